@@ -1,0 +1,70 @@
+#include "common/directory_cache.h"
+
+#include "absl/hash/hash.h"
+#include "common/strings.h"
+
+namespace kestrelfs {
+
+DirectoryCache::DirectoryCache(size_t budget_bytes)
+    : budget_bytes_(budget_bytes), index_(0, ByKey{&slots_}, ByKey{&slots_}) {}
+
+size_t DirectoryCache::Hash(KeyView key) { return absl::HashOf(key.parent, ToAbsl(key.name)); }
+
+size_t DirectoryCache::Cost(KeyView key) {
+  constexpr size_t kIndexBytes = 12;  // At the index's lowest load.
+  constexpr size_t kInlineName = 16;
+  constexpr size_t kMallocOverhead = 24;
+  return sizeof(Slot) + kIndexBytes +
+         (key.name.size() > kInlineName ? key.name.size() + kMallocOverhead : 0);
+}
+
+std::optional<Node> DirectoryCache::Find(KeyView key) const {
+  const auto found = index_.find(key);
+  if (found == index_.end()) return std::nullopt;
+  const Slot& slot = slots_[*found];
+  // Testing first keeps hot slots shared between cores' caches.
+  if (!slot.used.load(std::memory_order_relaxed)) slot.used.store(true, std::memory_order_relaxed);
+  return Node{slot.id, slot.mode, slot.uid, slot.gid};
+}
+
+void DirectoryCache::Insert(KeyView key, const Node& directory) {
+  Erase(key);
+  while (!index_.empty() && bytes_ + Cost(key) > budget_bytes_) EvictOne();
+  if (free_.empty()) {
+    free_.push_back(slots_.size());
+    slots_.emplace_back();
+  }
+  const uint32_t number = free_.back();
+  free_.pop_back();
+  Slot& slot = slots_[number];
+  slot.parent = key.parent;
+  slot.id = directory.id;
+  slot.uid = directory.uid;
+  slot.gid = directory.gid;
+  slot.mode = directory.mode;
+  slot.used = true;
+  slot.name.assign(key.name.begin(), key.name.end());
+  index_.insert(number);
+  bytes_ += Cost(key);
+}
+
+void DirectoryCache::Erase(KeyView key) {
+  const auto found = index_.find(key);
+  if (found == index_.end()) return;
+  Slot& slot = slots_[*found];
+  bytes_ -= Cost(key);
+  free_.push_back(*found);
+  index_.erase(found);
+  slot.id = 0;
+  slot.name.clear();
+}
+
+void DirectoryCache::EvictOne() {
+  for (;;) {
+    hand_ = (hand_ + 1) % slots_.size();
+    const Slot& slot = slots_[hand_];
+    if (slot.id != 0 && !slot.used.exchange(false)) return Erase(slot.key());
+  }
+}
+
+}  // namespace kestrelfs

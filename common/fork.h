@@ -1,0 +1,35 @@
+// What a library with threads and sockets needs to survive fork().
+#ifndef KESTRELFS_COMMON_FORK_H_
+#define KESTRELFS_COMMON_FORK_H_
+
+#include <atomic>
+#include <cstdint>
+#include <mutex>
+
+namespace kestrelfs {
+
+// Differs between a process and each of its ancestors that has called it. Never 0.
+uint32_t ForkGeneration();
+
+// Opens a non-blocking TCP socket, or returns -1 and sets errno. A forked child closes its copy
+// without writing to it, so the parent's connection is neither disturbed nor kept alive.
+int OpenPrivateSocket(int family);
+
+// Call just before closing such a socket.
+void ForgetPrivateSocket(int fd);
+
+// A mutex that a forked child finds unlocked, even if a thread that it did not inherit held it.
+// What it guards may then be half changed, so its users also compare ForkGeneration().
+class ForkSafeMutex {
+ public:
+  void lock();                        // NOLINT(readability-identifier-naming)
+  void unlock() { mutex_.unlock(); }  // NOLINT(readability-identifier-naming)
+
+ private:
+  std::atomic<uint32_t> generation_ = ForkGeneration();
+  std::mutex mutex_;
+};
+
+}  // namespace kestrelfs
+
+#endif  // KESTRELFS_COMMON_FORK_H_

@@ -1,0 +1,81 @@
+// Every bound of the system. docs/limits.md says what happens past each.
+#ifndef KESTRELFS_COMMON_LIMITS_H_
+#define KESTRELFS_COMMON_LIMITS_H_
+
+#include <chrono>
+#include <cstddef>
+#include <cstdint>
+
+namespace kestrelfs {
+
+inline constexpr size_t kKiB = 1024;
+inline constexpr size_t kMiB = 1024 * kKiB;
+inline constexpr size_t kGiB = 1024 * kMiB;
+
+// Names and paths. As on Linux, the path limit counts a terminating NUL.
+inline constexpr size_t kMaxNameBytes = 255;
+inline constexpr size_t kMaxPathBytes = 4096;
+inline constexpr int kMaxSymlinkHops = 40;
+
+// Files.
+inline constexpr size_t kMaxHeadBytes = 4 * kKiB;
+inline constexpr size_t kMaxBlobBytes = 4 * kMiB;
+inline constexpr size_t kMaxExtents = 256 * kKiB;
+inline constexpr uint64_t kMaxFileBytes = INT64_MAX;
+
+// The cluster.
+inline constexpr uint32_t kMaxGroups = 128;
+inline constexpr size_t kMaxExceptions = 1024;
+
+// Metadata messages.
+inline constexpr size_t kMaxMessageBytes = 64 * kMiB;
+inline constexpr size_t kMessageTargetBytes = 1 * kMiB;
+inline constexpr size_t kMaxOpsPerMessage = 4096;
+inline constexpr size_t kMaxPageItems = 4096;
+inline constexpr size_t kMaxScanRecords = 64 * kKiB;
+inline constexpr uint32_t kMaxForwardHops = 64;
+inline constexpr size_t kMaxChannelOps = 256 * kKiB;
+inline constexpr size_t kMaxChannelBytes = 256 * kMiB;
+inline constexpr size_t kMaxStreamOps = 16 * kKiB;
+inline constexpr size_t kMaxStreamReplyBytes = 16 * kMiB;
+inline constexpr size_t kMaxStreams = 4096;
+
+// MNodes.
+inline constexpr size_t kMaxQueuedMutations = 128 * kKiB;
+inline constexpr size_t kMaxMergedMutations = 8 * kKiB;
+inline constexpr size_t kMaxTransactionBytes = 64 * kMiB;
+inline constexpr size_t kMaxWaitingOps = 256 * kKiB;
+inline constexpr size_t kDefaultReplicaBytes = 256 * kMiB;
+inline constexpr size_t kMaxHolds = 4 * kMiB;
+
+// The coordinator.
+inline constexpr size_t kMaxCoordinatorWorkers = 256;
+inline constexpr size_t kMaxCoordinatorQueue = 16 * kKiB;
+
+// Data nodes.
+inline constexpr size_t kMaxBlobsPerFrame = 1024;
+inline constexpr size_t kMaxPutFrameBytes = 64 * kMiB;
+inline constexpr size_t kDefaultSegmentBytes = 256 * kMiB;
+inline constexpr size_t kMaxOpenSegments = 512;
+inline constexpr size_t kMaxStoreConnections = 4096;
+
+// LibFS.
+inline constexpr size_t kBatchWindow = 4096;
+inline constexpr size_t kMaxOpenFiles = 64 * kKiB;
+inline constexpr size_t kMaxUncommittedWrites = 1024;
+inline constexpr size_t kMaxReadAheadBytes = 4 * kMiB;
+inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;
+inline constexpr size_t kMaxIdleLanes = 64;
+
+// Times. A receipt must outlive the longest call that could ask for it.
+inline constexpr std::chrono::seconds kDefaultTimeout{30};
+inline constexpr std::chrono::hours kMaxTimeout{1};
+inline constexpr std::chrono::hours kReceiptLifetime{2};
+// Deleted data stays for the reclaim delay, within which a client that has it open says so.
+inline constexpr std::chrono::seconds kHoldInterval{1};
+inline constexpr std::chrono::seconds kDefaultReclaimDelay{10};
+inline constexpr std::chrono::seconds kHoldLease{60};
+
+}  // namespace kestrelfs
+
+#endif  // KESTRELFS_COMMON_LIMITS_H_

@@ -1,0 +1,100 @@
+#include "common/local_file.h"
+
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <filesystem>
+
+#include "common/status.h"
+#include "common/strings.h"
+
+namespace kestrelfs {
+
+namespace {
+
+absl::Status CreateFolders(const std::filesystem::path& path, mode_t mode) {
+  std::error_code ignored;
+  if (std::filesystem::is_directory(path, ignored)) return absl::OkStatus();
+  const std::filesystem::path parent = path.has_parent_path() ? path.parent_path() : ".";
+  if (!std::filesystem::exists(parent, ignored) && parent != path && parent != ".") {
+    KFS_RETURN_IF_ERROR(CreateFolders(parent, 0777));
+  }
+  if (mkdir(path.c_str(), mode) != 0) {
+    const absl::Status failure =
+        SystemError(Cat("cannot create the folder ", Quote(path.native())));
+    if (!std::filesystem::is_directory(path, ignored)) return failure;
+  }
+  return SyncFolder(parent);
+}
+
+}  // namespace
+
+absl::StatusOr<LocalFile> LocalFile::Open(const std::string& path, int flags, mode_t mode) {
+  const int fd = open(path.c_str(), flags | O_CLOEXEC, mode);
+  if (fd < 0) return SystemError(Cat("cannot open ", Quote(path)));
+  return LocalFile(fd, path);
+}
+
+LocalFile::~LocalFile() {
+  if (fd_ >= 0) close(fd_);
+}
+
+template <typename Call>
+absl::StatusOr<size_t> LocalFile::Transfer(size_t size, std::string_view verb, Call call) const {
+  size_t done = 0;
+  while (done < size) {
+    const ssize_t count = call(done);
+    if (count == 0) break;
+    if (count > 0) {
+      done += count;
+    } else if (errno != EINTR) {
+      return SystemError(Cat("cannot ", verb, " ", Quote(path_)));
+    }
+  }
+  return done;
+}
+
+absl::StatusOr<size_t> LocalFile::Read(std::span<char> buffer) const {
+  return Transfer(buffer.size(), "read", [&](size_t done) {
+    return read(fd_, buffer.data() + done, buffer.size() - done);
+  });
+}
+
+absl::StatusOr<size_t> LocalFile::ReadAt(std::span<char> buffer, uint64_t offset) const {
+  return Transfer(buffer.size(), "read", [&](size_t done) {
+    return pread(fd_, buffer.data() + done, buffer.size() - done,
+                 static_cast<off_t>(offset + done));
+  });
+}
+
+absl::Status LocalFile::Write(std::string_view bytes) const {
+  KFS_ASSIGN_OR_RETURN(const size_t written, Transfer(bytes.size(), "write", [&](size_t done) {
+                         return write(fd_, bytes.data() + done, bytes.size() - done);
+                       }));
+  return written == bytes.size() ? absl::OkStatus() : Annotate(Error(ENOSPC), Quote(path_));
+}
+
+absl::Status LocalFile::WriteAt(std::string_view bytes, uint64_t offset) const {
+  KFS_ASSIGN_OR_RETURN(const size_t written, Transfer(bytes.size(), "write", [&](size_t done) {
+                         return pwrite(fd_, bytes.data() + done, bytes.size() - done,
+                                       static_cast<off_t>(offset + done));
+                       }));
+  return written == bytes.size() ? absl::OkStatus() : Annotate(Error(ENOSPC), Quote(path_));
+}
+
+absl::Status LocalFile::Sync() const {
+  return fdatasync(fd_) == 0 ? absl::OkStatus() : SystemError(Cat("cannot sync ", Quote(path_)));
+}
+
+absl::Status SyncFolder(const std::string& path) {
+  KFS_ASSIGN_OR_RETURN(const LocalFile folder, LocalFile::Open(path, O_RDONLY | O_DIRECTORY));
+  return fsync(folder.fd()) == 0 ? absl::OkStatus() : SystemError(Cat("cannot sync ", Quote(path)));
+}
+
+absl::Status CreateFolder(const std::string& path) {
+  const std::filesystem::path folder(path);
+  return CreateFolders(folder.has_filename() ? folder : folder.parent_path(), 0700);
+}
+
+}  // namespace kestrelfs

@@ -1,0 +1,23 @@
+#include "common/log.h"
+
+#include <unistd.h>
+
+#include <array>
+#include <ctime>
+
+#include "common/strings.h"
+
+namespace kestrelfs {
+
+void Log(std::string_view message) {
+  const std::time_t now = std::time(nullptr);
+  std::tm parts{};
+  std::array<char, 32> stamp{};
+  const size_t length =
+      std::strftime(stamp.data(), stamp.size(), "%FT%TZ ", gmtime_r(&now, &parts));
+  const std::string line = Cat(std::string_view(stamp.data(), length), message, "\n");
+  // One write keeps the lines of different threads apart. A failure has nowhere to be reported.
+  [[maybe_unused]] const ssize_t written = write(STDERR_FILENO, line.data(), line.size());
+}
+
+}  // namespace kestrelfs

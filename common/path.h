@@ -1,0 +1,43 @@
+#ifndef KESTRELFS_COMMON_PATH_H_
+#define KESTRELFS_COMMON_PATH_H_
+
+#include <cstdint>
+#include <string>
+#include <string_view>
+#include <tuple>
+
+#include "absl/status/status.h"
+
+namespace kestrelfs {
+
+inline constexpr uint64_t kRootId = 1;
+
+// Where an inode lives. It borrows `name`. The default value is the root's key.
+struct KeyView {
+  uint64_t parent = 0;
+  std::string_view name;
+
+  auto operator<=>(const KeyView&) const = default;
+
+  // The parent, big-endian, and then the name: a directory's children sort together, by name.
+  std::string Encode() const;
+  static KeyView Decode(std::string_view encoded);
+};
+
+// Checks what Linux checks before it looks at any directory.
+absl::Status CheckPath(std::string_view path);
+
+// Checks that `name` could be one component of a path.
+absl::Status CheckName(std::string_view name);
+
+// The last component, ignoring trailing slashes. Empty for the root.
+std::string_view LastName(std::string_view path);
+
+// What precedes LastName(path), without trailing slashes. "/" if that is nothing.
+std::string_view ParentPath(std::string_view path);
+
+std::string JoinPath(std::string_view directory, std::string_view name);
+
+}  // namespace kestrelfs
+
+#endif  // KESTRELFS_COMMON_PATH_H_
