@@ -1,0 +1,79 @@
+#ifndef KESTRELFS_KV_DATABASE_H_
+#define KESTRELFS_KV_DATABASE_H_
+
+#include <cstdint>
+#include <memory>
+#include <mutex>
+#include <string>
+#include <vector>
+
+#include "absl/functional/function_ref.h"
+#include "absl/status/statusor.h"
+#include "absl/synchronization/mutex.h"
+#include "kv/transaction.h"
+
+namespace kestrelfs::kv {
+
+// The version of all that a server stores: tables, records, segments and the placement hash.
+inline constexpr uint32_t kDiskFormat = 1;
+
+// Every database has this table, for single records under fixed keys.
+inline constexpr Table kMeta{0};
+
+// Where a server keeps its data, and whose data it expects there.
+struct Home {
+  std::string folder;
+  uint64_t volume = 0;
+  // Without this, a missing database is an error: it means that data was lost.
+  bool may_create = false;
+};
+
+// An LMDB environment with synced commits. Thread-safe.
+class Database {
+ public:
+  struct Options {
+    Home home;
+    std::string role;
+    uint32_t number = 0;
+    // Tables 1 and up.
+    std::vector<std::string> tables;
+    // An existing database supplies `volume` and `number`, where it would have to match them.
+    bool adopt_identity = false;
+  };
+
+  using Body = absl::FunctionRef<absl::Status(Transaction&)>;
+
+  // Refuses a newer format, and a database that belongs to another server.
+  static absl::StatusOr<std::unique_ptr<Database>> Open(Options options);
+  static bool Exists(const std::string& folder);
+  ~Database();
+
+  // Runs `body` on a snapshot. It must not start another transaction.
+  absl::Status Read(Body body);
+
+  // Runs `body`, and if that succeeds, returns once its writes are on disk. After any failure but
+  // the body's own or ENOSPC, the writes may or may not survive a restart.
+  absl::Status Write(Body body);
+
+  uint64_t volume() const { return options_.home.volume; }
+  uint32_t number() const { return options_.number; }
+  uint64_t FileBytes();
+
+ private:
+  explicit Database(Options options) : options_(std::move(options)) {}
+
+  absl::Status OpenEnvironment();
+  absl::Status OpenTables();
+  absl::Status CheckIdentity(Transaction& txn);
+  absl::Status GrowMap();
+
+  Options options_;
+  MDB_env* env_ = nullptr;
+  std::vector<unsigned> tables_;
+  std::mutex write_mutex_;
+  absl::Mutex map_mutex_;  // Readers share it; moving the map takes it alone.
+};
+
+}  // namespace kestrelfs::kv
+
+#endif  // KESTRELFS_KV_DATABASE_H_

@@ -1,0 +1,100 @@
+#include "kv/receipts.h"
+
+#include <algorithm>
+#include <vector>
+
+#include "common/codec.h"
+#include "common/limits.h"
+#include "common/status.h"
+#include "common/time.h"
+#include "kv/record.h"
+#include "proto/disk.pb.h"
+
+namespace kestrelfs::kv {
+
+namespace {
+
+// A client's own record sorts before its receipts, whose sequence numbers start at 1.
+std::string ClientKey(uint64_t client) { return EncodeU64Pair(client, 0); }
+std::string ReceiptKey(const v1::RequestId& id) {
+  return EncodeU64Pair(id.client(), id.sequence());
+}
+
+}  // namespace
+
+absl::StatusOr<bool> Receipts::Replay(const v1::RequestId& id, v1::Result& result) {
+  if (id.client() == 0 || id.sequence() == 0 || id.done_below() > id.sequence()) {
+    return Error(EINVAL,
+                 "a request id needs a client, and a sequence of at least 1 and done_below");
+  }
+  if (!stored_floors_.contains(id.client())) {
+    v1::ClientRecord client;
+    KFS_RETURN_IF_ERROR(GetRecord(txn_, table_, ClientKey(id.client()), client).status());
+    stored_floors_[id.client()] = client.done_below();
+  }
+  if (id.sequence() < stored_floors_[id.client()]) {
+    result.set_error(ESTALE);
+    result.set_detail("the client has already given this request up");
+    return true;
+  }
+  return GetRecord(txn_, table_, ReceiptKey(id), result);
+}
+
+void Receipts::Store(const v1::RequestId& id, const v1::Result& result) {
+  if (result.inode().has_content()) {
+    v1::Result brief = result;
+    brief.mutable_inode()->clear_content();
+    return Store(id, brief);
+  }
+  PutRecord(txn_, table_, ReceiptKey(id), result);
+  uint64_t& floor = new_floors_[id.client()];
+  floor = std::max({floor, id.done_below(), stored_floors_[id.client()]});
+}
+
+absl::Status Receipts::Recall(const v1::RequestId& id, v1::Result& result) {
+  KFS_ASSIGN_OR_RETURN(const bool settled, Replay(id, result));
+  if (!settled) {
+    result.set_error(ECANCELED);
+    Store(id, result);
+  }
+  return absl::OkStatus();
+}
+
+void Receipts::Trim() {
+  for (const auto& [client, floor] : new_floors_) {
+    v1::ClientRecord record;
+    record.set_done_below(floor);
+    record.set_seen_ns(WallNanos());
+    PutRecord(txn_, table_, ClientKey(client), record);
+    DropBelow(client, 1, floor);
+  }
+}
+
+void Receipts::DropBelow(uint64_t client, uint64_t first, uint64_t end) {
+  const std::string limit = EncodeU64Pair(client, end);
+  std::vector<std::string> keys;
+  txn_.Scan(table_, EncodeU64Pair(client, first), [&](std::string_view key, std::string_view) {
+    if (key < limit) keys.emplace_back(key);
+    return key < limit;
+  });
+  for (const std::string& key : keys) txn_.Delete(table_, key);
+}
+
+absl::Status Receipts::Expire(int64_t now_ns, uint64_t& cursor) {
+  constexpr int kClientsPerCall = 64;
+  for (int i = 0; i < kClientsPerCall; ++i) {
+    uint64_t client = 0;
+    txn_.Scan(table_, ClientKey(cursor), [&](std::string_view key, std::string_view) {
+      client = Decoder(key).U64();
+      return false;
+    });
+    cursor = client == 0 ? 0 : client + 1;
+    if (client == 0) break;
+    v1::ClientRecord record;
+    KFS_RETURN_IF_ERROR(GetRecord(txn_, table_, ClientKey(client), record).status());
+    if (Duration(now_ns - record.seen_ns()) > kReceiptLifetime) DropBelow(client, 0, UINT64_MAX);
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::kv

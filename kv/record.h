@@ -1,0 +1,28 @@
+// A stored value is a Protocol Buffers message and then a CRC-32C of its key and that message.
+// LMDB has no checksums of its own.
+#ifndef KESTRELFS_KV_RECORD_H_
+#define KESTRELFS_KV_RECORD_H_
+
+#include <google/protobuf/message_lite.h>
+
+#include <string_view>
+
+#include "absl/status/statusor.h"
+#include "kv/transaction.h"
+
+namespace kestrelfs::kv {
+
+using Message = google::protobuf::MessageLite;
+
+void PutRecord(Transaction& txn, Table table, std::string_view key, const Message& record);
+
+// EIO if the value is damaged.
+absl::Status ParseRecord(std::string_view key, std::string_view value, Message& record);
+
+// Returns whether the key exists. If not, `record` is left alone.
+absl::StatusOr<bool> GetRecord(Transaction& txn, Table table, std::string_view key,
+                               Message& record);
+
+}  // namespace kestrelfs::kv
+
+#endif  // KESTRELFS_KV_RECORD_H_

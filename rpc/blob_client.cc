@@ -1,0 +1,85 @@
+#include "rpc/blob_client.h"
+
+#include <boost/asio/co_spawn.hpp>
+#include <boost/asio/io_context.hpp>
+#include <map>
+#include <utility>
+
+#include "common/limits.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "rpc/blob_connection.h"
+
+namespace kestrelfs::rpc {
+
+class BlobClient::Lane {
+ public:
+  void Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
+           Duration patience) {
+    std::map<uint32_t, std::vector<BlobJob*>> by_store;
+    for (BlobJob* job : jobs) by_store[job->store].push_back(job);
+    for (const auto& [store, share] : by_store) {
+      if (BlobConnection* connection = Find(store, map)) {
+        boost::asio::co_spawn(context_, connection->Run(verb, share), Rethrow);
+        continue;
+      }
+      for (BlobJob* job : share) {
+        job->status = Error(EHOSTUNREACH, Cat("the cluster map has no data node ", store));
+        job->transient = true;
+      }
+    }
+    context_.restart();
+    while (context_.run_one_for(patience) > 0) {
+    }
+    if (context_.stopped()) return;  // It ran out of work, not of time.
+    for (const auto& [store, connection] : connections_) connection->TimeOut();
+    context_.run();
+  }
+
+ private:
+  BlobConnection* Find(uint32_t store, const v1::ClusterMap& map) {
+    for (const v1::ClusterMap::Store& candidate : map.stores()) {
+      if (candidate.id() != store) continue;
+      std::unique_ptr<BlobConnection>& connection = connections_[store];
+      if (connection == nullptr || connection->address() != candidate.address()) {
+        connection =
+            std::make_unique<BlobConnection>(context_, candidate.address(), store, map.volume());
+      }
+      return connection.get();
+    }
+    return nullptr;
+  }
+
+  boost::asio::io_context context_{1};
+  std::map<uint32_t, std::unique_ptr<BlobConnection>> connections_;
+};
+
+BlobClient::BlobClient() = default;
+BlobClient::~BlobClient() = default;
+
+void BlobClient::Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
+                     Duration patience) {
+  if (jobs.empty()) return;
+  std::unique_ptr<Lane> lane;
+  std::unique_lock lock(mutex_);
+  if (!idle_.empty()) {
+    lane = std::move(idle_.back());
+    idle_.pop_back();
+  }
+  lock.unlock();
+  try {
+    if (lane == nullptr) lane = std::make_unique<Lane>();
+    lane->Run(verb, jobs, map, std::max<Duration>(patience, std::chrono::milliseconds(1)));
+  } catch (const boost::system::system_error& error) {
+    // Asio throws when the process has no descriptors left for a new context.
+    for (BlobJob* job : jobs) {
+      job->status = Annotate(Error(error.code().value()), "cannot reach the data nodes");
+      job->transient = false;
+    }
+    return;
+  }
+  lock.lock();
+  if (idle_.size() < kMaxIdleLanes) idle_.push_back(std::move(lane));
+}
+
+}  // namespace kestrelfs::rpc

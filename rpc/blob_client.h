@@ -1,0 +1,59 @@
+#ifndef KESTRELFS_RPC_BLOB_CLIENT_H_
+#define KESTRELFS_RPC_BLOB_CLIENT_H_
+
+#include <cstdint>
+#include <memory>
+#include <mutex>
+#include <span>
+#include <vector>
+
+#include "absl/status/status.h"
+#include "common/time.h"
+#include "proto/types.pb.h"
+#include "rpc/blob_protocol.h"
+
+namespace kestrelfs::rpc {
+
+struct BlobJob {
+  uint32_t store = 0;
+  BlobId id;
+  uint32_t size = 0;  // Of the whole blob. kProbe sets it.
+
+  // For kGet: bytes [offset, offset + length) go to `into`, which holds rubbish after a failure.
+  uint32_t offset = 0;
+  uint32_t length = 0;
+  char* into = nullptr;
+  // For kPut.
+  const char* from = nullptr;
+  // For kUsage, which takes one job for each data node.
+  StoreUsage* usage = nullptr;
+
+  // ENOENT if the data node lacks the blob, and EIO if it fails its checksum.
+  absl::Status status;
+  // The data node gave no answer, so another try may succeed.
+  bool transient = false;
+};
+
+// Talks to data nodes on the calling thread, so that copying and checksumming spread over as many
+// cores as there are callers. Thread-safe.
+class BlobClient {
+ public:
+  BlobClient();
+  ~BlobClient();
+
+  // Runs the jobs on all their data nodes at once, and sets each one's status. Gives up once
+  // nothing has moved for `patience`.
+  void Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
+           Duration patience);
+
+ private:
+  // One caller's context and connections.
+  class Lane;
+
+  std::mutex mutex_;
+  std::vector<std::unique_ptr<Lane>> idle_;
+};
+
+}  // namespace kestrelfs::rpc
+
+#endif  // KESTRELFS_RPC_BLOB_CLIENT_H_

@@ -1,0 +1,49 @@
+#ifndef KESTRELFS_RPC_BLOB_CONNECTION_H_
+#define KESTRELFS_RPC_BLOB_CONNECTION_H_
+
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <string>
+
+#include "rpc/blob_client.h"
+#include "rpc/socket.h"
+
+namespace kestrelfs::rpc {
+
+// A client's connection to one data node.
+class BlobConnection {
+ public:
+  BlobConnection(boost::asio::io_context& context, std::string address, uint32_t store,
+                 uint64_t volume)
+      : socket_(context), address_(std::move(address)), store_(store), volume_(volume) {}
+
+  // Sets the status of every job.
+  Task<void> Run(BlobVerb verb, std::span<BlobJob* const> jobs);
+
+  // Makes Run end with ETIMEDOUT.
+  void TimeOut();
+
+  const std::string& address() const { return address_; }
+
+ private:
+  // These return an errno if the connection is no longer usable.
+  Task<int> Exchange(BlobVerb verb, std::span<BlobJob* const> jobs);
+  Task<int> SendBlob(const BlobJob& job, bool more);
+  Task<int> ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const> jobs);
+  Task<int> ReceiveBlob(BlobJob& job);
+
+  absl::Status Describe(const absl::Status& cause) const;
+
+  Socket socket_;
+  const std::string address_;
+  const uint32_t store_;
+  const uint64_t volume_;
+  bool timed_out_ = false;
+  // Takes the unwanted parts of a read's first and last block, which the checksums need.
+  const std::unique_ptr<char[]> margins_ = std::make_unique_for_overwrite<char[]>(2 * kBlockBytes);
+};
+
+}  // namespace kestrelfs::rpc
+
+#endif  // KESTRELFS_RPC_BLOB_CONNECTION_H_

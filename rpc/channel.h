@@ -1,0 +1,72 @@
+#ifndef KESTRELFS_RPC_CHANNEL_H_
+#define KESTRELFS_RPC_CHANNEL_H_
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "common/time.h"
+#include "rpc/event_loop.h"
+#include "rpc/messages.h"
+
+namespace kestrelfs::rpc {
+
+class ResultSink {
+ public:
+  virtual ~ResultSink() = default;
+  // Called once for each operation sent, on any thread. It must not block.
+  virtual void Deliver(size_t index, ResultPtr result) = 0;
+  // Called after a run of deliveries.
+  virtual void Flush() {}
+};
+
+struct IndexedOp {
+  size_t index;
+  const v1::Op* op;
+};
+
+// One long-lived stream to a server, shared by all threads. Operations that wait for the network
+// at the same moment leave in one message. It connects when it has something to send.
+//
+// It never sends an operation twice. A failure of the network or a passed deadline comes back as a
+// result that names the address, with the advice RETRY if the operation never left and UNSURE if
+// it did.
+class Channel {
+ public:
+  struct Target {
+    std::string address;
+    std::string_view method;
+    std::optional<uint64_t> volume;
+    std::optional<uint32_t> group;
+  };
+
+  // `loop` must outlive the channel. Once it stops, nothing more is delivered.
+  Channel(EventLoop& loop, Target target);
+  Channel(const Channel&) = delete;
+  Channel& operator=(const Channel&) = delete;
+  // Fails what is in flight.
+  ~Channel();
+
+  // Encodes the operations before it returns, with tags and timeouts of its own.
+  void Send(std::span<const IndexedOp> ops, const std::shared_ptr<ResultSink>& sink,
+            Instant deadline);
+
+  // Sends an operation whose result does not matter.
+  void Notify(const v1::Op& op, Instant deadline);
+
+  const std::string& address() const;
+
+  // The version of the cluster map that the server's last reply named.
+  uint64_t map_version() const;
+
+ private:
+  class Core;
+  std::shared_ptr<Core> core_;
+};
+
+}  // namespace kestrelfs::rpc
+
+#endif  // KESTRELFS_RPC_CHANNEL_H_

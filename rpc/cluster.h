@@ -1,0 +1,70 @@
+#ifndef KESTRELFS_RPC_CLUSTER_H_
+#define KESTRELFS_RPC_CLUSTER_H_
+
+#include <cstdint>
+#include <memory>
+#include <mutex>
+#include <string_view>
+#include <vector>
+
+#include "absl/status/status.h"
+#include "common/placement.h"
+#include "rpc/channel.h"
+
+namespace kestrelfs::rpc {
+
+// One version of the cluster map, ready for use. Immutable.
+class ClusterView {
+ public:
+  const v1::ClusterMap& map() const { return map_; }
+  const Placement& placement() const { return placement_; }
+  uint32_t groups() const { return map_.groups_size(); }
+  uint32_t Owner(KeyView key) const { return placement_.Owner(key.parent, key.name); }
+  bool IsMoving(std::string_view name) const;
+
+  Channel& mnode(uint32_t group) const { return *links_[group].operations; }
+
+  // A second stream, for an MNode's directory lookups. Forwarded operations wait for lookups, so
+  // the two must not fill one stream.
+  Channel& lookups(uint32_t group) const { return *links_[group].lookups; }
+
+ private:
+  friend class Cluster;
+
+  struct Link {
+    std::shared_ptr<Channel> operations;
+    std::shared_ptr<Channel> lookups;
+  };
+
+  explicit ClusterView(const v1::ClusterMap& map);
+
+  const v1::ClusterMap map_;
+  Placement placement_;
+  std::vector<Link> links_;
+};
+
+using ViewPtr = std::shared_ptr<const ClusterView>;
+
+absl::Status CheckMap(const v1::ClusterMap& map);
+
+// The newest map that its owner has seen. Thread-safe.
+class Cluster {
+ public:
+  explicit Cluster(EventLoop& loop) : loop_(loop) {}
+
+  // Null before the first map.
+  ViewPtr view() const;
+
+  // Takes the map if it is newer, keeping the streams to MNodes that have not moved. Refuses a
+  // malformed map, and one of another volume.
+  absl::Status Adopt(const v1::ClusterMap& map);
+
+ private:
+  EventLoop& loop_;
+  mutable std::mutex mutex_;
+  ViewPtr view_;
+};
+
+}  // namespace kestrelfs::rpc
+
+#endif  // KESTRELFS_RPC_CLUSTER_H_

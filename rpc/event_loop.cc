@@ -1,0 +1,39 @@
+#include "rpc/event_loop.h"
+
+#include <boost/asio/executor_work_guard.hpp>
+#include <boost/asio/io_context.hpp>
+#include <boost/asio/steady_timer.hpp>
+#include <csignal>
+#include <utility>
+
+namespace kestrelfs::rpc {
+
+EventLoop::EventLoop() : context_(std::make_unique<boost::asio::io_context>(1)) {
+  sigset_t all;
+  sigset_t previous;
+  sigfillset(&all);
+  pthread_sigmask(SIG_SETMASK, &all, &previous);
+  thread_ = std::thread([this] {
+    pthread_setname_np(pthread_self(), "kestrelfs-io");
+    const auto guard = boost::asio::make_work_guard(*context_);
+    context_->run();
+  });
+  pthread_sigmask(SIG_SETMASK, &previous, nullptr);
+}
+
+EventLoop::~EventLoop() { Stop(); }
+
+void EventLoop::Every(Duration pause, std::function<void()> chore) {
+  auto timer = std::make_shared<boost::asio::steady_timer>(*context_, pause);
+  timer->async_wait([this, timer, pause, chore = std::move(chore)](auto) mutable {
+    chore();
+    Every(pause, std::move(chore));
+  });
+}
+
+void EventLoop::Stop() {
+  context_->stop();
+  if (thread_.joinable()) thread_.join();
+}
+
+}  // namespace kestrelfs::rpc

@@ -1,0 +1,238 @@
+#include "rpc/grpc_call.h"
+
+#include <nghttp2/nghttp2.h>
+
+#include <array>
+#include <boost/asio/co_spawn.hpp>
+#include <boost/asio/io_context.hpp>
+#include <utility>
+#include <vector>
+
+#include "common/codec.h"
+#include "common/limits.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "rpc/socket.h"
+
+namespace kestrelfs::rpc {
+
+namespace {
+
+constexpr size_t kPrefixBytes = 5;  // A compression flag and a length.
+constexpr size_t kIoBytes = 256 * kKiB;
+constexpr int32_t kWindowBytes = 64 * kMiB;
+
+nghttp2_nv Header(std::string_view name, std::string_view value) {
+  auto bytes = [](std::string_view text) {
+    return reinterpret_cast<uint8_t*>(const_cast<char*>(text.data()));
+  };
+  return {bytes(name), bytes(value), name.size(), value.size(), NGHTTP2_NV_FLAG_NONE};
+}
+
+std::string_view Text(const uint8_t* data, size_t size) {
+  return {reinterpret_cast<const char*>(data), size};
+}
+
+class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Http2Call> {
+ public:
+  Http2Call(boost::asio::io_context& context, Listener& listener)
+      : socket_(context), listener_(&listener) {}
+  ~Http2Call() override { nghttp2_session_del(session_); }
+
+  static Task<void> Run(std::shared_ptr<Http2Call> call, std::string address, std::string method) {
+    if (call->listener_ == nullptr) co_return;
+    const absl::Status connected = co_await call->socket_.Connect(address);
+    if (!connected.ok()) co_return call->End(connected);
+    call->Open(address, method);
+    call->Pump();
+    call->Read();
+  }
+
+  void Pump() override {
+    while (session_ != nullptr && listener_ != nullptr && !blocked_) {
+      if (wire_sent_ == wire_.size() && !Refill()) return;
+      const ssize_t count =
+          send(socket_.fd(), wire_.data() + wire_sent_, wire_.size() - wire_sent_, MSG_NOSIGNAL);
+      if (count >= 0) {
+        wire_sent_ += count;
+      } else if (errno == EAGAIN) {
+        blocked_ = true;
+        socket_.tcp().async_wait(Socket::Tcp::socket::wait_write,
+                                 [call = shared_from_this()](auto) {
+                                   call->blocked_ = false;
+                                   call->Pump();
+                                 });
+      } else {
+        return End(Error(errno));
+      }
+    }
+  }
+
+  void Abandon() override {
+    listener_ = nullptr;
+    socket_.Close();
+  }
+
+ private:
+  static Http2Call& Self(void* user) { return *static_cast<Http2Call*>(user); }
+
+  void Open(const std::string& address, const std::string& method) {
+    nghttp2_session_callbacks* callbacks = nullptr;
+    Require(nghttp2_session_callbacks_new(&callbacks) == 0, "out of memory");
+    nghttp2_session_callbacks_set_on_data_chunk_recv_callback(callbacks, OnData);
+    nghttp2_session_callbacks_set_on_header_callback(callbacks, OnHeader);
+    nghttp2_session_callbacks_set_on_frame_recv_callback(callbacks, OnFrame);
+    nghttp2_session_callbacks_set_on_stream_close_callback(callbacks, OnStreamClose);
+    Require(nghttp2_session_client_new(&session_, callbacks, this) == 0, "out of memory");
+    nghttp2_session_callbacks_del(callbacks);
+
+    const std::array<nghttp2_settings_entry, 2> settings = {
+        {{NGHTTP2_SETTINGS_INITIAL_WINDOW_SIZE, kWindowBytes},
+         {NGHTTP2_SETTINGS_MAX_FRAME_SIZE, kMessageTargetBytes}}};
+    nghttp2_submit_settings(session_, NGHTTP2_FLAG_NONE, settings.data(), settings.size());
+    nghttp2_session_set_local_window_size(session_, NGHTTP2_FLAG_NONE, 0, kWindowBytes);
+    const std::array headers = {Header(":method", "POST"),
+                                Header(":scheme", "http"),
+                                Header(":path", method),
+                                Header(":authority", address),
+                                Header("content-type", "application/grpc"),
+                                Header("te", "trailers")};
+    const nghttp2_data_provider body{.source = {}, .read_callback = ProvideData};
+    stream_ =
+        nghttp2_submit_request(session_, nullptr, headers.data(), headers.size(), &body, this);
+  }
+
+  // Gathers frames for one write. Returns whether there are any.
+  bool Refill() {
+    wire_.clear();
+    wire_sent_ = 0;
+    nghttp2_session_resume_data(session_, stream_);  // Harmless unless the stream was waiting.
+    while (wire_.size() < kIoBytes) {
+      const uint8_t* data = nullptr;
+      const ssize_t count = nghttp2_session_mem_send(session_, &data);
+      if (count < 0) End(Error(EPROTO, nghttp2_strerror(static_cast<int>(count))));
+      if (count <= 0) break;
+      wire_ += Text(data, count);
+    }
+    return listener_ != nullptr && !wire_.empty();
+  }
+
+  static ssize_t ProvideData(nghttp2_session*, int32_t, uint8_t* buffer, size_t room, uint32_t*,
+                             nghttp2_data_source*, void* user) {
+    Http2Call& call = Self(user);
+    if (call.outgoing_sent_ == call.outgoing_.size()) {
+      call.outgoing_.assign(kPrefixBytes, '\0');
+      call.outgoing_sent_ = kPrefixBytes;
+      if (!call.listener_->NextMessage(call.outgoing_)) return NGHTTP2_ERR_DEFERRED;
+      const uint32_t length = htobe32(call.outgoing_.size() - kPrefixBytes);
+      std::memcpy(&call.outgoing_[1], &length, sizeof length);
+      call.outgoing_sent_ = 0;
+    }
+    const size_t count =
+        call.outgoing_.copy(reinterpret_cast<char*>(buffer), room, call.outgoing_sent_);
+    call.outgoing_sent_ += count;
+    return static_cast<ssize_t>(count);
+  }
+
+  void Read() {
+    if (listener_ == nullptr) return;
+    socket_.tcp().async_read_some(
+        boost::asio::buffer(input_.get(), kIoBytes),
+        [call = shared_from_this()](boost::system::error_code error, size_t count) {
+          if (call->listener_ == nullptr) return;
+          if (error) return call->End(Error(ECONNRESET, "the connection was closed"));
+          const bool understood =
+              nghttp2_session_mem_recv(call->session_, call->input_.get(), count) >= 0;
+          if (!understood || nghttp2_session_want_read(call->session_) == 0) {
+            call->failure_.Update(Error(EPROTO, "it does not speak the KestrelFS protocol"));
+          }
+          if (!call->failure_.ok()) return call->End(call->failure_);
+          call->Pump();
+          call->Read();
+        });
+  }
+
+  static int OnData(nghttp2_session*, uint8_t, int32_t, const uint8_t* data, size_t size,
+                    void* user) {
+    Http2Call& call = Self(user);
+    if (call.failure_.ok()) call.failure_ = call.Deliver(Text(data, size));
+    return 0;
+  }
+
+  absl::Status Deliver(std::string_view chunk) {
+    const bool continued = !partial_.empty();
+    if (continued) chunk = partial_.append(chunk);
+    while (chunk.size() >= kPrefixBytes) {
+      const size_t length = Decoder(chunk.substr(1)).U32();
+      if (chunk[0] != 0 || length > kMaxMessageBytes) return Error(EPROTO, "a malformed reply");
+      if (chunk.size() < kPrefixBytes + length) break;
+      KFS_RETURN_IF_ERROR(listener_->OnMessage(chunk.substr(kPrefixBytes, length)));
+      chunk.remove_prefix(kPrefixBytes + length);
+    }
+    if (continued) {
+      partial_.erase(0, partial_.size() - chunk.size());
+    } else {
+      partial_ = chunk;
+    }
+    return absl::OkStatus();
+  }
+
+  static int OnHeader(nghttp2_session*, const nghttp2_frame*, const uint8_t* name, size_t name_size,
+                      const uint8_t* value, size_t value_size, uint8_t, void* user) {
+    if (Text(name, name_size) == "grpc-status") Self(user).grpc_status_ = Text(value, value_size);
+    if (Text(name, name_size) == "grpc-message") Self(user).grpc_message_ = Text(value, value_size);
+    return 0;
+  }
+
+  // The server's trailers end the call, though our half of the stream is still open.
+  static int OnFrame(nghttp2_session* session, const nghttp2_frame* frame, void* user) {
+    const bool trailers =
+        frame->hd.type == NGHTTP2_HEADERS && (frame->hd.flags & NGHTTP2_FLAG_END_STREAM) != 0;
+    return trailers ? OnStreamClose(session, frame->hd.stream_id, 0, user) : 0;
+  }
+
+  static int OnStreamClose(nghttp2_session*, int32_t, uint32_t, void* user) {
+    Http2Call& call = Self(user);
+    const bool unimplemented = call.grpc_status_ == "12";
+    call.failure_.Update(Error(
+        unimplemented ? EPROTO : ECONNRESET,
+        call.grpc_message_.empty() ? "the server ended the call" : Printable(call.grpc_message_)));
+    return 0;
+  }
+
+  void End(const absl::Status& cause) {
+    const std::shared_ptr<Http2Call> keep = shared_from_this();
+    Listener* const listener = listener_;
+    Abandon();
+    if (listener != nullptr) listener->OnEnd(cause);
+  }
+
+  Socket socket_;
+  Listener* listener_;  // Null once the call is over.
+  nghttp2_session* session_ = nullptr;
+  int32_t stream_ = 0;
+  absl::Status failure_;  // Noted inside nghttp2's callbacks, and acted on outside them.
+  std::string grpc_status_;
+  std::string grpc_message_;
+
+  std::string outgoing_;  // The message being cut into frames.
+  size_t outgoing_sent_ = 0;
+  std::string wire_;  // The frames being written.
+  size_t wire_sent_ = 0;
+  bool blocked_ = false;
+
+  const std::unique_ptr<uint8_t[]> input_ = std::make_unique_for_overwrite<uint8_t[]>(kIoBytes);
+  std::string partial_;  // The start of a message whose rest has not come.
+};
+
+}  // namespace
+
+std::shared_ptr<GrpcCall> GrpcCall::Start(boost::asio::io_context& context, std::string address,
+                                          std::string method, Listener& listener) {
+  auto call = std::make_shared<Http2Call>(context, listener);
+  boost::asio::co_spawn(context, Http2Call::Run(call, std::move(address), std::move(method)),
+                        Rethrow);
+  return call;
+}
+
+}  // namespace kestrelfs::rpc

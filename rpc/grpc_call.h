@@ -1,0 +1,45 @@
+// The client's side of one bidirectional gRPC call, spoken through nghttp2. gRPC's own runtime
+// does not survive fork().
+#ifndef KESTRELFS_RPC_GRPC_CALL_H_
+#define KESTRELFS_RPC_GRPC_CALL_H_
+
+#include <functional>
+#include <memory>
+#include <string>
+#include <string_view>
+
+#include "absl/status/status.h"
+#include "rpc/asio_fwd.h"
+
+namespace kestrelfs::rpc {
+
+// One connection that carries one call. Use it on its context's thread only.
+class GrpcCall {
+ public:
+  class Listener {
+   public:
+    virtual ~Listener() = default;
+    // Appends the next message to `out`, or returns false. Called only when the network can take
+    // more, so what is queued meanwhile leaves together.
+    virtual bool NextMessage(std::string& out) = 0;
+    // An error ends the call.
+    virtual absl::Status OnMessage(std::string_view message) = 0;
+    // The last call that the listener gets.
+    virtual void OnEnd(const absl::Status& cause) = 0;
+  };
+
+  // The listener must live until OnEnd or Abandon.
+  static std::shared_ptr<GrpcCall> Start(boost::asio::io_context& context, std::string address,
+                                         std::string method, Listener& listener);
+  virtual ~GrpcCall() = default;
+
+  // Says that NextMessage has something.
+  virtual void Pump() = 0;
+
+  // Closes the connection without telling the listener.
+  virtual void Abandon() = 0;
+};
+
+}  // namespace kestrelfs::rpc
+
+#endif  // KESTRELFS_RPC_GRPC_CALL_H_

@@ -1,0 +1,33 @@
+#ifndef KESTRELFS_RPC_ROUND_H_
+#define KESTRELFS_RPC_ROUND_H_
+
+#include <memory>
+#include <utility>
+#include <vector>
+
+#include "common/periodic.h"
+#include "rpc/channel.h"
+
+namespace kestrelfs::rpc {
+
+// Sends operations to any number of servers at once, and waits for all the results.
+class Round {
+ public:
+  // Both must live until Run returns.
+  void Add(Channel& channel, const v1::Op& op);
+
+  // The results, in the order of Add. If `stop` is raised first, they are all UNSURE.
+  std::vector<ResultPtr> Run(Instant deadline, const StopSignal* stop = nullptr);
+
+ private:
+  std::vector<std::pair<Channel*, std::vector<IndexedOp>>> by_channel_;
+  size_t size_ = 0;
+};
+
+// A round of one.
+ResultPtr Call(Channel& channel, const v1::Op& op, Instant deadline,
+               const StopSignal* stop = nullptr);
+
+}  // namespace kestrelfs::rpc
+
+#endif  // KESTRELFS_RPC_ROUND_H_

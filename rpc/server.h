@@ -1,0 +1,68 @@
+#ifndef KESTRELFS_RPC_SERVER_H_
+#define KESTRELFS_RPC_SERVER_H_
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "absl/status/statusor.h"
+#include "common/address.h"
+#include "rpc/messages.h"
+
+namespace kestrelfs::rpc {
+
+// The way back to one caller. Thread-safe, and harmless to use after the caller or the server
+// has gone.
+class ReplyStream {
+ public:
+  virtual ~ReplyStream() = default;
+
+  // Call exactly once for each operation received.
+  virtual void Add(uint64_t tag, const v1::Result& result) = 0;
+
+  // Sends what was added.
+  virtual void Flush() = 0;
+
+  // Whether so much is unsent that no more large results should be made.
+  virtual bool Congested() const = 0;
+};
+
+struct Incoming {
+  std::shared_ptr<const v1::Request> request;
+  std::shared_ptr<ReplyStream> stream;
+  Instant received;
+};
+
+class Service {
+ public:
+  virtual ~Service() = default;
+  // Must not wait on the network. Called from many threads.
+  virtual void Handle(const std::shared_ptr<const Incoming>& incoming) = 0;
+  virtual uint64_t MapVersion() const = 0;
+};
+
+// A gRPC server for one streaming method. It stops reading from a caller that has too many
+// operations in progress or does not take its replies.
+class Server {
+ public:
+  struct Options {
+    Address listen;
+    std::string_view method;
+    uint64_t volume = 0;
+    std::optional<uint32_t> group;
+  };
+
+  static absl::StatusOr<std::unique_ptr<Server>> Start(Options options, Service& service);
+
+  // Ends all calls. The service is not used afterwards.
+  virtual ~Server() = default;
+
+  // With the port that was chosen.
+  virtual std::string address() const = 0;
+};
+
+}  // namespace kestrelfs::rpc
+
+#endif  // KESTRELFS_RPC_SERVER_H_
