@@ -1,0 +1,40 @@
+#ifndef KESTRELFS_COORD_COORDINATOR_H_
+#define KESTRELFS_COORD_COORDINATOR_H_
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "common/address.h"
+#include "common/fault_hook.h"
+#include "common/time.h"
+#include "kv/database.h"
+
+namespace kestrelfs::coord {
+
+// Keeps the cluster map, and runs the operations that span MNodes.
+class Coordinator {
+ public:
+  struct Options {
+    kv::Home home;
+    Address listen;
+    // Addresses, by group and by data node id.
+    std::vector<std::string> mnodes;
+    std::vector<std::string> stores;
+    FaultHook faults;
+  };
+
+  static absl::StatusOr<std::unique_ptr<Coordinator>> Start(const Options& options);
+  virtual ~Coordinator() = default;
+
+  // Waits until every MNode has the map and all that a crash left half done is settled. Returns
+  // false if that takes longer than `patience`.
+  virtual bool AwaitRecovery(Duration patience) = 0;
+
+  virtual std::string address() const = 0;
+};
+
+}  // namespace kestrelfs::coord
+
+#endif  // KESTRELFS_COORD_COORDINATOR_H_

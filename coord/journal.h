@@ -1,0 +1,80 @@
+// The coordinator's durable state. Invariants:
+//  - A transaction has committed if and only if its decision was stored here.
+//  - It stays active from Begin until it has aborted or has been applied on every MNode, across
+//    restarts too. Transaction numbers only grow.
+#ifndef KESTRELFS_COORD_JOURNAL_H_
+#define KESTRELFS_COORD_JOURNAL_H_
+
+#include <cstdint>
+#include <future>
+#include <map>
+#include <memory>
+#include <mutex>
+#include <set>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "common/merge_queue.h"
+#include "kv/database.h"
+#include "kv/receipts.h"
+#include "proto/disk.pb.h"
+
+namespace kestrelfs::coord {
+
+// Thread-safe. Concurrent writes share a commit.
+class Journal {
+ public:
+  static absl::StatusOr<std::unique_ptr<Journal>> Open(const kv::Home& home);
+
+  // A map of version 0 if none is stored.
+  absl::StatusOr<v1::ClusterMap> LoadMap();
+  absl::Status StoreMap(const v1::ClusterMap& map);
+
+  // The decisions that were found at the start.
+  const std::map<uint64_t, v1::Decision>& unfinished() const { return unfinished_; }
+
+  uint64_t Begin();
+  void End(uint64_t transaction, bool decided);
+  v1::FenceOp Fence();
+
+  // Stores the decision with the op's receipt, and returns true. If the op already has an answer,
+  // puts that in `result` and returns false.
+  absl::StatusOr<bool> Decide(uint64_t transaction, const v1::Decision& decision, const v1::Op& op,
+                              v1::Result& result);
+
+  // As in kv::Receipts.
+  absl::StatusOr<bool> Replay(const v1::RequestId& id, v1::Result& result);
+  absl::Status Recall(const v1::RequestId& id, v1::Result& result);
+
+  // Drops finished decisions and old receipts.
+  absl::Status Tidy();
+
+ private:
+  using Body = absl::FunctionRef<absl::Status(kv::Transaction&, kv::Receipts&)>;
+
+  struct Job {
+    const Body* body;
+    std::promise<absl::Status> outcome;
+  };
+
+  explicit Journal(std::unique_ptr<kv::Database> database);
+
+  absl::Status Recover(kv::Transaction& txn);
+  absl::Status Write(Body body);
+  void Commit(std::vector<Job>& jobs);
+
+  const std::unique_ptr<kv::Database> database_;
+  std::map<uint64_t, v1::Decision> unfinished_;
+  uint64_t receipt_cursor_ = 0;
+
+  std::mutex mutex_;
+  uint64_t next_ = 0;
+  std::set<uint64_t> active_;
+  std::vector<uint64_t> finished_;
+
+  MergeQueue<Job> jobs_;
+};
+
+}  // namespace kestrelfs::coord
+
+#endif  // KESTRELFS_COORD_JOURNAL_H_

@@ -1,0 +1,83 @@
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <array>
+#include <vector>
+
+#include "coord/ops/ops.h"
+
+namespace kestrelfs::coord::ops {
+
+namespace {
+
+struct End {
+  Walked walked;
+  const v1::Inode* inode = nullptr;
+};
+
+absl::Status PrepareEnds(Transaction& txn, End& from, End& to) {
+  const bool too_long = to.walked.key.name.size() > kMaxNameBytes;
+  std::vector keys = {from.walked.key};
+  if (!too_long && to.walked.key != from.walked.key) keys.push_back(to.walked.key);
+  KFS_ASSIGN_OR_RETURN(const auto inodes, txn.Prepare(keys));
+  from.inode = inodes.front();
+  to.inode = inodes.back();
+  if (from.inode == nullptr) return Error(ENOENT);
+  return too_long ? Error(ENAMETOOLONG) : absl::OkStatus();
+}
+
+absl::Status CheckShape(const End& from, const End& to) {
+  if (!S_ISDIR(from.inode->mode()) && (from.walked.trailing_slash || to.walked.trailing_slash)) {
+    return Error(ENOTDIR);
+  }
+  // The chains are locked, so no other rename can close a loop behind this check.
+  if (to.walked.PassesThrough(from.inode->id())) {
+    return Error(EINVAL, "Invalid argument: a directory cannot move into itself");
+  }
+  if (to.inode != nullptr && from.walked.PassesThrough(to.inode->id())) return Error(ENOTEMPTY);
+  return absl::OkStatus();
+}
+
+absl::Status CheckPermissions(const Caller& caller, const End& from, const End& to) {
+  const Node moved = rpc::NodeOf(*from.inode);
+  const bool directory = S_ISDIR(moved.mode);
+  KFS_RETURN_IF_ERROR(CheckDelete(caller, from.walked.directory(), moved, directory));
+  KFS_RETURN_IF_ERROR(to.inode == nullptr ? CheckCreate(caller, to.walked.directory())
+                                          : CheckDelete(caller, to.walked.directory(),
+                                                        rpc::NodeOf(*to.inode), directory));
+  // A directory that changes parents changes its own "..".
+  const bool reparented = directory && from.walked.key.parent != to.walked.key.parent;
+  return reparented ? CheckAccess(caller, moved, W_OK) : absl::OkStatus();
+}
+
+}  // namespace
+
+absl::Status Rename(Transaction& txn) {
+  const v1::RenameOp& rename = txn.op().rename();
+  End from;
+  End to;
+  KFS_RETURN_IF_ERROR(
+      txn.LockPaths(std::array{PathLocker::Path{txn.op().path(), Follow::kNever, &from.walked},
+                               PathLocker::Path{rename.new_path(), Follow::kNever, &to.walked}}));
+  if (from.walked.last != Walked::Last::kName) return Error(EBUSY);
+  if (to.walked.last != Walked::Last::kName) return Error(rename.no_replace() ? EEXIST : EBUSY);
+
+  KFS_RETURN_IF_ERROR(PrepareEnds(txn, from, to));
+  if (to.inode != nullptr && rename.no_replace()) return Error(EEXIST);
+  KFS_RETURN_IF_ERROR(CheckShape(from, to));
+  if (from.inode == to.inode) return absl::OkStatus();
+  KFS_RETURN_IF_ERROR(CheckPermissions(txn.caller(), from, to));
+
+  if (S_ISDIR(from.inode->mode())) {
+    KFS_RETURN_IF_ERROR(txn.Invalidate(std::array{from.walked.key, to.walked.key},
+                                       to.inode == nullptr ? 0 : to.inode->id()));
+  }
+  rpc::SetKey(to.walked.key, *txn.ChangeAt(from.walked.key).mutable_rename_to());
+  v1::Inode& moved = *txn.ChangeAt(to.walked.key).mutable_put();
+  moved = *from.inode;
+  moved.set_ctime_ns(WallNanos());
+  moved.set_version(moved.version() + 1);
+  return txn.Commit();
+}
+
+}  // namespace kestrelfs::coord::ops

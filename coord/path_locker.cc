@@ -1,0 +1,77 @@
+#include "coord/path_locker.h"
+
+#include <sys/stat.h>
+
+#include <algorithm>
+
+#include "common/status.h"
+#include "rpc/round.h"
+
+namespace kestrelfs::coord {
+
+absl::Status PathLocker::Lock(std::span<const Path> paths, const Caller& caller) {
+  // A pass without locks finds which to take. It is over when a pass needs only those that it has.
+  for (;;) {
+    needed_.clear();
+    lookups_.clear();
+    for (const Path& path : paths) {
+      KFS_RETURN_IF_ERROR(WalkPath(path.path, caller, path.follow, *this, *path.walked));
+      KFS_RETURN_IF_ERROR(link_failure_);
+      needed_[path.walked->key.Encode()] = LockTable::Mode::kExclusive;
+    }
+    if (std::all_of(needed_.begin(), needed_.end(),
+                    [this](const auto& lock) { return Holds(lock.first, lock.second); })) {
+      return absl::OkStatus();
+    }
+    ticket_.emplace(state_.locks, needed_);
+    if (!ticket_->Await(deadline_) || Now() > deadline_) {
+      transient_ = true;
+      return Error(ETIMEDOUT, "still waiting for another change to these directories");
+    }
+  }
+}
+
+bool PathLocker::Holds(const std::string& key, LockTable::Mode mode) const {
+  return ticket_ && ticket_->Covers(key, mode);
+}
+
+absl::Status PathLocker::Find(KeyView key, Found& found) {
+  const std::string encoded = key.Encode();
+  needed_.emplace(encoded, LockTable::Mode::kShared);
+  std::unique_lock lock(state_.directories_mutex);
+  if (const std::optional<Node> directory = state_.directories.Find(key)) {
+    found.node = *directory;
+    return absl::OkStatus();
+  }
+  lock.unlock();
+  KFS_ASSIGN_OR_RETURN(const v1::Inode* inode, LookUp(key));
+  if (inode == nullptr) return Error(ENOENT);
+  found = {rpc::NodeOf(*inode), inode->link_target()};
+  if (S_ISDIR(inode->mode()) && Holds(encoded, LockTable::Mode::kShared)) {
+    lock.lock();
+    state_.directories.Insert(key, found.node);
+  }
+  return absl::OkStatus();
+}
+
+std::string_view PathLocker::KnownLink(KeyView key) {
+  const absl::StatusOr<const v1::Inode*> inode = LookUp(key);
+  link_failure_.Update(inode.status());
+  return inode.ok() && *inode != nullptr ? (*inode)->link_target() : std::string_view();
+}
+
+absl::StatusOr<const v1::Inode*> PathLocker::LookUp(KeyView key) {
+  rpc::ResultPtr& result = lookups_[key.Encode()];
+  if (result == nullptr) {
+    v1::Op op;
+    rpc::SetKey(key, *op.mutable_lookup()->mutable_key());
+    const rpc::ViewPtr view = state_.cluster.view();
+    result = rpc::Call(view->mnode(view->Owner(key)), op, deadline_, &state_.stop);
+  }
+  if (result->error() == ENOENT) return nullptr;
+  transient_ = rpc::IsTransient(*result);
+  KFS_RETURN_IF_ERROR(rpc::StatusOf(*result));
+  return &result->inode();
+}
+
+}  // namespace kestrelfs::coord

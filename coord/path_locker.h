@@ -1,0 +1,55 @@
+#ifndef KESTRELFS_COORD_PATH_LOCKER_H_
+#define KESTRELFS_COORD_PATH_LOCKER_H_
+
+#include <map>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "absl/status/statusor.h"
+#include "common/walk.h"
+#include "coord/state.h"
+
+namespace kestrelfs::coord {
+
+// Walks paths and locks them until it is destroyed: the directories on the way shared, and what
+// each path names exclusively. Two renames that would form a loop each need a lock of the other's.
+class PathLocker : private DirectorySource {
+ public:
+  struct Path {
+    std::string_view path;
+    Follow follow;
+    Walked* walked;  // Borrows from the path and from the locker.
+  };
+
+  PathLocker(State& state, Instant deadline) : state_(state), deadline_(deadline) {}
+
+  // Call once.
+  absl::Status Lock(std::span<const Path> paths, const Caller& caller);
+
+  // Whether Lock failed for want of an answer or of time, and not because of the paths.
+  bool failed_transiently() const { return transient_; }
+
+ private:
+  absl::Status Find(KeyView key, Found& found) override;
+  std::string_view KnownLink(KeyView key) override;
+
+  // Null if the key is vacant.
+  absl::StatusOr<const v1::Inode*> LookUp(KeyView key);
+  bool Holds(const std::string& key, LockTable::Mode mode) const;
+
+  State& state_;
+  const Instant deadline_;
+  std::optional<LockTable::Ticket> ticket_;
+  bool transient_ = false;
+
+  // Of the present pass.
+  LockTable::Request needed_;
+  std::map<std::string, rpc::ResultPtr> lookups_;
+  absl::Status link_failure_;
+};
+
+}  // namespace kestrelfs::coord
+
+#endif  // KESTRELFS_COORD_PATH_LOCKER_H_

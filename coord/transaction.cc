@@ -1,0 +1,134 @@
+#include "coord/transaction.h"
+
+#include "common/log.h"
+#include "common/status.h"
+#include "common/strings.h"
+
+namespace kestrelfs::coord {
+
+Transaction::Transaction(State& state, const v1::Op& op, Instant deadline, v1::Result& result)
+    : state_(state),
+      op_(op),
+      caller_(rpc::CallerOf(op)),
+      deadline_(deadline),
+      result_(result),
+      locker_(state, deadline) {}
+
+Transaction::~Transaction() {
+  if (!may_abort_) return;
+  std::vector<Addressed> unlocks;
+  for (const auto& [group, step] : steps_) {
+    if (step.changes().empty()) continue;
+    v1::FinishOp& finish = *unlocks.emplace_back(Addressed{group, {}}).op.mutable_finish();
+    finish.set_transaction(number_);
+    for (const v1::FinishOp::Change& change : step.changes())
+      *finish.add_changes()->mutable_key() = change.key();
+  }
+  state_.Send(unlocks, deadline_);  // What this misses, the next fence releases.
+  state_.journal->End(number_, /*decided=*/false);
+}
+
+absl::Status Transaction::Retry(const absl::Status& cause) {
+  result_.set_advice(v1::Result::RETRY);
+  return cause;
+}
+
+absl::Status Transaction::Check(const v1::Result& result) {
+  return rpc::IsTransient(result) ? Retry(rpc::StatusOf(result)) : rpc::StatusOf(result);
+}
+
+absl::Status Transaction::LockPaths(std::span<const PathLocker::Path> paths) {
+  const absl::Status status = locker_.Lock(paths, caller_);
+  return locker_.failed_transiently() ? Retry(status) : status;
+}
+
+absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<const KeyView> keys,
+                                                                   const v1::SetAttrOp* preview) {
+  const rpc::ViewPtr view = state_.cluster.view();
+  if (!view->map().moving_names().empty()) return Retry(Error(EBUSY, "files are being moved"));
+  Require(number_ == 0, "a transaction prepares once");
+  number_ = state_.journal->Begin();
+  may_abort_ = true;
+  std::vector<Addressed> ops;
+  for (const KeyView key : keys) {
+    const uint32_t group = view->Owner(key);
+    v1::Op& op = ops.emplace_back(Addressed{group, {}}).op;
+    *op.mutable_credentials() = op_.credentials();
+    v1::PrepareOp& prepare = *op.mutable_prepare();
+    prepare.set_transaction(number_);
+    rpc::SetKey(key, *prepare.mutable_key());
+    if (preview != nullptr) *prepare.mutable_preview() = *preview;
+    *steps_[group].add_changes()->mutable_key() = prepare.key();
+  }
+  state_.faults.Reach("coord.locked");
+  prepared_ = state_.Send(ops, deadline_);
+  state_.faults.Reach("coord.prepared");
+  std::vector<const v1::Inode*> inodes;
+  for (const rpc::ResultPtr& result : prepared_) {
+    KFS_RETURN_IF_ERROR(Check(*result));
+    inodes.push_back(result->has_inode() ? &result->inode() : nullptr);
+  }
+  return inodes;
+}
+
+absl::Status Transaction::Invalidate(std::span<const KeyView> keys, uint64_t doomed) {
+  v1::Op op;
+  op.mutable_invalidate()->set_directory(doomed);
+  for (const KeyView key : keys) {
+    rpc::SetKey(key, *op.mutable_invalidate()->add_keys());
+    const std::lock_guard lock(state_.directories_mutex);
+    state_.directories.Erase(key);
+  }
+  const std::vector<rpc::ResultPtr> results = state_.Send(state_.ToEveryGroup(op), deadline_);
+  state_.faults.Reach("coord.invalidated");
+  for (uint32_t group = 0; group < results.size(); ++group) {
+    KFS_RETURN_IF_ERROR(Check(*results[group]));
+    if (results[group]->has_delta()) steps_[group].set_removed_directory(doomed);
+  }
+  return absl::OkStatus();
+}
+
+v1::FinishOp::Change& Transaction::ChangeAt(KeyView key) {
+  auto& changes = *steps_[state_.cluster.view()->Owner(key)].mutable_changes();
+  const auto found = std::find_if(changes.begin(), changes.end(), [&](const auto& change) {
+    return rpc::ViewOf(change.key()) == key;
+  });
+  Require(found != changes.end(), "a change needs a prepared key");
+  return *found;
+}
+
+absl::Status Transaction::Commit() {
+  v1::Decision decision;
+  for (const auto& [group, finish] : steps_) {
+    v1::Decision::Step& step = *decision.add_steps();
+    step.set_group(group);
+    *step.mutable_finish() = finish;
+    step.mutable_finish()->set_transaction(number_);
+  }
+  const absl::StatusOr<bool> decided = state_.journal->Decide(number_, decision, op_, result_);
+  if (!decided.ok() && ErrorNumber(decided.status()) == EIO) {
+    // The decision may be on disk after all. Only a restart can tell, so the keys stay locked.
+    may_abort_ = false;
+    Log(Cat("restart the coordinator, which could not store a decision: ",
+            decided.status().message()));
+  }
+  if (!decided.ok() || !*decided) return decided.status();
+  may_abort_ = false;
+  state_.faults.Reach("coord.decided");
+  // It has committed even if the coordinator stops now; the next one applies it.
+  ApplyDecision(state_, number_, decision).IgnoreError();
+  state_.faults.Reach("coord.applied");
+  return absl::OkStatus();
+}
+
+absl::Status ApplyDecision(State& state, uint64_t transaction, const v1::Decision& decision) {
+  std::vector<Addressed> ops;
+  for (const v1::Decision::Step& step : decision.steps()) {
+    *ops.emplace_back(Addressed{step.group(), {}}).op.mutable_finish() = step.finish();
+  }
+  KFS_RETURN_IF_ERROR(state.Insist(std::move(ops)));
+  state.journal->End(transaction, /*decided=*/true);
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::coord

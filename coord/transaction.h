@@ -1,0 +1,72 @@
+// Two-phase commit over MNodes. Invariants:
+//  - A key is locked durably on its owner before it is judged, invalidated or changed, and nothing
+//    reads it until the transaction has finished there.
+//  - A prepare is never sent twice. If its answer is lost, the transaction aborts.
+//  - The decision holds every change, so recovery needs nothing from the first phase.
+//  - Without a decision the transaction has aborted, and the next fence releases its locks.
+//  - The coordinator's own locks are held until every MNode has applied the decision.
+#ifndef KESTRELFS_COORD_TRANSACTION_H_
+#define KESTRELFS_COORD_TRANSACTION_H_
+
+#include <cstdint>
+#include <map>
+#include <span>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "coord/path_locker.h"
+#include "coord/state.h"
+
+namespace kestrelfs::coord {
+
+// One operation's transaction. Destroying it before Commit aborts it.
+class Transaction {
+ public:
+  Transaction(State& state, const v1::Op& op, Instant deadline, v1::Result& result);
+  Transaction(const Transaction&) = delete;
+  Transaction& operator=(const Transaction&) = delete;
+  ~Transaction();
+
+  const v1::Op& op() const { return op_; }
+  const Caller& caller() const { return caller_; }
+  v1::Result& result() { return result_; }
+
+  absl::Status LockPaths(std::span<const PathLocker::Path> paths);
+
+  // Locks distinct keys on their owners. Gives the inode at each, with its content, or null.
+  absl::StatusOr<std::vector<const v1::Inode*>> Prepare(std::span<const KeyView> keys,
+                                                        const v1::SetAttrOp* preview = nullptr);
+
+  // Drops prepared directories from every replica. If `doomed` is not 0, that directory is to be
+  // removed: ENOTEMPTY unless it is empty, which it then stays.
+  absl::Status Invalidate(std::span<const KeyView> keys, uint64_t doomed = 0);
+
+  // What is to happen at a prepared key. On one MNode, changes apply in the order of Prepare.
+  v1::FinishOp::Change& ChangeAt(KeyView key);
+
+  absl::Status Commit();
+
+  // Fails with the advice that the operation may be sent again.
+  absl::Status Retry(const absl::Status& cause);
+
+ private:
+  absl::Status Check(const v1::Result& result);
+
+  State& state_;
+  const v1::Op& op_;
+  const Caller caller_;
+  const Instant deadline_;
+  v1::Result& result_;
+  PathLocker locker_;
+  uint64_t number_ = 0;
+  bool may_abort_ = false;
+  std::vector<rpc::ResultPtr> prepared_;
+  std::map<uint32_t, v1::FinishOp> steps_;
+};
+
+// Applies a stored decision on every MNode, and ends its transaction.
+absl::Status ApplyDecision(State& state, uint64_t transaction, const v1::Decision& decision);
+
+}  // namespace kestrelfs::coord
+
+#endif  // KESTRELFS_COORD_TRANSACTION_H_

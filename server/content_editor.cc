@@ -1,0 +1,100 @@
+#include "server/content_editor.h"
+
+#include <set>
+
+#include "common/limits.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "rpc/messages.h"
+
+namespace kestrelfs::server {
+
+absl::Status CheckExtent(const v1::Extent& extent) {
+  const v1::Blob& blob = extent.blob();
+  if (extent.length() == 0 || blob.size() > kMaxBlobBytes || blob.stores().empty() ||
+      uint64_t{extent.blob_offset()} + extent.length() > blob.size()) {
+    return Error(EINVAL, "an extent lies outside its blob");
+  }
+  return extent.offset() > kMaxFileBytes - extent.length() ? Error(EFBIG) : absl::OkStatus();
+}
+
+std::vector<v1::Blob> BlobsOf(const v1::Content& content) {
+  std::vector<v1::Blob> blobs;
+  std::set<BlobId> seen;
+  for (const v1::Extent& extent : content.extents()) {
+    if (seen.insert(rpc::IdOf(extent.blob())).second) blobs.push_back(extent.blob());
+  }
+  return blobs;
+}
+
+ContentEditor::ContentEditor(const v1::Content& content) : head_(content.head()) {
+  for (const v1::Extent& extent : content.extents()) {
+    extents_.emplace_hint(extents_.end(), extent.offset(), extent);
+  }
+}
+
+absl::Status ContentEditor::WriteHead(uint64_t offset, std::string_view data) {
+  if (offset > kMaxHeadBytes || data.size() > kMaxHeadBytes - offset) {
+    return Error(EMSGSIZE, "these bytes belong in a blob");
+  }
+  Punch(offset, offset + data.size());
+  if (head_.size() < offset + data.size()) head_.resize(offset + data.size());
+  head_.replace(offset, data.size(), data);
+  return absl::OkStatus();
+}
+
+absl::Status ContentEditor::WriteExtent(const v1::Extent& extent) {
+  KFS_RETURN_IF_ERROR(CheckExtent(extent));
+  const uint64_t end = extent.offset() + extent.length();
+  Punch(extent.offset(), end);
+  if (extent.offset() < head_.size() && end >= head_.size()) head_.resize(extent.offset());
+  extents_.emplace(extent.offset(), extent);
+  return absl::OkStatus();
+}
+
+void ContentEditor::CutAt(uint64_t size) {
+  Punch(size, UINT64_MAX);
+  if (head_.size() > size) head_.resize(size);
+}
+
+void ContentEditor::SplitAt(uint64_t offset) {
+  auto found = extents_.lower_bound(offset);
+  if (found == extents_.begin()) return;
+  v1::Extent& left = (--found)->second;
+  if (left.offset() + left.length() <= offset) return;
+  const auto kept = static_cast<uint32_t>(offset - left.offset());
+  v1::Extent right = left;
+  right.set_offset(offset);
+  right.set_blob_offset(left.blob_offset() + kept);
+  right.set_length(left.length() - kept);
+  left.set_length(kept);
+  extents_.emplace(offset, std::move(right));
+}
+
+void ContentEditor::Punch(uint64_t begin, uint64_t end) {
+  SplitAt(begin);
+  SplitAt(end);
+  for (auto it = extents_.lower_bound(begin); it != extents_.end() && it->first < end;) {
+    punched_.emplace(rpc::IdOf(it->second.blob()), it->second.blob());
+    it = extents_.erase(it);
+  }
+}
+
+absl::StatusOr<std::vector<v1::Blob>> ContentEditor::Finish(v1::Content& content) {
+  if (extents_.size() > kMaxExtents) {
+    return Error(EFBIG, Cat("a file may have ", kMaxExtents, " extents"));
+  }
+  content.Clear();
+  content.set_head_crc(Crc32c(head_));
+  content.set_head(std::move(head_));
+  for (const auto& [offset, extent] : extents_) {
+    punched_.erase(rpc::IdOf(extent.blob()));
+    *content.add_extents() = extent;
+  }
+  std::vector<v1::Blob> dropped;
+  dropped.reserve(punched_.size());
+  for (const auto& [id, blob] : punched_) dropped.push_back(blob);
+  return dropped;
+}
+
+}  // namespace kestrelfs::server

@@ -1,0 +1,47 @@
+#ifndef KESTRELFS_SERVER_CONTENT_EDITOR_H_
+#define KESTRELFS_SERVER_CONTENT_EDITOR_H_
+
+#include <cstdint>
+#include <map>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "common/blob_format.h"
+#include "proto/types.pb.h"
+
+namespace kestrelfs::server {
+
+// Checks that an extent lies within a blob and a file of legal sizes.
+absl::Status CheckExtent(const v1::Extent& extent);
+
+// Each blob that the content names, once.
+std::vector<v1::Blob> BlobsOf(const v1::Content& content);
+
+// Applies writes and truncations to a file's content.
+class ContentEditor {
+ public:
+  explicit ContentEditor(const v1::Content& content);
+
+  // EMSGSIZE if the bytes would end past kMaxHeadBytes.
+  absl::Status WriteHead(uint64_t offset, std::string_view data);
+  absl::Status WriteExtent(const v1::Extent& extent);
+  void CutAt(uint64_t size);
+
+  // Stores the outcome, and returns the blobs of which nothing is left in it. EFBIG if it has too
+  // many extents.
+  absl::StatusOr<std::vector<v1::Blob>> Finish(v1::Content& content);
+
+ private:
+  void Punch(uint64_t begin, uint64_t end);
+  void SplitAt(uint64_t offset);
+
+  std::string head_;
+  std::map<uint64_t, v1::Extent> extents_;  // By offset.
+  std::map<BlobId, v1::Blob> punched_;
+};
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_CONTENT_EDITOR_H_

@@ -1,0 +1,216 @@
+#include "server/executor.h"
+
+#include <algorithm>
+
+#include "common/limits.h"
+#include "server/forwarder.h"
+#include "server/ops/ops.h"
+#include "server/tables.h"
+
+namespace kestrelfs::server {
+
+namespace {
+
+// Operations that share one hold of the replica's guard. Fetched directories wait for it.
+constexpr size_t kOpsPerGuard = 256;
+
+class BusyTimer {
+ public:
+  explicit BusyTimer(NodeState& node) : node_(node) {}
+  ~BusyTimer() { node_.busy_ns += Duration(Now() - start_).count(); }
+
+ private:
+  NodeState& node_;
+  const Instant start_ = Now();
+};
+
+absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result& result) {
+  const v1::Op& op = *task.op;
+  const bool once = spec.writes && spec.kind == OpSpec::Class::kFile && op.has_id();
+  if (once) {
+    KFS_ASSIGN_OR_RETURN(const bool replayed, run.receipts.Replay(op.id(), result));
+    if (replayed) return absl::OkStatus();
+  }
+  OpContext context(run, task, result);
+  KFS_RETURN_IF_ERROR(spec.run(context));
+  KFS_RETURN_IF_ERROR(run.shard.txn().status());
+  if (result.has_inode()) result.mutable_inode()->clear_content_apart();
+  if (once) run.receipts.Store(op.id(), result);
+  return absl::OkStatus();
+}
+
+// Sets either `result` or what the task needs.
+void Execute(const Run& run, Task& task, v1::Result& result) {
+  const OpSpec spec = SpecOf(*task.op);
+  task.need = Task::Need::kNothing;
+  absl::Status status;
+  if (spec.kind != OpSpec::Class::kHousekeeping && run.replica.view() == nullptr) {
+    task.need = Task::Need::kWait;
+  } else if (spec.kind == OpSpec::Class::kFile && !task.op->has_credentials()) {
+    status = Error(EINVAL, "the operation needs credentials");
+  } else if (spec.writes) {
+    status = run.shard.txn().Atomically([&] { return RunOnce(run, spec, task, result); });
+  } else if (task.incoming->stream->Congested()) {
+    result = rpc::Failure(Error(EBUSY, "replies are piling up"), v1::Result::RETRY);
+  } else {
+    status = RunOnce(run, spec, task, result);
+    if (!run.shard.txn().status().ok()) status = run.shard.txn().status();
+  }
+  if (status.ok() || task.need != Task::Need::kNothing) return;
+  v1::Result failure = rpc::Failure(status, result.advice());
+  if (result.advice() == v1::Result::FOLLOW_KEY) *failure.mutable_key() = result.key();
+  result = failure;
+}
+
+}  // namespace
+
+Executor::Executor(NodeState& node, size_t replica_bytes)
+    : node_(node),
+      replica_(loop_, replica_bytes, node.directory_fetches,
+               [this](std::vector<Task> tasks) { Submit(std::move(tasks)); }),
+      mutations_(kMaxQueuedMutations, kMaxMergedMutations, [this](std::vector<Task>& batch) {
+        for (std::span<Task> rest = batch; !rest.empty();) rest = rest.subspan(RunWrites(rest));
+      }) {
+  loop_.Every(std::chrono::milliseconds(200), [this] { waiting_.Expire(); });
+}
+
+Executor::~Executor() {
+  loop_.Stop();
+  mutations_.Stop();
+}
+
+absl::Status Executor::Adopt(const v1::ClusterMap& map) {
+  KFS_RETURN_IF_ERROR(replica_.Adopt(map));
+  map_version_ = map.version();
+  return absl::OkStatus();
+}
+
+void Executor::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
+  std::vector<Task> tasks;
+  tasks.reserve(incoming->request->ops_size());
+  uint64_t counted = 0;
+  for (const v1::Op& op : incoming->request->ops()) {
+    for (const v1::Key& key : op.invalidate().keys()) replica_.Invalidate(rpc::ViewOf(key));
+    counted += SpecOf(op).kind == OpSpec::Class::kHousekeeping ? 0 : 1;
+    tasks.push_back({.incoming = incoming, .op = &op});
+  }
+  node_.ops += counted;
+  node_.messages += counted > 0 ? 1 : 0;
+  Submit(std::move(tasks));
+}
+
+void Executor::Submit(std::vector<Task> tasks) {
+  const auto first_write = std::stable_partition(
+      tasks.begin(), tasks.end(), [](const Task& task) { return !SpecOf(*task.op).writes; });
+  std::vector<Task> writes(std::make_move_iterator(first_write),
+                           std::make_move_iterator(tasks.end()));
+  tasks.erase(first_write, tasks.end());
+  if (!writes.empty() && !mutations_.Push(writes)) {
+    Replier().Refuse(writes, Error(EBUSY, "too many changes are queued"));
+  }
+  for (std::span<Task> rest = tasks; !rest.empty();) {
+    const size_t count = std::min(rest.size(), kOpsPerGuard);
+    RunReads(rest.first(count));
+    rest = rest.subspan(count);
+  }
+}
+
+void Executor::RunReads(std::span<Task> tasks) {
+  const uint64_t events_seen = waiting_.events();
+  {
+    Replier replier;
+    const BusyTimer busy(node_);
+    google::protobuf::Arena arena;
+    const Replica::Guard guard(replica_);
+    bool ran = false;
+    const absl::Status status = node_.database.Read([&](kv::Transaction& txn) {
+      ran = true;
+      Shard shard(txn, node_.group);
+      kv::Receipts receipts(txn, kReceipts);
+      Effects effects;
+      const Run run{node_, guard, shard, receipts, effects};
+      for (Task& task : tasks) {
+        v1::Result& result = *google::protobuf::Arena::CreateMessage<v1::Result>(&arena);
+        Execute(run, task, result);
+        if (task.need == Task::Need::kNothing) replier.Answer(task, result);
+      }
+      return absl::OkStatus();
+    });
+    if (!ran) {
+      for (const Task& task : tasks) replier.Answer(task, rpc::Failure(status));
+      return;
+    }
+  }
+  Defer(tasks, events_seen);
+}
+
+size_t Executor::RunWrites(std::span<Task> tasks) {
+  const uint64_t events_seen = waiting_.events();
+  google::protobuf::Arena arena;
+  std::vector<v1::Result*> results;
+  Effects effects;
+  uint64_t mutations = 0;
+  std::optional<BusyTimer> busy(node_);
+  absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
+    Shard shard(txn, node_.group);
+    kv::Receipts receipts(txn, kReceipts);
+    std::optional<Replica::Guard> guard;
+    while (results.size() < tasks.size() && txn.bytes_written() < kMaxTransactionBytes) {
+      if (results.size() % kOpsPerGuard == 0) guard.emplace(replica_);
+      const size_t written = txn.bytes_written();
+      Task& task = tasks[results.size()];
+      results.push_back(google::protobuf::Arena::CreateMessage<v1::Result>(&arena));
+      Execute({node_, *guard, shard, receipts, effects}, task, *results.back());
+      mutations += txn.bytes_written() > written ? 1 : 0;
+    }
+    guard.reset();
+    shard.Flush();
+    receipts.Trim();
+    return absl::OkStatus();
+  });
+  if (status.ok() && effects.new_map) status = Adopt(*effects.new_map);
+  busy.reset();
+
+  Replier replier;
+  if (!status.ok()) {
+    for (const Task& task : tasks) replier.Answer(task, rpc::Failure(status));
+    return tasks.size();
+  }
+  if (mutations > 0) {
+    node_.mutations += mutations;
+    ++node_.commits;
+    node_.faults.Reach("mnode.committed");
+  }
+  tasks = tasks.first(results.size());
+  for (size_t i = 0; i < tasks.size(); ++i) {
+    if (tasks[i].need == Task::Need::kNothing) replier.Answer(tasks[i], *results[i]);
+  }
+  replier.Flush();
+  if (effects.locks_released || effects.new_map) Submit(waiting_.WakeAll());
+  Defer(tasks, events_seen);
+  return tasks.size();
+}
+
+void Executor::Defer(std::span<Task> tasks, uint64_t events_seen) {
+  std::vector<Task> fetch;
+  std::vector<Task> forward;
+  std::vector<Task> wait;
+  std::vector<Task> late;
+  for (Task& task : tasks) {
+    if (task.need == Task::Need::kNothing) continue;
+    (task.deadline() < Now()               ? late
+     : task.need == Task::Need::kDirectory ? fetch
+     : task.need == Task::Need::kForward   ? forward
+                                           : wait)
+        .push_back(std::move(task));
+  }
+  if (!late.empty()) Replier().Refuse(late, Error(ETIMEDOUT, "the MNode ran out of time"));
+  if (!fetch.empty()) replica_.Fetch(std::move(fetch));
+  if (!forward.empty()) {
+    node_.forwarded += forward.size();
+    Forward(std::move(forward), *view());
+  }
+  if (!wait.empty()) Submit(waiting_.Park(std::move(wait), events_seen));
+}
+
+}  // namespace kestrelfs::server

@@ -1,0 +1,47 @@
+#include "server/holds.h"
+
+#include <algorithm>
+
+#include "common/limits.h"
+#include "common/status.h"
+
+namespace kestrelfs::server {
+
+absl::Status Holds::Replace(const v1::HoldOp& hold) {
+  const size_t count = hold.inode_ids_size();
+  if (hold.generations_size() != hold.inode_ids_size()) {
+    return Error(EINVAL, "each held inode needs a generation");
+  }
+  const std::lock_guard lock(mutex_);
+  const auto found = leases_.find(hold.client());
+  const size_t others = total_ - (found == leases_.end() ? 0 : found->second.hold.inode_ids_size());
+  if (count > kMaxOpenFiles || others + count > kMaxHolds) return Error(ENFILE);
+  total_ = others + count;
+  if (count == 0) {
+    leases_.erase(hold.client());
+  } else {
+    leases_[hold.client()] = {Now() + kHoldLease, hold};
+  }
+  return absl::OkStatus();
+}
+
+Holds::Snapshot Holds::Current() {
+  const std::lock_guard lock(mutex_);
+  Snapshot held;
+  for (auto next = leases_.begin(); next != leases_.end();) {
+    const auto lease = next++;
+    const v1::HoldOp& hold = lease->second.hold;
+    if (lease->second.expiry < Now()) {
+      total_ -= hold.inode_ids_size();
+      leases_.erase(lease);
+      continue;
+    }
+    for (int i = 0; i < hold.inode_ids_size(); ++i) {
+      uint64_t& oldest = held.try_emplace(hold.inode_ids(i), hold.generations(i)).first->second;
+      oldest = std::min(oldest, hold.generations(i));
+    }
+  }
+  return held;
+}
+
+}  // namespace kestrelfs::server

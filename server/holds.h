@@ -1,0 +1,39 @@
+#ifndef KESTRELFS_SERVER_HOLDS_H_
+#define KESTRELFS_SERVER_HOLDS_H_
+
+#include <cstdint>
+#include <mutex>
+
+#include "absl/container/flat_hash_map.h"
+#include "absl/status/status.h"
+#include "common/time.h"
+#include "proto/rpc.pb.h"
+
+namespace kestrelfs::server {
+
+// The files that clients say they have open. It lives in memory only: clients repeat themselves
+// well within the reclaim delay, which also runs from the MNode's start. Thread-safe.
+class Holds {
+ public:
+  // From an inode to its oldest generation that is open.
+  using Snapshot = absl::flat_hash_map<uint64_t, uint64_t>;
+
+  absl::Status Replace(const v1::HoldOp& hold);
+
+  // Also forgets the clients whose leases have run out.
+  Snapshot Current();
+
+ private:
+  struct Lease {
+    Instant expiry;
+    v1::HoldOp hold;
+  };
+
+  std::mutex mutex_;
+  absl::flat_hash_map<uint64_t, Lease> leases_;
+  size_t total_ = 0;
+};
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_HOLDS_H_

@@ -1,0 +1,38 @@
+#ifndef KESTRELFS_SERVER_MNODE_H_
+#define KESTRELFS_SERVER_MNODE_H_
+
+#include <cstdint>
+#include <memory>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "common/address.h"
+#include "common/fault_hook.h"
+#include "common/limits.h"
+#include "common/time.h"
+#include "kv/database.h"
+
+namespace kestrelfs::server {
+
+// A metadata server. It serves files once the coordinator has sent it a cluster map, which it
+// then remembers.
+class MNode {
+ public:
+  struct Options {
+    kv::Home home;
+    uint32_t group = 0;
+    Address listen;
+    size_t replica_bytes = kDefaultReplicaBytes;
+    Duration reclaim_delay = kDefaultReclaimDelay;
+    FaultHook faults;
+  };
+
+  static absl::StatusOr<std::unique_ptr<MNode>> Start(const Options& options);
+  virtual ~MNode() = default;
+
+  virtual std::string address() const = 0;
+};
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_MNODE_H_

@@ -1,0 +1,32 @@
+#ifndef KESTRELFS_SERVER_NODE_STATE_H_
+#define KESTRELFS_SERVER_NODE_STATE_H_
+
+#include <atomic>
+#include <cstdint>
+
+#include "common/fault_hook.h"
+#include "kv/database.h"
+#include "server/holds.h"
+
+namespace kestrelfs::server {
+
+// What an MNode's operations share beside its tables and its replica.
+struct NodeState {
+  const uint32_t group;
+  kv::Database& database;
+  const FaultHook faults;
+  Holds holds;
+
+  // Since the start. Housekeeping and status requests are not counted.
+  std::atomic<uint64_t> ops = 0;
+  std::atomic<uint64_t> messages = 0;
+  std::atomic<uint64_t> forwarded = 0;
+  std::atomic<uint64_t> mutations = 0;
+  std::atomic<uint64_t> commits = 0;
+  std::atomic<uint64_t> directory_fetches = 0;
+  std::atomic<int64_t> busy_ns = 0;
+};
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_NODE_STATE_H_

@@ -1,0 +1,123 @@
+#include "server/op_context.h"
+
+#include <sys/stat.h>
+
+#include <algorithm>
+
+#include "common/limits.h"
+
+namespace kestrelfs::server {
+
+absl::Status OpContext::Need(Task::Need need) {
+  task_.need = need;
+  return absl::CancelledError();  // Never seen by a caller, and free to make.
+}
+
+absl::Status OpContext::Advise(v1::Result::Advice advice, const absl::Status& cause) {
+  result_.set_advice(advice);
+  return cause;
+}
+
+absl::Status OpContext::Find(KeyView key, Found& found) {
+  if (const std::optional<Node> directory = run_.replica.Find(key)) {
+    found.node = *directory;
+    return absl::OkStatus();
+  }
+  found.link_target = KnownLink(key);
+  if (!found.link_target.empty()) {
+    found.node.mode = S_IFLNK;
+    return absl::OkStatus();
+  }
+  for (const Finding& finding : task_.findings) {
+    if (KeyView::Decode(finding.key) == key) return Error(finding.mode == 0 ? ENOENT : ENOTDIR);
+  }
+  task_.wanted_key = key.Encode();
+  return Need(Task::Need::kDirectory);
+}
+
+std::string_view OpContext::KnownLink(KeyView key) {
+  for (const Finding& finding : task_.findings) {
+    if (S_ISLNK(finding.mode) && KeyView::Decode(finding.key) == key) return finding.link_target;
+  }
+  for (const v1::Forwarding::Symlink& link : op().forwarding().symlinks()) {
+    if (rpc::ViewOf(link.key()) == key) return link.target();
+  }
+  return {};
+}
+
+absl::Status OpContext::Claim(KeyView key) {
+  if (key.name.size() > kMaxNameBytes) return Error(ENAMETOOLONG);
+  if (view().IsMoving(key.name)) return Need(Task::Need::kWait);
+  task_.owner = view().Owner(key);
+  if (task_.owner != run_.node.group) return Need(Task::Need::kForward);
+  KFS_ASSIGN_OR_RETURN(const uint64_t holder, shard().LockHolder(key));
+  return holder == 0 ? absl::OkStatus() : Need(Task::Need::kWait);
+}
+
+absl::Status OpContext::Resolve(Follow follow, bool refuse_slash, Target& target) {
+  const Walked& walked = target.walked;
+  for (;;) {
+    KFS_RETURN_IF_ERROR(WalkPath(op().path(), caller_, follow, *this, target.walked));
+    const bool named = walked.last == Walked::Last::kName;
+    if (refuse_slash && named && walked.trailing_slash) return Error(EISDIR);
+    KFS_RETURN_IF_ERROR(Claim(walked.key));
+    inode().Clear();
+    KFS_ASSIGN_OR_RETURN(target.exists, shard().Get(walked.key, inode()));
+    if (!walked.follows_link || !S_ISLNK(inode().mode())) return absl::OkStatus();
+    // The next walk goes through this link, and counts it towards ELOOP.
+    Finding link{walked.key.Encode(), inode().mode(), inode().link_target()};
+    task_.findings.push_back(std::move(link));
+  }
+}
+
+absl::Status OpContext::Locate(Follow follow, Target& target) {
+  return Resolve(follow, /*refuse_slash=*/false, target);
+}
+
+absl::Status OpContext::LocateFile(Follow follow, Target& target) {
+  return Resolve(follow, /*refuse_slash=*/true, target);
+}
+
+absl::Status OpContext::LocateExisting(Follow follow, Target& target) {
+  if (op().has_handle()) return FollowHandle(target);
+  KFS_RETURN_IF_ERROR(Locate(follow, target));
+  if (!target.exists) return Error(ENOENT);
+  if (target.walked.trailing_slash && !S_ISDIR(inode().mode())) return Error(ENOTDIR);
+  return absl::OkStatus();
+}
+
+absl::Status OpContext::FollowHandle(Target& target) {
+  const v1::Handle& handle = op().handle();
+  target.walked.key = rpc::ViewOf(handle.key());
+  KFS_RETURN_IF_ERROR(Claim(target.key()));
+  KFS_ASSIGN_OR_RETURN(target.exists, shard().Get(target.key(), inode()));
+  if (target.exists && inode().id() == handle.inode_id()) return absl::OkStatus();
+
+  v1::Departure departure;
+  KFS_ASSIGN_OR_RETURN(target.exists,
+                       shard().GetDeparture(target.key(), handle.inode_id(), departure));
+  if (!target.exists) {
+    return Error(ESTALE, "the file was removed or renamed while this client was out of touch");
+  }
+  if (departure.has_renamed_to()) {
+    *result_.mutable_key() = departure.renamed_to();
+    return Advise(v1::Result::FOLLOW_KEY, Error(ESTALE, "the file was renamed"));
+  }
+  inode() = departure.orphan();
+  return absl::OkStatus();
+}
+
+absl::Status OpContext::Enter(Walked& walked) {
+  return WalkPath(op().path(), caller_, Follow::kEnter, *this, walked);
+}
+
+absl::Status OpContext::AwaitLocksUnder(uint64_t directory) {
+  if (!view().map().moving_names().empty()) return Need(Task::Need::kWait);
+  KFS_ASSIGN_OR_RETURN(const std::vector<uint64_t> holders, shard().LockHoldersUnder(directory));
+  if (holders.empty()) return absl::OkStatus();
+  const auto [oldest, newest] = std::minmax_element(holders.begin(), holders.end());
+  if (!task_.last_awaited_transaction) task_.last_awaited_transaction = *newest;
+  return *oldest <= *task_.last_awaited_transaction ? Need(Task::Need::kWait) : absl::OkStatus();
+}
+
+}  // namespace kestrelfs::server

@@ -1,0 +1,93 @@
+#ifndef KESTRELFS_SERVER_OP_CONTEXT_H_
+#define KESTRELFS_SERVER_OP_CONTEXT_H_
+
+#include <optional>
+
+#include "absl/status/status.h"
+#include "common/status.h"
+#include "common/walk.h"
+#include "kv/receipts.h"
+#include "server/node_state.h"
+#include "server/replica.h"
+#include "server/shard.h"
+#include "server/task.h"
+
+namespace kestrelfs::server {
+
+// What the executor must do once a transaction has committed.
+struct Effects {
+  bool locks_released = false;
+  std::optional<v1::ClusterMap> new_map;
+};
+
+// What the operations of one run share.
+struct Run {
+  NodeState& node;
+  const Replica::Guard& replica;
+  Shard& shard;
+  kv::Receipts& receipts;
+  Effects& effects;
+};
+
+// What a path or a handle leads to. If it exists, its inode is OpContext::inode().
+struct Target {
+  Walked walked;  // For a handle, only `key` is set.
+  bool exists = false;
+
+  KeyView key() const { return walked.key; }
+};
+
+// All that one operation may use. A call that cannot finish yet notes what the task needs and
+// returns an error, which the operation passes up like any other.
+class OpContext : private DirectorySource {
+ public:
+  OpContext(const Run& run, Task& task, v1::Result& result)
+      : run_(run), task_(task), result_(result), caller_(rpc::CallerOf(*task.op)) {}
+
+  const v1::Op& op() const { return *task_.op; }
+  const Caller& caller() const { return caller_; }
+  const Run& run() const { return run_; }
+  Shard& shard() const { return run_.shard; }
+  const rpc::ClusterView& view() const { return *run_.replica.view(); }
+  v1::Result& result() { return result_; }
+  v1::Inode& inode() { return *result_.mutable_inode(); }
+
+  // Resolves the path to a key that this MNode owns, and reads what is there.
+  absl::Status Locate(Follow follow, Target& target);
+
+  // The same for a file that is to be created if missing, whose path may not end in a slash.
+  absl::Status LocateFile(Follow follow, Target& target);
+
+  // Resolves the handle if there is one and the path if not. ENOENT if nothing is there.
+  absl::Status LocateExisting(Follow follow, Target& target);
+
+  // Resolves the path to a directory, whoever owns it.
+  absl::Status Enter(Walked& walked);
+
+  // Succeeds if this MNode owns `key` and no transaction has locked it.
+  absl::Status Claim(KeyView key);
+
+  // Waits for the transactions that had locked names in `directory` when the task first got here,
+  // but for no later ones, so that a stream of renames cannot starve it.
+  absl::Status AwaitLocksUnder(uint64_t directory);
+
+  // Fails with advice for the caller.
+  absl::Status Advise(v1::Result::Advice advice, const absl::Status& cause);
+
+ private:
+  absl::Status Find(KeyView key, Found& found) override;
+  std::string_view KnownLink(KeyView key) override;
+
+  absl::Status Resolve(Follow follow, bool refuse_slash, Target& target);
+  absl::Status FollowHandle(Target& target);
+  absl::Status Need(Task::Need need);
+
+  const Run& run_;
+  Task& task_;
+  v1::Result& result_;
+  const Caller caller_;
+};
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_OP_CONTEXT_H_

@@ -1,0 +1,59 @@
+#include <sys/stat.h>
+
+#include <algorithm>
+
+#include "common/checksum.h"
+#include "server/content_editor.h"
+#include "server/ops/inode_rules.h"
+#include "server/ops/ops.h"
+
+namespace kestrelfs::server::ops {
+
+namespace {
+
+absl::Status ApplyWrite(const v1::CommitOp::Write& write, ContentEditor& editor, v1::Inode& inode) {
+  const uint64_t offset = write.append() ? inode.size() : write.offset();
+  uint64_t length = write.length();
+  if (write.has_blob()) {
+    v1::Extent extent;
+    extent.set_offset(offset);
+    extent.set_length(write.length());
+    extent.set_blob_offset(write.blob_offset());
+    *extent.mutable_blob() = write.blob();
+    KFS_RETURN_IF_ERROR(editor.WriteExtent(extent));
+  } else {
+    if (write.data().empty()) return absl::OkStatus();
+    if (Crc32c(write.data()) != write.data_crc())
+      return Error(EBADMSG, "the data fails its checksum");
+    KFS_RETURN_IF_ERROR(editor.WriteHead(offset, write.data()));
+    length = write.data().size();
+  }
+  inode.set_size(std::max(inode.size(), offset + length));
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::Status Commit(OpContext& context) {
+  const v1::CommitOp& commit = context.op().commit();
+  if (!context.op().has_handle()) return Error(EBADF, "a commit needs a handle");
+  Target target;
+  KFS_RETURN_IF_ERROR(context.LocateExisting(Follow::kNever, target));
+  v1::Inode& inode = context.inode();
+  if (!S_ISREG(inode.mode())) return Error(EBADF, "only regular files take writes");
+  if (commit.has_repack_version() && commit.repack_version() != inode.version())
+    return Error(EAGAIN);
+
+  const uint64_t old_size = inode.size();
+  KFS_RETURN_IF_ERROR(context.shard().LoadContent(inode));
+  ContentEditor editor(inode.content());
+  for (const v1::CommitOp::Write& write : commit.writes()) {
+    KFS_RETURN_IF_ERROR(ApplyWrite(write, editor, inode));
+  }
+  KFS_ASSIGN_OR_RETURN(const auto dropped, editor.Finish(*inode.mutable_content()));
+  context.shard().Discard(dropped, context.shard().now_ns());
+  if (!commit.has_repack_version()) MarkWritten(context);
+  return context.shard().Update(target.key(), old_size, inode);
+}
+
+}  // namespace kestrelfs::server::ops

@@ -1,0 +1,30 @@
+#include <algorithm>
+#include <string>
+#include <vector>
+
+#include "kv/record.h"
+#include "proto/disk.pb.h"
+#include "server/ops/ops.h"
+#include "server/tables.h"
+
+namespace kestrelfs::server::ops {
+
+// Presumed abort. A transaction that the coordinator once began and no longer runs has either been
+// applied everywhere or will never commit, so this is safe however late it arrives.
+absl::Status Fence(OpContext& context) {
+  const v1::FenceOp& fence = context.op().fence();
+  std::vector<std::string> abandoned;
+  context.shard().txn().Scan(kLocks, "", [&](std::string_view key, std::string_view value) {
+    v1::Counter holder;
+    if (kv::ParseRecord(key, value, holder).ok() && holder.value() < fence.next() &&
+        std::count(fence.active().begin(), fence.active().end(), holder.value()) == 0) {
+      abandoned.emplace_back(key);
+    }
+    return true;
+  });
+  for (const std::string& key : abandoned) context.shard().Unlock(KeyView::Decode(key));
+  context.run().effects.locks_released |= !abandoned.empty();
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::server::ops

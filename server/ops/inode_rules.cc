@@ -1,0 +1,125 @@
+#include "server/ops/inode_rules.h"
+
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "common/limits.h"
+#include "server/content_editor.h"
+
+namespace kestrelfs::server::ops {
+
+namespace {
+
+bool Owns(const Caller& caller, const v1::Inode& inode) {
+  return caller.is_root() || caller.uid == inode.uid();
+}
+
+bool MayKeepSetgid(const Caller& caller, const v1::Inode& inode) {
+  return caller.is_root() || caller.InGroup(inode.gid());
+}
+
+void DropPrivileges(const Caller& caller, v1::Inode& inode) {
+  const bool drop_group = (inode.mode() & S_IXGRP) != 0 || !MayKeepSetgid(caller, inode);
+  inode.set_mode(inode.mode() & ~(S_ISUID | (drop_group ? S_ISGID : 0U)));
+}
+
+absl::Status ChangeOwner(const Caller& caller, const v1::SetAttrOp& change, v1::Inode& inode) {
+  const bool keeps_uid = !change.has_uid() || change.uid() == inode.uid();
+  const bool own_group =
+      !change.has_gid() || change.gid() == inode.gid() || caller.InGroup(change.gid());
+  if (!caller.is_root() && !(Owns(caller, inode) && keeps_uid && own_group)) return Error(EPERM);
+  if (!S_ISDIR(inode.mode())) DropPrivileges(caller, inode);
+  if (change.has_uid()) inode.set_uid(change.uid());
+  if (change.has_gid()) inode.set_gid(change.gid());
+  return absl::OkStatus();
+}
+
+absl::Status ChangeMode(const Caller& caller, uint32_t permissions, v1::Inode& inode) {
+  if (S_ISLNK(inode.mode())) return Error(EOPNOTSUPP);
+  if (!Owns(caller, inode)) return Error(EPERM);
+  if (!MayKeepSetgid(caller, inode)) permissions &= ~S_ISGID;
+  inode.set_mode((inode.mode() & S_IFMT) | (permissions & ALLPERMS));
+  return absl::OkStatus();
+}
+
+absl::Status ChangeTimes(const Caller& caller, const v1::SetAttrOp& change, int64_t now_ns,
+                         v1::Inode& inode) {
+  if (!Owns(caller, inode)) {
+    if (change.has_atime_ns() || change.has_mtime_ns()) return Error(EPERM);
+    KFS_RETURN_IF_ERROR(CheckAccess(caller, rpc::NodeOf(inode), W_OK));
+  }
+  if (change.touch()) {
+    inode.set_atime_ns(now_ns);
+    inode.set_mtime_ns(now_ns);
+  }
+  if (change.has_atime_ns()) inode.set_atime_ns(change.atime_ns());
+  if (change.has_mtime_ns()) inode.set_mtime_ns(change.mtime_ns());
+  if ((change.touch() || change.has_mtime_ns()) && S_ISDIR(inode.mode()))
+    inode.set_mtime_set_ns(now_ns);
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
+                        const v1::NewMode& mode) {
+  const Caller& caller = context.caller();
+  const Node& parent = target.walked.directory();
+  KFS_RETURN_IF_ERROR(CheckCreate(caller, parent));
+  KFS_ASSIGN_OR_RETURN(const uint64_t id, context.shard().NewInodeId());
+  v1::Inode& inode = context.inode();
+  inode.set_id(id);
+  inode.set_uid(caller.uid);
+  const bool inherits_group = (parent.mode & S_ISGID) != 0;
+  inode.set_gid(inherits_group ? parent.gid : caller.gid);
+
+  uint32_t permissions = mode.permissions() & ALLPERMS;
+  if (type == S_IFDIR) {
+    permissions = (permissions & (ACCESSPERMS | S_ISVTX)) | (inherits_group ? S_ISGID : 0);
+  } else if ((permissions & S_IXGRP) != 0 && !MayKeepSetgid(caller, inode)) {
+    permissions &= ~S_ISGID;
+  }
+  inode.set_mode(type | (permissions & ~(mode.umask() & ACCESSPERMS)));
+
+  const int64_t now_ns = context.shard().now_ns();
+  inode.set_atime_ns(now_ns);
+  inode.set_mtime_ns(now_ns);
+  inode.set_ctime_ns(now_ns);
+  return absl::OkStatus();
+}
+
+void MarkWritten(OpContext& context) {
+  v1::Inode& inode = context.inode();
+  inode.set_mtime_ns(context.shard().now_ns());
+  inode.set_ctime_ns(context.shard().now_ns());
+  if (!context.caller().is_root()) DropPrivileges(context.caller(), inode);
+}
+
+absl::Status Resize(OpContext& context, uint64_t size) {
+  if (size > kMaxFileBytes) return Error(EFBIG);
+  v1::Inode& inode = context.inode();
+  KFS_RETURN_IF_ERROR(context.shard().LoadContent(inode));
+  ContentEditor editor(inode.content());
+  editor.CutAt(size);
+  KFS_ASSIGN_OR_RETURN(const auto dropped, editor.Finish(*inode.mutable_content()));
+  context.shard().Discard(dropped, context.shard().now_ns());
+  inode.set_size(size);
+  MarkWritten(context);
+  return absl::OkStatus();
+}
+
+absl::Status ChangeAttributes(OpContext& context, const v1::SetAttrOp& change) {
+  const Caller& caller = context.caller();
+  v1::Inode& inode = context.inode();
+  const int64_t now_ns = context.shard().now_ns();
+  if (change.has_uid() || change.has_gid()) KFS_RETURN_IF_ERROR(ChangeOwner(caller, change, inode));
+  if (change.has_permissions())
+    KFS_RETURN_IF_ERROR(ChangeMode(caller, change.permissions(), inode));
+  if (change.touch() || change.has_atime_ns() || change.has_mtime_ns()) {
+    KFS_RETURN_IF_ERROR(ChangeTimes(caller, change, now_ns, inode));
+  }
+  inode.set_ctime_ns(now_ns);
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::server::ops

@@ -1,0 +1,28 @@
+// Changes to an inode that several operations share, by Linux's rules.
+#ifndef KESTRELFS_SERVER_OPS_INODE_RULES_H_
+#define KESTRELFS_SERVER_OPS_INODE_RULES_H_
+
+#include <cstdint>
+
+#include "absl/status/status.h"
+#include "server/op_context.h"
+
+namespace kestrelfs::server::ops {
+
+// Checks that the caller may create at the vacant target, and fills context.inode() with a new
+// inode of that type. The operation then completes and inserts it.
+absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
+                        const v1::NewMode& mode);
+
+// Notes that the file's bytes have changed.
+void MarkWritten(OpContext& context);
+
+// Changes the size of context.inode(), and discards the blobs past it.
+absl::Status Resize(OpContext& context, uint64_t size);
+
+// Applies all of `change` but the size to context.inode().
+absl::Status ChangeAttributes(OpContext& context, const v1::SetAttrOp& change);
+
+}  // namespace kestrelfs::server::ops
+
+#endif  // KESTRELFS_SERVER_OPS_INODE_RULES_H_

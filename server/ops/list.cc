@@ -1,0 +1,60 @@
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "common/limits.h"
+#include "kv/record.h"
+#include "server/ops/ops.h"
+#include "server/tables.h"
+
+namespace kestrelfs::server::ops {
+
+namespace {
+
+// A damaged record is listed by name alone, so that the rest of its directory stays readable.
+void AddItem(std::string_view key, std::string_view value, bool with_inode, v1::Inode& scratch,
+             v1::Listing& listing) {
+  v1::Listing::Item& item = *listing.add_items();
+  const std::string_view name = KeyView::Decode(key).name;
+  item.set_name(name.data(), name.size());
+  if (!kv::ParseRecord(key, value, scratch).ok()) return;
+  item.set_id(scratch.id());
+  item.set_type(scratch.mode() & S_IFMT);
+  if (!with_inode) return;
+  scratch.clear_content();
+  scratch.clear_content_apart();
+  *item.mutable_inode() = scratch;
+}
+
+}  // namespace
+
+absl::Status List(OpContext& context) {
+  const v1::ListOp& list = context.op().list();
+  if (list.after().size() > kMaxNameBytes) return Error(ENAMETOOLONG);
+  Walked walked;
+  KFS_RETURN_IF_ERROR(context.Enter(walked));
+  const Node& directory = walked.directory();
+  KFS_RETURN_IF_ERROR(
+      CheckAccess(context.caller(), directory, R_OK | (list.with_inodes() ? X_OK : 0)));
+  KFS_RETURN_IF_ERROR(context.AwaitLocksUnder(directory.id));
+
+  v1::Listing& listing = *context.result().mutable_listing();
+  listing.set_directory(directory.id);
+  listing.set_map_version(context.view().map().version());
+  const size_t limit =
+      list.limit() == 0 ? kMaxPageItems : std::min<size_t>(list.limit(), kMaxPageItems);
+  size_t bytes = 0;
+  v1::Inode scratch;
+  const std::string first = KeyView{directory.id, list.after()}.Encode() + '\0';
+  context.shard().txn().Scan(kEntries, first, [&](std::string_view key, std::string_view value) {
+    if (KeyView::Decode(key).parent != directory.id) return false;
+    listing.set_more(static_cast<size_t>(listing.items_size()) == limit ||
+                     bytes >= kMessageTargetBytes);
+    if (listing.more()) return false;
+    AddItem(key, value, list.with_inodes(), scratch, listing);
+    bytes += key.size() + value.size();
+    return true;
+  });
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::server::ops

@@ -1,0 +1,43 @@
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "kv/record.h"
+#include "server/ops/ops.h"
+#include "server/tables.h"
+
+namespace kestrelfs::server::ops {
+
+namespace {
+
+absl::Status CreateRoot(Shard& shard) {
+  v1::Inode root;
+  root.set_id(kRootId);
+  root.set_mode(S_IFDIR | 0755);
+  root.set_uid(geteuid());
+  root.set_gid(getegid());
+  root.set_atime_ns(shard.now_ns());
+  root.set_mtime_ns(shard.now_ns());
+  root.set_ctime_ns(shard.now_ns());
+  return shard.Insert(KeyView{}, root);
+}
+
+}  // namespace
+
+absl::Status PushMap(OpContext& context) {
+  const v1::ClusterMap& map = context.op().push_map().map();
+  const NodeState& node = context.run().node;
+  KFS_RETURN_IF_ERROR(rpc::CheckMap(map));
+  if (map.volume() != node.database.volume()) return Error(EINVAL, "the map is of another volume");
+  kv::Transaction& txn = context.shard().txn();
+  v1::ClusterMap stored;
+  KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kv::kMeta, kMapKey, stored));
+  if (found && stored.version() >= map.version()) return absl::OkStatus();
+  if (!found && Placement({map.slots().begin(), map.slots().end()}).Owner(0, "") == node.group) {
+    KFS_RETURN_IF_ERROR(CreateRoot(context.shard()));
+  }
+  kv::PutRecord(txn, kv::kMeta, kMapKey, map);
+  context.run().effects.new_map = map;
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::server::ops

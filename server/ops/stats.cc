@@ -1,0 +1,25 @@
+#include "server/ops/ops.h"
+#include "server/tables.h"
+
+namespace kestrelfs::server::ops {
+
+absl::Status Stats(OpContext& context) {
+  const NodeState& node = context.run().node;
+  kv::Transaction& txn = context.shard().txn();
+  v1::Stats& stats = *context.result().mutable_stats();
+  stats.set_inodes(txn.Count(kEntries));
+  stats.set_ops(node.ops);
+  stats.set_messages(node.messages);
+  stats.set_forwarded(node.forwarded);
+  stats.set_busy_seconds(std::chrono::duration<double>(Duration(node.busy_ns)).count());
+  stats.set_mutations(node.mutations);
+  stats.set_commits(node.commits);
+  stats.set_directory_fetches(node.directory_fetches);
+  stats.set_cached_directories(context.run().replica.size());
+  stats.set_locks(txn.Count(kLocks));
+  stats.set_pending_reclaim(txn.Count(kDepartures) + txn.Count(kGarbage));
+  stats.set_used_bytes(node.database.FileBytes());
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::server::ops

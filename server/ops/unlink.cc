@@ -1,0 +1,21 @@
+#include <sys/stat.h>
+
+#include "server/ops/ops.h"
+
+namespace kestrelfs::server::ops {
+
+absl::Status Unlink(OpContext& context) {
+  Target target;
+  KFS_RETURN_IF_ERROR(context.Locate(Follow::kNever, target));
+  if (target.walked.last != Walked::Last::kName) return Error(EISDIR);
+  if (!target.exists) return Error(ENOENT);
+  v1::Inode& inode = context.inode();
+  if (target.walked.trailing_slash) return Error(S_ISDIR(inode.mode()) ? EISDIR : ENOTDIR);
+  KFS_RETURN_IF_ERROR(CheckDelete(context.caller(), target.walked.directory(), rpc::NodeOf(inode),
+                                  /*expect_directory=*/false));
+  KFS_RETURN_IF_ERROR(context.shard().Unlink(target.key(), inode));
+  context.result().clear_inode();
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::server::ops

@@ -1,0 +1,149 @@
+#include "server/reclaimer.h"
+
+#include <algorithm>
+#include <deque>
+
+#include "absl/cleanup/cleanup.h"
+#include "common/limits.h"
+#include "common/log.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "kv/receipts.h"
+#include "kv/record.h"
+#include "proto/disk.pb.h"
+#include "server/content_editor.h"
+#include "server/shard.h"
+#include "server/tables.h"
+
+namespace kestrelfs::server {
+
+namespace {
+
+constexpr std::chrono::milliseconds kPassInterval{500};
+constexpr std::chrono::seconds kStorePatience{5};
+
+// The records of one page that `ripe` accepts, with their keys. Damaged ones are left for fsck.
+template <typename Record, typename Predicate>
+absl::StatusOr<std::vector<std::pair<std::string, Record>>> CollectPage(kv::Database& database,
+                                                                        kv::Table table,
+                                                                        std::string& cursor,
+                                                                        Predicate ripe) {
+  std::vector<std::pair<std::string, Record>> page;
+  const std::string from = std::exchange(cursor, {});
+  size_t visited = 0;
+  size_t bytes = 0;
+  KFS_RETURN_IF_ERROR(database.Read([&](kv::Transaction& txn) {
+    txn.Scan(table, from, [&](std::string_view key, std::string_view value) {
+      if (++visited > kMaxScanRecords || page.size() == kMaxPageItems ||
+          bytes > kMessageTargetBytes) {
+        cursor = key;
+        return false;
+      }
+      Record record;
+      if (kv::ParseRecord(key, value, record).ok() && ripe(record)) {
+        bytes += value.size();
+        page.emplace_back(key, std::move(record));
+      }
+      return true;
+    });
+    return absl::OkStatus();
+  }));
+  return page;
+}
+
+}  // namespace
+
+Reclaimer::Reclaimer(NodeState& node, std::function<rpc::ViewPtr()> view, Duration delay)
+    : node_(node),
+      view_(std::move(view)),
+      delay_(delay),
+      thread_(kPassInterval, [this](const StopSignal& stop) { RunPass(stop); }) {}
+
+void Reclaimer::RunPass(const StopSignal& stop) {
+  // While the process was frozen, clients could not renew their holds.
+  if (Now() - last_pass_end_ > kPassInterval + 2 * kHoldInterval) listening_since_ = Now();
+  const absl::Cleanup note_end = [this] { last_pass_end_ = Now(); };
+  if (Now() - listening_since_ < delay_ || view_() == nullptr) return;
+  // The time comes first: a hold that was due by then is in the snapshot.
+  ripe_before_ns_ = WallNanos() - delay_.count();
+  held_ = node_.holds.Current();
+  absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
+    return kv::Receipts(txn, kReceipts).Expire(WallNanos(), receipt_cursor_);
+  });
+  for (const auto step : {&Reclaimer::ReclaimDepartures, &Reclaimer::ReclaimGarbage}) {
+    std::string cursor;
+    absl::Status outcome;
+    do {
+      outcome = (this->*step)(cursor);
+    } while (outcome.ok() && !cursor.empty() && !stop.stopped());
+    status.Update(outcome);
+  }
+  if (!status.ok() && status != last_failure_) {
+    Log(Cat("mnode ", node_.group, " cannot reclaim space: ", status.message()));
+  }
+  last_failure_ = status;
+}
+
+absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
+  auto ripe = [&](const v1::Departure& departure) {
+    return departure.time_ns() < ripe_before_ns_ && !held_.contains(departure.inode_id());
+  };
+  KFS_ASSIGN_OR_RETURN(const auto page,
+                       CollectPage<v1::Departure>(node_.database, kDepartures, cursor, ripe));
+  if (page.empty()) return absl::OkStatus();
+  return node_.database.Write([&](kv::Transaction& txn) {
+    Shard shard(txn, node_.group);
+    for (const auto& [key, seen] : page) {
+      if (txn.bytes_written() > kMaxTransactionBytes) break;  // The next pass takes the rest.
+      v1::Departure departure;
+      KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kDepartures, key, departure));
+      if (!found || !ripe(departure)) continue;
+      // The blobs of a damaged content record cannot be found, and stay.
+      if (departure.has_orphan() && shard.LoadContent(*departure.mutable_orphan()).ok()) {
+        shard.Discard(BlobsOf(departure.orphan().content()), departure.time_ns());
+      }
+      shard.DropDeparture(departure);
+    }
+    return absl::OkStatus();
+  });
+}
+
+absl::Status Reclaimer::ReclaimGarbage(std::string& cursor) {
+  auto ripe = [&](const v1::Garbage& garbage) {
+    const auto hold = held_.find(garbage.inode_id());
+    return garbage.time_ns() < ripe_before_ns_ &&
+           (garbage.inode_id() == 0 || hold == held_.end() || hold->second > garbage.generation());
+  };
+  KFS_ASSIGN_OR_RETURN(const auto page,
+                       CollectPage<v1::Garbage>(node_.database, kGarbage, cursor, ripe));
+  if (page.empty()) return absl::OkStatus();
+
+  std::deque<rpc::BlobJob> jobs;
+  std::vector<rpc::BlobJob*> pointers;
+  std::vector<size_t> record_of;
+  for (size_t i = 0; i < page.size(); ++i) {
+    for (const v1::Blob& blob : page[i].second.blobs()) {
+      for (const uint32_t store : blob.stores()) {
+        pointers.push_back(&jobs.emplace_back(rpc::BlobJob{.store = store, .id = rpc::IdOf(blob)}));
+        record_of.push_back(i);
+      }
+    }
+  }
+  blobs_.Run(rpc::BlobVerb::kDelete, pointers, view_()->map(), kStorePatience);
+
+  absl::Status failure;
+  std::vector<bool> done(page.size(), true);
+  for (size_t i = 0; i < jobs.size(); ++i) {
+    failure.Update(jobs[i].status);
+    if (!jobs[i].status.ok()) done[record_of[i]] = false;
+  }
+  KFS_RETURN_IF_ERROR(node_.database.Write([&](kv::Transaction& txn) {
+    for (size_t i = 0; i < page.size(); ++i) {
+      if (done[i]) txn.Delete(kGarbage, page[i].first);
+    }
+    return absl::OkStatus();
+  }));
+  return failure;
+}
+
+}  // namespace kestrelfs::server

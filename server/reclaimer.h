@@ -1,0 +1,49 @@
+// Gives back the space of deleted data. Invariants:
+//  - A record goes only when it is older than the delay, the MNode has been awake that long, and no
+//  client
+//    holds its inode.
+//  - A garbage record outlives its blobs, so a crash leaks nothing.
+#ifndef KESTRELFS_SERVER_RECLAIMER_H_
+#define KESTRELFS_SERVER_RECLAIMER_H_
+
+#include <cstdint>
+#include <functional>
+#include <string>
+#include <vector>
+
+#include "common/periodic.h"
+#include "rpc/blob_client.h"
+#include "rpc/cluster.h"
+#include "server/node_state.h"
+
+namespace kestrelfs::server {
+
+class Reclaimer {
+ public:
+  Reclaimer(NodeState& node, std::function<rpc::ViewPtr()> view, Duration delay);
+
+ private:
+  void RunPass(const StopSignal& stop);
+  // Each handles one page from `cursor` on, and moves that on, or empties it at the table's end.
+  absl::Status ReclaimDepartures(std::string& cursor);
+  absl::Status ReclaimGarbage(std::string& cursor);
+
+  NodeState& node_;
+  const std::function<rpc::ViewPtr()> view_;
+  const Duration delay_;
+  Instant listening_since_ = Now();
+  Instant last_pass_end_ = Now();
+  rpc::BlobClient blobs_;
+  uint64_t receipt_cursor_ = 0;
+  absl::Status last_failure_;
+
+  // Of the present pass.
+  int64_t ripe_before_ns_ = 0;
+  Holds::Snapshot held_;
+
+  Periodic thread_;
+};
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_RECLAIMER_H_

@@ -1,0 +1,132 @@
+#include "server/replica.h"
+
+#include <sys/stat.h>
+
+#include <map>
+
+#include "common/limits.h"
+#include "common/status.h"
+
+namespace kestrelfs::server {
+
+namespace {
+
+// After this long, the tasks go back to their callers, who try again if they have time left.
+constexpr std::chrono::seconds kLookupTimeout{5};
+
+void MoveAll(std::vector<Task>& from, std::vector<Task>& to) {
+  std::move(from.begin(), from.end(), std::back_inserter(to));
+}
+
+}  // namespace
+
+// Collects one reply's worth of answers, so that they take the lock once.
+class Replica::Sink : public rpc::ResultSink {
+ public:
+  Sink(Replica& replica, std::vector<std::string> keys)
+      : replica_(replica), keys_(std::move(keys)) {}
+
+  void Deliver(size_t index, rpc::ResultPtr result) override {
+    const std::lock_guard lock(mutex_);
+    answers_.emplace_back(std::move(keys_[index]), std::move(result));
+  }
+
+  void Flush() override {
+    std::unique_lock lock(mutex_);
+    const Answers answers = std::exchange(answers_, {});
+    lock.unlock();
+    replica_.Complete(answers);
+  }
+
+ private:
+  Replica& replica_;
+  std::mutex mutex_;
+  std::vector<std::string> keys_;
+  Answers answers_;
+};
+
+Replica::Replica(rpc::EventLoop& loop, size_t budget_bytes, std::atomic<uint64_t>& fetches,
+                 Resume resume)
+    : resume_(std::move(resume)), cluster_(loop), fetches_(fetches), cache_(budget_bytes) {}
+
+void Replica::Fetch(std::vector<Task> tasks) {
+  std::unique_lock lock(lookups_mutex_);
+  if (waiting_ >= kMaxWaitingOps) {
+    lock.unlock();
+    return Replier().Refuse(tasks, Error(EBUSY, "too many operations wait for directories"));
+  }
+  waiting_ += tasks.size();
+  absl::flat_hash_map<std::string, Lookup> fresh;
+  for (Task& task : tasks) {
+    const auto running = lookups_.find(task.wanted_key);
+    (running != lookups_.end() ? running->second.latecomers : fresh[task.wanted_key].askers)
+        .push_back(std::move(task));
+  }
+  std::vector<std::string> keys;
+  for (auto& [key, lookup] : fresh) {
+    keys.push_back(key);
+    lookups_.emplace(key, std::move(lookup));
+  }
+  lock.unlock();
+  Send(std::move(keys));
+}
+
+void Replica::Send(std::vector<std::string> keys) {
+  const rpc::ViewPtr cluster = view();
+  std::vector<v1::Op> ops(keys.size());
+  std::map<uint32_t, std::vector<rpc::IndexedOp>> by_owner;
+  for (size_t i = 0; i < keys.size(); ++i) {
+    const KeyView key = KeyView::Decode(keys[i]);
+    rpc::SetKey(key, *ops[i].mutable_lookup()->mutable_key());
+    by_owner[cluster->Owner(key)].push_back({i, &ops[i]});
+  }
+  fetches_ += keys.size();
+  const auto sink = std::make_shared<Sink>(*this, std::move(keys));
+  for (const auto& [owner, share] : by_owner) {
+    cluster->lookups(owner).Send(share, sink, Now() + kLookupTimeout);
+  }
+}
+
+void Replica::Complete(const Answers& answers) {
+  std::vector<Task> ready;
+  Replier replier;
+  {
+    const absl::WriterMutexLock cache_lock(&mutex_);
+    const std::lock_guard lock(lookups_mutex_);
+    for (const auto& [key, result] : answers) {
+      Lookup lookup = std::move(lookups_.extract(key).mapped());
+      waiting_ -= lookup.askers.size() + lookup.latecomers.size();
+      MoveAll(lookup.latecomers, ready);
+      const v1::Inode& inode = result->inode();
+      if (result->error() != 0 && result->error() != ENOENT) {
+        const auto advice = rpc::IsTransient(*result) ? v1::Result::RETRY : v1::Result::FINAL;
+        const v1::Result failure = rpc::Failure(rpc::StatusOf(*result), advice);
+        for (const Task& task : lookup.askers) replier.Answer(task, failure);
+        continue;
+      }
+      if (!lookup.overtaken && S_ISDIR(inode.mode())) {
+        cache_.Insert(KeyView::Decode(key), rpc::NodeOf(inode));
+      } else if (!lookup.overtaken) {
+        for (Task& task : lookup.askers)
+          task.findings.push_back({key, inode.mode(), inode.link_target()});
+      }
+      MoveAll(lookup.askers, ready);
+    }
+  }
+  if (!ready.empty()) resume_(std::move(ready));
+}
+
+void Replica::Invalidate(KeyView key) {
+  const absl::WriterMutexLock cache_lock(&mutex_);
+  const std::lock_guard lock(lookups_mutex_);
+  cache_.Erase(key);
+  const auto running = lookups_.find(key.Encode());
+  if (running != lookups_.end()) running->second.overtaken = true;
+}
+
+absl::Status Replica::Adopt(const v1::ClusterMap& map) {
+  const absl::WriterMutexLock lock(&mutex_);
+  return cluster_.Adopt(map);
+}
+
+}  // namespace kestrelfs::server

@@ -1,0 +1,88 @@
+// The lazy replica of the directory tree. Invariants:
+//  - Every directory in the cache is as its owner has it. A change first locks the key on the
+//  owner,
+//    where lookups then wait, and then invalidates it on every MNode.
+//  - A lookup's reply that an invalidation has overtaken is dropped.
+//  - A reply that is not a directory serves only the tasks that were waiting before it was asked
+//  for.
+//  - Neither the cache nor the cluster view changes under a Guard. A snapshot that is opened under
+//    one therefore agrees with both.
+#ifndef KESTRELFS_SERVER_REPLICA_H_
+#define KESTRELFS_SERVER_REPLICA_H_
+
+#include <atomic>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "absl/container/flat_hash_map.h"
+#include "absl/synchronization/mutex.h"
+#include "common/directory_cache.h"
+#include "rpc/cluster.h"
+#include "server/task.h"
+
+namespace kestrelfs::server {
+
+class Replica {
+ public:
+  using Resume = std::function<void(std::vector<Task>)>;
+
+  // One shared lock over every directory that a run of operations resolves through.
+  class Guard {
+   public:
+    explicit Guard(Replica& replica)
+        : lock_(&replica.mutex_), cache_(replica.cache_), view_(replica.view()) {}
+
+    std::optional<Node> Find(KeyView key) const { return cache_.Find(key); }
+    size_t size() const { return cache_.size(); }
+    // Null before the first map.
+    const rpc::ClusterView* view() const { return view_.get(); }
+
+   private:
+    const absl::ReaderMutexLock lock_;
+    const DirectoryCache& cache_;
+    const rpc::ViewPtr view_;
+  };
+
+  // `resume` gets the tasks whose lookups have come back. `fetches` counts lookups.
+  Replica(rpc::EventLoop& loop, size_t budget_bytes, std::atomic<uint64_t>& fetches, Resume resume);
+
+  // Looks up the directories that the tasks want, each once, in one message per owner.
+  void Fetch(std::vector<Task> tasks);
+
+  void Invalidate(KeyView key);
+  absl::Status Adopt(const v1::ClusterMap& map);
+
+  rpc::ViewPtr view() const { return cluster_.view(); }
+
+ private:
+  class Sink;
+
+  struct Lookup {
+    std::vector<Task> askers;
+    std::vector<Task> latecomers;
+    bool overtaken = false;
+  };
+
+  using Answers = std::vector<std::pair<std::string, rpc::ResultPtr>>;
+
+  void Send(std::vector<std::string> keys);
+  void Complete(const Answers& answers);
+
+  const Resume resume_;
+  rpc::Cluster cluster_;
+  std::atomic<uint64_t>& fetches_;
+
+  absl::Mutex mutex_;
+  DirectoryCache cache_;
+
+  std::mutex lookups_mutex_;  // Taken after mutex_.
+  absl::flat_hash_map<std::string, Lookup> lookups_;
+  size_t waiting_ = 0;
+};
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_REPLICA_H_

@@ -1,0 +1,222 @@
+#include "server/shard.h"
+
+#include <sys/stat.h>
+
+#include <algorithm>
+
+#include "common/status.h"
+#include "common/time.h"
+#include "kv/record.h"
+#include "proto/disk.pb.h"
+#include "rpc/messages.h"
+#include "server/tables.h"
+
+namespace kestrelfs::server {
+
+namespace {
+
+// Each group numbers inodes in a range of its own.
+constexpr int kInodeCounterBits = 48;
+
+// A short list of extents stays in the inode, which spares a small file a second lookup. Bytes
+// never do: they would thin out the pages that stat and readdir go through.
+bool FitsInInode(const v1::Content& content) {
+  return content.head().empty() && content.extents_size() <= 2;
+}
+
+int64_t CountedBytes(const v1::Inode& inode) {
+  return S_ISREG(inode.mode()) ? static_cast<int64_t>(inode.size()) : 0;
+}
+
+// Sparse files can add up to more than 63 bits. Wrapping keeps the sum exact once they are gone.
+void AddBytes(v1::Delta& delta, int64_t bytes) {
+  delta.set_bytes(static_cast<int64_t>(static_cast<uint64_t>(delta.bytes()) + bytes));
+}
+
+}  // namespace
+
+Shard::Shard(kv::Transaction& txn, uint32_t group)
+    : txn_(txn), group_(group), now_ns_(WallNanos()), may_have_locks_(txn.Count(kLocks) > 0) {}
+
+absl::StatusOr<bool> Shard::Get(KeyView key, v1::Inode& inode) {
+  return kv::GetRecord(txn_, kEntries, key.Encode(), inode);
+}
+
+absl::Status Shard::LoadContent(v1::Inode& inode) {
+  if (inode.has_content()) return absl::OkStatus();
+  v1::Content& content = *inode.mutable_content();
+  if (!inode.content_apart()) return absl::OkStatus();
+  KFS_ASSIGN_OR_RETURN(const bool found,
+                       kv::GetRecord(txn_, kContents, EncodeU64(inode.id()), content));
+  return found ? absl::OkStatus() : Error(EIO, "the file's content record is missing");
+}
+
+bool Shard::HasChildren(uint64_t directory) {
+  bool found = false;
+  txn_.Scan(kEntries, EncodeU64(directory), [&](std::string_view key, std::string_view) {
+    found = KeyView::Decode(key).parent == directory;
+    return false;
+  });
+  return found;
+}
+
+absl::StatusOr<bool> Shard::GetDelta(uint64_t directory, v1::Delta& delta) {
+  return kv::GetRecord(txn_, kDeltas, EncodeU64(directory), delta);
+}
+
+absl::StatusOr<uint64_t> Shard::NewInodeId() {
+  if (!next_inode_) {
+    v1::Counter counter;
+    counter.set_value((uint64_t{group_} << kInodeCounterBits) + kRootId + 1);
+    KFS_RETURN_IF_ERROR(kv::GetRecord(txn_, kv::kMeta, kNextInodeKey, counter).status());
+    next_inode_ = counter.value();
+  }
+  if (*next_inode_ >> kInodeCounterBits != group_) return Error(ENOSPC, "out of inode numbers");
+  return (*next_inode_)++;
+}
+
+void Shard::Flush() {
+  if (!next_inode_) return;
+  v1::Counter counter;
+  counter.set_value(*next_inode_);
+  kv::PutRecord(txn_, kv::kMeta, kNextInodeKey, counter);
+}
+
+// `record` is `inode`, or contains it.
+void Shard::Store(kv::Table table, std::string_view key, const kv::Message& record,
+                  v1::Inode& inode) {
+  if (!inode.has_content()) return kv::PutRecord(txn_, table, key, record);
+  if (FitsInInode(inode.content())) {
+    if (inode.content_apart()) txn_.Delete(kContents, EncodeU64(inode.id()));
+    inode.set_content_apart(false);
+    return kv::PutRecord(txn_, table, key, record);
+  }
+  v1::Content* const content = inode.unsafe_arena_release_content();
+  inode.set_content_apart(true);
+  kv::PutRecord(txn_, kContents, EncodeU64(inode.id()), *content);
+  kv::PutRecord(txn_, table, key, record);
+  inode.unsafe_arena_set_allocated_content(content);
+}
+
+absl::Status Shard::CountEntry(uint64_t directory, const v1::Inode& inode, int sign, Stamp stamp) {
+  v1::Delta delta;
+  KFS_RETURN_IF_ERROR(GetDelta(directory, delta).status());
+  delta.set_children(delta.children() + sign);
+  if (S_ISDIR(inode.mode())) delta.set_subdirectories(delta.subdirectories() + sign);
+  AddBytes(delta, sign * CountedBytes(inode));
+  if (stamp == Stamp::kTouchParent) delta.set_mtime_ns(std::max(delta.mtime_ns(), now_ns_));
+  kv::PutRecord(txn_, kDeltas, EncodeU64(directory), delta);
+  return absl::OkStatus();
+}
+
+absl::Status Shard::Insert(KeyView key, v1::Inode& inode, Stamp stamp) {
+  Store(kEntries, key.Encode(), inode, inode);
+  return CountEntry(key.parent, inode, 1, stamp);
+}
+
+absl::Status Shard::Update(KeyView key, uint64_t old_size, v1::Inode& inode) {
+  inode.set_version(inode.version() + 1);
+  if (inode.unlinked()) {
+    v1::Departure departure;
+    rpc::SetKey(key, *departure.mutable_key());
+    departure.set_inode_id(inode.id());
+    departure.set_time_ns(now_ns_);
+    *departure.mutable_orphan() = inode;
+    PutDeparture(departure);
+    return absl::OkStatus();
+  }
+  Store(kEntries, key.Encode(), inode, inode);
+  if (inode.size() == old_size) return absl::OkStatus();
+  v1::Delta delta;
+  KFS_RETURN_IF_ERROR(GetDelta(key.parent, delta).status());
+  AddBytes(delta, static_cast<int64_t>(inode.size() - old_size));
+  kv::PutRecord(txn_, kDeltas, EncodeU64(key.parent), delta);
+  return absl::OkStatus();
+}
+
+absl::Status Shard::Unlink(KeyView key, v1::Inode& inode) {
+  txn_.Delete(kEntries, key.Encode());
+  KFS_RETURN_IF_ERROR(CountEntry(key.parent, inode, -1, Stamp::kTouchParent));
+  inode.set_unlinked(true);
+  inode.set_ctime_ns(now_ns_);
+  return Update(key, inode.size(), inode);
+}
+
+absl::Status Shard::RenameAway(KeyView key, const v1::Inode& inode, const v1::Key& to) {
+  v1::Departure departure;
+  rpc::SetKey(key, *departure.mutable_key());
+  departure.set_inode_id(inode.id());
+  departure.set_time_ns(now_ns_);
+  *departure.mutable_renamed_to() = to;
+  PutDeparture(departure);
+  return Drop(key, inode, Stamp::kTouchParent);
+}
+
+absl::Status Shard::Drop(KeyView key, const v1::Inode& inode, Stamp stamp) {
+  txn_.Delete(kEntries, key.Encode());
+  if (inode.content_apart()) txn_.Delete(kContents, EncodeU64(inode.id()));
+  return CountEntry(key.parent, inode, -1, stamp);
+}
+
+absl::StatusOr<bool> Shard::GetDeparture(KeyView key, uint64_t inode_id, v1::Departure& departure) {
+  return kv::GetRecord(txn_, kDepartures, DepartureKey(key, inode_id), departure);
+}
+
+void Shard::PutDeparture(v1::Departure& departure) {
+  const std::string key = DepartureKey(rpc::ViewOf(departure.key()), departure.inode_id());
+  if (departure.has_orphan())
+    return Store(kDepartures, key, departure, *departure.mutable_orphan());
+  kv::PutRecord(txn_, kDepartures, key, departure);
+}
+
+void Shard::DropDeparture(const v1::Departure& departure) {
+  txn_.Delete(kDepartures, DepartureKey(rpc::ViewOf(departure.key()), departure.inode_id()));
+  if (departure.has_orphan()) txn_.Delete(kContents, EncodeU64(departure.inode_id()));
+}
+
+void Shard::Discard(const std::vector<v1::Blob>& blobs, int64_t since_ns,
+                    const v1::Inode* held_by) {
+  if (blobs.empty()) return;
+  v1::Garbage garbage;
+  garbage.mutable_blobs()->Add(blobs.begin(), blobs.end());
+  garbage.set_time_ns(since_ns);
+  if (held_by != nullptr) {
+    garbage.set_inode_id(held_by->id());
+    garbage.set_generation(held_by->generation());
+  }
+  // A blob is discarded once, so its id can name the record.
+  kv::PutRecord(txn_, kGarbage, rpc::IdOf(blobs.front()).Encode(), garbage);
+}
+
+absl::StatusOr<uint64_t> Shard::LockHolder(KeyView key) {
+  if (!may_have_locks_) return 0;
+  v1::Counter holder;
+  KFS_RETURN_IF_ERROR(kv::GetRecord(txn_, kLocks, key.Encode(), holder).status());
+  return holder.value();
+}
+
+absl::StatusOr<std::vector<uint64_t>> Shard::LockHoldersUnder(uint64_t directory) {
+  std::vector<uint64_t> holders;
+  if (!may_have_locks_) return holders;
+  absl::Status status;
+  txn_.Scan(kLocks, EncodeU64(directory), [&](std::string_view key, std::string_view value) {
+    if (KeyView::Decode(key).parent != directory) return false;
+    v1::Counter holder;
+    status = kv::ParseRecord(key, value, holder);
+    holders.push_back(holder.value());
+    return status.ok();
+  });
+  KFS_RETURN_IF_ERROR(status);
+  return holders;
+}
+
+void Shard::Lock(KeyView key, uint64_t transaction) {
+  v1::Counter holder;
+  holder.set_value(transaction);
+  kv::PutRecord(txn_, kLocks, key.Encode(), holder);
+  may_have_locks_ = true;
+}
+
+void Shard::Unlock(KeyView key) { txn_.Delete(kLocks, key.Encode()); }
+
+}  // namespace kestrelfs::server

@@ -1,0 +1,82 @@
+// Invariants:
+//  - A directory's delta record counts exactly this MNode's entries under that directory.
+//  - An inode that leaves a key leaves a departure there, so a handle can always be followed.
+//  - A blob is named by one inode or one garbage record. Only the reclaimer deletes blobs.
+#ifndef KESTRELFS_SERVER_SHARD_H_
+#define KESTRELFS_SERVER_SHARD_H_
+
+#include <cstdint>
+#include <optional>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "common/path.h"
+#include "kv/transaction.h"
+#include "proto/rpc.pb.h"
+
+namespace kestrelfs::server {
+
+// An MNode's share of the namespace, for the length of one transaction.
+//
+// An inode's content is loaded only on request. Storing an inode stores its content if that is
+// loaded, and otherwise leaves it as it is.
+class Shard {
+ public:
+  Shard(kv::Transaction& txn, uint32_t group);
+
+  // The time of the transaction.
+  int64_t now_ns() const { return now_ns_; }
+  kv::Transaction& txn() { return txn_; }
+
+  absl::StatusOr<bool> Get(KeyView key, v1::Inode& inode);
+  absl::Status LoadContent(v1::Inode& inode);
+  bool HasChildren(uint64_t directory);
+  absl::StatusOr<bool> GetDelta(uint64_t directory, v1::Delta& delta);
+
+  // Whether a change of entries counts as a change of their directory.
+  enum class Stamp { kTouchParent, kKeepTimes };
+
+  absl::StatusOr<uint64_t> NewInodeId();
+  absl::Status Insert(KeyView key, v1::Inode& inode, Stamp stamp = Stamp::kTouchParent);
+  // For an inode that is at `key`, or is an orphan of it.
+  absl::Status Update(KeyView key, uint64_t old_size, v1::Inode& inode);
+  // Takes the name away, and keeps the inode as an orphan until it is reclaimed.
+  absl::Status Unlink(KeyView key, v1::Inode& inode);
+  // Forgets an inode that now lives at another key.
+  absl::Status RenameAway(KeyView key, const v1::Inode& inode, const v1::Key& to);
+  // Forgets an inode and its content, leaving no trace.
+  absl::Status Drop(KeyView key, const v1::Inode& inode, Stamp stamp);
+
+  absl::StatusOr<bool> GetDeparture(KeyView key, uint64_t inode_id, v1::Departure& departure);
+  void PutDeparture(v1::Departure& departure);
+  void DropDeparture(const v1::Departure& departure);
+
+  // Queues blobs for deletion. With `held_by`, they outlast the open readers of that generation.
+  void Discard(const std::vector<v1::Blob>& blobs, int64_t since_ns,
+               const v1::Inode* held_by = nullptr);
+
+  // The transaction that has locked `key`, or 0.
+  absl::StatusOr<uint64_t> LockHolder(KeyView key);
+  // The transactions that have locked names in `directory`.
+  absl::StatusOr<std::vector<uint64_t>> LockHoldersUnder(uint64_t directory);
+  void Lock(KeyView key, uint64_t transaction);
+  void Unlock(KeyView key);
+
+  // Call before the commit.
+  void Flush();
+
+ private:
+  void Store(kv::Table table, std::string_view key, const google::protobuf::MessageLite& record,
+             v1::Inode& inode);
+  absl::Status CountEntry(uint64_t directory, const v1::Inode& inode, int sign, Stamp stamp);
+
+  kv::Transaction& txn_;
+  const uint32_t group_;
+  const int64_t now_ns_;
+  bool may_have_locks_;
+  std::optional<uint64_t> next_inode_;
+};
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_SHARD_H_

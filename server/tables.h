@@ -1,0 +1,37 @@
+// An MNode's tables. docs/formats.md gives their keys and values.
+#ifndef KESTRELFS_SERVER_TABLES_H_
+#define KESTRELFS_SERVER_TABLES_H_
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "common/codec.h"
+#include "common/path.h"
+#include "kv/database.h"
+
+namespace kestrelfs::server {
+
+inline constexpr kv::Table kEntries{1};
+inline constexpr kv::Table kContents{2};
+inline constexpr kv::Table kDeltas{3};
+inline constexpr kv::Table kDepartures{4};
+inline constexpr kv::Table kGarbage{5};
+inline constexpr kv::Table kLocks{6};
+inline constexpr kv::Table kReceipts{7};
+
+inline std::vector<std::string> TableNames() {
+  return {"entries", "contents", "deltas", "departures", "garbage", "locks", "receipts"};
+}
+
+// In kv::kMeta.
+inline constexpr std::string_view kMapKey = "map";
+inline constexpr std::string_view kNextInodeKey = "next_inode";
+
+inline std::string DepartureKey(KeyView key, uint64_t inode_id) {
+  return EncodeU64(inode_id) + key.Encode();
+}
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_TABLES_H_

@@ -1,0 +1,21 @@
+#include "server/task.h"
+
+namespace kestrelfs::server {
+
+void Replier::Answer(const Task& task, const v1::Result& result) {
+  const std::shared_ptr<rpc::ReplyStream>& stream = task.incoming->stream;
+  stream->Add(task.op->tag(), result);
+  if (streams_.empty() || streams_.back() != stream) streams_.push_back(stream);
+}
+
+void Replier::Refuse(const std::vector<Task>& tasks, const absl::Status& cause) {
+  const v1::Result refusal = rpc::Failure(cause, v1::Result::RETRY);
+  for (const Task& task : tasks) Answer(task, refusal);
+}
+
+void Replier::Flush() {
+  for (const auto& stream : streams_) stream->Flush();
+  streams_.clear();
+}
+
+}  // namespace kestrelfs::server

@@ -1,0 +1,168 @@
+#include "store/blob_index.h"
+
+#include "common/status.h"
+#include "common/time.h"
+#include "kv/record.h"
+#include "proto/disk.pb.h"
+
+namespace kestrelfs::store {
+
+namespace {
+
+constexpr kv::Table kBlobs{1};
+constexpr kv::Table kPlaces{2};
+constexpr kv::Table kLiveBytes{3};
+
+absl::Status AddLiveBytes(kv::Transaction& txn, uint64_t segment, int64_t bytes) {
+  const std::string key = EncodeU64(segment);
+  v1::Counter live;
+  KFS_RETURN_IF_ERROR(kv::GetRecord(txn, kLiveBytes, key, live).status());
+  live.set_value(live.value() + bytes);
+  if (live.value() == 0) {
+    txn.Delete(kLiveBytes, key);
+  } else {
+    kv::PutRecord(txn, kLiveBytes, key, live);
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Link(kv::Transaction& txn, const Placed& blob, int64_t written_ns) {
+  v1::BlobLocation location;
+  location.set_segment(blob.segment);
+  location.set_offset(blob.offset);
+  location.set_size(blob.size);
+  location.set_written_ns(written_ns);
+  kv::PutRecord(txn, kBlobs, blob.id.Encode(), location);
+  v1::Blob occupant;
+  occupant.set_id_high(blob.id.high);
+  occupant.set_id_low(blob.id.low);
+  occupant.set_size(blob.size);
+  kv::PutRecord(txn, kPlaces, EncodeU64Pair(blob.segment, blob.offset), occupant);
+  return AddLiveBytes(txn, blob.segment, static_cast<int64_t>(RecordBytes(blob.size)));
+}
+
+absl::Status Unlink(kv::Transaction& txn, const BlobId& id, const v1::BlobLocation& location) {
+  txn.Delete(kBlobs, id.Encode());
+  txn.Delete(kPlaces, EncodeU64Pair(location.segment(), location.offset()));
+  return AddLiveBytes(txn, location.segment(), -static_cast<int64_t>(RecordBytes(location.size())));
+}
+
+absl::Status ApplyChange(kv::Transaction& txn, const BlobIndex::Change& change) {
+  v1::BlobLocation location;
+  const int64_t now_ns = WallNanos();
+  for (const Placed& blob : change.added) {
+    if (!txn.Get(kBlobs, blob.id.Encode())) KFS_RETURN_IF_ERROR(Link(txn, blob, now_ns));
+  }
+  for (const Placed& blob : change.moved) {
+    KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kBlobs, blob.id.Encode(), location));
+    if (!found || location.segment() != change.moved_from) continue;
+    KFS_RETURN_IF_ERROR(Unlink(txn, blob.id, location));
+    KFS_RETURN_IF_ERROR(Link(txn, blob, location.written_ns()));
+  }
+  for (const BlobId& id : change.removed) {
+    KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kBlobs, id.Encode(), location));
+    if (found) KFS_RETURN_IF_ERROR(Unlink(txn, id, location));
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+BlobIndex::BlobIndex(std::unique_ptr<kv::Database> database)
+    : database_(std::move(database)),
+      changes_(2 * kMaxStoreConnections, /*max_batch=*/64,
+               [this](std::vector<Change>& changes) { Commit(changes); }) {}
+
+absl::StatusOr<std::unique_ptr<BlobIndex>> BlobIndex::Open(const kv::Home& home, uint32_t store) {
+  KFS_ASSIGN_OR_RETURN(
+      auto database, kv::Database::Open({home, "store", store, {"blobs", "places", "live_bytes"}}));
+  return std::unique_ptr<BlobIndex>(new BlobIndex(std::move(database)));
+}
+
+void BlobIndex::Apply(Change change) {
+  std::vector<Change> changes;
+  changes.push_back(std::move(change));
+  if (!changes_.Push(changes))
+    changes.front().done(Error(EBUSY, "the data node is busy or stopping"));
+}
+
+void BlobIndex::Commit(std::vector<Change>& changes) {
+  std::map<Segments::Writable*, absl::Status> synced = {{nullptr, absl::OkStatus()}};
+  std::vector<absl::Status> outcomes;
+  for (const Change& change : changes) {
+    Segments::Writable* const segment = change.written.get();
+    if (!synced.contains(segment)) synced[segment] = segment->Sync();
+    outcomes.push_back(synced[segment]);
+  }
+  const absl::Status status = database_->Write([&](kv::Transaction& txn) {
+    for (size_t i = 0; i < changes.size(); ++i) {
+      if (outcomes[i].ok())
+        outcomes[i] = txn.Atomically([&] { return ApplyChange(txn, changes[i]); });
+    }
+    return absl::OkStatus();
+  });
+  for (size_t i = 0; i < changes.size(); ++i) changes[i].done(status.ok() ? outcomes[i] : status);
+}
+
+std::vector<absl::StatusOr<Placed>> BlobIndex::Find(std::span<const BlobId> ids) {
+  std::vector<absl::StatusOr<Placed>> places;
+  places.reserve(ids.size());
+  const absl::Status status = database_->Read([&](kv::Transaction& txn) {
+    v1::BlobLocation location;
+    for (const BlobId& id : ids) {
+      const absl::StatusOr<bool> found = kv::GetRecord(txn, kBlobs, id.Encode(), location);
+      if (found.ok() && *found) {
+        places.emplace_back(Placed{id, location.segment(), location.offset(), location.size()});
+      } else {
+        places.emplace_back(found.ok() ? Error(ENOENT) : found.status());
+      }
+    }
+    return absl::OkStatus();
+  });
+  if (!status.ok()) places.assign(ids.size(), status);
+  return places;
+}
+
+absl::StatusOr<std::vector<Placed>> BlobIndex::FirstBlobsOf(uint64_t segment, size_t bytes) {
+  std::vector<Placed> blobs;
+  KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
+    absl::Status status;
+    size_t total = 0;
+    txn.Scan(kPlaces, EncodeU64(segment), [&](std::string_view key, std::string_view value) {
+      Decoder place(key);
+      if (place.U64() != segment) return false;
+      v1::Blob blob;
+      status = kv::ParseRecord(key, value, blob);
+      blobs.push_back({{blob.id_high(), blob.id_low()}, segment, place.U64(), blob.size()});
+      total += RecordBytes(blob.size());
+      return status.ok() && total < bytes && blobs.size() < kMaxPageItems;
+    });
+    return status;
+  }));
+  return blobs;
+}
+
+absl::StatusOr<std::map<uint64_t, uint64_t>> BlobIndex::LiveBytes() {
+  std::map<uint64_t, uint64_t> live;
+  KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
+    txn.Scan(kLiveBytes, "", [&](std::string_view key, std::string_view value) {
+      v1::Counter bytes;
+      // A damaged count only misleads compaction, which checks each blob.
+      if (kv::ParseRecord(key, value, bytes).ok()) live[Decoder(key).U64()] = bytes.value();
+      return true;
+    });
+    return absl::OkStatus();
+  }));
+  return live;
+}
+
+absl::StatusOr<uint64_t> BlobIndex::CountBlobs() {
+  uint64_t count = 0;
+  KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
+    count = txn.Count(kBlobs);
+    return absl::OkStatus();
+  }));
+  return count;
+}
+
+}  // namespace kestrelfs::store

@@ -1,0 +1,72 @@
+// Where a data node's blobs are. Invariants:
+//  - A blob's bytes are synced before the index names them.
+//  - The three tables (by blob, by place, and each segment's live bytes) change together.
+#ifndef KESTRELFS_STORE_BLOB_INDEX_H_
+#define KESTRELFS_STORE_BLOB_INDEX_H_
+
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <memory>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "common/merge_queue.h"
+#include "kv/database.h"
+#include "store/segments.h"
+
+namespace kestrelfs::store {
+
+struct Placed {
+  BlobId id;
+  uint64_t segment = 0;
+  uint64_t offset = 0;  // Of the record's header.
+  uint32_t size = 0;
+};
+
+// Thread-safe. Concurrent changes share their syncs.
+class BlobIndex {
+ public:
+  struct Change {
+    std::shared_ptr<Segments::Writable> written;
+    // A blob that the index already has stays where it is.
+    std::vector<Placed> added;
+    // Copies made by compaction. One counts only if the blob is still in segment `moved_from`.
+    std::vector<Placed> moved;
+    uint64_t moved_from = 0;
+    std::vector<BlobId> removed;
+    // Called on any thread, once the change is durable or has failed.
+    std::function<void(absl::Status)> done;
+  };
+
+  static absl::StatusOr<std::unique_ptr<BlobIndex>> Open(const kv::Home& home, uint32_t store);
+
+  void Apply(Change change);
+
+  // Finishes the queued changes, and refuses later ones.
+  void Stop() { changes_.Stop(); }
+
+  // ENOENT for a blob that is not here.
+  std::vector<absl::StatusOr<Placed>> Find(std::span<const BlobId> ids);
+
+  // The first blobs of a segment, up to about `bytes` of them.
+  absl::StatusOr<std::vector<Placed>> FirstBlobsOf(uint64_t segment, size_t bytes);
+
+  // By segment. Those without live bytes are left out.
+  absl::StatusOr<std::map<uint64_t, uint64_t>> LiveBytes();
+  absl::StatusOr<uint64_t> CountBlobs();
+
+ private:
+  explicit BlobIndex(std::unique_ptr<kv::Database> database);
+
+  void Commit(std::vector<Change>& changes);
+
+  const std::unique_ptr<kv::Database> database_;
+  MergeQueue<Change> changes_;
+};
+
+}  // namespace kestrelfs::store
+
+#endif  // KESTRELFS_STORE_BLOB_INDEX_H_

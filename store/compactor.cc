@@ -1,0 +1,83 @@
+#include "store/compactor.h"
+
+#include <future>
+
+#include "common/log.h"
+#include "common/status.h"
+#include "common/strings.h"
+
+namespace kestrelfs::store {
+
+namespace {
+
+constexpr size_t kCopyBytes = 16 * kMiB;
+
+}  // namespace
+
+Compactor::Compactor(Segments& segments, BlobIndex& index, FaultHook faults)
+    : segments_(segments),
+      index_(index),
+      faults_(std::move(faults)),
+      thread_(std::chrono::seconds(1), [this](const StopSignal& stop) {
+        const absl::Status status = RunPass(stop);
+        if (!status.ok() && status != last_failure_) Log(Cat("cannot compact: ", status.message()));
+        last_failure_ = status;
+      }) {}
+
+absl::Status Compactor::RunPass(const StopSignal& stop) {
+  // Listed first: what was closed to writers by now has all its blobs in the index.
+  const std::vector<Segments::Info> listed = segments_.List();
+  KFS_ASSIGN_OR_RETURN(auto live_bytes, index_.LiveBytes());
+  absl::Status status;
+  for (const Segments::Info& segment : listed) {
+    const uint64_t live = live_bytes[segment.number];
+    // While its blobs are still being deleted, copying them would be wasted.
+    const auto previous = previous_live_.find(segment.number);
+    const bool settled = previous != previous_live_.end() && previous->second == live;
+    if (live > segment.bytes / 4 * 3 || stop.stopped()) continue;
+    if (segment.open_for_writes) {
+      if (settled) segments_.Seal(segment.number);
+    } else if (settled || live <= segment.bytes / 4) {
+      status.Update(Compact(segment.number, stop));
+    }
+  }
+  previous_live_ = std::move(live_bytes);
+  return status;
+}
+
+absl::Status Compactor::Compact(uint64_t segment, const StopSignal& stop) {
+  while (!stop.stopped()) {
+    KFS_ASSIGN_OR_RETURN(std::vector<Placed> blobs, index_.FirstBlobsOf(segment, kCopyBytes));
+    if (blobs.empty()) return segments_.Remove(segment);
+    KFS_RETURN_IF_ERROR(Copy(segment, std::move(blobs)));
+    faults_.Reach("store.compaction_indexed");
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Compactor::Copy(uint64_t segment, std::vector<Placed> blobs) {
+  KFS_ASSIGN_OR_RETURN(const auto source, segments_.OpenForReading(segment));
+  std::string records;
+  for (Placed& blob : blobs) {
+    const size_t start = records.size();
+    records.resize(start + RecordBytes(blob.size));
+    // Past the end of a torn segment the copy is zeros, which fail their checksums as well.
+    KFS_RETURN_IF_ERROR(source->ReadAt(std::span(records).subspan(start), blob.offset).status());
+    blob.offset = start;
+  }
+  KFS_ASSIGN_OR_RETURN(const Segments::Reservation space, segments_.Reserve(records.size()));
+  KFS_RETURN_IF_ERROR(space.segment->WriteAt(records, space.offset));
+  for (Placed& blob : blobs) {
+    blob.segment = space.segment->number();
+    blob.offset += space.offset;
+  }
+  faults_.Reach("store.compaction_copied");
+  const auto outcome = std::make_shared<std::promise<absl::Status>>();
+  index_.Apply({.written = space.segment,
+                .moved = std::move(blobs),
+                .moved_from = segment,
+                .done = [outcome](absl::Status status) { outcome->set_value(std::move(status)); }});
+  return outcome->get_future().get();
+}
+
+}  // namespace kestrelfs::store

@@ -1,0 +1,36 @@
+#ifndef KESTRELFS_STORE_COMPACTOR_H_
+#define KESTRELFS_STORE_COMPACTOR_H_
+
+#include <cstdint>
+#include <map>
+#include <vector>
+
+#include "common/fault_hook.h"
+#include "common/periodic.h"
+#include "store/blob_index.h"
+#include "store/segments.h"
+
+namespace kestrelfs::store {
+
+// Copies the live blobs out of segments that are a quarter dead or more, and removes the segments.
+// A segment goes only once the index names nothing in it. Blobs keep their ids and checksums.
+class Compactor {
+ public:
+  Compactor(Segments& segments, BlobIndex& index, FaultHook faults);
+
+ private:
+  absl::Status RunPass(const StopSignal& stop);
+  absl::Status Compact(uint64_t segment, const StopSignal& stop);
+  absl::Status Copy(uint64_t segment, std::vector<Placed> blobs);
+
+  Segments& segments_;
+  BlobIndex& index_;
+  const FaultHook faults_;
+  std::map<uint64_t, uint64_t> previous_live_;
+  absl::Status last_failure_;
+  Periodic thread_;
+};
+
+}  // namespace kestrelfs::store
+
+#endif  // KESTRELFS_STORE_COMPACTOR_H_

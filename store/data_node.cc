@@ -1,0 +1,108 @@
+#include "store/data_node.h"
+
+#include <algorithm>
+#include <boost/asio/co_spawn.hpp>
+#include <boost/asio/steady_timer.hpp>
+#include <filesystem>
+#include <optional>
+#include <thread>
+#include <utility>
+#include <vector>
+
+#include "common/status.h"
+#include "common/strings.h"
+#include "rpc/event_loop.h"
+#include "store/compactor.h"
+#include "store/connection.h"
+
+namespace kestrelfs::store {
+
+namespace {
+
+using Tcp = rpc::Socket::Tcp;
+
+// More loops than cores, because a read that misses the page cache blocks its loop.
+size_t LoopCount() { return std::clamp(2 * std::thread::hardware_concurrency(), 8U, 64U); }
+
+class RunningDataNode final : public DataNode {
+ public:
+  RunningDataNode(const Options& options, std::unique_ptr<Segments> segments,
+                  std::unique_ptr<BlobIndex> index)
+      : segments_(std::move(segments)),
+        index_(std::move(index)),
+        backend_{options.home.volume, options.id, *segments_, *index_},
+        compactor_(std::in_place, *segments_, *index_, options.faults) {}
+
+  ~RunningDataNode() override {
+    compactor_.reset();
+    accept_loop_.Stop();
+    for (rpc::EventLoop& loop : loops_) loop.Stop();
+    index_->Stop();
+  }
+
+  absl::Status Listen(Address address) {
+    boost::system::error_code error;
+    const Tcp::endpoint endpoint(boost::asio::ip::make_address(address.host, error), address.port);
+    if (!error) acceptor_.open(endpoint.protocol(), error);
+    if (!error) acceptor_.set_option(Tcp::acceptor::reuse_address(true), error);
+    if (!error) acceptor_.bind(endpoint, error);
+    if (!error) acceptor_.listen(Tcp::socket::max_listen_connections, error);
+    if (error)
+      return Annotate(Error(error.value()),
+                      Cat("cannot listen on ", Printable(address.ToString())));
+    address.port = acceptor_.local_endpoint().port();
+    address_ = address.ToString();
+    Accept(0);
+    return absl::OkStatus();
+  }
+
+  std::string address() const override { return address_; }
+
+ private:
+  void Accept(size_t turn) {
+    boost::asio::io_context& context = loops_[turn % loops_.size()].context();
+    acceptor_.async_accept(
+        Tcp::socket::executor_type(context.get_executor()),
+        [this, turn, &context](boost::system::error_code error, Tcp::socket socket) {
+          if (!error) {
+            boost::asio::co_spawn(
+                context,
+                Connection::Serve(std::make_shared<Connection>(backend_, std::move(socket))),
+                rpc::Rethrow);
+            return Accept(turn + 1);
+          }
+          // Most likely out of descriptors, which an immediate retry would not cure.
+          pause_.expires_after(std::chrono::milliseconds(50));
+          pause_.async_wait([this, turn](auto) { Accept(turn); });
+        });
+  }
+
+  const std::unique_ptr<Segments> segments_;
+  const std::unique_ptr<BlobIndex> index_;
+  Backend backend_;
+  std::optional<Compactor> compactor_;
+  std::vector<rpc::EventLoop> loops_{LoopCount()};
+  // A pending accept holds a socket of one of loops_, so this loop must go before them.
+  rpc::EventLoop accept_loop_;
+  Tcp::acceptor acceptor_{accept_loop_.context()};
+  boost::asio::steady_timer pause_{accept_loop_.context()};
+  std::string address_;
+};
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<DataNode>> DataNode::Start(const Options& options) {
+  kv::Home home = options.home;
+  const std::string segment_folder = Cat(home.folder, "/segments");
+  // A new index beside old segments would call all of them dead.
+  home.may_create &= !std::filesystem::exists(segment_folder);
+  KFS_ASSIGN_OR_RETURN(auto index, BlobIndex::Open(home, options.id));
+  KFS_ASSIGN_OR_RETURN(const auto live, index->LiveBytes());
+  KFS_ASSIGN_OR_RETURN(auto segments, Segments::Open(segment_folder, options.segment_bytes,
+                                                     live.empty() ? 0 : live.rbegin()->first));
+  auto node = std::make_unique<RunningDataNode>(options, std::move(segments), std::move(index));
+  KFS_RETURN_IF_ERROR(node->Listen(options.listen));
+  return node;
+}
+
+}  // namespace kestrelfs::store

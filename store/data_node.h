@@ -1,0 +1,35 @@
+#ifndef KESTRELFS_STORE_DATA_NODE_H_
+#define KESTRELFS_STORE_DATA_NODE_H_
+
+#include <cstdint>
+#include <memory>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "common/address.h"
+#include "common/fault_hook.h"
+#include "common/limits.h"
+#include "kv/database.h"
+
+namespace kestrelfs::store {
+
+// Keeps blobs, and serves them over the protocol of rpc/blob_protocol.h.
+class DataNode {
+ public:
+  struct Options {
+    kv::Home home;
+    uint32_t id = 0;
+    Address listen;  // A numeric host.
+    size_t segment_bytes = kDefaultSegmentBytes;
+    FaultHook faults;
+  };
+
+  static absl::StatusOr<std::unique_ptr<DataNode>> Start(const Options& options);
+  virtual ~DataNode() = default;
+
+  virtual std::string address() const = 0;
+};
+
+}  // namespace kestrelfs::store
+
+#endif  // KESTRELFS_STORE_DATA_NODE_H_

@@ -1,0 +1,102 @@
+// A data node's append-only files. Invariants:
+//  - Only the index says what in a segment is live. The rest, torn writes included, is dead space.
+//  - A segment takes no writes after a restart, or after a failed sync, whose lost pages are
+//  unknown.
+//  - A segment that a writer has reserved space in is not offered for compaction.
+#ifndef KESTRELFS_STORE_SEGMENTS_H_
+#define KESTRELFS_STORE_SEGMENTS_H_
+
+#include <atomic>
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <mutex>
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "common/blob_format.h"
+#include "common/local_file.h"
+
+namespace kestrelfs::store {
+
+// Stands before each blob, so that a segment can be understood without the index: the magic
+// "KFR1", whose digit is the version, then the blob's id and size, and a CRC-32C of these.
+inline constexpr size_t kRecordHeaderBytes = 28;
+std::string RecordHeader(const BlobId& id, uint32_t size);
+
+constexpr size_t RecordBytes(size_t size) { return kRecordHeaderBytes + StoredSize(size); }
+
+// Thread-safe.
+class Segments {
+ public:
+  // A segment that is being written.
+  class Writable {
+   public:
+    Writable(uint64_t number, LocalFile file) : number_(number), file_(std::move(file)) {}
+
+    uint64_t number() const { return number_; }
+    bool failed() const { return failed_; }
+
+    // Also starts writing the bytes out, so that little is left for Sync.
+    absl::Status WriteAt(std::string_view bytes, uint64_t offset) const;
+    // Once this has failed, it always fails. Call it from one thread.
+    absl::Status Sync();
+
+   private:
+    const uint64_t number_;
+    const LocalFile file_;
+    std::atomic<bool> failed_ = false;
+  };
+
+  // Keep it until the index names what was written.
+  struct Reservation {
+    std::shared_ptr<Writable> segment;
+    uint64_t offset = 0;
+  };
+
+  struct Info {
+    uint64_t number;
+    uint64_t bytes;
+    bool open_for_writes;
+  };
+
+  // New segments get numbers above `highest_in_index` and above those in the folder.
+  static absl::StatusOr<std::unique_ptr<Segments>> Open(const std::string& folder,
+                                                        size_t target_bytes,
+                                                        uint64_t highest_in_index);
+
+  absl::StatusOr<Reservation> Reserve(size_t bytes);
+  absl::StatusOr<std::shared_ptr<const LocalFile>> OpenForReading(uint64_t number);
+
+  std::vector<Info> List();
+  // Takes no more reservations in this segment.
+  void Seal(uint64_t number);
+  // Readers that have it open can finish.
+  absl::Status Remove(uint64_t number);
+
+  uint64_t FreeBytes() const;
+
+ private:
+  struct Segment {
+    uint64_t bytes = 0;
+    std::weak_ptr<Writable> writable;
+  };
+
+  Segments(std::string folder, size_t target_bytes)
+      : folder_(std::move(folder)), target_bytes_(target_bytes) {}
+
+  std::string PathOf(uint64_t number) const;
+
+  const std::string folder_;
+  const size_t target_bytes_;
+  std::mutex mutex_;
+  uint64_t highest_ = 0;
+  std::shared_ptr<Writable> active_;
+  std::map<uint64_t, Segment> segments_;
+  std::map<uint64_t, std::shared_ptr<const LocalFile>> readers_;
+};
+
+}  // namespace kestrelfs::store
+
+#endif  // KESTRELFS_STORE_SEGMENTS_H_
