@@ -1,0 +1,38 @@
+#ifndef KESTRELFS_CLI_ARGUMENTS_H_
+#define KESTRELFS_CLI_ARGUMENTS_H_
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace kestrelfs::cli {
+
+// The command line, as parsed. Each command reads the fields that it has options for.
+struct Arguments {
+  std::vector<std::string> paths;
+  std::string destination;
+
+  std::string address;
+  double timeout_seconds = 30;
+
+  bool json = false;
+  bool recursive = false;
+  bool force = false;
+  bool parents = false;
+  bool long_listing = false;
+  bool follow = false;
+  bool quick = false;
+  std::optional<bool> progress;
+  std::optional<uint32_t> group;
+
+  std::string listen = "127.0.0.1:7410";
+  std::optional<uint32_t> mnodes;
+  size_t directory_cache_mib = 0;
+  double reclaim_seconds = 0;
+  int parent_pid = 0;
+};
+
+}  // namespace kestrelfs::cli
+
+#endif  // KESTRELFS_CLI_ARGUMENTS_H_

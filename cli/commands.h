@@ -1,0 +1,53 @@
+#ifndef KESTRELFS_CLI_COMMANDS_H_
+#define KESTRELFS_CLI_COMMANDS_H_
+
+#include "absl/status/status.h"
+#include "cli/arguments.h"
+#include "kestrelfs/client.h"
+
+namespace kestrelfs::cli {
+
+// What a command works with.
+class Invocation {
+ public:
+  // `client` is null for a command that needs none.
+  Invocation(const Arguments& arguments, const Client* client)
+      : arguments_(arguments), client_(client) {}
+
+  const Arguments& arguments() const { return arguments_; }
+  const Client& client() const { return *client_; }
+
+  // Prints an error, and makes the exit status 1. The command goes on to its next path.
+  void Report(const absl::Status& status);
+  bool failed() const { return failed_; }
+
+ private:
+  const Arguments& arguments_;
+  const Client* const client_;
+  bool failed_ = false;
+};
+
+using Command = absl::Status (*)(Invocation&);
+
+absl::Status Serve(Invocation& invocation);
+absl::Status Import(Invocation& invocation);
+
+absl::Status Concatenate(Invocation& invocation);
+absl::Status Copy(Invocation& invocation);
+absl::Status MakeDirectory(Invocation& invocation);
+absl::Status Move(Invocation& invocation);
+absl::Status Remove(Invocation& invocation);
+
+absl::Status DiskUsage(Invocation& invocation);
+absl::Status List(Invocation& invocation);
+absl::Status Stat(Invocation& invocation);
+
+absl::Status AddException(Invocation& invocation);
+absl::Status DiskFree(Invocation& invocation);
+absl::Status Fsck(Invocation& invocation);
+absl::Status RemoveException(Invocation& invocation);
+absl::Status ShowStatus(Invocation& invocation);
+
+}  // namespace kestrelfs::cli
+
+#endif  // KESTRELFS_CLI_COMMANDS_H_

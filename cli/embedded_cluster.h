@@ -1,0 +1,55 @@
+#ifndef KESTRELFS_CLI_EMBEDDED_CLUSTER_H_
+#define KESTRELFS_CLI_EMBEDDED_CLUSTER_H_
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "common/local_file.h"
+#include "coord/coordinator.h"
+#include "server/mnode.h"
+#include "store/data_node.h"
+
+namespace kestrelfs::cli {
+
+// Every role in one process, over real sockets, with all data under one folder.
+class EmbeddedCluster {
+ public:
+  static constexpr uint32_t kDefaultMNodes = 4;
+
+  struct Options {
+    std::string folder;
+    // The coordinator's. The other roles take free ports on the same host, which must be loopback.
+    std::string listen = "127.0.0.1:7410";
+    // Fixed when the volume is made. If given later, it must match.
+    std::optional<uint32_t> mnodes;
+    size_t replica_bytes = kDefaultReplicaBytes;
+    size_t segment_bytes = kDefaultSegmentBytes;
+    Duration reclaim_delay = kDefaultReclaimDelay;
+    FaultHook faults;
+  };
+
+  // Makes the volume if the folder has none, and returns once it serves. EBUSY if another cluster
+  // is using the folder.
+  static absl::StatusOr<std::unique_ptr<EmbeddedCluster>> Start(const Options& options);
+
+  std::string address() const { return coordinator_->address(); }
+
+ private:
+  explicit EmbeddedCluster(LocalFile lock) : lock_(std::move(lock)) {}
+
+  absl::Status StartRoles(const Options& options, const Address& listen, uint64_t volume,
+                          uint32_t mnodes, bool may_create);
+
+  const LocalFile lock_;
+  std::unique_ptr<store::DataNode> store_;
+  std::vector<std::unique_ptr<server::MNode>> mnodes_;
+  std::unique_ptr<coord::Coordinator> coordinator_;
+};
+
+}  // namespace kestrelfs::cli
+
+#endif  // KESTRELFS_CLI_EMBEDDED_CLUSTER_H_

@@ -1,0 +1,52 @@
+#include <sys/resource.h>
+
+#include <cstdio>
+
+#include "cli/parser.h"
+#include "common/status.h"
+#include "common/strings.h"
+
+namespace kestrelfs::cli {
+
+namespace {
+
+// Servers need a descriptor for each client and each open segment.
+void RaiseDescriptorLimit() {
+  rlimit limit;
+  if (getrlimit(RLIMIT_NOFILE, &limit) != 0) return;
+  limit.rlim_cur = limit.rlim_max;
+  setrlimit(RLIMIT_NOFILE, &limit);
+}
+
+absl::StatusOr<std::unique_ptr<Client>> ConnectFor(const Parsed& parsed) {
+  if (parsed.command == Serve) return nullptr;
+  const std::chrono::duration<double> timeout(parsed.arguments.timeout_seconds);
+  return Client::Connect(
+      parsed.arguments.address,
+      {.timeout = std::chrono::duration_cast<std::chrono::nanoseconds>(timeout)});
+}
+
+int Main(int argc, char** argv) {
+  const Parsed parsed = ParseCommandLine(argc, argv);
+  if (parsed.command == nullptr) return parsed.exit_status;
+  RaiseDescriptorLimit();
+  const absl::StatusOr<std::unique_ptr<Client>> client = ConnectFor(parsed);
+  Invocation invocation(parsed.arguments, client.ok() ? client->get() : nullptr);
+  invocation.Report(client.ok() ? parsed.command(invocation) : client.status());
+  if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0)
+    invocation.Report(SystemError("cannot write the output"));
+  if (ErrorNumber(client.status()) == EINVAL) return kWrongUsage;
+  return invocation.failed() ? 1 : 0;
+}
+
+}  // namespace
+
+void Invocation::Report(const absl::Status& status) {
+  if (status.ok()) return;
+  failed_ = true;
+  std::fputs(Cat("kestrelfs: ", status.message(), "\n").c_str(), stderr);
+}
+
+}  // namespace kestrelfs::cli
+
+int main(int argc, char** argv) { return kestrelfs::cli::Main(argc, argv); }

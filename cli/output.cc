@@ -1,0 +1,79 @@
+#include "cli/output.h"
+
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <cstdio>
+#include <ctime>
+#include <nlohmann/json.hpp>
+
+#include "absl/strings/escaping.h"
+#include "common/strings.h"
+
+namespace kestrelfs::cli {
+
+void PrintLine(std::string_view line) {
+  std::fwrite(line.data(), 1, line.size(), stdout);
+  std::fputc('\n', stdout);
+}
+
+void PrintTable(const std::vector<std::vector<std::string>>& rows) {
+  std::vector<size_t> widths(rows.front().size());
+  for (const auto& row : rows) {
+    for (size_t i = 0; i + 1 < row.size(); ++i) widths[i] = std::max(widths[i], row[i].size());
+  }
+  for (const auto& row : rows) {
+    std::string line;
+    for (size_t i = 0; i + 1 < row.size(); ++i)
+      line += row[i] + std::string(widths[i] - row[i].size() + 2, ' ');
+    PrintLine(line + row.back());
+  }
+}
+
+std::string ToText(const Json& json) {
+  return json.dump(-1, ' ', false, Json::error_handler_t::replace);
+}
+
+void PrintJson(const Json& json) {
+  PrintLine(json.dump(2, ' ', false, Json::error_handler_t::replace));
+}
+
+void SetBytes(Json& object, const std::string& key, std::string_view bytes) {
+  const Json& value = object[key] = bytes;
+  if (ToText(value) != value.dump(-1, ' ', false, Json::error_handler_t::ignore)) {
+    object[key + "_hex"] = absl::BytesToHexString(ToAbsl(bytes));
+  }
+}
+
+std::string ForDisplay(std::string_view name) {
+  static const bool terminal = isatty(STDOUT_FILENO) != 0;
+  return terminal ? Printable(name) : std::string(name);
+}
+
+std::string_view TypeName(uint32_t mode) {
+  return S_ISREG(mode)   ? "file"
+         : S_ISDIR(mode) ? "directory"
+         : S_ISLNK(mode) ? "symlink"
+                         : "unknown";
+}
+
+std::string ModeText(uint32_t mode) {
+  std::string text = S_ISREG(mode) ? "-" : S_ISDIR(mode) ? "d" : S_ISLNK(mode) ? "l" : "?";
+  for (int bit = 0; bit < 9; ++bit) text += (mode & (0400U >> bit)) != 0 ? "rwx"[bit % 3] : '-';
+  if ((mode & S_ISUID) != 0) text[3] = text[3] == 'x' ? 's' : 'S';
+  if ((mode & S_ISGID) != 0) text[6] = text[6] == 'x' ? 's' : 'S';
+  if ((mode & S_ISVTX) != 0) text[9] = text[9] == 'x' ? 't' : 'T';
+  return text;
+}
+
+std::string TimeText(int64_t nanoseconds) {
+  const std::time_t seconds =
+      std::chrono::floor<std::chrono::seconds>(std::chrono::nanoseconds(nanoseconds)).count();
+  std::tm parts{};
+  std::array<char, 32> text{};
+  return {text.data(),
+          std::strftime(text.data(), text.size(), "%F %T", localtime_r(&seconds, &parts))};
+}
+
+}  // namespace kestrelfs::cli

@@ -1,0 +1,40 @@
+#ifndef KESTRELFS_LIBFS_BUFFER_POOL_H_
+#define KESTRELFS_LIBFS_BUFFER_POOL_H_
+
+#include <array>
+#include <cstdint>
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <vector>
+
+#include "common/fork.h"
+#include "kestrelfs/types.h"
+
+namespace kestrelfs::libfs {
+
+// Keeps freed Buffers for reuse. malloc would hand a whole batch back to the kernel, and faulting
+// it in again costs more than reading it. Thread-safe.
+class BufferPool : public std::enable_shared_from_this<BufferPool> {
+ public:
+  explicit BufferPool(size_t max_spare_bytes) : max_spare_bytes_(max_spare_bytes) {}
+  ~BufferPool();
+
+  // Nothing if memory has run out.
+  std::optional<Buffer> Take(uint64_t size);
+
+  void GiveBack(char* data, size_t size);
+
+ private:
+  static constexpr size_t kClasses = 128;
+
+  const size_t max_spare_bytes_;
+  const uint32_t generation_ = ForkGeneration();
+  std::mutex mutex_;
+  size_t spare_bytes_ = 0;
+  std::array<std::vector<char*>, kClasses> spare_;
+};
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_BUFFER_POOL_H_

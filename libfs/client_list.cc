@@ -1,0 +1,138 @@
+// Listing. Every MNode has a share of each directory, and sends it sorted, a page at a time.
+#include <algorithm>
+
+#include "kestrelfs/client.h"
+#include "libfs/batch.h"
+#include "libfs/file_info.h"
+#include "libfs/path_error.h"
+
+namespace kestrelfs {
+
+namespace {
+
+// Bounds the entries that one round brings, over all directories and MNodes.
+constexpr size_t kRoundItems = 64 * kKiB;
+constexpr size_t kMinPageItems = 32;
+
+struct Listed {
+  std::string path;
+  DirCursor cursor;
+  // Of the last round.
+  std::vector<DirEntry> entries;
+  absl::Status status;
+};
+
+// Takes the names up to the first point past which some MNode has more. If the pages do not agree
+// on what they list, it takes none, and the next round asks again.
+absl::Status MergePages(const libfs::Batch& batch, size_t first, uint32_t groups, Listed& listed) {
+  const v1::Listing& sample = batch.result(first)->listing();
+  const std::string* cutoff = nullptr;
+  for (size_t i = first; i < first + groups; ++i) KFS_RETURN_IF_ERROR(batch.status(i));
+  for (size_t i = first; i < first + groups; ++i) {
+    const v1::Listing& page = batch.result(i)->listing();
+    if (page.directory() != sample.directory() || page.map_version() != sample.map_version())
+      return absl::OkStatus();
+    if (!page.more() || page.items().empty()) continue;
+    const std::string& last = page.items().rbegin()->name();
+    if (cutoff == nullptr || last < *cutoff) cutoff = &last;
+  }
+  if (listed.cursor.directory != 0 && listed.cursor.directory != sample.directory()) {
+    return libfs::About(listed.path,
+                        Error(ESTALE, "the directory was replaced while it was being listed"));
+  }
+  std::vector<const v1::Listing::Item*> items;
+  for (size_t i = first; i < first + groups; ++i) {
+    const auto merged = static_cast<ptrdiff_t>(items.size());
+    for (const v1::Listing::Item& item : batch.result(i)->listing().items()) {
+      if (cutoff == nullptr || item.name() <= *cutoff) items.push_back(&item);
+    }
+    std::inplace_merge(items.begin(), items.begin() + merged, items.end(),
+                       [](const auto* a, const auto* b) { return a->name() < b->name(); });
+  }
+  listed.entries.reserve(items.size());
+  for (const v1::Listing::Item* item : items) {
+    listed.entries.push_back({item->name(), item->id(), item->type()});
+    if (item->has_inode()) listed.entries.back().info = libfs::InfoOf(item->inode());
+  }
+  listed.cursor = {cutoff == nullptr ? "" : *cutoff, sample.directory(), cutoff == nullptr};
+  return absl::OkStatus();
+}
+
+absl::StatusOr<uint32_t> CountGroups(const libfs::Context& context) {
+  KFS_ASSIGN_OR_RETURN(libfs::Session * session, context.session());
+  KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, session->transport().View());
+  return view->groups();
+}
+
+void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed> directories,
+               const ListOptions& options) {
+  libfs::Batch batch(context);
+  const size_t limit = std::max(kMinPageItems, kRoundItems / (directories.size() * groups));
+  for (const Listed& listed : directories) {
+    for (uint32_t group = 0; group < groups; ++group) {
+      v1::ListOp& list = *batch.AddForGroup(group, listed.path).mutable_list();
+      list.set_after(listed.cursor.after);
+      list.set_limit(limit);
+      list.set_with_inodes(options.with_info);
+    }
+  }
+  batch.Run();
+  for (size_t i = 0; i < directories.size(); ++i)
+    directories[i].status = MergePages(batch, i * groups, groups, directories[i]);
+}
+
+}  // namespace
+
+absl::StatusOr<std::vector<DirEntry>> Client::ReadDirPage(std::string_view path, DirCursor& cursor,
+                                                          const ListOptions& options) const {
+  Listed listed{std::string(path), cursor};
+  while (!listed.cursor.done && listed.entries.empty()) {
+    KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(*context_));
+    ListRound(*context_, groups, {&listed, 1}, options);
+    KFS_RETURN_IF_ERROR(listed.status);
+  }
+  cursor = std::move(listed.cursor);
+  return std::move(listed.entries);
+}
+
+absl::StatusOr<std::vector<DirEntry>> Client::ReadDir(std::string_view path,
+                                                      const ListOptions& options) const {
+  std::vector<DirEntry> entries;
+  for (DirCursor cursor; !cursor.done;) {
+    KFS_ASSIGN_OR_RETURN(std::vector<DirEntry> page, ReadDirPage(path, cursor, options));
+    std::move(page.begin(), page.end(), std::back_inserter(entries));
+  }
+  return entries;
+}
+
+absl::Status Client::Walk(std::string_view path, const Visitor& visit,
+                          const ListOptions& options) const {
+  // A stack, so that the directories waiting their turn are those beside one path, not a whole
+  // level.
+  std::vector<Listed> pending = {{std::string(path)}};
+  while (!pending.empty()) {
+    KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(*context_));
+    const auto first = pending.end() - static_cast<ptrdiff_t>(std::min(
+                                           pending.size(), kRoundItems / kMinPageItems / groups));
+    std::vector<Listed> round(std::make_move_iterator(first),
+                              std::make_move_iterator(pending.end()));
+    pending.erase(first, pending.end());
+    ListRound(*context_, groups, round, options);
+    for (Listed& listed : round) {
+      if (ErrorNumber(listed.status) == ENOENT && listed.path != path)
+        continue;  // Removed meanwhile.
+      KFS_RETURN_IF_ERROR(listed.status);
+      if (listed.cursor.done || !listed.entries.empty())
+        KFS_RETURN_IF_ERROR(visit(listed.path, listed.entries));
+      if (!listed.cursor.done) pending.push_back({listed.path, listed.cursor});
+      for (const DirEntry& entry : listed.entries) {
+        // With its inode in the cursor, a directory that was swapped for a symlink is not followed.
+        if (S_ISDIR(entry.type))
+          pending.push_back({JoinPath(listed.path, entry.name), {.directory = entry.inode}});
+      }
+    }
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs

@@ -1,0 +1,123 @@
+// Making, moving and removing names.
+#include <map>
+
+#include "kestrelfs/client.h"
+#include "libfs/batch.h"
+#include "libfs/path_error.h"
+
+namespace kestrelfs {
+
+namespace {
+
+void AddMkdir(libfs::Batch& batch, std::string_view path, uint32_t mode) {
+  batch.SetMode(mode, /*apply_umask=*/true, *batch.Add(path).mutable_mkdir()->mutable_mode());
+}
+
+// What another client has already removed is no failure.
+absl::Status FirstFailureToRemove(const std::vector<absl::Status>& statuses) {
+  for (const absl::Status& status : statuses) {
+    if (ErrorNumber(status) != ENOENT) KFS_RETURN_IF_ERROR(status);
+  }
+  return absl::OkStatus();
+}
+
+absl::Status CheckRemovableTree(const Client& client, std::string_view path) {
+  // Linux would refuse each of these only once the directory had been emptied.
+  const std::string_view name = LastName(path);
+  if (name == "." || name == "..")
+    return libfs::About(path, Error(EINVAL, "refusing to remove '.' or '..'"));
+  KFS_ASSIGN_OR_RETURN(const FileInfo info,
+                       client.Lstat(name.empty() ? path : JoinPath(ParentPath(path), name)));
+  if (info.inode == kRootId) return libfs::About(path, Error(EBUSY, "refusing to remove the root"));
+  return info.is_directory() ? absl::OkStatus() : libfs::About(path, Error(ENOTDIR));
+}
+
+}  // namespace
+
+absl::Status Client::Mkdir(std::string_view path, uint32_t mode) const {
+  return libfs::RunOne(*context_, [&](libfs::Batch& batch) { AddMkdir(batch, path, mode); });
+}
+
+std::vector<absl::Status> Client::MkdirMany(std::span<const std::string> paths,
+                                            uint32_t mode) const {
+  return libfs::RunMany(*context_, paths.size(),
+                        [&](libfs::Batch& batch, size_t i) { AddMkdir(batch, paths[i], mode); });
+}
+
+absl::Status Client::MakeDirs(std::string_view path, uint32_t mode) const {
+  absl::Status status = Mkdir(path, mode);
+  if (ErrorNumber(status) == ENOENT && !path.empty()) {
+    KFS_RETURN_IF_ERROR(MakeDirs(ParentPath(path)));
+    status = Mkdir(path, mode);
+  }
+  if (ErrorNumber(status) != EEXIST) return status;
+  const absl::StatusOr<FileInfo> existing = Stat(path);
+  return existing.ok() && existing->is_directory() ? absl::OkStatus() : status;
+}
+
+absl::Status Client::Unlink(std::string_view path) const {
+  return libfs::RunOne(*context_, [&](libfs::Batch& batch) { batch.Add(path).mutable_unlink(); });
+}
+
+std::vector<absl::Status> Client::UnlinkMany(std::span<const std::string> paths) const {
+  return libfs::RunMany(*context_, paths.size(), [&](libfs::Batch& batch, size_t i) {
+    batch.Add(paths[i]).mutable_unlink();
+  });
+}
+
+absl::Status Client::Rmdir(std::string_view path) const {
+  return libfs::RunOne(*context_,
+                       [&](libfs::Batch& batch) { batch.AddForCoordinator(path).mutable_rmdir(); });
+}
+
+absl::Status Client::RemoveTree(std::string_view path) const {
+  KFS_RETURN_IF_ERROR(CheckRemovableTree(*this, path));
+  std::vector<std::string> files;
+  auto unlink_files = [&] { return FirstFailureToRemove(UnlinkMany(std::exchange(files, {}))); };
+  std::map<size_t, std::vector<std::string>, std::greater<>> by_depth;
+  KFS_RETURN_IF_ERROR(
+      Walk(path, [&](const std::string& directory, std::span<const DirEntry> entries) {
+        for (const DirEntry& entry : entries) {
+          std::string child = JoinPath(directory, entry.name);
+          const size_t depth = std::count(child.begin(), child.end(), '/');
+          (S_ISDIR(entry.type) ? by_depth[depth] : files).push_back(std::move(child));
+        }
+        return files.size() >= kBatchWindow ? unlink_files() : absl::OkStatus();
+      }));
+  KFS_RETURN_IF_ERROR(unlink_files());
+  for (const auto& level : by_depth) {
+    const std::vector<std::string>& directories = level.second;
+    KFS_RETURN_IF_ERROR(FirstFailureToRemove(
+        libfs::RunMany(*context_, directories.size(), [&](libfs::Batch& batch, size_t i) {
+          batch.AddForCoordinator(directories[i]).mutable_rmdir();
+        })));
+  }
+  return Rmdir(path);
+}
+
+absl::Status Client::Rename(std::string_view from, std::string_view to,
+                            const RenameOptions& options) const {
+  return libfs::RunOne(*context_, [&](libfs::Batch& batch) {
+    v1::RenameOp& rename = *batch.AddForCoordinator(from).mutable_rename();
+    rename.set_new_path(libfs::Bounded(to));
+    rename.set_no_replace(options.no_replace);
+  });
+}
+
+absl::Status Client::Symlink(std::string_view target, std::string_view path) const {
+  return libfs::RunOne(*context_, [&](libfs::Batch& batch) {
+    batch.Add(path).mutable_symlink()->set_target(libfs::Bounded(target));
+  });
+}
+
+absl::StatusOr<std::string> Client::ReadLink(std::string_view path) const {
+  libfs::Batch batch(*context_);
+  batch.Add(path).mutable_stat()->set_no_follow(true);
+  batch.Run();
+  KFS_RETURN_IF_ERROR(batch.status(0));
+  const v1::Inode& inode = batch.result(0)->inode();
+  if (!S_ISLNK(inode.mode())) return libfs::About(path, Error(EINVAL));
+  return inode.link_target();
+}
+
+}  // namespace kestrelfs

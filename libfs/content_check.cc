@@ -1,0 +1,79 @@
+#include "libfs/content_check.h"
+
+#include <map>
+#include <memory>
+#include <vector>
+
+#include "common/checksum.h"
+#include "common/limits.h"
+#include "common/status.h"
+#include "libfs/content_io.h"
+
+namespace kestrelfs::libfs {
+
+namespace {
+
+std::string_view LayoutProblem(const v1::Inode& inode) {
+  const v1::Content& content = inode.content();
+  if (Crc32c(content.head()) != content.head_crc()) return "the data fails its checksum";
+  uint64_t end = 0;
+  for (const v1::Extent& extent : content.extents()) {
+    const v1::Blob& blob = extent.blob();
+    if (extent.offset() < end) return "its extents overlap";
+    if (blob.stores().empty() || blob.size() > kMaxBlobBytes ||
+        uint64_t{extent.blob_offset()} + extent.length() > blob.size()) {
+      return "an extent lies outside its blob";
+    }
+    end = extent.offset() + extent.length();
+  }
+  return std::max<uint64_t>(end, content.head().size()) > inode.size() ? "it has data past its end"
+                                                                       : "";
+}
+
+}  // namespace
+
+absl::Status CheckContents(Transport& transport, const v1::Records& page, bool read_data,
+                           absl::FunctionRef<void(const v1::Key&, std::string)> report) {
+  // Each read is verified as it arrives, so all of them can land in the same place.
+  const auto scratch = std::make_unique_for_overwrite<char[]>(kMaxBlobBytes);
+  std::vector<rpc::BlobJob> jobs;
+  std::vector<std::pair<const v1::Entry*, uint32_t>> expected;
+  for (const v1::Entry& entry : page.entries()) {
+    if (const std::string_view problem = LayoutProblem(entry.inode()); !problem.empty()) {
+      report(entry.key(), std::string(problem));
+      continue;
+    }
+    for (const v1::Extent& extent : entry.inode().content().extents()) {
+      for (const uint32_t store : extent.blob().stores()) {
+        jobs.push_back({.store = store,
+                        .id = rpc::IdOf(extent.blob()),
+                        .size = extent.blob().size(),
+                        .offset = extent.blob_offset(),
+                        .length = extent.length(),
+                        .into = scratch.get()});
+        expected.emplace_back(&entry, extent.blob().size());
+      }
+    }
+  }
+  // One data node at a time, or their reads would overwrite each other's.
+  std::map<uint32_t, std::vector<size_t>> by_store;
+  for (size_t i = 0; i < jobs.size(); ++i) by_store[jobs[i].store].push_back(i);
+  std::map<const v1::Entry*, std::string> damaged;
+  for (const auto& [store, indices] : by_store) {
+    std::vector<rpc::BlobJob> share;
+    for (const size_t i : indices) share.push_back(jobs[i]);
+    transport.Transfer(read_data ? rpc::BlobVerb::kGet : rpc::BlobVerb::kProbe, share);
+    KFS_RETURN_IF_ERROR(OutageOf(share));
+    for (size_t i = 0; i < share.size(); ++i) {
+      const auto [entry, size] = expected[indices[i]];
+      absl::Status status =
+          ErrorNumber(share[i].status) == ENOENT ? MissingBlob() : share[i].status;
+      if (status.ok() && share[i].size != size) status = Error(EIO, "a blob has the wrong size");
+      if (!status.ok()) damaged.emplace(entry, status.message());
+    }
+  }
+  for (const auto& [entry, problem] : damaged) report(entry->key(), problem);
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::libfs

@@ -1,0 +1,19 @@
+#ifndef KESTRELFS_LIBFS_CONTENT_CHECK_H_
+#define KESTRELFS_LIBFS_CONTENT_CHECK_H_
+
+#include <string>
+
+#include "absl/functional/function_ref.h"
+#include "absl/status/status.h"
+#include "libfs/transport.h"
+
+namespace kestrelfs::libfs {
+
+// Checks the extents of the files among a page of entries, and every copy of their blobs. Reports
+// each damaged file once. Fails only if a data node does not answer.
+absl::Status CheckContents(Transport& transport, const v1::Records& page, bool read_data,
+                           absl::FunctionRef<void(const v1::Key&, std::string problem)> report);
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_CONTENT_CHECK_H_

@@ -1,0 +1,111 @@
+#include "libfs/content_io.h"
+
+#include <algorithm>
+#include <cstring>
+
+#include "common/checksum.h"
+#include "common/limits.h"
+#include "common/status.h"
+
+namespace kestrelfs::libfs {
+
+absl::Status PlanRead(const v1::Content& content, uint64_t offset, std::span<char> buffer,
+                      std::vector<rpc::BlobJob>& jobs) {
+  const std::string& head = content.head();
+  if (offset < head.size() && Crc32c(head) != content.head_crc()) {
+    return Error(EIO, "the data fails its checksum");
+  }
+  auto fill_gap = [&](uint64_t begin, uint64_t end) {
+    char* const into = buffer.data() + (begin - offset);
+    const size_t copied = begin < head.size() ? head.copy(into, end - begin, begin) : 0;
+    std::fill(into + copied, into + (end - begin), '\0');
+  };
+  const uint64_t end = offset + buffer.size();
+  const auto& extents = content.extents();
+  auto extent =
+      std::partition_point(extents.begin(), extents.end(), [&](const v1::Extent& candidate) {
+        return candidate.offset() + candidate.length() <= offset;
+      });
+  uint64_t at = offset;
+  for (; at < end && extent != extents.end() && extent->offset() < end; ++extent) {
+    const uint64_t from = std::max(at, extent->offset());
+    const uint64_t to = std::min(end, extent->offset() + extent->length());
+    const v1::Blob& blob = extent->blob();
+    if (from >= to || blob.stores().empty() ||
+        uint64_t{extent->blob_offset()} + extent->length() > blob.size()) {
+      return Error(EIO, "the file's extents are malformed");
+    }
+    fill_gap(at, from);
+    jobs.push_back(
+        {.store = blob.stores(0),
+         .id = rpc::IdOf(blob),
+         .size = blob.size(),
+         .offset = static_cast<uint32_t>(extent->blob_offset() + (from - extent->offset())),
+         .length = static_cast<uint32_t>(to - from),
+         .into = buffer.data() + (from - offset)});
+    at = to;
+  }
+  fill_gap(at, end);
+  return absl::OkStatus();
+}
+
+void PlanWrite(Transport& transport, const rpc::ClusterView& view, std::string_view data,
+               uint64_t offset, v1::Content& content, std::vector<rpc::BlobJob>& jobs) {
+  for (size_t done = 0; done < data.size(); done += kMaxBlobBytes) {
+    const auto size = static_cast<uint32_t>(std::min(kMaxBlobBytes, data.size() - done));
+    v1::Extent& extent = *content.add_extents();
+    extent.set_offset(offset + done);
+    extent.set_length(size);
+    *extent.mutable_blob() = transport.NewBlob(size, view);
+    for (const uint32_t store : extent.blob().stores()) {
+      jobs.push_back({.store = store,
+                      .id = rpc::IdOf(extent.blob()),
+                      .size = size,
+                      .from = data.data() + done});
+    }
+  }
+}
+
+absl::Status FirstFailure(std::span<const rpc::BlobJob> jobs) {
+  for (const rpc::BlobJob& job : jobs) KFS_RETURN_IF_ERROR(job.status);
+  return absl::OkStatus();
+}
+
+absl::Status OutageOf(std::span<const rpc::BlobJob> jobs) {
+  for (const rpc::BlobJob& job : jobs) {
+    if (job.transient) return Annotate(job.status, "not tried");
+  }
+  return absl::OkStatus();
+}
+
+absl::Status ReadContent(Transport& transport, const v1::Content& content, uint64_t offset,
+                         std::span<char> buffer) {
+  std::vector<rpc::BlobJob> jobs;
+  KFS_RETURN_IF_ERROR(PlanRead(content, offset, buffer, jobs));
+  transport.Transfer(rpc::BlobVerb::kGet, jobs);
+  return FirstFailure(jobs);
+}
+
+absl::Status StoreBlobs(Transport& transport, std::string_view data, uint64_t offset,
+                        v1::Content& content) {
+  KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, transport.View());
+  std::vector<rpc::BlobJob> jobs;
+  PlanWrite(transport, *view, data, offset, content, jobs);
+  transport.Transfer(rpc::BlobVerb::kPut, jobs);
+  return FirstFailure(jobs);
+}
+
+void AbandonBlobs(Transport& transport, std::span<const v1::Content* const> contents) {
+  std::vector<rpc::BlobJob> jobs;
+  for (const v1::Content* content : contents) {
+    for (const v1::Extent& extent : content->extents()) {
+      for (const uint32_t store : extent.blob().stores())
+        jobs.push_back({.store = store, .id = rpc::IdOf(extent.blob())});
+    }
+  }
+  transport.Transfer(rpc::BlobVerb::kDelete, jobs, /*retry=*/false);
+}
+
+absl::Status MissingBlob() { return Error(EIO, "a data node has lost part of the file"); }
+
+}  // namespace kestrelfs::libfs

@@ -1,0 +1,38 @@
+#ifndef KESTRELFS_LIBFS_CONTEXT_H_
+#define KESTRELFS_LIBFS_CONTEXT_H_
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "kestrelfs/types.h"
+#include "libfs/session.h"
+
+namespace kestrelfs::libfs {
+
+// What a Client and its files share: the cluster, and whom they act as. Immutable.
+class Context {
+ public:
+  Context(std::string address, std::shared_ptr<SessionSource> sessions, ClientOptions options)
+      : address_(std::move(address)),
+        sessions_(std::move(sessions)),
+        options_(std::move(options)) {}
+
+  std::shared_ptr<const Context> As(Credentials credentials) const;
+
+  const std::string& address() const { return address_; }
+  absl::StatusOr<Session*> session() const { return sessions_->Get(); }
+
+  void GetCredentials(v1::Credentials& credentials) const;
+  uint32_t Umask() const;
+
+ private:
+  const std::string address_;
+  const std::shared_ptr<SessionSource> sessions_;
+  const ClientOptions options_;
+};
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_CONTEXT_H_

@@ -1,0 +1,169 @@
+#include "libfs/exchange.h"
+
+#include <functional>
+#include <utility>
+
+#include "common/status.h"
+#include "common/strings.h"
+
+namespace kestrelfs::libfs {
+
+namespace {
+
+bool IsMutation(const v1::Op& op) {
+  switch (op.kind_case()) {
+    case v1::Op::kOpen:
+      return op.open().create() || op.open().truncate();
+    case v1::Op::kWriteFile:
+    case v1::Op::kCommit:
+    case v1::Op::kMkdir:
+    case v1::Op::kUnlink:
+    case v1::Op::kSymlink:
+    case v1::Op::kSetAttr:
+    case v1::Op::kRename:
+    case v1::Op::kRmdir:
+      return true;
+    default:
+      return false;
+  }
+}
+
+}  // namespace
+
+Transport::Exchange::Exchange(Transport& transport, std::span<Request> requests)
+    : transport_(transport) {
+  to_send_.reserve(requests.size());
+  for (Request& request : requests) to_send_.push_back(&request);
+}
+
+Transport::Exchange::~Exchange() {
+  if (!registration_) return;
+  const std::lock_guard lock(transport_.ids_mutex_);
+  transport_.first_sequences_.erase(*registration_);
+}
+
+void Transport::Exchange::AssignIds() {
+  std::unique_lock lock(transport_.ids_mutex_, std::defer_lock);
+  for (const Request* request : to_send_) {
+    if (!IsMutation(*request->op)) continue;
+    if (!lock) lock.lock();
+    if (!registration_)
+      registration_ = transport_.first_sequences_.insert(transport_.next_sequence_);
+    v1::RequestId& id = *request->op->mutable_id();
+    id.set_client(transport_.client_id_);
+    id.set_sequence(transport_.next_sequence_++);
+    id.set_done_below(*transport_.first_sequences_.begin());
+  }
+}
+
+rpc::Channel* Transport::Exchange::ChannelFor(const Request& request,
+                                              const rpc::ClusterView& view) const {
+  const v1::Op& op = *request.op;
+  if (request.route == Request::Route::kCoordinator) return &transport_.coordinator();
+  if (request.route == Request::Route::kGroup) {
+    return request.group < view.groups() ? &view.mnode(request.group) : nullptr;
+  }
+  if (op.has_handle()) return &view.mnode(view.Owner(rpc::ViewOf(op.handle().key())));
+  const std::optional<uint32_t> owner = view.placement().OwnerByName(LastName(op.path()));
+  // Under a path-walk exception any MNode will do: it finds the parent, and forwards.
+  return &view.mnode(owner ? *owner : std::hash<std::string>()(op.path()) % view.groups());
+}
+
+Transport::Step Transport::Exchange::Attempt(const rpc::ClusterView& view, Instant deadline) {
+  if (!to_recall_.empty()) Recall(view, deadline);
+  const bool redirected = !to_send_.empty() && Send(view, deadline);
+  if (to_send_.empty() && to_recall_.empty()) return Step::kDone;
+  return redirected ? Step::kAdvanced : Step::kStalled;
+}
+
+bool Transport::Exchange::Send(const rpc::ClusterView& view, Instant deadline) {
+  AssignIds();
+  rpc::Round round;
+  std::vector<std::pair<Request*, rpc::Channel*>> sent;
+  sent.reserve(to_send_.size());
+  for (Request* request : std::exchange(to_send_, {})) {
+    if (rpc::Channel* channel = ChannelFor(*request, view)) {
+      round.Add(*channel, *request->op);
+      sent.emplace_back(request, channel);
+    } else {
+      request->result = rpc::SharedFailure(Error(ESTALE, "the MNode group is gone"));
+    }
+  }
+  std::vector<rpc::ResultPtr> results = round.Run(deadline);
+
+  bool redirected = false;
+  rpc::Channel* ahead = nullptr;
+  for (size_t i = 0; i < sent.size(); ++i) {
+    const auto [request, channel] = sent[i];
+    request->result = std::move(results[i]);
+    const v1::Result::Advice advice = request->result->advice();
+    if (channel->map_version() > view.map().version()) ahead = channel;
+    if (advice == v1::Result::ASK_COORDINATOR) {
+      request->route = Request::Route::kCoordinator;
+    } else if (advice == v1::Result::FOLLOW_KEY) {
+      *request->op->mutable_handle()->mutable_key() = request->result->key();
+    } else if (!rpc::IsTransient(*request->result)) {
+      continue;
+    }
+    redirected |= !rpc::IsTransient(*request->result);
+    (advice == v1::Result::UNSURE && request->op->has_id() ? to_recall_ : to_send_)
+        .push_back(request);
+  }
+  if (ahead != nullptr && transport_.known_view()->map().version() < ahead->map_version()) {
+    transport_.CatchUp(*ahead, deadline);
+  }
+  return redirected;
+}
+
+void Transport::Exchange::Recall(const rpc::ClusterView& view, Instant deadline) {
+  // Symlinks and path-walk exceptions let an operation end up on any MNode.
+  auto servers = [&](const Request& request) {
+    return request.route == Request::Route::kCoordinator ? 1 : view.groups();
+  };
+  const std::vector<Request*> unsure = std::exchange(to_recall_, {});
+  std::vector<v1::Op> recalls(unsure.size());
+  rpc::Round round;
+  for (size_t i = 0; i < unsure.size(); ++i) {
+    *recalls[i].mutable_id() = unsure[i]->op->id();
+    recalls[i].mutable_recall();
+    const bool coordinator = unsure[i]->route == Request::Route::kCoordinator;
+    for (uint32_t group = 0; group < servers(*unsure[i]); ++group) {
+      round.Add(coordinator ? transport_.coordinator() : view.mnode(group), recalls[i]);
+    }
+  }
+  const std::vector<rpc::ResultPtr> results = round.Run(deadline);
+  std::span<const rpc::ResultPtr> rest = results;
+  for (Request* request : unsure) {
+    rpc::ResultPtr applied;
+    rpc::ResultPtr unknown;
+    for (const rpc::ResultPtr& answer : rest.first(servers(*request))) {
+      if (answer->error() != ECANCELED) (answer->error() == 0 ? applied : unknown) = answer;
+    }
+    rest = rest.subspan(servers(*request));
+    if (applied != nullptr) {
+      request->result = applied;
+    } else if (unknown != nullptr) {
+      request->result = unknown;
+      to_recall_.push_back(request);
+    } else {
+      to_send_.push_back(request);
+    }
+  }
+}
+
+void Transport::Exchange::Abandon(const absl::Status& cause) {
+  auto reason = [&](const Request& request) {
+    return cause.ok() ? transport_.GaveUp(rpc::StatusOf(*request.result)) : cause;
+  };
+  for (Request* request : to_send_)
+    request->result = rpc::SharedFailure(reason(*request), v1::Result::RETRY);
+  for (Request* request : to_recall_) {
+    const absl::Status status = reason(*request);
+    request->result = rpc::SharedFailure(
+        Error(ErrorNumber(status),
+              Cat(status.message(), "; the change may or may not have been made")),
+        v1::Result::UNSURE);
+  }
+}
+
+}  // namespace kestrelfs::libfs

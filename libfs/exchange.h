@@ -1,0 +1,43 @@
+#ifndef KESTRELFS_LIBFS_EXCHANGE_H_
+#define KESTRELFS_LIBFS_EXCHANGE_H_
+
+#include <optional>
+#include <set>
+#include <span>
+#include <vector>
+
+#include "libfs/transport.h"
+#include "rpc/round.h"
+
+namespace kestrelfs::libfs {
+
+// The progress of one Transport::Execute.
+class Transport::Exchange {
+ public:
+  Exchange(Transport& transport, std::span<Request> requests);
+  Exchange(const Exchange&) = delete;
+  Exchange& operator=(const Exchange&) = delete;
+  ~Exchange();
+
+  // Settles the mutations of unknown fate, and then sends all that is left.
+  Step Attempt(const rpc::ClusterView& view, Instant deadline);
+
+  // Fails what is still open, with `cause`, or if that is OK with the last error that each met.
+  void Abandon(const absl::Status& cause);
+
+ private:
+  void Recall(const rpc::ClusterView& view, Instant deadline);
+  // Returns whether a request was redirected.
+  bool Send(const rpc::ClusterView& view, Instant deadline);
+  void AssignIds();
+  rpc::Channel* ChannelFor(const Request& request, const rpc::ClusterView& view) const;
+
+  Transport& transport_;
+  std::vector<Request*> to_send_;
+  std::vector<Request*> to_recall_;
+  std::optional<std::multiset<uint64_t>::iterator> registration_;
+};
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_EXCHANGE_H_

@@ -1,0 +1,220 @@
+#include "libfs/handle.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include <mutex>
+
+#include "libfs/batch.h"
+#include "libfs/file_info.h"
+#include "libfs/path_error.h"
+#include "libfs/read_ahead.h"
+
+namespace kestrelfs::libfs {
+
+namespace {
+
+// The part of a handle that belongs to one process.
+struct Attachment {
+  Attachment(Session& session, const v1::Result& opened, const v1::Credentials& credentials)
+      : file(OpenFile::Attach(session, opened, credentials)), reads(session.budget()) {}
+
+  const std::shared_ptr<OpenFile> file;
+  const uint64_t losses_seen = file->losses();
+  ReadAhead reads;
+};
+
+class Handle final : public File {
+ public:
+  Handle(std::shared_ptr<const Context> context, Session& session, const v1::Op& open,
+         const v1::Result& opened, int flags)
+      : context_(std::move(context)),
+        path_(open.path()),
+        flags_(flags),
+        opened_as_(InfoOf(opened.inode())),
+        credentials_(open.credentials()),
+        attachment_(std::make_shared<Attachment>(session, opened, credentials_)) {
+    *origin_.mutable_key() = opened.key();
+    origin_.set_inode_id(opened.inode().id());
+  }
+
+  ~Handle() override { Handle::Close().IgnoreError(); }
+
+  absl::StatusOr<size_t> Read(std::span<char> buffer) override {
+    const std::lock_guard lock(position_mutex_);
+    KFS_ASSIGN_OR_RETURN(const size_t count, Pread(buffer, position_));
+    position_ += count;
+    return count;
+  }
+
+  absl::StatusOr<size_t> Pread(std::span<char> buffer, uint64_t offset) override {
+    return With<size_t>([&](Attachment& attachment) -> absl::StatusOr<size_t> {
+      if ((flags_ & O_ACCMODE) == O_WRONLY) return Error(EBADF, "the file is not open for reading");
+      if (opened_as_.is_directory()) return Error(EISDIR);
+      return attachment.reads.Read(*attachment.file, offset, buffer);
+    });
+  }
+
+  absl::Status Write(std::string_view data) override {
+    const std::lock_guard lock(position_mutex_);
+    KFS_ASSIGN_OR_RETURN(position_, WriteAt(data, position_));
+    return absl::OkStatus();
+  }
+
+  absl::Status Pwrite(std::string_view data, uint64_t offset) override {
+    return WriteAt(data, offset).status();
+  }
+
+  absl::StatusOr<uint64_t> Seek(int64_t offset, int whence) override {
+    const std::lock_guard lock(position_mutex_);
+    return With<uint64_t>([&](Attachment& attachment) -> absl::StatusOr<uint64_t> {
+      if (whence != SEEK_SET && whence != SEEK_CUR && whence != SEEK_END) return Error(EINVAL);
+      const uint64_t base = whence == SEEK_SET   ? 0
+                            : whence == SEEK_CUR ? position_
+                                                 : attachment.file->Size();
+      int64_t target = 0;
+      if (__builtin_add_overflow(base, offset, &target) || target < 0) return Error(EINVAL);
+      return position_ = target;
+    });
+  }
+
+  absl::StatusOr<uint64_t> Size() override {
+    return With<uint64_t>(
+        [](Attachment& attachment) -> absl::StatusOr<uint64_t> { return attachment.file->Size(); });
+  }
+
+  absl::Status Truncate(uint64_t size) override {
+    return Do([&](Attachment& attachment) {
+      if (!writable()) return Error(EINVAL, "the file is not open for writing");
+      return attachment.file->Truncate(size, credentials_);
+    });
+  }
+
+  absl::StatusOr<FileInfo> Stat() override {
+    return With<FileInfo>([](Attachment& attachment) -> absl::StatusOr<FileInfo> {
+      KFS_ASSIGN_OR_RETURN(const InodePtr inode, attachment.file->Stat());
+      return InfoOf(*inode);
+    });
+  }
+
+  const FileInfo& opened_as() const override { return opened_as_; }
+
+  absl::Status Sync() override {
+    return Do(
+        [](Attachment& attachment) { return attachment.file->Commit(attachment.losses_seen); });
+  }
+
+  absl::Status Close() override {
+    std::unique_lock lock(mutex_);
+    if (std::exchange(closed_, true)) return About(path_, Error(EBADF));
+    DropIfInherited();
+    const std::shared_ptr<Attachment> attachment = std::move(attachment_);
+    lock.unlock();
+    if (attachment == nullptr || !writable()) return absl::OkStatus();
+    return About(path_, attachment->file->Commit(attachment->losses_seen));
+  }
+
+ private:
+  bool writable() const { return (flags_ & O_ACCMODE) != O_RDONLY; }
+
+  absl::StatusOr<uint64_t> WriteAt(std::string_view data, uint64_t offset) {
+    return With<uint64_t>([&](Attachment& attachment) -> absl::StatusOr<uint64_t> {
+      if (!writable()) return Error(EBADF, "the file is not open for writing");
+      if (data.empty()) return offset;
+      const std::optional<uint64_t> place =
+          (flags_ & O_APPEND) != 0 ? std::nullopt : std::optional(offset);
+      KFS_ASSIGN_OR_RETURN(const uint64_t end, attachment.file->Write(place, data, credentials_));
+      if ((flags_ & O_DSYNC) != 0)
+        KFS_RETURN_IF_ERROR(attachment.file->Commit(attachment.losses_seen));
+      return end;
+    });
+  }
+
+  template <typename Value, typename Body>
+  absl::StatusOr<Value> With(Body body) {
+    Value value{};
+    KFS_RETURN_IF_ERROR(Do([&](Attachment& attachment) {
+      KFS_ASSIGN_OR_RETURN(value, body(attachment));
+      return absl::OkStatus();
+    }));
+    return value;
+  }
+
+  absl::Status Do(absl::FunctionRef<absl::Status(Attachment&)> body) {
+    const absl::StatusOr<std::shared_ptr<Attachment>> attachment = Attached();
+    return About(path_, attachment.ok() ? body(**attachment) : attachment.status());
+  }
+
+  // In a forked child, opens the file again in the child's own session.
+  absl::StatusOr<std::shared_ptr<Attachment>> Attached() {
+    const std::lock_guard lock(mutex_);
+    if (closed_) return Error(EBADF);
+    DropIfInherited();
+    if (attachment_ != nullptr) return attachment_;
+    KFS_ASSIGN_OR_RETURN(Session * session, context_->session());
+    v1::Op op;
+    *op.mutable_credentials() = credentials_;
+    *op.mutable_handle() = origin_;
+    op.mutable_open()->set_read(true);
+    Request request{.op = &op};
+    session->transport().Execute({&request, 1});
+    KFS_RETURN_IF_ERROR(rpc::StatusOf(*request.result));
+    attachment_ = std::make_shared<Attachment>(*session, *request.result, credentials_);
+    return attachment_;
+  }
+
+  // The parent's attachment is leaked on purpose: destroying it would touch the parent's session.
+  void DropIfInherited() {
+    if (std::exchange(generation_, ForkGeneration()) == ForkGeneration()) return;
+    std::construct_at(&attachment_);
+  }
+
+  const std::shared_ptr<const Context> context_;
+  const std::string path_;  // As opened, for errors.
+  const int flags_;
+  const FileInfo opened_as_;
+  const v1::Credentials credentials_;
+  v1::Handle origin_;
+
+  ForkSafeMutex position_mutex_;  // Taken before mutex_.
+  uint64_t position_ = 0;
+
+  ForkSafeMutex mutex_;
+  bool closed_ = false;
+  uint32_t generation_ = ForkGeneration();
+  std::shared_ptr<Attachment> attachment_;
+};
+
+absl::Status CheckFlags(int flags) {
+  if ((flags & O_ACCMODE) == O_ACCMODE)
+    return Error(EINVAL, "choose one of O_RDONLY, O_WRONLY and O_RDWR");
+  if ((flags & O_PATH) != 0 || (flags & O_TMPFILE) == O_TMPFILE) {
+    return Error(EOPNOTSUPP, "O_PATH and O_TMPFILE are not supported");
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<File>> OpenHandle(std::shared_ptr<const Context> context,
+                                                 std::string_view path, int flags, uint32_t mode) {
+  KFS_RETURN_IF_ERROR(About(path, CheckFlags(flags)));
+  KFS_ASSIGN_OR_RETURN(Session * session, context->session());
+  if (session->files().size() >= kMaxOpenFiles) return About(path, Error(EMFILE));
+  Batch batch(*context);
+  v1::OpenOp& open = *batch.Add(path).mutable_open();
+  open.set_read((flags & O_ACCMODE) != O_WRONLY);
+  open.set_write((flags & O_ACCMODE) != O_RDONLY);
+  open.set_create((flags & O_CREAT) != 0);
+  open.set_exclusive((flags & O_EXCL) != 0);
+  open.set_truncate((flags & O_TRUNC) != 0);
+  open.set_no_follow((flags & O_NOFOLLOW) != 0);
+  open.set_directory((flags & O_DIRECTORY) != 0);
+  if (open.create()) batch.SetMode(mode, /*apply_umask=*/true, *open.mutable_mode());
+  batch.Run();
+  KFS_RETURN_IF_ERROR(batch.status(0));
+  return std::make_unique<Handle>(std::move(context), *session, batch.op(0), *batch.result(0),
+                                  flags);
+}
+
+}  // namespace kestrelfs::libfs

@@ -1,0 +1,18 @@
+#ifndef KESTRELFS_LIBFS_HANDLE_H_
+#define KESTRELFS_LIBFS_HANDLE_H_
+
+#include <memory>
+#include <string_view>
+
+#include "absl/status/statusor.h"
+#include "kestrelfs/file.h"
+#include "libfs/context.h"
+
+namespace kestrelfs::libfs {
+
+absl::StatusOr<std::unique_ptr<File>> OpenHandle(std::shared_ptr<const Context> context,
+                                                 std::string_view path, int flags, uint32_t mode);
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_HANDLE_H_

@@ -1,0 +1,139 @@
+// LibFS, the client library of KestrelFS.
+#ifndef KESTRELFS_CLIENT_H_
+#define KESTRELFS_CLIENT_H_
+
+#include <fcntl.h>
+
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "kestrelfs/error.h"
+#include "kestrelfs/file.h"
+#include "kestrelfs/types.h"
+
+namespace kestrelfs {
+
+namespace libfs {
+class Context;
+}  // namespace libfs
+
+// A connection to a cluster. Thread-safe, and usable in a forked child, which makes connections of
+// its own. It caches nothing about the namespace.
+//
+// Calls behave and fail as the Linux calls of the same names do. A change is durable when its call
+// succeeds. Calls ride out a server's restart and never apply twice; one that runs out of time
+// fails with an error that names the server, and says if it may have been applied.
+//
+// A batch call gives one result for each item, in order. Its items succeed or fail on their own
+// and run concurrently, so none may depend on another.
+class Client {
+ public:
+  // `address` is HOST:PORT, or a comma list of coordinators, with or without "kestrelfs://". If it
+  // is empty, KESTRELFS_ADDR is used, or else 127.0.0.1:7410. Fails at once if nothing listens.
+  static absl::StatusOr<std::unique_ptr<Client>> Connect(std::string_view address = {},
+                                                         const ClientOptions& options = {});
+  ~Client();
+
+  // A client that acts as another user over the same connections.
+  std::unique_ptr<Client> As(Credentials credentials) const;
+
+  // In the form that Connect takes, without the scheme.
+  const std::string& address() const;
+
+  // Whole files.
+
+  absl::StatusOr<Buffer> ReadFile(std::string_view path) const;
+  std::vector<absl::StatusOr<Buffer>> ReadMany(std::span<const std::string> paths) const;
+
+  // Reads straight into the caller's memory. `allocate` must point each slot's `data` at `size`
+  // bytes, or leave it null for ENOMEM. It runs on the calling thread, and is asked for a file
+  // again if that changed while it was being read.
+  std::vector<absl::Status> ReadManyInto(
+      std::span<const std::string> paths,
+      const std::function<void(std::span<ReadSlot>)>& allocate) const;
+
+  // These create a file or replace its bytes, atomically: readers see the old bytes or the new.
+  // Of items with the same path, the last wins.
+  absl::Status WriteFile(std::string_view path, std::string_view data,
+                         const WriteOptions& options = {}) const;
+  std::vector<absl::Status> WriteMany(std::span<const WriteItem> items) const;
+
+  // The same in bounded memory. `source` fills a buffer, or less of it at the end of the data, and
+  // returns the count. If it fails, the file stays as it was.
+  absl::Status WriteFileFrom(std::string_view path,
+                             const std::function<absl::StatusOr<size_t>(std::span<char>)>& source,
+                             const WriteOptions& options = {}) const;
+
+  // Takes O_RDONLY, O_WRONLY or O_RDWR, with O_CREAT, O_EXCL, O_TRUNC, O_APPEND, O_NOFOLLOW,
+  // O_DIRECTORY, O_SYNC and O_DSYNC. O_PATH and O_TMPFILE give EOPNOTSUPP; others have no effect.
+  absl::StatusOr<std::unique_ptr<File>> Open(std::string_view path, int flags = O_RDONLY,
+                                             uint32_t mode = 0666) const;
+
+  // Attributes.
+
+  absl::StatusOr<FileInfo> Stat(std::string_view path, const StatOptions& options = {}) const;
+  absl::StatusOr<FileInfo> Lstat(std::string_view path) const;
+  std::vector<absl::StatusOr<FileInfo>> StatMany(std::span<const std::string> paths,
+                                                 const StatOptions& options = {}) const;
+
+  absl::Status SetAttributes(std::string_view path, const AttributeChange& change) const;
+  std::vector<absl::Status> SetAttributesMany(std::span<const std::string> paths,
+                                              std::span<const AttributeChange> changes) const;
+  absl::Status Chmod(std::string_view path, uint32_t mode) const;
+  absl::Status Chown(std::string_view path, std::optional<uint32_t> uid,
+                     std::optional<uint32_t> gid) const;
+  absl::Status Truncate(std::string_view path, uint64_t size) const;
+
+  // Names.
+
+  absl::Status Mkdir(std::string_view path, uint32_t mode = 0777) const;
+  std::vector<absl::Status> MkdirMany(std::span<const std::string> paths,
+                                      uint32_t mode = 0777) const;
+  // Also makes missing parents, and succeeds if the directory is already there.
+  absl::Status MakeDirs(std::string_view path, uint32_t mode = 0777) const;
+
+  absl::Status Unlink(std::string_view path) const;
+  std::vector<absl::Status> UnlinkMany(std::span<const std::string> paths) const;
+  absl::Status Rmdir(std::string_view path) const;
+  // Removes a directory and all in it, following no symlink. Refuses the root.
+  absl::Status RemoveTree(std::string_view path) const;
+
+  absl::Status Rename(std::string_view from, std::string_view to,
+                      const RenameOptions& options = {}) const;
+  absl::Status Symlink(std::string_view target, std::string_view path) const;
+  absl::StatusOr<std::string> ReadLink(std::string_view path) const;
+
+  // Listings. They are sorted by name as bytes, and leave out "." and "..". A name that comes or
+  // goes meanwhile may or may not show; every other shows once.
+
+  absl::StatusOr<std::vector<DirEntry>> ReadDir(std::string_view path,
+                                                const ListOptions& options = {}) const;
+
+  // The next entries, in bounded memory. ESTALE if the path has come to name another directory.
+  absl::StatusOr<std::vector<DirEntry>> ReadDirPage(std::string_view path, DirCursor& cursor,
+                                                    const ListOptions& options = {}) const;
+
+  // Lists a whole tree, many directories to a message, following no symlink below `path`. `visit`
+  // gets each directory after its parent, a large one in several parts. An error ends the walk.
+  using Visitor =
+      std::function<absl::Status(const std::string& directory, std::span<const DirEntry>)>;
+  absl::Status Walk(std::string_view path, const Visitor& visit,
+                    const ListOptions& options = {}) const;
+
+ private:
+  friend class Admin;
+
+  explicit Client(std::shared_ptr<const libfs::Context> context);
+
+  const std::shared_ptr<const libfs::Context> context_;
+};
+
+}  // namespace kestrelfs
+
+#endif  // KESTRELFS_CLIENT_H_

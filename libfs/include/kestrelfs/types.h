@@ -1,0 +1,156 @@
+// Paths and names are bytes. A relative path starts at the root.
+#ifndef KESTRELFS_TYPES_H_
+#define KESTRELFS_TYPES_H_
+
+#include <sys/stat.h>
+
+#include <chrono>
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace kestrelfs {
+
+// The user that permissions are checked for, and that owns new files.
+struct Credentials {
+  uint32_t uid = 0;
+  uint32_t gid = 0;
+  std::vector<uint32_t> groups;
+};
+
+struct ClientOptions {
+  // How long a call waits without progress before it fails. At most an hour.
+  std::chrono::nanoseconds timeout = std::chrono::seconds(30);
+  // By default, those that the process has at each call.
+  std::optional<Credentials> credentials;
+  std::optional<uint32_t> umask;
+  // For write-back, read-ahead, and the spare Buffers that are kept for reuse.
+  size_t memory_budget = size_t{48} << 20;
+};
+
+// A directory's attributes are spread over all MNodes. These are their sums.
+struct DirectoryTotals {
+  uint64_t children = 0;
+  uint64_t subdirectories = 0;
+  uint64_t bytes = 0;  // Of its own files, without those in subdirectories.
+};
+
+struct FileInfo {
+  uint64_t inode = 0;  // Survives a rename, and is never reused.
+  uint32_t mode = 0;   // As st_mode.
+  uint32_t nlink = 0;
+  uint32_t uid = 0;
+  uint32_t gid = 0;
+  uint64_t size = 0;
+  int64_t atime_ns = 0;  // Reading does not change it.
+  int64_t mtime_ns = 0;
+  int64_t ctime_ns = 0;
+  std::optional<DirectoryTotals> totals;  // See StatOptions::exact_directories.
+
+  bool is_file() const { return S_ISREG(mode); }
+  bool is_directory() const { return S_ISDIR(mode); }
+  bool is_symlink() const { return S_ISLNK(mode); }
+};
+
+struct StatOptions {
+  bool follow_symlinks = true;
+  // Asks every MNode for its share of a directory, in a second round trip. Without this, a
+  // directory's nlink is 1 and its times leave out the coming and going of children.
+  bool exact_directories = false;
+};
+
+struct DirEntry {
+  std::string name;
+  uint64_t inode = 0;
+  uint32_t type = 0;             // The S_IFMT bits of the mode. 0 if the entry is damaged.
+  std::optional<FileInfo> info;  // See ListOptions::with_info.
+};
+
+struct ListOptions {
+  // Adds what Lstat would give, at no extra round trip.
+  bool with_info = false;
+};
+
+// A place in a directory. Start with a default one.
+struct DirCursor {
+  std::string after;       // The last name seen.
+  uint64_t directory = 0;  // Its inode, once known.
+  bool done = false;
+};
+
+struct WriteOptions {
+  uint32_t mode = 0666;  // If the file is new.
+  bool apply_umask = true;
+  std::optional<int64_t> mtime_ns;
+};
+
+// It borrows the path and the data.
+struct WriteItem {
+  std::string_view path;
+  std::string_view data;
+  WriteOptions options;
+};
+
+// What is not given stays as it is.
+struct AttributeChange {
+  std::optional<uint32_t> mode;
+  std::optional<uint32_t> uid;
+  std::optional<uint32_t> gid;
+  std::optional<int64_t> atime_ns;
+  std::optional<int64_t> mtime_ns;
+  bool touch = false;  // Sets both times to the present.
+  bool follow_symlinks = true;
+};
+
+struct RenameOptions {
+  bool no_replace = false;  // EEXIST if the new name is taken.
+};
+
+namespace libfs {
+class BufferPool;
+}  // namespace libfs
+
+// A file's bytes. It may outlive its client, which otherwise reuses its memory for later reads.
+class Buffer {
+ public:
+  Buffer() = default;
+  Buffer(Buffer&& other) noexcept { Swap(other); }
+  Buffer& operator=(Buffer&& other) noexcept {
+    Buffer(std::move(other)).Swap(*this);
+    return *this;
+  }
+  ~Buffer();
+
+  char* data() { return data_; }
+  const char* data() const { return data_; }
+  size_t size() const { return size_; }
+  std::string_view view() const { return {data_, size_}; }
+
+ private:
+  friend class libfs::BufferPool;
+
+  void Swap(Buffer& other) noexcept {
+    std::swap(data_, other.data_);
+    std::swap(size_, other.size_);
+    std::swap(pool_, other.pool_);
+  }
+
+  char* data_ = nullptr;
+  size_t size_ = 0;
+  std::shared_ptr<libfs::BufferPool> pool_;
+};
+
+// See Client::ReadManyInto.
+struct ReadSlot {
+  size_t index = 0;  // Into the paths.
+  uint64_t size = 0;
+  char* data = nullptr;
+};
+
+}  // namespace kestrelfs
+
+#endif  // KESTRELFS_TYPES_H_

@@ -1,0 +1,38 @@
+#include "libfs/path_error.h"
+
+#include "absl/strings/cord.h"
+#include "common/limits.h"
+#include "common/strings.h"
+
+namespace kestrelfs {
+
+namespace {
+
+constexpr absl::string_view kPathPayload = "kestrelfs/path";
+constexpr absl::string_view kCausePayload = "kestrelfs/cause";
+
+}  // namespace
+
+int ErrnoOf(const absl::Status& status) { return ErrorNumber(status); }
+
+std::string PathOf(const absl::Status& status) {
+  return std::string(status.GetPayload(kPathPayload).value_or(absl::Cord()));
+}
+
+std::string CauseOf(const absl::Status& status) {
+  const auto cause = status.GetPayload(kCausePayload);
+  return cause ? std::string(*cause) : std::string(status.message());
+}
+
+absl::Status libfs::About(std::string_view path, const absl::Status& cause,
+                          std::string_view destination) {
+  if (cause.ok()) return cause;
+  std::string subject = Quote(path.substr(0, kMaxPathBytes));
+  if (!destination.empty()) subject += Cat(" -> ", Quote(destination.substr(0, kMaxPathBytes)));
+  absl::Status status = Annotate(cause, subject);
+  status.SetPayload(kPathPayload, absl::Cord(ToAbsl(path)));
+  status.SetPayload(kCausePayload, absl::Cord(cause.message()));
+  return status;
+}
+
+}  // namespace kestrelfs

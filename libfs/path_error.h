@@ -1,0 +1,18 @@
+#ifndef KESTRELFS_LIBFS_PATH_ERROR_H_
+#define KESTRELFS_LIBFS_PATH_ERROR_H_
+
+#include <string_view>
+
+#include "absl/status/status.h"
+#include "common/status.h"
+#include "kestrelfs/error.h"
+
+namespace kestrelfs::libfs {
+
+// The error as callers see it: naming `path`, and for a rename its destination. OK stays OK.
+absl::Status About(std::string_view path, const absl::Status& cause,
+                   std::string_view destination = {});
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_PATH_ERROR_H_

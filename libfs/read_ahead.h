@@ -1,0 +1,39 @@
+#ifndef KESTRELFS_LIBFS_READ_AHEAD_H_
+#define KESTRELFS_LIBFS_READ_AHEAD_H_
+
+#include <cstdint>
+#include <memory>
+#include <mutex>
+#include <span>
+
+#include "absl/status/statusor.h"
+#include "libfs/memory_budget.h"
+#include "libfs/open_file.h"
+
+namespace kestrelfs::libfs {
+
+// One handle's reads. While they are small and sequential, it fetches a window that doubles up to
+// kMaxReadAheadBytes, as far as the budget allows. Thread-safe.
+class ReadAhead {
+ public:
+  explicit ReadAhead(MemoryBudget& budget) : charge_(budget) {}
+
+  absl::StatusOr<size_t> Read(OpenFile& file, uint64_t offset, std::span<char> buffer);
+
+ private:
+  absl::Status Fill(Transport& transport, const v1::Inode& inode, uint64_t offset,
+                    std::span<char> buffer);
+
+  std::mutex mutex_;
+  MemoryBudget::Charge charge_;
+  std::unique_ptr<char[]> window_;  // Of charge_.bytes().
+  uint64_t version_ = 0;
+  uint64_t start_ = 0;
+  size_t filled_ = 0;
+  uint64_t expected_ = 0;  // Where a sequential read would begin.
+  size_t next_window_ = 0;
+};
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_READ_AHEAD_H_

@@ -1,0 +1,79 @@
+#include "libfs/session.h"
+
+#include <exception>
+
+#include "common/limits.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "rpc/round.h"
+
+namespace kestrelfs::libfs {
+
+// An MNode that a hold did not reach may have moved. An idle client would not otherwise find out.
+class Session::HoldSink : public rpc::ResultSink {
+ public:
+  explicit HoldSink(Transport& transport) : transport_(transport) {}
+
+  void Deliver(size_t, rpc::ResultPtr result) override {
+    if (rpc::IsTransient(*result) && !refreshing_.exchange(true)) transport_.RefreshMapSoon();
+  }
+
+ private:
+  Transport& transport_;
+  std::atomic<bool> refreshing_ = false;
+};
+
+Session::Session(Transport::Options options, size_t memory_budget)
+    : transport_(loop_, std::move(options)),
+      budget_(memory_budget / 3),
+      pool_(std::make_shared<BufferPool>(memory_budget - memory_budget / 3)) {
+  loop_.Every(kHoldInterval, [this] { SendHolds(); });
+}
+
+Session::~Session() {
+  if (holding_) {
+    // Spares the MNodes the wait for the lease to run out.
+    const rpc::ViewPtr view = transport_.known_view();
+    v1::Op release;
+    release.mutable_hold()->set_client(transport_.client_id());
+    rpc::Round round;
+    for (uint32_t group = 0; group < view->groups(); ++group)
+      round.Add(view->mnode(group), release);
+    round.Run(Now() + std::chrono::milliseconds(200));
+  }
+  loop_.Stop();
+}
+
+void Session::SendHolds() {
+  if (files_.size() == 0 && !holding_) return;
+  const rpc::ViewPtr view = transport_.known_view();
+  if (view == nullptr) return;
+  v1::Op op;
+  *op.mutable_hold() = files_.Holds();
+  op.mutable_hold()->set_client(transport_.client_id());
+  holding_ = op.hold().inode_ids_size() > 0;
+  const rpc::IndexedOp only{0, &op};
+  const auto sink = std::make_shared<HoldSink>(transport_);
+  for (uint32_t group = 0; group < view->groups(); ++group) {
+    view->mnode(group).Send({&only, 1}, sink, Now() + 2 * kHoldInterval);
+  }
+}
+
+SessionSource::~SessionSource() {
+  const Session* session = session_;
+  if (session != nullptr && !session->inherited()) delete session;
+}
+
+absl::StatusOr<Session*> SessionSource::Get() {
+  auto usable = [](const Session* session) { return session != nullptr && !session->inherited(); };
+  if (Session* session = session_; usable(session)) return session;
+  const std::lock_guard lock(mutex_);
+  try {
+    if (!usable(session_)) session_ = new Session(options_, memory_budget_);
+  } catch (const std::exception& error) {
+    return Error(EMFILE, Cat("cannot start the client: ", error.what()));
+  }
+  return session_.load();
+}
+
+}  // namespace kestrelfs::libfs

@@ -1,0 +1,66 @@
+#ifndef KESTRELFS_LIBFS_SESSION_H_
+#define KESTRELFS_LIBFS_SESSION_H_
+
+#include <atomic>
+#include <memory>
+
+#include "common/fork.h"
+#include "libfs/buffer_pool.h"
+#include "libfs/memory_budget.h"
+#include "libfs/open_files.h"
+#include "libfs/transport.h"
+
+namespace kestrelfs::libfs {
+
+// All of a client that belongs to one process: its thread, sockets, locks and buffers.
+class Session {
+ public:
+  Session(Transport::Options options, size_t memory_budget);
+  ~Session();
+
+  bool inherited() const { return generation_ != ForkGeneration(); }
+
+  Transport& transport() { return transport_; }
+  OpenFiles& files() { return files_; }
+  MemoryBudget& budget() { return budget_; }
+  BufferPool& pool() { return *pool_; }
+
+ private:
+  class HoldSink;
+
+  // Tells every MNode which files are open, so that their data outlives an unlink.
+  void SendHolds();
+
+  const uint32_t generation_ = ForkGeneration();
+  rpc::EventLoop loop_;
+  Transport transport_;
+  OpenFiles files_;
+  MemoryBudget budget_;
+  const std::shared_ptr<BufferPool> pool_;
+  std::atomic<bool> holding_ = false;
+};
+
+// Gives each process a session of its own. A forked child abandons its parent's, untouched: that
+// has no thread, and its locks may be held. Thread-safe.
+class SessionSource {
+ public:
+  SessionSource(Transport::Options options, size_t memory_budget)
+      : options_(std::move(options)), memory_budget_(memory_budget) {}
+  ~SessionSource();
+
+  // Fails only if the process is out of threads or descriptors.
+  absl::StatusOr<Session*> Get();
+
+  // Makes later sessions refuse any other volume. Call it before the source is shared.
+  void PinVolume(uint64_t volume) { options_.volume = volume; }
+
+ private:
+  Transport::Options options_;
+  const size_t memory_budget_;
+  ForkSafeMutex mutex_;
+  std::atomic<Session*> session_ = nullptr;
+};
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_SESSION_H_

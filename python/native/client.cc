@@ -1,0 +1,170 @@
+#include <pybind11/stl.h>
+
+#include <deque>
+#include <optional>
+
+#include "python/native/convert.h"
+
+namespace kestrelfs::python {
+
+namespace {
+
+Owned<Client> Connect(const std::string& address, double timeout_seconds) {
+  const ClientOptions options{.timeout = std::chrono::duration_cast<std::chrono::nanoseconds>(
+                                  std::chrono::duration<double>(timeout_seconds))};
+  return Owned<Client>(
+      Unwrap(WithoutGil([&] { return Client::Connect(address, options); }), py::none()).release());
+}
+
+// The batch calls give an OSError in place of each result that failed.
+
+py::list ReadMany(const Client& client, const py::list& paths) {
+  const std::vector<std::string> names = ToPaths(paths);
+  std::vector<py::object> contents(names.size());
+  // The data lands in the bytes objects themselves, before Python can see them.
+  auto allocate = [&](std::span<ReadSlot> slots) {
+    const py::gil_scoped_acquire held;
+    for (ReadSlot& slot : slots) {
+      PyObject* bytes = PyBytes_FromStringAndSize(nullptr, static_cast<Py_ssize_t>(slot.size));
+      contents[slot.index] = py::reinterpret_steal<py::object>(bytes);
+      if (bytes == nullptr) PyErr_Clear();
+      slot.data = bytes == nullptr ? nullptr : PyBytes_AS_STRING(bytes);
+    }
+  };
+  const std::vector<absl::Status> statuses =
+      WithoutGil([&] { return client.ReadManyInto(names, allocate); });
+  py::list results(names.size());
+  for (size_t i = 0; i < names.size(); ++i)
+    results[i] = statuses[i].ok() ? contents[i] : ToError(statuses[i], paths[i]);
+  return results;
+}
+
+py::list WriteMany(const Client& client, const py::list& paths, const py::list& contents) {
+  const std::vector<std::string> names = ToPaths(paths);
+  std::deque<Borrowed> borrowed;
+  std::vector<WriteItem> items;
+  items.reserve(names.size());
+  for (size_t i = 0; i < names.size(); ++i)
+    items.push_back({names[i], borrowed.emplace_back(contents[i], /*writable=*/false).text()});
+  const std::vector<absl::Status> statuses = WithoutGil([&] { return client.WriteMany(items); });
+  py::list results(names.size());
+  for (size_t i = 0; i < names.size(); ++i)
+    results[i] = statuses[i].ok() ? py::int_(items[i].data.size()) : ToError(statuses[i], paths[i]);
+  return results;
+}
+
+py::list StatMany(const Client& client, const py::list& paths, bool follow_symlinks,
+                  bool exact_directories) {
+  const std::vector<std::string> names = ToPaths(paths);
+  const auto infos = WithoutGil([&] {
+    return client.StatMany(names, {follow_symlinks, exact_directories});
+  });
+  const StatMaker make;
+  py::list results(names.size());
+  for (size_t i = 0; i < names.size(); ++i)
+    results[i] = infos[i].ok() ? make(*infos[i]) : ToError(infos[i].status(), paths[i]);
+  return results;
+}
+
+// Gives a name, an inode number and a type for each entry.
+py::list ReadDir(const Client& client, py::handle path) {
+  const std::string name = ToPath(path);
+  const py::object like = FromPath("", path);
+  py::list results;
+  for (const DirEntry& entry : Unwrap(WithoutGil([&] { return client.ReadDir(name); }), path)) {
+    results.append(py::make_tuple(FromPath(entry.name, like), entry.inode, entry.type));
+  }
+  return results;
+}
+
+// Gives the paths of a tree's symlinks, and of its files.
+py::tuple ListTree(const Client& client, py::handle root) {
+  const std::string name = ToPath(root);
+  const py::object like = FromPath("", root);
+  py::list symlinks;
+  py::list files;
+  auto visit = [&](const std::string& directory, std::span<const DirEntry> entries) {
+    const py::gil_scoped_acquire held;
+    const std::string prefix = directory.ends_with('/') ? directory : directory + '/';
+    for (const DirEntry& entry : entries) {
+      if (!S_ISDIR(entry.type))
+        (S_ISLNK(entry.type) ? symlinks : files).append(FromPath(prefix + entry.name, like));
+    }
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+    return absl::OkStatus();
+  };
+  Check(WithoutGil([&] { return client.Walk(name, visit); }), root);
+  return py::make_tuple(symlinks, files);
+}
+
+// Binds a call that takes a path, and then arguments that need no conversion.
+template <typename... Arguments>
+auto OnPath(absl::Status (Client::*call)(std::string_view, Arguments...) const) {
+  return [call](const Client& client, py::handle path, Arguments... arguments) {
+    const std::string name = ToPath(path);
+    Check(WithoutGil([&] { return (client.*call)(name, arguments...); }), path);
+  };
+}
+
+void SetAttributes(const Client& client, py::handle path, bool follow_symlinks,
+                   std::optional<uint32_t> mode, std::optional<uint32_t> uid,
+                   std::optional<uint32_t> gid, std::optional<int64_t> atime_ns,
+                   std::optional<int64_t> mtime_ns, bool touch) {
+  OnPath (&Client::SetAttributes)(client, path,
+                                  {mode, uid, gid, atime_ns, mtime_ns, touch, follow_symlinks});
+}
+
+Owned<File> Open(const Client& client, py::handle path, int flags, uint32_t mode) {
+  const std::string name = ToPath(path);
+  return Owned<File>(
+      Unwrap(WithoutGil([&] { return client.Open(name, flags, mode); }), path).release());
+}
+
+void Rename(const Client& client, py::handle from, py::handle to, bool no_replace) {
+  const std::string source = ToPath(from);
+  const std::string destination = ToPath(to);
+  Check(WithoutGil([&] { return client.Rename(source, destination, {no_replace}); }), from);
+}
+
+void Symlink(const Client& client, py::handle target, py::handle path) {
+  const std::string text = ToPath(target);
+  const std::string name = ToPath(path);
+  Check(WithoutGil([&] { return client.Symlink(text, name); }), path);
+}
+
+py::object ReadLink(const Client& client, py::handle path) {
+  const std::string name = ToPath(path);
+  return FromPath(Unwrap(WithoutGil([&] { return client.ReadLink(name); }), path), path);
+}
+
+}  // namespace
+
+void BindClient(py::module_& module) {
+  using pybind11::literals::operator""_a;
+  py::class_<Client, Owned<Client>>(module, "Client")
+      .def(py::init(&Connect))
+      .def("as_user",
+           [](const Client& client, uint32_t uid, uint32_t gid, std::vector<uint32_t> groups) {
+             return Owned<Client>(client.As({uid, gid, std::move(groups)}).release());
+           })
+      .def("address", &Client::address)
+      .def("read_many", ReadMany)
+      .def("write_many", WriteMany)
+      .def("stat_many", StatMany)
+      .def("read_dir", ReadDir)
+      .def("list_tree", ListTree)
+      .def("open", Open)
+      .def("set_attributes", SetAttributes, "path"_a, "follow_symlinks"_a, "mode"_a = py::none(),
+           "uid"_a = py::none(), "gid"_a = py::none(), "atime_ns"_a = py::none(),
+           "mtime_ns"_a = py::none(), "touch"_a = false)
+      .def("truncate", OnPath(&Client::Truncate))
+      .def("mkdir", OnPath(&Client::Mkdir))
+      .def("unlink", OnPath(&Client::Unlink))
+      .def("rmdir", OnPath(&Client::Rmdir))
+      .def("remove_tree", OnPath(&Client::RemoveTree))
+      .def("rename", Rename)
+      .def("symlink", Symlink)
+      .def("read_link", ReadLink);
+}
+
+}  // namespace kestrelfs::python

@@ -1,0 +1,70 @@
+#include "python/native/convert.h"
+
+namespace kestrelfs::python {
+
+namespace {
+
+py::object Decode(std::string_view bytes) {
+  return Steal(
+      PyUnicode_DecodeUTF8(bytes.data(), static_cast<Py_ssize_t>(bytes.size()), "surrogateescape"));
+}
+
+}  // namespace
+
+std::string ToPath(py::handle path) {
+  py::object plain = Steal(PyOS_FSPath(path.ptr()));
+  if (PyUnicode_Check(plain.ptr()))
+    plain = Steal(PyUnicode_AsEncodedString(plain.ptr(), "utf-8", "surrogateescape"));
+  std::string bytes(PyBytes_AS_STRING(plain.ptr()), PyBytes_GET_SIZE(plain.ptr()));
+  if (bytes.find('\0') != std::string::npos) throw py::value_error("embedded null byte");
+  return bytes;
+}
+
+std::vector<std::string> ToPaths(const py::list& paths) {
+  std::vector<std::string> converted;
+  converted.reserve(paths.size());
+  for (const py::handle path : paths) converted.push_back(ToPath(path));
+  return converted;
+}
+
+py::object FromPath(std::string_view path, py::handle like) {
+  const bool as_bytes = !like.is_none() && PyBytes_Check(Steal(PyOS_FSPath(like.ptr())).ptr());
+  return as_bytes ? py::bytes(path.data(), path.size()) : Decode(path);
+}
+
+py::object ToError(const absl::Status& status, py::handle like) {
+  const py::handle os_error(PyExc_OSError);
+  const py::object cause = Decode(CauseOf(status));
+  if (like.is_none()) return os_error(ErrnoOf(status), cause);
+  const std::string path = PathOf(status);
+  return os_error(ErrnoOf(status), cause, FromPath(path.empty() ? ToPath(like) : path, like));
+}
+
+void Check(const absl::Status& status, py::handle like) {
+  if (status.ok()) return;
+  const py::object error = ToError(status, like);
+  PyErr_SetObject(py::type::of(error).ptr(), error.ptr());
+  throw py::error_already_set();
+}
+
+py::object StatMaker::operator()(const FileInfo& info) const {
+  constexpr int64_t kNanos = 1'000'000'000;
+  constexpr int kPreferredIoBytes = 128 << 10;
+  auto whole = [](int64_t ns) { return ns / kNanos - (ns % kNanos < 0 ? 1 : 0); };
+  auto real = [&](int64_t ns) {
+    return static_cast<double>(whole(ns)) +
+           1e-9 * static_cast<double>((ns % kNanos + kNanos) % kNanos);
+  };
+  return type_(py::make_tuple(info.mode, info.inode, 0, info.nlink, info.uid, info.gid, info.size,
+                              whole(info.atime_ns), whole(info.mtime_ns), whole(info.ctime_ns),
+                              real(info.atime_ns), real(info.mtime_ns), real(info.ctime_ns),
+                              info.atime_ns, info.mtime_ns, info.ctime_ns, kPreferredIoBytes,
+                              (info.size + 511) / 512, 0));
+}
+
+Borrowed::Borrowed(py::handle object, bool writable) {
+  if (PyObject_GetBuffer(object.ptr(), &view_, writable ? PyBUF_WRITABLE : PyBUF_SIMPLE) != 0)
+    throw py::error_already_set();
+}
+
+}  // namespace kestrelfs::python

@@ -1,0 +1,92 @@
+// Between Python's objects and LibFS's. All of it needs the GIL.
+#ifndef KESTRELFS_PYTHON_NATIVE_CONVERT_H_
+#define KESTRELFS_PYTHON_NATIVE_CONVERT_H_
+
+#include <pybind11/pybind11.h>
+
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+#include "kestrelfs/client.h"
+
+namespace kestrelfs::python {
+
+namespace py = pybind11;
+
+// Takes the result of a call to Python's C API, and throws if that failed.
+inline py::object Steal(PyObject* object) {
+  if (object == nullptr) throw py::error_already_set();
+  return py::reinterpret_steal<py::object>(object);
+}
+
+// From str, bytes or os.PathLike. Text is UTF-8 with surrogate escapes, whatever the locale, so
+// that all clients agree on names.
+std::string ToPath(py::handle path);
+std::vector<std::string> ToPaths(const py::list& paths);
+
+// As bytes or as str, whichever the path `like` is.
+py::object FromPath(std::string_view path, py::handle like);
+
+// The OSError subclass for the status's errno. Its filename has the type of the path `like`.
+py::object ToError(const absl::Status& status, py::handle like);
+
+void Check(const absl::Status& status, py::handle like);
+
+template <typename Value>
+Value Unwrap(absl::StatusOr<Value> value, py::handle like) {
+  Check(value.status(), like);
+  return *std::move(value);
+}
+
+// Makes os.stat_result objects.
+class StatMaker {
+ public:
+  py::object operator()(const FileInfo& info) const;
+
+ private:
+  const py::object type_ = py::module_::import("os").attr("stat_result");
+};
+
+// Keeps the bytes of a contiguous bytes-like object in place.
+class Borrowed {
+ public:
+  Borrowed(py::handle object, bool writable);
+  Borrowed(const Borrowed&) = delete;
+  Borrowed& operator=(const Borrowed&) = delete;
+  ~Borrowed() { PyBuffer_Release(&view_); }
+
+  std::span<char> bytes() const {
+    return {static_cast<char*>(view_.buf), static_cast<size_t>(view_.len)};
+  }
+  std::string_view text() const { return {bytes().data(), bytes().size()}; }
+
+ private:
+  Py_buffer view_;
+};
+
+template <typename Call>
+auto WithoutGil(Call call) {
+  const py::gil_scoped_release released;
+  return call();
+}
+
+// For objects whose destructors may wait on the network.
+struct DeleteWithoutGil {
+  template <typename Object>
+  void operator()(Object* object) const {
+    const py::gil_scoped_release released;
+    delete object;
+  }
+};
+
+template <typename Object>
+using Owned = std::unique_ptr<Object, DeleteWithoutGil>;
+
+void BindClient(py::module_& module);
+void BindFile(py::module_& module);
+
+}  // namespace kestrelfs::python
+
+#endif  // KESTRELFS_PYTHON_NATIVE_CONVERT_H_
