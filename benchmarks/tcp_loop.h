@@ -1,0 +1,30 @@
+#ifndef KESTRELFS_BENCHMARKS_TCP_LOOP_H_
+#define KESTRELFS_BENCHMARKS_TCP_LOOP_H_
+
+#include <cstdint>
+#include <span>
+#include <thread>
+
+#include "common/local_file.h"
+
+namespace kestrelfs::benchmarks {
+
+// The limit that the machine sets: a thread that answers a batch of offsets with one sendfile call
+// each, over loopback. No names, no permissions, no checksums.
+class TcpLoop {
+ public:
+  // `file` holds items of `item_bytes`, end to end, and must outlive the loop.
+  TcpLoop(const LocalFile& file, size_t item_bytes, size_t batch);
+  ~TcpLoop();
+
+  // Reads a batch of items into `into`, end to end.
+  void Read(std::span<const uint32_t> items, std::span<char> into) const;
+
+ private:
+  int client_;
+  std::thread server_;
+};
+
+}  // namespace kestrelfs::benchmarks
+
+#endif  // KESTRELFS_BENCHMARKS_TCP_LOOP_H_

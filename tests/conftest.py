@@ -1,0 +1,55 @@
+import itertools
+import os
+
+import pytest
+
+from harness import Server
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="run the seeded tests at length")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--long"):
+        for item in items:
+            item.add_marker(pytest.mark.timeout(3600))
+
+
+@pytest.fixture(autouse=True)
+def usual_umask():
+    previous = os.umask(0o022)
+    yield
+    os.umask(previous)
+
+
+@pytest.fixture
+def effort(request):
+    """By how much a seeded test multiplies its rounds."""
+    return 15 if request.config.getoption("--long") else 1
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts servers on new volumes, with the given options, and ends them afterwards."""
+    servers = []
+    numbers = itertools.count()
+
+    def start(*options):
+        servers.append(Server(tmp_path / f"volume-{next(numbers)}", *options))
+        return servers[-1].start()
+
+    yield start
+    for server in servers:
+        server.kill()
+
+
+@pytest.fixture
+def server(serve):
+    return serve("--reclaim-delay", "2")
+
+
+@pytest.fixture
+def fs(server):
+    with server.connect() as connection:
+        yield connection

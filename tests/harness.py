@@ -1,0 +1,126 @@
+"""Real `kestrelfs` processes for the tests."""
+
+import concurrent.futures
+import contextlib
+import json
+import pathlib
+import subprocess
+import sys
+import threading
+import time
+
+import kestrelfs
+
+REPOSITORY = pathlib.Path(__file__).resolve().parent.parent
+BUILT = REPOSITORY / ".build/bin"
+BINARY = pathlib.Path(sys.executable).with_name("kestrelfs")
+
+
+def run(*arguments, status=0, **options):
+    """Runs the command line, and checks its exit status."""
+    options.setdefault("text", True)
+    done = subprocess.run(
+        [BINARY, *arguments], capture_output=True, timeout=120, check=False, **options
+    )
+    assert done.returncode == status, done.stderr
+    return done
+
+
+class Server:
+    """A volume and the process that serves it. It keeps its address across restarts."""
+
+    def __init__(self, folder, *options):
+        self.folder = folder
+        self.address = "127.0.0.1:0"
+        self.process = None
+        self._options = options
+
+    def start(self):
+        return self._launch(BINARY, "serve", self.folder, "--listen", self.address, *self._options)
+
+    def start_doomed(self, prefix, count):
+        """Serves until the `count`th fault point whose name starts with `prefix`."""
+        program = BUILT / "tests/crash_server"
+        return self._launch(program, self.folder, self.address, prefix, str(count))
+
+    def _launch(self, *command):
+        assert self.process is None
+        self.process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        line = self.process.stdout.readline()
+        assert line.startswith("ready kestrelfs://127.0.0.1:")
+        self.address = line.strip().removeprefix("ready kestrelfs://")
+        return self
+
+    def kill(self):
+        """Ends the process with SIGKILL, and returns what else it had printed."""
+        if self.process is None:
+            return ""
+        process, self.process = self.process, None
+        process.kill()
+        process.wait()
+        with process.stdout:
+            return process.stdout.read().strip()
+
+    def restart(self):
+        self.kill()
+        return self.start()
+
+    def connect(self, **options):
+        return kestrelfs.connect(self.address, **options)
+
+    def run(self, *arguments, **options):
+        return run("--addr", self.address, *arguments, **options)
+
+    def report(self, *arguments, **options):
+        return json.loads(self.run(*arguments, "--json", **options).stdout)
+
+    def counter(self, name):
+        """A counter of the MNodes, summed."""
+        return sum(mnode[name] for mnode in self.report("status")["mnodes"])
+
+    def stored_bytes(self):
+        """What the data node's files take on disk."""
+        total = 0
+        for segment in self.segments():
+            with contextlib.suppress(FileNotFoundError):  # Compacted meanwhile.
+                total += segment.stat().st_size
+        return total
+
+    def segments(self):
+        return sorted(self.folder.glob("store-0/segments/*"))
+
+    def check(self):
+        assert self.report("fsck")["problems"] == []
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.05)
+
+
+def together(*calls):
+    """Starts the calls at the same moment. Returns each one's result, or its OSError."""
+    barrier = threading.Barrier(len(calls))
+
+    def attempt(call):
+        barrier.wait()
+        try:
+            return call()
+        except OSError as error:
+            return error
+
+    with concurrent.futures.ThreadPoolExecutor(len(calls)) as pool:
+        return list(pool.map(attempt, calls))
+
+
+def snapshot(fs, top="/"):
+    """Every path below `top`, with a file's bytes, or None for a directory."""
+    tree = {}
+    for directory, subdirectories, files in fs.walk(top):
+        prefix = directory.rstrip("/")
+        tree |= {f"{prefix}/{name}": None for name in subdirectories}
+        paths = [f"{prefix}/{name}" for name in files]
+        tree |= zip(paths, fs.read_many(paths), strict=True)
+    return tree
