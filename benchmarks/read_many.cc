@@ -184,6 +184,7 @@ int Main(int argc, char** argv) {
   return 0;
 }
 
+}  // namespace
 }  // namespace kestrelfs::benchmarks
 
 int main(int argc, char** argv) { return kestrelfs::benchmarks::Main(argc, argv); }

@@ -7,6 +7,17 @@
 
 namespace kestrelfs::cli {
 
+namespace {
+
+// The rename would succeed, and leave a link to itself in place of the only copy.
+bool IsLinkTo(const Client& client, const std::string& link, const std::string& path) {
+  if (!client.Lstat(link).value_or(FileInfo{}).is_symlink()) return false;
+  const absl::StatusOr<FileInfo> target = client.Stat(link);
+  return target.ok() && target->inode == client.Lstat(path).value_or(FileInfo{}).inode;
+}
+
+}  // namespace
+
 absl::Status MakeDirectory(Invocation& invocation) {
   const Client& client = invocation.client();
   for (const std::string& path : invocation.arguments().paths) {
@@ -24,6 +35,11 @@ absl::Status Move(Invocation& invocation) {
   for (const std::string& source : std::span(arguments.paths).first(arguments.paths.size() - 1)) {
     KFS_ASSIGN_OR_RETURN(const std::string destination,
                          DestinationOf(arguments, source, last.ok() && last->is_directory()));
+    if (IsLinkTo(invocation.client(), source, destination)) {
+      invocation.Report(
+          Error(EINVAL, Cat(Quote(source), " and ", Quote(destination), " are the same file")));
+      continue;
+    }
     // Two sources of one name must not cost the first its only copy.
     const absl::Status moved = invocation.client().Rename(
         source, destination, {.no_replace = filled.contains(destination)});

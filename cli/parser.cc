@@ -1,6 +1,8 @@
 #include "cli/parser.h"
 
 #include <CLI/CLI.hpp>
+#include <span>
+#include <utility>
 
 #include "common/limits.h"
 #include "common/strings.h"
@@ -10,19 +12,21 @@ namespace kestrelfs::cli {
 
 namespace {
 
-// CLI11 would read the path "[a,b]" as the two paths a and b. A NUL at its end, which no real
-// argument can have, prevents that. CLI11 wants the words in reverse.
+// CLI11 would read the path "[a,b]" as the two paths a and b, and mishandles "--" after a first
+// path. A leading NUL, which no real argument can have, makes it take a word as it is.
 std::vector<std::string> Shield(int argc, char** argv) {
   std::vector<std::string> words;
-  for (int i = argc - 1; i > 0; --i) {
-    std::string& word = words.emplace_back(argv[i]);
-    if (word.starts_with('[') && word.ends_with(']')) word += '\0';
+  bool literal = false;
+  for (const std::string_view word : std::span(argv, argc).subspan(1)) {
+    if (word == "--" && !std::exchange(literal, true)) continue;
+    const bool shield = literal || (word.starts_with('[') && word.ends_with(']'));
+    words.push_back(Cat(std::string(shield ? 1 : 0, '\0'), word));
   }
-  return words;
+  return {words.rbegin(), words.rend()};  // As CLI11 wants them.
 }
 
 void Unshield(std::string& word) {
-  if (word.ends_with('\0')) word.pop_back();
+  if (word.starts_with('\0')) word.erase(0, 1);
 }
 
 class Parser {

@@ -25,6 +25,7 @@ inline constexpr uint64_t kMaxFileBytes = INT64_MAX;
 
 // The cluster.
 inline constexpr uint32_t kMaxGroups = 128;
+inline constexpr int kMaxCopies = 8;
 inline constexpr size_t kMaxExceptions = 1024;
 
 // Metadata messages.
@@ -37,6 +38,7 @@ inline constexpr uint32_t kMaxForwardHops = 64;
 inline constexpr size_t kMaxChannelOps = 256 * kKiB;
 inline constexpr size_t kMaxChannelBytes = 256 * kMiB;
 inline constexpr size_t kMaxStreamOps = 16 * kKiB;
+inline constexpr size_t kMaxStreamRequestBytes = 64 * kMiB;
 inline constexpr size_t kMaxStreamReplyBytes = 16 * kMiB;
 inline constexpr size_t kMaxStreams = 4096;
 

@@ -56,11 +56,11 @@ class RunningCoordinator final : public Coordinator, private rpc::Service {
     KFS_RETURN_IF_ERROR(PublishAddresses(options));
     // Taken before any request can arrive, so that all of them queue behind the recovery.
     auto ticket = std::make_shared<LockTable::Ticket>(state_.locks, WholeNamespace());
+    workers_.Run([this, ticket = std::move(ticket)] { Recover(); });
     rpc::Service& service = *this;
     KFS_ASSIGN_OR_RETURN(
         server_, rpc::Server::Start({options.listen, rpc::kCoordinatorMethod, options.home.volume},
                                     service));
-    workers_.Run([this, ticket = std::move(ticket)] { Recover(); });
     upkeep_.emplace(kFenceInterval, [this](const StopSignal&) { KeepUp(); });
     return absl::OkStatus();
   }
@@ -98,9 +98,7 @@ class RunningCoordinator final : public Coordinator, private rpc::Service {
       if (status.ok()) status = ApplyDecision(state_, transaction, decision);
     }
     if (status.ok()) status = state_.Insist(state_.ToEveryGroup(state_.FenceOp()));
-    for (Backoff backoff; status.ok() && !ops::FinishMove(state_).ok();) {
-      if (!state_.stop.Sleep(backoff.Next())) return;
-    }
+    if (status.ok()) status = ops::FinishMove(state_);
     if (status.ok()) recovery_.set_value();
   }
 
@@ -133,6 +131,8 @@ class RunningCoordinator final : public Coordinator, private rpc::Service {
     v1::Result result;
     const absl::Status status =
         Dispatch(state_, op, rpc::DeadlineOf(op, incoming.received), result);
+    // Only an operation that has changed nothing, or is safe to repeat, ends this way.
+    if (ErrorNumber(status) == ESHUTDOWN) result.set_advice(v1::Result::RETRY);
     incoming.stream->Add(op.tag(), status.ok() ? result : rpc::Failure(status, result.advice()));
     incoming.stream->Flush();
   }

@@ -55,55 +55,55 @@ void Batch::Run() {
     return;
   }
   Session& session = **current;
-  const bool dirty = session.files().dirty() > 0;
-  if (dirty) CommitWritesBeforeChanges(session);
-  session.transport().Execute(requests_);
-  if (dirty) RepeatReadsOfDirtyFiles(session);
-  if (session.files().size() > 0) TellOpenFiles(session);
+  if (session.files().dirty() == 0) {
+    session.transport().Execute(requests_);
+  } else {
+    RunAfterOwnWrites(session);
+  }
+  if (session.files().size() == 0) return;
+  for (const Request& request : requests_) {
+    if (!ChangesFile(*request.op)) continue;
+    if (const auto file = session.files().Find(request.result->inode().id()))
+      file->Observe(request.result->inode());
+  }
 }
 
-void Batch::CommitWritesBeforeChanges(Session& session) {
-  std::vector<Request> stats;
-  for (const Request& request : requests_) {
+// A first round finds which files the operations are about. For a read that is the read itself,
+// whose result stands unless its file turns out to have newer writes; for a change it is a stat.
+void Batch::RunAfterOwnWrites(Session& session) {
+  std::vector<Request> first = requests_;
+  for (Request& request : first) {
     if (!ChangesFile(*request.op)) continue;
     v1::Op& stat = *google::protobuf::Arena::CreateMessage<v1::Op>(&arena_);
     stat.set_path(request.op->path());
     stat.unsafe_arena_set_allocated_credentials(credentials_);
     stat.mutable_stat();
-    stats.push_back({.op = &stat});
+    request.op = &stat;
   }
-  session.transport().Execute(stats);
-  for (const Request& stat : stats) {
-    for (const auto& file : session.files().Find(stat.result->inode().id())) file->TryCommit();
-  }
-}
+  session.transport().Execute(first);
 
-void Batch::RepeatReadsOfDirtyFiles(Session& session) {
-  std::vector<Request*> outdated;
-  std::vector<Request> repeats;
-  for (Request& request : requests_) {
-    const bool reads =
-        request.op->has_stat() || (request.op->open().read() && !request.op->has_id());
-    if (!reads || !request.result->has_inode()) continue;
-    bool behind = false;
-    for (const auto& file : session.files().Find(request.result->inode().id())) {
-      file->TryCommit();
-      behind |= file->version() > request.result->inode().version();
+  std::vector<Request> second;
+  std::vector<size_t> indices;
+  absl::Status failure;
+  for (size_t i = 0; i < first.size(); ++i) {
+    const v1::Op& op = *requests_[i].op;
+    const v1::Result& found = *first[i].result;
+    requests_[i].result = first[i].result;
+    bool again = ChangesFile(op) && !rpc::IsTransient(found);
+    const bool ordered = again || op.has_stat() || (op.has_open() && !op.has_id());
+    if (const auto file = ordered ? session.files().Find(found.inode().id()) : nullptr) {
+      // After one failure, trying each further file could take a timeout apiece.
+      if (failure.ok()) failure = file->Flush();
+      again = failure.ok() && (again || file->version() > found.inode().version());
+      if (!failure.ok())
+        requests_[i].result = rpc::SharedFailure(Annotate(failure, "cannot store earlier writes"));
     }
-    if (!behind) continue;
-    outdated.push_back(&request);
-    repeats.push_back(request);
+    if (!again) continue;
+    second.push_back(requests_[i]);
+    indices.push_back(i);
   }
-  session.transport().Execute(repeats);
-  for (size_t i = 0; i < repeats.size(); ++i) outdated[i]->result = repeats[i].result;
-}
-
-void Batch::TellOpenFiles(Session& session) {
-  for (const Request& request : requests_) {
-    if (!ChangesFile(*request.op) || !request.result->has_inode()) continue;
-    const v1::Inode& inode = request.result->inode();
-    for (const auto& file : session.files().Find(inode.id())) file->Observe(inode);
-  }
+  session.transport().Execute(second);
+  for (size_t i = 0; i < second.size(); ++i) requests_[indices[i]].result = second[i].result;
 }
 
 absl::Status Batch::status(size_t index) const {

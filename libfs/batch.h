@@ -40,9 +40,7 @@ class Batch {
   absl::Status Outage() const;
 
  private:
-  void CommitWritesBeforeChanges(Session& session);
-  void RepeatReadsOfDirtyFiles(Session& session);
-  void TellOpenFiles(Session& session);
+  void RunAfterOwnWrites(Session& session);
 
   const Context& context_;
   google::protobuf::Arena arena_;

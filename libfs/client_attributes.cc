@@ -15,7 +15,7 @@ struct Directory {
   int64_t mtime_set_ns;
 };
 
-// Returns false if the shares were counted under different maps, and so do not add up.
+// Returns false if the shares were counted under different placements, and so do not add up.
 absl::StatusOr<bool> AddShares(const libfs::Batch& batch, size_t first, uint32_t groups,
                                int64_t mtime_set_ns, FileInfo& info) {
   DirectoryTotals totals;
@@ -23,7 +23,8 @@ absl::StatusOr<bool> AddShares(const libfs::Batch& batch, size_t first, uint32_t
   for (size_t i = first; i < first + groups; ++i) {
     const v1::Result& share = *batch.result(i);
     KFS_RETURN_IF_ERROR(rpc::StatusOf(share));
-    if (share.listing().map_version() != batch.result(first)->listing().map_version()) return false;
+    if (share.listing().placement_version() != batch.result(first)->listing().placement_version())
+      return false;
     totals.children += share.delta().children();
     totals.subdirectories += share.delta().subdirectories();
     totals.bytes += share.delta().bytes();
@@ -36,8 +37,10 @@ absl::StatusOr<bool> AddShares(const libfs::Batch& batch, size_t first, uint32_t
   return true;
 }
 
-void MakeExact(const libfs::Context& context, std::vector<Directory> directories,
-               std::span<const std::string> paths, std::vector<absl::StatusOr<FileInfo>>& infos) {
+// Returns any outage.
+absl::Status MakeExact(const libfs::Context& context, std::vector<Directory> directories,
+                       std::span<const std::string> paths,
+                       std::vector<absl::StatusOr<FileInfo>>& infos) {
   while (!directories.empty()) {
     const uint32_t groups = (*context.session())->transport().known_view()->groups();
     libfs::Batch batch(context);
@@ -57,7 +60,13 @@ void MakeExact(const libfs::Context& context, std::vector<Directory> directories
       if (!added.ok()) infos[index] = libfs::About(paths[index], added.status());
       if (added.ok() && !*added) directories.push_back(asked[i]);
     }
+    if (absl::Status outage = batch.Outage(); !outage.ok()) {
+      for (const Directory& rest : directories)
+        infos[rest.index] = libfs::About(paths[rest.index], outage);
+      return outage;
+    }
   }
+  return absl::OkStatus();
 }
 
 void AddChange(libfs::Batch& batch, std::string_view path, const AttributeChange& change) {
@@ -97,7 +106,7 @@ std::vector<absl::StatusOr<FileInfo>> Client::StatMany(std::span<const std::stri
       }
       infos.emplace_back(libfs::InfoOf(result.inode()));
     }
-    MakeExact(*context_, std::move(directories), paths, infos);
+    outage.Update(MakeExact(*context_, std::move(directories), paths, infos));
   }
   while (infos.size() < paths.size()) infos.emplace_back(libfs::About(paths[infos.size()], outage));
   return infos;

@@ -30,7 +30,8 @@ absl::Status MergePages(const libfs::Batch& batch, size_t first, uint32_t groups
   for (size_t i = first; i < first + groups; ++i) KFS_RETURN_IF_ERROR(batch.status(i));
   for (size_t i = first; i < first + groups; ++i) {
     const v1::Listing& page = batch.result(i)->listing();
-    if (page.directory() != sample.directory() || page.map_version() != sample.map_version())
+    if (page.directory() != sample.directory() ||
+        page.placement_version() != sample.placement_version())
       return absl::OkStatus();
     if (!page.more() || page.items().empty()) continue;
     const std::string& last = page.items().rbegin()->name();

@@ -38,6 +38,7 @@ absl::Status Publish(const libfs::Context& context, libfs::Transport& transport,
     // Lent, not given: the batch's arena does not free it.
     write.unsafe_arena_set_allocated_content(&upload.content);
     batch.SetMode(upload.options->mode, upload.options->apply_umask, *write.mutable_mode());
+    write.set_recreate(upload.options->recreate);
     if (upload.options->mtime_ns) write.set_mtime_ns(*upload.options->mtime_ns);
   }
   batch.Run();

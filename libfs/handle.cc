@@ -16,12 +16,21 @@ namespace {
 
 // The part of a handle that belongs to one process.
 struct Attachment {
-  Attachment(Session& session, const v1::Result& opened, const v1::Credentials& credentials)
-      : file(OpenFile::Attach(session, opened, credentials)), reads(session.budget()) {}
+  Attachment(Session& session, const v1::Key& key, const InodePtr& opened,
+             const v1::Credentials& credentials, bool writable)
+      : file(OpenFile::Attach(session, key, opened, credentials)),
+        pin(file->Join(opened, writable)),
+        reads(session.budget()) {}
+  ~Attachment() { file->Leave(pin); }
 
   const std::shared_ptr<OpenFile> file;
+  const OpenFile::Pin pin;
   const uint64_t losses_seen = file->losses();
   ReadAhead reads;
+
+  // Orders writes with Close, so that none is accepted after the last commit.
+  std::mutex write_mutex;
+  bool closed = false;
 };
 
 class Handle final : public File {
@@ -31,12 +40,12 @@ class Handle final : public File {
       : context_(std::move(context)),
         path_(open.path()),
         flags_(flags),
-        opened_as_(InfoOf(opened.inode())),
         credentials_(open.credentials()),
-        attachment_(std::make_shared<Attachment>(session, opened, credentials_)) {
-    *origin_.mutable_key() = opened.key();
-    origin_.set_inode_id(opened.inode().id());
-  }
+        key_(opened.key()),
+        opened_(std::make_shared<v1::Inode>(opened.inode())),
+        opened_as_(InfoOf(*opened_)),
+        attachment_(
+            std::make_shared<Attachment>(session, key_, opened_, credentials_, writable())) {}
 
   ~Handle() override { Handle::Close().IgnoreError(); }
 
@@ -51,7 +60,7 @@ class Handle final : public File {
     return With<size_t>([&](Attachment& attachment) -> absl::StatusOr<size_t> {
       if ((flags_ & O_ACCMODE) == O_WRONLY) return Error(EBADF, "the file is not open for reading");
       if (opened_as_.is_directory()) return Error(EISDIR);
-      return attachment.reads.Read(*attachment.file, offset, buffer);
+      return attachment.reads.Read(*attachment.file, attachment.pin, offset, buffer);
     });
   }
 
@@ -71,7 +80,7 @@ class Handle final : public File {
       if (whence != SEEK_SET && whence != SEEK_CUR && whence != SEEK_END) return Error(EINVAL);
       const uint64_t base = whence == SEEK_SET   ? 0
                             : whence == SEEK_CUR ? position_
-                                                 : attachment.file->Size();
+                                                 : attachment.file->Size(attachment.pin);
       int64_t target = 0;
       if (__builtin_add_overflow(base, offset, &target) || target < 0) return Error(EINVAL);
       return position_ = target;
@@ -79,8 +88,9 @@ class Handle final : public File {
   }
 
   absl::StatusOr<uint64_t> Size() override {
-    return With<uint64_t>(
-        [](Attachment& attachment) -> absl::StatusOr<uint64_t> { return attachment.file->Size(); });
+    return With<uint64_t>([](Attachment& attachment) -> absl::StatusOr<uint64_t> {
+      return attachment.file->Size(attachment.pin);
+    });
   }
 
   absl::Status Truncate(uint64_t size) override {
@@ -92,7 +102,7 @@ class Handle final : public File {
 
   absl::StatusOr<FileInfo> Stat() override {
     return With<FileInfo>([](Attachment& attachment) -> absl::StatusOr<FileInfo> {
-      KFS_ASSIGN_OR_RETURN(const InodePtr inode, attachment.file->Stat());
+      KFS_ASSIGN_OR_RETURN(const InodePtr inode, attachment.file->Stat(attachment.pin));
       return InfoOf(*inode);
     });
   }
@@ -111,6 +121,8 @@ class Handle final : public File {
     const std::shared_ptr<Attachment> attachment = std::move(attachment_);
     lock.unlock();
     if (attachment == nullptr || !writable()) return absl::OkStatus();
+    const std::lock_guard writing(attachment->write_mutex);
+    attachment->closed = true;
     return About(path_, attachment->file->Commit(attachment->losses_seen));
   }
 
@@ -123,10 +135,9 @@ class Handle final : public File {
       if (data.empty()) return offset;
       const std::optional<uint64_t> place =
           (flags_ & O_APPEND) != 0 ? std::nullopt : std::optional(offset);
-      KFS_ASSIGN_OR_RETURN(const uint64_t end, attachment.file->Write(place, data, credentials_));
-      if ((flags_ & O_DSYNC) != 0)
-        KFS_RETURN_IF_ERROR(attachment.file->Commit(attachment.losses_seen));
-      return end;
+      const std::lock_guard writing(attachment.write_mutex);
+      if (attachment.closed) return Error(EBADF);
+      return attachment.file->Write(place, data, credentials_, /*sync=*/(flags_ & O_DSYNC) != 0);
     });
   }
 
@@ -154,12 +165,15 @@ class Handle final : public File {
     KFS_ASSIGN_OR_RETURN(Session * session, context_->session());
     v1::Op op;
     *op.mutable_credentials() = credentials_;
-    *op.mutable_handle() = origin_;
+    *op.mutable_handle()->mutable_key() = key_;
+    op.mutable_handle()->set_inode_id(opened_->id());
     op.mutable_open()->set_read(true);
     Request request{.op = &op};
     session->transport().Execute({&request, 1});
     KFS_RETURN_IF_ERROR(rpc::StatusOf(*request.result));
-    attachment_ = std::make_shared<Attachment>(*session, *request.result, credentials_);
+    attachment_ = std::make_shared<Attachment>(*session, request.result->key(), opened_,
+                                               credentials_, writable());
+    attachment_->file->Observe(request.result->inode());
     return attachment_;
   }
 
@@ -172,9 +186,10 @@ class Handle final : public File {
   const std::shared_ptr<const Context> context_;
   const std::string path_;  // As opened, for errors.
   const int flags_;
-  const FileInfo opened_as_;
   const v1::Credentials credentials_;
-  v1::Handle origin_;
+  const v1::Key key_;
+  const InodePtr opened_;  // A copy, so as not to pin the reply that it came in.
+  const FileInfo opened_as_;
 
   ForkSafeMutex position_mutex_;  // Taken before mutex_.
   uint64_t position_ = 0;

@@ -13,6 +13,7 @@
 #include "common/status.h"
 #include "common/strings.h"
 #include "libfs/local_tree.h"
+#include "libfs/path_error.h"
 
 namespace kestrelfs {
 
@@ -55,12 +56,21 @@ struct Load {
   size_t bytes = 0;
 };
 
+// A symlink will not do, since the import would then write outside its destination.
+absl::Status ReuseDirectory(const Client& client, const std::string& path) {
+  KFS_ASSIGN_OR_RETURN(const FileInfo info, client.Lstat(path));
+  if (!info.is_directory())
+    return libfs::About(path, Error(EEXIST, "it exists, and is not a directory"));
+  return (info.mode & S_IRWXU) == S_IRWXU ? absl::OkStatus()
+                                          : client.Chmod(path, info.mode | S_IRWXU);
+}
+
 absl::Status WriteLoad(const Client& client, const Load& load) {
   for (const auto& [kind, level] : load.directories) {
     // Open to us until the end, whatever its own mode.
     const std::vector<absl::Status> made = client.MkdirMany(level, kind.second | S_IRWXU);
     for (size_t i = 0; i < level.size(); ++i) {
-      KFS_RETURN_IF_ERROR(ErrnoOf(made[i]) == EEXIST ? client.MakeDirs(level[i]) : made[i]);
+      KFS_RETURN_IF_ERROR(ErrnoOf(made[i]) == EEXIST ? ReuseDirectory(client, level[i]) : made[i]);
     }
   }
   for (const auto& [path, target] : load.symlinks) {
@@ -125,8 +135,10 @@ class Importer {
   }
 
   absl::Status AddFile(const std::string& local, std::string path, const struct stat& info) {
-    const WriteOptions options{
-        .mode = info.st_mode & ALLPERMS, .apply_umask = false, .mtime_ns = MtimeOf(info)};
+    const WriteOptions options{.mode = info.st_mode & ALLPERMS,
+                               .apply_umask = false,
+                               .mtime_ns = MtimeOf(info),
+                               .recreate = true};
     KFS_ASSIGN_OR_RETURN(const LocalFile file, LocalFile::Open(local, O_RDONLY | O_NOFOLLOW));
     if (static_cast<size_t>(info.st_size) < kLoadBytes) {
       // The spare byte shows whether the file is longer than it claimed.

@@ -11,6 +11,10 @@ namespace kestrelfs::libfs {
 
 namespace {
 
+absl::Status OldBytesGone() {
+  return Error(ESTALE, "the file was replaced, and its old bytes are gone");
+}
+
 struct Range {
   uint64_t offset = 0;
   size_t length = 0;
@@ -36,39 +40,60 @@ std::optional<Range> FindFragments(const v1::Content& content) {
 
 }  // namespace
 
-std::shared_ptr<OpenFile> OpenFile::Attach(Session& session, const v1::Result& opened,
+std::shared_ptr<OpenFile> OpenFile::Attach(Session& session, const v1::Key& key,
+                                           const InodePtr& inode,
                                            const v1::Credentials& credentials) {
-  const v1::Inode& inode = opened.inode();
-  for (const std::shared_ptr<OpenFile>& file : session.files().Find(inode.id())) {
-    const std::lock_guard lock(file->mutex_);
-    if (file->inode_->generation() != inode.generation()) continue;
-    file->ObserveLocked(inode);
-    return file;
-  }
-  auto file = std::make_shared<OpenFile>(session, opened.key(), inode, credentials);
-  session.files().Put(file, inode.id(), inode.generation());
-  return file;
+  return session.files().FindOrAdd(
+      inode->id(), [&] { return std::make_shared<OpenFile>(session, key, inode, credentials); });
 }
 
-OpenFile::OpenFile(Session& session, v1::Key key, const v1::Inode& inode,
-                   v1::Credentials credentials)
+OpenFile::OpenFile(Session& session, v1::Key key, InodePtr inode, v1::Credentials credentials)
     : session_(session),
-      id_(inode.id()),
-      version_(inode.version()),
+      id_(inode->id()),
+      version_(inode->version()),
       key_(std::move(key)),
       credentials_(std::move(credentials)),
-      inode_(std::make_shared<v1::Inode>(inode)),
+      inode_(std::move(inode)),
       writes_(session.transport(), session.budget()) {}
 
-OpenFile::~OpenFile() {
-  SetDirty(false);
-  session_.files().Remove(this, id_);
+OpenFile::~OpenFile() { session_.files().Prune(id_); }
+
+OpenFile::Pin OpenFile::Join(const InodePtr& opened, bool writable) {
+  const std::lock_guard lock(mutex_);
+  Adopt(opened);
+  if (writable) {
+    ++writers_;
+  } else {
+    Readers& readers = readers_[opened->generation()];
+    if (readers.count++ == 0 && opened->generation() != inode_->generation())
+      readers.retired = opened;
+  }
+  UpdateHold();
+  return writable ? std::nullopt : Pin(opened->generation());
 }
 
-void OpenFile::SetDirty(bool dirty) {
-  if (dirty && !dirty_) ++session_.files().dirty();
-  if (!dirty && dirty_) --session_.files().dirty();
-  dirty_ = dirty;
+void OpenFile::Leave(Pin pin) {
+  const std::lock_guard lock(mutex_);
+  if (!pin) {
+    if (--writers_ == 0) DropWrites();
+  } else if (--readers_[*pin].count == 0) {
+    readers_.erase(*pin);
+    UpdateHold();
+  }
+}
+
+void OpenFile::UpdateHold() {
+  session_.files().SetGeneration(id_,
+                                 readers_.empty() ? inode_->generation() : readers_.begin()->first);
+}
+
+InodePtr OpenFile::SeenBy(Pin pin) const {
+  return !pin || *pin == inode_->generation() ? inode_ : readers_.at(*pin).retired;
+}
+
+void OpenFile::DropWrites() {
+  if (writes_.writes() > 0) --session_.files().dirty();
+  writes_.Clear();
 }
 
 rpc::ResultPtr OpenFile::Call(v1::Op& op) {
@@ -81,23 +106,28 @@ rpc::ResultPtr OpenFile::Call(v1::Op& op) {
   return request.result;
 }
 
-void OpenFile::Adopt(const v1::Inode& inode) {
-  if (inode.generation() != inode_->generation())
-    session_.files().Put(shared_from_this(), id_, inode.generation());
-  version_ = inode.version();
-  inode_ = std::make_shared<v1::Inode>(inode);
+// Takes the inode, unless it tells nothing new.
+void OpenFile::Adopt(InodePtr inode) {
+  if (inode->version() < inode_->version() ||
+      (inode->version() == inode_->version() && inode_->has_content()))
+    return;
+  std::swap(inode_, inode);
+  version_ = inode_->version();
+  if (inode_->generation() == inode->generation()) return;
+  if (const auto left = readers_.find(inode->generation()); left != readers_.end())
+    left->second.retired = inode;
+  UpdateHold();
+}
+
+void OpenFile::AdoptResult(const v1::Inode& inode) {
+  // Readers must not be left without content, which is out of reach once the file is replaced.
+  if (!inode.has_content() && readers_.contains(inode.generation()) && Fetch().ok()) return;
+  Adopt(std::make_shared<v1::Inode>(inode));
 }
 
 void OpenFile::Observe(const v1::Inode& inode) {
   const std::lock_guard lock(mutex_);
-  ObserveLocked(inode);
-}
-
-void OpenFile::ObserveLocked(const v1::Inode& inode) {
-  const bool better = inode.version() > inode_->version() ||
-                      (inode.version() == inode_->version() && !inode_->has_content());
-  if (inode.generation() != inode_->generation() || !better) return;
-  Adopt(inode);
+  AdoptResult(inode);
 }
 
 absl::Status OpenFile::Fetch() {
@@ -105,84 +135,85 @@ absl::Status OpenFile::Fetch() {
   op.mutable_open()->set_read(true);
   const rpc::ResultPtr result = Call(op);
   KFS_RETURN_IF_ERROR(rpc::StatusOf(*result));
-  // Going on with the new bytes would hand a reader half of each.
-  if (was_read_ && result->inode().generation() != inode_->generation()) {
-    return Error(ESTALE, "the file was replaced, and its old bytes are gone");
-  }
-  Adopt(result->inode());
+  Adopt(std::make_shared<v1::Inode>(result->inode()));
   return absl::OkStatus();
 }
 
-absl::StatusOr<InodePtr> OpenFile::Snapshot() {
+absl::StatusOr<InodePtr> OpenFile::Snapshot(Pin pin) {
   const std::lock_guard lock(mutex_);
-  KFS_RETURN_IF_ERROR(CommitLocked());
-  if (!inode_->has_content()) KFS_RETURN_IF_ERROR(Fetch());
-  was_read_ = true;
-  return inode_;
+  KFS_RETURN_IF_ERROR(FlushLocked());
+  if (!SeenBy(pin)->has_content()) KFS_RETURN_IF_ERROR(Fetch());
+  if (!SeenBy(pin)->has_content()) return OldBytesGone();
+  return SeenBy(pin);
 }
 
-absl::Status OpenFile::Renew(const v1::Inode& seen) {
+absl::Status OpenFile::Renew(Pin pin, const v1::Inode& seen) {
   const std::lock_guard lock(mutex_);
-  if (inode_->version() == seen.version()) KFS_RETURN_IF_ERROR(Fetch());
-  return inode_->version() == seen.version() ? MissingBlob() : absl::OkStatus();
+  if (SeenBy(pin)->version() == seen.version()) KFS_RETURN_IF_ERROR(Fetch());
+  if (SeenBy(pin)->version() != seen.version()) return absl::OkStatus();
+  return SeenBy(pin) == inode_ ? MissingBlob() : OldBytesGone();
 }
 
 absl::StatusOr<uint64_t> OpenFile::Write(std::optional<uint64_t> offset, std::string_view data,
-                                         const v1::Credentials& writer) {
+                                         const v1::Credentials& writer, bool sync) {
   const std::lock_guard lock(mutex_);
   // Only between calls, so that one append is never torn.
-  if (writes_.writes() >= kMaxUncommittedWrites) KFS_RETURN_IF_ERROR(CommitLocked());
+  if (sync || writes_.writes() >= kMaxUncommittedWrites) KFS_RETURN_IF_ERROR(FlushLocked());
   const uint64_t start = offset.value_or(std::max(inode_->size(), writes_.end()));
   if (start > kMaxFileBytes - data.size()) return Error(EFBIG);
+  const bool was_clean = writes_.writes() == 0;
   KFS_RETURN_IF_ERROR(writes_.Add(start, /*append=*/!offset, data));
+  if (was_clean) ++session_.files().dirty();
   credentials_ = writer;
-  SetDirty(true);
+  if (const absl::Status stored = sync ? FlushLocked() : absl::OkStatus(); !stored.ok()) {
+    DropWrites();
+    return stored;
+  }
   return start + data.size();
 }
 
-uint64_t OpenFile::Size() {
+uint64_t OpenFile::Size(Pin pin) {
   const std::lock_guard lock(mutex_);
-  return std::max(inode_->size(), writes_.end());
+  const InodePtr seen = SeenBy(pin);
+  return seen == inode_ ? std::max(seen->size(), writes_.end()) : seen->size();
 }
 
-absl::StatusOr<InodePtr> OpenFile::Stat() {
+absl::StatusOr<InodePtr> OpenFile::Stat(Pin pin) {
   const std::lock_guard lock(mutex_);
-  KFS_RETURN_IF_ERROR(CommitLocked());
+  KFS_RETURN_IF_ERROR(FlushLocked());
   v1::Op op;
   op.mutable_stat();
   const rpc::ResultPtr result = Call(op);
   KFS_RETURN_IF_ERROR(rpc::StatusOf(*result));
-  // The size must be that of the bytes which reads see.
-  if (result->inode().generation() != inode_->generation()) return inode_;
-  if (result->inode().version() > inode_->version()) KFS_RETURN_IF_ERROR(Fetch());
-  return inode_;
+  if (result->inode().version() > inode_->version()) AdoptResult(result->inode());
+  return SeenBy(pin);
 }
 
 absl::Status OpenFile::Truncate(uint64_t size, const v1::Credentials& writer) {
   const std::lock_guard lock(mutex_);
-  KFS_RETURN_IF_ERROR(CommitLocked());
+  KFS_RETURN_IF_ERROR(FlushLocked());
   credentials_ = writer;
   v1::Op op;
   op.mutable_set_attr()->set_size(size);
   const rpc::ResultPtr result = Call(op);
   KFS_RETURN_IF_ERROR(rpc::StatusOf(*result));
-  Adopt(result->inode());
+  AdoptResult(result->inode());
   return absl::OkStatus();
+}
+
+absl::Status OpenFile::Flush() {
+  const std::lock_guard lock(mutex_);
+  return FlushLocked();
 }
 
 absl::Status OpenFile::Commit(uint64_t losses_seen) {
   const std::lock_guard lock(mutex_);
-  KFS_RETURN_IF_ERROR(CommitLocked());
+  KFS_RETURN_IF_ERROR(FlushLocked());
   return losses_ == losses_seen ? absl::OkStatus() : last_loss_;
 }
 
-void OpenFile::TryCommit() {
-  const std::lock_guard lock(mutex_);
-  CommitLocked().IgnoreError();
-}
-
-absl::Status OpenFile::CommitLocked() {
-  if (!dirty_) return absl::OkStatus();
+absl::Status OpenFile::FlushLocked() {
+  if (writes_.writes() == 0) return absl::OkStatus();
   rpc::ResultPtr result;
   // Another client's append may have pushed ours out of the head.
   for (const bool allow_head : {true, false}) {
@@ -193,15 +224,15 @@ absl::Status OpenFile::CommitLocked() {
   }
   absl::Status status = rpc::StatusOf(*result);
   if (!status.ok() && !MayHaveRun(*result)) return status;
-  // Sending them again could append twice.
-  writes_.Clear();
-  SetDirty(false);
   if (!status.ok()) {
+    DropWrites();  // Sending them again could append twice.
     ++losses_;
     last_loss_ = Annotate(status, "writes may have been lost");
     return last_loss_;
   }
-  Adopt(result->inode());
+  // The version first: a call that finds the file clean must also find it newer.
+  AdoptResult(result->inode());
+  DropWrites();
   Repack();
   return absl::OkStatus();
 }
@@ -223,7 +254,7 @@ void OpenFile::Repack() {
   write.set_length(range->length);
   *write.mutable_blob() = packed.extents(0).blob();
   const rpc::ResultPtr result = Call(op);
-  if (result->error() == 0) return Adopt(result->inode());
+  if (result->error() == 0) return AdoptResult(result->inode());
   if (!MayHaveRun(*result)) AbandonBlobs(transport(), std::array<const v1::Content*, 1>{&packed});
 }
 

@@ -3,6 +3,7 @@
 
 #include <atomic>
 #include <cstdint>
+#include <map>
 #include <memory>
 #include <mutex>
 #include <optional>
@@ -16,37 +17,45 @@ namespace kestrelfs::libfs {
 
 using InodePtr = std::shared_ptr<const v1::Inode>;
 
-// What all of a client's handles on one generation of one file share: where the file was last
-// seen, its content as of then, and the writes that are not yet committed. Thread-safe.
-class OpenFile : public std::enable_shared_from_this<OpenFile> {
+// What all of a client's handles on one file share: where the file was last seen, its content as
+// of then, and the writes that are not yet committed. Thread-safe.
+class OpenFile {
  public:
-  // Joins the client's other handles on the file that an open has returned, if there are any.
-  static std::shared_ptr<OpenFile> Attach(Session& session, const v1::Result& opened,
+  // A read-only handle stays with the generation that it opened, so that it never sees half of the
+  // old bytes and half of the new. A writable one has no pin, and follows the file.
+  using Pin = std::optional<uint64_t>;
+
+  // The client's OpenFile for the inode, made if there is none.
+  static std::shared_ptr<OpenFile> Attach(Session& session, const v1::Key& key,
+                                          const InodePtr& inode,
                                           const v1::Credentials& credentials);
 
-  OpenFile(Session& session, v1::Key key, const v1::Inode& inode, v1::Credentials credentials);
+  OpenFile(Session& session, v1::Key key, InodePtr inode, v1::Credentials credentials);
   ~OpenFile();
 
+  // A handle's start and end. When the last writer leaves, what it could not commit is dropped.
+  Pin Join(const InodePtr& opened, bool writable);
+  void Leave(Pin pin);
+
   // The inode with its content, after all of this client's writes.
-  absl::StatusOr<InodePtr> Snapshot();
+  absl::StatusOr<InodePtr> Snapshot(Pin pin);
 
   // For a reader that has found a blob of `seen` gone. Succeeds if there is a newer snapshot.
-  absl::Status Renew(const v1::Inode& seen);
+  absl::Status Renew(Pin pin, const v1::Inode& seen);
 
-  // Without an offset, appends. Returns where the write ends, as far as this client knows.
+  // Without an offset, appends. Returns where the write ends, as far as this client knows. A write
+  // that fails is not kept for later.
   absl::StatusOr<uint64_t> Write(std::optional<uint64_t> offset, std::string_view data,
-                                 const v1::Credentials& writer);
+                                 const v1::Credentials& writer, bool sync);
 
-  uint64_t Size();
-  absl::StatusOr<InodePtr> Stat();
+  uint64_t Size(Pin pin);
+  absl::StatusOr<InodePtr> Stat(Pin pin);
   absl::Status Truncate(uint64_t size, const v1::Credentials& writer);
 
+  absl::Status Flush();
   // Also fails if writes were lost since losses() returned `losses_seen`.
   absl::Status Commit(uint64_t losses_seen);
   uint64_t losses() const { return losses_; }
-
-  // Leaves a failure for the writer's own Commit to report.
-  void TryCommit();
 
   // Takes note of the inode as another call has seen it.
   void Observe(const v1::Inode& inode);
@@ -55,14 +64,21 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
   Transport& transport() { return session_.transport(); }
 
  private:
+  struct Readers {
+    size_t count = 0;
+    InodePtr retired;  // The generation's last state, once the file has moved past it.
+  };
+
   // These need mutex_.
+  InodePtr SeenBy(Pin pin) const;
   rpc::ResultPtr Call(v1::Op& op);
-  absl::Status CommitLocked();
+  absl::Status FlushLocked();
   absl::Status Fetch();
-  void ObserveLocked(const v1::Inode& inode);
-  void Adopt(const v1::Inode& inode);
+  void Adopt(InodePtr inode);
+  void AdoptResult(const v1::Inode& inode);
+  void UpdateHold();
   void Repack();
-  void SetDirty(bool dirty);
+  void DropWrites();
 
   Session& session_;
   const uint64_t id_;
@@ -71,11 +87,11 @@ class OpenFile : public std::enable_shared_from_this<OpenFile> {
 
   std::mutex mutex_;
   v1::Key key_;
-  v1::Credentials credentials_;  // Of the last writer, or else of the first to open.
-  InodePtr inode_;  // A copy, so as not to pin a reply. Content is fetched when needed.
+  v1::Credentials credentials_;          // Of the last writer, or else of the first to open.
+  InodePtr inode_;                       // If it lacks its content, that is fetched when needed.
+  std::map<uint64_t, Readers> readers_;  // By generation.
+  size_t writers_ = 0;
   WriteBuffer writes_;
-  bool dirty_ = false;
-  bool was_read_ = false;
   absl::Status last_loss_;
 };
 

@@ -2,33 +2,39 @@
 
 namespace kestrelfs::libfs {
 
-void OpenFiles::Put(const std::shared_ptr<OpenFile>& file, uint64_t inode_id, uint64_t generation) {
+std::shared_ptr<OpenFile> OpenFiles::Find(uint64_t inode_id) const {
   const std::lock_guard lock(mutex_);
-  files_[{inode_id, file.get()}] = {file, generation};
+  const auto found = files_.find(inode_id);
+  return found == files_.end() ? nullptr : found->second.file.lock();
+}
+
+std::shared_ptr<OpenFile> OpenFiles::FindOrAdd(
+    uint64_t inode_id, absl::FunctionRef<std::shared_ptr<OpenFile>()> make) {
+  const std::lock_guard lock(mutex_);
+  Entry& entry = files_[inode_id];
+  size_ = files_.size();
+  std::shared_ptr<OpenFile> file = entry.file.lock();
+  if (file == nullptr) entry = {file = make()};
+  return file;
+}
+
+void OpenFiles::Prune(uint64_t inode_id) {
+  const std::lock_guard lock(mutex_);
+  const auto found = files_.find(inode_id);
+  if (found != files_.end() && found->second.file.expired()) files_.erase(found);
   size_ = files_.size();
 }
 
-void OpenFiles::Remove(const OpenFile* file, uint64_t inode_id) {
+void OpenFiles::SetGeneration(uint64_t inode_id, uint64_t generation) {
   const std::lock_guard lock(mutex_);
-  files_.erase({inode_id, file});
-  size_ = files_.size();
-}
-
-std::vector<std::shared_ptr<OpenFile>> OpenFiles::Find(uint64_t inode_id) const {
-  std::vector<std::shared_ptr<OpenFile>> found;
-  const std::lock_guard lock(mutex_);
-  for (auto it = files_.lower_bound({inode_id, nullptr});
-       it != files_.end() && it->first.first == inode_id; ++it) {
-    if (std::shared_ptr<OpenFile> file = it->second.file.lock()) found.push_back(std::move(file));
-  }
-  return found;
+  files_.at(inode_id).generation = generation;
 }
 
 v1::HoldOp OpenFiles::Holds() const {
   v1::HoldOp hold;
   const std::lock_guard lock(mutex_);
-  for (const auto& [key, entry] : files_) {
-    hold.add_inode_ids(key.first);
+  for (const auto& [inode_id, entry] : files_) {
+    hold.add_inode_ids(inode_id);
     hold.add_generations(entry.generation);
   }
   return hold;

@@ -6,24 +6,27 @@
 #include <map>
 #include <memory>
 #include <mutex>
-#include <vector>
 
-#include "absl/status/statusor.h"
+#include "absl/functional/function_ref.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::libfs {
 
 class OpenFile;
 
-// The files that one client has open. Thread-safe.
+// The files that one client has open, by inode. Thread-safe.
 class OpenFiles {
  public:
-  // Records the file, or the generation that it has moved on to.
-  void Put(const std::shared_ptr<OpenFile>& file, uint64_t inode_id, uint64_t generation);
-  void Remove(const OpenFile* file, uint64_t inode_id);
+  // Null if it is not open.
+  std::shared_ptr<OpenFile> Find(uint64_t inode_id) const;
+  std::shared_ptr<OpenFile> FindOrAdd(uint64_t inode_id,
+                                      absl::FunctionRef<std::shared_ptr<OpenFile>()> make);
 
-  // There is one for each generation that is open.
-  std::vector<std::shared_ptr<OpenFile>> Find(uint64_t inode_id) const;
+  // Call once the file's last owner has gone.
+  void Prune(uint64_t inode_id);
+
+  // The oldest generation whose data must be kept. Until this is called, all must be.
+  void SetGeneration(uint64_t inode_id, uint64_t generation);
 
   v1::HoldOp Holds() const;
 
@@ -35,11 +38,11 @@ class OpenFiles {
  private:
   struct Entry {
     std::weak_ptr<OpenFile> file;
-    uint64_t generation;
+    uint64_t generation = 0;
   };
 
   mutable std::mutex mutex_;
-  std::map<std::pair<uint64_t, const OpenFile*>, Entry> files_;
+  std::map<uint64_t, Entry> files_;
   std::atomic<size_t> size_ = 0;
   std::atomic<size_t> dirty_ = 0;
 };

@@ -15,15 +15,16 @@ constexpr size_t kFirstWindow = 256 * kKiB;
 
 }  // namespace
 
-absl::StatusOr<size_t> ReadAhead::Read(OpenFile& file, uint64_t offset, std::span<char> buffer) {
+absl::StatusOr<size_t> ReadAhead::Read(OpenFile& file, OpenFile::Pin pin, uint64_t offset,
+                                       std::span<char> buffer) {
   for (;;) {
-    KFS_ASSIGN_OR_RETURN(const InodePtr inode, file.Snapshot());
+    KFS_ASSIGN_OR_RETURN(const InodePtr inode, file.Snapshot(pin));
     if (offset >= inode->size()) return 0;
     const size_t count = std::min<uint64_t>(buffer.size(), inode->size() - offset);
     const absl::Status status = Fill(file.transport(), *inode, offset, buffer.first(count));
     if (status.ok()) return count;
     if (ErrorNumber(status) != ENOENT) return status;
-    KFS_RETURN_IF_ERROR(file.Renew(*inode));
+    KFS_RETURN_IF_ERROR(file.Renew(pin, *inode));
   }
 }
 

@@ -18,7 +18,8 @@ class ReadAhead {
  public:
   explicit ReadAhead(MemoryBudget& budget) : charge_(budget) {}
 
-  absl::StatusOr<size_t> Read(OpenFile& file, uint64_t offset, std::span<char> buffer);
+  absl::StatusOr<size_t> Read(OpenFile& file, OpenFile::Pin pin, uint64_t offset,
+                              std::span<char> buffer);
 
  private:
   absl::Status Fill(Transport& transport, const v1::Inode& inode, uint64_t offset,

@@ -42,8 +42,8 @@ class IgnoringSink : public ResultSink {
 
 class Channel::Core final : public GrpcCall::Listener, public std::enable_shared_from_this<Core> {
  public:
-  Core(boost::asio::io_context& context, Target target)
-      : context_(context), target_(std::move(target)), timer_(context) {
+  Core(boost::asio::io_context& context, Target target, size_t max_ops)
+      : context_(context), target_(std::move(target)), max_ops_(max_ops), timer_(context) {
     v1::Request header;
     header.set_protocol(kProtocol);
     if (target_.volume) header.set_volume(*target_.volume);
@@ -88,7 +88,7 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
       return Fail(parcel, Error(EMSGSIZE), v1::Result::FINAL);
     }
     std::unique_lock lock(mutex_);
-    if (unanswered_ > kMaxChannelOps || queued_bytes_ > kMaxChannelBytes) {
+    if (unanswered_ > max_ops_ || queued_bytes_ > kMaxChannelBytes) {
       lock.unlock();
       return Fail(parcel, Error(EBUSY, "too many operations are in flight"), v1::Result::RETRY);
     }
@@ -102,12 +102,12 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
   // The rest runs on the loop's thread.
 
   void Wake() {
+    ArmSweep();
     {
       const std::lock_guard lock(mutex_);
       wake_posted_ = false;
       if (queue_.empty()) return;
     }
-    ArmSweep();
     if (call_ == nullptr) {
       heard_ = Now();
       call_ = GrpcCall::Start(context_, target_.address, std::string(target_.method), *this);
@@ -209,6 +209,7 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
 
   boost::asio::io_context& context_;
   const Target target_;
+  const size_t max_ops_;
   std::string header_;
   std::atomic<uint64_t> next_parcel_ = 0;
   std::atomic<size_t> unanswered_ = 0;
@@ -226,8 +227,8 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
   Instant heard_;
 };
 
-Channel::Channel(EventLoop& loop, Target target)
-    : core_(std::make_shared<Core>(loop.context(), std::move(target))) {}
+Channel::Channel(EventLoop& loop, Target target, size_t max_ops)
+    : core_(std::make_shared<Core>(loop.context(), std::move(target), max_ops)) {}
 
 Channel::~Channel() { core_->Close(); }
 

@@ -8,6 +8,7 @@
 #include <string>
 #include <string_view>
 
+#include "common/limits.h"
 #include "common/time.h"
 #include "rpc/event_loop.h"
 #include "rpc/messages.h"
@@ -43,8 +44,9 @@ class Channel {
     std::optional<uint32_t> group;
   };
 
-  // `loop` must outlive the channel. Once it stops, nothing more is delivered.
-  Channel(EventLoop& loop, Target target);
+  // `loop` must outlive the channel. Once it stops, nothing more is delivered. Past `max_ops`
+  // unanswered operations, it refuses more with EBUSY.
+  Channel(EventLoop& loop, Target target, size_t max_ops = kMaxChannelOps);
   Channel(const Channel&) = delete;
   Channel& operator=(const Channel&) = delete;
   // Fails what is in flight.

@@ -58,8 +58,8 @@ absl::Status Cluster::Adopt(const v1::ClusterMap& map) {
         view_->mnode(group).address() == target.address) {
       view->links_.push_back(view_->links_[group]);
     } else {
-      view->links_.push_back(
-          {std::make_shared<Channel>(loop_, target), std::make_shared<Channel>(loop_, target)});
+      view->links_.push_back({std::make_shared<Channel>(loop_, target, max_ops_),
+                              std::make_shared<Channel>(loop_, target)});
     }
   }
   view_ = std::move(view);

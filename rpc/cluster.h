@@ -50,7 +50,9 @@ absl::Status CheckMap(const v1::ClusterMap& map);
 // The newest map that its owner has seen. Thread-safe.
 class Cluster {
  public:
-  explicit Cluster(EventLoop& loop) : loop_(loop) {}
+  // `max_ops` bounds the unanswered operations of each ClusterView::mnode.
+  explicit Cluster(EventLoop& loop, size_t max_ops = kMaxChannelOps)
+      : loop_(loop), max_ops_(max_ops) {}
 
   // Null before the first map.
   ViewPtr view() const;
@@ -61,6 +63,7 @@ class Cluster {
 
  private:
   EventLoop& loop_;
+  const size_t max_ops_;
   mutable std::mutex mutex_;
   ViewPtr view_;
 };

@@ -44,11 +44,20 @@ void ServerStream::Flush() {
 
 bool ServerStream::Congested() const { return reply_bytes_ > 2 * kMaxStreamReplyBytes; }
 
-std::shared_ptr<const v1::Request> ServerStream::TakeRequest() {
+std::shared_ptr<const Incoming> ServerStream::TakeIncoming() {
   grpc::Slice bytes;
-  if (!input_.TrySingleSlice(&bytes).ok() && !input_.DumpToSingleSlice(&bytes).ok()) return nullptr;
+  std::shared_ptr<const v1::Request> request;
+  if (input_.TrySingleSlice(&bytes).ok() || input_.DumpToSingleSlice(&bytes).ok()) {
+    request =
+        ParseShared<v1::Request>({reinterpret_cast<const char*>(bytes.begin()), bytes.size()});
+  }
   input_.Clear();
-  return ParseShared<v1::Request>({reinterpret_cast<const char*>(bytes.begin()), bytes.size()});
+  request_bytes_ += bytes.size();
+  return {new Incoming{std::move(request), shared_from_this(), Now()},
+          [this, size = bytes.size()](const Incoming* incoming) {
+            if (request_bytes_.fetch_sub(size) >= kMaxStreamRequestBytes) Flush();
+            delete incoming;
+          }};
 }
 
 grpc::Status ServerStream::Check(const v1::Request* request) const {
@@ -69,7 +78,7 @@ grpc::Status ServerStream::Check(const v1::Request* request) const {
 
 void ServerStream::OnRead(bool ok) {
   const std::shared_ptr<ServerStream> self = shared_from_this();
-  const auto incoming = std::make_shared<const Incoming>(ok ? TakeRequest() : nullptr, self, Now());
+  const std::shared_ptr<const Incoming> incoming = ok ? TakeIncoming() : nullptr;
   const grpc::Status status = ok ? Check(incoming->request.get()) : grpc::Status::OK;
   std::unique_lock lock(mutex_);
   reading_ = false;
@@ -118,7 +127,7 @@ void ServerStream::Advance(std::unique_lock<std::mutex>& lock) {
     call_->io.Finish(final_status_, &on_finished_);
   }
   if (!reading_ && !input_ended_ && unanswered_ < kMaxStreamOps &&
-      reply_bytes_ < kMaxStreamReplyBytes) {
+      request_bytes_ < kMaxStreamRequestBytes && reply_bytes_ < kMaxStreamReplyBytes) {
     reading_ = true;
     call_->io.Read(&input_, &on_read_);
   }

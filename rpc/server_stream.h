@@ -40,10 +40,10 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
 
  private:
   void OnRead(bool ok);
+  std::shared_ptr<const Incoming> TakeIncoming();
   void OnWritten(bool ok);
   void OnFinished();
   grpc::Status Check(const v1::Request* request) const;
-  std::shared_ptr<const v1::Request> TakeRequest();
   // Starts whatever is now possible, and unlocks.
   void Advance(std::unique_lock<std::mutex>& lock);
   void WriteNext();
@@ -61,6 +61,8 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
   std::deque<std::string> replies_;
   std::atomic<size_t> reply_bytes_ = 0;
   size_t unanswered_ = 0;
+  std::atomic<size_t> request_bytes_ =
+      0;  // Of the requests that an unanswered operation keeps alive.
   grpc::Status final_status_;
   bool reading_ = false;
   bool writing_ = false;  // Or finishing.

@@ -5,6 +5,7 @@
 #include <boost/asio/redirect_error.hpp>
 #include <boost/asio/use_awaitable.hpp>
 #include <climits>
+#include <vector>
 
 #include "common/address.h"
 #include "common/fork.h"
@@ -44,12 +45,19 @@ Task<absl::Status> Socket::Connect(std::string address) {
   const absl::StatusOr<Address> parsed = Address::Parse(address);
   if (!parsed.ok()) co_return parsed.status();
   boost::system::error_code error;
-  const auto endpoints =
-      Tcp::resolver(socket_.get_executor())
-          .resolve(parsed->host, Cat(parsed->port), Tcp::resolver::numeric_service, error);
-  if (error) co_return Error(EHOSTUNREACH, error.message());
-  for (const auto& entry : endpoints) {
-    const Tcp::endpoint endpoint = entry.endpoint();
+  std::vector endpoints = {
+      Tcp::endpoint(boost::asio::ip::make_address(parsed->host, error), parsed->port)};
+  if (error) {
+    // On a thread of Asio's, so that a slow name server holds up no deadline.
+    Tcp::resolver resolver(socket_.get_executor());
+    const std::string port = Cat(parsed->port);
+    const auto found = co_await resolver.async_resolve(
+        parsed->host, port, Tcp::resolver::numeric_service,
+        boost::asio::redirect_error(boost::asio::use_awaitable, error));
+    if (error) co_return Error(EHOSTUNREACH, error.message());
+    endpoints.assign(found.begin(), found.end());
+  }
+  for (const Tcp::endpoint& endpoint : endpoints) {
     const int fd = OpenPrivateSocket(endpoint.protocol().family());
     if (fd < 0) {
       error.assign(errno, boost::system::system_category());

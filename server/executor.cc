@@ -48,10 +48,10 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
     task.need = Task::Need::kWait;
   } else if (spec.kind == OpSpec::Class::kFile && !task.op->has_credentials()) {
     status = Error(EINVAL, "the operation needs credentials");
-  } else if (spec.writes) {
-    status = run.shard.txn().Atomically([&] { return RunOnce(run, spec, task, result); });
   } else if (task.incoming->stream->Congested()) {
     result = rpc::Failure(Error(EBUSY, "replies are piling up"), v1::Result::RETRY);
+  } else if (spec.writes) {
+    status = run.shard.txn().Atomically([&] { return RunOnce(run, spec, task, result); });
   } else {
     status = RunOnce(run, spec, task, result);
     if (!run.shard.txn().status().ok()) status = run.shard.txn().status();
@@ -155,7 +155,8 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
     Shard shard(txn, node_.group);
     kv::Receipts receipts(txn, kReceipts);
     std::optional<Replica::Guard> guard;
-    while (results.size() < tasks.size() && txn.bytes_written() < kMaxTransactionBytes) {
+    while (results.size() < tasks.size() &&
+           txn.bytes_written() + arena.SpaceAllocated() < kMaxTransactionBytes) {
       if (results.size() % kOpsPerGuard == 0) guard.emplace(replica_);
       const size_t written = txn.bytes_written();
       Task& task = tasks[results.size()];

@@ -57,7 +57,7 @@ absl::Status OpContext::Claim(KeyView key) {
 absl::Status OpContext::Resolve(Follow follow, bool refuse_slash, Target& target) {
   const Walked& walked = target.walked;
   for (;;) {
-    KFS_RETURN_IF_ERROR(WalkPath(op().path(), caller_, follow, *this, target.walked));
+    KFS_RETURN_IF_ERROR(Walk(follow, target.walked));
     const bool named = walked.last == Walked::Last::kName;
     if (refuse_slash && named && walked.trailing_slash) return Error(EISDIR);
     KFS_RETURN_IF_ERROR(Claim(walked.key));
@@ -107,8 +107,13 @@ absl::Status OpContext::FollowHandle(Target& target) {
   return absl::OkStatus();
 }
 
-absl::Status OpContext::Enter(Walked& walked) {
-  return WalkPath(op().path(), caller_, Follow::kEnter, *this, walked);
+absl::Status OpContext::Enter(Walked& walked) { return Walk(Follow::kEnter, walked); }
+
+absl::Status OpContext::Walk(Follow follow, Walked& walked) {
+  const auto& links = op().forwarding().symlinks();
+  if (links.size() > kMaxSymlinkHops + 1) return Error(ELOOP);
+  for (const v1::Forwarding::Symlink& link : links) KFS_RETURN_IF_ERROR(CheckPath(link.target()));
+  return WalkPath(op().path(), caller_, follow, *this, walked);
 }
 
 absl::Status OpContext::AwaitLocksUnder(uint64_t directory) {

@@ -78,6 +78,7 @@ class OpContext : private DirectorySource {
   absl::Status Find(KeyView key, Found& found) override;
   std::string_view KnownLink(KeyView key) override;
 
+  absl::Status Walk(Follow follow, Walked& walked);
   absl::Status Resolve(Follow follow, bool refuse_slash, Target& target);
   absl::Status FollowHandle(Target& target);
   absl::Status Need(Task::Need need);

@@ -14,6 +14,10 @@ namespace {
 // After this long, the tasks go back to their callers, who try again if they have time left.
 constexpr std::chrono::seconds kLookupTimeout{5};
 
+// Few enough that the peer never stops reading the stream. An operation that it forwards back
+// could otherwise be stuck behind the very operations that wait for it.
+constexpr size_t kMaxForwardedOps = kMaxStreamOps - kMaxOpsPerMessage;
+
 void MoveAll(std::vector<Task>& from, std::vector<Task>& to) {
   std::move(from.begin(), from.end(), std::back_inserter(to));
 }
@@ -47,7 +51,10 @@ class Replica::Sink : public rpc::ResultSink {
 
 Replica::Replica(rpc::EventLoop& loop, size_t budget_bytes, std::atomic<uint64_t>& fetches,
                  Resume resume)
-    : resume_(std::move(resume)), cluster_(loop), fetches_(fetches), cache_(budget_bytes) {}
+    : resume_(std::move(resume)),
+      cluster_(loop, kMaxForwardedOps),
+      fetches_(fetches),
+      cache_(budget_bytes) {}
 
 void Replica::Fetch(std::vector<Task> tasks) {
   std::unique_lock lock(lookups_mutex_);

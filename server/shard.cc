@@ -4,7 +4,9 @@
 
 #include <algorithm>
 
+#include "common/log.h"
 #include "common/status.h"
+#include "common/strings.h"
 #include "common/time.h"
 #include "kv/record.h"
 #include "proto/disk.pb.h"
@@ -24,13 +26,20 @@ bool FitsInInode(const v1::Content& content) {
   return content.head().empty() && content.extents_size() <= 2;
 }
 
-int64_t CountedBytes(const v1::Inode& inode) {
-  return S_ISREG(inode.mode()) ? static_cast<int64_t>(inode.size()) : 0;
+v1::Delta ShareOf(const v1::Inode& inode, int sign) {
+  v1::Delta share;
+  share.set_children(sign);
+  if (S_ISDIR(inode.mode())) share.set_subdirectories(sign);
+  if (S_ISREG(inode.mode())) share.set_bytes(sign * static_cast<int64_t>(inode.size()));
+  return share;
 }
 
-// Sparse files can add up to more than 63 bits. Wrapping keeps the sum exact once they are gone.
-void AddBytes(v1::Delta& delta, int64_t bytes) {
-  delta.set_bytes(static_cast<int64_t>(static_cast<uint64_t>(delta.bytes()) + bytes));
+void Add(const v1::Delta& change, v1::Delta& delta) {
+  delta.set_children(delta.children() + change.children());
+  delta.set_subdirectories(delta.subdirectories() + change.subdirectories());
+  // Sparse files can add up to more than 63 bits. Wrapping keeps the sum exact once they are gone.
+  delta.set_bytes(static_cast<int64_t>(static_cast<uint64_t>(delta.bytes()) + change.bytes()));
+  delta.set_mtime_ns(std::max(delta.mtime_ns(), change.mtime_ns()));
 }
 
 }  // namespace
@@ -99,14 +108,36 @@ void Shard::Store(kv::Table table, std::string_view key, const kv::Message& reco
 }
 
 absl::Status Shard::CountEntry(uint64_t directory, const v1::Inode& inode, int sign, Stamp stamp) {
+  v1::Delta change = ShareOf(inode, sign);
+  if (stamp == Stamp::kTouchParent) change.set_mtime_ns(now_ns_);
+  return AddToDelta(directory, change);
+}
+
+absl::Status Shard::AddToDelta(uint64_t directory, const v1::Delta& change) {
   v1::Delta delta;
-  KFS_RETURN_IF_ERROR(GetDelta(directory, delta).status());
-  delta.set_children(delta.children() + sign);
-  if (S_ISDIR(inode.mode())) delta.set_subdirectories(delta.subdirectories() + sign);
-  AddBytes(delta, sign * CountedBytes(inode));
-  if (stamp == Stamp::kTouchParent) delta.set_mtime_ns(std::max(delta.mtime_ns(), now_ns_));
+  if (GetDelta(directory, delta).ok()) {
+    Add(change, delta);
+  } else {
+    // Failing would leave a decided transaction unable to finish, over a record that is derived.
+    KFS_RETURN_IF_ERROR(txn_.status());
+    Log(Cat("mnode ", group_, " rebuilds the damaged delta record of directory ", directory));
+    delta = Recount(directory);
+  }
   kv::PutRecord(txn_, kDeltas, EncodeU64(directory), delta);
   return absl::OkStatus();
+}
+
+v1::Delta Shard::Recount(uint64_t directory) {
+  v1::Delta delta;
+  delta.set_mtime_ns(now_ns_);
+  txn_.Scan(kEntries, EncodeU64(directory), [&](std::string_view key, std::string_view value) {
+    if (KeyView::Decode(key).parent != directory) return false;
+    v1::Inode inode;
+    kv::ParseRecord(key, value, inode).IgnoreError();  // A damaged entry is still a child.
+    Add(ShareOf(inode, 1), delta);
+    return true;
+  });
+  return delta;
 }
 
 absl::Status Shard::Insert(KeyView key, v1::Inode& inode, Stamp stamp) {
@@ -127,11 +158,9 @@ absl::Status Shard::Update(KeyView key, uint64_t old_size, v1::Inode& inode) {
   }
   Store(kEntries, key.Encode(), inode, inode);
   if (inode.size() == old_size) return absl::OkStatus();
-  v1::Delta delta;
-  KFS_RETURN_IF_ERROR(GetDelta(key.parent, delta).status());
-  AddBytes(delta, static_cast<int64_t>(inode.size() - old_size));
-  kv::PutRecord(txn_, kDeltas, EncodeU64(key.parent), delta);
-  return absl::OkStatus();
+  v1::Delta growth;
+  growth.set_bytes(static_cast<int64_t>(inode.size() - old_size));
+  return AddToDelta(key.parent, growth);
 }
 
 absl::Status Shard::Unlink(KeyView key, v1::Inode& inode) {

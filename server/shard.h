@@ -68,7 +68,10 @@ class Shard {
  private:
   void Store(kv::Table table, std::string_view key, const google::protobuf::MessageLite& record,
              v1::Inode& inode);
+  // Call these after the entry has changed.
   absl::Status CountEntry(uint64_t directory, const v1::Inode& inode, int sign, Stamp stamp);
+  absl::Status AddToDelta(uint64_t directory, const v1::Delta& change);
+  v1::Delta Recount(uint64_t directory);
 
   kv::Transaction& txn_;
   const uint32_t group_;

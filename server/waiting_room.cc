@@ -9,6 +9,8 @@
 namespace kestrelfs::server {
 
 std::vector<Task> WaitingRoom::Park(std::vector<Task> tasks, uint64_t events_seen) {
+  // A wait can be long, and nothing keeps these true meanwhile.
+  for (Task& task : tasks) task.findings.clear();
   std::unique_lock lock(mutex_);
   if (events_ != events_seen) return tasks;
   if (tasks_.size() < kMaxWaitingOps) {

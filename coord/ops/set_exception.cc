@@ -86,7 +86,10 @@ absl::Status FinishMove(State& state) {
   }
   state.faults.Reach("coord.move_done");
   map.clear_moving_names();
-  KFS_RETURN_IF_ERROR(state.Publish(map));
+  // Listings wait until this succeeds, so a full disk must not make it give up.
+  for (Backoff backoff; !state.Publish(map).ok();) {
+    if (!state.stop.Sleep(backoff.Next())) return Error(ESHUTDOWN, "the coordinator is stopping");
+  }
   return state.Insist(state.ToEveryGroup(state.PushMapOp()));
 }
 
@@ -111,6 +114,7 @@ absl::Status SetException(State& state, const v1::Op& op, Instant deadline) {
     return Error(ENOSPC, Cat("the exception table holds ", kMaxExceptions, " names at most"));
   }
   map.add_moving_names(exception.name());
+  map.set_placement_version(map.placement_version() + 1);
   KFS_RETURN_IF_ERROR(state.Publish(map));
   return FinishMove(state);
 }

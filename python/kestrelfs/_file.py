@@ -37,6 +37,7 @@ class RawFile(io.RawIOBase):
         self._file = file
         self._flags = flags
         self.name = name
+        self._keep_alive: object = None
 
     @property
     def mode(self) -> str:
@@ -124,7 +125,10 @@ class RawFile(io.RawIOBase):
             try:
                 super().close()
             finally:
-                self._file.close()
+                try:
+                    self._file.close()
+                finally:
+                    self._keep_alive = None
 
 
 def raw_file_of(file: IO[Any] | RawFile) -> RawFile:

@@ -62,6 +62,7 @@ class FileSystem:
         self._connection: _native.Client | None = client
         self._timeout = timeout
         self._user = user
+        self._origin: FileSystem | None = None  # Of a view from `as_user`.
         self.address = client.address()
 
     @property
@@ -89,7 +90,14 @@ class FileSystem:
     def as_user(self, uid: int, gid: int, groups: Iterable[int] = ()) -> "FileSystem":
         """A view of the same cluster whose permissions are those of another user."""
         user = (uid, gid, list(groups))
-        return FileSystem(self._client.as_user(*user), self._timeout, user)
+        view = FileSystem(self._client.as_user(*user), self._timeout, user)
+        view._origin = self
+        return view
+
+    def _opened(self, file: IO[Any] | RawFile) -> None:
+        """Lets a file system that owns its cluster keep that running for the file."""
+        if self._origin is not None:
+            self._origin._opened(file)
 
     # Batches. Each raises its first error after all items were tried, or with
     # `return_exceptions` puts each error in its item's place.
@@ -159,11 +167,15 @@ class FileSystem:
         newline: str | None = None,
     ) -> IO[Any]:
         """As the builtin `open`. Writes are durable once `close` or `fsync` has returned."""
-        return open_file(self._client, path, mode, buffering, encoding, errors, newline)
+        file = open_file(self._client, path, mode, buffering, encoding, errors, newline)
+        self._opened(file)
+        return file
 
     def os_open(self, path: Path, flags: int, mode: int = 0o777) -> RawFile:
         """As `os.open`, with a file object in place of the descriptor."""
-        return RawFile(self._client.open(path, flags, mode), os.fspath(path), flags)
+        file = RawFile(self._client.open(path, flags, mode), os.fspath(path), flags)
+        self._opened(file)
+        return file
 
     def fsync(self, file: IO[Any] | RawFile) -> None:
         """Flushes a file from `open`, and makes all that was written to it durable."""

@@ -4,15 +4,18 @@ It is a process of its own because the servers use gRPC's runtime, which does no
 forks of a DataLoader.
 """
 
+import contextlib
 import os
 import pathlib
 import subprocess
 import sys
 import threading
 import weakref
-from typing import IO
+from collections.abc import Iterable
+from typing import IO, Any
 
 from kestrelfs import _native
+from kestrelfs._file import RawFile, raw_file_of
 from kestrelfs._filesystem import FileSystem, checked_timeout
 from kestrelfs._types import Path
 
@@ -20,9 +23,18 @@ _BINARY = pathlib.Path(__file__).with_name("_bin") / "kestrelfs"
 _STOP_SECONDS = 30
 
 
-def _stop(server: subprocess.Popen[str], owner: int) -> None:
+def _stop(server: subprocess.Popen[str], owner: int, files: Iterable[IO[Any] | RawFile]) -> None:
     if os.getpid() != owner:
         return  # A forked child leaves its parent's cluster alone.
+    with contextlib.ExitStack() as steps:
+        steps.callback(_terminate, server)
+        for file in list(files):
+            with contextlib.suppress(ValueError):  # It was detached from its raw file.
+                if not file.closed:
+                    steps.callback(file.close)
+
+
+def _terminate(server: subprocess.Popen[str]) -> None:
     server.terminate()
     try:
         server.wait(_STOP_SECONDS)
@@ -71,15 +83,20 @@ class LocalFileSystem(FileSystem):
             # Ctrl-C must not stop it before the program's own clean-up has used it.
             start_new_session=True,
         )
-        self._stop = weakref.finalize(self, _stop, server, os.getpid())
+        self._files: weakref.WeakSet[IO[Any] | RawFile] = weakref.WeakSet()
+        self._stop = weakref.finalize(self, _stop, server, os.getpid(), self._files)
         try:
             super().__init__(_native.Client(_await_ready(server), timeout), timeout)
         except BaseException:
             self._stop()
             raise
 
+    def _opened(self, file: IO[Any] | RawFile) -> None:
+        self._files.add(file)
+        raw_file_of(file)._keep_alive = self
+
     def close(self) -> None:
-        """Stops the cluster. Close open files first."""
+        """Closes the files that are still open, and stops the cluster."""
         super().close()
         self._stop()
 

@@ -23,7 +23,6 @@ py::list ReadMany(const Client& client, const py::list& paths) {
   std::vector<py::object> contents(names.size());
   // The data lands in the bytes objects themselves, before Python can see them.
   auto allocate = [&](std::span<ReadSlot> slots) {
-    const py::gil_scoped_acquire held;
     for (ReadSlot& slot : slots) {
       PyObject* bytes = PyBytes_FromStringAndSize(nullptr, static_cast<Py_ssize_t>(slot.size));
       contents[slot.index] = py::reinterpret_steal<py::object>(bytes);
@@ -31,8 +30,12 @@ py::list ReadMany(const Client& client, const py::list& paths) {
       slot.data = bytes == nullptr ? nullptr : PyBytes_AS_STRING(bytes);
     }
   };
-  const std::vector<absl::Status> statuses =
-      WithoutGil([&] { return client.ReadManyInto(names, allocate); });
+  std::vector<absl::Status> statuses;
+  {
+    ReleasedGil gil;
+    statuses = client.ReadManyInto(
+        names, [&](std::span<ReadSlot> slots) { gil.Holding([&] { allocate(slots); }); });
+  }
   py::list results(names.size());
   for (size_t i = 0; i < names.size(); ++i)
     results[i] = statuses[i].ok() ? contents[i] : ToError(statuses[i], paths[i]);
@@ -84,16 +87,23 @@ py::tuple ListTree(const Client& client, py::handle root) {
   py::list symlinks;
   py::list files;
   auto visit = [&](const std::string& directory, std::span<const DirEntry> entries) {
-    const py::gil_scoped_acquire held;
     const std::string prefix = directory.ends_with('/') ? directory : directory + '/';
     for (const DirEntry& entry : entries) {
       if (!S_ISDIR(entry.type))
         (S_ISLNK(entry.type) ? symlinks : files).append(FromPath(prefix + entry.name, like));
     }
     if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-    return absl::OkStatus();
   };
-  Check(WithoutGil([&] { return client.Walk(name, visit); }), root);
+  absl::Status status;
+  {
+    ReleasedGil gil;
+    status =
+        client.Walk(name, [&](const std::string& directory, std::span<const DirEntry> entries) {
+          gil.Holding([&] { visit(directory, entries); });
+          return absl::OkStatus();
+        });
+  }
+  Check(status, root);
   return py::make_tuple(symlinks, files);
 }
 

@@ -1,5 +1,10 @@
 #include "python/native/convert.h"
 
+#include <cxxabi.h>
+#include <unistd.h>
+
+#include "absl/cleanup/cleanup.h"
+
 namespace kestrelfs::python {
 
 namespace {
@@ -60,6 +65,21 @@ py::object StatMaker::operator()(const FileInfo& info) const {
                               real(info.atime_ns), real(info.mtime_ns), real(info.ctime_ns),
                               info.atime_ns, info.mtime_ns, info.ctime_ns, kPreferredIoBytes,
                               (info.size + 511) / 512, 0));
+}
+
+void ReleasedGil::Acquire() {
+  try {
+    PyEval_RestoreThread(state_);
+  } catch (abi::__forced_unwind&) {
+    // Python is ending this thread, and the destructors above would run without the GIL.
+    for (;;) pause();
+  }
+}
+
+void ReleasedGil::Holding(absl::FunctionRef<void()> call) {
+  Acquire();
+  const absl::Cleanup release = [] { PyEval_SaveThread(); };
+  call();
 }
 
 Borrowed::Borrowed(py::handle object, bool writable) {

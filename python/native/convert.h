@@ -9,6 +9,7 @@
 #include <utility>
 #include <vector>
 
+#include "absl/functional/function_ref.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs::python {
@@ -66,9 +67,27 @@ class Borrowed {
   Py_buffer view_;
 };
 
+// Releases the GIL for a scope. With pybind11's own guard, a daemon thread that comes back during
+// interpreter shutdown aborts the process.
+class ReleasedGil {
+ public:
+  ReleasedGil() = default;
+  ReleasedGil(const ReleasedGil&) = delete;
+  ReleasedGil& operator=(const ReleasedGil&) = delete;
+  ~ReleasedGil() { Acquire(); }
+
+  // Takes the GIL back for one call, on the same thread.
+  void Holding(absl::FunctionRef<void()> call);
+
+ private:
+  void Acquire();
+
+  PyThreadState* const state_ = PyEval_SaveThread();
+};
+
 template <typename Call>
 auto WithoutGil(Call call) {
-  const py::gil_scoped_release released;
+  const ReleasedGil released;
   return call();
 }
 
@@ -76,7 +95,7 @@ auto WithoutGil(Call call) {
 struct DeleteWithoutGil {
   template <typename Object>
   void operator()(Object* object) const {
-    const py::gil_scoped_release released;
+    const ReleasedGil released;
     delete object;
   }
 };

@@ -11,7 +11,9 @@ namespace kestrelfs::server::ops {
 
 namespace {
 
-absl::Status ApplyWrite(const v1::CommitOp::Write& write, ContentEditor& editor, v1::Inode& inode) {
+absl::Status ApplyWrite(OpContext& context, const v1::CommitOp::Write& write,
+                        ContentEditor& editor) {
+  v1::Inode& inode = context.inode();
   const uint64_t offset = write.append() ? inode.size() : write.offset();
   uint64_t length = write.length();
   if (write.has_blob()) {
@@ -19,7 +21,7 @@ absl::Status ApplyWrite(const v1::CommitOp::Write& write, ContentEditor& editor,
     extent.set_offset(offset);
     extent.set_length(write.length());
     extent.set_blob_offset(write.blob_offset());
-    *extent.mutable_blob() = write.blob();
+    KFS_ASSIGN_OR_RETURN(*extent.mutable_blob(), AcceptBlob(context, write.blob()));
     KFS_RETURN_IF_ERROR(editor.WriteExtent(extent));
   } else {
     if (write.data().empty()) return absl::OkStatus();
@@ -48,7 +50,7 @@ absl::Status Commit(OpContext& context) {
   KFS_RETURN_IF_ERROR(context.shard().LoadContent(inode));
   ContentEditor editor(inode.content());
   for (const v1::CommitOp::Write& write : commit.writes()) {
-    KFS_RETURN_IF_ERROR(ApplyWrite(write, editor, inode));
+    KFS_RETURN_IF_ERROR(ApplyWrite(context, write, editor));
   }
   KFS_ASSIGN_OR_RETURN(const auto dropped, editor.Finish(*inode.mutable_content()));
   context.shard().Discard(dropped, context.shard().now_ns());

@@ -7,7 +7,7 @@ absl::Status GetDelta(OpContext& context) {
   KFS_RETURN_IF_ERROR(context.AwaitLocksUnder(directory));
   v1::Listing& listing = *context.result().mutable_listing();
   listing.set_directory(directory);
-  listing.set_map_version(context.view().map().version());
+  listing.set_placement_version(context.view().map().placement_version());
   return context.shard().GetDelta(directory, *context.result().mutable_delta()).status();
 }
 

@@ -3,6 +3,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
+
 #include "common/limits.h"
 #include "server/content_editor.h"
 
@@ -86,6 +88,23 @@ absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
   inode.set_mtime_ns(now_ns);
   inode.set_ctime_ns(now_ns);
   return absl::OkStatus();
+}
+
+absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& offered) {
+  if (offered.stores_size() > kMaxCopies) return Error(EINVAL, "a blob has too many copies");
+  v1::Blob blob;
+  blob.set_id_high(offered.id_high());
+  blob.set_id_low(offered.id_low());
+  blob.set_size(offered.size());
+  const auto& known = context.view().map().stores();
+  for (const uint32_t store : offered.stores()) {
+    if (std::none_of(known.begin(), known.end(),
+                     [&](const auto& candidate) { return candidate.id() == store; })) {
+      return Error(EINVAL, "a blob names an unknown data node");
+    }
+    blob.add_stores(store);
+  }
+  return blob;
 }
 
 void MarkWritten(OpContext& context) {

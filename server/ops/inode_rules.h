@@ -14,6 +14,9 @@ namespace kestrelfs::server::ops {
 absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
                         const v1::NewMode& mode);
 
+// A client's blob, as it is to be stored. EINVAL unless its copies are on known data nodes.
+absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& offered);
+
 // Notes that the file's bytes have changed.
 void MarkWritten(OpContext& context);
 

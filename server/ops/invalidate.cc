@@ -1,4 +1,5 @@
 #include "server/ops/ops.h"
+#include "server/tables.h"
 
 namespace kestrelfs::server::ops {
 
@@ -9,9 +10,7 @@ absl::Status Invalidate(OpContext& context) {
   if (directory == 0) return absl::OkStatus();
   KFS_RETURN_IF_ERROR(context.AwaitLocksUnder(directory));
   if (context.shard().HasChildren(directory)) return Error(ENOTEMPTY);
-  v1::Delta delta;
-  KFS_ASSIGN_OR_RETURN(const bool found, context.shard().GetDelta(directory, delta));
-  if (found) *context.result().mutable_delta() = delta;
+  if (context.shard().txn().Get(kDeltas, EncodeU64(directory))) context.result().mutable_delta();
   return absl::OkStatus();
 }
 

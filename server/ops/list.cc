@@ -39,7 +39,7 @@ absl::Status List(OpContext& context) {
 
   v1::Listing& listing = *context.result().mutable_listing();
   listing.set_directory(directory.id);
-  listing.set_map_version(context.view().map().version());
+  listing.set_placement_version(context.view().map().placement_version());
   const size_t limit =
       list.limit() == 0 ? kMaxPageItems : std::min<size_t>(list.limit(), kMaxPageItems);
   size_t bytes = 0;

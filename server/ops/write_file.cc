@@ -1,6 +1,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <set>
+
 #include "common/checksum.h"
 #include "common/limits.h"
 #include "server/content_editor.h"
@@ -11,30 +13,64 @@ namespace kestrelfs::server::ops {
 
 namespace {
 
-// Returns the size of content that has no holes.
-absl::StatusOr<uint64_t> MeasureWhole(const v1::Content& content) {
-  if (content.head().size() > kMaxHeadBytes) return Error(EMSGSIZE, "these bytes belong in a blob");
-  if (Crc32c(content.head()) != content.head_crc())
+// Checks content that must have no holes, and copies it. Returns its size.
+absl::StatusOr<uint64_t> AcceptWhole(const OpContext& context, const v1::Content& offered,
+                                     v1::Content& content) {
+  if (offered.head().size() > kMaxHeadBytes) return Error(EMSGSIZE, "these bytes belong in a blob");
+  if (Crc32c(offered.head()) != offered.head_crc())
     return Error(EBADMSG, "the data fails its checksum");
-  if (static_cast<size_t>(content.extents_size()) > kMaxExtents) return Error(EFBIG);
-  uint64_t size = content.head().size();
-  for (const v1::Extent& extent : content.extents()) {
-    KFS_RETURN_IF_ERROR(CheckExtent(extent));
-    if (extent.offset() != size) return Error(EINVAL, "the extents must follow each other");
-    size += extent.length();
+  if (static_cast<size_t>(offered.extents_size()) > kMaxExtents) return Error(EFBIG);
+  content.set_head(offered.head());
+  content.set_head_crc(offered.head_crc());
+  uint64_t size = offered.head().size();
+  for (const v1::Extent& part : offered.extents()) {
+    KFS_RETURN_IF_ERROR(CheckExtent(part));
+    if (part.offset() != size) return Error(EINVAL, "the extents must follow each other");
+    v1::Extent& extent = *content.add_extents();
+    extent.set_offset(size);
+    extent.set_length(part.length());
+    extent.set_blob_offset(part.blob_offset());
+    KFS_ASSIGN_OR_RETURN(*extent.mutable_blob(), AcceptBlob(context, part.blob()));
+    size += part.length();
   }
   return size;
 }
 
+// The blobs of the file that is being replaced. A request that is repeated without an id names
+// them again, and would have them deleted from under its own file.
+absl::StatusOr<std::vector<v1::Blob>> ReplacedBlobs(OpContext& context,
+                                                    const v1::Content& successor) {
+  KFS_RETURN_IF_ERROR(context.shard().LoadContent(context.inode()));
+  std::vector<v1::Blob> blobs = BlobsOf(context.inode().content());
+  std::set<BlobId> ids;
+  for (const v1::Blob& blob : blobs) ids.insert(rpc::IdOf(blob));
+  for (const v1::Extent& extent : successor.extents()) {
+    if (ids.contains(rpc::IdOf(extent.blob())))
+      return Error(EALREADY, "the file already has this blob");
+  }
+  return blobs;
+}
+
 // Starts a new generation. Whoever has the old one open can still read it.
-absl::Status RetireContent(OpContext& context) {
+absl::Status RetireContent(OpContext& context, const v1::Content& successor) {
   v1::Inode& inode = context.inode();
   if (S_ISDIR(inode.mode())) return Error(EISDIR);
   KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rpc::NodeOf(inode), W_OK));
-  KFS_RETURN_IF_ERROR(context.shard().LoadContent(inode));
-  context.shard().Discard(BlobsOf(inode.content()), context.shard().now_ns(), &inode);
+  KFS_ASSIGN_OR_RETURN(const std::vector<v1::Blob> blobs, ReplacedBlobs(context, successor));
+  context.shard().Discard(blobs, context.shard().now_ns(), &inode);
   inode.set_generation(inode.generation() + 1);
   MarkWritten(context);
+  return absl::OkStatus();
+}
+
+absl::Status Vacate(OpContext& context, const v1::Content& successor, Target& target) {
+  v1::Inode& inode = context.inode();
+  KFS_RETURN_IF_ERROR(CheckDelete(context.caller(), target.walked.directory(), rpc::NodeOf(inode),
+                                  /*expect_directory=*/false));
+  KFS_RETURN_IF_ERROR(ReplacedBlobs(context, successor).status());
+  KFS_RETURN_IF_ERROR(context.shard().Unlink(target.key(), inode));
+  inode.Clear();
+  target.exists = false;
   return absl::OkStatus();
 }
 
@@ -43,9 +79,12 @@ absl::Status RetireContent(OpContext& context) {
 absl::Status WriteFile(OpContext& context) {
   const v1::WriteFileOp& write = context.op().write_file();
   Target target;
-  KFS_RETURN_IF_ERROR(context.LocateFile(Follow::kUnlessSlash, target));
-  KFS_ASSIGN_OR_RETURN(const uint64_t size, MeasureWhole(write.content()));
-  KFS_RETURN_IF_ERROR(target.exists ? RetireContent(context)
+  KFS_RETURN_IF_ERROR(
+      context.LocateFile(write.recreate() ? Follow::kNever : Follow::kUnlessSlash, target));
+  v1::Content content;
+  KFS_ASSIGN_OR_RETURN(const uint64_t size, AcceptWhole(context, write.content(), content));
+  if (target.exists && write.recreate()) KFS_RETURN_IF_ERROR(Vacate(context, content, target));
+  KFS_RETURN_IF_ERROR(target.exists ? RetireContent(context, content)
                                     : StartInode(context, target, S_IFREG, write.mode()));
   v1::Inode& inode = context.inode();
   if (write.has_mtime_ns()) {
@@ -55,7 +94,7 @@ absl::Status WriteFile(OpContext& context) {
   }
   const uint64_t old_size = inode.size();
   inode.set_size(size);
-  *inode.mutable_content() = write.content();
+  *inode.mutable_content() = std::move(content);
   KFS_RETURN_IF_ERROR(target.exists ? context.shard().Update(target.key(), old_size, inode)
                                     : context.shard().Insert(target.key(), inode));
   inode.clear_content();

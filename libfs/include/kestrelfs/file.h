@@ -13,9 +13,10 @@ namespace kestrelfs {
 // An open file. Thread-safe. It follows a rename, outlives an unlink, and may outlive its client.
 //
 // It sees what other clients had closed or synced before it was opened, and its own client's
-// writes at once. If WriteFile replaces the file, reads go on seeing the old bytes.
+// writes at once. If WriteFile replaces the file, a read-only File goes on seeing the old bytes.
 //
-// After fork(), the child has a position of its own and none of the parent's unsynced writes.
+// After fork(), the child has a position of its own and none of the parent's unsynced writes. Until
+// the child first uses the file, only the parent's having it open makes it outlive an unlink.
 class File {
  public:
   // Closes the file, and loses any error. Call Close to learn whether writes were stored.
@@ -37,7 +38,7 @@ class File {
   virtual absl::StatusOr<uint64_t> Size() = 0;
   virtual absl::Status Truncate(uint64_t size) = 0;
 
-  // Asks the MNode, and brings what reads see up to date.
+  // Asks the MNode, and brings what reads see up to date with writes in place.
   virtual absl::StatusOr<FileInfo> Stat() = 0;
   // The attributes that came back with the open, at no cost.
   virtual const FileInfo& opened_as() const = 0;
@@ -47,8 +48,8 @@ class File {
   // then every later Sync and Close fails too.
   virtual absl::Status Sync() = 0;
 
-  // Syncs, and closes the file even if that fails. Later calls give EBADF. A file that was opened
-  // for reading closes without a message to any server.
+  // Syncs, and closes the file even if that fails, giving the writes up. Later calls give EBADF. A
+  // file that was opened for reading closes without a message to any server.
   virtual absl::Status Close() = 0;
 };
 

@@ -86,6 +86,9 @@ struct WriteOptions {
   uint32_t mode = 0666;  // If the file is new.
   bool apply_umask = true;
   std::optional<int64_t> mtime_ns;
+  // Puts a new file in the place of a file or symlink that is there, as a rename over it would.
+  // Without this, a symlink is followed, and a file keeps its inode, mode and owner.
+  bool recreate = false;
 };
 
 // It borrows the path and the data.

@@ -1,0 +1,62 @@
+// Helpers for tests.
+#ifndef KESTRELFS_COMMON_TESTING_H_
+#define KESTRELFS_COMMON_TESTING_H_
+
+#include <gmock/gmock.h>
+#include <gtest/gtest.h>
+#include <rapidcheck.h>
+
+#include <cstdlib>
+#include <filesystem>
+#include <random>
+#include <string>
+#include <thread>
+
+#include "absl/functional/function_ref.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "common/time.h"
+
+namespace kestrelfs::testing {
+
+// Removed with all in it at the end of its scope.
+class TemporaryFolder {
+ public:
+  TemporaryFolder() { Require(mkdtemp(path_.data()) != nullptr, "mkdtemp failed"); }
+  TemporaryFolder(const TemporaryFolder&) = delete;
+  TemporaryFolder& operator=(const TemporaryFolder&) = delete;
+  ~TemporaryFolder() { std::filesystem::remove_all(path_); }
+
+  std::string operator/(std::string_view name) const { return Cat(path_, "/", name); }
+
+ private:
+  std::string path_ = ::testing::TempDir() + "/kestrelfs-XXXXXX";
+};
+
+// For a step that the rest of a test cannot do without.
+inline void Must(const absl::Status& status) { Require(status.ok(), status.ToString()); }
+
+template <typename Value>
+Value Must(absl::StatusOr<Value> value) {
+  Must(value.status());
+  return *std::move(value);
+}
+
+inline bool Eventually(absl::FunctionRef<bool()> condition) {
+  for (const Instant deadline = Now() + std::chrono::seconds(60); !condition();) {
+    if (Now() > deadline) return false;
+    std::this_thread::sleep_for(std::chrono::milliseconds(2));
+  }
+  return true;
+}
+
+inline std::string RandomBytes(size_t size, uint32_t seed) {
+  std::minstd_rand random(seed + 1);
+  std::string bytes(size, '\0');
+  for (char& byte : bytes) byte = static_cast<char>(random() >> 8);
+  return bytes;
+}
+
+}  // namespace kestrelfs::testing
+
+#endif  // KESTRELFS_COMMON_TESTING_H_

@@ -1,0 +1,63 @@
+// For tests.
+#ifndef KESTRELFS_RPC_SCRIPTED_SERVER_H_
+#define KESTRELFS_RPC_SCRIPTED_SERVER_H_
+
+#include <deque>
+#include <memory>
+#include <mutex>
+
+#include "common/testing.h"
+#include "rpc/server.h"
+
+namespace kestrelfs::rpc {
+
+// A real gRPC server whose operations the test answers itself, when it chooses.
+class ScriptedServer : private Service {
+ public:
+  struct Received {
+    std::shared_ptr<const Incoming> incoming;
+    const v1::Op* op;
+
+    void Answer(const v1::Result& result) const {
+      incoming->stream->Add(op->tag(), result);
+      incoming->stream->Flush();
+    }
+  };
+
+  ScriptedServer()
+      : server_(testing::Must(
+            Server::Start({{"127.0.0.1", 0}, kMNodeMethod, /*volume=*/1, /*group=*/0}, *this))) {}
+
+  std::string address() const { return server_->address(); }
+  void Stop() { server_.reset(); }
+
+  size_t waiting() {
+    const std::lock_guard lock(mutex_);
+    return received_.size();
+  }
+
+  // Waits for the next operation.
+  Received Next() {
+    Require(testing::Eventually([this] { return waiting() > 0; }), "no operation came");
+    const std::lock_guard lock(mutex_);
+    Received next = std::move(received_.front());
+    received_.pop_front();
+    return next;
+  }
+
+ private:
+  void Handle(const std::shared_ptr<const Incoming>& incoming) override {
+    const std::lock_guard lock(mutex_);
+    for (const v1::Op& op : incoming->request->ops()) received_.push_back({incoming, &op});
+  }
+
+  uint64_t MapVersion() const override { return 5; }
+
+  std::mutex mutex_;
+  std::deque<Received> received_;
+  std::unique_ptr<Server> server_;
+};
+
+}  // namespace kestrelfs::rpc
+
+#endif  // KESTRELFS_RPC_SCRIPTED_SERVER_H_

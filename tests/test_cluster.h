@@ -1,0 +1,123 @@
+#ifndef KESTRELFS_TESTS_TEST_CLUSTER_H_
+#define KESTRELFS_TESTS_TEST_CLUSTER_H_
+
+#include <condition_variable>
+#include <memory>
+#include <mutex>
+#include <string>
+#include <vector>
+
+#include "common/testing.h"
+#include "coord/coordinator.h"
+#include "kestrelfs/admin.h"
+#include "kestrelfs/client.h"
+#include "server/mnode.h"
+#include "store/data_node.h"
+
+namespace kestrelfs::testing {
+
+// Stops the first thread that reaches a chosen fault point, until told to go on.
+class Breakpoint {
+ public:
+  void Set(std::string point) {
+    const std::lock_guard lock(mutex_);
+    point_ = std::move(point);
+  }
+
+  void AwaitHit() {
+    std::unique_lock lock(mutex_);
+    changed_.wait(lock, [this] { return holding_; });
+  }
+
+  void Resume() {
+    const std::lock_guard lock(mutex_);
+    holding_ = false;
+    changed_.notify_all();
+  }
+
+  FaultHook hook() {
+    return FaultHook([this](std::string_view point) {
+      std::unique_lock lock(mutex_);
+      if (point != point_) return;
+      point_.clear();
+      holding_ = true;
+      changed_.notify_all();
+      changed_.wait(lock, [this] { return !holding_; });
+    });
+  }
+
+ private:
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  std::string point_;
+  bool holding_ = false;
+};
+
+// Roles that stop and start one at a time, at the same addresses. It has two data nodes.
+class TestCluster {
+ public:
+  static constexpr uint32_t kGroups = 4;
+
+  TestCluster() : mnodes_(kGroups) {
+    options_ = {.home = Home("coord"), .listen = kAnyPort, .faults = breakpoint.hook()};
+    for (uint32_t id = 0; id < 2; ++id) {
+      stores_.push_back(Must(store::DataNode::Start({Home(Cat("store-", id)), id, kAnyPort})));
+      options_.stores.push_back(stores_.back()->address());
+    }
+    options_.mnodes.assign(kGroups, kAnyPort.ToString());
+    for (uint32_t group = 0; group < kGroups; ++group) StartMNode(group);
+    StartCoordinator();
+  }
+
+  void StartMNode(uint32_t group) {
+    mnodes_[group] =
+        Must(server::MNode::Start({.home = Home(Cat("mnode-", group)),
+                                   .group = group,
+                                   .listen = Must(Address::Parse(options_.mnodes[group])),
+                                   .faults = breakpoint.hook()}));
+    options_.mnodes[group] = mnodes_[group]->address();
+  }
+
+  void StopMNode(uint32_t group) { mnodes_[group].reset(); }
+
+  void StartCoordinator() {
+    coordinator_ = Must(coord::Coordinator::Start(options_));
+    options_.listen = Must(Address::Parse(coordinator_->address()));
+    Require(coordinator_->AwaitRecovery(std::chrono::seconds(60)),
+            "the coordinator did not recover");
+  }
+
+  void StopCoordinator() { coordinator_.reset(); }
+
+  std::unique_ptr<Client> Connect(const ClientOptions& options = {}) const {
+    return Must(Client::Connect(options_.listen.ToString(), options));
+  }
+
+  Breakpoint breakpoint;
+
+ private:
+  inline static const Address kAnyPort{"127.0.0.1", 0};
+
+  kv::Home Home(std::string_view name) const {
+    return {folder_ / name, /*volume=*/1, /*may_create=*/true};
+  }
+
+  TemporaryFolder folder_;
+  coord::Coordinator::Options options_;
+  std::vector<std::unique_ptr<store::DataNode>> stores_;
+  std::vector<std::unique_ptr<server::MNode>> mnodes_;
+  std::unique_ptr<coord::Coordinator> coordinator_;
+};
+
+class ClusterTest : public ::testing::Test {
+ protected:
+  void TearDown() override { EXPECT_TRUE(Must(admin_.Fsck()).problems.empty()); }
+
+  TestCluster cluster_;
+  const std::unique_ptr<Client> client_ = cluster_.Connect();
+  const Admin admin_{*client_};
+};
+
+}  // namespace kestrelfs::testing
+
+#endif  // KESTRELFS_TESTS_TEST_CLUSTER_H_

@@ -1,0 +1,26 @@
+import re
+import subprocess
+import sys
+
+from harness import BUILT, REPOSITORY
+
+
+def test_the_cpp_example_reads_a_batch(server, fs):
+    fs.makedirs("/d/sub")
+    fs.write_many((f"/d/{number}", bytes(1000 * number)) for number in range(10))
+    command = [BUILT / "examples/read_batch", server.address, "/d"]
+    assert subprocess.check_output(command) == b"read 10 files, 45000 bytes\n"
+
+
+def test_the_demo_learns():
+    command = [sys.executable, REPOSITORY / "examples/fashion_mnist.py", "--limit", "4000"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "8000/8000 files" in done.stderr
+    assert "One epoch of 4,000 files" in done.stdout
+    assert float(re.search(r"Test accuracy: ([\d.]+)%", done.stdout)[1]) > 55
+
+
+def test_the_readmes_python_runs(tmp_path):
+    (code,) = re.findall(r"```python\n(.*?)```", (REPOSITORY / "README.md").read_text(), re.DOTALL)
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert output.splitlines() == re.findall(r"# prints (.*)", code)

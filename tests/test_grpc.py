@@ -1,0 +1,147 @@
+"""A stock gRPC client, with nothing but the .proto files."""
+
+import errno
+import subprocess
+import sys
+
+import grpc
+import pytest
+from google.protobuf import descriptor_pb2, message_factory
+
+from harness import REPOSITORY
+
+ROOT = {"uid": 0, "gid": 0}
+
+
+@pytest.fixture(scope="module")
+def messages():
+    command = ["protoc", "--include_imports", "-o/dev/stdout", "proto/rpc.proto"]
+    compiled = subprocess.run(command, cwd=REPOSITORY, capture_output=True, check=True).stdout
+    return message_factory.GetMessages(descriptor_pb2.FileDescriptorSet.FromString(compiled).file)
+
+
+@pytest.fixture
+def call(messages):
+    """Sends one request, and returns the results in the order of its operations."""
+
+    def send(address, *ops, service="MNode", **header):
+        request = messages["kestrelfs.v1.Request"](
+            ops=[op | {"tag": tag} for tag, op in enumerate(ops)], **header
+        )
+        with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
+            method = channel.stream_stream(
+                f"/kestrelfs.v1.{service}/Call",
+                request_serializer=lambda message: message.SerializeToString(),
+                response_deserializer=messages["kestrelfs.v1.Reply"].FromString,
+            )
+            replies = list(method(iter([request]), timeout=30))
+        return sorted(
+            (result for reply in replies for result in reply.results), key=lambda r: r.tag
+        )
+
+    return send
+
+
+@pytest.fixture
+def mnodes(server, call):
+    (result,) = call(server.address, {"get_map": {}}, service="Coordinator")
+    return [group.primary for group in result.map.groups]
+
+
+def test_any_mnode_answers_and_forwards_what_is_not_its_own(server, fs, call, mnodes):
+    fs.write_bytes("/file", b"hello")
+    for mnode in mnodes:
+        found, missing = call(
+            mnode,
+            {"path": b"/file", "credentials": ROOT, "open": {"read": True}},
+            {"path": b"/nothing", "credentials": ROOT, "stat": {}},
+        )
+        assert (found.error, found.inode.content.head) == (0, b"hello")
+        assert missing.error == errno.ENOENT
+    assert server.counter("forwarded") == 2 * 3
+
+
+def test_a_repeated_request_applies_once_even_across_a_crash(server, fs, call):
+    def send(op, service):
+        address = server.report("status")["mnodes"][0]["primary"]
+        op = op | {"credentials": ROOT}
+        (result,) = call(address if service == "MNode" else server.address, op, service=service)
+        return result.error
+
+    mkdir = {"path": b"/d", "mkdir": {}, "id": {"client": 7, "sequence": 1}}
+    rename = {"path": b"/d", "rename": {"new_path": b"/e"}, "id": {"client": 7, "sequence": 2}}
+    for _ in range(2):
+        assert send(mkdir, "MNode") == 0
+        assert send(rename, "Coordinator") == 0
+        server.restart()
+    assert fs.listdir("/") == ["e"]
+
+
+def test_a_recalled_request_never_runs(fs, call, mnodes):
+    request = {"client": 7, "sequence": 1}
+    for mnode in mnodes:
+        assert call(mnode, {"id": request, "recall": {}})[0].error == errno.ECANCELED
+    late = {"path": b"/d", "credentials": ROOT, "mkdir": {}, "id": request}
+    assert call(mnodes[0], late)[0].error == errno.ECANCELED
+    assert fs.listdir("/") == []
+
+
+def test_one_bad_operation_leaves_its_neighbours_whole(server, fs, call, mnodes):
+    def write(**content):
+        return {"path": b"/bad", "credentials": ROOT, "write_file": {"content": content}}
+
+    blob = {"id_high": 1, "size": 5, "stores": [0]}
+    results = call(
+        mnodes[0],
+        {"path": b"/first", "credentials": ROOT, "mkdir": {}},
+        {},
+        {"path": b"/anonymous", "mkdir": {}},
+        {"path": b"/nul\0", "credentials": ROOT, "mkdir": {}},
+        write(head=b"wrong checksum"),
+        write(extents=[{"length": 6, "blob": blob}]),
+        write(extents=[{"length": 5, "blob": blob | {"stores": [9]}}]),
+        {"path": b"/last", "credentials": ROOT, "mkdir": {}},
+    )
+    names = [errno.errorcode.get(result.error) for result in results]
+    assert names == [None, "ENOSYS", "EINVAL", "EINVAL", "EBADMSG", "EINVAL", "EINVAL", None]
+    assert fs.listdir("/") == ["first", "last"]
+    server.check()
+
+
+def test_a_write_that_names_the_files_own_blob_is_refused(fs, call, mnodes):
+    fs.write_bytes("/f", bytes(9000))
+    op = {"path": b"/f", "credentials": ROOT}
+    (opened,) = call(mnodes[0], op | {"open": {"read": True}})
+    (again,) = call(mnodes[0], op | {"write_file": {"content": opened.inode.content}})
+    assert again.error == errno.EALREADY
+
+
+@pytest.mark.parametrize(
+    ("ops", "header", "message"),
+    [
+        (1, {"protocol": 2}, "upgrade the server"),
+        (1, {"volume": 1}, "another server"),
+        (1, {"group": 3}, "another server"),
+        (1, {"service": "Coordinator"}, "offers only"),
+        (4097, {}, "4096 operations"),
+    ],
+)
+def test_a_request_that_is_not_for_this_server_is_refused(call, mnodes, ops, header, message):
+    with pytest.raises(grpc.RpcError, match=message):
+        call(mnodes[0], *[{"stats": {}}] * ops, **header)
+
+
+@pytest.mark.parametrize("first", ["kestrelfs", "others"])
+def test_the_module_loads_beside_torch_grpcio_and_protobuf(server, first):
+    imports = ["import kestrelfs", "import torch, grpc, google.protobuf.descriptor_pb2"]
+    lines = imports if first == "kestrelfs" else imports[::-1]
+    code = "\n".join([*lines, f"print(kestrelfs.connect({server.address!r}).listdir('/'))"])
+    assert subprocess.check_output([sys.executable, "-c", code]) == b"[]\n"
+
+
+def test_the_module_needs_neither_torch_nor_the_grpc_runtime():
+    code = "import kestrelfs; print(open('/proc/self/maps').read())"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert "_native.so" in loaded
+    assert "libgrpc" not in loaded
+    assert "libtorch" not in loaded
