@@ -21,8 +21,7 @@ absl::Status CreateFolders(const std::filesystem::path& path, mode_t mode) {
     KFS_RETURN_IF_ERROR(CreateFolders(parent, 0777));
   }
   if (mkdir(path.c_str(), mode) != 0) {
-    const absl::Status failure =
-        SystemError(Cat("cannot create the folder ", Quote(path.native())));
+    absl::Status failure = SystemError(Cat("cannot create the folder ", Quote(path.native())));
     if (!std::filesystem::is_directory(path, ignored)) return failure;
   }
   return SyncFolder(parent);

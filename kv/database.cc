@@ -119,7 +119,7 @@ absl::Status Database::GrowMap() {
   const size_t needed = (info.me_last_pgno + 1) * stat.ms_psize + kMapHeadroom;
   if (needed <= info.me_mapsize) return absl::OkStatus();
   const absl::WriterMutexLock lock(&map_mutex_);
-  const absl::Status status = LmdbStatus(mdb_env_set_mapsize(env_, 2 * needed));
+  absl::Status status = LmdbStatus(mdb_env_set_mapsize(env_, 2 * needed));
   // LMDB has dropped the old map by the time that it fails to make the new one.
   Require(status.ok() || tables_.empty(), "out of address space for the database");
   return status;

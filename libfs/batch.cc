@@ -108,7 +108,7 @@ void Batch::RunAfterOwnWrites(Session& session) {
 
 absl::Status Batch::status(size_t index) const {
   const v1::Op& sent = op(index);
-  const absl::Status cause = rpc::StatusOf(*result(index));
+  absl::Status cause = rpc::StatusOf(*result(index));
   if (cause.ok() || (sent.path().empty() && ErrorNumber(cause) != ENOENT)) return cause;
   return About(sent.path(), cause, sent.rename().new_path());
 }

@@ -49,8 +49,7 @@ absl::Status ReadAhead::Fill(Transport& transport, const v1::Inode& inode, uint6
       charge_.Resize(std::max(held, wanted))) {
     if (wanted > held) window_ = std::make_unique_for_overwrite<char[]>(wanted);
     filled_ = 0;
-    const absl::Status status =
-        ReadContent(transport, inode.content(), offset, {window_.get(), wanted});
+    absl::Status status = ReadContent(transport, inode.content(), offset, {window_.get(), wanted});
     if (status.ok()) {
       version_ = inode.version();
       start_ = offset;

@@ -10,7 +10,7 @@ from typing import Any
 from kestrelfs._filesystem import FileSystem
 
 try:
-    from PIL import Image
+    from PIL import Image, UnidentifiedImageError
     from torch.utils.data import Dataset
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -57,8 +57,8 @@ class FileDataset(Dataset[Any]):
 def _decode(path: str, content: bytes) -> Image.Image:
     try:
         return Image.open(io.BytesIO(content)).convert("RGB")
-    except Image.UnidentifiedImageError:
-        raise Image.UnidentifiedImageError(f"cannot identify image file {path!r}") from None
+    except UnidentifiedImageError:
+        raise UnidentifiedImageError(f"cannot identify image file {path!r}") from None
     except OSError as error:
         raise OSError(f"cannot decode {path!r}: {error}") from error
 
