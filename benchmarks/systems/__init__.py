@@ -1,0 +1,1 @@
+"""The file systems that the benchmark compares, each behind `base.System`."""
