@@ -31,6 +31,8 @@ inline constexpr size_t kMaxExceptions = 1024;
 // Metadata messages.
 inline constexpr size_t kMaxMessageBytes = 64 * kMiB;
 inline constexpr size_t kMessageTargetBytes = 1 * kMiB;
+// Small enough to stay in a core's cache between its copies.
+inline constexpr size_t kReplyTargetBytes = 120 * kKiB;
 inline constexpr size_t kMaxOpsPerMessage = 4096;
 inline constexpr size_t kMaxPageItems = 4096;
 inline constexpr size_t kMaxScanRecords = 64 * kKiB;
@@ -41,6 +43,10 @@ inline constexpr size_t kMaxStreamOps = 16 * kKiB;
 inline constexpr size_t kMaxStreamRequestBytes = 64 * kMiB;
 inline constexpr size_t kMaxStreamReplyBytes = 16 * kMiB;
 inline constexpr size_t kMaxStreams = 4096;
+
+// What a database keeps in its commit log, and in memory, before a checkpoint to LMDB.
+inline constexpr size_t kMaxLogBytes = 8 * kMiB;
+inline constexpr size_t kMaxLoggedKeys = 32 * kKiB;
 
 // MNodes.
 inline constexpr size_t kMaxQueuedMutations = 128 * kKiB;
@@ -66,7 +72,7 @@ inline constexpr size_t kBatchWindow = 4096;
 inline constexpr size_t kMaxOpenFiles = 64 * kKiB;
 inline constexpr size_t kMaxUncommittedWrites = 1024;
 inline constexpr size_t kMaxReadAheadBytes = 4 * kMiB;
-inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;
+inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;  // Twice: one is sent while the other fills.
 inline constexpr size_t kMaxIdleLanes = 64;
 
 // Times. A receipt must outlive the longest call that could ask for it.

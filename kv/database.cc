@@ -1,11 +1,13 @@
 #include "kv/database.h"
 
+#include <fcntl.h>
 #include <lmdb.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "common/limits.h"
 #include "common/local_file.h"
+#include "common/random.h"
 #include "common/status.h"
 #include "common/strings.h"
 #include "kv/record.h"
@@ -16,6 +18,8 @@ namespace kestrelfs::kv {
 namespace {
 
 constexpr std::string_view kIdentityKey = "identity";
+constexpr std::string_view kLogEpochKey = "log_epoch";
+constexpr std::chrono::milliseconds kIdleCheckpointDelay{400};
 constexpr unsigned kMaxTables = 32;
 constexpr unsigned kMaxReaders = 1024;
 // More than any one transaction can dirty.
@@ -28,15 +32,32 @@ absl::Status Transact(MDB_env* env, unsigned flags,
   MDB_txn* txn = nullptr;
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_txn_begin(env, nullptr, flags, &txn)));
   absl::Status status = body(txn);
-  if (status.ok() && flags != MDB_RDONLY) return LmdbStatus(mdb_txn_commit(txn));
+  if (!status.ok() || flags == MDB_RDONLY) {
+    mdb_txn_abort(txn);
+    return status;
+  }
+  status = LmdbStatus(mdb_txn_commit(txn));
+  if (status.ok()) return status;
+  // If LMDB failed at its last step, the commit may survive, whatever the errno. It then refuses
+  // all transactions, and that error says so.
+  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_txn_begin(env, nullptr, MDB_RDONLY, &txn)));
   mdb_txn_abort(txn);
   return status;
 }
 
-absl::Status RunBody(MDB_txn* raw, const std::vector<unsigned>& tables, Database::Body body) {
-  Transaction txn(raw, tables);
+absl::Status RunBody(Transaction& txn, Database::Body body) {
   const absl::Status status = body(txn);
   return txn.status().ok() ? status : txn.status();
+}
+
+absl::Status Undecided() {
+  return Error(EIO, "the server's disk has failed in the middle of a commit");
+}
+
+size_t CountChanges(const Changes& changes) {
+  size_t count = 0;
+  for (const TableChanges& table : changes) count += table.size();
+  return count;
 }
 
 }  // namespace
@@ -45,6 +66,7 @@ absl::StatusOr<std::unique_ptr<Database>> Database::Open(Options options) {
   std::unique_ptr<Database> database(new Database(std::move(options)));
   absl::Status status = database->OpenEnvironment();
   if (status.ok()) status = database->OpenTables();
+  if (status.ok()) status = database->Recover();
   if (!status.ok()) return Annotate(status, Quote(database->options_.home.folder));
   return database;
 }
@@ -54,7 +76,11 @@ bool Database::Exists(const std::string& folder) {
   return stat(DataFile(folder).c_str(), &info) == 0 && info.st_size > 0;
 }
 
-Database::~Database() { mdb_env_close(env_); }
+Database::~Database() {
+  // If this fails, the log still has it all.
+  if (recovered_ && CountChanges(logged_) > 0) Checkpoint({}).IgnoreError();
+  mdb_env_close(env_);
+}
 
 absl::Status Database::OpenEnvironment() {
   const Home& home = options_.home;
@@ -66,8 +92,7 @@ absl::Status Database::OpenEnvironment() {
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_set_maxdbs(env_, kMaxTables)));
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_set_maxreaders(env_, kMaxReaders)));
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_open(env_, home.folder.c_str(), MDB_NOTLS, 0600)));
-  KFS_RETURN_IF_ERROR(GrowMap());
-  return SyncFolder(home.folder);
+  return GrowMap();
 }
 
 absl::Status Database::OpenTables() {
@@ -76,8 +101,11 @@ absl::Status Database::OpenTables() {
       return LmdbStatus(mdb_dbi_open(raw, name.c_str(), MDB_CREATE, &tables_.emplace_back()));
     };
     KFS_RETURN_IF_ERROR(open("meta"));
-    KFS_RETURN_IF_ERROR(
-        RunBody(raw, tables_, [this](Transaction& txn) { return CheckIdentity(txn); }));
+    const Changes none(1);
+    Changes identity(1);
+    Transaction txn(raw, tables_, none, &identity);
+    KFS_RETURN_IF_ERROR(RunBody(txn, [this](Transaction& meta) { return CheckIdentity(meta); }));
+    KFS_RETURN_IF_ERROR(StoreChanges(raw, tables_, identity));
     for (const std::string& name : options_.tables) KFS_RETURN_IF_ERROR(open(name));
     return absl::OkStatus();
   });
@@ -118,22 +146,108 @@ absl::Status Database::GrowMap() {
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_stat(env_, &stat)));
   const size_t needed = (info.me_last_pgno + 1) * stat.ms_psize + kMapHeadroom;
   if (needed <= info.me_mapsize) return absl::OkStatus();
-  const absl::WriterMutexLock lock(&map_mutex_);
+  const absl::WriterMutexLock lock(&view_mutex_);
   absl::Status status = LmdbStatus(mdb_env_set_mapsize(env_, 2 * needed));
   // LMDB has dropped the old map by the time that it fails to make the new one.
   Require(status.ok() || tables_.empty(), "out of address space for the database");
   return status;
 }
 
+absl::Status Database::Recover() {
+  logged_.resize(tables_.size());
+  v1::Counter epoch;
+  KFS_RETURN_IF_ERROR(
+      Read([&](Transaction& txn) { return GetRecord(txn, kMeta, kLogEpochKey, epoch).status(); }));
+  // Once LMDB has an epoch, a missing log may have held commits.
+  KFS_ASSIGN_OR_RETURN(LocalFile file,
+                       LocalFile::Open(Cat(options_.home.folder, "/commits.log"),
+                                       O_RDWR | (epoch.value() == 0 ? O_CREAT : 0)));
+  KFS_RETURN_IF_ERROR(SyncFolder(options_.home.folder));
+  log_.emplace(std::move(file));
+  KFS_RETURN_IF_ERROR(log_->Replay(epoch.value(), logged_));
+  // On a full disk the data stays readable, and the next commit tries again.
+  if (absl::Status status = Checkpoint({}); ErrorNumber(status) != ENOSPC)
+    KFS_RETURN_IF_ERROR(status);
+  recovered_ = true;
+  return absl::OkStatus();
+}
+
 absl::Status Database::Read(Body body) {
-  const absl::ReaderMutexLock lock(&map_mutex_);
-  return Transact(env_, MDB_RDONLY, [&](MDB_txn* raw) { return RunBody(raw, tables_, body); });
+  const absl::ReaderMutexLock lock(&view_mutex_);
+  if (undecided_) return Undecided();
+  return Transact(env_, MDB_RDONLY, [&](MDB_txn* raw) {
+    Transaction txn(raw, tables_, logged_, nullptr);
+    return RunBody(txn, body);
+  });
 }
 
 absl::Status Database::Write(Body body) {
   const std::lock_guard lock(write_mutex_);
+  if (undecided_ && !Checkpoint({}).ok()) return Undecided();
+  Changes staged(tables_.size());
+  std::vector<std::pair<size_t, std::string>> never_stored;
+  KFS_RETURN_IF_ERROR(Transact(env_, MDB_RDONLY, [&](MDB_txn* raw) {
+    Transaction txn(raw, tables_, logged_, &staged);
+    KFS_RETURN_IF_ERROR(RunBody(txn, body));
+    for (size_t table = 0; table < staged.size(); ++table) {
+      for (const auto& [key, change] : staged[table]) {
+        if (!change && !txn.IsStored({table}, key)) never_stored.emplace_back(table, key);
+      }
+    }
+    return txn.status();
+  }));
+  if (CountChanges(staged) == 0) {
+    // Reads are faster with nothing logged. If this fails, so will a later commit.
+    if (CountChanges(logged_) > 0 && Now() - last_commit_ > kIdleCheckpointDelay)
+      Checkpoint({}).IgnoreError();
+    return absl::OkStatus();
+  }
+  last_commit_ = Now();
+  const bool fits = CountChanges(logged_) + CountChanges(staged) <= kMaxLoggedKeys;
+  KFS_ASSIGN_OR_RETURN(bool appended, fits ? Append(staged) : false);
+  if (!appended) {
+    // Not in one LMDB commit: readers would see the new changes through the old, logged ones.
+    if (CountChanges(logged_) > 0) KFS_RETURN_IF_ERROR(Checkpoint({}));
+    never_stored.clear();
+    KFS_ASSIGN_OR_RETURN(appended, CountChanges(staged) <= kMaxLoggedKeys ? Append(staged) : false);
+    if (!appended) return Checkpoint(staged);
+  }
+
+  const absl::WriterMutexLock publish(&view_mutex_);
+  for (size_t table = 0; table < staged.size(); ++table) {
+    logged_[table].merge(staged[table]);
+    for (auto& [key, change] : staged[table]) logged_[table][key] = std::move(change);
+  }
+  // Locks and receipts come and go. Scans would otherwise step over all their deletions.
+  for (const auto& [table, key] : never_stored) logged_[table].erase(key);
+  return absl::OkStatus();
+}
+
+absl::StatusOr<bool> Database::Append(const Changes& staged) {
+  absl::StatusOr<bool> appended = log_->Append(staged);
+  // A new epoch makes sure that a restart does not find the record after all.
+  if (!appended.ok()) undecided_ = !Checkpoint({}).ok();
+  return appended;
+}
+
+absl::Status Database::Checkpoint(const Changes& staged) {
   KFS_RETURN_IF_ERROR(GrowMap());
-  return Transact(env_, 0, [&](MDB_txn* raw) { return RunBody(raw, tables_, body); });
+  v1::Counter epoch;
+  epoch.set_value(RandomId());
+  Changes retired(tables_.size());
+  KFS_RETURN_IF_ERROR(Transact(env_, 0, [&](MDB_txn* raw) {
+    Changes own(1);
+    Transaction txn(raw, tables_, logged_, &own);
+    PutRecord(txn, kMeta, kLogEpochKey, epoch);
+    KFS_RETURN_IF_ERROR(StoreChanges(raw, tables_, logged_));
+    KFS_RETURN_IF_ERROR(StoreChanges(raw, tables_, staged));
+    return StoreChanges(raw, tables_, own);
+  }));
+  log_->Restart(epoch.value());
+  undecided_ = false;
+  const absl::WriterMutexLock publish(&view_mutex_);
+  logged_.swap(retired);
+  return absl::OkStatus();
 }
 
 uint64_t Database::FileBytes() {

@@ -1,15 +1,19 @@
 #ifndef KESTRELFS_KV_DATABASE_H_
 #define KESTRELFS_KV_DATABASE_H_
 
+#include <atomic>
 #include <cstdint>
 #include <memory>
 #include <mutex>
+#include <optional>
 #include <string>
 #include <vector>
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
 #include "absl/synchronization/mutex.h"
+#include "common/time.h"
+#include "kv/commit_log.h"
 #include "kv/transaction.h"
 
 namespace kestrelfs::kv {
@@ -28,7 +32,8 @@ struct Home {
   bool may_create = false;
 };
 
-// An LMDB environment with synced commits. Thread-safe.
+// An LMDB environment, and a log of the commits since its last checkpoint. LMDB's own commits are
+// always synced, so a crash leaves it whole, and the log then has the rest. Thread-safe.
 class Database {
  public:
   struct Options {
@@ -65,13 +70,26 @@ class Database {
   absl::Status OpenEnvironment();
   absl::Status OpenTables();
   absl::Status CheckIdentity(Transaction& txn);
+  absl::Status Recover();
   absl::Status GrowMap();
+  absl::StatusOr<bool> Append(const Changes& staged);
+  // Commits the logged changes to LMDB, or else `staged`; one of the two must be empty.
+  absl::Status Checkpoint(const Changes& staged);
 
   Options options_;
   MDB_env* env_ = nullptr;
   std::vector<unsigned> tables_;
+  bool recovered_ = false;
+  // A failed commit may yet turn up after a restart, so nothing may act on the state without it.
+  std::atomic<bool> undecided_ = false;
+
   std::mutex write_mutex_;
-  absl::Mutex map_mutex_;  // Readers share it; moving the map takes it alone.
+  std::optional<CommitLog> log_;
+  Instant last_commit_;
+
+  // Readers share it. Changing logged_ or moving LMDB's map takes it alone, after write_mutex_.
+  absl::Mutex view_mutex_;
+  Changes logged_;
 };
 
 }  // namespace kestrelfs::kv

@@ -12,7 +12,7 @@ void PutRecord(Transaction& txn, Table table, std::string_view key, const Messag
   value.resize(record.GetCachedSize());
   record.SerializeWithCachedSizesToArray(reinterpret_cast<uint8_t*>(value.data()));
   AppendU32(value, Crc32c(value, Crc32c(key)));
-  txn.Put(table, key, value);
+  txn.Put(table, key, std::move(value));
 }
 
 absl::Status ParseRecord(std::string_view key, std::string_view value, Message& record) {

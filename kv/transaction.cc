@@ -2,12 +2,16 @@
 
 #include <lmdb.h>
 
+#include <array>
+
 #include "common/status.h"
 #include "common/strings.h"
 
 namespace kestrelfs::kv {
 
 namespace {
+
+constexpr size_t kMaxKeyBytes = 511;
 
 MDB_val Val(std::string_view bytes) { return {bytes.size(), const_cast<char*>(bytes.data())}; }
 
@@ -29,59 +33,91 @@ bool Transaction::Check(int code) {
   return code == MDB_SUCCESS;
 }
 
-std::optional<std::string_view> Transaction::Get(Table table, std::string_view key) {
+std::optional<std::string_view> Transaction::GetStored(Table table, std::string_view key) {
   MDB_val wanted = Val(key);
   MDB_val value;
   if (!status_.ok() || !Check(mdb_get(txn_, tables_[table.index], &wanted, &value))) return {};
   return View(value);
 }
 
+const TableChanges& Transaction::StagedIn(Table table) const {
+  static const TableChanges* const kNone = new TableChanges;
+  return staged_ == nullptr ? *kNone : (*staged_)[table.index];
+}
+
+std::optional<std::string_view> Transaction::Get(Table table, std::string_view key) {
+  for (const TableChanges* layer : {&StagedIn(table), &logged_[table.index]}) {
+    if (const auto found = layer->find(key); found != layer->end() && status_.ok())
+      return found->second;
+  }
+  return GetStored(table, key);
+}
+
 uint64_t Transaction::Count(Table table) {
   MDB_stat stat;
-  return status_.ok() && Check(mdb_stat(txn_, tables_[table.index], &stat)) ? stat.ms_entries : 0;
+  if (!status_.ok() || !Check(mdb_stat(txn_, tables_[table.index], &stat))) return 0;
+  uint64_t count = stat.ms_entries;
+  const TableChanges& staged = StagedIn(table);
+  for (const TableChanges* layer : {&staged, &logged_[table.index]}) {
+    for (const auto& [key, change] : *layer) {
+      if (layer == &staged || !staged.contains(key))
+        count = count + (change ? 1 : 0) - (IsStored(table, key) ? 1 : 0);
+    }
+  }
+  return count;
 }
 
 void Transaction::Scan(Table table, std::string_view from, Visitor visit) {
   MDB_cursor* cursor = nullptr;
   if (!status_.ok() || !Check(mdb_cursor_open(txn_, tables_[table.index], &cursor))) return;
-  MDB_val key = Val(from);
-  MDB_val value;
-  MDB_cursor_op move = from.empty() ? MDB_FIRST : MDB_SET_RANGE;
-  while (Check(mdb_cursor_get(cursor, &key, &value, move)) && visit(View(key), View(value))) {
-    move = MDB_NEXT;
+  MDB_val stored_key = Val(from);
+  MDB_val stored_value;
+  auto move = [&](MDB_cursor_op op) {
+    return Check(mdb_cursor_get(cursor, &stored_key, &stored_value, op));
+  };
+  bool more_stored = move(from.empty() ? MDB_FIRST : MDB_SET_RANGE);
+  // Oldest first, so that a newer layer wins a tie.
+  const std::array layers = {&logged_[table.index], &StagedIn(table)};
+  std::array next = {layers[0]->lower_bound(from), layers[1]->lower_bound(from)};
+  while (status_.ok()) {
+    std::optional<std::string_view> key;
+    std::optional<std::string_view> value;
+    if (more_stored) {
+      key = View(stored_key);
+      value = View(stored_value);
+    }
+    for (size_t i = 0; i < layers.size(); ++i) {
+      if (next[i] == layers[i]->end() || (key && *key < next[i]->first)) continue;
+      key = next[i]->first;
+      value = next[i]->second;
+    }
+    if (!key || (value && !visit(*key, *value))) break;
+    for (size_t i = 0; i < layers.size(); ++i) {
+      if (next[i] != layers[i]->end() && next[i]->first == *key) ++next[i];
+    }
+    if (more_stored && View(stored_key) == *key) more_stored = move(MDB_NEXT);
   }
   mdb_cursor_close(cursor);
 }
 
-void Transaction::Put(Table table, std::string_view key, std::string_view value) {
-  if (!status_.ok()) return;
-  bytes_written_ += key.size() + value.size();
-  MDB_val place = Val(key);
-  MDB_val data = Val(value);
-  // A refused insert hands back the old value, so a new key costs one descent, undo included.
-  int code = mdb_put(txn_, tables_[table.index], &place, &data, MDB_NOOVERWRITE);
-  if (code == MDB_KEYEXIST) {
-    Remember(table, key, View(data));
-    data = Val(value);
-    code = mdb_put(txn_, tables_[table.index], &place, &data, 0);
-  } else {
-    Remember(table, key, std::nullopt);
-  }
-  Check(code);
+void Transaction::Stage(Table table, std::string_view key, Change change) {
+  Require(staged_ != nullptr, "a snapshot cannot write");
+  // LMDB would refuse it only at the checkpoint, long after the commit.
+  Require(!key.empty() && key.size() <= kMaxKeyBytes, "a key does not fit LMDB");
+  bytes_written_ += key.size() + (change ? change->size() : 0);
+  const auto [entry, fresh] = (*staged_)[table.index].try_emplace(std::string(key));
+  if (undoable_)
+    undo_.push_back(
+        {table, entry, fresh ? std::nullopt : std::optional<Change>(std::move(entry->second))});
+  entry->second = std::move(change);
+}
+
+void Transaction::Put(Table table, std::string_view key, std::string value) {
+  Stage(table, key, std::move(value));
 }
 
 void Transaction::Delete(Table table, std::string_view key) {
-  const std::optional<std::string_view> old = Get(table, key);
-  if (!old) return;
-  Remember(table, key, old);
-  bytes_written_ += key.size() + old->size();
-  MDB_val place = Val(key);
-  Check(mdb_del(txn_, tables_[table.index], &place, nullptr));
-}
-
-void Transaction::Remember(Table table, std::string_view key,
-                           std::optional<std::string_view> value) {
-  if (undoable_) undo_.push_back({table, std::string(key), std::optional<std::string>(value)});
+  if (Get(table, key)) Stage(table, key, std::nullopt);
 }
 
 absl::Status Transaction::Atomically(absl::FunctionRef<absl::Status()> step) {
@@ -89,16 +125,35 @@ absl::Status Transaction::Atomically(absl::FunctionRef<absl::Status()> step) {
   undoable_ = true;
   const absl::Status outcome = step();
   undoable_ = false;
-  for (; !undo_.empty(); undo_.pop_back()) {
-    if (outcome.ok()) continue;
-    const Undo& undo = undo_.back();
-    if (undo.value) {
-      Put(undo.table, undo.key, *undo.value);
+  for (; !outcome.ok() && !undo_.empty(); undo_.pop_back()) {
+    Undo& undo = undo_.back();
+    if (undo.previous) {
+      undo.entry->second = *std::move(undo.previous);
     } else {
-      Delete(undo.table, undo.key);
+      (*staged_)[undo.table.index].erase(undo.entry);
     }
   }
+  undo_.clear();
   return status_.ok() ? outcome : status_;
+}
+
+absl::Status StoreChanges(MDB_txn* txn, const std::vector<unsigned>& tables,
+                          const Changes& changes) {
+  for (size_t table = 0; table < changes.size(); ++table) {
+    // The keys come in order, and a cursor need not descend again for one on the same page.
+    MDB_cursor* cursor = nullptr;
+    KFS_RETURN_IF_ERROR(LmdbStatus(mdb_cursor_open(txn, tables[table], &cursor)));
+    for (const auto& [key, change] : changes[table]) {
+      MDB_val place = Val(key);
+      MDB_val data = Val(change ? *change : std::string_view());
+      int code = change ? mdb_cursor_put(cursor, &place, &data, 0)
+                        : mdb_cursor_get(cursor, &place, nullptr, MDB_SET);
+      if (!change && code == MDB_SUCCESS) code = mdb_cursor_del(cursor, 0);
+      if (code != MDB_NOTFOUND) KFS_RETURN_IF_ERROR(LmdbStatus(code));  // LMDB frees the cursor.
+    }
+    mdb_cursor_close(cursor);
+  }
+  return absl::OkStatus();
 }
 
 }  // namespace kestrelfs::kv

@@ -9,6 +9,7 @@
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/status.h"
+#include "kv/changes.h"
 #include "kv/lmdb_fwd.h"
 
 namespace kestrelfs::kv {
@@ -18,8 +19,8 @@ struct Table {
   size_t index;
 };
 
-// A snapshot, or the one transaction that may write. The views that it gives out last until its
-// next write or its end.
+// A snapshot, or the one transaction that may write. It reads through its own writes, then the
+// logged commits, and then LMDB. The views that it gives out last until its next write or its end.
 //
 // A failure of the database sticks: that call and later ones act as if the tables were empty, and
 // status() tells. Check it before trusting what was read.
@@ -27,22 +28,30 @@ class Transaction {
  public:
   using Visitor = absl::FunctionRef<bool(std::string_view key, std::string_view value)>;
 
-  Transaction(MDB_txn* txn, const std::vector<unsigned>& tables) : txn_(txn), tables_(tables) {}
+  // Writes go to `staged`, which is null for a snapshot.
+  Transaction(MDB_txn* txn, const std::vector<unsigned>& tables, const Changes& logged,
+              Changes* staged)
+      : txn_(txn), tables_(tables), logged_(logged), staged_(staged) {}
   Transaction(const Transaction&) = delete;
   Transaction& operator=(const Transaction&) = delete;
 
   std::optional<std::string_view> Get(Table table, std::string_view key);
+
+  // It takes a lookup for each of the table's keys in the log.
   uint64_t Count(Table table);
 
   // Visits keys in order, from the first that is not below `from`, until `visit` returns false.
   // The visitor must not write.
   void Scan(Table table, std::string_view from, Visitor visit);
 
-  void Put(Table table, std::string_view key, std::string_view value);
+  void Put(Table table, std::string_view key, std::string value);
   void Delete(Table table, std::string_view key);
 
   // Runs `step`, and undoes its writes if it fails. Calls do not nest.
   absl::Status Atomically(absl::FunctionRef<absl::Status()> step);
+
+  // Whether LMDB itself has the key.
+  bool IsStored(Table table, std::string_view key) { return GetStored(table, key).has_value(); }
 
   size_t bytes_written() const { return bytes_written_; }
   const absl::Status& status() const { return status_; }
@@ -50,20 +59,28 @@ class Transaction {
  private:
   struct Undo {
     Table table;
-    std::string key;
-    std::optional<std::string> value;
+    TableChanges::iterator entry;
+    std::optional<Change> previous;
   };
 
   bool Check(int code);
-  void Remember(Table table, std::string_view key, std::optional<std::string_view> value);
+  std::optional<std::string_view> GetStored(Table table, std::string_view key);
+  const TableChanges& StagedIn(Table table) const;
+  void Stage(Table table, std::string_view key, Change change);
 
   MDB_txn* const txn_;
   const std::vector<unsigned>& tables_;
+  const Changes& logged_;
+  Changes* const staged_;
   absl::Status status_;
   size_t bytes_written_ = 0;
   bool undoable_ = false;
   std::vector<Undo> undo_;
 };
+
+// Makes the changes in an LMDB write transaction.
+absl::Status StoreChanges(MDB_txn* txn, const std::vector<unsigned>& tables,
+                          const Changes& changes);
 
 // An LMDB return code as a status.
 absl::Status LmdbStatus(int code);

@@ -61,6 +61,12 @@ class Server:
         with process.stdout:
             return process.stdout.read().strip()
 
+    def stop(self):
+        """Ends the process in good order."""
+        self.process.terminate()
+        assert self.process.wait(30) == 0
+        self.kill()
+
     def restart(self):
         self.kill()
         return self.start()

@@ -125,7 +125,7 @@ def test_a_flipped_bit_gives_an_error_and_fsck_names_the_file(server, fs, size, 
     good, bad = (random.Random(seed).randbytes(size) for seed in (1, 2))
     fs.mkdir("/d")
     fs.write_many({"/d/good": good, "/d/bad": bad})
-    server.kill()
+    server.stop()
     assert sum(flip_bit_in(path, bad[-50:]) for path in server.folder.glob(pattern)) > 0
     server.start()
     intact, error = fs.read_many(["/d/good", "/d/bad"], return_exceptions=True)
@@ -154,7 +154,7 @@ def test_a_torn_or_missing_segment_gives_an_error(server, fs, damage):
 def test_fsck_finds_an_mnode_that_has_gone_back_in_time(server, fs, tmp_path):
     server.run("exception", "add", "d", "--group", "0")
     server.run("exception", "add", "f", "--group", "1")
-    server.kill()
+    server.stop()
     shutil.copy(server.folder / "mnode-0/data.mdb", tmp_path)
     server.start()
     fs.mkdir("/d")

@@ -1,0 +1,134 @@
+#include "kv/commit_log.h"
+
+#include <fcntl.h>
+#include <sys/stat.h>
+
+#include <memory>
+#include <optional>
+
+#include "common/checksum.h"
+#include "common/codec.h"
+#include "common/limits.h"
+#include "common/status.h"
+
+namespace kestrelfs::kv {
+
+namespace {
+
+constexpr size_t kLogBlockBytes = 4 * kKiB;
+constexpr size_t kLogGrowthBytes = 256 * kKiB;
+constexpr size_t kLogHeaderBytes = 16;  // The epoch, a checksum and the length of the body.
+constexpr uint32_t kDeletion = UINT32_MAX;
+
+size_t RoundUp(size_t size, size_t unit) { return (size + unit - 1) / unit * unit; }
+
+uint32_t RecordCrc(uint64_t epoch, size_t offset, std::string_view body) {
+  return Crc32c(body, Crc32c(EncodeU64Pair(epoch, offset)));
+}
+
+std::optional<std::string_view> BodyAt(std::string_view log, uint64_t epoch, size_t offset) {
+  Decoder record(log.substr(offset));
+  // A checksum alone would let one old record in four billion through.
+  if (record.U64() != epoch) return std::nullopt;
+  const uint32_t crc = record.U32();
+  const uint32_t length = record.U32();
+  const std::string_view body = record.rest().substr(0, length);
+  if (length == 0 || body.size() != length || RecordCrc(epoch, offset, body) != crc)
+    return std::nullopt;
+  return body;
+}
+
+absl::Status DecodeBody(std::string_view body, Changes& changes) {
+  while (!body.empty()) {
+    Decoder entry(body);
+    const uint32_t table = entry.U32();
+    const size_t key_size = entry.U32();
+    const uint32_t value_size = entry.U32();
+    const size_t size = key_size + (value_size == kDeletion ? 0 : value_size);
+    body = entry.rest();
+    if (table >= changes.size() || size > body.size())
+      return Error(EIO, "the commit log is malformed");
+    Change& change = changes[table][std::string(body.substr(0, key_size))];
+    change = value_size == kDeletion ? Change() : Change(body.substr(key_size, value_size));
+    body.remove_prefix(size);
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::Status CommitLog::Replay(uint64_t epoch, Changes& changes) const {
+  struct stat info;
+  if (fstat(file_.fd(), &info) != 0) return SystemError("cannot read the commit log");
+  std::string log(info.st_size, '\0');
+  KFS_RETURN_IF_ERROR(file_.ReadAt(log, 0).status());
+  bool ended = false;
+  for (size_t offset = 0; offset < log.size();) {
+    const std::optional<std::string_view> body = BodyAt(log, epoch, offset);
+    if (body && ended) return Error(EIO, "a record of the commit log fails its checksum");
+    if (body) KFS_RETURN_IF_ERROR(DecodeBody(*body, changes));
+    ended = !body;
+    offset += RoundUp(kLogHeaderBytes + (body ? body->size() : 0), kLogBlockBytes);
+  }
+  return absl::OkStatus();
+}
+
+void CommitLog::Restart(uint64_t epoch) {
+  epoch_ = epoch;
+  end_ = 0;
+  usable_ = true;
+  // The log is never read again, and going through the page cache only costs time. A file system
+  // that refuses this works without it.
+  fcntl(file_.fd(), F_SETFL, O_DIRECT);
+}
+
+absl::StatusOr<bool> CommitLog::Append(const Changes& changes) {
+  std::string record(kLogHeaderBytes, '\0');
+  for (uint32_t table = 0; table < changes.size(); ++table) {
+    for (const auto& [key, change] : changes[table]) {
+      if (!usable_ ||
+          end_ + record.size() + key.size() + (change ? change->size() : 0) > kMaxLogBytes)
+        return false;
+      AppendU32(record, table);
+      AppendU32(record, key.size());
+      AppendU32(record, change ? change->size() : kDeletion);
+      record += key;
+      if (change) record += *change;
+    }
+  }
+  std::string header = EncodeU64(epoch_);
+  const std::string_view body = std::string_view(record).substr(kLogHeaderBytes);
+  AppendU32(header, RecordCrc(epoch_, end_, body));
+  AppendU32(header, body.size());
+  record.replace(0, kLogHeaderBytes, header);
+  const size_t size = RoundUp(record.size(), kLogBlockBytes);
+
+  if (!Extend(end_ + size).ok()) return false;  // LMDB may still have free pages.
+  absl::Status status = WriteBlocks(record, size, end_);
+  if (status.ok()) status = file_.Sync();
+  // The record may be on disk or not. The next commit goes to LMDB, and settles that.
+  usable_ = status.ok();
+  if (!usable_) return Error(EIO, std::string(status.message()));
+  end_ += size;
+  return true;
+}
+
+absl::Status CommitLog::WriteBlocks(std::string_view bytes, size_t size, size_t offset) const {
+  std::string storage(size + kLogBlockBytes, '\0');
+  void* aligned = storage.data();
+  size_t room = storage.size();
+  char* const blocks = static_cast<char*>(std::align(kLogBlockBytes, size, aligned, room));
+  bytes.copy(blocks, bytes.size());
+  return file_.WriteAt({blocks, size}, offset);
+}
+
+// A sync of blocks that the file already has need not wait for the file system's own journal.
+absl::Status CommitLog::Extend(size_t size) {
+  if (size <= allocated_) return absl::OkStatus();
+  const size_t wanted = RoundUp(size, kLogGrowthBytes);
+  KFS_RETURN_IF_ERROR(WriteBlocks("", wanted - allocated_, allocated_));
+  allocated_ = wanted;
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::kv

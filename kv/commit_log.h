@@ -1,0 +1,46 @@
+// The commits since LMDB's last one. An LMDB commit writes a dozen scattered pages and syncs twice;
+// a commit here is one write and one sync. Invariants:
+//  - A record counts only under the epoch that LMDB has stored. Each LMDB commit takes in all of
+//  the
+//    log and stores a new, random epoch, so the file is reused without being erased.
+//  - Records start on block boundaries, so a torn one cannot harm those before it.
+#ifndef KESTRELFS_KV_COMMIT_LOG_H_
+#define KESTRELFS_KV_COMMIT_LOG_H_
+
+#include <cstdint>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "common/local_file.h"
+#include "kv/changes.h"
+
+namespace kestrelfs::kv {
+
+class CommitLog {
+ public:
+  explicit CommitLog(LocalFile file) : file_(std::move(file)) {}
+
+  // Adds the epoch's commits to `changes`, which has an element for each table. A damaged record
+  // that has a successor cannot be a torn one, and is an error. Follow this with Restart.
+  absl::Status Replay(uint64_t epoch, Changes& changes) const;
+
+  void Restart(uint64_t epoch);
+
+  // Returns true once the changes are durable, or false if the log has no room for them.
+  absl::StatusOr<bool> Append(const Changes& changes);
+
+ private:
+  absl::Status Extend(size_t size);
+  // Pads `bytes` with zeros to `size`, a whole number of blocks.
+  absl::Status WriteBlocks(std::string_view bytes, size_t size, size_t offset) const;
+
+  const LocalFile file_;
+  uint64_t epoch_ = 0;
+  size_t end_ = 0;
+  size_t allocated_ = 0;
+  bool usable_ = false;
+};
+
+}  // namespace kestrelfs::kv
+
+#endif  // KESTRELFS_KV_COMMIT_LOG_H_
