@@ -118,7 +118,7 @@ void ReadWithLibFs(benchmark::State& state, const DataSet* data) {
 }
 
 void ReadWithTcpLoop(benchmark::State& state, const DataSet* data) {
-  const TcpLoop loop(data->packed, kFileBytes, kBatch);
+  const TcpLoop loop(data->packed, kFileBytes);
   std::string buffer(kBatch * kFileBytes, '\0');
   RunEpochs(state, [&](std::span<const uint32_t> files) {
     loop.Read(files, buffer);

@@ -28,10 +28,12 @@ bool ReceiveAll(int fd, std::span<std::byte> buffer) {
   return true;
 }
 
-void ServeOffsets(int fd, int file, size_t item_bytes, size_t batch) {
+void ServeOffsets(int fd, int file, size_t item_bytes) {
   DisableNagle(fd);
-  for (std::vector<uint32_t> items(batch);
-       ReceiveAll(fd, std::as_writable_bytes(std::span(items)));) {
+  std::vector<uint32_t> items;
+  for (uint32_t size = 0; ReceiveAll(fd, std::as_writable_bytes(std::span(&size, 1)));) {
+    items.resize(size);
+    Require(ReceiveAll(fd, std::as_writable_bytes(std::span(items))), "the TCP loop broke");
     for (const uint32_t item : items) {
       auto offset = static_cast<off_t>(item * item_bytes);
       for (size_t left = item_bytes; left > 0;) {
@@ -46,7 +48,7 @@ void ServeOffsets(int fd, int file, size_t item_bytes, size_t batch) {
 
 }  // namespace
 
-TcpLoop::TcpLoop(const LocalFile& file, size_t item_bytes, size_t batch)
+TcpLoop::TcpLoop(const LocalFile& file, size_t item_bytes)
     : client_(socket(AF_INET, SOCK_STREAM, 0)) {
   const int listener = socket(AF_INET, SOCK_STREAM, 0);
   sockaddr_in address{.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
@@ -56,8 +58,7 @@ TcpLoop::TcpLoop(const LocalFile& file, size_t item_bytes, size_t batch)
               getsockname(listener, generic, &size) == 0 && connect(client_, generic, size) == 0,
           "cannot connect over loopback");
   DisableNagle(client_);
-  server_ =
-      std::thread(ServeOffsets, accept(listener, nullptr, nullptr), file.fd(), item_bytes, batch);
+  server_ = std::thread(ServeOffsets, accept(listener, nullptr, nullptr), file.fd(), item_bytes);
   close(listener);
 }
 
@@ -67,6 +68,8 @@ TcpLoop::~TcpLoop() {
 }
 
 void TcpLoop::Read(std::span<const uint32_t> items, std::span<char> into) const {
+  const uint32_t size = items.size();
+  Require(send(client_, &size, sizeof size, MSG_MORE) == sizeof size, "the TCP loop broke");
   const ssize_t sent = send(client_, items.data(), items.size_bytes(), 0);
   Require(static_cast<size_t>(sent) == items.size_bytes() &&
               ReceiveAll(client_, std::as_writable_bytes(into)),

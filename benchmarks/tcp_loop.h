@@ -14,7 +14,7 @@ namespace kestrelfs::benchmarks {
 class TcpLoop {
  public:
   // `file` holds items of `item_bytes`, end to end, and must outlive the loop.
-  TcpLoop(const LocalFile& file, size_t item_bytes, size_t batch);
+  TcpLoop(const LocalFile& file, size_t item_bytes);
   ~TcpLoop();
 
   // Reads a batch of items into `into`, end to end.

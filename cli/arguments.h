@@ -31,6 +31,13 @@ struct Arguments {
   size_t directory_cache_mib = 0;
   double reclaim_seconds = 0;
   int parent_pid = 0;
+  bool no_merging = false;
+
+  uint64_t files = 10'000;
+  uint64_t file_kib = 112;
+  size_t threads = 16;
+  size_t batch = 128;
+  size_t batch_threads = 2;
 };
 
 }  // namespace kestrelfs::cli

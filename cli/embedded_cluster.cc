@@ -116,9 +116,11 @@ absl::Status EmbeddedCluster::StartRoles(const Options& options, const Address& 
                                                        options.segment_bytes, options.faults}));
   coordinator.stores.push_back(store_->address());
   for (uint32_t group = 0; group < mnodes; ++group) {
-    KFS_ASSIGN_OR_RETURN(auto mnode, server::MNode::Start({home(Cat("mnode-", group)), group,
-                                                           any_port, options.replica_bytes,
-                                                           options.reclaim_delay, options.faults}));
+    KFS_ASSIGN_OR_RETURN(
+        auto mnode,
+        server::MNode::Start({home(Cat("mnode-", group)), group, any_port, options.replica_bytes,
+                              options.merging ? kMaxMergedMutations : 1, options.reclaim_delay,
+                              options.faults}));
     coordinator.mnodes.push_back(mnode->address());
     mnodes_.push_back(std::move(mnode));
   }

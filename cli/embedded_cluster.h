@@ -28,6 +28,7 @@ class EmbeddedCluster {
     std::optional<uint32_t> mnodes;
     size_t replica_bytes = kDefaultReplicaBytes;
     size_t segment_bytes = kDefaultSegmentBytes;
+    bool merging = true;
     Duration reclaim_delay = kDefaultReclaimDelay;
     FaultHook faults;
   };

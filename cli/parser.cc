@@ -40,6 +40,7 @@ class Parser {
     AddFileCommands();
     AddReports();
     AddExceptions();
+    AddBench();
   }
 
   Parsed Parse(int argc, char** argv) {
@@ -82,8 +83,8 @@ class Parser {
     return app;
   }
 
-  void AddPath(CLI::App& app, const char* name, const char* description) {
-    app.add_option(name, args_.paths, description)
+  CLI::Option* AddPath(CLI::App& app, const char* name, const char* description) {
+    return app.add_option(name, args_.paths, description)
         ->type_name("")
         ->required()
         ->expected(1)
@@ -117,6 +118,8 @@ class Parser {
                    "How long deleted data waits for clients that have it open. Default: 10")
         ->type_name("SECONDS")
         ->check(CLI::Range(2.0, 86400.0).description(":at least 2"));
+    app.add_flag("--no-merging", args_.no_merging,
+                 "Give each change a commit of its own, to measure what merging is worth");
     app.add_option("--parent", args_.parent_pid, "Stop when this process, the parent, has gone")
         ->type_name("PID");
   }
@@ -168,6 +171,22 @@ void AddReports() {
   AddReport("status", ShowStatus, "Show the servers and their counters", "status --json");
   AddReport("fsck", Fsck, "Check all metadata and data", "fsck --quick")
       .add_flag("--quick", args_.quick, "Check that the data is there, without reading it");
+}
+
+void AddBench() {
+  CLI::App& app = AddReport("bench", Bench, "Measure the cluster, in a scratch directory",
+                            "bench --files 50000 --size 4");
+  AddPath(app, "DIR", "Where to make the scratch directory. Default: /")->required(false);
+  auto add = [&](const char* name, auto& value, uint64_t least, uint64_t most, const char* what) {
+    app.add_option(name, value, Cat(what, ". Default: ", value))
+        ->type_name("N")
+        ->check(CLI::Range(least, most).description(""));
+  };
+  add("--files", args_.files, 1, 1'000'000'000, "How many files");
+  add("--size", args_.file_kib, 0, 1 << 16, "Their size in KiB");
+  add("--threads", args_.threads, 1, 1024, "Threads that make one call for each file");
+  add("--batch", args_.batch, 1, 1 << 16, "Files in a batch");
+  add("--batch-threads", args_.batch_threads, 1, 1024, "Threads that make batch calls");
 }
 
 void AddExceptions() {

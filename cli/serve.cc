@@ -30,6 +30,7 @@ absl::Status Serve(Invocation& invocation) {
                             .listen = arguments.listen,
                             .mnodes = arguments.mnodes,
                             .replica_bytes = arguments.directory_cache_mib * kMiB,
+                            .merging = !arguments.no_merging,
                             .reclaim_delay = std::chrono::duration_cast<Duration>(reclaim_delay)}));
   PrintLine(Cat("ready kestrelfs://", cluster->address()));
   std::fflush(stdout);

@@ -1,14 +1,24 @@
 #include "common/directory_cache.h"
 
-#include "absl/hash/hash.h"
-#include "common/strings.h"
+#include <xxhash.h>
+
+#include "common/random.h"
 
 namespace kestrelfs {
+
+namespace {
+
+// Names that were chosen to collide on one server will not on another.
+const uint64_t kHashSeed = RandomId();
+
+}  // namespace
 
 DirectoryCache::DirectoryCache(size_t budget_bytes)
     : budget_bytes_(budget_bytes), index_(0, ByKey{&slots_}, ByKey{&slots_}) {}
 
-size_t DirectoryCache::Hash(KeyView key) { return absl::HashOf(key.parent, ToAbsl(key.name)); }
+size_t DirectoryCache::Hash(KeyView key) {
+  return XXH3_64bits_withSeed(key.name.data(), key.name.size(), key.parent ^ kHashSeed);
+}
 
 size_t DirectoryCache::Cost(KeyView key) {
   constexpr size_t kIndexBytes = 12;  // At the index's lowest load.

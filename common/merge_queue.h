@@ -9,6 +9,8 @@
 #include <thread>
 #include <vector>
 
+#include "common/tuning.h"
+
 namespace kestrelfs {
 
 // A bounded queue whose one thread takes all that has piled up and handles it as a batch. There is
@@ -55,6 +57,7 @@ class MergeQueue {
 
  private:
   void Run() {
+    LetWorkPileUp();
     for (std::vector<Item> batch;; batch.clear()) {
       {
         std::unique_lock lock(mutex_);

@@ -41,6 +41,11 @@ int ErrorNumber(const absl::Status& status) {
   return payload && absl::SimpleAtoi(std::string(*payload), &error) ? error : EIO;
 }
 
+absl::Status FirstFailure(std::span<const absl::Status> statuses) {
+  for (const absl::Status& status : statuses) KFS_RETURN_IF_ERROR(status);
+  return absl::OkStatus();
+}
+
 std::string ErrnoText(int error) {
   // Unlike strerror, this takes no lock that a fork could leave held.
   const char* text = strerrordesc_np(error);

@@ -3,6 +3,7 @@
 #define KESTRELFS_COMMON_STATUS_H_
 
 #include <cerrno>
+#include <span>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -23,6 +24,9 @@ absl::Status Annotate(const absl::Status& status, std::string_view context);
 
 // 0 for OK, and EIO for a status that was made without an errno.
 int ErrorNumber(const absl::Status& status);
+
+// OK if all are.
+absl::Status FirstFailure(std::span<const absl::Status> statuses);
 
 std::string ErrnoText(int error);
 

@@ -1,5 +1,7 @@
 #include "coord/worker_pool.h"
 
+#include "common/tuning.h"
+
 namespace kestrelfs::coord {
 
 WorkerPool::~WorkerPool() {
@@ -24,6 +26,7 @@ bool WorkerPool::Run(std::function<void()> job) {
 }
 
 void WorkerPool::Work() {
+  LetWorkPileUp();
   std::unique_lock lock(mutex_);
   for (;;) {
     ++idle_;

@@ -36,11 +36,6 @@ void Count(const struct stat& info, ImportCounts& counts) {
                              : counts.skipped);
 }
 
-absl::Status FirstFailure(const std::vector<absl::Status>& statuses) {
-  for (const absl::Status& status : statuses) KFS_RETURN_IF_ERROR(status);
-  return absl::OkStatus();
-}
-
 struct Load {
   struct SmallFile {
     std::string path;

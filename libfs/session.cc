@@ -5,6 +5,7 @@
 #include "common/limits.h"
 #include "common/status.h"
 #include "common/strings.h"
+#include "common/tuning.h"
 #include "rpc/round.h"
 
 namespace kestrelfs::libfs {
@@ -27,6 +28,7 @@ Session::Session(Transport::Options options, size_t memory_budget)
     : transport_(loop_, std::move(options)),
       budget_(memory_budget / 3),
       pool_(std::make_shared<BufferPool>(memory_budget - memory_budget / 3)) {
+  KeepFreedMemory();
   loop_.Every(kHoldInterval, [this] { SendHolds(); });
 }
 

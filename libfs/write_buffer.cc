@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <bit>
+#include <system_error>
 
 #include "common/checksum.h"
 #include "common/limits.h"
@@ -11,17 +12,20 @@
 namespace kestrelfs::libfs {
 
 absl::Status WriteBuffer::Add(uint64_t offset, bool append, std::string_view data) {
-  if (!MakeRoom(data.size())) KFS_RETURN_IF_ERROR(Spill());
+  if (!MakeRoom(data.size())) KFS_RETURN_IF_ERROR(Spill(/*wait=*/false));
+  if (!MakeRoom(data.size())) KFS_RETURN_IF_ERROR(Spill(/*wait=*/true));
   const Run run{offset, append, data.size()};
+  std::vector<Run>& runs = filling_.runs;
   if (!MakeRoom(data.size())) {
-    KFS_RETURN_IF_ERROR(Store(data, {&run, 1}));
+    KFS_ASSIGN_OR_RETURN(const v1::Content blobs, Upload(data));
+    Record(blobs, {&run, 1});
   } else {
-    bytes_ += data;
-    if (!runs_.empty() && runs_.back().append == append &&
-        runs_.back().offset + runs_.back().length == offset) {
-      runs_.back().length += data.size();
+    filling_.bytes += data;
+    if (!runs.empty() && runs.back().append == append &&
+        runs.back().offset + runs.back().length == offset) {
+      runs.back().length += data.size();
     } else {
-      runs_.push_back(run);
+      runs.push_back(run);
     }
   }
   end_ = std::max(end_, offset + data.size());
@@ -29,25 +33,45 @@ absl::Status WriteBuffer::Add(uint64_t offset, bool append, std::string_view dat
 }
 
 bool WriteBuffer::MakeRoom(size_t bytes) {
-  // A write of a whole blob gains nothing from a copy.
-  if (bytes >= kMaxBlobBytes || bytes_.size() + bytes > kMaxWriteBackBytes) return false;
-  if (bytes_.size() + bytes <= charge_.bytes()) return true;
-  if (!charge_.Resize(std::bit_ceil(bytes_.size() + bytes))) return false;
-  bytes_.reserve(charge_.bytes());
+  const size_t needed = filling_.bytes.size() + bytes;
+  if (needed <= filling_.room) return true;
+  const size_t room = std::bit_ceil(needed);
+  if (needed > kMaxWriteBackBytes || !charge_.Resize(sending_.room + room)) return false;
+  filling_.room = room;
+  filling_.bytes.reserve(room);
   return true;
 }
 
-absl::Status WriteBuffer::Spill() {
-  if (runs_.empty()) return absl::OkStatus();
-  KFS_RETURN_IF_ERROR(Store(bytes_, runs_));
-  runs_.clear();
-  bytes_.clear();
+absl::Status WriteBuffer::FinishSending() {
+  if (sending_.runs.empty()) return absl::OkStatus();
+  KFS_ASSIGN_OR_RETURN(const v1::Content blobs,
+                       upload_.valid() ? upload_.get() : Upload(sending_.bytes));
+  Record(blobs, sending_.runs);
+  sending_.runs.clear();
+  sending_.bytes.clear();
   return absl::OkStatus();
 }
 
-absl::Status WriteBuffer::Store(std::string_view data, std::span<const Run> runs) {
+absl::Status WriteBuffer::Spill(bool wait) {
+  KFS_RETURN_IF_ERROR(FinishSending());
+  std::swap(sending_, filling_);
+  if (wait) return FinishSending();
+  if (sending_.runs.empty()) return absl::OkStatus();
+  try {
+    upload_ = std::async(std::launch::async, [this] { return Upload(sending_.bytes); });
+  } catch (const std::system_error&) {
+    return FinishSending();  // No thread is to be had.
+  }
+  return absl::OkStatus();
+}
+
+absl::StatusOr<v1::Content> WriteBuffer::Upload(std::string_view data) const {
   v1::Content blobs;
   KFS_RETURN_IF_ERROR(StoreBlobs(transport_, data, 0, blobs));
+  return blobs;
+}
+
+void WriteBuffer::Record(const v1::Content& blobs, std::span<const Run> runs) {
   size_t at = 0;
   for (const Run& run : runs) {
     for (size_t done = 0; done < run.length;) {
@@ -62,20 +86,20 @@ absl::Status WriteBuffer::Store(std::string_view data, std::span<const Run> runs
       at += length;
     }
   }
-  return absl::OkStatus();
 }
 
 absl::Status WriteBuffer::Describe(bool allow_head, v1::CommitOp& commit) {
   auto fits_head = [](const Run& run) { return run.offset + run.length <= kMaxHeadBytes; };
-  if (!allow_head || !std::all_of(runs_.begin(), runs_.end(), fits_head))
-    KFS_RETURN_IF_ERROR(Spill());
+  const bool in_head =
+      allow_head && std::all_of(filling_.runs.begin(), filling_.runs.end(), fits_head);
+  KFS_RETURN_IF_ERROR(in_head ? FinishSending() : Spill(/*wait=*/true));
   commit = stored_;
   size_t at = 0;
-  for (const Run& run : runs_) {
+  for (const Run& run : filling_.runs) {
     v1::CommitOp::Write& write = *commit.add_writes();
     write.set_offset(run.offset);
     write.set_append(run.append);
-    write.set_data(bytes_.substr(at, run.length));
+    write.set_data(filling_.bytes.substr(at, run.length));
     write.set_data_crc(Crc32c(write.data()));
     at += run.length;
   }
@@ -83,9 +107,9 @@ absl::Status WriteBuffer::Describe(bool allow_head, v1::CommitOp& commit) {
 }
 
 void WriteBuffer::Clear() {
+  upload_ = {};  // This waits for it.
   stored_.Clear();
-  runs_.clear();
-  std::string().swap(bytes_);
+  for (Pile* pile : {&sending_, &filling_}) std::exchange(*pile, {});
   charge_.Resize(0);
   end_ = 0;
 }

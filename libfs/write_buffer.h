@@ -2,6 +2,7 @@
 #define KESTRELFS_LIBFS_WRITE_BUFFER_H_
 
 #include <cstdint>
+#include <future>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -13,7 +14,8 @@
 namespace kestrelfs::libfs {
 
 // A file's writes that are not yet committed, in order: first those whose bytes are in blobs, and
-// then those still in memory. A failed call leaves it as it was. No blob spans two commits.
+// then those still in memory. A full buffer is sent in the background while the next one fills.
+// A failed call leaves it as it was. No blob spans two commits.
 class WriteBuffer {
  public:
   WriteBuffer(Transport& transport, MemoryBudget& budget)
@@ -28,7 +30,9 @@ class WriteBuffer {
 
   void Clear();
 
-  size_t writes() const { return stored_.writes_size() + runs_.size(); }
+  size_t writes() const {
+    return stored_.writes_size() + sending_.runs.size() + filling_.runs.size();
+  }
   // The highest offset written, plus one.
   uint64_t end() const { return end_; }
 
@@ -39,17 +43,27 @@ class WriteBuffer {
     size_t length;
   };
 
+  struct Pile {
+    std::vector<Run> runs;
+    std::string bytes;  // Of the runs, end to end.
+    size_t room = 0;    // Charged to the budget.
+  };
+
   bool MakeRoom(size_t bytes);
-  absl::Status Spill();
-  // `data` is the runs' bytes, end to end.
-  absl::Status Store(std::string_view data, std::span<const Run> runs);
+  // Waits until `sending_` is stored and empty. After a failure, the next call sends it again.
+  absl::Status FinishSending();
+  // Starts to send what has been filled, and with `wait` sees that through.
+  absl::Status Spill(bool wait);
+  absl::StatusOr<v1::Content> Upload(std::string_view data) const;
+  void Record(const v1::Content& blobs, std::span<const Run> runs);
 
   Transport& transport_;
   MemoryBudget::Charge charge_;
   v1::CommitOp stored_;
-  std::vector<Run> runs_;
-  std::string bytes_;
+  Pile sending_;
+  Pile filling_;
   uint64_t end_ = 0;
+  std::future<absl::StatusOr<v1::Content>> upload_;  // Of sending_.
 };
 
 }  // namespace kestrelfs::libfs

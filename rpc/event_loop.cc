@@ -6,6 +6,8 @@
 #include <csignal>
 #include <utility>
 
+#include "common/tuning.h"
+
 namespace kestrelfs::rpc {
 
 EventLoop::EventLoop() : context_(std::make_unique<boost::asio::io_context>(1)) {
@@ -15,6 +17,7 @@ EventLoop::EventLoop() : context_(std::make_unique<boost::asio::io_context>(1)) 
   pthread_sigmask(SIG_SETMASK, &all, &previous);
   thread_ = std::thread([this] {
     pthread_setname_np(pthread_self(), "kestrelfs-io");
+    LetWorkPileUp();
     const auto guard = boost::asio::make_work_guard(*context_);
     context_->run();
   });

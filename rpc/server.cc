@@ -11,9 +11,11 @@
 #include <thread>
 #include <vector>
 
+#include "absl/synchronization/mutex.h"
 #include "common/limits.h"
 #include "common/status.h"
 #include "common/strings.h"
+#include "common/tuning.h"
 #include "rpc/server_stream.h"
 
 namespace kestrelfs::rpc {
@@ -43,7 +45,12 @@ class GrpcServer final : public Server {
     options_.listen.port = port;
     AwaitCall();
     const unsigned threads = std::clamp(std::thread::hardware_concurrency() / 2, 1U, 16U);
-    for (unsigned i = 0; i < threads; ++i) threads_.emplace_back([this] { Poll(); });
+    for (unsigned i = 0; i < threads; ++i) {
+      threads_.emplace_back([this] {
+        LetWorkPileUp();
+        Poll();
+      });
+    }
     return absl::OkStatus();
   }
 
@@ -119,6 +126,9 @@ class GrpcServer final : public Server {
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Server>> Server::Start(Options options, Service& service) {
+  // Debian's Abseil checks every lock for deadlock unless told not to.
+  absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
+  KeepFreedMemory();
   auto server = std::make_unique<GrpcServer>(std::move(options), service);
   KFS_RETURN_IF_ERROR(server->Listen());
   return server;

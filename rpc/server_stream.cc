@@ -31,7 +31,7 @@ void ServerStream::Add(uint64_t tag, const v1::Result& result) {
   const std::lock_guard lock(mutex_);
   --unanswered_;
   if (closed_) return;
-  if (replies_.empty() || replies_.back().size() >= kMessageTargetBytes) replies_.emplace_back();
+  if (replies_.empty() || replies_.back().size() >= kReplyTargetBytes) replies_.emplace_back();
   const size_t before = replies_.back().size();
   AppendAsFirstField(result, tail, replies_.back());
   reply_bytes_ += replies_.back().size() - before;

@@ -64,11 +64,11 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
 
 }  // namespace
 
-Executor::Executor(NodeState& node, size_t replica_bytes)
+Executor::Executor(NodeState& node, size_t replica_bytes, size_t max_merged_mutations)
     : node_(node),
       replica_(loop_, replica_bytes, node.directory_fetches,
                [this](std::vector<Task> tasks) { Submit(std::move(tasks)); }),
-      mutations_(kMaxQueuedMutations, kMaxMergedMutations, [this](std::vector<Task>& batch) {
+      mutations_(kMaxQueuedMutations, max_merged_mutations, [this](std::vector<Task>& batch) {
         for (std::span<Task> rest = batch; !rest.empty();) rest = rest.subspan(RunWrites(rest));
       }) {
   loop_.Every(std::chrono::milliseconds(200), [this] { waiting_.Expire(); });

@@ -22,7 +22,7 @@ namespace kestrelfs::server {
 
 class Executor final : public rpc::Service {
  public:
-  Executor(NodeState& node, size_t replica_bytes);
+  Executor(NodeState& node, size_t replica_bytes, size_t max_merged_mutations);
   // Nothing may call Handle any more.
   ~Executor() override;
 

@@ -17,7 +17,7 @@ class RunningMNode final : public MNode {
   RunningMNode(const Options& options, std::unique_ptr<kv::Database> database)
       : database_(std::move(database)),
         state_{options.group, *database_, options.faults},
-        executor_(state_, options.replica_bytes),
+        executor_(state_, options.replica_bytes, options.max_merged_mutations),
         reclaimer_(
             state_, [this] { return executor_.view(); }, options.reclaim_delay) {}
 

@@ -23,6 +23,7 @@ class MNode {
     uint32_t group = 0;
     Address listen;
     size_t replica_bytes = kDefaultReplicaBytes;
+    size_t max_merged_mutations = kMaxMergedMutations;
     Duration reclaim_delay = kDefaultReclaimDelay;
     FaultHook faults;
   };

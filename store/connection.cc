@@ -1,5 +1,6 @@
 #include "store/connection.h"
 
+#include <fcntl.h>
 #include <netinet/tcp.h>
 #include <sys/sendfile.h>
 
@@ -97,6 +98,24 @@ absl::StatusOr<Connection::Source> Connection::Locate(const rpc::FrameItem& item
   }
 }
 
+// sendfile would wait for the disk one piece at a time. Asking for all of a batch at once keeps the
+// disk's queue full, but costs too much when the data is in memory, so a few samples decide.
+void Connection::PrefetchIfCold(const std::vector<Source>& sources) {
+  constexpr size_t kSampleEvery = 8;
+  bool cold = false;
+  for (size_t i = 0; i < sources.size() && !cold; i += kSampleEvery) {
+    char byte = 0;
+    const iovec into{&byte, 1};
+    const auto middle = static_cast<off_t>(sources[i].offset + sources[i].bytes / 2);
+    cold = preadv2(sources[i].file->fd(), &into, 1, middle, RWF_NOWAIT) < 0;
+  }
+  if (!cold) return;
+  for (const Source& source : sources) {
+    posix_fadvise(source.file->fd(), static_cast<off_t>(source.offset),
+                  static_cast<off_t>(source.bytes), POSIX_FADV_WILLNEED);
+  }
+}
+
 rpc::Task<int> Connection::Get() {
   std::vector<absl::StatusOr<Placed>> places = backend_.index.Find(Ids());
   std::vector<Source> sources;
@@ -106,6 +125,7 @@ rpc::Task<int> Connection::Get() {
     Answer(source.status());
     if (source.ok() && source->bytes > 0) sources.push_back(*std::move(source));
   }
+  PrefetchIfCold(sources);
   // Without the cork, each small blob would leave in a packet of its own.
   if (sources.size() > 1) Cork(socket_.fd(), 1);
   int error = co_await socket_.Send(reply_, /*more=*/!sources.empty());

@@ -49,6 +49,7 @@ class Connection {
 
   std::vector<BlobId> Ids() const;
   absl::StatusOr<Source> Locate(const rpc::FrameItem& item, absl::StatusOr<Placed> place);
+  static void PrefetchIfCold(const std::vector<Source>& sources);
   rpc::Task<int> SendFile(const Source& source);
   rpc::Task<absl::Status> Apply(BlobIndex::Change& change);
   void Answer(const absl::Status& status, uint32_t size = 0);

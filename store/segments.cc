@@ -93,6 +93,8 @@ absl::StatusOr<std::shared_ptr<const LocalFile>> Segments::OpenForReading(uint64
   const std::lock_guard lock(mutex_);
   if (const auto found = readers_.find(number); found != readers_.end()) return found->second;
   KFS_ASSIGN_OR_RETURN(LocalFile file, LocalFile::Open(PathOf(number), O_RDONLY));
+  // A blob's neighbours are other files. Connections ask for just the ranges that they need.
+  posix_fadvise(file.fd(), 0, 0, POSIX_FADV_RANDOM);
   if (readers_.size() >= kMaxOpenSegments) {
     // Training reads at random, so no victim is better than another.
     readers_.erase(std::next(readers_.begin(), static_cast<long>(RandomId() % readers_.size())));

@@ -9,7 +9,21 @@ import pytest
 
 from harness import run, snapshot
 
-COMMANDS = ["serve", "import", "ls", "stat", "cat", "cp", "mv", "rm", "mkdir", "du", "df", "status"]
+COMMANDS = [
+    "serve",
+    "import",
+    "ls",
+    "stat",
+    "cat",
+    "cp",
+    "mv",
+    "rm",
+    "mkdir",
+    "du",
+    "df",
+    "status",
+    "bench",
+]
 
 
 @pytest.mark.parametrize("command", [*COMMANDS, "fsck", "exception add", "exception remove"])

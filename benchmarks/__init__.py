@@ -1,0 +1,1 @@
+"""Measures KestrelFS beside its peers. docs/performance.md gives the method."""

@@ -1,0 +1,118 @@
+"""Measures KestrelFS beside CephFS, JuiceFS and MooseFS. It needs root."""
+
+import argparse
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import loaders, report, scaling
+from benchmarks.comparison import Comparison
+from benchmarks.driver import BUILT, Entrant
+from benchmarks.plan import FULL, QUICK, Plan, Results
+from benchmarks.systems.base import System
+from benchmarks.systems.ceph import Ceph
+from benchmarks.systems.juicefs import JuiceFS
+from benchmarks.systems.local import KestrelFS, LocalDisk
+from benchmarks.systems.moosefs import MooseFS
+
+PEERS: dict[str, type[System]] = {"cephfs": Ceph, "juicefs": JuiceFS, "moosefs": MooseFS}
+# Cold reads follow all that needs the data sets warm.
+COMPARISONS = {
+    "reads": Comparison.reads,
+    "small-directories": Comparison.small_directories,
+    "training": Comparison.training,
+    "cold": Comparison.cold_reads,
+    "writes": Comparison.writes,
+    "metadata": Comparison.metadata,
+    "large-file": Comparison.large_file,
+}
+STUDIES = {
+    "python": loaders.python_loaders,
+    "listing": scaling.listing,
+    "growth": scaling.growth,
+    "merging": scaling.merging,
+    "mnodes": scaling.mnode_counts,
+}
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser("./dev bench", description=__doc__)
+    parts = [*COMPARISONS, *STUDIES]
+    parser.add_argument("--quick", action="store_true", help="small, single runs; under 5 minutes")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=[*parts, "google"],
+        default=parts,
+        metavar="PART",
+        help=f"any of {', '.join(parts)}; or google, the Google Benchmark of ReadMany",
+    )
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--folder", type=Path, help="where all data goes; by default $TMPDIR")
+    parser.add_argument("--output", type=Path, default=Path(".build/bench"), help="for the results")
+    return parser.parse_args()
+
+
+def compare(folder: Path, plan: Plan, parts: list[str], peers: list[str], results: Results) -> str:
+    """Returns a description of the systems."""
+    ours, disk = KestrelFS(folder / "kestrelfs"), LocalDisk(folder / "disk")
+    others = [PEERS[name](folder / name) for name in peers]
+    entrants = [
+        Entrant(report.BATCHED, ours, "libfs", batched=True),
+        Entrant(report.TCP, disk, "tcp", batched=True),
+        Entrant(report.SINGLE, ours, "libfs"),
+        *(Entrant(client, system, client) for system in others for client in system.clients),
+        Entrant(report.LOCAL, disk, "posix"),
+    ]
+    systems = [ours, *others, disk]
+    with contextlib.ExitStack() as stack:
+        for system in systems:
+            stack.callback(system.stop)
+            system.start()
+        comparison = Comparison(entrants, plan, results)
+        for name, run in COMPARISONS.items():
+            if name in parts:
+                run(comparison)
+        return "\n".join(f"- {type(s).__name__} ({s.version()}): {s.durability}" for s in systems)
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    plan = QUICK if arguments.quick else FULL
+    comparing = any(name in arguments.only for name in COMPARISONS)
+    if comparing and os.geteuid() != 0:
+        sys.exit("mounting the peers and dropping caches needs root")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the peers are stopped.
+    if "google" in arguments.only:
+        subprocess.run([BUILT / "read_many"], check=True)
+
+    results: Results = {}
+    systems = ""
+    arguments.output.mkdir(parents=True, exist_ok=True)
+
+    def scratch() -> tempfile.TemporaryDirectory[str]:
+        return tempfile.TemporaryDirectory(prefix="kestrelfs-bench-", dir=arguments.folder)
+
+    try:
+        if comparing:
+            with scratch() as folder:
+                systems = compare(Path(folder), plan, arguments.only, arguments.peers, results)
+        for name, study in STUDIES.items():
+            if name in arguments.only:
+                with scratch() as folder:
+                    study(Path(folder), plan, results)
+    finally:
+        (arguments.output / "results.json").write_text(json.dumps(results, indent=1))
+    text = f"{systems}\n\n{report.tables(results)}".strip()
+    (arguments.output / "report.md").write_text(text + "\n")
+    report.plot(results, arguments.output / "ratios.png")
+    print(text)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,158 @@
+"""The workloads that every system runs."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmarks.driver import KIB, MIB, SINGLE_THREADS, Entrant, Settings, tree
+from benchmarks.plan import Plan, Results, record
+
+DISK = "disk"
+ACCELERATOR_FILES_PER_SECOND = 64 / 0.07
+# More than any system makes within the time limit.
+PLENTY = 10_000_000
+
+
+def size_name(size: int) -> str:
+    return f"{size // MIB} MiB" if size >= MIB else f"{size // KIB} KiB"
+
+
+class Comparison:
+    def __init__(self, entrants: Sequence[Entrant], plan: Plan, results: Results) -> None:
+        self._everyone = entrants
+        self._named = [entrant for entrant in entrants if entrant.client != "tcp"]
+        self._single = [entrant for entrant in self._named if not entrant.batched]
+        self._plan = plan
+        self._results = results
+        self._filled: set[tuple[object, ...]] = set()
+
+    def _data_set(self, size: int, per_directory: int = 100) -> Settings:
+        """Makes the set once on each system, and reads every byte of it back, which warms it."""
+        files = self._plan.files // (20 if size >= MIB else 1)
+        files -= files % per_directory
+        settings = tree(f"/set-{size}-{per_directory}", files, size, per_directory)
+        for entrant in self._everyone:
+            key = (entrant.system, entrant.client == "tcp", settings["root"])
+            if key not in self._filled:
+                self._filled.add(key)
+                entrant.fill(settings)
+                entrant.run(settings, work="read", every_byte=1)
+        return settings
+
+    def _race(
+        self, row: str, entrants: Sequence[Entrant], settings: Settings, **more: int | str
+    ) -> None:
+        for _, entrant in self._plan.turns(entrants):
+            rate = entrant.rate(settings, limit_ms=self._plan.limit_ms, **more)
+            record(self._results, row, entrant.name, rate)
+
+    def reads(self) -> None:
+        for size in [4 * KIB, 112 * KIB] + [MIB] * (not self._plan.quick):
+            data = self._data_set(size)
+            self._race(f"read {size_name(size)}", self._everyone, data, work="read", shuffle=1)
+        data = self._data_set(112 * KIB)
+        self._race("read 112 KiB, in directory bursts", self._named, data, work="read")
+        self._race("stat, random", self._named, self._data_set(4 * KIB), work="stat", shuffle=1)
+
+    def small_directories(self) -> None:
+        data = self._data_set(16 * KIB, per_directory=10)
+        self._race("read 16 KiB, ten to a directory", self._named, data, work="read", shuffle=1)
+        self._race("label 16 KiB", self._named, data, work="label")
+
+    def training(self) -> None:
+        data = self._data_set(112 * KIB)
+        for _, entrant in self._plan.turns(self._named):
+            record(self._results, "accelerators", entrant.name, self._most_busy(entrant, data))
+
+    def _most_busy(self, entrant: Entrant, data: Settings) -> int:
+        """The most accelerators that stay 90% busy, searching from what the read rate suggests."""
+        limit_ms = max(self._plan.limit_ms, 700)
+        shape = {"batch": 64} if entrant.batched else {}
+
+        def keeps_up(count: int) -> bool:
+            settings = {**data, **shape, "work": "train", "shuffle": 1, "limit_ms": limit_ms}
+            return entrant.run(settings, accelerators=count)["busy"] >= 0.9
+
+        rate = entrant.rate(data, work="read", shuffle=1, limit_ms=limit_ms // 2)
+        probe = max(1, round(rate / ACCELERATOR_FILES_PER_SECOND))
+        step = max(1, probe // 8)
+        fed, starved = 0, None
+        while starved is None or starved - fed > max(1, fed // 20):
+            if keeps_up(probe):
+                fed = probe
+            else:
+                starved = probe
+            probe = fed + step if starved is None else max(starved - step, (fed + starved) // 2)
+        return fed
+
+    def cold_reads(self) -> None:
+        for size in [112 * KIB] + [4 * KIB] * (not self._plan.quick):
+            data = self._data_set(size)
+            for _, entrant in self._plan.turns(self._named):
+                entrant.system.drop_caches()
+                os.sync()
+                Path("/proc/sys/vm/drop_caches").write_text("3")
+                rate = entrant.rate(data, work="read", shuffle=1, limit_ms=self._plan.limit_ms)
+                record(self._results, f"read {size_name(size)}, cold", entrant.name, rate)
+
+    def _scratch(self, entrant: Entrant, name: str, size: int, directories: int) -> Settings:
+        return {
+            "root": f"/{name}-{self._named.index(entrant)}",
+            "layout": "private",
+            "directories": directories,
+            "files": PLENTY,
+            "bytes": size,
+            "limit_ms": self._plan.limit_ms,
+        }
+
+    def writes(self) -> None:
+        for size in [112 * KIB] + [4 * KIB, MIB] * (not self._plan.quick):
+            row = f"write {size_name(size)}"
+            for repetition, entrant in self._plan.turns(self._named):
+                files = self._scratch(entrant, f"write-{size}-{repetition}", size, SINGLE_THREADS)
+                record(
+                    self._results, row, entrant.name, entrant.rate(files, prepare=1, work="write")
+                )
+                if entrant.client == "posix" and size >= 112 * KIB:
+                    stream: Settings = {"root": f"{files['root']}-stream", "bytes": MIB}
+                    rate = entrant.rate(
+                        stream, work="write-stream", files=self._plan.large_mib // 4
+                    )
+                    record(self._results, row, DISK, rate * MIB / size)
+
+    def metadata(self) -> None:
+        """As mdtest: each phase works on what the one before has made."""
+        layouts = {"private": SINGLE_THREADS} | ({} if self._plan.quick else {"shared": 1})
+        for layout, directories in layouts.items():
+            for repetition, entrant in self._plan.turns(self._named):
+                self._mdtest(entrant, layout, f"{layout}-{repetition}", directories)
+
+    def _mdtest(self, entrant: Entrant, layout: str, name: str, directories: int) -> None:
+        files = self._scratch(entrant, f"md-{name}", 0, directories)
+
+        def phase(row: str, work: str, **more: int) -> int:
+            result = entrant.run(files, work=work, **more)
+            rate = result["count"] / result["seconds"]
+            record(self._results, f"{row}, {layout}", entrant.name, rate)
+            return int(result["count"])
+
+        made = phase("create", "write", prepare=1)
+        phase("stat", "stat", count=made)
+        phase("unlink", "unlink", count=made // 2)
+        if not entrant.batched:
+            phase("rename", "rename", first=made // 2, count=made // 2)
+            phase("rmdir", "rmdir", first=made, count=phase("mkdir", "mkdir", first=made))
+
+    def large_file(self) -> None:
+        def stream(entrant: Entrant, repetition: int) -> Settings:
+            root = f"/large-{self._named.index(entrant)}-{repetition}"
+            return {"root": root, "files": self._plan.large_mib, "bytes": MIB}
+
+        for repetition, entrant in self._plan.turns(self._single):
+            rate = entrant.rate(stream(entrant, repetition), work="write-stream")
+            record(self._results, "large file, write", entrant.name, rate)
+        for entrant in self._single:
+            entrant.run(stream(entrant, 0), work="read-stream", every_byte=1)
+        for _, entrant in self._plan.turns(self._single):
+            rate = entrant.rate(stream(entrant, 0), work="read-stream")
+            record(self._results, "large file, read", entrant.name, rate)

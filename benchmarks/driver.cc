@@ -1,0 +1,133 @@
+// Runs one phase of a workload on one target, as a fresh client, and prints the result as JSON.
+//
+//   driver work=read target=kestrelfs:HOST:PORT root=/set files=1000 bytes=4096 ...
+//
+// A target is kestrelfs:ADDRESS, posix:FOLDER, ceph:CONFIGURATION or tcp:FOLDER.
+#include <fstream>
+#include <iostream>
+#include <map>
+#include <string>
+
+#include "absl/strings/numbers.h"
+#include "absl/strings/str_split.h"
+#include "benchmarks/targets.h"
+#include "cli/bench/libfs_target.h"
+#include "cli/bench/workloads.h"
+#include "common/status.h"
+#include "common/strings.h"
+
+namespace kestrelfs::benchmarks {
+
+namespace {
+
+class Settings {
+ public:
+  Settings(int argc, char** argv) {
+    for (const char* word : std::span(argv, argc).subspan(1))
+      values_.insert(absl::StrSplit(word, absl::MaxSplits('=', 1)));
+  }
+
+  const std::string& Text(const std::string& name) { return values_[name]; }
+
+  uint64_t Number(const std::string& name, uint64_t fallback) {
+    Require(Text(name).empty() || absl::SimpleAtoi(Text(name), &fallback),
+            Cat(name, " must be a number"));
+    return fallback;
+  }
+
+ private:
+  std::map<std::string, std::string> values_;
+};
+
+// Not getrusage, whose figure starts from that of the process that forked this one.
+uint64_t PeakMemoryBytes() {
+  std::ifstream status("/proc/self/status");
+  for (std::string word; status >> word && word != "VmHWM:";) {
+  }
+  uint64_t kib = 0;
+  status >> kib;
+  return kib * 1024;
+}
+
+absl::StatusOr<bench::Measurement> WalkTree(const Client& client, const std::string& root) {
+  const Instant start = Now();
+  uint64_t count = 0;
+  KFS_RETURN_IF_ERROR(client.Walk(root, [&](const std::string&, std::span<const DirEntry> entries) {
+    count += entries.size();
+    return absl::OkStatus();
+  }));
+  return bench::Measurement{count, std::chrono::duration<double>(Now() - start).count()};
+}
+
+absl::StatusOr<std::string> Measure(Settings& settings, bench::Target& target,
+                                    const Client* client) {
+  const std::map<std::string, bench::Workload> workloads = {
+      {"prepare", bench::Prepare},       {"write", bench::WriteFiles},
+      {"read", bench::ReadFiles},        {"stat", bench::StatFiles},
+      {"unlink", bench::UnlinkFiles},    {"rename", bench::RenameFiles},
+      {"mkdir", bench::MakeDirectories}, {"rmdir", bench::RemoveDirectories},
+      {"label", bench::LabelFiles},      {"write-stream", bench::WriteStream},
+      {"read-stream", bench::ReadStream}};
+  const bench::FileSet files({.root = settings.Text("root"),
+                              .layout = settings.Text("layout") == "private"
+                                            ? bench::FileSet::Layout::kPrivate
+                                            : bench::FileSet::Layout::kTree,
+                              .files = settings.Number("files", 1),
+                              .file_bytes = settings.Number("bytes", 0),
+                              .directories = settings.Number("directories", 1)});
+  const bench::Phase phase{
+      .first = settings.Number("first", 0),
+      .count = settings.Number("count", files.options().files),
+      .limit = std::chrono::milliseconds(settings.Number("limit_ms", 3'600'000)),
+      .threads = settings.Number("threads", 1),
+      .batch = settings.Number("batch", 1),
+      .shuffle = settings.Number("shuffle", 0) != 0,
+      .check_every_byte = settings.Number("every_byte", 0) != 0};
+  if (settings.Number("prepare", 0) != 0)
+    KFS_RETURN_IF_ERROR(bench::Prepare(target, files, phase).status());
+  const std::string& work = settings.Text("work");
+  if (work == "train") {
+    KFS_ASSIGN_OR_RETURN(const double busy,
+                         bench::Train(target, files, phase, settings.Number("accelerators", 1)));
+    return Cat(R"({"busy": )", busy, "}");
+  }
+  const bool walk = work == "walk" && client != nullptr;
+  if (!walk && !workloads.contains(work)) return Error(EINVAL, Cat("unknown work ", Quote(work)));
+  KFS_ASSIGN_OR_RETURN(
+      const bench::Measurement measured,
+      walk ? WalkTree(*client, files.options().root) : workloads.at(work)(target, files, phase));
+  return Cat(R"({"count": )", measured.count, R"(, "seconds": )", measured.seconds,
+             R"(, "peak_memory": )", PeakMemoryBytes(), "}");
+}
+
+absl::StatusOr<std::string> Drive(Settings settings) {
+  const std::pair<std::string, std::string> spec =
+      absl::StrSplit(settings.Text("target"), absl::MaxSplits(':', 1));
+  const auto& [kind, place] = spec;
+  std::unique_ptr<Client> client;
+  std::unique_ptr<bench::Target> target;
+  if (kind == "kestrelfs") {
+    KFS_ASSIGN_OR_RETURN(client, Client::Connect(place, {.umask = 022}));
+    target = bench::MakeLibFsTarget(*client);
+  } else if (kind == "posix") {
+    target = MakePosixTarget(place);
+  } else if (kind == "ceph") {
+    KFS_ASSIGN_OR_RETURN(target, MakeCephTarget(place));
+  } else if (kind == "tcp") {
+    KFS_ASSIGN_OR_RETURN(target,
+                         MakeTcpTarget(place + settings.Text("root"), settings.Number("bytes", 0)));
+  } else {
+    return Error(EINVAL, Cat("unknown target ", Quote(kind)));
+  }
+  return Measure(settings, *target, client.get());
+}
+
+}  // namespace
+
+}  // namespace kestrelfs::benchmarks
+
+int main(int argc, char** argv) {
+  const absl::StatusOr<std::string> result = kestrelfs::benchmarks::Drive({argc, argv});
+  (result.ok() ? std::cout << *result : std::cerr << result.status().message()) << '\n';
+  return result.ok() ? 0 : 1;
+}

@@ -1,0 +1,67 @@
+"""Runs the C++ driver."""
+
+import dataclasses
+import json
+import os
+import subprocess
+from collections.abc import Mapping
+from pathlib import Path
+
+from benchmarks.systems.base import System
+
+BUILT = Path(__file__).resolve().parent.parent / ".build/bin/benchmarks"
+KIB = 1 << 10
+MIB = 1 << 20
+SINGLE_THREADS = 16
+BATCH_THREADS = 2
+
+Settings = Mapping[str, int | str]
+
+
+def batch_threads(file_bytes: int) -> int:
+    """Small items need more batches in flight to keep two cores busy."""
+    return BATCH_THREADS * (2 if file_bytes <= 4 * KIB else 1)
+
+
+def batch_size(file_bytes: int) -> int:
+    """1,024 files, or about 14 MiB if that is fewer."""
+    return min(1024, 14 * MIB // max(file_bytes, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class Entrant:
+    """A system, one of its clients, and a way of calling it."""
+
+    name: str
+    system: System
+    client: str
+    batched: bool = False
+
+    def run(self, settings: Settings, /, **more: int | str) -> dict[str, float]:
+        """Runs one phase in a new process, with a new client."""
+        given = {**settings, **more}
+        shape = {"threads": SINGLE_THREADS, "batch": 1}
+        if self.batched:
+            size = int(given.get("bytes", 0))
+            shape = {"threads": batch_threads(size), "batch": batch_size(size)}
+        os.sync()  # The previous phase's writes are not this one's cost.
+        with self.system.client(self.client) as target:
+            words = [f"{key}={value}" for key, value in (shape | given).items()]
+            output = subprocess.check_output([BUILT / "driver", f"target={target}", *words])
+        result: dict[str, float] = json.loads(output)
+        return result
+
+    def rate(self, settings: Settings, /, **more: int | str) -> float:
+        result = self.run(settings, **more)
+        return result["count"] / result["seconds"]
+
+    def fill(self, settings: Settings) -> None:
+        """Makes a whole data set."""
+        if self.client != "tcp":
+            self.run(settings, work="prepare")
+        self.run(settings, work="write")
+
+
+def tree(root: str, files: int, file_bytes: int, per_directory: int) -> dict[str, int | str]:
+    directories = -(-files // per_directory)
+    return {"root": root, "files": files, "bytes": file_bytes, "directories": directories}

@@ -1,0 +1,37 @@
+"""How much a run does, and what it has measured."""
+
+import dataclasses
+import sys
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+_T = TypeVar("_T")
+
+# From a row, to a column, to the samples.
+Results = dict[str, dict[str, list[float]]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    repetitions: int
+    limit_ms: int  # Of one timed phase.
+    files: int  # Of a data set that is read.
+    large_mib: int
+    tree_files: int  # Of the tree that is listed. The scale test has half, and five times, as many.
+    quick: bool = False
+
+    def turns(self, entrants: Sequence[_T]) -> Iterator[tuple[int, _T]]:
+        """All entrants in turn for each repetition, each time starting with another."""
+        for repetition in range(self.repetitions):
+            start = repetition * len(entrants) // self.repetitions
+            for entrant in [*entrants[start:], *entrants[:start]]:
+                yield repetition, entrant
+
+
+FULL = Plan(repetitions=3, limit_ms=1500, files=20_000, large_mib=2048, tree_files=1_000_000)
+QUICK = Plan(repetitions=1, limit_ms=400, files=2000, large_mib=128, tree_files=20_000, quick=True)
+
+
+def record(results: Results, row: str, column: str, value: float) -> None:
+    results.setdefault(row, {}).setdefault(column, []).append(value)
+    print(f"{row}: {column}: {value:,.2f}", file=sys.stderr, flush=True)

@@ -1,0 +1,130 @@
+"""Tables and a plot from a run's results."""
+
+import importlib
+import math
+import statistics
+from pathlib import Path
+
+from benchmarks.comparison import DISK
+from benchmarks.plan import Results
+
+BATCHED = "KestrelFS, batched"
+SINGLE = "KestrelFS"
+TCP = "TCP loop"
+LOCAL = "local disk"
+PEERS = ["libcephfs", "ceph-fuse", "juicefs", "moosefs"]
+
+# A row, our column, what it is set against (None for the fastest peer), and the ratio to reach.
+TARGETS: list[tuple[str, str, str | None, float]] = [
+    ("read 112 KiB", BATCHED, None, 10),
+    ("read 112 KiB", BATCHED, TCP, 0.55),
+    ("read 112 KiB", SINGLE, None, 4),
+    ("read 4 KiB", BATCHED, None, 50),
+    ("read 4 KiB", SINGLE, None, 5),
+    ("stat, random", BATCHED, None, 50),
+    ("stat, random", SINGLE, None, 3),
+    ("create, private", BATCHED, None, 20),
+    ("create, private", SINGLE, None, 2),
+    ("write 112 KiB", BATCHED, DISK, 0.7),
+    ("write 112 KiB", SINGLE, None, 2),
+    ("mkdir, private", SINGLE, None, 2),
+    ("rename, private", SINGLE, None, 1),
+    ("rmdir, private", SINGLE, None, 1),
+    ("large file, read", SINGLE, None, 1.2),
+    ("large file, write", SINGLE, None, 1.2),
+    ("read_many, 112 KiB", "Python", "C++", 0.85),
+]
+
+
+def _number(value: float) -> str:
+    if value < 1000:
+        return f"{value:.3g}"
+    return f"{round(value, 2 - math.floor(math.log10(value))):,.0f}"
+
+
+def _cell(samples: list[float] | None) -> str:
+    """The median, and half the range as a share of it."""
+    if not samples:
+        return ""
+    median = statistics.median(samples)
+    if len(samples) == 1 or median == 0:
+        return _number(median)
+    return f"{_number(median)} ±{(max(samples) - min(samples)) / 2 / median:.0%}"
+
+
+def _table(heading: list[str], rows: list[list[str]]) -> str:
+    lines = [heading, ["---"] * len(heading), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) if rows else ""
+
+
+def _medians(row: dict[str, list[float]]) -> dict[str, float]:
+    return {column: statistics.median(samples) for column, samples in row.items()}
+
+
+def _fastest_peer(medians: dict[str, float]) -> str | None:
+    return max((peer for peer in PEERS if peer in medians), key=medians.__getitem__, default=None)
+
+
+def _is_comparison(row: dict[str, list[float]]) -> bool:
+    return LOCAL in row
+
+
+def targets_table(results: Results) -> str:
+    rows = []
+    for name, ours, against, goal in TARGETS:
+        medians = _medians(results.get(name, {}))
+        rival = against or _fastest_peer(medians)
+        if ours in medians and rival in medians:
+            ratio = medians[ours] / medians[rival]
+            how = {BATCHED: "batched", SINGLE: "one each"}.get(ours, ours)
+            verdict = "met" if ratio >= goal else "**short**"
+            rows.append([name, how, rival, f"{ratio:.3g}", f"{goal:g}", verdict])
+    return _table(["Work", "Calls", "Against", "Ratio", "Target", ""], rows)
+
+
+def tables(results: Results) -> str:
+    columns = [BATCHED, SINGLE, *PEERS, LOCAL]
+    compared = [
+        [
+            name,
+            *(_cell(row.get(column)) for column in columns),
+            _cell(row.get(TCP) or row.get(DISK)),
+        ]
+        for name, row in results.items()
+        if _is_comparison(row)
+    ]
+    others = [
+        [name, "; ".join(f"{column}: {_cell(samples)}" for column, samples in row.items())]
+        for name, row in results.items()
+        if not _is_comparison(row)
+    ]
+    parts = [
+        targets_table(results),
+        _table(["Work", *columns, "limit"], compared),
+        _table(["Measure", "Result"], others),
+    ]
+    return "\n\n".join(filter(None, parts))
+
+
+def plot(results: Results, path: Path) -> None:
+    """Each workload's ratio over the fastest peer."""
+    ratios = {}
+    for name, row in results.items():
+        medians = _medians(row)
+        if (peer := _fastest_peer(medians)) and medians[peer] > 0:
+            ratios[name] = {c: medians[c] / medians[peer] for c in (BATCHED, SINGLE) if c in row}
+    if not ratios:
+        return
+    # By name, so that the type checker does not need it installed.
+    figure = importlib.import_module("matplotlib.figure").Figure((7.5, 1 + 0.26 * len(ratios)))
+    axes = figure.subplots()
+    for column, label, marker in [(BATCHED, "batched", "o"), (SINGLE, "one call each", "D")]:
+        points = [(row[column], y) for y, row in enumerate(ratios.values()) if column in row]
+        axes.scatter(*zip(*points, strict=True), label=label, marker=marker, s=28, zorder=3)
+    axes.set_yticks(range(len(ratios)), list(ratios))
+    axes.set(xscale="log", xlabel="KestrelFS over the fastest peer", ylim=(len(ratios) - 0.4, -0.6))
+    axes.xaxis.set_major_formatter("{x:g}x")
+    axes.axvline(1, color="black", linewidth=1)
+    axes.grid(color="0.9")
+    axes.legend(loc="lower right")
+    figure.savefig(path, dpi=110, bbox_inches="tight")

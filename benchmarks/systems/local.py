@@ -1,0 +1,89 @@
+"""KestrelFS, and the two limits that the machine sets."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from benchmarks.systems.base import System
+
+BINARY = Path(sys.executable).with_name("kestrelfs")
+
+
+class KestrelFS(System):
+    clients = ("libfs",)
+    durability = "Every change, with its data, is synced to disk before its call returns."
+
+    def __init__(self, folder: Path, *options: str) -> None:
+        super().__init__(folder)
+        self._command = [str(BINARY), "serve", str(folder), *options]
+        self._process: subprocess.Popen[str] | None = None
+        self.address = "127.0.0.1:0"
+
+    def version(self) -> str:
+        return subprocess.check_output([BINARY, "--version"], text=True).strip()
+
+    def start(self) -> None:
+        command = [*self._command, "--listen", self.address, "--parent", str(os.getpid())]
+        self._process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        assert self._process.stdout is not None
+        line = self._process.stdout.readline()
+        if not line.startswith("ready "):
+            raise RuntimeError("kestrelfs serve did not start")
+        self.address = line.split("//")[1].strip()
+
+    def stop(self) -> None:
+        if self._process is not None:
+            self._process.terminate()
+            self._process.communicate()
+            self._process = None
+
+    @contextlib.contextmanager
+    def client(self, name: str) -> Iterator[str]:
+        yield f"kestrelfs:{self.address}"
+
+    def drop_caches(self) -> None:
+        # The kernel keeps pages that are mapped, as LMDB's are.
+        self.stop()
+        self.start()
+
+    def pids(self) -> list[int]:
+        return [] if self._process is None else [self._process.pid]
+
+    def counters(self, name: str) -> list[int]:
+        """One field of `status`, for each MNode."""
+        command: list[Any] = [BINARY, "status", "--json", "--addr", self.address]
+        return [node[name] for node in json.loads(subprocess.check_output(command))["mnodes"]]
+
+    def anonymous_memory(self) -> int:
+        status = Path(f"/proc/{self.pids()[0]}/status").read_text()
+        return int(status.split("RssAnon:")[1].split()[0]) * 1024
+
+
+class LocalDisk(System):
+    """The folder's own file system, directly or through the TCP loop."""
+
+    clients = ("posix", "tcp")
+    durability = "Names reach the disk within seconds; fsync syncs the file's data and inode."
+
+    def version(self) -> str:
+        command: list[Any] = ["findmnt", "-n", "-o", "FSTYPE", "-T", self.folder]
+        return f"{subprocess.check_output(command, text=True).split()[-1]}, Linux {os.uname()[2]}"
+
+    def start(self) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    def stop(self) -> None:
+        """It has no process."""
+
+    @contextlib.contextmanager
+    def client(self, name: str) -> Iterator[str]:
+        (self.folder / name).mkdir(exist_ok=True)
+        yield f"{name}:{self.folder / name}"
+
+    def pids(self) -> list[int]:
+        return []

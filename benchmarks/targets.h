@@ -1,0 +1,23 @@
+// The targets beside LibFS.
+#ifndef KESTRELFS_BENCHMARKS_TARGETS_H_
+#define KESTRELFS_BENCHMARKS_TARGETS_H_
+
+#include <memory>
+#include <string>
+
+#include "cli/bench/target.h"
+
+namespace kestrelfs::benchmarks {
+
+// Paths are below a local folder, such as a mount.
+std::unique_ptr<bench::Target> MakePosixTarget(std::string folder);
+
+absl::StatusOr<std::unique_ptr<bench::Target>> MakeCephTarget(const std::string& configuration);
+
+// Writes and reads only. All files must have one size; they are packed into `packed_file`.
+absl::StatusOr<std::unique_ptr<bench::Target>> MakeTcpTarget(const std::string& packed_file,
+                                                             size_t file_bytes);
+
+}  // namespace kestrelfs::benchmarks
+
+#endif  // KESTRELFS_BENCHMARKS_TARGETS_H_

@@ -1,0 +1,70 @@
+// What the workloads share.
+#ifndef KESTRELFS_CLI_BENCH_WORKERS_H_
+#define KESTRELFS_CLI_BENCH_WORKERS_H_
+
+#include <algorithm>
+#include <atomic>
+#include <numeric>
+#include <thread>
+#include <vector>
+
+#include "cli/bench/workloads.h"
+#include "common/status.h"
+
+namespace kestrelfs::bench {
+
+inline double SecondsSince(Instant start) {
+  return std::chrono::duration<double>(Now() - start).count();
+}
+
+// Runs `work` on several threads, and returns the first failure.
+inline absl::Status OnThreads(size_t count, absl::FunctionRef<absl::Status(size_t thread)> work) {
+  std::vector<absl::Status> statuses(count);
+  std::vector<std::thread> threads;
+  for (size_t i = 0; i < count; ++i) threads.emplace_back([&, i] { statuses[i] = work(i); });
+  for (std::thread& thread : threads) thread.join();
+  return FirstFailure(statuses);
+}
+
+// A stride of about 0.618 of the range scatters neighbours, and takes no memory.
+inline uint64_t StrideOf(const Phase& phase) {
+  uint64_t stride = phase.shuffle ? phase.count * 618 / 1000 : 1;
+  while (std::gcd(stride, phase.count) != 1) ++stride;
+  return stride;
+}
+
+// Hands out the phase's files to its threads, a batch at a time.
+class Dealer {
+ public:
+  Dealer(const FileSet& files, const Phase& phase)
+      : files_(files), phase_(phase), stride_(StrideOf(phase)) {}
+
+  // Returns false when there are no more, unless `wrap` starts another epoch.
+  bool Deal(std::vector<Item>& items, bool wrap = false) {
+    const uint64_t begin = next_.fetch_add(phase_.batch);
+    if (!wrap && begin >= phase_.count) return false;
+    items.resize(wrap ? phase_.batch : std::min<uint64_t>(phase_.batch, phase_.count - begin));
+    for (size_t i = 0; i < items.size(); ++i) {
+      files_.Describe(phase_.first + (begin + i) % phase_.count * stride_ % phase_.count, items[i]);
+    }
+    return true;
+  }
+
+  uint64_t dealt() const { return std::min<uint64_t>(next_, phase_.count); }
+
+ private:
+  const FileSet& files_;
+  const Phase& phase_;
+  const uint64_t stride_;
+  std::atomic<uint64_t> next_ = 0;
+};
+
+inline absl::Status ReadChecked(Target& target, Target::Items items, const Phase& phase) {
+  return target.Read(items, [&](const Item& item, std::string_view found) {
+    return FileSet::Check(item, found, phase.check_every_byte);
+  });
+}
+
+}  // namespace kestrelfs::bench
+
+#endif  // KESTRELFS_CLI_BENCH_WORKERS_H_

@@ -1,0 +1,68 @@
+// Each workload is one timed phase on a target.
+#ifndef KESTRELFS_CLI_BENCH_WORKLOADS_H_
+#define KESTRELFS_CLI_BENCH_WORKLOADS_H_
+
+#include <cstdint>
+
+#include "absl/status/statusor.h"
+#include "cli/bench/file_set.h"
+#include "cli/bench/target.h"
+#include "common/time.h"
+
+namespace kestrelfs::bench {
+
+struct Phase {
+  // The files to work on. Workers take them in turn, so a phase that ends early has done the first.
+  uint64_t first = 0;
+  uint64_t count = 0;
+  // It ends early after this long, once each worker has finished what it had begun.
+  Duration limit = std::chrono::hours(1);
+
+  size_t threads = 1;
+  size_t batch = 1;
+  bool shuffle = false;
+  bool check_every_byte = false;
+};
+
+struct Measurement {
+  uint64_t count = 0;
+  double seconds = 0;
+
+  double rate() const { return static_cast<double>(count) / seconds; }
+};
+
+using Workload = absl::StatusOr<Measurement> (*)(Target&, const FileSet&, const Phase&);
+
+// Makes the set's directories.
+absl::StatusOr<Measurement> Prepare(Target& target, const FileSet& files, const Phase& phase);
+
+absl::StatusOr<Measurement> WriteFiles(Target& target, const FileSet& files, const Phase& phase);
+absl::StatusOr<Measurement> ReadFiles(Target& target, const FileSet& files, const Phase& phase);
+absl::StatusOr<Measurement> StatFiles(Target& target, const FileSet& files, const Phase& phase);
+absl::StatusOr<Measurement> UnlinkFiles(Target& target, const FileSet& files, const Phase& phase);
+// Within their directories.
+absl::StatusOr<Measurement> RenameFiles(Target& target, const FileSet& files, const Phase& phase);
+
+// These put directories where the set would have its files.
+absl::StatusOr<Measurement> MakeDirectories(Target& target, const FileSet& files,
+                                            const Phase& phase);
+absl::StatusOr<Measurement> RemoveDirectories(Target& target, const FileSet& files,
+                                              const Phase& phase);
+
+// Lists each directory of a tree, reads its files, and writes a label of 1 KiB for each into a new
+// directory beside the tree.
+absl::StatusOr<Measurement> LabelFiles(Target& target, const FileSet& files, const Phase& phase);
+
+// One file, whose successive pieces are the contents of the set's files. They count pieces.
+absl::StatusOr<Measurement> WriteStream(Target& target, const FileSet& files, const Phase& phase);
+absl::StatusOr<Measurement> ReadStream(Target& target, const FileSet& files, const Phase& phase);
+
+// Feeds simulated accelerators for the phase's time limit, and returns the share of it that the
+// least busy one spent computing. Each takes 64 files for a step of 70 ms, and two steps' worth may
+// be read ahead.
+absl::StatusOr<double> Train(Target& target, const FileSet& files, const Phase& phase,
+                             size_t accelerators);
+
+}  // namespace kestrelfs::bench
+
+#endif  // KESTRELFS_CLI_BENCH_WORKLOADS_H_
