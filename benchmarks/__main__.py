@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -21,7 +22,6 @@ from benchmarks.systems.local import KestrelFS, LocalDisk
 from benchmarks.systems.moosefs import MooseFS
 
 PEERS: dict[str, type[System]] = {"cephfs": Ceph, "juicefs": JuiceFS, "moosefs": MooseFS}
-# Cold reads follow all that needs the data sets warm.
 COMPARISONS = {
     "reads": Comparison.reads,
     "small-directories": Comparison.small_directories,
@@ -31,6 +31,14 @@ COMPARISONS = {
     "metadata": Comparison.metadata,
     "large-file": Comparison.large_file,
 }
+# Each group gets new file systems, which bounds the disk space, and keeps one's background work out
+# of the next. Cold reads follow all that needs the data sets warm.
+GROUPS = [
+    ["reads", "small-directories", "training", "cold"],
+    ["writes"],
+    ["metadata"],
+    ["large-file"],
+]
 STUDIES = {
     "python": loaders.python_loaders,
     "listing": scaling.listing,
@@ -75,9 +83,8 @@ def compare(folder: Path, plan: Plan, parts: list[str], peers: list[str], result
             stack.callback(system.stop)
             system.start()
         comparison = Comparison(entrants, plan, results)
-        for name, run in COMPARISONS.items():
-            if name in parts:
-                run(comparison)
+        for name in parts:
+            COMPARISONS[name](comparison)
         return "\n".join(f"- {type(s).__name__} ({s.version()}): {s.durability}" for s in systems)
 
 
@@ -87,6 +94,9 @@ def main() -> None:
     comparing = any(name in arguments.only for name in COMPARISONS)
     if comparing and os.geteuid() != 0:
         sys.exit("mounting the peers and dropping caches needs root")
+    free_gib = shutil.disk_usage(arguments.folder or tempfile.gettempdir()).free >> 30
+    if free_gib < plan.disk_gib:
+        sys.exit(f"this needs {plan.disk_gib} GiB of free disk, not {free_gib}; see --folder")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the peers are stopped.
     if "google" in arguments.only:
         subprocess.run([BUILT / "read_many"], check=True)
@@ -99,9 +109,10 @@ def main() -> None:
         return tempfile.TemporaryDirectory(prefix="kestrelfs-bench-", dir=arguments.folder)
 
     try:
-        if comparing:
-            with scratch() as folder:
-                systems = compare(Path(folder), plan, arguments.only, arguments.peers, results)
+        for group in [list(COMPARISONS)] if plan.quick else GROUPS:
+            if parts := [name for name in group if name in arguments.only]:
+                with scratch() as folder:
+                    systems = compare(Path(folder), plan, parts, arguments.peers, results)
         for name, study in STUDIES.items():
             if name in arguments.only:
                 with scratch() as folder:

@@ -24,18 +24,21 @@ class Comparison:
         self._single = [entrant for entrant in self._named if not entrant.batched]
         self._plan = plan
         self._results = results
-        self._filled: set[tuple[object, ...]] = set()
+        self._filled: set[int | str] = set()
 
     def _data_set(self, size: int, per_directory: int = 100) -> Settings:
         """Makes the set once on each system, and reads every byte of it back, which warms it."""
-        files = self._plan.files // (20 if size >= MIB else 1)
+        # All the systems' copies must fit the page cache together.
+        files = min(self._plan.files, self._plan.files * 56 * KIB // size)
         files -= files % per_directory
         settings = tree(f"/set-{size}-{per_directory}", files, size, per_directory)
-        for entrant in self._everyone:
-            key = (entrant.system, entrant.client == "tcp", settings["root"])
-            if key not in self._filled:
-                self._filled.add(key)
+        if settings["root"] not in self._filled:
+            self._filled.add(settings["root"])
+            # One way in for each copy: the first that is listed.
+            owners = {(e.system, e.client == "tcp"): e for e in self._everyone[::-1]}.values()
+            for entrant in owners:
                 entrant.fill(settings)
+            for entrant in owners:
                 entrant.run(settings, work="read", every_byte=1)
         return settings
 

@@ -18,6 +18,7 @@ class Plan:
     files: int  # Of a data set that is read.
     large_mib: int
     tree_files: int  # Of the tree that is listed. The scale test has half, and five times, as many.
+    disk_gib: int  # Some peers hang on a full disk.
     quick: bool = False
 
     def turns(self, entrants: Sequence[_T]) -> Iterator[tuple[int, _T]]:
@@ -28,8 +29,18 @@ class Plan:
                 yield repetition, entrant
 
 
-FULL = Plan(repetitions=3, limit_ms=1500, files=20_000, large_mib=2048, tree_files=1_000_000)
-QUICK = Plan(repetitions=1, limit_ms=400, files=2000, large_mib=128, tree_files=20_000, quick=True)
+FULL = Plan(
+    repetitions=3, limit_ms=1500, files=20_000, large_mib=2048, tree_files=1_000_000, disk_gib=45
+)
+QUICK = Plan(
+    repetitions=1,
+    limit_ms=400,
+    files=2000,
+    large_mib=128,
+    tree_files=20_000,
+    disk_gib=8,
+    quick=True,
+)
 
 
 def record(results: Results, row: str, column: str, value: float) -> None:
