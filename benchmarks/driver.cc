@@ -107,7 +107,9 @@ absl::StatusOr<std::string> Drive(Settings settings) {
   std::unique_ptr<Client> client;
   std::unique_ptr<bench::Target> target;
   if (kind == "kestrelfs") {
-    KFS_ASSIGN_OR_RETURN(client, Client::Connect(place, {.umask = 022}));
+    // As a libcephfs mount does, it keeps the user and the umask that it starts with.
+    const ClientOptions options{.credentials = Credentials{geteuid(), getegid()}, .umask = 022};
+    KFS_ASSIGN_OR_RETURN(client, Client::Connect(place, options));
     target = bench::MakeLibFsTarget(*client);
   } else if (kind == "posix") {
     target = MakePosixTarget(place);

@@ -115,6 +115,7 @@ absl::Status EmbeddedCluster::StartRoles(const Options& options, const Address& 
   KFS_ASSIGN_OR_RETURN(store_, store::DataNode::Start({home("store-0"), 0, any_port,
                                                        options.segment_bytes, options.faults}));
   coordinator.stores.push_back(store_->address());
+  std::map<uint32_t, rpc::Service*> services;
   for (uint32_t group = 0; group < mnodes; ++group) {
     KFS_ASSIGN_OR_RETURN(
         auto mnode,
@@ -122,8 +123,13 @@ absl::Status EmbeddedCluster::StartRoles(const Options& options, const Address& 
                               options.merging ? kMaxMergedMutations : 1, options.reclaim_delay,
                               options.faults}));
     coordinator.mnodes.push_back(mnode->address());
+    services[group] = &mnode->service();
     mnodes_.push_back(std::move(mnode));
   }
+  router_.emplace(std::move(services));
+  KFS_ASSIGN_OR_RETURN(shared_,
+                       rpc::Server::Start({any_port, rpc::kMNodeMethod, volume}, *router_));
+  coordinator.shared = shared_->address();
   KFS_ASSIGN_OR_RETURN(coordinator_, coord::Coordinator::Start(coordinator));
   // It goes on by itself, and what needs it waits, so a long one need not hold up the rest.
   if (!coordinator_->AwaitRecovery(std::chrono::seconds(30)))

@@ -10,6 +10,7 @@
 #include "absl/status/statusor.h"
 #include "common/local_file.h"
 #include "coord/coordinator.h"
+#include "rpc/router.h"
 #include "server/mnode.h"
 #include "store/data_node.h"
 
@@ -48,6 +49,8 @@ class EmbeddedCluster {
   const LocalFile lock_;
   std::unique_ptr<store::DataNode> store_;
   std::vector<std::unique_ptr<server::MNode>> mnodes_;
+  std::optional<rpc::Router> router_;
+  std::unique_ptr<rpc::Server> shared_;
   std::unique_ptr<coord::Coordinator> coordinator_;
 };
 

@@ -54,6 +54,8 @@ inline constexpr size_t kMaxMergedMutations = 8 * kKiB;
 inline constexpr size_t kMaxTransactionBytes = 64 * kMiB;
 inline constexpr size_t kMaxWaitingOps = 256 * kKiB;
 inline constexpr size_t kDefaultReplicaBytes = 256 * kMiB;
+inline constexpr size_t kPrefixCacheEntries = 4096;  // For each thread that walks paths.
+inline constexpr size_t kMaxPrefixBytes = 256;
 inline constexpr size_t kMaxHolds = 4 * kMiB;
 
 // The coordinator.

@@ -17,6 +17,11 @@ inline int64_t WallNanos() {
   return Duration(std::chrono::system_clock::now().time_since_epoch()).count();
 }
 
+inline timespec ToTimespec(Duration time) {
+  const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
+  return {seconds.count(), (time - seconds).count()};
+}
+
 // The pauses between tries: none at first, then doubling up to a cap.
 class Backoff {
  public:

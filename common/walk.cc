@@ -17,10 +17,8 @@ class Walker {
   Walker(const Caller& caller, Follow follow, DirectorySource& source, Walked& walked)
       : caller_(caller), follow_(follow), source_(source), walked_(walked) {}
 
-  absl::Status Run(std::string_view path) {
-    DirectorySource::Found root;
-    KFS_RETURN_IF_ERROR(source_.Find({}, root));
-    walked_.chain.assign({{{}, root.node}});
+  absl::Status Run(const Walked::Step& start, std::string_view path) {
+    walked_.chain.assign({start});
     walked_.trailing_slash = false;
     walked_.follows_link = false;
     KFS_RETURN_IF_ERROR(Walk(path, /*ends_walk=*/follow_ != Follow::kEnter));
@@ -96,7 +94,14 @@ bool Walked::PassesThrough(uint64_t directory_id) const {
 absl::Status WalkPath(std::string_view path, const Caller& caller, Follow follow,
                       DirectorySource& source, Walked& walked) {
   KFS_RETURN_IF_ERROR(CheckPath(path));
-  return Walker(caller, follow, source, walked).Run(path);
+  DirectorySource::Found root;
+  KFS_RETURN_IF_ERROR(source.Find({}, root));
+  return WalkOnFrom({{}, root.node}, path, caller, follow, source, walked);
+}
+
+absl::Status WalkOnFrom(const Walked::Step& start, std::string_view rest, const Caller& caller,
+                        Follow follow, DirectorySource& source, Walked& walked) {
+  return Walker(caller, follow, source, walked).Run(start, rest);
 }
 
 }  // namespace kestrelfs

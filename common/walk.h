@@ -64,6 +64,11 @@ struct Walked {
 absl::Status WalkPath(std::string_view path, const Caller& caller, Follow follow,
                       DirectorySource& source, Walked& walked);
 
+// Walks `rest` from `start`, where a walk of what precedes it has arrived. The chain then begins at
+// `start`, so `rest` must not hold "..", and the source must not know any symlink.
+absl::Status WalkOnFrom(const Walked::Step& start, std::string_view rest, const Caller& caller,
+                        Follow follow, DirectorySource& source, Walked& walked);
+
 }  // namespace kestrelfs
 
 #endif  // KESTRELFS_COMMON_WALK_H_

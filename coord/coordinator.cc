@@ -15,14 +15,13 @@ namespace {
 
 constexpr std::chrono::milliseconds kFenceInterval{500};
 
-absl::Status RunTransaction(State& state, const v1::Op& op, Instant deadline,
-                            absl::Status (*run)(Transaction&), v1::Result& result) {
+absl::Status RunTransaction(State& state, Transaction& txn, absl::Status (*run)(Transaction&)) {
+  const v1::Op& op = txn.op();
   auto replay = [&]() -> absl::StatusOr<bool> {
-    return op.has_id() ? state.journal->Replay(op.id(), result) : false;
+    return op.has_id() ? state.journal->Replay(op.id(), txn.result()) : false;
   };
   KFS_ASSIGN_OR_RETURN(bool answered, replay());
   if (answered) return absl::OkStatus();
-  Transaction txn(state, op, deadline, result);
   absl::Status status = run(txn);
   // It may have failed because a duplicate, ahead of it in the queue, succeeded.
   if (!status.ok()) {
@@ -31,15 +30,16 @@ absl::Status RunTransaction(State& state, const v1::Op& op, Instant deadline,
   return answered ? absl::OkStatus() : status;
 }
 
-absl::Status Dispatch(State& state, const v1::Op& op, Instant deadline, v1::Result& result) {
-  if (op.has_recall()) return state.journal->Recall(op.id(), result);
+absl::Status Dispatch(State& state, Transaction& txn, Instant deadline) {
+  const v1::Op& op = txn.op();
+  if (op.has_recall()) return state.journal->Recall(op.id(), txn.result());
   if (!op.has_rename() && !op.has_rmdir() && !op.has_set_attr() && !op.has_set_exception()) {
     return Error(ENOSYS, "the coordinator does not offer this operation");
   }
   if (!op.has_credentials()) return Error(EINVAL, "the operation needs credentials");
   if (op.has_set_exception()) return ops::SetException(state, op, deadline);
   const auto run = op.has_rename() ? ops::Rename : op.has_rmdir() ? ops::Rmdir : ops::SetAttr;
-  return RunTransaction(state, op, deadline, run, result);
+  return RunTransaction(state, txn, run);
 }
 
 class RunningCoordinator final : public Coordinator, private rpc::Service {
@@ -83,7 +83,11 @@ class RunningCoordinator final : public Coordinator, private rpc::Service {
     }
     map.clear_groups();
     map.clear_stores();
-    for (const std::string& address : options.mnodes) map.add_groups()->set_primary(address);
+    for (const std::string& address : options.mnodes) {
+      v1::ClusterMap::Group& group = *map.add_groups();
+      group.set_primary(address);
+      group.set_shared(options.shared);
+    }
     for (const std::string& address : options.stores) {
       v1::ClusterMap::Store& store = *map.add_stores();
       store.set_id(map.stores_size() - 1);
@@ -129,8 +133,9 @@ class RunningCoordinator final : public Coordinator, private rpc::Service {
 
   void Answer(const rpc::Incoming& incoming, const v1::Op& op) {
     v1::Result result;
-    const absl::Status status =
-        Dispatch(state_, op, rpc::DeadlineOf(op, incoming.received), result);
+    const Instant deadline = rpc::DeadlineOf(op, incoming.received);
+    Transaction txn(state_, op, deadline, result);
+    const absl::Status status = Dispatch(state_, txn, deadline);
     // Only an operation that has changed nothing, or is safe to repeat, ends this way.
     if (ErrorNumber(status) == ESHUTDOWN) result.set_advice(v1::Result::RETRY);
     incoming.stream->Add(op.tag(), status.ok() ? result : rpc::Failure(status, result.advice()));

@@ -22,6 +22,8 @@ class Coordinator {
     // Addresses, by group and by data node id.
     std::vector<std::string> mnodes;
     std::vector<std::string> stores;
+    // The address of an rpc::Router for all the MNodes, if there is one.
+    std::string shared;
     FaultHook faults;
   };
 

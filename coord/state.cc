@@ -3,16 +3,8 @@
 #include "common/log.h"
 #include "common/status.h"
 #include "common/strings.h"
-#include "rpc/round.h"
 
 namespace kestrelfs::coord {
-
-std::vector<rpc::ResultPtr> State::Send(const std::vector<Addressed>& ops, Instant deadline) {
-  const rpc::ViewPtr view = cluster.view();
-  rpc::Round round;
-  for (const Addressed& item : ops) round.Add(view->mnode(item.group), item.op);
-  return round.Run(deadline, &stop);
-}
 
 absl::Status State::Insist(std::vector<Addressed> ops,
                            const std::function<void(const rpc::ResultPtr&)>& take) {

@@ -10,16 +10,12 @@
 #include "common/fault_hook.h"
 #include "common/limits.h"
 #include "common/periodic.h"
+#include "coord/courier.h"
 #include "coord/journal.h"
 #include "coord/lock_table.h"
 #include "rpc/cluster.h"
 
 namespace kestrelfs::coord {
-
-struct Addressed {
-  uint32_t group;
-  v1::Op op;
-};
 
 // What the coordinator's operations share.
 struct State {
@@ -27,7 +23,9 @@ struct State {
       : journal(std::move(journal)), faults(std::move(faults)) {}
 
   // Sends each operation once, and returns the results in order.
-  std::vector<rpc::ResultPtr> Send(const std::vector<Addressed>& ops, Instant deadline);
+  std::vector<rpc::ResultPtr> Send(std::vector<Addressed> ops, Instant deadline) {
+    return courier.Send(std::move(ops), deadline, stop);
+  }
 
   // Sends each operation until it succeeds, and passes the results to `take`. Fails only if the
   // coordinator stops.
@@ -47,6 +45,7 @@ struct State {
   StopSignal stop;
   rpc::EventLoop loop;
   rpc::Cluster cluster{loop};
+  Courier courier{cluster};
   LockTable locks;
 
   // An entry is added only under a lock on its key, and erased under the exclusive one.

@@ -15,6 +15,11 @@ Transaction::Transaction(State& state, const v1::Op& op, Instant deadline, v1::R
       locker_(state, deadline) {}
 
 Transaction::~Transaction() {
+  if (decision_) {
+    // It has committed even if the coordinator stops now; the next one applies it.
+    ApplyDecision(state_, number_, *decision_).IgnoreError();
+    state_.faults.Reach("coord.applied");
+  }
   if (!may_abort_) return;
   std::vector<Addressed> unlocks;
   for (const auto& [group, step] : steps_) {
@@ -24,7 +29,7 @@ Transaction::~Transaction() {
     for (const v1::FinishOp::Change& change : step.changes())
       *finish.add_changes()->mutable_key() = change.key();
   }
-  state_.Send(unlocks, deadline_);  // What this misses, the next fence releases.
+  state_.Send(std::move(unlocks), deadline_);  // What this misses, the next fence releases.
   state_.journal->End(number_, /*decided=*/false);
 }
 
@@ -61,7 +66,7 @@ absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<con
     *steps_[group].add_changes()->mutable_key() = prepare.key();
   }
   state_.faults.Reach("coord.locked");
-  prepared_ = state_.Send(ops, deadline_);
+  prepared_ = state_.Send(std::move(ops), deadline_);
   state_.faults.Reach("coord.prepared");
   std::vector<const v1::Inode*> inodes;
   for (const rpc::ResultPtr& result : prepared_) {
@@ -115,9 +120,7 @@ absl::Status Transaction::Commit() {
   if (!decided.ok() || !*decided) return decided.status();
   may_abort_ = false;
   state_.faults.Reach("coord.decided");
-  // It has committed even if the coordinator stops now; the next one applies it.
-  ApplyDecision(state_, number_, decision).IgnoreError();
-  state_.faults.Reach("coord.applied");
+  decision_ = std::move(decision);
   return absl::OkStatus();
 }
 

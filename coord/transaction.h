@@ -19,7 +19,8 @@
 
 namespace kestrelfs::coord {
 
-// One operation's transaction. Destroying it before Commit aborts it.
+// One operation's transaction. Destroying it applies it on the MNodes if it has committed, and
+// aborts it if not.
 class Transaction {
  public:
   Transaction(State& state, const v1::Op& op, Instant deadline, v1::Result& result);
@@ -44,6 +45,8 @@ class Transaction {
   // What is to happen at a prepared key. On one MNode, changes apply in the order of Prepare.
   v1::FinishOp::Change& ChangeAt(KeyView key);
 
+  // Stores the decision. The caller may be answered now: until the MNodes have applied it, whatever
+  // would see the old state waits for their locks.
   absl::Status Commit();
 
   // Fails with the advice that the operation may be sent again.
@@ -62,6 +65,7 @@ class Transaction {
   bool may_abort_ = false;
   std::vector<rpc::ResultPtr> prepared_;
   std::map<uint32_t, v1::FinishOp> steps_;
+  std::optional<v1::Decision> decision_;
 };
 
 // Applies a stored decision on every MNode, and ends its transaction.

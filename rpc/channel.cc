@@ -22,6 +22,7 @@ namespace {
 constexpr std::chrono::milliseconds kSweepInterval{20};
 // A connection that is silent this long, while calls time out on it, is replaced.
 constexpr std::chrono::seconds kSilenceLimit{5};
+constexpr size_t kMaxSharedOps = 32;
 constexpr size_t kDelivered = SIZE_MAX;
 
 // Operations of one Send that fit one message. A tag is the parcel's id and a position in it.
@@ -51,9 +52,10 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
     header_ = header.SerializeAsString();
   }
 
-  void Send(std::span<const IndexedOp> ops, const std::shared_ptr<ResultSink>& sink,
-            Instant deadline) {
+  void Encode(std::span<const IndexedOp> ops, const std::shared_ptr<ResultSink>& sink,
+              Instant deadline, std::optional<uint32_t> group) {
     std::string tail;
+    if (group && !target_.group) AppendVarintField(v1::Op::kGroupFieldNumber, *group, tail);
     const auto left = std::chrono::ceil<std::chrono::milliseconds>(deadline - Now());
     AppendVarintField(v1::Op::kTimeoutMsFieldNumber, std::max<int64_t>(left.count(), 1), tail);
     const size_t shared_tail = tail.size();
@@ -69,7 +71,13 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
         ops = ops.subspan(1);
       }
       Enqueue(std::move(parcel));
+      if (!ops.empty()) Flush();
     }
+  }
+
+  void Flush() {
+    if (wake_posted_.exchange(true)) return;
+    boost::asio::post(context_, [core = shared_from_this()] { core->Wake(); });
   }
 
   void Close() {
@@ -94,18 +102,15 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
     }
     queued_bytes_ += parcel.bytes.size();
     queue_.push_back(std::move(parcel));
-    if (std::exchange(wake_posted_, true)) return;
-    lock.unlock();
-    boost::asio::post(context_, [core = shared_from_this()] { core->Wake(); });
   }
 
   // The rest runs on the loop's thread.
 
   void Wake() {
     ArmSweep();
+    wake_posted_ = false;
     {
       const std::lock_guard lock(mutex_);
-      wake_posted_ = false;
       if (queue_.empty()) return;
     }
     if (call_ == nullptr) {
@@ -215,10 +220,11 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
   std::atomic<size_t> unanswered_ = 0;
   std::atomic<uint64_t> map_version_ = 0;
 
-  std::mutex mutex_;  // Guards the next three.
+  std::atomic<bool> wake_posted_ = false;
+
+  std::mutex mutex_;  // Guards the next two.
   std::deque<Parcel> queue_;
   size_t queued_bytes_ = 0;
-  bool wake_posted_ = false;
 
   std::shared_ptr<GrpcCall> call_;
   absl::flat_hash_map<uint64_t, Parcel> sent_;
@@ -228,13 +234,31 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
 };
 
 Channel::Channel(EventLoop& loop, Target target, size_t max_ops)
-    : core_(std::make_shared<Core>(loop.context(), std::move(target), max_ops)) {}
+    : group_(target.group),
+      core_(std::make_shared<Core>(loop.context(), std::move(target), max_ops)) {}
+
+Channel::Channel(EventLoop& loop, Target target, std::shared_ptr<Channel> shared)
+    : Channel(loop, std::move(target)) {
+  shared_ = std::move(shared);
+}
+
+Channel::Core& Channel::CoreFor(size_t ops) const {
+  return shared_ != nullptr && ops <= kMaxSharedOps ? *shared_->core_ : *core_;
+}
 
 Channel::~Channel() { core_->Close(); }
 
 void Channel::Send(std::span<const IndexedOp> ops, const std::shared_ptr<ResultSink>& sink,
                    Instant deadline) {
-  core_->Send(ops, sink, deadline);
+  Core& core = CoreFor(ops.size());
+  core.Encode(ops, sink, deadline, group_);
+  core.Flush();
+}
+
+void Channel::SendTogether(std::span<const TimedOp> ops, const std::shared_ptr<ResultSink>& sink) {
+  for (const auto& [channel, op, deadline] : ops)
+    channel->CoreFor(1).Encode({&op, 1}, sink, deadline, channel->group_);
+  for (const TimedOp& timed : ops) timed.channel->CoreFor(1).Flush();
 }
 
 void Channel::Notify(const v1::Op& op, Instant deadline) {
@@ -244,6 +268,8 @@ void Channel::Notify(const v1::Op& op, Instant deadline) {
 
 const std::string& Channel::address() const { return core_->address(); }
 
-uint64_t Channel::map_version() const { return core_->map_version(); }
+uint64_t Channel::map_version() const {
+  return std::max(core_->map_version(), CoreFor(1).map_version());
+}
 
 }  // namespace kestrelfs::rpc

@@ -47,6 +47,9 @@ class Channel {
   // `loop` must outlive the channel. Once it stops, nothing more is delivered. Past `max_ops`
   // unanswered operations, it refuses more with EBUSY.
   Channel(EventLoop& loop, Target target, size_t max_ops = kMaxChannelOps);
+  // Small sends go through `shared`, a channel to an rpc::Router in front of the same MNode. Large
+  // ones keep to their own stream, where they neither delay those nor queue for one thread.
+  Channel(EventLoop& loop, Target target, std::shared_ptr<Channel> shared);
   Channel(const Channel&) = delete;
   Channel& operator=(const Channel&) = delete;
   // Fails what is in flight.
@@ -55,6 +58,14 @@ class Channel {
   // Encodes the operations before it returns, with tags and timeouts of its own.
   void Send(std::span<const IndexedOp> ops, const std::shared_ptr<ResultSink>& sink,
             Instant deadline);
+
+  struct TimedOp {
+    Channel* channel;
+    IndexedOp op;
+    Instant deadline;
+  };
+  // The same for operations with deadlines of their own, in as few messages as can be.
+  static void SendTogether(std::span<const TimedOp> ops, const std::shared_ptr<ResultSink>& sink);
 
   // Sends an operation whose result does not matter.
   void Notify(const v1::Op& op, Instant deadline);
@@ -66,7 +77,11 @@ class Channel {
 
  private:
   class Core;
-  std::shared_ptr<Core> core_;
+  Core& CoreFor(size_t ops) const;
+
+  const std::optional<uint32_t> group_;
+  const std::shared_ptr<Core> core_;
+  std::shared_ptr<Channel> shared_;
 };
 
 }  // namespace kestrelfs::rpc

@@ -43,6 +43,26 @@ ViewPtr Cluster::view() const {
   return view_;
 }
 
+void Cluster::AddLink(uint32_t group, ClusterView& view) const {
+  const v1::ClusterMap::Group& place = view.map().groups(static_cast<int>(group));
+  const uint64_t volume = view.map().volume();
+  std::shared_ptr<Channel>& shared = view.shared_[place.shared()];
+  if (view_ != nullptr && group < view_->groups()) {
+    const v1::ClusterMap::Group& before = view_->map().groups(static_cast<int>(group));
+    if (before.primary() == place.primary() && before.shared() == place.shared()) {
+      shared = view_->shared_.at(place.shared());
+      return view.links_.push_back(view_->links_[group]);
+    }
+  }
+  if (shared == nullptr && !place.shared().empty())
+    shared =
+        std::make_shared<Channel>(loop_, Channel::Target{place.shared(), kMNodeMethod, volume});
+  const Channel::Target target{place.primary(), kMNodeMethod, volume, group};
+  view.links_.push_back({max_ops_ ? std::make_shared<Channel>(loop_, target, *max_ops_)
+                                  : std::make_shared<Channel>(loop_, target, shared),
+                         std::make_shared<Channel>(loop_, target)});
+}
+
 absl::Status Cluster::Adopt(const v1::ClusterMap& map) {
   KFS_RETURN_IF_ERROR(CheckMap(map));
   const std::lock_guard lock(mutex_);
@@ -51,17 +71,7 @@ absl::Status Cluster::Adopt(const v1::ClusterMap& map) {
     if (map.version() <= view_->map().version()) return absl::OkStatus();
   }
   std::shared_ptr<ClusterView> view(new ClusterView(map));
-  for (uint32_t group = 0; group < view->groups(); ++group) {
-    const Channel::Target target{map.groups(static_cast<int>(group)).primary(), kMNodeMethod,
-                                 map.volume(), group};
-    if (view_ != nullptr && group < view_->groups() &&
-        view_->mnode(group).address() == target.address) {
-      view->links_.push_back(view_->links_[group]);
-    } else {
-      view->links_.push_back({std::make_shared<Channel>(loop_, target, max_ops_),
-                              std::make_shared<Channel>(loop_, target)});
-    }
-  }
+  for (uint32_t group = 0; group < view->groups(); ++group) AddLink(group, *view);
   view_ = std::move(view);
   return absl::OkStatus();
 }

@@ -41,6 +41,7 @@ class ClusterView {
   const v1::ClusterMap map_;
   Placement placement_;
   std::vector<Link> links_;
+  std::map<std::string, std::shared_ptr<Channel>> shared_;  // By address.
 };
 
 using ViewPtr = std::shared_ptr<const ClusterView>;
@@ -50,8 +51,9 @@ absl::Status CheckMap(const v1::ClusterMap& map);
 // The newest map that its owner has seen. Thread-safe.
 class Cluster {
  public:
-  // `max_ops` bounds the unanswered operations of each ClusterView::mnode.
-  explicit Cluster(EventLoop& loop, size_t max_ops = kMaxChannelOps)
+  // With `max_ops`, each ClusterView::mnode has a stream of its own, on which no more operations
+  // than that are unanswered.
+  explicit Cluster(EventLoop& loop, std::optional<size_t> max_ops = std::nullopt)
       : loop_(loop), max_ops_(max_ops) {}
 
   // Null before the first map.
@@ -62,8 +64,10 @@ class Cluster {
   absl::Status Adopt(const v1::ClusterMap& map);
 
  private:
+  void AddLink(uint32_t group, ClusterView& view) const;
+
   EventLoop& loop_;
-  const size_t max_ops_;
+  const std::optional<size_t> max_ops_;
   mutable std::mutex mutex_;
   ViewPtr view_;
 };

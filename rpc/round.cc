@@ -1,49 +1,36 @@
 #include "rpc/round.h"
 
 #include <algorithm>
-#include <atomic>
-#include <condition_variable>
-#include <mutex>
 
 #include "common/status.h"
 
 namespace kestrelfs::rpc {
 
-namespace {
+Collector::Collector(size_t size) : results_(size), missing_(size) {
+  sem_init(&done_, 0, size == 0 ? 1 : 0);
+}
 
-class Collector : public ResultSink {
- public:
-  explicit Collector(size_t size) : results_(size), missing_(size) {}
+Collector::~Collector() { sem_destroy(&done_); }
 
-  void Deliver(size_t index, ResultPtr result) override {
-    results_[index] = std::move(result);
-    if (--missing_ > 0) return;
-    // Passing through the mutex keeps the notification from slipping in before the wait.
-    { const std::lock_guard lock(mutex_); }
-    done_.notify_one();
-  }
+void Collector::Deliver(size_t index, ResultPtr result) {
+  results_[index] = std::move(result);
+  if (--missing_ == 0) sem_post(&done_);
+}
 
-  std::vector<ResultPtr> Wait(const StopSignal* stop) {
-    auto complete = [this] { return missing_ == 0; };
-    std::unique_lock lock(mutex_);
-    if (stop == nullptr) done_.wait(lock, complete);
-    while (stop != nullptr && !done_.wait_for(lock, std::chrono::milliseconds(50), complete)) {
-      if (stop->stopped()) {
-        return {results_.size(),
-                SharedFailure(Error(ESHUTDOWN, "the server is stopping"), v1::Result::UNSURE)};
-      }
+std::vector<ResultPtr> Collector::Wait(const StopSignal* stop) {
+  auto pause = [&] {
+    if (stop == nullptr) return sem_wait(&done_);
+    const timespec limit = ToTimespec((Now() + std::chrono::milliseconds(50)).time_since_epoch());
+    return sem_clockwait(&done_, CLOCK_MONOTONIC, &limit);
+  };
+  while (pause() != 0) {
+    if (stop != nullptr && stop->stopped()) {
+      return {results_.size(),
+              SharedFailure(Error(ESHUTDOWN, "the server is stopping"), v1::Result::UNSURE)};
     }
-    return std::move(results_);
   }
-
- private:
-  std::vector<ResultPtr> results_;
-  std::atomic<size_t> missing_;
-  std::mutex mutex_;
-  std::condition_variable done_;
-};
-
-}  // namespace
+  return std::move(results_);
+}
 
 void Round::Add(Channel& channel, const v1::Op& op) {
   auto found = std::find_if(by_channel_.begin(), by_channel_.end(),

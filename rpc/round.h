@@ -1,6 +1,9 @@
 #ifndef KESTRELFS_RPC_ROUND_H_
 #define KESTRELFS_RPC_ROUND_H_
 
+#include <semaphore.h>
+
+#include <atomic>
 #include <memory>
 #include <utility>
 #include <vector>
@@ -9,6 +12,25 @@
 #include "rpc/channel.h"
 
 namespace kestrelfs::rpc {
+
+// Gathers `size` results for one thread that waits for them.
+class Collector : public ResultSink {
+ public:
+  explicit Collector(size_t size);
+  Collector(const Collector&) = delete;
+  Collector& operator=(const Collector&) = delete;
+  ~Collector() override;
+
+  void Deliver(size_t index, ResultPtr result) override;
+
+  // If `stop` is raised first, the results are all UNSURE.
+  std::vector<ResultPtr> Wait(const StopSignal* stop);
+
+ private:
+  std::vector<ResultPtr> results_;
+  std::atomic<size_t> missing_;
+  sem_t done_;  // A condition variable would cost each wait a further system call.
+};
 
 // Sends operations to any number of servers at once, and waits for all the results.
 class Round {

@@ -31,6 +31,8 @@ class ReplyStream {
 
 struct Incoming {
   std::shared_ptr<const v1::Request> request;
+  // Those of the request's operations that are for this service.
+  std::vector<const v1::Op*> ops;
   std::shared_ptr<ReplyStream> stream;
   Instant received;
 };

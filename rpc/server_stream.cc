@@ -53,7 +53,9 @@ std::shared_ptr<const Incoming> ServerStream::TakeIncoming() {
   }
   input_.Clear();
   request_bytes_ += bytes.size();
-  return {new Incoming{std::move(request), shared_from_this(), Now()},
+  std::vector<const v1::Op*> ops;
+  if (request != nullptr) ops.assign(request->ops().pointer_begin(), request->ops().pointer_end());
+  return {new Incoming{std::move(request), std::move(ops), shared_from_this(), Now()},
           [this, size = bytes.size()](const Incoming* incoming) {
             if (request_bytes_.fetch_sub(size) >= kMaxStreamRequestBytes) Flush();
             delete incoming;

@@ -87,12 +87,12 @@ absl::Status Executor::Adopt(const v1::ClusterMap& map) {
 
 void Executor::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
   std::vector<Task> tasks;
-  tasks.reserve(incoming->request->ops_size());
+  tasks.reserve(incoming->ops.size());
   uint64_t counted = 0;
-  for (const v1::Op& op : incoming->request->ops()) {
-    for (const v1::Key& key : op.invalidate().keys()) replica_.Invalidate(rpc::ViewOf(key));
-    counted += SpecOf(op).kind == OpSpec::Class::kHousekeeping ? 0 : 1;
-    tasks.push_back({.incoming = incoming, .op = &op});
+  for (const v1::Op* op : incoming->ops) {
+    for (const v1::Key& key : op->invalidate().keys()) replica_.Invalidate(rpc::ViewOf(key));
+    counted += SpecOf(*op).kind == OpSpec::Class::kHousekeeping ? 0 : 1;
+    tasks.push_back({.incoming = incoming, .op = op});
   }
   node_.ops += counted;
   node_.messages += counted > 0 ? 1 : 0;

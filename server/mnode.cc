@@ -34,6 +34,7 @@ class RunningMNode final : public MNode {
   }
 
   std::string address() const override { return server_->address(); }
+  rpc::Service& service() override { return executor_; }
 
  private:
   const std::unique_ptr<kv::Database> database_;

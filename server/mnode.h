@@ -11,6 +11,7 @@
 #include "common/limits.h"
 #include "common/time.h"
 #include "kv/database.h"
+#include "rpc/server.h"
 
 namespace kestrelfs::server {
 
@@ -32,6 +33,8 @@ class MNode {
   virtual ~MNode() = default;
 
   virtual std::string address() const = 0;
+  // For an rpc::Router.
+  virtual rpc::Service& service() = 0;
 };
 
 }  // namespace kestrelfs::server

@@ -8,6 +8,17 @@
 
 namespace kestrelfs::server {
 
+namespace {
+
+bool HasDots(std::string_view path) {
+  for (; !LastName(path).empty(); path = ParentPath(path)) {
+    if (LastName(path) == "." || LastName(path) == "..") return true;
+  }
+  return false;
+}
+
+}  // namespace
+
 absl::Status OpContext::Need(Task::Need need) {
   task_.need = need;
   return absl::CancelledError();  // Never seen by a caller, and free to make.
@@ -113,12 +124,30 @@ absl::Status OpContext::Walk(Follow follow, Walked& walked) {
   const auto& links = op().forwarding().symlinks();
   if (links.size() > kMaxSymlinkHops + 1) return Error(ELOOP);
   for (const v1::Forwarding::Symlink& link : links) KFS_RETURN_IF_ERROR(CheckPath(link.target()));
-  return WalkPath(op().path(), caller_, follow, *this, walked);
+  const std::string_view path = op().path();
+  const std::string_view prefix =
+      links.empty() && task_.findings.empty() ? PrefixCache::PrefixOf(path) : std::string_view();
+  if (prefix.empty()) return WalkPath(path, caller_, follow, *this, walked);
+
+  KFS_RETURN_IF_ERROR(CheckPath(path));
+  PrefixCache& prefixes = run_.replica.prefixes();
+  std::optional<Walked::Step> start = prefixes.Find(prefix, caller_);
+  if (!start) {
+    KFS_RETURN_IF_ERROR(WalkPath(prefix, caller_, Follow::kEnter, *this, walked));
+    start = walked.chain.back();
+    // With a dot in it, a prefix passes through other directories than its chain's.
+    if (walked.chain.size() > 1 && !HasDots(prefix)) prefixes.Insert(prefix, walked.chain);
+  }
+  return WalkOnFrom(*start, path.substr(prefix.size()), caller_, follow, *this, walked);
 }
 
 absl::Status OpContext::AwaitLocksUnder(uint64_t directory) {
   if (!view().map().moving_names().empty()) return Need(Task::Need::kWait);
-  KFS_ASSIGN_OR_RETURN(const std::vector<uint64_t> holders, shard().LockHoldersUnder(directory));
+  return AwaitLocks(EncodeU64(directory));
+}
+
+absl::Status OpContext::AwaitLocks(std::string_view key_prefix) {
+  KFS_ASSIGN_OR_RETURN(const std::vector<uint64_t> holders, shard().LockHolders(key_prefix));
   if (holders.empty()) return absl::OkStatus();
   const auto [oldest, newest] = std::minmax_element(holders.begin(), holders.end());
   if (!task_.last_awaited_transaction) task_.last_awaited_transaction = *newest;

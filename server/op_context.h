@@ -31,7 +31,7 @@ struct Run {
 
 // What a path or a handle leads to. If it exists, its inode is OpContext::inode().
 struct Target {
-  Walked walked;  // For a handle, only `key` is set.
+  Walked walked;  // Its chain may lack the upper levels. For a handle, only `key` is set.
   bool exists = false;
 
   KeyView key() const { return walked.key; }
@@ -70,6 +70,8 @@ class OpContext : private DirectorySource {
   // Waits for the transactions that had locked names in `directory` when the task first got here,
   // but for no later ones, so that a stream of renames cannot starve it.
   absl::Status AwaitLocksUnder(uint64_t directory);
+  // The same for the encoded keys that start with `key_prefix`.
+  absl::Status AwaitLocks(std::string_view key_prefix);
 
   // Fails with advice for the caller.
   absl::Status Advise(v1::Result::Advice advice, const absl::Status& cause);

@@ -49,6 +49,26 @@ class Replica::Sink : public rpc::ResultSink {
   Answers answers_;
 };
 
+Replica::Guard::Guard(Replica& replica)
+    : lock_(&replica.mutex_), replica_(replica), view_(replica.view()) {}
+
+Replica::Guard::~Guard() {
+  if (prefixes_ == nullptr) return;
+  const std::lock_guard lock(replica_.prefixes_mutex_);
+  replica_.idle_prefixes_.push_back(std::move(prefixes_));
+}
+
+PrefixCache& Replica::Guard::prefixes() const {
+  if (prefixes_ != nullptr) return *prefixes_;
+  const std::lock_guard lock(replica_.prefixes_mutex_);
+  std::vector<std::unique_ptr<PrefixCache>>& idle = replica_.idle_prefixes_;
+  if (idle.empty()) idle.push_back(std::make_unique<PrefixCache>());
+  prefixes_ = std::move(idle.back());
+  idle.pop_back();
+  prefixes_->SetEpoch(replica_.epoch_);
+  return *prefixes_;
+}
+
 Replica::Replica(rpc::EventLoop& loop, size_t budget_bytes, std::atomic<uint64_t>& fetches,
                  Resume resume)
     : resume_(std::move(resume)),
@@ -127,6 +147,7 @@ void Replica::Invalidate(KeyView key) {
   const absl::WriterMutexLock cache_lock(&mutex_);
   const std::lock_guard lock(lookups_mutex_);
   cache_.Erase(key);
+  ++epoch_;
   const auto running = lookups_.find(key.Encode());
   if (running != lookups_.end()) running->second.overtaken = true;
 }

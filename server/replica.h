@@ -21,6 +21,7 @@
 #include "absl/synchronization/mutex.h"
 #include "common/directory_cache.h"
 #include "rpc/cluster.h"
+#include "server/prefix_cache.h"
 #include "server/task.h"
 
 namespace kestrelfs::server {
@@ -32,18 +33,22 @@ class Replica {
   // One shared lock over every directory that a run of operations resolves through.
   class Guard {
    public:
-    explicit Guard(Replica& replica)
-        : lock_(&replica.mutex_), cache_(replica.cache_), view_(replica.view()) {}
+    explicit Guard(Replica& replica);
+    Guard(const Guard&) = delete;
+    Guard& operator=(const Guard&) = delete;
+    ~Guard();
 
-    std::optional<Node> Find(KeyView key) const { return cache_.Find(key); }
-    size_t size() const { return cache_.size(); }
+    std::optional<Node> Find(KeyView key) const { return replica_.cache_.Find(key); }
+    PrefixCache& prefixes() const;
+    size_t size() const { return replica_.cache_.size(); }
     // Null before the first map.
     const rpc::ClusterView* view() const { return view_.get(); }
 
    private:
     const absl::ReaderMutexLock lock_;
-    const DirectoryCache& cache_;
+    Replica& replica_;
     const rpc::ViewPtr view_;
+    mutable std::unique_ptr<PrefixCache> prefixes_;  // Borrowed on first use.
   };
 
   // `resume` gets the tasks whose lookups have come back. `fetches` counts lookups.
@@ -77,6 +82,10 @@ class Replica {
 
   absl::Mutex mutex_;
   DirectoryCache cache_;
+  uint64_t epoch_ = 1;  // Of the prefix caches. Every invalidation starts a new one.
+
+  std::mutex prefixes_mutex_;
+  std::vector<std::unique_ptr<PrefixCache>> idle_prefixes_;
 
   std::mutex lookups_mutex_;  // Taken after mutex_.
   absl::flat_hash_map<std::string, Lookup> lookups_;

@@ -224,12 +224,12 @@ absl::StatusOr<uint64_t> Shard::LockHolder(KeyView key) {
   return holder.value();
 }
 
-absl::StatusOr<std::vector<uint64_t>> Shard::LockHoldersUnder(uint64_t directory) {
+absl::StatusOr<std::vector<uint64_t>> Shard::LockHolders(std::string_view prefix) {
   std::vector<uint64_t> holders;
   if (!may_have_locks_) return holders;
   absl::Status status;
-  txn_.Scan(kLocks, EncodeU64(directory), [&](std::string_view key, std::string_view value) {
-    if (KeyView::Decode(key).parent != directory) return false;
+  txn_.Scan(kLocks, prefix, [&](std::string_view key, std::string_view value) {
+    if (!key.starts_with(prefix)) return false;
     v1::Counter holder;
     status = kv::ParseRecord(key, value, holder);
     holders.push_back(holder.value());

@@ -57,8 +57,8 @@ class Shard {
 
   // The transaction that has locked `key`, or 0.
   absl::StatusOr<uint64_t> LockHolder(KeyView key);
-  // The transactions that have locked names in `directory`.
-  absl::StatusOr<std::vector<uint64_t>> LockHoldersUnder(uint64_t directory);
+  // The transactions that have locked encoded keys that start with `prefix`.
+  absl::StatusOr<std::vector<uint64_t>> LockHolders(std::string_view prefix);
   void Lock(KeyView key, uint64_t transaction);
   void Unlock(KeyView key);
 

@@ -33,7 +33,7 @@ std::string RecordHeader(const BlobId& id, uint32_t size) {
 absl::Status Segments::Writable::WriteAt(std::string_view bytes, uint64_t offset) const {
   KFS_RETURN_IF_ERROR(file_.WriteAt(bytes, offset));
   // Only a hint: with this flag alone, a failure is still left for Sync to report.
-  if (bytes.size() >= kMiB / 2) {
+  if (bytes.size() >= 64 * kKiB) {
     sync_file_range(file_.fd(), static_cast<off_t>(offset), static_cast<off_t>(bytes.size()),
                     SYNC_FILE_RANGE_WRITE);
   }

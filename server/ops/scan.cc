@@ -72,6 +72,8 @@ absl::Status Scan(OpContext& context) {
   }
   if (scan.cursor().size() > 2 * sizeof(uint64_t) + kMaxNameBytes)
     return Error(EINVAL, "a bad cursor");
+  // A change that has been acknowledged may not have been applied here yet.
+  if (!scan.has_misplaced_name()) KFS_RETURN_IF_ERROR(context.AwaitLocks(""));
   const ScannedTable scanned = TableOf(scan.table());
   v1::Records& page = *context.result().mutable_records();
   size_t visited = 0;

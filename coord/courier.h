@@ -1,0 +1,46 @@
+#ifndef KESTRELFS_COORD_COURIER_H_
+#define KESTRELFS_COORD_COURIER_H_
+
+#include <memory>
+#include <vector>
+
+#include "common/merge_queue.h"
+#include "common/periodic.h"
+#include "rpc/cluster.h"
+#include "rpc/round.h"
+
+namespace kestrelfs::coord {
+
+struct Addressed {
+  uint32_t group;
+  v1::Op op;
+};
+
+// Takes the transactions' steps to the MNodes in waves. A message and a sync cost far more than a
+// step, so what turns up while one wave is out leaves together in the next. A lone step leaves at
+// once. Thread-safe.
+class Courier {
+ public:
+  explicit Courier(const rpc::Cluster& cluster);
+
+  // Sends each operation once, and returns the results in order, as rpc::Round does.
+  std::vector<rpc::ResultPtr> Send(std::vector<Addressed> ops, Instant deadline,
+                                   const StopSignal& stop);
+
+ private:
+  struct Errand {
+    std::vector<Addressed> ops;
+    Instant deadline;
+    std::shared_ptr<rpc::ResultSink> sink;
+  };
+  class Wave;
+
+  void Dispatch(std::vector<Errand>& errands);
+
+  const rpc::Cluster& cluster_;
+  MergeQueue<Errand> errands_;
+};
+
+}  // namespace kestrelfs::coord
+
+#endif  // KESTRELFS_COORD_COURIER_H_
