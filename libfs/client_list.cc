@@ -1,5 +1,7 @@
 // Listing. Every MNode has a share of each directory, and sends it sorted, a page at a time.
 #include <algorithm>
+#include <deque>
+#include <future>
 
 #include "kestrelfs/client.h"
 #include "libfs/batch.h"
@@ -82,6 +84,14 @@ void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed>
     directories[i].status = MergePages(batch, i * groups, groups, directories[i]);
 }
 
+std::vector<Listed> TakeRound(std::vector<Listed>& pending, uint32_t groups) {
+  const size_t count = std::min(pending.size(), kRoundItems / kMinPageItems / groups);
+  const auto first = pending.end() - static_cast<ptrdiff_t>(count);
+  std::vector<Listed> round(std::make_move_iterator(first), std::make_move_iterator(pending.end()));
+  pending.erase(first, pending.end());
+  return round;
+}
+
 }  // namespace
 
 absl::StatusOr<std::vector<DirEntry>> Client::ReadDirPage(std::string_view path, DirCursor& cursor,
@@ -111,14 +121,21 @@ absl::Status Client::Walk(std::string_view path, const Visitor& visit,
   // A stack, so that the directories waiting their turn are those beside one path, not a whole
   // level.
   std::vector<Listed> pending = {{std::string(path)}};
-  while (!pending.empty()) {
+  // Two rounds are out at a time, so that the MNodes work while this thread does.
+  std::deque<std::future<std::vector<Listed>>> rounds;
+  while (!pending.empty() || !rounds.empty()) {
     KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(*context_));
-    const auto first = pending.end() - static_cast<ptrdiff_t>(std::min(
-                                           pending.size(), kRoundItems / kMinPageItems / groups));
-    std::vector<Listed> round(std::make_move_iterator(first),
-                              std::make_move_iterator(pending.end()));
-    pending.erase(first, pending.end());
-    ListRound(*context_, groups, round, options);
+    while (!pending.empty() && rounds.size() < 2) {
+      std::vector<Listed> next = TakeRound(pending, groups);
+      const auto launch =
+          pending.empty() && rounds.empty() ? std::launch::deferred : std::launch::async;
+      rounds.push_back(std::async(launch, [&, groups, next = std::move(next)]() mutable {
+        ListRound(*context_, groups, next, options);
+        return std::move(next);
+      }));
+    }
+    std::vector<Listed> round = rounds.front().get();
+    rounds.pop_front();
     for (Listed& listed : round) {
       if (ErrorNumber(listed.status) == ENOENT && listed.path != path)
         continue;  // Removed meanwhile.

@@ -70,6 +70,9 @@ void Reclaimer::RunPass(const StopSignal& stop) {
   absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
     return kv::Receipts(txn, kReceipts).Expire(WallNanos(), receipt_cursor_);
   });
+  // A scan also reads every record that is not yet due.
+  if (Now() - last_scan_ < delay_ / 4) return;
+  last_scan_ = Now();
   for (const auto step : {&Reclaimer::ReclaimDepartures, &Reclaimer::ReclaimGarbage}) {
     std::string cursor;
     absl::Status outcome;

@@ -33,6 +33,7 @@ class Reclaimer {
   const Duration delay_;
   Instant listening_since_ = Now();
   Instant last_pass_end_ = Now();
+  Instant last_scan_;
   rpc::BlobClient blobs_;
   uint64_t receipt_cursor_ = 0;
   absl::Status last_failure_;
