@@ -23,6 +23,8 @@ struct Arguments {
   bool long_listing = false;
   bool follow = false;
   bool quick = false;
+  bool compare = false;
+  std::string encoding;
   std::optional<bool> progress;
   std::optional<uint32_t> group;
 

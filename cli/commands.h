@@ -31,7 +31,8 @@ using Command = absl::Status (*)(Invocation&);
 
 absl::Status Serve(Invocation& invocation);
 absl::Status Bench(Invocation& invocation);
-absl::Status Import(Invocation& invocation);
+absl::Status ImportTree(Invocation& invocation);
+absl::Status ExportTree(Invocation& invocation);
 
 absl::Status Concatenate(Invocation& invocation);
 absl::Status Copy(Invocation& invocation);

@@ -123,7 +123,7 @@ absl::Status CopyOne(const Invocation& invocation, const std::string& from, cons
   KFS_ASSIGN_OR_RETURN(const FileInfo info, client.Stat(from));
   if (!info.is_directory()) return CopyFile(client, from, to);
   if (IsLocal(to))
-    return Error(EISDIR, Cat(Quote(from), " is a directory, and only files can be copied out"));
+    return Error(EISDIR, Cat(Quote(from), " is a directory; use 'kestrelfs export'"));
   if (!invocation.arguments().recursive)
     return Error(EISDIR, Cat(Quote(from), " is a directory; use -r to copy it"));
   return CopyTree(client, from, info, to);

@@ -33,10 +33,12 @@ class Parser {
  public:
   Parser() {
     app_.set_version_flag("--version", Cat("kestrelfs ", kVersion));
+    app_.footer("Example: kestrelfs import --help");
     app_.require_subcommand(0, 1);
     AddClientOptions(app_);
     AddServe();
     AddTransfers();
+    AddCopies();
     AddFileCommands();
     AddReports();
     AddExceptions();
@@ -124,90 +126,108 @@ class Parser {
         ->type_name("PID");
   }
 
+  CLI::App& AddTransfer(const char* name, Command command, const char* summary,
+                        std::string_view example, const char* source, const char* destination) {
+    CLI::App& app = AddReport(name, command, summary, example);
+    AddPath(app, "SRC", source);
+    app.add_option("DEST", args_.destination, destination)->type_name("")->required();
+    app.add_flag("--progress,!--no-progress", args_.progress,
+                 "Show a progress bar. Default: on a terminal");
+    return app;
+  }
+
   void AddTransfers() {
-    CLI::App& import = Add(app_, "import", Import, "Copy the contents of a local folder in",
-                           "import ./images /train");
-    AddPath(import, "SRC", "A local folder");
-    import.add_option("DEST", args_.destination, "The directory that gets its contents")
-        ->type_name("")
-        ->required();
-    import.add_flag_callback("--progress", [this] { args_.progress = true;
-  }, "Show a progress bar, as on a terminal");
-    import.add_flag_callback("--no-progress", [this] { args_.progress = false; }, "Show none");
-import.add_flag("--json", args_.json, "Print the summary as JSON");
+    CLI::App& inward = AddTransfer(
+        "import", ImportTree, "Copy the contents of a folder, tar or zip in; run again to resume",
+        "import images.tar.gz /train", "A local folder, tar or zip; - is standard input",
+        "The directory that gets its contents");
+    inward
+        .add_option("--encoding", args_.encoding,
+                    "Convert an archive's names to UTF-8 from this, such as cp437 or gbk")
+        ->type_name("NAME");
+    inward.add_flag("--compare", args_.compare,
+                    "Compare a folder's files by their bytes too, not only by size, mode and time");
+    AddTransfer("export", ExportTree, "Copy the contents of a directory out, to a folder or tar",
+                "export /train train.tar.zst", "A directory in the cluster",
+                "A folder; a name that ends in .tar[.gz|.bz2|.xz|.zst]; or - for standard output");
+  }
 
-CLI::App& copy = Add(app_, "cp", Copy, "Copy files; write local:PATH for a file on this machine",
-                     "cp local:model.pt /checkpoints/");
-AddPaths(copy, "The sources, and then the destination", 2);
-copy.add_flag("-r,-R,--recursive", args_.recursive, "Copy directories within the cluster");
-AddPaths(Add(app_, "cat", Concatenate, "Print files", "cat /train/labels.csv"),
-         "Paths in the cluster", 1);
-}  // namespace
+  void AddCopies() {
+    CLI::App& copy =
+        Add(app_, "cp", Copy, "Copy files; write local:PATH for a file on this machine",
+            "cp local:model.pt /checkpoints/");
+    AddPaths(copy, "The sources, and then the destination", 2);
+    copy.add_flag("-r,-R,--recursive", args_.recursive, "Copy directories within the cluster");
+    AddPaths(Add(app_, "cat", Concatenate, "Print files", "cat /train/labels.csv"),
+             "Paths in the cluster", 1);
+  }  // namespace
 
-void AddFileCommands() {
-  AddPaths(Add(app_, "mv", Move, "Rename, or move into a directory", "mv /incoming/batch7 /train/"),
-           "The sources, and then the destination", 2);
-  CLI::App& remove = Add(app_, "rm", Remove, "Remove files", "rm -r /scratch");
-  AddPaths(remove, "Paths in the cluster", 1);
-  remove.add_flag("-r,-R,--recursive", args_.recursive, "Remove directories and all in them");
-  remove.add_flag("-f,--force", args_.force, "Ignore what does not exist");
-  CLI::App& mkdir =
-      Add(app_, "mkdir", MakeDirectory, "Make directories", "mkdir -p /data/2026/raw");
-  AddPaths(mkdir, "Paths in the cluster", 1);
-  mkdir.add_flag("-p,--parents", args_.parents, "Make missing parents, and accept what exists");
-}
+  void AddFileCommands() {
+    AddPaths(
+        Add(app_, "mv", Move, "Rename, or move into a directory", "mv /incoming/batch7 /train/"),
+        "The sources, and then the destination", 2);
+    CLI::App& remove = Add(app_, "rm", Remove, "Remove files", "rm -r /scratch");
+    AddPaths(remove, "Paths in the cluster", 1);
+    remove.add_flag("-r,-R,--recursive", args_.recursive, "Remove directories and all in them");
+    remove.add_flag("-f,--force", args_.force, "Ignore what does not exist");
+    CLI::App& mkdir =
+        Add(app_, "mkdir", MakeDirectory, "Make directories", "mkdir -p /data/2026/raw");
+    AddPaths(mkdir, "Paths in the cluster", 1);
+    mkdir.add_flag("-p,--parents", args_.parents, "Make missing parents, and accept what exists");
+  }
 
-void AddReports() {
-  CLI::App& list = AddReport("ls", List, "List directories", "ls -l /train");
-  AddPaths(list, "Paths in the cluster. Default: /", 0);
-  list.add_flag("-l,--long", args_.long_listing, "Show modes, owners, sizes and times");
-  list.add_flag("-R,--recursive", args_.recursive, "List the whole tree, by full paths");
-  CLI::App& stat = AddReport("stat", Stat, "Show attributes", "stat /train");
-  AddPaths(stat, "Paths in the cluster", 1);
-  stat.add_flag("-L,--dereference", args_.follow, "Follow a symlink");
-  AddPaths(AddReport("du", DiskUsage, "Sum up the file sizes in trees", "du /train"),
-           "Paths in the cluster. Default: /", 0);
-  AddReport("df", DiskFree, "Show used and free space", "df");
-  AddReport("status", ShowStatus, "Show the servers and their counters", "status --json");
-  AddReport("fsck", Fsck, "Check all metadata and data", "fsck --quick")
-      .add_flag("--quick", args_.quick, "Check that the data is there, without reading it");
-}
+  void AddReports() {
+    CLI::App& list = AddReport("ls", List, "List directories", "ls -l /train");
+    AddPaths(list, "Paths in the cluster. Default: /", 0);
+    list.add_flag("-l,--long", args_.long_listing, "Show modes, owners, sizes and times");
+    list.add_flag("-R,--recursive", args_.recursive, "List the whole tree, by full paths");
+    CLI::App& stat = AddReport("stat", Stat, "Show attributes", "stat /train");
+    AddPaths(stat, "Paths in the cluster", 1);
+    stat.add_flag("-L,--dereference", args_.follow, "Follow a symlink");
+    AddPaths(AddReport("du", DiskUsage, "Sum up the file sizes in trees", "du /train"),
+             "Paths in the cluster. Default: /", 0);
+    AddReport("df", DiskFree, "Show used and free space", "df");
+    AddReport("status", ShowStatus, "Show the servers and their counters", "status --json");
+    AddReport("fsck", Fsck, "Check all metadata and data", "fsck --quick")
+        .add_flag("--quick", args_.quick, "Check that the data is there, without reading it");
+  }
 
-void AddBench() {
-  CLI::App& app = AddReport("bench", Bench, "Measure the cluster, in a scratch directory",
-                            "bench --files 50000 --size 4");
-  AddPath(app, "DIR", "Where to make the scratch directory. Default: /")->required(false);
-  auto add = [&](const char* name, auto& value, uint64_t least, uint64_t most, const char* what) {
-    app.add_option(name, value, Cat(what, ". Default: ", value))
-        ->type_name("N")
-        ->check(CLI::Range(least, most).description(""));
-  };
-  add("--files", args_.files, 1, 1'000'000'000, "How many files");
-  add("--size", args_.file_kib, 0, 1 << 16, "Their size in KiB");
-  add("--threads", args_.threads, 1, 1024, "Threads that make one call for each file");
-  add("--batch", args_.batch, 1, 1 << 16, "Files in a batch");
-  add("--batch-threads", args_.batch_threads, 1, 1024, "Threads that make batch calls");
-}
+  void AddBench() {
+    CLI::App& app = AddReport("bench", Bench, "Measure the cluster, in a scratch directory",
+                              "bench --files 50000 --size 4");
+    AddPath(app, "DIR", "Where to make the scratch directory. Default: /")->required(false);
+    auto add = [&](const char* name, auto& value, uint64_t least, uint64_t most, const char* what) {
+      app.add_option(name, value, Cat(what, ". Default: ", value))
+          ->type_name("N")
+          ->check(CLI::Range(least, most).description(""));
+    };
+    add("--files", args_.files, 1, 1'000'000'000, "How many files");
+    add("--size", args_.file_kib, 0, 1 << 16, "Their size in KiB");
+    add("--threads", args_.threads, 1, 1024, "Threads that make one call for each file");
+    add("--batch", args_.batch, 1, 1 << 16, "Files in a batch");
+    add("--batch-threads", args_.batch_threads, 1, 1024, "Threads that make batch calls");
+  }
 
-void AddExceptions() {
-  CLI::App& exception =
-      *app_.add_subcommand("exception", "Change where the files of one name are kept");
-  exception.require_subcommand(1);
-  AddClientOptions(exception);
-  CLI::App& add = Add(exception, "add", AddException,
-                      "Spread a frequent name over all MNodes (path-walk), or pin it to one",
-                      "exception add Makefile");
-  AddPath(add, "NAME", "A file name");
-  add.add_option("--group", args_.group, "Put all such files on this MNode group (override)")
-      ->type_name("G");
-  AddPath(Add(exception, "remove", RemoveException, "Go back to placing a name by its hash",
-              "exception remove Makefile"),
-          "NAME", "A file name");
-}
+  void AddExceptions() {
+    CLI::App& exception =
+        *app_.add_subcommand("exception", "Change where the files of one name are kept");
+    exception.footer("Example: kestrelfs exception add Makefile");
+    exception.require_subcommand(1);
+    AddClientOptions(exception);
+    CLI::App& add = Add(exception, "add", AddException,
+                        "Spread a frequent name over all MNodes (path-walk), or pin it to one",
+                        "exception add Makefile");
+    AddPath(add, "NAME", "A file name");
+    add.add_option("--group", args_.group, "Put all such files on this MNode group (override)")
+        ->type_name("G");
+    AddPath(Add(exception, "remove", RemoveException, "Go back to placing a name by its hash",
+                "exception remove Makefile"),
+            "NAME", "A file name");
+  }
 
-CLI::App app_{"KestrelFS, a file system for deep-learning pipelines", "kestrelfs"};
-Parsed parsed_;
-Arguments& args_ = parsed_.arguments;
+  CLI::App app_{"KestrelFS, a file system for deep-learning pipelines", "kestrelfs"};
+  Parsed parsed_;
+  Arguments& args_ = parsed_.arguments;
 };  // namespace kestrelfs::cli
 
 }  // namespace

@@ -77,6 +77,10 @@ inline constexpr size_t kMaxReadAheadBytes = 4 * kMiB;
 inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;  // Twice: one is sent while the other fills.
 inline constexpr size_t kMaxIdleLanes = 64;
 
+// Imports and exports move loads of this size, this many at a time. Larger files are streamed.
+inline constexpr size_t kMaxLoadBytes = 8 * kMiB;
+inline constexpr size_t kMaxLoadsInFlight = 4;
+
 // Times. A receipt must outlive the longest call that could ask for it.
 inline constexpr std::chrono::seconds kDefaultTimeout{30};
 inline constexpr std::chrono::hours kMaxTimeout{1};

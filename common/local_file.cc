@@ -6,6 +6,7 @@
 
 #include <filesystem>
 
+#include "common/interrupt.h"
 #include "common/status.h"
 #include "common/strings.h"
 
@@ -35,6 +36,12 @@ absl::StatusOr<LocalFile> LocalFile::Open(const std::string& path, int flags, mo
   return LocalFile(fd, path);
 }
 
+absl::StatusOr<LocalFile> LocalFile::Duplicate(int fd, std::string name) {
+  const int copy = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+  if (copy < 0) return SystemError(Cat("cannot use ", Quote(name)));
+  return LocalFile(copy, std::move(name));
+}
+
 LocalFile::~LocalFile() {
   if (fd_ >= 0) close(fd_);
 }
@@ -47,7 +54,9 @@ absl::StatusOr<size_t> LocalFile::Transfer(size_t size, std::string_view verb, C
     if (count == 0) break;
     if (count > 0) {
       done += count;
-    } else if (errno != EINTR) {
+      // A signal cuts a write to a pipe short, and the next one would block again.
+      if (done < size && InterruptScope::Poll()) return Error(EINTR);
+    } else if (errno != EINTR || InterruptScope::Poll()) {
       return SystemError(Cat("cannot ", verb, " ", Quote(path_)));
     }
   }

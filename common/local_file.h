@@ -18,6 +18,9 @@ class LocalFile {
  public:
   static absl::StatusOr<LocalFile> Open(const std::string& path, int flags, mode_t mode = 0600);
 
+  // A descriptor of its own for the open file `fd`. Errors call it `name`.
+  static absl::StatusOr<LocalFile> Duplicate(int fd, std::string name);
+
   LocalFile(LocalFile&& other) noexcept
       : fd_(std::exchange(other.fd_, -1)), path_(std::move(other.path_)) {}
   LocalFile& operator=(LocalFile&&) = delete;

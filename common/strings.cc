@@ -8,10 +8,10 @@ namespace kestrelfs {
 
 namespace {
 
-// The length of the printable UTF-8 character that starts `bytes`, or 0.
-size_t PrintableLength(std::string_view bytes) {
+// The length of the UTF-8 character that starts `bytes`, or 0.
+size_t CharacterLength(std::string_view bytes) {
   const auto lead = static_cast<uint8_t>(bytes[0]);
-  if (lead < 0x80) return lead >= 0x20 && lead != 0x7f ? 1 : 0;
+  if (lead < 0x80) return 1;
   if (lead < 0xc2 || lead > 0xf4) return 0;
   const size_t length = lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4;
   if (bytes.size() < length) return 0;
@@ -21,13 +21,27 @@ size_t PrintableLength(std::string_view bytes) {
     if ((next & 0xc0) != 0x80) return 0;
     code = code << 6 | (next & 0x3f);
   }
-  // The floor for two bytes also leaves out the C1 control characters.
-  constexpr std::array<uint32_t, 3> kFloor = {0xa0, 0x800, 0x10000};
+  constexpr std::array<uint32_t, 3> kFloor = {0x80, 0x800, 0x10000};
   const bool surrogate = code >= 0xd800 && code < 0xe000;
   return code >= kFloor[length - 2] && code <= 0x10ffff && !surrogate ? length : 0;
 }
 
+// The same, but 0 for a control character.
+size_t PrintableLength(std::string_view bytes) {
+  const size_t length = CharacterLength(bytes);
+  const std::string_view character = bytes.substr(0, length);
+  return character < " " || (character >= "\x7f" && character < "\xc2\xa0") ? 0 : length;
+}
+
 }  // namespace
+
+bool IsUtf8(std::string_view bytes) {
+  for (size_t length = 0; !bytes.empty(); bytes.remove_prefix(length)) {
+    length = CharacterLength(bytes);
+    if (length == 0) return false;
+  }
+  return true;
+}
 
 std::string Printable(std::string_view bytes) {
   std::string text;

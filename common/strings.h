@@ -30,6 +30,8 @@ std::string Cat(const Pieces&... pieces) {
 // bytes become \xNN, and a backslash is doubled.
 std::string Printable(std::string_view bytes);
 
+bool IsUtf8(std::string_view bytes);
+
 // Printable(bytes) in single quotes.
 std::string Quote(std::string_view bytes);
 

@@ -32,7 +32,9 @@ absl::StatusOr<bool> Receipts::Replay(const v1::RequestId& id, v1::Result& resul
     KFS_RETURN_IF_ERROR(GetRecord(txn_, table_, ClientKey(id.client()), client).status());
     stored_floors_[id.client()] = client.done_below();
   }
-  if (id.sequence() < stored_floors_[id.client()]) {
+  const auto raised = new_floors_.find(id.client());
+  if (id.sequence() <
+      (raised == new_floors_.end() ? stored_floors_[id.client()] : raised->second)) {
     result.set_error(ESTALE);
     result.set_detail("the client has already given this request up");
     return true;

@@ -1,9 +1,9 @@
 // Listing. Every MNode has a share of each directory, and sends it sorted, a page at a time.
 #include <algorithm>
 #include <deque>
-#include <future>
 
 #include "kestrelfs/client.h"
+#include "libfs/background.h"
 #include "libfs/batch.h"
 #include "libfs/file_info.h"
 #include "libfs/path_error.h"
@@ -122,19 +122,16 @@ absl::Status Client::Walk(std::string_view path, const Visitor& visit,
   // level.
   std::vector<Listed> pending = {{std::string(path)}};
   // Two rounds are out at a time, so that the MNodes work while this thread does.
-  std::deque<std::future<std::vector<Listed>>> rounds;
+  std::deque<libfs::Background<std::vector<Listed>>> rounds;
   while (!pending.empty() || !rounds.empty()) {
     KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(*context_));
     while (!pending.empty() && rounds.size() < 2) {
-      std::vector<Listed> next = TakeRound(pending, groups);
-      const auto launch =
-          pending.empty() && rounds.empty() ? std::launch::deferred : std::launch::async;
-      rounds.push_back(std::async(launch, [&, groups, next = std::move(next)]() mutable {
+      rounds.emplace_back([&, groups, next = TakeRound(pending, groups)]() mutable {
         ListRound(*context_, groups, next, options);
         return std::move(next);
-      }));
+      });
     }
-    std::vector<Listed> round = rounds.front().get();
+    std::vector<Listed> round = rounds.front().Get();
     rounds.pop_front();
     for (Listed& listed : round) {
       if (ErrorNumber(listed.status) == ENOENT && listed.path != path)

@@ -1,7 +1,9 @@
 // Making, moving and removing names.
+#include <deque>
 #include <map>
 
 #include "kestrelfs/client.h"
+#include "libfs/background.h"
 #include "libfs/batch.h"
 #include "libfs/path_error.h"
 
@@ -73,7 +75,16 @@ absl::Status Client::Rmdir(std::string_view path) const {
 absl::Status Client::RemoveTree(std::string_view path) const {
   KFS_RETURN_IF_ERROR(CheckRemovableTree(*this, path));
   std::vector<std::string> files;
-  auto unlink_files = [&] { return FirstFailureToRemove(UnlinkMany(std::exchange(files, {}))); };
+  // One batch is prepared and sent while the MNodes commit another.
+  std::deque<libfs::Background<absl::Status>> unlinking;
+  auto unlink_files = [&](size_t leave_running) {
+    unlinking.emplace_back([this, batch = std::exchange(files, {})] {
+      return FirstFailureToRemove(UnlinkMany(batch));
+    });
+    for (; unlinking.size() > leave_running; unlinking.pop_front())
+      KFS_RETURN_IF_ERROR(unlinking.front().Get());
+    return absl::OkStatus();
+  };
   std::map<size_t, std::vector<std::string>, std::greater<>> by_depth;
   KFS_RETURN_IF_ERROR(
       Walk(path, [&](const std::string& directory, std::span<const DirEntry> entries) {
@@ -82,9 +93,9 @@ absl::Status Client::RemoveTree(std::string_view path) const {
           const size_t depth = std::count(child.begin(), child.end(), '/');
           (S_ISDIR(entry.type) ? by_depth[depth] : files).push_back(std::move(child));
         }
-        return files.size() >= kBatchWindow ? unlink_files() : absl::OkStatus();
+        return files.size() >= kBatchWindow ? unlink_files(2) : absl::OkStatus();
       }));
-  KFS_RETURN_IF_ERROR(unlink_files());
+  KFS_RETURN_IF_ERROR(unlink_files(0));
   for (const auto& level : by_depth) {
     const std::vector<std::string>& directories = level.second;
     KFS_RETURN_IF_ERROR(FirstFailureToRemove(
@@ -107,6 +118,15 @@ absl::Status Client::Rename(std::string_view from, std::string_view to,
 absl::Status Client::Symlink(std::string_view target, std::string_view path) const {
   return libfs::RunOne(*context_, [&](libfs::Batch& batch) {
     batch.Add(path).mutable_symlink()->set_target(libfs::Bounded(target));
+  });
+}
+
+std::vector<absl::Status> Client::SymlinkMany(std::span<const std::string> targets,
+                                              std::span<const std::string> paths) const {
+  if (targets.size() != paths.size())
+    return {paths.size(), Error(EINVAL, "each path needs one target")};
+  return libfs::RunMany(*context_, paths.size(), [&](libfs::Batch& batch, size_t i) {
+    batch.Add(paths[i]).mutable_symlink()->set_target(libfs::Bounded(targets[i]));
   });
 }
 

@@ -4,6 +4,7 @@
 #include <cstring>
 
 #include "common/checksum.h"
+#include "common/interrupt.h"
 #include "common/limits.h"
 #include "common/status.h"
 
@@ -103,6 +104,8 @@ void AbandonBlobs(Transport& transport, std::span<const v1::Content* const> cont
         jobs.push_back({.store = store, .id = rpc::IdOf(extent.blob())});
     }
   }
+  // It also tidies up after an interruption, so it has a short patience of its own.
+  const InterruptScope scope([limit = Now() + std::chrono::seconds(1)] { return Now() > limit; });
   transport.Transfer(rpc::BlobVerb::kDelete, jobs, /*retry=*/false);
 }
 

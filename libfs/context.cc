@@ -11,8 +11,6 @@
 
 namespace kestrelfs::libfs {
 
-namespace {
-
 // umask(2) can only be read by changing it, which other threads would notice.
 uint32_t ProcessUmask() {
   constexpr std::string_view kField = "\nUmask:\t";
@@ -25,8 +23,6 @@ uint32_t ProcessUmask() {
   }
   return mask;
 }
-
-}  // namespace
 
 std::shared_ptr<const Context> Context::As(Credentials credentials) const {
   ClientOptions options = options_;

@@ -11,6 +11,8 @@
 
 namespace kestrelfs::libfs {
 
+uint32_t ProcessUmask();
+
 // What a Client and its files share: the cluster, and whom they act as. Immutable.
 class Context {
  public:

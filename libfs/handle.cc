@@ -5,6 +5,7 @@
 
 #include <mutex>
 
+#include "common/interrupt.h"
 #include "libfs/batch.h"
 #include "libfs/file_info.h"
 #include "libfs/path_error.h"
@@ -115,6 +116,7 @@ class Handle final : public File {
   }
 
   absl::Status Close() override {
+    const InterruptScope::Locked locked;
     std::unique_lock lock(mutex_);
     if (std::exchange(closed_, true)) return About(path_, Error(EBADF));
     DropIfInherited();
@@ -152,6 +154,7 @@ class Handle final : public File {
   }
 
   absl::Status Do(absl::FunctionRef<absl::Status(Attachment&)> body) {
+    const InterruptScope::Locked locked;
     const absl::StatusOr<std::shared_ptr<Attachment>> attachment = Attached();
     return About(path_, attachment.ok() ? body(**attachment) : attachment.status());
   }

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 
+#include "common/interrupt.h"
 #include "common/limits.h"
 #include "common/status.h"
 #include "libfs/content_io.h"
@@ -97,6 +98,7 @@ void OpenFile::DropWrites() {
 }
 
 rpc::ResultPtr OpenFile::Call(v1::Op& op) {
+  const InterruptScope::Locked locked;
   *op.mutable_credentials() = credentials_;
   *op.mutable_handle()->mutable_key() = key_;
   op.mutable_handle()->set_inode_id(id_);
@@ -202,6 +204,7 @@ absl::Status OpenFile::Truncate(uint64_t size, const v1::Credentials& writer) {
 }
 
 absl::Status OpenFile::Flush() {
+  const InterruptScope::Locked locked;
   const std::lock_guard lock(mutex_);
   return FlushLocked();
 }

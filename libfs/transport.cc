@@ -4,6 +4,7 @@
 #include <thread>
 
 #include "absl/strings/str_join.h"
+#include "common/interrupt.h"
 #include "common/random.h"
 #include "common/status.h"
 #include "common/strings.h"
@@ -95,9 +96,11 @@ absl::Status Transport::Persist(
   Instant deadline = Now() + options_.timeout;
   absl::Status refreshed = known_view() == nullptr ? FetchMap(deadline) : absl::OkStatus();
   for (Backoff backoff;;) {
+    if (InterruptScope::Poll()) return Error(EINTR);
     const rpc::ViewPtr view = known_view();
     const Step step = view == nullptr ? Step::kStalled : attempt(*view, deadline);
     if (step == Step::kDone) return absl::OkStatus();
+    if (InterruptScope::Poll()) return Error(EINTR);
     const Duration pause = step == Step::kStalled ? backoff.Next() : Duration::zero();
     if (Now() + pause >= deadline) return view == nullptr ? GaveUp(refreshed) : absl::OkStatus();
     if (step == Step::kAdvanced) continue;
@@ -131,7 +134,10 @@ void Transport::Transfer(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs, bool 
     if (answered > 0) deadline = Now() + options_.timeout;
     return pending.empty() ? Step::kDone : Step::kStalled;
   });
-  for (rpc::BlobJob* job : pending) job->status = failure.ok() ? GaveUp(job->status) : failure;
+  for (rpc::BlobJob* job : pending) {
+    job->status = failure.ok() ? GaveUp(job->status) : failure;
+    job->transient = true;
+  }
 }
 
 v1::Blob Transport::NewBlob(uint32_t size, const rpc::ClusterView& view) {

@@ -44,9 +44,10 @@ bool WriteBuffer::MakeRoom(size_t bytes) {
 
 absl::Status WriteBuffer::FinishSending() {
   if (sending_.runs.empty()) return absl::OkStatus();
-  KFS_ASSIGN_OR_RETURN(const v1::Content blobs,
-                       upload_.valid() ? upload_.get() : Upload(sending_.bytes));
-  Record(blobs, sending_.runs);
+  const absl::StatusOr<v1::Content> blobs = upload_ ? upload_->Get() : Upload(sending_.bytes);
+  upload_.reset();
+  KFS_RETURN_IF_ERROR(blobs.status());
+  Record(*blobs, sending_.runs);
   sending_.runs.clear();
   sending_.bytes.clear();
   return absl::OkStatus();
@@ -57,11 +58,7 @@ absl::Status WriteBuffer::Spill(bool wait) {
   std::swap(sending_, filling_);
   if (wait) return FinishSending();
   if (sending_.runs.empty()) return absl::OkStatus();
-  try {
-    upload_ = std::async(std::launch::async, [this] { return Upload(sending_.bytes); });
-  } catch (const std::system_error&) {
-    return FinishSending();  // No thread is to be had.
-  }
+  upload_.emplace([this] { return Upload(sending_.bytes); });
   return absl::OkStatus();
 }
 
@@ -107,7 +104,7 @@ absl::Status WriteBuffer::Describe(bool allow_head, v1::CommitOp& commit) {
 }
 
 void WriteBuffer::Clear() {
-  upload_ = {};  // This waits for it.
+  upload_.reset();
   stored_.Clear();
   for (Pile* pile : {&sending_, &filling_}) std::exchange(*pile, {});
   charge_.Resize(0);

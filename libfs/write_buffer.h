@@ -2,12 +2,13 @@
 #define KESTRELFS_LIBFS_WRITE_BUFFER_H_
 
 #include <cstdint>
-#include <future>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
 
 #include "absl/status/status.h"
+#include "libfs/background.h"
 #include "libfs/memory_budget.h"
 #include "libfs/transport.h"
 
@@ -63,7 +64,7 @@ class WriteBuffer {
   Pile sending_;
   Pile filling_;
   uint64_t end_ = 0;
-  std::future<absl::StatusOr<v1::Content>> upload_;  // Of sending_.
+  std::optional<Background<absl::StatusOr<v1::Content>>> upload_;  // Of sending_.
 };
 
 }  // namespace kestrelfs::libfs

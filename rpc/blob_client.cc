@@ -5,6 +5,7 @@
 #include <map>
 #include <utility>
 
+#include "common/interrupt.h"
 #include "common/limits.h"
 #include "common/status.h"
 #include "common/strings.h"
@@ -29,8 +30,11 @@ class BlobClient::Lane {
       }
     }
     context_.restart();
-    while (context_.run_one_for(patience) > 0) {
+    for (Instant limit = Now() + patience; !context_.stopped() && Now() < limit;) {
+      if (InterruptScope::Poll()) break;
+      if (context_.run_one_for(kInterruptPeriod) > 0) limit = Now() + patience;
     }
+    context_.poll();                 // A transfer that has not started could not be timed out.
     if (context_.stopped()) return;  // It ran out of work, not of time.
     for (const auto& [store, connection] : connections_) connection->TimeOut();
     context_.run();

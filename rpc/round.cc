@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "common/interrupt.h"
 #include "common/status.h"
 
 namespace kestrelfs::rpc {
@@ -19,15 +20,17 @@ void Collector::Deliver(size_t index, ResultPtr result) {
 
 std::vector<ResultPtr> Collector::Wait(const StopSignal* stop) {
   auto pause = [&] {
-    if (stop == nullptr) return sem_wait(&done_);
-    const timespec limit = ToTimespec((Now() + std::chrono::milliseconds(50)).time_since_epoch());
+    if (stop == nullptr && !InterruptScope::Active()) return sem_wait(&done_);
+    const timespec limit = ToTimespec((Now() + kInterruptPeriod).time_since_epoch());
     return sem_clockwait(&done_, CLOCK_MONOTONIC, &limit);
   };
+  auto give_up = [this](const absl::Status& cause) {
+    return std::vector(results_.size(), SharedFailure(cause, v1::Result::UNSURE));
+  };
   while (pause() != 0) {
-    if (stop != nullptr && stop->stopped()) {
-      return {results_.size(),
-              SharedFailure(Error(ESHUTDOWN, "the server is stopping"), v1::Result::UNSURE)};
-    }
+    if (stop != nullptr && stop->stopped())
+      return give_up(Error(ESHUTDOWN, "the server is stopping"));
+    if (InterruptScope::Poll()) return give_up(Error(EINTR));
   }
   return std::move(results_);
 }

@@ -23,7 +23,7 @@ class Collector : public ResultSink {
 
   void Deliver(size_t index, ResultPtr result) override;
 
-  // If `stop` is raised first, the results are all UNSURE.
+  // If `stop` is raised or the thread is interrupted first, the results are all UNSURE.
   std::vector<ResultPtr> Wait(const StopSignal* stop);
 
  private:

@@ -44,7 +44,9 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
   const OpSpec spec = SpecOf(*task.op);
   task.need = Task::Need::kNothing;
   absl::Status status;
-  if (spec.kind != OpSpec::Class::kHousekeeping && run.replica.view() == nullptr) {
+  if (task.op->has_group() && task.op->group() != run.node.group) {
+    result = rpc::Failure(Error(ESTALE, "another server now has this address"), v1::Result::RETRY);
+  } else if (spec.kind != OpSpec::Class::kHousekeeping && run.replica.view() == nullptr) {
     task.need = Task::Need::kWait;
   } else if (spec.kind == OpSpec::Class::kFile && !task.op->has_credentials()) {
     status = Error(EINVAL, "the operation needs credentials");

@@ -34,6 +34,7 @@ class Relay : public rpc::ResultSink {
 
 v1::Op NextHop(const Task& task) {
   v1::Op op = *task.op;
+  op.clear_group();
   v1::Forwarding& forwarding = *op.mutable_forwarding();
   forwarding.set_hops(forwarding.hops() + 1);
   for (const Finding& finding : task.findings) {

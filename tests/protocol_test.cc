@@ -107,6 +107,51 @@ TEST_F(ProtocolTest, ANewCoordinatorFinishesAHalfAppliedRename) {
   EXPECT_EQ(Must(read.get()).view(), "data");
 }
 
+TEST_F(ProtocolTest, NothingSeesTheOldStateOfARenameThatWasAnsweredButNotApplied) {
+  Must(client_->Mkdir("/d"));
+  Must(client_->WriteFile("/d/from", ""));
+  Must(admin_.SetException({"to", 1}));
+  Must(admin_.SetException({"from", 0}));
+  cluster_.breakpoint.Set("mnode.finishing");
+  Must(client_->Rename("/d/from", "/d/to"));
+  cluster_.breakpoint.AwaitHit();
+  auto listing = Start([&] { return client_->ReadDir("/d"); });
+  auto totals = Start([&] { return client_->Stat("/d", {.exact_directories = true}); });
+  auto check = Start([&] { return admin_.Fsck(); });
+  EXPECT_TRUE(StillWaiting(listing) && StillWaiting(totals) && StillWaiting(check));
+  cluster_.breakpoint.Resume();
+  EXPECT_EQ(Must(listing.get()).at(0).name, "to");
+  EXPECT_EQ(Must(totals.get()).totals.value_or(DirectoryTotals{}).children, 1U);
+  EXPECT_TRUE(Must(check.get()).problems.empty());
+}
+
+TEST_F(ProtocolTest, ACachedPrefixFollowsChangesAboveItAndChecksEachCaller) {
+  const std::string path = "/a/b/c/d/e/f";
+  const auto owner = client_->As({7, 7});
+  const auto member = client_->As({8, 7});
+  const auto other = client_->As({9, 9});
+  auto errors = [&] {
+    return std::array{ErrnoOf(owner->Stat(path).status()), ErrnoOf(member->Stat(path).status()),
+                      ErrnoOf(other->Stat(path).status())};
+  };
+  Must(client_->MakeDirs(path, 0755));
+  Must(client_->Chown("/a", 7, 7));
+  for (const auto& [mode, expected] : {std::pair{0755, std::array{0, 0, 0}},
+                                       {0750, {0, 0, EACCES}},
+                                       {0700, {0, EACCES, EACCES}},
+                                       {0011, {EACCES, 0, 0}}}) {
+    Must(client_->Chmod("/a", mode));
+    for (int round = 0; round < 2; ++round) EXPECT_EQ(errors(), expected) << mode;
+  }
+  EXPECT_EQ(Must(client_->Stat("/a/b/c/d/../../../../a")).inode, Must(client_->Stat("/a")).inode);
+  Must(client_->Rename("/a/b", "/moved"));
+  EXPECT_EQ(ErrnoOf(client_->Stat(path).status()), ENOENT);
+  Must(client_->Symlink("/moved", "/a/b"));
+  Must(client_->Stat(path));
+  Must(client_->Unlink("/a/b"));
+  EXPECT_EQ(ErrnoOf(client_->Stat(path).status()), ENOENT);
+}
+
 TEST_F(ProtocolTest, FilesNeedNoCoordinator) {
   cluster_.StopCoordinator();
   Must(client_->MakeDirs("/a/b"));

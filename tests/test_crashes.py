@@ -1,9 +1,11 @@
 """SIGKILL at any moment loses nothing that was acknowledged, and applies nothing twice."""
 
 import concurrent.futures
+import contextlib
 import itertools
 import random
 import shutil
+import subprocess
 import threading
 import time
 
@@ -93,6 +95,9 @@ def run_into_crash(server, call):
     future = pool.submit(call)
     pool.shutdown(wait=False)
     eventually(lambda: future.done() or server.process.poll() is not None)
+    # The coordinator answers before its last steps.
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        server.process.wait(0.5)
     return future, server.kill()
 
 

@@ -77,6 +77,18 @@ def test_a_repeated_request_applies_once_even_across_a_crash(server, fs, call):
     assert fs.listdir("/") == ["e"]
 
 
+def test_one_message_to_the_shared_address_reaches_every_group(server, fs, call):
+    fs.write_many((f"/{number}", b"") for number in range(100))
+    (result,) = call(server.address, {"get_map": {}}, service="Coordinator")
+    (shared,) = {group.shared for group in result.map.groups}
+    *stats, unknown = call(shared, *({"stats": {}, "group": group} for group in range(5)))
+    inodes = [mnode["inodes"] for mnode in server.report("status")["mnodes"]]
+    assert [result.stats.inodes for result in stats] == inodes
+    assert unknown.error == errno.EINVAL
+    (misdirected,) = call(result.map.groups[0].primary, {"stats": {}, "group": 1})
+    assert misdirected.error == errno.ESTALE
+
+
 def test_a_recalled_request_never_runs(fs, call, mnodes):
     request = {"client": 7, "sequence": 1}
     for mnode in mnodes:

@@ -18,26 +18,31 @@ Owned<Client> Connect(const std::string& address, double timeout_seconds) {
 
 // The batch calls give an OSError in place of each result that failed.
 
-py::list ReadMany(const Client& client, const py::list& paths) {
+// With `max_bytes`, it stops before the file that would pass that, unless it is the first.
+py::list ReadMany(const Client& client, const py::list& paths, std::optional<uint64_t> max_bytes) {
   const std::vector<std::string> names = ToPaths(paths);
   std::vector<py::object> contents(names.size());
+  size_t count = names.size();
+  uint64_t bytes = 0;
   // The data lands in the bytes objects themselves, before Python can see them.
   auto allocate = [&](std::span<ReadSlot> slots) {
     for (ReadSlot& slot : slots) {
-      PyObject* bytes = PyBytes_FromStringAndSize(nullptr, static_cast<Py_ssize_t>(slot.size));
-      contents[slot.index] = py::reinterpret_steal<py::object>(bytes);
-      if (bytes == nullptr) PyErr_Clear();
-      slot.data = bytes == nullptr ? nullptr : PyBytes_AS_STRING(bytes);
+      bytes += slot.size;
+      if (max_bytes && bytes > *max_bytes && slot.index > 0) count = std::min(count, slot.index);
+      if (slot.index >= count) continue;
+      PyObject* object = PyBytes_FromStringAndSize(nullptr, static_cast<Py_ssize_t>(slot.size));
+      contents[slot.index] = py::reinterpret_steal<py::object>(object);
+      if (object == nullptr) PyErr_Clear();
+      slot.data = object == nullptr ? nullptr : PyBytes_AS_STRING(object);
     }
   };
-  std::vector<absl::Status> statuses;
-  {
-    ReleasedGil gil;
-    statuses = client.ReadManyInto(
-        names, [&](std::span<ReadSlot> slots) { gil.Holding([&] { allocate(slots); }); });
-  }
-  py::list results(names.size());
-  for (size_t i = 0; i < names.size(); ++i)
+  Interruptible call;
+  const std::vector<absl::Status> statuses = call.Run([&] {
+    return client.ReadManyInto(
+        names, [&](std::span<ReadSlot> slots) { call.Holding([&] { allocate(slots); }); });
+  });
+  py::list results(count);
+  for (size_t i = 0; i < count; ++i)
     results[i] = statuses[i].ok() ? contents[i] : ToError(statuses[i], paths[i]);
   return results;
 }
@@ -69,42 +74,19 @@ py::list StatMany(const Client& client, const py::list& paths, bool follow_symli
   return results;
 }
 
-// Gives a name, an inode number and a type for each entry.
-py::list ReadDir(const Client& client, py::handle path) {
-  const std::string name = ToPath(path);
-  const py::object like = FromPath("", path);
-  py::list results;
-  for (const DirEntry& entry : Unwrap(WithoutGil([&] { return client.ReadDir(name); }), path)) {
-    results.append(py::make_tuple(FromPath(entry.name, like), entry.inode, entry.type));
-  }
+py::list UnlinkMany(const Client& client, const py::list& paths) {
+  const std::vector<std::string> names = ToPaths(paths);
+  const std::vector<absl::Status> statuses = WithoutGil([&] { return client.UnlinkMany(names); });
+  py::list results(names.size());
+  for (size_t i = 0; i < names.size(); ++i)
+    results[i] = statuses[i].ok() ? py::none() : ToError(statuses[i], paths[i]);
   return results;
 }
 
-// Gives the paths of a tree's symlinks, and of its files.
-py::tuple ListTree(const Client& client, py::handle root) {
-  const std::string name = ToPath(root);
-  const py::object like = FromPath("", root);
-  py::list symlinks;
-  py::list files;
-  auto visit = [&](const std::string& directory, std::span<const DirEntry> entries) {
-    const std::string prefix = directory.ends_with('/') ? directory : directory + '/';
-    for (const DirEntry& entry : entries) {
-      if (!S_ISDIR(entry.type))
-        (S_ISLNK(entry.type) ? symlinks : files).append(FromPath(prefix + entry.name, like));
-    }
-    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-  };
-  absl::Status status;
-  {
-    ReleasedGil gil;
-    status =
-        client.Walk(name, [&](const std::string& directory, std::span<const DirEntry> entries) {
-          gil.Holding([&] { visit(directory, entries); });
-          return absl::OkStatus();
-        });
-  }
-  Check(status, root);
-  return py::make_tuple(symlinks, files);
+Owned<AtomicWriter> OpenAtomic(const Client& client, py::handle path) {
+  const std::string name = ToPath(path);
+  return Owned<AtomicWriter>(
+      Unwrap(WithoutGil([&] { return client.OpenAtomic(name); }), path).release());
 }
 
 // Binds a call that takes a path, and then arguments that need no conversion.
@@ -151,18 +133,20 @@ py::object ReadLink(const Client& client, py::handle path) {
 
 void BindClient(py::module_& module) {
   using pybind11::literals::operator""_a;
-  py::class_<Client, Owned<Client>>(module, "Client")
-      .def(py::init(&Connect))
+  py::class_<Client, Owned<Client>> bound(module, "Client");
+  BindListings(bound);
+  BindTransfers(bound);
+  bound.def(py::init(&Connect))
       .def("as_user",
            [](const Client& client, uint32_t uid, uint32_t gid, std::vector<uint32_t> groups) {
              return Owned<Client>(client.As({uid, gid, std::move(groups)}).release());
            })
       .def("address", &Client::address)
-      .def("read_many", ReadMany)
+      .def("read_many", ReadMany, "paths"_a, "max_bytes"_a = py::none())
       .def("write_many", WriteMany)
       .def("stat_many", StatMany)
-      .def("read_dir", ReadDir)
-      .def("list_tree", ListTree)
+      .def("unlink_many", UnlinkMany)
+      .def("open_atomic", OpenAtomic)
       .def("open", Open)
       .def("set_attributes", SetAttributes, "path"_a, "follow_symlinks"_a, "mode"_a = py::none(),
            "uid"_a = py::none(), "gid"_a = py::none(), "atime_ns"_a = py::none(),

@@ -3,6 +3,8 @@
 #include <cxxabi.h>
 #include <unistd.h>
 
+#include <csignal>
+
 #include "absl/cleanup/cleanup.h"
 
 namespace kestrelfs::python {
@@ -80,6 +82,35 @@ void ReleasedGil::Holding(absl::FunctionRef<void()> call) {
   Acquire();
   const absl::Cleanup release = [] { PyEval_SaveThread(); };
   call();
+}
+
+bool Interruptible::Holding(absl::FunctionRef<void()> call) {
+  if (exception_) return false;
+  gil_->Holding([&] {
+    try {
+      call();
+    } catch (const std::exception&) {
+      exception_ = std::current_exception();
+    }
+  });
+  return !exception_;
+}
+
+bool Interruptible::RunHandlers() {
+  if (gettid() != getpid()) return exception_ != nullptr;  // Only the main thread runs them.
+  return !Holding([] {
+    if (InterruptScope::MayReenter()) {
+      if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+      return;
+    }
+    // A program's own handler could use the file that this thread has locked, so it must wait. The
+    // module `signal` is written in Python, and calling it would run the handlers.
+    const py::module_ signals = py::module_::import("_signal");
+    const bool usual = signals.attr("getsignal")(SIGINT).is(signals.attr("default_int_handler"));
+    if (!usual || PyOS_InterruptOccurred() == 0) return;
+    PyErr_SetNone(PyExc_KeyboardInterrupt);
+    throw py::error_already_set();
+  });
 }
 
 Borrowed::Borrowed(py::handle object, bool writable) {

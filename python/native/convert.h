@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "absl/functional/function_ref.h"
+#include "common/interrupt.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs::python {
@@ -85,10 +86,35 @@ class ReleasedGil {
   PyThreadState* const state_ = PyEval_SaveThread();
 };
 
+// Runs Python's signal handlers while LibFS waits. The first exception from one of them, or from a
+// callback, interrupts the call, and is raised once that has returned.
+class Interruptible {
+ public:
+  // Calls back into Python from a LibFS callback. Returns false if there is an exception.
+  bool Holding(absl::FunctionRef<void()> call);
+
+  template <typename Call>
+  auto Run(Call call) {
+    auto result = [&] {
+      ReleasedGil gil;
+      gil_ = &gil;
+      const InterruptScope scope([this] { return RunHandlers(); });
+      return call();
+    }();
+    if (exception_) std::rethrow_exception(exception_);
+    return result;
+  }
+
+ private:
+  bool RunHandlers();
+
+  ReleasedGil* gil_ = nullptr;
+  std::exception_ptr exception_;
+};
+
 template <typename Call>
 auto WithoutGil(Call call) {
-  const ReleasedGil released;
-  return call();
+  return Interruptible().Run(call);
 }
 
 // For objects whose destructors may wait on the network.
@@ -105,6 +131,9 @@ using Owned = std::unique_ptr<Object, DeleteWithoutGil>;
 
 void BindClient(py::module_& module);
 void BindFile(py::module_& module);
+void BindListings(py::class_<Client, Owned<Client>>& client);
+void BindShuffle(py::module_& module);
+void BindTransfers(py::class_<Client, Owned<Client>>& client);
 
 }  // namespace kestrelfs::python
 

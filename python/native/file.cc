@@ -45,6 +45,16 @@ size_t Write(File& file, py::handle data, const py::object& offset) {
 }  // namespace
 
 void BindFile(py::module_& module) {
+  py::class_<AtomicWriter, Owned<AtomicWriter>>(module, "AtomicWriter")
+      .def("write",
+           [](AtomicWriter& writer, py::handle data) {
+             const Borrowed from(data, /*writable=*/false);
+             Check(WithoutGil([&] { return writer.Write(from.text()); }), TextPath());
+             return from.text().size();
+           })
+      .def("commit", [](AtomicWriter& writer) {
+        Check(WithoutGil([&] { return writer.Commit(); }), TextPath());
+      });
   py::class_<File, Owned<File>>(module, "File")
       .def("readinto", ReadInto)
       .def("read_rest", ReadRest)

@@ -13,6 +13,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "kestrelfs/atomic_writer.h"
 #include "kestrelfs/error.h"
 #include "kestrelfs/file.h"
 #include "kestrelfs/types.h"
@@ -70,6 +71,10 @@ class Client {
                              const std::function<absl::StatusOr<size_t>(std::span<char>)>& source,
                              const WriteOptions& options = {}) const;
 
+  // The same for a caller that pushes the bytes, such as a checkpoint's serializer.
+  absl::StatusOr<std::unique_ptr<AtomicWriter>> OpenAtomic(std::string_view path,
+                                                           const WriteOptions& options = {}) const;
+
   // Takes O_RDONLY, O_WRONLY or O_RDWR, with O_CREAT, O_EXCL, O_TRUNC, O_APPEND, O_NOFOLLOW,
   // O_DIRECTORY, O_SYNC and O_DSYNC. O_PATH and O_TMPFILE give EOPNOTSUPP; others have no effect.
   absl::StatusOr<std::unique_ptr<File>> Open(std::string_view path, int flags = O_RDONLY,
@@ -107,6 +112,8 @@ class Client {
   absl::Status Rename(std::string_view from, std::string_view to,
                       const RenameOptions& options = {}) const;
   absl::Status Symlink(std::string_view target, std::string_view path) const;
+  std::vector<absl::Status> SymlinkMany(std::span<const std::string> targets,
+                                        std::span<const std::string> paths) const;
   absl::StatusOr<std::string> ReadLink(std::string_view path) const;
 
   // Listings. They are sorted by name as bytes, and leave out "." and "..". A name that comes or

@@ -1,0 +1,36 @@
+#ifndef KESTRELFS_CLI_PROGRESS_BAR_H_
+#define KESTRELFS_CLI_PROGRESS_BAR_H_
+
+#include <cstddef>
+
+#include "common/time.h"
+#include "kestrelfs/transfer.h"
+
+namespace kestrelfs::cli {
+
+// One line on standard error, drawn again in place.
+class ProgressBar {
+ public:
+  ProgressBar() = default;
+  ProgressBar(const ProgressBar&) = delete;
+  ProgressBar& operator=(const ProgressBar&) = delete;
+  ~ProgressBar() { EndLine(); }
+
+  void Show(const TransferProgress& progress);
+
+  // Draws the last state, and moves on, so that something else can be printed.
+  void EndLine();
+
+ private:
+  void Draw();
+
+  const Instant started_ = Now();
+  Instant drawn_at_;
+  TransferProgress latest_;
+  bool drawn_ = false;
+  size_t width_ = 0;
+};
+
+}  // namespace kestrelfs::cli
+
+#endif  // KESTRELFS_CLI_PROGRESS_BAR_H_

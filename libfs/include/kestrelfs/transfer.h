@@ -1,0 +1,66 @@
+// Copying whole trees into and out of a cluster.
+#ifndef KESTRELFS_TRANSFER_H_
+#define KESTRELFS_TRANSFER_H_
+
+#include <cstdint>
+#include <functional>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "absl/status/statusor.h"
+#include "kestrelfs/client.h"
+
+namespace kestrelfs {
+
+struct TransferCounts {
+  uint64_t files = 0;
+  uint64_t directories = 0;  // Below the top.
+  uint64_t symlinks = 0;
+  uint64_t bytes = 0;
+  uint64_t unchanged = 0;  // Those of the files that were already there, whole.
+  uint64_t skipped = 0;    // Devices, sockets and FIFOs.
+};
+
+struct TransferProgress {
+  TransferCounts done;
+  std::optional<uint64_t> total_files;
+  std::optional<double> fraction;  // From 0 to 1. Unknown for a pipe.
+};
+
+// The callbacks run on the calling thread.
+struct TransferOptions {
+  // If given, a folder or directory is first walked once more to find the totals.
+  std::function<void(const TransferProgress&)> on_progress;
+  // Gets a line, safe to print, for each entry that is left out or put elsewhere.
+  std::function<void(const std::string&)> on_warning;
+};
+
+struct ImportOptions : TransferOptions {
+  // The iconv name of the encoding of an archive's names, which are then stored as UTF-8. Without
+  // it they keep their bytes. Names that a zip marks as UTF-8 are never converted.
+  std::string encoding;
+  // Compare a folder's files by their bytes, as an archive's always are, before leaving them out.
+  bool compare = false;
+};
+
+// Copies the contents of a local folder, tar or zip into `destination`, which is made if missing.
+// "-" is standard input. It keeps modes, modification times, symlinks and empty directories.
+//
+// Each file appears whole or not at all. One that is already there with the same size, mode and
+// time is left alone, so a second run resumes the first. An entry that would land outside
+// `destination` is refused: the rest is imported, and the call then fails.
+absl::StatusOr<TransferCounts> Import(const Client& client, const std::string& source,
+                                      std::string_view destination,
+                                      const ImportOptions& options = {});
+
+// Copies the contents of the directory `source` out, in sorted order, and syncs them. A
+// `destination` that ends in .tar, .tar.gz, .tgz, .tar.bz2, .tar.xz or .tar.zst is an archive,
+// which appears whole or not at all. "-" is a tar on standard output, and anything else a folder.
+absl::StatusOr<TransferCounts> Export(const Client& client, std::string_view source,
+                                      const std::string& destination,
+                                      const TransferOptions& options = {});
+
+}  // namespace kestrelfs
+
+#endif  // KESTRELFS_TRANSFER_H_

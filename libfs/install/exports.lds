@@ -1,0 +1,14 @@
+KESTRELFS_0 {
+  global:
+    extern "C++" {
+      kestrelfs::Admin::*;
+      kestrelfs::Buffer::*;
+      kestrelfs::Client::*;
+      kestrelfs::CauseOf*;
+      kestrelfs::ErrnoOf*;
+      kestrelfs::Export*;
+      kestrelfs::Import*;
+      kestrelfs::PathOf*;
+    };
+  local: *;
+};

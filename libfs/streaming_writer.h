@@ -1,0 +1,18 @@
+#ifndef KESTRELFS_LIBFS_STREAMING_WRITER_H_
+#define KESTRELFS_LIBFS_STREAMING_WRITER_H_
+
+#include <memory>
+#include <string_view>
+
+#include "kestrelfs/atomic_writer.h"
+#include "kestrelfs/types.h"
+#include "libfs/context.h"
+
+namespace kestrelfs::libfs {
+
+absl::StatusOr<std::unique_ptr<AtomicWriter>> MakeStreamingWriter(
+    std::shared_ptr<const Context> context, std::string_view path, const WriteOptions& options);
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_STREAMING_WRITER_H_

@@ -1,0 +1,56 @@
+#ifndef KESTRELFS_LIBFS_TRANSFER_DIRECTORIES_H_
+#define KESTRELFS_LIBFS_TRANSFER_DIRECTORIES_H_
+
+#include <map>
+#include <string>
+#include <vector>
+
+#include "absl/container/flat_hash_map.h"
+#include "libfs/transfer/entry.h"
+
+namespace kestrelfs::transfer {
+
+// The directories of an import, by their paths below the destination. Invariant: before anything is
+// written into one, it was made here or seen not to be a symlink, so no write leaves the
+// destination.
+class Directories {
+ public:
+  Directories(const Client& client, std::string destination)
+      : client_(client), destination_(std::move(destination)) {}
+
+  // Notes that a directory and its parents are needed. `entry` has its attributes, if given.
+  void Need(std::string_view path, const Entry* entry = nullptr);
+
+  // Makes all that are needed, open to their owner until Finish.
+  absl::Status Make();
+
+  bool Knows(std::string_view path) const;
+
+  // Whether this import made it, and so knows all that is in it.
+  bool IsNew(std::string_view path) const;
+
+  // Sets the modes and times.
+  absl::Status Finish();
+
+  size_t count() const { return known_.size(); }
+
+ private:
+  struct Known {
+    std::optional<uint32_t> permissions;
+    int64_t mtime_ns = 0;
+    bool is_new = false;
+  };
+
+  absl::Status Reuse(const std::vector<std::string>& paths) const;
+  absl::Status SetAttributes(std::span<const std::string* const> paths) const;
+
+  const Client& client_;
+  const std::string destination_;
+  absl::flat_hash_map<std::string, Known> known_;
+  // By depth, so parents first, and then by mode.
+  std::map<std::pair<size_t, uint32_t>, std::vector<std::string>> needed_;
+};
+
+}  // namespace kestrelfs::transfer
+
+#endif  // KESTRELFS_LIBFS_TRANSFER_DIRECTORIES_H_

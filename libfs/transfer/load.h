@@ -1,0 +1,32 @@
+// Storing an import's files and symlinks.
+#ifndef KESTRELFS_LIBFS_TRANSFER_LOAD_H_
+#define KESTRELFS_LIBFS_TRANSFER_LOAD_H_
+
+#include <string>
+#include <vector>
+
+#include "libfs/transfer/entry.h"
+
+namespace kestrelfs::transfer {
+
+struct Item {
+  Entry entry;
+  std::string path;  // In the cluster.
+  // A folder's file is read only if it is needed. An archive's bytes come in `data`, or a Reader.
+  std::string local_path;
+  std::string data;
+  bool may_exist = true;
+  bool compare = false;  // The same size, mode and time are not enough to leave it out.
+};
+
+// Stores small files and symlinks with distinct paths. Returns how many files were already there.
+absl::StatusOr<uint64_t> StoreLoad(const Client& client, std::vector<Item>& items);
+
+// Stores a file of any size. Returns whether it was already there.
+absl::StatusOr<bool> StoreStream(const Client& client, const Item& item, const Reader& read);
+
+absl::StatusOr<Reader> OpenLocalFile(const std::string& path);
+
+}  // namespace kestrelfs::transfer
+
+#endif  // KESTRELFS_LIBFS_TRANSFER_LOAD_H_

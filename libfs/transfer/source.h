@@ -1,0 +1,40 @@
+#ifndef KESTRELFS_LIBFS_TRANSFER_SOURCE_H_
+#define KESTRELFS_LIBFS_TRANSFER_SOURCE_H_
+
+#include <memory>
+#include <string>
+
+#include "absl/functional/function_ref.h"
+#include "libfs/transfer/byte_stream.h"
+#include "libfs/transfer/entry.h"
+#include "libfs/transfer/name_decoder.h"
+
+namespace kestrelfs::transfer {
+
+// What an import reads. Its errors name the file.
+class Source {
+ public:
+  // `read` gives the entry's bytes, during the call. A folder has none: its files are opened by
+  // name.
+  using Visit = absl::FunctionRef<absl::Status(Entry entry, const Reader& read)>;
+
+  virtual ~Source() = default;
+
+  // Call it once. An error of `visit` ends it.
+  virtual absl::Status ForEach(Visit visit) = 0;
+
+  virtual TransferProgress Progress(const TransferCounts& done) = 0;
+};
+
+// A directory's entries come before anything inside them.
+absl::StatusOr<std::unique_ptr<Source>> OpenFolder(const std::string& folder, bool find_totals);
+
+// `input` and `names` must outlive these.
+absl::StatusOr<std::unique_ptr<Source>> OpenTar(InputFile& input, NameDecoder& names);
+absl::StatusOr<std::unique_ptr<Source>> OpenZip(InputFile& input, NameDecoder& names);
+
+bool LooksLikeZip(std::string_view start);
+
+}  // namespace kestrelfs::transfer
+
+#endif  // KESTRELFS_LIBFS_TRANSFER_SOURCE_H_

@@ -1,0 +1,123 @@
+#include <archive_entry.h>
+
+#include <array>
+#include <filesystem>
+
+#include "absl/strings/match.h"
+#include "common/limits.h"
+#include "libfs/transfer/libarchive.h"
+#include "libfs/transfer/pending_name.h"
+#include "libfs/transfer/sink.h"
+
+namespace kestrelfs::transfer {
+
+namespace {
+
+struct TarKind {
+  absl::string_view suffix;
+  int (*add_filter)(archive*);
+};
+
+constexpr std::array<TarKind, 6> kTarKinds = {{{".tar", archive_write_add_filter_none},
+                                               {".tar.gz", archive_write_add_filter_gzip},
+                                               {".tgz", archive_write_add_filter_gzip},
+                                               {".tar.bz2", archive_write_add_filter_bzip2},
+                                               {".tar.xz", archive_write_add_filter_xz},
+                                               {".tar.zst", archive_write_add_filter_zstd}}};
+
+// POSIX's pax format, which has room for any name, size and time.
+class TarSink final : public Sink {
+ public:
+  // Without a name, `file` is standard output.
+  TarSink(std::unique_ptr<PendingName> name, LocalFile file)
+      : name_(std::move(name)), file_(std::move(file)) {}
+
+  // An unfinished archive must not get the end mark that would make it look whole.
+  ~TarSink() override { failure_.Update(Error(ECANCELED)); }
+
+  absl::Status Open(const TarKind& kind) {
+    KFS_RETURN_IF_ERROR(Check(kind.add_filter(tar_.get())));
+    archive_write_set_format_pax(tar_.get());
+    archive_write_set_bytes_per_block(tar_.get(), 256 * kKiB);
+    archive_write_set_bytes_in_last_block(tar_.get(), 1);
+    return Check(archive_write_open(tar_.get(), this, nullptr, Emit, nullptr));
+  }
+
+  absl::Status Add(const Entry& entry) override {
+    // Under this locale, a name that is not UTF-8 is marked as binary, with a warning.
+    const LocaleScope locale("C.UTF-8");
+    const std::unique_ptr<archive_entry, void (*)(archive_entry*)> owned(archive_entry_new(),
+                                                                         archive_entry_free);
+    archive_entry* const header = owned.get();
+    const timespec mtime = ToTimespec(Duration(entry.mtime_ns));
+    archive_entry_copy_pathname(header, entry.name.c_str());
+    archive_entry_set_mode(header, entry.mode);
+    archive_entry_set_size(header, S_ISREG(entry.mode) ? static_cast<int64_t>(entry.size) : 0);
+    archive_entry_set_mtime(header, mtime.tv_sec, mtime.tv_nsec);
+    archive_entry_set_uid(header, entry.uid.value_or(0));
+    archive_entry_set_gid(header, entry.gid.value_or(0));
+    if (S_ISLNK(entry.mode)) archive_entry_copy_symlink(header, entry.link.c_str());
+    return Check(archive_write_header(tar_.get(), header));
+  }
+
+  absl::Status AddFile(const Entry& entry,
+                       const std::function<absl::Status(const Write&)>& fill) override {
+    KFS_RETURN_IF_ERROR(Add(entry));
+    return fill([this](std::string_view bytes) {
+      return Check(archive_write_data(tar_.get(), bytes.data(), bytes.size()));
+    });
+  }
+
+  absl::Status Finish() override {
+    KFS_RETURN_IF_ERROR(Check(archive_write_close(tar_.get())));
+    if (name_ == nullptr) return absl::OkStatus();
+    KFS_RETURN_IF_ERROR(file_.Sync());
+    KFS_RETURN_IF_ERROR(name_->Publish());
+    return SyncFolder(std::filesystem::absolute(name_->temporary()).parent_path());
+  }
+
+ private:
+  static la_ssize_t Emit(archive*, void* self, const void* data, size_t size) {
+    auto& sink = *static_cast<TarSink*>(self);
+    if (sink.failure_.ok())
+      sink.failure_ = sink.file_.Write({static_cast<const char*>(data), size});
+    return sink.failure_.ok() ? static_cast<la_ssize_t>(size) : -1;
+  }
+
+  absl::Status Check(la_ssize_t code) const {
+    KFS_RETURN_IF_ERROR(failure_);
+    return code >= 0 || code == ARCHIVE_WARN ? absl::OkStatus() : ArchiveError(tar_.get());
+  }
+
+  const std::unique_ptr<PendingName> name_;
+  const LocalFile file_;
+  absl::Status failure_;
+  const ArchivePtr tar_{archive_write_new(), archive_write_free};
+};
+
+absl::StatusOr<std::unique_ptr<Sink>> OpenTarSink(const std::string& path, const TarKind& kind) {
+  auto name = path == "-" ? nullptr : std::make_unique<PendingName>(path);
+  KFS_ASSIGN_OR_RETURN(
+      LocalFile file, name ? name->Create(DEFFILEMODE) : LocalFile::Duplicate(STDOUT_FILENO, path));
+  auto sink = std::make_unique<TarSink>(std::move(name), std::move(file));
+  KFS_RETURN_IF_ERROR(sink->Open(kind));
+  return sink;
+}
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<Sink>> MakeTarSink(const std::string& path) {
+  if (path == "-") {
+    if (isatty(STDOUT_FILENO) != 0)
+      return Error(EINVAL, "standard output is a terminal; redirect it to a file or a pipe");
+    return OpenTarSink(path, kTarKinds.front());
+  }
+  for (const TarKind& kind : kTarKinds) {
+    if (absl::EndsWithIgnoreCase(path, kind.suffix)) return OpenTarSink(path, kind);
+  }
+  if (absl::EndsWithIgnoreCase(path, ".zip"))
+    return Error(ENOTSUP, Cat(Quote(path), ": an export is a folder or a tar, not a zip"));
+  return nullptr;
+}
+
+}  // namespace kestrelfs::transfer

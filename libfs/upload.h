@@ -1,0 +1,32 @@
+// Writing whole files: the blobs are made durable, and then the metadata that names them.
+#ifndef KESTRELFS_LIBFS_UPLOAD_H_
+#define KESTRELFS_LIBFS_UPLOAD_H_
+
+#include <span>
+#include <string_view>
+#include <vector>
+
+#include "kestrelfs/types.h"
+#include "libfs/context.h"
+#include "libfs/transport.h"
+
+namespace kestrelfs::libfs {
+
+struct Upload {
+  std::string_view path;
+  const WriteOptions* options;
+  v1::Content content;
+  absl::Status status;
+};
+
+// Gives names to the uploads that are still OK, and sets their statuses. Returns any outage.
+absl::Status Publish(const Context& context, Transport& transport, std::span<Upload> uploads);
+
+// Stores and publishes items with distinct paths. Appends a status for each, unless it fails at
+// once. Returns any outage.
+absl::Status WriteWindow(const Context& context, std::span<const WriteItem> items,
+                         std::vector<absl::Status>& statuses);
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_UPLOAD_H_
