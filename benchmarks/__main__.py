@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import loaders, report, scaling
+from benchmarks import loaders, report, scaling, transfers
 from benchmarks.comparison import Comparison
 from benchmarks.driver import BUILT, Entrant
 from benchmarks.plan import FULL, QUICK, Plan, Results
@@ -30,6 +30,7 @@ COMPARISONS = {
     "writes": Comparison.writes,
     "metadata": Comparison.metadata,
     "large-file": Comparison.large_file,
+    "trees": Comparison.trees,
 }
 # Each group gets new file systems, which bounds the disk space, and keeps one's background work out
 # of the next. Cold reads follow all that needs the data sets warm.
@@ -38,9 +39,11 @@ GROUPS = [
     ["writes"],
     ["metadata"],
     ["large-file"],
+    ["trees"],
 ]
 STUDIES = {
     "python": loaders.python_loaders,
+    "import": transfers.imports,
     "listing": scaling.listing,
     "growth": scaling.growth,
     "merging": scaling.merging,

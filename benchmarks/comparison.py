@@ -146,6 +146,17 @@ class Comparison:
             phase("rename", "rename", first=made // 2, count=made // 2)
             phase("rmdir", "rmdir", first=made, count=phase("mkdir", "mkdir", first=made))
 
+    def trees(self) -> None:
+        """The commands `du` and `rm -r`, on empty files, with the start of each."""
+        entrants = [entrant for entrant in self._named if entrant.client != "libcephfs"]
+        entrants = [e for e in entrants if e.batched or e.client != "libfs"]
+        for repetition, entrant in self._plan.turns(entrants):
+            root = f"/tree-{entrants.index(entrant)}-{repetition}"
+            entrant.fill(tree(root, self._plan.files, 0, 100))
+            for row, command in [("du", ["du"]), ("rm -r", ["rm", "-r"])]:
+                seconds = entrant.time_command(command, root)
+                record(self._results, row, entrant.name, self._plan.files / seconds)
+
     def large_file(self) -> None:
         def stream(entrant: Entrant, repetition: int) -> Settings:
             root = f"/large-{self._named.index(entrant)}-{repetition}"

@@ -4,10 +4,12 @@ import dataclasses
 import json
 import os
 import subprocess
-from collections.abc import Mapping
+import time
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from benchmarks.systems.base import System
+from benchmarks.systems.local import BINARY
 
 BUILT = Path(__file__).resolve().parent.parent / ".build/bin/benchmarks"
 KIB = 1 << 10
@@ -16,6 +18,13 @@ SINGLE_THREADS = 16
 BATCH_THREADS = 2
 
 Settings = Mapping[str, int | str]
+
+
+def seconds_of(*commands: Sequence[str | Path]) -> float:
+    start = time.perf_counter()
+    for command in commands:
+        subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+    return time.perf_counter() - start
 
 
 def batch_threads(file_bytes: int) -> int:
@@ -54,6 +63,15 @@ class Entrant:
     def rate(self, settings: Settings, /, **more: int | str) -> float:
         result = self.run(settings, **more)
         return result["count"] / result["seconds"]
+
+    def time_command(self, command: list[str], path: str) -> float:
+        """The seconds that a command takes on a new mount, or as `kestrelfs COMMAND`."""
+        os.sync()
+        with self.system.client(self.client) as target:
+            kind, _, place = target.partition(":")
+            if kind == "kestrelfs":
+                return seconds_of([BINARY, "--addr", place, *command, path])
+            return seconds_of([*command, place + path])
 
     def fill(self, settings: Settings) -> None:
         """Makes a whole data set."""

@@ -32,7 +32,17 @@ TARGETS: list[tuple[str, str, str | None, float]] = [
     ("rmdir, private", SINGLE, None, 1),
     ("large file, read", SINGLE, None, 1.2),
     ("large file, write", SINGLE, None, 1.2),
+    ("du", BATCHED, None, 10),
+    ("rm -r", BATCHED, None, 10),
     ("read_many, 112 KiB", "Python", "C++", 0.85),
+    ("import 1 KiB files", "folder", "cp -r, sync", 1),
+    ("import 4 KiB files", "folder", "cp -r, sync", 1),
+    ("import 16 KiB files", "folder", "cp -r, sync", 1),
+    ("growth, batched read", "5,000,000 files", "500,000 files", 0.8),
+    ("growth, single read", "5,000,000 files", "500,000 files", 0.8),
+    ("growth, batched stat", "5,000,000 files", "500,000 files", 0.8),
+    ("growth, batched create", "5,000,000 files", "500,000 files", 0.8),
+    ("recursive listing, seconds", SINGLE, "find", 1),
 ]
 
 
@@ -77,6 +87,8 @@ def targets_table(results: Results) -> str:
         if ours in medians and rival in medians:
             ratio = medians[ours] / medians[rival]
             how = {BATCHED: "batched", SINGLE: "one each"}.get(ours, ours)
+            if name.endswith("seconds"):
+                name, how, ratio = name.removesuffix(", seconds"), "batched", 1 / ratio
             verdict = "met" if ratio >= goal else "**short**"
             rows.append([name, how, rival, f"{ratio:.3g}", f"{goal:g}", verdict])
     return _table(["Work", "Calls", "Against", "Ratio", "Target", ""], rows)

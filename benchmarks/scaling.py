@@ -2,12 +2,10 @@
 
 import contextlib
 import shutil
-import subprocess
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.driver import KIB, MIB, Entrant, tree
+from benchmarks.driver import KIB, MIB, Entrant, seconds_of, tree
 from benchmarks.plan import Plan, Results, record
 from benchmarks.systems.local import KestrelFS, LocalDisk
 
@@ -40,9 +38,7 @@ def listing(folder: Path, plan: Plan, results: Results) -> None:
         record(results, "memory of an MNode, bytes for each directory", "KestrelFS", cost)
         for repetition in range(plan.repetitions + 1):
             walk = batched.run(files, work="walk")
-            start = time.perf_counter()
-            subprocess.run(["find", disk.folder], stdout=subprocess.DEVNULL, check=True)
-            seconds = time.perf_counter() - start
+            seconds = seconds_of(["find", disk.folder])
             if repetition > 0:  # The first warms both.
                 record(results, "recursive listing, seconds", "KestrelFS", walk["seconds"])
                 record(results, "recursive listing, seconds", "find", seconds)

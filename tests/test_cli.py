@@ -9,27 +9,6 @@ import pytest
 
 from harness import run, snapshot
 
-COMMANDS = [
-    "serve",
-    "import",
-    "ls",
-    "stat",
-    "cat",
-    "cp",
-    "mv",
-    "rm",
-    "mkdir",
-    "du",
-    "df",
-    "status",
-    "bench",
-]
-
-
-@pytest.mark.parametrize("command", [*COMMANDS, "fsck", "exception add", "exception remove"])
-def test_help_has_an_example(command):
-    assert f"Example: kestrelfs {command}" in run(*command.split(), "--help").stdout
-
 
 @pytest.mark.parametrize(
     "arguments",

@@ -18,9 +18,3 @@ def test_the_demo_learns():
     assert "8000/8000 files" in done.stderr
     assert "One epoch of 4,000 files" in done.stdout
     assert float(re.search(r"Test accuracy: ([\d.]+)%", done.stdout)[1]) > 55
-
-
-def test_the_readmes_python_runs(tmp_path):
-    (code,) = re.findall(r"```python\n(.*?)```", (REPOSITORY / "README.md").read_text(), re.DOTALL)
-    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
-    assert output.splitlines() == re.findall(r"# prints (.*)", code)

@@ -6,16 +6,21 @@ import operator
 import os
 import posixpath
 import stat
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import IO, Any, AnyStr, Literal, Self, TypeVar, overload
 
 from kestrelfs import _listing, _native
+from kestrelfs._atomic import write_atomically
 from kestrelfs._file import RawFile, non_negative, open_file, raw_file_of
+from kestrelfs._tree import Tree
 from kestrelfs._types import BytesLike, Path
 
 _T = TypeVar("_T")
 _User = tuple[int, int, list[int]]
 _Items = Iterable[tuple[Path, BytesLike]] | Mapping[Any, BytesLike]
+
+_Progress = Callable[[dict[str, int], float | None], object]
 
 DEFAULT_TIMEOUT = 30.0
 
@@ -44,6 +49,10 @@ def _owner_id(value: int, what: str) -> int | None:
 def _nanoseconds(seconds: float) -> int:
     whole = math.floor(seconds)
     return whole * 10**9 + math.floor((seconds - whole) * 1e9)
+
+
+def _warn(line: str) -> None:
+    warnings.warn(line, stacklevel=3)
 
 
 def _reconnect(address: str, timeout: float, user: _User | None) -> "FileSystem":
@@ -86,6 +95,10 @@ class FileSystem:
 
     def __repr__(self) -> str:
         return f"<kestrelfs.FileSystem kestrelfs://{self.address}>"
+
+    def url(self, path: Path = "/") -> str:
+        """The path as an fsspec URL, for pandas, pyarrow or `torch.distributed.checkpoint`."""
+        return f"kestrelfs://{self.address}/{os.fsdecode(path).lstrip('/')}"
 
     def as_user(self, uid: int, gid: int, groups: Iterable[int] = ()) -> "FileSystem":
         """A view of the same cluster whose permissions are those of another user."""
@@ -148,6 +161,11 @@ class FileSystem:
         results = self._client.stat_many(_path_list(paths), follow_symlinks, True)
         return _settle(results, return_exceptions)
 
+    def remove_many(
+        self, paths: Iterable[Path], *, return_exceptions: bool = False
+    ) -> list[OSError | None]:
+        return _settle(self._client.unlink_many(_path_list(paths)), return_exceptions)
+
     # Files.
 
     def read_bytes(self, path: Path) -> bytes:
@@ -170,6 +188,20 @@ class FileSystem:
         file = open_file(self._client, path, mode, buffering, encoding, errors, newline)
         self._opened(file)
         return file
+
+    def open_atomic(
+        self,
+        path: Path,
+        mode: str = "wb",
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+    ) -> contextlib.AbstractContextManager[IO[Any]]:
+        """A `with` block that creates or replaces a file atomically, in bounded memory.
+
+        If the block raises, or the process dies, the old file stays. The file cannot seek.
+        """
+        return write_atomically(self._client, path, mode, encoding, errors, newline)
 
     def os_open(self, path: Path, flags: int, mode: int = 0o777) -> RawFile:
         """As `os.open`, with a file object in place of the descriptor."""
@@ -330,7 +362,31 @@ class FileSystem:
 
     def list_files(self, top: str | os.PathLike[str]) -> list[str]:
         """The sorted paths of all files below `top`, following symlinks. Far faster than `walk`."""
-        return _listing.list_files(self._client, os.fspath(top))
+        files = Tree(self._client, os.fspath(top)).in_path_order()
+        return [directory + name for directory, name in files]
+
+    # Whole trees. `progress` gets the counts so far, and the share done if that is known.
+
+    def import_tree(
+        self,
+        source: Path,
+        destination: Path,
+        *,
+        encoding: str | None = None,
+        compare: bool = False,
+        progress: _Progress | None = None,
+    ) -> dict[str, int]:
+        """Copies a local folder, tar or zip in, as `kestrelfs import` does. Returns the counts."""
+        local = os.fsencode(source)
+        return self._client.import_tree(
+            local, destination, encoding or "", compare, progress, _warn
+        )
+
+    def export_tree(
+        self, source: Path, destination: Path, *, progress: _Progress | None = None
+    ) -> dict[str, int]:
+        """Copies a directory out to a local folder or tar, as `kestrelfs export` does."""
+        return self._client.export_tree(source, os.fsencode(destination), progress, _warn)
 
 
 def checked_timeout(timeout: float | None) -> float:

@@ -140,29 +140,3 @@ def walk(
         else:
             stack.append((item, directories, files))
         stack += [posixpath.join(item, name) for name in directories[::-1] if name not in barred]
-
-
-def list_files(client: _native.Client, top: str) -> list[str]:
-    found: list[str] = []
-    # Each tree comes with the directories that symlinks have led to on the way to it.
-    trees = [(top, {stat_one(client, top, follow_symlinks=True, exact=False).st_ino})]
-    while trees:
-        root, entered = trees.pop()
-        symlinks, files = client.list_tree(root)
-        found += files
-        for link, target in zip(
-            symlinks, client.stat_many(list(symlinks), True, False), strict=True
-        ):
-            if isinstance(target, OSError):
-                if target.errno not in PATH_ERRORS:
-                    raise target
-                # As with `os.walk`, it counts as a file, and reading it reports the cause.
-                found.append(link)
-            elif not stat.S_ISDIR(target.st_mode):
-                found.append(link)
-            elif target.st_ino in entered:
-                raise OSError(errno.ELOOP, "the symlink leads back into its own tree", link)
-            else:
-                trees.append((link, entered | {target.st_ino}))
-    found.sort()
-    return found

@@ -7,6 +7,7 @@ forks of a DataLoader.
 import contextlib
 import os
 import pathlib
+import signal
 import subprocess
 import sys
 import threading
@@ -36,9 +37,11 @@ def _stop(server: subprocess.Popen[str], owner: int, files: Iterable[IO[Any] | R
 
 def _terminate(server: subprocess.Popen[str]) -> None:
     server.terminate()
+    server.send_signal(signal.SIGCONT)
     try:
-        server.wait(_STOP_SECONDS)
-    except subprocess.TimeoutExpired:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            server.wait(_STOP_SECONDS)
+    finally:
         server.kill()
         server.wait()
 

@@ -1,0 +1,89 @@
+"""A dataset of files' bytes."""
+
+import errno
+import os
+import posixpath
+from collections.abc import Callable, Iterator, MutableSequence
+from typing import Any
+
+from kestrelfs._filesystem import FileSystem
+from kestrelfs._glob import glob_files, has_wildcard
+from kestrelfs._tree import Tree
+from kestrelfs.torch._base import BatchedDataset, Transform, apply
+from kestrelfs.torch._index import Index, IndexBuilder, saved_or_built
+from kestrelfs.torch._manifest import ManifestOptions, index_manifest
+from kestrelfs.torch._rows import Rows
+
+_Name = str | os.PathLike[str]
+
+
+class FileDataset(BatchedDataset):
+    """The bytes of files. With a manifest that has labels, pairs of bytes and a label.
+
+    `root` is a directory or a glob, whose files come in sorted path order, or else a manifest,
+    whose files come in its own order. Given `manifest` as well, `root` is the directory that the
+    manifest's paths start from.
+
+    `index` names a file that keeps the list of files from one run to the next. It and `manifest`
+    are in the cluster, or on this machine if written "local:PATH".
+    """
+
+    def __init__(
+        self,
+        fs: FileSystem,
+        root: _Name,
+        transform: Transform = None,
+        target_transform: Transform = None,
+        *,
+        manifest: _Name | None = None,
+        index: _Name | None = None,
+        encoding: str | None = None,
+        path_column: str | None = None,
+        label_column: str | None = None,
+        label_type: Callable[[str], Any] | None = None,
+    ) -> None:
+        self.fs = fs
+        self.root = os.fsdecode(root)
+        self.transform = transform
+        self.target_transform = target_transform
+        listed = None if manifest is None else os.fsdecode(manifest)
+        options = ManifestOptions(encoding, path_column, label_column, label_type)
+        source = {"root": self.root, "manifest": listed, "columns": [path_column, label_column]}
+        built = saved_or_built(fs, index, source, lambda: self._build(listed, options, source))
+        self.paths: MutableSequence[str] = Rows(built, Index.path)
+        self.targets: MutableSequence[Any] | None = (
+            Rows(built, Index.label) if built.has_labels else None
+        )
+
+    def _build(self, manifest: str | None, options: ManifestOptions, source: object) -> Index:
+        about = {"source": source}
+        if manifest is not None:
+            return index_manifest(self.fs, manifest, self.root, options, about)
+        if self.fs.isfile(self.root):
+            return index_manifest(self.fs, self.root, posixpath.dirname(self.root), options, about)
+        builder = IndexBuilder()
+        for directory, name in self._find():
+            builder.add(directory, name)
+        return builder.finish(about)
+
+    def _find(self) -> Iterator[tuple[str, str]]:
+        if not has_wildcard(self.root) or self.fs.isdir(self.root):
+            yield from Tree(self.fs._client, self.root).in_path_order()
+            return
+        files = glob_files(self.fs, self.root)
+        if (first := next(files, None)) is None:
+            raise FileNotFoundError(errno.ENOENT, "no file matches the pattern", self.root)
+        yield first
+        yield from files
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def _path_of(self, index: int) -> str:
+        return self.paths[index]
+
+    def _item_from(self, index: int, content: bytes) -> Any:
+        sample = apply(self.transform, content)
+        if self.targets is None:
+            return sample
+        return sample, apply(self.target_transform, self.targets[index])

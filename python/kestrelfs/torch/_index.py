@@ -1,0 +1,194 @@
+"""A dataset's paths and labels, in one flat block of shared memory.
+
+The block is also the saved file; docs/formats.md describes it.
+"""
+
+import contextlib
+import json
+import os
+import struct
+import tempfile
+import zlib
+from array import array
+from collections.abc import Callable, Hashable, Iterable
+from typing import IO, Any, Self, cast
+
+from kestrelfs._filesystem import FileSystem
+from kestrelfs.torch._shared import SharedMemory
+
+_MAGIC = b"KFSINDEX"
+_FORMAT = 1
+_HEADER = struct.Struct("<8sIIQ")  # The magic, the format, a CRC of the rest, the JSON's length.
+_ALIGNMENT = 8
+_LOCAL = "local:"
+
+
+def _narrow(numbers: "array[int]") -> "array[int]":
+    highest = max(numbers, default=0)
+    return array(next(code for code in "BHIQ" if highest < 256 ** array(code).itemsize), numbers)
+
+
+def _aligned(offset: int) -> int:
+    return -(-offset // _ALIGNMENT) * _ALIGNMENT
+
+
+class _Texts:
+    """Strings, end to end."""
+
+    def __init__(self, texts: Iterable[str] = ()) -> None:
+        self._bytes = bytearray()
+        self._ends = array("Q", [0])
+        for text in texts:
+            self.add(text)
+
+    def add(self, text: str) -> None:
+        self._bytes += text.encode(errors="surrogateescape")
+        self._ends.append(len(self._bytes))
+
+    def columns(self, name: str) -> dict[str, memoryview]:
+        return {name: memoryview(self._bytes), f"{name}_ends": memoryview(_narrow(self._ends))}
+
+
+class Index:
+    def __init__(self, memory: SharedMemory) -> None:
+        self._memory = memory
+        end = _HEADER.size + _HEADER.unpack_from(memory.view)[3]
+        header = json.loads(bytes(memory.view[_HEADER.size : end]))
+        body = memory.view[_aligned(end) :]
+        self.about: dict[str, Any] = header["about"]
+        self._columns: dict[str, memoryview] = {
+            name: body[offset : offset + size].cast(code)
+            for name, (code, offset, size) in header["columns"].items()
+        }
+        self.has_labels = len(self._columns["label_of"]) > 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Index, (self._memory,)
+
+    def __len__(self) -> int:
+        return len(self._columns["directory_of"])
+
+    def _text(self, column: str, number: int) -> str:
+        ends = self._columns[f"{column}_ends"]
+        return str(
+            self._columns[column][ends[number] : ends[number + 1]], "utf-8", "surrogateescape"
+        )
+
+    def path(self, number: int) -> str:
+        directory = self._text("directories", self._columns["directory_of"][number])
+        return directory + self._text("names", number)
+
+    def label(self, number: int) -> Any:
+        return json.loads(self._text("labels", self._columns["label_of"][number]))
+
+    def save(self, file: IO[bytes]) -> None:
+        file.write(self._memory.view)
+
+    @classmethod
+    def load(cls, file: IO[bytes], name: str) -> Self:
+        start = file.read(_HEADER.size)
+        if len(start) < _HEADER.size or not start.startswith(_MAGIC):
+            raise ValueError(f"{name!r} is not a KestrelFS index")
+        _, version, crc, _ = _HEADER.unpack(start)
+        if version > _FORMAT:
+            raise ValueError(f"the index {name!r} has format {version}; upgrade KestrelFS")
+        memory = SharedMemory(file.seek(0, os.SEEK_END))
+        file.seek(0)
+        cast(Any, file).readinto(memory.view)
+        if zlib.crc32(memory.view[_HEADER.size :]) != crc:
+            raise ValueError(f"the index {name!r} is damaged; remove it, and it is made again")
+        return cls(memory)
+
+
+class IndexBuilder:
+    def __init__(self) -> None:
+        self._names = _Texts()
+        self._directories: dict[str, int] = {}
+        self._directory_of = array("I")
+        self._labels: dict[Any, int] = {}
+        self._label_of = array("I")
+
+    def __len__(self) -> int:
+        return len(self._directory_of)
+
+    def add(self, directory: str, name: str, label: Hashable = None) -> None:
+        """`directory` ends in a slash. Either all files have a label, or none has."""
+        self._names.add(name)
+        self._directory_of.append(self._directories.setdefault(directory, len(self._directories)))
+        if label is not None:
+            self._label_of.append(self._labels.setdefault(label, len(self._labels)))
+
+    def finish(
+        self, about: dict[str, Any], convert: Callable[[list[Any]], Iterable[Any]] = list
+    ) -> Index:
+        """`convert` turns the distinct labels into the values to store, which must suit JSON."""
+        columns = {
+            **self._names.columns("names"),
+            **_Texts(self._directories).columns("directories"),
+            **_Texts(map(json.dumps, convert(list(self._labels)))).columns("labels"),
+            "directory_of": memoryview(_narrow(self._directory_of)),
+            "label_of": memoryview(_narrow(self._label_of)),
+        }
+        places = {}
+        size = 0
+        for name, column in columns.items():
+            places[name] = (column.format, size, column.nbytes)
+            size = _aligned(size + column.nbytes)
+        header = json.dumps({"about": about, "columns": places}).encode()
+        start = _aligned(_HEADER.size + len(header))
+        memory = SharedMemory(start + size)
+        memory.view[_HEADER.size : _HEADER.size + len(header)] = header
+        for name, (_, offset, length) in places.items():
+            memory.view[start + offset : start + offset + length] = columns[name].cast("B")
+        crc = zlib.crc32(memory.view[_HEADER.size :])
+        _HEADER.pack_into(memory.view, 0, _MAGIC, _FORMAT, crc, len(header))
+        return Index(memory)
+
+
+def open_anywhere(fs: FileSystem, name: str) -> IO[bytes]:
+    """Opens a file in the cluster, or "local:PATH" on this machine."""
+    if name.startswith(_LOCAL):
+        return open(name.removeprefix(_LOCAL), "rb")
+    try:
+        return fs.open(name, "rb")
+    except FileNotFoundError as error:
+        if os.path.isfile(name):
+            error.add_note(f"For the file on this machine, write {_LOCAL + name!r}.")
+        raise
+
+
+def _save_locally(index: Index, path: str) -> None:
+    with tempfile.TemporaryDirectory(dir=os.path.dirname(path) or ".") as folder:
+        with open(os.path.join(folder, "index"), "wb") as file:
+            index.save(file)
+        os.replace(file.name, path)
+
+
+def saved_or_built(
+    fs: FileSystem,
+    place: str | os.PathLike[str] | None,
+    source: dict[str, Any],
+    build: Callable[[], Index],
+) -> Index:
+    """The index that is saved at `place`, or else a new one, which is then saved there.
+
+    `build` must put `source` in its index's `about`, under that name.
+    """
+    if place is None:
+        return build()
+    name = os.fspath(place)
+    with contextlib.suppress(FileNotFoundError), open_anywhere(fs, name) as file:
+        index = Index.load(file, name)
+        if index.about["source"] != source:
+            raise ValueError(
+                f"the index {name!r} is of {index.about['source']}, not of {source}; "
+                "remove it, or choose another"
+            )
+        return index
+    index = build()
+    if name.startswith(_LOCAL):
+        _save_locally(index, name.removeprefix(_LOCAL))
+    else:
+        with fs.open_atomic(name) as file:
+            index.save(file)
+    return index

@@ -1,0 +1,109 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+
+from harness import snapshot
+from kestrelfs.torch import load_safetensors, save_safetensors
+
+TENSORS = {
+    "flag": torch.tensor([True, False, True]),
+    "half": torch.arange(6, dtype=torch.bfloat16).reshape(2, 3).T,
+    "scalar": torch.tensor(2.5, dtype=torch.float64),
+    "empty": torch.zeros(0, 4),
+    "large": torch.nn.Parameter(torch.arange(5_000_000.0)),
+}
+
+
+def test_torch_and_numpy_save_atomically(fs):
+    with fs.open_atomic("/model.pt") as file:
+        torch.save(TENSORS, file)
+        assert fs.listdir("/") == []
+    with fs.open("/model.pt", "rb") as file:
+        torch.testing.assert_close(torch.load(file), TENSORS)
+    with fs.open_atomic("/arrays.npz") as file:
+        np.savez(file, a=np.arange(5))
+    with fs.open("/arrays.npz", "rb") as file:
+        assert np.load(file)["a"].tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("size", [3, 30 << 20])
+def test_a_block_that_raises_leaves_the_old_file_and_nothing_else(server, fs, size):
+    fs.write_bytes("/f", b"old")
+    with pytest.raises(KeyboardInterrupt), fs.open_atomic("/f") as file:
+        file.write(bytes(size))
+        file.close()
+        raise KeyboardInterrupt
+    assert snapshot(fs) == {"/f": b"old"}
+    assert server.report("status")["stores"][0]["blobs"] == 0
+
+
+def test_an_atomic_file_keeps_the_mode_and_fails_early(fs):
+    fs.write_bytes("/f", b"old")
+    fs.chmod("/f", 0o600)
+    with fs.open_atomic("/f", "w", encoding="utf-8") as file:
+        print("caf\u00e9", file=file)
+    assert (fs.read_bytes("/f"), fs.stat("/f").st_mode & 0o777) == ("caf\u00e9\n".encode(), 0o600)
+    for path, error in [("/gone/f", FileNotFoundError), ("/", IsADirectoryError)]:
+        with pytest.raises(error, match=path), fs.open_atomic(path):
+            pytest.fail("the block ran")
+
+
+def test_a_forked_child_cannot_harm_an_atomic_file(fs):
+    data = os.urandom(20 << 20)
+    with fs.open_atomic("/f") as file:
+        file.write(data)
+        if (child := os.fork()) == 0:
+            try:
+                file.write(b"x")
+            except OSError:
+                file.discard()
+                os._exit(0)
+            os._exit(1)
+        assert os.waitpid(child, 0)[1] == 0
+    assert fs.read_bytes("/f") == data
+
+
+def test_safetensors_agree_with_the_package(fs):
+    save_safetensors(fs, TENSORS, "/ours", {"step": "7"})
+    torch.testing.assert_close(safetensors.torch.load(fs.read_bytes("/ours")), TENSORS)
+    theirs = safetensors.torch.save({name: t.detach().contiguous() for name, t in TENSORS.items()})
+    fs.write_bytes("/theirs", theirs)
+    torch.testing.assert_close(load_safetensors(fs, "/theirs"), TENSORS)
+    assert list(load_safetensors(fs, "/ours", keys=["scalar"])) == ["scalar"]
+    for bad in (theirs[:-1], theirs[:20], b"", b"\2" + bytes(7) + b"[]"):
+        fs.write_bytes("/bad", bad)
+        with pytest.raises(ValueError, match="'/bad' is not"):
+            load_safetensors(fs, "/bad")
+
+
+STREAMING = """
+import resource, sys, torch, kestrelfs
+from kestrelfs.torch import load_safetensors, save_safetensors
+
+def peak():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
+
+fs = kestrelfs.connect(sys.argv[1], timeout=120)
+weights = torch.arange(1 << 29, dtype=torch.int32)
+base = peak()
+with fs.open_atomic("/large.pt") as file:
+    torch.save({"weights": weights}, file)
+save_safetensors(fs, {"weights": weights[: 1 << 26]}, "/part")
+del weights
+assert load_safetensors(fs, "/part")["weights"][-1] == (1 << 26) - 1
+with fs.open("/large.pt", "rb") as file:
+    weights = torch.load(file)["weights"]
+assert weights[:: 1 << 20].tolist() == list(range(0, 1 << 29, 1 << 20))
+print(peak() - base)
+"""
+
+
+def test_a_2_gib_checkpoint_streams_in_bounded_memory(server):
+    assert int(subprocess.check_output([sys.executable, "-c", STREAMING, server.address])) < 96
+    for segment in server.segments():
+        segment.unlink()  # pytest keeps its folders.

@@ -1,0 +1,76 @@
+"""Runs the examples of the manual, page by page, in a folder that holds `images`."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+from PIL import Image
+
+from harness import BINARY, REPOSITORY, run
+
+PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def commands(page):
+    """Those that need only a running cluster."""
+    lines = [line for block in blocks(page, "sh") for line in block.splitlines()]
+    usable = r"(^|\| )kestrelfs (?!serve|mount)"
+    return [line for line in lines if re.search(usable, line)]
+
+
+@pytest.fixture
+def options(server, fs, tmp_path):
+    for number in range(8):
+        folder = tmp_path / "images" / ("cat", "dog")[number % 2]
+        folder.mkdir(parents=True, exist_ok=True)
+        Image.new("RGB", (8, 8), number).save(folder / f"{number}.jpg")
+    subprocess.run(
+        "tar -czf ../images.tar.gz . && zip -qr ../images.zip .",
+        shell=True,
+        cwd=tmp_path / "images",
+        check=True,
+    )
+    fs.import_tree(tmp_path / "images", "/train")
+    settings = {"KESTRELFS_ADDR": server.address, "PATH": f"{BINARY.parent}:{os.environ['PATH']}"}
+    offline = {"HF_HUB_OFFLINE": "1", "HF_DATASETS_OFFLINE": "1", "HF_HOME": str(tmp_path / "hf")}
+    return {"cwd": tmp_path, "env": os.environ | settings | offline, "text": True}
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(page, options):
+    code = "\n".join(blocks(page, "python"))
+    output = subprocess.check_output([sys.executable, "-c", code], **options)
+    assert output.splitlines() == re.findall(r"# prints (.*)", code)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda p: p.name)
+def test_shell_examples(page, options, server):
+    for command in commands(page):
+        subprocess.check_output(["bash", "-eo", "pipefail", "-c", command], **options)
+    server.check()
+
+
+def test_the_readme_lists_the_build_packages():
+    needed = re.findall(r"BUILD_PACKAGES=\((.*?)\)", (REPOSITORY / "dev").read_text(), re.DOTALL)
+    (listed,) = re.findall(
+        r"apt-get install ((?:.*\\\n)*.*)", (REPOSITORY / "README.md").read_text()
+    )
+    assert listed.replace("\\", "").split() == needed[0].split()
+
+
+def test_every_command_has_help_with_an_example():
+    def subcommands(text):
+        return re.findall(r"^  (\w+)", text.partition("Subcommands:")[2], re.MULTILINE)
+
+    pending = [[name] for name in subcommands(run("--help").stdout)]
+    assert ["export"] in pending
+    for words in pending:
+        text = run(*words, "--help").stdout
+        assert f"Example: kestrelfs {' '.join(words)}" in text
+        pending += [[*words, name] for name in subcommands(text)]

@@ -1,0 +1,129 @@
+"""Each way to install, outside the checkout."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from harness import REPOSITORY
+
+pytestmark = pytest.mark.timeout(1200)
+
+SMOKE = """
+import importlib.util, kestrelfs
+assert importlib.util.find_spec("torch") is None
+with kestrelfs.local("volume") as fs:
+    fs.makedirs("/d", exist_ok=True)
+    fs.write_bytes("/d/f", b"installed")
+    fs.export_tree("/d", "d.tar.zst")
+    fs.import_tree("d.tar.zst", "/e")
+    print(fs.read_bytes("/e/f").decode())
+try:
+    import kestrelfs.torch
+except ModuleNotFoundError as error:
+    print(error)
+"""
+
+
+def output_of(*command, **options):
+    return subprocess.check_output(command, text=True, **options)
+
+
+def install_and_use(folder, requirement):
+    output_of(sys.executable, "-m", "venv", folder / "env")
+    output_of(folder / "env/bin/pip", "install", "--quiet", requirement, cwd=folder)
+    output = output_of(folder / "env/bin/python", "-c", SMOKE, cwd=folder, env={})
+    assert output.startswith("installed\nkestrelfs.torch needs PyTorch")
+    assert output_of(folder / "env/bin/kestrelfs", "--version", env={}).startswith("kestrelfs ")
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    """A repository of the files as they are now. It borrows the build's cache."""
+    copy = tmp_path / "checkout"
+    names = output_of("git", "ls-files", "-co", "--exclude-standard", cwd=REPOSITORY)
+    for name in filter(lambda name: (REPOSITORY / name).exists(), names.splitlines()):
+        (copy / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(REPOSITORY / name, copy / name)
+    with (copy / ".bazelrc").open("a") as settings:
+        print(f"build --disk_cache={REPOSITORY}/.build/cache", file=settings)
+    identity = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
+    for command in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Copy"]):
+        output_of("git", *command, cwd=copy)
+    return copy
+
+
+@pytest.mark.parametrize("prefix", ["", "git+file://"])
+def test_pip_installs_from_source(checkout, tmp_path, prefix):
+    install_and_use(tmp_path, f"{prefix}{checkout}")
+    assert output_of("git", "status", "--porcelain", cwd=checkout) == ""
+
+
+def test_the_wheel_stands_alone(tmp_path):
+    output_of(REPOSITORY / "dev", "wheel", "dist", cwd=tmp_path)
+    (wheel,) = (tmp_path / "dist").iterdir()
+    with zipfile.ZipFile(wheel) as archive:
+        assert {"kestrelfs/py.typed", "kestrelfs/_native.pyi"} <= set(archive.namelist())
+    install_and_use(tmp_path, wheel)
+    (package,) = tmp_path.glob("env/lib/*/site-packages/kestrelfs")
+    for binary in (package / "_bin/kestrelfs", *package.glob("_native*.so")):
+        needed = re.findall(r"(\S+)\.so\S* => (\S+)", output_of("ldd", binary))
+        outside = {name for name, path in needed if not path.startswith(str(tmp_path))}
+        assert outside <= {"libc", "libgcc_s", "libm", "libstdc++", "libz"}
+
+    # Its libraries must get along with the copies that other wheels bundle.
+    others = "torch, grpc, google.protobuf.descriptor_pb2, pyarrow"
+    use = "kestrelfs.local('volume').listdir('/'); print(kestrelfs.__file__)"
+    for imports in (f"kestrelfs, {others}", f"{others}, kestrelfs"):
+        program = f"import {imports}; {use}"
+        used = output_of(
+            sys.executable, "-c", program, cwd=tmp_path, env={"PYTHONPATH": package.parent}
+        )
+        assert used.startswith(str(package))
+
+
+def test_loaders_build_against_an_install(server, fs, tmp_path):
+    output_of(REPOSITORY / "dev", "install", tmp_path / "first")
+    prefix = (tmp_path / "first").rename(tmp_path / "moved")
+    fs.mkdir("/train")
+    fs.write_many({"/train/a": b"123", "/train/b": b"45"})
+
+    output_of(
+        "cmake",
+        "-S",
+        REPOSITORY / "examples",
+        "-B",
+        tmp_path / "out",
+        f"-DCMAKE_PREFIX_PATH={prefix}",
+    )
+    output_of("cmake", "--build", tmp_path / "out")
+    assert (
+        output_of(tmp_path / "out/read_batch", server.address, "/train")
+        == "read 2 files, 5 bytes\n"
+    )
+
+    manual = (REPOSITORY / "docs/cpp.md").read_text()
+    (code,) = re.findall(r"```cpp\n(.*?)```", manual, re.DOTALL)
+    (tmp_path / "loader.cc").write_text(code)
+    (command,) = re.findall(r"^g\+\+ .*", manual, re.MULTILINE)
+    settings = {"PKG_CONFIG_PATH": f"{prefix}/lib/pkgconfig", "KESTRELFS_ADDR": server.address}
+    output = output_of(
+        "sh", "-c", f"{command} && ./loader", cwd=tmp_path, env=os.environ | settings
+    )
+    assert output.splitlines() == re.findall(r"// prints (.*)", code)
+
+    # The library hides all but the API, and all of the API is there.
+    exported = output_of("nm", "-DC", "--defined-only", prefix / "lib/libkestrelfs.so")
+    headers = "".join(path.read_text() for path in prefix.glob("include/kestrelfs/*.h"))
+    declared = re.findall(
+        r"^(?:  )?(?!virtual)[a-z][\w:<>, ]* ([A-Z]\w+)\([^{}]*?(?:= \{\}[^{}]*?)*;",
+        headers,
+        re.MULTILINE,
+    )
+    assert len(declared) > 30
+    assert [name for name in declared if f"::{name}" not in exported] == []
+    assert "boost::asio" not in exported
