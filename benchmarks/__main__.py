@@ -31,6 +31,7 @@ COMPARISONS = {
     "metadata": Comparison.metadata,
     "large-file": Comparison.large_file,
     "trees": Comparison.trees,
+    "long-listing": Comparison.long_listing,
 }
 # Each group gets new file systems, which bounds the disk space, and keeps one's background work out
 # of the next. Cold reads follow all that needs the data sets warm.
@@ -39,7 +40,7 @@ GROUPS = [
     ["writes"],
     ["metadata"],
     ["large-file"],
-    ["trees"],
+    ["trees", "long-listing"],
 ]
 STUDIES = {
     "python": loaders.python_loaders,
@@ -77,6 +78,7 @@ def compare(folder: Path, plan: Plan, parts: list[str], peers: list[str], result
         Entrant(report.BATCHED, ours, "libfs", batched=True),
         Entrant(report.TCP, disk, "tcp", batched=True),
         Entrant(report.SINGLE, ours, "libfs"),
+        Entrant(report.MOUNT, ours, "mount"),
         *(Entrant(client, system, client) for system in others for client in system.clients),
         Entrant(report.LOCAL, disk, "posix"),
     ]

@@ -157,6 +157,25 @@ class Comparison:
                 seconds = entrant.time_command(command, root)
                 record(self._results, row, entrant.name, self._plan.files / seconds)
 
+    def long_listing(self) -> None:
+        """`ls -l` of one directory, on a new mount."""
+        mounts = [
+            entrant for entrant in self._single if entrant.client not in ("libfs", "libcephfs")
+        ]
+        count = self._plan.files * 5 // (1 + 4 * self._plan.quick)
+        files: Settings = {
+            "root": "/wide",
+            "layout": "private",
+            "directories": 1,
+            "files": count,
+            "bytes": 0,
+        }
+        for entrant in {entrant.system: entrant for entrant in self._named[::-1]}.values():
+            entrant.fill(files)
+        for _, entrant in self._plan.turns(mounts):
+            seconds = entrant.time_command(["ls", "-l"], "/wide/task-0")
+            record(self._results, "ls -l", entrant.name, count / seconds)
+
     def large_file(self) -> None:
         def stream(entrant: Entrant, repetition: int) -> Settings:
             root = f"/large-{self._named.index(entrant)}-{repetition}"

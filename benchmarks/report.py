@@ -10,6 +10,7 @@ from benchmarks.plan import Results
 
 BATCHED = "KestrelFS, batched"
 SINGLE = "KestrelFS"
+MOUNT = "KestrelFS mount"
 TCP = "TCP loop"
 LOCAL = "local disk"
 PEERS = ["libcephfs", "ceph-fuse", "juicefs", "moosefs"]
@@ -32,6 +33,10 @@ TARGETS: list[tuple[str, str, str | None, float]] = [
     ("rmdir, private", SINGLE, None, 1),
     ("large file, read", SINGLE, None, 1.2),
     ("large file, write", SINGLE, None, 1.2),
+    ("read 112 KiB", MOUNT, None, 2),
+    ("stat, random", MOUNT, None, 1),
+    ("create, private", MOUNT, None, 1),
+    ("ls -l", MOUNT, None, 1),
     ("du", BATCHED, None, 10),
     ("rm -r", BATCHED, None, 10),
     ("read_many, 112 KiB", "Python", "C++", 0.85),
@@ -71,8 +76,10 @@ def _medians(row: dict[str, list[float]]) -> dict[str, float]:
     return {column: statistics.median(samples) for column, samples in row.items()}
 
 
-def _fastest_peer(medians: dict[str, float]) -> str | None:
-    return max((peer for peer in PEERS if peer in medians), key=medians.__getitem__, default=None)
+def _fastest_peer(medians: dict[str, float], ours: str = SINGLE) -> str | None:
+    """A mount is set against mounts."""
+    peers = (peer for peer in PEERS if peer in medians and (ours, peer) != (MOUNT, "libcephfs"))
+    return max(peers, key=medians.__getitem__, default=None)
 
 
 def _is_comparison(row: dict[str, list[float]]) -> bool:
@@ -83,10 +90,10 @@ def targets_table(results: Results) -> str:
     rows = []
     for name, ours, against, goal in TARGETS:
         medians = _medians(results.get(name, {}))
-        rival = against or _fastest_peer(medians)
+        rival = against or _fastest_peer(medians, ours)
         if ours in medians and rival in medians:
             ratio = medians[ours] / medians[rival]
-            how = {BATCHED: "batched", SINGLE: "one each"}.get(ours, ours)
+            how = {BATCHED: "batched", SINGLE: "one each", MOUNT: "mount"}.get(ours, ours)
             if name.endswith("seconds"):
                 name, how, ratio = name.removesuffix(", seconds"), "batched", 1 / ratio
             verdict = "met" if ratio >= goal else "**short**"
@@ -95,7 +102,7 @@ def targets_table(results: Results) -> str:
 
 
 def tables(results: Results) -> str:
-    columns = [BATCHED, SINGLE, *PEERS, LOCAL]
+    columns = [BATCHED, SINGLE, MOUNT, *PEERS, LOCAL]
     compared = [
         [
             name,
@@ -124,15 +131,22 @@ def plot(results: Results, path: Path) -> None:
     for name, row in results.items():
         medians = _medians(row)
         if (peer := _fastest_peer(medians)) and medians[peer] > 0:
-            ratios[name] = {c: medians[c] / medians[peer] for c in (BATCHED, SINGLE) if c in row}
+            ratios[name] = {
+                c: medians[c] / medians[peer] for c in (BATCHED, SINGLE, MOUNT) if c in row
+            }
     if not ratios:
         return
     # By name, so that the type checker does not need it installed.
     figure = importlib.import_module("matplotlib.figure").Figure((7.5, 1 + 0.26 * len(ratios)))
     axes = figure.subplots()
-    for column, label, marker in [(BATCHED, "batched", "o"), (SINGLE, "one call each", "D")]:
+    for column, label, marker in [
+        (BATCHED, "batched", "o"),
+        (SINGLE, "one call each", "D"),
+        (MOUNT, "mount", "s"),
+    ]:
         points = [(row[column], y) for y, row in enumerate(ratios.values()) if column in row]
-        axes.scatter(*zip(*points, strict=True), label=label, marker=marker, s=28, zorder=3)
+        if points:
+            axes.scatter(*zip(*points, strict=True), label=label, marker=marker, s=28, zorder=3)
     axes.set_yticks(range(len(ratios)), list(ratios))
     axes.set(xscale="log", xlabel="KestrelFS over the fastest peer", ylim=(len(ratios) - 0.4, -0.6))
     axes.xaxis.set_major_formatter("{x:g}x")

@@ -35,6 +35,10 @@ struct Arguments {
   int parent_pid = 0;
   bool no_merging = false;
 
+  bool foreground = false;
+  bool shortcut = false;
+  std::vector<std::string> mount_options;
+
   uint64_t files = 10'000;
   uint64_t file_kib = 112;
   size_t threads = 16;

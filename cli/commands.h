@@ -30,6 +30,7 @@ class Invocation {
 using Command = absl::Status (*)(Invocation&);
 
 absl::Status Serve(Invocation& invocation);
+absl::Status Mount(Invocation& invocation);
 absl::Status Bench(Invocation& invocation);
 absl::Status ImportTree(Invocation& invocation);
 absl::Status ExportTree(Invocation& invocation);

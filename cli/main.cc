@@ -19,7 +19,7 @@ void RaiseDescriptorLimit() {
 }
 
 absl::StatusOr<std::unique_ptr<Client>> ConnectFor(const Parsed& parsed) {
-  if (parsed.command == Serve) return nullptr;
+  if (parsed.command == Serve || parsed.command == Mount) return nullptr;
   const std::chrono::duration<double> timeout(parsed.arguments.timeout_seconds);
   return Client::Connect(
       parsed.arguments.address,

@@ -52,14 +52,18 @@ std::string ForDisplay(std::string_view name) {
 }
 
 std::string_view TypeName(uint32_t mode) {
-  return S_ISREG(mode)   ? "file"
-         : S_ISDIR(mode) ? "directory"
-         : S_ISLNK(mode) ? "symlink"
-                         : "unknown";
+  return S_ISREG(mode)    ? "file"
+         : S_ISDIR(mode)  ? "directory"
+         : S_ISLNK(mode)  ? "symlink"
+         : S_ISFIFO(mode) ? "fifo"
+         : S_ISSOCK(mode) ? "socket"
+         : S_ISCHR(mode)  ? "character device"
+         : S_ISBLK(mode)  ? "block device"
+                          : "unknown";
 }
 
 std::string ModeText(uint32_t mode) {
-  std::string text = S_ISREG(mode) ? "-" : S_ISDIR(mode) ? "d" : S_ISLNK(mode) ? "l" : "?";
+  std::string text(1, "?pc?d?b?-?l?s???"[(mode & S_IFMT) >> 12]);
   for (int bit = 0; bit < 9; ++bit) text += (mode & (0400U >> bit)) != 0 ? "rwx"[bit % 3] : '-';
   if ((mode & S_ISUID) != 0) text[3] = text[3] == 'x' ? 's' : 'S';
   if ((mode & S_ISGID) != 0) text[6] = text[6] == 'x' ? 's' : 'S';

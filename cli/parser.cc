@@ -16,6 +16,9 @@ namespace {
 // path. A leading NUL, which no real argument can have, makes it take a word as it is.
 std::vector<std::string> Shield(int argc, char** argv) {
   std::vector<std::string> words;
+  // This is how mount(8) calls it for an fstab entry: the address, the mount point and the options.
+  if (argc > 2 && std::string_view(argv[1]).starts_with("kestrelfs://"))
+    words = {"mount", "--addr"};
   bool literal = false;
   for (const std::string_view word : std::span(argv, argc).subspan(1)) {
     if (word == "--" && !std::exchange(literal, true)) continue;
@@ -37,6 +40,7 @@ class Parser {
     app_.require_subcommand(0, 1);
     AddClientOptions(app_);
     AddServe();
+    AddMount();
     AddTransfers();
     AddCopies();
     AddFileCommands();
@@ -124,6 +128,21 @@ class Parser {
                  "Give each change a commit of its own, to measure what merging is worth");
     app.add_option("--parent", args_.parent_pid, "Stop when this process, the parent, has gone")
         ->type_name("PID");
+  }
+
+  void AddMount() {
+    CLI::App& app =
+        Add(app_, "mount", Mount, "Mount the cluster; umount ends it", "mount /mnt/data -o ro");
+    AddPath(app, "MOUNTPOINT", "A folder on this machine");
+    app.add_flag("--foreground", args_.foreground,
+                 "Stay in the foreground, and log to standard error");
+    app.add_flag("--shortcut", args_.shortcut,
+                 "Resolve a whole path in one request; needs the kernel module");
+    app.add_option("-o,--options", args_.mount_options,
+                   "A comma list: attr_timeout=S, entry_timeout=S, negative_timeout=S, memory=MIB, "
+                   "and flags such as ro")
+        ->type_name("LIST")
+        ->allow_extra_args(false);
   }
 
   CLI::App& AddTransfer(const char* name, Command command, const char* summary,

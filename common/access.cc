@@ -5,6 +5,7 @@
 
 #include <algorithm>
 
+#include "common/acl.h"
 #include "common/status.h"
 
 namespace kestrelfs {
@@ -21,6 +22,9 @@ bool Caller::operator==(const Caller& other) const {
 bool MayAccess(const Caller& caller, const Node& node, int wanted) {
   if (caller.is_root())
     return (wanted & X_OK) == 0 || S_ISDIR(node.mode) || (node.mode & 0111) != 0;
+  // As in Linux, an empty mask turns the whole ACL off.
+  if (node.has_access_acl() && caller.uid != node.uid && (node.mode & S_IRWXG) != 0)
+    return AclAllows(node.acls->access, caller, node.gid, wanted);
   const int shift = caller.uid == node.uid ? 6 : caller.InGroup(node.gid) ? 3 : 0;
   return (static_cast<int>(node.mode >> shift) & wanted) == wanted;
 }

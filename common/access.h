@@ -3,7 +3,9 @@
 #define KESTRELFS_COMMON_ACCESS_H_
 
 #include <cstdint>
+#include <memory>
 #include <span>
+#include <string>
 
 #include "absl/status/status.h"
 
@@ -16,8 +18,15 @@ struct Caller {
   std::span<const uint32_t> groups;
 
   bool is_root() const { return uid == 0; }
+  bool Owns(uint32_t owner) const { return is_root() || uid == owner; }
   bool InGroup(uint32_t group) const;
   bool operator==(const Caller& other) const;
+};
+
+// Either may be empty.
+struct Acls {
+  std::string access;
+  std::string inherited;  // A directory's default ACL.
 };
 
 // What a path walk and a permission check need to know of an inode.
@@ -26,6 +35,9 @@ struct Node {
   uint32_t mode = 0;
   uint32_t uid = 0;
   uint32_t gid = 0;
+  std::shared_ptr<const Acls> acls;  // Null without any.
+
+  bool has_access_acl() const { return acls != nullptr && !acls->access.empty(); }
 };
 
 // `wanted` is a union of R_OK, W_OK and X_OK.

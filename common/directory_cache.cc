@@ -20,11 +20,13 @@ size_t DirectoryCache::Hash(KeyView key) {
   return XXH3_64bits_withSeed(key.name.data(), key.name.size(), key.parent ^ kHashSeed);
 }
 
-size_t DirectoryCache::Cost(KeyView key) {
+size_t DirectoryCache::Cost(KeyView key, const Acls* acls) {
   constexpr size_t kIndexBytes = 12;  // At the index's lowest load.
   constexpr size_t kInlineName = 16;
   constexpr size_t kMallocOverhead = 24;
+  constexpr size_t kAclOverhead = 160;
   return sizeof(Slot) + kIndexBytes +
+         (acls == nullptr ? 0 : kAclOverhead + acls->access.size() + acls->inherited.size()) +
          (key.name.size() > kInlineName ? key.name.size() + kMallocOverhead : 0);
 }
 
@@ -34,12 +36,13 @@ std::optional<Node> DirectoryCache::Find(KeyView key) const {
   const Slot& slot = slots_[*found];
   // Testing first keeps hot slots shared between cores' caches.
   if (!slot.used.load(std::memory_order_relaxed)) slot.used.store(true, std::memory_order_relaxed);
-  return Node{slot.id, slot.mode, slot.uid, slot.gid};
+  return Node{slot.id, slot.mode, slot.uid, slot.gid, slot.has_acls ? acls_.at(*found) : nullptr};
 }
 
 void DirectoryCache::Insert(KeyView key, const Node& directory) {
   Erase(key);
-  while (!index_.empty() && bytes_ + Cost(key) > budget_bytes_) EvictOne();
+  const size_t cost = Cost(key, directory.acls.get());
+  while (!index_.empty() && bytes_ + cost > budget_bytes_) EvictOne();
   if (free_.empty()) {
     free_.push_back(slots_.size());
     slots_.emplace_back();
@@ -55,14 +58,16 @@ void DirectoryCache::Insert(KeyView key, const Node& directory) {
   slot.used = true;
   slot.name.assign(key.name.begin(), key.name.end());
   index_.insert(number);
-  bytes_ += Cost(key);
+  slot.has_acls = directory.acls != nullptr;
+  if (slot.has_acls) acls_[number] = directory.acls;
+  bytes_ += cost;
 }
 
 void DirectoryCache::Erase(KeyView key) {
   const auto found = index_.find(key);
   if (found == index_.end()) return;
   Slot& slot = slots_[*found];
-  bytes_ -= Cost(key);
+  bytes_ -= Cost(key, slot.has_acls ? acls_.extract(*found).mapped().get() : nullptr);
   free_.push_back(*found);
   index_.erase(found);
   slot.id = 0;

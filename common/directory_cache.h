@@ -7,6 +7,7 @@
 #include <optional>
 #include <vector>
 
+#include "absl/container/flat_hash_map.h"
 #include "absl/container/flat_hash_set.h"
 #include "absl/container/inlined_vector.h"
 #include "common/access.h"
@@ -37,6 +38,7 @@ class DirectoryCache {
     uint32_t gid = 0;
     uint16_t mode = 0;
     mutable std::atomic<bool> used = false;
+    bool has_acls = false;
     absl::InlinedVector<char, 16> name;
 
     KeyView key() const { return {parent, {name.data(), name.size()}}; }
@@ -54,7 +56,7 @@ class DirectoryCache {
   };
 
   static size_t Hash(KeyView key);
-  static size_t Cost(KeyView key);
+  static size_t Cost(KeyView key, const Acls* acls);
   void EvictOne();
 
   const size_t budget_bytes_;
@@ -62,6 +64,7 @@ class DirectoryCache {
   size_t hand_ = 0;
   std::deque<Slot> slots_;
   std::vector<uint32_t> free_;
+  absl::flat_hash_map<uint32_t, std::shared_ptr<const Acls>> acls_;  // By slot. Few have any.
   absl::flat_hash_set<uint32_t, ByKey, ByKey> index_;
 };
 

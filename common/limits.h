@@ -23,6 +23,16 @@ inline constexpr size_t kMaxBlobBytes = 4 * kMiB;
 inline constexpr size_t kMaxExtents = 256 * kKiB;
 inline constexpr uint64_t kMaxFileBytes = INT64_MAX;
 
+inline constexpr uint32_t kMaxLinks = 65'000;
+inline constexpr size_t kMaxLocksPerFile = 4096;
+
+// Extended attributes. The last two bound all of one file's together.
+inline constexpr size_t kMaxAclBytes = 4 + 8 * 256;
+inline constexpr size_t kMaxXattrNameBytes = 255;
+inline constexpr size_t kMaxXattrValueBytes = 64 * kKiB;
+inline constexpr size_t kMaxXattrBytes = 128 * kKiB;
+inline constexpr size_t kMaxXattrs = 240;  // Their names then fit Linux's 64 KiB.
+
 // The cluster.
 inline constexpr uint32_t kMaxGroups = 128;
 inline constexpr int kMaxCopies = 8;
@@ -77,6 +87,12 @@ inline constexpr size_t kMaxReadAheadBytes = 4 * kMiB;
 inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;  // Twice: one is sent while the other fills.
 inline constexpr size_t kMaxIdleLanes = 64;
 
+// The mount.
+inline constexpr size_t kDefaultMountBytes = 256 * kMiB;
+inline constexpr unsigned kMaxMountThreads = 64;
+inline constexpr size_t kMaxMountCallers = 4096;
+inline constexpr size_t kMaxLockWaiters = 4096;
+
 // Imports and exports move loads of this size, this many at a time. Larger files are streamed.
 inline constexpr size_t kMaxLoadBytes = 8 * kMiB;
 inline constexpr size_t kMaxLoadsInFlight = 4;
@@ -89,6 +105,7 @@ inline constexpr std::chrono::hours kReceiptLifetime{2};
 inline constexpr std::chrono::seconds kHoldInterval{1};
 inline constexpr std::chrono::seconds kDefaultReclaimDelay{10};
 inline constexpr std::chrono::seconds kHoldLease{60};
+inline constexpr std::chrono::seconds kLockLease{15};
 
 }  // namespace kestrelfs
 

@@ -24,6 +24,16 @@ struct KeyView {
   static KeyView Decode(std::string_view encoded);
 };
 
+// Where an inode lives once it has had a hard link. No directory leads there.
+class HomeKey {
+ public:
+  explicit HomeKey(uint64_t inode_id) : name_(std::to_string(inode_id)) {}
+  KeyView view() const { return {0, name_}; }
+
+ private:
+  const std::string name_;
+};
+
 // Checks what Linux checks before it looks at any directory.
 absl::Status CheckPath(std::string_view path);
 

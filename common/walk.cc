@@ -17,7 +17,8 @@ class Walker {
   Walker(const Caller& caller, Follow follow, DirectorySource& source, Walked& walked)
       : caller_(caller), follow_(follow), source_(source), walked_(walked) {}
 
-  absl::Status Run(const Walked::Step& start, std::string_view path) {
+  absl::Status Run(const Walked::Step& start, std::string_view path, int max_hops) {
+    hops_left_ = max_hops;
     walked_.chain.assign({start});
     walked_.trailing_slash = false;
     walked_.follows_link = false;
@@ -74,17 +75,26 @@ class Walker {
   }
 
   absl::Status FollowLink(std::string_view target, bool ends_walk) {
-    return ++hops_ > kMaxSymlinkHops ? Error(ELOOP) : Walk(target, ends_walk);
+    return hops_left_-- == 0 ? Error(ELOOP) : Walk(target, ends_walk);
   }
 
   const Caller& caller_;
   const Follow follow_;
   DirectorySource& source_;
   Walked& walked_;
-  int hops_ = 0;
+  int hops_left_ = 0;
 };
 
 }  // namespace
+
+absl::StatusOr<Node> DirectorySource::FindBase(KeyView key, uint64_t id) {
+  if (key.name.size() > kMaxNameBytes) return Error(ENAMETOOLONG);
+  Found found;
+  const absl::Status status = Find(key, found);
+  if (ErrorNumber(status) != ENOENT && ErrorNumber(status) != ENOTDIR) KFS_RETURN_IF_ERROR(status);
+  if (S_ISDIR(found.node.mode) && found.node.id == id) return found.node;
+  return Error(ESTALE, "the directory was renamed or removed");
+}
 
 bool Walked::PassesThrough(uint64_t directory_id) const {
   return std::any_of(chain.begin(), chain.end(),
@@ -96,12 +106,12 @@ absl::Status WalkPath(std::string_view path, const Caller& caller, Follow follow
   KFS_RETURN_IF_ERROR(CheckPath(path));
   DirectorySource::Found root;
   KFS_RETURN_IF_ERROR(source.Find({}, root));
-  return WalkOnFrom({{}, root.node}, path, caller, follow, source, walked);
+  return Walker(caller, follow, source, walked).Run({{}, root.node}, path, kMaxSymlinkHops);
 }
 
 absl::Status WalkOnFrom(const Walked::Step& start, std::string_view rest, const Caller& caller,
                         Follow follow, DirectorySource& source, Walked& walked) {
-  return Walker(caller, follow, source, walked).Run(start, rest);
+  return Walker(caller, follow, source, walked).Run(start, rest, /*max_hops=*/0);
 }
 
 }  // namespace kestrelfs

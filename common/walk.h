@@ -6,6 +6,7 @@
 
 #include "absl/container/inlined_vector.h"
 #include "absl/status/status.h"
+#include "absl/status/statusor.h"
 #include "common/access.h"
 #include "common/path.h"
 
@@ -27,6 +28,9 @@ class DirectorySource {
   // The target, if the last component is already known to be a symlink, or else an empty string.
   // A walk does not look the last component up: its owner does, and walks again if need be.
   virtual std::string_view KnownLink(KeyView key) = 0;
+
+  // Finds the directory that a walk is to start from. ESTALE unless it is `id`.
+  absl::StatusOr<Node> FindBase(KeyView key, uint64_t id);
 };
 
 // What to do when the last component is a symlink.
@@ -65,7 +69,7 @@ absl::Status WalkPath(std::string_view path, const Caller& caller, Follow follow
                       DirectorySource& source, Walked& walked);
 
 // Walks `rest` from `start`, where a walk of what precedes it has arrived. The chain then begins at
-// `start`, so `rest` must not hold "..", and the source must not know any symlink.
+// `start`, which stands for the root from there on. It follows no symlink, and gives ELOOP.
 absl::Status WalkOnFrom(const Walked::Step& start, std::string_view rest, const Caller& caller,
                         Follow follow, DirectorySource& source, Walked& walked);
 

@@ -33,12 +33,16 @@ absl::Status RunTransaction(State& state, Transaction& txn, absl::Status (*run)(
 absl::Status Dispatch(State& state, Transaction& txn, Instant deadline) {
   const v1::Op& op = txn.op();
   if (op.has_recall()) return state.journal->Recall(op.id(), txn.result());
-  if (!op.has_rename() && !op.has_rmdir() && !op.has_set_attr() && !op.has_set_exception()) {
+  const auto run = op.has_rename()     ? ops::Rename
+                   : op.has_rmdir()    ? ops::Rmdir
+                   : op.has_set_attr() ? ops::SetAttr
+                   : op.has_link()     ? ops::Link
+                   : op.has_unlink()   ? ops::Unlink
+                                       : nullptr;
+  if (run == nullptr && !op.has_set_exception())
     return Error(ENOSYS, "the coordinator does not offer this operation");
-  }
   if (!op.has_credentials()) return Error(EINVAL, "the operation needs credentials");
   if (op.has_set_exception()) return ops::SetException(state, op, deadline);
-  const auto run = op.has_rename() ? ops::Rename : op.has_rmdir() ? ops::Rmdir : ops::SetAttr;
   return RunTransaction(state, txn, run);
 }
 

@@ -15,8 +15,9 @@ absl::Status PathLocker::Lock(std::span<const Path> paths, const Caller& caller)
     needed_.clear();
     lookups_.clear();
     for (const Path& path : paths) {
-      KFS_RETURN_IF_ERROR(WalkPath(path.path, caller, path.follow, *this, *path.walked));
+      KFS_RETURN_IF_ERROR(Walk(path, caller));
       KFS_RETURN_IF_ERROR(link_failure_);
+      if (path.must_exist && path.handle == nullptr) KFS_RETURN_IF_ERROR(CheckExists(*path.walked));
       needed_[path.walked->key.Encode()] = LockTable::Mode::kExclusive;
     }
     if (std::all_of(needed_.begin(), needed_.end(),
@@ -29,6 +30,44 @@ absl::Status PathLocker::Lock(std::span<const Path> paths, const Caller& caller)
       return Error(ETIMEDOUT, "still waiting for another change to these directories");
     }
   }
+}
+
+absl::Status PathLocker::Walk(const Path& path, const Caller& caller) {
+  needed_.emplace(KeyView{}.Encode(), LockTable::Mode::kShared);
+  if (path.handle != nullptr) {
+    *path.walked = {.key = rpc::ViewOf(path.handle->key()), .last = Walked::Last::kName};
+    return absl::OkStatus();
+  }
+  if (path.base != nullptr) return WalkFromBase(path, caller);
+  return WalkPath(path.path, caller, path.follow, *this, *path.walked);
+}
+
+absl::Status PathLocker::WalkFromBase(const Path& path, const Caller& caller) {
+  KFS_RETURN_IF_ERROR(CheckPath(path.path));
+  const v1::Handle& base = *path.base;
+  Walked above;
+  if (base.path().empty()) {
+    const KeyView key = rpc::ViewOf(base.key());
+    KFS_ASSIGN_OR_RETURN(const Node node, FindBase(key, base.inode_id()));
+    above.chain.push_back({key, node});
+  } else {
+    // Whoever has the directory open need not be able to search those above it.
+    const absl::Status status = WalkPath(base.path(), Caller{}, Follow::kEnter, *this, above);
+    if (transient_) return status;
+    if (!status.ok() || above.directory().id != base.inode_id())
+      return Error(ESTALE, "the directory was renamed or removed");
+  }
+  Walked& walked = *path.walked;
+  KFS_RETURN_IF_ERROR(
+      WalkOnFrom(above.chain.back(), path.path, caller, path.follow, *this, walked));
+  walked.chain.insert(walked.chain.begin(), above.chain.begin(), above.chain.end() - 1);
+  return absl::OkStatus();
+}
+
+absl::Status PathLocker::CheckExists(const Walked& walked) {
+  KFS_ASSIGN_OR_RETURN(const v1::Inode* inode, LookUp(walked.key));
+  if (inode == nullptr) return Error(ENOENT);
+  return walked.trailing_slash && !S_ISDIR(inode->mode()) ? Error(ENOTDIR) : absl::OkStatus();
 }
 
 bool PathLocker::Holds(const std::string& key, LockTable::Mode mode) const {

@@ -21,6 +21,9 @@ class PathLocker : private DirectorySource {
     std::string_view path;
     Follow follow;
     Walked* walked;  // Borrows from the path and from the locker.
+    const v1::Handle* base = nullptr;
+    const v1::Handle* handle = nullptr;  // In place of the path. Only the key of `walked` is set.
+    bool must_exist = false;             // Its absence comes before the errors of later paths.
   };
 
   PathLocker(State& state, Instant deadline) : state_(state), deadline_(deadline) {}
@@ -34,6 +37,10 @@ class PathLocker : private DirectorySource {
  private:
   absl::Status Find(KeyView key, Found& found) override;
   std::string_view KnownLink(KeyView key) override;
+
+  absl::Status Walk(const Path& path, const Caller& caller);
+  absl::Status WalkFromBase(const Path& path, const Caller& caller);
+  absl::Status CheckExists(const Walked& walked);
 
   // Null if the key is vacant.
   absl::StatusOr<const v1::Inode*> LookUp(KeyView key);

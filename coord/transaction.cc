@@ -42,6 +42,33 @@ absl::Status Transaction::Check(const v1::Result& result) {
   return rpc::IsTransient(result) ? Retry(rpc::StatusOf(result)) : rpc::StatusOf(result);
 }
 
+PathLocker::Path Transaction::PathOfOp(Follow follow, Walked& walked) const {
+  const bool takes_handle = op_.has_link() || op_.has_set_attr();
+  return {op_.path(), follow, &walked, op_.has_base() ? &op_.base() : nullptr,
+          takes_handle && op_.has_handle() ? &op_.handle() : nullptr};
+}
+
+absl::Status Transaction::CheckFound(const v1::Inode* inode) const {
+  if (op_.has_handle() && (inode == nullptr || inode->id() != op_.handle().inode_id()))
+    return Error(ESTALE, "the file was renamed or removed");
+  return inode == nullptr ? Error(ENOENT) : absl::OkStatus();
+}
+
+void Transaction::AnswerWith(const v1::Inode& inode, KeyView key) {
+  v1::Inode& brief = *result_.mutable_inode() = inode;
+  brief.clear_content();
+  rpc::Abridge(brief);
+  rpc::SetKey(key, *result_.mutable_key());
+}
+
+absl::StatusOr<Node> Transaction::Peek(KeyView key) {
+  Addressed lookup{state_.cluster.view()->Owner(key), {}};
+  rpc::SetKey(key, *lookup.op.mutable_lookup()->mutable_key());
+  const rpc::ResultPtr result = state_.Send({lookup}, deadline_).front();
+  KFS_RETURN_IF_ERROR(Check(*result));
+  return rpc::NodeOf(result->inode());
+}
+
 absl::Status Transaction::LockPaths(std::span<const PathLocker::Path> paths) {
   const absl::Status status = locker_.Lock(paths, caller_);
   return locker_.failed_transiently() ? Retry(status) : status;
@@ -51,8 +78,7 @@ absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<con
                                                                    const v1::SetAttrOp* preview) {
   const rpc::ViewPtr view = state_.cluster.view();
   if (!view->map().moving_names().empty()) return Retry(Error(EBUSY, "files are being moved"));
-  Require(number_ == 0, "a transaction prepares once");
-  number_ = state_.journal->Begin();
+  if (number_ == 0) number_ = state_.journal->Begin();
   may_abort_ = true;
   std::vector<Addressed> ops;
   for (const KeyView key : keys) {
@@ -66,10 +92,11 @@ absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<con
     *steps_[group].add_changes()->mutable_key() = prepare.key();
   }
   state_.faults.Reach("coord.locked");
-  prepared_ = state_.Send(std::move(ops), deadline_);
+  const std::vector<rpc::ResultPtr> results = state_.Send(std::move(ops), deadline_);
+  prepared_.insert(prepared_.end(), results.begin(), results.end());
   state_.faults.Reach("coord.prepared");
   std::vector<const v1::Inode*> inodes;
-  for (const rpc::ResultPtr& result : prepared_) {
+  for (const rpc::ResultPtr& result : results) {
     KFS_RETURN_IF_ERROR(Check(*result));
     inodes.push_back(result->has_inode() ? &result->inode() : nullptr);
   }

@@ -32,9 +32,20 @@ class Transaction {
   const Caller& caller() const { return caller_; }
   v1::Result& result() { return result_; }
 
+  // What the operation's own path, base or handle names.
+  PathLocker::Path PathOfOp(Follow follow, Walked& walked) const;
+  // Checks what was prepared there.
+  absl::Status CheckFound(const v1::Inode* inode) const;
+
+  void AnswerWith(const v1::Inode& inode, KeyView key);
+
+  // The inode at a key that is not locked, as it was a moment ago.
+  absl::StatusOr<Node> Peek(KeyView key);
+
   absl::Status LockPaths(std::span<const PathLocker::Path> paths);
 
-  // Locks distinct keys on their owners. Gives the inode at each, with its content, or null.
+  // Locks keys on their owners, each once in a transaction. Gives the inode at each, with its
+  // content, or null.
   absl::StatusOr<std::vector<const v1::Inode*>> Prepare(std::span<const KeyView> keys,
                                                         const v1::SetAttrOp* preview = nullptr);
 

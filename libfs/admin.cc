@@ -88,6 +88,28 @@ absl::StatusOr<ClusterStatus> Admin::Status() const {
   return status;
 }
 
+absl::StatusOr<SpaceInfo> Client::StatFs() const {
+  KFS_ASSIGN_OR_RETURN(libfs::Session * session, context_->session());
+  KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, session->transport().View());
+  libfs::Batch batch(*context_);
+  for (uint32_t group = 0; group < view->groups(); ++group)
+    batch.AddForGroup(group).mutable_stats();
+  batch.Run();
+  SpaceInfo space;
+  for (size_t i = 0; i < batch.size(); ++i) {
+    KFS_RETURN_IF_ERROR(batch.status(i));
+    space.inodes += batch.result(i)->stats().inodes();
+    space.used_bytes += batch.result(i)->stats().used_bytes();
+  }
+  libfs::Transport& transport = session->transport();
+  for (const StoreStatus& store : StatusOfStores(transport, transport.known_view()->map())) {
+    KFS_RETURN_IF_ERROR(store.health);
+    space.used_bytes += store.used_bytes;
+    space.free_bytes += store.free_bytes;
+  }
+  return space;
+}
+
 absl::Status Admin::SetException(const PlacementException& exception) const {
   return SendException(*context_, exception.name,
                        exception.group ? v1::Exception::OVERRIDE : v1::Exception::PATH_WALK,

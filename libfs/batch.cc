@@ -1,5 +1,6 @@
 #include "libfs/batch.h"
 
+#include "libfs/file_info.h"
 #include "libfs/open_file.h"
 #include "libfs/path_error.h"
 
@@ -9,7 +10,7 @@ namespace {
 
 // Whether the operation's effect depends on its order with writes to the file at its path.
 bool ChangesFile(const v1::Op& op) {
-  return op.has_write_file() || op.has_set_attr() || op.open().truncate();
+  return op.has_write_file() || op.has_set_attr() || op.has_link() || op.open().truncate();
 }
 
 }  // namespace
@@ -21,9 +22,23 @@ Batch::Batch(const Context& context)
 }
 
 v1::Op& Batch::Add(std::string_view path) {
+  if (path.empty() && context_.base()) return AddForNode(*context_.base());
+  return AddPath(path);
+}
+
+v1::Op& Batch::AddForNode(const NodeRef& node) {
+  v1::Op& op = AddPath("");
+  op.clear_base();
+  SetHandle(node, *op.mutable_handle());
+  op.mutable_handle()->set_check_access(true);
+  return op;
+}
+
+v1::Op& Batch::AddPath(std::string_view path) {
   v1::Op& op = *google::protobuf::Arena::CreateMessage<v1::Op>(&arena_);
   op.set_path(Bounded(path));
   op.unsafe_arena_set_allocated_credentials(credentials_);
+  if (context_.base()) SetHandle(*context_.base(), *op.mutable_base());
   requests_.push_back({.op = &op});
   return op;
 }
@@ -35,7 +50,7 @@ v1::Op& Batch::AddForCoordinator(std::string_view path) {
 }
 
 v1::Op& Batch::AddForGroup(uint32_t group, std::string_view path) {
-  v1::Op& op = Add(path);
+  v1::Op& op = AddPath(path);
   requests_.back().route = Request::Route::kGroup;
   requests_.back().group = group;
   return op;
@@ -62,9 +77,11 @@ void Batch::Run() {
   }
   if (session.files().size() == 0) return;
   for (const Request& request : requests_) {
-    if (!ChangesFile(*request.op)) continue;
-    if (const auto file = session.files().Find(request.result->inode().id()))
-      file->Observe(request.result->inode());
+    // A kernel reads up to the size that a stat has told it.
+    if (!ChangesFile(*request.op) && !(context_.base() && request.op->has_stat())) continue;
+    const v1::Inode& inode = request.result->inode();
+    const auto file = session.files().Find(inode.id());
+    if (file != nullptr && file->version() < inode.version()) file->Observe(inode);
   }
 }
 
@@ -76,9 +93,11 @@ void Batch::RunAfterOwnWrites(Session& session) {
     if (!ChangesFile(*request.op)) continue;
     v1::Op& stat = *google::protobuf::Arena::CreateMessage<v1::Op>(&arena_);
     stat.set_path(request.op->path());
+    if (request.op->has_base()) *stat.mutable_base() = request.op->base();
+    if (request.op->has_handle()) *stat.mutable_handle() = request.op->handle();
     stat.unsafe_arena_set_allocated_credentials(credentials_);
-    stat.mutable_stat();
-    request.op = &stat;
+    stat.mutable_stat()->set_no_follow(request.op->has_base());
+    request = {.op = &stat};
   }
   session.transport().Execute(first);
 
@@ -110,7 +129,8 @@ absl::Status Batch::status(size_t index) const {
   const v1::Op& sent = op(index);
   absl::Status cause = rpc::StatusOf(*result(index));
   if (cause.ok() || (sent.path().empty() && ErrorNumber(cause) != ENOENT)) return cause;
-  return About(sent.path(), cause, sent.rename().new_path());
+  return About(sent.path(), cause,
+               sent.has_link() ? sent.link().new_path() : sent.rename().new_path());
 }
 
 std::vector<absl::Status> RunMany(const Context& context, size_t count,

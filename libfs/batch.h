@@ -22,6 +22,7 @@ class Batch {
 
   // To the MNode that owns the path's last name.
   v1::Op& Add(std::string_view path);
+  v1::Op& AddForNode(const NodeRef& node);
   v1::Op& AddForCoordinator(std::string_view path = {});
   v1::Op& AddForGroup(uint32_t group, std::string_view path = {});
 
@@ -40,6 +41,7 @@ class Batch {
   absl::Status Outage() const;
 
  private:
+  v1::Op& AddPath(std::string_view path);
   void RunAfterOwnWrites(Session& session);
 
   const Context& context_;

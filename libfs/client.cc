@@ -63,6 +63,11 @@ std::unique_ptr<Client> Client::As(Credentials credentials) const {
   return std::unique_ptr<Client>(new Client(context_->As(std::move(credentials))));
 }
 
+std::unique_ptr<Client> Client::At(NodeRef base, Credentials credentials, uint32_t umask) const {
+  return std::unique_ptr<Client>(
+      new Client(context_->At(std::move(base), std::move(credentials), umask)));
+}
+
 const std::string& Client::address() const { return context_->address(); }
 
 absl::StatusOr<std::unique_ptr<File>> Client::Open(std::string_view path, int flags,

@@ -5,6 +5,7 @@
 #include "kestrelfs/client.h"
 #include "libfs/background.h"
 #include "libfs/batch.h"
+#include "libfs/exact_directories.h"
 #include "libfs/file_info.h"
 #include "libfs/path_error.h"
 
@@ -22,6 +23,8 @@ struct Listed {
   // Of the last round.
   std::vector<DirEntry> entries;
   absl::Status status;
+  // Of the entries, those whose infos are not yet whole, with their inodes.
+  std::vector<std::pair<size_t, const v1::Inode*>> incomplete;
 };
 
 // Takes the names up to the first point past which some MNode has more. If the pages do not agree
@@ -55,7 +58,10 @@ absl::Status MergePages(const libfs::Batch& batch, size_t first, uint32_t groups
   listed.entries.reserve(items.size());
   for (const v1::Listing::Item* item : items) {
     listed.entries.push_back({item->name(), item->id(), item->type()});
-    if (item->has_inode()) listed.entries.back().info = libfs::InfoOf(item->inode());
+    if (!item->has_inode()) continue;
+    listed.entries.back().info = libfs::InfoOf(item->inode());
+    if (item->inode().stub() || S_ISDIR(item->type()))
+      listed.incomplete.emplace_back(listed.entries.size() - 1, &item->inode());
   }
   listed.cursor = {cutoff == nullptr ? "" : *cutoff, sample.directory(), cutoff == nullptr};
   return absl::OkStatus();
@@ -67,10 +73,44 @@ absl::StatusOr<uint32_t> CountGroups(const libfs::Context& context) {
   return view->groups();
 }
 
+// Looks behind hard links, and sums up directories if that was asked for.
+absl::Status CompleteInfos(const libfs::Context& context, std::span<Listed> directories,
+                           const ListOptions& options) {
+  libfs::Batch batch(context);
+  std::vector<DirEntry*> linked;
+  std::vector<libfs::InexactDirectory> inexact;
+  for (Listed& listed : directories) {
+    for (DirEntry& entry : listed.entries) {
+      if (context.base() && entry.info)
+        entry.info->ref = {entry.inode, listed.cursor.directory, entry.name};
+    }
+    for (const auto& [index, inode] : std::exchange(listed.incomplete, {})) {
+      DirEntry& entry = listed.entries[index];
+      if (inode->stub()) {
+        const HomeKey home(entry.inode);
+        batch.AddForNode({entry.inode, 0, std::string(home.view().name)}).mutable_stat();
+        linked.push_back(&entry);
+      } else if (options.exact_directories && entry.info) {
+        inexact.push_back({&*entry.info, inode->mtime_set_ns()});
+      }
+    }
+  }
+  batch.Run();
+  for (size_t i = 0; i < linked.size(); ++i) {
+    linked[i]->info.reset();
+    if (batch.result(i)->error() == 0) linked[i]->info = libfs::InfoOf(context, *batch.result(i));
+  }
+  KFS_RETURN_IF_ERROR(batch.Outage());
+  return libfs::MakeExact(context, std::move(inexact));
+}
+
 void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed> directories,
                const ListOptions& options) {
   libfs::Batch batch(context);
-  const size_t limit = std::max(kMinPageItems, kRoundItems / (directories.size() * groups));
+  const size_t limit =
+      std::max(kMinPageItems,
+               (options.page_size == 0 ? kRoundItems : std::min(kRoundItems, options.page_size)) /
+                   (directories.size() * groups));
   for (const Listed& listed : directories) {
     for (uint32_t group = 0; group < groups; ++group) {
       v1::ListOp& list = *batch.AddForGroup(group, listed.path).mutable_list();
@@ -82,6 +122,9 @@ void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed>
   batch.Run();
   for (size_t i = 0; i < directories.size(); ++i)
     directories[i].status = MergePages(batch, i * groups, groups, directories[i]);
+  if (!options.with_info) return;
+  const absl::Status completed = CompleteInfos(context, directories, options);
+  for (Listed& listed : directories) listed.status.Update(libfs::About(listed.path, completed));
 }
 
 std::vector<Listed> TakeRound(std::vector<Listed>& pending, uint32_t groups) {

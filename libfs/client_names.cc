@@ -5,6 +5,7 @@
 #include "kestrelfs/client.h"
 #include "libfs/background.h"
 #include "libfs/batch.h"
+#include "libfs/file_info.h"
 #include "libfs/path_error.h"
 
 namespace kestrelfs {
@@ -13,6 +14,12 @@ namespace {
 
 void AddMkdir(libfs::Batch& batch, std::string_view path, uint32_t mode) {
   batch.SetMode(mode, /*apply_umask=*/true, *batch.Add(path).mutable_mkdir()->mutable_mode());
+}
+
+absl::StatusOr<FileInfo> RunForInfo(const libfs::Context& context, libfs::Batch& batch) {
+  batch.Run();
+  KFS_RETURN_IF_ERROR(batch.status(0));
+  return libfs::InfoOf(context, *batch.result(0));
 }
 
 // What another client has already removed is no failure.
@@ -112,7 +119,42 @@ absl::Status Client::Rename(std::string_view from, std::string_view to,
     v1::RenameOp& rename = *batch.AddForCoordinator(from).mutable_rename();
     rename.set_new_path(libfs::Bounded(to));
     rename.set_no_replace(options.no_replace);
+    if (!context_->base()) return;
+    libfs::SetHandle(options.new_base.value_or(*context_->base()), *rename.mutable_new_base());
+    rename.mutable_new_base()->set_path(libfs::Bounded(options.new_base_path));
   });
+}
+
+absl::StatusOr<FileInfo> Client::Link(std::string_view from, std::string_view to,
+                                      const LinkOptions& options) const {
+  libfs::Batch batch(*context_);
+  v1::LinkOp& link = *batch.AddForCoordinator(from).mutable_link();
+  link.set_new_path(libfs::Bounded(to));
+  link.set_follow(options.follow_symlinks);
+  if (context_->base())
+    libfs::SetHandle(options.new_base.value_or(*context_->base()), *link.mutable_new_base());
+  return RunForInfo(*context_, batch);
+}
+
+absl::StatusOr<FileInfo> Client::MakeNode(std::string_view path, const NewNode& node) const {
+  libfs::Batch batch(*context_);
+  const uint32_t type = node.mode & S_IFMT;
+  if (type == S_IFDIR) {
+    AddMkdir(batch, path, node.mode);
+  } else if (type == S_IFLNK) {
+    batch.Add(path).mutable_symlink()->set_target(libfs::Bounded(node.link_target));
+  } else {
+    v1::MknodOp& mknod = *batch.Add(path).mutable_mknod();
+    mknod.set_type(type == 0 ? S_IFREG : type);
+    mknod.set_rdev(node.rdev);
+    batch.SetMode(node.mode, /*apply_umask=*/true, *mknod.mutable_mode());
+  }
+  KFS_ASSIGN_OR_RETURN(FileInfo info, RunForInfo(*context_, batch));
+  if (info.is_directory()) {
+    info.nlink = 2;
+    info.totals.emplace();
+  }
+  return info;
 }
 
 absl::Status Client::Symlink(std::string_view target, std::string_view path) const {

@@ -109,6 +109,21 @@ void AbandonBlobs(Transport& transport, std::span<const v1::Content* const> cont
   transport.Transfer(rpc::BlobVerb::kDelete, jobs, /*retry=*/false);
 }
 
+absl::StatusOr<uint64_t> FindDataOrHole(const v1::Inode& inode, uint64_t offset, bool data) {
+  if (offset >= inode.size()) return Error(ENXIO);
+  if (data && offset < inode.content().head().size()) return offset;
+  if (!data) offset = std::max<uint64_t>(offset, inode.content().head().size());
+  for (const v1::Extent& extent : inode.content().extents()) {
+    const uint64_t end = extent.offset() + extent.length();
+    if (end <= offset) continue;
+    if (data) return std::max(offset, extent.offset());
+    if (extent.offset() > offset) break;
+    offset = end;
+  }
+  if (data) return Error(ENXIO);
+  return offset;
+}
+
 absl::Status MissingBlob() { return Error(EIO, "a data node has lost part of the file"); }
 
 }  // namespace kestrelfs::libfs

@@ -39,6 +39,9 @@ void AbandonBlobs(Transport& transport, std::span<const v1::Content* const> cont
 // For a blob that is gone although the file still names it.
 absl::Status MissingBlob();
 
+// As lseek with SEEK_DATA or SEEK_HOLE.
+absl::StatusOr<uint64_t> FindDataOrHole(const v1::Inode& inode, uint64_t offset, bool data);
+
 }  // namespace kestrelfs::libfs
 
 #endif  // KESTRELFS_LIBFS_CONTENT_IO_H_

@@ -27,7 +27,15 @@ uint32_t ProcessUmask() {
 std::shared_ptr<const Context> Context::As(Credentials credentials) const {
   ClientOptions options = options_;
   options.credentials = std::move(credentials);
-  return std::make_shared<Context>(address_, sessions_, std::move(options));
+  return std::make_shared<Context>(address_, sessions_, std::move(options), base_);
+}
+
+std::shared_ptr<const Context> Context::At(NodeRef base, Credentials credentials,
+                                           uint32_t umask) const {
+  ClientOptions options = options_;
+  options.credentials = std::move(credentials);
+  options.umask = umask;
+  return std::make_shared<Context>(address_, sessions_, std::move(options), std::move(base));
 }
 
 void Context::GetCredentials(v1::Credentials& credentials) const {

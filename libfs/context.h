@@ -16,13 +16,18 @@ uint32_t ProcessUmask();
 // What a Client and its files share: the cluster, and whom they act as. Immutable.
 class Context {
  public:
-  Context(std::string address, std::shared_ptr<SessionSource> sessions, ClientOptions options)
+  Context(std::string address, std::shared_ptr<SessionSource> sessions, ClientOptions options,
+          std::optional<NodeRef> base = std::nullopt)
       : address_(std::move(address)),
         sessions_(std::move(sessions)),
-        options_(std::move(options)) {}
+        options_(std::move(options)),
+        base_(std::move(base)) {}
 
   std::shared_ptr<const Context> As(Credentials credentials) const;
 
+  std::shared_ptr<const Context> At(NodeRef base, Credentials credentials, uint32_t umask) const;
+
+  const std::optional<NodeRef>& base() const { return base_; }
   const std::string& address() const { return address_; }
   absl::StatusOr<Session*> session() const { return sessions_->Get(); }
 
@@ -33,6 +38,7 @@ class Context {
   const std::string address_;
   const std::shared_ptr<SessionSource> sessions_;
   const ClientOptions options_;
+  const std::optional<NodeRef> base_;
 };
 
 }  // namespace kestrelfs::libfs

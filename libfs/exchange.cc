@@ -14,6 +14,10 @@ bool IsMutation(const v1::Op& op) {
   switch (op.kind_case()) {
     case v1::Op::kOpen:
       return op.open().create() || op.open().truncate();
+    case v1::Op::kLock:
+      return !op.lock().only_test();
+    case v1::Op::kLink:
+    case v1::Op::kMknod:
     case v1::Op::kWriteFile:
     case v1::Op::kCommit:
     case v1::Op::kMkdir:
@@ -101,7 +105,9 @@ bool Transport::Exchange::Send(const rpc::ClusterView& view, Instant deadline) {
     if (advice == v1::Result::ASK_COORDINATOR) {
       request->route = Request::Route::kCoordinator;
     } else if (advice == v1::Result::FOLLOW_KEY) {
+      if (!request->op->has_handle()) request->op->mutable_handle()->set_check_access(true);
       *request->op->mutable_handle()->mutable_key() = request->result->key();
+      request->op->mutable_handle()->set_inode_id(request->result->inode().id());
     } else if (!rpc::IsTransient(*request->result)) {
       continue;
     }

@@ -108,11 +108,14 @@ class Checker {
   void CheckEntry(uint32_t group, const v1::Entry& entry, Tally& tally) {
     const v1::Inode& inode = entry.inode();
     const KeyView key = rpc::ViewOf(entry.key());
-    ids_.push_back(inode.id());
     ++tally.children;
+    if (inode.stub() || inode.links() > 0)
+      unmatched_links_[inode.id()] += inode.stub() ? -1 : int64_t{inode.links()};
+    if (!inode.stub()) ids_.push_back(inode.id());
     if (view_->Owner(key) != group)
       Report(entry.key(), Cat("is on mnode ", group, " but belongs on ", view_->Owner(key)));
     if (key != KeyView{} && !CheckName(key.name).ok()) Report(entry.key(), "has an invalid name");
+    if (inode.stub()) return;
     if (S_ISDIR(inode.mode())) {
       ++report_.directories;
       ++tally.subdirectories;
@@ -146,6 +149,9 @@ class Checker {
   }
 
   void CheckIds() {
+    for (const auto& [id, surplus] : unmatched_links_) {
+      if (surplus != 0) Report(Place{id, ""}, Cat("its link count is off by ", surplus));
+    }
     std::sort(ids_.begin(), ids_.end());
     for (size_t i = 1; i < ids_.size(); ++i) {
       if (ids_[i] == ids_[i - 1])
@@ -155,6 +161,7 @@ class Checker {
 
   // A place with no name stands for the inode `parent` itself.
   std::string PathOf(const Place& place) const {
+    if (place.parent == 0 && !place.name.empty()) return Cat("<inode ", place.name, ">");
     std::string path = place.name.empty() ? "" : Cat("/", place.name);
     for (uint64_t id = place.parent; id > kRootId;) {
       const auto directory = directories_.find(id);
@@ -175,6 +182,7 @@ class Checker {
   absl::flat_hash_map<uint64_t, Place> directories_;
   std::vector<uint64_t> parents_;
   std::vector<uint64_t> ids_;
+  absl::flat_hash_map<uint64_t, int64_t> unmatched_links_;
 };
 
 }  // namespace

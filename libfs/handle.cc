@@ -6,8 +6,11 @@
 #include <mutex>
 
 #include "common/interrupt.h"
+#include "kestrelfs/client.h"
 #include "libfs/batch.h"
+#include "libfs/content_io.h"
 #include "libfs/file_info.h"
+#include "libfs/file_locks.h"
 #include "libfs/path_error.h"
 #include "libfs/read_ahead.h"
 
@@ -18,9 +21,9 @@ namespace {
 // The part of a handle that belongs to one process.
 struct Attachment {
   Attachment(Session& session, const v1::Key& key, const InodePtr& opened,
-             const v1::Credentials& credentials, bool writable)
+             const v1::Credentials& credentials, bool follows)
       : file(OpenFile::Attach(session, key, opened, credentials)),
-        pin(file->Join(opened, writable)),
+        pin(file->Join(opened, follows)),
         reads(session.budget()) {}
   ~Attachment() { file->Leave(pin); }
 
@@ -44,9 +47,9 @@ class Handle final : public File {
         credentials_(open.credentials()),
         key_(opened.key()),
         opened_(std::make_shared<v1::Inode>(opened.inode())),
-        opened_as_(InfoOf(*opened_)),
-        attachment_(
-            std::make_shared<Attachment>(session, key_, opened_, credentials_, writable())) {}
+        opened_as_(InfoOf(*context_, opened)),
+        attachment_(std::make_shared<Attachment>(session, key_, opened_, credentials_, follows())) {
+  }
 
   ~Handle() override { Handle::Close().IgnoreError(); }
 
@@ -67,17 +70,26 @@ class Handle final : public File {
 
   absl::Status Write(std::string_view data) override {
     const std::lock_guard lock(position_mutex_);
-    KFS_ASSIGN_OR_RETURN(position_, WriteAt(data, position_));
+    KFS_ASSIGN_OR_RETURN(position_, WriteAt(data, position_, appends()));
     return absl::OkStatus();
   }
 
   absl::Status Pwrite(std::string_view data, uint64_t offset) override {
-    return WriteAt(data, offset).status();
+    return WriteAt(data, offset, appends()).status();
+  }
+
+  absl::Status Append(std::string_view data) override {
+    return WriteAt(data, 0, /*append=*/true).status();
   }
 
   absl::StatusOr<uint64_t> Seek(int64_t offset, int whence) override {
     const std::lock_guard lock(position_mutex_);
     return With<uint64_t>([&](Attachment& attachment) -> absl::StatusOr<uint64_t> {
+      if (whence == SEEK_DATA || whence == SEEK_HOLE) {
+        KFS_ASSIGN_OR_RETURN(const InodePtr inode, attachment.file->Snapshot(attachment.pin));
+        KFS_ASSIGN_OR_RETURN(position_, FindDataOrHole(*inode, offset, whence == SEEK_DATA));
+        return position_;
+      }
       if (whence != SEEK_SET && whence != SEEK_CUR && whence != SEEK_END) return Error(EINVAL);
       const uint64_t base = whence == SEEK_SET   ? 0
                             : whence == SEEK_CUR ? position_
@@ -110,6 +122,19 @@ class Handle final : public File {
 
   const FileInfo& opened_as() const override { return opened_as_; }
 
+  absl::Status TryLock(const FileLock& lock) override {
+    return Do([&](Attachment& attachment) {
+      return RequestLock(attachment.file->transport(), opened_->id(), lock, /*only_test=*/false)
+          .status();
+    });
+  }
+
+  absl::StatusOr<std::optional<FileLock>> FindLock(const FileLock& lock) override {
+    return With<std::optional<FileLock>>([&](Attachment& attachment) {
+      return RequestLock(attachment.file->transport(), opened_->id(), lock, /*only_test=*/true);
+    });
+  }
+
   absl::Status Sync() override {
     return Do(
         [](Attachment& attachment) { return attachment.file->Commit(attachment.losses_seen); });
@@ -130,13 +155,15 @@ class Handle final : public File {
 
  private:
   bool writable() const { return (flags_ & O_ACCMODE) != O_RDONLY; }
+  bool appends() const { return (flags_ & O_APPEND) != 0; }
+  // A mount's readers share one page cache, so none of them can stay with old bytes.
+  bool follows() const { return writable() || context_->base().has_value(); }
 
-  absl::StatusOr<uint64_t> WriteAt(std::string_view data, uint64_t offset) {
+  absl::StatusOr<uint64_t> WriteAt(std::string_view data, uint64_t offset, bool append) {
     return With<uint64_t>([&](Attachment& attachment) -> absl::StatusOr<uint64_t> {
       if (!writable()) return Error(EBADF, "the file is not open for writing");
       if (data.empty()) return offset;
-      const std::optional<uint64_t> place =
-          (flags_ & O_APPEND) != 0 ? std::nullopt : std::optional(offset);
+      const std::optional<uint64_t> place = append ? std::nullopt : std::optional(offset);
       const std::lock_guard writing(attachment.write_mutex);
       if (attachment.closed) return Error(EBADF);
       return attachment.file->Write(place, data, credentials_, /*sync=*/(flags_ & O_DSYNC) != 0);
@@ -175,7 +202,7 @@ class Handle final : public File {
     session->transport().Execute({&request, 1});
     KFS_RETURN_IF_ERROR(rpc::StatusOf(*request.result));
     attachment_ = std::make_shared<Attachment>(*session, request.result->key(), opened_,
-                                               credentials_, writable());
+                                               credentials_, follows());
     attachment_->file->Observe(request.result->inode());
     return attachment_;
   }
@@ -227,6 +254,7 @@ absl::StatusOr<std::unique_ptr<File>> OpenHandle(std::shared_ptr<const Context> 
   open.set_exclusive((flags & O_EXCL) != 0);
   open.set_truncate((flags & O_TRUNC) != 0);
   open.set_no_follow((flags & O_NOFOLLOW) != 0);
+  open.set_execute((flags & kOpenToExecute) != 0);
   open.set_directory((flags & O_DIRECTORY) != 0);
   if (open.create()) batch.SetMode(mode, /*apply_umask=*/true, *open.mutable_mode());
   batch.Run();

@@ -59,24 +59,24 @@ OpenFile::OpenFile(Session& session, v1::Key key, InodePtr inode, v1::Credential
 
 OpenFile::~OpenFile() { session_.files().Prune(id_); }
 
-OpenFile::Pin OpenFile::Join(const InodePtr& opened, bool writable) {
+OpenFile::Pin OpenFile::Join(const InodePtr& opened, bool follows) {
   const std::lock_guard lock(mutex_);
   Adopt(opened);
-  if (writable) {
-    ++writers_;
+  if (follows) {
+    ++followers_;
   } else {
     Readers& readers = readers_[opened->generation()];
     if (readers.count++ == 0 && opened->generation() != inode_->generation())
       readers.retired = opened;
   }
   UpdateHold();
-  return writable ? std::nullopt : Pin(opened->generation());
+  return follows ? std::nullopt : Pin(opened->generation());
 }
 
 void OpenFile::Leave(Pin pin) {
   const std::lock_guard lock(mutex_);
   if (!pin) {
-    if (--writers_ == 0) DropWrites();
+    if (--followers_ == 0) DropWrites();
   } else if (--readers_[*pin].count == 0) {
     readers_.erase(*pin);
     UpdateHold();

@@ -33,8 +33,9 @@ class OpenFile {
   OpenFile(Session& session, v1::Key key, InodePtr inode, v1::Credentials credentials);
   ~OpenFile();
 
-  // A handle's start and end. When the last writer leaves, what it could not commit is dropped.
-  Pin Join(const InodePtr& opened, bool writable);
+  // A handle's start and end. When the last that follows the file leaves, what could not be
+  // committed is dropped.
+  Pin Join(const InodePtr& opened, bool follows);
   void Leave(Pin pin);
 
   // The inode with its content, after all of this client's writes.
@@ -90,7 +91,7 @@ class OpenFile {
   v1::Credentials credentials_;          // Of the last writer, or else of the first to open.
   InodePtr inode_;                       // If it lacks its content, that is fetched when needed.
   std::map<uint64_t, Readers> readers_;  // By generation.
-  size_t writers_ = 0;
+  size_t followers_ = 0;
   WriteBuffer writes_;
   absl::Status last_loss_;
 };

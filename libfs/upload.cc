@@ -35,6 +35,13 @@ absl::Status Publish(const Context& context, Transport& transport, std::span<Upl
     if (!upload.status.ok()) continue;
     const v1::Result& result = *batch.result(sent++);
     upload.status = rpc::StatusOf(result);
+    if (result.error() == EMLINK) {
+      upload.status = RunOne(context, [&](Batch& one) { one.Add(upload.path).mutable_unlink(); });
+      if (upload.status.ok()) {
+        Publish(context, transport, {&upload, 1}).IgnoreError();  // It is in the status too.
+        continue;
+      }
+    }
     if (!upload.status.ok() && !MayHaveRun(result)) unused.push_back(&upload.content);
   }
   AbandonBlobs(transport, unused);

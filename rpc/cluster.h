@@ -20,6 +20,10 @@ class ClusterView {
   const Placement& placement() const { return placement_; }
   uint32_t groups() const { return map_.groups_size(); }
   uint32_t Owner(KeyView key) const { return placement_.Owner(key.parent, key.name); }
+  // By the inode's id, so that a rename moves no lock.
+  uint32_t LockKeeper(uint64_t inode_id) const {
+    return map_.slots(static_cast<int>(inode_id % kRingSlots));
+  }
   bool IsMoving(std::string_view name) const;
 
   Channel& mnode(uint32_t group) const { return *links_[group].operations; }

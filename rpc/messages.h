@@ -60,7 +60,19 @@ inline void SetKey(KeyView key, v1::Key& out) {
 }
 
 inline Node NodeOf(const v1::Inode& inode) {
-  return {inode.id(), inode.mode(), inode.uid(), inode.gid()};
+  Node node{inode.id(), inode.mode(), inode.uid(), inode.gid()};
+  if (!inode.acl().empty() || !inode.default_acl().empty())
+    node.acls = std::make_shared<Acls>(Acls{inode.acl(), inode.default_acl()});
+  return node;
+}
+
+// Leaves out what a client gets only by asking for it.
+inline void Abridge(v1::Inode& inode) {
+  if (inode.xattrs().empty() && inode.acl().empty() && inode.default_acl().empty()) return;
+  inode.set_has_xattrs(true);
+  inode.clear_xattrs();
+  inode.clear_acl();
+  inode.clear_default_acl();
 }
 
 inline Caller CallerOf(const v1::Op& op) {

@@ -34,7 +34,10 @@ absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result&
   OpContext context(run, task, result);
   KFS_RETURN_IF_ERROR(spec.run(context));
   KFS_RETURN_IF_ERROR(run.shard.txn().status());
-  if (result.has_inode()) result.mutable_inode()->clear_content_apart();
+  if (result.has_inode()) {
+    result.mutable_inode()->clear_content_apart();
+    if (spec.kind == OpSpec::Class::kFile) rpc::Abridge(*result.mutable_inode());
+  }
   if (once) run.receipts.Store(op.id(), result);
   return absl::OkStatus();
 }
@@ -60,7 +63,10 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
   }
   if (status.ok() || task.need != Task::Need::kNothing) return;
   v1::Result failure = rpc::Failure(status, result.advice());
-  if (result.advice() == v1::Result::FOLLOW_KEY) *failure.mutable_key() = result.key();
+  if (result.advice() == v1::Result::FOLLOW_KEY) {
+    *failure.mutable_key() = result.key();
+    failure.mutable_inode()->set_id(result.inode().id());
+  }
   result = failure;
 }
 

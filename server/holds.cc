@@ -17,6 +17,7 @@ absl::Status Holds::Replace(const v1::HoldOp& hold) {
   const size_t others = total_ - (found == leases_.end() ? 0 : found->second.hold.inode_ids_size());
   if (count > kMaxOpenFiles || others + count > kMaxHolds) return Error(ENFILE);
   total_ = others + count;
+  if (count > 0) heard_[hold.client()] = Now();
   if (count == 0) {
     leases_.erase(hold.client());
   } else {
@@ -25,8 +26,21 @@ absl::Status Holds::Replace(const v1::HoldOp& hold) {
   return absl::OkStatus();
 }
 
+void Holds::Touch(uint64_t client) {
+  const std::lock_guard lock(mutex_);
+  heard_[client] = Now();
+}
+
+bool Holds::IsSilent(uint64_t client) {
+  const std::lock_guard lock(mutex_);
+  if (Now() - listening_since_ < kLockLease || Now() - last_current_ > kLockLease / 2) return false;
+  return !heard_.contains(client);
+}
+
 Holds::Snapshot Holds::Current() {
   const std::lock_guard lock(mutex_);
+  if (Now() - std::exchange(last_current_, Now()) > kLockLease / 2) listening_since_ = Now();
+  absl::erase_if(heard_, [](const auto& client) { return Now() - client.second > kLockLease; });
   Snapshot held;
   for (auto next = leases_.begin(); next != leases_.end();) {
     const auto lease = next++;

@@ -20,8 +20,14 @@ class Holds {
 
   absl::Status Replace(const v1::HoldOp& hold);
 
-  // Also forgets the clients whose leases have run out.
+  // Also forgets the clients whose leases have run out. Call it every second or so.
   Snapshot Current();
+
+  // Notes that a client has just been heard from.
+  void Touch(uint64_t client);
+
+  // Whether its locks have lapsed.
+  bool IsSilent(uint64_t client);
 
  private:
   struct Lease {
@@ -32,6 +38,10 @@ class Holds {
   std::mutex mutex_;
   absl::flat_hash_map<uint64_t, Lease> leases_;
   size_t total_ = 0;
+  absl::flat_hash_map<uint64_t, Instant> heard_;
+  // Nobody is taken for dead because this process was not running, or not listening.
+  Instant listening_since_ = Now();
+  Instant last_current_ = Now();
 };
 
 }  // namespace kestrelfs::server

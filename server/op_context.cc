@@ -74,6 +74,7 @@ absl::Status OpContext::Resolve(Follow follow, bool refuse_slash, Target& target
     KFS_RETURN_IF_ERROR(Claim(walked.key));
     inode().Clear();
     KFS_ASSIGN_OR_RETURN(target.exists, shard().Get(walked.key, inode()));
+    if (op().has_base()) rpc::SetKey(walked.key, *result_.mutable_key());
     if (!walked.follows_link || !S_ISLNK(inode().mode())) return absl::OkStatus();
     // The next walk goes through this link, and counts it towards ELOOP.
     Finding link{walked.key.Encode(), inode().mode(), inode().link_target()};
@@ -86,7 +87,7 @@ absl::Status OpContext::Locate(Follow follow, Target& target) {
 }
 
 absl::Status OpContext::LocateFile(Follow follow, Target& target) {
-  return Resolve(follow, /*refuse_slash=*/true, target);
+  return op().has_handle() ? FollowHandle(target) : Resolve(follow, /*refuse_slash=*/true, target);
 }
 
 absl::Status OpContext::LocateExisting(Follow follow, Target& target) {
@@ -94,7 +95,17 @@ absl::Status OpContext::LocateExisting(Follow follow, Target& target) {
   KFS_RETURN_IF_ERROR(Locate(follow, target));
   if (!target.exists) return Error(ENOENT);
   if (target.walked.trailing_slash && !S_ISDIR(inode().mode())) return Error(ENOTDIR);
-  return absl::OkStatus();
+  return FollowStub();
+}
+
+absl::Status OpContext::FollowStub() {
+  return inode().stub() ? SendOn(HomeKey(inode().id()).view(), inode().id()) : absl::OkStatus();
+}
+
+absl::Status OpContext::SendOn(KeyView key, uint64_t inode_id) {
+  rpc::SetKey(key, *result_.mutable_key());
+  inode().set_id(inode_id);
+  return Advise(v1::Result::FOLLOW_KEY, Error(ESTALE, "the file is at another key"));
 }
 
 absl::Status OpContext::FollowHandle(Target& target) {
@@ -102,7 +113,8 @@ absl::Status OpContext::FollowHandle(Target& target) {
   target.walked.key = rpc::ViewOf(handle.key());
   KFS_RETURN_IF_ERROR(Claim(target.key()));
   KFS_ASSIGN_OR_RETURN(target.exists, shard().Get(target.key(), inode()));
-  if (target.exists && inode().id() == handle.inode_id()) return absl::OkStatus();
+  *result_.mutable_key() = handle.key();
+  if (target.exists && inode().id() == handle.inode_id()) return FollowStub();
 
   v1::Departure departure;
   KFS_ASSIGN_OR_RETURN(target.exists,
@@ -110,10 +122,8 @@ absl::Status OpContext::FollowHandle(Target& target) {
   if (!target.exists) {
     return Error(ESTALE, "the file was removed or renamed while this client was out of touch");
   }
-  if (departure.has_renamed_to()) {
-    *result_.mutable_key() = departure.renamed_to();
-    return Advise(v1::Result::FOLLOW_KEY, Error(ESTALE, "the file was renamed"));
-  }
+  if (departure.has_renamed_to())
+    return SendOn(rpc::ViewOf(departure.renamed_to()), handle.inode_id());
   inode() = departure.orphan();
   return absl::OkStatus();
 }
@@ -124,6 +134,7 @@ absl::Status OpContext::Walk(Follow follow, Walked& walked) {
   const auto& links = op().forwarding().symlinks();
   if (links.size() > kMaxSymlinkHops + 1) return Error(ELOOP);
   for (const v1::Forwarding::Symlink& link : links) KFS_RETURN_IF_ERROR(CheckPath(link.target()));
+  if (op().has_base()) return WalkFromBase(follow, walked);
   const std::string_view path = op().path();
   const std::string_view prefix =
       links.empty() && task_.findings.empty() ? PrefixCache::PrefixOf(path) : std::string_view();
@@ -139,6 +150,13 @@ absl::Status OpContext::Walk(Follow follow, Walked& walked) {
     if (walked.chain.size() > 1 && !HasDots(prefix)) prefixes.Insert(prefix, walked.chain);
   }
   return WalkOnFrom(*start, path.substr(prefix.size()), caller_, follow, *this, walked);
+}
+
+absl::Status OpContext::WalkFromBase(Follow follow, Walked& walked) {
+  const KeyView key = rpc::ViewOf(op().base().key());
+  if (!op().path().empty()) KFS_RETURN_IF_ERROR(CheckPath(op().path()));
+  KFS_ASSIGN_OR_RETURN(const Node base, FindBase(key, op().base().inode_id()));
+  return WalkOnFrom({key, base}, op().path(), caller_, follow, *this, walked);
 }
 
 absl::Status OpContext::AwaitLocksUnder(uint64_t directory) {

@@ -55,11 +55,17 @@ class OpContext : private DirectorySource {
   // Resolves the path to a key that this MNode owns, and reads what is there.
   absl::Status Locate(Follow follow, Target& target);
 
-  // The same for a file that is to be created if missing, whose path may not end in a slash.
+  // The same for a file that is to be created if missing, whose path may not end in a slash. It
+  // takes a handle too, and leaves a stub to the caller.
   absl::Status LocateFile(Follow follow, Target& target);
 
   // Resolves the handle if there is one and the path if not. ENOENT if nothing is there.
   absl::Status LocateExisting(Follow follow, Target& target);
+
+  // If the inode is a stub, sends the caller on to its home.
+  absl::Status FollowStub();
+  // False for a file that is already open, which stays usable whatever happens to its mode.
+  bool checks_access() const { return !op().has_handle() || op().handle().check_access(); }
 
   // Resolves the path to a directory, whoever owns it.
   absl::Status Enter(Walked& walked);
@@ -81,8 +87,10 @@ class OpContext : private DirectorySource {
   std::string_view KnownLink(KeyView key) override;
 
   absl::Status Walk(Follow follow, Walked& walked);
+  absl::Status WalkFromBase(Follow follow, Walked& walked);
   absl::Status Resolve(Follow follow, bool refuse_slash, Target& target);
   absl::Status FollowHandle(Target& target);
+  absl::Status SendOn(KeyView key, uint64_t inode_id);
   absl::Status Need(Task::Need need);
 
   const Run& run_;

@@ -38,7 +38,8 @@ std::optional<Walked::Step> PrefixCache::Find(std::string_view prefix, const Cal
 void PrefixCache::Insert(std::string_view prefix, std::span<const Walked::Step> chain) {
   std::optional<uint32_t> only_uid;
   for (const Walked::Step& step : chain.first(chain.size() - 1)) {
-    if ((step.node.mode & kSearchableByAll) == kSearchableByAll) continue;
+    if ((step.node.mode & kSearchableByAll) == kSearchableByAll && !step.node.has_access_acl())
+      continue;
     const bool one_owner = !only_uid || *only_uid == step.node.uid;
     only_uid = one_owner && (step.node.mode & S_IXUSR) != 0 ? step.node.uid : 0;
   }

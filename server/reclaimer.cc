@@ -63,17 +63,19 @@ void Reclaimer::RunPass(const StopSignal& stop) {
   // While the process was frozen, clients could not renew their holds.
   if (Now() - last_pass_end_ > kPassInterval + 2 * kHoldInterval) listening_since_ = Now();
   const absl::Cleanup note_end = [this] { last_pass_end_ = Now(); };
-  if (Now() - listening_since_ < delay_ || view_() == nullptr) return;
+
   // The time comes first: a hold that was due by then is in the snapshot.
   ripe_before_ns_ = WallNanos() - delay_.count();
   held_ = node_.holds.Current();
+  if (Now() - listening_since_ < delay_ || view_() == nullptr) return;
   absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
     return kv::Receipts(txn, kReceipts).Expire(WallNanos(), receipt_cursor_);
   });
   // A scan also reads every record that is not yet due.
   if (Now() - last_scan_ < delay_ / 4) return;
   last_scan_ = Now();
-  for (const auto step : {&Reclaimer::ReclaimDepartures, &Reclaimer::ReclaimGarbage}) {
+  for (const auto step :
+       {&Reclaimer::ReclaimDepartures, &Reclaimer::ReclaimGarbage, &Reclaimer::ReclaimLocks}) {
     std::string cursor;
     absl::Status outcome;
     do {
@@ -106,6 +108,25 @@ absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
         shard.Discard(BlobsOf(departure.orphan().content()), departure.time_ns());
       }
       shard.DropDeparture(departure);
+    }
+    return absl::OkStatus();
+  });
+}
+
+absl::Status Reclaimer::ReclaimLocks(std::string& cursor) {
+  auto lapsed = [&](const v1::FileLocks& held) {
+    return std::all_of(held.locks().begin(), held.locks().end(), [&](const v1::FileLock& lock) {
+      return node_.holds.IsSilent(lock.client());
+    });
+  };
+  KFS_ASSIGN_OR_RETURN(const auto page,
+                       CollectPage<v1::FileLocks>(node_.database, kFileLocks, cursor, lapsed));
+  if (page.empty()) return absl::OkStatus();
+  return node_.database.Write([&](kv::Transaction& txn) {
+    for (const auto& [key, seen] : page) {
+      v1::FileLocks held;
+      KFS_RETURN_IF_ERROR(kv::GetRecord(txn, kFileLocks, key, held).status());
+      if (lapsed(held)) txn.Delete(kFileLocks, key);
     }
     return absl::OkStatus();
   });

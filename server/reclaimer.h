@@ -27,6 +27,7 @@ class Reclaimer {
   // Each handles one page from `cursor` on, and moves that on, or empties it at the table's end.
   absl::Status ReclaimDepartures(std::string& cursor);
   absl::Status ReclaimGarbage(std::string& cursor);
+  absl::Status ReclaimLocks(std::string& cursor);
 
   NodeState& node_;
   const std::function<rpc::ViewPtr()> view_;

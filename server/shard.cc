@@ -26,6 +26,16 @@ bool FitsInInode(const v1::Content& content) {
   return content.head().empty() && content.extents_size() <= 2;
 }
 
+uint64_t CoveredBytes(const v1::Content& content) {
+  const uint64_t head = content.head().size();
+  uint64_t bytes = head;
+  for (const v1::Extent& extent : content.extents()) {
+    const uint64_t end = extent.offset() + extent.length();
+    bytes += end - std::clamp(head, extent.offset(), end);
+  }
+  return bytes;
+}
+
 v1::Delta ShareOf(const v1::Inode& inode, int sign) {
   v1::Delta share;
   share.set_children(sign);
@@ -95,6 +105,7 @@ void Shard::Flush() {
 void Shard::Store(kv::Table table, std::string_view key, const kv::Message& record,
                   v1::Inode& inode) {
   if (!inode.has_content()) return kv::PutRecord(txn_, table, key, record);
+  inode.set_holes(inode.size() - std::min(inode.size(), CoveredBytes(inode.content())));
   if (FitsInInode(inode.content())) {
     if (inode.content_apart()) txn_.Delete(kContents, EncodeU64(inode.id()));
     inode.set_content_apart(false);

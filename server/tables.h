@@ -19,9 +19,11 @@ inline constexpr kv::Table kDepartures{4};
 inline constexpr kv::Table kGarbage{5};
 inline constexpr kv::Table kLocks{6};
 inline constexpr kv::Table kReceipts{7};
+inline constexpr kv::Table kFileLocks{8};
 
 inline std::vector<std::string> TableNames() {
-  return {"entries", "contents", "deltas", "departures", "garbage", "locks", "receipts"};
+  return {"entries", "contents", "deltas",   "departures",
+          "garbage", "locks",    "receipts", "file_locks"};
 }
 
 // In kv::kMeta.

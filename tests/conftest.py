@@ -1,9 +1,11 @@
 import itertools
 import os
+import pathlib
+import tempfile
 
 import pytest
 
-from harness import Server
+from harness import Mount, Server
 
 
 def pytest_addoption(parser):
@@ -53,3 +55,30 @@ def server(serve):
 def fs(server):
     with server.connect() as connection:
         yield connection
+
+
+@pytest.fixture
+def open_folder():
+    """Unlike pytest's own, other users can enter it."""
+    with tempfile.TemporaryDirectory(prefix="kestrelfs-test-") as folder:
+        os.chmod(folder, 0o755)
+        yield pathlib.Path(folder).resolve()
+
+
+@pytest.fixture
+def mount(server, open_folder):
+    """Mounts the server on new folders, with the given options, and ends the daemons afterwards."""
+    mounts = []
+
+    def start(*options):
+        mounts.append(Mount(server, open_folder / f"mnt{len(mounts)}", *options))
+        return mounts[-1]
+
+    yield start
+    for mounted in mounts:
+        mounted.end()
+
+
+@pytest.fixture
+def mnt(mount):
+    return mount().path

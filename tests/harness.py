@@ -99,6 +99,23 @@ class Server:
         assert self.report("fsck")["problems"] == []
 
 
+class Mount:
+    """A mount, and the daemon that serves it."""
+
+    def __init__(self, server, path, *options):
+        path.mkdir(exist_ok=True)
+        self.path = path
+        command = [BINARY, "mount", "--foreground", "--addr", server.address, path, *options]
+        self.process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        with self.process.stdout:
+            assert self.process.stdout.readline() == f"ready {path}\n"
+
+    def end(self):
+        self.process.kill()
+        self.process.wait()
+        subprocess.run(["fusermount3", "-uzq", self.path], check=False)
+
+
 def eventually(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not condition():

@@ -9,11 +9,14 @@ import os
 import pathlib
 import random
 import stat
+import struct
 
 NAMES = ["a", "b", "c", "d", "walked", "pinned", "\udcff\u00e9"]
 MODES = [0o777, 0o777, 0o777, 0o755, 0o2775, 0o666, 0o711, 0o700, 0o555, 0o070, 0o333, 0]
 SIZES = [0, 1, 100, 4095, 4096, 4097, 32768, 40_000, 100_000]
 OPEN_FLAGS = [os.O_CREAT, os.O_EXCL, os.O_TRUNC, os.O_APPEND, os.O_NOFOLLOW, os.O_DIRECTORY]
+XATTRS = ["user.a", "user.b", "trusted.a"]
+ACLS = ["system.posix_acl_access", "system.posix_acl_default"]
 USERS = [(0, 0, []), (1000, 1000, []), (1000, 1000, [2000]), (1001, 2000, [])]
 
 
@@ -34,6 +37,9 @@ class Local:
     def __getattr__(self, name):
         return getattr(os, name)
 
+    def link(self, source, destination):
+        os.link(source, destination, follow_symlinks=False)
+
     def read_bytes(self, path):
         with open(path, "rb") as file:
             return file.read()
@@ -46,9 +52,34 @@ class Local:
         return LocalFile(os.open(path, flags, mode))
 
 
+class Mounted:
+    """The same on a mount. Its path is as long as the local one, so symlinks have equal sizes."""
+
+    def __init__(self, local, mounted):
+        assert len(local) == len(mounted)
+        self._roots = (local, mounted)
+
+    def __getattr__(self, name):
+        def move(value, roots):
+            return value.replace(*roots) if isinstance(value, str) else value
+
+        def call(*arguments, **options):
+            moved = [move(argument, self._roots) for argument in arguments]
+            return move(getattr(Local(), name)(*moved, **options), self._roots[::-1])
+
+        return call
+
+
+def pack_acl(owner, group, others, users=(), groups=(), mask=None):
+    """`users` and `groups` are pairs of an id and permissions."""
+    entries = [(1, owner, -1), *((2, bits, uid) for uid, bits in users), (4, group, -1)]
+    entries += [*((8, bits, gid) for gid, bits in groups), *[(16, mask, -1)] * (mask is not None)]
+    return b"\2\0\0\0" + b"".join(struct.pack("<HHi", *e) for e in [*entries, (32, others, -1)])
+
+
 def describe(info):
     size = None if stat.S_ISDIR(info.st_mode) else info.st_size
-    return oct(info.st_mode), info.st_uid, info.st_gid, info.st_nlink, size
+    return oct(info.st_mode), info.st_uid, info.st_gid, info.st_nlink, size, info.st_rdev
 
 
 @contextlib.contextmanager
@@ -78,6 +109,8 @@ def outcome(call):
 
 
 class Model:
+    odd_names = (".", "..", "", "x" * 255, "x" * 256)
+
     def __init__(self, fs, root, seed):
         self.sides = (Local(), fs)
         self.root = root
@@ -96,7 +129,8 @@ class Model:
         actions = {
             self.mkdir: 5, self.write_bytes: 4, self.symlink: 2, self.rename: 6, self.remove: 2,
             self.rmdir: 3, self.look: 8, self.chmod: 2, self.chown: 1, self.utime: 1,
-            self.truncate: 1, self.open: 4, self.use_handle: 14,
+            self.truncate: 1, self.open: 4, self.use_handle: 14, self.link: 2, self.mknod: 0.5,
+            self.xattr: 2, self.acl: 2,
         }  # fmt: skip
         self.random.choices(list(actions), list(actions.values()))[0]()
 
@@ -117,8 +151,7 @@ class Model:
         return self.compare(name, arguments, calls)
 
     def component(self):
-        odd = [".", "..", "", "x" * 255, "x" * 256]
-        return self.random.choice(odd if self.random.random() < 0.08 else NAMES)
+        return self.random.choice(self.odd_names if self.random.random() < 0.08 else NAMES)
 
     def path(self):
         """Mostly an existing path or a child of one. It never leads out of the root."""
@@ -155,6 +188,39 @@ class Model:
         relative = "/".join(self.component() for _ in range(self.random.randint(1, 2)))
         target = self.path() if self.random.random() < 0.4 else relative.lstrip("/")
         self.both("symlink", target, self.path())
+
+    def link(self):
+        # KestrelFS always has fs.protected_hardlinks, which makes no difference to root.
+        with open("/proc/sys/fs/protected_hardlinks") as setting:
+            if setting.read() == "0\n":
+                self.user = USERS[0]
+        self.both("link", self.path(), self.path())
+
+    def mknod(self):
+        # Opening a FIFO would block, and a socket fails alike on both sides.
+        self.both("mknod", self.path(), stat.S_IFSOCK | self.random.choice(MODES) & 0o777)
+
+    def xattr(self):
+        path, name = self.path(), self.random.choice(XATTRS)
+        follow = {"follow_symlinks": self.random.random() < 0.8}
+        value, flags = (
+            self.random.randbytes(self.random.randrange(9)),
+            self.random.choice([0, 0, 1, 2]),
+        )
+        call = self.random.choice(["setxattr", "setxattr", "getxattr", "removexattr", "listxattr"])
+        arguments = {"setxattr": [name, value, flags], "listxattr": []}.get(call, [name])
+        view = sorted if call == "listxattr" else lambda result: result
+        self.both(call, path, *arguments, view=view, **follow)
+
+    def acl(self):
+        def bits():
+            return self.random.choice([7, 7, 7, 5, 6, 1, 0])
+
+        path, name = self.path(), self.random.choice(ACLS)
+        named = {"users": [(1001, bits())], "groups": [(2000, bits())], "mask": bits()}
+        acl = pack_acl(bits(), bits(), bits(), **(named if self.random.random() < 0.8 else {}))
+        self.both("setxattr", path, name, acl)
+        self.both("getxattr", self.path(), name)
 
     def rename(self):
         self.both("rename", self.path(), self.path())

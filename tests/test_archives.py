@@ -92,6 +92,7 @@ def test_tars_match_gnu_tar(server, fs, source, tmp_path, make):
     expected = local_tree(tmp_path / "expected")
     server.run("import", tmp_path / "archive", "/file", env={**os.environ, "LC_ALL": "C"})
     assert cluster_tree(fs, "/file") == expected
+    assert fs.stat("/file/hard").st_nlink == 2
     piped = (tmp_path / "archive").read_bytes()
     server.run("import", "-", "/pipe", input=piped, text=False, env=UTF8)
     assert cluster_tree(fs, "/pipe") == expected

@@ -23,6 +23,8 @@ BEFORE = {
     "/dst": None,
     "/dst/old": b"old" * 5000,
     "/dst/empty": None,
+    "/src/one": b"linked" * 999,
+    "/dst/two": b"linked" * 999,
 }
 
 
@@ -62,6 +64,12 @@ CHANGES = {
         renamed("/src/tree", "/dst/empty"),
         INVALIDATING,
     ),
+    "link": (
+        lambda fs: fs.link("/src/tiny", "/dst/new"),
+        BEFORE | {"/dst/new": b"tiny"},
+        TWO_PHASES,
+    ),
+    "unlink a hard link": (lambda fs: fs.remove("/src/one"), without("/src/one"), TWO_PHASES),
     "rmdir": (lambda fs: fs.rmdir("/dst/empty"), without("/dst/empty"), INVALIDATING),
     "mkdir": (lambda fs: fs.mkdir("/dst/made"), BEFORE | {"/dst/made": None}, {"mnode.committed"}),
     "unlink": (lambda fs: fs.remove("/src/big"), without("/src/big"), {"mnode.committed"}),
@@ -75,6 +83,9 @@ def copies(server, tmp_path):
     fs = server.connect()
     for path, content in BEFORE.items():
         fs.mkdir(path) if content is None else fs.write_bytes(path, content)
+    fs.link("/src/one", "/twin")
+    fs.rename("/twin", "/dst/two")
+    eventually(lambda: server.counter("locks") == 0)
     server.kill()
     made = []
 

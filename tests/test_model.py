@@ -1,8 +1,5 @@
 """KestrelFS against Linux: every result and errno of a seeded run must agree."""
 
-import os
-import tempfile
-
 import pytest
 
 from model import Model
@@ -10,18 +7,10 @@ from model import Model
 STEPS = 1500
 
 
-@pytest.fixture
-def root():
-    # Not pytest's own folder, which other users cannot enter.
-    with tempfile.TemporaryDirectory(prefix="kestrelfs-model-") as folder:
-        os.chmod(folder, 0o755)
-        yield os.path.realpath(folder)
-
-
 @pytest.mark.parametrize(
     ("mnodes", "exceptions"), [(1, "none"), (4, "none"), (1, "both"), (4, "both"), (4, "changing")]
 )
-def test_agrees_with_a_local_folder(serve, root, effort, mnodes, exceptions):
+def test_agrees_with_a_local_folder(serve, open_folder, effort, mnodes, exceptions):
     server = serve("--mnodes", str(mnodes))
     if exceptions == "both":
         server.run("exception", "add", "walked")
@@ -32,7 +21,7 @@ def test_agrees_with_a_local_folder(serve, root, effort, mnodes, exceptions):
     seen = set()
     for number in range(3 * effort):
         seed = f"{mnodes}-{exceptions}-{number}"
-        model = Model(fs, f"{root}/{seed}", seed)
+        model = Model(fs, f"{open_folder}/{seed}", seed)
         for step in range(STEPS):
             model.step()
             if exceptions == "changing" and step % 100 == 50:

@@ -15,7 +15,7 @@ BINARY = Path(sys.executable).with_name("kestrelfs")
 
 
 class KestrelFS(System):
-    clients = ("libfs",)
+    clients = ("libfs", "mount")
     durability = "Every change, with its data, is synced to disk before its call returns."
 
     def __init__(self, folder: Path, *options: str) -> None:
@@ -44,7 +44,20 @@ class KestrelFS(System):
 
     @contextlib.contextmanager
     def client(self, name: str) -> Iterator[str]:
-        yield f"kestrelfs:{self.address}"
+        if name == "libfs":
+            yield f"kestrelfs:{self.address}"
+            return
+        point = self.folder.with_name(f"{self.folder.name}-mount")
+        point.mkdir(exist_ok=True)
+        command: list[Any] = [BINARY, "mount", "--foreground", "--addr", self.address, point]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as daemon:
+            try:
+                assert daemon.stdout is not None
+                if not daemon.stdout.readline().startswith("ready "):
+                    raise RuntimeError("kestrelfs mount did not start")
+                yield f"posix:{point}"
+            finally:
+                daemon.terminate()
 
     def drop_caches(self) -> None:
         # The kernel keeps pages that are mapped, as LMDB's are.

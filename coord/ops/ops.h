@@ -8,9 +8,11 @@
 
 namespace kestrelfs::coord::ops {
 
+absl::Status Link(Transaction& txn);
 absl::Status Rename(Transaction& txn);
 absl::Status Rmdir(Transaction& txn);
 absl::Status SetAttr(Transaction& txn);
+absl::Status Unlink(Transaction& txn);
 
 // Changes the exception table, and moves the files that it affects.
 absl::Status SetException(State& state, const v1::Op& op, Instant deadline);

@@ -4,6 +4,7 @@
 #include <array>
 #include <vector>
 
+#include "coord/ops/links.h"
 #include "coord/ops/ops.h"
 
 namespace kestrelfs::coord::ops {
@@ -30,6 +31,10 @@ absl::Status CheckShape(const End& from, const End& to) {
   if (!S_ISDIR(from.inode->mode()) && (from.walked.trailing_slash || to.walked.trailing_slash)) {
     return Error(ENOTDIR);
   }
+  const bool reparents =
+      S_ISDIR(from.inode->mode()) && from.walked.key.parent != to.walked.key.parent;
+  if (reparents && !to.walked.PassesThrough(kRootId))
+    return Error(EREMOTE, "moving a directory needs the path of its new parent");
   // The chains are locked, so no other rename can close a loop behind this check.
   if (to.walked.PassesThrough(from.inode->id())) {
     return Error(EINVAL, "Invalid argument: a directory cannot move into itself");
@@ -38,8 +43,12 @@ absl::Status CheckShape(const End& from, const End& to) {
   return absl::OkStatus();
 }
 
-absl::Status CheckPermissions(const Caller& caller, const End& from, const End& to) {
-  const Node moved = rpc::NodeOf(*from.inode);
+absl::Status CheckPermissions(Transaction& txn, const End& from, End& to) {
+  const Caller& caller = txn.caller();
+  KFS_ASSIGN_OR_RETURN(const Node moved, NodeBehind(txn, *from.inode));
+  if (to.inode != nullptr && to.inode->stub()) {
+    KFS_ASSIGN_OR_RETURN(to.inode, PrepareHome(txn, *to.inode));
+  }
   const bool directory = S_ISDIR(moved.mode);
   KFS_RETURN_IF_ERROR(CheckDelete(caller, from.walked.directory(), moved, directory));
   KFS_RETURN_IF_ERROR(to.inode == nullptr ? CheckCreate(caller, to.walked.directory())
@@ -56,22 +65,24 @@ absl::Status Rename(Transaction& txn) {
   const v1::RenameOp& rename = txn.op().rename();
   End from;
   End to;
-  KFS_RETURN_IF_ERROR(
-      txn.LockPaths(std::array{PathLocker::Path{txn.op().path(), Follow::kNever, &from.walked},
-                               PathLocker::Path{rename.new_path(), Follow::kNever, &to.walked}}));
+  KFS_RETURN_IF_ERROR(txn.LockPaths(
+      std::array{txn.PathOfOp(Follow::kNever, from.walked),
+                 PathLocker::Path{rename.new_path(), Follow::kNever, &to.walked,
+                                  rename.has_new_base() ? &rename.new_base() : nullptr}}));
   if (from.walked.last != Walked::Last::kName) return Error(EBUSY);
   if (to.walked.last != Walked::Last::kName) return Error(rename.no_replace() ? EEXIST : EBUSY);
 
   KFS_RETURN_IF_ERROR(PrepareEnds(txn, from, to));
   if (to.inode != nullptr && rename.no_replace()) return Error(EEXIST);
   KFS_RETURN_IF_ERROR(CheckShape(from, to));
-  if (from.inode == to.inode) return absl::OkStatus();
-  KFS_RETURN_IF_ERROR(CheckPermissions(txn.caller(), from, to));
+  if (to.inode != nullptr && to.inode->id() == from.inode->id()) return absl::OkStatus();
+  KFS_RETURN_IF_ERROR(CheckPermissions(txn, from, to));
 
   if (S_ISDIR(from.inode->mode())) {
     KFS_RETURN_IF_ERROR(txn.Invalidate(std::array{from.walked.key, to.walked.key},
                                        to.inode == nullptr ? 0 : to.inode->id()));
   }
+  if (to.inode != nullptr && to.inode->links() > 0) CountLink(txn, *to.inode, -1);
   rpc::SetKey(to.walked.key, *txn.ChangeAt(from.walked.key).mutable_rename_to());
   v1::Inode& moved = *txn.ChangeAt(to.walked.key).mutable_put();
   moved = *from.inode;

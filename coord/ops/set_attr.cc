@@ -11,13 +11,13 @@ absl::Status SetAttr(Transaction& txn) {
   if (change.has_size()) return Error(EINVAL, "an MNode changes a file's size");
   Walked walked;
   const Follow follow = change.no_follow() ? Follow::kIfSlash : Follow::kAlways;
-  KFS_RETURN_IF_ERROR(
-      txn.LockPaths(std::array{PathLocker::Path{txn.op().path(), follow, &walked}}));
+  KFS_RETURN_IF_ERROR(txn.LockPaths(std::array{txn.PathOfOp(follow, walked)}));
 
   const std::array keys = {walked.key};
   KFS_ASSIGN_OR_RETURN(const auto inodes, txn.Prepare(keys, &change));
   const v1::Inode* changed = inodes.front();
-  if (changed == nullptr) return Error(ENOENT);
+  KFS_RETURN_IF_ERROR(txn.CheckFound(changed));
+  if (changed->stub()) return Error(ESTALE, "the directory was replaced meanwhile");
   // MNodes make symlinks without the coordinator's locks.
   if (S_ISLNK(changed->mode()) && walked.follows_link) return txn.Retry(Error(EAGAIN));
   if (S_ISDIR(changed->mode())) {
@@ -26,8 +26,7 @@ absl::Status SetAttr(Transaction& txn) {
     return Error(ENOTDIR);
   }
   *txn.ChangeAt(walked.key).mutable_put() = *changed;
-  *txn.result().mutable_inode() = *changed;
-  txn.result().mutable_inode()->clear_content();
+  txn.AnswerWith(*changed, walked.key);
   return txn.Commit();
 }
 

@@ -109,7 +109,11 @@ class Exporter {
   absl::Status Write(Outgoing& item) {
     if (InterruptScope::Poll()) return Error(EINTR);
     Entry& entry = item.entry;
-    if (item.is_small_file()) {
+    if (!S_ISREG(entry.mode) && !S_ISDIR(entry.mode) && !S_ISLNK(entry.mode)) {
+      if (options_.on_warning)
+        options_.on_warning(
+            Cat("skipping ", Quote(entry.name), ": not a file, directory or symlink"));
+    } else if (item.is_small_file()) {
       entry.size = item.data.size();
       KFS_RETURN_IF_ERROR(
           sink_.AddFile(entry, [&](const Sink::Write& write) { return write(item.data.view()); }));

@@ -186,17 +186,20 @@ class Importer {
     return absl::OkStatus();
   }
 
-  absl::Status StoreHardLink(Item& item) {
-    const auto original =
-        client_.Open(JoinPath(destination_, item.entry.link), O_RDONLY | O_NOFOLLOW);
-    if (ErrnoOf(original.status()) == ENOENT)
+  absl::Status StoreHardLink(const Item& item) {
+    const std::string original = JoinPath(destination_, item.entry.link);
+    const absl::StatusOr<FileInfo> wanted = client_.Lstat(original);
+    if (ErrnoOf(wanted.status()) == ENOENT) {
       return Refuse(item.entry.name,
                     Cat("it links to ", Quote(item.entry.link), ", which is missing"));
-    KFS_RETURN_IF_ERROR(original.status());
-    item.entry.size = (*original)->opened_as().size;
-    return StoreStream(client_, item,
-                       [&](std::span<char> buffer) { return (*original)->Read(buffer); })
-        .status();
+    }
+    KFS_RETURN_IF_ERROR(wanted.status());
+    if (const absl::StatusOr<FileInfo> old = client_.Lstat(item.path); old.ok()) {
+      counts_.unchanged += old->inode == wanted->inode ? 1 : 0;
+      if (old->inode == wanted->inode) return absl::OkStatus();
+      KFS_RETURN_IF_ERROR(client_.Unlink(item.path));
+    }
+    return client_.Link(original, item.path).status();
   }
 
   void Report() {

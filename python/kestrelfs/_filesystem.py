@@ -1,6 +1,7 @@
 """The client: `os`, `shutil` and `pathlib` calls on a cluster, and the batch calls."""
 
 import contextlib
+import errno
 import math
 import operator
 import os
@@ -284,6 +285,35 @@ class FileSystem:
             raise OverflowError("utime: times must lie between the years 1678 and 2261")
         self._client.set_attributes(path, follow_symlinks, atime_ns=atime, mtime_ns=mtime)
 
+    def getxattr(self, path: Path, attribute: Path, *, follow_symlinks: bool = True) -> bytes:
+        return self._client.get_xattr(path, attribute, follow_symlinks)
+
+    def setxattr(
+        self,
+        path: Path,
+        attribute: Path,
+        value: BytesLike,
+        flags: int = 0,
+        *,
+        follow_symlinks: bool = True,
+    ) -> None:
+        self._client.set_xattr(path, attribute, value, flags, follow_symlinks)
+
+    def listxattr(self, path: Path = "/", *, follow_symlinks: bool = True) -> list[str]:
+        return self._client.list_xattrs(path, follow_symlinks)
+
+    def removexattr(self, path: Path, attribute: Path, *, follow_symlinks: bool = True) -> None:
+        self._client.remove_xattr(path, attribute, follow_symlinks)
+
+    def statvfs(self, path: Path = "/") -> os.statvfs_result:
+        """The space of the whole cluster. Each free block counts as a free inode."""
+        self.stat(path)
+        used, free, inodes = self._client.space()
+        block = 4096
+        blocks = ((used + free) // block, free // block, free // block)
+        files = (inodes + free // block, free // block, free // block)
+        return os.statvfs_result((block, block, *blocks, *files, 0, 255))
+
     # Names.
 
     def mkdir(self, path: Path, mode: int = 0o777) -> None:
@@ -331,6 +361,24 @@ class FileSystem:
 
     def replace(self, src: Path, dst: Path) -> None:
         self.rename(src, dst)
+
+    def link(self, src: Path, dst: Path, *, follow_symlinks: bool = False) -> None:
+        """As Linux's `link`, it gives a symlink itself a second name, unless told to follow it."""
+        try:
+            self._client.link(src, dst, follow_symlinks)
+        except OSError as error:
+            error.filename2 = os.fspath(dst)
+            raise
+
+    def mknod(self, path: Path, mode: int = 0o600, device: int = 0) -> None:
+        if stat.S_ISDIR(mode) or stat.S_ISLNK(mode):
+            number = errno.EPERM if stat.S_ISDIR(mode) else errno.EINVAL
+            raise OSError(number, os.strerror(number), os.fspath(path))
+        self._client.mknod(path, mode, device)
+
+    def mkfifo(self, path: Path, mode: int = 0o666) -> None:
+        """Only a mount can open it."""
+        self.mknod(path, stat.S_IFIFO | stat.S_IMODE(mode))
 
     def symlink(self, src: Path, dst: Path) -> None:
         try:

@@ -135,6 +135,7 @@ void BindClient(py::module_& module) {
   using pybind11::literals::operator""_a;
   py::class_<Client, Owned<Client>> bound(module, "Client");
   BindListings(bound);
+  BindNodes(bound);
   BindTransfers(bound);
   bound.def(py::init(&Connect))
       .def("as_user",

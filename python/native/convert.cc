@@ -66,7 +66,7 @@ py::object StatMaker::operator()(const FileInfo& info) const {
                               whole(info.atime_ns), whole(info.mtime_ns), whole(info.ctime_ns),
                               real(info.atime_ns), real(info.mtime_ns), real(info.ctime_ns),
                               info.atime_ns, info.mtime_ns, info.ctime_ns, kPreferredIoBytes,
-                              (info.size + 511) / 512, 0));
+                              (info.size - info.holes + 511) / 512, info.rdev));
 }
 
 void ReleasedGil::Acquire() {

@@ -132,6 +132,7 @@ using Owned = std::unique_ptr<Object, DeleteWithoutGil>;
 void BindClient(py::module_& module);
 void BindFile(py::module_& module);
 void BindListings(py::class_<Client, Owned<Client>>& client);
+void BindNodes(py::class_<Client, Owned<Client>>& client);
 void BindShuffle(py::module_& module);
 void BindTransfers(py::class_<Client, Owned<Client>>& client);
 

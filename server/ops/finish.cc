@@ -5,6 +5,14 @@ namespace kestrelfs::server::ops {
 
 namespace {
 
+// Those who opened a file by this name before it had a stub must still find it.
+absl::Status Remove(Shard& shard, KeyView key, v1::Inode& inode) {
+  if (!inode.stub()) return shard.Unlink(key, inode);
+  v1::Key home;
+  rpc::SetKey(HomeKey(inode.id()).view(), home);
+  return shard.RenameAway(key, inode, home);
+}
+
 absl::Status ApplyChange(Shard& shard, const v1::FinishOp::Change& change) {
   if (change.action_case() == v1::FinishOp::Change::ACTION_NOT_SET) return absl::OkStatus();
   const KeyView key = rpc::ViewOf(change.key());
@@ -13,11 +21,16 @@ absl::Status ApplyChange(Shard& shard, const v1::FinishOp::Change& change) {
   if (!change.has_put()) {
     if (!occupied) return Error(EIO, "a locked entry is missing");
     return change.has_rename_to() ? shard.RenameAway(key, old, change.rename_to())
-                                  : shard.Unlink(key, old);
+                                  : Remove(shard, key, old);
   }
   v1::Inode inode = change.put();
-  if (occupied && old.id() == inode.id()) return shard.Update(key, old.size(), inode);
-  if (occupied) KFS_RETURN_IF_ERROR(shard.Unlink(key, old));
+  if (occupied && old.id() == inode.id()) {
+    if (!inode.stub()) return shard.Update(key, old.size(), inode);
+    // The inode moves to its home, and its directory sees no change.
+    KFS_RETURN_IF_ERROR(shard.Drop(key, old, Shard::Stamp::kKeepTimes));
+    return shard.Insert(key, inode, Shard::Stamp::kKeepTimes);
+  }
+  if (occupied) KFS_RETURN_IF_ERROR(Remove(shard, key, old));
   return shard.Insert(key, inode);
 }
 

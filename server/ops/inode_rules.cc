@@ -5,16 +5,14 @@
 
 #include <algorithm>
 
+#include "common/acl.h"
 #include "common/limits.h"
 #include "server/content_editor.h"
+#include "server/ops/xattr_rules.h"
 
 namespace kestrelfs::server::ops {
 
 namespace {
-
-bool Owns(const Caller& caller, const v1::Inode& inode) {
-  return caller.is_root() || caller.uid == inode.uid();
-}
 
 bool MayKeepSetgid(const Caller& caller, const v1::Inode& inode) {
   return caller.is_root() || caller.InGroup(inode.gid());
@@ -29,7 +27,8 @@ absl::Status ChangeOwner(const Caller& caller, const v1::SetAttrOp& change, v1::
   const bool keeps_uid = !change.has_uid() || change.uid() == inode.uid();
   const bool own_group =
       !change.has_gid() || change.gid() == inode.gid() || caller.InGroup(change.gid());
-  if (!caller.is_root() && !(Owns(caller, inode) && keeps_uid && own_group)) return Error(EPERM);
+  if (!caller.is_root() && !(caller.Owns(inode.uid()) && keeps_uid && own_group))
+    return Error(EPERM);
   if (!S_ISDIR(inode.mode())) DropPrivileges(caller, inode);
   if (change.has_uid()) inode.set_uid(change.uid());
   if (change.has_gid()) inode.set_gid(change.gid());
@@ -38,15 +37,16 @@ absl::Status ChangeOwner(const Caller& caller, const v1::SetAttrOp& change, v1::
 
 absl::Status ChangeMode(const Caller& caller, uint32_t permissions, v1::Inode& inode) {
   if (S_ISLNK(inode.mode())) return Error(EOPNOTSUPP);
-  if (!Owns(caller, inode)) return Error(EPERM);
+  if (!caller.Owns(inode.uid())) return Error(EPERM);
   if (!MayKeepSetgid(caller, inode)) permissions &= ~S_ISGID;
   inode.set_mode((inode.mode() & S_IFMT) | (permissions & ALLPERMS));
+  if (!inode.acl().empty()) inode.set_acl(AclWithMode(inode.acl(), permissions));
   return absl::OkStatus();
 }
 
 absl::Status ChangeTimes(const Caller& caller, const v1::SetAttrOp& change, int64_t now_ns,
                          v1::Inode& inode) {
-  if (!Owns(caller, inode)) {
+  if (!caller.Owns(inode.uid())) {
     if (change.has_atime_ns() || change.has_mtime_ns()) return Error(EPERM);
     KFS_RETURN_IF_ERROR(CheckAccess(caller, rpc::NodeOf(inode), W_OK));
   }
@@ -81,7 +81,10 @@ absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
   } else if ((permissions & S_IXGRP) != 0 && !MayKeepSetgid(caller, inode)) {
     permissions &= ~S_ISGID;
   }
-  inode.set_mode(type | (permissions & ~(mode.umask() & ACCESSPERMS)));
+  const bool inherits_acl =
+      parent.acls != nullptr && !parent.acls->inherited.empty() && type != S_IFLNK;
+  inode.set_mode(type | (permissions & ~(inherits_acl ? 0 : mode.umask() & ACCESSPERMS)));
+  if (inherits_acl) InheritAcl(parent.acls->inherited, inode);
 
   const int64_t now_ns = context.shard().now_ns();
   inode.set_atime_ns(now_ns);
@@ -105,6 +108,11 @@ absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& of
     blob.add_stores(store);
   }
   return blob;
+}
+
+absl::Status CheckNotSpecial(const v1::Inode& inode) {
+  if (S_ISREG(inode.mode()) || S_ISDIR(inode.mode())) return absl::OkStatus();
+  return Error(ENXIO, "it is not a regular file");
 }
 
 void MarkWritten(OpContext& context) {
@@ -137,6 +145,7 @@ absl::Status ChangeAttributes(OpContext& context, const v1::SetAttrOp& change) {
   if (change.touch() || change.has_atime_ns() || change.has_mtime_ns()) {
     KFS_RETURN_IF_ERROR(ChangeTimes(caller, change, now_ns, inode));
   }
+  if (change.has_xattr()) KFS_RETURN_IF_ERROR(ChangeXattr(caller, change.xattr(), inode));
   inode.set_ctime_ns(now_ns);
   return absl::OkStatus();
 }

@@ -17,6 +17,9 @@ absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
 // A client's blob, as it is to be stored. EINVAL unless its copies are on known data nodes.
 absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& offered);
 
+// ENXIO for a FIFO, a socket or a device, which only a kernel can open.
+absl::Status CheckNotSpecial(const v1::Inode& inode);
+
 // Notes that the file's bytes have changed.
 void MarkWritten(OpContext& context);
 

@@ -22,6 +22,7 @@ void AddItem(std::string_view key, std::string_view value, bool with_inode, v1::
   if (!with_inode) return;
   scratch.clear_content();
   scratch.clear_content_apart();
+  rpc::Abridge(scratch);
   *item.mutable_inode() = scratch;
 }
 

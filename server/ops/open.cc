@@ -21,14 +21,15 @@ absl::Status OpenExisting(OpContext& context, const v1::OpenOp& open, const Targ
   v1::Inode& inode = context.inode();
   const bool writes = open.write() || open.truncate();
   if (open.create() && open.exclusive()) return Error(EEXIST);
+  KFS_RETURN_IF_ERROR(context.FollowStub());
   if (open.directory() && !S_ISDIR(inode.mode())) return Error(ENOTDIR);
   if (S_ISLNK(inode.mode())) return Error(ELOOP);
   if (S_ISDIR(inode.mode()) && (writes || open.create())) return Error(EISDIR);
-  // An open file stays usable whatever happens to its mode.
-  if (!context.op().has_handle()) {
-    const int wanted = (open.read() ? R_OK : 0) | (writes ? W_OK : 0);
+  if (context.checks_access()) {
+    const int wanted = (open.execute() ? X_OK : open.read() ? R_OK : 0) | (writes ? W_OK : 0);
     KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rpc::NodeOf(inode), wanted));
   }
+  KFS_RETURN_IF_ERROR(CheckNotSpecial(inode));
   if (!open.truncate()) return absl::OkStatus();
   const uint64_t old_size = inode.size();
   KFS_RETURN_IF_ERROR(Resize(context, 0));

@@ -13,6 +13,8 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kWriteFile:  return {ops::WriteFile,  kFile,         kWrites};
     case v1::Op::kCommit:     return {ops::Commit,     kFile,         kWrites};
     case v1::Op::kMkdir:      return {ops::Mkdir,      kFile,         kWrites};
+    case v1::Op::kMknod:      return {ops::Mknod,      kFile,         kWrites};
+    case v1::Op::kLock:       return {ops::Lock,       kFile,         !op.lock().only_test()};
     case v1::Op::kUnlink:     return {ops::Unlink,     kFile,         kWrites};
     case v1::Op::kSymlink:    return {ops::Symlink,    kFile,         kWrites};
     case v1::Op::kSetAttr:    return {ops::SetAttr,    kFile,         kWrites};

@@ -20,7 +20,8 @@ absl::Status Prepare(OpContext& context) {
     context.result().clear_inode();
     return absl::OkStatus();
   }
-  if (prepare.has_preview()) KFS_RETURN_IF_ERROR(ChangeAttributes(context, prepare.preview()));
+  if (prepare.has_preview() && !context.inode().stub())
+    KFS_RETURN_IF_ERROR(ChangeAttributes(context, prepare.preview()));
   return S_ISREG(context.inode().mode()) ? context.shard().LoadContent(context.inode())
                                          : absl::OkStatus();
 }

@@ -11,6 +11,9 @@ absl::Status Unlink(OpContext& context) {
   if (!target.exists) return Error(ENOENT);
   v1::Inode& inode = context.inode();
   if (target.walked.trailing_slash) return Error(S_ISDIR(inode.mode()) ? EISDIR : ENOTDIR);
+  if (inode.stub())
+    return context.Advise(v1::Result::ASK_COORDINATOR,
+                          Error(EREMOTE, "the coordinator counts links"));
   KFS_RETURN_IF_ERROR(CheckDelete(context.caller(), target.walked.directory(), rpc::NodeOf(inode),
                                   /*expect_directory=*/false));
   KFS_RETURN_IF_ERROR(context.shard().Unlink(target.key(), inode));

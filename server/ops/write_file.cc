@@ -55,7 +55,9 @@ absl::StatusOr<std::vector<v1::Blob>> ReplacedBlobs(OpContext& context,
 absl::Status RetireContent(OpContext& context, const v1::Content& successor) {
   v1::Inode& inode = context.inode();
   if (S_ISDIR(inode.mode())) return Error(EISDIR);
+  KFS_RETURN_IF_ERROR(context.FollowStub());
   KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rpc::NodeOf(inode), W_OK));
+  KFS_RETURN_IF_ERROR(CheckNotSpecial(inode));
   KFS_ASSIGN_OR_RETURN(const std::vector<v1::Blob> blobs, ReplacedBlobs(context, successor));
   context.shard().Discard(blobs, context.shard().now_ns(), &inode);
   inode.set_generation(inode.generation() + 1);
@@ -65,6 +67,8 @@ absl::Status RetireContent(OpContext& context, const v1::Content& successor) {
 
 absl::Status Vacate(OpContext& context, const v1::Content& successor, Target& target) {
   v1::Inode& inode = context.inode();
+  if (context.op().has_handle()) return Error(EINVAL, "only a name can be given a new file");
+  if (inode.stub()) return Error(EMLINK, "it is a hard link");
   KFS_RETURN_IF_ERROR(CheckDelete(context.caller(), target.walked.directory(), rpc::NodeOf(inode),
                                   /*expect_directory=*/false));
   KFS_RETURN_IF_ERROR(ReplacedBlobs(context, successor).status());

@@ -24,6 +24,9 @@ namespace libfs {
 class Context;
 }  // namespace libfs
 
+// A flag for Open: reading takes permission to execute, not to read. It is Linux's FMODE_EXEC.
+inline constexpr int kOpenToExecute = 040;
+
 // A connection to a cluster. Thread-safe, and usable in a forked child, which makes connections of
 // its own. It caches nothing about the namespace.
 //
@@ -43,6 +46,14 @@ class Client {
 
   // A client that acts as another user over the same connections.
   std::unique_ptr<Client> As(Credentials credentials) const;
+
+  // A client for a mount, which has inodes and not paths. Its paths start from `base`, lead no
+  // higher, and follow no symlink (ELOOP). The empty path is `base` itself, of any type.
+  //
+  // The empty path follows a rename of the last ten seconds, and FileInfo::ref says where to. With
+  // any other, a `base` that was renamed gives ESTALE. Its Files see a WriteFile as a change in
+  // place.
+  std::unique_ptr<Client> At(NodeRef base, Credentials credentials, uint32_t umask = 0) const;
 
   // In the form that Connect takes, without the scheme.
   const std::string& address() const;
@@ -76,7 +87,8 @@ class Client {
                                                            const WriteOptions& options = {}) const;
 
   // Takes O_RDONLY, O_WRONLY or O_RDWR, with O_CREAT, O_EXCL, O_TRUNC, O_APPEND, O_NOFOLLOW,
-  // O_DIRECTORY, O_SYNC and O_DSYNC. O_PATH and O_TMPFILE give EOPNOTSUPP; others have no effect.
+  // O_DIRECTORY, O_SYNC, O_DSYNC and kOpenToExecute. O_PATH and O_TMPFILE give EOPNOTSUPP; others
+  // have no effect.
   absl::StatusOr<std::unique_ptr<File>> Open(std::string_view path, int flags = O_RDONLY,
                                              uint32_t mode = 0666) const;
 
@@ -94,6 +106,22 @@ class Client {
   absl::Status Chown(std::string_view path, std::optional<uint32_t> uid,
                      std::optional<uint32_t> gid) const;
   absl::Status Truncate(std::string_view path, uint64_t size) const;
+  // As SetAttributes, and gives the outcome, with a directory's exact attributes.
+  absl::StatusOr<FileInfo> SetAndStat(std::string_view path, const AttributeChange& change) const;
+
+  absl::StatusOr<SpaceInfo> StatFs() const;
+
+  // Extended attributes: user.*, trusted.*, and the POSIX ACLs system.posix_acl_access and
+  // system.posix_acl_default. `flags` takes XATTR_CREATE and XATTR_REPLACE.
+
+  absl::StatusOr<std::string> GetXattr(std::string_view path, std::string_view name,
+                                       bool follow_symlinks = true) const;
+  absl::StatusOr<std::vector<std::string>> ListXattrs(std::string_view path,
+                                                      bool follow_symlinks = true) const;
+  absl::Status SetXattr(std::string_view path, std::string_view name, std::string_view value,
+                        int flags = 0, bool follow_symlinks = true) const;
+  absl::Status RemoveXattr(std::string_view path, std::string_view name,
+                           bool follow_symlinks = true) const;
 
   // Names.
 
@@ -111,6 +139,12 @@ class Client {
 
   absl::Status Rename(std::string_view from, std::string_view to,
                       const RenameOptions& options = {}) const;
+  // From then on, each use of the file by any of its names takes a second round trip.
+  absl::StatusOr<FileInfo> Link(std::string_view from, std::string_view to,
+                                const LinkOptions& options = {}) const;
+
+  absl::StatusOr<FileInfo> MakeNode(std::string_view path, const NewNode& node) const;
+
   absl::Status Symlink(std::string_view target, std::string_view path) const;
   std::vector<absl::Status> SymlinkMany(std::span<const std::string> targets,
                                         std::span<const std::string> paths) const;

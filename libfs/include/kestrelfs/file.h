@@ -31,7 +31,10 @@ class File {
   virtual absl::Status Write(std::string_view data) = 0;
   virtual absl::Status Pwrite(std::string_view data, uint64_t offset) = 0;
 
-  // `whence` is SEEK_SET, SEEK_CUR or SEEK_END. Returns the new position.
+  // Writes at the end, as under O_APPEND.
+  virtual absl::Status Append(std::string_view data) = 0;
+
+  // `whence` is SEEK_SET, SEEK_CUR, SEEK_END, SEEK_DATA or SEEK_HOLE. Returns the new position.
   virtual absl::StatusOr<uint64_t> Seek(int64_t offset, int whence) = 0;
 
   // The size as reads see it, which needs no request.
@@ -42,6 +45,12 @@ class File {
   virtual absl::StatusOr<FileInfo> Stat() = 0;
   // The attributes that came back with the open, at no cost.
   virtual const FileInfo& opened_as() const = 0;
+
+  // Sets or clears a lock for the whole cluster, or gives EAGAIN at once. A lock lasts until it is
+  // cleared, or for 15 seconds after its client has last had any file open or been in touch.
+  virtual absl::Status TryLock(const FileLock& lock) = 0;
+  // One that would make TryLock fail.
+  virtual absl::StatusOr<std::optional<FileLock>> FindLock(const FileLock& lock) = 0;
 
   // Once this succeeds, all earlier writes survive a crash and are visible to new opens. After a
   // failure the writes are kept for another try, unless it is unknown whether they were stored:

@@ -39,6 +39,17 @@ struct DirectoryTotals {
   uint64_t bytes = 0;  // Of its own files, without those in subdirectories.
 };
 
+// An inode, and where it was last seen. It finds the inode without a path; see Client::At. The
+// default is the root.
+struct NodeRef {
+  uint64_t inode = 1;
+  uint64_t parent =
+      0;  // Also 0 for a file that has had hard links, whose name is then not its own.
+  std::string name;
+
+  bool operator==(const NodeRef&) const = default;
+};
+
 struct FileInfo {
   uint64_t inode = 0;  // Survives a rename, and is never reused.
   uint32_t mode = 0;   // As st_mode.
@@ -49,6 +60,11 @@ struct FileInfo {
   int64_t atime_ns = 0;  // Reading does not change it.
   int64_t mtime_ns = 0;
   int64_t ctime_ns = 0;
+  uint64_t rdev = 0;
+  uint64_t holes = 0;          // The bytes of the size that take no space.
+  uint64_t version = 0;        // Grows with every change, except those of a directory's entries.
+  bool has_xattrs = false;     // ACLs count too.
+  std::optional<NodeRef> ref;  // Only from a client that Client::At has made.
   std::optional<DirectoryTotals> totals;  // See StatOptions::exact_directories.
 
   bool is_file() const { return S_ISREG(mode); }
@@ -73,6 +89,10 @@ struct DirEntry {
 struct ListOptions {
   // Adds what Lstat would give, at no extra round trip.
   bool with_info = false;
+  // With `with_info`, as StatOptions::exact_directories.
+  bool exact_directories = false;
+  // A page of ReadDirPage is then about this long, and not as long as can be.
+  size_t page_size = 0;
 };
 
 // A place in a directory. Start with a default one.
@@ -107,10 +127,46 @@ struct AttributeChange {
   std::optional<int64_t> mtime_ns;
   bool touch = false;  // Sets both times to the present.
   bool follow_symlinks = true;
+  std::optional<uint64_t> size;
 };
 
 struct RenameOptions {
   bool no_replace = false;  // EEXIST if the new name is taken.
+  // For a client from Client::At: the directory that the new path starts from, if it is another.
+  std::optional<NodeRef> new_base;
+  // Its path from the root. Without this, moving a directory to another parent gives EREMOTE.
+  std::string new_base_path;
+};
+
+struct LinkOptions {
+  bool follow_symlinks = false;
+  std::optional<NodeRef> new_base;  // As in RenameOptions.
+};
+
+// Anything with a name. `mode` has the type bits, as for mknod, and may also make a directory or a
+// symlink.
+struct NewNode {
+  uint32_t mode = S_IFREG | 0666;
+  uint64_t rdev = 0;
+  std::string_view link_target;
+};
+
+// An advisory lock on bytes [start, end) of a file.
+struct FileLock {
+  enum class Type { kUnlocked, kShared, kExclusive };
+
+  Type type = Type::kExclusive;
+  uint64_t start = 0;
+  uint64_t end = UINT64_MAX;
+  uint64_t owner = 0;  // Locks of one client and owner never conflict, and replace each other.
+  bool flock = false;  // As on Linux, these and the others never conflict.
+  uint32_t pid = 0;    // Only for FindLock to report.
+};
+
+struct SpaceInfo {
+  uint64_t used_bytes = 0;
+  uint64_t free_bytes = 0;
+  uint64_t inodes = 0;
 };
 
 namespace libfs {

@@ -1,0 +1,79 @@
+#include <cstdio>
+
+#include "absl/strings/numbers.h"
+#include "absl/strings/str_split.h"
+#include "cli/commands.h"
+#include "cli/output.h"
+#include "common/limits.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "mount/mount.h"
+
+namespace kestrelfs::cli {
+
+namespace {
+
+// These are for mount(8) and systemd, or say what is so anyway.
+bool MeansNothingHere(std::string_view flag) {
+  for (const char* known : {"defaults", "auto", "noauto", "nofail", "_netdev", "user", "users",
+                            "nouser", "relatime", "norelatime", "nodiratime"}) {
+    if (flag == known) return true;
+  }
+  return flag.starts_with("x-");
+}
+
+absl::Status AddMountOption(const std::string& flag, mount::Options& options,
+                            ClientOptions& client) {
+  const std::pair<std::string, std::string> parts = absl::StrSplit(flag, absl::MaxSplits('=', 1));
+  const auto& [name, text] = parts;
+  double* const timeout = name == "attr_timeout"       ? &options.attr_timeout
+                          : name == "entry_timeout"    ? &options.entry_timeout
+                          : name == "negative_timeout" ? &options.negative_timeout
+                                                       : nullptr;
+  if (timeout == nullptr && name != "timeout" && name != "memory") {
+    if (flag == "shortcut") {
+      options.shortcut = true;
+    } else if (!MeansNothingHere(flag)) {
+      options.mount_flags.push_back(flag);
+    }
+    return absl::OkStatus();
+  }
+  double value = 0;
+  if (!absl::SimpleAtod(text, &value) || !(value >= 0 && value <= 1e6))
+    return Error(EINVAL,
+                 Cat("the mount option ", Quote(flag), " needs a number from 0 to 1000000"));
+  if (timeout != nullptr) {
+    *timeout = value;
+  } else if (name == "memory") {
+    client.memory_budget = static_cast<size_t>(value * kMiB);
+  } else {
+    client.timeout =
+        std::chrono::duration_cast<std::chrono::nanoseconds>(std::chrono::duration<double>(value));
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::Status Mount(Invocation& invocation) {
+  const Arguments& arguments = invocation.arguments();
+  mount::Options options{.mountpoint = arguments.paths.front(),
+                         .shortcut = arguments.shortcut,
+                         .foreground = arguments.foreground};
+  ClientOptions client_options{.memory_budget = kDefaultMountBytes};
+  KFS_RETURN_IF_ERROR(
+      AddMountOption(Cat("timeout=", arguments.timeout_seconds), options, client_options));
+  for (const std::string& list : arguments.mount_options) {
+    for (const std::string& flag :
+         std::vector<std::string>(absl::StrSplit(list, ',', absl::SkipEmpty())))
+      KFS_RETURN_IF_ERROR(AddMountOption(flag, options, client_options));
+  }
+  KFS_ASSIGN_OR_RETURN(std::unique_ptr<Client> client,
+                       Client::Connect(arguments.address, client_options));
+  return mount::Run(std::move(client), options, [&] {
+    PrintLine(Cat("ready ", options.mountpoint));
+    std::fflush(stdout);
+  });
+}
+
+}  // namespace kestrelfs::cli

@@ -1,0 +1,113 @@
+#include <string>
+#include <vector>
+
+#include "common/path.h"
+#include "kestrelfs/error.h"
+#include "mount/operations.h"
+#include "mount/volume.h"
+
+namespace kestrelfs::mount {
+
+namespace {
+
+// Short, so that a page's attributes are still fresh when a slow reader gets to them.
+constexpr size_t kPageEntries = 1024;
+
+// An open directory. An offset is a count of entries, of which "." and ".." are the first two. The
+// kernel makes one call on it at a time.
+class Listing {
+ public:
+  static Listing& Of(const fuse_file_info* info) {
+    return *reinterpret_cast<Listing*>(info->fh);  // NOLINT(performance-no-int-to-ptr)
+  }
+
+  // Null at the end.
+  absl::StatusOr<const DirEntry*> At(fuse_req_t request, fuse_ino_t node, size_t offset) {
+    if (offset < first_ || (offset == 0 && started_)) *this = {};
+    while (offset >= first_ + page_.size()) {
+      if (cursor_.done) return nullptr;
+      KFS_RETURN_IF_ERROR(NextPage(request, node));
+    }
+    return &page_[offset - first_];
+  }
+
+  Instant fetched() const { return fetched_; }
+
+ private:
+  absl::Status NextPage(fuse_req_t request, fuse_ino_t node) {
+    Volume& volume = Volume::Of(request);
+    std::vector<DirEntry> page;
+    if (!started_) {
+      const NodeRef self = volume.nodes().RefOf(node);
+      page = {{".", self.inode, S_IFDIR}, {"..", std::max(self.parent, kRootId), S_IFDIR}};
+    }
+    const Instant start = Now();
+    KFS_RETURN_IF_ERROR(volume.InDirectory(request, node, [&](const Client& client) {
+      ListOptions options{.with_info = true, .exact_directories = true, .page_size = kPageEntries};
+      absl::StatusOr<std::vector<DirEntry>> entries = client.ReadDirPage("", cursor_, options);
+      // The right to read it was checked at the open, and gives only the names.
+      if (ErrnoOf(entries.status()) == EACCES)
+        entries = volume.AtAsRoot(node)->ReadDirPage("", cursor_, {.page_size = kPageEntries});
+      if (entries.ok()) std::move(entries->begin(), entries->end(), std::back_inserter(page));
+      return entries.status();
+    }));
+    started_ = true;
+    fetched_ = start;
+    first_ += page_.size();
+    page_ = std::move(page);
+    return absl::OkStatus();
+  }
+
+  DirCursor cursor_;
+  std::vector<DirEntry> page_;
+  size_t first_ = 0;
+  Instant fetched_;
+  bool started_ = false;
+};
+
+void OpenDirectory(fuse_req_t request, fuse_ino_t, fuse_file_info* info) {
+  auto listing = std::make_unique<Listing>();
+  info->fh = reinterpret_cast<uintptr_t>(listing.get());
+  if (fuse_reply_open(request, info) == 0) std::ignore = listing.release();
+}
+
+void ReadDirectory(fuse_req_t request, fuse_ino_t node, size_t room, off_t offset,
+                   fuse_file_info* info) {
+  Volume& volume = Volume::Of(request);
+  Listing& listing = Listing::Of(info);
+  std::string reply(room, '\0');
+  size_t used = 0;
+  for (;; ++offset) {
+    const absl::StatusOr<const DirEntry*> next = listing.At(request, node, offset);
+    if (!next.ok() && used == 0) return Reply(request, next.status());
+    if (!next.ok() || *next == nullptr) break;
+    const DirEntry& found = **next;
+    const char* const name = found.name.c_str();
+    if (used + fuse_add_direntry_plus(request, nullptr, 0, name, nullptr, 0) > room) break;
+    // Attributes from before a change through this mount would undo it in the kernel's cache.
+    const bool current =
+        found.info && volume.nodes().IsCurrent(node, *found.info, listing.fetched());
+    const fuse_entry_param entry =
+        current ? volume.Enter(*found.info, listing.fetched())
+                : fuse_entry_param{.attr = StatOf({.inode = found.inode, .mode = found.type})};
+    used += fuse_add_direntry_plus(request, &reply[used], room - used, name, &entry, offset + 1);
+  }
+  fuse_reply_buf(request, reply.data(), used);
+}
+
+}  // namespace
+
+void AddDirectoryOperations(fuse_lowlevel_ops& table) {
+  table.opendir = OpenDirectory;
+  table.readdirplus = ReadDirectory;
+  table.releasedir = [](fuse_req_t request, fuse_ino_t, fuse_file_info* info) {
+    delete &Listing::Of(info);
+    fuse_reply_err(request, 0);
+  };
+  // A change of names is durable before it is answered.
+  table.fsyncdir = [](fuse_req_t request, fuse_ino_t, int, fuse_file_info*) {
+    fuse_reply_err(request, 0);
+  };
+}
+
+}  // namespace kestrelfs::mount

@@ -1,0 +1,48 @@
+#include "mount/fuse.h"
+
+#include "common/limits.h"
+#include "common/time.h"
+#include "kestrelfs/error.h"
+
+namespace kestrelfs::mount {
+
+void Reply(fuse_req_t request, const absl::Status& status) {
+  int error = ErrnoOf(status);
+  switch (error) {
+    case EBADMSG:
+    case ECONNREFUSED:
+    case ECONNRESET:
+    case EHOSTUNREACH:
+    case EIO:
+    case ENETUNREACH:
+    case ENOSYS:  // The kernel would never ask again.
+    case EPIPE:
+    case EPROTO:
+    case ETIMEDOUT:
+      fuse_log(FUSE_LOG_ERR, "%s\n", CauseOf(status).c_str());
+      error = EIO;
+      break;
+    default:
+      break;
+  }
+  fuse_reply_err(request, error);
+}
+
+struct stat StatOf(const FileInfo& info) {
+  struct stat result {};
+  result.st_ino = info.inode;
+  result.st_mode = info.mode;
+  result.st_nlink = info.nlink;
+  result.st_uid = info.uid;
+  result.st_gid = info.gid;
+  result.st_rdev = info.rdev;
+  result.st_size = static_cast<off_t>(info.size);
+  result.st_blksize = 128 * kKiB;
+  result.st_blocks = static_cast<blkcnt_t>((info.size - info.holes + 511) / 512);
+  result.st_atim = ToTimespec(Duration(info.atime_ns));
+  result.st_mtim = ToTimespec(Duration(info.mtime_ns));
+  result.st_ctim = ToTimespec(Duration(info.ctime_ns));
+  return result;
+}
+
+}  // namespace kestrelfs::mount

@@ -1,0 +1,117 @@
+#include "mount/locks.h"
+
+#include "common/limits.h"
+#include "common/status.h"
+#include "kestrelfs/error.h"
+
+namespace kestrelfs::mount {
+
+namespace {
+
+// The kernel reports the end of an open file after close has returned. A program that then tries
+// for the lock must not find it still held.
+constexpr std::chrono::milliseconds kReleaseGrace{20};
+constexpr std::chrono::milliseconds kFirstLockPause{1};
+constexpr std::chrono::milliseconds kLongestLockPause{100};
+
+absl::Status Unlock(File& file, uint64_t owner, bool flock) {
+  return file.TryLock({.type = FileLock::Type::kUnlocked, .owner = owner, .flock = flock});
+}
+
+}  // namespace
+
+Locks::Locks(Granted granted) : granted_(std::move(granted)), thread_([this] { ServeWaiters(); }) {}
+
+Locks::~Locks() {
+  {
+    const std::lock_guard lock(mutex_);
+    stopping_ = true;
+  }
+  wake_.notify_one();
+  thread_.join();
+  for (const Waiter& waiter : waiters_) fuse_reply_err(waiter.request, EINTR);
+}
+
+bool Locks::Attempt(const Waiter& waiter) {
+  const absl::Status status = waiter.file->TryLock(waiter.lock);
+  if (ErrnoOf(status) == EAGAIN) {
+    const bool interrupted = fuse_req_interrupted(waiter.request) != 0;
+    if (!interrupted && Now() < waiter.deadline) return false;
+    fuse_reply_err(waiter.request, waiter.deadline == Instant::max() ? EINTR : EAGAIN);
+    return true;
+  }
+  const bool unlocks = waiter.lock.type == FileLock::Type::kUnlocked;
+  {
+    const std::lock_guard lock(mutex_);
+    // A request that failed may have been granted all the same.
+    if (!unlocks)
+      holders_[{waiter.file->opened_as().inode, waiter.lock.owner, waiter.lock.flock}] =
+          waiter.file.get();
+    changed_ = true;
+  }
+  wake_.notify_one();
+  if (status.ok() && !unlocks) granted_(*waiter.file);
+  Reply(waiter.request, status);
+  return true;
+}
+
+void Locks::Set(fuse_req_t request, std::shared_ptr<File> file, const FileLock& lock, bool wait) {
+  Waiter waiter{request, std::move(file), lock, wait ? Instant::max() : Now() + kReleaseGrace};
+  // Two holders of a shared flock may both upgrade, since on Linux that first lets go.
+  if (lock.flock && lock.type == FileLock::Type::kExclusive && wait &&
+      waiter.file->FindLock(lock).value_or(std::nullopt)) {
+    Unlock(*waiter.file, lock.owner, /*flock=*/true).IgnoreError();
+  }
+  if (Attempt(waiter)) return;
+  const std::lock_guard guard(mutex_);
+  if (waiting_ >= kMaxLockWaiters) return Reply(request, Error(ENOLCK));
+  ++waiting_;
+  waiters_.push_back(std::move(waiter));
+  changed_ = true;
+  wake_.notify_one();
+}
+
+void Locks::ServeWaiters() {
+  std::unique_lock lock(mutex_);
+  for (Duration pause = kFirstLockPause; !stopping_;) {
+    wake_.wait(lock, [this] { return stopping_ || !waiters_.empty(); });
+    wake_.wait_for(lock, pause, [this] { return stopping_ || changed_; });
+    pause = std::exchange(changed_, false) ? kFirstLockPause
+                                           : std::min<Duration>(2 * pause, kLongestLockPause);
+    std::list<Waiter> round = std::exchange(waiters_, {});
+    lock.unlock();
+    const size_t answered =
+        round.remove_if([this](const Waiter& waiter) { return Attempt(waiter); });
+    lock.lock();
+    waiting_ -= answered;
+    waiters_.splice(waiters_.begin(), round);
+  }
+}
+
+absl::Status Locks::ReleaseOwner(File& file, uint64_t owner) {
+  {
+    const std::lock_guard lock(mutex_);
+    if (holders_.erase({file.opened_as().inode, owner, false}) == 0) return absl::OkStatus();
+  }
+  return Unlock(file, owner, /*flock=*/false);
+}
+
+void Locks::ReleaseAll(File& file) {
+  const uint64_t inode = file.opened_as().inode;
+  std::vector<Holder> released;
+  std::unique_lock lock(mutex_);
+  for (auto next = holders_.lower_bound({inode, 0, false});
+       next != holders_.end() && std::get<0>(next->first) == inode;) {
+    const auto holder = next++;
+    if (holder->second == &file) released.push_back(holders_.extract(holder).key());
+  }
+  lock.unlock();
+  for (const auto& [unused, owner, flock] : released) {
+    // Nobody else could release it while this mount lives, so it outlasts an outage.
+    for (int error = 0;
+         (error = ErrnoOf(Unlock(file, owner, flock))) != 0 && error != EIO && !stopping_;)
+      std::this_thread::sleep_for(kLongestLockPause);
+  }
+}
+
+}  // namespace kestrelfs::mount

@@ -1,0 +1,168 @@
+#include "mount/nodes.h"
+
+#include "common/limits.h"
+#include "common/path.h"
+#include "common/strings.h"
+
+namespace kestrelfs::mount {
+
+namespace {
+
+NodeRef RefIn(const FileInfo& info) { return info.ref.value_or(NodeRef{info.inode}); }
+
+}  // namespace
+
+Nodes::Nodes() { nodes_[kRootId] = {.info = {.inode = kRootId}, .references = UINT64_MAX / 2}; }
+
+Nodes::Node* Nodes::Find(uint64_t id) {
+  const auto found = nodes_.find(id & ~kByPath);
+  return found == nodes_.end() ? nullptr : &found->second;
+}
+
+const Nodes::Node* Nodes::Find(uint64_t id) const { return const_cast<Nodes*>(this)->Find(id); }
+
+void Nodes::Unindex(const Node& node) {
+  NodeRef ref = RefIn(node.info);
+  const auto found = by_name_.find(Name{ref.parent, std::move(ref.name)});
+  if (found != by_name_.end() && found->second == ref.inode) by_name_.erase(found);
+}
+
+void Nodes::Adopt(Node& node, const FileInfo& info, Instant fetched) {
+  if (info.version < node.info.version) return;  // A reply that another has overtaken.
+  if (node.info.ref != info.ref) {
+    Unindex(node);
+    NodeRef ref = RefIn(info);
+    if (info.nlink > 0) by_name_[{ref.parent, std::move(ref.name)}] = info.inode;
+  }
+  // A directory's entries change without its version, so an overlapping fetch may lack one.
+  const bool overlapped = info.is_directory() && fetched < node.changed;
+  node.info = info;
+  node.fetched = overlapped ? Instant() : fetched;
+}
+
+void Nodes::Remember(const FileInfo& info, Instant fetched, std::string_view path) {
+  const std::lock_guard lock(mutex_);
+  Node& node = nodes_[info.inode];
+  ++node.references;
+  node.displaced = false;
+  if (!path.empty()) node.path = path;
+  Adopt(node, info, fetched);
+}
+
+void Nodes::Forget(uint64_t id, uint64_t count) {
+  const std::lock_guard lock(mutex_);
+  Node* const node = Find(id);
+  if (node == nullptr) return;
+  node->references -= std::min(count, node->references);
+  if (node->references > 0) return;
+  Unindex(*node);
+  nodes_.erase(id & ~kByPath);
+}
+
+void Nodes::Update(const FileInfo& info, Instant fetched) {
+  const std::lock_guard lock(mutex_);
+  if (Node* node = Find(info.inode)) Adopt(*node, info, fetched);
+}
+
+NodeRef Nodes::RefOf(uint64_t id) const {
+  const std::lock_guard lock(mutex_);
+  const Node* const node = Find(id);
+  return node == nullptr ? NodeRef{id & ~kByPath} : RefIn(node->info);
+}
+
+std::string Nodes::PathOf(uint64_t id) const {
+  const std::lock_guard lock(mutex_);
+  std::string path = "/";
+  for (const Node* node = Find(id); node != nullptr && path.size() < kMaxPathBytes;) {
+    if (node->info.inode == kRootId || !node->path.empty()) return node->path + path;
+    const NodeRef ref = RefIn(node->info);
+    path = Cat("/", ref.name, path);
+    node = Find(ref.parent);
+  }
+  return "";
+}
+
+std::optional<Nodes::Cached> Nodes::InfoOf(uint64_t id, Instant since) const {
+  const std::lock_guard lock(mutex_);
+  const Node* const node = Find(id);
+  if (node == nullptr || node->fetched == Instant() || node->fetched <= since) return std::nullopt;
+  return Cached{node->info, node->fetched - since};
+}
+
+void Nodes::Expire(uint64_t id) {
+  const std::lock_guard lock(mutex_);
+  if (Node* node = Find(id)) {
+    node->fetched = {};
+    node->changed = Now();
+  }
+}
+
+void Nodes::NoteChild(uint64_t directory, const FileInfo& child) {
+  const std::lock_guard lock(mutex_);
+  Node* const node = Find(directory);
+  if (node == nullptr) return;
+  node->changed = Now();
+  node->info.mtime_ns = node->info.ctime_ns = std::max(node->info.ctime_ns, child.ctime_ns);
+  // A fetch during the mkdir may already have counted it.
+  if (child.is_directory()) node->fetched = {};
+}
+
+void Nodes::Move(uint64_t directory, const std::string& name, uint64_t new_directory,
+                 const std::string& new_name) {
+  Unname(new_directory, new_name);
+  const std::lock_guard lock(mutex_);
+  const auto moved = by_name_.extract(Name{directory & ~kByPath, name});
+  Node* const node = moved ? Find(moved.mapped()) : nullptr;
+  if (node == nullptr) return;
+  node->info.ref = {node->info.inode, new_directory & ~kByPath, new_name};
+  ++node->info.version;
+  node->fetched = {};
+  node->path.clear();
+  by_name_[{new_directory & ~kByPath, new_name}] = node->info.inode;
+}
+
+void Nodes::Unname(uint64_t directory, const std::string& name) {
+  const std::lock_guard lock(mutex_);
+  const auto removed = by_name_.extract(Name{directory & ~kByPath, name});
+  if (Node* node = removed ? Find(removed.mapped()) : nullptr) {
+    node->displaced = true;
+    node->fetched = {};
+  }
+}
+
+bool Nodes::MarkDisplaced(uint64_t id) {
+  const std::lock_guard lock(mutex_);
+  Node* const node = Find(id);
+  return node != nullptr && !std::exchange(node->displaced, true);
+}
+
+bool Nodes::SwapCachedVersion(uint64_t id, uint64_t version) {
+  const std::lock_guard lock(mutex_);
+  Node* const node = Find(id);
+  return node != nullptr && std::exchange(node->cached_version, version) == version;
+}
+
+void Nodes::CountWriters(uint64_t id, int change) {
+  const std::lock_guard lock(mutex_);
+  if (Node* node = Find(id)) {
+    node->writers += change;
+    node->changed = Now();
+  }
+}
+
+bool Nodes::WasShown(const FileInfo& info) const {
+  const std::lock_guard lock(mutex_);
+  const Node* const node = Find(info.inode);
+  return node != nullptr && node->info.version == info.version && node->fetched != Instant();
+}
+
+bool Nodes::IsCurrent(uint64_t directory, const FileInfo& entry, Instant listed) const {
+  const std::lock_guard lock(mutex_);
+  const Node* const parent = Find(directory);
+  if (parent == nullptr || parent->changed > listed) return false;
+  const Node* const node = Find(entry.inode);
+  return node == nullptr ||
+         (node->writers == 0 && node->changed <= listed && node->info.version <= entry.version);
+}
+
+}  // namespace kestrelfs::mount

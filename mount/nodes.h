@@ -1,0 +1,96 @@
+#ifndef KESTRELFS_MOUNT_NODES_H_
+#define KESTRELFS_MOUNT_NODES_H_
+
+#include <mutex>
+#include <optional>
+#include <string>
+
+#include "absl/container/flat_hash_map.h"
+#include "absl/container/node_hash_map.h"
+#include "common/time.h"
+#include "kestrelfs/types.h"
+
+namespace kestrelfs::mount {
+
+// The inodes that the kernel knows, and where each was last seen. The kernel bounds their number,
+// by forgetting them under memory pressure. Thread-safe.
+//
+// A FUSE node id is the inode's own number, perhaps with kByPath set.
+class Nodes {
+ public:
+  // Marks a directory that the shortcut has found by its whole path. The kernel allows a directory
+  // one place in its tree, so this gives it a second identity.
+  static constexpr uint64_t kByPath = uint64_t{1} << 63;
+
+  Nodes();
+
+  // Counts a reference that the kernel is about to get. `info` has a ref, as of `fetched`.
+  void Remember(const FileInfo& info, Instant fetched, std::string_view path = {});
+  void Forget(uint64_t id, uint64_t count);
+
+  // Takes note of newer attributes.
+  void Update(const FileInfo& info, Instant fetched);
+
+  NodeRef RefOf(uint64_t id) const;
+
+  // A directory's path, or an empty string if that is not known.
+  std::string PathOf(uint64_t id) const;
+
+  // Attributes that were fetched after `since`, and how long after.
+  struct Cached {
+    FileInfo info;
+    Duration left;
+  };
+  std::optional<Cached> InfoOf(uint64_t id, Instant since) const;
+  void Expire(uint64_t id);
+
+  // This mount has made `child` in a directory. Its cached attributes can follow without a request.
+  void NoteChild(uint64_t directory, const FileInfo& child);
+
+  // This mount has renamed or removed a name.
+  void Move(uint64_t directory, const std::string& name, uint64_t new_directory,
+            const std::string& new_name);
+  void Unname(uint64_t directory, const std::string& name);
+
+  // For a file that an open has found elsewhere, or nowhere. Returns whether the kernel's name for
+  // it may be out of date. Only the first call says so: after that the kernel has looked again.
+  bool MarkDisplaced(uint64_t id);
+
+  // Notes that the kernel's pages of a file are now to be of `version`. Returns whether they were.
+  bool SwapCachedVersion(uint64_t id, uint64_t version);
+
+  // Whether the kernel was last given these very attributes.
+  bool WasShown(const FileInfo& info) const;
+
+  void CountWriters(uint64_t id, int change);
+
+  // Whether this mount has left an entry of `directory` alone since it was listed.
+  bool IsCurrent(uint64_t directory, const FileInfo& entry, Instant listed) const;
+
+ private:
+  struct Node {
+    FileInfo info;
+    Instant fetched;
+    Instant changed;  // When this mount last changed it, or its entries.
+    uint64_t references = 0;
+    std::string path;  // From the shortcut.
+    std::optional<uint64_t> cached_version;
+    int writers = 0;
+    bool displaced = false;
+  };
+  using Name = std::pair<uint64_t, std::string>;
+
+  // These need mutex_.
+  Node* Find(uint64_t id);
+  const Node* Find(uint64_t id) const;
+  void Adopt(Node& node, const FileInfo& info, Instant fetched);
+  void Unindex(const Node& node);
+
+  mutable std::mutex mutex_;
+  absl::node_hash_map<uint64_t, Node> nodes_;
+  absl::flat_hash_map<Name, uint64_t> by_name_;
+};
+
+}  // namespace kestrelfs::mount
+
+#endif  // KESTRELFS_MOUNT_NODES_H_

@@ -1,0 +1,31 @@
+// FUSE's operations, by subject. Each function fills in its part of the table. What none fills in
+// gets ENOSYS, which the kernel turns into the right errno or a fallback of its own.
+#ifndef KESTRELFS_MOUNT_OPERATIONS_H_
+#define KESTRELFS_MOUNT_OPERATIONS_H_
+
+#include <memory>
+
+#include "kestrelfs/file.h"
+#include "mount/fuse.h"
+
+namespace kestrelfs::mount {
+
+void AddNameOperations(fuse_lowlevel_ops& table);
+void AddAttributeOperations(fuse_lowlevel_ops& table);
+void AddDirectoryOperations(fuse_lowlevel_ops& table);
+void AddFileOperations(fuse_lowlevel_ops& table);
+void AddLockOperations(fuse_lowlevel_ops& table);
+
+// What fuse_file_info::fh points to, for a file.
+struct OpenedFile {
+  std::shared_ptr<File> file;
+  bool writable;
+
+  static OpenedFile& Of(const fuse_file_info* info) {
+    return *reinterpret_cast<OpenedFile*>(info->fh);  // NOLINT(performance-no-int-to-ptr)
+  }
+};
+
+}  // namespace kestrelfs::mount
+
+#endif  // KESTRELFS_MOUNT_OPERATIONS_H_

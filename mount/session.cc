@@ -1,0 +1,111 @@
+#include "mount/session.h"
+
+#include <sys/mount.h>
+#include <unistd.h>
+
+#include <csignal>
+#include <thread>
+
+#include "absl/cleanup/cleanup.h"
+#include "absl/strings/str_join.h"
+#include "absl/strings/str_replace.h"
+#include "common/limits.h"
+#include "common/strings.h"
+#include "mount/mount_point.h"
+#include "mount/operations.h"
+#include "mount/volume.h"
+
+namespace kestrelfs::mount {
+
+namespace {
+
+void Initialize(void*, fuse_conn_info* connection) {
+  connection->want |=
+      connection->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK | FUSE_CAP_CACHE_SYMLINKS);
+  // Reads then reach LibFS in order, which is how its read-ahead knows to grow.
+  connection->want &= ~(FUSE_CAP_ASYNC_READ | FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_HANDLE_KILLPRIV |
+                        FUSE_CAP_SPLICE_READ);
+  connection->max_background = kMaxMountThreads;
+  connection->time_gran = 1;
+}
+
+using SessionPtr = std::unique_ptr<fuse_session, void (*)(fuse_session*)>;
+
+absl::StatusOr<SessionPtr> NewSession(Volume& volume) {
+  fuse_lowlevel_ops table{.init = Initialize};
+  for (const auto add : {AddNameOperations, AddAttributeOperations, AddDirectoryOperations,
+                         AddFileOperations, AddLockOperations}) {
+    add(table);
+  }
+  std::vector<std::string> flags = volume.options().mount_flags;
+  flags.insert(flags.end(), {"default_permissions", "subtype=kestrelfs",
+                             Cat("fsname=kestrelfs://",
+                                 absl::StrReplaceAll(volume.client().address(), {{",", "\\,"}}))});
+  if (geteuid() == 0) flags.emplace_back("allow_other");
+  std::string joined = Cat("-o", absl::StrJoin(flags, ","));
+  std::string program = "kestrelfs";
+  std::array words = {program.data(), joined.data()};
+  fuse_args arguments = FUSE_ARGS_INIT(static_cast<int>(words.size()), words.data());
+  SessionPtr session(fuse_session_new(&arguments, &table, sizeof table, &volume),
+                     fuse_session_destroy);
+  fuse_opt_free_args(&arguments);
+  if (session == nullptr) return Error(EINVAL, "FUSE refuses these mount options");
+  return session;
+}
+
+// Puts the module's file system on the mount point, and leaves it the only way to the FUSE mount.
+absl::Status StackShortcut(const std::string& lower, const Options& options) {
+  auto has = [&](std::string_view flag) {
+    return std::ranges::count(options.mount_flags, flag) > 0;
+  };
+  const unsigned long flags = (has("ro") ? MS_RDONLY : 0) | (has("noexec") ? MS_NOEXEC : 0) |
+                              (has("suid") ? 0 : MS_NOSUID) | (has("dev") ? 0 : MS_NODEV);
+  const bool stacked =
+      ::mount(lower.c_str(), options.mountpoint.c_str(), "kestrelfs", flags, nullptr) == 0;
+  absl::Status status = stacked ? absl::OkStatus() : SystemError("cannot mount the shortcut");
+  status.Update(DetachMount(lower));
+  rmdir(lower.c_str());
+  return status;
+}
+
+}  // namespace
+
+absl::Status Serve(const Client& client, const Options& options,
+                   const std::function<void()>& on_ready) {
+  auto volume = std::make_unique<Volume>(client, options);
+  KFS_ASSIGN_OR_RETURN(const SessionPtr session, NewSession(*volume));
+  // It answers the requests that still wait for locks, so it goes before the session.
+  const absl::Cleanup end_volume = [&] { volume.reset(); };
+  volume->set_session(session.get());
+
+  std::string place = options.shortcut ? "/run/kestrelfs-XXXXXX" : options.mountpoint;
+  if (options.shortcut && mkdtemp(place.data()) == nullptr)
+    return SystemError("cannot make a folder in /run; the shortcut needs root");
+  if (fuse_session_mount(session.get(), place.c_str()) != 0) {
+    if (options.shortcut) rmdir(place.c_str());
+    return Error(EIO, Cat("cannot mount on ", Quote(options.mountpoint)));
+  }
+  if (fuse_set_signal_handlers(session.get()) != 0) return SystemError("cannot handle signals");
+
+  // Both steps make requests that the loop below must answer.
+  absl::Status started;
+  std::thread starter([&] {
+    sigset_t all;
+    sigfillset(&all);
+    pthread_sigmask(SIG_BLOCK, &all, nullptr);
+    if (options.shortcut) started = StackShortcut(place, options);
+    if (started.ok()) on_ready();
+  });
+  const std::unique_ptr<fuse_loop_config, void (*)(fuse_loop_config*)> threads(
+      fuse_loop_cfg_create(), fuse_loop_cfg_destroy);
+  fuse_loop_cfg_set_max_threads(threads.get(), kMaxMountThreads);
+  const int outcome = fuse_session_loop_mt(session.get(), threads.get());
+  fuse_remove_signal_handlers(session.get());
+  fuse_session_unmount(session.get());
+  starter.join();
+  if (options.shortcut && started.ok() && IsStale(options.mountpoint))
+    started = DetachMount(options.mountpoint);
+  return outcome < 0 ? Annotate(Error(-outcome), "the connection to the kernel failed") : started;
+}
+
+}  // namespace kestrelfs::mount

@@ -1,0 +1,67 @@
+#include "mount/shortcut.h"
+
+#include <fstream>
+
+#include "common/path.h"
+#include "common/strings.h"
+#include "kestrelfs/error.h"
+
+namespace kestrelfs::mount {
+
+namespace {
+
+std::string DecodePath(std::string_view encoded) {
+  std::string path;
+  for (size_t i = 0; i < encoded.size(); ++i) {
+    const bool escaped = encoded[i] == '\\' && i + 1 < encoded.size();
+    path += escaped ? encoded[++i] : encoded[i] == '|' ? '/' : encoded[i];
+  }
+  return path;
+}
+
+}  // namespace
+
+void ReplyPortalAttributes(fuse_req_t request) {
+  constexpr double kForever = 1e9;
+  const struct stat portal = StatOf({.inode = kRootId, .mode = S_IFDIR | 0111, .nlink = 2});
+  fuse_reply_attr(request, &portal, kForever);
+}
+
+void LookUpInPortal(fuse_req_t request, std::string_view name) {
+  Volume& volume = Volume::Of(request);
+  const std::string path = DecodePath(name.substr(1));
+  const std::unique_ptr<Client> client = volume.At(request, FUSE_ROOT_ID);
+  const Instant start = Now();
+
+  absl::StatusOr<std::unique_ptr<File>> file = Error(EINVAL);
+  if (name.starts_with('o')) file = client->Open(path, O_RDONLY | O_NOFOLLOW);
+  const bool opened = file.ok() && (*file)->opened_as().is_file();
+  absl::StatusOr<FileInfo> info = file.status();
+  if (opened) {
+    info = (*file)->opened_as();
+  } else if (ErrnoOf(file.status()) != ENOENT) {
+    info = client->Stat(path, {.follow_symlinks = false, .exact_directories = true});
+  }
+  volume.early_opens().Put(fuse_req_ctx(request)->pid, opened ? *std::move(file) : nullptr);
+  if (!info.ok()) return Reply(request, info.status());
+
+  fuse_entry_param entry = volume.Enter(*info, start, info->is_directory() ? path : "");
+  if (info->is_directory()) entry.ino |= Nodes::kByPath;
+  volume.ReplyEntry(request, entry);
+}
+
+absl::Status CheckShortcutModule() {
+  std::ifstream known("/proc/filesystems");
+  for (std::string word; known >> word;) {
+    if (word == "kestrelfs") return absl::OkStatus();
+  }
+  return Error(ENODEV,
+               "the kestrelfs kernel module is not loaded. To install it, run these as root in a "
+               "checkout of KestrelFS:\n"
+               "  apt-get install dkms linux-headers-$(uname -r)\n"
+               "  dkms install ./kernel_shortcut\n"
+               "  modprobe kestrelfs\n"
+               "Without --shortcut, the mount needs no module");
+}
+
+}  // namespace kestrelfs::mount

@@ -1,0 +1,50 @@
+// Locks are stored, so that they outlive a server's restart. They last while their client reports
+// its open files.
+#include <algorithm>
+
+#include "common/codec.h"
+#include "common/limits.h"
+#include "kv/record.h"
+#include "server/lock_set.h"
+#include "server/ops/ops.h"
+#include "server/tables.h"
+
+namespace kestrelfs::server::ops {
+
+absl::Status Lock(OpContext& context) {
+  const v1::LockOp& op = context.op().lock();
+  const v1::FileLock& wanted = op.lock();
+  if (wanted.start() >= wanted.end() || !v1::FileLock::Type_IsValid(wanted.type()))
+    return Error(EINVAL);
+  if (context.view().LockKeeper(op.inode_id()) != context.run().node.group)
+    return context.Advise(v1::Result::RETRY, Error(EBUSY, "another MNode keeps this file's locks"));
+
+  kv::Transaction& txn = context.shard().txn();
+  const std::string key = EncodeU64(op.inode_id());
+  v1::FileLocks held;
+  KFS_RETURN_IF_ERROR(kv::GetRecord(txn, kFileLocks, key, held).status());
+  Holds& holds = context.run().node.holds;
+  holds.Touch(wanted.client());
+  auto& locks = *held.mutable_locks();
+  locks.erase(
+      std::remove_if(locks.begin(), locks.end(),
+                     [&](const v1::FileLock& lock) { return holds.IsSilent(lock.client()); }),
+      locks.end());
+
+  const v1::FileLock* const conflict = FindConflict(held, wanted);
+  if (op.only_test()) {
+    if (conflict != nullptr) *context.result().mutable_lock() = *conflict;
+    return absl::OkStatus();
+  }
+  if (conflict != nullptr) return Error(EAGAIN);
+  ApplyLock(wanted, held);
+  if (static_cast<size_t>(held.locks_size()) > kMaxLocksPerFile) return Error(ENOLCK);
+  if (held.locks().empty()) {
+    txn.Delete(kFileLocks, key);
+  } else {
+    kv::PutRecord(txn, kFileLocks, key, held);
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::server::ops

@@ -1,0 +1,179 @@
+"""Runs as the only program of a QEMU guest. It ends with a report, unless a check fails."""
+
+import contextlib
+import fcntl
+import json
+import mmap
+import os
+import re
+import stat
+import subprocess
+import time
+
+from model import Model, Mounted, acting_as, outcome
+
+USER = (1000, 1000, [])
+DEEP = "a/b/c/d/e/f/g"
+
+
+def run(*command):
+    return subprocess.check_output(command, text=True)
+
+
+def write(path, data):
+    with open(path, "wb") as file:
+        file.write(data)
+
+
+def read(path):
+    with open(path, "rb") as file:
+        return file.read()
+
+
+@contextlib.contextmanager
+def mounted(path, *options):
+    os.makedirs(path, exist_ok=True)
+    # Long timeouts, since an emulated guest is slow.
+    words = ["kestrelfs", "mount", "--foreground", path, "-o", "attr_timeout=60,entry_timeout=60"]
+    with subprocess.Popen([*words, *options], stdout=subprocess.PIPE, text=True) as daemon:
+        assert daemon.stdout.readline() == f"ready {path}\n"
+        try:
+            yield path
+        except BaseException:
+            daemon.kill()
+            raise
+        os.chdir("/")
+        run("umount", path)
+        assert daemon.wait(60) == 0
+
+
+def count_requests(*options):
+    """Those of a stat, and of an open, each on a new mount."""
+
+    def handled():
+        return sum(
+            mnode["ops"] for mnode in json.loads(run("kestrelfs", "status", "--json"))["mnodes"]
+        )
+
+    counts = {}
+    for name, call in [
+        ("stat", os.stat),
+        ("open", lambda path: os.close(os.open(path, os.O_RDONLY))),
+    ]:
+        with mounted("/mnt", *options):
+            before = handled()
+            call(f"/mnt/{DEEP}/file")
+            counts[name] = handled() - before
+    return counts
+
+
+def check_no_placeholder_shows(plain, short):
+    def facts(info):
+        return info.st_ino, info.st_mode, info.st_uid, info.st_nlink, info.st_mtime_ns
+
+    real = {depth: facts(os.stat(f"{plain}/{DEEP[: 2 * depth]}")) for depth in range(8)}
+    assert facts(os.stat(f"{short}/a/b/.")) == real[2]
+    assert facts(os.stat(f"{short}/a/b/c/d/..")) == real[3]
+    descriptor = os.open(f"{short}/a/b/c/d/.", os.O_PATH)
+    assert facts(os.fstat(descriptor)) == real[4]
+    assert facts(os.stat("e/.", dir_fd=descriptor)) == real[5]
+    os.close(descriptor)
+    os.chdir(f"{short}/{DEEP}/.")
+    assert (facts(os.stat(".")), facts(os.stat("..")), os.listdir()) == (real[7], real[6], ["file"])
+    assert facts(os.stat(short)) == real[0]
+    for path, error in [("gone/.", "ENOENT"), ("gone/x", "ENOENT"), ("file/.", "ENOTDIR")]:
+        for call in (os.stat, os.chdir, os.listdir):
+            assert outcome(lambda call=call, path=path: call(path)) == ("error", error), path
+    assert os.listdir() == ["file"]
+    os.chdir("/")
+
+
+def check_ancestors_are_searched(plain, short):
+    os.mkdir(f"{short}/{DEEP}/nested")
+    run("mount", "-t", "tmpfs", "nested", f"{short}/{DEEP}/nested")
+    write(f"{short}/{DEEP}/nested/file", b"")
+    calls = [
+        lambda: read(f"{short}/{DEEP}/file"),
+        lambda: os.stat(f"{short}/{DEEP}/file"),
+        lambda: os.stat(f"{short}/{DEEP}/."),
+        lambda: os.listdir(f"{short}/{DEEP}/."),
+        lambda: os.stat(f"{short}/{DEEP}/nested/file"),
+    ]
+    for mode, expected in [(0o700, "EACCES"), (0o711, None)]:
+        os.chmod(f"{plain}/a/b", mode)
+        for call in calls:
+            call()
+            with acting_as(USER):
+                kind, result = outcome(call)
+            assert (result if kind == "error" else None) == expected
+    run("umount", f"{short}/{DEEP}/nested")
+
+
+def check_files(plain, short):
+    os.symlink(f"{short}/a/b", f"{plain}/jump")
+    assert read(f"{short}/jump/c/d/e/f/g/file") == b"data" * 9999
+    long = f"{short}/" + "/".join(["|\\" * 100] * 12)
+    os.makedirs(long)
+    write(f"{long}/f", b"deep")
+    assert read(long.replace(short, plain) + "/f") == read(f"{long}/f") == b"deep"
+
+    with open(f"{short}/shared", "wb+") as ours, open(f"{plain}/shared", "rb+") as theirs:
+        ours.truncate(5000)
+        with mmap.mmap(ours.fileno(), 0) as mapping:
+            mapping[4000:4005] = b"pages"
+            mapping.flush()
+        assert read(f"{plain}/shared")[4000:4005] == b"pages"
+        for lock in (fcntl.flock, fcntl.lockf):
+            lock(ours, fcntl.LOCK_EX)
+            assert (
+                outcome(lambda lock=lock: lock(theirs, fcntl.LOCK_EX | fcntl.LOCK_NB))[1]
+                == "EAGAIN"
+            )
+        ours.close()
+        fcntl.flock(theirs, fcntl.LOCK_EX)
+        fcntl.lockf(theirs, fcntl.LOCK_EX)
+    run("cp", "/bin/busybox", f"{short}/echo")
+    assert run(f"{short}/echo", "ran") == "ran\n"
+    os.mkfifo(f"{short}/pipe")
+    assert stat.S_ISFIFO(os.stat(f"{plain}/pipe").st_mode)
+    assert os.statvfs(short).f_namemax == 255
+
+
+def check_against_the_model(short):
+    for seed in ("guest-1", "guest-2"):
+        model = Model(Mounted("/tmp/disk", short), f"/tmp/disk/{seed}", seed)
+        # The shortcut does not check a name that ".." takes back.
+        model.odd_names = (".", "", "x" * 255)
+        for _ in range(700):
+            model.step()
+        model.finish()
+
+
+def main():
+    os.umask(0o022)
+    run("insmod", "/fuse.ko")
+    server = subprocess.Popen(["kestrelfs", "serve", "/tmp/volume"], stdout=subprocess.PIPE)
+    server.stdout.readline()
+    with mounted("/mnt"):
+        os.makedirs(f"/mnt/{DEEP}")
+        write(f"/mnt/{DEEP}/file", b"data" * 9999)
+    run("kestrelfs", "ls", f"/{DEEP}")  # Every MNode then knows the directories.
+    report = {"plain": count_requests()}
+
+    run("dmesg", "-c")
+    run("insmod", "/kestrelfs.ko")
+    report["shortcut"] = count_requests("--shortcut")
+    with mounted("/tmp/fuse") as plain, mounted("/tmp/fast", "--shortcut") as short:
+        for check in (check_no_placeholder_shows, check_ancestors_are_searched, check_files):
+            check(plain, short)
+        check_against_the_model(short)
+    run("kestrelfs", "fsck")
+    time.sleep(1)
+    run("rmmod", "kestrelfs")
+    worrying = r"WARNING|BUG|Oops|Call Trace|VFS:|refcount|leak|blocked for"
+    report["warnings"] = [line for line in run("dmesg").splitlines() if re.search(worrying, line)]
+    print("REPORT", json.dumps(report), flush=True)
+
+
+if __name__ == "__main__":
+    main()

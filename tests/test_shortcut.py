@@ -1,0 +1,95 @@
+"""Builds the kernel module, and runs tests/guest.py with it in a QEMU guest that has no network."""
+
+import json
+import pathlib
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from harness import BINARY, REPOSITORY
+
+PYTHON = "/usr/bin/python3"
+INIT = """#!/bin/busybox sh
+/bin/busybox --install -s /bin
+export PATH=/bin:/usr/bin
+mkdir -p /proc /sys /dev /run /tmp /mnt
+mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev
+mount -t tmpfs tmp /tmp
+ip link set lo up
+python3 -S /guest.py
+poweroff -f
+"""
+
+
+def copy_in(root, path, name=None):
+    target = root / str(name or path).lstrip("/")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copy(path, target)
+
+
+def copy_libraries(root, binary):
+    for library in re.findall(r"(/\S+) \(0x", subprocess.check_output(["ldd", binary], text=True)):
+        copy_in(root, library)
+
+
+def build_module(folder, release):
+    shutil.copytree(REPOSITORY / "kernel_shortcut", folder)
+    command = ["make", "-s", "-j2", "-C", f"/lib/modules/{release}/build", f"M={folder}"]
+    subprocess.run([*command, "KCFLAGS=-Werror", "modules"], check=True)
+    return folder / "kestrelfs.ko"
+
+
+def pack_guest(root, modules):
+    for name in ("guest.py", "model.py"):
+        copy_in(root, REPOSITORY / "tests" / name, name)
+    loaded = "import guest, sys; print(*(getattr(m, '__file__', '') for m in sys.modules.values()))"
+    for path in subprocess.check_output([PYTHON, "-SBc", loaded], cwd=root, text=True).split():
+        if path.startswith("/usr/"):
+            file = pathlib.Path(path)
+            for part in [file, *file.parent.glob(f"__pycache__/{file.stem}.*.pyc")]:
+                copy_in(root, part)
+                shutil.copystat(part, root / str(part).lstrip("/"))
+            if file.suffix == ".so":
+                copy_libraries(root, file)
+    for binary, name in [(BINARY, "/usr/bin/kestrelfs"), (PYTHON, PYTHON)]:
+        copy_in(root, binary, name)
+        copy_libraries(root, binary)
+    copy_in(root, "/bin/busybox")
+    for module in modules:
+        copy_in(root, module, module.name)
+    (root / "init").write_text(INIT)
+    (root / "init").chmod(0o755)
+    root.chmod(0o755)
+    subprocess.run("find . | cpio --quiet -o -H newc > ../initrd", shell=True, cwd=root, check=True)
+    return root.parent / "initrd"
+
+
+@pytest.mark.timeout(900)
+def test_the_shortcut_in_a_guest(tmp_path):
+    (kernel,) = REPOSITORY.glob(".build/guest/boot/vmlinuz-*")
+    (fuse,) = REPOSITORY.glob(".build/guest/lib/modules/*/kernel/fs/fuse/fuse.ko")
+    module = build_module(tmp_path / "module", kernel.name.removeprefix("vmlinuz-"))
+    initrd = pack_guest(tmp_path / "root", [fuse, module])
+    machine = "-accel tcg -smp 2 -m 1536 -nic none -nographic -no-reboot -monitor none".split()
+    boot = "console=ttyS0 quiet panic=-1 oops=panic mitigations=off slub_debug=FZP,kestrelfs_inode"
+    command = [
+        "qemu-system-x86_64",
+        *machine,
+        "-kernel",
+        kernel,
+        "-initrd",
+        initrd,
+        "-append",
+        boot,
+    ]
+    console = subprocess.check_output(
+        command, stdin=subprocess.DEVNULL, timeout=800, text=True, errors="replace"
+    )
+    print(console)
+    (report,) = re.findall(r"REPORT (.*)", console)
+    report = json.loads(report)
+    assert report["shortcut"] == {"stat": 1, "open": 1}
+    assert min(report["plain"].values()) >= 8
+    assert report["warnings"] == []
