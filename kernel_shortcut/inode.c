@@ -132,7 +132,7 @@ struct inode* kfs_new_placeholder(struct super_block* sb) {
   struct inode* const inode = new_inode(sb);
 
   if (!inode) return ERR_PTR(-ENOMEM);
-  inode->i_mode = S_IFDIR | 0777;
+  inode->i_mode = S_IFDIR | S_ISVTX | 0777;  // Sticky, so that a missed guard refuses.
   inode->i_op = &kfs_directory_inode_operations;
   inode->i_fop = &kfs_directory_operations;
   return inode;

@@ -116,15 +116,29 @@ static char kfs_purpose(unsigned int flags) {
   return (flags & (LOOKUP_OPEN | others)) == LOOKUP_OPEN ? 'o' : 's';
 }
 
-// fs.protected_symlinks goes by the mode that the directory had before the lookup.
-static int kfs_guard_symlink(struct dentry* dentry, unsigned int flags) {
+// fs.protected_symlinks, _regular and _fifos judge another user's file by the mode and owner that
+// its directory had before the lookup. If those were a placeholder's, the walk must start again.
+static int kfs_guard(struct dentry* dentry, struct dentry* lower, unsigned int flags) {
+  const bool judged = d_is_symlink(lower) || (flags & LOOKUP_CREATE);
   struct dentry* parent;
+  int error = 0;
 
-  if (READ_ONCE(kfs_inode_of(d_inode(dentry->d_parent))->lower)) return 0;
-  parent = kfs_lower(dentry->d_parent);
-  if (IS_ERR(parent)) return PTR_ERR(parent);
+  if (!judged || (flags & LOOKUP_EXCL) || uid_eq(d_inode(lower)->i_uid, current_fsuid())) return 0;
+  parent = dget_parent(dentry);
+  if (!READ_ONCE(kfs_inode_of(d_inode(parent))->lower)) {
+    lower = kfs_lower(parent);
+    error = IS_ERR(lower) ? PTR_ERR(lower) : flags & LOOKUP_REVAL ? 0 : -ESTALE;
+    if (!IS_ERR(lower)) dput(lower);
+  }
   dput(parent);
-  return flags & LOOKUP_REVAL ? 0 : -ESTALE;
+  return error;
+}
+
+// mkdir and its like walk again only if the making fails, and not the lookup. The making will meet
+// the same ESTALE.
+static bool kfs_seems_absent(const struct dentry* lower, unsigned int flags) {
+  return lower == ERR_PTR(-ENOENT) ||
+         (lower == ERR_PTR(-ESTALE) && (flags & (LOOKUP_EXCL | LOOKUP_REVAL)) == LOOKUP_EXCL);
 }
 
 struct dentry* kfs_lookup(struct inode* directory, struct dentry* dentry, unsigned int flags) {
@@ -135,13 +149,13 @@ struct dentry* kfs_lookup(struct inode* directory, struct dentry* dentry, unsign
   if (dentry->d_name.len > NAME_MAX) return ERR_PTR(-ENAMETOOLONG);
   if (kfs_passing_through(flags)) return d_splice_alias(kfs_new_placeholder(sb), dentry);
   lower = kfs_find(dentry, kfs_purpose(flags));
-  if (lower == ERR_PTR(-ENOENT)) return d_splice_alias(NULL, dentry);
+  if (kfs_seems_absent(lower, flags)) return d_splice_alias(NULL, dentry);
   if (IS_ERR(lower)) return lower;
   if (d_is_dir(lower)) {
     inode = kfs_new_placeholder(sb);
     if (!IS_ERR(inode)) kfs_adopt(inode, lower);
   } else {
-    const int error = d_is_symlink(lower) ? kfs_guard_symlink(dentry, flags) : 0;
+    const int error = kfs_guard(dentry, lower, flags);
 
     inode = error ? ERR_PTR(error) : kfs_inode_for(sb, lower);
   }
@@ -152,7 +166,7 @@ struct dentry* kfs_lookup(struct inode* directory, struct dentry* dentry, unsign
 static int kfs_revalidate(struct dentry* dentry, unsigned int flags) {
   struct inode* const inode = d_inode_rcu(dentry);
   struct dentry* lower;
-  bool valid;
+  int valid;
 
   // No later lookup would check the way to a file system that is mounted here.
   if (inode && S_ISDIR(inode->i_mode) && kfs_passing_through(flags) && !d_mountpoint(dentry))
@@ -160,21 +174,26 @@ static int kfs_revalidate(struct dentry* dentry, unsigned int flags) {
   if (flags & LOOKUP_RCU) return -ECHILD;
   if (!inode) return 0;
   lower = kfs_find(dentry, kfs_purpose(flags));
-  if (lower == ERR_PTR(-ENOENT)) return 0;
+  if (kfs_seems_absent(lower, flags)) return 0;
   if (IS_ERR(lower)) return PTR_ERR(lower);
   if (S_ISDIR(inode->i_mode)) {
     valid = d_is_dir(lower);
     if (valid) kfs_adopt(inode, lower);
   } else {
     valid = d_inode(lower) == d_inode(kfs_inode_of(inode)->lower);
-    if (valid) kfs_copy_attributes(inode, d_inode(lower));
+    if (valid) {
+      kfs_copy_attributes(inode, d_inode(lower));
+      valid = kfs_guard(dentry, lower, flags) ?: 1;
+    }
   }
   dput(lower);
   return valid;
 }
 
-// Only a directory's dentry ever spares a request.
-static int kfs_is_not_worth_keeping(const struct dentry* dentry) { return !d_is_dir(dentry); }
+// A directory's dentry spares a request, and a symlink's a second walk.
+static int kfs_is_not_worth_keeping(const struct dentry* dentry) {
+  return !d_is_dir(dentry) && !d_is_symlink(dentry);
+}
 
 const struct dentry_operations kfs_dentry_operations = {
     .d_revalidate = kfs_revalidate,

@@ -50,24 +50,32 @@ AttributeChange ChangeOf(const struct stat& wanted, int which) {
 
 // A write or a truncation by another user drops the set-id bits, which the kernel asks for as a
 // chmod in that user's name.
-bool OnlyDropsSetId(Volume& volume, fuse_ino_t node, const AttributeChange& change) {
+bool OnlyDropsSetId(Volume& volume, fuse_ino_t node, const AttributeChange& change,
+                    bool truncates) {
   if (!change.mode || change.uid || change.gid) return false;
   const absl::StatusOr<FileInfo> now = volume.Fetch(node);
-  const uint32_t differing = now.ok() ? (now->mode & ALLPERMS) ^ *change.mode : 0;
-  return differing != 0 && (differing & *change.mode) == 0 &&
+  if (!now.ok()) return false;
+  const uint32_t differing = (now->mode & ALLPERMS) ^ *change.mode;
+  return (differing != 0 || truncates) && (differing & *change.mode) == 0 &&
          (differing & ~(S_ISUID | S_ISGID)) == 0;
 }
 
 absl::StatusOr<FileInfo> Change(fuse_req_t request, fuse_ino_t node, AttributeChange change,
                                 const fuse_file_info* opened) {
   Volume& volume = Volume::Of(request);
-  if (change.size && opened != nullptr && OpenedFile::Of(opened).writable) {
+  const bool truncates = change.size.has_value();
+  if (truncates && opened == nullptr && volume.options().entry_timeout > 0) {
+    KFS_ASSIGN_OR_RETURN(const FileInfo found, volume.Fetch(node));
+    KFS_RETURN_IF_ERROR(volume.CheckName(request, found));
+  }
+  if (truncates && opened != nullptr && OpenedFile::Of(opened).writable) {
     KFS_RETURN_IF_ERROR(OpenedFile::Of(opened).file->Truncate(*change.size));
     change.size.reset();
     if (!change.mode) return volume.Fetch(node);
   }
   absl::StatusOr<FileInfo> info = volume.At(request, node)->SetAndStat("", change);
-  if (ErrnoOf(info.status()) != EPERM || !OnlyDropsSetId(volume, node, change)) return info;
+  if (ErrnoOf(info.status()) != EPERM || !OnlyDropsSetId(volume, node, change, truncates))
+    return info;
   if (change.size) KFS_RETURN_IF_ERROR(volume.At(request, node)->Truncate("", *change.size));
   return volume.AtAsRoot(node)->SetAndStat("", {.mode = change.mode});
 }

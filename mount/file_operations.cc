@@ -22,7 +22,8 @@ void Attach(Volume& volume, std::unique_ptr<File> file, fuse_file_info& info) {
   const bool writable = (info.flags & O_ACCMODE) != O_RDONLY;
   info.keep_cache = volume.nodes().SwapCachedVersion(opened.inode, opened.version) ? 1 : 0;
   if (writable) volume.nodes().CountWriters(opened.inode, 1);
-  info.fh = reinterpret_cast<uintptr_t>(new OpenedFile{std::move(file), writable});
+  info.fh = reinterpret_cast<uintptr_t>(
+      new OpenedFile{std::move(file), writable, volume.NextFileNumber()});
 }
 
 void Detach(Volume& volume, const fuse_file_info* info) {
@@ -41,21 +42,14 @@ absl::StatusOr<std::unique_ptr<File>> OpenNode(fuse_req_t request, fuse_ino_t no
     std::unique_ptr<File> early = volume.early_opens().Take(fuse_req_ctx(request)->pid, node);
     if (early != nullptr && flags == (O_RDONLY | O_NOFOLLOW)) return early;
   }
-  const NodeRef known = volume.nodes().RefOf(node);
   const std::unique_ptr<Client> client = volume.At(request, node);
-  // If another client has renamed or replaced the file, the kernel must look the name up again.
-  auto check = [&](const FileInfo& found) {
-    const bool there = found.nlink > 0 && found.ref == known;
-    if (!there) volume.nodes().Update(found, {});
-    return there || !volume.nodes().MarkDisplaced(node) ? absl::OkStatus() : Error(ESTALE);
-  };
   if ((flags & O_TRUNC) != 0) {
     KFS_ASSIGN_OR_RETURN(const FileInfo found, client->Lstat(""));
-    KFS_RETURN_IF_ERROR(check(found));
+    KFS_RETURN_IF_ERROR(volume.CheckName(request, found));
     return client->Open("", flags);
   }
   KFS_ASSIGN_OR_RETURN(std::unique_ptr<File> file, client->Open("", flags));
-  KFS_RETURN_IF_ERROR(check(file->opened_as()));
+  KFS_RETURN_IF_ERROR(volume.CheckName(request, file->opened_as()));
   return file;
 }
 

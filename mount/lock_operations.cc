@@ -44,7 +44,8 @@ void Flock(fuse_req_t request, fuse_ino_t, fuse_file_info* info, int operation) 
   const Type type = (operation & LOCK_SH) != 0   ? Type::kShared
                     : (operation & LOCK_EX) != 0 ? Type::kExclusive
                                                  : Type::kUnlocked;
-  ChangeLock(request, info, {.type = type, .owner = info->lock_owner, .flock = true},
+  // The kernel's owner is an address, which it may use again before the old file is released here.
+  ChangeLock(request, info, {.type = type, .owner = OpenedFile::Of(info).number, .flock = true},
              (operation & LOCK_NB) == 0);
 }
 

@@ -89,11 +89,15 @@ void Locks::ServeWaiters() {
 }
 
 absl::Status Locks::ReleaseOwner(File& file, uint64_t owner) {
-  {
-    const std::lock_guard lock(mutex_);
-    if (holders_.erase({file.opened_as().inode, owner, false}) == 0) return absl::OkStatus();
-  }
-  return Unlock(file, owner, /*flock=*/false);
+  const Holder holder(file.opened_as().inode, owner, false);
+  std::unique_lock lock(mutex_);
+  if (holders_.erase(holder) == 0) return absl::OkStatus();
+  lock.unlock();
+  absl::Status status = file.Sync();  // Another descriptor may have written under the lock.
+  status.Update(Unlock(file, owner, /*flock=*/false));
+  lock.lock();
+  if (!status.ok()) holders_.try_emplace(holder, &file);  // For ReleaseAll to try again.
+  return status;
 }
 
 void Locks::ReleaseAll(File& file) {
@@ -106,6 +110,8 @@ void Locks::ReleaseAll(File& file) {
     if (holder->second == &file) released.push_back(holders_.extract(holder).key());
   }
   lock.unlock();
+  // A failure stays with the descriptor that wrote.
+  if (!released.empty()) file.Sync().IgnoreError();
   for (const auto& [unused, owner, flock] : released) {
     // Nobody else could release it while this mount lives, so it outlasts an outage.
     for (int error = 0;

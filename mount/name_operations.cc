@@ -20,6 +20,7 @@ void Lookup(fuse_req_t request, fuse_ino_t parent, const char* name) {
                          client.Stat(name, {.follow_symlinks = false, .exact_directories = true}));
     return absl::OkStatus();
   });
+  volume.second_tries().Redirect(fuse_req_ctx(request)->pid, status.ok() ? info.inode : 0);
   if (status.ok()) return volume.ReplyEntry(request, volume.Enter(info, start));
   if (ErrnoOf(status) != ENOENT) return Reply(request, status);
   volume.ReplyEntry(request, {.entry_timeout = volume.options().negative_timeout});

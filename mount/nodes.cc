@@ -30,6 +30,7 @@ void Nodes::Unindex(const Node& node) {
 void Nodes::Adopt(Node& node, const FileInfo& info, Instant fetched) {
   if (info.version < node.info.version) return;  // A reply that another has overtaken.
   if (node.info.ref != info.ref) {
+    if (node.info.ref) node.moved = Now();
     Unindex(node);
     NodeRef ref = RefIn(info);
     if (info.nlink > 0) by_name_[{ref.parent, std::move(ref.name)}] = info.inode;
@@ -128,6 +129,13 @@ void Nodes::Unname(uint64_t directory, const std::string& name) {
     node->displaced = true;
     node->fetched = {};
   }
+}
+
+bool Nodes::HasMoved(const FileInfo& found, Instant since) const {
+  const std::lock_guard lock(mutex_);
+  const Node* const node = Find(found.inode);
+  return node != nullptr &&
+         (found.nlink == 0 || found.ref != node->info.ref || node->moved > since);
 }
 
 bool Nodes::MarkDisplaced(uint64_t id) {

@@ -52,8 +52,11 @@ class Nodes {
             const std::string& new_name);
   void Unname(uint64_t directory, const std::string& name);
 
-  // For a file that an open has found elsewhere, or nowhere. Returns whether the kernel's name for
-  // it may be out of date. Only the first call says so: after that the kernel has looked again.
+  // Whether a file has no name, or another client has changed its name after `since`.
+  bool HasMoved(const FileInfo& found, Instant since) const;
+
+  // For a directory that a call has found elsewhere, or nowhere. Returns whether the kernel's name
+  // for it may be out of date. Only the first call says so: after that the kernel has looked again.
   bool MarkDisplaced(uint64_t id);
 
   // Notes that the kernel's pages of a file are now to be of `version`. Returns whether they were.
@@ -71,7 +74,8 @@ class Nodes {
   struct Node {
     FileInfo info;
     Instant fetched;
-    Instant changed;  // When this mount last changed it, or its entries.
+    Instant changed;               // When this mount last changed it, or its entries.
+    std::optional<Instant> moved;  // When it was last found under another name.
     uint64_t references = 0;
     std::string path;  // From the shortcut.
     std::optional<uint64_t> cached_version;

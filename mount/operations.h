@@ -20,6 +20,7 @@ void AddLockOperations(fuse_lowlevel_ops& table);
 struct OpenedFile {
   std::shared_ptr<File> file;
   bool writable;
+  uint64_t number;  // Never used again in this mount.
 
   static OpenedFile& Of(const fuse_file_info* info) {
     return *reinterpret_cast<OpenedFile*>(info->fh);  // NOLINT(performance-no-int-to-ptr)

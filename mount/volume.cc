@@ -37,6 +37,19 @@ absl::Status Volume::InDirectory(fuse_req_t request, fuse_ino_t directory,
   }
 }
 
+absl::Status Volume::CheckName(fuse_req_t request, const FileInfo& found) {
+  const pid_t thread = fuse_req_ctx(request)->pid;
+  if (options_.entry_timeout == 0 || second_tries_.Take(thread, found.inode))
+    return absl::OkStatus();
+  // The kernel's clock is coarse, and starts when it gets the answer.
+  const std::chrono::duration<double> cached_for(options_.entry_timeout + 1);
+  if (!nodes_.HasMoved(found, Now() - std::chrono::duration_cast<Duration>(cached_for)))
+    return absl::OkStatus();
+  nodes_.Update(found, {});
+  second_tries_.Expect(thread, found.inode);
+  return Error(ESTALE);
+}
+
 absl::StatusOr<FileInfo> Volume::Fetch(fuse_ino_t node) {
   const Instant start = Now();
   absl::StatusOr<FileInfo> info = AtAsRoot(node)->Stat("", {.exact_directories = true});

@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_MOUNT_VOLUME_H_
 #define KESTRELFS_MOUNT_VOLUME_H_
 
+#include <atomic>
 #include <memory>
 
 #include "absl/functional/function_ref.h"
@@ -13,6 +14,7 @@
 #include "mount/locks.h"
 #include "mount/mount.h"
 #include "mount/nodes.h"
+#include "mount/second_tries.h"
 
 namespace kestrelfs::mount {
 
@@ -38,6 +40,10 @@ class Volume {
                            absl::FunctionRef<absl::Status(const Client&)> call,
                            fuse_ino_t other = 0);
 
+  // Fails with ESTALE if the kernel may have reached a file by a name that another client has since
+  // renamed or replaced. `found` is what the servers have just said of it.
+  absl::Status CheckName(fuse_req_t request, const FileInfo& found);
+
   // Asks the servers.
   absl::StatusOr<FileInfo> Fetch(fuse_ino_t node);
 
@@ -51,11 +57,14 @@ class Volume {
   // Makes the kernel ask again for a file's attributes, and with `pages` for its bytes.
   void Invalidate(fuse_ino_t node, bool pages) const;
 
+  uint64_t NextFileNumber() { return ++files_opened_; }
+
   void set_session(fuse_session* session) { session_ = session; }
   const Client& client() const { return client_; }
   const Options& options() const { return options_; }
   Nodes& nodes() { return nodes_; }
   Locks& locks() { return locks_; }
+  SecondTries& second_tries() { return second_tries_; }
   EarlyOpens& early_opens() { return early_opens_; }
 
  private:
@@ -64,8 +73,10 @@ class Volume {
   const Client& client_;
   const Options& options_;
   fuse_session* session_ = nullptr;
+  std::atomic<uint64_t> files_opened_ = 0;
   Nodes nodes_;
   Callers callers_;
+  SecondTries second_tries_;
   EarlyOpens early_opens_;
   Locks locks_{[this](File& file) { Revalidate(file); }};
   const Periodic upkeep_{std::chrono::seconds(1),

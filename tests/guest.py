@@ -109,9 +109,24 @@ def check_ancestors_are_searched(plain, short):
     run("umount", f"{short}/{DEEP}/nested")
 
 
+def check_sticky_directories_protect(plain, short):
+    write("/proc/sys/fs/protected_regular", b"2")
+    for mode, expected in [(0o1777, ("error", "EACCES")), (0o777, ("ok", None))]:
+        os.mkdir(f"{plain}/{mode}")
+        os.chmod(f"{plain}/{mode}", mode)
+        with acting_as(USER):
+            write(f"{plain}/{mode}/planted", b"")
+        assert outcome(lambda mode=mode: write(f"{short}/{mode}/planted", b"secret")) == expected
+    write("/proc/sys/fs/protected_regular", b"0")
+
+
 def check_files(plain, short):
     os.symlink(f"{short}/a/b", f"{plain}/jump")
     assert read(f"{short}/jump/c/d/e/f/g/file") == b"data" * 9999
+    for number, make in enumerate([os.mkdir, os.mkfifo, lambda path: os.symlink("x", path)]):
+        os.symlink("a/b", f"{plain}/via-{number}")
+        make(f"{short}/via-{number}/made-{number}")
+        os.lstat(f"{plain}/a/b/made-{number}")
     long = f"{short}/" + "/".join(["|\\" * 100] * 12)
     os.makedirs(long)
     write(f"{long}/f", b"deep")
@@ -164,8 +179,10 @@ def main():
     run("insmod", "/kestrelfs.ko")
     report["shortcut"] = count_requests("--shortcut")
     with mounted("/tmp/fuse") as plain, mounted("/tmp/fast", "--shortcut") as short:
-        for check in (check_no_placeholder_shows, check_ancestors_are_searched, check_files):
-            check(plain, short)
+        check_no_placeholder_shows(plain, short)
+        check_ancestors_are_searched(plain, short)
+        check_sticky_directories_protect(plain, short)
+        check_files(plain, short)
         check_against_the_model(short)
     run("kestrelfs", "fsck")
     time.sleep(1)

@@ -17,7 +17,7 @@ SIZES = [0, 1, 100, 4095, 4096, 4097, 32768, 40_000, 100_000]
 OPEN_FLAGS = [os.O_CREAT, os.O_EXCL, os.O_TRUNC, os.O_APPEND, os.O_NOFOLLOW, os.O_DIRECTORY]
 XATTRS = ["user.a", "user.b", "trusted.a"]
 ACLS = ["system.posix_acl_access", "system.posix_acl_default"]
-USERS = [(0, 0, []), (1000, 1000, []), (1000, 1000, [2000]), (1001, 2000, [])]
+USERS = [(0, 0, []), (1000, 1000, []), (1000, 1002, [2000]), (1001, 2000, [])]
 
 
 class LocalFile:

@@ -73,7 +73,7 @@ def write_zip(path, entries, system=0):
         "tar -cf - --sparse --format=pax . | gzip -1",
         "tar -cf - --format=pax * | xz -0",
         "tar -cf - . | zstd",
-        "tar -cf - . | pzstd -q",
+        "tar -cf - . | split -b 5M --filter zstd",
         "tar -cf - --exclude=17825792 . | bzip2 -1",
         "tar -cf - . | split -b 5M --filter 'gzip -1'; head -c 100 /dev/zero",
         "bsdtar -cf - . 2>/dev/null",
@@ -174,7 +174,7 @@ def test_entries_that_lead_outside_are_refused_by_name(server, fs, tmp_path):
     )
     message = server.run("import", archive, "/out/dest", status=1).stderr
     for name, *_ in hostile:
-        assert f"refused '{name}'" in message
+        assert f"refused '{name}'" in message.replace("/'", "'")
     assert "'/rooted'" in message
     assert (fs.listdir("/"), fs.listdir("/out")) == (["out"], ["dest", "secret"])
     assert fs.read_many(["/out/dest/in/kept", "/out/dest/rooted"]) == [b"1", b"2"]

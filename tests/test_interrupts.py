@@ -7,8 +7,9 @@ import time
 import pytest
 
 PROGRAM = """
-import os, signal, sys, threading, kestrelfs
+import os, pathlib, signal, sys, threading, kestrelfs
 
+tasks = pathlib.Path(f"/proc/{sys.argv[2]}/task")
 fs = kestrelfs.connect(sys.argv[1], timeout=600)
 fs.makedirs("/d")
 fs.write_bytes("/f", bytes(1 << 20))
@@ -21,6 +22,8 @@ def atomic():
 
 def stop():
     os.kill(int(sys.argv[2]), signal.SIGSTOP)
+    while any(") T " not in task.read_text() for task in tasks.glob("*/stat")):
+        pass
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
 
 for call in [
@@ -31,7 +34,7 @@ for call in [
     lambda: fs.rmtree("/gone"),
     lambda: fs.export_tree("/d", sys.argv[3]),
     lambda: kestrelfs.connect(sys.argv[1], timeout=600),
-    reader.read,
+    lambda: reader.read(),
     lambda: [writer.write(bytes(1 << 20)) for _ in range(100)],
     atomic,
 ]:
@@ -39,7 +42,7 @@ for call in [
         if call is not atomic:
             stop()
         call()
-        sys.exit("it was not interrupted")
+        sys.exit(f"line {call.__code__.co_firstlineno} was not interrupted")
     except KeyboardInterrupt:
         os.kill(int(sys.argv[2]), signal.SIGCONT)
     assert fs.read_bytes("/f") == bytes(1 << 20)

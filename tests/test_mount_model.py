@@ -37,7 +37,7 @@ def test_reads_writes_truncations_and_mappings_agree_with_a_bytearray(fs, mount,
         offset = generator.randrange(generator.choice([5000, 300_000, 3_000_000]))
         size = generator.randint(1, generator.choice([10, 5000, 300_000]))
         action = generator.choice(
-            "write write read read map peek truncate append sync move".split()
+            ["write", "write", "read", "read", "map", "peek", "truncate", "append", "sync", "move"]
         )
         if action == "write":
             data = generator.randbytes(size)

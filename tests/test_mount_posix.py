@@ -106,10 +106,12 @@ def test_sticky_and_setgid_directories_and_set_id_bits(mnt):
         os.utime(mnt / "sticky/f")
         write(mnt / "sticky/f")
     assert oct((mnt / "sticky/f").stat().st_mode) == "0o100777"
-    (mnt / "sticky/f").chmod(0o6777)
-    with acting_as(OTHER):
-        os.truncate(mnt / "sticky/f", 0)
-    assert oct((mnt / "sticky/g").stat().st_mode) == "0o100777"
+    with open(mnt / "sticky/f", "r+") as file:
+        for target in (file.name, file.fileno()):
+            (mnt / "sticky/f").chmod(0o6777)
+            with acting_as(OTHER):
+                os.truncate(target, 0)
+            assert oct((mnt / "sticky/g").stat().st_mode) == "0o100777"
 
 
 def test_servers_refuse_what_the_kernels_cache_would_allow(fs, mount):

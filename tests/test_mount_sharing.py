@@ -12,7 +12,7 @@ import time
 
 import pytest
 
-from harness import BINARY, Mount, eventually, run
+from harness import BINARY, Mount, eventually, run, together
 from model import outcome
 
 LONG_CACHE = ("-o", "attr_timeout=600,entry_timeout=600")
@@ -42,6 +42,35 @@ def test_an_open_sees_the_last_close_whatever_the_cache_timeouts(fs, mount):
     (one / "d").mkdir()
     (two / "d/b").touch()
     assert (fs.listdir("/e"), fs.listdir("/d")) == (["a"], ["b"])
+
+
+@pytest.mark.parametrize("empty", [lambda path: path.write_bytes(b""), lambda p: os.truncate(p, 0)])
+def test_a_cached_name_does_not_lead_to_a_file_that_has_moved(fs, mount, empty):
+    folder = mount(*LONG_CACHE).path
+    (folder / "f").write_bytes(b"kept")
+    fs.rename("/f", "/old")
+    fs.write_bytes("/f", b"new")
+    assert (folder / "old").read_bytes() == b"kept"
+    empty(folder / "f")
+    assert fs.read_many(["/old", "/f"]) == [b"kept", b""]
+
+
+def test_all_who_open_a_replaced_file_at_once_get_the_new_one(fs, mount):
+    path = mount(*LONG_CACHE).path / "f"
+    for number in range(100):
+        fs.write_bytes("/new", b"%d" % number)
+        fs.rename("/new", "/f")
+        assert together(*[path.read_bytes] * 4) == [b"%d" % number] * 4
+
+
+def test_closing_a_locked_descriptor_stores_what_another_wrote(fs, mount):
+    path = mount().path / "f"
+    with open(path, "wb", buffering=0) as writer:
+        for count, lock in enumerate((fcntl.flock, fcntl.lockf), 1):
+            with open(path) as holder:
+                lock(holder, fcntl.LOCK_SH)
+                writer.write(b"x")
+            eventually(lambda count=count: fs.read_bytes("/f") == b"x" * count)
 
 
 def test_an_open_file_outlives_what_another_mount_does_to_its_name(server, mount):
@@ -139,13 +168,23 @@ def test_a_dead_mounts_locks_lapse_and_a_live_ones_do_not(mount):
 
 def test_the_mount_rides_out_a_restart_and_reports_a_longer_outage(server, fs, mount):
     patient, hasty = mount().path, mount("-o", "timeout=0.3").path
-    with open(patient / "f", "wb", buffering=0) as file:
-        file.write(b"before" * 9999)
+    # Not in this process: the new server would inherit the file, and wait to close it.
+    program = """if True:
+        import os
+        with open("f", "wb", buffering=0) as file:
+            file.write(b"before" * 9999)
+            input("\\n")
+            os.mkdir("d")
+            file.write(b"after")
+    """
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    with subprocess.Popen([sys.executable, "-c", program], cwd=patient, **pipes) as writer:
+        writer.stdout.readline()
         server.kill()
-        assert outcome((hasty / "d").mkdir) == ("error", "EIO")
-        threading.Timer(0.5, server.start).start()
-        (patient / "d").mkdir()
-        file.write(b"after")
+        writer.stdin.write(b"\n")
+        assert outcome((hasty / "e").mkdir) == ("error", "EIO")
+        server.start()
+        assert writer.wait(60) == 0
     assert (hasty / "f").read_bytes() == b"before" * 9999 + b"after"
 
 
@@ -156,7 +195,7 @@ def test_a_stale_mount_point_is_recovered_and_a_live_one_refused(server, fs, mou
     old.process.kill()
     old.process.wait()
     assert outcome(lambda: os.listdir(old.path)) == ("error", "ENOTCONN")
-    assert server.run("mount", f"{old.path}/").stdout == f"ready {old.path}\n"
+    assert server.run("mount", f"{old.path}/").stdout == f"ready {old.path}/\n"
     assert (old.path / "f").read_bytes() == b"data"
     subprocess.run(["umount", old.path], check=True)
     again = Mount(server, old.path)

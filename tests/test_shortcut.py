@@ -72,7 +72,20 @@ def test_the_shortcut_in_a_guest(tmp_path):
     (fuse,) = REPOSITORY.glob(".build/guest/lib/modules/*/kernel/fs/fuse/fuse.ko")
     module = build_module(tmp_path / "module", kernel.name.removeprefix("vmlinuz-"))
     initrd = pack_guest(tmp_path / "root", [fuse, module])
-    machine = "-accel tcg -smp 2 -m 1536 -nic none -nographic -no-reboot -monitor none".split()
+    machine = [
+        "-accel",
+        "tcg",
+        "-smp",
+        "2",
+        "-m",
+        "1536",
+        "-nic",
+        "none",
+        "-nographic",
+        "-no-reboot",
+        "-monitor",
+        "none",
+    ]
     boot = "console=ttyS0 quiet panic=-1 oops=panic mitigations=off slub_debug=FZP,kestrelfs_inode"
     command = [
         "qemu-system-x86_64",

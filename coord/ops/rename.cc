@@ -82,7 +82,12 @@ absl::Status Rename(Transaction& txn) {
     KFS_RETURN_IF_ERROR(txn.Invalidate(std::array{from.walked.key, to.walked.key},
                                        to.inode == nullptr ? 0 : to.inode->id()));
   }
-  if (to.inode != nullptr && to.inode->links() > 0) CountLink(txn, *to.inode, -1);
+  if (to.inode != nullptr && to.inode->links() > 0) {
+    CountLink(txn, *to.inode, -1);
+  } else if (from.inode->stub()) {  // For its ctime. A transaction may hold only one home.
+    KFS_ASSIGN_OR_RETURN(const v1::Inode* home, PrepareHome(txn, *from.inode));
+    CountLink(txn, *home, 0);
+  }
   rpc::SetKey(to.walked.key, *txn.ChangeAt(from.walked.key).mutable_rename_to());
   v1::Inode& moved = *txn.ChangeAt(to.walked.key).mutable_put();
   moved = *from.inode;

@@ -25,6 +25,18 @@ _SCHEME = "kestrelfs://"
 _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory"}
 
 
+class _Name(str):
+    """A path that keeps its cluster's address if a caller puts the bare scheme in front of it.
+
+    Hugging Face `datasets` makes URLs from the results of `glob` in that way.
+    """
+
+    url: str
+
+    def __radd__(self, prefix: str) -> str:
+        return self.url if prefix == _SCHEME else prefix + str(self)
+
+
 def _describe(path: str, result: os.stat_result, *, islink: bool = False) -> _Info:
     return {
         "name": path,
@@ -120,6 +132,15 @@ class KestrelFileSystem(AbstractFileSystem):
         if self.isdir(path):
             options.setdefault("on_error", "raise")
         return super().find(path, maxdepth, withdirs, detail, **options)
+
+    def glob(self, path: str, maxdepth: int | None = None, **options: Any) -> Any:
+        found = super().glob(path, maxdepth, **options)
+        if not isinstance(found, dict):
+            return found
+        names = [_Name(name) for name in found]
+        for name in names:
+            name.url = self.client.url(name)
+        return dict(zip(names, found.values(), strict=True))
 
     def exists(self, path: str, **_: Any) -> bool:
         return self.client.exists(self._strip_protocol(path))
