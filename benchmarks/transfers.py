@@ -16,7 +16,7 @@ def imports(folder: Path, plan: Plan, results: Results) -> None:
     for kib in (1,) if plan.quick else (1, 4, 16):
         disk = LocalDisk(folder / f"import-{kib}")
         disk.start()
-        source = disk.folder / "source"
+        source = disk.folder / "posix/source"
         _fill(disk, tree("/source", count, kib * KIB, 100))
         for repetition, way in plan.turns(["folder", "cp -r, sync"]):
             os.sync()

@@ -29,6 +29,8 @@ struct kfs_inode {
   struct dentry* lower;
   const struct cred* checked_for;
   unsigned long checked_at;  // In jiffies.
+  // Who ended the placeholder, perhaps in the middle of a walk. It is only compared.
+  struct task_struct* revealed_by;
 };
 
 static inline struct kfs_mount* kfs_mount_of(const struct super_block* sb) { return sb->s_fs_info; }

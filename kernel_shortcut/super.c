@@ -17,6 +17,7 @@ static struct inode* kfs_allocate_inode(struct super_block* sb) {
   if (!own) return NULL;
   own->lower = NULL;
   own->checked_for = NULL;
+  own->revealed_by = NULL;
   return &own->vfs;
 }
 

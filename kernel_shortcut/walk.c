@@ -73,6 +73,7 @@ static void kfs_adopt(struct inode* directory, struct dentry* lower) {
 
   kfs_copy_attributes(directory, d_inode(lower));
   spin_lock(&directory->i_lock);
+  if (!own->lower) own->revealed_by = current;
   swap(own->lower, reference);
   swap(own->checked_for, caller);
   own->checked_at = jiffies;
@@ -121,15 +122,19 @@ static char kfs_purpose(unsigned int flags) {
 static int kfs_guard(struct dentry* dentry, struct dentry* lower, unsigned int flags) {
   const bool judged = d_is_symlink(lower) || (flags & LOOKUP_CREATE);
   struct dentry* parent;
+  struct kfs_inode* own;
   int error = 0;
 
   if (!judged || (flags & LOOKUP_EXCL) || uid_eq(d_inode(lower)->i_uid, current_fsuid())) return 0;
   parent = dget_parent(dentry);
-  if (!READ_ONCE(kfs_inode_of(d_inode(parent))->lower)) {
+  own = kfs_inode_of(d_inode(parent));
+  if (!READ_ONCE(own->lower)) {
     lower = kfs_lower(parent);
-    error = IS_ERR(lower) ? PTR_ERR(lower) : flags & LOOKUP_REVAL ? 0 : -ESTALE;
-    if (!IS_ERR(lower)) dput(lower);
+    error = PTR_ERR_OR_ZERO(lower);
+    if (!error) dput(lower);
   }
+  if (cmpxchg(&own->revealed_by, current, NULL) == current && !(flags & LOOKUP_REVAL))
+    error = -ESTALE;
   dput(parent);
   return error;
 }

@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_MOUNT_EARLY_OPENS_H_
 #define KESTRELFS_MOUNT_EARLY_OPENS_H_
 
+#include <atomic>
 #include <map>
 #include <memory>
 #include <mutex>
@@ -10,10 +11,14 @@
 
 namespace kestrelfs::mount {
 
-// Files that the shortcut's lookup has opened for the open that is about to follow on the same
-// thread, which then needs no request. Thread-safe.
+// Files that a lookup has opened for the open that is about to follow in the same system call,
+// which then needs no request. Thread-safe.
 class EarlyOpens {
  public:
+  // Whether the thread is opening a file to read it. FUSE does not say, so this asks /proc, and
+  // only while opens are frequent.
+  bool IsOpening(pid_t thread);
+
   // Null drops what the thread has.
   void Put(pid_t thread, std::unique_ptr<File> file);
 
@@ -29,6 +34,7 @@ class EarlyOpens {
     Instant expiry;
   };
 
+  std::atomic<int> guesses_left_ = 0;
   std::mutex mutex_;
   std::map<pid_t, Early> files_;
 };

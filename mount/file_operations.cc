@@ -6,6 +6,7 @@
 #include "kestrelfs/error.h"
 #include "mount/operations.h"
 #include "mount/volume.h"
+#include "mount/workers.h"
 
 namespace kestrelfs::mount {
 
@@ -26,11 +27,17 @@ void Attach(Volume& volume, std::unique_ptr<File> file, fuse_file_info& info) {
       new OpenedFile{std::move(file), writable, volume.NextFileNumber()});
 }
 
+absl::Status StoreWrites(const OpenedFile& opened) {
+  if (!opened.written) return absl::OkStatus();
+  AboutToWait();
+  return opened.file->Sync();
+}
+
 void Detach(Volume& volume, const fuse_file_info* info) {
   const std::unique_ptr<OpenedFile> opened(&OpenedFile::Of(info));
   File& file = *opened->file;
   // Only what was written through a mapping is left by now, and nobody waits for this answer.
-  const absl::Status stored = opened->writable ? file.Sync() : absl::OkStatus();
+  const absl::Status stored = StoreWrites(*opened);
   if (!stored.ok()) fuse_log(FUSE_LOG_ERR, "writes were lost: %s\n", CauseOf(stored).c_str());
   volume.locks().ReleaseAll(file);
   if (opened->writable) volume.nodes().CountWriters(file.opened_as().inode, -1);
@@ -38,9 +45,11 @@ void Detach(Volume& volume, const fuse_file_info* info) {
 
 absl::StatusOr<std::unique_ptr<File>> OpenNode(fuse_req_t request, fuse_ino_t node, int flags) {
   Volume& volume = Volume::Of(request);
-  if (volume.options().shortcut) {
-    std::unique_ptr<File> early = volume.early_opens().Take(fuse_req_ctx(request)->pid, node);
-    if (early != nullptr && flags == (O_RDONLY | O_NOFOLLOW)) return early;
+  const pid_t thread = fuse_req_ctx(request)->pid;
+  std::unique_ptr<File> early = volume.early_opens().Take(thread, node);
+  if (early != nullptr && flags == (O_RDONLY | O_NOFOLLOW)) {
+    volume.second_tries().Take(thread, node);
+    return early;
   }
   const std::unique_ptr<Client> client = volume.At(request, node);
   if ((flags & O_TRUNC) != 0) {
@@ -103,6 +112,7 @@ void Read(fuse_req_t request, fuse_ino_t, size_t size, off_t offset, fuse_file_i
 void Write(fuse_req_t request, fuse_ino_t, const char* data, size_t size, off_t offset,
            fuse_file_info* info) {
   File& file = *OpenedFile::Of(info).file;
+  OpenedFile::Of(info).written = true;
   const bool append = (info->flags & O_APPEND) != 0 && info->writepage == 0;
   absl::Status status = append ? file.Append({data, size}) : file.Pwrite({data, size}, offset);
   // The kernel follows such a write with an fsync, except under O_DIRECT.
@@ -113,7 +123,7 @@ void Write(fuse_req_t request, fuse_ino_t, const char* data, size_t size, off_t 
 
 void Flush(fuse_req_t request, fuse_ino_t, fuse_file_info* info) {
   const OpenedFile& opened = OpenedFile::Of(info);
-  absl::Status status = opened.writable ? opened.file->Sync() : absl::OkStatus();
+  absl::Status status = StoreWrites(opened);
   status.Update(Volume::Of(request).locks().ReleaseOwner(*opened.file, info->lock_owner));
   Reply(request, status);
 }

@@ -3,6 +3,7 @@
 #include "common/limits.h"
 #include "common/status.h"
 #include "kestrelfs/error.h"
+#include "mount/workers.h"
 
 namespace kestrelfs::mount {
 
@@ -93,6 +94,7 @@ absl::Status Locks::ReleaseOwner(File& file, uint64_t owner) {
   std::unique_lock lock(mutex_);
   if (holders_.erase(holder) == 0) return absl::OkStatus();
   lock.unlock();
+  AboutToWait();
   absl::Status status = file.Sync();  // Another descriptor may have written under the lock.
   status.Update(Unlock(file, owner, /*flock=*/false));
   lock.lock();
@@ -110,8 +112,9 @@ void Locks::ReleaseAll(File& file) {
     if (holder->second == &file) released.push_back(holders_.extract(holder).key());
   }
   lock.unlock();
-  // A failure stays with the descriptor that wrote.
-  if (!released.empty()) file.Sync().IgnoreError();
+  if (released.empty()) return;
+  AboutToWait();
+  file.Sync().IgnoreError();  // A failure stays with the descriptor that wrote.
   for (const auto& [unused, owner, flock] : released) {
     // Nobody else could release it while this mount lives, so it outlasts an outage.
     for (int error = 0;

@@ -16,8 +16,8 @@ void Lookup(fuse_req_t request, fuse_ino_t parent, const char* name) {
   const Instant start = Now();
   FileInfo info;
   const absl::Status status = volume.InDirectory(request, parent, [&](const Client& client) {
-    KFS_ASSIGN_OR_RETURN(info,
-                         client.Stat(name, {.follow_symlinks = false, .exact_directories = true}));
+    const bool opening = volume.early_opens().IsOpening(fuse_req_ctx(request)->pid);
+    KFS_ASSIGN_OR_RETURN(info, volume.LookUp(request, client, name, opening));
     return absl::OkStatus();
   });
   volume.second_tries().Redirect(fuse_req_ctx(request)->pid, status.ok() ? info.inode : 0);

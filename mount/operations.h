@@ -3,6 +3,7 @@
 #ifndef KESTRELFS_MOUNT_OPERATIONS_H_
 #define KESTRELFS_MOUNT_OPERATIONS_H_
 
+#include <atomic>
 #include <memory>
 
 #include "kestrelfs/file.h"
@@ -21,6 +22,7 @@ struct OpenedFile {
   std::shared_ptr<File> file;
   bool writable;
   uint64_t number;  // Never used again in this mount.
+  std::atomic<bool> written = false;
 
   static OpenedFile& Of(const fuse_file_info* info) {
     return *reinterpret_cast<OpenedFile*>(info->fh);  // NOLINT(performance-no-int-to-ptr)

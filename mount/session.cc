@@ -14,6 +14,7 @@
 #include "mount/mount_point.h"
 #include "mount/operations.h"
 #include "mount/volume.h"
+#include "mount/workers.h"
 
 namespace kestrelfs::mount {
 
@@ -96,16 +97,13 @@ absl::Status Serve(const Client& client, const Options& options,
     if (options.shortcut) started = StackShortcut(place, options);
     if (started.ok()) on_ready();
   });
-  const std::unique_ptr<fuse_loop_config, void (*)(fuse_loop_config*)> threads(
-      fuse_loop_cfg_create(), fuse_loop_cfg_destroy);
-  fuse_loop_cfg_set_max_threads(threads.get(), kMaxMountThreads);
-  const int outcome = fuse_session_loop_mt(session.get(), threads.get());
+  const absl::Status outcome = RunWorkers(session.get());
   fuse_remove_signal_handlers(session.get());
   fuse_session_unmount(session.get());
   starter.join();
   if (options.shortcut && started.ok() && IsStale(options.mountpoint))
     started = DetachMount(options.mountpoint);
-  return outcome < 0 ? Annotate(Error(-outcome), "the connection to the kernel failed") : started;
+  return outcome.ok() ? started : outcome;
 }
 
 }  // namespace kestrelfs::mount

@@ -33,16 +33,8 @@ void LookUpInPortal(fuse_req_t request, std::string_view name) {
   const std::unique_ptr<Client> client = volume.At(request, FUSE_ROOT_ID);
   const Instant start = Now();
 
-  absl::StatusOr<std::unique_ptr<File>> file = Error(EINVAL);
-  if (name.starts_with('o')) file = client->Open(path, O_RDONLY | O_NOFOLLOW);
-  const bool opened = file.ok() && (*file)->opened_as().is_file();
-  absl::StatusOr<FileInfo> info = file.status();
-  if (opened) {
-    info = (*file)->opened_as();
-  } else if (ErrnoOf(file.status()) != ENOENT) {
-    info = client->Stat(path, {.follow_symlinks = false, .exact_directories = true});
-  }
-  volume.early_opens().Put(fuse_req_ctx(request)->pid, opened ? *std::move(file) : nullptr);
+  const absl::StatusOr<FileInfo> info =
+      volume.LookUp(request, *client, path, name.starts_with('o'));
   if (!info.ok()) return Reply(request, info.status());
 
   fuse_entry_param entry = volume.Enter(*info, start, info->is_directory() ? path : "");

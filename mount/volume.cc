@@ -1,18 +1,23 @@
 #include "mount/volume.h"
 
+#include <fcntl.h>
+
 #include <array>
 
 #include "kestrelfs/error.h"
+#include "mount/workers.h"
 
 namespace kestrelfs::mount {
 
 Volume::Volume(const Client& client, const Options& options) : client_(client), options_(options) {}
 
 std::unique_ptr<Client> Volume::At(fuse_req_t request, fuse_ino_t node) {
+  AboutToWait();
   return client_.At(nodes_.RefOf(node), callers_.Of(request), fuse_req_ctx(request)->umask);
 }
 
 std::unique_ptr<Client> Volume::AtAsRoot(fuse_ino_t node) const {
+  AboutToWait();
   return client_.At(nodes_.RefOf(node), {});
 }
 
@@ -48,6 +53,21 @@ absl::Status Volume::CheckName(fuse_req_t request, const FileInfo& found) {
   nodes_.Update(found, {});
   second_tries_.Expect(thread, found.inode);
   return Error(ESTALE);
+}
+
+absl::StatusOr<FileInfo> Volume::LookUp(fuse_req_t request, const Client& client,
+                                        std::string_view path, bool opening) {
+  absl::StatusOr<std::unique_ptr<File>> file = std::unique_ptr<File>();
+  if (opening) file = client.Open(path, O_RDONLY | O_NOFOLLOW);
+  const pid_t thread = fuse_req_ctx(request)->pid;
+  if (file.ok() && *file != nullptr && (*file)->opened_as().is_file()) {
+    FileInfo info = (*file)->opened_as();
+    early_opens_.Put(thread, *std::move(file));
+    return info;
+  }
+  early_opens_.Put(thread, nullptr);
+  if (ErrnoOf(file.status()) == ENOENT) return file.status();
+  return client.Stat(path, {.follow_symlinks = false, .exact_directories = true});
 }
 
 absl::StatusOr<FileInfo> Volume::Fetch(fuse_ino_t node) {

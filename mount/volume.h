@@ -44,6 +44,10 @@ class Volume {
   // renamed or replaced. `found` is what the servers have just said of it.
   absl::Status CheckName(fuse_req_t request, const FileInfo& found);
 
+  // Looks up a path for a request. With `opening`, it keeps a file open for the open that follows.
+  absl::StatusOr<FileInfo> LookUp(fuse_req_t request, const Client& client, std::string_view path,
+                                  bool opening);
+
   // Asks the servers.
   absl::StatusOr<FileInfo> Fetch(fuse_ino_t node);
 

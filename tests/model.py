@@ -211,6 +211,8 @@ class Model:
         arguments = {"setxattr": [name, value, flags], "listxattr": []}.get(call, [name])
         view = sorted if call == "listxattr" else lambda result: result
         self.both(call, path, *arguments, view=view, **follow)
+        if call == "setxattr":  # A later call would seldom come by the same file.
+            self.both(self.random.choice(["getxattr", "removexattr"]), path, name, **follow)
 
     def acl(self):
         def bits():

@@ -110,6 +110,11 @@ def test_pandas_and_pyarrow(fs, remote):
 
 HUGGING_FACE = """
 import sys, datasets
+
+def stay_off_the_network(event, arguments):
+    assert event not in ("socket.connect", "socket.getaddrinfo"), arguments
+
+sys.addaudithook(stay_off_the_network)
 url = sys.argv[1]
 for streaming in (False, True):
     rows = datasets.load_dataset("parquet", data_files=f"{url}/*.parquet", streaming=streaming)
@@ -122,7 +127,8 @@ assert list(datasets.load_from_disk(f"{url}/saved")["n"]) == [1, 2]
 def test_hugging_face_datasets(fs, tmp_path):
     for name in "ab":
         FRAME.to_parquet(fs.url(f"/t/{name}.parquet"))
-    offline = {"HF_HUB_OFFLINE": "1", "HF_DATASETS_OFFLINE": "1", "HF_HOME": str(tmp_path / "hf")}
+    offline = {"HF_HUB_OFFLINE": "1", "HF_UPDATE_DOWNLOAD_COUNTS": "0", "HF_HOME": str(tmp_path)}
+    offline["HF_DATASETS_OFFLINE"] = "0"  # Or it would refuse to copy from any URL, ours too.
     command = [sys.executable, "-c", HUGGING_FACE, fs.url("/t")]
     subprocess.run(command, env=os.environ | offline, check=True)
     assert "state.json" in fs.listdir("/t/saved")

@@ -154,6 +154,6 @@ def test_the_module_loads_beside_torch_grpcio_and_protobuf(server, first):
 def test_the_module_needs_neither_torch_nor_the_grpc_runtime():
     code = "import kestrelfs; print(open('/proc/self/maps').read())"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert "_native.so" in loaded
+    assert "kestrelfs/_native." in loaded
     assert "libgrpc" not in loaded
     assert "libtorch" not in loaded

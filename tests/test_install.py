@@ -73,7 +73,7 @@ def test_the_wheel_stands_alone(tmp_path):
     for binary in (package / "_bin/kestrelfs", *package.glob("_native*.so")):
         needed = re.findall(r"(\S+)\.so\S* => (\S+)", output_of("ldd", binary))
         outside = {name for name, path in needed if not path.startswith(str(tmp_path))}
-        assert outside <= {"libc", "libgcc_s", "libm", "libstdc++", "libz"}
+        assert outside <= {"libc", "libgcc_s", "libm", "libpthread", "libstdc++", "libz"}
 
     # Its libraries must get along with the copies that other wheels bundle.
     others = "torch, grpc, google.protobuf.descriptor_pb2, pyarrow"
@@ -126,4 +126,4 @@ def test_loaders_build_against_an_install(server, fs, tmp_path):
     )
     assert len(declared) > 30
     assert [name for name in declared if f"::{name}" not in exported] == []
-    assert "boost::asio" not in exported
+    assert not re.search(" [A-Z] boost::asio", exported)

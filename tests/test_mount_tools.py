@@ -78,7 +78,8 @@ def test_sqlite_from_two_mounts(mount):
 
 
 def test_fio_verifies_what_it_wrote(mount):
-    common = "fio --size=16m --verify=crc32c --verify_fatal=1 --verify_state_save=0 --minimal"
+    common = "fio --size=16m --fallocate=truncate --minimal"
+    common += " --verify=crc32c --verify_fatal=1 --verify_state_save=0"
     jobs = (
         " --name=small --rw=randwrite --bsrange=512-64k --bs_unaligned=1 --numjobs=2"
         " --name=mapped --rw=randwrite --ioengine=mmap --bs=16k"

@@ -48,7 +48,18 @@ def make_loader(kind, dataset, workers, iterable, place=(1, 0), **options):
 def test_an_order_is_a_fixed_and_fair_permutation():
     for size in [*range(70), 4096, 4097, 10_000]:
         assert sorted(order_of(size)) == list(range(size))
-    assert order_of(10, epoch=2, seed=1) == "GOLDEN"  # Saved states rely on it.
+    assert order_of(10, epoch=2, seed=1) == [
+        5,
+        9,
+        1,
+        7,
+        8,
+        3,
+        2,
+        6,
+        4,
+        0,
+    ]  # Saved states rely on it.
     counts = collections.Counter(tuple(order_of(4, epoch)) for epoch in range(4800))
     assert len(counts) == 24
     assert 150 < min(counts.values()) <= max(counts.values()) < 250

@@ -1,0 +1,22 @@
+#ifndef KESTRELFS_MOUNT_WORKERS_H_
+#define KESTRELFS_MOUNT_WORKERS_H_
+
+#include "absl/status/status.h"
+#include "mount/fuse.h"
+
+namespace kestrelfs::mount {
+
+// Answers the kernel's requests until the mount ends or a signal comes.
+//
+// Waking a thread costs more than most requests do, and libfuse's own loop wakes one for each. Here
+// one thread reads on for as long as it can answer from memory, and calls another only to go and
+// wait.
+absl::Status RunWorkers(fuse_session* session);
+
+// Says that the request on this thread is about to wait. It is implied, except for those of open,
+// close, getattr and getxattr.
+void AboutToWait();
+
+}  // namespace kestrelfs::mount
+
+#endif  // KESTRELFS_MOUNT_WORKERS_H_
