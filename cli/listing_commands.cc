@@ -151,26 +151,8 @@ absl::StatusOr<Json> StatOne(const Invocation& invocation, const std::string& pa
 }
 
 absl::StatusOr<Json> SumOne(const Invocation& invocation, const std::string& path) {
-  KFS_ASSIGN_OR_RETURN(const FileInfo top, invocation.client().Lstat(path));
-  uint64_t bytes = 0;
-  uint64_t files = 0;
-  uint64_t directories = 0;
-  auto count = [&](const FileInfo& info) {
-    bytes += info.is_file() ? info.size : 0;
-    files += info.is_file() ? 1 : 0;
-    directories += info.is_directory() ? 1 : 0;
-  };
-  count(top);
-  if (top.is_directory()) {
-    KFS_RETURN_IF_ERROR(
-        invocation.client().Walk(path,
-                                 [&](const std::string&, std::span<const DirEntry> entries) {
-                                   for (const DirEntry& entry : entries)
-                                     count(entry.info.value_or(FileInfo{}));
-                                   return absl::OkStatus();
-                                 },
-                                 {.with_info = true}));
-  }
+  KFS_ASSIGN_OR_RETURN(const TreeSize size, invocation.client().MeasureTree(path));
+  const auto [bytes, files, directories] = size;
   Json json;
   SetBytes(json, "path", path);
   json.update({{"bytes", bytes}, {"files", files}, {"directories", directories}});

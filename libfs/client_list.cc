@@ -20,7 +20,9 @@ constexpr size_t kMinPageItems = 32;
 struct Listed {
   std::string path;
   DirCursor cursor;
+  bool brief = false;
   // Of the last round.
+  std::optional<TreeSize> own_files;  // With the first page of a brief listing.
   std::vector<DirEntry> entries;
   absl::Status status;
   // Of the entries, those whose infos are not yet whole, with their inodes.
@@ -55,8 +57,16 @@ absl::Status MergePages(const libfs::Batch& batch, size_t first, uint32_t groups
     std::inplace_merge(items.begin(), items.begin() + merged, items.end(),
                        [](const auto* a, const auto* b) { return a->name() < b->name(); });
   }
+  if (listed.brief && listed.cursor.after.empty()) {
+    TreeSize& own = listed.own_files.emplace();
+    for (size_t i = first; i < first + groups; ++i) {
+      own.bytes += batch.result(i)->delta().bytes();
+      own.files += batch.result(i)->delta().files();
+    }
+  }
   listed.entries.reserve(items.size());
   for (const v1::Listing::Item* item : items) {
+    if (listed.brief && !S_ISDIR(item->type()) && !item->inode().stub()) continue;
     listed.entries.push_back({item->name(), item->id(), item->type()});
     if (!item->has_inode()) continue;
     listed.entries.back().info = libfs::InfoOf(item->inode());
@@ -117,6 +127,7 @@ void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed>
       list.set_after(listed.cursor.after);
       list.set_limit(limit);
       list.set_with_inodes(options.with_info);
+      list.set_brief(listed.brief);
     }
   }
   batch.Run();
@@ -133,6 +144,40 @@ std::vector<Listed> TakeRound(std::vector<Listed>& pending, uint32_t groups) {
   std::vector<Listed> round(std::make_move_iterator(first), std::make_move_iterator(pending.end()));
   pending.erase(first, pending.end());
   return round;
+}
+
+absl::Status WalkRounds(const libfs::Context& context, std::string_view path,
+                        const ListOptions& options, bool brief,
+                        absl::FunctionRef<absl::Status(Listed&)> visit) {
+  // A stack, so that the directories waiting their turn are those beside one path, not a whole
+  // level.
+  std::vector<Listed> pending = {{.path = std::string(path), .brief = brief}};
+  // Two rounds are out at a time, so that the MNodes work while this thread does.
+  std::deque<libfs::Background<std::vector<Listed>>> rounds;
+  while (!pending.empty() || !rounds.empty()) {
+    KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(context));
+    while (!pending.empty() && rounds.size() < 2) {
+      rounds.emplace_back([&, groups, next = TakeRound(pending, groups)]() mutable {
+        ListRound(context, groups, next, options);
+        return std::move(next);
+      });
+    }
+    std::vector<Listed> round = rounds.front().Get();
+    rounds.pop_front();
+    for (Listed& listed : round) {
+      if (ErrorNumber(listed.status) == ENOENT && listed.path != path)
+        continue;  // Removed meanwhile.
+      KFS_RETURN_IF_ERROR(listed.status);
+      KFS_RETURN_IF_ERROR(visit(listed));
+      if (!listed.cursor.done) pending.push_back({listed.path, listed.cursor, brief});
+      for (const DirEntry& entry : listed.entries) {
+        // With its inode in the cursor, a directory that was swapped for a symlink is not followed.
+        if (S_ISDIR(entry.type))
+          pending.push_back({JoinPath(listed.path, entry.name), {.directory = entry.inode}, brief});
+      }
+    }
+  }
+  return absl::OkStatus();
 }
 
 }  // namespace
@@ -161,36 +206,30 @@ absl::StatusOr<std::vector<DirEntry>> Client::ReadDir(std::string_view path,
 
 absl::Status Client::Walk(std::string_view path, const Visitor& visit,
                           const ListOptions& options) const {
-  // A stack, so that the directories waiting their turn are those beside one path, not a whole
-  // level.
-  std::vector<Listed> pending = {{std::string(path)}};
-  // Two rounds are out at a time, so that the MNodes work while this thread does.
-  std::deque<libfs::Background<std::vector<Listed>>> rounds;
-  while (!pending.empty() || !rounds.empty()) {
-    KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(*context_));
-    while (!pending.empty() && rounds.size() < 2) {
-      rounds.emplace_back([&, groups, next = TakeRound(pending, groups)]() mutable {
-        ListRound(*context_, groups, next, options);
-        return std::move(next);
-      });
-    }
-    std::vector<Listed> round = rounds.front().Get();
-    rounds.pop_front();
-    for (Listed& listed : round) {
-      if (ErrorNumber(listed.status) == ENOENT && listed.path != path)
-        continue;  // Removed meanwhile.
-      KFS_RETURN_IF_ERROR(listed.status);
-      if (listed.cursor.done || !listed.entries.empty())
-        KFS_RETURN_IF_ERROR(visit(listed.path, listed.entries));
-      if (!listed.cursor.done) pending.push_back({listed.path, listed.cursor});
-      for (const DirEntry& entry : listed.entries) {
-        // With its inode in the cursor, a directory that was swapped for a symlink is not followed.
-        if (S_ISDIR(entry.type))
-          pending.push_back({JoinPath(listed.path, entry.name), {.directory = entry.inode}});
-      }
-    }
-  }
-  return absl::OkStatus();
+  return WalkRounds(*context_, path, options, /*brief=*/false, [&](Listed& listed) {
+    return listed.cursor.done || !listed.entries.empty() ? visit(listed.path, listed.entries)
+                                                         : absl::OkStatus();
+  });
+}
+
+absl::StatusOr<TreeSize> Client::MeasureTree(std::string_view path) const {
+  KFS_ASSIGN_OR_RETURN(const FileInfo top, Lstat(path));
+  if (!top.is_directory()) return top.is_file() ? TreeSize{top.size, 1, 0} : TreeSize();
+  TreeSize size{.directories = 1};
+  absl::flat_hash_set<uint64_t> linked;
+  KFS_RETURN_IF_ERROR(
+      WalkRounds(*context_, path, {.with_info = true}, /*brief=*/true, [&](Listed& listed) {
+        size.bytes += listed.own_files.value_or(TreeSize()).bytes;
+        size.files += listed.own_files.value_or(TreeSize()).files;
+        for (const DirEntry& entry : listed.entries) {
+          size.directories += S_ISDIR(entry.type) ? 1 : 0;
+          if (!entry.info || !entry.info->is_file() || !linked.insert(entry.inode).second) continue;
+          size.bytes += entry.info->size;
+          ++size.files;
+        }
+        return absl::OkStatus();
+      }));
+  return size;
 }
 
 }  // namespace kestrelfs

@@ -40,6 +40,8 @@ v1::Delta ShareOf(const v1::Inode& inode, int sign) {
   v1::Delta share;
   share.set_children(sign);
   if (S_ISDIR(inode.mode())) share.set_subdirectories(sign);
+  if (inode.stub()) share.set_stubs(sign);
+  if (S_ISREG(inode.mode()) && !inode.stub()) share.set_files(sign);
   if (S_ISREG(inode.mode())) share.set_bytes(sign * static_cast<int64_t>(inode.size()));
   return share;
 }
@@ -47,6 +49,8 @@ v1::Delta ShareOf(const v1::Inode& inode, int sign) {
 void Add(const v1::Delta& change, v1::Delta& delta) {
   delta.set_children(delta.children() + change.children());
   delta.set_subdirectories(delta.subdirectories() + change.subdirectories());
+  delta.set_files(delta.files() + change.files());
+  delta.set_stubs(delta.stubs() + change.stubs());
   // Sparse files can add up to more than 63 bits. Wrapping keeps the sum exact once they are gone.
   delta.set_bytes(static_cast<int64_t>(static_cast<uint64_t>(delta.bytes()) + change.bytes()));
   delta.set_mtime_ns(std::max(delta.mtime_ns(), change.mtime_ns()));

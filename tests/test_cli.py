@@ -137,3 +137,15 @@ def test_status_has_the_promised_fields(server):
     assert "no MNode group 4" in server.run("exception", "add", "n", "--group=4", status=1).stderr
     assert "not a file name" in server.run("exception", "add", "a/b", status=1).stderr
     assert server.report("status")["exceptions"] == []
+
+
+def test_du_counts_each_file_once_in_wide_and_linked_trees(server, fs):
+    fs.makedirs("/t/wide/zz")
+    fs.write_many((f"/t/wide/{number}", b"abc") for number in range(40_000))
+    fs.write_bytes("/t/wide/zz/f", bytes(5000))
+    fs.link("/t/wide/zz/f", "/t/twin")
+    fs.symlink("/t/wide", "/t/link")
+    fs.rename("/t/wide/0", "/outside")
+    fs.truncate("/t/wide/1", 103)
+    expected = {"bytes": 39_999 * 3 + 100 + 5000, "files": 40_000, "directories": 3}
+    assert server.report("du", "/t") == {"path": "/t", **expected}

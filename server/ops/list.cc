@@ -41,6 +41,11 @@ absl::Status List(OpContext& context) {
   v1::Listing& listing = *context.result().mutable_listing();
   listing.set_directory(directory.id);
   listing.set_placement_version(context.view().map().placement_version());
+  if (list.brief()) {
+    v1::Delta& delta = *context.result().mutable_delta();
+    KFS_RETURN_IF_ERROR(context.shard().GetDelta(directory.id, delta).status());
+    if (delta.subdirectories() == 0 && delta.stubs() == 0) return absl::OkStatus();
+  }
   const size_t limit =
       list.limit() == 0 ? kMaxPageItems : std::min<size_t>(list.limit(), kMaxPageItems);
   size_t bytes = 0;

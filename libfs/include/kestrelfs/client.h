@@ -167,6 +167,10 @@ class Client {
   absl::Status Walk(std::string_view path, const Visitor& visit,
                     const ListOptions& options = {}) const;
 
+  // Sums up the regular files at or below `path`, each once however many hard links it has. The
+  // MNodes keep the sums, so its cost goes by directories, not by files.
+  absl::StatusOr<TreeSize> MeasureTree(std::string_view path) const;
+
  private:
   friend class Admin;
 

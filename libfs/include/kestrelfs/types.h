@@ -163,6 +163,12 @@ struct FileLock {
   uint32_t pid = 0;    // Only for FindLock to report.
 };
 
+struct TreeSize {
+  uint64_t bytes = 0;
+  uint64_t files = 0;
+  uint64_t directories = 0;
+};
+
 struct SpaceInfo {
   uint64_t used_bytes = 0;
   uint64_t free_bytes = 0;
