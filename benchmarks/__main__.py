@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import loaders, report, scaling, transfers
+from benchmarks import loaders, replication, report, scaling, transfers
 from benchmarks.comparison import Comparison
 from benchmarks.driver import BUILT, Entrant
 from benchmarks.plan import FULL, QUICK, Plan, Results
@@ -49,6 +49,7 @@ STUDIES = {
     "growth": scaling.growth,
     "merging": scaling.merging,
     "mnodes": scaling.mnode_counts,
+    "replicas": replication.replicas,
 }
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmarks.comparison import DISK
 from benchmarks.plan import Results
+from benchmarks.replication import ONE, THREE
 
 BATCHED = "KestrelFS, batched"
 SINGLE = "KestrelFS"
@@ -47,6 +48,8 @@ TARGETS: list[tuple[str, str, str | None, float]] = [
     ("growth, single read", "5,000,000 files", "500,000 files", 0.8),
     ("growth, batched stat", "5,000,000 files", "500,000 files", 0.8),
     ("growth, batched create", "5,000,000 files", "500,000 files", 0.8),
+    ("cluster, batched read 4 KiB", THREE, ONE, 0.9),
+    ("cluster, batched read 112 KiB", THREE, ONE, 0.9),
     ("recursive listing, seconds", SINGLE, "find", 1),
 ]
 

@@ -34,6 +34,23 @@ struct Arguments {
   double reclaim_seconds = 0;
   int parent_pid = 0;
   bool no_merging = false;
+  bool insecure = false;
+  double balance_seconds = 0;
+
+  std::string etcd;
+  std::string cluster = "default";
+  std::string grow_from;
+  std::string host;
+  uint32_t replicas = 3;
+  uint32_t copies = 3;
+  double lease_seconds = 0;
+  double rebuild_seconds = 0;
+  size_t history_mib = 0;
+  size_t scrub_mib = 0;
+  std::string policy = "count";
+  std::optional<double> epsilon;
+  bool dry_run = false;
+  bool wait = true;
 
   bool foreground = false;
   bool shortcut = false;

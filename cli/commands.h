@@ -30,6 +30,20 @@ class Invocation {
 using Command = absl::Status (*)(Invocation&);
 
 absl::Status Serve(Invocation& invocation);
+absl::Status Init(Invocation& invocation);
+absl::Status RunCoordinator(Invocation& invocation);
+absl::Status RunMNode(Invocation& invocation);
+absl::Status RunStore(Invocation& invocation);
+
+inline bool IsServer(Command command) {
+  return command == Serve || command == RunCoordinator || command == RunMNode ||
+         command == RunStore;
+}
+
+absl::Status Drain(Invocation& invocation);
+absl::Status Rebalance(Invocation& invocation);
+absl::Status Resize(Invocation& invocation);
+
 absl::Status Mount(Invocation& invocation);
 absl::Status Bench(Invocation& invocation);
 absl::Status ImportTree(Invocation& invocation);

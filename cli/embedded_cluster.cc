@@ -1,12 +1,6 @@
 #include "cli/embedded_cluster.h"
 
-#include <arpa/inet.h>
-#include <fcntl.h>
-#include <netdb.h>
-#include <sys/file.h>
-#include <unistd.h>
-
-#include "absl/cleanup/cleanup.h"
+#include "cli/server_process.h"
 #include "common/log.h"
 #include "common/random.h"
 #include "common/status.h"
@@ -21,57 +15,15 @@ namespace {
 // Set once every role has its database. From then on, a missing one is a loss, not a new start.
 constexpr std::string_view kCompleteKey = "complete";
 
-absl::StatusOr<Address> ParseLoopback(std::string_view text) {
-  KFS_ASSIGN_OR_RETURN(Address address, Address::Parse(text));
-  if (address.host == "localhost") address.host = "127.0.0.1";
-  in_addr v4;
-  in6_addr v6;
-  if ((inet_pton(AF_INET, address.host.c_str(), &v4) == 1 &&
-       ntohl(v4.s_addr) >> 24 == IN_LOOPBACKNET) ||
-      (inet_pton(AF_INET6, address.host.c_str(), &v6) == 1 && IN6_IS_ADDR_LOOPBACK(&v6))) {
-    return address;
-  }
-  return Error(EINVAL, Cat("cannot listen on ", Quote(text),
-                           ": clients are not authenticated, so only a loopback ",
-                           "address such as 127.0.0.1 is allowed"));
-}
-
-// gRPC would say only that it failed, and not why.
-absl::Status CheckCanBind(const Address& address) {
-  const std::string what = Cat("cannot listen on ", address.ToString());
-  const addrinfo hints{.ai_flags = AI_NUMERICHOST | AI_NUMERICSERV, .ai_socktype = SOCK_STREAM};
-  addrinfo* info = nullptr;
-  if (getaddrinfo(address.host.c_str(), Cat(address.port).c_str(), &hints, &info) != 0) {
-    return Annotate(Error(EADDRNOTAVAIL), what);
-  }
-  const int fd = socket(info->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
-  const absl::Cleanup release = [&] {
-    close(fd);
-    freeaddrinfo(info);
-  };
-  const int on = 1;
-  const bool bound = fd >= 0 && setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) == 0 &&
-                     bind(fd, info->ai_addr, info->ai_addrlen) == 0;
-  return bound ? absl::OkStatus() : SystemError(what);
-}
-
-absl::StatusOr<LocalFile> LockFolder(const std::string& folder) {
-  KFS_RETURN_IF_ERROR(CreateFolder(folder));
-  KFS_ASSIGN_OR_RETURN(LocalFile lock, LocalFile::Open(folder, O_RDONLY | O_DIRECTORY));
-  if (flock(lock.fd(), LOCK_EX | LOCK_NB) == 0) return lock;
-  if (errno != EWOULDBLOCK) return SystemError(Cat("cannot lock ", Quote(folder)));
-  return Error(EBUSY, Cat(Quote(folder), " is already in use by another 'kestrelfs serve'"));
-}
-
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(const Options& options) {
-  KFS_ASSIGN_OR_RETURN(const Address listen, ParseLoopback(options.listen));
+  KFS_ASSIGN_OR_RETURN(const Address listen, ResolveListen(options.listen, options.insecure));
   const uint32_t wanted = options.mnodes.value_or(kDefaultMNodes);
   if (wanted == 0 || wanted > kMaxGroups)
     return Error(EINVAL, Cat("a volume has 1 to ", kMaxGroups, " MNodes"));
   KFS_ASSIGN_OR_RETURN(LocalFile lock, LockFolder(options.folder));
-  KFS_RETURN_IF_ERROR(CheckCanBind(listen));
+  KFS_RETURN_IF_ERROR(PortReservation::Make(listen).status());
 
   const bool fresh = !kv::Database::Exists(Cat(options.folder, "/coord"));
   KFS_ASSIGN_OR_RETURN(
@@ -109,8 +61,10 @@ absl::Status EmbeddedCluster::StartRoles(const Options& options, const Address& 
     return kv::Home{Cat(options.folder, "/", name), volume, may_create};
   };
   const Address any_port{listen.host, 0};
-  coord::Coordinator::Options coordinator{
-      .home = home("coord"), .listen = listen, .faults = options.faults};
+  coord::Coordinator::Options coordinator{.home = home("coord"),
+                                          .listen = listen,
+                                          .faults = options.faults,
+                                          .balance_interval = options.balance_interval};
 
   KFS_ASSIGN_OR_RETURN(store_, store::DataNode::Start({home("store-0"), 0, any_port,
                                                        options.segment_bytes, options.faults}));

@@ -23,14 +23,16 @@ class EmbeddedCluster {
 
   struct Options {
     std::string folder;
-    // The coordinator's. The other roles take free ports on the same host, which must be loopback.
+    // The coordinator's. The other roles take free ports on the same host.
     std::string listen = "127.0.0.1:7410";
+    bool insecure = false;  // Allows an address beyond loopback.
     // Fixed when the volume is made. If given later, it must match.
     std::optional<uint32_t> mnodes;
     size_t replica_bytes = kDefaultReplicaBytes;
     size_t segment_bytes = kDefaultSegmentBytes;
     bool merging = true;
     Duration reclaim_delay = kDefaultReclaimDelay;
+    Duration balance_interval = kDefaultBalanceInterval;
     FaultHook faults;
   };
 

@@ -5,6 +5,7 @@
 #include "cli/parser.h"
 #include "common/status.h"
 #include "common/strings.h"
+#include "common/time.h"
 
 namespace kestrelfs::cli {
 
@@ -19,11 +20,9 @@ void RaiseDescriptorLimit() {
 }
 
 absl::StatusOr<std::unique_ptr<Client>> ConnectFor(const Parsed& parsed) {
-  if (parsed.command == Serve || parsed.command == Mount) return nullptr;
-  const std::chrono::duration<double> timeout(parsed.arguments.timeout_seconds);
-  return Client::Connect(
-      parsed.arguments.address,
-      {.timeout = std::chrono::duration_cast<std::chrono::nanoseconds>(timeout)});
+  if (IsServer(parsed.command) || parsed.command == Init || parsed.command == Mount) return nullptr;
+  return Client::Connect(parsed.arguments.address,
+                         {.timeout = FromSeconds(parsed.arguments.timeout_seconds)});
 }
 
 int Main(int argc, char** argv) {

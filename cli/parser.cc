@@ -40,11 +40,13 @@ class Parser {
     app_.require_subcommand(0, 1);
     AddClientOptions(app_);
     AddServe();
+    AddRoles();
     AddMount();
     AddTransfers();
     AddCopies();
     AddFileCommands();
     AddReports();
+    AddClusterChanges();
     AddExceptions();
     AddBench();
   }
@@ -54,6 +56,7 @@ class Parser {
       app_.parse(Shield(argc, argv));
       for (std::string& path : args_.paths) Unshield(path);
       Unshield(args_.destination);
+      Unshield(args_.grow_from);
       if (parsed_.command == nullptr) throw CLI::RequiredError("A command");
     } catch (const CLI::ParseError& error) {
       parsed_.command = nullptr;
@@ -78,7 +81,7 @@ class Parser {
     CLI::App& app = *parent.add_subcommand(name, summary);
     app.footer(Cat("Example: kestrelfs ", example));
     app.callback([this, command] { parsed_.command = command; });
-    if (command != Serve) AddClientOptions(app);
+    if (!IsServer(command) && command != Init) AddClientOptions(app);
     return app;
   }
 
@@ -104,30 +107,133 @@ class Parser {
         ->expected(std::max(least, 1), -1);
   }
 
-  void AddServe() {
-    CLI::App& app =
-        Add(app_, "serve", Serve, "Run a whole cluster in this process", "serve ./volume");
-    AddPath(app, "DIR", "The folder for all data; made if missing");
+  CLI::App& AddServer(const char* name, Command command, const char* summary,
+                      std::string_view example) {
+    CLI::App& app = Add(app_, name, command, summary, example);
+    AddPath(app, "DIR", "The folder for its data; made if missing");
     app.add_option("--listen", args_.listen,
-                   "A loopback address; port 0 picks a free one. Default: 127.0.0.1:7410")
-        ->type_name("HOST:PORT");
-    app.add_option("--mnodes", args_.mnodes, "Metadata servers of a new volume. Default: 4")
-        ->type_name("N")
-        ->check(CLI::Range(1U, kMaxGroups));
-    args_.directory_cache_mib = kDefaultReplicaBytes / kMiB;
-    app.add_option("--directory-cache", args_.directory_cache_mib,
-                   "Each MNode's memory for directories. Default: 256")
-        ->type_name("MIB")
-        ->check(CLI::Range(1U, 200'000U));
-    args_.reclaim_seconds = kDefaultReclaimDelay.count();
-    app.add_option("--reclaim-delay", args_.reclaim_seconds,
-                   "How long deleted data waits for clients that have it open. Default: 10")
-        ->type_name("SECONDS")
-        ->check(CLI::Range(2.0, 86400.0).description(":at least 2"));
-    app.add_flag("--no-merging", args_.no_merging,
-                 "Give each change a commit of its own, to measure what merging is worth");
+                   command == Serve
+                       ? "Port 0 picks a free one. Default: 127.0.0.1:7410"
+                       : "An address that all others can reach; port 0 picks a free one")
+        ->type_name("HOST:PORT")
+        ->required(command != Serve);
+    app.add_flag("--insecure", args_.insecure,
+                 "Allow an address beyond loopback. Whoever reaches it can act as root");
     app.add_option("--parent", args_.parent_pid, "Stop when this process, the parent, has gone")
         ->type_name("PID");
+    if (command != Serve) AddEtcdOptions(app);
+    if (command == Serve || command == RunMNode) {
+      AddNumber(app, "--directory-cache", "MIB",
+                args_.directory_cache_mib = kDefaultReplicaBytes / kMiB, 1, 200'000,
+                "Each MNode's memory for directories");
+      AddNumber(app, "--reclaim-delay", "SECONDS",
+                args_.reclaim_seconds = kDefaultReclaimDelay.count(), 2, 86400,
+                "How long deleted data waits for clients that have it open");
+    }
+    if (command == Serve || command == RunCoordinator) {
+      AddNumber(app, "--balance-interval", "SECONDS",
+                args_.balance_seconds = kDefaultBalanceInterval.count(), 0, 86400,
+                "How often the balancer looks; 0 for never");
+    }
+    if (command == RunCoordinator || command == RunMNode) {
+      AddNumber(app, "--history", "MIB", args_.history_mib = kDefaultHistoryBytes / kMiB, 0, 65536,
+                "The log from which a replica catches up without a snapshot");
+    }
+    return app;
+  }
+
+  // The value that it has is the default.
+  template <typename Number>
+  void AddNumber(CLI::App& app, const char* name, const char* unit, Number& value,
+                 std::type_identity_t<Number> least, std::type_identity_t<Number> most,
+                 const char* what) {
+    app.add_option(name, value, Cat(what, ". Default: ", value))
+        ->type_name(unit)
+        ->check(CLI::Range(least, most).description(""));
+  }
+
+  void AddEtcdOptions(CLI::App& app) {
+    app.add_option("--etcd", args_.etcd, "http://HOST:PORT, or a comma list of them")
+        ->type_name("URL")
+        ->required();
+    app.add_option("--cluster", args_.cluster, "Tells clusters in one etcd apart. Default: default")
+        ->type_name("NAME");
+  }
+
+  CLI::Option* AddGroupCount(CLI::App& app, const char* names, const char* description) {
+    return app.add_option(names, args_.mnodes, description)
+        ->type_name("N")
+        ->check(CLI::Range(1U, kMaxGroups));
+  }
+
+  void AddServe() {
+    CLI::App& app =
+        AddServer("serve", Serve, "Run a whole cluster in this process", "serve ./volume");
+    AddGroupCount(app, "--mnodes", "Metadata servers of a new volume. Default: 4");
+    app.add_flag("--no-merging", args_.no_merging,
+                 "Give each change a commit of its own, to measure what merging is worth");
+  }
+
+  void AddRoles() {
+    CLI::App& init = Add(app_, "init", Init, "Describe a new cluster in etcd",
+                         "init --etcd http://127.0.0.1:2379 --groups 4 --replicas 3 --copies 3");
+    AddEtcdOptions(init);
+    AddGroupCount(init, "--groups", "MNode groups. Default: 4");
+    AddNumber(init, "--replicas", "R", args_.replicas, 1, 7,
+              "Of each group, and of the coordinator");
+    AddNumber(init, "--copies", "C", args_.copies, 1, kMaxCopies, "Of file data");
+    AddNumber(init, "--lease", "SECONDS", args_.lease_seconds = kDefaultLease.count() / 1000.0, 0.2,
+              60, "A primary's lease; a failover takes about twice as long");
+    AddNumber(init, "--rebuild-delay", "SECONDS",
+              args_.rebuild_seconds = kDefaultRebuildDelay.count(), 2, 604'800,
+              "How long a data node may be down before its copies are made again");
+    AddNumber(init, "--timeout", "SECONDS", args_.timeout_seconds, 0.001, 3600,
+              "How long to wait for etcd");
+    init.add_option("--from", args_.grow_from,
+                    "Take over the volume of a stopped 'kestrelfs serve'")
+        ->type_name("DIR");
+
+    AddServer("coord", RunCoordinator, "Run a replica of a cluster's coordinator",
+              "coord ./coord --etcd http://127.0.0.1:2379 --listen 127.0.0.1:7410");
+    AddServer("mnode", RunMNode, "Run a replica of one of a cluster's MNode groups",
+              "mnode ./mnode-0 --etcd http://127.0.0.1:2379 --listen 127.0.0.1:7420 --group 0")
+        .add_option("--group", args_.group, "Groups are numbered from 0")
+        ->type_name("G")
+        ->required()
+        ->check(CLI::Range(0U, kMaxGroups - 1));
+    CLI::App& store =
+        AddServer("store", RunStore, "Run one of a cluster's data nodes",
+                  "store ./store --etcd http://127.0.0.1:2379 --listen 127.0.0.1:7411");
+    store
+        .add_option("--host", args_.host, "Copies go to different hosts. Default: that of --listen")
+        ->type_name("NAME");
+    AddNumber(store, "--scrub-rate", "MIB", args_.scrub_mib = kDefaultScrubBytesPerSecond / kMiB, 0,
+              65536, "What the scrubber reads in a second; 0 for nothing");
+  }
+
+  void AddClusterChanges() {
+    CLI::App& resize =
+        AddReport("resize", Resize, "Add or remove MNode groups", "resize --groups 6");
+    AddGroupCount(resize, "--groups,--mnodes,GROUPS", "How many there are to be")->required();
+    CLI::App& rebalance =
+        AddReport("rebalance", Rebalance, "Even out the MNodes' shares of the inodes",
+                  "rebalance --epsilon 0.005 --dry-run");
+    rebalance.add_option("--policy", args_.policy, "What to even out. Default: count")
+        ->type_name("NAME")
+        ->check(CLI::IsMember({"count"}));
+    rebalance
+        .add_option(
+            "--epsilon", args_.epsilon,
+            "No group may have over 1/n + E of the inodes. Default: the last given, or 0.01")
+        ->type_name("E")
+        ->check(CLI::Range(1e-6, 1.0).description(""));
+    rebalance.add_flag("--dry-run", args_.dry_run, "Only show what it would change");
+    CLI::App& drain =
+        Add(app_, "drain", Drain, "Copy a data node's blobs elsewhere, and remove it", "drain 2");
+    AddPath(drain, "STORE", "Its id or address, as status shows them");
+    for (CLI::App* app : {&resize, &rebalance, &drain})
+      app->add_flag_callback(
+          "--no-wait", [this] { args_.wait = false; }, "Return once it has started");
   }
 
   void AddMount() {
@@ -215,16 +321,13 @@ class Parser {
     CLI::App& app = AddReport("bench", Bench, "Measure the cluster, in a scratch directory",
                               "bench --files 50000 --size 4");
     AddPath(app, "DIR", "Where to make the scratch directory. Default: /")->required(false);
-    auto add = [&](const char* name, auto& value, uint64_t least, uint64_t most, const char* what) {
-      app.add_option(name, value, Cat(what, ". Default: ", value))
-          ->type_name("N")
-          ->check(CLI::Range(least, most).description(""));
-    };
-    add("--files", args_.files, 1, 1'000'000'000, "How many files");
-    add("--size", args_.file_kib, 0, 1 << 16, "Their size in KiB");
-    add("--threads", args_.threads, 1, 1024, "Threads that make one call for each file");
-    add("--batch", args_.batch, 1, 1 << 16, "Files in a batch");
-    add("--batch-threads", args_.batch_threads, 1, 1024, "Threads that make batch calls");
+    AddNumber(app, "--files", "N", args_.files, 1, 1'000'000'000, "How many files");
+    AddNumber(app, "--size", "N", args_.file_kib, 0, 1 << 16, "Their size in KiB");
+    AddNumber(app, "--threads", "N", args_.threads, 1, 1024,
+              "Threads that make one call for each file");
+    AddNumber(app, "--batch", "N", args_.batch, 1, 1 << 16, "Files in a batch");
+    AddNumber(app, "--batch-threads", "N", args_.batch_threads, 1, 1024,
+              "Threads that make batch calls");
   }
 
   void AddExceptions() {
@@ -247,7 +350,7 @@ class Parser {
   CLI::App app_{"KestrelFS, a file system for deep-learning pipelines", "kestrelfs"};
   Parsed parsed_;
   Arguments& args_ = parsed_.arguments;
-};  // namespace kestrelfs::cli
+};
 
 }  // namespace
 

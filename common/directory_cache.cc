@@ -74,6 +74,14 @@ void DirectoryCache::Erase(KeyView key) {
   slot.name.clear();
 }
 
+void DirectoryCache::Clear() {
+  index_.clear();
+  acls_.clear();
+  free_.clear();
+  slots_.clear();
+  bytes_ = hand_ = 0;
+}
+
 void DirectoryCache::EvictOne() {
   for (;;) {
     hand_ = (hand_ + 1) % slots_.size();

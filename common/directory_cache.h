@@ -26,6 +26,7 @@ class DirectoryCache {
   std::optional<Node> Find(KeyView key) const;
   void Insert(KeyView key, const Node& directory);
   void Erase(KeyView key);
+  void Clear();
 
   size_t size() const { return index_.size(); }
   size_t bytes() const { return bytes_; }

@@ -36,7 +36,15 @@ inline constexpr size_t kMaxXattrs = 240;  // Their names then fit Linux's 64 Ki
 // The cluster.
 inline constexpr uint32_t kMaxGroups = 128;
 inline constexpr int kMaxCopies = 8;
+inline constexpr int kMaxListedCopies = 16;  // With those on data nodes that are away.
+inline constexpr int kMaxMembers = 16;       // Of one group.
+inline constexpr int kMaxStores = 4096;
 inline constexpr size_t kMaxExceptions = 1024;
+
+inline constexpr size_t kDefaultHistoryBytes = 64 * kMiB;
+inline constexpr size_t kCatchUpBytes = 4 * kMiB;
+inline constexpr size_t kMaxReplicatedBytes = 512 * kMiB;  // Of one transaction.
+inline constexpr size_t kMaxRepairBytes = 32 * kMiB;
 
 // Metadata messages.
 inline constexpr size_t kMaxMessageBytes = 64 * kMiB;
@@ -71,6 +79,7 @@ inline constexpr size_t kMaxHolds = 4 * kMiB;
 // The coordinator.
 inline constexpr size_t kMaxCoordinatorWorkers = 256;
 inline constexpr size_t kMaxCoordinatorQueue = 16 * kKiB;
+inline constexpr size_t kMaxCountedNames = 4096;  // For each group.
 
 // Data nodes.
 inline constexpr size_t kMaxBlobsPerFrame = 1024;
@@ -78,6 +87,8 @@ inline constexpr size_t kMaxPutFrameBytes = 64 * kMiB;
 inline constexpr size_t kDefaultSegmentBytes = 256 * kMiB;
 inline constexpr size_t kMaxOpenSegments = 512;
 inline constexpr size_t kMaxStoreConnections = 4096;
+inline constexpr size_t kMaxDamagedBlobs = 1 * kMiB;
+inline constexpr size_t kDefaultScrubBytesPerSecond = 16 * kMiB;
 
 // LibFS.
 inline constexpr size_t kBatchWindow = 4096;
@@ -106,6 +117,10 @@ inline constexpr std::chrono::seconds kHoldInterval{1};
 inline constexpr std::chrono::seconds kDefaultReclaimDelay{10};
 inline constexpr std::chrono::seconds kHoldLease{60};
 inline constexpr std::chrono::seconds kLockLease{15};
+
+inline constexpr std::chrono::milliseconds kDefaultLease{1500};
+inline constexpr std::chrono::seconds kDefaultRebuildDelay{30};
+inline constexpr std::chrono::seconds kDefaultBalanceInterval{15};
 
 }  // namespace kestrelfs
 

@@ -20,4 +20,9 @@ void Log(std::string_view message) {
   [[maybe_unused]] const ssize_t written = write(STDERR_FILENO, line.data(), line.size());
 }
 
+void FailureLog::Note(std::string_view context, const absl::Status& outcome) {
+  if (!outcome.ok() && outcome != last_) Log(Cat(context, ": ", outcome.message()));
+  last_ = outcome;
+}
+
 }  // namespace kestrelfs

@@ -17,6 +17,10 @@ inline int64_t WallNanos() {
   return Duration(std::chrono::system_clock::now().time_since_epoch()).count();
 }
 
+inline Duration FromSeconds(double seconds) {
+  return std::chrono::duration_cast<Duration>(std::chrono::duration<double>(seconds));
+}
+
 inline timespec ToTimespec(Duration time) {
   const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
   return {seconds.count(), (time - seconds).count()};

@@ -6,8 +6,10 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "cluster/member.h"
 #include "common/address.h"
 #include "common/fault_hook.h"
+#include "common/limits.h"
 #include "common/time.h"
 #include "kv/database.h"
 
@@ -25,9 +27,19 @@ class Coordinator {
     // The address of an rpc::Router for all the MNodes, if there is one.
     std::string shared;
     FaultHook faults;
+    Duration balance_interval = kDefaultBalanceInterval;  // 0 for never.
   };
 
   static absl::StatusOr<std::unique_ptr<Coordinator>> Start(const Options& options);
+  // For a member of a cluster, which has the database and the address. The registry has the
+  // servers.
+  static kv::Database::Options DatabaseAt(kv::Home home);
+  static absl::StatusOr<std::unique_ptr<cluster::Role>> StartRole(kv::Database& database,
+                                                                  cluster::Registry& registry,
+                                                                  const Options& options);
+  // A standby hands out its copy of the cluster map, which says where the primary is.
+  static bool StandIn(kv::Database& database, const v1::Op& op, v1::Result& result);
+
   virtual ~Coordinator() = default;
 
   // Waits until every MNode has the map and all that a crash left half done is settled. Returns

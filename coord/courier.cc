@@ -54,6 +54,11 @@ void Courier::Dispatch(std::vector<Errand>& errands) {
   for (const Errand& errand : errands) {
     for (size_t i = 0; i < errand.ops.size(); ++i) {
       const Addressed& item = errand.ops[i];
+      if (item.group >= view->groups()) {
+        errand.sink->Deliver(
+            i, rpc::SharedFailure(Error(ESTALE, "the MNode group is gone"), v1::Result::RETRY));
+        continue;
+      }
       steps.push_back(
           {&view->mnode(item.group), {wave->Expect(errand.sink, i), &item.op}, errand.deadline});
     }

@@ -22,17 +22,19 @@ constexpr int kCounterBits = 42;
 
 }  // namespace
 
-Journal::Journal(std::unique_ptr<kv::Database> database)
-    : database_(std::move(database)),
+Journal::Journal(kv::Database& database)
+    : database_(database),
       jobs_(2 * kMaxCoordinatorWorkers, kMaxCoordinatorWorkers,
             [this](std::vector<Job>& jobs) { Commit(jobs); }) {}
 
-absl::StatusOr<std::unique_ptr<Journal>> Journal::Open(const kv::Home& home) {
-  KFS_ASSIGN_OR_RETURN(auto database,
-                       kv::Database::Open({home, "coordinator", 0, {"decisions", "receipts"}}));
-  std::unique_ptr<Journal> journal(new Journal(std::move(database)));
+kv::Database::Options Journal::DatabaseAt(kv::Home home) {
+  return {std::move(home), "coordinator", 0, {"decisions", "receipts"}};
+}
+
+absl::StatusOr<std::unique_ptr<Journal>> Journal::Open(kv::Database& database) {
+  std::unique_ptr<Journal> journal(new Journal(database));
   KFS_RETURN_IF_ERROR(
-      journal->database_->Write([&](kv::Transaction& txn) { return journal->Recover(txn); }));
+      journal->database_.Write([&](kv::Transaction& txn) { return journal->Recover(txn); }));
   return journal;
 }
 
@@ -41,7 +43,8 @@ absl::Status Journal::Recover(kv::Transaction& txn) {
   KFS_RETURN_IF_ERROR(kv::GetRecord(txn, kv::kMeta, kEpochKey, epoch).status());
   epoch.set_value(epoch.value() + 1);
   kv::PutRecord(txn, kv::kMeta, kEpochKey, epoch);
-  next_ = epoch.value() << kCounterBits;
+  epoch_ = epoch.value();
+  next_ = epoch_ << kCounterBits;
 
   absl::Status status;
   txn.Scan(kDecisions, "", [&](std::string_view key, std::string_view value) {
@@ -53,10 +56,17 @@ absl::Status Journal::Recover(kv::Transaction& txn) {
   return Annotate(status, "the coordinator's decisions");
 }
 
+absl::Status Journal::CheckServing() {
+  return database_.Read([](kv::Transaction&) { return absl::OkStatus(); });
+}
+
+absl::Status Journal::LoadMap(kv::Transaction& txn, v1::ClusterMap& map) {
+  return kv::GetRecord(txn, kv::kMeta, kMapKey, map).status();
+}
+
 absl::StatusOr<v1::ClusterMap> Journal::LoadMap() {
   v1::ClusterMap map;
-  KFS_RETURN_IF_ERROR(database_->Read(
-      [&](kv::Transaction& txn) { return kv::GetRecord(txn, kv::kMeta, kMapKey, map).status(); }));
+  KFS_RETURN_IF_ERROR(database_.Read([&](kv::Transaction& txn) { return LoadMap(txn, map); }));
   return map;
 }
 
@@ -104,7 +114,7 @@ absl::StatusOr<bool> Journal::Decide(uint64_t transaction, const v1::Decision& d
 
 absl::StatusOr<bool> Journal::Replay(const v1::RequestId& id, v1::Result& result) {
   bool answered = false;
-  KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
+  KFS_RETURN_IF_ERROR(database_.Read([&](kv::Transaction& txn) {
     KFS_ASSIGN_OR_RETURN(answered, kv::Receipts(txn, kReceipts).Replay(id, result));
     return absl::OkStatus();
   }));
@@ -136,7 +146,7 @@ void Journal::Commit(std::vector<Job>& jobs) {
   const std::vector<uint64_t> finished = std::exchange(finished_, {});
   lock.unlock();
   std::vector<absl::Status> outcomes;
-  const absl::Status status = database_->Write([&](kv::Transaction& txn) {
+  const absl::Status status = database_.Write([&](kv::Transaction& txn) {
     kv::Receipts receipts(txn, kReceipts);
     for (const uint64_t transaction : finished) txn.Delete(kDecisions, EncodeU64(transaction));
     for (const Job& job : jobs)

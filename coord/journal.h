@@ -24,14 +24,22 @@ namespace kestrelfs::coord {
 // Thread-safe. Concurrent writes share a commit.
 class Journal {
  public:
-  static absl::StatusOr<std::unique_ptr<Journal>> Open(const kv::Home& home);
+  static kv::Database::Options DatabaseAt(kv::Home home);
+  static absl::StatusOr<std::unique_ptr<Journal>> Open(kv::Database& database);
 
   // A map of version 0 if none is stored.
+  static absl::Status LoadMap(kv::Transaction& txn, v1::ClusterMap& map);
   absl::StatusOr<v1::ClusterMap> LoadMap();
   absl::Status StoreMap(const v1::ClusterMap& map);
 
   // The decisions that were found at the start.
   const std::map<uint64_t, v1::Decision>& unfinished() const { return unfinished_; }
+
+  // The count of starts.
+  uint64_t epoch() const { return epoch_; }
+
+  // Fails if another coordinator may have taken over.
+  absl::Status CheckServing();
 
   uint64_t Begin();
   void End(uint64_t transaction, bool decided);
@@ -57,13 +65,14 @@ class Journal {
     std::promise<absl::Status> outcome;
   };
 
-  explicit Journal(std::unique_ptr<kv::Database> database);
+  explicit Journal(kv::Database& database);
 
   absl::Status Recover(kv::Transaction& txn);
   absl::Status Write(Body body);
   void Commit(std::vector<Job>& jobs);
 
-  const std::unique_ptr<kv::Database> database_;
+  kv::Database& database_;
+  uint64_t epoch_ = 0;
   std::map<uint64_t, v1::Decision> unfinished_;
   uint64_t receipt_cursor_ = 0;
 

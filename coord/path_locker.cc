@@ -105,7 +105,9 @@ absl::StatusOr<const v1::Inode*> PathLocker::LookUp(KeyView key) {
     v1::Op op;
     rpc::SetKey(key, *op.mutable_lookup()->mutable_key());
     const rpc::ViewPtr view = state_.cluster.view();
-    result = rpc::Call(view->mnode(view->Owner(key)), op, deadline_, &state_.stop);
+    result = view->IsMoving(key)
+                 ? rpc::SharedFailure(BeingMoved(), v1::Result::RETRY)
+                 : rpc::Call(view->mnode(view->Owner(key)), op, deadline_, &state_.stop);
   }
   if (result->error() == ENOENT) return nullptr;
   transient_ = rpc::IsTransient(*result);

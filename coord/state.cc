@@ -1,32 +1,36 @@
 #include "coord/state.h"
 
+#include <numeric>
+
 #include "common/log.h"
 #include "common/status.h"
 #include "common/strings.h"
 
 namespace kestrelfs::coord {
 
-absl::Status State::Insist(std::vector<Addressed> ops,
-                           const std::function<void(const rpc::ResultPtr&)>& take) {
-  absl::Status logged;
+absl::StatusOr<std::vector<rpc::ResultPtr>> State::Insist(std::vector<Addressed> ops) {
+  std::vector<rpc::ResultPtr> successes(ops.size());
+  std::vector<size_t> indices(ops.size());
+  std::iota(indices.begin(), indices.end(), 0);
+  FailureLog failures;
   for (Backoff backoff; !ops.empty();) {
     if (!stop.Sleep(backoff.Next())) return Error(ESHUTDOWN, "the coordinator is stopping");
     const std::vector<rpc::ResultPtr> results = Send(ops, Now() + kDefaultTimeout);
     std::vector<Addressed> failed;
     for (size_t i = 0; i < ops.size(); ++i) {
       if (results[i]->error() == 0) {
-        if (take) take(results[i]);
+        successes[indices[i]] = results[i];
         continue;
       }
-      if (logged.ok() && !rpc::IsTransient(*results[i])) {
-        logged = rpc::StatusOf(*results[i]);
-        Log(Cat("the coordinator keeps trying mnode ", ops[i].group, ": ", logged.message()));
-      }
+      if (failed.empty() && !rpc::IsTransient(*results[i]))
+        failures.Note(Cat("the coordinator keeps trying mnode ", ops[i].group),
+                      rpc::StatusOf(*results[i]));
+      indices[failed.size()] = indices[i];
       failed.push_back(std::move(ops[i]));
     }
     ops = std::move(failed);
   }
-  return absl::OkStatus();
+  return successes;
 }
 
 std::vector<Addressed> State::ToEveryGroup(const v1::Op& op) const {
@@ -35,11 +39,36 @@ std::vector<Addressed> State::ToEveryGroup(const v1::Op& op) const {
   return ops;
 }
 
-absl::Status State::Publish(v1::ClusterMap map) {
-  map.set_version(map.version() + 1);
+absl::Status State::Amend(absl::FunctionRef<absl::Status(v1::ClusterMap&)> change) {
+  const std::lock_guard lock(map_mutex);
+  const rpc::ViewPtr before = cluster.view();
+  v1::ClusterMap map = before == nullptr ? v1::ClusterMap() : before->map();
+  KFS_RETURN_IF_ERROR(change(map));
+  // A standby may have handed out a map that never committed, so no start reuses a version.
+  const uint64_t least = map.has_coordinator() ? journal->epoch() << 32 : 0;
+  if (before != nullptr && map.version() >= least &&
+      map.SerializeAsString() == before->map().SerializeAsString()) {
+    return absl::OkStatus();
+  }
+  map.set_version(std::max(map.version() + 1, least));
   KFS_RETURN_IF_ERROR(rpc::CheckMap(map));
   KFS_RETURN_IF_ERROR(journal->StoreMap(map));
-  return cluster.Adopt(map);
+  KFS_RETURN_IF_ERROR(cluster.Adopt(map));
+  const rpc::ViewPtr view = cluster.view();
+  const v1::Op push = PushMapOp();
+  for (uint32_t group = 0; group < view->groups(); ++group)
+    view->mnode(group).Notify(push, Now() + std::chrono::seconds(2));
+  return absl::OkStatus();
+}
+
+absl::Status State::Exclusively(absl::FunctionRef<absl::Status()> step) {
+  LockTable::Ticket ticket(locks, WholeNamespace());
+  // All later transactions queue behind it meanwhile.
+  if (!ticket.Await(Now() + std::chrono::seconds(1)))
+    return Error(EBUSY, "still waiting for other changes");
+  // A transaction in doubt has left locks on the keys' present owners.
+  if (journal->Fence().active_size() > 0) return Error(EIO, "the coordinator needs a restart");
+  return step();
 }
 
 v1::Op State::PushMapOp() const {

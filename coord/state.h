@@ -27,15 +27,17 @@ struct State {
     return courier.Send(std::move(ops), deadline, stop);
   }
 
-  // Sends each operation until it succeeds, and passes the results to `take`. Fails only if the
-  // coordinator stops.
-  absl::Status Insist(std::vector<Addressed> ops,
-                      const std::function<void(const rpc::ResultPtr&)>& take = nullptr);
+  // Sends each operation until it succeeds. Fails only if the coordinator stops.
+  absl::StatusOr<std::vector<rpc::ResultPtr>> Insist(std::vector<Addressed> ops);
 
   std::vector<Addressed> ToEveryGroup(const v1::Op& op) const;
 
-  // Stores the map under the next version, and starts to hand it to clients.
-  absl::Status Publish(v1::ClusterMap map);
+  // Runs `change` on the cluster map, which is empty at first. If that changes it, stores it under
+  // the next version, and hands it to the MNodes and clients.
+  absl::Status Amend(absl::FunctionRef<absl::Status(v1::ClusterMap&)> change);
+
+  // Runs `step` at a moment when no transaction is in progress. EBUSY if none comes soon.
+  absl::Status Exclusively(absl::FunctionRef<absl::Status()> step);
 
   v1::Op PushMapOp() const;
   v1::Op FenceOp() const;
@@ -47,11 +49,15 @@ struct State {
   rpc::Cluster cluster{loop};
   Courier courier{cluster};
   LockTable locks;
+  std::mutex map_mutex;
 
   // An entry is added only under a lock on its key, and erased under the exclusive one.
   std::mutex directories_mutex;
   DirectoryCache directories{kDefaultReplicaBytes};
 };
+
+// A transaction never waits for a migration, whose next step waits for all transactions.
+inline absl::Status BeingMoved() { return Error(EBUSY, "the files are being moved"); }
 
 // The exclusive lock on the root, which every transaction shares.
 inline LockTable::Request WholeNamespace() {

@@ -62,6 +62,7 @@ void Transaction::AnswerWith(const v1::Inode& inode, KeyView key) {
 }
 
 absl::StatusOr<Node> Transaction::Peek(KeyView key) {
+  if (state_.cluster.view()->IsMoving(key)) return Retry(BeingMoved());
   Addressed lookup{state_.cluster.view()->Owner(key), {}};
   rpc::SetKey(key, *lookup.op.mutable_lookup()->mutable_key());
   const rpc::ResultPtr result = state_.Send({lookup}, deadline_).front();
@@ -77,7 +78,8 @@ absl::Status Transaction::LockPaths(std::span<const PathLocker::Path> paths) {
 absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<const KeyView> keys,
                                                                    const v1::SetAttrOp* preview) {
   const rpc::ViewPtr view = state_.cluster.view();
-  if (!view->map().moving_names().empty()) return Retry(Error(EBUSY, "files are being moved"));
+  if (std::ranges::any_of(keys, [&](KeyView key) { return view->IsMoving(key); }))
+    return Retry(BeingMoved());
   if (number_ == 0) number_ = state_.journal->Begin();
   may_abort_ = true;
   std::vector<Addressed> ops;
@@ -104,6 +106,7 @@ absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<con
 }
 
 absl::Status Transaction::Invalidate(std::span<const KeyView> keys, uint64_t doomed) {
+  if (doomed != 0 && state_.cluster.view()->IsMovingUnder(doomed)) return Retry(BeingMoved());
   v1::Op op;
   op.mutable_invalidate()->set_directory(doomed);
   for (const KeyView key : keys) {
@@ -144,6 +147,7 @@ absl::Status Transaction::Commit() {
     Log(Cat("restart the coordinator, which could not store a decision: ",
             decided.status().message()));
   }
+  if (ErrorNumber(decided.status()) == kv::kCommitInDoubt) may_abort_ = false;
   if (!decided.ok() || !*decided) return decided.status();
   may_abort_ = false;
   state_.faults.Reach("coord.decided");
@@ -154,9 +158,11 @@ absl::Status Transaction::Commit() {
 absl::Status ApplyDecision(State& state, uint64_t transaction, const v1::Decision& decision) {
   std::vector<Addressed> ops;
   for (const v1::Decision::Step& step : decision.steps()) {
+    // A group leaves only after it has applied every decision.
+    if (step.group() >= state.cluster.view()->groups()) continue;
     *ops.emplace_back(Addressed{step.group(), {}}).op.mutable_finish() = step.finish();
   }
-  KFS_RETURN_IF_ERROR(state.Insist(std::move(ops)));
+  KFS_RETURN_IF_ERROR(state.Insist(std::move(ops)).status());
   state.journal->End(transaction, /*decided=*/true);
   return absl::OkStatus();
 }

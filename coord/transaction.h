@@ -60,6 +60,8 @@ class Transaction {
   // would see the old state waits for their locks.
   absl::Status Commit();
 
+  bool committed() const { return decision_.has_value(); }
+
   // Fails with the advice that the operation may be sent again.
   absl::Status Retry(const absl::Status& cause);
 

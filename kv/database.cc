@@ -62,11 +62,42 @@ size_t CountChanges(const Changes& changes) {
 
 }  // namespace
 
+bool IsLocal(Table table, std::string_view key) {
+  return table.index == kMeta.index &&
+         (key == kIdentityKey || key == kLogEpochKey || key.starts_with("local/"));
+}
+
+absl::StatusOr<v1::Identity> Database::Identify(const std::string& folder) {
+  Database database({.home = {folder}});
+  v1::Identity identity;
+  absl::Status status = database.OpenEnvironment();
+  if (status.ok()) {
+    status = Transact(database.env_, MDB_RDONLY, [&](MDB_txn* raw) {
+      std::vector<unsigned> meta(1);
+      const int opened = mdb_dbi_open(raw, "meta", 0, meta.data());
+      if (opened == MDB_NOTFOUND) return absl::OkStatus();  // It was never finished.
+      KFS_RETURN_IF_ERROR(LmdbStatus(opened));
+      const Changes none(1);
+      Transaction txn(raw, meta, none, nullptr);
+      return GetRecord(txn, kMeta, kIdentityKey, identity).status();
+    });
+  }
+  if (!status.ok()) return Annotate(status, Quote(folder));
+  return identity;
+}
+
 absl::StatusOr<std::unique_ptr<Database>> Database::Open(Options options) {
   std::unique_ptr<Database> database(new Database(std::move(options)));
   absl::Status status = database->OpenEnvironment();
   if (status.ok()) status = database->OpenTables();
   if (status.ok()) status = database->Recover();
+  if (status.ok() && !database->options_.as_member) {
+    status = database->Read([](Transaction& txn) {
+      return txn.Get(kMeta, kMemberKey)
+                 ? Error(EINVAL, "the data has joined a cluster, and cannot be served alone")
+                 : absl::OkStatus();
+    });
+  }
   if (!status.ok()) return Annotate(status, Quote(database->options_.home.folder));
   return database;
 }
@@ -172,8 +203,13 @@ absl::Status Database::Recover() {
   return absl::OkStatus();
 }
 
-absl::Status Database::Read(Body body) {
+absl::Status Database::Read(Body body) { return ReadWith(replicator_, body); }
+
+absl::Status Database::Write(Body body) { return WriteWith(replicator_, body); }
+
+absl::Status Database::ReadWith(Replicator* replicator, Body body) {
   const absl::ReaderMutexLock lock(&view_mutex_);
+  if (replicator != nullptr) KFS_RETURN_IF_ERROR(replicator->CheckServing());
   if (undecided_) return Undecided();
   return Transact(env_, MDB_RDONLY, [&](MDB_txn* raw) {
     Transaction txn(raw, tables_, logged_, nullptr);
@@ -181,14 +217,17 @@ absl::Status Database::Read(Body body) {
   });
 }
 
-absl::Status Database::Write(Body body) {
+absl::Status Database::WriteWith(Replicator* replicator, Body body) {
   const std::lock_guard lock(write_mutex_);
+  if (replicator != nullptr) KFS_RETURN_IF_ERROR(replicator->CheckServing());
   if (undecided_ && !Checkpoint({}).ok()) return Undecided();
   Changes staged(tables_.size());
   std::vector<std::pair<size_t, std::string>> never_stored;
   KFS_RETURN_IF_ERROR(Transact(env_, MDB_RDONLY, [&](MDB_txn* raw) {
     Transaction txn(raw, tables_, logged_, &staged);
     KFS_RETURN_IF_ERROR(RunBody(txn, body));
+    if (replicator != nullptr && CountChanges(staged) > 0)
+      KFS_RETURN_IF_ERROR(replicator->Stamp(txn, staged));
     for (size_t table = 0; table < staged.size(); ++table) {
       for (const auto& [key, change] : staged[table]) {
         if (!change && !txn.IsStored({table}, key)) never_stored.emplace_back(table, key);
@@ -203,16 +242,21 @@ absl::Status Database::Write(Body body) {
     return absl::OkStatus();
   }
   last_commit_ = Now();
-  const bool fits = CountChanges(logged_) + CountChanges(staged) <= kMaxLoggedKeys;
-  KFS_ASSIGN_OR_RETURN(bool appended, fits ? Append(staged) : false);
-  if (!appended) {
-    // Not in one LMDB commit: readers would see the new changes through the old, logged ones.
-    if (CountChanges(logged_) > 0) KFS_RETURN_IF_ERROR(Checkpoint({}));
-    never_stored.clear();
-    KFS_ASSIGN_OR_RETURN(appended, CountChanges(staged) <= kMaxLoggedKeys ? Append(staged) : false);
-    if (!appended) return Checkpoint(staged);
-  }
 
+  if (replicator != nullptr) KFS_RETURN_IF_ERROR(replicator->Ship(staged));
+  bool checkpointed = false;
+  const absl::StatusOr<bool> logged = Log(staged, checkpointed);
+  absl::Status status =
+      replicator == nullptr ? logged.status() : replicator->Await(logged.status());
+  if (!logged.ok() || (!*logged && !status.ok())) return status;
+  if (!*logged) {
+    // Readers see this at once, so it comes after the other replicas.
+    status = Checkpoint(staged);
+    return status.ok() || replicator == nullptr ? status : replicator->Resign(status);
+  }
+  if (checkpointed) never_stored.clear();
+
+  // Even after a failure, since the log has it. The replicator then lets nobody read.
   const absl::WriterMutexLock publish(&view_mutex_);
   for (size_t table = 0; table < staged.size(); ++table) {
     logged_[table].merge(staged[table]);
@@ -220,7 +264,34 @@ absl::Status Database::Write(Body body) {
   }
   // Locks and receipts come and go. Scans would otherwise step over all their deletions.
   for (const auto& [table, key] : never_stored) logged_[table].erase(key);
-  return absl::OkStatus();
+  return status;
+}
+
+absl::StatusOr<bool> Database::Log(const Changes& staged, bool& checkpointed) {
+  if (CountChanges(logged_) + CountChanges(staged) <= kMaxLoggedKeys) {
+    KFS_ASSIGN_OR_RETURN(const bool appended, Append(staged));
+    if (appended) return true;
+  }
+  // Not in one LMDB commit: readers would see the new changes through the old, logged ones.
+  if (CountChanges(logged_) > 0) KFS_RETURN_IF_ERROR(Checkpoint({}));
+  checkpointed = true;
+  return CountChanges(staged) <= kMaxLoggedKeys ? Append(staged) : false;
+}
+
+absl::Status Database::Wipe() {
+  const std::lock_guard lock(write_mutex_);
+  KFS_RETURN_IF_ERROR(Checkpoint({}));
+  return Transact(env_, 0, [this](MDB_txn* raw) {
+    Changes kept(1);
+    Transaction txn(raw, tables_, logged_, nullptr);
+    txn.Scan(kMeta, "", [&](std::string_view key, std::string_view value) {
+      if (IsLocal(kMeta, key)) kept[0].emplace(key, value);
+      return true;
+    });
+    KFS_RETURN_IF_ERROR(txn.status());
+    for (const unsigned table : tables_) KFS_RETURN_IF_ERROR(LmdbStatus(mdb_drop(raw, table, 0)));
+    return StoreChanges(raw, tables_, kept);
+  });
 }
 
 absl::StatusOr<bool> Database::Append(const Changes& staged) {

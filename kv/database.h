@@ -14,7 +14,9 @@
 #include "absl/synchronization/mutex.h"
 #include "common/time.h"
 #include "kv/commit_log.h"
+#include "kv/replicator.h"
 #include "kv/transaction.h"
+#include "proto/disk.pb.h"
 
 namespace kestrelfs::kv {
 
@@ -23,6 +25,12 @@ inline constexpr uint32_t kDiskFormat = 1;
 
 // Every database has this table, for single records under fixed keys.
 inline constexpr Table kMeta{0};
+
+// A database that has this key in kMeta is a replica in a cluster. The value is its id there.
+inline constexpr std::string_view kMemberKey = "local/member";
+
+// Whether a record belongs to one database alone, and not to all its replicas.
+bool IsLocal(Table table, std::string_view key);
 
 // Where a server keeps its data, and whose data it expects there.
 struct Home {
@@ -44,6 +52,8 @@ class Database {
     std::vector<std::string> tables;
     // An existing database supplies `volume` and `number`, where it would have to match them.
     bool adopt_identity = false;
+    // Without this, a cluster's replica is refused: it would silently part from the others.
+    bool as_member = false;
   };
 
   using Body = absl::FunctionRef<absl::Status(Transaction&)>;
@@ -51,6 +61,7 @@ class Database {
   // Refuses a newer format, and a database that belongs to another server.
   static absl::StatusOr<std::unique_ptr<Database>> Open(Options options);
   static bool Exists(const std::string& folder);
+  static absl::StatusOr<v1::Identity> Identify(const std::string& folder);
   ~Database();
 
   // Runs `body` on a snapshot. It must not start another transaction.
@@ -59,6 +70,18 @@ class Database {
   // Runs `body`, and if that succeeds, returns once its writes are on disk. After any failure but
   // the body's own or ENOSPC, the writes may or may not survive a restart.
   absl::Status Write(Body body);
+
+  // Read and Write then act for the whole group. Call it while neither runs.
+  void SetReplicator(Replicator* replicator) { replicator_ = replicator; }
+
+  // These act on this replica alone.
+  absl::Status ReadLocally(Body body) { return ReadWith(nullptr, body); }
+  absl::Status WriteLocally(Body body) { return WriteWith(nullptr, body); }
+
+  // Drops all records but the local ones. A crash may leave some.
+  absl::Status Wipe();
+
+  size_t tables() const { return tables_.size(); }
 
   uint64_t volume() const { return options_.home.volume; }
   uint32_t number() const { return options_.number; }
@@ -72,6 +95,10 @@ class Database {
   absl::Status CheckIdentity(Transaction& txn);
   absl::Status Recover();
   absl::Status GrowMap();
+  absl::Status ReadWith(Replicator* replicator, Body body);
+  absl::Status WriteWith(Replicator* replicator, Body body);
+  // Returns false if the changes are too large for the log, which is then empty.
+  absl::StatusOr<bool> Log(const Changes& staged, bool& checkpointed);
   absl::StatusOr<bool> Append(const Changes& staged);
   // Commits the logged changes to LMDB, or else `staged`; one of the two must be empty.
   absl::Status Checkpoint(const Changes& staged);
@@ -80,6 +107,7 @@ class Database {
   MDB_env* env_ = nullptr;
   std::vector<unsigned> tables_;
   bool recovered_ = false;
+  Replicator* replicator_ = nullptr;
   // A failed commit may yet turn up after a restart, so nothing may act on the state without it.
   std::atomic<bool> undecided_ = false;
 

@@ -11,8 +11,6 @@ namespace kestrelfs::kv {
 
 namespace {
 
-constexpr size_t kMaxKeyBytes = 511;
-
 MDB_val Val(std::string_view bytes) { return {bytes.size(), const_cast<char*>(bytes.data())}; }
 
 std::string_view View(const MDB_val& val) {
@@ -103,7 +101,7 @@ void Transaction::Scan(Table table, std::string_view from, Visitor visit) {
 void Transaction::Stage(Table table, std::string_view key, Change change) {
   Require(staged_ != nullptr, "a snapshot cannot write");
   // LMDB would refuse it only at the checkpoint, long after the commit.
-  Require(!key.empty() && key.size() <= kMaxKeyBytes, "a key does not fit LMDB");
+  Require(IsKey(key), "a key does not fit LMDB");
   bytes_written_ += key.size() + (change ? change->size() : 0);
   const auto [entry, fresh] = (*staged_)[table.index].try_emplace(std::string(key));
   if (undoable_)

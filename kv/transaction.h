@@ -19,6 +19,9 @@ struct Table {
   size_t index;
 };
 
+// Whether LMDB takes it.
+inline bool IsKey(std::string_view key) { return !key.empty() && key.size() <= 511; }
+
 // A snapshot, or the one transaction that may write. It reads through its own writes, then the
 // logged commits, and then LMDB. The views that it gives out last until its next write or its end.
 //

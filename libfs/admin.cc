@@ -6,6 +6,7 @@
 #include "common/status.h"
 #include "libfs/batch.h"
 #include "libfs/fsck.h"
+#include "rpc/copies.h"
 #include "rpc/round.h"
 
 namespace kestrelfs {
@@ -15,10 +16,27 @@ namespace {
 // Status should tell of a dead server promptly, not wait for its return.
 constexpr std::chrono::seconds kStatusPatience{5};
 
-MNodeStatus StatusOfMNode(uint32_t group, const std::string& primary, const v1::Result& result) {
+std::vector<ReplicaStatus> ReplicasOf(const v1::ClusterMap::Group& group,
+                                      const std::string& primary) {
+  std::vector<ReplicaStatus> replicas;
+  for (const v1::ClusterMap::Replica& replica : group.replicas())
+    replicas.push_back({replica.address(), replica.in_sync()});
+  if (replicas.empty()) replicas.push_back({primary, true});
+  return replicas;
+}
+
+PlacementException ExceptionOf(const v1::Exception& exception) {
+  const bool pinned = exception.kind() == v1::Exception::OVERRIDE;
+  return {exception.name(), pinned ? std::optional(exception.group()) : std::nullopt,
+          exception.automatic()};
+}
+
+MNodeStatus StatusOfMNode(uint32_t group, const v1::ClusterMap::Group& place,
+                          const v1::Result& result) {
   const v1::Stats& stats = result.stats();
   return {.group = group,
-          .primary = primary,
+          .primary = place.primary(),
+          .replicas = ReplicasOf(place, place.primary()),
           .health = rpc::StatusOf(result),
           .inodes = stats.inodes(),
           .ops = stats.ops(),
@@ -31,7 +49,8 @@ MNodeStatus StatusOfMNode(uint32_t group, const std::string& primary, const v1::
           .cached_directories = stats.cached_directories(),
           .locks = stats.locks(),
           .pending_reclaim = stats.pending_reclaim(),
-          .used_bytes = stats.used_bytes()};
+          .used_bytes = stats.used_bytes(),
+          .repaired = stats.repaired()};
 }
 
 std::vector<StoreStatus> StatusOfStores(libfs::Transport& transport, const v1::ClusterMap& map) {
@@ -39,12 +58,14 @@ std::vector<StoreStatus> StatusOfStores(libfs::Transport& transport, const v1::C
   std::vector<rpc::BlobJob> jobs;
   for (const v1::ClusterMap::Store& store : map.stores())
     jobs.push_back({.store = store.id(), .usage = &usages[jobs.size()]});
-  transport.Transfer(rpc::BlobVerb::kUsage, jobs, /*retry=*/false);
+  transport.TryOnce(rpc::BlobVerb::kUsage, jobs);
   std::vector<StoreStatus> stores;
   for (const v1::ClusterMap::Store& store : map.stores()) {
     const rpc::StoreUsage& usage = usages[stores.size()];
     stores.push_back({store.id(), store.address(), jobs[stores.size()].status, usage.used_bytes,
-                      usage.live_bytes, usage.free_bytes, usage.blobs});
+                      usage.live_bytes, usage.free_bytes, usage.blobs, usage.damaged_blobs,
+                      store.host(), store.state() == v1::ClusterMap::Store::LOST,
+                      store.draining()});
   }
   return stores;
 }
@@ -66,25 +87,37 @@ absl::StatusOr<ClusterStatus> Admin::Status() const {
   KFS_ASSIGN_OR_RETURN(libfs::Session * session, context_->session());
   libfs::Transport& transport = session->transport();
   const Duration patience = std::min<Duration>(transport.timeout(), kStatusPatience);
-  KFS_RETURN_IF_ERROR(transport.FetchMap(Now() + patience));
+  KFS_RETURN_IF_ERROR(transport.maps().Fetch(Now() + patience));
+  // The first answer may have been a standby's.
+  const rpc::ViewPtr first = transport.known_view();
+  v1::Op check;
+  check.mutable_stats();
+  rpc::Channel& coordinator = transport.maps().Coordinator(*first);
+  const absl::Status coordinator_health =
+      rpc::StatusOf(*rpc::Call(coordinator, check, Now() + patience));
+  if (coordinator.map_version() > first->map().version())
+    transport.maps().FetchFrom(coordinator, Now() + patience).IgnoreError();
   const rpc::ViewPtr view = transport.known_view();
+  const v1::ClusterMap& map = view->map();
 
-  v1::Op op;
-  op.mutable_stats();
   rpc::Round round;
-  for (uint32_t group = 0; group < view->groups(); ++group) round.Add(view->mnode(group), op);
+  for (uint32_t group = 0; group < view->groups(); ++group) round.Add(view->mnode(group), check);
   const std::vector<rpc::ResultPtr> results = round.Run(Now() + patience);
 
-  ClusterStatus status{.map_version = view->map().version(),
+  ClusterStatus status{.map_version = map.version(),
+                       .replicas = std::max(map.replicas(), 1U),
+                       .copies = std::max(map.copies(), 1U),
+                       .coordinator = coordinator.address(),
+                       .coordinators = ReplicasOf(map.coordinator(), coordinator.address()),
+                       .coordinator_health = coordinator_health,
                        .stores = StatusOfStores(transport, view->map())};
   for (uint32_t group = 0; group < view->groups(); ++group) {
-    status.mnodes.push_back(StatusOfMNode(group, view->mnode(group).address(), *results[group]));
+    status.mnodes.push_back(
+        StatusOfMNode(group, map.groups(static_cast<int>(group)), *results[group]));
   }
-  for (const v1::Exception& exception : view->map().exceptions()) {
-    status.exceptions.push_back({exception.name()});
-    if (exception.kind() == v1::Exception::OVERRIDE)
-      status.exceptions.back().group = exception.group();
-  }
+  for (const v1::Exception& exception : map.exceptions())
+    status.exceptions.push_back(ExceptionOf(exception));
+  if (map.has_migration()) status.migration = {map.migration().groups(), map.migration().swept()};
   return status;
 }
 
@@ -97,15 +130,17 @@ absl::StatusOr<SpaceInfo> Client::StatFs() const {
   batch.Run();
   SpaceInfo space;
   for (size_t i = 0; i < batch.size(); ++i) {
-    KFS_RETURN_IF_ERROR(batch.status(i));
+    if (batch.result(i)->error() != libfs::kGroupIsGone) KFS_RETURN_IF_ERROR(batch.status(i));
     space.inodes += batch.result(i)->stats().inodes();
     space.used_bytes += batch.result(i)->stats().used_bytes();
   }
   libfs::Transport& transport = session->transport();
-  for (const StoreStatus& store : StatusOfStores(transport, transport.known_view()->map())) {
-    KFS_RETURN_IF_ERROR(store.health);
-    space.used_bytes += store.used_bytes;
-    space.free_bytes += store.free_bytes;
+  const rpc::ViewPtr latest = transport.known_view();
+  const int copies = rpc::WantedCopies(latest->map());
+  for (const StoreStatus& store : StatusOfStores(transport, latest->map())) {
+    if (copies == 1) KFS_RETURN_IF_ERROR(store.health);
+    space.used_bytes += store.used_bytes / copies;
+    space.free_bytes += store.free_bytes / copies;
   }
   return space;
 }
@@ -118,6 +153,38 @@ absl::Status Admin::SetException(const PlacementException& exception) const {
 
 absl::Status Admin::RemoveException(std::string_view name) const {
   return SendException(*context_, name, v1::Exception::KIND_UNSPECIFIED, 0);
+}
+
+absl::Status Admin::StartResize(uint32_t groups) const {
+  return libfs::RunOne(*context_, [&](libfs::Batch& batch) {
+    batch.AddForCoordinator().mutable_resize()->set_groups(groups);
+  });
+}
+
+absl::Status Admin::StartDrain(uint32_t store) const {
+  libfs::Batch batch(*context_);
+  batch.AddForCoordinator().mutable_drain()->set_store(store);
+  batch.Run();
+  return rpc::StatusOf(*batch.result(0));
+}
+
+absl::StatusOr<BalanceReport> Admin::StartRebalance(const BalanceOptions& options) const {
+  libfs::Batch batch(*context_);
+  v1::RebalanceOp& op = *batch.AddForCoordinator().mutable_rebalance();
+  if (options.epsilon) op.set_epsilon(*options.epsilon);
+  op.set_dry_run(options.dry_run);
+  batch.Run();
+  KFS_RETURN_IF_ERROR(batch.status(0));
+  const v1::BalancePlan& plan = batch.result(0)->plan();
+  BalanceReport report{plan.epsilon(),
+                       {},
+                       {plan.before().begin(), plan.before().end()},
+                       {plan.after().begin(), plan.after().end()}};
+  for (const v1::BalancePlan::Change& change : plan.changes()) {
+    const bool removed = change.exception().kind() == v1::Exception::KIND_UNSPECIFIED;
+    report.changes.push_back({ExceptionOf(change.exception()), removed, change.inodes()});
+  }
+  return report;
 }
 
 absl::StatusOr<FsckReport> Admin::Fsck(const FsckOptions& options) const {

@@ -1,5 +1,7 @@
 #include "libfs/batch.h"
 
+#include <thread>
+
 #include "libfs/file_info.h"
 #include "libfs/open_file.h"
 #include "libfs/path_error.h"
@@ -151,11 +153,36 @@ absl::Status RunOne(const Context& context, absl::FunctionRef<void(Batch&)> add)
   return RunMany(context, 1, [&](Batch& batch, size_t) { add(batch); }).front();
 }
 
+absl::StatusOr<bool> Batch::AddsUp(size_t first, uint32_t groups) const {
+  bool agree = true;
+  for (size_t i = first; i < first + groups; ++i) {
+    if (result(i)->error() == kGroupIsGone) return false;
+    KFS_RETURN_IF_ERROR(status(i));
+    agree &= result(i)->groups() == groups && result(i)->listing().placement_version() ==
+                                                  result(first)->listing().placement_version();
+  }
+  return agree;
+}
+
 absl::Status Batch::Outage() const {
   for (const Request& request : requests_) {
     if (rpc::IsTransient(*request.result))
       return Annotate(rpc::StatusOf(*request.result), "not tried");
   }
+  return absl::OkStatus();
+}
+
+absl::Status Disagreement::Note(bool disagreed) {
+  if (!disagreed) {
+    *this = {};
+    return absl::OkStatus();
+  }
+  since_ = since_.value_or(Now());
+  if (Now() - *since_ > kDefaultTimeout)
+    return Error(ETIMEDOUT, "the MNodes' cluster maps disagree");
+  // A migration changes the map many times a second, so a long pause would not help.
+  std::this_thread::sleep_until(next_try_);
+  next_try_ = Now() + std::chrono::milliseconds(5);
   return absl::OkStatus();
 }
 

@@ -40,6 +40,10 @@ class Batch {
   // wait that long again for each window. Otherwise OK.
   absl::Status Outage() const;
 
+  // For `groups` results from `first` on, one from each MNode group: whether they were given under
+  // one placement, and so add up. If not, ask again.
+  absl::StatusOr<bool> AddsUp(size_t first, uint32_t groups) const;
+
  private:
   v1::Op& AddPath(std::string_view path);
   void RunAfterOwnWrites(Session& session);
@@ -61,6 +65,17 @@ std::vector<absl::Status> RunMany(const Context& context, size_t count,
                                   absl::FunctionRef<void(Batch&, size_t index)> add);
 
 absl::Status RunOne(const Context& context, absl::FunctionRef<void(Batch&)> add);
+
+// Paces the tries of a caller whose results do not add up, as happens while a map spreads.
+class Disagreement {
+ public:
+  // Fails once it has lasted too long. Those of one round share their pause.
+  absl::Status Note(bool disagreed);
+
+ private:
+  std::optional<Instant> since_;
+  Instant next_try_;
+};
 
 }  // namespace kestrelfs::libfs
 

@@ -2,11 +2,13 @@
 #include "kestrelfs/client.h"
 
 #include <cstdlib>
+#include <thread>
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "common/address.h"
+#include "common/interrupt.h"
 #include "common/limits.h"
 #include "common/status.h"
 #include "common/strings.h"
@@ -36,6 +38,17 @@ absl::StatusOr<std::vector<std::string>> ParseCoordinators(std::string_view list
   return coordinators;
 }
 
+// A wrong address fails at once, and a cluster that is starting gets its time.
+absl::Status AwaitMap(libfs::MapSource& maps, Instant deadline) {
+  constexpr std::chrono::milliseconds kPause{50};
+  for (;; std::this_thread::sleep_for(kPause)) {
+    absl::Status status = maps.Fetch(deadline);
+    if (ErrorNumber(status) != libfs::MapSource::kNotFormed || Now() + 4 * kPause > deadline)
+      return status;
+    if (InterruptScope::Poll()) return Error(EINTR);
+  }
+}
+
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Client>> Client::Connect(std::string_view address,
@@ -48,8 +61,8 @@ absl::StatusOr<std::unique_ptr<Client>> Client::Connect(std::string_view address
   auto sessions = std::make_shared<libfs::SessionSource>(
       libfs::Transport::Options{coordinators, options.timeout}, options.memory_budget);
   KFS_ASSIGN_OR_RETURN(libfs::Session * session, sessions->Get());
-  KFS_RETURN_IF_ERROR(
-      Annotate(session->transport().FetchMap(Now() + options.timeout), "cannot reach KestrelFS"));
+  KFS_RETURN_IF_ERROR(Annotate(AwaitMap(session->transport().maps(), Now() + options.timeout),
+                               "cannot reach KestrelFS"));
   sessions->PinVolume(session->transport().known_view()->map().volume());
   return std::unique_ptr<Client>(new Client(std::make_shared<libfs::Context>(
       absl::StrJoin(coordinators, ","), std::move(sessions), options)));

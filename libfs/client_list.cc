@@ -2,6 +2,7 @@
 #include <algorithm>
 #include <deque>
 
+#include "absl/container/flat_hash_set.h"
 #include "kestrelfs/client.h"
 #include "libfs/background.h"
 #include "libfs/batch.h"
@@ -21,6 +22,7 @@ struct Listed {
   std::string path;
   DirCursor cursor;
   bool brief = false;
+  libfs::Disagreement disagreement;
   // Of the last round.
   std::optional<TreeSize> own_files;  // With the first page of a brief listing.
   std::vector<DirEntry> entries;
@@ -34,12 +36,12 @@ struct Listed {
 absl::Status MergePages(const libfs::Batch& batch, size_t first, uint32_t groups, Listed& listed) {
   const v1::Listing& sample = batch.result(first)->listing();
   const std::string* cutoff = nullptr;
-  for (size_t i = first; i < first + groups; ++i) KFS_RETURN_IF_ERROR(batch.status(i));
+  KFS_ASSIGN_OR_RETURN(const bool agree, batch.AddsUp(first, groups));
+  KFS_RETURN_IF_ERROR(libfs::About(listed.path, listed.disagreement.Note(!agree)));
+  if (!agree) return absl::OkStatus();
   for (size_t i = first; i < first + groups; ++i) {
     const v1::Listing& page = batch.result(i)->listing();
-    if (page.directory() != sample.directory() ||
-        page.placement_version() != sample.placement_version())
-      return absl::OkStatus();
+    if (page.directory() != sample.directory()) return absl::OkStatus();
     if (!page.more() || page.items().empty()) continue;
     const std::string& last = page.items().rbegin()->name();
     if (cutoff == nullptr || last < *cutoff) cutoff = &last;
@@ -169,7 +171,8 @@ absl::Status WalkRounds(const libfs::Context& context, std::string_view path,
         continue;  // Removed meanwhile.
       KFS_RETURN_IF_ERROR(listed.status);
       KFS_RETURN_IF_ERROR(visit(listed));
-      if (!listed.cursor.done) pending.push_back({listed.path, listed.cursor, brief});
+      if (!listed.cursor.done)
+        pending.push_back({listed.path, listed.cursor, brief, listed.disagreement});
       for (const DirEntry& entry : listed.entries) {
         // With its inode in the cursor, a directory that was swapped for a symlink is not followed.
         if (S_ISDIR(entry.type))

@@ -87,7 +87,7 @@ class ManyReader {
       }
       first_job.push_back(jobs.size());
     }
-    transport_.Transfer(rpc::BlobVerb::kGet, jobs);
+    transport_.Load(jobs);
     outage_.Update(libfs::OutageOf(jobs));
 
     std::vector<Wanted> again;

@@ -7,7 +7,9 @@
 #include "common/checksum.h"
 #include "common/limits.h"
 #include "common/status.h"
+#include "common/strings.h"
 #include "libfs/content_io.h"
+#include "rpc/copies.h"
 
 namespace kestrelfs::libfs {
 
@@ -36,6 +38,9 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page, bool r
                            absl::FunctionRef<void(const v1::Key&, std::string)> report) {
   // Each read is verified as it arrives, so all of them can land in the same place.
   const auto scratch = std::make_unique_for_overwrite<char[]>(kMaxBlobBytes);
+  const rpc::ViewPtr view = transport.known_view();
+  const v1::ClusterMap& map = view->map();
+  std::map<const v1::Entry*, std::string> damaged;
   std::vector<rpc::BlobJob> jobs;
   std::vector<std::pair<const v1::Entry*, uint32_t>> expected;
   for (const v1::Entry& entry : page.entries()) {
@@ -44,7 +49,16 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page, bool r
       continue;
     }
     for (const v1::Extent& extent : entry.inode().content().extents()) {
+      if (const int copies = rpc::CountCopies(map, extent.blob()); copies < rpc::WantedCopies(map))
+        damaged.emplace(&entry,
+                        Cat("part of it has ", copies, " of ", rpc::WantedCopies(map), " copies"));
       for (const uint32_t store : extent.blob().stores()) {
+        const v1::ClusterMap::Store* const place = rpc::FindStore(map, store);
+        if (place == nullptr || place->state() == v1::ClusterMap::Store::LOST) continue;
+        if (place->state() == v1::ClusterMap::Store::DOWN) {
+          damaged.emplace(&entry, Cat("a copy is on data node ", store, ", which is down"));
+          continue;
+        }
         jobs.push_back({.store = store,
                         .id = rpc::IdOf(extent.blob()),
                         .size = extent.blob().size(),
@@ -58,7 +72,6 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page, bool r
   // One data node at a time, or their reads would overwrite each other's.
   std::map<uint32_t, std::vector<size_t>> by_store;
   for (size_t i = 0; i < jobs.size(); ++i) by_store[jobs[i].store].push_back(i);
-  std::map<const v1::Entry*, std::string> damaged;
   for (const auto& [store, indices] : by_store) {
     std::vector<rpc::BlobJob> share;
     for (const size_t i : indices) share.push_back(jobs[i]);
@@ -69,7 +82,8 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page, bool r
       absl::Status status =
           ErrorNumber(share[i].status) == ENOENT ? MissingBlob() : share[i].status;
       if (status.ok() && share[i].size != size) status = Error(EIO, "a blob has the wrong size");
-      if (!status.ok()) damaged.emplace(entry, status.message());
+      if (!status.ok() && map.copies() > 1) status = Annotate(status, "one copy");
+      if (!status.ok()) damaged.insert_or_assign(entry, std::string(status.message()));
     }
   }
   for (const auto& [entry, problem] : damaged) report(entry->key(), problem);

@@ -43,27 +43,24 @@ absl::Status PlanRead(const v1::Content& content, uint64_t offset, std::span<cha
          .size = blob.size(),
          .offset = static_cast<uint32_t>(extent->blob_offset() + (from - extent->offset())),
          .length = static_cast<uint32_t>(to - from),
-         .into = buffer.data() + (from - offset)});
+         .into = buffer.data() + (from - offset),
+         .source = &blob});
     at = to;
   }
   fill_gap(at, end);
   return absl::OkStatus();
 }
 
-void PlanWrite(Transport& transport, const rpc::ClusterView& view, std::string_view data,
-               uint64_t offset, v1::Content& content, std::vector<rpc::BlobJob>& jobs) {
+void PlanWrite(Transport& transport, std::string_view data, uint64_t offset, v1::Content& content,
+               std::vector<rpc::BlobJob>& jobs) {
   for (size_t done = 0; done < data.size(); done += kMaxBlobBytes) {
     const auto size = static_cast<uint32_t>(std::min(kMaxBlobBytes, data.size() - done));
     v1::Extent& extent = *content.add_extents();
     extent.set_offset(offset + done);
     extent.set_length(size);
-    *extent.mutable_blob() = transport.NewBlob(size, view);
-    for (const uint32_t store : extent.blob().stores()) {
-      jobs.push_back({.store = store,
-                      .id = rpc::IdOf(extent.blob()),
-                      .size = size,
-                      .from = data.data() + done});
-    }
+    v1::Blob& blob = *extent.mutable_blob() = transport.NewBlob(size);
+    jobs.push_back(
+        {.id = rpc::IdOf(blob), .size = size, .from = data.data() + done, .stored = &blob});
   }
 }
 
@@ -83,16 +80,15 @@ absl::Status ReadContent(Transport& transport, const v1::Content& content, uint6
                          std::span<char> buffer) {
   std::vector<rpc::BlobJob> jobs;
   KFS_RETURN_IF_ERROR(PlanRead(content, offset, buffer, jobs));
-  transport.Transfer(rpc::BlobVerb::kGet, jobs);
+  transport.Load(jobs);
   return FirstFailure(jobs);
 }
 
 absl::Status StoreBlobs(Transport& transport, std::string_view data, uint64_t offset,
                         v1::Content& content) {
-  KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, transport.View());
   std::vector<rpc::BlobJob> jobs;
-  PlanWrite(transport, *view, data, offset, content, jobs);
-  transport.Transfer(rpc::BlobVerb::kPut, jobs);
+  PlanWrite(transport, data, offset, content, jobs);
+  transport.Store(jobs);
   return FirstFailure(jobs);
 }
 
@@ -106,7 +102,7 @@ void AbandonBlobs(Transport& transport, std::span<const v1::Content* const> cont
   }
   // It also tidies up after an interruption, so it has a short patience of its own.
   const InterruptScope scope([limit = Now() + std::chrono::seconds(1)] { return Now() > limit; });
-  transport.Transfer(rpc::BlobVerb::kDelete, jobs, /*retry=*/false);
+  if (!jobs.empty()) transport.TryOnce(rpc::BlobVerb::kDelete, jobs);
 }
 
 absl::StatusOr<uint64_t> FindDataOrHole(const v1::Inode& inode, uint64_t offset, bool data) {

@@ -19,8 +19,8 @@ absl::Status PlanRead(const v1::Content& content, uint64_t offset, std::span<cha
 
 // Cuts `data` into new blobs, appends their extents from `offset` on, and appends the jobs that
 // store them.
-void PlanWrite(Transport& transport, const rpc::ClusterView& view, std::string_view data,
-               uint64_t offset, v1::Content& content, std::vector<rpc::BlobJob>& jobs);
+void PlanWrite(Transport& transport, std::string_view data, uint64_t offset, v1::Content& content,
+               std::vector<rpc::BlobJob>& jobs);
 
 absl::Status FirstFailure(std::span<const rpc::BlobJob> jobs);
 

@@ -12,13 +12,12 @@ namespace {
 // Returns false if the shares were counted under different placements, and so do not add up.
 absl::StatusOr<bool> AddShares(const Batch& batch, size_t first, uint32_t groups,
                                int64_t mtime_set_ns, FileInfo& info) {
+  if (absl::StatusOr<bool> agree = batch.AddsUp(first, groups); !agree.value_or(false))
+    return agree;
   DirectoryTotals totals;
   int64_t changed_ns = 0;
   for (size_t i = first; i < first + groups; ++i) {
     const v1::Result& share = *batch.result(i);
-    KFS_RETURN_IF_ERROR(rpc::StatusOf(share));
-    if (share.listing().placement_version() != batch.result(first)->listing().placement_version())
-      return false;
     totals.children += share.delta().children();
     totals.subdirectories += share.delta().subdirectories();
     totals.bytes += share.delta().bytes();
@@ -36,6 +35,7 @@ absl::StatusOr<bool> AddShares(const Batch& batch, size_t first, uint32_t groups
 
 absl::Status MakeExact(const Context& context, std::vector<InexactDirectory> directories) {
   absl::Status failure;
+  Disagreement disagreement;
   while (!directories.empty()) {
     const uint32_t groups = (*context.session())->transport().known_view()->groups();
     Batch batch(context);
@@ -45,6 +45,7 @@ absl::Status MakeExact(const Context& context, std::vector<InexactDirectory> dir
       for (uint32_t group = 0; group < groups; ++group)
         batch.AddForGroup(group).mutable_get_delta()->set_directory(asked.back().info->inode);
     }
+    const size_t others = directories.size();
     batch.Run();
     for (size_t i = 0; i < asked.size(); ++i) {
       const absl::StatusOr<bool> added =
@@ -53,6 +54,7 @@ absl::Status MakeExact(const Context& context, std::vector<InexactDirectory> dir
       if (added.ok() && !*added) directories.push_back(asked[i]);
     }
     if (!batch.Outage().ok()) break;
+    KFS_RETURN_IF_ERROR(disagreement.Note(directories.size() > others));
   }
   return failure;
 }

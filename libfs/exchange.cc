@@ -63,7 +63,9 @@ void Transport::Exchange::AssignIds() {
 rpc::Channel* Transport::Exchange::ChannelFor(const Request& request,
                                               const rpc::ClusterView& view) const {
   const v1::Op& op = *request.op;
-  if (request.route == Request::Route::kCoordinator) return &transport_.coordinator();
+  if (request.route == Request::Route::kCoordinator) return &transport_.maps_.Coordinator(view);
+  if (request.route == Request::Route::kLockKeeper)
+    return &view.mnode(view.LockKeeper(op.lock().inode_id()));
   if (request.route == Request::Route::kGroup) {
     return request.group < view.groups() ? &view.mnode(request.group) : nullptr;
   }
@@ -90,7 +92,7 @@ bool Transport::Exchange::Send(const rpc::ClusterView& view, Instant deadline) {
       round.Add(*channel, *request->op);
       sent.emplace_back(request, channel);
     } else {
-      request->result = rpc::SharedFailure(Error(ESTALE, "the MNode group is gone"));
+      request->result = rpc::SharedFailure(Error(kGroupIsGone, "the MNode group is gone"));
     }
   }
   std::vector<rpc::ResultPtr> results = round.Run(deadline);
@@ -116,7 +118,9 @@ bool Transport::Exchange::Send(const rpc::ClusterView& view, Instant deadline) {
         .push_back(request);
   }
   if (ahead != nullptr && transport_.known_view()->map().version() < ahead->map_version()) {
-    transport_.CatchUp(*ahead, deadline);
+    // An old map still works, through forwarding.
+    transport_.maps_.FetchFrom(*ahead, std::min(deadline, Now() + std::chrono::seconds(2)))
+        .IgnoreError();
   }
   return redirected;
 }
@@ -134,7 +138,7 @@ void Transport::Exchange::Recall(const rpc::ClusterView& view, Instant deadline)
     recalls[i].mutable_recall();
     const bool coordinator = unsure[i]->route == Request::Route::kCoordinator;
     for (uint32_t group = 0; group < servers(*unsure[i]); ++group) {
-      round.Add(coordinator ? transport_.coordinator() : view.mnode(group), recalls[i]);
+      round.Add(coordinator ? transport_.maps_.Coordinator(view) : view.mnode(group), recalls[i]);
     }
   }
   const std::vector<rpc::ResultPtr> results = round.Run(deadline);
@@ -144,6 +148,8 @@ void Transport::Exchange::Recall(const rpc::ClusterView& view, Instant deadline)
     rpc::ResultPtr unknown;
     for (const rpc::ResultPtr& answer : rest.first(servers(*request))) {
       if (answer->error() != ECANCELED) (answer->error() == 0 ? applied : unknown) = answer;
+      if (answer->groups() > view.groups())
+        unknown = rpc::SharedFailure(Error(EBUSY, "the cluster has grown"), v1::Result::UNSURE);
     }
     rest = rest.subspan(servers(*request));
     if (applied != nullptr) {

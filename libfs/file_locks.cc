@@ -4,7 +4,6 @@ namespace kestrelfs::libfs {
 
 absl::StatusOr<std::optional<FileLock>> RequestLock(Transport& transport, uint64_t inode_id,
                                                     const FileLock& lock, bool only_test) {
-  KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, transport.View());
   v1::Op op;
   op.mutable_credentials();
   op.mutable_lock()->set_inode_id(inode_id);
@@ -17,7 +16,7 @@ absl::StatusOr<std::optional<FileLock>> RequestLock(Transport& transport, uint64
   wanted.set_owner(lock.owner);
   wanted.set_flock(lock.flock);
   wanted.set_pid(lock.pid);
-  Request request{&op, Request::Route::kGroup, view->LockKeeper(inode_id)};
+  Request request{&op, Request::Route::kLockKeeper};
   transport.Execute({&request, 1});
   KFS_RETURN_IF_ERROR(rpc::StatusOf(*request.result));
   if (!request.result->has_lock()) return std::nullopt;

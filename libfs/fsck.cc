@@ -1,6 +1,7 @@
 #include "libfs/fsck.h"
 
 #include <algorithm>
+#include <thread>
 
 #include "absl/container/flat_hash_map.h"
 #include "common/status.h"
@@ -190,8 +191,18 @@ class Checker {
 absl::StatusOr<FsckReport> CheckVolume(const Context& context, const FsckOptions& options) {
   KFS_ASSIGN_OR_RETURN(Session * session, context.session());
   Transport& transport = session->transport();
-  KFS_RETURN_IF_ERROR(transport.FetchMap(Now() + transport.timeout()));
-  return Checker(context, transport, options).Run();
+  // Files that are on their way between MNodes would look lost, or doubled.
+  for (const Instant deadline = Now() + transport.timeout(); Now() < deadline;) {
+    KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr before, transport.LatestView());
+    if (before->map().has_migration()) {
+      std::this_thread::sleep_for(std::chrono::milliseconds(50));
+      continue;
+    }
+    absl::StatusOr<FsckReport> report = Checker(context, transport, options).Run();
+    KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr after, transport.LatestView());
+    if (after->map().placement_version() == before->map().placement_version()) return report;
+  }
+  return Error(EBUSY, "files are being moved between MNodes; check again afterwards");
 }
 
 }  // namespace kestrelfs::libfs

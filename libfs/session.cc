@@ -16,12 +16,11 @@ class Session::HoldSink : public rpc::ResultSink {
   explicit HoldSink(Transport& transport) : transport_(transport) {}
 
   void Deliver(size_t, rpc::ResultPtr result) override {
-    if (rpc::IsTransient(*result) && !refreshing_.exchange(true)) transport_.RefreshMapSoon();
+    if (rpc::IsTransient(*result)) transport_.maps().RefreshSoon();
   }
 
  private:
   Transport& transport_;
-  std::atomic<bool> refreshing_ = false;
 };
 
 Session::Session(Transport::Options options, size_t memory_budget)
@@ -58,6 +57,7 @@ void Session::SendHolds() {
   const auto sink = std::make_shared<HoldSink>(transport_);
   for (uint32_t group = 0; group < view->groups(); ++group) {
     view->mnode(group).Send({&only, 1}, sink, Now() + 2 * kHoldInterval);
+    if (view->mnode(group).map_version() > view->map().version()) transport_.maps().RefreshSoon();
   }
 }
 

@@ -17,19 +17,23 @@
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
+#include "libfs/map_source.h"
 #include "rpc/blob_client.h"
 #include "rpc/cluster.h"
 
 namespace kestrelfs::libfs {
 
 struct Request {
-  enum class Route { kByName, kGroup, kCoordinator };
+  enum class Route { kByName, kGroup, kLockKeeper, kCoordinator };
 
   v1::Op* op = nullptr;  // Gets its id here, and a handle's key follows renames.
   Route route = Route::kByName;
   uint32_t group = 0;
   rpc::ResultPtr result;
 };
+
+// The errno of a request for a group that a resize has removed.
+inline constexpr int kGroupIsGone = EREMCHG;
 
 // Whether a mutation that failed with this result may have been applied all the same.
 inline bool MayHaveRun(const v1::Result& result) {
@@ -47,32 +51,35 @@ class Transport {
 
   Transport(rpc::EventLoop& loop, Options options);
 
-  // Asks each coordinator once for the map, until one answers.
-  absl::Status FetchMap(Instant deadline);
-
-  // The same without waiting, for the loop's own thread.
-  void RefreshMapSoon();
+  MapSource& maps() { return maps_; }
 
   // Null before the first map.
-  rpc::ViewPtr known_view() const { return cluster_.view(); }
+  rpc::ViewPtr known_view() const { return maps_.view(); }
   // Waits for a map if there is none.
   absl::StatusOr<rpc::ViewPtr> View();
+
+  // The one that the coordinator has now.
+  absl::StatusOr<rpc::ViewPtr> LatestView();
 
   // Sets the result of each request.
   void Execute(std::span<Request> requests);
 
-  // Sets the status of each job. Without `retry`, a data node gets one chance.
-  void Transfer(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs, bool retry = true);
+  // These four set the status of each job. The first two go to the data node that it names, and
+  // TryOnce gives that one short chance.
+  void Transfer(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs);
+  void TryOnce(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs);
+  // Reads from any good copy of its `source`.
+  void Load(std::span<rpc::BlobJob> jobs);
+  // Writes all copies, or a majority if no more data nodes are up, and lists them in its `stored`.
+  void Store(std::span<rpc::BlobJob> jobs);
 
-  // A new blob of `size` bytes. Successive ones go round the data nodes.
-  v1::Blob NewBlob(uint32_t size, const rpc::ClusterView& view);
+  v1::Blob NewBlob(uint32_t size);
 
   uint64_t client_id() const { return client_id_; }
   Duration timeout() const { return options_.timeout; }
 
  private:
   class Exchange;
-  class MapSink;
 
   enum class Step { kDone, kAdvanced, kStalled };
 
@@ -80,17 +87,25 @@ class Transport {
   // error if it has to give up without `attempt` having met one. `attempt` may move the deadline.
   absl::Status Persist(absl::FunctionRef<Step(const rpc::ClusterView&, Instant& deadline)> attempt);
 
-  void CatchUp(rpc::Channel& source, Instant deadline);
   absl::Status GaveUp(const absl::Status& cause) const;
-  rpc::Channel& coordinator() const { return *coordinators_[current_ % coordinators_.size()]; }
+  void Abandon(rpc::BlobJob& job, const absl::Status& failure) const;
+
+  // The data nodes that have lately failed to answer.
+  std::vector<uint32_t> Suspects();
+  void RunAndSuspect(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> jobs,
+                     const v1::ClusterMap& map, Duration patience);
+  // Leaves the last failure in each job.
+  void PutCopies(std::span<rpc::BlobJob* const> blobs, const v1::ClusterMap& map, bool desperate,
+                 Duration patience);
 
   const Options options_;
   const uint64_t client_id_;
-  std::vector<std::unique_ptr<rpc::Channel>> coordinators_;
-  std::atomic<size_t> current_ = 0;
-  rpc::Cluster cluster_;
+  MapSource maps_;
   rpc::BlobClient blobs_;
   std::atomic<uint64_t> next_blob_;
+
+  std::mutex suspects_mutex_;
+  std::map<uint32_t, Instant> suspects_;
 
   std::mutex ids_mutex_;
   uint64_t next_sequence_ = 1;

@@ -52,7 +52,6 @@ absl::Status WriteWindow(const Context& context, std::span<const WriteItem> item
                          std::vector<absl::Status>& statuses) {
   KFS_ASSIGN_OR_RETURN(Session * session, context.session());
   Transport& transport = session->transport();
-  KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, transport.View());
   std::vector<Upload> uploads;
   std::vector<rpc::BlobJob> jobs;
   std::vector<size_t> first_job = {0};
@@ -62,11 +61,11 @@ absl::Status WriteWindow(const Context& context, std::span<const WriteItem> item
     if (item.data.size() <= kMaxHeadBytes) {
       SetHead(item.data, content);
     } else {
-      PlanWrite(transport, *view, item.data, 0, content, jobs);
+      PlanWrite(transport, item.data, 0, content, jobs);
     }
     first_job.push_back(jobs.size());
   }
-  transport.Transfer(rpc::BlobVerb::kPut, jobs);
+  transport.Store(jobs);
   for (size_t i = 0; i < items.size(); ++i) {
     uploads[i].status =
         FirstFailure(std::span(jobs).subspan(first_job[i], first_job[i + 1] - first_job[i]));

@@ -28,11 +28,22 @@ struct BlobJob {
   // For kUsage, which takes one job for each data node.
   StoreUsage* usage = nullptr;
 
+  // For a caller that picks among data nodes: the copies to read from, or to add to.
+  const v1::Blob* source = nullptr;
+  v1::Blob* stored = nullptr;
+
   // ENOENT if the data node lacks the blob, and EIO if it fails its checksum.
   absl::Status status;
   // The data node gave no answer, so another try may succeed.
   bool transient = false;
 };
+
+inline std::vector<BlobJob*> PointersTo(std::span<BlobJob> jobs) {
+  std::vector<BlobJob*> pointers;
+  pointers.reserve(jobs.size());
+  for (BlobJob& job : jobs) pointers.push_back(&job);
+  return pointers;
+}
 
 // Talks to data nodes on the calling thread, so that copying and checksumming spread over as many
 // cores as there are callers. Thread-safe.

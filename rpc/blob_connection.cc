@@ -55,14 +55,20 @@ void BlobConnection::TimeOut() {
 Task<void> BlobConnection::Run(BlobVerb verb, std::span<BlobJob* const> jobs) {
   timed_out_ = false;
   absl::Status status;
-  if (!socket_.is_open()) status = co_await socket_.Connect(address_);
+  bool reused = socket_.is_open();
+  if (!reused) status = co_await socket_.Connect(address_);
   while (status.ok() && !jobs.empty()) {
     const size_t count = FrameLength(verb, jobs);
-    if (const int error = co_await Exchange(verb, jobs.first(count)); error != 0) {
-      status = Error(error);
-    } else {
+    const int error = co_await Exchange(verb, jobs.first(count));
+    if (error == 0) {
       jobs = jobs.subspan(count);
+    } else if (reused && !timed_out_) {  // The data node may have restarted while this was idle.
+      socket_.Close();
+      status = co_await socket_.Connect(address_);
+    } else {
+      status = Error(error);
     }
+    reused = false;
   }
   if (status.ok()) co_return;
   socket_.Close();
@@ -121,7 +127,7 @@ Task<int> BlobConnection::ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const
     const auto refusal = static_cast<int>(answers.U32());
     const uint32_t size = answers.U32();
     job->status = refusal == 0 ? absl::OkStatus() : Describe(Error(refusal));
-    job->transient = refusal == EBUSY;
+    job->transient = refusal == EBUSY || refusal == EROFS;
     if (verb == BlobVerb::kProbe) job->size = size;
   }
   if (verb == BlobVerb::kUsage) *jobs.front()->usage = StoreUsage::Read(answers);

@@ -2,7 +2,7 @@
 //
 //   request: header, `count` items, and for kPut each blob's stored bytes
 //   reply:   an errno for the frame; if that is 0, `count` answers, and then for kGet the stored
-//            bytes of each item that succeeded, or for kUsage four 64-bit numbers
+//            bytes of each item that succeeded, or for kUsage six 64-bit numbers
 #ifndef KESTRELFS_RPC_BLOB_PROTOCOL_H_
 #define KESTRELFS_RPC_BLOB_PROTOCOL_H_
 
@@ -20,8 +20,9 @@ enum class BlobVerb : uint32_t {
   kGet = 1,
   kPut = 2,     // Durable once answered. Harmless to repeat.
   kDelete = 3,  // Succeeds if the blob is already gone.
-  kProbe = 4,   // Answers with the blob's size.
+  kProbe = 4,   // Answers with the blob's size, or EIO if it is known to be damaged.
   kUsage = 5,
+  kSeal = 6,  // From now on, puts give EROFS.
 };
 
 struct FrameHeader {
@@ -65,17 +66,23 @@ struct FrameItem {
 inline constexpr size_t kAnswerBytes = 8;
 
 struct StoreUsage {
-  static constexpr size_t kBytes = 32;
+  static constexpr size_t kBytes = 48;
 
   uint64_t used_bytes = 0;  // Of all segments, with what awaits compaction.
   uint64_t live_bytes = 0;
   uint64_t free_bytes = 0;
   uint64_t blobs = 0;
+  uint64_t damaged_blobs = 0;
+  uint64_t damage_stamp = 0;  // Changes with each finding.
 
   void AppendTo(std::string& out) const {
-    for (const uint64_t field : {used_bytes, live_bytes, free_bytes, blobs}) AppendU64(out, field);
+    for (const uint64_t field :
+         {used_bytes, live_bytes, free_bytes, blobs, damaged_blobs, damage_stamp})
+      AppendU64(out, field);
   }
-  static StoreUsage Read(Decoder& in) { return {in.U64(), in.U64(), in.U64(), in.U64()}; }
+  static StoreUsage Read(Decoder& in) {
+    return {in.U64(), in.U64(), in.U64(), in.U64(), in.U64(), in.U64()};
+  }
 };
 
 }  // namespace kestrelfs::rpc

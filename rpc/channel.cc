@@ -22,6 +22,7 @@ namespace {
 constexpr std::chrono::milliseconds kSweepInterval{20};
 // A connection that is silent this long, while calls time out on it, is replaced.
 constexpr std::chrono::seconds kSilenceLimit{5};
+constexpr std::chrono::milliseconds kStallInterval{500};
 constexpr size_t kMaxSharedOps = 32;
 constexpr size_t kDelivered = SIZE_MAX;
 
@@ -80,9 +81,14 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
     boost::asio::post(context_, [core = shared_from_this()] { core->Wake(); });
   }
 
+  void Reconnect() {
+    boost::asio::post(context_, [core = shared_from_this()] { core->OnEnd(Error(ECONNABORTED)); });
+  }
+
   void Close() {
     boost::asio::post(context_, [core = shared_from_this()] {
-      core->OnEnd(Error(ECONNRESET, "the server has moved"));
+      core->closed_ = true;
+      core->Wake();
     });
   }
 
@@ -107,8 +113,10 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
   // The rest runs on the loop's thread.
 
   void Wake() {
-    ArmSweep();
     wake_posted_ = false;
+    if (closed_) return OnEnd(Error(ECONNRESET, "the server has moved"));
+    if (!sweep_armed_) stall_noted_ = Now();
+    ArmSweep();
     {
       const std::lock_guard lock(mutex_);
       if (queue_.empty()) return;
@@ -175,7 +183,11 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
     sweep_armed_ = false;
     const absl::Status timeout = Error(ETIMEDOUT, "no answer in time");
     if (FailUntil(Now(), timeout) && Now() - heard_ > kSilenceLimit) OnEnd(timeout);
-    if (unanswered_ > 0) ArmSweep();
+    if (unanswered_ == 0) return;
+    ArmSweep();
+    if (!target_.on_stall || Now() - std::max(heard_, stall_noted_) < kStallInterval) return;
+    stall_noted_ = Now();
+    target_.on_stall();
   }
 
   // Fails the parcels that are due by `limit`, and returns whether there were any.
@@ -230,7 +242,9 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
   absl::flat_hash_map<uint64_t, Parcel> sent_;
   boost::asio::steady_timer timer_;
   bool sweep_armed_ = false;
+  bool closed_ = false;
   Instant heard_;
+  Instant stall_noted_;
 };
 
 Channel::Channel(EventLoop& loop, Target target, size_t max_ops)
@@ -247,6 +261,10 @@ Channel::Core& Channel::CoreFor(size_t ops) const {
 }
 
 Channel::~Channel() { core_->Close(); }
+
+void Channel::Reconnect() { core_->Reconnect(); }
+
+void Channel::Retire() { core_->Close(); }
 
 void Channel::Send(std::span<const IndexedOp> ops, const std::shared_ptr<ResultSink>& sink,
                    Instant deadline) {

@@ -2,6 +2,7 @@
 #define KESTRELFS_RPC_CHANNEL_H_
 
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <span>
@@ -42,6 +43,8 @@ class Channel {
     std::string_view method;
     std::optional<uint64_t> volume;
     std::optional<uint32_t> group;
+    // Called on the loop, twice a second, while operations wait and the server is silent.
+    std::function<void()> on_stall;
   };
 
   // `loop` must outlive the channel. Once it stops, nothing more is delivered. Past `max_ops`
@@ -69,6 +72,12 @@ class Channel {
 
   // Sends an operation whose result does not matter.
   void Notify(const v1::Op& op, Instant deadline);
+
+  // Fails what is in flight. What is sent later takes a new connection.
+  void Reconnect();
+
+  // Fails what is in flight, and all that is sent later. Another server has taken over.
+  void Retire();
 
   const std::string& address() const;
 

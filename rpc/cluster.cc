@@ -7,32 +7,61 @@
 
 namespace kestrelfs::rpc {
 
-ClusterView::ClusterView(const v1::ClusterMap& map)
-    : map_(map), placement_({map.slots().begin(), map.slots().end()}) {
-  for (const v1::Exception& exception : map.exceptions()) {
+namespace {
+
+// `Layout` is a cluster map or a migration.
+template <typename Layout>
+Placement PlacementOf(const Layout& layout) {
+  Placement placement({layout.slots().begin(), layout.slots().end()});
+  for (const v1::Exception& exception : layout.exceptions()) {
     if (exception.kind() == v1::Exception::PATH_WALK) {
-      placement_.AddPathWalk(exception.name());
+      placement.AddPathWalk(exception.name());
     } else {
-      placement_.AddOverride(exception.name(), exception.group());
+      placement.AddOverride(exception.name(), exception.group());
     }
   }
+  return placement;
 }
 
-bool ClusterView::IsMoving(std::string_view name) const {
-  const auto& names = map_.moving_names();
-  return std::find(names.begin(), names.end(), name) != names.end();
-}
-
-absl::Status CheckMap(const v1::ClusterMap& map) {
-  const uint32_t groups = map.groups_size();
+template <typename Layout>
+bool IsSound(const Layout& layout, uint32_t groups) {
   auto known = [&](uint32_t group) { return group < groups; };
   auto sound = [&](const v1::Exception& exception) {
     return exception.kind() == v1::Exception::PATH_WALK ||
            (exception.kind() == v1::Exception::OVERRIDE && known(exception.group()));
   };
-  if (groups <= kMaxGroups && map.slots_size() == kRingSlots && !map.stores().empty() &&
-      std::all_of(map.slots().begin(), map.slots().end(), known) &&
-      std::all_of(map.exceptions().begin(), map.exceptions().end(), sound)) {
+  return layout.slots_size() == kRingSlots &&
+         std::all_of(layout.slots().begin(), layout.slots().end(), known) &&
+         std::all_of(layout.exceptions().begin(), layout.exceptions().end(), sound);
+}
+
+}  // namespace
+
+ClusterView::ClusterView(const v1::ClusterMap& map) : map_(map), placement_(PlacementOf(map)) {
+  if (map.has_migration()) target_ = PlacementOf(map.migration());
+}
+
+uint32_t ClusterView::FinalLockKeeper(uint64_t inode_id) const {
+  return target_ ? map_.migration().slots(static_cast<int>(inode_id % kRingSlots))
+                 : LockKeeper(inode_id);
+}
+
+bool ClusterView::IsMoving(KeyView key) const {
+  return target_ && key < ViewOf(map_.migration().frozen_below()) && Owner(key) != FinalOwner(key);
+}
+
+bool ClusterView::IsMovingUnder(uint64_t directory) const {
+  const v1::Migration& migration = map_.migration();
+  return migration.has_frozen_below() && migration.moved_below().parent() <= directory &&
+         directory <= migration.frozen_below().parent();
+}
+
+absl::Status CheckMap(const v1::ClusterMap& map) {
+  const uint32_t groups = map.groups_size();
+  const v1::Migration& migration = map.migration();
+  if (groups <= kMaxGroups && !map.stores().empty() && IsSound(map, groups) &&
+      (!map.has_migration() ||
+       (migration.groups() <= groups && IsSound(migration, migration.groups())))) {
     return absl::OkStatus();
   }
   return Error(EPROTO, "the cluster map is malformed, or needs a newer KestrelFS");
@@ -57,10 +86,31 @@ void Cluster::AddLink(uint32_t group, ClusterView& view) const {
   if (shared == nullptr && !place.shared().empty())
     shared =
         std::make_shared<Channel>(loop_, Channel::Target{place.shared(), kMNodeMethod, volume});
-  const Channel::Target target{place.primary(), kMNodeMethod, volume, group};
+  const Channel::Target target{place.primary(), kMNodeMethod, volume, group, on_stall_};
   view.links_.push_back({max_ops_ ? std::make_shared<Channel>(loop_, target, *max_ops_)
                                   : std::make_shared<Channel>(loop_, target, shared),
                          std::make_shared<Channel>(loop_, target)});
+}
+
+void Cluster::AddCoordinator(ClusterView& view) const {
+  const std::string& address = view.map().coordinator().primary();
+  if (view_ != nullptr && address == view_->map().coordinator().primary()) {
+    view.coordinator_ = view_->coordinator_;
+  } else if (!address.empty()) {
+    view.coordinator_ = std::make_shared<Channel>(
+        loop_, Channel::Target{address, kCoordinatorMethod, view.map().volume(), {}, on_stall_});
+  }
+}
+
+// A call that waits for a server that hangs would otherwise use up all its time there.
+void Cluster::RetireLinks(const ClusterView& successor) const {
+  for (uint32_t group = 0; group < view_->groups(); ++group) {
+    if (group < successor.groups() && &successor.mnode(group) == &view_->mnode(group)) continue;
+    view_->mnode(group).Retire();
+    view_->lookups(group).Retire();
+  }
+  Channel* const coordinator = view_->coordinator();
+  if (coordinator != nullptr && coordinator != successor.coordinator()) coordinator->Retire();
 }
 
 absl::Status Cluster::Adopt(const v1::ClusterMap& map) {
@@ -72,6 +122,8 @@ absl::Status Cluster::Adopt(const v1::ClusterMap& map) {
   }
   std::shared_ptr<ClusterView> view(new ClusterView(map));
   for (uint32_t group = 0; group < view->groups(); ++group) AddLink(group, *view);
+  AddCoordinator(*view);
+  if (view_ != nullptr) RetireLinks(*view);
   view_ = std::move(view);
   return absl::OkStatus();
 }

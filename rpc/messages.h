@@ -25,6 +25,11 @@ absl::Status StatusOf(const v1::Result& result);
 v1::Result Failure(const absl::Status& status, v1::Result::Advice advice = v1::Result::FINAL);
 ResultPtr SharedFailure(const absl::Status& status, v1::Result::Advice advice = v1::Result::FINAL);
 
+// Whether the caller of GetMap lacks this map.
+inline bool Wants(const v1::GetMapOp& op, const v1::ClusterMap& map) {
+  return op.known_volume() != map.volume() || op.known_version() < map.version();
+}
+
 // Whether the same operation may succeed later.
 inline bool IsTransient(const v1::Result& result) {
   return result.advice() == v1::Result::RETRY || result.advice() == v1::Result::UNSURE;

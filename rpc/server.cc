@@ -58,9 +58,8 @@ class GrpcServer final : public Server {
     if (server_ != nullptr) {
       std::unique_lock lock(mutex_);
       stopping_ = true;
-      const auto streams = streams_;
       lock.unlock();
-      for (const auto& [key, stream] : streams) stream->Cancel();
+      DropCalls();
       server_->Shutdown(std::chrono::system_clock::now());
       lock.lock();
       all_gone_.wait(lock, [this] { return streams_.empty(); });
@@ -68,6 +67,13 @@ class GrpcServer final : public Server {
     queue_->Shutdown();
     Poll();
     for (std::thread& thread : threads_) thread.join();
+  }
+
+  void DropCalls() override {
+    std::unique_lock lock(mutex_);
+    const auto streams = streams_;
+    lock.unlock();
+    for (const auto& [key, stream] : streams) stream->Cancel();
   }
 
   std::string address() const override { return options_.listen.ToString(); }

@@ -52,7 +52,7 @@ class Server {
   struct Options {
     Address listen;
     std::string_view method;
-    uint64_t volume = 0;
+    uint64_t volume = 0;  // With 0, the service checks it.
     std::optional<uint32_t> group;
   };
 
@@ -60,6 +60,9 @@ class Server {
 
   // Ends all calls. The service is not used afterwards.
   virtual ~Server() = default;
+
+  // Ends the calls in progress, whose callers then try again.
+  virtual void DropCalls() = 0;
 
   // With the port that was chosen.
   virtual std::string address() const = 0;

@@ -68,7 +68,7 @@ grpc::Status ServerStream::Check(const v1::Request* request) const {
     return {grpc::UNIMPLEMENTED, Cat("the client speaks protocol ", request->protocol(),
                                      " and this server only ", kProtocol, "; upgrade the server")};
   }
-  if ((request->has_volume() && request->volume() != options_.volume) ||
+  if ((request->has_volume() && options_.volume != 0 && request->volume() != options_.volume) ||
       (request->has_group() && request->group() != options_.group)) {
     return {grpc::FAILED_PRECONDITION, "another server now has this address"};
   }

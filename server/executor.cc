@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "cluster/member.h"
 #include "common/limits.h"
 #include "server/forwarder.h"
 #include "server/ops/ops.h"
@@ -53,6 +54,10 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
     task.need = Task::Need::kWait;
   } else if (spec.kind == OpSpec::Class::kFile && !task.op->has_credentials()) {
     status = Error(EINVAL, "the operation needs credentials");
+  } else if ((spec.kind == OpSpec::Class::kFile || task.op->has_lookup() ||
+              task.op->has_get_delta()) &&
+             !run.replica.view()->Serves(run.node.group)) {
+    result = rpc::Failure(Error(EBUSY, "the MNode group has left the cluster"), v1::Result::RETRY);
   } else if (task.incoming->stream->Congested()) {
     result = rpc::Failure(Error(EBUSY, "replies are piling up"), v1::Result::RETRY);
   } else if (spec.writes) {
@@ -88,7 +93,8 @@ Executor::~Executor() {
 }
 
 absl::Status Executor::Adopt(const v1::ClusterMap& map) {
-  KFS_RETURN_IF_ERROR(replica_.Adopt(map));
+  KFS_RETURN_IF_ERROR(
+      replica_.Adopt(map, /*afresh=*/view() != nullptr && !view()->Serves(node_.group)));
   map_version_ = map.version();
   return absl::OkStatus();
 }
@@ -145,7 +151,7 @@ void Executor::RunReads(std::span<Task> tasks) {
       return absl::OkStatus();
     });
     if (!ran) {
-      for (const Task& task : tasks) replier.Answer(task, rpc::Failure(status));
+      for (const Task& task : tasks) replier.Answer(task, cluster::FailureOf(status));
       return;
     }
   }
@@ -182,7 +188,7 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
 
   Replier replier;
   if (!status.ok()) {
-    for (const Task& task : tasks) replier.Answer(task, rpc::Failure(status));
+    for (const Task& task : tasks) replier.Answer(task, cluster::FailureOf(status));
     return tasks.size();
   }
   if (mutations > 0) {

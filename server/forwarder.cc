@@ -53,7 +53,8 @@ void Forward(std::vector<Task> tasks, const rpc::ClusterView& view) {
   std::map<std::pair<uint32_t, Instant>, std::vector<Task>> parcels;
   std::vector<Task> circling;
   for (Task& task : tasks) {
-    const bool circles = task.op->forwarding().hops() >= kMaxForwardHops;
+    const bool circles =
+        task.op->forwarding().hops() >= kMaxForwardHops || task.owner >= view.groups();
     (circles ? circling : parcels[{task.owner, task.deadline()}]).push_back(std::move(task));
   }
   if (!circling.empty()) Replier().Refuse(circling, Error(EBUSY, "the MNodes' maps disagree"));

@@ -5,6 +5,7 @@
 #include "common/status.h"
 #include "kv/record.h"
 #include "server/executor.h"
+#include "server/mender.h"
 #include "server/reclaimer.h"
 #include "server/tables.h"
 
@@ -12,45 +13,68 @@ namespace kestrelfs::server {
 
 namespace {
 
-class RunningMNode final : public MNode {
+class MNodeRole final : public cluster::Role {
  public:
-  RunningMNode(const Options& options, std::unique_ptr<kv::Database> database)
-      : database_(std::move(database)),
-        state_{options.group, *database_, options.faults},
+  MNodeRole(kv::Database& database, const MNode::Options& options)
+      : state_{options.group, database, options.faults},
         executor_(state_, options.replica_bytes, options.max_merged_mutations),
         reclaimer_(
-            state_, [this] { return executor_.view(); }, options.reclaim_delay) {}
+            state_, [this] { return executor_.view(); }, options.reclaim_delay),
+        mender_(state_, [this] { return executor_.view(); }) {}
 
-  absl::Status Serve(const Address& listen) {
+  absl::Status LoadMap() {
     v1::ClusterMap map;
-    KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
+    KFS_RETURN_IF_ERROR(state_.database.Read([&](kv::Transaction& txn) {
       return kv::GetRecord(txn, kv::kMeta, kMapKey, map).status();
     }));
-    if (map.version() != 0) KFS_RETURN_IF_ERROR(executor_.Adopt(map));
-    KFS_ASSIGN_OR_RETURN(
-        server_, rpc::Server::Start({listen, rpc::kMNodeMethod, database_->volume(), state_.group},
-                                    executor_));
+    return map.version() == 0 ? absl::OkStatus() : executor_.Adopt(map);
+  }
+
+  rpc::Service& service() override { return executor_; }
+
+ private:
+  NodeState state_;
+  Executor executor_;
+  Reclaimer reclaimer_;
+  Mender mender_;
+};
+
+class LoneMNode final : public MNode {
+ public:
+  absl::Status Serve(const Options& options) {
+    KFS_ASSIGN_OR_RETURN(database_, kv::Database::Open(DatabaseAt(options.home, options.group)));
+    KFS_ASSIGN_OR_RETURN(role_, StartRole(*database_, options));
+    KFS_ASSIGN_OR_RETURN(server_, rpc::Server::Start({options.listen, rpc::kMNodeMethod,
+                                                      database_->volume(), options.group},
+                                                     service()));
     return absl::OkStatus();
   }
 
   std::string address() const override { return server_->address(); }
-  rpc::Service& service() override { return executor_; }
+  rpc::Service& service() override { return role_->service(); }
 
  private:
-  const std::unique_ptr<kv::Database> database_;
-  NodeState state_;
-  Executor executor_;
-  Reclaimer reclaimer_;
+  std::unique_ptr<kv::Database> database_;
+  std::unique_ptr<cluster::Role> role_;
   std::unique_ptr<rpc::Server> server_;
 };
 
 }  // namespace
 
+kv::Database::Options MNode::DatabaseAt(kv::Home home, uint32_t group) {
+  return {std::move(home), "mnode", group, TableNames()};
+}
+
+absl::StatusOr<std::unique_ptr<cluster::Role>> MNode::StartRole(kv::Database& database,
+                                                                const Options& options) {
+  auto role = std::make_unique<MNodeRole>(database, options);
+  KFS_RETURN_IF_ERROR(role->LoadMap());
+  return role;
+}
+
 absl::StatusOr<std::unique_ptr<MNode>> MNode::Start(const Options& options) {
-  KFS_ASSIGN_OR_RETURN(auto database,
-                       kv::Database::Open({options.home, "mnode", options.group, TableNames()}));
-  auto node = std::make_unique<RunningMNode>(options, std::move(database));
-  KFS_RETURN_IF_ERROR(node->Serve(options.listen));
+  auto node = std::make_unique<LoneMNode>();
+  KFS_RETURN_IF_ERROR(node->Serve(options));
   return node;
 }
 

@@ -6,6 +6,7 @@
 #include <string>
 
 #include "absl/status/statusor.h"
+#include "cluster/member.h"
 #include "common/address.h"
 #include "common/fault_hook.h"
 #include "common/limits.h"
@@ -30,6 +31,11 @@ class MNode {
   };
 
   static absl::StatusOr<std::unique_ptr<MNode>> Start(const Options& options);
+  // For a member of a cluster, which has the database and the address.
+  static kv::Database::Options DatabaseAt(kv::Home home, uint32_t group);
+  static absl::StatusOr<std::unique_ptr<cluster::Role>> StartRole(kv::Database& database,
+                                                                  const Options& options);
+
   virtual ~MNode() = default;
 
   virtual std::string address() const = 0;

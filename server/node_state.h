@@ -5,6 +5,7 @@
 #include <cstdint>
 
 #include "common/fault_hook.h"
+#include "common/time.h"
 #include "kv/database.h"
 #include "server/holds.h"
 
@@ -16,6 +17,8 @@ struct NodeState {
   kv::Database& database;
   const FaultHook faults;
   Holds holds;
+  // When the coordinator last came by. Clients find a new primary only through it.
+  std::atomic<Instant> fenced = Instant();
 
   // Since the start. Housekeeping and status requests are not counted.
   std::atomic<uint64_t> ops = 0;

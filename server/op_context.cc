@@ -58,7 +58,7 @@ std::string_view OpContext::KnownLink(KeyView key) {
 
 absl::Status OpContext::Claim(KeyView key) {
   if (key.name.size() > kMaxNameBytes) return Error(ENAMETOOLONG);
-  if (view().IsMoving(key.name)) return Need(Task::Need::kWait);
+  if (view().IsMoving(key)) return Need(Task::Need::kWait);
   task_.owner = view().Owner(key);
   if (task_.owner != run_.node.group) return Need(Task::Need::kForward);
   KFS_ASSIGN_OR_RETURN(const uint64_t holder, shard().LockHolder(key));
@@ -160,7 +160,7 @@ absl::Status OpContext::WalkFromBase(Follow follow, Walked& walked) {
 }
 
 absl::Status OpContext::AwaitLocksUnder(uint64_t directory) {
-  if (!view().map().moving_names().empty()) return Need(Task::Need::kWait);
+  if (view().IsMovingUnder(directory)) return Need(Task::Need::kWait);
   return AwaitLocks(EncodeU64(directory));
 }
 

@@ -79,6 +79,8 @@ class OpContext : private DirectorySource {
   // The same for the encoded keys that start with `key_prefix`.
   absl::Status AwaitLocks(std::string_view key_prefix);
 
+  absl::Status AwaitNextMap() { return Need(Task::Need::kWait); }
+
   // Fails with advice for the caller.
   absl::Status Advise(v1::Result::Advice advice, const absl::Status& cause);
 

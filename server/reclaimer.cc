@@ -11,6 +11,7 @@
 #include "kv/receipts.h"
 #include "kv/record.h"
 #include "proto/disk.pb.h"
+#include "rpc/copies.h"
 #include "server/content_editor.h"
 #include "server/shard.h"
 #include "server/tables.h"
@@ -60,7 +61,8 @@ Reclaimer::Reclaimer(NodeState& node, std::function<rpc::ViewPtr()> view, Durati
       thread_(kPassInterval, [this](const StopSignal& stop) { RunPass(stop); }) {}
 
 void Reclaimer::RunPass(const StopSignal& stop) {
-  // While the process was frozen, clients could not renew their holds.
+  // Clients cannot renew their holds while the process is frozen, or its group does not serve them.
+  if (Now() - node_.fenced.load() > 2 * kHoldInterval) return;
   if (Now() - last_pass_end_ > kPassInterval + 2 * kHoldInterval) listening_since_ = Now();
   const absl::Cleanup note_end = [this] { last_pass_end_ = Now(); };
 
@@ -83,10 +85,8 @@ void Reclaimer::RunPass(const StopSignal& stop) {
     } while (outcome.ok() && !cursor.empty() && !stop.stopped());
     status.Update(outcome);
   }
-  if (!status.ok() && status != last_failure_) {
-    Log(Cat("mnode ", node_.group, " cannot reclaim space: ", status.message()));
-  }
-  last_failure_ = status;
+  if (!kv::IsUnavailable(status))
+    failures_.Note(Cat("mnode ", node_.group, " cannot reclaim space"), status);
 }
 
 absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
@@ -142,18 +142,21 @@ absl::Status Reclaimer::ReclaimGarbage(std::string& cursor) {
                        CollectPage<v1::Garbage>(node_.database, kGarbage, cursor, ripe));
   if (page.empty()) return absl::OkStatus();
 
+  const rpc::ViewPtr view = view_();
   std::deque<rpc::BlobJob> jobs;
   std::vector<rpc::BlobJob*> pointers;
   std::vector<size_t> record_of;
   for (size_t i = 0; i < page.size(); ++i) {
     for (const v1::Blob& blob : page[i].second.blobs()) {
       for (const uint32_t store : blob.stores()) {
+        const v1::ClusterMap::Store* const place = rpc::FindStore(view->map(), store);
+        if (place == nullptr || place->state() == v1::ClusterMap::Store::LOST) continue;
         pointers.push_back(&jobs.emplace_back(rpc::BlobJob{.store = store, .id = rpc::IdOf(blob)}));
         record_of.push_back(i);
       }
     }
   }
-  blobs_.Run(rpc::BlobVerb::kDelete, pointers, view_()->map(), kStorePatience);
+  blobs_.Run(rpc::BlobVerb::kDelete, pointers, view->map(), kStorePatience);
 
   absl::Status failure;
   std::vector<bool> done(page.size(), true);

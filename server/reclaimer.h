@@ -11,6 +11,7 @@
 #include <string>
 #include <vector>
 
+#include "common/log.h"
 #include "common/periodic.h"
 #include "rpc/blob_client.h"
 #include "rpc/cluster.h"
@@ -37,7 +38,7 @@ class Reclaimer {
   Instant last_scan_;
   rpc::BlobClient blobs_;
   uint64_t receipt_cursor_ = 0;
-  absl::Status last_failure_;
+  FailureLog failures_;
 
   // Of the present pass.
   int64_t ripe_before_ns_ = 0;

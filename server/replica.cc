@@ -152,8 +152,12 @@ void Replica::Invalidate(KeyView key) {
   if (running != lookups_.end()) running->second.overtaken = true;
 }
 
-absl::Status Replica::Adopt(const v1::ClusterMap& map) {
+absl::Status Replica::Adopt(const v1::ClusterMap& map, bool afresh) {
   const absl::WriterMutexLock lock(&mutex_);
+  if (afresh) {
+    cache_.Clear();
+    ++epoch_;
+  }
   return cluster_.Adopt(map);
 }
 

@@ -58,7 +58,8 @@ class Replica {
   void Fetch(std::vector<Task> tasks);
 
   void Invalidate(KeyView key);
-  absl::Status Adopt(const v1::ClusterMap& map);
+  // With `afresh`, it forgets all directories.
+  absl::Status Adopt(const v1::ClusterMap& map, bool afresh = false);
 
   rpc::ViewPtr view() const { return cluster_.view(); }
 

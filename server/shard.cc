@@ -87,15 +87,26 @@ absl::StatusOr<bool> Shard::GetDelta(uint64_t directory, v1::Delta& delta) {
   return kv::GetRecord(txn_, kDeltas, EncodeU64(directory), delta);
 }
 
+absl::StatusOr<uint64_t> Shard::NextInodeId() {
+  if (next_inode_) return *next_inode_;
+  v1::Counter counter;
+  counter.set_value((uint64_t{group_} << kInodeCounterBits) + kRootId + 1);
+  KFS_RETURN_IF_ERROR(kv::GetRecord(txn_, kv::kMeta, kNextInodeKey, counter).status());
+  return counter.value();
+}
+
 absl::StatusOr<uint64_t> Shard::NewInodeId() {
-  if (!next_inode_) {
-    v1::Counter counter;
-    counter.set_value((uint64_t{group_} << kInodeCounterBits) + kRootId + 1);
-    KFS_RETURN_IF_ERROR(kv::GetRecord(txn_, kv::kMeta, kNextInodeKey, counter).status());
-    next_inode_ = counter.value();
-  }
-  if (*next_inode_ >> kInodeCounterBits != group_) return Error(ENOSPC, "out of inode numbers");
-  return (*next_inode_)++;
+  KFS_ASSIGN_OR_RETURN(const uint64_t id, NextInodeId());
+  if ((id + 1) >> kInodeCounterBits != id >> kInodeCounterBits)
+    return Error(ENOSPC, "out of inode numbers");
+  next_inode_ = id + 1;
+  return id;
+}
+
+absl::Status Shard::UseIdRange(uint32_t range) {
+  KFS_ASSIGN_OR_RETURN(const uint64_t id, NextInodeId());
+  next_inode_ = std::max(id, uint64_t{range} << kInodeCounterBits);
+  return absl::OkStatus();
 }
 
 void Shard::Flush() {
@@ -176,6 +187,23 @@ absl::Status Shard::Update(KeyView key, uint64_t old_size, v1::Inode& inode) {
   v1::Delta growth;
   growth.set_bytes(static_cast<int64_t>(inode.size() - old_size));
   return AddToDelta(key.parent, growth);
+}
+
+absl::Status Shard::Adopt(KeyView key, v1::Inode& inode) {
+  v1::Inode old;
+  const absl::StatusOr<bool> present = Get(key, old);
+  if (present.value_or(false)) KFS_RETURN_IF_ERROR(Drop(key, old, Stamp::kKeepTimes));
+  KFS_RETURN_IF_ERROR(Insert(key, inode, Stamp::kKeepTimes));
+  if (!present.ok()) kv::PutRecord(txn_, kDeltas, EncodeU64(key.parent), Recount(key.parent));
+  return absl::OkStatus();
+}
+
+void Shard::Rewrite(KeyView key, v1::Inode& inode) { Store(kEntries, key.Encode(), inode, inode); }
+
+absl::Status Shard::NoteDirectoryChange(uint64_t directory, int64_t mtime_ns) {
+  v1::Delta change;
+  change.set_mtime_ns(mtime_ns);
+  return AddToDelta(directory, change);
 }
 
 absl::Status Shard::Unlink(KeyView key, v1::Inode& inode) {

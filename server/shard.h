@@ -37,9 +37,18 @@ class Shard {
   enum class Stamp { kTouchParent, kKeepTimes };
 
   absl::StatusOr<uint64_t> NewInodeId();
+  // Moves on to that range of ids, unless it is there already.
+  absl::Status UseIdRange(uint32_t range);
+
   absl::Status Insert(KeyView key, v1::Inode& inode, Stamp stamp = Stamp::kTouchParent);
   // For an inode that is at `key`, or is an orphan of it.
   absl::Status Update(KeyView key, uint64_t old_size, v1::Inode& inode);
+  // Inserts an inode that has migrated here, in place of whatever an earlier migration has left.
+  absl::Status Adopt(KeyView key, v1::Inode& inode);
+  // Stores a change that no user could tell.
+  void Rewrite(KeyView key, v1::Inode& inode);
+  absl::Status NoteDirectoryChange(uint64_t directory, int64_t mtime_ns);
+
   // Takes the name away, and keeps the inode as an orphan until it is reclaimed.
   absl::Status Unlink(KeyView key, v1::Inode& inode);
   // Forgets an inode that now lives at another key.
@@ -68,6 +77,7 @@ class Shard {
  private:
   void Store(kv::Table table, std::string_view key, const google::protobuf::MessageLite& record,
              v1::Inode& inode);
+  absl::StatusOr<uint64_t> NextInodeId();
   // Call these after the entry has changed.
   absl::Status CountEntry(uint64_t directory, const v1::Inode& inode, int sign, Stamp stamp);
   absl::Status AddToDelta(uint64_t directory, const v1::Delta& change);

@@ -29,9 +29,12 @@ inline std::vector<std::string> TableNames() {
 // In kv::kMeta.
 inline constexpr std::string_view kMapKey = "map";
 inline constexpr std::string_view kNextInodeKey = "next_inode";
+inline constexpr std::string_view kRepairKey = "repair";
 
+// They sort as the entries do.
+inline constexpr size_t kDepartureSuffixBytes = 1 + sizeof(uint64_t);
 inline std::string DepartureKey(KeyView key, uint64_t inode_id) {
-  return EncodeU64(inode_id) + key.Encode();
+  return key.Encode() + '\0' + EncodeU64(inode_id);
 }
 
 }  // namespace kestrelfs::server

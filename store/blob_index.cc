@@ -51,6 +51,10 @@ absl::Status ApplyChange(kv::Transaction& txn, const BlobIndex::Change& change) 
   v1::BlobLocation location;
   const int64_t now_ns = WallNanos();
   for (const Placed& blob : change.added) {
+    if (change.damaged.contains(blob.id) &&
+        kv::GetRecord(txn, kBlobs, blob.id.Encode(), location).value_or(false)) {
+      KFS_RETURN_IF_ERROR(Unlink(txn, blob.id, location));
+    }
     if (!txn.Get(kBlobs, blob.id.Encode())) KFS_RETURN_IF_ERROR(Link(txn, blob, now_ns));
   }
   for (const Placed& blob : change.moved) {
@@ -123,20 +127,22 @@ std::vector<absl::StatusOr<Placed>> BlobIndex::Find(std::span<const BlobId> ids)
   return places;
 }
 
-absl::StatusOr<std::vector<Placed>> BlobIndex::FirstBlobsOf(uint64_t segment, size_t bytes) {
+absl::StatusOr<std::vector<Placed>> BlobIndex::FirstBlobsOf(uint64_t segment, size_t bytes,
+                                                            uint64_t offset) {
   std::vector<Placed> blobs;
   KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
     absl::Status status;
     size_t total = 0;
-    txn.Scan(kPlaces, EncodeU64(segment), [&](std::string_view key, std::string_view value) {
-      Decoder place(key);
-      if (place.U64() != segment) return false;
-      v1::Blob blob;
-      status = kv::ParseRecord(key, value, blob);
-      blobs.push_back({{blob.id_high(), blob.id_low()}, segment, place.U64(), blob.size()});
-      total += RecordBytes(blob.size());
-      return status.ok() && total < bytes && blobs.size() < kMaxPageItems;
-    });
+    txn.Scan(
+        kPlaces, EncodeU64Pair(segment, offset), [&](std::string_view key, std::string_view value) {
+          Decoder place(key);
+          if (place.U64() != segment) return false;
+          v1::Blob blob;
+          status = kv::ParseRecord(key, value, blob);
+          blobs.push_back({{blob.id_high(), blob.id_low()}, segment, place.U64(), blob.size()});
+          total += RecordBytes(blob.size());
+          return status.ok() && total < bytes && blobs.size() < kMaxPageItems;
+        });
     return status;
   }));
   return blobs;

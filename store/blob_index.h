@@ -9,6 +9,7 @@
 #include <map>
 #include <memory>
 #include <optional>
+#include <set>
 #include <span>
 #include <vector>
 
@@ -31,8 +32,9 @@ class BlobIndex {
  public:
   struct Change {
     std::shared_ptr<Segments::Writable> written;
-    // A blob that the index already has stays where it is.
+    // A blob that the index already has stays where it is, unless it is also in `damaged`.
     std::vector<Placed> added;
+    std::set<BlobId> damaged;
     // Copies made by compaction. One counts only if the blob is still in segment `moved_from`.
     std::vector<Placed> moved;
     uint64_t moved_from = 0;
@@ -51,8 +53,9 @@ class BlobIndex {
   // ENOENT for a blob that is not here.
   std::vector<absl::StatusOr<Placed>> Find(std::span<const BlobId> ids);
 
-  // The first blobs of a segment, up to about `bytes` of them.
-  absl::StatusOr<std::vector<Placed>> FirstBlobsOf(uint64_t segment, size_t bytes);
+  // The first blobs of a segment from `offset` on, up to about `bytes` of them.
+  absl::StatusOr<std::vector<Placed>> FirstBlobsOf(uint64_t segment, size_t bytes,
+                                                   uint64_t offset = 0);
 
   // By segment. Those without live bytes are left out.
   absl::StatusOr<std::map<uint64_t, uint64_t>> LiveBytes();

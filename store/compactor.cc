@@ -18,11 +18,9 @@ Compactor::Compactor(Segments& segments, BlobIndex& index, FaultHook faults)
     : segments_(segments),
       index_(index),
       faults_(std::move(faults)),
-      thread_(std::chrono::seconds(1), [this](const StopSignal& stop) {
-        const absl::Status status = RunPass(stop);
-        if (!status.ok() && status != last_failure_) Log(Cat("cannot compact: ", status.message()));
-        last_failure_ = status;
-      }) {}
+      thread_(std::chrono::seconds(1),
+              [this](const StopSignal& stop) { failures_.Note("cannot compact", RunPass(stop)); }) {
+}
 
 absl::Status Compactor::RunPass(const StopSignal& stop) {
   // Listed first: what was closed to writers by now has all its blobs in the index.

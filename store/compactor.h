@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "common/fault_hook.h"
+#include "common/log.h"
 #include "common/periodic.h"
 #include "store/blob_index.h"
 #include "store/segments.h"
@@ -27,7 +28,7 @@ class Compactor {
   BlobIndex& index_;
   const FaultHook faults_;
   std::map<uint64_t, uint64_t> previous_live_;
-  absl::Status last_failure_;
+  FailureLog failures_;
   Periodic thread_;
 };
 

@@ -8,6 +8,7 @@
 #include <boost/asio/use_awaitable.hpp>
 
 #include "common/log.h"
+#include "common/path.h"
 #include "common/status.h"
 #include "common/strings.h"
 #include "store/put_stream.h"
@@ -33,7 +34,7 @@ int Connection::CheckHeader(const rpc::FrameHeader& header) const {
   if (header.magic != rpc::kBlobMagic) return EPROTONOSUPPORT;
   if (header.volume != backend_.volume || header.store != backend_.id) return ESTALE;
   if (header.count > kMaxBlobsPerFrame) return EMSGSIZE;
-  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kUsage) return ENOSYS;
+  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kSeal) return ENOSYS;
   return backend_.connections > kMaxStoreConnections ? EBUSY : 0;
 }
 
@@ -64,6 +65,7 @@ rpc::Task<int> Connection::ServeFrame() {
   if (header.verb == rpc::BlobVerb::kPut) co_return co_await Put();
   if (header.verb == rpc::BlobVerb::kDelete) co_return co_await Delete();
   if (header.verb == rpc::BlobVerb::kProbe) co_return co_await Probe();
+  if (header.verb == rpc::BlobVerb::kSeal) co_return co_await Seal();
   co_return co_await Usage();
 }
 
@@ -162,8 +164,15 @@ rpc::Task<int> Connection::Put() {
   }
   BlobIndex::Change change;
   absl::Status status = stream.Finish(change);
-  if (status.ok()) status = co_await Apply(change);
+  std::vector<BlobId> mended;
+  for (const Placed& blob : change.added) {
+    if (backend_.damaged.Contains(blob.id)) mended.push_back(blob.id);
+  }
+  change.damaged = {mended.begin(), mended.end()};
+  if (status.ok() && !backend_.sealed) status = co_await Apply(change);
   if (!status.ok()) Log(Cat("data node ", backend_.id, " cannot store blobs: ", status.message()));
+  if (backend_.sealed) status = Error(EROFS);
+  if (status.ok()) backend_.damaged.Remove(mended);
   for (size_t i = 0; i < items_.size(); ++i) Answer(stream.intact(i) ? status : Error(EBADMSG));
   co_return co_await socket_.Send(reply_);
 }
@@ -172,19 +181,22 @@ rpc::Task<int> Connection::Delete() {
   BlobIndex::Change change;
   change.removed = Ids();
   const absl::Status status = co_await Apply(change);
+  if (status.ok()) backend_.damaged.Remove(Ids());
   for (size_t i = 0; i < items_.size(); ++i) Answer(status);
   co_return co_await socket_.Send(reply_);
 }
 
 rpc::Task<int> Connection::Probe() {
   for (const absl::StatusOr<Placed>& place : backend_.index.Find(Ids())) {
-    Answer(place.status(), place.ok() ? place->size : 0);
+    const bool damaged = place.ok() && backend_.damaged.Contains(place->id);
+    Answer(damaged ? Error(EIO) : place.status(), place.ok() ? place->size : 0);
   }
   co_return co_await socket_.Send(reply_);
 }
 
 rpc::Task<int> Connection::Usage() {
   rpc::StoreUsage usage;
+  std::tie(usage.damaged_blobs, usage.damage_stamp) = backend_.damaged.CountAndStamp();
   usage.free_bytes = backend_.segments.FreeBytes();
   for (const Segments::Info& segment : backend_.segments.List()) usage.used_bytes += segment.bytes;
   const auto live = backend_.index.LiveBytes();
@@ -195,6 +207,14 @@ rpc::Task<int> Connection::Usage() {
   }
   for (size_t i = 0; i < items_.size(); ++i) Answer(live.ok() ? blobs.status() : live.status());
   usage.AppendTo(reply_);
+  co_return co_await socket_.Send(reply_);
+}
+
+rpc::Task<int> Connection::Seal() {
+  absl::Status status = LocalFile::Open(backend_.seal_file, O_WRONLY | O_CREAT).status();
+  if (status.ok()) status = SyncFolder(std::string(ParentPath(backend_.seal_file)));
+  backend_.sealed = true;
+  for (size_t i = 0; i < items_.size(); ++i) Answer(status);
   co_return co_await socket_.Send(reply_);
 }
 

@@ -10,6 +10,7 @@
 #include "rpc/blob_protocol.h"
 #include "rpc/socket.h"
 #include "store/blob_index.h"
+#include "store/damaged_blobs.h"
 #include "store/segments.h"
 
 namespace kestrelfs::store {
@@ -20,6 +21,9 @@ struct Backend {
   const uint32_t id;
   Segments& segments;
   BlobIndex& index;
+  const std::string seal_file;  // It exists once the data node is sealed.
+  std::atomic<bool> sealed = false;
+  DamagedBlobs damaged;
   std::atomic<size_t> connections = 0;
 };
 
@@ -46,6 +50,7 @@ class Connection {
   rpc::Task<int> Delete();
   rpc::Task<int> Probe();
   rpc::Task<int> Usage();
+  rpc::Task<int> Seal();
 
   std::vector<BlobId> Ids() const;
   absl::StatusOr<Source> Locate(const rpc::FrameItem& item, absl::StatusOr<Placed> place);

@@ -14,6 +14,7 @@
 #include "rpc/event_loop.h"
 #include "store/compactor.h"
 #include "store/connection.h"
+#include "store/scrubber.h"
 
 namespace kestrelfs::store {
 
@@ -30,10 +31,18 @@ class RunningDataNode final : public DataNode {
                   std::unique_ptr<BlobIndex> index)
       : segments_(std::move(segments)),
         index_(std::move(index)),
-        backend_{options.home.volume, options.id, *segments_, *index_},
-        compactor_(std::in_place, *segments_, *index_, options.faults) {}
+        backend_{options.home.volume, options.id, *segments_, *index_,
+                 std::filesystem::absolute(options.home.folder) / "drained"},
+        compactor_(std::in_place, *segments_, *index_, options.faults) {
+    backend_.sealed = std::filesystem::exists(backend_.seal_file);
+    if (backend_.sealed)
+      Log(Cat("data node ", options.id, " has been drained, and takes no blobs"));
+    if (options.scrub_bytes_per_second > 0)
+      scrubber_.emplace(*segments_, *index_, backend_.damaged, options.scrub_bytes_per_second);
+  }
 
   ~RunningDataNode() override {
+    scrubber_.reset();
     compactor_.reset();
     accept_loop_.Stop();
     for (rpc::EventLoop& loop : loops_) loop.Stop();
@@ -81,6 +90,7 @@ class RunningDataNode final : public DataNode {
   const std::unique_ptr<BlobIndex> index_;
   Backend backend_;
   std::optional<Compactor> compactor_;
+  std::optional<Scrubber> scrubber_;
   std::vector<rpc::EventLoop> loops_{LoopCount()};
   // A pending accept holds a socket of one of loops_, so this loop must go before them.
   rpc::EventLoop accept_loop_;

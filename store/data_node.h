@@ -22,6 +22,7 @@ class DataNode {
     Address listen;  // A numeric host.
     size_t segment_bytes = kDefaultSegmentBytes;
     FaultHook faults;
+    size_t scrub_bytes_per_second = 0;  // 0 for no scrubbing.
   };
 
   static absl::StatusOr<std::unique_ptr<DataNode>> Start(const Options& options);

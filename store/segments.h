@@ -76,6 +76,7 @@ class Segments {
   absl::Status Remove(uint64_t number);
 
   uint64_t FreeBytes() const;
+  std::string PathOf(uint64_t number) const;
 
  private:
   struct Segment {
@@ -85,8 +86,6 @@ class Segments {
 
   Segments(std::string folder, size_t target_bytes)
       : folder_(std::move(folder)), target_bytes_(target_bytes) {}
-
-  std::string PathOf(uint64_t number) const;
 
   const std::string folder_;
   const size_t target_bytes_;

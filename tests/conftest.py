@@ -5,7 +5,7 @@ import tempfile
 
 import pytest
 
-from harness import Mount, Server
+from harness import ClusterUnderTest, Mount, Server
 
 
 def pytest_addoption(parser):
@@ -49,6 +49,30 @@ def serve(tmp_path):
 @pytest.fixture
 def server(serve):
     return serve("--reclaim-delay", "2")
+
+
+@pytest.fixture
+def new_cluster(tmp_path):
+    """Lays out a cluster, which the test then starts."""
+    clusters = []
+
+    def lay_out(lease=0.8, **shape):
+        settings = [f"--lease={lease}", "--rebuild-delay=3"]
+        clusters.append(ClusterUnderTest(tmp_path / "cluster", settings=settings, **shape))
+        return clusters[-1]
+
+    yield lay_out
+    for cluster in clusters:
+        crashed = [s.folder for s in cluster.servers if s.process and s.process.poll() is not None]
+        cluster.stop()
+        assert crashed == []
+
+
+@pytest.fixture
+def cluster(new_cluster):
+    cluster = new_cluster()
+    cluster.start()
+    return cluster
 
 
 @pytest.fixture

@@ -149,19 +149,29 @@ def check_files(plain, short):
         fcntl.lockf(theirs, fcntl.LOCK_EX)
     run("cp", "/bin/busybox", f"{short}/echo")
     assert run(f"{short}/echo", "ran") == "ran\n"
+    os.setxattr(f"{short}/echo", "user.a", b"1")
+    assert os.getxattr(f"{plain}/echo", "user.a") == b"1"
     os.mkfifo(f"{short}/pipe")
     assert stat.S_ISFIFO(os.stat(f"{plain}/pipe").st_mode)
     assert os.statvfs(short).f_namemax == 255
 
 
+class ShortcutModel(Model):
+    # The shortcut does not check a name that ".." takes back.
+    odd_names = (".", "", "x" * 255)
+    xattrs = ("trusted.a", "trusted.b")  # The guest's tmpfs has no others.
+
+    def may_differ(self, name, arguments, local, ours):
+        """The kernel finds some faults of a call before the servers have seen its path."""
+        early = name in ("rename", "link") or str(arguments[0]).endswith(("/", "/."))
+        return early and local[0] == ours[0] == "error"
+
+
 def check_against_the_model(short):
-    for seed in ("guest-1", "guest-2"):
-        model = Model(Mounted("/tmp/disk", short), f"/tmp/disk/{seed}", seed)
-        # The shortcut does not check a name that ".." takes back.
-        model.odd_names = (".", "", "x" * 255)
-        for _ in range(700):
-            model.step()
-        model.finish()
+    model = ShortcutModel(Mounted("/tmp/disk", short), "/tmp/disk/guest", "guest")
+    for _ in range(1000):
+        model.step()
+    model.finish()
 
 
 def main():

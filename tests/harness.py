@@ -4,10 +4,13 @@ import concurrent.futures
 import contextlib
 import json
 import pathlib
+import random
 import subprocess
 import sys
 import threading
 import time
+
+from benchmarks.systems.cluster import Cluster
 
 import kestrelfs
 
@@ -17,16 +20,36 @@ BINARY = pathlib.Path(sys.executable).with_name("kestrelfs")
 
 
 def run(*arguments, status=0, **options):
-    """Runs the command line, and checks its exit status."""
+    """Runs the command line, and checks its exit status unless that is None."""
     options.setdefault("text", True)
     done = subprocess.run(
         [BINARY, *arguments], capture_output=True, timeout=120, check=False, **options
     )
-    assert done.returncode == status, done.stderr
+    assert status in (None, done.returncode), done.stderr
     return done
 
 
-class Server:
+class Reachable:
+    """Something that serves at `address`."""
+
+    def connect(self, **options):
+        return kestrelfs.connect(self.address, **options)
+
+    def run(self, *arguments, **options):
+        return run("--addr", self.address, *arguments, **options)
+
+    def report(self, *arguments, **options):
+        return json.loads(self.run(*arguments, "--json", **options).stdout)
+
+    def check(self):
+        assert self.report("fsck")["problems"] == []
+
+
+class ClusterUnderTest(Cluster, Reachable):
+    pass
+
+
+class Server(Reachable):
     """A volume and the process that serves it. It keeps its address across restarts."""
 
     def __init__(self, folder, *options):
@@ -71,15 +94,6 @@ class Server:
         self.kill()
         return self.start()
 
-    def connect(self, **options):
-        return kestrelfs.connect(self.address, **options)
-
-    def run(self, *arguments, **options):
-        return run("--addr", self.address, *arguments, **options)
-
-    def report(self, *arguments, **options):
-        return json.loads(self.run(*arguments, "--json", **options).stdout)
-
     def counter(self, name):
         """A counter of the MNodes, summed."""
         return sum(mnode[name] for mnode in self.report("status")["mnodes"])
@@ -94,9 +108,6 @@ class Server:
 
     def segments(self):
         return sorted(self.folder.glob("store-0/segments/*"))
-
-    def check(self):
-        assert self.report("fsck")["problems"] == []
 
 
 class Mount:
@@ -146,4 +157,20 @@ def snapshot(fs, top="/"):
         tree |= {f"{prefix}/{name}": None for name in subdirectories}
         paths = [f"{prefix}/{name}" for name in files]
         tree |= zip(paths, fs.read_many(paths), strict=True)
+    return tree
+
+
+def fill(fs):
+    """Makes a small tree with files of all sizes, and gives it as `snapshot` would."""
+    tree = {"/filled": None}
+    fs.mkdir("/filled")
+    for number in range(5):
+        fs.mkdir(f"/filled/{number}")
+        tree[f"/filled/{number}"] = None
+        files = {
+            f"/filled/{number}/{size}": random.Random(number).randbytes(size)
+            for size in (0, 100 + number, 5000 + number, 100_000)
+        }
+        fs.write_many(files)
+        tree |= files
     return tree

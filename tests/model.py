@@ -109,6 +109,7 @@ def outcome(call):
 
 
 class Model:
+    xattrs = XATTRS
     odd_names = (".", "..", "", "x" * 255, "x" * 256)
 
     def __init__(self, fs, root, seed):
@@ -123,6 +124,9 @@ class Model:
         for side in self.sides:
             side.makedirs(root, exist_ok=True)
             side.chmod(root, 0o777)
+
+    def may_differ(self, name, arguments, local, ours):
+        return False
 
     def step(self):
         self.user = self.random.choice(USERS)
@@ -139,7 +143,9 @@ class Model:
         with acting_as(self.user):
             local, ours = (outcome(call) for call in calls)
         recent = "\n".join(map(str, self.history[-25:]))
-        assert ours == local, f"seed {self.seed}, step {len(self.history)}, after:\n{recent}"
+        assert ours == local or self.may_differ(name, arguments, local, ours), (
+            f"seed {self.seed}, step {len(self.history)}: {ours} for {local}, after:\n{recent}"
+        )
         self.seen.add((name, local[1] if local[0] == "error" else None))
         return local[0] == "ok"
 
@@ -201,7 +207,7 @@ class Model:
         self.both("mknod", self.path(), stat.S_IFSOCK | self.random.choice(MODES) & 0o777)
 
     def xattr(self):
-        path, name = self.path(), self.random.choice(XATTRS)
+        path, name = self.path(), self.random.choice(self.xattrs)
         follow = {"follow_symlinks": self.random.random() < 0.8}
         value, flags = (
             self.random.randbytes(self.random.randrange(9)),

@@ -20,7 +20,7 @@ def blocks(page, language):
 def commands(page):
     """Those that need only a running cluster."""
     lines = [line for block in blocks(page, "sh") for line in block.splitlines()]
-    usable = r"(^|\| )kestrelfs (?!serve|mount)"
+    usable = r"(^|\| )kestrelfs (?!serve|mount|init)"
     return [line for line in lines if re.search(usable, line)]
 
 

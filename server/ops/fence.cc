@@ -13,6 +13,7 @@ namespace kestrelfs::server::ops {
 // applied everywhere or will never commit, so this is safe however late it arrives.
 absl::Status Fence(OpContext& context) {
   const v1::FenceOp& fence = context.op().fence();
+  context.run().node.fenced = Now();
   std::vector<std::string> abandoned;
   context.shard().txn().Scan(kLocks, "", [&](std::string_view key, std::string_view value) {
     v1::Counter holder;

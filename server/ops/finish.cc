@@ -1,3 +1,4 @@
+#include "server/mender.h"
 #include "server/ops/ops.h"
 #include "server/tables.h"
 
@@ -45,6 +46,7 @@ absl::Status Finish(OpContext& context) {
     KFS_ASSIGN_OR_RETURN(const uint64_t holder, shard.LockHolder(key));
     if (holder == 0 || holder != finish.transaction()) continue;
     KFS_RETURN_IF_ERROR(ApplyChange(shard, change));
+    NoteArrival(shard.txn(), context.view().map(), change.put().content());
     shard.Unlock(key);
     context.run().effects.locks_released = true;
   }

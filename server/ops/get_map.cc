@@ -6,7 +6,8 @@ absl::Status GetMap(OpContext& context) {
   const rpc::ClusterView* view = context.run().replica.view();
   if (view == nullptr)
     return context.Advise(v1::Result::RETRY, Error(EBUSY, "the MNode is starting"));
-  *context.result().mutable_map() = view->map();
+  if (rpc::Wants(context.op().get_map(), view->map()))
+    *context.result().mutable_map() = view->map();
   return absl::OkStatus();
 }
 

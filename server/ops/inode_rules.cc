@@ -7,7 +7,9 @@
 
 #include "common/acl.h"
 #include "common/limits.h"
+#include "rpc/copies.h"
 #include "server/content_editor.h"
+#include "server/mender.h"
 #include "server/ops/xattr_rules.h"
 
 namespace kestrelfs::server::ops {
@@ -94,19 +96,24 @@ absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
 }
 
 absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& offered) {
-  if (offered.stores_size() > kMaxCopies) return Error(EINVAL, "a blob has too many copies");
+  if (offered.stores_size() > kMaxListedCopies) return Error(EINVAL, "a blob has too many copies");
   v1::Blob blob;
   blob.set_id_high(offered.id_high());
   blob.set_id_low(offered.id_low());
   blob.set_size(offered.size());
-  const auto& known = context.view().map().stores();
-  for (const uint32_t store : offered.stores()) {
-    if (std::none_of(known.begin(), known.end(),
-                     [&](const auto& candidate) { return candidate.id() == store; })) {
+  const v1::ClusterMap& map = context.view().map();
+  for (const uint32_t id : offered.stores()) {
+    const v1::ClusterMap::Store* const store = rpc::FindStore(map, id);
+    // In a cluster, the client may have heard of a new data node first.
+    if (store == nullptr && !map.has_coordinator())
       return Error(EINVAL, "a blob names an unknown data node");
-    }
-    blob.add_stores(store);
+    const auto& drained = map.drained_stores();
+    if (store != nullptr ? !store->closed() : std::count(drained.begin(), drained.end(), id) == 0)
+      blob.add_stores(id);
   }
+  if (blob.stores().empty() && !offered.stores().empty())
+    return Error(ENODEV, "the data's data nodes were drained while it was being written");
+  NoteArrival(context.shard().txn(), map, blob);
   return blob;
 }
 

@@ -14,7 +14,7 @@ namespace kestrelfs::server::ops {
 absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
                         const v1::NewMode& mode);
 
-// A client's blob, as it is to be stored. EINVAL unless its copies are on known data nodes.
+// A client's blob, as it is to be stored. It must have a copy on a data node that is to stay.
 absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& offered);
 
 // ENXIO for a FIFO, a socket or a device, which only a kernel can open.

@@ -40,6 +40,7 @@ absl::Status List(OpContext& context) {
 
   v1::Listing& listing = *context.result().mutable_listing();
   listing.set_directory(directory.id);
+  context.result().set_groups(context.view().groups());
   listing.set_placement_version(context.view().map().placement_version());
   if (list.brief()) {
     v1::Delta& delta = *context.result().mutable_delta();

@@ -19,6 +19,10 @@ absl::Status Lock(OpContext& context) {
   if (context.view().LockKeeper(op.inode_id()) != context.run().node.group)
     return context.Advise(v1::Result::RETRY, Error(EBUSY, "another MNode keeps this file's locks"));
 
+  if (context.view().map().migration().closing() &&
+      context.view().FinalLockKeeper(op.inode_id()) != context.run().node.group) {
+    return context.AwaitNextMap();
+  }
   kv::Transaction& txn = context.shard().txn();
   const std::string key = EncodeU64(op.inode_id());
   v1::FileLocks held;

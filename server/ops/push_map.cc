@@ -35,6 +35,9 @@ absl::Status PushMap(OpContext& context) {
   if (!found && Placement({map.slots().begin(), map.slots().end()}).Owner(0, "") == node.group) {
     KFS_RETURN_IF_ERROR(CreateRoot(context.shard()));
   }
+  if (static_cast<int>(node.group) < map.groups_size())
+    KFS_RETURN_IF_ERROR(
+        context.shard().UseIdRange(map.groups(static_cast<int>(node.group)).id_range()));
   kv::PutRecord(txn, kv::kMeta, kMapKey, map);
   context.run().effects.new_map = map;
   return absl::OkStatus();

@@ -42,23 +42,77 @@ absl::Status AddDelta(Shard&, std::string_view key, std::string_view value, v1::
   return absl::OkStatus();
 }
 
+absl::Status AddRaw(Shard&, std::string_view key, std::string_view value, v1::Records& page) {
+  v1::Records::Raw& record = *page.add_raw();
+  record.set_key(key.data(), key.size());
+  record.set_value(value.data(), value.size());
+  return absl::OkStatus();
+}
+
 struct ScannedTable {
   kv::Table table;
-  size_t key_offset;  // Where a KeyView starts in the table's keys.
   decltype(&AddEntry) add;
+  size_t key_suffix = 0;  // What follows a KeyView in the table's keys.
 };
 
 ScannedTable TableOf(v1::ScanOp::Table table) {
-  if (table == v1::ScanOp::DEPARTURES) return {kDepartures, sizeof(uint64_t), AddDeparture};
-  if (table == v1::ScanOp::DELTAS) return {kDeltas, 0, AddDelta};
-  return {kEntries, 0, AddEntry};
+  if (table == v1::ScanOp::DEPARTURES) return {kDepartures, AddDeparture, kDepartureSuffixBytes};
+  if (table == v1::ScanOp::DELTAS) return {kDeltas, AddDelta};
+  if (table == v1::ScanOp::GARBAGE) return {kGarbage, AddRaw};
+  if (table == v1::ScanOp::RECEIPTS) return {kReceipts, AddRaw};
+  if (table == v1::ScanOp::FILE_LOCKS) return {kFileLocks, AddRaw};
+  return {kEntries, AddEntry};
 }
 
 // The size of the record that was added last.
 size_t LastRecordBytes(const v1::Records& page) {
   if (!page.entries().empty()) return page.entries().rbegin()->ByteSizeLong();
   if (!page.departures().empty()) return page.departures().rbegin()->ByteSizeLong();
+  if (!page.raw().empty()) return page.raw().rbegin()->ByteSizeLong();
   return page.deltas().rbegin()->ByteSizeLong();
+}
+
+bool FollowsPlacement(v1::ScanOp::Table table) {
+  return table == v1::ScanOp::ENTRIES || table == v1::ScanOp::DEPARTURES;
+}
+
+bool IsLeaving(const OpContext& context, KeyView place) {
+  const v1::ScanOp::Table table = context.op().scan().table();
+  const uint32_t group = context.run().node.group;
+  if (FollowsPlacement(table)) return context.view().FinalOwner(place) != group;
+  if (table == v1::ScanOp::FILE_LOCKS) return context.view().FinalLockKeeper(place.parent) != group;
+  return group >= context.view().map().migration().groups();
+}
+
+void ScanPage(OpContext& context, std::string_view from, KeyView end) {
+  // So few that those who wait for them hardly notice.
+  constexpr size_t kRecordsPerStep = 2048;
+  const v1::ScanOp& scan = context.op().scan();
+  const ScannedTable scanned = TableOf(scan.table());
+  v1::Records& page = *context.result().mutable_records();
+  size_t bytes = 0;
+  size_t measured = 0;
+  context.shard().txn().Scan(
+      scanned.table, from, [&](std::string_view key, std::string_view value) {
+        const KeyView place =
+            KeyView::Decode(key.substr(0, key.size() - std::min(key.size(), scanned.key_suffix)));
+        if (FollowsPlacement(scan.table()) && place >= end) return false;
+        if (page.visited() == kMaxScanRecords || bytes >= kMessageTargetBytes ||
+            measured == kRecordsPerStep) {
+          page.set_cursor(key.data(), key.size());
+          return false;
+        }
+        page.set_visited(page.visited() + 1);
+        if (scan.leaving() && !IsLeaving(context, place)) return true;
+        if (scan.only_measure()) return ++measured > 0;
+        const absl::Status status = scanned.add(context.shard(), key, value, page);
+        bytes += status.ok() ? LastRecordBytes(page) : key.size() + status.message().size();
+        if (status.ok()) return true;
+        v1::Records::Damage& damage = *page.add_damaged();
+        rpc::SetKey(place, *damage.mutable_key());
+        damage.set_detail(std::string(status.message()));
+        return true;
+      });
 }
 
 }  // namespace
@@ -70,34 +124,21 @@ absl::Status Scan(OpContext& context) {
   if (context.run().replica.view() == nullptr) {
     return context.Advise(v1::Result::RETRY, Error(EBUSY, "the MNode is starting"));
   }
-  if (scan.cursor().size() > 2 * sizeof(uint64_t) + kMaxNameBytes)
-    return Error(EINVAL, "a bad cursor");
+  if (!scan.cursor().empty() && !kv::IsKey(scan.cursor())) return Error(EINVAL, "a bad cursor");
+  if (scan.table() == v1::ScanOp::NAMES) return ScanNames(context);
+
   // A change that has been acknowledged may not have been applied here yet.
-  if (!scan.has_misplaced_name()) KFS_RETURN_IF_ERROR(context.AwaitLocks(""));
-  const ScannedTable scanned = TableOf(scan.table());
-  v1::Records& page = *context.result().mutable_records();
-  size_t visited = 0;
-  size_t bytes = 0;
-  context.shard().txn().Scan(
-      scanned.table, scan.cursor(), [&](std::string_view key, std::string_view value) {
-        if (++visited > kMaxScanRecords || bytes >= kMessageTargetBytes) {
-          page.set_cursor(key.data(), key.size());
-          return false;
-        }
-        const KeyView place = KeyView::Decode(key.substr(std::min(key.size(), scanned.key_offset)));
-        if (scan.has_misplaced_name() &&
-            (place.name != scan.misplaced_name() ||
-             context.view().Owner(place) == context.run().node.group)) {
-          return true;
-        }
-        const absl::Status status = scanned.add(context.shard(), key, value, page);
-        bytes += status.ok() ? LastRecordBytes(page) : key.size() + status.message().size();
-        if (status.ok()) return true;
-        v1::Records::Damage& damage = *page.add_damaged();
-        rpc::SetKey(place, *damage.mutable_key());
-        damage.set_detail(std::string(status.message()));
-        return true;
-      });
+  if (!scan.leaving()) KFS_RETURN_IF_ERROR(context.AwaitLocks(""));
+  std::string from = scan.cursor();
+  KeyView end = rpc::kEndOfKeys;
+  const v1::Migration& migration = context.view().map().migration();
+  if (scan.leaving() && !context.view().map().has_migration())
+    return Error(ESTALE, "no migration is under way");
+  if (scan.leaving() && FollowsPlacement(scan.table())) {
+    from = std::max(from, rpc::ViewOf(migration.moved_below()).Encode());
+    if (!scan.only_measure()) end = rpc::ViewOf(migration.frozen_below());
+  }
+  ScanPage(context, from, end);
   return absl::OkStatus();
 }
 

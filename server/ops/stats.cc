@@ -1,3 +1,4 @@
+#include "server/mender.h"
 #include "server/ops/ops.h"
 #include "server/tables.h"
 
@@ -19,6 +20,10 @@ absl::Status Stats(OpContext& context) {
   stats.set_locks(txn.Count(kLocks));
   stats.set_pending_reclaim(txn.Count(kDepartures) + txn.Count(kGarbage));
   stats.set_used_bytes(node.database.FileBytes());
+  if (const rpc::ClusterView* view = context.run().replica.view()) {
+    stats.set_repaired(IsRepaired(txn, view->map()));
+    stats.set_map_version(view->map().version());
+  }
   return absl::OkStatus();
 }
 

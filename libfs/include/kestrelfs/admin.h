@@ -13,10 +13,16 @@
 
 namespace kestrelfs {
 
-// Counters start from 0 when a server starts, and leave out housekeeping and status requests.
+struct ReplicaStatus {
+  std::string address;
+  bool in_sync = false;
+};
+
+// Counters start from 0 with each primary, and leave out housekeeping and status requests.
 struct MNodeStatus {
   uint32_t group = 0;
   std::string primary;
+  std::vector<ReplicaStatus> replicas;
   absl::Status health;  // If this is an error, the rest is unknown.
   uint64_t inodes = 0;
   uint64_t ops = 0;
@@ -30,6 +36,7 @@ struct MNodeStatus {
   uint64_t locks = 0;
   uint64_t pending_reclaim = 0;
   uint64_t used_bytes = 0;
+  bool repaired = false;  // Whether it has made all the copies that it can.
 };
 
 struct StoreStatus {
@@ -40,6 +47,10 @@ struct StoreStatus {
   uint64_t live_bytes = 0;
   uint64_t free_bytes = 0;
   uint64_t blobs = 0;
+  uint64_t damaged_blobs = 0;  // That the scrubber has found, and nothing has replaced yet.
+  std::string host;
+  bool lost = false;  // So long down that its copies no longer count.
+  bool draining = false;
 };
 
 // Takes the files of one name out of placement by the name's hash.
@@ -47,13 +58,45 @@ struct PlacementException {
   std::string name;
   // With a group, all go there (an override). Without, they spread by their parents (path-walk).
   std::optional<uint32_t> group;
+  bool automatic = false;  // The balancer's own.
+};
+
+struct MigrationStatus {
+  uint32_t groups = 0;  // Once it is over.
+  uint64_t swept_inodes = 0;
 };
 
 struct ClusterStatus {
   uint64_t map_version = 0;
+  uint32_t replicas = 1;
+  uint32_t copies = 1;
+  std::string coordinator;
+  std::vector<ReplicaStatus> coordinators;
+  absl::Status coordinator_health;  // If this is an error, the map may be out of date.
+  std::optional<MigrationStatus> migration;
   std::vector<MNodeStatus> mnodes;
   std::vector<StoreStatus> stores;
   std::vector<PlacementException> exceptions;
+};
+
+struct BalanceOptions {
+  // No group should have more than 1/n + epsilon of the inodes. The cluster remembers it.
+  std::optional<double> epsilon;
+  bool dry_run = false;
+};
+
+struct BalanceReport {
+  struct Change {
+    PlacementException exception;
+    bool removed = false;
+    uint64_t inodes = 0;
+  };
+
+  double epsilon = 0;
+  std::vector<Change> changes;
+  // Inodes, by group. The second is an estimate.
+  std::vector<uint64_t> before;
+  std::vector<uint64_t> after;
 };
 
 struct FsckOptions {
@@ -87,10 +130,15 @@ class Admin {
   // A server that does not answer has an error for its health.
   absl::StatusOr<ClusterStatus> Status() const;
 
-  // These return once the files of that name have moved. Until then, listings and operations on
-  // the name wait. A move that outlasts the timeout, or a crash, still completes.
+  // These return once the files of that name have moved. A move that outlasts the timeout, or a
+  // crash, still completes.
   absl::Status SetException(const PlacementException& exception) const;
   absl::Status RemoveException(std::string_view name) const;
+
+  // These return once the work has started. Status shows when it is over.
+  absl::Status StartResize(uint32_t groups) const;
+  absl::StatusOr<BalanceReport> StartRebalance(const BalanceOptions& options = {}) const;
+  absl::Status StartDrain(uint32_t store) const;
 
   // Checks every record against the others and every file against its checksums. It changes
   // nothing. A change in flight can look like a problem, so only what three passes all find is

@@ -1,0 +1,110 @@
+#include <thread>
+
+#include "cli/commands.h"
+#include "cli/output.h"
+#include "cli/server_process.h"
+#include "common/random.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "coord/coordinator.h"
+#include "server/mnode.h"
+
+namespace kestrelfs::cli {
+
+namespace {
+
+v1::Settings SettingsFrom(const Arguments& arguments) {
+  v1::Settings settings;
+  settings.set_format(cluster::Registry::kFormat);
+  settings.set_volume(RandomId());
+  settings.set_groups(arguments.mnodes.value_or(4));
+  settings.set_replicas(arguments.replicas);
+  settings.set_copies(arguments.copies);
+  settings.set_lease_ms(static_cast<uint32_t>(arguments.lease_seconds * 1000));
+  settings.set_rebuild_delay_ms(static_cast<uint32_t>(arguments.rebuild_seconds * 1000));
+  return settings;
+}
+
+std::string Summary(const v1::Settings& settings) {
+  return Cat(settings.groups(), " MNode groups of ", settings.replicas(), " replicas, ",
+             settings.copies(), " copies, a lease of ", settings.lease_ms() / 1000.0,
+             " s and a rebuild delay of ", settings.rebuild_delay_ms() / 1000.0, " s");
+}
+
+// Makes a database of `serve` its group's only in-sync replica, which the others then copy.
+absl::Status Enlist(cluster::Registry& registry, cluster::GroupId group,
+                    kv::Database::Options options) {
+  options.as_member = true;
+  KFS_ASSIGN_OR_RETURN(const auto database, kv::Database::Open(std::move(options)));
+  KFS_ASSIGN_OR_RETURN(const uint64_t id, cluster::EnlistDatabase(*database));
+  KFS_ASSIGN_OR_RETURN(cluster::Known known, registry.Read(group));
+  v1::Membership membership;
+  membership.add_members()->set_id(id);
+  membership.mutable_members(0)->set_in_sync(true);
+  return registry.Swap(group, known, membership);
+}
+
+absl::Status EnlistVolume(cluster::Registry& registry, const std::string& folder,
+                          const v1::Settings& settings) {
+  auto home = [&](std::string_view name) {
+    return kv::Home{Cat(folder, "/", name), settings.volume()};
+  };
+  KFS_RETURN_IF_ERROR(Enlist(registry, {}, coord::Coordinator::DatabaseAt(home("coord"))));
+  for (uint32_t group = 0; group < settings.groups(); ++group) {
+    KFS_RETURN_IF_ERROR(
+        Enlist(registry, group, server::MNode::DatabaseAt(home(Cat("mnode-", group)), group)));
+  }
+  return registry.ChangeStores([](v1::StoreList& list) {
+    list.set_next_id(std::max(list.next_id(), 1U));
+    return absl::OkStatus();
+  });
+}
+
+// etcd may have been started only just.
+absl::StatusOr<v1::Settings> AwaitSettings(cluster::Registry& registry, Instant deadline) {
+  for (Backoff backoff;; std::this_thread::sleep_for(backoff.Next())) {
+    absl::StatusOr<v1::Settings> settings = registry.ReadSettings();
+    if (ErrorNumber(settings.status()) != EHOSTUNREACH || Now() > deadline) return settings;
+  }
+}
+
+}  // namespace
+
+// The settings go last, and no server acts before them, so an init that was cut short can be
+// repeated.
+absl::Status Init(Invocation& invocation) {
+  const Arguments& arguments = invocation.arguments();
+  KFS_ASSIGN_OR_RETURN(const auto registry,
+                       cluster::Registry::Open(arguments.etcd, arguments.cluster));
+  v1::Settings wanted = SettingsFrom(arguments);
+  std::optional<LocalFile> lock;
+  if (!arguments.grow_from.empty()) {
+    KFS_ASSIGN_OR_RETURN(const v1::Identity volume,
+                         kv::Database::Identify(Cat(arguments.grow_from, "/volume")));
+    KFS_ASSIGN_OR_RETURN(LocalFile locked, LockFolder(arguments.grow_from));
+    lock.emplace(std::move(locked));
+    if (arguments.mnodes.value_or(volume.number()) != volume.number()) {
+      return Error(EINVAL,
+                   Cat("the volume has ", volume.number(), " MNode groups; leave --groups out, ",
+                       "and resize the cluster afterwards"));
+    }
+    wanted.set_volume(volume.volume());
+    wanted.set_groups(volume.number());
+  }
+
+  const absl::StatusOr<v1::Settings> present =
+      AwaitSettings(*registry, Now() + FromSeconds(arguments.timeout_seconds));
+  if (present.ok()) {
+    if (Summary(*present) != Summary(wanted) || (lock && present->volume() != wanted.volume()))
+      return Error(EEXIST,
+                   Cat("etcd already has a cluster of that name, with ", Summary(*present)));
+  } else {
+    if (ErrorNumber(present.status()) != ENOENT) return present.status();
+    if (lock) KFS_RETURN_IF_ERROR(EnlistVolume(*registry, arguments.grow_from, wanted));
+    KFS_RETURN_IF_ERROR(registry->CreateSettings(wanted));
+  }
+  PrintLine(Cat("the cluster has ", Summary(wanted)));
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::cli

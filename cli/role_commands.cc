@@ -1,0 +1,153 @@
+// coord, mnode and store: one server of a cluster.
+#include <unistd.h>
+
+#include "cli/commands.h"
+#include "cli/server_process.h"
+#include "common/log.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "coord/coordinator.h"
+#include "server/mnode.h"
+#include "store/data_node.h"
+
+namespace kestrelfs::cli {
+
+namespace {
+
+struct Premises {
+  std::unique_ptr<cluster::Registry> registry;
+  PortReservation port;
+  LocalFile lock;
+};
+
+absl::StatusOr<Premises> MoveIn(const Arguments& arguments) {
+  KFS_ASSIGN_OR_RETURN(auto registry, cluster::Registry::Open(arguments.etcd, arguments.cluster));
+  KFS_ASSIGN_OR_RETURN(const Address listen, ResolveListen(arguments.listen, arguments.insecure));
+  KFS_ASSIGN_OR_RETURN(LocalFile lock, LockFolder(arguments.paths.front()));
+  if (kv::Database::Exists(Cat(arguments.paths.front(), "/volume"))) {
+    return Error(EINVAL, Cat(Quote(arguments.paths.front()), " holds a whole volume; after ",
+                             "'kestrelfs init --from', start a server on each folder in it"));
+  }
+  KFS_ASSIGN_OR_RETURN(PortReservation port, PortReservation::Make(listen));
+  return Premises{std::move(registry), std::move(port), std::move(lock)};
+}
+
+absl::Status RunMember(const Arguments& arguments, ServerLoop& loop, const Premises& premises,
+                       cluster::Member::Options options) {
+  options.registry = premises.registry.get();
+  options.listen = premises.port.address();
+  options.history_bytes = arguments.history_mib * kMiB;
+  KFS_ASSIGN_OR_RETURN(const auto member, cluster::Member::Start(std::move(options)));
+  return loop.Run(member->address(), arguments.parent_pid, [&] { return member->health(); });
+}
+
+// A data node takes its id from etcd before it makes its database, and is listed only after that.
+class StoreStarter {
+ public:
+  StoreStarter(const Arguments& arguments, const Premises& premises)
+      : arguments_(arguments), premises_(premises) {}
+
+  // Fails only if there is no hope.
+  absl::Status Step() {
+    if (listed_) return absl::OkStatus();
+    absl::Status status = node_ == nullptr ? Start() : absl::OkStatus();
+    if (status.ok())
+      status =
+          premises_.registry->ChangeStores([this](v1::StoreList& list) { return Enter(list); });
+    listed_ = status.ok();
+    if (ErrorNumber(status) != EHOSTUNREACH) return status;
+    failures_.Note("the data node waits", status);
+    return absl::OkStatus();
+  }
+
+ private:
+  absl::Status Start() {
+    const absl::StatusOr<v1::Settings> settings = premises_.registry->ReadSettings();
+    if (ErrorNumber(settings.status()) == ENOENT)
+      return Error(EHOSTUNREACH, FromAbsl(settings.status().message()));
+    KFS_RETURN_IF_ERROR(settings.status());
+    const std::string& folder = arguments_.paths.front();
+    v1::Identity identity;
+    if (kv::Database::Exists(folder)) {
+      KFS_ASSIGN_OR_RETURN(identity, kv::Database::Identify(folder));
+    }
+    id_ = identity.number();
+    if (identity.role().empty()) {
+      KFS_RETURN_IF_ERROR(premises_.registry->ChangeStores([this](v1::StoreList& list) {
+        id_ = list.next_id();
+        list.set_next_id(id_ + 1);
+        return list.stores_size() < kMaxStores
+                   ? absl::OkStatus()
+                   : Error(ENOSPC, Cat("the cluster has had its ", kMaxStores, " data nodes"));
+      }));
+    }
+    KFS_ASSIGN_OR_RETURN(
+        node_, store::DataNode::Start({.home = {folder, settings->volume(), true},
+                                       .id = id_,
+                                       .listen = premises_.port.address(),
+                                       .scrub_bytes_per_second = arguments_.scrub_mib * kMiB}));
+    return absl::OkStatus();
+  }
+
+  absl::Status Enter(v1::StoreList& list) const {
+    auto& stores = *list.mutable_stores();
+    const auto found = std::find_if(stores.begin(), stores.end(),
+                                    [this](const auto& store) { return store.id() == id_; });
+    v1::StoreList::Store& own = found == stores.end() ? *stores.Add() : *found;
+    own.set_id(id_);
+    own.set_address(node_->address());
+    own.set_host(arguments_.host.empty() ? premises_.port.address().host
+                                         : Printable(arguments_.host));
+    return absl::OkStatus();
+  }
+
+  const Arguments& arguments_;
+  const Premises& premises_;
+  uint32_t id_ = 0;
+  std::unique_ptr<store::DataNode> node_;
+  bool listed_ = false;
+  FailureLog failures_;
+};
+
+}  // namespace
+
+absl::Status RunCoordinator(Invocation& invocation) {
+  const Arguments& arguments = invocation.arguments();
+  ServerLoop loop;
+  KFS_ASSIGN_OR_RETURN(const Premises premises, MoveIn(arguments));
+  const coord::Coordinator::Options role{.balance_interval =
+                                             FromSeconds(arguments.balance_seconds)};
+  auto start = [&](kv::Database& database) {
+    return coord::Coordinator::StartRole(database, *premises.registry, role);
+  };
+  return RunMember(arguments, loop, premises,
+                   {.database = coord::Coordinator::DatabaseAt({arguments.paths.front()}),
+                    .start_role = start,
+                    .stand_in = coord::Coordinator::StandIn});
+}
+
+absl::Status RunMNode(Invocation& invocation) {
+  const Arguments& arguments = invocation.arguments();
+  ServerLoop loop;
+  KFS_ASSIGN_OR_RETURN(const Premises premises, MoveIn(arguments));
+  const server::MNode::Options role{.group = arguments.group.value_or(0),
+                                    .replica_bytes = arguments.directory_cache_mib * kMiB,
+                                    .reclaim_delay = FromSeconds(arguments.reclaim_seconds)};
+  auto start = [&](kv::Database& database) { return server::MNode::StartRole(database, role); };
+  return RunMember(arguments, loop, premises,
+                   {.group = role.group,
+                    .database = server::MNode::DatabaseAt({arguments.paths.front()}, role.group),
+                    .start_role = start});
+}
+
+absl::Status RunStore(Invocation& invocation) {
+  const Arguments& arguments = invocation.arguments();
+  ServerLoop loop;
+  KFS_ASSIGN_OR_RETURN(const Premises premises, MoveIn(arguments));
+  StoreStarter starter(arguments, premises);
+  KFS_RETURN_IF_ERROR(starter.Step());
+  return loop.Run(premises.port.address().ToString(), arguments.parent_pid,
+                  [&] { return starter.Step(); });
+}
+
+}  // namespace kestrelfs::cli

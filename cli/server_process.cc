@@ -1,0 +1,102 @@
+#include "cli/server_process.h"
+
+#include <fcntl.h>
+#include <netdb.h>
+#include <netinet/in.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+#include <array>
+#include <cstdio>
+#include <memory>
+
+#include "common/status.h"
+#include "common/strings.h"
+
+namespace kestrelfs::cli {
+
+namespace {
+
+using AddressInfo = std::unique_ptr<addrinfo, void (*)(addrinfo*)>;
+
+absl::StatusOr<AddressInfo> LookUpAddress(const Address& address) {
+  const addrinfo hints{.ai_flags = AI_NUMERICSERV, .ai_socktype = SOCK_STREAM};
+  addrinfo* found = nullptr;
+  const int error = getaddrinfo(address.host.c_str(), Cat(address.port).c_str(), &hints, &found);
+  if (error == 0) return AddressInfo(found, freeaddrinfo);
+  return Error(EADDRNOTAVAIL,
+               Cat("cannot listen on ", Quote(address.ToString()), ": ", gai_strerror(error)));
+}
+
+}  // namespace
+
+absl::StatusOr<Address> ResolveListen(std::string_view text, bool insecure) {
+  KFS_ASSIGN_OR_RETURN(Address address, Address::Parse(text));
+  if (address.host == "localhost") address.host = "127.0.0.1";
+  KFS_ASSIGN_OR_RETURN(const AddressInfo info, LookUpAddress(address));
+  std::array<char, NI_MAXHOST> host{};
+  getnameinfo(info->ai_addr, info->ai_addrlen, host.data(), host.size(), nullptr, 0,
+              NI_NUMERICHOST);
+  address.host = host.data();
+  if (!insecure && !address.host.starts_with("127.") && address.host != "::1") {
+    return Error(
+        EINVAL, Cat("cannot listen on ", Quote(text), ": connections are neither ",
+                    "authenticated nor encrypted, so an address beyond loopback needs --insecure"));
+  }
+  if (address.host == "0.0.0.0" || address.host == "::") {
+    return Error(EINVAL, Cat("cannot listen on ", Quote(text),
+                             ": others are told this address, so name one that they can reach"));
+  }
+  return address;
+}
+
+absl::StatusOr<PortReservation> PortReservation::Make(Address address) {
+  KFS_ASSIGN_OR_RETURN(const AddressInfo info, LookUpAddress(address));
+  const std::string what = Cat("cannot listen on ", address.ToString());
+  const int fd = socket(info->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+  if (fd < 0) return SystemError(what);
+  absl::StatusOr<LocalFile> owned = LocalFile::Duplicate(fd, what);
+  close(fd);
+  KFS_RETURN_IF_ERROR(owned.status());
+  const int on = 1;
+  sockaddr_in6 bound{};  // The port is at the same place for IPv4.
+  socklen_t size = sizeof bound;
+  if (setsockopt(owned->fd(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) != 0 ||
+      bind(owned->fd(), info->ai_addr, info->ai_addrlen) != 0 ||
+      getsockname(owned->fd(), reinterpret_cast<sockaddr*>(&bound), &size) != 0) {
+    return SystemError(what);
+  }
+  address.port = ntohs(bound.sin6_port);
+  return PortReservation(std::move(address), *std::move(owned));
+}
+
+absl::StatusOr<LocalFile> LockFolder(const std::string& folder) {
+  KFS_RETURN_IF_ERROR(CreateFolder(folder));
+  KFS_ASSIGN_OR_RETURN(LocalFile lock, LocalFile::Open(folder, O_RDONLY | O_DIRECTORY));
+  if (flock(lock.fd(), LOCK_EX | LOCK_NB) == 0) return lock;
+  if (errno != EWOULDBLOCK) return SystemError(Cat("cannot lock ", Quote(folder)));
+  return Error(EBUSY, Cat(Quote(folder), " is already in use by another KestrelFS server"));
+}
+
+ServerLoop::ServerLoop() {
+  sigemptyset(&signals_);
+  sigaddset(&signals_, SIGINT);
+  sigaddset(&signals_, SIGTERM);
+  pthread_sigmask(SIG_BLOCK, &signals_, nullptr);
+  std::signal(SIGPIPE, SIG_IGN);
+  // A file-size limit should fail one write, not end the server.
+  std::signal(SIGXFSZ, SIG_IGN);
+}
+
+absl::Status ServerLoop::Run(const std::string& address, int parent_pid,
+                             const std::function<absl::Status()>& tick) {
+  std::puts(Cat("ready kestrelfs://", address).c_str());
+  std::fflush(stdout);
+  const timespec pause{.tv_sec = 0, .tv_nsec = 200'000'000};
+  while (sigtimedwait(&signals_, nullptr, &pause) < 0 &&
+         (parent_pid == 0 || getppid() == parent_pid))
+    KFS_RETURN_IF_ERROR(tick());
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::cli

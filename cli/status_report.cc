@@ -1,0 +1,161 @@
+#include "cli/status_report.h"
+
+#include <algorithm>
+
+#include "absl/strings/str_format.h"
+#include "common/strings.h"
+
+namespace kestrelfs::cli {
+
+namespace {
+
+Json WithHealth(Json json, const absl::Status& health) {
+  if (!health.ok()) json["error"] = std::string(health.message());
+  return json;
+}
+
+Json ReplicasJson(const std::vector<ReplicaStatus>& replicas) {
+  Json json = Json::array();
+  for (const ReplicaStatus& replica : replicas)
+    json.push_back({{"addr", replica.address}, {"in_sync", replica.in_sync}});
+  return json;
+}
+
+std::string InSyncText(const ClusterStatus& status, const std::vector<ReplicaStatus>& replicas) {
+  return Cat(std::ranges::count(replicas, true, &ReplicaStatus::in_sync), "/", status.replicas);
+}
+
+std::string StateText(const StoreStatus& store) {
+  if (store.draining) return "draining";
+  return store.lost ? "lost" : store.health.ok() ? "up" : "down";
+}
+
+Json MNodeJson(const MNodeStatus& node) {
+  return WithHealth({{"group", node.group},
+                     {"primary", node.primary},
+                     {"replicas", ReplicasJson(node.replicas)},
+                     {"inodes", node.inodes},
+                     {"ops", node.ops},
+                     {"messages", node.messages},
+                     {"forwarded", node.forwarded},
+                     {"busy_seconds", node.busy_seconds},
+                     {"mutations", node.mutations},
+                     {"commits", node.commits},
+                     {"directory_fetches", node.directory_fetches},
+                     {"cached_directories", node.cached_directories},
+                     {"locks", node.locks},
+                     {"pending_reclaim", node.pending_reclaim},
+                     {"used_bytes", node.used_bytes},
+                     {"repaired", node.repaired}},
+                    node.health);
+}
+
+Json StoreJson(const StoreStatus& store) {
+  return WithHealth({{"id", store.id},
+                     {"addr", store.address},
+                     {"host", store.host},
+                     {"state", StateText(store)},
+                     {"used_bytes", store.used_bytes},
+                     {"live_bytes", store.live_bytes},
+                     {"free_bytes", store.free_bytes},
+                     {"blobs", store.blobs},
+                     {"damaged_blobs", store.damaged_blobs}},
+                    store.health);
+}
+
+void PrintMNodes(const ClusterStatus& status) {
+  std::vector<std::vector<std::string>> rows = {
+      {"MNODE", "PRIMARY", "IN SYNC", "INODES", "OPS", "MESSAGES", "FORWARDED", "BUSY"}};
+  for (const MNodeStatus& node : status.mnodes) {
+    rows.push_back({Cat(node.group), node.primary, InSyncText(status, node.replicas),
+                    Cat(node.inodes), Cat(node.ops), Cat(node.messages), Cat(node.forwarded),
+                    absl::StrFormat("%.2f s", node.busy_seconds)});
+    if (!node.health.ok()) rows.back() = {Cat(node.group), node.primary, "down"};
+  }
+  rows.push_back(
+      {"coord", status.coordinator,
+       status.coordinator_health.ok() ? InSyncText(status, status.coordinators) : "down"});
+  PrintTable(rows);
+}
+
+void PrintStores(const ClusterStatus& status) {
+  std::vector<std::vector<std::string>> rows = {
+      {"STORE", "ADDRESS", "STATE", "BLOBS", "DAMAGED", "USED", "FREE"}};
+  for (const StoreStatus& store : status.stores) {
+    rows.push_back({Cat(store.id), store.address, StateText(store), Cat(store.blobs),
+                    Cat(store.damaged_blobs), HumanBytes(store.used_bytes),
+                    HumanBytes(store.free_bytes)});
+    if (!store.health.ok()) rows.back().resize(3);
+  }
+  PrintTable(rows);
+}
+
+}  // namespace
+
+Json ExceptionJson(const PlacementException& exception) {
+  Json json;
+  SetBytes(json, "name", exception.name);
+  json["kind"] = exception.group ? "override" : "path-walk";
+  if (exception.group) json["group"] = *exception.group;
+  if (exception.automatic) json["automatic"] = true;
+  return json;
+}
+
+std::string ExceptionText(const PlacementException& exception) {
+  return exception.group ? Cat("override to ", *exception.group) : "path-walk";
+}
+
+std::string MigrationText(const ClusterStatus& status) {
+  if (!status.migration) return "";
+  uint64_t inodes = 1;
+  for (const MNodeStatus& node : status.mnodes) inodes += node.inodes;
+  return Cat("moving files, to ", status.migration->groups, " MNode groups: about ",
+             std::min<uint64_t>(99, 100 * status.migration->swept_inodes / inodes), "% done");
+}
+
+Json StatusJson(const ClusterStatus& status) {
+  const Json coordinator = {{"primary", status.coordinator},
+                            {"replicas", ReplicasJson(status.coordinators)}};
+  Json json = {{"map_version", status.map_version},
+               {"replicas", status.replicas},
+               {"copies", status.copies},
+               {"coordinator", WithHealth(coordinator, status.coordinator_health)},
+               {"mnodes", Json::array()},
+               {"stores", Json::array()},
+               {"exceptions", Json::array()},
+               {"migration", nullptr}};
+  for (const MNodeStatus& node : status.mnodes) json["mnodes"].push_back(MNodeJson(node));
+  for (const StoreStatus& store : status.stores) json["stores"].push_back(StoreJson(store));
+  for (const PlacementException& exception : status.exceptions)
+    json["exceptions"].push_back(ExceptionJson(exception));
+  if (status.migration)
+    json["migration"] = {{"groups", status.migration->groups},
+                         {"swept_inodes", status.migration->swept_inodes}};
+  return json;
+}
+
+void PrintStatus(const ClusterStatus& status) {
+  PrintMNodes(status);
+  PrintLine("");
+  PrintStores(status);
+  if (status.migration) PrintLine(Cat("\n", MigrationText(status)));
+  if (status.exceptions.empty()) return;
+  std::vector<std::vector<std::string>> rows = {{"EXCEPTION", "BY", "NAME"}};
+  for (const PlacementException& exception : status.exceptions)
+    rows.push_back({ExceptionText(exception), exception.automatic ? "balancer" : "hand",
+                    ForDisplay(exception.name)});
+  PrintLine("");
+  PrintTable(rows);
+}
+
+absl::Status Availability(const ClusterStatus& status) {
+  absl::Status health = status.coordinator_health;
+  for (const MNodeStatus& node : status.mnodes) health.Update(node.health);
+  uint32_t down = 0;
+  for (const StoreStatus& store : status.stores) {
+    if (!store.health.ok() && ++down >= status.copies) health.Update(store.health);
+  }
+  return health;
+}
+
+}  // namespace kestrelfs::cli

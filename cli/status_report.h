@@ -1,0 +1,25 @@
+#ifndef KESTRELFS_CLI_STATUS_REPORT_H_
+#define KESTRELFS_CLI_STATUS_REPORT_H_
+
+#include <string>
+
+#include "cli/output.h"
+#include "kestrelfs/admin.h"
+
+namespace kestrelfs::cli {
+
+Json StatusJson(const ClusterStatus& status);
+void PrintStatus(const ClusterStatus& status);
+
+// An error if some files cannot be reached.
+absl::Status Availability(const ClusterStatus& status);
+
+Json ExceptionJson(const PlacementException& exception);
+std::string ExceptionText(const PlacementException& exception);
+
+// Empty if none is under way.
+std::string MigrationText(const ClusterStatus& status);
+
+}  // namespace kestrelfs::cli
+
+#endif  // KESTRELFS_CLI_STATUS_REPORT_H_

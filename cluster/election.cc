@@ -1,0 +1,98 @@
+#include "cluster/election.h"
+
+#include <deque>
+
+#include "common/limits.h"
+#include "common/strings.h"
+#include "rpc/round.h"
+
+namespace kestrelfs::cluster {
+
+namespace {
+
+using Members = google::protobuf::RepeatedPtrField<v1::Membership::Member>;
+
+size_t CountInSync(const Members& members) {
+  return std::count_if(members.begin(), members.end(),
+                       [](const auto& member) { return member.in_sync(); });
+}
+
+// In step with the members.
+std::vector<rpc::ResultPtr> Probe(const Seat& seat, const Members& members) {
+  std::deque<rpc::Channel> channels;
+  std::deque<v1::Op> ops;
+  rpc::Round round;
+  for (const v1::Membership::Member& member : members) {
+    round.Add(channels.emplace_back(seat.loop, seat.TargetOf(member)),
+              ops.emplace_back(ReplicateOpFor(member.id(), 0, v1::ReplicateOp::PROBE)));
+  }
+  return round.Run(Now() + 2 * seat.heartbeat());
+}
+
+}  // namespace
+
+absl::StatusOr<Known> Register(const Seat& seat, const std::string& address) {
+  for (;;) {
+    KFS_ASSIGN_OR_RETURN(Known known, seat.registry.Read(seat.group));
+    const v1::Membership::Member* const own = FindMember(known.membership, seat.id);
+    if (own != nullptr && own->address() == address) return known;
+
+    v1::Membership wanted = known.membership;
+    wanted.clear_members();
+    for (v1::Membership::Member member : known.membership.members()) {
+      if (member.id() == seat.id) member.set_address(address);
+      if (member.id() == seat.id || member.in_sync() || member.address() != address)
+        *wanted.add_members() = member;
+    }
+    if (own == nullptr) {
+      if (wanted.members_size() >= kMaxMembers)
+        return Error(EBUSY, Cat(NameOf(seat.group), " already has ", kMaxMembers, " replicas"));
+      v1::Membership::Member& added = *wanted.add_members();
+      added.set_id(seat.id);
+      added.set_address(address);
+    }
+    const absl::Status status = seat.registry.Swap(seat.group, known, std::move(wanted));
+    if (status.ok()) return known;
+    if (ErrorNumber(status) != EAGAIN) return status;
+  }
+}
+
+bool ShouldStand(const Seat& seat, const v1::Membership& membership, Duration silence) {
+  const v1::Membership::Member* const own = FindMember(membership, seat.id);
+  if (CountInSync(membership.members()) == 0) return true;  // The group has never had a primary.
+  if (own == nullptr || !own->in_sync()) return false;
+  // The groups of a lost machine should not all go to the same other one.
+  const size_t turn =
+      seat.group.value_or(0) + std::count_if(membership.members().begin(),
+                                             membership.members().end(), [&](const auto& other) {
+                                               return other.id() != membership.primary() &&
+                                                      other.address() < own->address();
+                                             });
+  return membership.primary() == seat.id ||
+         silence > seat.takeover() + (turn % 2 == 0 ? Duration::zero() : 2 * seat.heartbeat());
+}
+
+absl::Status Stand(const Seat& seat, Known& known) {
+  const std::vector<rpc::ResultPtr> answers = Probe(seat, known.membership.members());
+  v1::Membership whole = known.membership;
+  whole.set_epoch(whole.epoch() + 1);
+  whole.set_primary(seat.id);
+  v1::Membership pruned = whole;
+  size_t reached = 0;
+  for (int i = 0; i < whole.members_size(); ++i) {
+    const bool own = whole.members(i).id() == seat.id;
+    const bool there = own || answers[i]->error() == 0 || answers[i]->error() == EBUSY;
+    reached += own || answers[i]->error() == 0 ? 1 : 0;
+    // A group that has never had a primary has nothing that a member could lack.
+    if (there && CountInSync(known.membership.members()) == 0)
+      whole.mutable_members(i)->set_in_sync(true);
+    pruned.mutable_members(i)->set_in_sync(there && whole.members(i).in_sync());
+  }
+  const size_t majority = seat.Majority(whole);
+  if (reached < majority)
+    return Error(kv::kNotServing, Cat("it needs ", majority, " replicas, and has ", reached));
+  return seat.registry.Swap(seat.group, known,
+                            CountInSync(pruned.members()) >= majority ? pruned : whole);
+}
+
+}  // namespace kestrelfs::cluster

@@ -1,0 +1,24 @@
+// How a member joins its group in etcd, and becomes its primary. Safety rests on the in-sync set
+// and the swap alone. The timing only keeps a group from changing primaries without need.
+#ifndef KESTRELFS_CLUSTER_ELECTION_H_
+#define KESTRELFS_CLUSTER_ELECTION_H_
+
+#include <optional>
+#include <string>
+
+#include "cluster/seat.h"
+
+namespace kestrelfs::cluster {
+
+// Makes sure that the membership lists this member at `address`, and gives it.
+absl::StatusOr<Known> Register(const Seat& seat, const std::string& address);
+
+// Whether a member that has heard no primary for `silence` should stand.
+bool ShouldStand(const Seat& seat, const v1::Membership& membership, Duration silence);
+
+// Makes this member the primary of the next epoch, if it can reach a majority.
+absl::Status Stand(const Seat& seat, Known& known);
+
+}  // namespace kestrelfs::cluster
+
+#endif  // KESTRELFS_CLUSTER_ELECTION_H_

@@ -1,0 +1,41 @@
+#ifndef KESTRELFS_CLUSTER_ETCD_H_
+#define KESTRELFS_CLUSTER_ETCD_H_
+
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "absl/status/statusor.h"
+
+namespace kestrelfs::cluster {
+
+// Linearizable reads and compare-and-swap on etcd. A call that gets no answer fails with
+// EHOSTUNREACH within about a second, and the next one tries another endpoint. Thread-safe.
+class Etcd {
+ public:
+  struct Value {
+    std::string bytes;
+    int64_t revision = 0;
+  };
+
+  // `urls` is a comma list of http://HOST:PORT. It connects when it is first used.
+  static absl::StatusOr<std::unique_ptr<Etcd>> Open(std::string_view urls);
+
+  virtual ~Etcd() = default;
+
+  // The key, or with `as_prefix` all that start with it.
+  virtual absl::StatusOr<std::map<std::string, Value>> Get(const std::string& key,
+                                                           bool as_prefix) = 0;
+
+  // Gives the new revision, or nothing if the key's is not the one in `value`; that of a missing
+  // key is 0. After an error the put may still happen, until the key next changes.
+  virtual absl::StatusOr<std::optional<int64_t>> Swap(const std::string& key,
+                                                      const Value& value) = 0;
+};
+
+}  // namespace kestrelfs::cluster
+
+#endif  // KESTRELFS_CLUSTER_ETCD_H_

@@ -1,0 +1,124 @@
+#include "cluster/feed.h"
+
+#include "common/interrupt.h"
+#include "common/limits.h"
+#include "common/random.h"
+#include "common/strings.h"
+#include "rpc/round.h"
+
+namespace kestrelfs::cluster {
+
+namespace {
+
+class LeaseSink : public rpc::ResultSink {
+ public:
+  LeaseSink(std::shared_ptr<Quorum> quorum, uint64_t member, bool granting)
+      : quorum_(std::move(quorum)), member_(member), asked_(granting ? Now() : Instant()) {}
+
+  void Deliver(size_t, rpc::ResultPtr result) override {
+    if (result->error() == 0) quorum_->NoteLease(member_, asked_);
+    if (result->error() == EKEYEXPIRED) quorum_->Depose(rpc::StatusOf(*result));
+  }
+
+ private:
+  const std::shared_ptr<Quorum> quorum_;
+  const uint64_t member_;
+  const Instant asked_;
+};
+
+}  // namespace
+
+Feed::Feed(const Seat& seat, uint64_t epoch, v1::Membership::Member member,
+           std::shared_ptr<Quorum> quorum)
+    : seat_(seat),
+      epoch_(epoch),
+      member_(std::move(member)),
+      quorum_(std::move(quorum)),
+      transactions_(seat.loop, seat.TargetOf(member_)),
+      heartbeats_(seat.loop, seat.TargetOf(member_)),
+      pulse_(seat.heartbeat(), [this](const StopSignal&) { SendHeartbeat(); }),
+      thread_([this] { Run(); }) {
+  SendHeartbeat();
+}
+
+Feed::~Feed() {
+  stop_.Stop();
+  thread_.join();
+}
+
+void Feed::SendHeartbeat() {
+  if (!quorum_->deposed().ok()) return;
+  const bool granting = !quorum_->standing_aside;
+  const v1::Op op = ReplicateOpFor(member_.id(), epoch_,
+                                   granting ? v1::ReplicateOp::HEARTBEAT : v1::ReplicateOp::PROBE);
+  const rpc::IndexedOp only{0, &op};
+  heartbeats_.Send({&only, 1}, std::make_shared<LeaseSink>(quorum_, member_.id(), granting),
+                   Now() + seat_.lease());
+}
+
+void Feed::Run() {
+  FailureLog failures;
+  do {
+    if (quorum_->IsSilent(member_.id())) continue;
+    const absl::Status status = RunSession();
+    quorum_->NoteHas(member_.id(), std::nullopt);
+    if (ErrorNumber(status) == ERANGE) quorum_->Depose(status);
+    if (!stop_.stopped()) failures.Note(Cat(NameOf(seat_.group), " cannot replicate"), status);
+  } while (stop_.Sleep(seat_.heartbeat()) && quorum_->deposed().ok());
+}
+
+absl::Status Feed::RunSession() {
+  session_ = RandomId();
+  KFS_ASSIGN_OR_RETURN(const rpc::ResultPtr hello, Call(v1::ReplicateOp::HELLO, {}));
+  KFS_ASSIGN_OR_RETURN(CatchUp plan, CatchUp::From(seat_.database, hello->tail(),
+                                                   quorum_->Counted().contains(member_.id())));
+  KFS_RETURN_IF_ERROR(BringLevel(std::move(plan)));
+  while (!stop_.stopped()) {
+    const std::optional<Quorum::Work> work = quorum_->Next(member_.id());
+    if (!work) continue;
+    if (work->parts == nullptr) {
+      KFS_RETURN_IF_ERROR(BringLevel({seat_.database, work->index}));
+      continue;
+    }
+    KFS_RETURN_IF_ERROR(Send(*work->parts));
+    quorum_->NoteHas(member_.id(), work->index + 1);
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Feed::BringLevel(CatchUp plan) {
+  for (;;) {
+    KFS_ASSIGN_OR_RETURN(const CatchUp::Step step, plan.Next());
+    if (step.parts.back().wipe())
+      Log(Cat(NameOf(seat_.group), " sends a snapshot to ", Printable(address())));
+    KFS_RETURN_IF_ERROR(Send(step.parts));
+    if (!step.index) continue;
+    quorum_->NoteHas(member_.id(), step.index);
+    return absl::OkStatus();
+  }
+}
+
+absl::Status Feed::Send(const Parts& parts) {
+  for (const v1::ReplicateOp& part : parts)
+    KFS_RETURN_IF_ERROR(Call(v1::ReplicateOp::WRITE, part).status());
+  return absl::OkStatus();
+}
+
+absl::StatusOr<rpc::ResultPtr> Feed::Call(v1::ReplicateOp::Kind kind,
+                                          const v1::ReplicateOp& fields) {
+  if (stop_.stopped()) return Error(ESHUTDOWN);
+  v1::Op op = ReplicateOpFor(member_.id(), epoch_, kind);
+  op.mutable_replicate()->MergeFrom(fields);
+  op.mutable_replicate()->set_session(session_);
+  // A slow disk gets its time, and a follower that has gone does not.
+  const InterruptScope scope([this] { return quorum_->IsSilent(member_.id()); });
+  rpc::ResultPtr result = rpc::Call(transactions_, op, Now() + kDefaultTimeout, &stop_);
+  if (result->error() == EINTR) {
+    transactions_.Reconnect();
+    return Error(ETIMEDOUT, Cat(Printable(address()), " is silent"));
+  }
+  KFS_RETURN_IF_ERROR(rpc::StatusOf(*result));
+  return result;
+}
+
+}  // namespace kestrelfs::cluster

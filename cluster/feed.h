@@ -1,0 +1,46 @@
+#ifndef KESTRELFS_CLUSTER_FEED_H_
+#define KESTRELFS_CLUSTER_FEED_H_
+
+#include <memory>
+#include <thread>
+
+#include "cluster/quorum.h"
+#include "common/log.h"
+#include "common/periodic.h"
+
+namespace kestrelfs::cluster {
+
+// Keeps one follower supplied with heartbeats and transactions. One message of a session is out at
+// a time, and any failure starts a new session, so the follower gets them in order.
+class Feed {
+ public:
+  // The quorum must have the member for as long as this lives.
+  Feed(const Seat& seat, uint64_t epoch, v1::Membership::Member member,
+       std::shared_ptr<Quorum> quorum);
+  ~Feed();
+
+  const std::string& address() const { return member_.address(); }
+
+ private:
+  void SendHeartbeat();
+  void Run();
+  absl::Status RunSession();
+  absl::Status BringLevel(CatchUp plan);
+  absl::Status Send(const Parts& parts);
+  absl::StatusOr<rpc::ResultPtr> Call(v1::ReplicateOp::Kind kind, const v1::ReplicateOp& fields);
+
+  const Seat& seat_;
+  const uint64_t epoch_;
+  const v1::Membership::Member member_;
+  const std::shared_ptr<Quorum> quorum_;
+  rpc::Channel transactions_;
+  rpc::Channel heartbeats_;  // Apart, so that they do not queue behind a large transaction.
+  uint64_t session_ = 0;
+  StopSignal stop_;
+  Periodic pulse_;
+  std::thread thread_;
+};
+
+}  // namespace kestrelfs::cluster
+
+#endif  // KESTRELFS_CLUSTER_FEED_H_

@@ -1,0 +1,108 @@
+#include "cluster/follower.h"
+
+#include "common/limits.h"
+#include "common/strings.h"
+
+namespace kestrelfs::cluster {
+
+namespace {
+
+void Respond(const rpc::Incoming& incoming, const v1::Op& op, const absl::Status& status,
+             const v1::Result& result = {}) {
+  incoming.stream->Add(op.tag(), status.ok() ? result : rpc::Failure(status));
+  incoming.stream->Flush();
+}
+
+}  // namespace
+
+Follower::Follower(const Seat& seat, uint64_t epoch)
+    : seat_(seat), epoch_(epoch), queue_(kMaxMembers, 1, [this](std::vector<Queued>& batch) {
+        const Queued& queued = batch.front();
+        v1::Result result;
+        const absl::Status status = Apply(queued.op->replicate(), result);
+        Respond(*queued.incoming, *queued.op, status, result);
+      }) {}
+
+void Follower::Handle(const std::shared_ptr<const rpc::Incoming>& incoming, const v1::Op& op) {
+  const v1::ReplicateOp& message = op.replicate();
+  if (message.member() != seat_.id) {
+    Respond(*incoming, op, Error(ESTALE, "another replica now has this address"));
+  } else if (message.kind() == v1::ReplicateOp::PROBE) {
+    Respond(*incoming, op, Vote());
+  } else if (message.kind() == v1::ReplicateOp::HEARTBEAT) {
+    Respond(*incoming, op, Admit(message));
+  } else if (!queue_.Push({incoming, &op})) {
+    Respond(*incoming, op, Error(EBUSY, "the replica's disk is behind"));
+  }
+}
+
+// Two members that reach this one, but not each other, would otherwise depose each other for good.
+absl::Status Follower::Vote() {
+  const std::lock_guard lock(mutex_);
+  return Now() - last_heartbeat_ < seat_.eviction() ? Error(EBUSY, "it has a primary")
+                                                    : absl::OkStatus();
+}
+
+absl::Status Follower::Admit(const v1::ReplicateOp& op) {
+  const std::lock_guard lock(mutex_);
+  if (op.epoch() < epoch_) return Error(EKEYEXPIRED, "another replica has taken over");
+  epoch_ = op.epoch();
+  if (leading_) return Error(EBUSY, "the replica is stepping down");
+  if (op.kind() == v1::ReplicateOp::HEARTBEAT) granted_ = heard_ = last_heartbeat_ = Now();
+  return absl::OkStatus();
+}
+
+absl::Status Follower::Apply(const v1::ReplicateOp& op, v1::Result& result) {
+  const std::lock_guard lock(apply_mutex_);
+  KFS_RETURN_IF_ERROR(Admit(op));
+  if (op.kind() == v1::ReplicateOp::HELLO) {
+    session_ = op.session();
+    parts_.clear();
+    part_bytes_ = 0;
+    // A write, since that also settles a commit that a failed disk has left undecided.
+    return seat_.database.WriteLocally([&](kv::Transaction& txn) {
+      KFS_ASSIGN_OR_RETURN(*result.mutable_tail(), ReadTail(txn));
+      return absl::OkStatus();
+    });
+  }
+  if (op.kind() != v1::ReplicateOp::WRITE) return Error(ENOSYS);
+  if (op.session() != session_ || session_ == 0) return Error(ESTALE, "the session is over");
+  part_bytes_ += op.ByteSizeLong();
+  if (part_bytes_ > kMaxReplicatedBytes) return Error(EMSGSIZE);
+  parts_.push_back(op);
+  if (op.more()) return absl::OkStatus();
+  part_bytes_ = 0;
+  return ApplyParts(std::exchange(parts_, {}), seat_.database);
+}
+
+void Follower::Learn(uint64_t epoch) {
+  const std::lock_guard lock(mutex_);
+  if (epoch > epoch_) heard_ = Now();
+  epoch_ = std::max(epoch_, epoch);
+}
+
+uint64_t Follower::epoch() {
+  const std::lock_guard lock(mutex_);
+  return epoch_;
+}
+
+Duration Follower::Silence() {
+  const std::lock_guard lock(mutex_);
+  return Now() - heard_;
+}
+
+Instant Follower::Lead(uint64_t epoch) {
+  const std::scoped_lock lock(apply_mutex_, mutex_);
+  epoch_ = std::max(epoch_, epoch);
+  leading_ = true;
+  session_ = 0;
+  return granted_ + seat_.lease() + seat_.heartbeat();
+}
+
+void Follower::Follow() {
+  const std::lock_guard lock(mutex_);
+  leading_ = false;
+  heard_ = Now();
+}
+
+}  // namespace kestrelfs::cluster

@@ -1,0 +1,63 @@
+#include "cluster/gate.h"
+
+#include <algorithm>
+
+#include "common/strings.h"
+
+namespace kestrelfs::cluster {
+
+void Gate::SetFollower(const Seat& seat, Follower& follower) {
+  const absl::WriterMutexLock lock(&mutex_);
+  seat_ = &seat;
+  follower_ = &follower;
+}
+
+void Gate::SetPrimary(kv::Replicator* primary, Role* role) {
+  const absl::WriterMutexLock lock(&mutex_);
+  primary_ = primary;
+  role_ = role;
+  const std::lock_guard version_lock(version_mutex_);
+  versioned_ = role == nullptr ? nullptr : &role->service();
+}
+
+void Gate::SetExcuse(std::string excuse) {
+  const absl::WriterMutexLock lock(&mutex_);
+  excuse_ = std::move(excuse);
+}
+
+uint64_t Gate::MapVersion() const {
+  const std::lock_guard lock(version_mutex_);
+  return versioned_ == nullptr ? 0 : versioned_->MapVersion();
+}
+
+absl::Status Gate::CheckOpen(const v1::Request& request) const {
+  if (seat_ != nullptr && request.has_volume() && request.volume() != seat_->settings.volume())
+    return Error(ESTALE, "another server now has this address");
+  if (primary_ != nullptr) KFS_RETURN_IF_ERROR(primary_->CheckServing());
+  if (role_ != nullptr) return absl::OkStatus();
+  return Error(kv::kNotServing, Cat(NameOf(options_.group), " has no primary here: ", excuse_));
+}
+
+void Gate::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
+  const absl::ReaderMutexLock lock(&mutex_);
+  const absl::Status open = CheckOpen(*incoming->request);
+  const bool replicates = std::ranges::any_of(incoming->ops, &v1::Op::has_replicate);
+  if (open.ok() && !replicates) return role_->service().Handle(incoming);
+
+  const bool ours = seat_ != nullptr && ErrorNumber(open) != ESTALE;
+  for (const v1::Op* op : incoming->ops) {
+    v1::Result result;
+    if (ours && op->has_replicate()) {
+      follower_->Handle(incoming, *op);
+      continue;
+    }
+    if (!ours || !options_.stand_in || !options_.stand_in(seat_->database, *op, result)) {
+      result = open.ok() ? rpc::Failure(Error(EINVAL, "replication needs a message of its own"))
+                         : rpc::Failure(open, v1::Result::RETRY);
+    }
+    incoming->stream->Add(op->tag(), result);
+  }
+  incoming->stream->Flush();
+}
+
+}  // namespace kestrelfs::cluster

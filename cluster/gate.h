@@ -1,0 +1,45 @@
+#ifndef KESTRELFS_CLUSTER_GATE_H_
+#define KESTRELFS_CLUSTER_GATE_H_
+
+#include <memory>
+
+#include "absl/synchronization/mutex.h"
+#include "cluster/follower.h"
+#include "cluster/member.h"
+
+namespace kestrelfs::cluster {
+
+// Sorts a member's operations: its primary's go to the follower, and all others to the role, or
+// back to their callers. Thread-safe.
+class Gate final : public rpc::Service {
+ public:
+  explicit Gate(const Member::Options& options) : options_(options) {}
+
+  // What these are given must live until they are next called, or the server has stopped.
+  void SetFollower(const Seat& seat, Follower& follower);
+  void SetPrimary(kv::Replicator* primary, Role* role);
+
+  // Why there is no primary here.
+  void SetExcuse(std::string excuse);
+
+  void Handle(const std::shared_ptr<const rpc::Incoming>& incoming) override;
+  uint64_t MapVersion() const override;
+
+ private:
+  absl::Status CheckOpen(const v1::Request& request) const;
+
+  const Member::Options& options_;
+  absl::Mutex mutex_;
+  const Seat* seat_ = nullptr;
+  Follower* follower_ = nullptr;
+  kv::Replicator* primary_ = nullptr;
+  Role* role_ = nullptr;
+  std::string excuse_ = "it is starting";
+
+  mutable std::mutex version_mutex_;  // Replies ask for the version while mutex_ is held.
+  const rpc::Service* versioned_ = nullptr;
+};
+
+}  // namespace kestrelfs::cluster
+
+#endif  // KESTRELFS_CLUSTER_GATE_H_

@@ -1,0 +1,226 @@
+#include "cluster/member.h"
+
+#include <optional>
+#include <thread>
+
+#include "cluster/election.h"
+#include "cluster/gate.h"
+#include "cluster/primary.h"
+#include "common/random.h"
+#include "common/strings.h"
+#include "kv/record.h"
+
+namespace kestrelfs::cluster {
+
+namespace {
+
+constexpr std::chrono::milliseconds kMemberTick{50};
+
+// A primary, and the role that it starts once it is established.
+class Term {
+ public:
+  Term(const Seat& seat, const Member::Options& options, Gate& gate, Known known, uint64_t index,
+       Instant not_before)
+      : seat_(seat), gate_(gate), primary_(seat, std::move(known), index, not_before) {
+    seat.database.SetReplicator(&primary_);
+    gate.SetPrimary(&primary_, nullptr);
+    starter_ = std::thread([this, &options] { StartRole(options); });
+  }
+
+  ~Term() {
+    primary_.Depose(Error(ESHUTDOWN, "the server is stopping"));
+    starter_.join();
+    gate_.SetPrimary(nullptr, nullptr);
+    role_.reset();
+    seat_.database.SetReplicator(nullptr);
+  }
+
+  Primary& primary() { return primary_; }
+
+ private:
+  void StartRole(const Member::Options& options) {
+    if (!primary_.Establish()) return;
+    for (Backoff backoff; primary_.deposed().ok(); std::this_thread::sleep_for(backoff.Next())) {
+      if (!primary_.CheckServing().ok()) continue;
+      absl::StatusOr<std::unique_ptr<Role>> role = options.start_role(seat_.database);
+      if (kv::IsUnavailable(role.status())) continue;
+      if (!role.ok()) return primary_.Depose(role.status());
+      role_ = *std::move(role);
+      gate_.SetPrimary(&primary_, role_.get());
+      return Log(Cat("now the primary of ", NameOf(seat_.group), ", in epoch ", primary_.epoch()));
+    }
+  }
+
+  const Seat& seat_;
+  Gate& gate_;
+  Primary primary_;
+  std::unique_ptr<Role> role_;
+  std::thread starter_;
+};
+
+class RunningMember final : public Member {
+ public:
+  explicit RunningMember(Options options) : options_(std::move(options)) {}
+
+  ~RunningMember() override {
+    thread_.reset();
+    term_.reset();
+    server_.reset();
+    loop_.Stop();
+  }
+
+  absl::Status Serve() {
+    const std::string_view method = options_.group ? rpc::kMNodeMethod : rpc::kCoordinatorMethod;
+    KFS_ASSIGN_OR_RETURN(server_,
+                         rpc::Server::Start({options_.listen, method, 0, options_.group}, gate_));
+    Step();
+    thread_.emplace(kMemberTick, [this](const StopSignal&) { Step(); });
+    return health();
+  }
+
+  std::string address() const override { return server_->address(); }
+
+  absl::Status health() override {
+    const std::lock_guard lock(health_mutex_);
+    return health_;
+  }
+
+ private:
+  void Step() {
+    if (!health().ok() || Now() < next_step_) return;
+    const absl::Status status = !follower_ ? Join() : term_ ? Lead() : Watch();
+    if (!health().ok() || ErrorNumber(status) == EAGAIN) return;
+    if (!status.ok()) next_step_ = Now() + 4 * kMemberTick;
+    failures_.Note(Cat(NameOf(options_.group), " waits"), status);
+    gate_.SetExcuse(status.ok() ? "this replica follows" : std::string(status.message()));
+  }
+
+  absl::Status GiveUp(const absl::Status& cause) {
+    const std::lock_guard lock(health_mutex_);
+    return health_ = cause;
+  }
+
+  absl::Status TakeSeat(const v1::Settings& settings) {
+    kv::Database::Options wanted = options_.database;
+    wanted.home.volume = settings.volume();
+    wanted.home.may_create = wanted.as_member = true;
+    KFS_ASSIGN_OR_RETURN(database_, kv::Database::Open(std::move(wanted)));
+    KFS_ASSIGN_OR_RETURN(const uint64_t id, EnlistDatabase(*database_));
+    seat_ = std::make_unique<Seat>(Seat{options_.group, id, settings, options_.history_bytes,
+                                        *options_.registry, *database_, loop_});
+    return absl::OkStatus();
+  }
+
+  absl::Status Join() {
+    if (!seat_) {
+      const absl::StatusOr<v1::Settings> settings = options_.registry->ReadSettings();
+      if (ErrorNumber(settings.status()) == ENOTSUP) return GiveUp(settings.status());
+      KFS_RETURN_IF_ERROR(settings.status());
+      if (const absl::Status status = TakeSeat(*settings); !status.ok()) return GiveUp(status);
+    }
+    KFS_ASSIGN_OR_RETURN(const Known known, Register(*seat_, address()));
+    follower_ = std::make_unique<Follower>(*seat_, known.membership.epoch());
+    gate_.SetFollower(*seat_, *follower_);
+    return absl::OkStatus();
+  }
+
+  absl::StatusOr<uint64_t> LastIndex() {
+    v1::Position position;
+    KFS_RETURN_IF_ERROR(database_->WriteLocally([&](kv::Transaction& txn) {
+      if (txn.Get(kv::kMeta, kTornKey))
+        return Error(kv::kNotServing, "this replica is not whole, and needs a primary");
+      KFS_ASSIGN_OR_RETURN(position, ReadPosition(txn));
+      return absl::OkStatus();
+    }));
+    return position.index();
+  }
+
+  absl::Status Watch() {
+    if (led_ && follower_->Silence() < seat_->eviction()) return absl::OkStatus();
+    next_step_ = Now() + seat_->heartbeat();
+    KFS_ASSIGN_OR_RETURN(Known known, seat_->registry.Read(seat_->group));
+    const v1::Membership::Member* const own = FindMember(known.membership, seat_->id);
+    if (own == nullptr) return Register(*seat_, address()).status();
+    if (own->address() != address())
+      return GiveUp(
+          Error(EEXIST, Cat("a copy of this folder runs at ", Printable(own->address()))));
+    follower_->Learn(known.membership.epoch());
+    led_ = known.membership.epoch() != 0 && known.membership.primary() != seat_->id;
+    if (!ShouldStand(*seat_, known.membership, follower_->Silence())) return absl::OkStatus();
+    KFS_RETURN_IF_ERROR(LastIndex().status());
+    KFS_RETURN_IF_ERROR(Stand(*seat_, known));
+
+    const Instant leases_over = follower_->Lead(known.membership.epoch());
+    const absl::StatusOr<uint64_t> index = LastIndex();
+    if (!index.ok()) {
+      follower_->Follow();
+      return index.status();
+    }
+    const bool alone = known.membership.members_size() == 1;
+    term_ = std::make_unique<Term>(*seat_, options_, gate_, std::move(known), *index,
+                                   alone ? Now() : leases_over);
+    next_step_ = {};
+    return absl::OkStatus();
+  }
+
+  absl::Status Lead() {
+    Primary& primary = term_->primary();
+    if (follower_->epoch() > primary.epoch())
+      primary.Depose(Error(EKEYEXPIRED, "another replica has taken over"));
+    const absl::Status cause = primary.deposed();
+    if (cause.ok()) return primary.Tend();
+
+    Log(Cat("no longer the primary of ", NameOf(options_.group), ": ", cause.message()));
+    term_.reset();
+    server_->DropCalls();  // The role has dropped what it was working on.
+    follower_->Follow();
+    // After a fault of its own, it lets the others stand first.
+    if (ErrorNumber(cause) != EKEYEXPIRED) next_step_ = Now() + 2 * seat_->takeover();
+    return absl::OkStatus();
+  }
+
+  const Options options_;
+  std::mutex health_mutex_;
+  absl::Status health_;
+  FailureLog failures_;
+  Instant next_step_;
+  bool led_ = false;  // Whether etcd last named another member as the primary.
+
+  rpc::EventLoop loop_;
+  std::unique_ptr<kv::Database> database_;
+  std::unique_ptr<Seat> seat_;
+  Gate gate_{options_};
+  std::unique_ptr<Follower> follower_;
+  std::unique_ptr<Term> term_;
+  std::unique_ptr<rpc::Server> server_;
+  std::optional<Periodic> thread_;
+};
+
+}  // namespace
+
+v1::Result FailureOf(const absl::Status& status, v1::Result::Advice otherwise) {
+  const int error = ErrorNumber(status);
+  return rpc::Failure(status, error == kv::kCommitInDoubt ? v1::Result::UNSURE
+                              : error == kv::kNotServing  ? v1::Result::RETRY
+                                                          : otherwise);
+}
+
+absl::StatusOr<uint64_t> EnlistDatabase(kv::Database& database) {
+  v1::Counter id;
+  KFS_RETURN_IF_ERROR(database.WriteLocally([&](kv::Transaction& txn) {
+    KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kv::kMeta, kv::kMemberKey, id));
+    if (found) return absl::OkStatus();
+    id.set_value(RandomId());
+    kv::PutRecord(txn, kv::kMeta, kv::kMemberKey, id);
+    return absl::OkStatus();
+  }));
+  return id.value();
+}
+
+absl::StatusOr<std::unique_ptr<Member>> Member::Start(Options options) {
+  auto member = std::make_unique<RunningMember>(std::move(options));
+  KFS_RETURN_IF_ERROR(member->Serve());
+  return member;
+}
+
+}  // namespace kestrelfs::cluster

@@ -1,0 +1,57 @@
+#ifndef KESTRELFS_CLUSTER_MEMBER_H_
+#define KESTRELFS_CLUSTER_MEMBER_H_
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "cluster/registry.h"
+#include "common/address.h"
+#include "common/limits.h"
+#include "kv/database.h"
+#include "rpc/server.h"
+
+namespace kestrelfs::cluster {
+
+// What a member runs while it is the primary. Its database then replicates each commit.
+class Role {
+ public:
+  virtual ~Role() = default;
+  virtual rpc::Service& service() = 0;
+};
+
+// How a server tells a caller of a failure that may be its database's.
+v1::Result FailureOf(const absl::Status& status, v1::Result::Advice otherwise = v1::Result::FINAL);
+
+// Gives the id of the replica that a database is, and first makes it one if it is not.
+absl::StatusOr<uint64_t> EnlistDatabase(kv::Database& database);
+
+// One replica of an MNode group, or of the coordinator.
+class Member {
+ public:
+  struct Options {
+    Registry* registry = nullptr;
+    GroupId group;
+    // The volume is the cluster's, and the database is made if it is missing.
+    kv::Database::Options database;
+    Address listen;
+    size_t history_bytes = kDefaultHistoryBytes;
+    std::function<absl::StatusOr<std::unique_ptr<Role>>(kv::Database&)> start_role;
+    // If set, it may answer an operation while there is no role, and returns whether it has.
+    std::function<bool(kv::Database&, const v1::Op&, v1::Result&)> stand_in;
+  };
+
+  // Listens at once. It joins its group when etcd is there and knows the cluster.
+  static absl::StatusOr<std::unique_ptr<Member>> Start(Options options);
+
+  virtual ~Member() = default;
+
+  virtual std::string address() const = 0;
+
+  // An error once it has given up for good.
+  virtual absl::Status health() = 0;
+};
+
+}  // namespace kestrelfs::cluster
+
+#endif  // KESTRELFS_CLUSTER_MEMBER_H_

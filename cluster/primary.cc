@@ -1,0 +1,135 @@
+#include "cluster/primary.h"
+
+#include <thread>
+
+#include "common/limits.h"
+#include "common/random.h"
+#include "common/strings.h"
+
+namespace kestrelfs::cluster {
+
+namespace {
+
+constexpr std::chrono::seconds kDiskPatience{10};
+
+}  // namespace
+
+Primary::Primary(const Seat& seat, Known known, uint64_t index, Instant not_before)
+    : seat_(seat),
+      epoch_(known.membership.epoch()),
+      not_before_(not_before),
+      quorum_(std::make_shared<Quorum>(seat, index, seat.Majority(known.membership))),
+      next_stamp_(RandomId()),
+      known_(std::move(known)) {
+  MatchFeeds();
+}
+
+bool Primary::Establish() {
+  std::this_thread::sleep_until(not_before_);
+  if (!quorum_->AwaitLevel()) return false;
+  // After this, no member can lead that still has a transaction which this one lacks.
+  const absl::Status stored =
+      seat_.database.WriteLocally([this](kv::Transaction& txn) { return Stamp(txn, {}); });
+  if (!stored.ok()) {
+    Depose(stored);
+    return false;
+  }
+  quorum_->Advance();
+  if (!quorum_->AwaitLevel()) return false;
+  quorum_->StartServing();
+  return true;
+}
+
+void Primary::MatchFeeds() {
+  for (const v1::Membership::Member& member : known_.membership.members()) {
+    std::unique_ptr<Feed>& feed = feeds_[member.id()];
+    if (member.id() == seat_.id || (feed != nullptr && feed->address() == member.address()))
+      continue;
+    feed.reset();
+    quorum_->Add(member.id(), member.in_sync());
+    feed = std::make_unique<Feed>(seat_, epoch_, member, quorum_);
+  }
+  const Quorum::Members counted = quorum_->Counted();
+  for (auto next = feeds_.begin(); next != feeds_.end();) {
+    const uint64_t id = next++->first;
+    if (FindMember(known_.membership, id) != nullptr || counted.contains(id)) continue;
+    feeds_.erase(id);
+    quorum_->Remove(id);
+  }
+}
+
+absl::Status Primary::Tend() {
+  const Quorum::Members counted = quorum_->Counted();
+  if (!counted.empty() &&
+      storing_since_.load() < Now() - std::max<Duration>(kDiskPatience, seat_.takeover()))
+    Depose(Error(EIO, "the disk hangs"));
+  // It has lost a follower and etcd, but the others may have neither problem.
+  const Quorum::Members silent = quorum_->Silent();
+  quorum_->standing_aside =
+      Now() - read_ > 2 * seat_.takeover() &&
+      std::ranges::any_of(counted, [&](uint64_t id) { return silent.contains(id); });
+  if (quorum_->Fit() == counted && Now() - read_ < 3 * seat_.heartbeat()) return absl::OkStatus();
+  KFS_ASSIGN_OR_RETURN(known_, seat_.registry.Read(seat_.group));
+  read_ = Now();
+  if (known_.membership.epoch() != epoch_) {
+    Depose(Error(EKEYEXPIRED, "another replica has taken over"));
+    return absl::OkStatus();
+  }
+  MatchFeeds();
+  // A new member could take over at once, knowing nothing of the predecessor's lease.
+  return Now() < not_before_ ? absl::OkStatus() : UpdateInSync();
+}
+
+absl::Status Primary::UpdateInSync() {
+  Quorum::Members kept = quorum_->CountFit();
+  const Quorum::Members counted = quorum_->Counted();
+  if (kept.size() + 1 < seat_.Majority(known_.membership)) kept = counted;
+
+  v1::Membership wanted = known_.membership;
+  wanted.clear_members();
+  const Quorum::Members silent = quorum_->Silent();
+  const bool complete = kept.size() + 1 >= seat_.settings.replicas();
+  for (v1::Membership::Member member : known_.membership.members()) {
+    member.set_in_sync(member.id() == seat_.id || kept.contains(member.id()));
+    // One that has been replaced is forgotten. It registers again if it comes back.
+    if (member.in_sync() || !complete || !silent.contains(member.id()))
+      *wanted.add_members() = member;
+  }
+  // Even a swap that changes nothing rules out an earlier one that got no answer.
+  if (kept == counted && wanted.SerializeAsString() == known_.membership.SerializeAsString())
+    return absl::OkStatus();
+  const absl::Status status = seat_.registry.Swap(seat_.group, known_, std::move(wanted));
+  if (!status.ok()) return ErrorNumber(status) == EAGAIN ? absl::OkStatus() : status;
+  quorum_->CountOnly(kept);
+  quorum_->SetMajority(seat_.Majority(known_.membership));
+  Log(Cat(NameOf(seat_.group), " has ", kept.size() + 1, " of ", seat_.settings.replicas(),
+          " replicas in sync"));
+  return absl::OkStatus();
+}
+
+absl::Status Primary::Stamp(kv::Transaction& txn, const kv::Changes& staged) {
+  // A snapshot would start again and again if the history did not outlast its steps.
+  const size_t spare = quorum_->HasLearner() ? kDefaultHistoryBytes : 0;
+  return ExtendHistory(txn, staged, next_stamp_++, seat_.history_bytes + spare);
+}
+
+absl::Status Primary::Ship(const kv::Changes& staged) {
+  if (!quorum_->Ship(CutIntoParts(staged))) return quorum_->CheckServing();
+  storing_since_ = Now();
+  return absl::OkStatus();
+}
+
+absl::Status Primary::Await(const absl::Status& local) {
+  storing_since_ = Instant::max();
+  if (!local.ok())
+    return ErrorNumber(local) == ENOSPC && quorum_->Withdraw() ? local : Resign(local);
+  return quorum_->AwaitShipped() ? absl::OkStatus() : Resign(deposed());
+}
+
+absl::Status Primary::Resign(const absl::Status& cause) {
+  Depose(cause);
+  return Error(kv::kCommitInDoubt,
+               Cat(NameOf(seat_.group), " is changing its primary: ", cause.message()));
+}
+
+}  // namespace kestrelfs::cluster

@@ -1,0 +1,54 @@
+#ifndef KESTRELFS_CLUSTER_PRIMARY_H_
+#define KESTRELFS_CLUSTER_PRIMARY_H_
+
+#include <map>
+#include <memory>
+
+#include "cluster/feed.h"
+#include "kv/replicator.h"
+
+namespace kestrelfs::cluster {
+
+// A member's time as its group's primary, for one epoch.
+class Primary final : public kv::Replicator {
+ public:
+  // etcd has made it the primary, as `known` says, and its database is at `index`. Until
+  // `not_before`, a lease that it granted may still let its predecessor serve.
+  Primary(const Seat& seat, Known known, uint64_t index, Instant not_before);
+
+  // Waits until all that the database holds has committed. False if it is deposed first.
+  bool Establish();
+
+  // Follows the membership in etcd, and keeps the in-sync set there true. Call it every heartbeat,
+  // from one thread.
+  absl::Status Tend();
+
+  void Depose(const absl::Status& cause) { quorum_->Depose(cause); }
+  absl::Status deposed() { return quorum_->deposed(); }
+  uint64_t epoch() const { return epoch_; }
+
+  absl::Status CheckServing() override { return quorum_->CheckServing(); }
+  absl::Status Stamp(kv::Transaction& txn, const kv::Changes& staged) override;
+  absl::Status Ship(const kv::Changes& staged) override;
+  absl::Status Await(const absl::Status& local) override;
+  absl::Status Resign(const absl::Status& cause) override;
+
+ private:
+  void MatchFeeds();
+  absl::Status UpdateInSync();
+
+  const Seat& seat_;
+  const uint64_t epoch_;
+  const Instant not_before_;
+  const std::shared_ptr<Quorum> quorum_;
+  uint64_t next_stamp_;
+  std::atomic<Instant> storing_since_ = Instant::max();
+
+  Known known_;
+  Instant read_ = Now();
+  std::map<uint64_t, std::unique_ptr<Feed>> feeds_;
+};
+
+}  // namespace kestrelfs::cluster
+
+#endif  // KESTRELFS_CLUSTER_PRIMARY_H_

@@ -1,0 +1,226 @@
+#include "cluster/quorum.h"
+
+#include <algorithm>
+
+#include "common/strings.h"
+
+namespace kestrelfs::cluster {
+
+absl::Status Quorum::CheckServing() {
+  if (Now() < serving_until_.load()) return absl::OkStatus();
+  const std::lock_guard lock(mutex_);
+  const size_t heard =
+      1 + std::ranges::count_if(followers_, [&](const auto& one) { return !Silent(one.second); });
+  const std::string why = !deposed_.ok()      ? " is changing its primary"
+                          : heard < majority_ ? Cat(" has no majority: it needs ", majority_,
+                                                    " replicas, and has ", heard)
+                          : started_ ? " has lost a replica, and needs etcd to go on without it"
+                                     : " is starting";
+  return Error(kv::kNotServing, NameOf(seat_.group) + why);
+}
+
+size_t Quorum::CountReplicas() const {
+  return 1 + std::ranges::count_if(followers_, [](const auto& one) { return one.second.counted; });
+}
+
+void Quorum::Review() {
+  Instant until =
+      started_ && deposed_.ok() && CountReplicas() >= majority_ ? Instant::max() : Instant();
+  for (const auto& [id, follower] : followers_) {
+    if (follower.counted) until = std::min(until, follower.lease_end);
+  }
+  serving_until_ = until;
+  progress_.notify_all();
+}
+
+void Quorum::Depose(const absl::Status& cause) {
+  const std::lock_guard lock(mutex_);
+  deposed_.Update(cause);
+  Review();
+}
+
+absl::Status Quorum::deposed() {
+  const std::lock_guard lock(mutex_);
+  return deposed_;
+}
+
+void Quorum::Add(uint64_t id, bool counted) {
+  const std::lock_guard lock(mutex_);
+  followers_.try_emplace(id, Follower{.counted = counted});
+  Review();
+}
+
+void Quorum::Remove(uint64_t id) {
+  const std::lock_guard lock(mutex_);
+  Require(!followers_.at(id).counted, "a counted follower must stay");
+  followers_.erase(id);
+  Review();
+}
+
+void Quorum::SetMajority(size_t majority) {
+  const std::lock_guard lock(mutex_);
+  majority_ = majority;
+  Review();
+}
+
+Quorum::Members Quorum::Counted() {
+  const std::lock_guard lock(mutex_);
+  Members members;
+  for (const auto& [id, follower] : followers_) {
+    if (follower.counted) members.insert(id);
+  }
+  return members;
+}
+
+Quorum::Members Quorum::Silent() {
+  const std::lock_guard lock(mutex_);
+  Members members;
+  for (const auto& [id, follower] : followers_) {
+    if (Silent(follower)) members.insert(id);
+  }
+  return members;
+}
+
+bool Quorum::HasLearner() {
+  const std::lock_guard lock(mutex_);
+  return std::ranges::any_of(
+      followers_, [this](const auto& one) { return !one.second.counted && !Silent(one.second); });
+}
+
+bool Quorum::IsSilent(uint64_t id) {
+  const std::lock_guard lock(mutex_);
+  return Silent(followers_.at(id));
+}
+
+bool Quorum::Fit(const Follower& follower) const {
+  if (Silent(follower)) return false;
+  if (!follower.counted) {
+    return follower.joining && follower.index >= committed_ && committed_ > 0 &&
+           Now() < follower.lease_end;
+  }
+  // One that answers heartbeats may still have a disk that hangs.
+  return follower.index >= committed_ + (shipped_ ? 1 : 0) ||
+         Now() - follower.due < 2 * seat_.lease();
+}
+
+Quorum::Members Quorum::Fit() {
+  const std::lock_guard lock(mutex_);
+  Members members;
+  for (const auto& [id, follower] : followers_) {
+    if (Fit(follower)) members.insert(id);
+  }
+  return members;
+}
+
+Quorum::Members Quorum::CountFit() {
+  const std::lock_guard lock(mutex_);
+  Members members;
+  for (auto& [id, follower] : followers_) {
+    if (!Fit(follower)) continue;
+    follower.counted = true;
+    members.insert(id);
+  }
+  Review();
+  return members;
+}
+
+void Quorum::CountOnly(const Members& members) {
+  const std::lock_guard lock(mutex_);
+  for (auto& [id, follower] : followers_) {
+    if (follower.counted && !members.contains(id)) follower.counted = follower.joining = false;
+  }
+  Review();
+}
+
+bool Quorum::AllHave(uint64_t index) const {
+  return std::ranges::all_of(followers_, [&](const auto& one) {
+    const Follower& follower = one.second;
+    return follower.index >= index || !(follower.counted || follower.joining);
+  });
+}
+
+bool Quorum::Await(std::unique_lock<std::mutex>& lock, uint64_t index) {
+  while (!progress_.wait_for(lock, seat_.heartbeat(),
+                             [&] { return !deposed_.ok() || AllHave(index); })) {
+    for (auto& [id, follower] : followers_) follower.joining &= follower.index >= index;
+  }
+  return deposed_.ok();
+}
+
+bool Quorum::AwaitLevel() {
+  std::unique_lock lock(mutex_);
+  return Await(lock, committed_);
+}
+
+void Quorum::Advance() {
+  const std::lock_guard lock(mutex_);
+  ++committed_;
+  for (auto& [id, follower] : followers_) follower.due = Now();
+  work_.notify_all();
+}
+
+void Quorum::StartServing() {
+  const std::lock_guard lock(mutex_);
+  started_ = true;
+  Review();
+}
+
+bool Quorum::Ship(Parts parts) {
+  std::unique_lock lock(mutex_);
+  if (!Await(lock, committed_)) return false;
+  shipped_ = std::make_shared<const Parts>(std::move(parts));
+  const Instant now = Now();
+  for (auto& [id, follower] : followers_) follower.due = now;
+  lock.unlock();
+  work_.notify_all();
+  return true;
+}
+
+bool Quorum::AwaitShipped() {
+  std::unique_lock lock(mutex_);
+  if (!Await(lock, committed_ + 1)) return false;
+  ++committed_;
+  shipped_ = nullptr;
+  return true;
+}
+
+bool Quorum::Withdraw() {
+  const std::lock_guard lock(mutex_);
+  if (followers_.empty()) shipped_ = nullptr;
+  return followers_.empty();
+}
+
+std::optional<Quorum::Work> Quorum::Next(uint64_t id) {
+  std::unique_lock lock(mutex_);
+  Follower& follower = followers_.at(id);
+  follower.joining = true;
+  const uint64_t index = follower.index.value_or(0);
+  if (!work_.wait_for(lock, seat_.heartbeat(), [&] {
+        return index < committed_ || (index == committed_ && shipped_ != nullptr);
+      })) {
+    return std::nullopt;
+  }
+  return Work{index, index == committed_ ? shipped_ : nullptr};
+}
+
+void Quorum::NoteHas(uint64_t id, std::optional<uint64_t> index) {
+  {
+    const std::lock_guard lock(mutex_);
+    Follower& follower = followers_.at(id);
+    follower.index = index;
+    follower.joining &= index.has_value();
+  }
+  progress_.notify_all();
+}
+
+void Quorum::NoteLease(uint64_t id, Instant asked) {
+  const std::lock_guard lock(mutex_);
+  const auto found = followers_.find(id);
+  if (found == followers_.end()) return;
+  found->second.heard = Now();
+  // The follower counts from later on, and waits longer, in case its clock is faster.
+  found->second.lease_end = std::max(found->second.lease_end, asked + seat_.lease());
+  Review();
+}
+
+}  // namespace kestrelfs::cluster

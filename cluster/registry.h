@@ -1,0 +1,76 @@
+#ifndef KESTRELFS_CLUSTER_REGISTRY_H_
+#define KESTRELFS_CLUSTER_REGISTRY_H_
+
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "absl/functional/function_ref.h"
+#include "cluster/etcd.h"
+#include "proto/cluster.pb.h"
+
+namespace kestrelfs::cluster {
+
+// An MNode group's number, or nothing for the coordinators.
+using GroupId = std::optional<uint32_t>;
+
+// Such as "mnode group 3".
+std::string NameOf(GroupId group);
+
+// A membership, as of an etcd revision.
+struct Known {
+  v1::Membership membership;
+  int64_t revision = 0;
+};
+
+// Null if it is not there.
+const v1::Membership::Member* FindMember(const v1::Membership& membership, uint64_t id);
+
+// All that etcd has on a cluster.
+struct Roster {
+  v1::Settings settings;
+  v1::Membership coordinators;
+  std::map<uint32_t, v1::Membership> groups;
+  v1::StoreList stores;
+};
+
+// One cluster's records in etcd. Thread-safe.
+class Registry {
+ public:
+  static constexpr uint32_t kFormat = 1;
+
+  static absl::StatusOr<std::unique_ptr<Registry>> Open(std::string_view urls,
+                                                        std::string_view name);
+
+  // ENOENT before CreateSettings, and ENOTSUP for a newer format.
+  absl::StatusOr<v1::Settings> ReadSettings();
+  // EEXIST if there are some.
+  absl::Status CreateSettings(const v1::Settings& settings);
+
+  // Empty if no member has registered.
+  absl::StatusOr<Known> Read(GroupId group);
+  // Stores `wanted` and updates `known`, or gives EAGAIN if that is out of date.
+  absl::Status Swap(GroupId group, Known& known, v1::Membership wanted);
+
+  // Runs `change` until its outcome is stored.
+  absl::Status ChangeStores(absl::FunctionRef<absl::Status(v1::StoreList&)> change);
+
+  absl::StatusOr<Roster> ReadRoster();
+
+ private:
+  Registry(std::unique_ptr<Etcd> etcd, std::string prefix)
+      : etcd_(std::move(etcd)), prefix_(std::move(prefix)) {}
+
+  // Gives the revision.
+  absl::StatusOr<int64_t> Load(const std::string& key, google::protobuf::MessageLite& record);
+  absl::StatusOr<int64_t> Store(const std::string& key, int64_t revision,
+                                const google::protobuf::MessageLite& record);
+
+  const std::unique_ptr<Etcd> etcd_;
+  const std::string prefix_;
+};
+
+}  // namespace kestrelfs::cluster
+
+#endif  // KESTRELFS_CLUSTER_REGISTRY_H_

@@ -1,0 +1,51 @@
+#ifndef KESTRELFS_CLUSTER_SEAT_H_
+#define KESTRELFS_CLUSTER_SEAT_H_
+
+#include <algorithm>
+
+#include "cluster/registry.h"
+#include "common/time.h"
+#include "kv/database.h"
+#include "rpc/channel.h"
+#include "rpc/event_loop.h"
+
+namespace kestrelfs::cluster {
+
+// A replica's place in its group: what it needs whether it leads or follows.
+struct Seat {
+  const GroupId group;
+  const uint64_t id;
+  const v1::Settings settings;
+  const size_t history_bytes;
+  Registry& registry;
+  kv::Database& database;
+  rpc::EventLoop& loop;
+
+  Duration lease() const { return std::chrono::milliseconds(settings.lease_ms()); }
+  Duration heartbeat() const { return lease() / 8; }
+  // Before the lease runs out, so that reads go on.
+  Duration eviction() const { return lease() * 2 / 3; }
+  Duration takeover() const { return lease() * 4 / 3; }
+
+  // Coordinators hold no files, and so may start with fewer than their number.
+  size_t Majority(const v1::Membership& membership) const {
+    return (group ? settings.replicas() : std::min(settings.replicas(), membership.peak())) / 2 + 1;
+  }
+
+  rpc::Channel::Target TargetOf(const v1::Membership::Member& member) const {
+    return {member.address(), group ? rpc::kMNodeMethod : rpc::kCoordinatorMethod,
+            settings.volume(), group};
+  }
+};
+
+inline v1::Op ReplicateOpFor(uint64_t member, uint64_t epoch, v1::ReplicateOp::Kind kind) {
+  v1::Op op;
+  op.mutable_replicate()->set_kind(kind);
+  op.mutable_replicate()->set_member(member);
+  op.mutable_replicate()->set_epoch(epoch);
+  return op;
+}
+
+}  // namespace kestrelfs::cluster
+
+#endif  // KESTRELFS_CLUSTER_SEAT_H_

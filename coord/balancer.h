@@ -1,0 +1,34 @@
+#ifndef KESTRELFS_COORD_BALANCER_H_
+#define KESTRELFS_COORD_BALANCER_H_
+
+#include <optional>
+
+#include "common/log.h"
+#include "coord/balance_plan.h"
+#include "coord/migrator.h"
+
+namespace kestrelfs::coord {
+
+// Gathers the MNodes' statistics, and starts the migrations that keep their shares even.
+class Balancer {
+ public:
+  // With an `interval` of 0 it acts only when asked.
+  Balancer(State& state, Migrator& migrator, Duration interval);
+
+  absl::StatusOr<v1::BalancePlan> Rebalance(const v1::RebalanceOp& op, Instant deadline);
+
+ private:
+  absl::Status Look();
+  absl::StatusOr<std::vector<Census>> TakeCensus(Instant deadline);
+
+  State& state_;
+  Migrator& migrator_;
+  FailureLog failures_;
+  std::vector<uint64_t> last_counted_;
+  Instant next_census_;
+  std::optional<Periodic> thread_;
+};
+
+}  // namespace kestrelfs::coord
+
+#endif  // KESTRELFS_COORD_BALANCER_H_

@@ -1,0 +1,86 @@
+#include "coord/handover.h"
+
+#include <map>
+
+#include "common/codec.h"
+#include "common/log.h"
+#include "common/strings.h"
+
+namespace kestrelfs::coord {
+
+v1::Op ScanOpFor(v1::ScanOp::Table table) {
+  v1::Op op;
+  op.mutable_credentials();
+  op.mutable_scan()->set_table(table);
+  return op;
+}
+
+Handover::Handover(State& state, const rpc::ClusterView& view, v1::ScanOp::Table table)
+    : state_(state), view_(view), table_(table) {
+  v1::Op scan = ScanOpFor(table);
+  scan.mutable_scan()->set_leaving(true);
+  const bool from_all = table == v1::ScanOp::ENTRIES || table == v1::ScanOp::DEPARTURES ||
+                        table == v1::ScanOp::FILE_LOCKS;
+  for (uint32_t group = from_all ? 0 : view.map().migration().groups(); group < view.groups();
+       ++group)
+    scans_.push_back({group, scan});
+}
+
+Addressed Handover::MoveOpFor(uint32_t group) const {
+  Addressed addressed{group, {}};
+  addressed.op.mutable_move()->set_placement_version(view_.map().placement_version());
+  addressed.op.mutable_move()->set_table(table_);
+  return addressed;
+}
+
+// What a group that leaves has beside its files may go to any other.
+void Handover::SortOut(const v1::Records& page, std::vector<Addressed>& adoptions) const {
+  const uint32_t groups = view_.map().migration().groups();
+  std::map<uint32_t, v1::Records> shares;
+  for (const v1::Entry& entry : page.entries())
+    *shares[view_.FinalOwner(rpc::ViewOf(entry.key()))].add_entries() = entry;
+  for (const v1::Departure& departure : page.departures())
+    *shares[view_.FinalOwner(rpc::ViewOf(departure.key()))].add_departures() = departure;
+  for (const v1::Records::DirectoryDelta& delta : page.deltas())
+    *shares[delta.directory() % groups].add_deltas() = delta;
+  for (const v1::Records::Raw& record : page.raw()) {
+    const uint64_t number = Decoder(record.key()).U64();
+    const bool lock = table_ == v1::ScanOp::FILE_LOCKS;
+    *shares[lock ? view_.FinalLockKeeper(number) : number % groups].add_raw() = record;
+  }
+  for (auto& [group, records] : shares)
+    *adoptions.emplace_back(MoveOpFor(group)).op.mutable_move()->mutable_adopt() =
+        std::move(records);
+}
+
+absl::Status Handover::Step() {
+  KFS_ASSIGN_OR_RETURN(const std::vector<rpc::ResultPtr> results, state_.Insist(scans_));
+  std::vector<Addressed> adoptions;
+  std::vector<Addressed> drops;
+  for (size_t i = 0; i < scans_.size(); ++i) {
+    const v1::Records& page = results[i]->records();
+    // Stopping at a damaged record would keep its window waiting for good.
+    for (const v1::Records::Damage& damage : page.damaged()) {
+      Log(Cat("a record of ", Quote(damage.key().name()), " stays on mnode ", scans_[i].group, ": ",
+              damage.detail()));
+    }
+    const size_t before = adoptions.size();
+    SortOut(page, adoptions);
+    if (adoptions.size() > before)
+      *drops.emplace_back(MoveOpFor(scans_[i].group)).op.mutable_move()->mutable_drop() = page;
+    scans_[i].op.mutable_scan()->set_cursor(page.cursor());
+    visited_ += page.visited();
+  }
+  std::erase_if(scans_, [](const Addressed& scan) { return scan.op.scan().cursor().empty(); });
+  if (adoptions.empty()) return absl::OkStatus();
+  KFS_RETURN_IF_ERROR(state_.Insist(std::move(adoptions)).status());
+  state_.faults.Reach("coord.move_adopted");
+  return state_.Insist(std::move(drops)).status();
+}
+
+absl::StatusOr<uint64_t> Handover::Run() {
+  while (!done()) KFS_RETURN_IF_ERROR(Step());
+  return visited_;
+}
+
+}  // namespace kestrelfs::coord

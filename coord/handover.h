@@ -1,0 +1,37 @@
+#ifndef KESTRELFS_COORD_HANDOVER_H_
+#define KESTRELFS_COORD_HANDOVER_H_
+
+#include "coord/state.h"
+
+namespace kestrelfs::coord {
+
+// Takes the records that a migration moves next, out of one table on all MNodes.
+class Handover {
+ public:
+  Handover(State& state, const rpc::ClusterView& view, v1::ScanOp::Table table);
+
+  bool done() const { return scans_.empty(); }
+
+  // Moves one page from each MNode.
+  absl::Status Step();
+
+  // Moves them all, and gives how many records the MNodes looked at.
+  absl::StatusOr<uint64_t> Run();
+
+ private:
+  Addressed MoveOpFor(uint32_t group) const;
+  void SortOut(const v1::Records& page, std::vector<Addressed>& adoptions) const;
+
+  State& state_;
+  const rpc::ClusterView& view_;
+  const v1::ScanOp::Table table_;
+  std::vector<Addressed> scans_;
+  uint64_t visited_ = 0;
+};
+
+// As root.
+v1::Op ScanOpFor(v1::ScanOp::Table table);
+
+}  // namespace kestrelfs::coord
+
+#endif  // KESTRELFS_COORD_HANDOVER_H_

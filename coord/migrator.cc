@@ -1,0 +1,133 @@
+#include "coord/migrator.h"
+
+#include "common/log.h"
+#include "coord/handover.h"
+
+namespace kestrelfs::coord {
+
+namespace {
+
+constexpr std::chrono::milliseconds kMigrationPoll{5};
+
+v1::Migration StandStill(const v1::ClusterMap& map) {
+  v1::Migration migration;
+  *migration.mutable_slots() = map.slots();
+  *migration.mutable_exceptions() = map.exceptions();
+  migration.set_groups(map.groups_size());
+  return migration;
+}
+
+}  // namespace
+
+absl::Status Migrator::AwaitEnd(Instant deadline) {
+  while (state_.cluster.view()->map().has_migration()) {
+    if (Now() + kMigrationPoll >= deadline || !state_.stop.Sleep(kMigrationPoll))
+      return Error(EBUSY, "files are still being moved; 'kestrelfs status' shows how far");
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Migrator::Start(Plan plan, Instant deadline) {
+  KFS_RETURN_IF_ERROR(AwaitEnd(deadline));
+  KFS_RETURN_IF_ERROR(state_.Exclusively([&] {
+    return state_.Amend([&](v1::ClusterMap& map) {
+      if (map.has_migration()) return BeingMoved();
+      v1::Migration migration = StandStill(map);
+      const std::string unchanged = migration.SerializeAsString();
+      KFS_RETURN_IF_ERROR(plan(map, migration));
+      if (migration.SerializeAsString() == unchanged) return absl::OkStatus();
+      *map.mutable_migration() = std::move(migration);
+      map.set_placement_version(map.placement_version() + 1);
+      return absl::OkStatus();
+    });
+  }));
+  Resume();
+  return absl::OkStatus();
+}
+
+void Migrator::Resume() {
+  thread_.Run([this] {
+    FailureLog failures;
+    while (state_.cluster.view()->map().has_migration() && !state_.stop.stopped()) {
+      const absl::Status status = Step();
+      if (status.ok()) continue;
+      failures.Note("the migration waits", status);
+      state_.stop.Sleep(std::chrono::milliseconds(200));
+    }
+  });
+}
+
+absl::Status Migrator::Step() {
+  KFS_RETURN_IF_ERROR(state_.Insist(state_.ToEveryGroup(state_.PushMapOp())).status());
+  state_.faults.Reach("coord.move_announced");
+  const rpc::ViewPtr view = state_.cluster.view();
+  const v1::Migration& migration = view->map().migration();
+  if (migration.has_frozen_below()) return MoveWindow(*view);
+  if (rpc::ViewOf(migration.moved_below()) != rpc::kEndOfKeys) return Freeze(*view);
+  const bool resizes = !std::ranges::equal(migration.slots(), view->map().slots());
+  return resizes && !migration.closing() ? Close(*view) : Finish(*view);
+}
+
+absl::Status Migrator::Advance(absl::FunctionRef<void(v1::ClusterMap&)> change) {
+  return state_.Amend([&](v1::ClusterMap& map) {
+    change(map);
+    map.set_placement_version(map.placement_version() + 1);
+    return absl::OkStatus();
+  });
+}
+
+absl::Status Migrator::Freeze(const rpc::ClusterView& view) {
+  v1::Op measure = ScanOpFor(v1::ScanOp::ENTRIES);
+  measure.mutable_scan()->set_leaving(true);
+  measure.mutable_scan()->set_only_measure(true);
+  KFS_ASSIGN_OR_RETURN(const auto results, state_.Insist(state_.ToEveryGroup(measure)));
+  KeyView end = rpc::kEndOfKeys;
+  for (uint32_t group = 0; group < view.groups(); ++group) {
+    const std::string& cursor = results[group]->records().cursor();
+    if (!cursor.empty()) end = std::min(end, KeyView::Decode(cursor));
+  }
+  return state_.Exclusively([&] {
+    return Advance([&](v1::ClusterMap& map) {
+      rpc::SetKey(end, *map.mutable_migration()->mutable_frozen_below());
+    });
+  });
+}
+
+absl::Status Migrator::MoveWindow(const rpc::ClusterView& view) {
+  KFS_ASSIGN_OR_RETURN(const uint64_t swept, Handover(state_, view, v1::ScanOp::ENTRIES).Run());
+  KFS_RETURN_IF_ERROR(Handover(state_, view, v1::ScanOp::DEPARTURES).Run().status());
+  state_.faults.Reach("coord.move_done");
+  return Advance([&](v1::ClusterMap& map) {
+    v1::Migration& migration = *map.mutable_migration();
+    *migration.mutable_moved_below() = migration.frozen_below();
+    migration.clear_frozen_below();
+    migration.set_swept(migration.swept() + swept);
+  });
+}
+
+absl::Status Migrator::Close(const rpc::ClusterView& view) {
+  KFS_RETURN_IF_ERROR(Handover(state_, view, v1::ScanOp::GARBAGE).Run().status());
+  // An rmdir between a page's scan and its adoption would leave a record behind.
+  for (Handover deltas(state_, view, v1::ScanOp::DELTAS); !deltas.done();)
+    KFS_RETURN_IF_ERROR(state_.Exclusively([&] { return deltas.Step(); }));
+  return Advance([](v1::ClusterMap& map) { map.mutable_migration()->set_closing(true); });
+}
+
+absl::Status Migrator::Finish(const rpc::ClusterView& view) {
+  if (view.map().migration().closing()) {
+    KFS_RETURN_IF_ERROR(Handover(state_, view, v1::ScanOp::FILE_LOCKS).Run().status());
+    KFS_RETURN_IF_ERROR(Handover(state_, view, v1::ScanOp::RECEIPTS).Run().status());
+  }
+  return state_.Exclusively([&] {
+    return Advance([](v1::ClusterMap& map) {
+      v1::Migration& migration = *map.mutable_migration();
+      map.mutable_slots()->Swap(migration.mutable_slots());
+      map.mutable_exceptions()->Swap(migration.mutable_exceptions());
+      while (std::cmp_greater(map.groups_size(), migration.groups()))
+        map.mutable_groups()->RemoveLast();
+      map.clear_migration();
+    });
+  });
+}
+
+}  // namespace kestrelfs::coord

@@ -1,0 +1,157 @@
+#include "coord/office.h"
+
+#include "common/strings.h"
+#include "coord/ops/admin.h"
+#include "coord/ops/ops.h"
+
+namespace kestrelfs::coord {
+
+namespace {
+
+constexpr std::chrono::milliseconds kFenceInterval{500};
+
+absl::Status RunTransaction(State& state, Transaction& txn, absl::Status (*run)(Transaction&)) {
+  const v1::Op& op = txn.op();
+  auto replay = [&]() -> absl::StatusOr<bool> {
+    return op.has_id() ? state.journal->Replay(op.id(), txn.result()) : false;
+  };
+  KFS_ASSIGN_OR_RETURN(bool answered, replay());
+  if (answered) return absl::OkStatus();
+  absl::Status status = run(txn);
+  // It may have failed because a duplicate, ahead of it in the queue, succeeded.
+  if (!status.ok() && !kv::IsUnavailable(status)) {
+    KFS_ASSIGN_OR_RETURN(answered, replay());
+  }
+  return answered ? absl::OkStatus() : status;
+}
+
+}  // namespace
+
+absl::Status Office::Load() {
+  KFS_ASSIGN_OR_RETURN(const v1::ClusterMap map, state_.journal->LoadMap());
+  return map.version() == 0 ? absl::OkStatus() : state_.cluster.Adopt(map);
+}
+
+absl::Status Office::Start(Duration balance_interval) {
+  if (registry_ != nullptr) {
+    const absl::StatusOr<v1::Settings> settings = registry_->ReadSettings();
+    if (!settings.ok()) return Error(kv::kNotServing, FromAbsl(settings.status().message()));
+    roster_.emplace(state_, *registry_);
+    stores_.emplace(state_, std::chrono::milliseconds(settings->rebuild_delay_ms()));
+  }
+  // Taken before any request can arrive, so that all of them queue behind the recovery.
+  auto ticket = std::make_shared<LockTable::Ticket>(state_.locks, WholeNamespace());
+  workers_.Run([this, ticket = std::move(ticket)] { Recover(); });
+  balancer_.emplace(state_, migrator_, balance_interval);
+  upkeep_.emplace(kFenceInterval, [this](const StopSignal&) { KeepUp(); });
+  return absl::OkStatus();
+}
+
+bool Office::AwaitRecovery(Duration patience) {
+  return recovered_.wait_for(patience) == std::future_status::ready;
+}
+
+void Office::Recover() {
+  while (state_.cluster.view() == nullptr) {
+    if (!state_.stop.Sleep(std::chrono::milliseconds(20))) return;
+  }
+  absl::Status status = state_.Insist(state_.ToEveryGroup(state_.PushMapOp())).status();
+  for (const auto& [transaction, decision] : state_.journal->unfinished()) {
+    if (status.ok()) status = ApplyDecision(state_, transaction, decision);
+  }
+  if (status.ok()) status = state_.Insist(state_.ToEveryGroup(state_.FenceOp())).status();
+  if (!status.ok()) return;
+  migrator_.Resume();
+  recovery_.set_value();
+}
+
+void Office::KeepUp() {
+  const rpc::ViewPtr view = state_.cluster.view();
+  if (view == nullptr) return;
+  const v1::Op fence = state_.FenceOp();
+  for (uint32_t group = 0; group < view->groups(); ++group) {
+    rpc::Channel& mnode = view->mnode(group);
+    if (mnode.map_version() < view->map().version())
+      mnode.Notify(state_.PushMapOp(), Now() + 4 * kFenceInterval);
+    mnode.Notify(fence, Now() + 4 * kFenceInterval);
+  }
+  // What this cannot drop now, it drops on a later round.
+  state_.journal->Tidy().IgnoreError();
+}
+
+uint64_t Office::MapVersion() const {
+  const rpc::ViewPtr view = state_.cluster.view();
+  return view == nullptr ? 0 : view->map().version();
+}
+
+void Office::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
+  const rpc::ViewPtr view = state_.cluster.view();
+  for (const v1::Op& op : incoming->request->ops()) {
+    v1::Result result;
+    if (view == nullptr) {
+      const absl::Status trouble = roster_ ? roster_->trouble() : absl::OkStatus();
+      result = cluster::FailureOf(
+          Error(kv::kNotServing, Cat("the cluster has not formed: ", trouble.message())));
+    } else if (op.has_get_map()) {
+      if (rpc::Wants(op.get_map(), view->map())) *result.mutable_map() = view->map();
+    } else if (op.has_stats()) {
+      result.mutable_stats()->set_map_version(view->map().version());
+    } else if (workers_.Run([this, incoming, &op] { Answer(*incoming, op); })) {
+      continue;
+    } else {
+      result = rpc::Failure(Error(EBUSY, "too many changes are queued"), v1::Result::RETRY);
+    }
+    incoming->stream->Add(op.tag(), result);
+  }
+  incoming->stream->Flush();
+}
+
+void Office::Answer(const rpc::Incoming& incoming, const v1::Op& op) {
+  v1::Result result;
+  const Instant deadline = rpc::DeadlineOf(op, incoming.received);
+  Transaction txn(state_, op, deadline, result);
+  absl::Status status = Dispatch(txn, deadline);
+  // An answer that no commit stands behind rests on cached directories, which a successor outdates.
+  if (registry_ != nullptr && !txn.committed() && !kv::IsUnavailable(status)) {
+    if (const absl::Status serving = state_.journal->CheckServing(); !serving.ok())
+      status = serving;
+  }
+  // Only an operation that has changed nothing, or is safe to repeat, ends this way.
+  if (ErrorNumber(status) == ESHUTDOWN) result.set_advice(v1::Result::RETRY);
+  incoming.stream->Add(op.tag(),
+                       status.ok() ? result : cluster::FailureOf(status, result.advice()));
+  incoming.stream->Flush();
+}
+
+absl::Status Office::Dispatch(Transaction& txn, Instant deadline) {
+  const v1::Op& op = txn.op();
+  if (op.has_recall()) return state_.journal->Recall(op.id(), txn.result());
+  const auto run = op.has_rename()     ? ops::Rename
+                   : op.has_rmdir()    ? ops::Rmdir
+                   : op.has_set_attr() ? ops::SetAttr
+                   : op.has_link()     ? ops::Link
+                   : op.has_unlink()   ? ops::Unlink
+                                       : nullptr;
+  if (run == nullptr && !op.has_set_exception() && !op.has_resize() && !op.has_rebalance() &&
+      !op.has_drain()) {
+    return Error(ENOSYS, "the coordinator does not offer this operation");
+  }
+  if (!op.has_credentials()) return Error(EINVAL, "the operation needs credentials");
+  if (run != nullptr) return RunTransaction(state_, txn, run);
+  absl::Status status = Administer(op, deadline, txn.result());
+  return ErrorNumber(status) == EBUSY ? txn.Retry(status) : status;
+}
+
+absl::Status Office::Administer(const v1::Op& op, Instant deadline, v1::Result& result) {
+  KFS_RETURN_IF_ERROR(CheckAdministrator(rpc::CallerOf(op)));
+  if (op.has_set_exception())
+    return ops::ChangeException(migrator_, op.set_exception().exception(), deadline);
+  if (op.has_resize())
+    return ops::Resize(state_, migrator_, registry_, op.resize().groups(), deadline);
+  if (op.has_drain()) return ops::Drain(state_, op.drain().store());
+  if (!balancer_) return Error(EBUSY, "the coordinator is starting");
+  KFS_ASSIGN_OR_RETURN(*result.mutable_plan(), balancer_->Rebalance(op.rebalance(), deadline));
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::coord

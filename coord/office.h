@@ -1,0 +1,58 @@
+#ifndef KESTRELFS_COORD_OFFICE_H_
+#define KESTRELFS_COORD_OFFICE_H_
+
+#include <future>
+#include <memory>
+#include <optional>
+
+#include "cluster/member.h"
+#include "coord/balancer.h"
+#include "coord/roster_watcher.h"
+#include "coord/store_watcher.h"
+#include "coord/transaction.h"
+
+namespace kestrelfs::coord {
+
+// A coordinator at work, from its recovery to the end of its process or of its time as the primary.
+class Office final : public cluster::Role, private rpc::Service {
+ public:
+  // `registry` is null under `kestrelfs serve`.
+  Office(std::unique_ptr<Journal> journal, cluster::Registry* registry, FaultHook faults)
+      : state_(std::move(journal), std::move(faults)), registry_(registry) {}
+  ~Office() override { state_.stop.Stop(); }
+
+  State& state() { return state_; }
+
+  // Takes up the stored map.
+  absl::Status Load();
+  absl::Status Start(Duration balance_interval);
+
+  bool AwaitRecovery(Duration patience);
+
+  rpc::Service& service() override { return *this; }
+
+ private:
+  void Handle(const std::shared_ptr<const rpc::Incoming>& incoming) override;
+  uint64_t MapVersion() const override;
+
+  void Recover();
+  void KeepUp();
+  void Answer(const rpc::Incoming& incoming, const v1::Op& op);
+  absl::Status Dispatch(Transaction& txn, Instant deadline);
+  absl::Status Administer(const v1::Op& op, Instant deadline, v1::Result& result);
+
+  State state_;
+  cluster::Registry* const registry_;
+  std::promise<void> recovery_;
+  std::shared_future<void> recovered_ = recovery_.get_future();
+  Migrator migrator_{state_};
+  std::optional<Balancer> balancer_;
+  std::optional<RosterWatcher> roster_;
+  std::optional<StoreWatcher> stores_;
+  WorkerPool workers_{kMaxCoordinatorWorkers, kMaxCoordinatorQueue};
+  std::optional<Periodic> upkeep_;
+};
+
+}  // namespace kestrelfs::coord
+
+#endif  // KESTRELFS_COORD_OFFICE_H_

@@ -1,0 +1,21 @@
+// The operations that change the cluster. They are safe to repeat, and EBUSY means to try again.
+#ifndef KESTRELFS_COORD_OPS_ADMIN_H_
+#define KESTRELFS_COORD_OPS_ADMIN_H_
+
+#include "cluster/registry.h"
+#include "coord/migrator.h"
+
+namespace kestrelfs::coord::ops {
+
+// Returns once the files of that name have moved.
+absl::Status ChangeException(Migrator& migrator, v1::Exception exception, Instant deadline);
+
+// `registry` is null under `kestrelfs serve`.
+absl::Status Resize(State& state, Migrator& migrator, cluster::Registry* registry, uint32_t groups,
+                    Instant deadline);
+
+absl::Status Drain(State& state, uint32_t store);
+
+}  // namespace kestrelfs::coord::ops
+
+#endif  // KESTRELFS_COORD_OPS_ADMIN_H_

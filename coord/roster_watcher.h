@@ -1,0 +1,36 @@
+#ifndef KESTRELFS_COORD_ROSTER_WATCHER_H_
+#define KESTRELFS_COORD_ROSTER_WATCHER_H_
+
+#include <mutex>
+
+#include "cluster/registry.h"
+#include "common/log.h"
+#include "coord/state.h"
+
+namespace kestrelfs::coord {
+
+// A group's primary and replicas, as the cluster map has them.
+void Describe(const v1::Membership& membership, v1::ClusterMap::Group& group);
+
+// Keeps the cluster map's servers as etcd has them, and makes the first map.
+class RosterWatcher {
+ public:
+  RosterWatcher(State& state, cluster::Registry& registry);
+
+  // Why there is no map yet.
+  absl::Status trouble();
+
+ private:
+  absl::Status Look();
+
+  State& state_;
+  cluster::Registry& registry_;
+  FailureLog failures_;
+  std::mutex mutex_;
+  absl::Status trouble_ = Error(EBUSY, "it is starting");
+  Periodic thread_;
+};
+
+}  // namespace kestrelfs::coord
+
+#endif  // KESTRELFS_COORD_ROSTER_WATCHER_H_

@@ -1,0 +1,117 @@
+#include "coord/store_watcher.h"
+
+#include <algorithm>
+#include <deque>
+
+#include "common/strings.h"
+
+namespace kestrelfs::coord {
+
+namespace {
+
+using Store = v1::ClusterMap::Store;
+
+constexpr std::chrono::seconds kStoreSilence{2};
+
+}  // namespace
+
+StoreWatcher::StoreWatcher(State& state, Duration rebuild_delay)
+    : state_(state),
+      rebuild_delay_(rebuild_delay),
+      thread_(std::chrono::milliseconds(500), [this](const StopSignal&) {
+        failures_.Note("cannot look after the data nodes", Look());
+      }) {}
+
+bool StoreWatcher::Ask(const v1::ClusterMap& map) {
+  std::deque<rpc::StoreUsage> usages;
+  std::deque<rpc::BlobJob> jobs;
+  std::vector<rpc::BlobJob*> pointers;
+  for (const Store& store : map.stores())
+    pointers.push_back(
+        &jobs.emplace_back(rpc::BlobJob{.store = store.id(), .usage = &usages.emplace_back()}));
+  blobs_.Run(rpc::BlobVerb::kUsage, pointers, map, kStoreSilence / 2);
+
+  bool damage = false;
+  for (int i = 0; i < map.stores_size(); ++i) {
+    Seen& seen = seen_[jobs[i].store];
+    if (!jobs[i].status.ok()) continue;
+    seen.heard = Now();
+    // A round can miss a file that is renamed meanwhile.
+    const bool news =
+        std::exchange(seen.damage_stamp, usages[i].damage_stamp) != usages[i].damage_stamp ||
+        Now() - last_damage_round_ > std::chrono::minutes(10);
+    damage |= news && usages[i].damaged_blobs > 0 && !map.stores(i).draining();
+    if (!map.stores(i).draining() || seen.sealed) continue;
+    blobs_.Run(rpc::BlobVerb::kSeal, {&pointers[i], 1}, map, kStoreSilence / 2);
+    seen.sealed = !jobs[i].transient;  // A disk that cannot store the seal still obeys it.
+  }
+  if (damage) last_damage_round_ = Now();
+  return damage;
+}
+
+// Returns whether the change bears on which copies count or can be made.
+bool StoreWatcher::Judge(Store& store) {
+  const Seen& seen = seen_[store.id()];
+  const Duration silence = Now() - seen.heard.value_or(seen.asked_first);
+  const Store::State before = store.state();
+  if (silence > kStoreSilence) {
+    store.set_state(std::max(before, silence > rebuild_delay_ ? Store::LOST : Store::DOWN));
+  } else if (seen.heard) {
+    store.set_state(Store::UP);
+  }
+  if (store.state() == before) return false;
+  Log(Cat("data node ", store.id(), " at ", Printable(store.address()), " is ",
+          Store::State_Name(store.state())));
+  return store.state() != Store::DOWN;
+}
+
+absl::Status StoreWatcher::Look() {
+  const rpc::ViewPtr view = state_.cluster.view();
+  if (view == nullptr || !view->map().has_coordinator()) return absl::OkStatus();
+  round_wanted_ |= Ask(view->map());
+  KFS_RETURN_IF_ERROR(state_.Amend([&](v1::ClusterMap& map) {
+    for (Store& store : *map.mutable_stores()) round_wanted_ |= Judge(store);
+    if (round_wanted_) map.set_repair_round(map.repair_round() + 1);
+    return absl::OkStatus();
+  }));
+  round_wanted_ = false;
+  return std::ranges::any_of(view->map().stores(), &Store::draining) ? AdvanceDrains()
+                                                                     : absl::OkStatus();
+}
+
+bool StoreWatcher::AllRepaired(const v1::ClusterMap& map) {
+  v1::Op op;
+  op.mutable_stats();
+  return !map.has_migration() &&
+         std::ranges::all_of(state_.Send(state_.ToEveryGroup(op), Now() + kStoreSilence / 2),
+                             [&](const rpc::ResultPtr& result) {
+                               return result->stats().repaired() &&
+                                      result->stats().map_version() == map.version();
+                             });
+}
+
+// A drained data node is first closed, and leaves the map once the MNodes are repaired under that
+// map too. No transaction runs then, so no file is on its way between two of them.
+absl::Status StoreWatcher::AdvanceDrains() {
+  if (!AllRepaired(state_.cluster.view()->map())) return absl::OkStatus();
+  return state_.Exclusively([&] {
+    const rpc::ViewPtr view = state_.cluster.view();
+    if (!AllRepaired(view->map())) return absl::OkStatus();
+    return state_.Amend([&](v1::ClusterMap& map) {
+      if (map.version() != view->map().version()) return absl::OkStatus();
+      map.clear_stores();
+      for (Store store : view->map().stores()) {
+        if (store.closed()) {
+          map.add_drained_stores(store.id());
+          continue;
+        }
+        store.set_closed(store.draining() &&
+                         (seen_[store.id()].sealed || store.state() != Store::UP));
+        *map.add_stores() = store;
+      }
+      return absl::OkStatus();
+    });
+  });
+}
+
+}  // namespace kestrelfs::coord

@@ -1,0 +1,43 @@
+#ifndef KESTRELFS_KV_REPLICATOR_H_
+#define KESTRELFS_KV_REPLICATOR_H_
+
+#include "absl/status/status.h"
+#include "common/status.h"
+#include "kv/changes.h"
+#include "kv/transaction.h"
+
+namespace kestrelfs::kv {
+
+// The primary cannot serve just now, and has done nothing.
+inline constexpr int kNotServing = EHOSTDOWN;
+// It stopped being the primary in the middle of a commit, which its successor may have.
+inline constexpr int kCommitInDoubt = ENOLINK;
+
+inline bool IsUnavailable(const absl::Status& status) {
+  return ErrorNumber(status) == kNotServing || ErrorNumber(status) == kCommitInDoubt;
+}
+
+// Takes a primary's commits to its other replicas. One commit at a time goes through Stamp, Ship
+// and Await, and the local disk works between the last two.
+class Replicator {
+ public:
+  virtual ~Replicator() = default;
+
+  // Succeeds only if no other replica can have committed anything newer.
+  virtual absl::Status CheckServing() = 0;
+
+  // Adds its own records to the transaction.
+  virtual absl::Status Stamp(Transaction& txn, const Changes& staged) = 0;
+
+  virtual absl::Status Ship(const Changes& staged) = 0;
+
+  // `local` is how the local disk fared. After kCommitInDoubt, CheckServing always fails.
+  virtual absl::Status Await(const absl::Status& local) = 0;
+
+  // The local disk has failed after all. Returns kCommitInDoubt.
+  virtual absl::Status Resign(const absl::Status& cause) = 0;
+};
+
+}  // namespace kestrelfs::kv
+
+#endif  // KESTRELFS_KV_REPLICATOR_H_

@@ -1,0 +1,111 @@
+#include "libfs/map_source.h"
+
+#include <algorithm>
+
+#include "common/status.h"
+#include "common/strings.h"
+#include "rpc/round.h"
+
+namespace kestrelfs::libfs {
+
+// Adopts every answer, and passes on the first success, or else all the failures.
+class MapSource::Poll : public rpc::ResultSink {
+ public:
+  Poll(MapSource& source, std::vector<std::string> addresses,
+       std::shared_ptr<rpc::ResultSink> outcome)
+      : source_(source), addresses_(std::move(addresses)), outcome_(std::move(outcome)) {}
+
+  void Deliver(size_t index, rpc::ResultPtr result) override {
+    absl::Status status = rpc::StatusOf(*result);
+    if (result->has_map())
+      status = Annotate(source_.cluster_.Adopt(result->map()), addresses_[index]);
+    if (status.ok() && index < source_.named_.size()) source_.answering_ = index;
+
+    const std::lock_guard lock(mutex_);
+    if (!status.ok() && !failure_.ok()) {
+      const int error = ErrorNumber(ErrorNumber(failure_) == kNotFormed ? failure_ : status);
+      status = Error(error, Cat(failure_.message(), "; ", status.message()));
+    }
+    failure_ = status;
+    if (outcome_ != nullptr && (status.ok() || ++failed_ == addresses_.size()))
+      std::exchange(outcome_, nullptr)
+          ->Deliver(0, status.ok() ? result : rpc::SharedFailure(status));
+  }
+
+ private:
+  MapSource& source_;
+  const std::vector<std::string> addresses_;
+  std::mutex mutex_;
+  std::shared_ptr<rpc::ResultSink> outcome_;
+  absl::Status failure_;
+  size_t failed_ = 0;
+};
+
+MapSource::MapSource(rpc::EventLoop& loop, const std::vector<std::string>& named,
+                     std::optional<uint64_t> volume)
+    : loop_(loop), cluster_(loop, std::nullopt, [this] { RefreshSoon(); }) {
+  for (const std::string& address : named) {
+    named_.push_back(std::make_shared<rpc::Channel>(
+        loop, rpc::Channel::Target{address, rpc::kCoordinatorMethod, volume}));
+  }
+}
+
+rpc::Channel& MapSource::Coordinator(const rpc::ClusterView& view) const {
+  return view.coordinator() != nullptr ? *view.coordinator() : *named_[answering_];
+}
+
+v1::Op MapSource::GetMapOp() const {
+  v1::Op op;
+  op.mutable_get_map();
+  if (const rpc::ViewPtr known = view()) {
+    op.mutable_get_map()->set_known_volume(known->map().volume());
+    op.mutable_get_map()->set_known_version(known->map().version());
+  }
+  return op;
+}
+
+void MapSource::Ask(std::shared_ptr<rpc::ResultSink> outcome, Instant deadline) {
+  std::vector<std::shared_ptr<rpc::Channel>> channels = named_;
+  if (const rpc::ViewPtr known = view()) {
+    const std::lock_guard lock(mutex_);
+    auto before = std::exchange(learned_, {});
+    for (const v1::ClusterMap::Replica& replica : known->map().coordinator().replicas()) {
+      const std::string& address = replica.address();
+      if (std::ranges::count(named_, address, &rpc::Channel::address) > 0) continue;
+      std::shared_ptr<rpc::Channel>& channel = learned_[address] = before[address];
+      if (channel == nullptr) {
+        channel = std::make_shared<rpc::Channel>(
+            loop_, rpc::Channel::Target{address, rpc::kCoordinatorMethod, known->map().volume()});
+      }
+      channels.push_back(channel);
+    }
+  }
+  std::vector<std::string> addresses;
+  addresses.reserve(channels.size());
+  for (const auto& channel : channels) addresses.push_back(channel->address());
+  const auto poll = std::make_shared<Poll>(*this, std::move(addresses), std::move(outcome));
+  const v1::Op op = GetMapOp();
+  for (size_t i = 0; i < channels.size(); ++i) {
+    const rpc::IndexedOp only{i, &op};
+    channels[i]->Send({&only, 1}, poll, deadline);
+  }
+}
+
+absl::Status MapSource::Fetch(Instant deadline) {
+  const auto outcome = std::make_shared<rpc::Collector>(1);
+  Ask(outcome, deadline);
+  return rpc::StatusOf(*outcome->Wait(nullptr).front());
+}
+
+void MapSource::RefreshSoon() {
+  if (Now() - refreshed_.load() < std::chrono::milliseconds(200)) return;
+  refreshed_ = Now();
+  Ask(nullptr, Now() + std::chrono::seconds(2));
+}
+
+absl::Status MapSource::FetchFrom(rpc::Channel& server, Instant deadline) {
+  const rpc::ResultPtr result = rpc::Call(server, GetMapOp(), deadline);
+  return result->has_map() ? cluster_.Adopt(result->map()) : rpc::StatusOf(*result);
+}
+
+}  // namespace kestrelfs::libfs

@@ -1,0 +1,186 @@
+// Reading from any copy of a blob, and writing all of them.
+#include <algorithm>
+
+#include "common/interrupt.h"
+#include "common/limits.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "libfs/transport.h"
+#include "rpc/copies.h"
+
+namespace kestrelfs::libfs {
+
+namespace {
+
+// Where there is another data node to try. It doubles whenever none has answered.
+constexpr std::chrono::seconds kFirstPatience{2};
+constexpr std::chrono::seconds kSuspicion{5};
+
+bool HasOneStore(const rpc::ViewPtr& view) {
+  return view != nullptr && view->map().stores_size() == 1 && !view->map().has_coordinator();
+}
+
+bool Has(const auto& stores, uint32_t store) { return std::ranges::count(stores, store) > 0; }
+
+bool IsUp(const v1::ClusterMap& map, uint32_t id) {
+  const v1::ClusterMap::Store* const store = rpc::FindStore(map, id);
+  return store != nullptr && store->state() == v1::ClusterMap::Store::UP;
+}
+
+// One pass of a read over a blob's copies.
+struct Search {
+  rpc::BlobJob* job;
+  std::vector<uint32_t> tried;
+  absl::Status damage;
+  absl::Status outage;
+  bool missing = false;
+
+  // The first copy is preferred, so that only one data node caches the blob.
+  bool PickStore(const v1::ClusterMap& map, std::span<const uint32_t> suspects) {
+    const auto& listed = job->source->stores();
+    for (const bool choosy : {true, false}) {
+      for (const uint32_t store : listed) {
+        if (Has(tried, store) || Has(map.drained_stores(), store)) continue;
+        job->store = store;
+        if (!choosy || (IsUp(map, store) && !Has(suspects, store))) return true;
+      }
+    }
+    // Copies may have been made elsewhere since the list was read.
+    if (std::ranges::all_of(listed, [&](uint32_t store) { return IsUp(map, store); })) return false;
+    return std::ranges::any_of(map.stores(), [&](const v1::ClusterMap::Store& store) {
+      job->store = store.id();
+      return store.state() == v1::ClusterMap::Store::UP && !Has(tried, store.id());
+    });
+  }
+
+  void NoteFailure() {
+    tried.push_back(job->store);
+    if (!Has(job->source->stores(), job->store) && !job->transient) return;
+    if (ErrorNumber(job->status) == ENOENT) {
+      missing = true;
+    } else {
+      (job->transient ? outage : damage) = job->status;
+    }
+  }
+
+  // Returns whether that settles it. A blob that is missing has most likely been deleted.
+  bool Conclude() {
+    job->transient = !outage.ok() && !missing;
+    job->status = job->transient ? outage : damage.ok() ? Error(ENOENT) : damage;
+    *this = {job};
+    return !job->transient;
+  }
+};
+
+}  // namespace
+
+std::vector<uint32_t> Transport::Suspects() {
+  const std::lock_guard lock(suspects_mutex_);
+  std::erase_if(suspects_, [](const auto& suspect) { return suspect.second < Now(); });
+  std::vector<uint32_t> stores;
+  stores.reserve(suspects_.size());
+  for (const auto& [store, until] : suspects_) stores.push_back(store);
+  return stores;
+}
+
+void Transport::RunAndSuspect(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> jobs,
+                              const v1::ClusterMap& map, Duration patience) {
+  blobs_.Run(verb, jobs, map, patience);
+  for (const rpc::BlobJob* job : jobs) {
+    if (!job->transient) continue;
+    maps_.RefreshSoon();
+    const std::lock_guard lock(suspects_mutex_);
+    suspects_[job->store] = Now() + kSuspicion;
+  }
+}
+
+void Transport::Load(std::span<rpc::BlobJob> jobs) {
+  if (jobs.empty() || HasOneStore(known_view())) return Transfer(rpc::BlobVerb::kGet, jobs);
+  std::vector<Search> searches;
+  searches.reserve(jobs.size());
+  for (rpc::BlobJob& job : jobs) searches.push_back({&job});
+  Duration patience = kFirstPatience;
+  const absl::Status failure = Persist([&](const rpc::ClusterView& view, Instant& deadline) {
+    std::vector<Search> unsettled;
+    while (!searches.empty() && !InterruptScope::Poll()) {
+      const std::vector<uint32_t> suspects = Suspects();
+      std::vector<rpc::BlobJob*> round;
+      std::erase_if(searches, [&](Search& search) {
+        const bool picked = search.PickStore(view.map(), suspects);
+        if (picked) round.push_back(search.job);
+        if (!picked && !search.Conclude()) unsettled.push_back(search);
+        return !picked;
+      });
+      RunAndSuspect(rpc::BlobVerb::kGet, round, view.map(), std::min(patience, deadline - Now()));
+      if (std::erase_if(searches, [](const Search& search) { return search.job->status.ok(); }) > 0)
+        deadline = Now() + options_.timeout;
+      for (Search& search : searches) search.NoteFailure();
+    }
+    searches.insert(searches.end(), unsettled.begin(), unsettled.end());
+    patience = std::min(2 * patience, options_.timeout);
+    return searches.empty() ? Step::kDone : Step::kStalled;
+  });
+  for (const Search& search : searches) Abandon(*search.job, failure);
+}
+
+void Transport::PutCopies(std::span<rpc::BlobJob* const> blobs, const v1::ClusterMap& map,
+                          bool desperate, Duration patience) {
+  std::vector<uint32_t> avoided = desperate ? std::vector<uint32_t>() : Suspects();
+  for (rpc::BlobJob* blob : blobs) {
+    blob->status = Error(EHOSTUNREACH, "too few data nodes are up");
+    blob->transient = true;
+  }
+  while (!InterruptScope::Poll()) {
+    std::vector<rpc::BlobJob> puts;
+    std::vector<rpc::BlobJob*> owners;
+    for (rpc::BlobJob* blob : blobs) {
+      if (blob->stored->stores_size() >= kMaxCopies) continue;
+      for (const uint32_t store : rpc::ChooseStores(map, *blob->stored, avoided, desperate)) {
+        puts.emplace_back(*blob).store = store;
+        owners.push_back(blob);
+      }
+    }
+    if (puts.empty()) return;
+    RunAndSuspect(rpc::BlobVerb::kPut, rpc::PointersTo(puts), map, patience);
+    for (size_t i = 0; i < puts.size(); ++i) {
+      if (puts[i].status.ok()) {
+        owners[i]->stored->add_stores(puts[i].store);
+        continue;
+      }
+      if (!Has(avoided, puts[i].store)) avoided.push_back(puts[i].store);
+      owners[i]->status = puts[i].status;
+      owners[i]->transient = puts[i].transient;
+    }
+  }
+}
+
+void Transport::Store(std::span<rpc::BlobJob> jobs) {
+  if (jobs.empty()) return;
+  if (const rpc::ViewPtr view = known_view(); HasOneStore(view)) {
+    for (rpc::BlobJob& job : jobs) job.stored->add_stores(job.store = view->map().stores(0).id());
+    return Transfer(rpc::BlobVerb::kPut, jobs);
+  }
+  std::vector<rpc::BlobJob*> pending = rpc::PointersTo(jobs);
+  Duration patience = kFirstPatience;
+  bool desperate = false;
+  const absl::Status failure = Persist([&](const rpc::ClusterView& view, Instant& deadline) {
+    PutCopies(pending, view.map(), desperate, std::min(patience, deadline - Now()));
+    const int needed = rpc::WantedCopies(view.map()) / 2 + 1;
+    const size_t settled = std::erase_if(pending, [&](rpc::BlobJob* job) {
+      const int copies = job->stored->stores_size();
+      job->transient &= copies < needed;
+      job->status =
+          copies >= needed
+              ? absl::OkStatus()
+              : Annotate(job->status, Cat("a write needs ", needed, " copies, and has ", copies));
+      return copies >= needed || (desperate && !job->transient);
+    });
+    if (settled > 0) deadline = Now() + options_.timeout;
+    desperate = true;
+    patience = std::min(2 * patience, options_.timeout);
+    return pending.empty() ? Step::kDone : Step::kStalled;
+  });
+  for (rpc::BlobJob* job : pending) Abandon(*job, failure);
+}
+
+}  // namespace kestrelfs::libfs

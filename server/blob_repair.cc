@@ -1,0 +1,157 @@
+#include "server/blob_repair.h"
+
+#include <algorithm>
+
+#include "common/limits.h"
+#include "common/status.h"
+#include "rpc/copies.h"
+#include "rpc/messages.h"
+
+namespace kestrelfs::server {
+
+namespace {
+
+bool AwaitsDrain(const v1::ClusterMap& map, const v1::Blob& blob) {
+  return std::any_of(blob.stores().begin(), blob.stores().end(), [&](uint32_t id) {
+    const v1::ClusterMap::Store* const store = rpc::FindStore(map, id);
+    return store != nullptr && store->draining();
+  });
+}
+
+bool Lists(const v1::Blob& blob, uint32_t store) {
+  return std::count(blob.stores().begin(), blob.stores().end(), store) > 0;
+}
+
+}  // namespace
+
+bool CanOrMustRepair(const v1::ClusterMap& map, const v1::Blob& blob) {
+  return AwaitsDrain(map, blob) || !rpc::ChooseStores(map, blob).empty();
+}
+
+bool ListCopies(const v1::ClusterMap& map, std::span<const uint32_t> added, v1::Blob& blob) {
+  std::vector<uint32_t> stores(blob.stores().begin(), blob.stores().end());
+  std::ranges::copy_if(added, std::back_inserter(stores),
+                       [&](uint32_t id) { return !Lists(blob, id); });
+  if (std::ssize(stores) == blob.stores_size()) return false;
+  // A lost data node stays listed while there is room, since its copy counts again if it returns.
+  const bool crowded = stores.size() > kMaxListedCopies;
+  std::erase_if(stores, [&](uint32_t id) {
+    const v1::ClusterMap::Store* const store = rpc::FindStore(map, id);
+    const auto& drained = map.drained_stores();
+    return store == nullptr ? std::count(drained.begin(), drained.end(), id) > 0
+                            : crowded && store->state() == v1::ClusterMap::Store::LOST;
+  });
+  blob.mutable_stores()->Assign(stores.begin(), stores.end());
+  return true;
+}
+
+void BlobRepair::Transfer(rpc::BlobVerb verb, const v1::ClusterMap& map,
+                          std::vector<rpc::BlobJob>& jobs) {
+  client_.Run(verb, rpc::PointersTo(jobs), map, std::chrono::seconds(3));
+}
+
+void BlobRepair::Run(const v1::ClusterMap& map, Blobs& blobs) {
+  if (Now() - refusers_cleared_ > std::chrono::minutes(1)) {
+    refusers_.clear();
+    refusers_cleared_ = Now();
+  }
+  std::vector<Task> tasks = Survey(map, blobs);
+  for (std::span<Task> rest = tasks; !rest.empty();) {
+    size_t count = 0;
+    for (size_t bytes = 0; count < rest.size() && bytes < kMaxRepairBytes; ++count)
+      bytes += rest[count].item->blob.size();
+    Fetch(map, rest.first(count));
+    Deliver(map, rest.first(count));
+    rest = rest.subspan(count);
+  }
+  for (auto& [id, item] : blobs) {
+    if (std::cmp_less(item.safe_copies, rpc::WantedCopies(map)) && AwaitsDrain(map, item.blob))
+      item.status.Update(Error(ENOSPC, "too few data nodes are up to finish the drain"));
+  }
+}
+
+std::vector<BlobRepair::Task> BlobRepair::Survey(const v1::ClusterMap& map, Blobs& blobs) {
+  std::vector<rpc::BlobJob> probes;
+  for (const auto& [id, item] : blobs) {
+    for (const uint32_t listed : item.blob.stores()) {
+      const v1::ClusterMap::Store* const store = rpc::FindStore(map, listed);
+      if (store != nullptr && store->state() == v1::ClusterMap::Store::UP)
+        probes.push_back({.store = listed, .id = id});
+    }
+  }
+  Transfer(rpc::BlobVerb::kProbe, map, probes);
+
+  std::vector<Task> tasks;
+  auto probe = probes.begin();
+  for (auto& [id, item] : blobs) {
+    Task task{&item, {}, rpc::ChooseStores(map, item.blob, refusers_)};
+    if (task.targets.empty()) task.targets = rpc::ChooseStores(map, item.blob);
+    for (; probe != probes.end() && probe->id == id; ++probe) {
+      if (probe->status.ok()) {
+        task.sources.push_back(probe->store);
+        item.safe_copies += rpc::FindStore(map, probe->store)->draining() ? 0 : 1;
+      } else if (probe->transient) {
+        item.status.Update(probe->status);
+      } else if (!rpc::FindStore(map, probe->store)->draining()) {
+        task.targets.push_back(probe->store);
+      }
+    }
+    task.had_source = !task.sources.empty();
+    if (!task.targets.empty()) tasks.push_back(std::move(task));
+  }
+  return tasks;
+}
+
+void BlobRepair::Fetch(const v1::ClusterMap& map, std::span<Task> tasks) {
+  for (;;) {
+    std::vector<rpc::BlobJob> jobs;
+    std::vector<Task*> readers;
+    for (Task& task : tasks) {
+      if (!task.bytes.empty() || task.sources.empty()) continue;
+      const uint32_t size = task.item->blob.size();
+      task.bytes.resize(size);
+      jobs.push_back(
+          {task.sources.back(), rpc::IdOf(task.item->blob), size, 0, size, task.bytes.data()});
+      task.sources.pop_back();
+      readers.push_back(&task);
+    }
+    if (jobs.empty()) return;
+    Transfer(rpc::BlobVerb::kGet, map, jobs);
+    for (size_t i = 0; i < jobs.size(); ++i) {
+      if (!jobs[i].status.ok()) readers[i]->bytes.clear();
+    }
+  }
+}
+
+void BlobRepair::Deliver(const v1::ClusterMap& map, std::span<Task> tasks) {
+  std::vector<rpc::BlobJob> jobs;
+  std::vector<Item*> items;
+  for (Task& task : tasks) {
+    const v1::Blob& blob = task.item->blob;
+    if (task.bytes.empty()) {
+      // Otherwise there is nothing to do until a data node returns, which starts a new round.
+      if (task.had_source || AwaitsDrain(map, blob))
+        task.item->status.Update(Error(EIO, "a file has no good copy in reach; fsck names it"));
+      continue;
+    }
+    for (const uint32_t store : task.targets) {
+      jobs.push_back(
+          {.store = store, .id = rpc::IdOf(blob), .size = blob.size(), .from = task.bytes.data()});
+      items.push_back(task.item);
+    }
+  }
+  Transfer(rpc::BlobVerb::kPut, map, jobs);
+  for (size_t i = 0; i < jobs.size(); ++i) {
+    items[i]->status.Update(jobs[i].status);
+    const uint32_t store = jobs[i].store;
+    if (jobs[i].status.ok()) {
+      ++items[i]->safe_copies;
+      if (!Lists(items[i]->blob, store)) items[i]->added.push_back(store);
+    } else if (std::ranges::count(refusers_, store) == 0) {
+      refusers_.push_back(store);
+    }
+  }
+  for (Task& task : tasks) std::string().swap(task.bytes);
+}
+
+}  // namespace kestrelfs::server

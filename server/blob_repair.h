@@ -1,0 +1,56 @@
+#ifndef KESTRELFS_SERVER_BLOB_REPAIR_H_
+#define KESTRELFS_SERVER_BLOB_REPAIR_H_
+
+#include <map>
+#include <span>
+#include <vector>
+
+#include "common/time.h"
+#include "proto/types.pb.h"
+#include "rpc/blob_client.h"
+
+namespace kestrelfs::server {
+
+// For a blob that lacks copies: whether there is room for them, or a drain that waits for them.
+bool CanOrMustRepair(const v1::ClusterMap& map, const v1::Blob& blob);
+
+// Adds data nodes to a blob's list, and returns whether that has changed it.
+bool ListCopies(const v1::ClusterMap& map, std::span<const uint32_t> added, v1::Blob& blob);
+
+// Replaces the copies that are missing or damaged, and makes those that blobs lack.
+class BlobRepair {
+ public:
+  struct Item {
+    v1::Blob blob;
+    // The outcome.
+    std::vector<uint32_t> added;
+    absl::Status status;
+    size_t safe_copies = 0;  // Seen or made just now, on data nodes that stay.
+  };
+  using Blobs = std::map<BlobId, Item>;
+
+  void Run(const v1::ClusterMap& map, Blobs& blobs);
+
+ private:
+  struct Task {
+    Item* item;
+    std::vector<uint32_t> sources;
+    std::vector<uint32_t> targets;
+    bool had_source = false;
+    std::string bytes;
+  };
+
+  std::vector<Task> Survey(const v1::ClusterMap& map, Blobs& blobs);
+  void Fetch(const v1::ClusterMap& map, std::span<Task> tasks);
+  void Deliver(const v1::ClusterMap& map, std::span<Task> tasks);
+  void Transfer(rpc::BlobVerb verb, const v1::ClusterMap& map, std::vector<rpc::BlobJob>& jobs);
+
+  rpc::BlobClient client_;
+  // Data nodes that have refused a blob in the last minute are passed over.
+  std::vector<uint32_t> refusers_;
+  Instant refusers_cleared_;
+};
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_BLOB_REPAIR_H_

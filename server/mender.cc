@@ -1,0 +1,154 @@
+#include "server/mender.h"
+
+#include "absl/functional/function_ref.h"
+#include "common/limits.h"
+#include "common/strings.h"
+#include "kv/record.h"
+#include "rpc/copies.h"
+#include "server/shard.h"
+#include "server/tables.h"
+
+namespace kestrelfs::server {
+
+namespace {
+
+// The record under kRepairKey: twice the round during a pass, and one more after it.
+uint64_t RepairMark(kv::Transaction& txn) {
+  v1::Counter mark;
+  return kv::GetRecord(txn, kv::kMeta, kRepairKey, mark).ok() ? mark.value() : 0;
+}
+
+void SetRepairMark(kv::Transaction& txn, uint64_t value) {
+  v1::Counter mark;
+  mark.set_value(value);
+  kv::PutRecord(txn, kv::kMeta, kRepairKey, mark);
+}
+
+// Shows `visit` each blob of one record, and stores the record again if that returns true.
+absl::Status VisitBlobs(Shard& shard, kv::Table table, std::string_view key, std::string_view value,
+                        absl::FunctionRef<bool(v1::Blob&)> visit) {
+  bool changed = false;
+  if (table.index == kGarbage.index) {
+    v1::Garbage garbage;
+    KFS_RETURN_IF_ERROR(kv::ParseRecord(key, value, garbage));
+    if (garbage.inode_id() == 0) return absl::OkStatus();  // Nobody can have it open.
+    for (v1::Blob& blob : *garbage.mutable_blobs()) changed |= visit(blob);
+    if (changed) kv::PutRecord(shard.txn(), kGarbage, key, garbage);
+    return absl::OkStatus();
+  }
+  const bool named = table.index == kEntries.index;
+  v1::Departure departure;
+  KFS_RETURN_IF_ERROR(named ? kv::ParseRecord(key, value, *departure.mutable_orphan())
+                            : kv::ParseRecord(key, value, departure));
+  if (!departure.has_orphan()) return absl::OkStatus();
+  v1::Inode& inode = *departure.mutable_orphan();
+  KFS_RETURN_IF_ERROR(shard.LoadContent(inode));
+  for (v1::Extent& extent : *inode.mutable_content()->mutable_extents())
+    changed |= visit(*extent.mutable_blob());
+  if (changed) named ? shard.Rewrite(KeyView::Decode(key), inode) : shard.PutDeparture(departure);
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+void NoteArrival(kv::Transaction& txn, const v1::ClusterMap& map, const v1::Blob& blob) {
+  if (map.repair_round() != 0 && rpc::LacksCopies(map, blob) && CanOrMustRepair(map, blob))
+    txn.Delete(kv::kMeta, kRepairKey);
+}
+
+void NoteArrival(kv::Transaction& txn, const v1::ClusterMap& map, const v1::Content& content) {
+  for (const v1::Extent& extent : content.extents()) NoteArrival(txn, map, extent.blob());
+}
+
+bool IsRepaired(kv::Transaction& txn, const v1::ClusterMap& map) {
+  return map.repair_round() == 0 || RepairMark(txn) == 2 * map.repair_round() + 1;
+}
+
+Mender::Mender(NodeState& node, std::function<rpc::ViewPtr()> view)
+    : node_(node),
+      view_(std::move(view)),
+      thread_(std::chrono::milliseconds(500), [this](const StopSignal& stop) {
+        const Instant start = Now();
+        if (start < next_pass_) return;
+        const absl::Status status = RunPass(stop);
+        next_pass_ = Now() + (Now() - start) * (status.ok() ? 1 : 4);
+        if (!kv::IsUnavailable(status))
+          failures_.Note(Cat("mnode ", node_.group, " cannot restore all copies"), status);
+      }) {}
+
+absl::Status Mender::RunPass(const StopSignal& stop) {
+  const rpc::ViewPtr view = view_();
+  if (view == nullptr || view->map().repair_round() == 0) return absl::OkStatus();
+  const uint64_t round = view->map().repair_round();
+  bool repaired = false;
+  KFS_RETURN_IF_ERROR(node_.database.Write([&](kv::Transaction& txn) {
+    repaired = IsRepaired(txn, view->map());
+    if (!repaired && RepairMark(txn) != 2 * round) SetRepairMark(txn, 2 * round);
+    return absl::OkStatus();
+  }));
+  if (repaired) return absl::OkStatus();
+
+  absl::Status status;
+  // In the order in which a blob may pass through them.
+  for (const kv::Table table : {kEntries, kDepartures, kGarbage}) {
+    std::string cursor;
+    do {
+      if (stop.stopped()) return absl::OkStatus();
+      // A newer round does not restart the pass, or a failing disk could keep it from ever ending.
+      status.Update(MendPage(table, view_()->map(), cursor));
+    } while (!cursor.empty());
+  }
+  KFS_RETURN_IF_ERROR(status);
+  return node_.database.Write([&](kv::Transaction& txn) {
+    if (RepairMark(txn) == 2 * round) SetRepairMark(txn, 2 * round + 1);
+    return absl::OkStatus();
+  });
+}
+
+absl::Status Mender::MendPage(kv::Table table, const v1::ClusterMap& map, std::string& cursor) {
+  std::vector<std::string> keys;
+  BlobRepair::Blobs blobs;
+  const std::string from = std::exchange(cursor, {});
+  KFS_RETURN_IF_ERROR(node_.database.Read([&](kv::Transaction& txn) {
+    Shard shard(txn, node_.group);
+    size_t visited = 0;
+    txn.Scan(table, from, [&](std::string_view key, std::string_view value) {
+      if (++visited > kMaxPageItems || blobs.size() >= kMaxPageItems) {
+        cursor = key;
+        return false;
+      }
+      // A damaged record is left for fsck.
+      VisitBlobs(shard, table, key, value, [&](v1::Blob& blob) {
+        if (keys.empty() || keys.back() != key) keys.emplace_back(key);
+        blobs.try_emplace(rpc::IdOf(blob), BlobRepair::Item{blob});
+        return false;
+      }).IgnoreError();
+      return true;
+    });
+    return absl::OkStatus();
+  }));
+  repair_.Run(map, blobs);
+  std::erase_if(blobs,
+                [](const auto& one) { return one.second.added.empty() && one.second.status.ok(); });
+  if (blobs.empty()) return absl::OkStatus();
+
+  // Only what a record still names counts as a failure.
+  absl::Status failure;
+  KFS_RETURN_IF_ERROR(node_.database.Write([&](kv::Transaction& txn) {
+    Shard shard(txn, node_.group);
+    for (const std::string& key : keys) {
+      const std::optional<std::string_view> value = txn.Get(table, key);
+      if (!value) continue;
+      VisitBlobs(shard, table, key, *value, [&](v1::Blob& blob) {
+        const auto found = blobs.find(rpc::IdOf(blob));
+        if (found == blobs.end()) return false;
+        failure.Update(found->second.status);
+        return ListCopies(map, found->second.added, blob);
+      }).IgnoreError();
+    }
+    return absl::OkStatus();
+  }));
+  return failure;
+}
+
+}  // namespace kestrelfs::server
