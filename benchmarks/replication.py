@@ -65,7 +65,7 @@ def _writes(clusters: dict[str, Cluster], plan: Plan, results: Results) -> None:
 
 
 def _longest_call(cluster: Cluster, role: str, number: int) -> float:
-    """Of a client that makes and removes a directory, which takes every group, while a primary goes."""
+    """Of a client that makes and removes a directory, which takes every group."""
     stop = threading.Event()
 
     def work() -> float:

@@ -117,7 +117,7 @@ absl::StatusOr<CatchUp::Step> CatchUp::Next() {
   KFS_RETURN_IF_ERROR(database_.ReadLocally([&](kv::Transaction& txn) {
     KFS_ASSIGN_OR_RETURN(const v1::Position own, ReadPosition(txn));
     wipe = !base_ || *base_ + 1 < own.oldest();
-    if (wipe) copying_.emplace();
+    if (wipe) copying_ = Cursor();
     uint64_t base = wipe ? own.index() : base_.value_or(0);
     AddValues(txn, std::exchange(undone_, {}), changes);
     for (size_t bytes = 0; base < own.index() && bytes < kCatchUpBytes;) {

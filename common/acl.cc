@@ -42,7 +42,7 @@ std::array<size_t, 3> ModeEntries(std::string_view acl) {
 }  // namespace
 
 absl::Status CheckAcl(std::string_view acl) {
-  const absl::Status malformed = Error(EINVAL, "the ACL is malformed");
+  absl::Status malformed = Error(EINVAL, "the ACL is malformed");
   if (acl.size() < kAclHeaderBytes || (acl.size() - kAclHeaderBytes) % kAclEntryBytes != 0)
     return malformed;
   if (!acl.starts_with(std::string_view("\2\0\0\0", kAclHeaderBytes))) return Error(EOPNOTSUPP);

@@ -52,7 +52,7 @@ absl::Status PathLocker::WalkFromBase(const Path& path, const Caller& caller) {
     above.chain.push_back({key, node});
   } else {
     // Whoever has the directory open need not be able to search those above it.
-    const absl::Status status = WalkPath(base.path(), Caller{}, Follow::kEnter, *this, above);
+    absl::Status status = WalkPath(base.path(), Caller{}, Follow::kEnter, *this, above);
     if (transient_) return status;
     if (!status.ok() || above.directory().id != base.inode_id())
       return Error(ESTALE, "the directory was renamed or removed");

@@ -65,7 +65,7 @@ uint64_t Transaction::Count(Table table) {
   return count;
 }
 
-void Transaction::Scan(Table table, std::string_view from, Visitor visit) {
+void Transaction::Scan(Table table, std::string_view from, Visitor visit, std::string_view prefix) {
   MDB_cursor* cursor = nullptr;
   if (!status_.ok() || !Check(mdb_cursor_open(txn_, tables_[table.index], &cursor))) return;
   MDB_val stored_key = Val(from);
@@ -89,7 +89,7 @@ void Transaction::Scan(Table table, std::string_view from, Visitor visit) {
       key = next[i]->first;
       value = next[i]->second;
     }
-    if (!key || (value && !visit(*key, *value))) break;
+    if (!key || !key->starts_with(prefix) || (value && !visit(*key, *value))) break;
     for (size_t i = 0; i < layers.size(); ++i) {
       if (next[i] != layers[i]->end() && next[i]->first == *key) ++next[i];
     }

@@ -44,8 +44,9 @@ class Transaction {
   uint64_t Count(Table table);
 
   // Visits keys in order, from the first that is not below `from`, until `visit` returns false.
-  // The visitor must not write.
-  void Scan(Table table, std::string_view from, Visitor visit);
+  // The visitor must not write. It ends with the keys that start with `prefix`, which spares it a
+  // walk over logged deletions beyond them.
+  void Scan(Table table, std::string_view from, Visitor visit, std::string_view prefix = {});
 
   void Put(Table table, std::string_view key, std::string value);
   void Delete(Table table, std::string_view key);

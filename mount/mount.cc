@@ -49,11 +49,10 @@ void LeaveCaller() {
 
 }  // namespace
 
-absl::Status Run(std::unique_ptr<Client> client, const Options& given,
+absl::Status Run(std::unique_ptr<Client> client, Options options,
                  const std::function<void()>& on_ready) {
-  if (given.shortcut) KFS_RETURN_IF_ERROR(CheckShortcutModule());
-  Options options = given;
-  KFS_ASSIGN_OR_RETURN(options.mountpoint, PrepareMountPoint(given.mountpoint));
+  if (options.shortcut) KFS_RETURN_IF_ERROR(CheckShortcutModule());
+  KFS_ASSIGN_OR_RETURN(options.mountpoint, PrepareMountPoint(options.mountpoint));
   // The module asks by whole paths, and must not be shown a name that FUSE has kept.
   if (options.shortcut) options.entry_timeout = options.negative_timeout = 0;
   if (options.foreground) return Serve(*client, options, on_ready);

@@ -25,7 +25,7 @@ struct Options {
 // Serves the mount until it is unmounted, or the process gets SIGINT, SIGTERM or SIGHUP. It calls
 // `on_ready` once the mount works. Unless `foreground`, a child serves, and the call returns after
 // that.
-absl::Status Run(std::unique_ptr<Client> client, const Options& options,
+absl::Status Run(std::unique_ptr<Client> client, Options options,
                  const std::function<void()>& on_ready);
 
 }  // namespace kestrelfs::mount

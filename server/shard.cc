@@ -76,10 +76,12 @@ absl::Status Shard::LoadContent(v1::Inode& inode) {
 
 bool Shard::HasChildren(uint64_t directory) {
   bool found = false;
-  txn_.Scan(kEntries, EncodeU64(directory), [&](std::string_view key, std::string_view) {
-    found = KeyView::Decode(key).parent == directory;
+  const std::string prefix = EncodeU64(directory);
+  auto note = [&](std::string_view, std::string_view) {
+    found = true;
     return false;
-  });
+  };
+  txn_.Scan(kEntries, prefix, note, prefix);
   return found;
 }
 

@@ -7,7 +7,6 @@ of the clients and of etcd.
 import argparse
 import collections
 import contextlib
-import itertools
 import json
 import multiprocessing
 import pathlib
@@ -71,7 +70,7 @@ def killed(*processes):
 
 
 class Nemesis:
-    """Each fault is a context, which lasts for a moment. Changes of the cluster go on beneath others."""
+    """Each fault is a context. Resizes and rebalances go on beneath them."""
 
     FAULTS = ("kill", "kill_host", "kill_all", "pause", "pause_host", "partition", "stop_etcd")
     WEIGHTS = (5, 3, 0.5, 4, 2, 7, 1)
@@ -221,7 +220,7 @@ def main():
             server.folder.name for server in cluster.servers if server.process.poll() is not None
         ]
 
-    calls = list(itertools.chain.from_iterable(sum(outcome[1], []) for outcome in outcomes))
+    calls = [call for _, cells, *_ in outcomes for history in cells for call in history]
     report = {
         "faults": nemesis.done,
         "calls": len(calls),

@@ -25,7 +25,7 @@ def _rename(tree, old, new):
 
 
 def step(state, name, arguments):
-    """Gives the outcome of a call, and the state after it. "peek" is a read by a user who is not root."""
+    """Gives a call's outcome, and the state after it. A peek is a read by another user."""
     tree = dict(state)
     path, *rest = arguments
     parents = [posixpath.dirname(one) for one in (arguments if name == "rename" else [path])]
@@ -51,7 +51,7 @@ def step(state, name, arguments):
 
 
 def find_violation(histories):
-    """Takes each client's calls, in order. Gives None, or the furthest point that any order reaches."""
+    """Takes each client's calls, in order. Gives None, or the furthest that any order gets."""
     start = ((0,) * len(histories), frozenset())
     pending, seen, furthest = [start], {start}, start
     while pending:
@@ -75,5 +75,6 @@ def find_violation(histories):
                 seen.add(following)
                 pending.append(following)
     places, state = furthest
-    context = [calls[max(at - 2, 0) : at + 1] for calls, at in zip(histories, places, strict=True)]
-    return f"in {dict(state)}, nothing can follow; the last calls are {sorted(sum(context, []))}"
+    pairs = zip(histories, places, strict=True)
+    context = sorted(call for calls, at in pairs for call in calls[max(at - 2, 0) : at + 1])
+    return f"in {dict(state)}, nothing can follow; the last calls are {context}"

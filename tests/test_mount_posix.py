@@ -21,7 +21,7 @@ def write(path):
         file.write(b"x")
 
 
-# What each call changes: m for mtime and c for ctime, of the file d/f and of the directories d and e.
+# What each call changes of the file d/f and the directories d and e: m for mtime, c for ctime.
 TIMES = {
     "write": (lambda: write("d/f"), "f:mc"),
     "truncate": (lambda: os.truncate("d/f", 1), "f:mc"),

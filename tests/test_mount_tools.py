@@ -26,7 +26,8 @@ def test_git_and_a_compile(server, mnt):
         cp -r {REPOSITORY}/common {REPOSITORY}/docs .
         echo 'int main() {{ return __builtin_puts("built") < 0; }}' > hello.c
         git add . && git commit -qm First
-        git checkout -qb other && git mv docs manual && git commit -qm Second && git checkout -q main
+        git checkout -qb other && git mv docs manual && git commit -qm Second
+        git checkout -q main
         git merge -q other && git gc -q && git fsck --strict
         cd .. && git clone -q work copy && cd copy
         git status --porcelain

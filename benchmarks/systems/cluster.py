@@ -20,6 +20,9 @@ class Host:
     enter: Sequence[str] = ()  # The words that run a command there.
 
 
+LOOPBACK_HOSTS = [Host(f"127.0.0.{last}") for last in (11, 12, 13)]
+
+
 class Process:
     """A server. It keeps its address across restarts, and logs beside its folder."""
 
@@ -89,7 +92,7 @@ class Cluster(KestrelFS):
         replicas: int = 3,
         copies: int = 3,
         settings: Sequence[str] = (),
-        hosts: Sequence[Host] = tuple(Host(f"127.0.0.{11 + number}") for number in range(3)),
+        hosts: Sequence[Host] = LOOPBACK_HOSTS,
         etcd_ip: str = "127.0.0.10",
     ) -> None:
         super().__init__(folder)

@@ -52,15 +52,15 @@ absl::Status List(OpContext& context) {
   size_t bytes = 0;
   v1::Inode scratch;
   const std::string first = KeyView{directory.id, list.after()}.Encode() + '\0';
-  context.shard().txn().Scan(kEntries, first, [&](std::string_view key, std::string_view value) {
-    if (KeyView::Decode(key).parent != directory.id) return false;
+  auto add = [&](std::string_view key, std::string_view value) {
     listing.set_more(static_cast<size_t>(listing.items_size()) == limit ||
                      bytes >= kMessageTargetBytes);
     if (listing.more()) return false;
     AddItem(key, value, list.with_inodes(), scratch, listing);
     bytes += key.size() + value.size();
     return true;
-  });
+  };
+  context.shard().txn().Scan(kEntries, first, add, EncodeU64(directory.id));
   return absl::OkStatus();
 }
 
