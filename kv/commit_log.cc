@@ -18,7 +18,22 @@ namespace {
 constexpr size_t kLogBlockBytes = 4 * kKiB;
 constexpr size_t kLogGrowthBytes = 256 * kKiB;
 constexpr size_t kLogHeaderBytes = 16;  // The epoch, a checksum and the length of the body.
+constexpr size_t kLogEntryBytes = 12;   // The table, and the lengths of the key and the value.
 constexpr uint32_t kDeletion = UINT32_MAX;
+
+// Memory that direct I/O takes.
+class Blocks {
+ public:
+  explicit Blocks(size_t size)
+      : storage_(std::make_unique_for_overwrite<char[]>(size + kLogBlockBytes)) {}
+
+  char* data() const {
+    return storage_.get() + -reinterpret_cast<uintptr_t>(storage_.get()) % kLogBlockBytes;
+  }
+
+ private:
+  const std::unique_ptr<char[]> storage_;
+};
 
 size_t RoundUp(size_t size, size_t unit) { return (size + unit - 1) / unit * unit; }
 
@@ -83,28 +98,34 @@ void CommitLog::Restart(uint64_t epoch) {
 }
 
 absl::StatusOr<bool> CommitLog::Append(const Changes& changes) {
-  std::string record(kLogHeaderBytes, '\0');
+  size_t length = 0;
+  for (const TableChanges& table : changes) {
+    for (const auto& [key, change] : table)
+      length += kLogEntryBytes + key.size() + (change ? change->size() : 0);
+  }
+  const size_t size = RoundUp(kLogHeaderBytes + length, kLogBlockBytes);
+  if (!usable_ || end_ + size > kMaxLogBytes) return false;
+  if (!Extend(end_ + size).ok()) return false;  // LMDB may still have free pages.
+
+  const Blocks record(size);
+  char* const body = record.data() + kLogHeaderBytes;
+  char* next = body;
   for (uint32_t table = 0; table < changes.size(); ++table) {
     for (const auto& [key, change] : changes[table]) {
-      if (!usable_ ||
-          end_ + record.size() + key.size() + (change ? change->size() : 0) > kMaxLogBytes)
-        return false;
-      AppendU32(record, table);
-      AppendU32(record, key.size());
-      AppendU32(record, change ? change->size() : kDeletion);
-      record += key;
-      if (change) record += *change;
+      const std::array<uint32_t, 3> sizes = {htobe32(table), htobe32(key.size()),
+                                             htobe32(change ? change->size() : kDeletion)};
+      next = std::copy_n(reinterpret_cast<const char*>(sizes.data()), kLogEntryBytes, next);
+      next += key.copy(next, key.size());
+      if (change) next += change->copy(next, change->size());
     }
   }
+  std::fill(next, record.data() + size, '\0');
   std::string header = EncodeU64(epoch_);
-  const std::string_view body = std::string_view(record).substr(kLogHeaderBytes);
-  AppendU32(header, RecordCrc(epoch_, end_, body));
-  AppendU32(header, body.size());
-  record.replace(0, kLogHeaderBytes, header);
-  const size_t size = RoundUp(record.size(), kLogBlockBytes);
+  AppendU32(header, RecordCrc(epoch_, end_, {body, length}));
+  AppendU32(header, length);
+  header.copy(record.data(), kLogHeaderBytes);
 
-  if (!Extend(end_ + size).ok()) return false;  // LMDB may still have free pages.
-  absl::Status status = WriteBlocks(record, size, end_);
+  absl::Status status = file_.WriteAt({record.data(), size}, end_);
   if (status.ok()) status = file_.Sync();
   // The record may be on disk or not. The next commit goes to LMDB, and settles that.
   usable_ = status.ok();
@@ -113,20 +134,13 @@ absl::StatusOr<bool> CommitLog::Append(const Changes& changes) {
   return true;
 }
 
-absl::Status CommitLog::WriteBlocks(std::string_view bytes, size_t size, size_t offset) const {
-  std::string storage(size + kLogBlockBytes, '\0');
-  void* aligned = storage.data();
-  size_t room = storage.size();
-  char* const blocks = static_cast<char*>(std::align(kLogBlockBytes, size, aligned, room));
-  bytes.copy(blocks, bytes.size());
-  return file_.WriteAt({blocks, size}, offset);
-}
-
 // A sync of blocks that the file already has need not wait for the file system's own journal.
 absl::Status CommitLog::Extend(size_t size) {
   if (size <= allocated_) return absl::OkStatus();
   const size_t wanted = RoundUp(size, kLogGrowthBytes);
-  KFS_RETURN_IF_ERROR(WriteBlocks("", wanted - allocated_, allocated_));
+  const Blocks zeros(wanted - allocated_);
+  std::fill_n(zeros.data(), wanted - allocated_, '\0');
+  KFS_RETURN_IF_ERROR(file_.WriteAt({zeros.data(), wanted - allocated_}, allocated_));
   allocated_ = wanted;
   return absl::OkStatus();
 }

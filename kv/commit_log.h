@@ -31,8 +31,6 @@ class CommitLog {
 
  private:
   absl::Status Extend(size_t size);
-  // Pads `bytes` with zeros to `size`, a whole number of blocks.
-  absl::Status WriteBlocks(std::string_view bytes, size_t size, size_t offset) const;
 
   const LocalFile file_;
   uint64_t epoch_ = 0;

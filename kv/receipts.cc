@@ -68,17 +68,18 @@ void Receipts::Trim() {
     record.set_done_below(floor);
     record.set_seen_ns(WallNanos());
     PutRecord(txn_, table_, ClientKey(client), record);
-    DropBelow(client, 1, floor);
+    DropBelow(client, std::max<uint64_t>(stored_floors_[client], 1), floor);
   }
 }
 
 void Receipts::DropBelow(uint64_t client, uint64_t first, uint64_t end) {
   const std::string limit = EncodeU64Pair(client, end);
   std::vector<std::string> keys;
-  txn_.Scan(table_, EncodeU64Pair(client, first), [&](std::string_view key, std::string_view) {
+  auto collect = [&](std::string_view key, std::string_view) {
     if (key < limit) keys.emplace_back(key);
     return key < limit;
-  });
+  };
+  if (first < end) txn_.Scan(table_, EncodeU64Pair(client, first), collect, EncodeU64(client));
   for (const std::string& key : keys) txn_.Delete(table_, key);
 }
 

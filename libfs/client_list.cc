@@ -1,4 +1,6 @@
 // Listing. Every MNode has a share of each directory, and sends it sorted, a page at a time.
+#include "libfs/client_list.h"
+
 #include <algorithm>
 #include <deque>
 
@@ -18,10 +20,13 @@ namespace {
 constexpr size_t kRoundItems = 64 * kKiB;
 constexpr size_t kMinPageItems = 32;
 
+// See v1::ListOp for the last two.
+enum class Manner { kWhole, kBrief, kUnlinking };
+
 struct Listed {
   std::string path;
   DirCursor cursor;
-  bool brief = false;
+  Manner manner = Manner::kWhole;
   libfs::Disagreement disagreement;
   // Of the last round.
   std::optional<TreeSize> own_files;  // With the first page of a brief listing.
@@ -41,7 +46,7 @@ absl::Status MergePages(const libfs::Batch& batch, size_t first, uint32_t groups
   if (!agree) return absl::OkStatus();
   for (size_t i = first; i < first + groups; ++i) {
     const v1::Listing& page = batch.result(i)->listing();
-    if (page.directory() != sample.directory()) return absl::OkStatus();
+    if (page.directory() != sample.directory() || page.unlinking()) return absl::OkStatus();
     if (!page.more() || page.items().empty()) continue;
     const std::string& last = page.items().rbegin()->name();
     if (cutoff == nullptr || last < *cutoff) cutoff = &last;
@@ -59,7 +64,8 @@ absl::Status MergePages(const libfs::Batch& batch, size_t first, uint32_t groups
     std::inplace_merge(items.begin(), items.begin() + merged, items.end(),
                        [](const auto* a, const auto* b) { return a->name() < b->name(); });
   }
-  if (listed.brief && listed.cursor.after.empty()) {
+  const bool brief = listed.manner == Manner::kBrief;
+  if (brief && listed.cursor.after.empty()) {
     TreeSize& own = listed.own_files.emplace();
     for (size_t i = first; i < first + groups; ++i) {
       own.bytes += batch.result(i)->delta().bytes();
@@ -68,7 +74,7 @@ absl::Status MergePages(const libfs::Batch& batch, size_t first, uint32_t groups
   }
   listed.entries.reserve(items.size());
   for (const v1::Listing::Item* item : items) {
-    if (listed.brief && !S_ISDIR(item->type()) && !item->inode().stub()) continue;
+    if (brief && !S_ISDIR(item->type()) && !item->inode().stub()) continue;
     listed.entries.push_back({item->name(), item->id(), item->type()});
     if (!item->has_inode()) continue;
     listed.entries.back().info = libfs::InfoOf(item->inode());
@@ -129,7 +135,9 @@ void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed>
       list.set_after(listed.cursor.after);
       list.set_limit(limit);
       list.set_with_inodes(options.with_info);
-      list.set_brief(listed.brief);
+      list.set_brief(listed.manner == Manner::kBrief);
+      if (listed.manner == Manner::kUnlinking && listed.cursor.after.empty())
+        list.set_unlink_files_of(listed.cursor.directory);
     }
   }
   batch.Run();
@@ -148,12 +156,12 @@ std::vector<Listed> TakeRound(std::vector<Listed>& pending, uint32_t groups) {
   return round;
 }
 
-absl::Status WalkRounds(const libfs::Context& context, std::string_view path,
-                        const ListOptions& options, bool brief,
+absl::Status WalkRounds(const libfs::Context& context, const Listed& top,
+                        const ListOptions& options,
                         absl::FunctionRef<absl::Status(Listed&)> visit) {
   // A stack, so that the directories waiting their turn are those beside one path, not a whole
   // level.
-  std::vector<Listed> pending = {{.path = std::string(path), .brief = brief}};
+  std::vector<Listed> pending = {top};
   // Two rounds are out at a time, so that the MNodes work while this thread does.
   std::deque<libfs::Background<std::vector<Listed>>> rounds;
   while (!pending.empty() || !rounds.empty()) {
@@ -167,16 +175,17 @@ absl::Status WalkRounds(const libfs::Context& context, std::string_view path,
     std::vector<Listed> round = rounds.front().Get();
     rounds.pop_front();
     for (Listed& listed : round) {
-      if (ErrorNumber(listed.status) == ENOENT && listed.path != path)
+      if (ErrorNumber(listed.status) == ENOENT && listed.path != top.path)
         continue;  // Removed meanwhile.
       KFS_RETURN_IF_ERROR(listed.status);
       KFS_RETURN_IF_ERROR(visit(listed));
       if (!listed.cursor.done)
-        pending.push_back({listed.path, listed.cursor, brief, listed.disagreement});
+        pending.push_back({listed.path, listed.cursor, top.manner, listed.disagreement});
       for (const DirEntry& entry : listed.entries) {
         // With its inode in the cursor, a directory that was swapped for a symlink is not followed.
         if (S_ISDIR(entry.type))
-          pending.push_back({JoinPath(listed.path, entry.name), {.directory = entry.inode}, brief});
+          pending.push_back(
+              {JoinPath(listed.path, entry.name), {.directory = entry.inode}, top.manner});
       }
     }
   }
@@ -209,10 +218,16 @@ absl::StatusOr<std::vector<DirEntry>> Client::ReadDir(std::string_view path,
 
 absl::Status Client::Walk(std::string_view path, const Visitor& visit,
                           const ListOptions& options) const {
-  return WalkRounds(*context_, path, options, /*brief=*/false, [&](Listed& listed) {
+  return WalkRounds(*context_, {std::string(path)}, options, [&](Listed& listed) {
     return listed.cursor.done || !listed.entries.empty() ? visit(listed.path, listed.entries)
                                                          : absl::OkStatus();
   });
+}
+
+absl::Status libfs::WalkUnlinking(const Context& context, std::string_view path, uint64_t inode,
+                                  const Client::Visitor& visit) {
+  return WalkRounds(context, {std::string(path), {.directory = inode}, Manner::kUnlinking}, {},
+                    [&](Listed& listed) { return visit(listed.path, listed.entries); });
 }
 
 absl::StatusOr<TreeSize> Client::MeasureTree(std::string_view path) const {
@@ -220,8 +235,8 @@ absl::StatusOr<TreeSize> Client::MeasureTree(std::string_view path) const {
   if (!top.is_directory()) return top.is_file() ? TreeSize{top.size, 1, 0} : TreeSize();
   TreeSize size{.directories = 1};
   absl::flat_hash_set<uint64_t> linked;
-  KFS_RETURN_IF_ERROR(
-      WalkRounds(*context_, path, {.with_info = true}, /*brief=*/true, [&](Listed& listed) {
+  KFS_RETURN_IF_ERROR(WalkRounds(
+      *context_, {std::string(path), {}, Manner::kBrief}, {.with_info = true}, [&](Listed& listed) {
         size.bytes += listed.own_files.value_or(TreeSize()).bytes;
         size.files += listed.own_files.value_or(TreeSize()).files;
         for (const DirEntry& entry : listed.entries) {

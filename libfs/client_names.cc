@@ -5,6 +5,7 @@
 #include "kestrelfs/client.h"
 #include "libfs/background.h"
 #include "libfs/batch.h"
+#include "libfs/client_list.h"
 #include "libfs/file_info.h"
 #include "libfs/path_error.h"
 
@@ -30,7 +31,8 @@ absl::Status FirstFailureToRemove(const std::vector<absl::Status>& statuses) {
   return absl::OkStatus();
 }
 
-absl::Status CheckRemovableTree(const Client& client, std::string_view path) {
+// Gives its inode.
+absl::StatusOr<uint64_t> CheckRemovableTree(const Client& client, std::string_view path) {
   // Linux would refuse each of these only once the directory had been emptied.
   const std::string_view name = LastName(path);
   if (name == "." || name == "..")
@@ -38,7 +40,8 @@ absl::Status CheckRemovableTree(const Client& client, std::string_view path) {
   KFS_ASSIGN_OR_RETURN(const FileInfo info,
                        client.Lstat(name.empty() ? path : JoinPath(ParentPath(path), name)));
   if (info.inode == kRootId) return libfs::About(path, Error(EBUSY, "refusing to remove the root"));
-  return info.is_directory() ? absl::OkStatus() : libfs::About(path, Error(ENOTDIR));
+  if (!info.is_directory()) return libfs::About(path, Error(ENOTDIR));
+  return info.inode;
 }
 
 }  // namespace
@@ -80,21 +83,22 @@ absl::Status Client::Rmdir(std::string_view path) const {
 }
 
 absl::Status Client::RemoveTree(std::string_view path) const {
-  KFS_RETURN_IF_ERROR(CheckRemovableTree(*this, path));
+  KFS_ASSIGN_OR_RETURN(const uint64_t top, CheckRemovableTree(*this, path));
   std::vector<std::string> files;
   // One batch is prepared and sent while the MNodes commit another.
   std::deque<libfs::Background<absl::Status>> unlinking;
   auto unlink_files = [&](size_t leave_running) {
-    unlinking.emplace_back([this, batch = std::exchange(files, {})] {
-      return FirstFailureToRemove(UnlinkMany(batch));
-    });
+    if (!files.empty())
+      unlinking.emplace_back([this, batch = std::exchange(files, {})] {
+        return FirstFailureToRemove(UnlinkMany(batch));
+      });
     for (; unlinking.size() > leave_running; unlinking.pop_front())
       KFS_RETURN_IF_ERROR(unlinking.front().Get());
     return absl::OkStatus();
   };
   std::map<size_t, std::vector<std::string>, std::greater<>> by_depth;
-  KFS_RETURN_IF_ERROR(
-      Walk(path, [&](const std::string& directory, std::span<const DirEntry> entries) {
+  KFS_RETURN_IF_ERROR(libfs::WalkUnlinking(
+      *context_, path, top, [&](const std::string& directory, std::span<const DirEntry> entries) {
         for (const DirEntry& entry : entries) {
           std::string child = JoinPath(directory, entry.name);
           const size_t depth = std::count(child.begin(), child.end(), '/');

@@ -2,6 +2,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include <deque>
 #include <vector>
 
 #include "common/interrupt.h"
@@ -41,12 +42,18 @@ class FolderSource final : public Source {
     });
   }
 
+  // All directories come first. Made in between, each level of them would wait behind files.
   absl::Status ForEach(Visit visit) override {
-    for (std::vector<std::string> pending = {""}; !pending.empty();) {
-      const std::string prefix = std::move(pending.back());
-      pending.pop_back();
-      KFS_RETURN_IF_ERROR(List(prefix, visit, pending));
+    std::deque<std::string> prefixes = {""};
+    for (size_t i = 0; i < prefixes.size(); ++i) {
+      KFS_RETURN_IF_ERROR(
+          List(prefixes[i], /*directories=*/true, [&](Entry entry, const Reader& read) {
+            prefixes.push_back(entry.name + '/');
+            return visit(std::move(entry), read);
+          }));
     }
+    for (const std::string& prefix : prefixes)
+      KFS_RETURN_IF_ERROR(List(prefix, /*directories=*/false, visit));
     return absl::OkStatus();
   }
 
@@ -55,8 +62,7 @@ class FolderSource final : public Source {
   }
 
  private:
-  absl::Status List(const std::string& prefix, Visit visit,
-                    std::vector<std::string>& pending) const {
+  absl::Status List(const std::string& prefix, bool directories, Visit visit) const {
     const std::string path = JoinPath(folder_, prefix);
     const std::unique_ptr<DIR, int (*)(DIR*)> directory(opendir(path.c_str()), closedir);
     if (directory == nullptr) return SystemError(Cat("cannot list ", Quote(path)));
@@ -67,12 +73,12 @@ class FolderSource final : public Source {
         return errno == 0 ? absl::OkStatus() : SystemError(Cat("cannot list ", Quote(path)));
       const std::string_view name = found->d_name;
       if (name == "." || name == "..") continue;
+      if (found->d_type != DT_UNKNOWN && (found->d_type == DT_DIR) != directories) continue;
       Entry entry{.name = Cat(prefix, name)};
       const absl::Status described = DescribeLocal(dirfd(directory.get()), found->d_name, entry);
       if (!described.ok())
         return Annotate(described, Cat("cannot read ", Quote(JoinPath(path, name))));
-      if (S_ISDIR(entry.mode)) pending.push_back(entry.name + '/');
-      KFS_RETURN_IF_ERROR(visit(std::move(entry), nullptr));
+      if (S_ISDIR(entry.mode) == directories) KFS_RETURN_IF_ERROR(visit(std::move(entry), nullptr));
     }
   }
 

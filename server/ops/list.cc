@@ -26,6 +26,32 @@ void AddItem(std::string_view key, std::string_view value, bool with_inode, v1::
   *item.mutable_inode() = scratch;
 }
 
+// Returns whether there may be more. What it passes over is listed, and so gets its own error.
+absl::StatusOr<bool> UnlinkFiles(OpContext& context, const Node& directory) {
+  std::vector<std::pair<std::string, v1::Inode>> files;
+  size_t visited = 0;
+  auto collect = [&](std::string_view key, std::string_view value) {
+    v1::Inode inode;
+    if (kv::ParseRecord(key, value, inode).ok() && !inode.stub() &&
+        context.view().Owner(KeyView::Decode(key)) == context.run().node.group &&
+        CheckDelete(context.caller(), directory, rpc::NodeOf(inode), false).ok()) {
+      files.emplace_back(key, std::move(inode));
+    }
+    return files.size() < kMaxPageItems && ++visited < kMaxScanRecords;
+  };
+  const std::string prefix = EncodeU64(directory.id);
+  context.shard().txn().Scan(kEntries, prefix, collect, prefix);
+  size_t unlinked = 0;
+  for (auto& [encoded, inode] : files) {
+    const KeyView key = KeyView::Decode(encoded);
+    KFS_ASSIGN_OR_RETURN(const uint64_t holder, context.shard().LockHolder(key));
+    if (holder != 0) continue;
+    KFS_RETURN_IF_ERROR(context.shard().Unlink(key, inode));
+    ++unlinked;
+  }
+  return files.size() == kMaxPageItems && unlinked > 0;
+}
+
 }  // namespace
 
 absl::Status List(OpContext& context) {
@@ -42,6 +68,11 @@ absl::Status List(OpContext& context) {
   listing.set_directory(directory.id);
   context.result().set_groups(context.view().groups());
   listing.set_placement_version(context.view().map().placement_version());
+  if (list.unlink_files_of() == directory.id) {
+    KFS_ASSIGN_OR_RETURN(const bool unlinking, UnlinkFiles(context, directory));
+    listing.set_unlinking(unlinking);
+    if (unlinking) return absl::OkStatus();
+  }
   if (list.brief()) {
     v1::Delta& delta = *context.result().mutable_delta();
     KFS_RETURN_IF_ERROR(context.shard().GetDelta(directory.id, delta).status());

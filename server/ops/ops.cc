@@ -18,7 +18,7 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kUnlink:     return {ops::Unlink,     kFile,         kWrites};
     case v1::Op::kSymlink:    return {ops::Symlink,    kFile,         kWrites};
     case v1::Op::kSetAttr:    return {ops::SetAttr,    kFile,         kWrites};
-    case v1::Op::kList:       return {ops::List,       kFile,         kReads};
+    case v1::Op::kList:       return {ops::List,       kFile,         op.list().unlink_files_of() != 0};
     case v1::Op::kGetDelta:   return {ops::GetDelta,   kProtocol,     kReads};
     case v1::Op::kRecall:     return {ops::Recall,     kProtocol,     kWrites};
     case v1::Op::kLookup:     return {ops::Lookup,     kProtocol,     kReads};

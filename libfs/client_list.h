@@ -1,0 +1,19 @@
+#ifndef KESTRELFS_LIBFS_CLIENT_LIST_H_
+#define KESTRELFS_LIBFS_CLIENT_LIST_H_
+
+#include <cstdint>
+#include <string_view>
+
+#include "kestrelfs/client.h"
+#include "libfs/context.h"
+
+namespace kestrelfs::libfs {
+
+// As Client::Walk from the directory `inode`, but the MNodes unlink the files as they go. `visit`
+// gets what is left: directories, hard links, and files that the caller may not remove.
+absl::Status WalkUnlinking(const Context& context, std::string_view path, uint64_t inode,
+                           const Client::Visitor& visit);
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_CLIENT_LIST_H_
