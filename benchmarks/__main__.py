@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import loaders, replication, report, scaling, transfers
+from benchmarks import access, loaders, replication, report, scaling, transfers
 from benchmarks.comparison import Comparison
 from benchmarks.driver import BUILT, Entrant
 from benchmarks.plan import FULL, QUICK, Plan, Results
@@ -50,6 +50,7 @@ STUDIES = {
     "merging": scaling.merging,
     "mnodes": scaling.mnode_counts,
     "replicas": replication.replicas,
+    "access": access.access_costs,
 }
 
 
@@ -114,6 +115,8 @@ def main() -> None:
     def scratch() -> tempfile.TemporaryDirectory[str]:
         return tempfile.TemporaryDirectory(prefix="kestrelfs-bench-", dir=arguments.folder)
 
+    keys = scratch()  # The servers save theirs.
+    os.environ["XDG_CONFIG_HOME"] = keys.name
     try:
         for group in [list(COMPARISONS)] if plan.quick else GROUPS:
             if parts := [name for name in group if name in arguments.only]:
@@ -124,6 +127,7 @@ def main() -> None:
                 with scratch() as folder:
                     study(Path(folder), plan, results)
     finally:
+        keys.cleanup()
         (arguments.output / "results.json").write_text(json.dumps(results, indent=1))
     text = f"{systems}\n\n{report.tables(results)}".strip()
     (arguments.output / "report.md").write_text(text + "\n")

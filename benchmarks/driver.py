@@ -45,6 +45,7 @@ class Entrant:
     system: System
     client: str
     batched: bool = False
+    token: str = dataclasses.field(default="", repr=False)
 
     def run(self, settings: Settings, /, **more: int | str) -> dict[str, float]:
         """Runs one phase in a new process, with a new client."""
@@ -56,7 +57,10 @@ class Entrant:
         os.sync()  # The previous phase's writes are not this one's cost.
         with self.system.client(self.client) as target:
             words = [f"{key}={value}" for key, value in (shape | given).items()]
-            output = subprocess.check_output([BUILT / "driver", f"target={target}", *words])
+            output = subprocess.check_output(
+                [BUILT / "driver", f"target={target}", *words],
+                env=os.environ | {"KESTRELFS_TOKEN": self.token},
+            )
         result: dict[str, float] = json.loads(output)
         return result
 

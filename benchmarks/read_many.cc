@@ -64,8 +64,8 @@ std::string PathOfFile(size_t file) {
 // The same files twice: in a cluster, and packed into one local file.
 struct DataSet {
   explicit DataSet(const std::string& folder)
-      : cluster(OrDie(
-            cli::EmbeddedCluster::Start({.folder = folder + "/volume", .listen = "127.0.0.1:0"}))),
+      : cluster(OrDie(cli::EmbeddedCluster::Start(
+            site, {.folder = folder + "/volume", .listen = "127.0.0.1:0"}))),
         client(OrDie(Client::Connect(cluster->address()))),
         packed(OrDie(LocalFile::Open(folder + "/packed", O_RDWR | O_CREAT))) {
     for (size_t file = 0; file < kFiles; ++file) paths.push_back(PathOfFile(file));
@@ -84,6 +84,7 @@ struct DataSet {
     OrDie(packed.Sync());
   }
 
+  rpc::Site site;
   const std::unique_ptr<cli::EmbeddedCluster> cluster;
   const std::unique_ptr<Client> client;
   const LocalFile packed;

@@ -5,6 +5,7 @@ import math
 import statistics
 from pathlib import Path
 
+from benchmarks.access import TOKEN, UNCHECKED
 from benchmarks.comparison import DISK
 from benchmarks.plan import Results
 from benchmarks.replication import ONE, THREE
@@ -50,6 +51,10 @@ TARGETS: list[tuple[str, str, str | None, float]] = [
     ("growth, batched create", "5,000,000 files", "500,000 files", 0.8),
     ("cluster, batched read 4 KiB", THREE, ONE, 0.9),
     ("cluster, batched read 112 KiB", THREE, ONE, 0.9),
+    ("access, batched read 112 KiB", TOKEN, UNCHECKED, 0.97),
+    ("access, batched read 4 KiB", TOKEN, UNCHECKED, 0.97),
+    ("access, batched stat", TOKEN, UNCHECKED, 0.97),
+    ("access, single read 112 KiB", TOKEN, UNCHECKED, 0.97),
     ("recursive listing, seconds", SINGLE, "find", 1),
 ]
 

@@ -1,9 +1,10 @@
-// status, df, fsck and exception.
+// status, df and exception.
 #include <nlohmann/json.hpp>
 
 #include "cli/commands.h"
 #include "cli/output.h"
 #include "cli/status_report.h"
+#include "cli/status_watch.h"
 #include "common/status.h"
 #include "common/strings.h"
 #include "kestrelfs/admin.h"
@@ -11,6 +12,8 @@
 namespace kestrelfs::cli {
 
 absl::Status ShowStatus(Invocation& invocation) {
+  if (invocation.arguments().watch)
+    return WatchStatus(Admin(invocation.client()), invocation.arguments());
   KFS_ASSIGN_OR_RETURN(const ClusterStatus status, Admin(invocation.client()).Status());
   if (invocation.arguments().json) {
     PrintJson(StatusJson(status));
@@ -24,11 +27,13 @@ absl::Status DiskFree(Invocation& invocation) {
   KFS_ASSIGN_OR_RETURN(const ClusterStatus status, Admin(invocation.client()).Status());
   KFS_RETURN_IF_ERROR(Availability(status));
   uint64_t inodes = 0;
+  uint64_t file_bytes = 0;
   uint64_t metadata = 0;
   uint64_t data = 0;
   uint64_t free = 0;
   for (const MNodeStatus& node : status.mnodes) {
     inodes += node.inodes;
+    file_bytes += node.file_bytes;
     metadata += node.used_bytes;
   }
   for (const StoreStatus& store : status.stores) {
@@ -37,45 +42,17 @@ absl::Status DiskFree(Invocation& invocation) {
   }
   if (invocation.arguments().json) {
     PrintJson({{"inodes", inodes},
+               {"file_bytes", file_bytes},
                {"used_bytes", data + metadata},
                {"data_bytes", data},
                {"metadata_bytes", metadata},
                {"free_bytes", free}});
   } else {
-    PrintTable({{"INODES", "USED", "DATA", "METADATA", "FREE"},
-                {Cat(inodes), HumanBytes(data + metadata), HumanBytes(data), HumanBytes(metadata),
-                 HumanBytes(free)}});
+    PrintTable({{"INODES", "FILE SIZES", "USED", "DATA", "METADATA", "FREE"},
+                {Cat(inodes), HumanBytes(file_bytes), HumanBytes(data + metadata), HumanBytes(data),
+                 HumanBytes(metadata), HumanBytes(free)}});
   }
   return absl::OkStatus();
-}
-
-absl::Status Fsck(Invocation& invocation) {
-  KFS_ASSIGN_OR_RETURN(
-      const FsckReport report,
-      Admin(invocation.client()).Fsck({.read_data = !invocation.arguments().quick}));
-  if (invocation.arguments().json) {
-    Json json = {{"clean", report.problems.empty()},
-                 {"directories", report.directories},
-                 {"files", report.files},
-                 {"symlinks", report.symlinks},
-                 {"bytes", report.bytes},
-                 {"problems", Json::array()}};
-    for (const FsckReport::Problem& problem : report.problems) {
-      Json entry;
-      SetBytes(entry, "path", problem.path);
-      entry["problem"] = problem.description;
-      json["problems"].push_back(entry);
-    }
-    PrintJson(json);
-  } else {
-    for (const FsckReport::Problem& problem : report.problems)
-      PrintLine(Cat(Quote(problem.path), ": ", problem.description));
-    PrintLine(Cat(report.problems.empty() ? "clean: " : "damaged: ", report.directories,
-                  " directories, ", report.files, " files, ", report.symlinks, " symlinks, ",
-                  HumanBytes(report.bytes)));
-  }
-  return report.problems.empty() ? absl::OkStatus()
-                                 : Error(EIO, Cat("problems found: ", report.problems.size()));
 }
 
 absl::Status AddException(Invocation& invocation) {

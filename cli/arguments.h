@@ -14,6 +14,8 @@ struct Arguments {
   std::string destination;
 
   std::string address;
+  std::string token_file;
+  std::string tls_ca;
   double timeout_seconds = 30;
 
   bool json = false;
@@ -35,6 +37,10 @@ struct Arguments {
   int parent_pid = 0;
   bool no_merging = false;
   bool insecure = false;
+  std::string tls;
+  std::string metrics;
+  size_t memory_mib = 0;
+  bool new_key = false;
   double balance_seconds = 0;
 
   std::string etcd;
@@ -51,6 +57,23 @@ struct Arguments {
   std::optional<double> epsilon;
   bool dry_run = false;
   bool wait = true;
+
+  bool watch = false;
+  double interval_seconds = 1;
+  std::optional<uint64_t> count;
+  bool repair = false;
+  double grace_seconds = 600;
+
+  std::optional<uint32_t> uid;
+  std::optional<uint32_t> gid;
+  std::vector<uint32_t> groups;
+  bool admin = false;
+  bool read_only = false;
+  std::optional<double> lifetime_seconds;
+  std::vector<std::string> hosts;
+  int days = 3650;
+  std::optional<uint64_t> max_bytes;
+  std::optional<uint64_t> max_files;
 
   bool foreground = false;
   bool shortcut = false;

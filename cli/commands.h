@@ -21,11 +21,18 @@ class Invocation {
   void Report(const absl::Status& status);
   bool failed() const { return failed_; }
 
+  // Returns an error that makes the exit status 2.
+  absl::Status WrongUsage(std::string_view what);
+  bool wrongly_used() const { return wrongly_used_; }
+
  private:
   const Arguments& arguments_;
   const Client* const client_;
   bool failed_ = false;
+  bool wrongly_used_ = false;
 };
+
+ClientOptions ClientOptionsFrom(const Arguments& arguments);
 
 using Command = absl::Status (*)(Invocation&);
 
@@ -61,9 +68,22 @@ absl::Status Stat(Invocation& invocation);
 
 absl::Status AddException(Invocation& invocation);
 absl::Status DiskFree(Invocation& invocation);
-absl::Status Fsck(Invocation& invocation);
 absl::Status RemoveException(Invocation& invocation);
 absl::Status ShowStatus(Invocation& invocation);
+
+absl::Status Backup(Invocation& invocation);
+absl::Status CollectGarbage(Invocation& invocation);
+absl::Status Fsck(Invocation& invocation);
+absl::Status Restore(Invocation& invocation);
+
+absl::Status CreateToken(Invocation& invocation);
+absl::Status MakeCertificates(Invocation& invocation);
+absl::Status RevokeToken(Invocation& invocation);
+absl::Status ShowToken(Invocation& invocation);
+
+absl::Status RemoveQuota(Invocation& invocation);
+absl::Status SetQuota(Invocation& invocation);
+absl::Status ShowQuotas(Invocation& invocation);
 
 }  // namespace kestrelfs::cli
 

@@ -1,5 +1,6 @@
 #include "cli/embedded_cluster.h"
 
+#include "cli/cluster_key.h"
 #include "cli/server_process.h"
 #include "common/log.h"
 #include "common/random.h"
@@ -17,8 +18,10 @@ constexpr std::string_view kCompleteKey = "complete";
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(const Options& options) {
-  KFS_ASSIGN_OR_RETURN(const Address listen, ResolveListen(options.listen, options.insecure));
+absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(rpc::Site& site,
+                                                                        const Options& options) {
+  KFS_ASSIGN_OR_RETURN(const Address listen,
+                       ResolveListen(options.listen, options.insecure || site.authority.tls()));
   const uint32_t wanted = options.mnodes.value_or(kDefaultMNodes);
   if (wanted == 0 || wanted > kMaxGroups)
     return Error(EINVAL, Cat("a volume has 1 to ", kMaxGroups, " MNodes"));
@@ -42,9 +45,10 @@ absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(const Op
   }));
   const bool creating = complete.value() == 0;
 
+  KFS_RETURN_IF_ERROR(InstallVolumeKey(options.folder, volume->volume(), site.authority));
   std::unique_ptr<EmbeddedCluster> cluster(new EmbeddedCluster(std::move(lock)));
   KFS_RETURN_IF_ERROR(
-      cluster->StartRoles(options, listen, volume->volume(), volume->number(), creating));
+      cluster->StartRoles(site, options, listen, volume->volume(), volume->number(), creating));
   if (creating) {
     complete.set_value(1);
     KFS_RETURN_IF_ERROR(volume->Write([&](kv::Transaction& txn) {
@@ -55,34 +59,35 @@ absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(const Op
   return cluster;
 }
 
-absl::Status EmbeddedCluster::StartRoles(const Options& options, const Address& listen,
-                                         uint64_t volume, uint32_t mnodes, bool may_create) {
+absl::Status EmbeddedCluster::StartRoles(rpc::Site& site, const Options& options,
+                                         const Address& listen, uint64_t volume, uint32_t mnodes,
+                                         bool may_create) {
   auto home = [&](std::string_view name) {
     return kv::Home{Cat(options.folder, "/", name), volume, may_create};
   };
   const Address any_port{listen.host, 0};
-  coord::Coordinator::Options coordinator{.home = home("coord"),
+  coord::Coordinator::Options coordinator{.site = &site,
+                                          .home = home("coord"),
                                           .listen = listen,
                                           .faults = options.faults,
                                           .balance_interval = options.balance_interval};
 
-  KFS_ASSIGN_OR_RETURN(store_, store::DataNode::Start({home("store-0"), 0, any_port,
+  KFS_ASSIGN_OR_RETURN(store_, store::DataNode::Start({&site, home("store-0"), 0, any_port,
                                                        options.segment_bytes, options.faults}));
   coordinator.stores.push_back(store_->address());
   std::map<uint32_t, rpc::Service*> services;
   for (uint32_t group = 0; group < mnodes; ++group) {
     KFS_ASSIGN_OR_RETURN(
         auto mnode,
-        server::MNode::Start({home(Cat("mnode-", group)), group, any_port, options.replica_bytes,
-                              options.merging ? kMaxMergedMutations : 1, options.reclaim_delay,
-                              options.faults}));
+        server::MNode::Start({&site, home(Cat("mnode-", group)), group, any_port,
+                              options.replica_bytes, options.merging ? kMaxMergedMutations : 1,
+                              options.reclaim_delay, options.faults}));
     coordinator.mnodes.push_back(mnode->address());
     services[group] = &mnode->service();
     mnodes_.push_back(std::move(mnode));
   }
   router_.emplace(std::move(services));
-  KFS_ASSIGN_OR_RETURN(shared_,
-                       rpc::Server::Start({any_port, rpc::kMNodeMethod, volume}, *router_));
+  KFS_ASSIGN_OR_RETURN(shared_, rpc::Server::Start({&site, any_port, rpc::kMNodeMethod}, *router_));
   coordinator.shared = shared_->address();
   KFS_ASSIGN_OR_RETURN(coordinator_, coord::Coordinator::Start(coordinator));
   // It goes on by itself, and what needs it waits, so a long one need not hold up the rest.

@@ -25,7 +25,7 @@ class EmbeddedCluster {
     std::string folder;
     // The coordinator's. The other roles take free ports on the same host.
     std::string listen = "127.0.0.1:7410";
-    bool insecure = false;  // Allows an address beyond loopback.
+    bool insecure = false;  // Allows an address beyond loopback without TLS.
     // Fixed when the volume is made. If given later, it must match.
     std::optional<uint32_t> mnodes;
     size_t replica_bytes = kDefaultReplicaBytes;
@@ -37,16 +37,17 @@ class EmbeddedCluster {
   };
 
   // Makes the volume if the folder has none, and returns once it serves. EBUSY if another cluster
-  // is using the folder.
-  static absl::StatusOr<std::unique_ptr<EmbeddedCluster>> Start(const Options& options);
+  // is using the folder. The volume's key is in the folder too, and is saved for the account.
+  static absl::StatusOr<std::unique_ptr<EmbeddedCluster>> Start(rpc::Site& site,
+                                                                const Options& options);
 
   std::string address() const { return coordinator_->address(); }
 
  private:
   explicit EmbeddedCluster(LocalFile lock) : lock_(std::move(lock)) {}
 
-  absl::Status StartRoles(const Options& options, const Address& listen, uint64_t volume,
-                          uint32_t mnodes, bool may_create);
+  absl::Status StartRoles(rpc::Site& site, const Options& options, const Address& listen,
+                          uint64_t volume, uint32_t mnodes, bool may_create);
 
   const LocalFile lock_;
   std::unique_ptr<store::DataNode> store_;

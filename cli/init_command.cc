@@ -1,5 +1,6 @@
 #include <thread>
 
+#include "cli/cluster_key.h"
 #include "cli/commands.h"
 #include "cli/output.h"
 #include "cli/server_process.h"
@@ -7,6 +8,8 @@
 #include "common/status.h"
 #include "common/strings.h"
 #include "coord/coordinator.h"
+#include "security/key_files.h"
+#include "security/token.h"
 #include "server/mnode.h"
 
 namespace kestrelfs::cli {
@@ -60,6 +63,19 @@ absl::Status EnlistVolume(cluster::Registry& registry, const std::string& folder
   });
 }
 
+// A volume of `serve` keeps its key, and so its tokens.
+absl::Status SaveNewKey(uint64_t volume, const std::string& grow_from,
+                        const std::optional<security::TlsFiles>& tls) {
+  KFS_ASSIGN_OR_RETURN(v1::ClusterKey key,
+                       grow_from.empty() ? security::NewKey(volume) : VolumeKey(grow_from, volume));
+  if (tls) key.set_ca(tls->CaAsDer());
+  KFS_RETURN_IF_ERROR(Annotate(security::SaveKey(key, security::SavedKeyPath(volume)),
+                               "cannot save the cluster's key"));
+  PrintLine(Cat("its key is in ", Printable(security::SavedKeyPath(volume)),
+                "; every server needs a copy"));
+  return absl::OkStatus();
+}
+
 // etcd may have been started only just.
 absl::StatusOr<v1::Settings> AwaitSettings(cluster::Registry& registry, Instant deadline) {
   for (Backoff backoff;; std::this_thread::sleep_for(backoff.Next())) {
@@ -74,8 +90,13 @@ absl::StatusOr<v1::Settings> AwaitSettings(cluster::Registry& registry, Instant 
 // repeated.
 absl::Status Init(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  KFS_ASSIGN_OR_RETURN(const auto registry,
-                       cluster::Registry::Open(arguments.etcd, arguments.cluster));
+  std::optional<security::TlsFiles> tls;
+  if (!arguments.tls.empty()) {
+    KFS_ASSIGN_OR_RETURN(tls, security::TlsFiles::Load(arguments.tls));
+  }
+  KFS_ASSIGN_OR_RETURN(
+      const auto registry,
+      cluster::Registry::Open({arguments.etcd, tls, arguments.insecure}, arguments.cluster));
   v1::Settings wanted = SettingsFrom(arguments);
   std::optional<LocalFile> lock;
   if (!arguments.grow_from.empty()) {
@@ -94,12 +115,14 @@ absl::Status Init(Invocation& invocation) {
 
   const absl::StatusOr<v1::Settings> present =
       AwaitSettings(*registry, Now() + FromSeconds(arguments.timeout_seconds));
+  if (present.ok() && arguments.new_key) return SaveNewKey(present->volume(), "", tls);
   if (present.ok()) {
     if (Summary(*present) != Summary(wanted) || (lock && present->volume() != wanted.volume()))
       return Error(EEXIST,
                    Cat("etcd already has a cluster of that name, with ", Summary(*present)));
   } else {
     if (ErrorNumber(present.status()) != ENOENT) return present.status();
+    KFS_RETURN_IF_ERROR(SaveNewKey(wanted.volume(), arguments.grow_from, tls));
     if (lock) KFS_RETURN_IF_ERROR(EnlistVolume(*registry, arguments.grow_from, wanted));
     KFS_RETURN_IF_ERROR(registry->CreateSettings(wanted));
   }

@@ -6,6 +6,7 @@
 #include "common/status.h"
 #include "common/strings.h"
 #include "common/time.h"
+#include "security/token.h"
 
 namespace kestrelfs::cli {
 
@@ -20,9 +21,11 @@ void RaiseDescriptorLimit() {
 }
 
 absl::StatusOr<std::unique_ptr<Client>> ConnectFor(const Parsed& parsed) {
-  if (IsServer(parsed.command) || parsed.command == Init || parsed.command == Mount) return nullptr;
-  return Client::Connect(parsed.arguments.address,
-                         {.timeout = FromSeconds(parsed.arguments.timeout_seconds)});
+  const Command command = parsed.command;
+  if (IsServer(command) || command == Init || command == Mount || command == MakeCertificates ||
+      command == ShowToken || (command == Restore && parsed.arguments.dry_run))
+    return nullptr;
+  return Client::Connect(parsed.arguments.address, ClientOptionsFrom(parsed.arguments));
 }
 
 int Main(int argc, char** argv) {
@@ -34,16 +37,28 @@ int Main(int argc, char** argv) {
   invocation.Report(client.ok() ? parsed.command(invocation) : client.status());
   if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0)
     invocation.Report(SystemError("cannot write the output"));
-  if (ErrorNumber(client.status()) == EINVAL) return kWrongUsage;
+  if (ErrorNumber(client.status()) == EINVAL || invocation.wrongly_used()) return kWrongUsage;
   return invocation.failed() ? 1 : 0;
 }
 
 }  // namespace
 
+ClientOptions ClientOptionsFrom(const Arguments& arguments) {
+  return {.timeout = FromSeconds(arguments.timeout_seconds),
+          .token_file = arguments.token_file,
+          .tls_ca = arguments.tls_ca};
+}
+
+absl::Status Invocation::WrongUsage(std::string_view what) {
+  wrongly_used_ = true;
+  return Error(EINVAL, what);
+}
+
 void Invocation::Report(const absl::Status& status) {
   if (status.ok()) return;
   failed_ = true;
-  std::fputs(Cat("kestrelfs: ", status.message(), "\n").c_str(), stderr);
+  std::fputs(Cat("kestrelfs: ", security::WithoutSecrets(FromAbsl(status.message())), "\n").c_str(),
+             stderr);
 }
 
 }  // namespace kestrelfs::cli

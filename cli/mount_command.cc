@@ -33,6 +33,10 @@ absl::Status AddMountOption(const std::string& flag, mount::Options& options,
   if (timeout == nullptr && name != "timeout" && name != "memory") {
     if (flag == "shortcut") {
       options.shortcut = true;
+    } else if (name == "token_file" || name == "tls_ca") {
+      (name == "tls_ca" ? client.tls_ca : client.token_file) = text;
+    } else if (name == "token") {
+      return Error(EINVAL, "others can read a command line; use token_file=FILE");
     } else if (!MeansNothingHere(flag)) {
       options.mount_flags.push_back(flag);
     }
@@ -60,9 +64,8 @@ absl::Status Mount(Invocation& invocation) {
   mount::Options options{.mountpoint = arguments.paths.front(),
                          .shortcut = arguments.shortcut,
                          .foreground = arguments.foreground};
-  ClientOptions client_options{.memory_budget = kDefaultMountBytes};
-  KFS_RETURN_IF_ERROR(
-      AddMountOption(Cat("timeout=", arguments.timeout_seconds), options, client_options));
+  ClientOptions client_options = ClientOptionsFrom(arguments);
+  client_options.memory_budget = kDefaultMountBytes;
   for (const std::string& list : arguments.mount_options) {
     for (const std::string& flag :
          std::vector<std::string>(absl::StrSplit(list, ',', absl::SkipEmpty())))

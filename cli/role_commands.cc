@@ -1,6 +1,7 @@
 // coord, mnode and store: one server of a cluster.
 #include <unistd.h>
 
+#include "cli/cluster_key.h"
 #include "cli/commands.h"
 #include "cli/server_process.h"
 #include "common/log.h"
@@ -15,30 +16,43 @@ namespace kestrelfs::cli {
 namespace {
 
 struct Premises {
+  std::unique_ptr<ServerProcess> process;
   std::unique_ptr<cluster::Registry> registry;
   PortReservation port;
   LocalFile lock;
 };
 
 absl::StatusOr<Premises> MoveIn(const Arguments& arguments) {
-  KFS_ASSIGN_OR_RETURN(auto registry, cluster::Registry::Open(arguments.etcd, arguments.cluster));
-  KFS_ASSIGN_OR_RETURN(const Address listen, ResolveListen(arguments.listen, arguments.insecure));
+  KFS_ASSIGN_OR_RETURN(auto process, ServerProcess::Start(arguments));
+  KFS_ASSIGN_OR_RETURN(
+      const Address listen,
+      ResolveListen(arguments.listen, arguments.insecure || !arguments.tls.empty()));
+  KFS_ASSIGN_OR_RETURN(
+      auto registry, cluster::Registry::Open({arguments.etcd, process->site().authority.tls_files(),
+                                              arguments.insecure},
+                                             arguments.cluster));
   KFS_ASSIGN_OR_RETURN(LocalFile lock, LockFolder(arguments.paths.front()));
   if (kv::Database::Exists(Cat(arguments.paths.front(), "/volume"))) {
     return Error(EINVAL, Cat(Quote(arguments.paths.front()), " holds a whole volume; after ",
                              "'kestrelfs init --from', start a server on each folder in it"));
   }
   KFS_ASSIGN_OR_RETURN(PortReservation port, PortReservation::Make(listen));
-  return Premises{std::move(registry), std::move(port), std::move(lock)};
+  return Premises{std::move(process), std::move(registry), std::move(port), std::move(lock)};
 }
 
-absl::Status RunMember(const Arguments& arguments, ServerLoop& loop, const Premises& premises,
+absl::Status RunMember(const Arguments& arguments, const Premises& premises,
                        cluster::Member::Options options) {
+  rpc::Site& site = premises.process->site();
+  options.site = &site;
+  options.find_key = [&](uint64_t volume) {
+    return InstallClusterKey(arguments.token_file, volume, site.authority);
+  };
   options.registry = premises.registry.get();
   options.listen = premises.port.address();
   options.history_bytes = arguments.history_mib * kMiB;
   KFS_ASSIGN_OR_RETURN(const auto member, cluster::Member::Start(std::move(options)));
-  return loop.Run(member->address(), arguments.parent_pid, [&] { return member->health(); });
+  return premises.process->Run(Cat("kestrelfs://", member->address()),
+                               [&] { return member->health(); });
 }
 
 // A data node takes its id from etcd before it makes its database, and is listed only after that.
@@ -57,6 +71,7 @@ class StoreStarter {
     listed_ = status.ok();
     if (ErrorNumber(status) != EHOSTUNREACH) return status;
     failures_.Note("the data node waits", status);
+    premises_.process->site().authority.SetExcuse(std::string(status.message()));
     return absl::OkStatus();
   }
 
@@ -66,6 +81,11 @@ class StoreStarter {
     if (ErrorNumber(settings.status()) == ENOENT)
       return Error(EHOSTUNREACH, FromAbsl(settings.status().message()));
     KFS_RETURN_IF_ERROR(settings.status());
+    rpc::Site& site = premises_.process->site();
+    if (const absl::Status keyed =
+            InstallClusterKey(arguments_.token_file, settings->volume(), site.authority);
+        !keyed.ok())
+      return Error(EHOSTUNREACH, FromAbsl(keyed.message()));
     const std::string& folder = arguments_.paths.front();
     v1::Identity identity;
     if (kv::Database::Exists(folder)) {
@@ -82,7 +102,8 @@ class StoreStarter {
       }));
     }
     KFS_ASSIGN_OR_RETURN(
-        node_, store::DataNode::Start({.home = {folder, settings->volume(), true},
+        node_, store::DataNode::Start({.site = &site,
+                                       .home = {folder, settings->volume(), true},
                                        .id = id_,
                                        .listen = premises_.port.address(),
                                        .scrub_bytes_per_second = arguments_.scrub_mib * kMiB}));
@@ -113,14 +134,14 @@ class StoreStarter {
 
 absl::Status RunCoordinator(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  ServerLoop loop;
   KFS_ASSIGN_OR_RETURN(const Premises premises, MoveIn(arguments));
-  const coord::Coordinator::Options role{.balance_interval =
-                                             FromSeconds(arguments.balance_seconds)};
+  const coord::Coordinator::Options role{
+      .site = &premises.process->site(),
+      .balance_interval = FromSeconds(arguments.balance_seconds)};
   auto start = [&](kv::Database& database) {
     return coord::Coordinator::StartRole(database, *premises.registry, role);
   };
-  return RunMember(arguments, loop, premises,
+  return RunMember(arguments, premises,
                    {.database = coord::Coordinator::DatabaseAt({arguments.paths.front()}),
                     .start_role = start,
                     .stand_in = coord::Coordinator::StandIn});
@@ -128,13 +149,13 @@ absl::Status RunCoordinator(Invocation& invocation) {
 
 absl::Status RunMNode(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  ServerLoop loop;
   KFS_ASSIGN_OR_RETURN(const Premises premises, MoveIn(arguments));
-  const server::MNode::Options role{.group = arguments.group.value_or(0),
+  const server::MNode::Options role{.site = &premises.process->site(),
+                                    .group = arguments.group.value_or(0),
                                     .replica_bytes = arguments.directory_cache_mib * kMiB,
                                     .reclaim_delay = FromSeconds(arguments.reclaim_seconds)};
   auto start = [&](kv::Database& database) { return server::MNode::StartRole(database, role); };
-  return RunMember(arguments, loop, premises,
+  return RunMember(arguments, premises,
                    {.group = role.group,
                     .database = server::MNode::DatabaseAt({arguments.paths.front()}, role.group),
                     .start_role = start});
@@ -142,12 +163,11 @@ absl::Status RunMNode(Invocation& invocation) {
 
 absl::Status RunStore(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  ServerLoop loop;
   KFS_ASSIGN_OR_RETURN(const Premises premises, MoveIn(arguments));
   StoreStarter starter(arguments, premises);
   KFS_RETURN_IF_ERROR(starter.Step());
-  return loop.Run(premises.port.address().ToString(), arguments.parent_pid,
-                  [&] { return starter.Step(); });
+  return premises.process->Run(Cat("kestrelfs://", premises.port.address().ToString()),
+                               [&] { return starter.Step(); });
 }
 
 }  // namespace kestrelfs::cli

@@ -7,10 +7,11 @@ namespace kestrelfs::cli {
 
 absl::Status Serve(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  ServerLoop loop;
+  KFS_ASSIGN_OR_RETURN(const auto process, ServerProcess::Start(arguments));
   KFS_ASSIGN_OR_RETURN(
       const auto cluster,
-      EmbeddedCluster::Start({.folder = arguments.paths.front(),
+      EmbeddedCluster::Start(process->site(),
+                             {.folder = arguments.paths.front(),
                               .listen = arguments.listen,
                               .insecure = arguments.insecure,
                               .mnodes = arguments.mnodes,
@@ -18,7 +19,7 @@ absl::Status Serve(Invocation& invocation) {
                               .merging = !arguments.no_merging,
                               .reclaim_delay = FromSeconds(arguments.reclaim_seconds),
                               .balance_interval = FromSeconds(arguments.balance_seconds)}));
-  return loop.Run(cluster->address(), arguments.parent_pid, [] { return absl::OkStatus(); });
+  return process->Run(Cat("kestrelfs://", cluster->address()), [] { return absl::OkStatus(); });
 }
 
 }  // namespace kestrelfs::cli

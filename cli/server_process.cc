@@ -10,6 +10,8 @@
 #include <cstdio>
 #include <memory>
 
+#include "cli/metrics_page.h"
+#include "common/log.h"
 #include "common/status.h"
 #include "common/strings.h"
 
@@ -30,7 +32,7 @@ absl::StatusOr<AddressInfo> LookUpAddress(const Address& address) {
 
 }  // namespace
 
-absl::StatusOr<Address> ResolveListen(std::string_view text, bool insecure) {
+absl::StatusOr<Address> ResolveListen(std::string_view text, bool exposable, bool announced) {
   KFS_ASSIGN_OR_RETURN(Address address, Address::Parse(text));
   if (address.host == "localhost") address.host = "127.0.0.1";
   KFS_ASSIGN_OR_RETURN(const AddressInfo info, LookUpAddress(address));
@@ -38,12 +40,14 @@ absl::StatusOr<Address> ResolveListen(std::string_view text, bool insecure) {
   getnameinfo(info->ai_addr, info->ai_addrlen, host.data(), host.size(), nullptr, 0,
               NI_NUMERICHOST);
   address.host = host.data();
-  if (!insecure && !address.host.starts_with("127.") && address.host != "::1") {
+  if (!exposable && !address.is_loopback()) {
     return Error(
-        EINVAL, Cat("cannot listen on ", Quote(text), ": connections are neither ",
-                    "authenticated nor encrypted, so an address beyond loopback needs --insecure"));
+        EINVAL,
+        Cat("cannot listen on ", Quote(text),
+            ": beyond loopback, others could read tokens and data; ",
+            "make certificates with 'kestrelfs certs' and pass --tls, or else pass --insecure"));
   }
-  if (address.host == "0.0.0.0" || address.host == "::") {
+  if (announced && (address.host == "0.0.0.0" || address.host == "::")) {
     return Error(EINVAL, Cat("cannot listen on ", Quote(text),
                              ": others are told this address, so name one that they can reach"));
   }
@@ -78,7 +82,7 @@ absl::StatusOr<LocalFile> LockFolder(const std::string& folder) {
   return Error(EBUSY, Cat(Quote(folder), " is already in use by another KestrelFS server"));
 }
 
-ServerLoop::ServerLoop() {
+ServerProcess::ServerProcess(int parent_pid) : parent_pid_(parent_pid) {
   sigemptyset(&signals_);
   sigaddset(&signals_, SIGINT);
   sigaddset(&signals_, SIGTERM);
@@ -88,14 +92,37 @@ ServerLoop::ServerLoop() {
   std::signal(SIGXFSZ, SIG_IGN);
 }
 
-absl::Status ServerLoop::Run(const std::string& address, int parent_pid,
-                             const std::function<absl::Status()>& tick) {
-  std::puts(Cat("ready kestrelfs://", address).c_str());
+absl::StatusOr<std::unique_ptr<ServerProcess>> ServerProcess::Start(const Arguments& arguments) {
+  std::unique_ptr<ServerProcess> process(new ServerProcess(arguments.parent_pid));
+  rpc::Site& site = process->site_;
+  site.memory_cap = arguments.memory_mib * kMiB;
+  if (!arguments.tls.empty()) {
+    KFS_ASSIGN_OR_RETURN(security::TlsFiles files, security::TlsFiles::Load(arguments.tls));
+    KFS_RETURN_IF_ERROR(site.authority.UseTls(std::move(files)));
+  }
+  if (arguments.metrics.empty()) return process;
+  site.timing = true;
+  KFS_ASSIGN_OR_RETURN(
+      const Address listen,
+      ResolveListen(arguments.metrics, arguments.insecure || !arguments.tls.empty(),
+                    /*announced=*/false));
+  KFS_ASSIGN_OR_RETURN(process->metrics_,
+                       http::Server::Start({listen, site.authority.tls(), kMaxMetricsConnections},
+                                           [&site](http::Exchange& exchange) {
+                                             AnswerScrape(site.metrics, exchange);
+                                           }));
+  Log(Cat("metrics are at ", process->metrics_->url(), "/metrics"));
+  return process;
+}
+
+absl::Status ServerProcess::Run(const std::string& url, const std::function<absl::Status()>& tick) {
+  std::puts(Cat("ready ", url).c_str());
   std::fflush(stdout);
   const timespec pause{.tv_sec = 0, .tv_nsec = 200'000'000};
   while (sigtimedwait(&signals_, nullptr, &pause) < 0 &&
-         (parent_pid == 0 || getppid() == parent_pid))
+         (parent_pid_ == 0 || getppid() == parent_pid_))
     KFS_RETURN_IF_ERROR(tick());
+  site_.Drain(kDrainPatience);
   return absl::OkStatus();
 }
 

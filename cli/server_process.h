@@ -8,13 +8,17 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
+#include "cli/arguments.h"
 #include "common/address.h"
 #include "common/local_file.h"
+#include "http/server.h"
+#include "rpc/site.h"
 
 namespace kestrelfs::cli {
 
-// Gives a numeric address that others can be told. One beyond loopback needs `insecure`.
-absl::StatusOr<Address> ResolveListen(std::string_view text, bool insecure);
+// Gives a numeric address that others can be told. One beyond loopback needs `exposable`: TLS, or
+// the user's word. Without `announced`, it may be a wildcard.
+absl::StatusOr<Address> ResolveListen(std::string_view text, bool exposable, bool announced = true);
 
 // Binds a port without listening on it, so that it can be announced before a server takes it. That
 // also names the cause of a failure, which gRPC would not.
@@ -35,18 +39,25 @@ class PortReservation {
 // Makes the folder if it is missing. EBUSY if another process has it.
 absl::StatusOr<LocalFile> LockFolder(const std::string& folder);
 
-// Make one before any thread starts, so that only Run takes the signals.
-class ServerLoop {
+// What a server's process has beside its roles, which must not outlive it.
+class ServerProcess {
  public:
-  ServerLoop();
+  // Call it before any thread starts, so that only Run takes the signals.
+  static absl::StatusOr<std::unique_ptr<ServerProcess>> Start(const Arguments& arguments);
+
+  rpc::Site& site() { return site_; }
 
   // Prints the ready line, and calls `tick` five times a second until that fails, a signal comes,
-  // or `parent_pid`, if not 0, is no longer the parent.
-  absl::Status Run(const std::string& address, int parent_pid,
-                   const std::function<absl::Status()>& tick);
+  // or the parent that was named has gone. Then it lets the work in progress finish.
+  absl::Status Run(const std::string& url, const std::function<absl::Status()>& tick);
 
  private:
+  explicit ServerProcess(int parent_pid);
+
+  const int parent_pid_;
   sigset_t signals_;
+  rpc::Site site_;
+  std::unique_ptr<http::Server> metrics_;
 };
 
 }  // namespace kestrelfs::cli

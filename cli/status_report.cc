@@ -3,6 +3,8 @@
 #include <algorithm>
 
 #include "absl/strings/str_format.h"
+#include "absl/strings/str_join.h"
+#include "common/limits.h"
 #include "common/strings.h"
 
 namespace kestrelfs::cli {
@@ -46,6 +48,8 @@ Json MNodeJson(const MNodeStatus& node) {
                      {"locks", node.locks},
                      {"pending_reclaim", node.pending_reclaim},
                      {"used_bytes", node.used_bytes},
+                     {"file_bytes", node.file_bytes},
+                     {"disk_full", node.disk_full},
                      {"repaired", node.repaired}},
                     node.health);
 }
@@ -113,10 +117,38 @@ std::string MigrationText(const ClusterStatus& status) {
              std::min<uint64_t>(99, 100 * status.migration->swept_inodes / inodes), "% done");
 }
 
+std::string HealthText(const ClusterStatus& status) {
+  std::vector<std::string> troubles;
+  auto note_group = [&](const std::string& name, const absl::Status& health,
+                        const std::vector<ReplicaStatus>& replicas) {
+    if (!health.ok()) {
+      troubles.push_back(Cat(name, " is down"));
+    } else if (std::ranges::count(replicas, true, &ReplicaStatus::in_sync) < status.replicas) {
+      troubles.push_back(Cat(name, " has ", InSyncText(status, replicas), " replicas"));
+    }
+  };
+  note_group("the coordinator", status.coordinator_health, status.coordinators);
+  for (const MNodeStatus& node : status.mnodes) {
+    note_group(Cat("mnode ", node.group), node.health, node.replicas);
+    if (node.disk_full) troubles.push_back(Cat("mnode ", node.group, " is full"));
+  }
+  for (const StoreStatus& store : status.stores) {
+    if (!store.health.ok() || store.free_bytes < kMaxBlobBytes)
+      troubles.push_back(
+          Cat("store ", store.id, " is ", store.health.ok() ? "full" : StateText(store)));
+    if (store.damaged_blobs > 0) troubles.push_back(Cat("store ", store.id, " has damaged blobs"));
+  }
+  if (status.restoring) troubles.emplace_back("a restore has not finished");
+  if (troubles.empty()) return "healthy";
+  return Cat(Availability(status).ok() ? "degraded: " : "unavailable: ",
+             absl::StrJoin(troubles, "; "));
+}
+
 Json StatusJson(const ClusterStatus& status) {
   const Json coordinator = {{"primary", status.coordinator},
                             {"replicas", ReplicasJson(status.coordinators)}};
-  Json json = {{"map_version", status.map_version},
+  Json json = {{"health", HealthText(status)},
+               {"map_version", status.map_version},
                {"replicas", status.replicas},
                {"copies", status.copies},
                {"coordinator", WithHealth(coordinator, status.coordinator_health)},
@@ -135,6 +167,7 @@ Json StatusJson(const ClusterStatus& status) {
 }
 
 void PrintStatus(const ClusterStatus& status) {
+  PrintLine(Cat(HealthText(status), "\n"));
   PrintMNodes(status);
   PrintLine("");
   PrintStores(status);

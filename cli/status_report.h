@@ -8,6 +8,9 @@
 
 namespace kestrelfs::cli {
 
+// One line: "healthy", or what needs attention.
+std::string HealthText(const ClusterStatus& status);
+
 Json StatusJson(const ClusterStatus& status);
 void PrintStatus(const ClusterStatus& status);
 

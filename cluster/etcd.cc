@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "absl/strings/str_split.h"
+#include "absl/strings/strip.h"
 #include "common/address.h"
 #include "common/status.h"
 #include "common/strings.h"
@@ -18,9 +19,14 @@ namespace {
 
 constexpr std::chrono::seconds kEtcdPatience{1};
 
+struct EtcdAddress {
+  std::string address;
+  std::shared_ptr<grpc::ChannelCredentials> credentials;
+};
+
 class GrpcEtcd final : public Etcd {
  public:
-  explicit GrpcEtcd(std::vector<std::string> addresses) : addresses_(std::move(addresses)) {}
+  explicit GrpcEtcd(std::vector<EtcdAddress> addresses) : addresses_(std::move(addresses)) {}
 
   absl::StatusOr<std::map<std::string, Value>> Get(const std::string& key,
                                                    bool as_prefix) override {
@@ -63,10 +69,9 @@ class GrpcEtcd final : public Etcd {
     arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
     // A new channel must not inherit the last one's pauses.
     arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
-    const std::string& address = addresses_[turn_++ % addresses_.size()];
-    endpoint_ = std::make_shared<Endpoint>(
-        Endpoint{address, grpc::GenericStub(grpc::CreateCustomChannel(
-                              address, grpc::InsecureChannelCredentials(), arguments))});
+    const auto& [address, credentials] = addresses_[turn_++ % addresses_.size()];
+    endpoint_ = std::make_shared<Endpoint>(Endpoint{
+        address, grpc::GenericStub(grpc::CreateCustomChannel(address, credentials, arguments))});
     return endpoint_;
   }
 
@@ -96,7 +101,7 @@ class GrpcEtcd final : public Etcd {
                                    Printable(status.error_message())));
   }
 
-  const std::vector<std::string> addresses_;
+  const std::vector<EtcdAddress> addresses_;
   std::mutex mutex_;
   std::shared_ptr<Endpoint> endpoint_;
   size_t turn_ = 0;
@@ -104,16 +109,24 @@ class GrpcEtcd final : public Etcd {
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Etcd>> Etcd::Open(std::string_view urls) {
-  std::vector<std::string> addresses;
-  for (const absl::string_view part : absl::StrSplit(ToAbsl(urls), ',')) {
-    std::string_view url = FromAbsl(part);
-    if (url.starts_with("http://")) url.remove_prefix(std::string_view("http://").size());
-    if (url.ends_with('/')) url.remove_suffix(1);
-    const absl::StatusOr<Address> address = Address::Parse(url);
+absl::StatusOr<std::unique_ptr<Etcd>> Etcd::Open(const Options& options) {
+  std::vector<EtcdAddress> addresses;
+  for (absl::string_view url : absl::StrSplit(ToAbsl(options.urls), ',')) {
+    const std::string name = Cat("the etcd URL ", Quote(FromAbsl(url)));
+    const bool secure = absl::ConsumePrefix(&url, "https://");
+    absl::ConsumePrefix(&url, "http://");
+    absl::ConsumeSuffix(&url, "/");
+    const absl::StatusOr<Address> address = Address::Parse(FromAbsl(url));
     if (!address.ok())
-      return Error(EINVAL, Cat("the etcd URL ", Quote(FromAbsl(part)), " is not http://HOST:PORT"));
-    addresses.push_back(address->ToString());
+      return Error(EINVAL, Cat(name, " is not http://HOST:PORT or https://HOST:PORT"));
+    if (secure && !options.tls) return Error(EINVAL, Cat(name, " needs --tls"));
+    if (!secure && !address->is_loopback() && !options.insecure)
+      return Error(EINVAL,
+                   Cat(name, " is beyond loopback; use https and --tls, or else --insecure"));
+    addresses.push_back({address->ToString(),
+                         secure ? grpc::SslCredentials({options.tls->ca, options.tls->private_key,
+                                                        options.tls->certificate})
+                                : grpc::InsecureChannelCredentials()});
   }
   return std::make_unique<GrpcEtcd>(std::move(addresses));
 }

@@ -9,6 +9,7 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
+#include "security/certificates.h"
 
 namespace kestrelfs::cluster {
 
@@ -21,8 +22,15 @@ class Etcd {
     int64_t revision = 0;
   };
 
-  // `urls` is a comma list of http://HOST:PORT. It connects when it is first used.
-  static absl::StatusOr<std::unique_ptr<Etcd>> Open(std::string_view urls);
+  struct Options {
+    std::string urls;  // A comma list of http://HOST:PORT or https://HOST:PORT.
+    // For https: whom to trust, and the certificate to show.
+    std::optional<security::TlsFiles> tls;
+    bool insecure = false;  // Allows http beyond loopback.
+  };
+
+  // It connects when it is first used.
+  static absl::StatusOr<std::unique_ptr<Etcd>> Open(const Options& options);
 
   virtual ~Etcd() = default;
 

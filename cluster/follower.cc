@@ -9,7 +9,7 @@ namespace {
 
 void Respond(const rpc::Incoming& incoming, const v1::Op& op, const absl::Status& status,
              const v1::Result& result = {}) {
-  incoming.stream->Add(op.tag(), status.ok() ? result : rpc::Failure(status));
+  incoming.Answer(op, status.ok() ? result : rpc::Failure(status));
   incoming.stream->Flush();
 }
 

@@ -7,13 +7,13 @@
 namespace kestrelfs::cluster {
 
 void Gate::SetFollower(const Seat& seat, Follower& follower) {
-  const absl::WriterMutexLock lock(&mutex_);
+  const std::lock_guard lock(mutex_);
   seat_ = &seat;
   follower_ = &follower;
 }
 
-void Gate::SetPrimary(kv::Replicator* primary, Role* role) {
-  const absl::WriterMutexLock lock(&mutex_);
+void Gate::SetPrimary(Primary* primary, Role* role) {
+  const std::lock_guard lock(mutex_);
   primary_ = primary;
   role_ = role;
   const std::lock_guard version_lock(version_mutex_);
@@ -21,13 +21,27 @@ void Gate::SetPrimary(kv::Replicator* primary, Role* role) {
 }
 
 void Gate::SetExcuse(std::string excuse) {
-  const absl::WriterMutexLock lock(&mutex_);
+  const std::lock_guard lock(mutex_);
   excuse_ = std::move(excuse);
 }
 
 uint64_t Gate::MapVersion() const {
   const std::lock_guard lock(version_mutex_);
   return versioned_ == nullptr ? 0 : versioned_->MapVersion();
+}
+
+void Gate::Report(MetricsReport& report) {
+  const std::shared_lock lock(mutex_);
+  const MetricsReport::Labels labels = {
+      {"group", options_.group ? Cat(*options_.group) : "coordinator"}};
+  report.Gauge("replica_is_primary", "1 on a group's primary", labels, primary_ == nullptr ? 0 : 1);
+  if (primary_ != nullptr) return primary_->Report(labels, report);
+  if (follower_ != nullptr)
+    report.Gauge("replica_silence_seconds", "Since a follower has heard its primary", labels,
+                 std::chrono::duration<double>(follower_->Silence()).count());
+  if (follower_ == nullptr || follower_->Silence() > seat_->lease())
+    report.health.Update(
+        Error(kv::kNotServing, Cat(NameOf(options_.group), " has no primary in reach: ", excuse_)));
 }
 
 absl::Status Gate::CheckOpen(const v1::Request& request) const {
@@ -39,7 +53,7 @@ absl::Status Gate::CheckOpen(const v1::Request& request) const {
 }
 
 void Gate::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
-  const absl::ReaderMutexLock lock(&mutex_);
+  const std::shared_lock lock(mutex_);
   const absl::Status open = CheckOpen(*incoming->request);
   const bool replicates = std::ranges::any_of(incoming->ops, &v1::Op::has_replicate);
   if (open.ok() && !replicates) return role_->service().Handle(incoming);
@@ -55,7 +69,7 @@ void Gate::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
       result = open.ok() ? rpc::Failure(Error(EINVAL, "replication needs a message of its own"))
                          : rpc::Failure(open, v1::Result::RETRY);
     }
-    incoming->stream->Add(op->tag(), result);
+    incoming->Answer(*op, result);
   }
   incoming->stream->Flush();
 }

@@ -2,10 +2,12 @@
 #define KESTRELFS_CLUSTER_GATE_H_
 
 #include <memory>
+#include <shared_mutex>
 
-#include "absl/synchronization/mutex.h"
 #include "cluster/follower.h"
 #include "cluster/member.h"
+#include "cluster/primary.h"
+#include "common/shared_mutex.h"
 
 namespace kestrelfs::cluster {
 
@@ -17,10 +19,12 @@ class Gate final : public rpc::Service {
 
   // What these are given must live until they are next called, or the server has stopped.
   void SetFollower(const Seat& seat, Follower& follower);
-  void SetPrimary(kv::Replicator* primary, Role* role);
+  void SetPrimary(Primary* primary, Role* role);
 
   // Why there is no primary here.
   void SetExcuse(std::string excuse);
+
+  void Report(MetricsReport& report);
 
   void Handle(const std::shared_ptr<const rpc::Incoming>& incoming) override;
   uint64_t MapVersion() const override;
@@ -29,10 +33,10 @@ class Gate final : public rpc::Service {
   absl::Status CheckOpen(const v1::Request& request) const;
 
   const Member::Options& options_;
-  absl::Mutex mutex_;
+  SharedMutex mutex_;
   const Seat* seat_ = nullptr;
   Follower* follower_ = nullptr;
-  kv::Replicator* primary_ = nullptr;
+  Primary* primary_ = nullptr;
   Role* role_ = nullptr;
   std::string excuse_ = "it is starting";
 

@@ -71,8 +71,9 @@ class RunningMember final : public Member {
 
   absl::Status Serve() {
     const std::string_view method = options_.group ? rpc::kMNodeMethod : rpc::kCoordinatorMethod;
-    KFS_ASSIGN_OR_RETURN(server_,
-                         rpc::Server::Start({options_.listen, method, 0, options_.group}, gate_));
+    KFS_ASSIGN_OR_RETURN(
+        server_,
+        rpc::Server::Start({options_.site, options_.listen, method, options_.group}, gate_));
     Step();
     thread_.emplace(kMemberTick, [this](const StopSignal&) { Step(); });
     return health();
@@ -93,6 +94,7 @@ class RunningMember final : public Member {
     if (!status.ok()) next_step_ = Now() + 4 * kMemberTick;
     failures_.Note(Cat(NameOf(options_.group), " waits"), status);
     gate_.SetExcuse(status.ok() ? "this replica follows" : std::string(status.message()));
+    if (!status.ok()) options_.site->authority.SetExcuse(std::string(status.message()));
   }
 
   absl::Status GiveUp(const absl::Status& cause) {
@@ -107,7 +109,8 @@ class RunningMember final : public Member {
     KFS_ASSIGN_OR_RETURN(database_, kv::Database::Open(std::move(wanted)));
     KFS_ASSIGN_OR_RETURN(const uint64_t id, EnlistDatabase(*database_));
     seat_ = std::make_unique<Seat>(Seat{options_.group, id, settings, options_.history_bytes,
-                                        *options_.registry, *database_, loop_});
+                                        *options_.registry, *database_, loop_,
+                                        options_.site->authority.passport()});
     return absl::OkStatus();
   }
 
@@ -116,6 +119,7 @@ class RunningMember final : public Member {
       const absl::StatusOr<v1::Settings> settings = options_.registry->ReadSettings();
       if (ErrorNumber(settings.status()) == ENOTSUP) return GiveUp(settings.status());
       KFS_RETURN_IF_ERROR(settings.status());
+      KFS_RETURN_IF_ERROR(options_.find_key(settings->volume()));
       if (const absl::Status status = TakeSeat(*settings); !status.ok()) return GiveUp(status);
     }
     KFS_ASSIGN_OR_RETURN(const Known known, Register(*seat_, address()));
@@ -194,6 +198,8 @@ class RunningMember final : public Member {
   std::unique_ptr<Term> term_;
   std::unique_ptr<rpc::Server> server_;
   std::optional<Periodic> thread_;
+  const Metrics::Source metrics_{options_.site->metrics,
+                                 [this](MetricsReport& report) { gate_.Report(report); }};
 };
 
 }  // namespace

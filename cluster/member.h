@@ -30,6 +30,7 @@ absl::StatusOr<uint64_t> EnlistDatabase(kv::Database& database);
 class Member {
  public:
   struct Options {
+    rpc::Site* site = nullptr;
     Registry* registry = nullptr;
     GroupId group;
     // The volume is the cluster's, and the database is made if it is missing.
@@ -37,6 +38,8 @@ class Member {
     Address listen;
     size_t history_bytes = kDefaultHistoryBytes;
     std::function<absl::StatusOr<std::unique_ptr<Role>>(kv::Database&)> start_role;
+    // Installs the key of a volume in the site, or says why it cannot yet.
+    std::function<absl::Status(uint64_t volume)> find_key;
     // If set, it may answer an operation while there is no role, and returns whether it has.
     std::function<bool(kv::Database&, const v1::Op&, v1::Result&)> stand_in;
   };

@@ -5,6 +5,7 @@
 #include "common/limits.h"
 #include "common/random.h"
 #include "common/strings.h"
+#include "security/token.h"
 
 namespace kestrelfs::cluster {
 
@@ -38,6 +39,18 @@ bool Primary::Establish() {
   if (!quorum_->AwaitLevel()) return false;
   quorum_->StartServing();
   return true;
+}
+
+void Primary::Report(const MetricsReport::Labels& labels, MetricsReport& report) {
+  report.health.Update(CheckServing());
+  report.Gauge("replicas_in_sync", "With the primary", labels, quorum_->Counted().size() + 1);
+  report.Gauge("replicas_wanted", "As init was told", labels, seat_.settings.replicas());
+  for (const auto& [id, lag] : quorum_->Lags()) {
+    MetricsReport::Labels own = labels;
+    own.emplace_back("replica", security::IdText(id));
+    report.Gauge("replica_lag", "Committed transactions that a follower is not known to have", own,
+                 lag);
+  }
 }
 
 void Primary::MatchFeeds() {

@@ -5,6 +5,7 @@
 #include <memory>
 
 #include "cluster/feed.h"
+#include "common/metrics.h"
 #include "kv/replicator.h"
 
 namespace kestrelfs::cluster {
@@ -25,6 +26,7 @@ class Primary final : public kv::Replicator {
 
   void Depose(const absl::Status& cause) { quorum_->Depose(cause); }
   absl::Status deposed() { return quorum_->deposed(); }
+  void Report(const MetricsReport::Labels& labels, MetricsReport& report);
   uint64_t epoch() const { return epoch_; }
 
   absl::Status CheckServing() override { return quorum_->CheckServing(); }

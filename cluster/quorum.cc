@@ -81,6 +81,14 @@ Quorum::Members Quorum::Silent() {
   return members;
 }
 
+std::map<uint64_t, uint64_t> Quorum::Lags() {
+  const std::lock_guard lock(mutex_);
+  std::map<uint64_t, uint64_t> lags;
+  for (const auto& [id, follower] : followers_)
+    lags[id] = committed_ - std::min(committed_, follower.last_index);
+  return lags;
+}
+
 bool Quorum::HasLearner() {
   const std::lock_guard lock(mutex_);
   return std::ranges::any_of(
@@ -208,6 +216,7 @@ void Quorum::NoteHas(uint64_t id, std::optional<uint64_t> index) {
     const std::lock_guard lock(mutex_);
     Follower& follower = followers_.at(id);
     follower.index = index;
+    follower.last_index = index.value_or(follower.last_index);
     follower.joining &= index.has_value();
   }
   progress_.notify_all();

@@ -46,6 +46,8 @@ class Quorum {
   void SetMajority(size_t majority);
   Members Counted();
   Members Silent();
+  // By follower, in transactions.
+  std::map<uint64_t, uint64_t> Lags();
   // The counted followers that keep up, and those that are ready to be counted.
   Members Fit();
   // Counts those, and returns them.
@@ -79,6 +81,7 @@ class Quorum {
     bool counted = false;
     bool joining = false;  // Commits wait for it, so that it can draw level.
     std::optional<uint64_t> index;
+    uint64_t last_index = 0;  // Of any session.
     Instant heard = Now();
     Instant lease_end;
     Instant due = Now();  // Since when it should have what it lacks.

@@ -33,10 +33,10 @@ const v1::Membership::Member* FindMember(const v1::Membership& membership, uint6
   return nullptr;
 }
 
-absl::StatusOr<std::unique_ptr<Registry>> Registry::Open(std::string_view urls,
+absl::StatusOr<std::unique_ptr<Registry>> Registry::Open(const Etcd::Options& etcd_options,
                                                          std::string_view name) {
   if (!CheckName(name).ok()) return Error(EINVAL, Cat(Quote(name), " cannot name a cluster"));
-  KFS_ASSIGN_OR_RETURN(std::unique_ptr<Etcd> etcd, Etcd::Open(urls));
+  KFS_ASSIGN_OR_RETURN(std::unique_ptr<Etcd> etcd, Etcd::Open(etcd_options));
   return std::unique_ptr<Registry>(new Registry(std::move(etcd), Cat("/kestrelfs/", name, "/")));
 }
 

@@ -40,7 +40,7 @@ class Registry {
  public:
   static constexpr uint32_t kFormat = 1;
 
-  static absl::StatusOr<std::unique_ptr<Registry>> Open(std::string_view urls,
+  static absl::StatusOr<std::unique_ptr<Registry>> Open(const Etcd::Options& etcd_options,
                                                         std::string_view name);
 
   // ENOENT before CreateSettings, and ENOTSUP for a newer format.

@@ -8,6 +8,7 @@
 #include "kv/database.h"
 #include "rpc/channel.h"
 #include "rpc/event_loop.h"
+#include "security/passport.h"
 
 namespace kestrelfs::cluster {
 
@@ -20,6 +21,7 @@ struct Seat {
   Registry& registry;
   kv::Database& database;
   rpc::EventLoop& loop;
+  const security::PassportPtr passport;
 
   Duration lease() const { return std::chrono::milliseconds(settings.lease_ms()); }
   Duration heartbeat() const { return lease() / 8; }
@@ -33,7 +35,7 @@ struct Seat {
   }
 
   rpc::Channel::Target TargetOf(const v1::Membership::Member& member) const {
-    return {member.address(), group ? rpc::kMNodeMethod : rpc::kCoordinatorMethod,
+    return {member.address(), group ? rpc::kMNodeMethod : rpc::kCoordinatorMethod, passport,
             settings.volume(), group};
   }
 };

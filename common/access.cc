@@ -46,9 +46,4 @@ absl::Status CheckDelete(const Caller& caller, const Node& directory, const Node
   return Error(expect_directory ? ENOTDIR : EISDIR);
 }
 
-absl::Status CheckAdministrator(const Caller& caller) {
-  if (caller.is_root() || caller.uid == geteuid()) return absl::OkStatus();
-  return Error(EPERM, "only root or the account that runs the servers may do this");
-}
-
 }  // namespace kestrelfs

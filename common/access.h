@@ -36,6 +36,7 @@ struct Node {
   uint32_t uid = 0;
   uint32_t gid = 0;
   std::shared_ptr<const Acls> acls;  // Null without any.
+  uint32_t quota = 0;
 
   bool has_access_acl() const { return acls != nullptr && !acls->access.empty(); }
 };
@@ -53,9 +54,6 @@ absl::Status CheckCreate(const Caller& caller, const Node& directory);
 // directories or by one meant for anything else.
 absl::Status CheckDelete(const Caller& caller, const Node& directory, const Node& victim,
                          bool expect_directory);
-
-// Whether the caller may inspect and reconfigure the cluster: root, or the account that runs it.
-absl::Status CheckAdministrator(const Caller& caller);
 
 }  // namespace kestrelfs
 

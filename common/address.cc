@@ -1,5 +1,7 @@
 #include "common/address.h"
 
+#include <arpa/inet.h>
+
 #include <charconv>
 
 #include "common/status.h"
@@ -23,6 +25,12 @@ absl::StatusOr<Address> Address::Parse(std::string_view text) {
     return Error(EINVAL, Cat("the port of ", Quote(text), " is not a number from 0 to 65535"));
   }
   return address;
+}
+
+bool Address::is_loopback() const {
+  in_addr binary;
+  return host == "localhost" || host == "::1" ||
+         (host.starts_with("127.") && inet_pton(AF_INET, host.c_str(), &binary) == 1);
 }
 
 std::string Address::ToString() const {

@@ -17,6 +17,7 @@ struct Address {
   static absl::StatusOr<Address> Parse(std::string_view text);
 
   std::string ToString() const;
+  bool is_loopback() const;
 };
 
 }  // namespace kestrelfs

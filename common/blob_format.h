@@ -21,6 +21,8 @@ struct BlobId {
   uint64_t low = 0;
 
   auto operator<=>(const BlobId&) const = default;
+  // The uid of its writer; see security::BlobOwnerOf.
+  uint32_t owner() const { return high >> 32; }
   std::string Encode() const { return EncodeU64Pair(high, low); }
 };
 

@@ -36,7 +36,8 @@ std::optional<Node> DirectoryCache::Find(KeyView key) const {
   const Slot& slot = slots_[*found];
   // Testing first keeps hot slots shared between cores' caches.
   if (!slot.used.load(std::memory_order_relaxed)) slot.used.store(true, std::memory_order_relaxed);
-  return Node{slot.id, slot.mode, slot.uid, slot.gid, slot.has_acls ? acls_.at(*found) : nullptr};
+  return Node{slot.id,   slot.mode, slot.uid, slot.gid, slot.has_acls ? acls_.at(*found) : nullptr,
+              slot.quota};
 }
 
 void DirectoryCache::Insert(KeyView key, const Node& directory) {
@@ -55,6 +56,7 @@ void DirectoryCache::Insert(KeyView key, const Node& directory) {
   slot.uid = directory.uid;
   slot.gid = directory.gid;
   slot.mode = directory.mode;
+  slot.quota = directory.quota;
   slot.used = true;
   slot.name.assign(key.name.begin(), key.name.end());
   index_.insert(number);

@@ -37,6 +37,7 @@ class DirectoryCache {
     uint64_t id = 0;  // 0 in a free slot.
     uint32_t uid = 0;
     uint32_t gid = 0;
+    uint32_t quota = 0;
     uint16_t mode = 0;
     mutable std::atomic<bool> used = false;
     bool has_acls = false;

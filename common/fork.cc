@@ -50,6 +50,8 @@ void ForgetPrivateSocket(int fd) {
   fork_state->sockets.erase(fd);
 }
 
+NoForkScope::NoForkScope() : lock_(fork_state->mutex) {}
+
 void ForkSafeMutex::lock() {
   const uint32_t generation = ForkGeneration();
   if (generation_.load(std::memory_order_acquire) != generation) {

@@ -18,6 +18,15 @@ int OpenPrivateSocket(int family);
 // Call just before closing such a socket.
 void ForgetPrivateSocket(int fd);
 
+// Makes fork() wait, in every thread, while another library may hold a lock. It does not nest.
+class NoForkScope {
+ public:
+  NoForkScope();
+
+ private:
+  const std::lock_guard<std::mutex> lock_;
+};
+
 // A mutex that a forked child finds unlocked, even if a thread that it did not inherit held it.
 // What it guards may then be half changed, so its users also compare ForkGeneration().
 class ForkSafeMutex {

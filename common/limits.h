@@ -46,8 +46,26 @@ inline constexpr size_t kCatchUpBytes = 4 * kMiB;
 inline constexpr size_t kMaxReplicatedBytes = 512 * kMiB;  // Of one transaction.
 inline constexpr size_t kMaxRepairBytes = 32 * kMiB;
 
+// Tokens and quotas.
+inline constexpr size_t kMaxTokenBytes = 6 * kKiB;  // gRPC takes 8 KiB of metadata.
+inline constexpr int kMaxTokenGroups = 256;
+inline constexpr int kMaxRevocations = 16 * kKiB;
+inline constexpr int kMaxQuotas = 1024;
+
+// A server's process.
+inline constexpr size_t kDefaultServerMemory = 1 * kGiB;
+inline constexpr size_t kFairStreamBytes = 128 * kKiB;  // What any stream may hold past that.
+inline constexpr uint64_t kMaxDiskReserve = 128 * kMiB;
+inline constexpr uint64_t kMaxBallastBytes = 4 * kMiB;
+inline constexpr size_t kMaxHttpHeadBytes = 32 * kKiB;
+inline constexpr size_t kMaxMetricsConnections = 32;
+inline constexpr std::chrono::seconds kGreetingPatience{10};
+inline constexpr std::chrono::seconds kStallPatience{60};
+inline constexpr std::chrono::seconds kDrainPatience{5};
+
 // Metadata messages.
 inline constexpr size_t kMaxMessageBytes = 64 * kMiB;
+inline constexpr size_t kMaxParsedBytes = 256 * kMiB;  // Of a request, without its strings.
 inline constexpr size_t kMessageTargetBytes = 1 * kMiB;
 // Small enough to stay in a core's cache between its copies.
 inline constexpr size_t kReplyTargetBytes = 120 * kKiB;
@@ -75,6 +93,8 @@ inline constexpr size_t kDefaultReplicaBytes = 256 * kMiB;
 inline constexpr size_t kPrefixCacheEntries = 4096;  // For each thread that walks paths.
 inline constexpr size_t kMaxPrefixBytes = 256;
 inline constexpr size_t kMaxHolds = 4 * kMiB;
+inline constexpr size_t kMaxKnownWriters = 64 * kKiB;
+inline constexpr size_t kMaxSnapshots = 8;
 
 // The coordinator.
 inline constexpr size_t kMaxCoordinatorWorkers = 256;
@@ -87,6 +107,7 @@ inline constexpr size_t kMaxPutFrameBytes = 64 * kMiB;
 inline constexpr size_t kDefaultSegmentBytes = 256 * kMiB;
 inline constexpr size_t kMaxOpenSegments = 512;
 inline constexpr size_t kMaxStoreConnections = 4096;
+inline constexpr size_t kMaxListedBlobs = 32 * kKiB;
 inline constexpr size_t kMaxDamagedBlobs = 1 * kMiB;
 inline constexpr size_t kDefaultScrubBytesPerSecond = 16 * kMiB;
 
@@ -97,6 +118,7 @@ inline constexpr size_t kMaxUncommittedWrites = 1024;
 inline constexpr size_t kMaxReadAheadBytes = 4 * kMiB;
 inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;  // Twice: one is sent while the other fills.
 inline constexpr size_t kMaxIdleLanes = 64;
+inline constexpr size_t kMaxSweepFilterBytes = 1 * kGiB;
 
 // The mount.
 inline constexpr size_t kDefaultMountBytes = 256 * kMiB;
@@ -116,6 +138,7 @@ inline constexpr std::chrono::hours kReceiptLifetime{2};
 inline constexpr std::chrono::seconds kHoldInterval{1};
 inline constexpr std::chrono::seconds kDefaultReclaimDelay{10};
 inline constexpr std::chrono::seconds kHoldLease{60};
+inline constexpr std::chrono::seconds kSnapshotLease{60};
 inline constexpr std::chrono::seconds kLockLease{15};
 
 inline constexpr std::chrono::milliseconds kDefaultLease{1500};

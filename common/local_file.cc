@@ -7,6 +7,7 @@
 #include <filesystem>
 
 #include "common/interrupt.h"
+#include "common/random.h"
 #include "common/status.h"
 #include "common/strings.h"
 
@@ -93,6 +94,31 @@ absl::Status LocalFile::WriteAt(std::string_view bytes, uint64_t offset) const {
 
 absl::Status LocalFile::Sync() const {
   return fdatasync(fd_) == 0 ? absl::OkStatus() : SystemError(Cat("cannot sync ", Quote(path_)));
+}
+
+absl::StatusOr<std::string> ReadSmallFile(const std::string& path, size_t max_bytes) {
+  KFS_ASSIGN_OR_RETURN(const LocalFile file, LocalFile::Open(path, O_RDONLY));
+  std::string bytes(max_bytes + 1, '\0');
+  KFS_ASSIGN_OR_RETURN(const size_t count, file.Read(bytes));
+  if (count > max_bytes) return Annotate(Error(EFBIG), Quote(path));
+  return bytes.substr(0, count);
+}
+
+absl::Status ReplaceFile(const std::string& path, std::string_view bytes, mode_t mode) {
+  const std::string temporary = Cat(path, ".", RandomId());
+  KFS_ASSIGN_OR_RETURN(const LocalFile file,
+                       LocalFile::Open(temporary, O_WRONLY | O_CREAT | O_EXCL, mode));
+  absl::Status status = file.Write(bytes);
+  if (status.ok()) status = file.Sync();
+  if (status.ok() && rename(temporary.c_str(), path.c_str()) != 0)
+    status = SystemError(Cat("cannot write ", Quote(path)));
+  if (!status.ok()) unlink(temporary.c_str());
+  return status.ok() ? SyncFolder(FolderOf(path)) : status;
+}
+
+std::string FolderOf(const std::string& path) {
+  const std::filesystem::path whole(path);
+  return whole.has_parent_path() ? whole.parent_path() : ".";
 }
 
 absl::Status SyncFolder(const std::string& path) {

@@ -46,6 +46,15 @@ class LocalFile {
   std::string path_;
 };
 
+// EFBIG past `max_bytes`.
+absl::StatusOr<std::string> ReadSmallFile(const std::string& path, size_t max_bytes);
+
+// All at once, and durably.
+absl::Status ReplaceFile(const std::string& path, std::string_view bytes, mode_t mode);
+
+// "." for a bare name.
+std::string FolderOf(const std::string& path);
+
 // Makes the names in a folder durable.
 absl::Status SyncFolder(const std::string& path);
 

@@ -10,9 +10,10 @@ namespace {
 
 absl::StatusOr<std::unique_ptr<Office>> OpenOffice(kv::Database& database,
                                                    cluster::Registry* registry,
-                                                   const FaultHook& faults) {
+                                                   const Coordinator::Options& options) {
   KFS_ASSIGN_OR_RETURN(auto journal, Journal::Open(database));
-  auto office = std::make_unique<Office>(std::move(journal), registry, faults);
+  auto office =
+      std::make_unique<Office>(*options.site, std::move(journal), registry, options.faults);
   KFS_RETURN_IF_ERROR(office->Load());
   return office;
 }
@@ -44,13 +45,13 @@ class LoneCoordinator final : public Coordinator {
  public:
   absl::Status Serve(const Options& options) {
     KFS_ASSIGN_OR_RETURN(database_, kv::Database::Open(DatabaseAt(options.home)));
-    KFS_ASSIGN_OR_RETURN(office_, OpenOffice(*database_, nullptr, options.faults));
+    KFS_ASSIGN_OR_RETURN(office_, OpenOffice(*database_, nullptr, options));
     KFS_RETURN_IF_ERROR(
         office_->state().Amend([&](v1::ClusterMap& map) { return EnterAddresses(options, map); }));
     KFS_RETURN_IF_ERROR(office_->Start(options.balance_interval));
-    KFS_ASSIGN_OR_RETURN(
-        server_, rpc::Server::Start({options.listen, rpc::kCoordinatorMethod, options.home.volume},
-                                    office_->service()));
+    KFS_ASSIGN_OR_RETURN(server_,
+                         rpc::Server::Start({options.site, options.listen, rpc::kCoordinatorMethod},
+                                            office_->service()));
     return absl::OkStatus();
   }
 
@@ -72,7 +73,7 @@ kv::Database::Options Coordinator::DatabaseAt(kv::Home home) {
 absl::StatusOr<std::unique_ptr<cluster::Role>> Coordinator::StartRole(kv::Database& database,
                                                                       cluster::Registry& registry,
                                                                       const Options& options) {
-  KFS_ASSIGN_OR_RETURN(auto office, OpenOffice(database, &registry, options.faults));
+  KFS_ASSIGN_OR_RETURN(auto office, OpenOffice(database, &registry, options));
   KFS_RETURN_IF_ERROR(office->Start(options.balance_interval));
   return office;
 }

@@ -19,6 +19,7 @@ namespace kestrelfs::coord {
 class Coordinator {
  public:
   struct Options {
+    rpc::Site* site = nullptr;
     kv::Home home;
     Address listen;
     // Addresses, by group and by data node id.

@@ -10,7 +10,6 @@ namespace kestrelfs::coord {
 
 v1::Op ScanOpFor(v1::ScanOp::Table table) {
   v1::Op op;
-  op.mutable_credentials();
   op.mutable_scan()->set_table(table);
   return op;
 }

@@ -38,6 +38,8 @@ class Journal {
   // The count of starts.
   uint64_t epoch() const { return epoch_; }
 
+  DiskRoom Room() const { return database_.Room(); }
+
   // Fails if another coordinator may have taken over.
   absl::Status CheckServing();
 

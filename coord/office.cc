@@ -3,6 +3,8 @@
 #include "common/strings.h"
 #include "coord/ops/admin.h"
 #include "coord/ops/ops.h"
+#include "coord/ops/tokens.h"
+#include "coord/ops/upkeep.h"
 
 namespace kestrelfs::coord {
 
@@ -29,6 +31,7 @@ absl::Status RunTransaction(State& state, Transaction& txn, absl::Status (*run)(
 
 absl::Status Office::Load() {
   KFS_ASSIGN_OR_RETURN(const v1::ClusterMap map, state_.journal->LoadMap());
+  state_.site.authority.Adopt(map.revoked());
   return map.version() == 0 ? absl::OkStatus() : state_.cluster.Adopt(map);
 }
 
@@ -43,6 +46,7 @@ absl::Status Office::Start(Duration balance_interval) {
   auto ticket = std::make_shared<LockTable::Ticket>(state_.locks, WholeNamespace());
   workers_.Run([this, ticket = std::move(ticket)] { Recover(); });
   balancer_.emplace(state_, migrator_, balance_interval);
+  metrics_.emplace(state_.site.metrics, [this](MetricsReport& report) { Report(report); });
   upkeep_.emplace(kFenceInterval, [this](const StopSignal&) { KeepUp(); });
   return absl::OkStatus();
 }
@@ -79,6 +83,24 @@ void Office::KeepUp() {
   state_.journal->Tidy().IgnoreError();
 }
 
+void Office::Report(MetricsReport& report) {
+  const rpc::ViewPtr view = state_.cluster.view();
+  if (view == nullptr || !AwaitRecovery({}))
+    report.health.Update(Error(EBUSY, "the coordinator is waiting for the other servers"));
+  if (view == nullptr) return;
+  const v1::ClusterMap& map = view->map();
+  report.Gauge("coordinator_transactions", "Changes across MNodes that are in progress", {},
+               state_.journal->Fence().active_size());
+  report.Gauge("coordinator_migrating", "1 while files are being moved", {},
+               map.has_migration() ? 1 : 0);
+  report.Gauge("coordinator_exceptions", "Names in the exception table", {}, map.exceptions_size());
+  report.Gauge("coordinator_stores_down", "Data nodes that do not answer", {},
+               std::ranges::count_if(map.stores(), [](const auto& store) {
+                 return store.state() != v1::ClusterMap::Store::UP;
+               }));
+  report.Gauge("coordinator_free_bytes", "On its disk", {}, state_.journal->Room().free);
+}
+
 uint64_t Office::MapVersion() const {
   const rpc::ViewPtr view = state_.cluster.view();
   return view == nullptr ? 0 : view->map().version();
@@ -86,7 +108,8 @@ uint64_t Office::MapVersion() const {
 
 void Office::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
   const rpc::ViewPtr view = state_.cluster.view();
-  for (const v1::Op& op : incoming->request->ops()) {
+  for (const v1::Op* const next : incoming->ops) {
+    const v1::Op& op = *next;
     v1::Result result;
     if (view == nullptr) {
       const absl::Status trouble = roster_ ? roster_->trouble() : absl::OkStatus();
@@ -101,7 +124,7 @@ void Office::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
     } else {
       result = rpc::Failure(Error(EBUSY, "too many changes are queued"), v1::Result::RETRY);
     }
-    incoming->stream->Add(op.tag(), result);
+    incoming->Answer(op, result);
   }
   incoming->stream->Flush();
 }
@@ -118,8 +141,12 @@ void Office::Answer(const rpc::Incoming& incoming, const v1::Op& op) {
   }
   // Only an operation that has changed nothing, or is safe to repeat, ends this way.
   if (ErrorNumber(status) == ESHUTDOWN) result.set_advice(v1::Result::RETRY);
-  incoming.stream->Add(op.tag(),
-                       status.ok() ? result : cluster::FailureOf(status, result.advice()));
+  if (!status.ok()) {
+    v1::Result failure = cluster::FailureOf(status, result.advice());
+    if (result.has_usage()) *failure.mutable_usage() = result.usage();
+    result = std::move(failure);
+  }
+  incoming.Answer(op, result);
   incoming.stream->Flush();
 }
 
@@ -132,23 +159,26 @@ absl::Status Office::Dispatch(Transaction& txn, Instant deadline) {
                    : op.has_link()     ? ops::Link
                    : op.has_unlink()   ? ops::Unlink
                                        : nullptr;
-  if (run == nullptr && !op.has_set_exception() && !op.has_resize() && !op.has_rebalance() &&
-      !op.has_drain()) {
-    return Error(ENOSYS, "the coordinator does not offer this operation");
-  }
-  if (!op.has_credentials()) return Error(EINVAL, "the operation needs credentials");
-  if (run != nullptr) return RunTransaction(state_, txn, run);
+  if (run != nullptr)
+    return op.has_credentials() ? RunTransaction(state_, txn, run)
+                                : Error(EINVAL, "the operation needs credentials");
   absl::Status status = Administer(op, deadline, txn.result());
   return ErrorNumber(status) == EBUSY ? txn.Retry(status) : status;
 }
 
 absl::Status Office::Administer(const v1::Op& op, Instant deadline, v1::Result& result) {
-  KFS_RETURN_IF_ERROR(CheckAdministrator(rpc::CallerOf(op)));
+  if (op.has_token()) return ops::ManageTokens(state_, op.token(), deadline, result);
+  if (op.has_quota()) return state_.quotas.Run(op.quota(), deadline, result);
+  if (op.has_snapshot()) return ops::TakeSnapshot(state_, op.snapshot(), deadline, result);
+  if (op.has_sweep()) return ops::RaiseSweepFloor(state_, op.sweep().floor(), deadline);
+  if (op.has_restore()) return ops::Restore(state_, op.restore(), deadline);
+  if (op.has_invalidate()) return ops::ForgetDirectories(state_, op.invalidate(), deadline);
   if (op.has_set_exception())
     return ops::ChangeException(migrator_, op.set_exception().exception(), deadline);
   if (op.has_resize())
     return ops::Resize(state_, migrator_, registry_, op.resize().groups(), deadline);
   if (op.has_drain()) return ops::Drain(state_, op.drain().store());
+  if (!op.has_rebalance()) return Error(ENOSYS, "the coordinator does not offer this operation");
   if (!balancer_) return Error(EBUSY, "the coordinator is starting");
   KFS_ASSIGN_OR_RETURN(*result.mutable_plan(), balancer_->Rebalance(op.rebalance(), deadline));
   return absl::OkStatus();

@@ -17,8 +17,9 @@ namespace kestrelfs::coord {
 class Office final : public cluster::Role, private rpc::Service {
  public:
   // `registry` is null under `kestrelfs serve`.
-  Office(std::unique_ptr<Journal> journal, cluster::Registry* registry, FaultHook faults)
-      : state_(std::move(journal), std::move(faults)), registry_(registry) {}
+  Office(rpc::Site& site, std::unique_ptr<Journal> journal, cluster::Registry* registry,
+         FaultHook faults)
+      : state_(site, std::move(journal), std::move(faults)), registry_(registry) {}
   ~Office() override { state_.stop.Stop(); }
 
   State& state() { return state_; }
@@ -37,6 +38,7 @@ class Office final : public cluster::Role, private rpc::Service {
 
   void Recover();
   void KeepUp();
+  void Report(MetricsReport& report);
   void Answer(const rpc::Incoming& incoming, const v1::Op& op);
   absl::Status Dispatch(Transaction& txn, Instant deadline);
   absl::Status Administer(const v1::Op& op, Instant deadline, v1::Result& result);
@@ -51,6 +53,7 @@ class Office final : public cluster::Role, private rpc::Service {
   std::optional<StoreWatcher> stores_;
   WorkerPool workers_{kMaxCoordinatorWorkers, kMaxCoordinatorQueue};
   std::optional<Periodic> upkeep_;
+  std::optional<Metrics::Source> metrics_;
 };
 
 }  // namespace kestrelfs::coord

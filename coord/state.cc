@@ -33,6 +33,21 @@ absl::StatusOr<std::vector<rpc::ResultPtr>> State::Insist(std::vector<Addressed>
   return successes;
 }
 
+absl::Status FirstRefusal(const std::vector<rpc::ResultPtr>& results) {
+  for (const rpc::ResultPtr& result : results) {
+    const absl::Status status = rpc::StatusOf(*result);
+    KFS_RETURN_IF_ERROR(rpc::IsTransient(*result) ? Error(EBUSY, FromAbsl(status.message()))
+                                                  : status);
+  }
+  return absl::OkStatus();
+}
+
+absl::StatusOr<std::vector<rpc::ResultPtr>> State::Broadcast(const v1::Op& op, Instant deadline) {
+  std::vector<rpc::ResultPtr> results = Send(ToEveryGroup(op), deadline);
+  KFS_RETURN_IF_ERROR(FirstRefusal(results));
+  return results;
+}
+
 std::vector<Addressed> State::ToEveryGroup(const v1::Op& op) const {
   std::vector<Addressed> ops;
   for (uint32_t group = 0; group < cluster.view()->groups(); ++group) ops.push_back({group, op});
@@ -54,6 +69,7 @@ absl::Status State::Amend(absl::FunctionRef<absl::Status(v1::ClusterMap&)> chang
   KFS_RETURN_IF_ERROR(rpc::CheckMap(map));
   KFS_RETURN_IF_ERROR(journal->StoreMap(map));
   KFS_RETURN_IF_ERROR(cluster.Adopt(map));
+  site.authority.Adopt(map.revoked());
   const rpc::ViewPtr view = cluster.view();
   const v1::Op push = PushMapOp();
   for (uint32_t group = 0; group < view->groups(); ++group)

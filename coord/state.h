@@ -13,14 +13,16 @@
 #include "coord/courier.h"
 #include "coord/journal.h"
 #include "coord/lock_table.h"
+#include "coord/quotas.h"
 #include "rpc/cluster.h"
+#include "rpc/site.h"
 
 namespace kestrelfs::coord {
 
 // What the coordinator's operations share.
 struct State {
-  State(std::unique_ptr<Journal> journal, FaultHook faults)
-      : journal(std::move(journal)), faults(std::move(faults)) {}
+  State(rpc::Site& site, std::unique_ptr<Journal> journal, FaultHook faults)
+      : site(site), journal(std::move(journal)), faults(std::move(faults)) {}
 
   // Sends each operation once, and returns the results in order.
   std::vector<rpc::ResultPtr> Send(std::vector<Addressed> ops, Instant deadline) {
@@ -29,6 +31,9 @@ struct State {
 
   // Sends each operation until it succeeds. Fails only if the coordinator stops.
   absl::StatusOr<std::vector<rpc::ResultPtr>> Insist(std::vector<Addressed> ops);
+
+  // Sends it once to every group. Fails as FirstRefusal does.
+  absl::StatusOr<std::vector<rpc::ResultPtr>> Broadcast(const v1::Op& op, Instant deadline);
 
   std::vector<Addressed> ToEveryGroup(const v1::Op& op) const;
 
@@ -42,19 +47,24 @@ struct State {
   v1::Op PushMapOp() const;
   v1::Op FenceOp() const;
 
+  rpc::Site& site;
   const std::unique_ptr<Journal> journal;
   const FaultHook faults;
   StopSignal stop;
   rpc::EventLoop loop;
-  rpc::Cluster cluster{loop};
+  rpc::Cluster cluster{loop, site.authority.passport()};
   Courier courier{cluster};
   LockTable locks;
+  Quotas quotas{*this};
   std::mutex map_mutex;
 
   // An entry is added only under a lock on its key, and erased under the exclusive one.
   std::mutex directories_mutex;
   DirectoryCache directories{kDefaultReplicaBytes};
 };
+
+// The first failure. It is EBUSY if another try may succeed.
+absl::Status FirstRefusal(const std::vector<rpc::ResultPtr>& results);
 
 // A transaction never waits for a migration, whose next step waits for all transactions.
 inline absl::Status BeingMoved() { return Error(EBUSY, "the files are being moved"); }

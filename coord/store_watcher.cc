@@ -4,6 +4,7 @@
 #include <deque>
 
 #include "common/strings.h"
+#include "coord/ops/tokens.h"
 
 namespace kestrelfs::coord {
 
@@ -36,6 +37,9 @@ bool StoreWatcher::Ask(const v1::ClusterMap& map) {
     Seen& seen = seen_[jobs[i].store];
     if (!jobs[i].status.ok()) continue;
     seen.heard = Now();
+    // The next look repeats what fails.
+    if (usages[i].revocations_seen <= map.revoked().version())
+      ops::TellStoresOfRevocations(blobs_, map, std::array{map.stores(i).id()}).IgnoreError();
     // A round can miss a file that is renamed meanwhile.
     const bool news =
         std::exchange(seen.damage_stamp, usages[i].damage_stamp) != usages[i].damage_stamp ||

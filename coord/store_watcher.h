@@ -32,7 +32,7 @@ class StoreWatcher {
 
   State& state_;
   const Duration rebuild_delay_;
-  rpc::BlobClient blobs_;
+  rpc::BlobClient blobs_{state_.site.authority.passport()};
   std::map<uint32_t, Seen> seen_;
   bool round_wanted_ = false;
   Instant last_damage_round_;

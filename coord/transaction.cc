@@ -3,6 +3,7 @@
 #include "common/log.h"
 #include "common/status.h"
 #include "common/strings.h"
+#include "rpc/screen.h"
 
 namespace kestrelfs::coord {
 
@@ -59,6 +60,7 @@ void Transaction::AnswerWith(const v1::Inode& inode, KeyView key) {
   brief.clear_content();
   rpc::Abridge(brief);
   rpc::SetKey(key, *result_.mutable_key());
+  if (op_.restricted()) rpc::AddGrants(state_.site.authority, op_, result_);
 }
 
 absl::StatusOr<Node> Transaction::Peek(KeyView key) {
@@ -108,7 +110,7 @@ absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<con
 absl::Status Transaction::Invalidate(std::span<const KeyView> keys, uint64_t doomed) {
   if (doomed != 0 && state_.cluster.view()->IsMovingUnder(doomed)) return Retry(BeingMoved());
   v1::Op op;
-  op.mutable_invalidate()->set_directory(doomed);
+  op.mutable_invalidate()->set_directory(doomed_ = doomed);
   for (const KeyView key : keys) {
     rpc::SetKey(key, *op.mutable_invalidate()->add_keys());
     const std::lock_guard lock(state_.directories_mutex);
@@ -121,6 +123,12 @@ absl::Status Transaction::Invalidate(std::span<const KeyView> keys, uint64_t doo
     if (results[group]->has_delta()) steps_[group].set_removed_directory(doomed);
   }
   return absl::OkStatus();
+}
+
+absl::Status Transaction::CheckQuota(uint32_t from, uint32_t to, const v1::Usage& need) {
+  absl::StatusOr<Quotas::Turn> turn = state_.quotas.CheckMove(from, to, need, deadline_);
+  if (turn.ok()) quota_turn_ = *std::move(turn);
+  return ErrorNumber(turn.status()) == EBUSY ? Retry(turn.status()) : turn.status();
 }
 
 v1::FinishOp::Change& Transaction::ChangeAt(KeyView key) {
@@ -152,6 +160,7 @@ absl::Status Transaction::Commit() {
   may_abort_ = false;
   state_.faults.Reach("coord.decided");
   decision_ = std::move(decision);
+  if (doomed_ != 0) state_.quotas.Forget(doomed_).IgnoreError();  // One that stays limits nothing.
   return absl::OkStatus();
 }
 

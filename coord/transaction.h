@@ -53,6 +53,9 @@ class Transaction {
   // removed: ENOTEMPTY unless it is empty, which it then stays.
   absl::Status Invalidate(std::span<const KeyView> keys, uint64_t doomed = 0);
 
+  // Whether a file that leaves quota `from` fits into `to`.
+  absl::Status CheckQuota(uint32_t from, uint32_t to, const v1::Usage& need);
+
   // What is to happen at a prepared key. On one MNode, changes apply in the order of Prepare.
   v1::FinishOp::Change& ChangeAt(KeyView key);
 
@@ -75,10 +78,12 @@ class Transaction {
   v1::Result& result_;
   PathLocker locker_;
   uint64_t number_ = 0;
+  uint64_t doomed_ = 0;
   bool may_abort_ = false;
   std::vector<rpc::ResultPtr> prepared_;
   std::map<uint32_t, v1::FinishOp> steps_;
   std::optional<v1::Decision> decision_;
+  Quotas::Turn quota_turn_;
 };
 
 // Applies a stored decision on every MNode, and ends its transaction.

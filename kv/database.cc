@@ -24,6 +24,8 @@ constexpr unsigned kMaxTables = 32;
 constexpr unsigned kMaxReaders = 1024;
 // More than any one transaction can dirty.
 constexpr size_t kMapHeadroom = 2 * kGiB;
+// Moving the map ends all snapshots, so it is moved early while there are none.
+constexpr size_t kSnapshotHeadroom = 8 * kGiB;
 
 std::string DataFile(const std::string& folder) { return Cat(folder, "/data.mdb"); }
 
@@ -36,8 +38,13 @@ absl::Status Transact(MDB_env* env, unsigned flags,
     mdb_txn_abort(txn);
     return status;
   }
-  status = LmdbStatus(mdb_txn_commit(txn));
-  if (status.ok()) return status;
+  int code = mdb_txn_commit(txn);
+  if (code == MDB_SUCCESS) return status;
+  // LMDB takes a short write for an I/O error.
+  const char* folder = nullptr;
+  if (code == EIO && mdb_env_get_path(env, &folder) == 0 && DiskRoom::Of(folder).free < kMiB)
+    code = ENOSPC;
+  status = LmdbStatus(code);
   // If LMDB failed at its last step, the commit may survive, whatever the errno. It then refuses
   // all transactions, and that error says so.
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_txn_begin(env, nullptr, MDB_RDONLY, &txn)));
@@ -108,6 +115,7 @@ bool Database::Exists(const std::string& folder) {
 }
 
 Database::~Database() {
+  EndSnapshots();
   // If this fails, the log still has it all.
   if (recovered_ && CountChanges(logged_) > 0) Checkpoint({}).IgnoreError();
   mdb_env_close(env_);
@@ -175,9 +183,12 @@ absl::Status Database::GrowMap() {
   MDB_stat stat;
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_info(env_, &info)));
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_stat(env_, &stat)));
-  const size_t needed = (info.me_last_pgno + 1) * stat.ms_psize + kMapHeadroom;
+  std::erase_if(snapshots_, [](const auto& snapshot) { return snapshot.expired(); });
+  const size_t needed = (info.me_last_pgno + 1) * stat.ms_psize +
+                        (snapshots_.empty() ? kSnapshotHeadroom : kMapHeadroom);
   if (needed <= info.me_mapsize) return absl::OkStatus();
-  const absl::WriterMutexLock lock(&view_mutex_);
+  EndSnapshots();
+  const std::lock_guard lock(view_mutex_);
   absl::Status status = LmdbStatus(mdb_env_set_mapsize(env_, 2 * needed));
   // LMDB has dropped the old map by the time that it fails to make the new one.
   Require(status.ok() || tables_.empty(), "out of address space for the database");
@@ -208,7 +219,7 @@ absl::Status Database::Read(Body body) { return ReadWith(replicator_, body); }
 absl::Status Database::Write(Body body) { return WriteWith(replicator_, body); }
 
 absl::Status Database::ReadWith(Replicator* replicator, Body body) {
-  const absl::ReaderMutexLock lock(&view_mutex_);
+  const std::shared_lock lock(view_mutex_);
   if (replicator != nullptr) KFS_RETURN_IF_ERROR(replicator->CheckServing());
   if (undecided_) return Undecided();
   return Transact(env_, MDB_RDONLY, [&](MDB_txn* raw) {
@@ -221,6 +232,8 @@ absl::Status Database::WriteWith(Replicator* replicator, Body body) {
   const std::lock_guard lock(write_mutex_);
   if (replicator != nullptr) KFS_RETURN_IF_ERROR(replicator->CheckServing());
   if (undecided_ && !Checkpoint({}).ok()) return Undecided();
+  room_ = Room();
+  ballast_.Keep(room_);
   Changes staged(tables_.size());
   std::vector<std::pair<size_t, std::string>> never_stored;
   KFS_RETURN_IF_ERROR(Transact(env_, MDB_RDONLY, [&](MDB_txn* raw) {
@@ -257,7 +270,7 @@ absl::Status Database::WriteWith(Replicator* replicator, Body body) {
   if (checkpointed) never_stored.clear();
 
   // Even after a failure, since the log has it. The replicator then lets nobody read.
-  const absl::WriterMutexLock publish(&view_mutex_);
+  const std::lock_guard publish(view_mutex_);
   for (size_t table = 0; table < staged.size(); ++table) {
     logged_[table].merge(staged[table]);
     for (auto& [key, change] : staged[table]) logged_[table][key] = std::move(change);
@@ -268,14 +281,16 @@ absl::Status Database::WriteWith(Replicator* replicator, Body body) {
 }
 
 absl::StatusOr<bool> Database::Log(const Changes& staged, bool& checkpointed) {
-  if (CountChanges(logged_) + CountChanges(staged) <= kMaxLoggedKeys) {
+  // What is logged must fit the disk later, at a page or two for each key.
+  const size_t max_keys = std::min<uint64_t>(kMaxLoggedKeys, room_.free / (64 * kKiB));
+  if (CountChanges(logged_) + CountChanges(staged) <= max_keys) {
     KFS_ASSIGN_OR_RETURN(const bool appended, Append(staged));
     if (appended) return true;
   }
   // Not in one LMDB commit: readers would see the new changes through the old, logged ones.
   if (CountChanges(logged_) > 0) KFS_RETURN_IF_ERROR(Checkpoint({}));
   checkpointed = true;
-  return CountChanges(staged) <= kMaxLoggedKeys ? Append(staged) : false;
+  return CountChanges(staged) <= max_keys ? Append(staged) : false;
 }
 
 absl::Status Database::Wipe() {
@@ -301,7 +316,33 @@ absl::StatusOr<bool> Database::Append(const Changes& staged) {
   return appended;
 }
 
+absl::StatusOr<std::shared_ptr<Snapshot>> Database::TakeSnapshot() {
+  MDB_txn* txn = nullptr;
+  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_txn_begin(env_, nullptr, MDB_RDONLY, &txn)));
+  auto snapshot = std::make_shared<Snapshot>(txn, tables_, logged_);
+  std::erase_if(snapshots_, [](const auto& earlier) { return earlier.expired(); });
+  snapshots_.push_back(snapshot);
+  return snapshot;
+}
+
+bool Database::EndSnapshots() {
+  bool any = false;
+  for (const std::weak_ptr<Snapshot>& weak : std::exchange(snapshots_, {})) {
+    const std::shared_ptr<Snapshot> snapshot = weak.lock();
+    if (snapshot != nullptr) snapshot->End();
+    any |= snapshot != nullptr;
+  }
+  return any;
+}
+
 absl::Status Database::Checkpoint(const Changes& staged) {
+  absl::Status status = TryCheckpoint(staged);
+  if (ErrorNumber(status) == ENOSPC && EndSnapshots()) status = TryCheckpoint(staged);
+  while (ErrorNumber(status) == ENOSPC && ballast_.Drop()) status = TryCheckpoint(staged);
+  return status;
+}
+
+absl::Status Database::TryCheckpoint(const Changes& staged) {
   KFS_RETURN_IF_ERROR(GrowMap());
   v1::Counter epoch;
   epoch.set_value(RandomId());
@@ -316,9 +357,32 @@ absl::Status Database::Checkpoint(const Changes& staged) {
   }));
   log_->Restart(epoch.value());
   undecided_ = false;
-  const absl::WriterMutexLock publish(&view_mutex_);
+  reusable_ = CountReusableBytes();
+  const std::lock_guard publish(view_mutex_);
   logged_.swap(retired);
   return absl::OkStatus();
+}
+
+uint64_t Database::CountReusableBytes() const {
+  // A snapshot keeps the pages that have been freed since.
+  if (std::ranges::any_of(snapshots_, [](const auto& one) { return !one.expired(); })) return 0;
+  MDB_envinfo info;
+  MDB_stat stat{};
+  uint64_t used = 0;
+  const absl::Status status = Transact(env_, MDB_RDONLY, [&](MDB_txn* raw) {
+    for (const unsigned table : tables_) {
+      KFS_RETURN_IF_ERROR(LmdbStatus(mdb_stat(raw, table, &stat)));
+      used += stat.ms_branch_pages + stat.ms_leaf_pages + stat.ms_overflow_pages;
+    }
+    return LmdbStatus(mdb_env_info(env_, &info));
+  });
+  return status.ok() ? (std::max<uint64_t>(info.me_last_pgno, used) - used) * stat.ms_psize : 0;
+}
+
+DiskRoom Database::Room() const {
+  DiskRoom room = DiskRoom::Of(options_.home.folder);
+  room.reusable = reusable_;
+  return room;
 }
 
 uint64_t Database::FileBytes() {

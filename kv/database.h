@@ -6,15 +6,18 @@
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <shared_mutex>
 #include <string>
 #include <vector>
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
-#include "absl/synchronization/mutex.h"
+#include "common/shared_mutex.h"
 #include "common/time.h"
+#include "kv/ballast.h"
 #include "kv/commit_log.h"
 #include "kv/replicator.h"
+#include "kv/snapshot.h"
 #include "kv/transaction.h"
 #include "proto/disk.pb.h"
 
@@ -78,6 +81,9 @@ class Database {
   absl::Status ReadLocally(Body body) { return ReadWith(nullptr, body); }
   absl::Status WriteLocally(Body body) { return WriteWith(nullptr, body); }
 
+  // Only from a body of Write, whose own writes it leaves out.
+  absl::StatusOr<std::shared_ptr<Snapshot>> TakeSnapshot();
+
   // Drops all records but the local ones. A crash may leave some.
   absl::Status Wipe();
 
@@ -86,6 +92,13 @@ class Database {
   uint64_t volume() const { return options_.home.volume; }
   uint32_t number() const { return options_.number; }
   uint64_t FileBytes();
+  DiskRoom Room() const;
+  // Only from a body of Write: the room at its start, and how much it should write at most. A small
+  // change can dirty a whole page.
+  const DiskRoom& room() const { return room_; }
+  size_t budget() const {
+    return std::clamp<uint64_t>(room_.free / 256, 4 * kKiB, kMaxTransactionBytes);
+  }
 
  private:
   explicit Database(Options options) : options_(std::move(options)) {}
@@ -102,6 +115,10 @@ class Database {
   absl::StatusOr<bool> Append(const Changes& staged);
   // Commits the logged changes to LMDB, or else `staged`; one of the two must be empty.
   absl::Status Checkpoint(const Changes& staged);
+  absl::Status TryCheckpoint(const Changes& staged);
+  uint64_t CountReusableBytes() const;
+  // Returns whether there were any.
+  bool EndSnapshots();
 
   Options options_;
   MDB_env* env_ = nullptr;
@@ -114,9 +131,13 @@ class Database {
   std::mutex write_mutex_;
   std::optional<CommitLog> log_;
   Instant last_commit_;
+  DiskRoom room_;
+  std::atomic<uint64_t> reusable_ = 0;  // As of the last checkpoint.
+  Ballast ballast_{options_.home.folder};
+  std::vector<std::weak_ptr<Snapshot>> snapshots_;
 
   // Readers share it. Changing logged_ or moving LMDB's map takes it alone, after write_mutex_.
-  absl::Mutex view_mutex_;
+  SharedMutex view_mutex_;
   Changes logged_;
 };
 

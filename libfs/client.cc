@@ -10,10 +10,13 @@
 #include "common/address.h"
 #include "common/interrupt.h"
 #include "common/limits.h"
+#include "common/local_file.h"
 #include "common/status.h"
 #include "common/strings.h"
 #include "libfs/context.h"
 #include "libfs/handle.h"
+#include "security/key_files.h"
+#include "security/token.h"
 
 namespace kestrelfs {
 
@@ -49,6 +52,53 @@ absl::Status AwaitMap(libfs::MapSource& maps, Instant deadline) {
   }
 }
 
+using Sessions = std::shared_ptr<libfs::SessionSource>;
+
+absl::StatusOr<Sessions> Reach(const libfs::Transport::Options& options, size_t memory_budget) {
+  auto sessions = std::make_shared<libfs::SessionSource>(options, memory_budget);
+  KFS_ASSIGN_OR_RETURN(libfs::Session * session, sessions->Get());
+  KFS_RETURN_IF_ERROR(Annotate(AwaitMap(session->transport().maps(), Now() + options.timeout),
+                               "cannot reach KestrelFS"));
+  sessions->PinVolume(session->transport().known_view()->map().volume());
+  return sessions;
+}
+
+// How a server with TLS treats a caller without.
+bool MayWantTls(const absl::Status& status) {
+  return ErrorNumber(status) == ECONNRESET || ErrorNumber(status) == EPROTO;
+}
+
+// A server names its volume when it refuses a caller that has no token.
+absl::StatusOr<std::string> FindSavedKey(libfs::Transport::Options options) {
+  const auto anonymous = std::make_shared<security::Passport>();
+  options.passport = anonymous;
+  const absl::Status refusal = Reach(options, 0).status();
+  if (MayWantTls(refusal)) {
+    KFS_ASSIGN_OR_RETURN(anonymous->tls, security::TlsContext::ForClient(""));
+    const absl::Status again = Reach(options, 0).status();
+    if (anonymous->refused_by == 0 && !MayWantTls(again)) KFS_RETURN_IF_ERROR(again);
+  }
+  if (anonymous->refused_by == 0)
+    return refusal.ok() ? Error(EPROTO, "the server asks for no token") : refusal;
+  const std::string path = security::SavedKeyPath(anonymous->refused_by);
+  const absl::StatusOr<v1::ClusterKey> key = security::LoadKey(path);
+  if (key.ok()) return security::KeyText(*key);
+  return Error(
+      EACCES,
+      Cat(refusal.message(),
+          ": pass one that 'kestrelfs token create' has made, in KESTRELFS_TOKEN or a token file",
+          ErrorNumber(key.status()) == ENOENT ? "" : Cat("; ", key.status().message())));
+}
+
+absl::StatusOr<std::string> TrustedAuthority(const std::string& file) {
+  const char* const configured = std::getenv("KESTRELFS_TLS_CA");
+  const std::string path = file.empty() && configured != nullptr ? configured : file;
+  if (path.empty()) return "";
+  KFS_ASSIGN_OR_RETURN(std::string text, ReadSmallFile(path, kMiB));
+  if (text.empty()) return Error(EINVAL, Cat(Quote(path), " holds no certificate"));
+  return text;
+}
+
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Client>> Client::Connect(std::string_view address,
@@ -56,16 +106,26 @@ absl::StatusOr<std::unique_ptr<Client>> Client::Connect(std::string_view address
   if (options.timeout <= Duration::zero() || options.timeout > kMaxTimeout) {
     return Error(EINVAL, "the timeout must be above 0 and at most an hour");
   }
-  KFS_ASSIGN_OR_RETURN(const auto coordinators,
-                       ParseCoordinators(address.empty() ? DefaultAddress() : address));
-  auto sessions = std::make_shared<libfs::SessionSource>(
-      libfs::Transport::Options{coordinators, options.timeout}, options.memory_budget);
-  KFS_ASSIGN_OR_RETURN(libfs::Session * session, sessions->Get());
-  KFS_RETURN_IF_ERROR(Annotate(AwaitMap(session->transport().maps(), Now() + options.timeout),
-                               "cannot reach KestrelFS"));
-  sessions->PinVolume(session->transport().known_view()->map().volume());
+  libfs::Transport::Options transport{.timeout = options.timeout};
+  KFS_ASSIGN_OR_RETURN(
+      transport.coordinators,
+      ParseCoordinators(security::WithoutSecrets(address.empty() ? DefaultAddress() : address)));
+  KFS_ASSIGN_OR_RETURN(const std::string authority, TrustedAuthority(options.tls_ca));
+  KFS_ASSIGN_OR_RETURN(std::string secret, security::GivenToken(options.token, options.token_file));
+  if (secret.empty()) {
+    KFS_ASSIGN_OR_RETURN(secret, FindSavedKey(transport));
+  }
+  KFS_ASSIGN_OR_RETURN(transport.passport, security::Passport::From(secret, authority));
+  absl::StatusOr<Sessions> sessions = Reach(transport, options.memory_budget);
+  if (MayWantTls(sessions.status()) && transport.passport->tls == nullptr) {
+    return Error(ErrorNumber(sessions.status()),
+                 Cat(sessions.status().message(),
+                     "; if it has had TLS turned on, get a new token or set KESTRELFS_TLS_CA"));
+  }
+  KFS_RETURN_IF_ERROR(sessions.status());
   return std::unique_ptr<Client>(new Client(std::make_shared<libfs::Context>(
-      absl::StrJoin(coordinators, ","), std::move(sessions), options)));
+      absl::StrJoin(transport.coordinators, ","), *std::move(sessions),
+      ClientOptions{.credentials = options.credentials, .umask = options.umask})));
 }
 
 Client::Client(std::shared_ptr<const libfs::Context> context) : context_(std::move(context)) {}
@@ -80,6 +140,8 @@ std::unique_ptr<Client> Client::At(NodeRef base, Credentials credentials, uint32
   return std::unique_ptr<Client>(
       new Client(context_->At(std::move(base), std::move(credentials), umask)));
 }
+
+const std::optional<Credentials>& Client::fixed_user() const { return context_->fixed_user(); }
 
 const std::string& Client::address() const { return context_->address(); }
 

@@ -32,13 +32,14 @@ struct Listed {
   std::optional<TreeSize> own_files;  // With the first page of a brief listing.
   std::vector<DirEntry> entries;
   absl::Status status;
-  // Of the entries, those whose infos are not yet whole, with their inodes.
-  std::vector<std::pair<size_t, const v1::Inode*>> incomplete;
+  // Of the entries, those whose infos are not yet whole, with their items.
+  std::vector<std::pair<size_t, const v1::Listing::Item*>> incomplete;
 };
 
 // Takes the names up to the first point past which some MNode has more. If the pages do not agree
 // on what they list, it takes none, and the next round asks again.
-absl::Status MergePages(const libfs::Batch& batch, size_t first, uint32_t groups, Listed& listed) {
+absl::Status MergePages(const libfs::Context& context, const libfs::Batch& batch, size_t first,
+                        uint32_t groups, Listed& listed) {
   const v1::Listing& sample = batch.result(first)->listing();
   const std::string* cutoff = nullptr;
   KFS_ASSIGN_OR_RETURN(const bool agree, batch.AddsUp(first, groups));
@@ -77,9 +78,10 @@ absl::Status MergePages(const libfs::Batch& batch, size_t first, uint32_t groups
     if (brief && !S_ISDIR(item->type()) && !item->inode().stub()) continue;
     listed.entries.push_back({item->name(), item->id(), item->type()});
     if (!item->has_inode()) continue;
-    listed.entries.back().info = libfs::InfoOf(item->inode());
+    FileInfo& info = listed.entries.back().info.emplace(libfs::InfoOf(item->inode()));
+    if (context.base()) info.ref = {item->id(), sample.directory(), item->name(), item->reach()};
     if (item->inode().stub() || S_ISDIR(item->type()))
-      listed.incomplete.emplace_back(listed.entries.size() - 1, &item->inode());
+      listed.incomplete.emplace_back(listed.entries.size() - 1, item);
   }
   listed.cursor = {cutoff == nullptr ? "" : *cutoff, sample.directory(), cutoff == nullptr};
   return absl::OkStatus();
@@ -98,18 +100,15 @@ absl::Status CompleteInfos(const libfs::Context& context, std::span<Listed> dire
   std::vector<DirEntry*> linked;
   std::vector<libfs::InexactDirectory> inexact;
   for (Listed& listed : directories) {
-    for (DirEntry& entry : listed.entries) {
-      if (context.base() && entry.info)
-        entry.info->ref = {entry.inode, listed.cursor.directory, entry.name};
-    }
-    for (const auto& [index, inode] : std::exchange(listed.incomplete, {})) {
+    for (const auto& [index, item] : std::exchange(listed.incomplete, {})) {
       DirEntry& entry = listed.entries[index];
-      if (inode->stub()) {
+      if (item->inode().stub()) {
         const HomeKey home(entry.inode);
-        batch.AddForNode({entry.inode, 0, std::string(home.view().name)}).mutable_stat();
+        batch.AddForNode({entry.inode, 0, std::string(home.view().name), item->reach()})
+            .mutable_stat();
         linked.push_back(&entry);
       } else if (options.exact_directories && entry.info) {
-        inexact.push_back({&*entry.info, inode->mtime_set_ns()});
+        inexact.push_back({&*entry.info, item->inode().mtime_set_ns()});
       }
     }
   }
@@ -142,7 +141,7 @@ void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed>
   }
   batch.Run();
   for (size_t i = 0; i < directories.size(); ++i)
-    directories[i].status = MergePages(batch, i * groups, groups, directories[i]);
+    directories[i].status = MergePages(context, batch, i * groups, groups, directories[i]);
   if (!options.with_info) return;
   const absl::Status completed = CompleteInfos(context, directories, options);
   for (Listed& listed : directories) listed.status.Update(libfs::About(listed.path, completed));

@@ -46,8 +46,11 @@ class ManyReader {
   // Returns the files that were replaced or removed between the two rounds.
   std::vector<Wanted> Read(const std::vector<Wanted>& window) {
     libfs::Batch batch(context_);
-    for (const Wanted& wanted : window)
-      batch.Add(paths_[wanted.index]).mutable_open()->set_read(true);
+    for (const Wanted& wanted : window) {
+      v1::OpenOp& open = *batch.Add(paths_[wanted.index]).mutable_open();
+      open.set_read(true);
+      open.set_whole(true);
+    }
     batch.Run();
     outage_.Update(batch.Outage());
 

@@ -39,7 +39,8 @@ std::shared_ptr<const Context> Context::At(NodeRef base, Credentials credentials
 }
 
 void Context::GetCredentials(v1::Credentials& credentials) const {
-  if (const std::optional<Credentials>& fixed = options_.credentials) {
+  if (const std::optional<Credentials>& fixed =
+          options_.credentials ? options_.credentials : fixed_user()) {
     credentials.set_uid(fixed->uid);
     credentials.set_gid(fixed->gid);
     credentials.mutable_groups()->Assign(fixed->groups.begin(), fixed->groups.end());

@@ -31,6 +31,7 @@ class Context {
   const std::string& address() const { return address_; }
   absl::StatusOr<Session*> session() const { return sessions_->Get(); }
 
+  const std::optional<Credentials>& fixed_user() const { return sessions_->fixed_user(); }
   void GetCredentials(v1::Credentials& credentials) const;
   uint32_t Umask() const;
 

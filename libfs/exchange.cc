@@ -5,36 +5,9 @@
 
 #include "common/status.h"
 #include "common/strings.h"
+#include "rpc/usage.h"
 
 namespace kestrelfs::libfs {
-
-namespace {
-
-bool IsMutation(const v1::Op& op) {
-  switch (op.kind_case()) {
-    case v1::Op::kOpen:
-      return op.open().create() || op.open().truncate();
-    case v1::Op::kLock:
-      return !op.lock().only_test();
-    case v1::Op::kList:
-      return op.list().unlink_files_of() != 0;
-    case v1::Op::kLink:
-    case v1::Op::kMknod:
-    case v1::Op::kWriteFile:
-    case v1::Op::kCommit:
-    case v1::Op::kMkdir:
-    case v1::Op::kUnlink:
-    case v1::Op::kSymlink:
-    case v1::Op::kSetAttr:
-    case v1::Op::kRename:
-    case v1::Op::kRmdir:
-      return true;
-    default:
-      return false;
-  }
-}
-
-}  // namespace
 
 Transport::Exchange::Exchange(Transport& transport, std::span<Request> requests)
     : transport_(transport) {
@@ -51,7 +24,7 @@ Transport::Exchange::~Exchange() {
 void Transport::Exchange::AssignIds() {
   std::unique_lock lock(transport_.ids_mutex_, std::defer_lock);
   for (const Request* request : to_send_) {
-    if (!IsMutation(*request->op)) continue;
+    if (!rpc::IsMutation(*request->op)) continue;
     if (!lock) lock.lock();
     if (!registration_)
       registration_ = transport_.first_sequences_.insert(transport_.next_sequence_);
@@ -79,7 +52,8 @@ rpc::Channel* Transport::Exchange::ChannelFor(const Request& request,
 
 Transport::Step Transport::Exchange::Attempt(const rpc::ClusterView& view, Instant deadline) {
   if (!to_recall_.empty()) Recall(view, deadline);
-  const bool redirected = !to_send_.empty() && Send(view, deadline);
+  bool redirected = !to_send_.empty() && Send(view, deadline);
+  if (!to_fund_.empty()) redirected |= Fund(view, deadline);
   if (to_send_.empty() && to_recall_.empty()) return Step::kDone;
   return redirected ? Step::kAdvanced : Step::kStalled;
 }
@@ -106,12 +80,18 @@ bool Transport::Exchange::Send(const rpc::ClusterView& view, Instant deadline) {
     request->result = std::move(results[i]);
     const v1::Result::Advice advice = request->result->advice();
     if (channel->map_version() > view.map().version()) ahead = channel;
+    if (advice == v1::Result::OBTAIN_QUOTA) {
+      to_fund_.push_back(request);
+      continue;
+    }
     if (advice == v1::Result::ASK_COORDINATOR) {
       request->route = Request::Route::kCoordinator;
     } else if (advice == v1::Result::FOLLOW_KEY) {
       if (!request->op->has_handle()) request->op->mutable_handle()->set_check_access(true);
       *request->op->mutable_handle()->mutable_key() = request->result->key();
       request->op->mutable_handle()->set_inode_id(request->result->inode().id());
+      if (request->result->has_grants())
+        request->op->mutable_handle()->mutable_grants()->MergeFrom(request->result->grants());
     } else if (!rpc::IsTransient(*request->result)) {
       continue;
     }
@@ -125,6 +105,33 @@ bool Transport::Exchange::Send(const rpc::ClusterView& view, Instant deadline) {
         .IgnoreError();
   }
   return redirected;
+}
+
+bool Transport::Exchange::Fund(const rpc::ClusterView& view, Instant deadline) {
+  std::map<std::pair<uint32_t, uint32_t>, std::pair<v1::Op, std::vector<Request*>>> pleas;
+  for (Request* request : std::exchange(to_fund_, {})) {
+    const v1::QuotaNeed& need = request->result->need();
+    auto& [op, requests] = pleas[{need.quota(), need.group()}];
+    v1::QuotaNeed& sum = *op.mutable_quota()->mutable_obtain();
+    requests.empty() ? sum.CopyFrom(need) : rpc::AddUsage(need.wanted(), 1, *sum.mutable_wanted());
+    requests.push_back(request);
+  }
+  rpc::Round round;
+  for (const auto& [share, plea] : pleas) round.Add(transport_.maps_.Coordinator(view), plea.first);
+  const std::vector<rpc::ResultPtr> results = round.Run(deadline);
+  auto next = results.begin();
+  for (const auto& [share, plea] : pleas) {
+    const rpc::ResultPtr& answer = *next++;
+    for (Request* request : plea.second) {
+      const bool hopeless = answer->error() == EDQUOT
+                                ? !rpc::Fits(request->result->need().least(), answer->usage())
+                                : answer->error() != 0 && !rpc::IsTransient(*answer);
+      if (!hopeless) to_send_.push_back(request);
+      if (answer->error() != 0) request->result = answer;
+    }
+  }
+  return std::ranges::none_of(
+      results, [](const rpc::ResultPtr& answer) { return rpc::IsTransient(*answer); });
 }
 
 void Transport::Exchange::Recall(const rpc::ClusterView& view, Instant deadline) {

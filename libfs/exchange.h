@@ -27,6 +27,8 @@ class Transport::Exchange {
 
  private:
   void Recall(const rpc::ClusterView& view, Instant deadline);
+  // Asks the coordinator for the quota that MNodes lack. Returns whether it has answered.
+  bool Fund(const rpc::ClusterView& view, Instant deadline);
   // Returns whether a request was redirected.
   bool Send(const rpc::ClusterView& view, Instant deadline);
   void AssignIds();
@@ -35,6 +37,7 @@ class Transport::Exchange {
   Transport& transport_;
   std::vector<Request*> to_send_;
   std::vector<Request*> to_recall_;
+  std::vector<Request*> to_fund_;
   std::optional<std::multiset<uint64_t>::iterator> registration_;
 };
 

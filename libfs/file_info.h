@@ -22,17 +22,20 @@ inline FileInfo InfoOf(const v1::Inode& inode) {
           .rdev = inode.rdev(),
           .holes = inode.holes(),
           .version = inode.version(),
-          .has_xattrs = inode.has_xattrs()};
+          .has_xattrs = inode.has_xattrs(),
+          .quota = inode.quota()};
 }
 
 inline FileInfo InfoOf(const Context& context, const v1::Result& result) {
   FileInfo info = InfoOf(result.inode());
-  if (context.base()) info.ref = {info.inode, result.key().parent(), result.key().name()};
+  if (context.base())
+    info.ref = {info.inode, result.key().parent(), result.key().name(), result.grants().reach()};
   return info;
 }
 
 inline void SetHandle(const NodeRef& node, v1::Handle& handle) {
   handle.set_inode_id(node.inode);
+  if (node.grant != 0) handle.mutable_grants()->set_reach(node.grant);
   handle.mutable_key()->set_parent(node.parent);
   handle.mutable_key()->set_name(node.name);
 }

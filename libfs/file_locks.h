@@ -9,7 +9,8 @@
 namespace kestrelfs::libfs {
 
 // Sets the lock, or with `only_test` gives one that conflicts with it.
-absl::StatusOr<std::optional<FileLock>> RequestLock(Transport& transport, uint64_t inode_id,
+// `op` has the caller's credentials, and the file's handle.
+absl::StatusOr<std::optional<FileLock>> RequestLock(Transport& transport, v1::Op op,
                                                     const FileLock& lock, bool only_test);
 
 }  // namespace kestrelfs::libfs

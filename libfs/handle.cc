@@ -21,9 +21,9 @@ namespace {
 // The part of a handle that belongs to one process.
 struct Attachment {
   Attachment(Session& session, const v1::Key& key, const InodePtr& opened,
-             const v1::Credentials& credentials, bool follows)
+             const v1::Credentials& credentials, const v1::Grants& grants, bool follows)
       : file(OpenFile::Attach(session, key, opened, credentials)),
-        pin(file->Join(opened, follows)),
+        pin(file->Join(opened, grants, follows)),
         reads(session.budget()) {}
   ~Attachment() { file->Leave(pin); }
 
@@ -46,10 +46,11 @@ class Handle final : public File {
         flags_(flags),
         credentials_(open.credentials()),
         key_(opened.key()),
+        grants_(opened.grants()),
         opened_(std::make_shared<v1::Inode>(opened.inode())),
         opened_as_(InfoOf(*context_, opened)),
-        attachment_(std::make_shared<Attachment>(session, key_, opened_, credentials_, follows())) {
-  }
+        attachment_(std::make_shared<Attachment>(session, key_, opened_, credentials_, grants_,
+                                                 follows())) {}
 
   ~Handle() override { Handle::Close().IgnoreError(); }
 
@@ -124,14 +125,14 @@ class Handle final : public File {
 
   absl::Status TryLock(const FileLock& lock) override {
     return Do([&](Attachment& attachment) {
-      return RequestLock(attachment.file->transport(), opened_->id(), lock, /*only_test=*/false)
+      return RequestLock(attachment.file->transport(), OpOnFile(), lock, /*only_test=*/false)
           .status();
     });
   }
 
   absl::StatusOr<std::optional<FileLock>> FindLock(const FileLock& lock) override {
     return With<std::optional<FileLock>>([&](Attachment& attachment) {
-      return RequestLock(attachment.file->transport(), opened_->id(), lock, /*only_test=*/true);
+      return RequestLock(attachment.file->transport(), OpOnFile(), lock, /*only_test=*/true);
     });
   }
 
@@ -158,6 +159,15 @@ class Handle final : public File {
   bool appends() const { return (flags_ & O_APPEND) != 0; }
   // A mount's readers share one page cache, so none of them can stay with old bytes.
   bool follows() const { return writable() || context_->base().has_value(); }
+
+  v1::Op OpOnFile() const {
+    v1::Op op;
+    *op.mutable_credentials() = credentials_;
+    *op.mutable_handle()->mutable_key() = key_;
+    *op.mutable_handle()->mutable_grants() = grants_;
+    op.mutable_handle()->set_inode_id(opened_->id());
+    return op;
+  }
 
   absl::StatusOr<uint64_t> WriteAt(std::string_view data, uint64_t offset, bool append) {
     return With<uint64_t>([&](Attachment& attachment) -> absl::StatusOr<uint64_t> {
@@ -193,16 +203,13 @@ class Handle final : public File {
     DropIfInherited();
     if (attachment_ != nullptr) return attachment_;
     KFS_ASSIGN_OR_RETURN(Session * session, context_->session());
-    v1::Op op;
-    *op.mutable_credentials() = credentials_;
-    *op.mutable_handle()->mutable_key() = key_;
-    op.mutable_handle()->set_inode_id(opened_->id());
-    op.mutable_open()->set_read(true);
+    v1::Op op = OpOnFile();
+    op.mutable_open()->set_read((flags_ & O_ACCMODE) != O_WRONLY);
     Request request{.op = &op};
     session->transport().Execute({&request, 1});
     KFS_RETURN_IF_ERROR(rpc::StatusOf(*request.result));
     attachment_ = std::make_shared<Attachment>(*session, request.result->key(), opened_,
-                                               credentials_, follows());
+                                               credentials_, grants_, follows());
     attachment_->file->Observe(request.result->inode());
     return attachment_;
   }
@@ -218,6 +225,7 @@ class Handle final : public File {
   const int flags_;
   const v1::Credentials credentials_;
   const v1::Key key_;
+  const v1::Grants grants_;
   const InodePtr opened_;  // A copy, so as not to pin the reply that it came in.
   const FileInfo opened_as_;
 

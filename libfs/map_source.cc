@@ -8,7 +8,8 @@
 
 namespace kestrelfs::libfs {
 
-// Adopts every answer, and passes on the first success, or else all the failures.
+// Adopts every answer, and passes on the first success or refusal of the token, or else all the
+// failures.
 class MapSource::Poll : public rpc::ResultSink {
  public:
   Poll(MapSource& source, std::vector<std::string> addresses,
@@ -22,12 +23,13 @@ class MapSource::Poll : public rpc::ResultSink {
     if (status.ok() && index < source_.named_.size()) source_.answering_ = index;
 
     const std::lock_guard lock(mutex_);
-    if (!status.ok() && !failure_.ok()) {
+    const bool settled = status.ok() || ErrorNumber(status) == EACCES;
+    if (!settled && !failure_.ok()) {
       const int error = ErrorNumber(ErrorNumber(failure_) == kNotFormed ? failure_ : status);
       status = Error(error, Cat(failure_.message(), "; ", status.message()));
     }
     failure_ = status;
-    if (outcome_ != nullptr && (status.ok() || ++failed_ == addresses_.size()))
+    if (outcome_ != nullptr && (settled || ++failed_ == addresses_.size()))
       std::exchange(outcome_, nullptr)
           ->Deliver(0, status.ok() ? result : rpc::SharedFailure(status));
   }
@@ -41,12 +43,14 @@ class MapSource::Poll : public rpc::ResultSink {
   size_t failed_ = 0;
 };
 
-MapSource::MapSource(rpc::EventLoop& loop, const std::vector<std::string>& named,
-                     std::optional<uint64_t> volume)
-    : loop_(loop), cluster_(loop, std::nullopt, [this] { RefreshSoon(); }) {
+MapSource::MapSource(rpc::EventLoop& loop, security::PassportPtr passport,
+                     const std::vector<std::string>& named, std::optional<uint64_t> volume)
+    : loop_(loop),
+      passport_(std::move(passport)),
+      cluster_(loop, passport_, std::nullopt, [this] { RefreshSoon(); }) {
   for (const std::string& address : named) {
     named_.push_back(std::make_shared<rpc::Channel>(
-        loop, rpc::Channel::Target{address, rpc::kCoordinatorMethod, volume}));
+        loop, rpc::Channel::Target{address, rpc::kCoordinatorMethod, passport_, volume}));
   }
 }
 
@@ -75,7 +79,8 @@ void MapSource::Ask(std::shared_ptr<rpc::ResultSink> outcome, Instant deadline) 
       std::shared_ptr<rpc::Channel>& channel = learned_[address] = before[address];
       if (channel == nullptr) {
         channel = std::make_shared<rpc::Channel>(
-            loop_, rpc::Channel::Target{address, rpc::kCoordinatorMethod, known->map().volume()});
+            loop_, rpc::Channel::Target{address, rpc::kCoordinatorMethod, passport_,
+                                        known->map().volume()});
       }
       channels.push_back(channel);
     }

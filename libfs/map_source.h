@@ -18,8 +18,8 @@ namespace kestrelfs::libfs {
 class MapSource {
  public:
   // If `volume` is known, any other is refused.
-  MapSource(rpc::EventLoop& loop, const std::vector<std::string>& named,
-            std::optional<uint64_t> volume);
+  MapSource(rpc::EventLoop& loop, security::PassportPtr passport,
+            const std::vector<std::string>& named, std::optional<uint64_t> volume);
 
   // Null before the first map.
   rpc::ViewPtr view() const { return cluster_.view(); }
@@ -44,6 +44,7 @@ class MapSource {
   void Ask(std::shared_ptr<rpc::ResultSink> outcome, Instant deadline);
 
   rpc::EventLoop& loop_;
+  const security::PassportPtr passport_;
   rpc::Cluster cluster_;
   std::vector<std::shared_ptr<rpc::Channel>> named_;
   std::atomic<size_t> answering_ = 0;  // Of those.

@@ -59,8 +59,9 @@ OpenFile::OpenFile(Session& session, v1::Key key, InodePtr inode, v1::Credential
 
 OpenFile::~OpenFile() { session_.files().Prune(id_); }
 
-OpenFile::Pin OpenFile::Join(const InodePtr& opened, bool follows) {
+OpenFile::Pin OpenFile::Join(const InodePtr& opened, const v1::Grants& grants, bool follows) {
   const std::lock_guard lock(mutex_);
+  grants_.MergeFrom(grants);
   Adopt(opened);
   if (follows) {
     ++followers_;
@@ -76,7 +77,7 @@ OpenFile::Pin OpenFile::Join(const InodePtr& opened, bool follows) {
 void OpenFile::Leave(Pin pin) {
   const std::lock_guard lock(mutex_);
   if (!pin) {
-    if (--followers_ == 0) DropWrites();
+    if (--followers_ == 0) DropWrites(Blobs::kDelete);
   } else if (--readers_[*pin].count == 0) {
     readers_.erase(*pin);
     UpdateHold();
@@ -92,9 +93,9 @@ InodePtr OpenFile::SeenBy(Pin pin) const {
   return !pin || *pin == inode_->generation() ? inode_ : readers_.at(*pin).retired;
 }
 
-void OpenFile::DropWrites() {
+void OpenFile::DropWrites(Blobs blobs) {
   if (writes_.writes() > 0) --session_.files().dirty();
-  writes_.Clear();
+  blobs == Blobs::kKeep ? writes_.Clear() : writes_.Abandon();
 }
 
 rpc::ResultPtr OpenFile::Call(v1::Op& op) {
@@ -102,6 +103,7 @@ rpc::ResultPtr OpenFile::Call(v1::Op& op) {
   *op.mutable_credentials() = credentials_;
   *op.mutable_handle()->mutable_key() = key_;
   op.mutable_handle()->set_inode_id(id_);
+  if (grants_.reach() != 0) *op.mutable_handle()->mutable_grants() = grants_;
   Request request{.op = &op};
   transport().Execute({&request, 1});
   key_ = op.handle().key();
@@ -168,7 +170,7 @@ absl::StatusOr<uint64_t> OpenFile::Write(std::optional<uint64_t> offset, std::st
   if (was_clean) ++session_.files().dirty();
   credentials_ = writer;
   if (const absl::Status stored = sync ? FlushLocked() : absl::OkStatus(); !stored.ok()) {
-    DropWrites();
+    DropWrites(Blobs::kDelete);
     return stored;
   }
   return start + data.size();
@@ -228,14 +230,14 @@ absl::Status OpenFile::FlushLocked() {
   absl::Status status = rpc::StatusOf(*result);
   if (!status.ok() && !MayHaveRun(*result)) return status;
   if (!status.ok()) {
-    DropWrites();  // Sending them again could append twice.
+    DropWrites(Blobs::kKeep);  // Sending them again could append twice.
     ++losses_;
     last_loss_ = Annotate(status, "writes may have been lost");
     return last_loss_;
   }
   // The version first: a call that finds the file clean must also find it newer.
   AdoptResult(result->inode());
-  DropWrites();
+  DropWrites(Blobs::kKeep);
   Repack();
   return absl::OkStatus();
 }
@@ -246,6 +248,7 @@ void OpenFile::Repack() {
   if (!range) return;
   std::string bytes(range->length, '\0');
   v1::Content packed;
+  const WritesInFlight::Entry in_flight(transport().writes());
   if (!ReadContent(transport(), inode_->content(), range->offset, bytes).ok() ||
       !StoreBlobs(transport(), bytes, range->offset, packed).ok()) {
     return;

@@ -35,7 +35,7 @@ class OpenFile {
 
   // A handle's start and end. When the last that follows the file leaves, what could not be
   // committed is dropped.
-  Pin Join(const InodePtr& opened, bool follows);
+  Pin Join(const InodePtr& opened, const v1::Grants& grants, bool follows);
   void Leave(Pin pin);
 
   // The inode with its content, after all of this client's writes.
@@ -79,7 +79,8 @@ class OpenFile {
   void AdoptResult(const v1::Inode& inode);
   void UpdateHold();
   void Repack();
-  void DropWrites();
+  enum class Blobs { kKeep, kDelete };
+  void DropWrites(Blobs blobs);
 
   Session& session_;
   const uint64_t id_;
@@ -88,6 +89,7 @@ class OpenFile {
 
   std::mutex mutex_;
   v1::Key key_;
+  v1::Grants grants_;                    // Of all its handles.
   v1::Credentials credentials_;          // Of the last writer, or else of the first to open.
   InodePtr inode_;                       // If it lacks its content, that is fetched when needed.
   std::map<uint64_t, Readers> readers_;  // By generation.

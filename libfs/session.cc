@@ -46,19 +46,29 @@ Session::~Session() {
 }
 
 void Session::SendHolds() {
-  if (files_.size() == 0 && !holding_) return;
+  const auto writing =
+      std::chrono::ceil<std::chrono::milliseconds>(transport_.writes().OldestAge());
+  if (files_.size() == 0 && writing.count() == 0 && !holding_) return;
   const rpc::ViewPtr view = transport_.known_view();
   if (view == nullptr) return;
   v1::Op op;
   *op.mutable_hold() = files_.Holds();
   op.mutable_hold()->set_client(transport_.client_id());
-  holding_ = op.hold().inode_ids_size() > 0;
+  op.mutable_hold()->set_writing_ms(writing.count());
+  holding_ = op.hold().inode_ids_size() > 0 || writing.count() > 0;
   const rpc::IndexedOp only{0, &op};
   const auto sink = std::make_shared<HoldSink>(transport_);
   for (uint32_t group = 0; group < view->groups(); ++group) {
     view->mnode(group).Send({&only, 1}, sink, Now() + 2 * kHoldInterval);
     if (view->mnode(group).map_version() > view->map().version()) transport_.maps().RefreshSoon();
   }
+}
+
+SessionSource::SessionSource(Transport::Options options, size_t memory_budget)
+    : options_(std::move(options)), memory_budget_(memory_budget) {
+  const v1::Claims& claims = options_.passport->claims;
+  if (!claims.admin())
+    fixed_user_ = {claims.uid(), claims.gid(), {claims.groups().begin(), claims.groups().end()}};
 }
 
 SessionSource::~SessionSource() {

@@ -5,6 +5,7 @@
 #include <memory>
 
 #include "common/fork.h"
+#include "kestrelfs/types.h"
 #include "libfs/buffer_pool.h"
 #include "libfs/memory_budget.h"
 #include "libfs/open_files.h"
@@ -28,7 +29,8 @@ class Session {
  private:
   class HoldSink;
 
-  // Tells every MNode which files are open, so that their data outlives an unlink.
+  // Tells every MNode which files are open, so that their data outlives an unlink, and how old the
+  // oldest write in flight is, so that gc spares it.
   void SendHolds();
 
   const uint32_t generation_ = ForkGeneration();
@@ -44,12 +46,13 @@ class Session {
 // has no thread, and its locks may be held. Thread-safe.
 class SessionSource {
  public:
-  SessionSource(Transport::Options options, size_t memory_budget)
-      : options_(std::move(options)), memory_budget_(memory_budget) {}
+  SessionSource(Transport::Options options, size_t memory_budget);
   ~SessionSource();
 
   // Fails only if the process is out of threads or descriptors.
   absl::StatusOr<Session*> Get();
+
+  const std::optional<Credentials>& fixed_user() const { return fixed_user_; }
 
   // Makes later sessions refuse any other volume. Call it before the source is shared.
   void PinVolume(uint64_t volume) { options_.volume = volume; }
@@ -57,6 +60,7 @@ class SessionSource {
  private:
   Transport::Options options_;
   const size_t memory_budget_;
+  std::optional<Credentials> fixed_user_;
   ForkSafeMutex mutex_;
   std::atomic<Session*> session_ = nullptr;
 };

@@ -24,6 +24,7 @@ class StreamingWriter final : public AtomicWriter {
   ~StreamingWriter() override {
     if (generation_ != ForkGeneration()) {
       std::construct_at(&sender_);  // The thread and the blobs are the parent's.
+      std::construct_at(&in_flight_);
       return;
     }
     sender_.reset();
@@ -56,6 +57,7 @@ class StreamingWriter final : public AtomicWriter {
     // From here on the blobs may have a name, so only Publish may give them up.
     Upload upload{path_, &options_, std::exchange(stored_, {})};
     Publish(*context_, transport_, {&upload, 1}).IgnoreError();  // An outage is in the status too.
+    in_flight_.reset();
     return About(path_, upload.status);
   }
 
@@ -70,6 +72,7 @@ class StreamingWriter final : public AtomicWriter {
     if (InterruptScope::Poll()) return Error(EINTR);
     if (sender_) KFS_RETURN_IF_ERROR(sender_->Get());
     if (static_cast<size_t>(stored_.extents_size()) >= kMaxExtents) return Error(EFBIG);
+    if (!in_flight_) in_flight_.emplace(transport_.writes());
     sending_.swap(filling_);
     filling_.clear();
     sender_.emplace(
@@ -84,6 +87,7 @@ class StreamingWriter final : public AtomicWriter {
   const WriteOptions options_;
   const uint32_t generation_ = ForkGeneration();
   absl::Status status_;
+  std::optional<WritesInFlight::Entry> in_flight_;
   uint64_t offset_ = 0;
   std::string filling_;
   // The sender uses these two.

@@ -23,7 +23,10 @@ constexpr std::chrono::seconds kRefreshPatience{2};
 Transport::Transport(rpc::EventLoop& loop, Options options)
     : options_(std::move(options)),
       client_id_(RandomId()),
-      maps_(loop, options_.coordinators, options_.volume),
+      maps_(loop, options_.passport, options_.coordinators, options_.volume),
+      blobs_(options_.passport),
+      blob_prefix_(uint64_t{security::BlobOwnerOf(options_.passport->claims)} << 32 |
+                   RandomId() >> 32),
       next_blob_(RandomId() / 2) {}
 
 absl::Status Transport::GaveUp(const absl::Status& cause) const {
@@ -50,7 +53,7 @@ absl::Status Transport::Persist(
     if (step == Step::kAdvanced) continue;
     std::this_thread::sleep_for(pause);
     refreshed = maps_.Fetch(std::min(deadline, Now() + kRefreshPatience));
-    if (ErrorNumber(refreshed) == ESTALE) return refreshed;
+    if (ErrorNumber(refreshed) == ESTALE || ErrorNumber(refreshed) == EACCES) return refreshed;
   }
 }
 
@@ -107,7 +110,7 @@ void Transport::TryOnce(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs) {
 
 v1::Blob Transport::NewBlob(uint32_t size) {
   v1::Blob blob;
-  blob.set_id_high(client_id_);
+  blob.set_id_high(blob_prefix_);
   blob.set_id_low(next_blob_++);
   blob.set_size(size);
   return blob;

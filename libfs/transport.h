@@ -18,6 +18,7 @@
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
 #include "libfs/map_source.h"
+#include "libfs/writes_in_flight.h"
 #include "rpc/blob_client.h"
 #include "rpc/cluster.h"
 
@@ -46,12 +47,14 @@ class Transport {
   struct Options {
     std::vector<std::string> coordinators;
     Duration timeout;
+    security::PassportPtr passport;
     std::optional<uint64_t> volume;  // If known, any other is refused.
   };
 
   Transport(rpc::EventLoop& loop, Options options);
 
   MapSource& maps() { return maps_; }
+  WritesInFlight& writes() { return writes_; }
 
   // Null before the first map.
   rpc::ViewPtr known_view() const { return maps_.view(); }
@@ -71,6 +74,7 @@ class Transport {
   // Reads from any good copy of its `source`.
   void Load(std::span<rpc::BlobJob> jobs);
   // Writes all copies, or a majority if no more data nodes are up, and lists them in its `stored`.
+  // The caller has a WritesInFlight::Entry until a file names them.
   void Store(std::span<rpc::BlobJob> jobs);
 
   v1::Blob NewBlob(uint32_t size);
@@ -102,6 +106,8 @@ class Transport {
   const uint64_t client_id_;
   MapSource maps_;
   rpc::BlobClient blobs_;
+  WritesInFlight writes_;
+  const uint64_t blob_prefix_;
   std::atomic<uint64_t> next_blob_;
 
   std::mutex suspects_mutex_;

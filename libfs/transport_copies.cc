@@ -156,6 +156,10 @@ void Transport::PutCopies(std::span<rpc::BlobJob* const> blobs, const v1::Cluste
 
 void Transport::Store(std::span<rpc::BlobJob> jobs) {
   if (jobs.empty()) return;
+  if (options_.passport->claims.read_only()) {
+    for (rpc::BlobJob& job : jobs) job.status = Error(EROFS, "the token is read-only");
+    return;
+  }
   if (const rpc::ViewPtr view = known_view(); HasOneStore(view)) {
     for (rpc::BlobJob& job : jobs) job.stored->add_stores(job.store = view->map().stores(0).id());
     return Transfer(rpc::BlobVerb::kPut, jobs);

@@ -65,6 +65,8 @@ absl::Status WriteWindow(const Context& context, std::span<const WriteItem> item
     }
     first_job.push_back(jobs.size());
   }
+  std::optional<WritesInFlight::Entry> in_flight;
+  if (!jobs.empty()) in_flight.emplace(transport.writes());
   transport.Store(jobs);
   for (size_t i = 0; i < items.size(); ++i) {
     uploads[i].status =

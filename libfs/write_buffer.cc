@@ -17,6 +17,7 @@ absl::Status WriteBuffer::Add(uint64_t offset, bool append, std::string_view dat
   const Run run{offset, append, data.size()};
   std::vector<Run>& runs = filling_.runs;
   if (!MakeRoom(data.size())) {
+    if (!in_flight_) in_flight_.emplace(transport_.writes());
     KFS_ASSIGN_OR_RETURN(const v1::Content blobs, Upload(data));
     Record(blobs, {&run, 1});
   } else {
@@ -56,6 +57,7 @@ absl::Status WriteBuffer::FinishSending() {
 absl::Status WriteBuffer::Spill(bool wait) {
   KFS_RETURN_IF_ERROR(FinishSending());
   std::swap(sending_, filling_);
+  if (!in_flight_ && !sending_.runs.empty()) in_flight_.emplace(transport_.writes());
   if (wait) return FinishSending();
   if (sending_.runs.empty()) return absl::OkStatus();
   upload_.emplace([this] { return Upload(sending_.bytes); });
@@ -103,8 +105,18 @@ absl::Status WriteBuffer::Describe(bool allow_head, v1::CommitOp& commit) {
   return absl::OkStatus();
 }
 
+void WriteBuffer::Abandon() {
+  v1::Content unused;
+  for (const v1::CommitOp::Write& write : stored_.writes())
+    *unused.add_extents()->mutable_blob() = write.blob();
+  if (!unused.extents().empty())
+    AbandonBlobs(transport_, std::array<const v1::Content*, 1>{&unused});
+  Clear();
+}
+
 void WriteBuffer::Clear() {
   upload_.reset();
+  in_flight_.reset();
   stored_.Clear();
   for (Pile* pile : {&sending_, &filling_}) std::exchange(*pile, {});
   charge_.Resize(0);

@@ -30,6 +30,8 @@ class WriteBuffer {
   absl::Status Describe(bool allow_head, v1::CommitOp& commit);
 
   void Clear();
+  // The same for writes that no commit has taken. It deletes their blobs, if that is easy.
+  void Abandon();
 
   size_t writes() const {
     return stored_.writes_size() + sending_.runs.size() + filling_.runs.size();
@@ -64,6 +66,7 @@ class WriteBuffer {
   Pile sending_;
   Pile filling_;
   uint64_t end_ = 0;
+  std::optional<WritesInFlight::Entry> in_flight_;
   std::optional<Background<absl::StatusOr<v1::Content>>> upload_;  // Of sending_.
 };
 

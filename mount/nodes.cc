@@ -115,7 +115,7 @@ void Nodes::Move(uint64_t directory, const std::string& name, uint64_t new_direc
   const auto moved = by_name_.extract(Name{directory & ~kByPath, name});
   Node* const node = moved ? Find(moved.mapped()) : nullptr;
   if (node == nullptr) return;
-  node->info.ref = {node->info.inode, new_directory & ~kByPath, new_name};
+  node->info.ref = {node->info.inode, new_directory & ~kByPath, new_name, RefIn(node->info).grant};
   ++node->info.version;
   node->fetched = {};
   node->path.clear();

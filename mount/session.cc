@@ -42,7 +42,7 @@ absl::StatusOr<SessionPtr> NewSession(Volume& volume) {
   flags.insert(flags.end(), {"default_permissions", "subtype=kestrelfs",
                              Cat("fsname=kestrelfs://",
                                  absl::StrReplaceAll(volume.client().address(), {{",", "\\,"}}))});
-  if (geteuid() == 0) flags.emplace_back("allow_other");
+  if (geteuid() == 0 && !volume.client().fixed_user()) flags.emplace_back("allow_other");
   std::string joined = Cat("-o", absl::StrJoin(flags, ","));
   std::string program = "kestrelfs";
   std::array words = {program.data(), joined.data()};

@@ -13,12 +13,14 @@ Volume::Volume(const Client& client, const Options& options) : client_(client), 
 
 std::unique_ptr<Client> Volume::At(fuse_req_t request, fuse_ino_t node) {
   AboutToWait();
-  return client_.At(nodes_.RefOf(node), callers_.Of(request), fuse_req_ctx(request)->umask);
+  return client_.At(nodes_.RefOf(node),
+                    client_.fixed_user() ? *client_.fixed_user() : callers_.Of(request),
+                    fuse_req_ctx(request)->umask);
 }
 
 std::unique_ptr<Client> Volume::AtAsRoot(fuse_ino_t node) const {
   AboutToWait();
-  return client_.At(nodes_.RefOf(node), {});
+  return client_.At(nodes_.RefOf(node), client_.fixed_user().value_or(Credentials()));
 }
 
 absl::Status Volume::InDirectory(fuse_req_t request, fuse_ino_t directory,

@@ -21,7 +21,8 @@ namespace kestrelfs::mount {
 // What the operations of a mount share.
 //
 // The kernel checks permissions against the attributes that it has cached, which alone covers
-// cached names, FIFOs and devices. The servers check each request again, as the calling user.
+// cached names, FIFOs and devices. The servers check each request again, as the calling user. A
+// token that is not an admin's has one user, who then stands for all callers and for root.
 class Volume {
  public:
   Volume(const Client& client, const Options& options);

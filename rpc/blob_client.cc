@@ -15,6 +15,8 @@ namespace kestrelfs::rpc {
 
 class BlobClient::Lane {
  public:
+  explicit Lane(const security::Passport& passport) : passport_(passport) {}
+
   void Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
            Duration patience) {
     std::map<uint32_t, std::vector<BlobJob*>> by_store;
@@ -46,19 +48,20 @@ class BlobClient::Lane {
       if (candidate.id() != store) continue;
       std::unique_ptr<BlobConnection>& connection = connections_[store];
       if (connection == nullptr || connection->address() != candidate.address()) {
-        connection =
-            std::make_unique<BlobConnection>(context_, candidate.address(), store, map.volume());
+        connection = std::make_unique<BlobConnection>(context_, passport_, candidate.address(),
+                                                      store, map.volume());
       }
       return connection.get();
     }
     return nullptr;
   }
 
+  const security::Passport& passport_;
   boost::asio::io_context context_{1};
   std::map<uint32_t, std::unique_ptr<BlobConnection>> connections_;
 };
 
-BlobClient::BlobClient() = default;
+BlobClient::BlobClient(security::PassportPtr passport) : passport_(std::move(passport)) {}
 BlobClient::~BlobClient() = default;
 
 void BlobClient::Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
@@ -72,7 +75,7 @@ void BlobClient::Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::Cl
   }
   lock.unlock();
   try {
-    if (lane == nullptr) lane = std::make_unique<Lane>();
+    if (lane == nullptr) lane = std::make_unique<Lane>(*passport_);
     lane->Run(verb, jobs, map, std::max<Duration>(patience, std::chrono::milliseconds(1)));
   } catch (const boost::system::system_error& error) {
     // Asio throws when the process has no descriptors left for a new context.

@@ -11,6 +11,7 @@
 #include "common/time.h"
 #include "proto/types.pb.h"
 #include "rpc/blob_protocol.h"
+#include "security/passport.h"
 
 namespace kestrelfs::rpc {
 
@@ -23,7 +24,7 @@ struct BlobJob {
   uint32_t offset = 0;
   uint32_t length = 0;
   char* into = nullptr;
-  // For kPut.
+  // For kPut, and with `size` for kRevoke.
   const char* from = nullptr;
   // For kUsage, which takes one job for each data node.
   StoreUsage* usage = nullptr;
@@ -31,6 +32,10 @@ struct BlobJob {
   // For a caller that picks among data nodes: the copies to read from, or to add to.
   const v1::Blob* source = nullptr;
   v1::Blob* stored = nullptr;
+  // For kList, which takes one job for each data node.
+  std::vector<FrameItem>* listed = nullptr;
+  // For kSweep.
+  uint32_t stored_before = 0;
 
   // ENOENT if the data node lacks the blob, and EIO if it fails its checksum.
   absl::Status status;
@@ -49,7 +54,7 @@ inline std::vector<BlobJob*> PointersTo(std::span<BlobJob> jobs) {
 // cores as there are callers. Thread-safe.
 class BlobClient {
  public:
-  BlobClient();
+  explicit BlobClient(security::PassportPtr passport);
   ~BlobClient();
 
   // Runs the jobs on all their data nodes at once, and sets each one's status. Gives up once
@@ -61,6 +66,7 @@ class BlobClient {
   // One caller's context and connections.
   class Lane;
 
+  const security::PassportPtr passport_;
   std::mutex mutex_;
   std::vector<std::unique_ptr<Lane>> idle_;
 };

@@ -26,16 +26,17 @@ struct BlockRange {
 };
 
 FrameItem ItemOf(BlobVerb verb, const BlobJob& job) {
-  if (verb != BlobVerb::kGet) return {job.id, 0, job.size};
+  if (verb != BlobVerb::kGet) return {job.id, job.stored_before, job.size};
   const BlockRange range(job);
   return {job.id, static_cast<uint32_t>(range.begin / kBlockBytes),
-          static_cast<uint32_t>(range.end - range.begin)};
+          static_cast<uint32_t>(range.end - range.begin),
+          job.source == nullptr ? 0 : job.source->ticket()};
 }
 
 size_t FrameLength(BlobVerb verb, std::span<BlobJob* const> jobs) {
   size_t count = 0;
   for (size_t bytes = 0; count < std::min(jobs.size(), kMaxBlobsPerFrame); ++count) {
-    bytes += verb == BlobVerb::kPut ? jobs[count]->size : 0;
+    bytes += Uploads(verb) ? jobs[count]->size : 0;
     if (count > 0 && bytes > kMaxPutFrameBytes) break;
   }
   return count;
@@ -52,11 +53,40 @@ void BlobConnection::TimeOut() {
   socket_.Close();
 }
 
+Task<absl::Status> BlobConnection::Connect() {
+  absl::Status status = co_await socket_.Connect(address_, passport_.tls.get());
+  if (!status.ok()) co_return status;
+  const int error = co_await Tell(BlobVerb::kHello, passport_.token);
+  if (error == EACCES) co_return Error(EACCES, "the token has expired, or been revoked");
+  co_return error == 0 ? absl::OkStatus() : Error(error);
+}
+
+Task<int> BlobConnection::Tell(BlobVerb verb, std::string_view text) {
+  std::string frame;
+  FrameHeader{kBlobMagic, verb, static_cast<uint32_t>(text.size()), store_, volume_}.AppendTo(
+      frame);
+  frame += text;
+  int error = co_await socket_.Send(frame);
+  frame.resize(sizeof(uint32_t));
+  if (error == 0) error = co_await socket_.Receive(frame);
+  co_return error != 0 ? error : static_cast<int>(Decoder(frame).U32());
+}
+
+Task<int> BlobConnection::ReceiveList(BlobJob& job, uint32_t count) {
+  if (count > kMaxListedBlobs) co_return EPROTO;
+  std::string bytes(count * FrameItem::kBytes, '\0');
+  const int error = co_await socket_.Receive(bytes);
+  Decoder items(bytes);
+  job.listed->resize(count);
+  for (FrameItem& item : *job.listed) item = FrameItem::Read(items);
+  co_return error;
+}
+
 Task<void> BlobConnection::Run(BlobVerb verb, std::span<BlobJob* const> jobs) {
   timed_out_ = false;
   absl::Status status;
   bool reused = socket_.is_open();
-  if (!reused) status = co_await socket_.Connect(address_);
+  if (!reused) status = co_await Connect();
   while (status.ok() && !jobs.empty()) {
     const size_t count = FrameLength(verb, jobs);
     const int error = co_await Exchange(verb, jobs.first(count));
@@ -64,7 +94,7 @@ Task<void> BlobConnection::Run(BlobVerb verb, std::span<BlobJob* const> jobs) {
       jobs = jobs.subspan(count);
     } else if (reused && !timed_out_) {  // The data node may have restarted while this was idle.
       socket_.Close();
-      status = co_await socket_.Connect(address_);
+      status = co_await Connect();
     } else {
       status = Error(error);
     }
@@ -75,17 +105,21 @@ Task<void> BlobConnection::Run(BlobVerb verb, std::span<BlobJob* const> jobs) {
   status = Describe(timed_out_ ? Error(ETIMEDOUT, "no answer in time") : status);
   for (BlobJob* job : jobs) {
     job->status = status;
-    job->transient = true;
+    job->transient = ErrorNumber(status) != EACCES;
   }
 }
 
 Task<int> BlobConnection::Exchange(BlobVerb verb, std::span<BlobJob* const> jobs) {
+  if (verb == BlobVerb::kRevoke) {
+    jobs.front()->status = absl::OkStatus();
+    co_return co_await Tell(verb, std::string_view(jobs.front()->from, jobs.front()->size));
+  }
   std::string request;
   FrameHeader{kBlobMagic, verb, static_cast<uint32_t>(jobs.size()), store_, volume_}.AppendTo(
       request);
   for (const BlobJob* job : jobs) ItemOf(verb, *job).AppendTo(request);
-  int error = co_await socket_.Send(request, /*more=*/verb == BlobVerb::kPut);
-  for (size_t i = 0; verb == BlobVerb::kPut && error == 0 && i < jobs.size(); ++i) {
+  int error = co_await socket_.Send(request, /*more=*/Uploads(verb));
+  for (size_t i = 0; Uploads(verb) && error == 0 && i < jobs.size(); ++i) {
     error = co_await SendBlob(*jobs[i], /*more=*/i + 1 < jobs.size());
   }
   if (error == 0) error = co_await ReceiveAnswers(verb, jobs);
@@ -129,6 +163,10 @@ Task<int> BlobConnection::ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const
     job->status = refusal == 0 ? absl::OkStatus() : Describe(Error(refusal));
     job->transient = refusal == EBUSY || refusal == EROFS;
     if (verb == BlobVerb::kProbe) job->size = size;
+    if (verb == BlobVerb::kList) co_return co_await ReceiveList(*job, size);
+    if (verb == BlobVerb::kPut && refusal == 0 && job->stored != nullptr &&
+        (job->stored->stored_at() == 0 || size < job->stored->stored_at()))
+      job->stored->set_stored_at(size);
   }
   if (verb == BlobVerb::kUsage) *jobs.front()->usage = StoreUsage::Read(answers);
   co_return 0;

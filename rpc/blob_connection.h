@@ -14,9 +14,13 @@ namespace kestrelfs::rpc {
 // A client's connection to one data node.
 class BlobConnection {
  public:
-  BlobConnection(boost::asio::io_context& context, std::string address, uint32_t store,
-                 uint64_t volume)
-      : socket_(context), address_(std::move(address)), store_(store), volume_(volume) {}
+  BlobConnection(boost::asio::io_context& context, const security::Passport& passport,
+                 std::string address, uint32_t store, uint64_t volume)
+      : passport_(passport),
+        socket_(context),
+        address_(std::move(address)),
+        store_(store),
+        volume_(volume) {}
 
   // Sets the status of every job.
   Task<void> Run(BlobVerb verb, std::span<BlobJob* const> jobs);
@@ -27,14 +31,18 @@ class BlobConnection {
   const std::string& address() const { return address_; }
 
  private:
+  Task<absl::Status> Connect();
   // These return an errno if the connection is no longer usable.
   Task<int> Exchange(BlobVerb verb, std::span<BlobJob* const> jobs);
+  Task<int> Tell(BlobVerb verb, std::string_view text);
+  Task<int> ReceiveList(BlobJob& job, uint32_t count);
   Task<int> SendBlob(const BlobJob& job, bool more);
   Task<int> ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const> jobs);
   Task<int> ReceiveBlob(BlobJob& job);
 
   absl::Status Describe(const absl::Status& cause) const;
 
+  const security::Passport& passport_;
   Socket socket_;
   const std::string address_;
   const uint32_t store_;

@@ -1,11 +1,15 @@
 // The data protocol. Integers are big-endian, and a connection carries one frame at a time.
 //
-//   request: header, `count` items, and for kPut each blob's stored bytes
+//   request: header, `count` items, and for kPut and kReplace each blob's stored bytes
 //   reply:   an errno for the frame; if that is 0, `count` answers, and then for kGet the stored
-//            bytes of each item that succeeded, or for kUsage six 64-bit numbers
+//            bytes of each item that succeeded, for kUsage a StoreUsage, or for kList its items
+//
+// kHello and kRevoke have `count` bytes in place of items, and only the errno for a reply. A user's
+// token may get a blob with its ticket, put and delete its own, and ask for the usage.
 #ifndef KESTRELFS_RPC_BLOB_PROTOCOL_H_
 #define KESTRELFS_RPC_BLOB_PROTOCOL_H_
 
+#include <array>
 #include <cstdint>
 #include <string>
 
@@ -18,12 +22,25 @@ inline constexpr uint32_t kBlobMagic = 0x4b464231;  // "KFB1"; the digit is the 
 
 enum class BlobVerb : uint32_t {
   kGet = 1,
-  kPut = 2,     // Durable once answered. Harmless to repeat.
+  kPut = 2,     // Durable once answered, with the time in seconds. Harmless to repeat.
   kDelete = 3,  // Succeeds if the blob is already gone.
   kProbe = 4,   // Answers with the blob's size, or EIO if it is known to be damaged.
   kUsage = 5,
-  kSeal = 6,  // From now on, puts give EROFS.
+  kSeal = 6,    // From now on, puts give EROFS.
+  kHello = 7,   // The first frame of a connection: the token.
+  kRevoke = 8,  // A v1::Revocations.
+  // Takes one item, and answers with a count of blobs from that id on. Each is an item whose
+  // first_block is the time of its last put, in seconds.
+  kList = 9,
+  kSweep = 10,    // Deletes a blob, unless it was put at the time first_block or later.
+  kReplace = 11,  // As kPut, in place of a copy that is there.
 };
+
+inline constexpr std::array<const char*, 12> kVerbNames = {"unknown", "get",   "put",   "delete",
+                                                           "probe",   "usage", "seal",  "hello",
+                                                           "revoke",  "list",  "sweep", "replace"};
+
+inline bool Uploads(BlobVerb verb) { return verb == BlobVerb::kPut || verb == BlobVerb::kReplace; }
 
 struct FrameHeader {
   static constexpr size_t kBytes = 24;
@@ -45,43 +62,49 @@ struct FrameHeader {
 };
 
 struct FrameItem {
-  static constexpr size_t kBytes = 24;
+  static constexpr size_t kBytes = 32;
 
   BlobId id;
   // For kGet, `length` bytes of data from this block on, to the end of a block or of the blob.
   uint32_t first_block = 0;
   // For kPut, the blob's size.
   uint32_t length = 0;
+  uint64_t ticket = 0;
 
   void AppendTo(std::string& out) const {
     AppendU64(out, id.high);
     AppendU64(out, id.low);
     AppendU32(out, first_block);
     AppendU32(out, length);
+    AppendU64(out, ticket);
   }
-  static FrameItem Read(Decoder& in) { return {{in.U64(), in.U64()}, in.U32(), in.U32()}; }
+  static FrameItem Read(Decoder& in) {
+    return {{in.U64(), in.U64()}, in.U32(), in.U32(), in.U64()};
+  }
 };
 
-// An errno and the blob's size.
+// An errno, and a number that depends on the verb.
 inline constexpr size_t kAnswerBytes = 8;
 
 struct StoreUsage {
-  static constexpr size_t kBytes = 48;
+  static constexpr size_t kBytes = 64;
 
   uint64_t used_bytes = 0;  // Of all segments, with what awaits compaction.
   uint64_t live_bytes = 0;
   uint64_t free_bytes = 0;
   uint64_t blobs = 0;
   uint64_t damaged_blobs = 0;
-  uint64_t damage_stamp = 0;  // Changes with each finding.
+  uint64_t damage_stamp = 0;      // Changes with each finding.
+  uint64_t revocations_seen = 0;  // See security::Authority.
+  uint64_t time = 0;              // In seconds.
 
   void AppendTo(std::string& out) const {
-    for (const uint64_t field :
-         {used_bytes, live_bytes, free_bytes, blobs, damaged_blobs, damage_stamp})
+    for (const uint64_t field : {used_bytes, live_bytes, free_bytes, blobs, damaged_blobs,
+                                 damage_stamp, revocations_seen, time})
       AppendU64(out, field);
   }
   static StoreUsage Read(Decoder& in) {
-    return {in.U64(), in.U64(), in.U64(), in.U64(), in.U64(), in.U64()};
+    return {in.U64(), in.U64(), in.U64(), in.U64(), in.U64(), in.U64(), in.U64(), in.U64()};
   }
 };
 

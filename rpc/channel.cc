@@ -123,7 +123,8 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
     }
     if (call_ == nullptr) {
       heard_ = Now();
-      call_ = GrpcCall::Start(context_, target_.address, std::string(target_.method), *this);
+      call_ = GrpcCall::Start(context_, target_.address, std::string(target_.method),
+                              target_.passport, *this);
     }
     std::shared_ptr(call_)->Pump();
   }
@@ -170,7 +171,12 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
 
   void OnEnd(const absl::Status& cause) override {
     if (call_ != nullptr) std::exchange(call_, nullptr)->Abandon();
-    FailUntil(Instant::max(), cause);
+    // A server of another volume at a known address is gone again soon, or the map changes.
+    const uint64_t refuser = target_.passport->refused_by;
+    const bool stranger = ErrorNumber(cause) == EACCES && target_.volume && refuser != 0 &&
+                          refuser != *target_.volume;
+    FailUntil(Instant::max(),
+              stranger ? Error(ECONNRESET, "another server now has this address") : cause);
   }
 
   void ArmSweep() {
@@ -210,8 +216,11 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
       if (current->second.deadline <= limit)
         sent.push_back(std::move(sent_.extract(current).mapped()));
     }
-    for (const Parcel& parcel : unsent) Fail(parcel, cause, v1::Result::RETRY);
-    for (const Parcel& parcel : sent) Fail(parcel, cause, v1::Result::UNSURE);
+    const bool refused = ErrorNumber(cause) == EACCES;
+    for (const Parcel& parcel : unsent)
+      Fail(parcel, cause, refused ? v1::Result::FINAL : v1::Result::RETRY);
+    for (const Parcel& parcel : sent)
+      Fail(parcel, cause, refused ? v1::Result::FINAL : v1::Result::UNSURE);
     return !unsent.empty() || !sent.empty();
   }
 

@@ -13,6 +13,7 @@
 #include "common/time.h"
 #include "rpc/event_loop.h"
 #include "rpc/messages.h"
+#include "security/passport.h"
 
 namespace kestrelfs::rpc {
 
@@ -41,6 +42,7 @@ class Channel {
   struct Target {
     std::string address;
     std::string_view method;
+    security::PassportPtr passport;
     std::optional<uint64_t> volume;
     std::optional<uint32_t> group;
     // Called on the loop, twice a second, while operations wait and the server is silent.

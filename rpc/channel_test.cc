@@ -31,7 +31,7 @@ class ChannelTest : public ::testing::Test {
 
   ScriptedServer server_;
   EventLoop loop_;
-  Channel channel_{loop_, {server_.address(), kMNodeMethod}};
+  Channel channel_{loop_, {server_.address(), kMNodeMethod, server_.passport()}};
 };
 
 TEST_F(ChannelTest, PairsResultsWithOperationsInAnyOrderAndOfAnySize) {
@@ -76,7 +76,7 @@ TEST_F(ChannelTest, AServerStopsReadingFromACallerThatIsFarAhead) {
 }
 
 TEST_F(ChannelTest, RefusesPastItsBound) {
-  Channel narrow(loop_, {server_.address(), kMNodeMethod}, /*max_ops=*/1);
+  Channel narrow(loop_, {server_.address(), kMNodeMethod, server_.passport()}, /*max_ops=*/1);
   const Instant deadline = Now() + std::chrono::seconds(60);
   narrow.Notify({}, deadline);
   const ResultPtr refused = Call(narrow, {}, deadline);

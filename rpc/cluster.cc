@@ -41,6 +41,11 @@ ClusterView::ClusterView(const v1::ClusterMap& map) : map_(map), placement_(Plac
   if (map.has_migration()) target_ = PlacementOf(map.migration());
 }
 
+absl::StatusOr<ViewPtr> ClusterView::Unconnected(const v1::ClusterMap& map) {
+  KFS_RETURN_IF_ERROR(CheckMap(map));
+  return ViewPtr(new ClusterView(map));
+}
+
 uint32_t ClusterView::FinalLockKeeper(uint64_t inode_id) const {
   return target_ ? map_.migration().slots(static_cast<int>(inode_id % kRingSlots))
                  : LockKeeper(inode_id);
@@ -84,9 +89,9 @@ void Cluster::AddLink(uint32_t group, ClusterView& view) const {
     }
   }
   if (shared == nullptr && !place.shared().empty())
-    shared =
-        std::make_shared<Channel>(loop_, Channel::Target{place.shared(), kMNodeMethod, volume});
-  const Channel::Target target{place.primary(), kMNodeMethod, volume, group, on_stall_};
+    shared = std::make_shared<Channel>(
+        loop_, Channel::Target{place.shared(), kMNodeMethod, passport_, volume});
+  const Channel::Target target{place.primary(), kMNodeMethod, passport_, volume, group, on_stall_};
   view.links_.push_back({max_ops_ ? std::make_shared<Channel>(loop_, target, *max_ops_)
                                   : std::make_shared<Channel>(loop_, target, shared),
                          std::make_shared<Channel>(loop_, target)});
@@ -98,7 +103,8 @@ void Cluster::AddCoordinator(ClusterView& view) const {
     view.coordinator_ = view_->coordinator_;
   } else if (!address.empty()) {
     view.coordinator_ = std::make_shared<Channel>(
-        loop_, Channel::Target{address, kCoordinatorMethod, view.map().volume(), {}, on_stall_});
+        loop_, Channel::Target{
+                   address, kCoordinatorMethod, passport_, view.map().volume(), {}, on_stall_});
   }
 }
 

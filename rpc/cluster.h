@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "absl/status/status.h"
+#include "absl/status/statusor.h"
 #include "common/placement.h"
 #include "rpc/channel.h"
 
@@ -16,6 +17,9 @@ namespace kestrelfs::rpc {
 // One version of the cluster map, ready for use. Immutable.
 class ClusterView {
  public:
+  // For its placement alone. It has no channels.
+  static absl::StatusOr<std::shared_ptr<const ClusterView>> Unconnected(const v1::ClusterMap& map);
+
   const v1::ClusterMap& map() const { return map_; }
   // For a client, which does not know a path's key.
   const Placement& placement() const {
@@ -85,9 +89,12 @@ class Cluster {
  public:
   // With `max_ops`, each ClusterView::mnode has a stream of its own, on which no more operations
   // than that are unanswered.
-  explicit Cluster(EventLoop& loop, std::optional<size_t> max_ops = std::nullopt,
-                   std::function<void()> on_stall = nullptr)
-      : loop_(loop), max_ops_(max_ops), on_stall_(std::move(on_stall)) {}
+  Cluster(EventLoop& loop, security::PassportPtr passport,
+          std::optional<size_t> max_ops = std::nullopt, std::function<void()> on_stall = nullptr)
+      : loop_(loop),
+        passport_(std::move(passport)),
+        max_ops_(max_ops),
+        on_stall_(std::move(on_stall)) {}
 
   // Null before the first map.
   ViewPtr view() const;
@@ -102,6 +109,7 @@ class Cluster {
   void RetireLinks(const ClusterView& successor) const;
 
   EventLoop& loop_;
+  const security::PassportPtr passport_;
   const std::optional<size_t> max_ops_;
   const std::function<void()> on_stall_;
   mutable std::mutex mutex_;

@@ -8,10 +8,12 @@
 #include <utility>
 #include <vector>
 
+#include "absl/strings/numbers.h"
 #include "common/codec.h"
 #include "common/limits.h"
 #include "common/status.h"
 #include "common/strings.h"
+#include "rpc/messages.h"
 #include "rpc/socket.h"
 
 namespace kestrelfs::rpc {
@@ -35,17 +37,18 @@ std::string_view Text(const uint8_t* data, size_t size) {
 
 class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Http2Call> {
  public:
-  Http2Call(boost::asio::io_context& context, Listener& listener)
-      : socket_(context), listener_(&listener) {}
+  Http2Call(boost::asio::io_context& context, security::PassportPtr passport, Listener& listener)
+      : passport_(std::move(passport)), socket_(context), listener_(&listener) {}
   ~Http2Call() override { nghttp2_session_del(session_); }
 
   static Task<void> Run(std::shared_ptr<Http2Call> call, std::string address, std::string method) {
     if (call->listener_ == nullptr) co_return;
-    const absl::Status connected = co_await call->socket_.Connect(address);
+    const absl::Status connected =
+        co_await call->socket_.Connect(address, call->passport_->tls.get());
     if (!connected.ok()) co_return call->End(connected);
     call->Open(address, method);
     call->Pump();
-    call->Read();
+    call->Take(0);  // The handshake may have read ahead.
   }
 
   void Pump() override {
@@ -91,12 +94,14 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
          {NGHTTP2_SETTINGS_MAX_FRAME_SIZE, kMessageTargetBytes}}};
     nghttp2_submit_settings(session_, NGHTTP2_FLAG_NONE, settings.data(), settings.size());
     nghttp2_session_set_local_window_size(session_, NGHTTP2_FLAG_NONE, 0, kWindowBytes);
+    const std::string authorization = Cat("Bearer ", passport_->token);
     const std::array headers = {Header(":method", "POST"),
-                                Header(":scheme", "http"),
+                                Header(":scheme", socket_.tls() == nullptr ? "http" : "https"),
                                 Header(":path", method),
                                 Header(":authority", address),
                                 Header("content-type", "application/grpc"),
-                                Header("te", "trailers")};
+                                Header("te", "trailers"),
+                                Header("authorization", authorization)};
     const nghttp2_data_provider body{.source = {}, .read_callback = ProvideData};
     stream_ =
         nghttp2_submit_request(session_, nullptr, headers.data(), headers.size(), &body, this);
@@ -113,6 +118,11 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
       if (count < 0) End(Error(EPROTO, nghttp2_strerror(static_cast<int>(count))));
       if (count <= 0) break;
       wire_ += Text(data, count);
+    }
+    if (security::TlsSession* tls = socket_.tls()) {
+      if (const absl::Status status = tls->Encrypt(wire_); !status.ok()) End(status);
+      wire_.clear();
+      wire_.swap(tls->output());
     }
     return listener_ != nullptr && !wire_.empty();
   }
@@ -141,15 +151,34 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
         [call = shared_from_this()](boost::system::error_code error, size_t count) {
           if (call->listener_ == nullptr) return;
           if (error) return call->End(Error(ECONNRESET, "the connection was closed"));
-          const bool understood =
-              nghttp2_session_mem_recv(call->session_, call->input_.get(), count) >= 0;
-          if (!understood || nghttp2_session_want_read(call->session_) == 0) {
-            call->failure_.Update(Error(EPROTO, "it does not speak the KestrelFS protocol"));
-          }
-          if (!call->failure_.ok()) return call->End(call->failure_);
-          call->Pump();
-          call->Read();
+          call->Take(count);
         });
+  }
+
+  // Handles that many bytes of input_, and reads on.
+  void Take(size_t count) {
+    if (listener_ == nullptr) return;
+    if (security::TlsSession* tls = socket_.tls()) {
+      if (count > 0) tls->Feed(Text(input_.get(), count));
+      std::array<char, 16 * kKiB> record;
+      for (size_t size = 1; size > 0 && failure_.ok();) {
+        const absl::StatusOr<size_t> decrypted = tls->Decrypt(record);
+        failure_.Update(decrypted.status());
+        size = decrypted.value_or(0);
+        Parse(reinterpret_cast<const uint8_t*>(record.data()), size);
+      }
+    } else {
+      Parse(input_.get(), count);
+    }
+    if (!failure_.ok()) return End(failure_);
+    Pump();
+    Read();
+  }
+
+  void Parse(const uint8_t* data, size_t size) {
+    if (size > 0 && (nghttp2_session_mem_recv(session_, data, size) < 0 ||
+                     nghttp2_session_want_read(session_) == 0))
+      failure_.Update(Error(EPROTO, "it does not speak the KestrelFS protocol"));
   }
 
   static int OnData(nghttp2_session*, uint8_t, int32_t, const uint8_t* data, size_t size,
@@ -181,6 +210,8 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
                       const uint8_t* value, size_t value_size, uint8_t, void* user) {
     if (Text(name, name_size) == "grpc-status") Self(user).grpc_status_ = Text(value, value_size);
     if (Text(name, name_size) == "grpc-message") Self(user).grpc_message_ = Text(value, value_size);
+    if (Text(name, name_size) == kVolumeTrailer)
+      std::ignore = absl::SimpleAtoi(ToAbsl(Text(value, value_size)), &Self(user).refused_by_);
     return 0;
   }
 
@@ -193,9 +224,13 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
 
   static int OnStreamClose(nghttp2_session*, int32_t, uint32_t, void* user) {
     Http2Call& call = Self(user);
-    const bool unimplemented = call.grpc_status_ == "12";
+    const std::string& status = call.grpc_status_;
+    if (status == "16") call.passport_->refused_by = call.refused_by_;
     call.failure_.Update(Error(
-        unimplemented ? EPROTO : ECONNRESET,
+        status == "12"   ? EPROTO
+        : status == "14" ? EHOSTDOWN
+        : status == "16" ? EACCES
+                         : ECONNRESET,
         call.grpc_message_.empty() ? "the server ended the call" : Printable(call.grpc_message_)));
     return 0;
   }
@@ -207,6 +242,7 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
     if (listener != nullptr) listener->OnEnd(cause);
   }
 
+  const security::PassportPtr passport_;
   Socket socket_;
   Listener* listener_;  // Null once the call is over.
   nghttp2_session* session_ = nullptr;
@@ -214,6 +250,7 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
   absl::Status failure_;  // Noted inside nghttp2's callbacks, and acted on outside them.
   std::string grpc_status_;
   std::string grpc_message_;
+  uint64_t refused_by_ = 0;
 
   std::string outgoing_;  // The message being cut into frames.
   size_t outgoing_sent_ = 0;
@@ -228,8 +265,9 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
 }  // namespace
 
 std::shared_ptr<GrpcCall> GrpcCall::Start(boost::asio::io_context& context, std::string address,
-                                          std::string method, Listener& listener) {
-  auto call = std::make_shared<Http2Call>(context, listener);
+                                          std::string method, security::PassportPtr passport,
+                                          Listener& listener) {
+  auto call = std::make_shared<Http2Call>(context, std::move(passport), listener);
   boost::asio::co_spawn(context, Http2Call::Run(call, std::move(address), std::move(method)),
                         Rethrow);
   return call;

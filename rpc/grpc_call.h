@@ -10,6 +10,7 @@
 
 #include "absl/status/status.h"
 #include "rpc/asio_fwd.h"
+#include "security/passport.h"
 
 namespace kestrelfs::rpc {
 
@@ -24,13 +25,15 @@ class GrpcCall {
     virtual bool NextMessage(std::string& out) = 0;
     // An error ends the call.
     virtual absl::Status OnMessage(std::string_view message) = 0;
-    // The last call that the listener gets.
+    // The last call that the listener gets. With EACCES, one side has not trusted the other, and
+    // nothing has run.
     virtual void OnEnd(const absl::Status& cause) = 0;
   };
 
   // The listener must live until OnEnd or Abandon.
   static std::shared_ptr<GrpcCall> Start(boost::asio::io_context& context, std::string address,
-                                         std::string method, Listener& listener);
+                                         std::string method, security::PassportPtr passport,
+                                         Listener& listener);
   virtual ~GrpcCall() = default;
 
   // Says that NextMessage has something.

@@ -18,6 +18,9 @@ inline constexpr uint32_t kProtocol = 1;
 inline constexpr std::string_view kMNodeMethod = "/kestrelfs.v1.MNode/Call";
 inline constexpr std::string_view kCoordinatorMethod = "/kestrelfs.v1.Coordinator/Call";
 
+// A server that refuses a token names its volume in this trailer, in decimal.
+inline constexpr std::string_view kVolumeTrailer = "kestrelfs-volume";
+
 // Keeps the whole reply that carried it alive.
 using ResultPtr = std::shared_ptr<const v1::Result>;
 
@@ -35,6 +38,9 @@ inline bool IsTransient(const v1::Result& result) {
   return result.advice() == v1::Result::RETRY || result.advice() == v1::Result::UNSURE;
 }
 
+// Whether it needs an id to be safe to send twice.
+bool IsMutation(const v1::Op& op);
+
 // When a server that received `op` at `received` stops trying.
 Instant DeadlineOf(const v1::Op& op, Instant received);
 
@@ -46,7 +52,7 @@ void AppendVarintField(int field, uint64_t value, std::string& out);
 
 // Parses into an arena that lives as long as the message. Null if the bytes are malformed.
 template <typename Message>
-std::shared_ptr<const Message> ParseShared(std::string_view bytes) {
+std::shared_ptr<Message> ParseShared(std::string_view bytes) {
   constexpr size_t kLargestBlock = 64 * kKiB;
   google::protobuf::ArenaOptions options;
   options.start_block_size = std::min(kLargestBlock, 512 + 4 * bytes.size());
@@ -65,7 +71,7 @@ inline void SetKey(KeyView key, v1::Key& out) {
 }
 
 inline Node NodeOf(const v1::Inode& inode) {
-  Node node{inode.id(), inode.mode(), inode.uid(), inode.gid()};
+  Node node{inode.id(), inode.mode(), inode.uid(), inode.gid(), nullptr, inode.quota()};
   if (!inode.acl().empty() || !inode.default_acl().empty())
     node.acls = std::make_shared<Acls>(Acls{inode.acl(), inode.default_acl()});
   return node;

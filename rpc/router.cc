@@ -44,7 +44,7 @@ void Router::Handle(const std::shared_ptr<const Incoming>& incoming) {
   }
   for (auto& [group, ops] : shares) {
     services_.at(group)->Handle(std::make_shared<Incoming>(
-        Incoming{incoming->request, std::move(ops), stream, incoming->received}));
+        Incoming{incoming->request, std::move(ops), stream, incoming->received, incoming->meter}));
   }
   stream->Uncork();
 }

@@ -8,6 +8,7 @@
 
 #include "common/testing.h"
 #include "rpc/server.h"
+#include "rpc/test_site.h"
 
 namespace kestrelfs::rpc {
 
@@ -19,16 +20,17 @@ class ScriptedServer : private Service {
     const v1::Op* op;
 
     void Answer(const v1::Result& result) const {
-      incoming->stream->Add(op->tag(), result);
+      incoming->Answer(*op, result);
       incoming->stream->Flush();
     }
   };
 
   ScriptedServer()
       : server_(testing::Must(
-            Server::Start({{"127.0.0.1", 0}, kMNodeMethod, /*volume=*/1, /*group=*/0}, *this))) {}
+            Server::Start({&site_, {"127.0.0.1", 0}, kMNodeMethod, /*group=*/0}, *this))) {}
 
   std::string address() const { return server_->address(); }
+  const security::PassportPtr& passport() const { return site_.authority.passport(); }
   void Stop() { server_.reset(); }
 
   size_t waiting() {
@@ -53,6 +55,7 @@ class ScriptedServer : private Service {
 
   uint64_t MapVersion() const override { return 5; }
 
+  TestSite site_;
   std::mutex mutex_;
   std::deque<Received> received_;
   std::unique_ptr<Server> server_;

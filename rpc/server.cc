@@ -1,5 +1,6 @@
 #include "rpc/server.h"
 
+#include <grpcpp/resource_quota.h>
 #include <grpcpp/security/server_credentials.h>
 #include <grpcpp/server.h>
 #include <grpcpp/server_builder.h>
@@ -13,6 +14,7 @@
 
 #include "absl/synchronization/mutex.h"
 #include "common/limits.h"
+#include "common/periodic.h"
 #include "common/status.h"
 #include "common/strings.h"
 #include "common/tuning.h"
@@ -22,6 +24,14 @@ namespace kestrelfs::rpc {
 
 namespace {
 
+std::shared_ptr<grpc::ServerCredentials> CredentialsOf(const security::Authority& authority) {
+  const std::optional<security::TlsFiles>& files = authority.tls_files();
+  if (!files) return grpc::InsecureServerCredentials();
+  grpc::SslServerCredentialsOptions tls;
+  tls.pem_key_cert_pairs.push_back({files->private_key, files->certificate});
+  return grpc::SslServerCredentials(tls);
+}
+
 class GrpcServer final : public Server {
  public:
   GrpcServer(Options options, Service& service) : options_(std::move(options)), service_(service) {}
@@ -29,7 +39,16 @@ class GrpcServer final : public Server {
   absl::Status Listen() {
     grpc::ServerBuilder builder;
     int port = 0;
-    builder.AddListeningPort(options_.listen.ToString(), grpc::InsecureServerCredentials(), &port);
+    builder.AddListeningPort(options_.listen.ToString(), CredentialsOf(options_.site->authority),
+                             &port);
+    builder.AddChannelArgument(
+        GRPC_ARG_SERVER_HANDSHAKE_TIMEOUT_MS,
+        static_cast<int>(std::chrono::milliseconds(kGreetingPatience).count()));
+    // So that whoever has no token cannot keep a connection.
+    builder.AddChannelArgument(GRPC_ARG_MAX_CONNECTION_IDLE_MS,
+                               static_cast<int>(std::chrono::milliseconds(kStallPatience).count()));
+    builder.SetResourceQuota(
+        grpc::ResourceQuota().Resize(std::max(options_.site->memory_cap, 4 * kMaxMessageBytes)));
     builder.SetMaxReceiveMessageSize(kMaxMessageBytes);
     // Or a second server could bind the same port and take half of the clients.
     builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
@@ -43,6 +62,10 @@ class GrpcServer final : public Server {
       return Error(EADDRINUSE, Cat("cannot listen on ", Printable(options_.listen.ToString())));
     }
     options_.listen.port = port;
+    MeterOf(options_).in_use = true;
+    watchdog_.emplace(std::chrono::milliseconds(500), [this](const StopSignal&) {
+      for (const auto& [key, stream] : Streams()) stream->CancelIfStalled();
+    });
     AwaitCall();
     const unsigned threads = std::clamp(std::thread::hardware_concurrency() / 2, 1U, 16U);
     for (unsigned i = 0; i < threads; ++i) {
@@ -55,6 +78,7 @@ class GrpcServer final : public Server {
   }
 
   ~GrpcServer() override {
+    watchdog_.reset();
     if (server_ != nullptr) {
       std::unique_lock lock(mutex_);
       stopping_ = true;
@@ -70,15 +94,17 @@ class GrpcServer final : public Server {
   }
 
   void DropCalls() override {
-    std::unique_lock lock(mutex_);
-    const auto streams = streams_;
-    lock.unlock();
-    for (const auto& [key, stream] : streams) stream->Cancel();
+    for (const auto& [key, stream] : Streams()) stream->Cancel();
   }
 
   std::string address() const override { return options_.listen.ToString(); }
 
  private:
+  std::map<ServerStream*, std::shared_ptr<ServerStream>> Streams() {
+    const std::lock_guard lock(mutex_);
+    return streams_;
+  }
+
   void Poll() {
     void* tag = nullptr;
     bool ok = false;
@@ -98,11 +124,13 @@ class GrpcServer final : public Server {
     if (next_call_->context.method() != options_.method) {
       refusal = {grpc::UNIMPLEMENTED, Cat("this server offers only ", options_.method)};
     } else if (streams_.size() >= kMaxStreams) {
+      ++MeterOf(options_).overloads;
       refusal = {grpc::RESOURCE_EXHAUSTED, Cat("the server has its ", kMaxStreams, " clients")};
     }
     const auto stream = std::make_shared<ServerStream>(
         std::move(next_call_), options_, service_, [this](ServerStream* gone) { Forget(gone); });
     streams_.emplace(stream.get(), stream);
+    ++MeterOf(options_).connections;
     AwaitCall();
     lock.unlock();
     stream->Start(refusal);
@@ -111,6 +139,7 @@ class GrpcServer final : public Server {
   void Forget(ServerStream* stream) {
     const std::lock_guard lock(mutex_);
     streams_.erase(stream);
+    --MeterOf(options_).connections;
     all_gone_.notify_all();
   }
 
@@ -127,6 +156,7 @@ class GrpcServer final : public Server {
   std::unique_ptr<ServerStream::Call> next_call_;
   std::map<ServerStream*, std::shared_ptr<ServerStream>> streams_;
   bool stopping_ = false;
+  std::optional<Periodic> watchdog_;
 };
 
 }  // namespace

@@ -10,6 +10,7 @@
 #include "absl/status/statusor.h"
 #include "common/address.h"
 #include "rpc/messages.h"
+#include "rpc/site.h"
 
 namespace kestrelfs::rpc {
 
@@ -19,7 +20,6 @@ class ReplyStream {
  public:
   virtual ~ReplyStream() = default;
 
-  // Call exactly once for each operation received.
   virtual void Add(uint64_t tag, const v1::Result& result) = 0;
 
   // Sends what was added.
@@ -30,11 +30,19 @@ class ReplyStream {
 };
 
 struct Incoming {
+  // Call exactly once for each operation, and flush the stream after a run of them.
+  void Answer(const v1::Op& op, const v1::Result& result) const {
+    if (meter != nullptr)
+      meter->Note(op.kind_case(), Now() - received, 1, result.error() == 0 ? 0 : 1);
+    stream->Add(op.tag(), result);
+  }
+
   std::shared_ptr<const v1::Request> request;
   // Those of the request's operations that are for this service.
   std::vector<const v1::Op*> ops;
   std::shared_ptr<ReplyStream> stream;
   Instant received;
+  Meter* meter = nullptr;
 };
 
 class Service {
@@ -45,14 +53,14 @@ class Service {
   virtual uint64_t MapVersion() const = 0;
 };
 
-// A gRPC server for one streaming method. It stops reading from a caller that has too many
-// operations in progress or does not take its replies.
+// A gRPC server for one streaming method. It screens each operation against its caller's token, and
+// stops reading from a caller that has too much in progress or does not take its replies.
 class Server {
  public:
   struct Options {
+    Site* site = nullptr;
     Address listen;
     std::string_view method;
-    uint64_t volume = 0;  // With 0, the service checks it.
     std::optional<uint32_t> group;
   };
 

@@ -4,17 +4,26 @@
 
 #include "common/limits.h"
 #include "common/strings.h"
+#include "rpc/request_size.h"
+#include "rpc/screen.h"
 
 namespace kestrelfs::rpc {
 
 ServerStream::ServerStream(std::unique_ptr<Call> call, const Server::Options& options,
                            Service& service, std::function<void(ServerStream*)> on_gone)
-    : options_(options), service_(service), on_gone_(std::move(on_gone)), call_(std::move(call)) {}
+    : options_(options),
+      site_(*options.site),
+      meter_(MeterOf(options)),
+      service_(service),
+      on_gone_(std::move(on_gone)),
+      call_(std::move(call)) {}
 
 void ServerStream::Start(const grpc::Status& refusal) {
   std::unique_lock lock(mutex_);
-  final_status_ = refusal;
-  input_ended_ = !refusal.ok();
+  if (closed_) return;
+  final_status_ = refusal.ok() ? Authenticate() : refusal;
+  input_ended_ = !final_status_.ok();
+  started_ = true;
   Advance(lock);
 }
 
@@ -23,6 +32,17 @@ void ServerStream::Cancel() {
   if (call_ != nullptr) call_->context.TryCancel();
   closed_ = true;
   Advance(lock);
+}
+
+void ServerStream::CancelIfStalled() {
+  std::unique_lock lock(mutex_);
+  if (!started_) return;
+  const Duration patience = IsGreedy() ? std::chrono::seconds(2) : kStallPatience;
+  // It may have stopped reading for want of memory that others have freed since.
+  if (!writing_ || closed_ || Now() - write_started_ < patience) return Advance(lock);
+  lock.unlock();
+  ++meter_.overloads;
+  Cancel();
 }
 
 void ServerStream::Add(uint64_t tag, const v1::Result& result) {
@@ -34,7 +54,7 @@ void ServerStream::Add(uint64_t tag, const v1::Result& result) {
   if (replies_.empty() || replies_.back().size() >= kReplyTargetBytes) replies_.emplace_back();
   const size_t before = replies_.back().size();
   AppendAsFirstField(result, tail, replies_.back());
-  reply_bytes_ += replies_.back().size() - before;
+  CountReplyBytes(static_cast<ptrdiff_t>(replies_.back().size() - before));
 }
 
 void ServerStream::Flush() {
@@ -42,57 +62,125 @@ void ServerStream::Flush() {
   Advance(lock);
 }
 
-bool ServerStream::Congested() const { return reply_bytes_ > 2 * kMaxStreamReplyBytes; }
-
-std::shared_ptr<const Incoming> ServerStream::TakeIncoming() {
-  grpc::Slice bytes;
-  std::shared_ptr<const v1::Request> request;
-  if (input_.TrySingleSlice(&bytes).ok() || input_.DumpToSingleSlice(&bytes).ok()) {
-    request =
-        ParseShared<v1::Request>({reinterpret_cast<const char*>(bytes.begin()), bytes.size()});
-  }
-  input_.Clear();
-  request_bytes_ += bytes.size();
-  std::vector<const v1::Op*> ops;
-  if (request != nullptr) ops.assign(request->ops().pointer_begin(), request->ops().pointer_end());
-  return {new Incoming{std::move(request), std::move(ops), shared_from_this(), Now()},
-          [this, size = bytes.size()](const Incoming* incoming) {
-            if (request_bytes_.fetch_sub(size) >= kMaxStreamRequestBytes) Flush();
-            delete incoming;
-          }};
+bool ServerStream::IsGreedy() const {
+  return site_.short_of_memory() && !claims_.server() &&
+         request_bytes_ + reply_bytes_ > kFairStreamBytes;
 }
 
-grpc::Status ServerStream::Check(const v1::Request* request) const {
+bool ServerStream::Congested() const {
+  return reply_bytes_ > 2 * kMaxStreamReplyBytes || (reply_bytes_ > kFairStreamBytes && IsGreedy());
+}
+
+void ServerStream::CountReplyBytes(ptrdiff_t change) {
+  reply_bytes_ += change;
+  site_.memory += change;
+}
+
+grpc::Status ServerStream::Authenticate() {
+  constexpr std::string_view kScheme = "Bearer ";
+  const auto& metadata = call_->context.client_metadata();
+  const auto found = metadata.find("authorization");
+  std::string_view token;
+  if (found != metadata.end()) token = {found->second.data(), found->second.size()};
+  token.remove_prefix(token.starts_with(kScheme) ? kScheme.size() : token.size());
+  absl::StatusOr<v1::Claims> claims = site_.authority.Admit(token);
+  if (claims.ok()) {
+    claims_ = *std::move(claims);
+    return grpc::Status::OK;
+  }
+  const std::string cause(claims.status().message());
+  if (ErrorNumber(claims.status()) == security::kCannotJudge) return {grpc::UNAVAILABLE, cause};
+  if (!token.empty()) ++meter_.refused_tokens;
+  call_->context.AddTrailingMetadata(std::string(kVolumeTrailer),
+                                     Cat(site_.authority.key().volume()));
+  return {grpc::UNAUTHENTICATED, cause};
+}
+
+grpc::Status ServerStream::TakeRequest(std::shared_ptr<v1::Request>& request, size_t& size) {
+  grpc::Slice slice;
+  const bool whole = input_.TrySingleSlice(&slice).ok() || input_.DumpToSingleSlice(&slice).ok();
+  input_.Clear();
+  const std::string_view bytes(reinterpret_cast<const char*>(slice.begin()), slice.size());
+  if (const absl::Status fits = CheckRequestSize(bytes); !fits.ok())
+    return {grpc::RESOURCE_EXHAUSTED, std::string(fits.message())};
+  if (whole) request = ParseShared<v1::Request>(bytes);
   if (request == nullptr) return {grpc::INVALID_ARGUMENT, "the request is malformed"};
   if (request->protocol() > kProtocol) {
     return {grpc::UNIMPLEMENTED, Cat("the client speaks protocol ", request->protocol(),
                                      " and this server only ", kProtocol, "; upgrade the server")};
   }
-  if ((request->has_volume() && options_.volume != 0 && request->volume() != options_.volume) ||
+  if ((request->has_volume() && request->volume() != claims_.volume()) ||
       (request->has_group() && request->group() != options_.group)) {
     return {grpc::FAILED_PRECONDITION, "another server now has this address"};
   }
-  if (static_cast<size_t>(request->ops_size()) > kMaxOpsPerMessage) {
-    return {grpc::RESOURCE_EXHAUSTED, Cat("a request may hold ", kMaxOpsPerMessage, " operations")};
-  }
+  size = bytes.size() + request->GetArena()->SpaceAllocated();
   return grpc::Status::OK;
+}
+
+void ServerStream::Refuse(const v1::Op& op, const absl::Status& cause, v1::Result::Advice advice) {
+  if (site_.timing) meter_.Note(op.kind_case(), {}, 1, 1);
+  Add(op.tag(), Failure(cause, advice));
+}
+
+void ServerStream::Dispatch(const std::shared_ptr<v1::Request>& request, size_t size) {
+  // What it has just brought counts only if the memory was short before.
+  const bool pressed = site_.short_of_memory();
+  const int work = claims_.server() ? 0 : 1;
+  site_.client_work += work;
+  site_.memory += size;
+  request_bytes_ += size;
+  const std::shared_ptr<Incoming> incoming(
+      new Incoming{request, {}, shared_from_this(), Now(), site_.timing ? &meter_ : nullptr},
+      [this, size, work](const Incoming* done) {
+        site_.client_work -= work;
+        site_.memory -= size;
+        if (request_bytes_.fetch_sub(size) > kFairStreamBytes / 2)
+          Flush();  // Reading may have stopped.
+        delete done;
+      });
+  if (site_.timing) meter_.batch.Observe(request->ops_size());
+
+  absl::Status refusal = site_.authority.Check(claims_);
+  // The map is how a client finds the servers that can judge it.
+  const bool only_maps = ErrorNumber(refusal) == security::kCannotJudge;
+  if (work > 0 && site_.draining) refusal.Update(Error(ESHUTDOWN, "the server is stopping"));
+  if (refusal.ok() && pressed && IsGreedy()) {
+    ++meter_.overloads;
+    refusal = Error(EBUSY, "the server's memory for messages is used up");
+  }
+  incoming->ops.reserve(request->ops_size());
+  for (v1::Op& op : *request->mutable_ops()) {
+    if (!refusal.ok() && !(only_maps && op.has_get_map())) {
+      Refuse(op, refusal, ErrorNumber(refusal) == EACCES ? v1::Result::FINAL : v1::Result::RETRY);
+    } else if (const absl::Status status = NeedsScreening(claims_)
+                                               ? Screen(site_.authority, claims_, op)
+                                               : absl::OkStatus();
+               !status.ok()) {
+      Refuse(op, status, v1::Result::FINAL);
+    } else {
+      incoming->ops.push_back(&op);
+    }
+  }
+  if (std::ssize(incoming->ops) < request->ops_size()) Flush();
+  if (!incoming->ops.empty()) service_.Handle(incoming);
 }
 
 void ServerStream::OnRead(bool ok) {
   const std::shared_ptr<ServerStream> self = shared_from_this();
-  const std::shared_ptr<const Incoming> incoming = ok ? TakeIncoming() : nullptr;
-  const grpc::Status status = ok ? Check(incoming->request.get()) : grpc::Status::OK;
+  std::shared_ptr<v1::Request> request;
+  size_t size = 0;
+  const grpc::Status status = ok ? TakeRequest(request, size) : grpc::Status::OK;
   std::unique_lock lock(mutex_);
   reading_ = false;
   const bool accepted = ok && status.ok() && !closed_;
   if (accepted) {
-    unanswered_ += incoming->request->ops_size();
+    unanswered_ += request->ops_size();
   } else {
     input_ended_ = true;
     final_status_ = status;
   }
   Advance(lock);
-  if (accepted) service_.Handle(incoming);
+  if (accepted) Dispatch(request, size);
 }
 
 void ServerStream::OnWritten(bool ok) {
@@ -119,6 +207,7 @@ void ServerStream::Advance(std::unique_lock<std::mutex>& lock) {
     const bool gone = call_ != nullptr && !reading_ && !writing_;
     if (gone) call_.reset();
     replies_.clear();
+    CountReplyBytes(-static_cast<ptrdiff_t>(reply_bytes_));
     lock.unlock();
     if (gone) on_gone_(this);
     return;
@@ -126,10 +215,12 @@ void ServerStream::Advance(std::unique_lock<std::mutex>& lock) {
   if (!writing_ && !replies_.empty()) WriteNext();
   if (!writing_ && input_ended_ && unanswered_ == 0) {
     writing_ = true;
+    write_started_ = Now();
     call_->io.Finish(final_status_, &on_finished_);
   }
   if (!reading_ && !input_ended_ && unanswered_ < kMaxStreamOps &&
-      request_bytes_ < kMaxStreamRequestBytes && reply_bytes_ < kMaxStreamReplyBytes) {
+      request_bytes_ < kMaxStreamRequestBytes && reply_bytes_ < kMaxStreamReplyBytes &&
+      !IsGreedy()) {
     reading_ = true;
     call_->io.Read(&input_, &on_read_);
   }
@@ -139,7 +230,8 @@ void ServerStream::Advance(std::unique_lock<std::mutex>& lock) {
 void ServerStream::WriteNext() {
   auto* reply = new std::string(std::move(replies_.front()));
   replies_.pop_front();
-  reply_bytes_ -= reply->size();
+  CountReplyBytes(-std::ssize(*reply));
+  write_started_ = Now();
   AppendVarintField(v1::Reply::kMapVersionFieldNumber, service_.MapVersion(), *reply);
   const grpc::Slice slice(
       reply->data(), reply->size(), [](void* owner) { delete static_cast<std::string*>(owner); },

@@ -17,6 +17,10 @@ namespace kestrelfs::rpc {
 // What a completion queue's tags point to.
 using Completion = std::function<void(bool ok)>;
 
+inline Meter& MeterOf(const Server::Options& options) {
+  return options.method == kMNodeMethod ? options.site->mnode : options.site->coordinator;
+}
+
 // The server's side of one call. Invariant: gRPC's objects live exactly until the stream is closed
 // and no operation on them is pending, however long others hold the stream.
 class ServerStream final : public ReplyStream, public std::enable_shared_from_this<ServerStream> {
@@ -30,9 +34,11 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
   ServerStream(std::unique_ptr<Call> call, const Server::Options& options, Service& service,
                std::function<void(ServerStream*)> on_gone);
 
-  // Serves the call, or ends it with `refusal` if that is an error.
+  // Serves the call, unless `refusal` is an error or the caller's token is no good.
   void Start(const grpc::Status& refusal);
   void Cancel();
+  // Gives up on a caller that leaves its replies untaken.
+  void CancelIfStalled();
 
   void Add(uint64_t tag, const v1::Result& result) override;
   void Flush() override;
@@ -40,16 +46,26 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
 
  private:
   void OnRead(bool ok);
-  std::shared_ptr<const Incoming> TakeIncoming();
+  grpc::Status Authenticate();
+  // `size` is the memory that it takes.
+  grpc::Status TakeRequest(std::shared_ptr<v1::Request>& request, size_t& size);
+  // Answers the operations that may not run, and passes the others on.
+  void Dispatch(const std::shared_ptr<v1::Request>& request, size_t size);
+  void Refuse(const v1::Op& op, const absl::Status& cause, v1::Result::Advice advice);
+  // Whether it has more than its share, of memory that is short.
+  bool IsGreedy() const;
+  void CountReplyBytes(ptrdiff_t change);
   void OnWritten(bool ok);
   void OnFinished();
-  grpc::Status Check(const v1::Request* request) const;
   // Starts whatever is now possible, and unlocks.
   void Advance(std::unique_lock<std::mutex>& lock);
   void WriteNext();
 
   const Server::Options& options_;
+  Site& site_;
+  Meter& meter_;
   Service& service_;
+  v1::Claims claims_;
   const std::function<void(ServerStream*)> on_gone_;
   Completion on_read_ = [this](bool ok) { OnRead(ok); };
   Completion on_written_ = [this](bool ok) { OnWritten(ok); };
@@ -64,6 +80,8 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
   std::atomic<size_t> request_bytes_ =
       0;  // Of the requests that an unanswered operation keeps alive.
   grpc::Status final_status_;
+  Instant write_started_;
+  bool started_ = false;
   bool reading_ = false;
   bool writing_ = false;  // Or finishing.
   bool input_ended_ = false;

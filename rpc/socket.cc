@@ -9,12 +9,16 @@
 
 #include "common/address.h"
 #include "common/fork.h"
+#include "common/limits.h"
 #include "common/status.h"
 #include "common/strings.h"
 
 namespace kestrelfs::rpc {
 
 namespace {
+
+constexpr size_t kTlsRecordBytes = 16 * kKiB;
+constexpr size_t kTlsBufferBytes = 128 * kKiB;
 
 void Consume(std::span<iovec>& parts, size_t count) {
   while (!parts.empty() && count >= parts.front().iov_len) {
@@ -41,18 +45,23 @@ void Socket::Configure() {
   socket_.set_option(Tcp::socket::keep_alive(true), ignored);
 }
 
-Task<absl::Status> Socket::Connect(std::string address) {
+Task<absl::Status> Socket::Connect(std::string address, const security::TlsContext* tls) {
   const absl::StatusOr<Address> parsed = Address::Parse(address);
   if (!parsed.ok()) co_return parsed.status();
+  absl::Status status = co_await Dial(parsed->host, parsed->port);
+  if (status.ok() && tls != nullptr) status = co_await StartTls(*tls, parsed->host);
+  co_return status;
+}
+
+Task<absl::Status> Socket::Dial(std::string host, uint16_t port) {
   boost::system::error_code error;
-  std::vector endpoints = {
-      Tcp::endpoint(boost::asio::ip::make_address(parsed->host, error), parsed->port)};
+  std::vector endpoints = {Tcp::endpoint(boost::asio::ip::make_address(host, error), port)};
   if (error) {
     // On a thread of Asio's, so that a slow name server holds up no deadline.
     Tcp::resolver resolver(socket_.get_executor());
-    const std::string port = Cat(parsed->port);
+    const std::string service = Cat(port);
     const auto found = co_await resolver.async_resolve(
-        parsed->host, port, Tcp::resolver::numeric_service,
+        host, service, Tcp::resolver::numeric_service,
         boost::asio::redirect_error(boost::asio::use_awaitable, error));
     if (error) co_return Error(EHOSTUNREACH, error.message());
     endpoints.assign(found.begin(), found.end());
@@ -74,14 +83,84 @@ Task<absl::Status> Socket::Connect(std::string address) {
   co_return Error(error ? error.value() : EHOSTUNREACH);
 }
 
-Task<int> Socket::Wait(Tcp::socket::wait_type event) {
-  boost::system::error_code error;
-  co_await socket_.async_wait(event,
-                              boost::asio::redirect_error(boost::asio::use_awaitable, error));
-  co_return error ? ECONNABORTED : 0;
+Task<absl::Status> Socket::StartTls(const security::TlsContext& context, std::string host) {
+  tls_ = std::make_unique<security::TlsSession>(context, host);
+  record_.clear();
+  if (ciphertext_ == nullptr) ciphertext_ = std::make_unique_for_overwrite<char[]>(kTlsBufferBytes);
+  for (;;) {
+    const absl::StatusOr<bool> done = tls_->Handshake();
+    int error = co_await FlushTls();
+    if (!done.ok() || (*done && error == 0)) co_return done.status();
+    if (error == 0) error = co_await FeedTls();
+    if (error != 0) co_return Error(error, "the connection ended before TLS was set up");
+  }
+}
+
+Task<int> Socket::FlushTls() {
+  iovec part{tls_->output().data(), tls_->output().size()};
+  const int error = co_await SendPlain(std::span(&part, 1), /*more=*/false);
+  tls_->output().clear();
+  co_return error;
+}
+
+Task<int> Socket::FeedTls() {
+  for (;;) {
+    const ssize_t count = recv(fd(), ciphertext_.get(), kTlsBufferBytes, 0);
+    if (count > 0) tls_->Feed({ciphertext_.get(), static_cast<size_t>(count)});
+    if (count >= 0) co_return count == 0 ? ECONNRESET : 0;
+    if (errno != EAGAIN && errno != EINTR) co_return errno;
+    if (const int error = co_await Wait(Tcp::socket::wait_read); error != 0) co_return error;
+  }
+}
+
+Task<int> Socket::SendEncrypted(std::span<iovec> parts, bool more) {
+  for (Consume(parts, 0); !parts.empty();) {
+    std::string_view next(static_cast<const char*>(parts.front().iov_base),
+                          std::min(parts.front().iov_len, kTlsRecordBytes - record_.size()));
+    Consume(parts, next.size());
+    if (next.size() < kTlsRecordBytes) next = record_.append(next);
+    if (next.size() < kTlsRecordBytes) continue;
+    if (!tls_->Encrypt(next).ok()) co_return EPROTO;
+    record_.clear();
+    if (tls_->output().size() < kTlsBufferBytes) continue;
+    if (const int error = co_await FlushTls(); error != 0) co_return error;
+  }
+  if (more) co_return 0;
+  if (!tls_->Encrypt(record_).ok()) co_return EPROTO;
+  record_.clear();
+  co_return co_await FlushTls();
+}
+
+Task<int> Socket::ReceiveEncrypted(std::span<iovec> parts) {
+  for (Consume(parts, 0); !parts.empty();) {
+    const absl::StatusOr<size_t> count =
+        tls_->Decrypt({static_cast<char*>(parts.front().iov_base), parts.front().iov_len});
+    if (!count.ok()) co_return ECONNRESET;
+    Consume(parts, *count);
+    if (*count > 0) continue;
+    if (const int error = co_await FeedTls(); error != 0) co_return error;
+  }
+  co_return 0;
 }
 
 Task<int> Socket::Send(std::span<iovec> parts, bool more) {
+  return tls_ == nullptr ? SendPlain(parts, more) : SendEncrypted(parts, more);
+}
+
+Task<int> Socket::Receive(std::span<iovec> parts) {
+  return tls_ == nullptr ? ReceivePlain(parts) : ReceiveEncrypted(parts);
+}
+
+Task<int> Socket::Wait(Tcp::socket::wait_type event) {
+  boost::system::error_code error;
+  waiting_since_ = Now();
+  co_await socket_.async_wait(event,
+                              boost::asio::redirect_error(boost::asio::use_awaitable, error));
+  waiting_since_.reset();
+  co_return error ? ECONNABORTED : 0;
+}
+
+Task<int> Socket::SendPlain(std::span<iovec> parts, bool more) {
   for (Consume(parts, 0); !parts.empty();) {
     const msghdr message = MessageOf(parts);
     const ssize_t count = sendmsg(fd(), &message, MSG_NOSIGNAL | (more ? MSG_MORE : 0));
@@ -95,7 +174,7 @@ Task<int> Socket::Send(std::span<iovec> parts, bool more) {
   co_return 0;
 }
 
-Task<int> Socket::Receive(std::span<iovec> parts) {
+Task<int> Socket::ReceivePlain(std::span<iovec> parts) {
   for (Consume(parts, 0); !parts.empty();) {
     msghdr message = MessageOf(parts);
     const ssize_t count = recvmsg(fd(), &message, 0);

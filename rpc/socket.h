@@ -5,12 +5,15 @@
 
 #include <boost/asio/awaitable.hpp>
 #include <boost/asio/ip/tcp.hpp>
+#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
 #include <utility>
 
 #include "absl/status/status.h"
+#include "common/time.h"
+#include "security/tls.h"
 
 namespace kestrelfs::rpc {
 
@@ -29,14 +32,21 @@ class Socket {
   ~Socket() { Close(); }
 
   // Tries each address that the host has. A forked child does not inherit the connection.
-  Task<absl::Status> Connect(std::string address);
+  Task<absl::Status> Connect(std::string address, const security::TlsContext* tls);
 
-  // These use up `parts`. With `more`, the kernel holds a partial packet back for what follows.
+  // Shakes hands; see security::TlsSession for `host`. Send and Receive then use TLS.
+  Task<absl::Status> StartTls(const security::TlsContext& context, std::string host);
+  // Null without TLS.
+  security::TlsSession* tls() { return tls_.get(); }
+
+  // These use up `parts`. With `more`, the end may be held back until a send without it.
   Task<int> Send(std::span<iovec> parts, bool more = false);
   Task<int> Receive(std::span<iovec> parts);
   Task<int> Send(std::string_view bytes, bool more = false);
   Task<int> Receive(std::span<char> buffer);
   Task<int> Wait(Tcp::socket::wait_type event);
+  // How long the Wait in progress has lasted, if there is one.
+  Duration waited() const { return waiting_since_ ? Now() - *waiting_since_ : Duration::zero(); }
 
   // Transfers in progress end with an error.
   void Close();
@@ -47,8 +57,19 @@ class Socket {
 
  private:
   void Configure();
+  Task<absl::Status> Dial(std::string host, uint16_t port);
+  Task<int> SendPlain(std::span<iovec> parts, bool more);
+  Task<int> ReceivePlain(std::span<iovec> parts);
+  Task<int> SendEncrypted(std::span<iovec> parts, bool more);
+  Task<int> ReceiveEncrypted(std::span<iovec> parts);
+  Task<int> FlushTls();
+  Task<int> FeedTls();
 
   Tcp::socket socket_;
+  std::optional<Instant> waiting_since_;
+  std::unique_ptr<security::TlsSession> tls_;
+  std::string record_;  // Plain text that waits for more, to fill a TLS record.
+  std::unique_ptr<char[]> ciphertext_;
 };
 
 // Throws on what escapes a coroutine, which can only be a bug or an exhausted machine.

@@ -29,6 +29,8 @@ class BlobRepair {
   };
   using Blobs = std::map<BlobId, Item>;
 
+  explicit BlobRepair(security::PassportPtr passport) : client_(std::move(passport)) {}
+
   void Run(const v1::ClusterMap& map, Blobs& blobs);
 
  private:

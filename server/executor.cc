@@ -4,6 +4,7 @@
 
 #include "cluster/member.h"
 #include "common/limits.h"
+#include "rpc/screen.h"
 #include "server/forwarder.h"
 #include "server/ops/ops.h"
 #include "server/tables.h"
@@ -25,6 +26,24 @@ class BusyTimer {
   const Instant start_ = Now();
 };
 
+// Refuses what would take more space than the disk or a quota has.
+absl::Status Account(const Run& run, const OpSpec& spec, const v1::Op& op, v1::Result& result) {
+  Ledger& ledger = run.shard.ledger();
+  const bool by_user = spec.kind == OpSpec::Class::kFile && !op.set_attr().has_quota();
+  if (by_user && !run.node.database.room().takes_metadata() &&
+      (ledger.adds_inodes() || op.has_commit() || op.write_file().content().ByteSizeLong() > 0 ||
+       op.set_attr().xattr().has_value())) {
+    return Error(ENOSPC, "No space left on device: an MNode's disk is full");
+  }
+  const std::optional<v1::QuotaNeed> need =
+      ledger.Settle(by_user && !op.has_repair() ? &run.replica.view()->map() : nullptr);
+  if (!need) return absl::OkStatus();
+  *result.mutable_need() = *need;
+  result.mutable_need()->set_group(run.node.group);
+  result.set_advice(v1::Result::OBTAIN_QUOTA);
+  return Error(EDQUOT);
+}
+
 absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result& result) {
   const v1::Op& op = *task.op;
   const bool once = spec.writes && spec.kind == OpSpec::Class::kFile && op.has_id();
@@ -33,8 +52,12 @@ absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result&
     if (replayed) return absl::OkStatus();
   }
   OpContext context(run, task, result);
+  run.shard.ledger().Begin();
   KFS_RETURN_IF_ERROR(spec.run(context));
   KFS_RETURN_IF_ERROR(run.shard.txn().status());
+  if (spec.writes) KFS_RETURN_IF_ERROR(Account(run, spec, op, result));
+  // Before the receipt, which another kind of operation could ask for.
+  if (op.restricted()) rpc::AddGrants(run.node.site.authority, op, result);
   if (result.has_inode()) {
     result.mutable_inode()->clear_content_apart();
     if (spec.kind == OpSpec::Class::kFile) rpc::Abridge(*result.mutable_inode());
@@ -60,6 +83,8 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
     result = rpc::Failure(Error(EBUSY, "the MNode group has left the cluster"), v1::Result::RETRY);
   } else if (task.incoming->stream->Congested()) {
     result = rpc::Failure(Error(EBUSY, "replies are piling up"), v1::Result::RETRY);
+  } else if (spec.writes && spec.kind == OpSpec::Class::kFile && run.node.snapshots.frozen()) {
+    task.need = Task::Need::kWait;
   } else if (spec.writes) {
     status = run.shard.txn().Atomically([&] { return RunOnce(run, spec, task, result); });
   } else {
@@ -71,7 +96,9 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
   if (result.advice() == v1::Result::FOLLOW_KEY) {
     *failure.mutable_key() = result.key();
     failure.mutable_inode()->set_id(result.inode().id());
+    if (task.op->restricted()) rpc::AddGrants(run.node.site.authority, *task.op, failure);
   }
+  if (result.has_need()) *failure.mutable_need() = result.need();
   result = failure;
 }
 
@@ -79,7 +106,7 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
 
 Executor::Executor(NodeState& node, size_t replica_bytes, size_t max_merged_mutations)
     : node_(node),
-      replica_(loop_, replica_bytes, node.directory_fetches,
+      replica_(loop_, node.site.authority.passport(), replica_bytes, node.directory_fetches,
                [this](std::vector<Task> tasks) { Submit(std::move(tasks)); }),
       mutations_(kMaxQueuedMutations, max_merged_mutations, [this](std::vector<Task>& batch) {
         for (std::span<Task> rest = batch; !rest.empty();) rest = rest.subspan(RunWrites(rest));
@@ -95,6 +122,7 @@ Executor::~Executor() {
 absl::Status Executor::Adopt(const v1::ClusterMap& map) {
   KFS_RETURN_IF_ERROR(
       replica_.Adopt(map, /*afresh=*/view() != nullptr && !view()->Serves(node_.group)));
+  node_.site.authority.Adopt(map.revoked());
   map_version_ = map.version();
   return absl::OkStatus();
 }
@@ -164,13 +192,14 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
   std::vector<v1::Result*> results;
   Effects effects;
   uint64_t mutations = 0;
+  const Instant start = Now();
   std::optional<BusyTimer> busy(node_);
   absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
     Shard shard(txn, node_.group);
     kv::Receipts receipts(txn, kReceipts);
     std::optional<Replica::Guard> guard;
-    while (results.size() < tasks.size() &&
-           txn.bytes_written() + arena.SpaceAllocated() < kMaxTransactionBytes) {
+    while (results.size() < tasks.size() && txn.bytes_written() < node_.database.budget() &&
+           arena.SpaceAllocated() < kMaxTransactionBytes) {
       if (results.size() % kOpsPerGuard == 0) guard.emplace(replica_);
       const size_t written = txn.bytes_written();
       Task& task = tasks[results.size()];
@@ -194,6 +223,8 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
   if (mutations > 0) {
     node_.mutations += mutations;
     ++node_.commits;
+    node_.commit_sizes.Observe(mutations);
+    node_.commit_times.Observe(Now() - start);
     node_.faults.Reach("mnode.committed");
   }
   tasks = tasks.first(results.size());

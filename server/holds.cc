@@ -13,6 +13,15 @@ absl::Status Holds::Replace(const v1::HoldOp& hold) {
     return Error(EINVAL, "each held inode needs a generation");
   }
   const std::lock_guard lock(mutex_);
+  writers_.erase(hold.client());
+  if (hold.writing_ms() != 0) {
+    if (writers_.size() >= kMaxKnownWriters)
+      absl::erase_if(writers_,
+                     [](const auto& one) { return Now() - one.second.heard > kHoldLease; });
+    if (writers_.size() >= kMaxKnownWriters) return Error(ENFILE);
+    writers_[hold.client()] = {
+        Now(), Now() - std::chrono::milliseconds(std::min(hold.writing_ms(), uint64_t{1} << 40))};
+  }
   const auto found = leases_.find(hold.client());
   const size_t others = total_ - (found == leases_.end() ? 0 : found->second.hold.inode_ids_size());
   if (count > kMaxOpenFiles || others + count > kMaxHolds) return Error(ENFILE);
@@ -24,6 +33,16 @@ absl::Status Holds::Replace(const v1::HoldOp& hold) {
     leases_[hold.client()] = {Now() + kHoldLease, hold};
   }
   return absl::OkStatus();
+}
+
+std::optional<Duration> Holds::OldestWrite(Duration grace) {
+  const std::lock_guard lock(mutex_);
+  if (Now() - listening_since_ < 3 * kHoldInterval) return std::nullopt;
+  Duration oldest{};
+  for (const auto& [client, writer] : writers_) {
+    if (Now() - writer.heard <= grace) oldest = std::max<Duration>(oldest, Now() - writer.since);
+  }
+  return oldest;
 }
 
 void Holds::Touch(uint64_t client) {

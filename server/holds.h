@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <mutex>
+#include <optional>
 
 #include "absl/container/flat_hash_map.h"
 #include "absl/status/status.h"
@@ -23,6 +24,10 @@ class Holds {
   // Also forgets the clients whose leases have run out. Call it every second or so.
   Snapshot Current();
 
+  // The age of the oldest write in flight, among the clients that were heard from within `grace`.
+  // Nothing until they have all had time to say.
+  std::optional<Duration> OldestWrite(Duration grace);
+
   // Notes that a client has just been heard from.
   void Touch(uint64_t client);
 
@@ -35,7 +40,13 @@ class Holds {
     v1::HoldOp hold;
   };
 
+  struct Writer {
+    Instant heard;
+    Instant since;
+  };
+
   std::mutex mutex_;
+  absl::flat_hash_map<uint64_t, Writer> writers_;
   absl::flat_hash_map<uint64_t, Lease> leases_;
   size_t total_ = 0;
   absl::flat_hash_map<uint64_t, Instant> heard_;

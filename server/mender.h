@@ -33,7 +33,7 @@ class Mender {
 
   NodeState& node_;
   const std::function<rpc::ViewPtr()> view_;
-  BlobRepair repair_;
+  BlobRepair repair_{node_.site.authority.passport()};
   FailureLog failures_;
   Instant next_pass_;
   Periodic thread_;

@@ -16,7 +16,7 @@ namespace {
 class MNodeRole final : public cluster::Role {
  public:
   MNodeRole(kv::Database& database, const MNode::Options& options)
-      : state_{options.group, database, options.faults},
+      : state_{*options.site, options.group, database, options.faults},
         executor_(state_, options.replica_bytes, options.max_merged_mutations),
         reclaimer_(
             state_, [this] { return executor_.view(); }, options.reclaim_delay),
@@ -37,6 +37,8 @@ class MNodeRole final : public cluster::Role {
   Executor executor_;
   Reclaimer reclaimer_;
   Mender mender_;
+  const Metrics::Source metrics_{state_.site.metrics,
+                                 [this](MetricsReport& report) { state_.Report(report); }};
 };
 
 class LoneMNode final : public MNode {
@@ -44,9 +46,9 @@ class LoneMNode final : public MNode {
   absl::Status Serve(const Options& options) {
     KFS_ASSIGN_OR_RETURN(database_, kv::Database::Open(DatabaseAt(options.home, options.group)));
     KFS_ASSIGN_OR_RETURN(role_, StartRole(*database_, options));
-    KFS_ASSIGN_OR_RETURN(server_, rpc::Server::Start({options.listen, rpc::kMNodeMethod,
-                                                      database_->volume(), options.group},
-                                                     service()));
+    KFS_ASSIGN_OR_RETURN(
+        server_, rpc::Server::Start(
+                     {options.site, options.listen, rpc::kMNodeMethod, options.group}, service()));
     return absl::OkStatus();
   }
 

@@ -21,6 +21,7 @@ namespace kestrelfs::server {
 class MNode {
  public:
   struct Options {
+    rpc::Site* site = nullptr;
     kv::Home home;
     uint32_t group = 0;
     Address listen;

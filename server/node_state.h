@@ -7,16 +7,22 @@
 #include "common/fault_hook.h"
 #include "common/time.h"
 #include "kv/database.h"
+#include "rpc/site.h"
 #include "server/holds.h"
+#include "server/snapshots.h"
 
 namespace kestrelfs::server {
 
 // What an MNode's operations share beside its tables and its replica.
 struct NodeState {
+  void Report(MetricsReport& report);
+
+  rpc::Site& site;
   const uint32_t group;
   kv::Database& database;
   const FaultHook faults;
   Holds holds;
+  Snapshots snapshots;
   // When the coordinator last came by. Clients find a new primary only through it.
   std::atomic<Instant> fenced = Instant();
 
@@ -28,6 +34,8 @@ struct NodeState {
   std::atomic<uint64_t> commits = 0;
   std::atomic<uint64_t> directory_fetches = 0;
   std::atomic<int64_t> busy_ns = 0;
+  Histogram commit_sizes;
+  Histogram commit_times;
 };
 
 }  // namespace kestrelfs::server

@@ -110,6 +110,7 @@ absl::Status OpContext::SendOn(KeyView key, uint64_t inode_id) {
 
 absl::Status OpContext::FollowHandle(Target& target) {
   const v1::Handle& handle = op().handle();
+  by_handle_ = true;
   target.walked.key = rpc::ViewOf(handle.key());
   KFS_RETURN_IF_ERROR(Claim(target.key()));
   KFS_ASSIGN_OR_RETURN(target.exists, shard().Get(target.key(), inode()));

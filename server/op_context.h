@@ -65,7 +65,7 @@ class OpContext : private DirectorySource {
   // If the inode is a stub, sends the caller on to its home.
   absl::Status FollowStub();
   // False for a file that is already open, which stays usable whatever happens to its mode.
-  bool checks_access() const { return !op().has_handle() || op().handle().check_access(); }
+  bool checks_access() const { return !by_handle_ || op().handle().check_access(); }
 
   // Resolves the path to a directory, whoever owns it.
   absl::Status Enter(Walked& walked);
@@ -99,6 +99,7 @@ class OpContext : private DirectorySource {
   Task& task_;
   v1::Result& result_;
   const Caller caller_;
+  bool by_handle_ = false;
 };
 
 }  // namespace kestrelfs::server

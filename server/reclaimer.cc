@@ -69,7 +69,8 @@ void Reclaimer::RunPass(const StopSignal& stop) {
   // The time comes first: a hold that was due by then is in the snapshot.
   ripe_before_ns_ = WallNanos() - delay_.count();
   held_ = node_.holds.Current();
-  if (Now() - listening_since_ < delay_ || view_() == nullptr) return;
+  if (node_.snapshots.Count() > 0 || Now() - listening_since_ < delay_ || view_() == nullptr)
+    return;
   absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
     return kv::Receipts(txn, kReceipts).Expire(WallNanos(), receipt_cursor_);
   });
@@ -99,7 +100,10 @@ absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
   return node_.database.Write([&](kv::Transaction& txn) {
     Shard shard(txn, node_.group);
     for (const auto& [key, seen] : page) {
-      if (txn.bytes_written() > kMaxTransactionBytes) break;  // The next pass takes the rest.
+      if (txn.bytes_written() > node_.database.budget()) {
+        cursor = key;
+        break;
+      }
       v1::Departure departure;
       KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kDepartures, key, departure));
       if (!found || !ripe(departure)) continue;

@@ -2,6 +2,7 @@
 //  - A record goes only when it is older than the delay, the MNode has been awake that long, and no
 //  client
 //    holds its inode.
+//  - Nothing goes while a snapshot is open.
 //  - A garbage record outlives its blobs, so a crash leaks nothing.
 #ifndef KESTRELFS_SERVER_RECLAIMER_H_
 #define KESTRELFS_SERVER_RECLAIMER_H_
@@ -36,7 +37,7 @@ class Reclaimer {
   Instant listening_since_ = Now();
   Instant last_pass_end_ = Now();
   Instant last_scan_;
-  rpc::BlobClient blobs_;
+  rpc::BlobClient blobs_{node_.site.authority.passport()};
   uint64_t receipt_cursor_ = 0;
   FailureLog failures_;
 

@@ -50,7 +50,7 @@ class Replica::Sink : public rpc::ResultSink {
 };
 
 Replica::Guard::Guard(Replica& replica)
-    : lock_(&replica.mutex_), replica_(replica), view_(replica.view()) {}
+    : lock_(replica.mutex_), replica_(replica), view_(replica.view()) {}
 
 Replica::Guard::~Guard() {
   if (prefixes_ == nullptr) return;
@@ -69,10 +69,10 @@ PrefixCache& Replica::Guard::prefixes() const {
   return *prefixes_;
 }
 
-Replica::Replica(rpc::EventLoop& loop, size_t budget_bytes, std::atomic<uint64_t>& fetches,
-                 Resume resume)
+Replica::Replica(rpc::EventLoop& loop, security::PassportPtr passport, size_t budget_bytes,
+                 std::atomic<uint64_t>& fetches, Resume resume)
     : resume_(std::move(resume)),
-      cluster_(loop, kMaxForwardedOps),
+      cluster_(loop, std::move(passport), kMaxForwardedOps),
       fetches_(fetches),
       cache_(budget_bytes) {}
 
@@ -118,7 +118,7 @@ void Replica::Complete(const Answers& answers) {
   std::vector<Task> ready;
   Replier replier;
   {
-    const absl::WriterMutexLock cache_lock(&mutex_);
+    const std::lock_guard cache_lock(mutex_);
     const std::lock_guard lock(lookups_mutex_);
     for (const auto& [key, result] : answers) {
       Lookup lookup = std::move(lookups_.extract(key).mapped());
@@ -144,7 +144,7 @@ void Replica::Complete(const Answers& answers) {
 }
 
 void Replica::Invalidate(KeyView key) {
-  const absl::WriterMutexLock cache_lock(&mutex_);
+  const std::lock_guard cache_lock(mutex_);
   const std::lock_guard lock(lookups_mutex_);
   cache_.Erase(key);
   ++epoch_;
@@ -153,7 +153,7 @@ void Replica::Invalidate(KeyView key) {
 }
 
 absl::Status Replica::Adopt(const v1::ClusterMap& map, bool afresh) {
-  const absl::WriterMutexLock lock(&mutex_);
+  const std::lock_guard lock(mutex_);
   if (afresh) {
     cache_.Clear();
     ++epoch_;

@@ -14,12 +14,13 @@
 #include <functional>
 #include <memory>
 #include <optional>
+#include <shared_mutex>
 #include <string>
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
-#include "absl/synchronization/mutex.h"
 #include "common/directory_cache.h"
+#include "common/shared_mutex.h"
 #include "rpc/cluster.h"
 #include "server/prefix_cache.h"
 #include "server/task.h"
@@ -45,14 +46,15 @@ class Replica {
     const rpc::ClusterView* view() const { return view_.get(); }
 
    private:
-    const absl::ReaderMutexLock lock_;
+    const std::shared_lock<SharedMutex> lock_;
     Replica& replica_;
     const rpc::ViewPtr view_;
     mutable std::unique_ptr<PrefixCache> prefixes_;  // Borrowed on first use.
   };
 
   // `resume` gets the tasks whose lookups have come back. `fetches` counts lookups.
-  Replica(rpc::EventLoop& loop, size_t budget_bytes, std::atomic<uint64_t>& fetches, Resume resume);
+  Replica(rpc::EventLoop& loop, security::PassportPtr passport, size_t budget_bytes,
+          std::atomic<uint64_t>& fetches, Resume resume);
 
   // Looks up the directories that the tasks want, each once, in one message per owner.
   void Fetch(std::vector<Task> tasks);
@@ -81,7 +83,7 @@ class Replica {
   rpc::Cluster cluster_;
   std::atomic<uint64_t>& fetches_;
 
-  absl::Mutex mutex_;
+  SharedMutex mutex_;
   DirectoryCache cache_;
   uint64_t epoch_ = 1;  // Of the prefix caches. Every invalidation starts a new one.
 

@@ -45,7 +45,7 @@ class ReplicaTest : public ::testing::Test {
   rpc::EventLoop loop_;
   std::atomic<uint64_t> fetches_ = 0;
   std::promise<std::vector<Task>> resumed_;
-  Replica replica_{loop_, kMiB, fetches_,
+  Replica replica_{loop_, owner_.passport(), kMiB, fetches_,
                    [this](std::vector<Task> tasks) { resumed_.set_value(std::move(tasks)); }};
 };
 

@@ -11,6 +11,7 @@
 #include "kv/record.h"
 #include "proto/disk.pb.h"
 #include "rpc/messages.h"
+#include "rpc/usage.h"
 #include "server/tables.h"
 
 namespace kestrelfs::server {
@@ -112,6 +113,7 @@ absl::Status Shard::UseIdRange(uint32_t range) {
 }
 
 void Shard::Flush() {
+  ledger_.Flush();
   if (!next_inode_) return;
   v1::Counter counter;
   counter.set_value(*next_inode_);
@@ -136,6 +138,7 @@ void Shard::Store(kv::Table table, std::string_view key, const kv::Message& reco
 }
 
 absl::Status Shard::CountEntry(uint64_t directory, const v1::Inode& inode, int sign, Stamp stamp) {
+  ledger_.Charge(inode.quota(), rpc::UsageOf(inode), sign);
   v1::Delta change = ShareOf(inode, sign);
   if (stamp == Stamp::kTouchParent) change.set_mtime_ns(now_ns_);
   return AddToDelta(directory, change);
@@ -188,6 +191,7 @@ absl::Status Shard::Update(KeyView key, uint64_t old_size, v1::Inode& inode) {
   if (inode.size() == old_size) return absl::OkStatus();
   v1::Delta growth;
   growth.set_bytes(static_cast<int64_t>(inode.size() - old_size));
+  ledger_.Charge(inode.quota(), rpc::UsageOf(growth.bytes(), 0), 1);
   return AddToDelta(key.parent, growth);
 }
 
@@ -198,6 +202,19 @@ absl::Status Shard::Adopt(KeyView key, v1::Inode& inode) {
   KFS_RETURN_IF_ERROR(Insert(key, inode, Stamp::kKeepTimes));
   if (!present.ok()) kv::PutRecord(txn_, kDeltas, EncodeU64(key.parent), Recount(key.parent));
   return absl::OkStatus();
+}
+
+void Shard::RebuildDelta(uint64_t directory, bool keep_empty) {
+  v1::Delta delta = Recount(directory);
+  if (v1::Delta old; GetDelta(directory, old).value_or(false)) delta.set_mtime_ns(old.mtime_ns());
+  if (delta.children() == 0 && !keep_empty) return txn_.Delete(kDeltas, EncodeU64(directory));
+  kv::PutRecord(txn_, kDeltas, EncodeU64(directory), delta);
+}
+
+void Shard::Requota(const v1::Inode& inode, uint32_t old_quota) {
+  if (inode.quota() == old_quota || inode.unlinked()) return;
+  ledger_.Charge(old_quota, rpc::UsageOf(inode), -1);
+  ledger_.Charge(inode.quota(), rpc::UsageOf(inode), 1);
 }
 
 void Shard::Rewrite(KeyView key, v1::Inode& inode) { Store(kEntries, key.Encode(), inode, inode); }

@@ -13,6 +13,7 @@
 #include "common/path.h"
 #include "kv/transaction.h"
 #include "proto/rpc.pb.h"
+#include "server/ledger.h"
 
 namespace kestrelfs::server {
 
@@ -27,6 +28,8 @@ class Shard {
   // The time of the transaction.
   int64_t now_ns() const { return now_ns_; }
   kv::Transaction& txn() { return txn_; }
+  // The changes of entries below charge it.
+  Ledger& ledger() { return ledger_; }
 
   absl::StatusOr<bool> Get(KeyView key, v1::Inode& inode);
   absl::Status LoadContent(v1::Inode& inode);
@@ -49,6 +52,9 @@ class Shard {
   void Rewrite(KeyView key, v1::Inode& inode);
   absl::Status NoteDirectoryChange(uint64_t directory, int64_t mtime_ns);
 
+  void RebuildDelta(uint64_t directory, bool keep_empty);
+  // For an inode whose quota has been changed.
+  void Requota(const v1::Inode& inode, uint32_t old_quota);
   // Takes the name away, and keeps the inode as an orphan until it is reclaimed.
   absl::Status Unlink(KeyView key, v1::Inode& inode);
   // Forgets an inode that now lives at another key.
@@ -84,6 +90,7 @@ class Shard {
   v1::Delta Recount(uint64_t directory);
 
   kv::Transaction& txn_;
+  Ledger ledger_{txn_};
   const uint32_t group_;
   const int64_t now_ns_;
   bool may_have_locks_;

@@ -9,6 +9,7 @@
 #include "common/codec.h"
 #include "common/path.h"
 #include "kv/database.h"
+#include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
 
@@ -20,10 +21,20 @@ inline constexpr kv::Table kGarbage{5};
 inline constexpr kv::Table kLocks{6};
 inline constexpr kv::Table kReceipts{7};
 inline constexpr kv::Table kFileLocks{8};
+inline constexpr kv::Table kQuotas{9};
 
 inline std::vector<std::string> TableNames() {
-  return {"entries", "contents", "deltas",   "departures",
-          "garbage", "locks",    "receipts", "file_locks"};
+  return {"entries", "contents", "deltas",     "departures", "garbage",
+          "locks",   "receipts", "file_locks", "quotas"};
+}
+
+inline kv::Table TableOf(v1::ScanOp::Table table) {
+  if (table == v1::ScanOp::DEPARTURES) return kDepartures;
+  if (table == v1::ScanOp::DELTAS) return kDeltas;
+  if (table == v1::ScanOp::GARBAGE) return kGarbage;
+  if (table == v1::ScanOp::RECEIPTS) return kReceipts;
+  if (table == v1::ScanOp::FILE_LOCKS) return kFileLocks;
+  return table == v1::ScanOp::QUOTAS ? kQuotas : kEntries;
 }
 
 // In kv::kMeta.

@@ -4,7 +4,7 @@ namespace kestrelfs::server {
 
 void Replier::Answer(const Task& task, const v1::Result& result) {
   const std::shared_ptr<rpc::ReplyStream>& stream = task.incoming->stream;
-  stream->Add(task.op->tag(), result);
+  task.incoming->Answer(*task.op, result);
   if (streams_.empty() || streams_.back() != stream) streams_.push_back(stream);
 }
 

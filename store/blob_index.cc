@@ -49,13 +49,20 @@ absl::Status Unlink(kv::Transaction& txn, const BlobId& id, const v1::BlobLocati
 
 absl::Status ApplyChange(kv::Transaction& txn, const BlobIndex::Change& change) {
   v1::BlobLocation location;
-  const int64_t now_ns = WallNanos();
   for (const Placed& blob : change.added) {
     if (change.damaged.contains(blob.id) &&
         kv::GetRecord(txn, kBlobs, blob.id.Encode(), location).value_or(false)) {
       KFS_RETURN_IF_ERROR(Unlink(txn, blob.id, location));
     }
-    if (!txn.Get(kBlobs, blob.id.Encode())) KFS_RETURN_IF_ERROR(Link(txn, blob, now_ns));
+    const int64_t now_ns = int64_t{blob.stored_at} * std::nano::den;
+    const absl::StatusOr<bool> known = kv::GetRecord(txn, kBlobs, blob.id.Encode(), location);
+    if (!known.value_or(false)) {
+      KFS_RETURN_IF_ERROR(Link(txn, blob, now_ns));
+    } else if (location.written_ns() <
+               now_ns) {  // gc must take it for as young as its writer does.
+      location.set_written_ns(now_ns);
+      kv::PutRecord(txn, kBlobs, blob.id.Encode(), location);
+    }
   }
   for (const Placed& blob : change.moved) {
     KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kBlobs, blob.id.Encode(), location));
@@ -65,7 +72,8 @@ absl::Status ApplyChange(kv::Transaction& txn, const BlobIndex::Change& change) 
   }
   for (const BlobId& id : change.removed) {
     KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kBlobs, id.Encode(), location));
-    if (found) KFS_RETURN_IF_ERROR(Unlink(txn, id, location));
+    if (found && location.written_ns() / std::nano::den < change.spare_from)
+      KFS_RETURN_IF_ERROR(Unlink(txn, id, location));
   }
   return absl::OkStatus();
 }
@@ -125,6 +133,25 @@ std::vector<absl::StatusOr<Placed>> BlobIndex::Find(std::span<const BlobId> ids)
   });
   if (!status.ok()) places.assign(ids.size(), status);
   return places;
+}
+
+absl::StatusOr<std::vector<Placed>> BlobIndex::List(const BlobId& first, size_t limit) {
+  std::vector<Placed> blobs;
+  KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
+    txn.Scan(kBlobs, first.Encode(), [&](std::string_view key, std::string_view value) {
+      v1::BlobLocation at;
+      Decoder id(key);
+      if (kv::ParseRecord(key, value, at).ok())
+        blobs.push_back({{id.U64(), id.U64()},
+                         at.segment(),
+                         at.offset(),
+                         at.size(),
+                         static_cast<uint32_t>(at.written_ns() / std::nano::den)});
+      return blobs.size() < limit;
+    });
+    return absl::OkStatus();
+  }));
+  return blobs;
 }
 
 absl::StatusOr<std::vector<Placed>> BlobIndex::FirstBlobsOf(uint64_t segment, size_t bytes,

@@ -25,6 +25,7 @@ struct Placed {
   uint64_t segment = 0;
   uint64_t offset = 0;  // Of the record's header.
   uint32_t size = 0;
+  uint32_t stored_at = 0;  // The last put's time in seconds, for additions and from List.
 };
 
 // Thread-safe. Concurrent changes share their syncs.
@@ -39,6 +40,7 @@ class BlobIndex {
     std::vector<Placed> moved;
     uint64_t moved_from = 0;
     std::vector<BlobId> removed;
+    uint32_t spare_from = UINT32_MAX;  // Those that were put at this time or later stay.
     // Called on any thread, once the change is durable or has failed.
     std::function<void(absl::Status)> done;
   };
@@ -52,6 +54,9 @@ class BlobIndex {
 
   // ENOENT for a blob that is not here.
   std::vector<absl::StatusOr<Placed>> Find(std::span<const BlobId> ids);
+
+  // In the order of their ids, from `first` on. Damaged records are left out.
+  absl::StatusOr<std::vector<Placed>> List(const BlobId& first, size_t limit);
 
   // The first blobs of a segment from `offset` on, up to about `bytes` of them.
   absl::StatusOr<std::vector<Placed>> FirstBlobsOf(uint64_t segment, size_t bytes,

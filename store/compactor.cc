@@ -32,7 +32,19 @@ absl::Status Compactor::RunPass(const StopSignal& stop) {
     // While its blobs are still being deleted, copying them would be wasted.
     const auto previous = previous_live_.find(segment.number);
     const bool settled = previous != previous_live_.end() && previous->second == live;
-    if (live > segment.bytes / 4 * 3 || stop.stopped()) continue;
+    if (stop.stopped()) continue;
+    if (live > 0 && segments_.Room().for_data() < live + kCopyBytes) {
+      if (live == segment.bytes ||
+          (!settled && !segment.open_for_writes && live > segment.bytes / 4))
+        continue;
+      if (segment.open_for_writes) {
+        segments_.Seal(segment.number);
+      } else if (std::exchange(punched_at_[segment.number], live) != live) {
+        status.Update(Punch(segment, stop));
+      }
+      continue;
+    }
+    if (live > segment.bytes / 4 * 3) continue;
     if (segment.open_for_writes) {
       if (settled) segments_.Seal(segment.number);
     } else if (settled || live <= segment.bytes / 4) {
@@ -46,9 +58,24 @@ absl::Status Compactor::RunPass(const StopSignal& stop) {
 absl::Status Compactor::Compact(uint64_t segment, const StopSignal& stop) {
   while (!stop.stopped()) {
     KFS_ASSIGN_OR_RETURN(std::vector<Placed> blobs, index_.FirstBlobsOf(segment, kCopyBytes));
+    if (blobs.empty()) punched_at_.erase(segment);
     if (blobs.empty()) return segments_.Remove(segment);
     KFS_RETURN_IF_ERROR(Copy(segment, std::move(blobs)));
     faults_.Reach("store.compaction_indexed");
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Compactor::Punch(const Segments::Info& segment, const StopSignal& stop) {
+  for (uint64_t end = 0; !stop.stopped();) {
+    KFS_ASSIGN_OR_RETURN(const std::vector<Placed> blobs,
+                         index_.FirstBlobsOf(segment.number, SIZE_MAX, end));
+    std::vector<std::pair<uint64_t, uint64_t>> gaps;
+    for (const Placed& blob : blobs)
+      gaps.emplace_back(std::exchange(end, blob.offset + RecordBytes(blob.size)), blob.offset);
+    if (blobs.empty()) gaps.emplace_back(end, segment.bytes);
+    KFS_RETURN_IF_ERROR(segments_.Punch(segment.number, gaps));
+    if (blobs.empty()) break;
   }
   return absl::OkStatus();
 }

@@ -15,6 +15,8 @@ namespace kestrelfs::store {
 
 // Copies the live blobs out of segments that are a quarter dead or more, and removes the segments.
 // A segment goes only once the index names nothing in it. Blobs keep their ids and checksums.
+//
+// A disk without room for a copy has holes punched where the dead blobs are.
 class Compactor {
  public:
   Compactor(Segments& segments, BlobIndex& index, FaultHook faults);
@@ -22,12 +24,14 @@ class Compactor {
  private:
   absl::Status RunPass(const StopSignal& stop);
   absl::Status Compact(uint64_t segment, const StopSignal& stop);
+  absl::Status Punch(const Segments::Info& segment, const StopSignal& stop);
   absl::Status Copy(uint64_t segment, std::vector<Placed> blobs);
 
   Segments& segments_;
   BlobIndex& index_;
   const FaultHook faults_;
   std::map<uint64_t, uint64_t> previous_live_;
+  std::map<uint64_t, uint64_t> punched_at_;  // By segment, its live bytes then.
   FailureLog failures_;
   Periodic thread_;
 };

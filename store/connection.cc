@@ -4,14 +4,18 @@
 #include <netinet/tcp.h>
 #include <sys/sendfile.h>
 
+#include <boost/asio/co_spawn.hpp>
 #include <boost/asio/post.hpp>
+#include <boost/asio/steady_timer.hpp>
 #include <boost/asio/use_awaitable.hpp>
 
+#include "absl/cleanup/cleanup.h"
 #include "common/log.h"
 #include "common/path.h"
 #include "common/status.h"
 #include "common/strings.h"
 #include "store/put_stream.h"
+#include "store/rights.h"
 
 namespace kestrelfs::store {
 
@@ -24,35 +28,99 @@ void Cork(int fd, int on) { setsockopt(fd, IPPROTO_TCP, TCP_CORK, &on, sizeof on
 Connection::Connection(Backend& backend, rpc::Socket::Tcp::socket socket)
     : backend_(backend), socket_(std::move(socket)) {
   ++backend_.connections;
+  ++backend_.site.store.connections;
+}
+
+Connection::~Connection() {
+  --backend_.connections;
+  --backend_.site.store.connections;
 }
 
 rpc::Task<void> Connection::Serve(std::shared_ptr<Connection> connection) {
+  rpc::Socket& socket = connection->socket_;
+  boost::asio::co_spawn(socket.tcp().get_executor(), Watch(connection), rpc::Rethrow);
+  if (const security::TlsContext* tls = connection->backend_.site.authority.tls().get()) {
+    const absl::Status started = co_await socket.StartTls(*tls, std::string());
+    if (!started.ok()) co_return;
+  }
   for (int error = 0; error == 0;) error = co_await connection->ServeFrame();
+}
+
+rpc::Task<void> Connection::Watch(std::weak_ptr<Connection> weak) {
+  boost::asio::steady_timer timer(co_await boost::asio::this_coro::executor);
+  for (;;) {
+    timer.expires_after(kGreetingPatience);
+    co_await timer.async_wait(boost::asio::use_awaitable);
+    const std::shared_ptr<Connection> connection = weak.lock();
+    if (connection == nullptr) co_return;
+    if (!connection->claims_ ||
+        (connection->in_frame_ && connection->socket_.waited() > kStallPatience))
+      connection->socket_.Close();
+  }
 }
 
 int Connection::CheckHeader(const rpc::FrameHeader& header) const {
   if (header.magic != rpc::kBlobMagic) return EPROTONOSUPPORT;
   if (header.volume != backend_.volume || header.store != backend_.id) return ESTALE;
-  if (header.count > kMaxBlobsPerFrame) return EMSGSIZE;
-  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kSeal) return ENOSYS;
-  return backend_.connections > kMaxStoreConnections ? EBUSY : 0;
+  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kReplace) return ENOSYS;
+  if (header.verb == rpc::BlobVerb::kHello) {
+    return header.count > kMaxTokenBytes                 ? EMSGSIZE
+           : backend_.connections > kMaxStoreConnections ? EBUSY
+                                                         : 0;
+  }
+  if (!claims_ || !MayUse(*claims_, header.verb, {})) return EACCES;
+  if (header.count > (header.verb == rpc::BlobVerb::kRevoke ? kMiB : kMaxBlobsPerFrame))
+    return EMSGSIZE;
+  if (backend_.site.draining && !claims_->server()) return ESHUTDOWN;
+  return ErrorNumber(backend_.site.authority.Check(*claims_));
+}
+
+rpc::Task<int> Connection::Refuse(int error) {
+  if (error == EACCES) ++backend_.site.store.refused_tokens;
+  if (error == EBUSY) ++backend_.site.store.overloads;
+  reply_.clear();
+  AppendU32(reply_, error);
+  co_await socket_.Send(reply_);
+  co_return error;
+}
+
+rpc::Task<int> Connection::TakeText(const rpc::FrameHeader& header) {
+  std::string text(header.count, '\0');
+  if (const int error = co_await socket_.Receive(text); error != 0) co_return error;
+  security::Authority& authority = backend_.site.authority;
+  if (header.verb == rpc::BlobVerb::kHello) {
+    absl::StatusOr<v1::Claims> claims = authority.Admit(text);
+    if (!claims.ok()) co_return co_await Refuse(ErrorNumber(claims.status()));
+    claims_ = *std::move(claims);
+  } else {
+    v1::Revocations revocations;
+    if (!revocations.ParseFromString(text)) co_return co_await Refuse(EINVAL);
+    authority.Adopt(revocations);
+  }
+  co_return co_await socket_.Send(reply_);
 }
 
 rpc::Task<int> Connection::ServeFrame() {
   std::string bytes(rpc::FrameHeader::kBytes, '\0');
+  int error = 0;
+  in_frame_ = false;
   // Waiting first gives the loop's other connections their turn.
-  int error = co_await socket_.Wait(rpc::Socket::Tcp::socket::wait_read);
+  if (socket_.tls() == nullptr || !socket_.tls()->HasInput())
+    error = co_await socket_.Wait(rpc::Socket::Tcp::socket::wait_read);
   if (error == 0) error = co_await socket_.Receive(bytes);
   if (error != 0) co_return error;
+  in_frame_ = true;
+  rpc::Site& site = backend_.site;
+  ++site.client_work;
+  const absl::Cleanup done = [&site] { --site.client_work; };
+  const Instant start = Now();
+
   Decoder header_bytes(bytes);
   const rpc::FrameHeader header = rpc::FrameHeader::Read(header_bytes);
-  const int refusal = CheckHeader(header);
-  reply_.clear();
-  AppendU32(reply_, refusal);
-  if (refusal != 0) {
-    co_await socket_.Send(reply_);
-    co_return refusal;
-  }
+  if (const int refusal = CheckHeader(header); refusal != 0) co_return co_await Refuse(refusal);
+  reply_.assign(sizeof(uint32_t), '\0');
+  if (header.verb == rpc::BlobVerb::kHello || header.verb == rpc::BlobVerb::kRevoke)
+    co_return co_await TakeText(header);
 
   bytes.resize(header.count * rpc::FrameItem::kBytes);
   error = co_await socket_.Receive(bytes);
@@ -60,16 +128,30 @@ rpc::Task<int> Connection::ServeFrame() {
   Decoder item_bytes(bytes);
   items_.resize(header.count);
   for (rpc::FrameItem& item : items_) item = rpc::FrameItem::Read(item_bytes);
+  if (!MayUse(*claims_, header.verb, items_)) co_return co_await Refuse(EACCES);
 
-  if (header.verb == rpc::BlobVerb::kGet) co_return co_await Get();
-  if (header.verb == rpc::BlobVerb::kPut) co_return co_await Put();
-  if (header.verb == rpc::BlobVerb::kDelete) co_return co_await Delete();
-  if (header.verb == rpc::BlobVerb::kProbe) co_return co_await Probe();
-  if (header.verb == rpc::BlobVerb::kSeal) co_return co_await Seal();
-  co_return co_await Usage();
+  failures_ = 0;
+  error = co_await Run(header.verb);
+  if (site.timing) {
+    site.store.batch.Observe(header.count);
+    site.store.Note(static_cast<size_t>(header.verb), Now() - start, header.count, failures_);
+  }
+  co_return error;
+}
+
+rpc::Task<int> Connection::Run(rpc::BlobVerb verb) {
+  using enum rpc::BlobVerb;
+  if (verb == kGet) return Get();
+  if (rpc::Uploads(verb)) return Put(/*replace=*/verb == kReplace);
+  if (verb == kDelete) return Delete();
+  if (verb == kProbe) return Probe();
+  if (verb == kSeal) return Seal();
+  if (verb == kList) return List();
+  return verb == kSweep ? Sweep() : Usage();
 }
 
 void Connection::Answer(const absl::Status& status, uint32_t size) {
+  failures_ += status.ok() ? 0 : 1;
   AppendU32(reply_, ErrorNumber(status));
   AppendU32(reply_, size);
 }
@@ -123,16 +205,35 @@ rpc::Task<int> Connection::Get() {
   std::vector<Source> sources;
   sources.reserve(items_.size());
   for (size_t i = 0; i < items_.size(); ++i) {
+    if (!MayGet(backend_.site.authority, *claims_, items_[i])) places[i] = Error(EACCES);
     absl::StatusOr<Source> source = Locate(items_[i], std::move(places[i]));
     Answer(source.status());
     if (source.ok() && source->bytes > 0) sources.push_back(*std::move(source));
   }
   PrefetchIfCold(sources);
+  if (socket_.tls() != nullptr) co_return co_await SendThroughTls(sources);
   // Without the cork, each small blob would leave in a packet of its own.
   if (sources.size() > 1) Cork(socket_.fd(), 1);
   int error = co_await socket_.Send(reply_, /*more=*/!sources.empty());
   for (size_t i = 0; error == 0 && i < sources.size(); ++i) error = co_await SendFile(sources[i]);
   if (sources.size() > 1) Cork(socket_.fd(), 0);
+  co_return error;
+}
+
+rpc::Task<int> Connection::SendThroughTls(const std::vector<Source>& sources) {
+  constexpr size_t kStepBytes = 128 * kKiB;
+  const auto buffer = std::make_unique_for_overwrite<char[]>(kStepBytes);
+  int error = co_await socket_.Send(reply_, /*more=*/true);
+  for (const Source& source : sources) {
+    for (size_t done = 0; error == 0 && done < source.bytes; done += kStepBytes) {
+      const std::span<char> step(buffer.get(), std::min(kStepBytes, source.bytes - done));
+      // As in SendFile, zeros stand for what cannot be read.
+      std::ranges::fill(step.subspan(source.file->ReadAt(step, source.offset + done).value_or(0)),
+                        '\0');
+      error = co_await socket_.Send(std::string_view(step.data(), step.size()), /*more=*/true);
+    }
+  }
+  if (error == 0) error = co_await socket_.Send(std::string_view());
   co_return error;
 }
 
@@ -156,7 +257,7 @@ rpc::Task<int> Connection::SendFile(const Source& source) {
   co_return 0;
 }
 
-rpc::Task<int> Connection::Put() {
+rpc::Task<int> Connection::Put(bool replace) {
   PutStream stream(backend_.segments, items_);
   if (!stream.acceptable()) co_return EMSGSIZE;
   for (std::span<char> room = stream.Next(); !room.empty(); room = stream.Next()) {
@@ -165,15 +266,19 @@ rpc::Task<int> Connection::Put() {
   BlobIndex::Change change;
   absl::Status status = stream.Finish(change);
   std::vector<BlobId> mended;
-  for (const Placed& blob : change.added) {
-    if (backend_.damaged.Contains(blob.id)) mended.push_back(blob.id);
+  const auto now = static_cast<uint32_t>(WallNanos() / std::nano::den);
+  for (Placed& blob : change.added) {
+    blob.stored_at = now;
+    if (replace || backend_.damaged.Contains(blob.id)) mended.push_back(blob.id);
   }
   change.damaged = {mended.begin(), mended.end()};
   if (status.ok() && !backend_.sealed) status = co_await Apply(change);
-  if (!status.ok()) Log(Cat("data node ", backend_.id, " cannot store blobs: ", status.message()));
+  if (!status.ok() && ErrorNumber(status) != ENOSPC)
+    Log(Cat("data node ", backend_.id, " cannot store blobs: ", status.message()));
   if (backend_.sealed) status = Error(EROFS);
   if (status.ok()) backend_.damaged.Remove(mended);
-  for (size_t i = 0; i < items_.size(); ++i) Answer(stream.intact(i) ? status : Error(EBADMSG));
+  for (size_t i = 0; i < items_.size(); ++i)
+    Answer(stream.intact(i) ? status : Error(EBADMSG), now);
   co_return co_await socket_.Send(reply_);
 }
 
@@ -195,18 +300,31 @@ rpc::Task<int> Connection::Probe() {
 }
 
 rpc::Task<int> Connection::Usage() {
-  rpc::StoreUsage usage;
-  std::tie(usage.damaged_blobs, usage.damage_stamp) = backend_.damaged.CountAndStamp();
-  usage.free_bytes = backend_.segments.FreeBytes();
-  for (const Segments::Info& segment : backend_.segments.List()) usage.used_bytes += segment.bytes;
-  const auto live = backend_.index.LiveBytes();
-  const auto blobs = backend_.index.CountBlobs();
-  if (live.ok() && blobs.ok()) {
-    for (const auto& [segment, bytes] : *live) usage.live_bytes += bytes;
-    usage.blobs = *blobs;
+  const absl::StatusOr<rpc::StoreUsage> usage = backend_.Usage();
+  for (size_t i = 0; i < items_.size(); ++i) Answer(usage.status());
+  usage.value_or(rpc::StoreUsage()).AppendTo(reply_);
+  co_return co_await socket_.Send(reply_);
+}
+
+rpc::Task<int> Connection::List() {
+  if (items_.size() != 1) co_return co_await Refuse(EINVAL);
+  const absl::StatusOr<std::vector<Placed>> found =
+      backend_.index.List(items_.front().id, kMaxListedBlobs);
+  Answer(found.status(), found.ok() ? found->size() : 0);
+  for (size_t i = 0; found.ok() && i < found->size(); ++i) {
+    const Placed& blob = (*found)[i];
+    rpc::FrameItem{blob.id, blob.stored_at, blob.size}.AppendTo(reply_);
   }
-  for (size_t i = 0; i < items_.size(); ++i) Answer(live.ok() ? blobs.status() : live.status());
-  usage.AppendTo(reply_);
+  co_return co_await socket_.Send(reply_);
+}
+
+rpc::Task<int> Connection::Sweep() {
+  BlobIndex::Change change;
+  change.removed = Ids();
+  for (const rpc::FrameItem& item : items_)
+    change.spare_from = std::min(change.spare_from, item.first_block);
+  const absl::Status status = co_await Apply(change);
+  for (size_t i = 0; i < items_.size(); ++i) Answer(status);
   co_return co_await socket_.Send(reply_);
 }
 

@@ -9,29 +9,18 @@
 
 #include "rpc/blob_protocol.h"
 #include "rpc/socket.h"
+#include "store/backend.h"
 #include "store/blob_index.h"
 #include "store/damaged_blobs.h"
 #include "store/segments.h"
 
 namespace kestrelfs::store {
 
-// What a data node's connections share.
-struct Backend {
-  const uint64_t volume;
-  const uint32_t id;
-  Segments& segments;
-  BlobIndex& index;
-  const std::string seal_file;  // It exists once the data node is sealed.
-  std::atomic<bool> sealed = false;
-  DamagedBlobs damaged;
-  std::atomic<size_t> connections = 0;
-};
-
 // Serves one client, a frame at a time. Methods return an errno once the connection is unusable.
 class Connection {
  public:
   Connection(Backend& backend, rpc::Socket::Tcp::socket socket);
-  ~Connection() { --backend_.connections; }
+  ~Connection();
 
   static rpc::Task<void> Serve(std::shared_ptr<Connection> connection);
 
@@ -42,11 +31,18 @@ class Connection {
     size_t bytes = 0;
   };
 
+  // Ends a connection that shows no token, or stalls in a frame.
+  static rpc::Task<void> Watch(std::weak_ptr<Connection> weak);
   rpc::Task<int> ServeFrame();
+  rpc::Task<int> Refuse(int error);
+  rpc::Task<int> TakeText(const rpc::FrameHeader& header);
+  rpc::Task<int> Run(rpc::BlobVerb verb);
   int CheckHeader(const rpc::FrameHeader& header) const;
 
   rpc::Task<int> Get();
-  rpc::Task<int> Put();
+  rpc::Task<int> Put(bool replace);
+  rpc::Task<int> List();
+  rpc::Task<int> Sweep();
   rpc::Task<int> Delete();
   rpc::Task<int> Probe();
   rpc::Task<int> Usage();
@@ -56,6 +52,7 @@ class Connection {
   absl::StatusOr<Source> Locate(const rpc::FrameItem& item, absl::StatusOr<Placed> place);
   static void PrefetchIfCold(const std::vector<Source>& sources);
   rpc::Task<int> SendFile(const Source& source);
+  rpc::Task<int> SendThroughTls(const std::vector<Source>& sources);
   rpc::Task<absl::Status> Apply(BlobIndex::Change& change);
   void Answer(const absl::Status& status, uint32_t size = 0);
 
@@ -63,6 +60,9 @@ class Connection {
   rpc::Socket socket_;
   std::vector<rpc::FrameItem> items_;
   std::string reply_;
+  std::optional<v1::Claims> claims_;
+  bool in_frame_ = false;
+  uint64_t failures_ = 0;  // Of the frame's items.
 };
 
 }  // namespace kestrelfs::store

@@ -31,9 +31,11 @@ class RunningDataNode final : public DataNode {
                   std::unique_ptr<BlobIndex> index)
       : segments_(std::move(segments)),
         index_(std::move(index)),
-        backend_{options.home.volume, options.id, *segments_, *index_,
-                 std::filesystem::absolute(options.home.folder) / "drained"},
+        backend_{*options.site, options.home.volume,
+                 options.id,    *segments_,
+                 *index_,       std::filesystem::absolute(options.home.folder) / "drained"},
         compactor_(std::in_place, *segments_, *index_, options.faults) {
+    options.site->store.in_use = true;
     backend_.sealed = std::filesystem::exists(backend_.seal_file);
     if (backend_.sealed)
       Log(Cat("data node ", options.id, " has been drained, and takes no blobs"));
@@ -97,6 +99,8 @@ class RunningDataNode final : public DataNode {
   Tcp::acceptor acceptor_{accept_loop_.context()};
   boost::asio::steady_timer pause_{accept_loop_.context()};
   std::string address_;
+  const Metrics::Source metrics_{backend_.site.metrics,
+                                 [this](MetricsReport& report) { backend_.Report(report); }};
 };
 
 }  // namespace

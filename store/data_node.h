@@ -10,6 +10,7 @@
 #include "common/fault_hook.h"
 #include "common/limits.h"
 #include "kv/database.h"
+#include "rpc/site.h"
 
 namespace kestrelfs::store {
 
@@ -17,6 +18,7 @@ namespace kestrelfs::store {
 class DataNode {
  public:
   struct Options {
+    rpc::Site* site = nullptr;
     kv::Home home;
     uint32_t id = 0;
     Address listen;  // A numeric host.

@@ -5,6 +5,7 @@
 
 #include "common/testing.h"
 #include "rpc/blob_client.h"
+#include "rpc/test_site.h"
 #include "store/put_stream.h"
 
 namespace kestrelfs::store {
@@ -17,10 +18,10 @@ using rpc::BlobVerb;
 class DataNodeTest : public ::testing::Test {
  protected:
   DataNodeTest() {
-    map_.set_volume(7);
+    map_.set_volume(1);
     for (uint32_t id = 0; id < 2; ++id) {
       nodes_.push_back(testing::Must(DataNode::Start(
-          {{folder_ / Cat(id), 7, true}, id, {"127.0.0.1", 0}, /*segment_bytes=*/kMiB})));
+          {&site_, {folder_ / Cat(id), 1, true}, id, {"127.0.0.1", 0}, /*segment_bytes=*/kMiB})));
       map_.add_stores()->set_id(id);
       map_.mutable_stores()->rbegin()->set_address(nodes_.back()->address());
     }
@@ -44,10 +45,11 @@ class DataNodeTest : public ::testing::Test {
     return usage.used_bytes;
   }
 
+  rpc::TestSite site_;
   testing::TemporaryFolder folder_;
   std::vector<std::unique_ptr<DataNode>> nodes_;
   v1::ClusterMap map_;
-  rpc::BlobClient client_;
+  rpc::BlobClient client_{site_.authority.passport()};
 };
 
 TEST_F(DataNodeTest, ReadsAnyRangesFromSeveralNodesAtOnce) {

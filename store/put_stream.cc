@@ -25,7 +25,8 @@ PutStream::PutStream(Segments& segments, std::span<const rpc::FrameItem> items)
   acceptable_ &= !items.empty() && data_bytes <= kMaxPutFrameBytes;
   if (!acceptable_) return;
   buffer_ = std::make_unique_for_overwrite<char[]>(std::min(record_bytes, kBufferBytes));
-  absl::StatusOr<Segments::Reservation> space = segments.Reserve(record_bytes);
+  absl::StatusOr<Segments::Reservation> space =
+      segments.Room().for_data() < record_bytes ? Error(ENOSPC) : segments.Reserve(record_bytes);
   status_ = space.status();
   if (space.ok()) space_ = *std::move(space);
 }

@@ -1,7 +1,7 @@
 #include "store/segments.h"
 
 #include <fcntl.h>
-#include <sys/statvfs.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <charconv>
@@ -18,6 +18,14 @@ namespace {
 
 constexpr uint32_t kRecordMagic = 0x4b465231;
 constexpr std::string_view kSuffix = ".segment";
+
+constexpr uint64_t kHoleBytes = 4 * kKiB;
+
+uint64_t HolesIn(const std::string& path, uint64_t bytes) {
+  struct stat info;
+  return stat(path.c_str(), &info) == 0 ? bytes - std::min<uint64_t>(bytes, info.st_blocks * 512)
+                                        : 0;
+}
 
 }  // namespace
 
@@ -61,6 +69,7 @@ absl::StatusOr<std::unique_ptr<Segments>> Segments::Open(const std::string& fold
     std::from_chars(name.data(), name.data() + name.size(), number, 16);
     if (Cat(folder, "/", name) != segments->PathOf(number)) continue;
     segments->segments_[number].bytes = it->file_size(error);
+    segments->segments_[number].holes = HolesIn(it->path(), segments->segments_[number].bytes);
     segments->highest_ = std::max(segments->highest_, number);
     if (error) break;
   }
@@ -107,7 +116,7 @@ std::vector<Segments::Info> Segments::List() {
   std::vector<Info> list;
   list.reserve(segments_.size());
   for (const auto& [number, segment] : segments_) {
-    list.push_back({number, segment.bytes, !segment.writable.expired()});
+    list.push_back({number, segment.bytes, !segment.writable.expired(), segment.holes});
   }
   return list;
 }
@@ -127,9 +136,19 @@ absl::Status Segments::Remove(uint64_t number) {
   return absl::OkStatus();
 }
 
-uint64_t Segments::FreeBytes() const {
-  struct statvfs info;
-  return statvfs(folder_.c_str(), &info) == 0 ? info.f_bavail * info.f_frsize : 0;
+absl::Status Segments::Punch(uint64_t number, std::span<const std::pair<uint64_t, uint64_t>> gaps) {
+  KFS_ASSIGN_OR_RETURN(const LocalFile file, LocalFile::Open(PathOf(number), O_WRONLY));
+  for (const auto& [start, end] : gaps) {
+    // Only whole blocks, so that no live one is written again.
+    const uint64_t first = (start + kHoleBytes - 1) / kHoleBytes * kHoleBytes;
+    const uint64_t last = end / kHoleBytes * kHoleBytes;
+    if (first < last &&
+        fallocate(file.fd(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, first, last - first) != 0)
+      return SystemError(Cat("cannot free space in ", Quote(PathOf(number))));
+  }
+  const std::lock_guard lock(mutex_);
+  segments_[number].holes = HolesIn(PathOf(number), segments_[number].bytes);
+  return absl::OkStatus();
 }
 
 }  // namespace kestrelfs::store

@@ -16,6 +16,7 @@
 
 #include "absl/status/statusor.h"
 #include "common/blob_format.h"
+#include "common/disk_room.h"
 #include "common/local_file.h"
 
 namespace kestrelfs::store {
@@ -59,6 +60,7 @@ class Segments {
     uint64_t number;
     uint64_t bytes;
     bool open_for_writes;
+    uint64_t holes;  // Of those bytes, the ones that take no space.
   };
 
   // New segments get numbers above `highest_in_index` and above those in the folder.
@@ -75,12 +77,16 @@ class Segments {
   // Readers that have it open can finish.
   absl::Status Remove(uint64_t number);
 
-  uint64_t FreeBytes() const;
+  // Gives the space of dead bytes back where they are. Each pair is a start and an end.
+  absl::Status Punch(uint64_t number, std::span<const std::pair<uint64_t, uint64_t>> gaps);
+
+  DiskRoom Room() const { return DiskRoom::Of(folder_); }
   std::string PathOf(uint64_t number) const;
 
  private:
   struct Segment {
     uint64_t bytes = 0;
+    uint64_t holes = 0;
     std::weak_ptr<Writable> writable;
   };
 

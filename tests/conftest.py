@@ -10,12 +10,22 @@ from harness import ClusterUnderTest, Mount, Server
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the seeded tests at length")
+    parser.addoption("--write-fixture", type=int, help="see test_formats.py")
 
 
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--long"):
         for item in items:
             item.add_marker(pytest.mark.timeout(3600))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def own_keys(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.mktemp("config")))
+        for name in ("KESTRELFS_TOKEN", "KESTRELFS_TOKEN_FILE", "KESTRELFS_TLS_CA"):
+            patch.delenv(name, raising=False)
+        yield
 
 
 @pytest.fixture(autouse=True)

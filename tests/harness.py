@@ -41,6 +41,9 @@ class Reachable:
     def report(self, *arguments, **options):
         return json.loads(self.run(*arguments, "--json", **options).stdout)
 
+    def token(self, *options):
+        return self.run("token", "create", *options).stdout.strip()
+
     def check(self):
         assert self.report("fsck")["problems"] == []
 
@@ -52,14 +55,15 @@ class ClusterUnderTest(Cluster, Reachable):
 class Server(Reachable):
     """A volume and the process that serves it. It keeps its address across restarts."""
 
-    def __init__(self, folder, *options):
+    def __init__(self, folder, *options, log=None):
         self.folder = folder
         self.address = "127.0.0.1:0"
         self.process = None
-        self._options = options
+        self.options = options
+        self._log = log
 
     def start(self):
-        return self._launch(BINARY, "serve", self.folder, "--listen", self.address, *self._options)
+        return self._launch(BINARY, "serve", self.folder, "--listen", self.address, *self.options)
 
     def start_doomed(self, prefix, count):
         """Serves until the `count`th fault point whose name starts with `prefix`."""
@@ -68,9 +72,11 @@ class Server(Reachable):
 
     def _launch(self, *command):
         assert self.process is None
-        self.process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        self.process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=self._log, text=True
+        )
         line = self.process.stdout.readline()
-        assert line.startswith("ready kestrelfs://127.0.0.1:")
+        assert line.startswith("ready kestrelfs://127.")
         self.address = line.strip().removeprefix("ready kestrelfs://")
         return self
 
@@ -132,6 +138,14 @@ def eventually(condition, seconds=60):
     while not condition():
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.05)
+
+
+def flip_bit_in(path, pattern):
+    """Damages every copy of `pattern` in a file, and returns how many there were."""
+    content = path.read_bytes()
+    with path.open("r+b") as file:
+        file.write(content.replace(pattern, bytes([pattern[0] ^ 1]) + pattern[1:]))
+    return content.count(pattern)
 
 
 def together(*calls):

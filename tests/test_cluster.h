@@ -11,6 +11,7 @@
 #include "coord/coordinator.h"
 #include "kestrelfs/admin.h"
 #include "kestrelfs/client.h"
+#include "rpc/test_site.h"
 #include "server/mnode.h"
 #include "store/data_node.h"
 
@@ -59,9 +60,11 @@ class TestCluster {
   static constexpr uint32_t kGroups = 4;
 
   TestCluster() : mnodes_(kGroups) {
-    options_ = {.home = Home("coord"), .listen = kAnyPort, .faults = breakpoint.hook()};
+    options_ = {
+        .site = &site, .home = Home("coord"), .listen = kAnyPort, .faults = breakpoint.hook()};
     for (uint32_t id = 0; id < 2; ++id) {
-      stores_.push_back(Must(store::DataNode::Start({Home(Cat("store-", id)), id, kAnyPort})));
+      stores_.push_back(
+          Must(store::DataNode::Start({&site, Home(Cat("store-", id)), id, kAnyPort})));
       options_.stores.push_back(stores_.back()->address());
     }
     options_.mnodes.assign(kGroups, kAnyPort.ToString());
@@ -71,7 +74,8 @@ class TestCluster {
 
   void StartMNode(uint32_t group) {
     mnodes_[group] =
-        Must(server::MNode::Start({.home = Home(Cat("mnode-", group)),
+        Must(server::MNode::Start({.site = &site,
+                                   .home = Home(Cat("mnode-", group)),
                                    .group = group,
                                    .listen = Must(Address::Parse(options_.mnodes[group])),
                                    .faults = breakpoint.hook()}));
@@ -89,10 +93,12 @@ class TestCluster {
 
   void StopCoordinator() { coordinator_.reset(); }
 
-  std::unique_ptr<Client> Connect(const ClientOptions& options = {}) const {
+  std::unique_ptr<Client> Connect(ClientOptions options = {}) const {
+    if (options.token.empty()) options.token = security::KeyText(site.authority.key());
     return Must(Client::Connect(options_.listen.ToString(), options));
   }
 
+  rpc::TestSite site;
   Breakpoint breakpoint;
 
  private:

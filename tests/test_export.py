@@ -32,7 +32,9 @@ def test_export_to_a_folder_replaces_but_never_follows(server, source, tmp_path)
 
 @pytest.mark.parametrize("name", ["o.tar", "o.tar.gz", "o.tar.zst", "-"])
 def test_gnu_tar_unpacks_an_export(server, source, tmp_path, name):
-    done = server.run("export", "/d", name, cwd=tmp_path, text=False, env={"LC_ALL": "C"})
+    done = server.run(
+        "export", "/d", name, cwd=tmp_path, text=False, env=os.environ | {"LC_ALL": "C"}
+    )
     if name == "-":
         (tmp_path / name).write_bytes(done.stdout)
         with tarfile.open(tmp_path / name) as archive:

@@ -1,45 +1,20 @@
 """A stock gRPC client, with nothing but the .proto files."""
 
 import errno
+import functools
 import subprocess
 import sys
 
 import grpc
 import pytest
-from google.protobuf import descriptor_pb2, message_factory
 
-from harness import REPOSITORY
-
-ROOT = {"uid": 0, "gid": 0}
-
-
-@pytest.fixture(scope="module")
-def messages():
-    command = ["protoc", "--include_imports", "-o/dev/stdout", "proto/rpc.proto"]
-    compiled = subprocess.run(command, cwd=REPOSITORY, capture_output=True, check=True).stdout
-    return message_factory.GetMessages(descriptor_pb2.FileDescriptorSet.FromString(compiled).file)
+import raw
+from raw import ROOT
 
 
 @pytest.fixture
-def call(messages):
-    """Sends one request, and returns the results in the order of its operations."""
-
-    def send(address, *ops, service="MNode", **header):
-        request = messages["kestrelfs.v1.Request"](
-            ops=[op | {"tag": tag} for tag, op in enumerate(ops)], **header
-        )
-        with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
-            method = channel.stream_stream(
-                f"/kestrelfs.v1.{service}/Call",
-                request_serializer=lambda message: message.SerializeToString(),
-                response_deserializer=messages["kestrelfs.v1.Reply"].FromString,
-            )
-            replies = list(method(iter([request]), timeout=30))
-        return sorted(
-            (result for reply in replies for result in reply.results), key=lambda r: r.tag
-        )
-
-    return send
+def call(server):
+    return functools.partial(raw.call, server.token("--admin"))
 
 
 @pytest.fixture

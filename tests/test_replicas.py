@@ -208,11 +208,14 @@ def test_mistakes_are_named(cluster, serve, tmp_path):
     assert "start its replicas" in cluster.run("--timeout=2", "resize", "3", status=1).stderr
 
 
-def test_the_systemd_units_start_a_cluster(new_cluster):
-    cluster = new_cluster(groups=1, replicas=1, copies=1)
+def test_the_systemd_units_start_a_cluster(new_cluster, tmp_path):
+    etc = tmp_path / "etc"
+    run("certs", etc, "--host=127.0.0.10,127.0.0.77")
+    cluster = new_cluster(groups=1, replicas=1, copies=1, tls=etc)
     cluster.etcd.start()
-    cluster.init()
+    shutil.copy(re.search(r"/\S+\.key", cluster.init())[0], etc / "key")
     example = (REPOSITORY / "systemd/kestrelfs.default").read_text()
+    example = example.replace("/etc/kestrelfs", str(etc))
     settings = dict(re.findall(r"^(\w+)=(.*)", example, re.MULTILINE))
     settings |= {"ETCD": cluster.etcd.url, "HOST": "127.0.0.77", "DATA": cluster.folder}
     with contextlib.ExitStack() as stack:

@@ -9,17 +9,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from harness import eventually, run
+from harness import eventually, flip_bit_in, run
 
 MIB = 1 << 20
-
-
-def flip_bit_in(path, pattern):
-    """Damages every copy of `pattern` in a file, and returns how many there were."""
-    content = path.read_bytes()
-    with path.open("r+b") as file:
-        file.write(content.replace(pattern, bytes([pattern[0] ^ 1]) + pattern[1:]))
-    return content.count(pattern)
 
 
 def test_a_large_file_is_striped_into_blobs(server, fs):
@@ -161,7 +153,7 @@ def test_fsck_finds_an_mnode_that_has_gone_back_in_time(server, fs, tmp_path):
     fs.write_bytes("/d/f", b"")
     server.kill()
     shutil.copy(tmp_path / "data.mdb", server.folder / "mnode-0")
-    assert "is no directory" in server.start().run("fsck", "--quick", status=1).stdout
+    assert "has entries, but no name" in server.start().run("fsck", "--quick", status=1).stdout
 
 
 @pytest.mark.parametrize("lost", ["mnode-2", "coord", "volume", "store-0/data.mdb"])

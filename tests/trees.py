@@ -1,8 +1,10 @@
 """Trees on either side, described so that they can be compared."""
 
+import hashlib
 import os
 import random
 import stat
+import subprocess
 
 
 def make_source(top, small_files=50):
@@ -52,3 +54,40 @@ def local_tree(top, times="all"):
 
 def cluster_tree(fs, top, times="all"):
     return _describe(fs, fs.read_bytes, os.fsencode(top), times)
+
+
+def make_everything(fs, mnt):
+    """Puts one of each kind of inode and attribute under /all."""
+    fs.makedirs("/all/sub/empty")
+    fs.write_many(
+        {"/all/tiny": b"tiny", "/all/nothing": b"", b"/all/\xff name": bytes(range(256)) * 300}
+    )
+    with fs.open("/all/sub/sparse", "wb") as file:
+        file.write(b"head")
+        file.seek(5_000_000)
+        file.write(b"tail" * 3000)
+    fs.link("/all/tiny", "/all/sub/link")
+    fs.symlink("sub/link", "/all/symlink")
+    fs.setxattr("/all/tiny", "user.label", b"cat")
+    fs.chown("/all/nothing", 7, 8)
+    fs.chmod("/all/sub", 0o2750)
+    fs.utime("/all/nothing", ns=(1, 2))
+    os.mkfifo(mnt / "all/fifo")
+    subprocess.run(["setfacl", "-m", "u:7:rx,d:u:8:r", mnt / "all/sub"], check=True)
+
+
+def describe(fs, top):
+    """All that can be seen of a tree in a cluster."""
+    found = {}
+    for directory, subdirectories, files in fs.walk(top):
+        for path in (f"{directory}/{name}" for name in subdirectories + files):
+            info = fs.lstat(path)
+            found[path] = [*info, info.st_mtime_ns, info.st_ctime_ns]
+            del found[path][stat.ST_DEV]
+            if stat.S_ISLNK(info.st_mode):
+                found[path].append(fs.readlink(path))
+                continue
+            found[path].append({name: fs.getxattr(path, name).hex() for name in fs.listxattr(path)})
+            if stat.S_ISREG(info.st_mode):
+                found[path].append(hashlib.sha256(fs.read_bytes(path)).hexdigest())
+    return found

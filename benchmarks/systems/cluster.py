@@ -52,15 +52,20 @@ class Process:
 
 
 class Etcd(Process):
-    def __init__(self, folder: Path, ip: str) -> None:
+    def __init__(self, folder: Path, ip: str, tls: Path | None) -> None:
         with socket.create_server((ip, 0)) as one, socket.create_server((ip, 0)) as two:
             self.url, peer = (f"http://{ip}:{s.getsockname()[1]}" for s in (one, two))
+        if tls:
+            self.url = self.url.replace("http", "https")
         command = [
             *("etcd", f"--data-dir={folder}", f"--initial-cluster=default={peer}"),
             *(f"--listen-client-urls={self.url}", f"--advertise-client-urls={self.url}"),
             *(f"--listen-peer-urls={peer}", f"--initial-advertise-peer-urls={peer}"),
             *("--heartbeat-interval=20", "--election-timeout=100"),  # It is alone.
         ]
+        if tls:
+            command += [f"--cert-file={tls}/server.crt", f"--key-file={tls}/server.key"]
+            command += [f"--trusted-ca-file={tls}/ca.crt", "--client-cert-auth"]
         super().__init__(folder, command)
 
 
@@ -94,13 +99,17 @@ class Cluster(KestrelFS):
         settings: Sequence[str] = (),
         hosts: Sequence[Host] = LOOPBACK_HOSTS,
         etcd_ip: str = "127.0.0.10",
+        tls: Path | None = None,
     ) -> None:
         super().__init__(folder)
         folder.mkdir(parents=True, exist_ok=True)
         self.groups, self.replicas, self.hosts = groups, replicas, hosts
         self.settings = [f"--groups={groups}", f"--replicas={replicas}", f"--copies={copies}"]
         self.settings += settings
-        self.etcd = Etcd(folder / "etcd", etcd_ip)
+        self.etcd = Etcd(folder / "etcd", etcd_ip, tls)
+        self._security = (
+            [f"--tls={tls}"] if tls else ["--insecure"] * (not etcd_ip.startswith("127."))
+        )
         self.servers: list[Server] = []
         self.binary = BINARY
         self.options: dict[str, list[str]] = {"coord": [], "mnode": [], "store": []}
@@ -110,7 +119,7 @@ class Cluster(KestrelFS):
         folder = folder or self.folder / f"{role}-n{len(self.servers)}"
         command: list[str | Path] = [self.binary, kind, folder, "--etcd", self.etcd.url]
         command += ["--group", group] * bool(group) + self.options[kind]
-        command += ["--insecure"] * (not host.ip.startswith("127."))
+        command += self._security
         server = Server(role, folder, host, command)
         server.start()
         self.servers.append(server)
@@ -128,9 +137,10 @@ class Cluster(KestrelFS):
         for role in ["coord", *(f"mnode-{group}" for group in range(self.groups))]:
             self.add_group(role)
 
-    def init(self, *more: str | Path) -> None:
+    def init(self, *more: str | Path) -> str:
         command = [self.binary, "init", "--etcd", self.etcd.url, *self.settings, *more]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        command += self._security
+        return subprocess.check_output(command, text=True)
 
     def start(self) -> None:
         self.etcd.start()

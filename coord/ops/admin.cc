@@ -41,7 +41,8 @@ absl::StatusOr<v1::ClusterMap::Group> FindRecruit(State& state, cluster::Registr
     v1::ClusterMap::Group recruit;
     Describe(known.membership, recruit);
     rpc::Channel channel(state.loop,
-                         {recruit.primary(), rpc::kMNodeMethod, view->map().volume(), group});
+                         {recruit.primary(), rpc::kMNodeMethod, state.site.authority.passport(),
+                          view->map().volume(), group});
     const rpc::ResultPtr answer =
         rpc::Call(channel, stats, Now() + std::chrono::seconds(1), &state.stop);
     if (answer->stats().inodes() + answer->stats().pending_reclaim() > 0) {
@@ -65,6 +66,13 @@ absl::StatusOr<v1::ClusterMap::Group> FindRecruit(State& state, cluster::Registr
 }
 
 }  // namespace
+
+absl::Status GiveNewIdRange(v1::ClusterMap& map, v1::ClusterMap::Group& group) {
+  if (map.last_id_range() >= kLastIdRange) return Error(ENOSPC, "out of inode numbers");
+  map.set_last_id_range(std::max(map.last_id_range(), kMaxGroups) + 1);
+  group.set_id_range(map.last_id_range());
+  return absl::OkStatus();
+}
 
 absl::Status ChangeException(Migrator& migrator, v1::Exception exception, Instant deadline) {
   KFS_RETURN_IF_ERROR(CheckName(exception.name()));
@@ -107,9 +115,7 @@ absl::Status Resize(State& state, Migrator& migrator, cluster::Registry* registr
     if (migration.groups() != present) return BeingMoved();
     // An earlier group of the same number has given out ids that files still have.
     for (const v1::ClusterMap::Group& recruit : recruits) {
-      map.set_last_id_range(std::max(map.last_id_range(), kMaxGroups) + 1);
-      if (map.last_id_range() > kLastIdRange) return Error(ENOSPC, "out of inode numbers");
-      (*map.add_groups() = recruit).set_id_range(map.last_id_range());
+      KFS_RETURN_IF_ERROR(GiveNewIdRange(map, *map.add_groups() = recruit));
     }
     const std::vector<uint32_t> slots = DealSlots(groups, {map.slots().begin(), map.slots().end()});
     migration.mutable_slots()->Assign(slots.begin(), slots.end());

@@ -16,6 +16,9 @@ absl::Status Resize(State& state, Migrator& migrator, cluster::Registry* registr
 
 absl::Status Drain(State& state, uint32_t store);
 
+// Makes a group of `map` number its inodes from a range that none has had.
+absl::Status GiveNewIdRange(v1::ClusterMap& map, v1::ClusterMap::Group& group);
+
 }  // namespace kestrelfs::coord::ops
 
 #endif  // KESTRELFS_COORD_OPS_ADMIN_H_

@@ -44,6 +44,8 @@ absl::Status Link(Transaction& txn) {
   KFS_RETURN_IF_ERROR(CheckMayLink(txn.caller(), *inode));
   KFS_RETURN_IF_ERROR(CheckCreate(txn.caller(), to.directory()));
   if (S_ISDIR(inode->mode())) return Error(EPERM);
+  if (inode->quota() != to.directory().quota)
+    return Error(EXDEV, "a hard link cannot lead in or out of a quota");
   if (inode->links() >= kMaxLinks) return Error(EMLINK);
 
   const HomeKey home(inode->id());

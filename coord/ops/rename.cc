@@ -6,6 +6,7 @@
 
 #include "coord/ops/links.h"
 #include "coord/ops/ops.h"
+#include "rpc/usage.h"
 
 namespace kestrelfs::coord::ops {
 
@@ -59,6 +60,18 @@ absl::Status CheckPermissions(Transaction& txn, const End& from, End& to) {
   return reparented ? CheckAccess(caller, moved, W_OK) : absl::OkStatus();
 }
 
+// All below a directory carries its quota, and a hard link shares that of its other names.
+absl::Status CheckQuotas(Transaction& txn, const End& from, const End& to) {
+  const uint32_t quota = to.walked.directory().quota;
+  if (from.walked.directory().quota == quota) return absl::OkStatus();
+  if (S_ISDIR(from.inode->mode()) || from.inode->stub())
+    return Error(EXDEV, "a directory or a hard link cannot move in or out of a quota; copy it");
+  v1::Usage need = rpc::UsageOf(*from.inode);
+  if (to.inode != nullptr && to.inode->links() <= 1)
+    rpc::AddUsage(rpc::UsageOf(*to.inode), -1, need);
+  return txn.CheckQuota(from.inode->quota(), quota, need);
+}
+
 }  // namespace
 
 absl::Status Rename(Transaction& txn) {
@@ -77,6 +90,7 @@ absl::Status Rename(Transaction& txn) {
   KFS_RETURN_IF_ERROR(CheckShape(from, to));
   if (to.inode != nullptr && to.inode->id() == from.inode->id()) return absl::OkStatus();
   KFS_RETURN_IF_ERROR(CheckPermissions(txn, from, to));
+  KFS_RETURN_IF_ERROR(CheckQuotas(txn, from, to));
 
   if (S_ISDIR(from.inode->mode())) {
     KFS_RETURN_IF_ERROR(txn.Invalidate(std::array{from.walked.key, to.walked.key},
@@ -91,6 +105,7 @@ absl::Status Rename(Transaction& txn) {
   rpc::SetKey(to.walked.key, *txn.ChangeAt(from.walked.key).mutable_rename_to());
   v1::Inode& moved = *txn.ChangeAt(to.walked.key).mutable_put();
   moved = *from.inode;
+  if (!S_ISDIR(moved.mode()) && !moved.stub()) moved.set_quota(to.walked.directory().quota);
   moved.set_ctime_ns(WallNanos());
   moved.set_version(moved.version() + 1);
   return txn.Commit();

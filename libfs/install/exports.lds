@@ -5,10 +5,12 @@ KESTRELFS_0 {
       kestrelfs::Buffer::*;
       kestrelfs::Client::*;
       kestrelfs::CauseOf*;
+      kestrelfs::DescribeToken*;
       kestrelfs::ErrnoOf*;
       kestrelfs::Export*;
       kestrelfs::Import*;
       kestrelfs::PathOf*;
+      kestrelfs::VerifyBackup*;
     };
   local: *;
 };

@@ -1,6 +1,7 @@
 """The client: `os`, `shutil` and `pathlib` calls on a cluster, and the batch calls."""
 
 import contextlib
+import dataclasses
 import errno
 import math
 import operator
@@ -56,8 +57,25 @@ def _warn(line: str) -> None:
     warnings.warn(line, stacklevel=3)
 
 
-def _reconnect(address: str, timeout: float, user: _User | None) -> "FileSystem":
-    filesystem = connect(address, timeout=timeout)
+def _absolute(path: Path | None) -> bytes:
+    return b"" if path is None else os.path.abspath(os.fsencode(path))
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What another process needs to make the same connection."""
+
+    timeout: float
+    token: str = dataclasses.field(default="", repr=False)
+    token_file: bytes = b""
+    tls_ca: bytes = b""
+
+    def connect(self, address: str) -> _native.Client:
+        return _native.Client(address, self.timeout, self.token, self.token_file, self.tls_ca)
+
+
+def _reconnect(address: str, settings: Settings, user: _User | None) -> "FileSystem":
+    filesystem = FileSystem(settings.connect(address), settings)
     return filesystem if user is None else filesystem.as_user(*user)
 
 
@@ -68,9 +86,11 @@ class FileSystem:
     Methods give the results and errors of their namesakes in `os`, `shutil` and `pathlib`.
     """
 
-    def __init__(self, client: _native.Client, timeout: float, user: _User | None = None) -> None:
+    def __init__(
+        self, client: _native.Client, settings: Settings, user: _User | None = None
+    ) -> None:
         self._connection: _native.Client | None = client
-        self._timeout = timeout
+        self._settings = settings
         self._user = user
         self._origin: FileSystem | None = None  # Of a view from `as_user`.
         self.address = client.address()
@@ -92,7 +112,7 @@ class FileSystem:
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reconnect, (self.address, self._timeout, self._user)
+        return _reconnect, (self.address, self._settings, self._user)
 
     def __repr__(self) -> str:
         return f"<kestrelfs.FileSystem kestrelfs://{self.address}>"
@@ -102,9 +122,9 @@ class FileSystem:
         return f"kestrelfs://{self.address}/{os.fsdecode(path).lstrip('/')}"
 
     def as_user(self, uid: int, gid: int, groups: Iterable[int] = ()) -> "FileSystem":
-        """A view of the same cluster whose permissions are those of another user."""
+        """A view of the same cluster with another user's permissions. It needs an admin token."""
         user = (uid, gid, list(groups))
-        view = FileSystem(self._client.as_user(*user), self._timeout, user)
+        view = FileSystem(self._client.as_user(*user), self._settings, user)
         view._origin = self
         return view
 
@@ -444,10 +464,27 @@ def checked_timeout(timeout: float | None) -> float:
     return seconds
 
 
-def connect(address: str | None = None, *, timeout: float | None = None) -> FileSystem:
+def connect(
+    address: str | None = None,
+    *,
+    timeout: float | None = None,
+    token: str | None = None,
+    token_file: Path | None = None,
+    tls_ca: Path | None = None,
+) -> FileSystem:
     """Connects to the cluster at "HOST:PORT"; by default $KESTRELFS_ADDR, or 127.0.0.1:7410.
 
     `timeout` is how many seconds a call waits without progress before it raises; by default 30.
+
+    Without `token` or `token_file` it uses $KESTRELFS_TOKEN, $KESTRELFS_TOKEN_FILE, or the key that
+    `kestrelfs serve` or `init` has saved for this account. A pickle holds `token` in the clear.
+    `tls_ca` is a file of the authority to trust, in place of the one in the token.
     """
-    seconds = checked_timeout(timeout)
-    return FileSystem(_native.Client(address or "", seconds), seconds)
+    if not isinstance(token, str | None):
+        raise TypeError(f"a token is a str, not {type(token).__name__}")
+    if token is not None and not (token.strip() and token.isascii()):
+        raise PermissionError(errno.EACCES, "the token is empty or malformed")
+    settings = Settings(
+        checked_timeout(timeout), token or "", _absolute(token_file), _absolute(tls_ca)
+    )
+    return FileSystem(settings.connect(address or ""), settings)

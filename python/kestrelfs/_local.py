@@ -15,9 +15,8 @@ import weakref
 from collections.abc import Iterable
 from typing import IO, Any
 
-from kestrelfs import _native
 from kestrelfs._file import RawFile, raw_file_of
-from kestrelfs._filesystem import FileSystem, checked_timeout
+from kestrelfs._filesystem import FileSystem, Settings, checked_timeout
 from kestrelfs._types import Path
 
 _BINARY = pathlib.Path(__file__).with_name("_bin") / "kestrelfs"
@@ -89,7 +88,9 @@ class LocalFileSystem(FileSystem):
         self._files: weakref.WeakSet[IO[Any] | RawFile] = weakref.WeakSet()
         self._stop = weakref.finalize(self, _stop, server, os.getpid(), self._files)
         try:
-            super().__init__(_native.Client(_await_ready(server), timeout), timeout)
+            key = os.path.abspath(os.path.join(os.fsencode(folder), b"key"))
+            settings = Settings(timeout, token_file=key)
+            super().__init__(settings.connect(_await_ready(server)), settings)
         except BaseException:
             self._stop()
             raise

@@ -52,7 +52,7 @@ def _describe(path: str, result: os.stat_result, *, islink: bool = False) -> _In
 
 
 class KestrelFileSystem(AbstractFileSystem):
-    """`address` and `timeout` are those of `kestrelfs.connect`.
+    """The arguments are those of `kestrelfs.connect`.
 
     As on an object store, writing a file makes its missing directories.
     """
@@ -61,10 +61,19 @@ class KestrelFileSystem(AbstractFileSystem):
     root_marker = "/"
 
     def __init__(
-        self, address: str | None = None, *, timeout: float | None = None, **options: Any
+        self,
+        address: str | None = None,
+        *,
+        timeout: float | None = None,
+        token: str | None = None,
+        token_file: str | None = None,
+        tls_ca: str | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(**options)
-        self.client = connect(address, timeout=timeout)
+        self.client = connect(
+            address, timeout=timeout, token=token, token_file=token_file, tls_ca=tls_ca
+        )
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:

@@ -9,9 +9,13 @@ namespace kestrelfs::python {
 
 namespace {
 
-Owned<Client> Connect(const std::string& address, double timeout_seconds) {
+Owned<Client> Connect(const std::string& address, double timeout_seconds, std::string token,
+                      std::string token_file, std::string tls_ca) {
   const ClientOptions options{.timeout = std::chrono::duration_cast<std::chrono::nanoseconds>(
-                                  std::chrono::duration<double>(timeout_seconds))};
+                                  std::chrono::duration<double>(timeout_seconds)),
+                              .token = std::move(token),
+                              .token_file = std::move(token_file),
+                              .tls_ca = std::move(tls_ca)};
   return Owned<Client>(
       Unwrap(WithoutGil([&] { return Client::Connect(address, options); }), py::none()).release());
 }

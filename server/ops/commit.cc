@@ -43,6 +43,8 @@ absl::Status Commit(OpContext& context) {
   KFS_RETURN_IF_ERROR(context.LocateExisting(Follow::kNever, target));
   v1::Inode& inode = context.inode();
   if (!S_ISREG(inode.mode())) return Error(EBADF, "only regular files take writes");
+  if (context.checks_access())
+    KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rpc::NodeOf(inode), W_OK));
   if (commit.has_repack_version() && commit.repack_version() != inode.version())
     return Error(EAGAIN);
 
@@ -54,7 +56,10 @@ absl::Status Commit(OpContext& context) {
   }
   KFS_ASSIGN_OR_RETURN(const auto dropped, editor.Finish(*inode.mutable_content()));
   context.shard().Discard(dropped, context.shard().now_ns());
-  if (!commit.has_repack_version()) MarkWritten(context);
+  const int64_t mtime_ns = inode.mtime_ns();
+  // Nothing proves that a user's repack holds the same bytes.
+  if (!commit.has_repack_version() || context.op().restricted()) MarkWritten(context);
+  if (commit.has_repack_version()) inode.set_mtime_ns(mtime_ns);
   return context.shard().Update(target.key(), old_size, inode);
 }
 

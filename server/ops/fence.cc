@@ -24,7 +24,8 @@ absl::Status Fence(OpContext& context) {
     return true;
   });
   for (const std::string& key : abandoned) context.shard().Unlock(KeyView::Decode(key));
-  context.run().effects.locks_released |= !abandoned.empty();
+  context.run().effects.locks_released |=
+      context.run().node.snapshots.ThawIfOverdue() || !abandoned.empty();
   return absl::OkStatus();
 }
 

@@ -26,6 +26,7 @@ absl::Status ApplyChange(Shard& shard, const v1::FinishOp::Change& change) {
   }
   v1::Inode inode = change.put();
   if (occupied && old.id() == inode.id()) {
+    if (!inode.stub()) shard.Requota(inode, old.quota());
     if (!inode.stub()) return shard.Update(key, old.size(), inode);
     // The inode moves to its home, and its directory sees no change.
     KFS_RETURN_IF_ERROR(shard.Drop(key, old, Shard::Stamp::kKeepTimes));

@@ -73,6 +73,7 @@ absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
   KFS_ASSIGN_OR_RETURN(const uint64_t id, context.shard().NewInodeId());
   v1::Inode& inode = context.inode();
   inode.set_id(id);
+  inode.set_quota(parent.quota);
   inode.set_uid(caller.uid);
   const bool inherits_group = (parent.mode & S_ISGID) != 0;
   inode.set_gid(inherits_group ? parent.gid : caller.gid);
@@ -102,6 +103,9 @@ absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& of
   blob.set_id_low(offered.id_low());
   blob.set_size(offered.size());
   const v1::ClusterMap& map = context.view().map();
+  if (offered.stored_at() < map.sweep_floor())
+    return Error(ESTALE,
+                 "gc has taken this write for abandoned, while its client was out of touch");
   for (const uint32_t id : offered.stores()) {
     const v1::ClusterMap::Store* const store = rpc::FindStore(map, id);
     // In a cluster, the client may have heard of a new data node first.
@@ -146,6 +150,10 @@ absl::Status ChangeAttributes(OpContext& context, const v1::SetAttrOp& change) {
   const Caller& caller = context.caller();
   v1::Inode& inode = context.inode();
   const int64_t now_ns = context.shard().now_ns();
+  if (change.has_quota()) {
+    inode.set_quota(change.quota());
+    return absl::OkStatus();
+  }
   if (change.has_uid() || change.has_gid()) KFS_RETURN_IF_ERROR(ChangeOwner(caller, change, inode));
   if (change.has_permissions())
     KFS_RETURN_IF_ERROR(ChangeMode(caller, change.permissions(), inode));

@@ -46,6 +46,9 @@ absl::StatusOr<bool> UnlinkFiles(OpContext& context, const Node& directory) {
     const KeyView key = KeyView::Decode(encoded);
     KFS_ASSIGN_OR_RETURN(const uint64_t holder, context.shard().LockHolder(key));
     if (holder != 0) continue;
+    if (unlinked > 0 &&
+        context.shard().txn().bytes_written() > context.run().node.database.budget())
+      return true;
     KFS_RETURN_IF_ERROR(context.shard().Unlink(key, inode));
     ++unlinked;
   }

@@ -37,7 +37,11 @@ absl::Status Lock(OpContext& context) {
 
   const v1::FileLock* const conflict = FindConflict(held, wanted);
   if (op.only_test()) {
-    if (conflict != nullptr) *context.result().mutable_lock() = *conflict;
+    if (conflict == nullptr) return absl::OkStatus();
+    v1::FileLock& found = *context.result().mutable_lock() = *conflict;
+    // Another client's id is its secret, and its process ids mean nothing here.
+    if (found.client() != wanted.client()) found.clear_pid();
+    found.clear_client();
     return absl::OkStatus();
   }
   if (conflict != nullptr) return Error(EAGAIN);

@@ -26,7 +26,9 @@ absl::Status OpenExisting(OpContext& context, const v1::OpenOp& open, const Targ
   if (S_ISLNK(inode.mode())) return Error(ELOOP);
   if (S_ISDIR(inode.mode()) && (writes || open.create())) return Error(EISDIR);
   if (context.checks_access()) {
-    const int wanted = (open.execute() ? X_OK : open.read() ? R_OK : 0) | (writes ? W_OK : 0);
+    // Only an admin's mount is trusted to run a file without showing it.
+    const bool shows = open.read() && (!open.execute() || context.op().restricted());
+    const int wanted = (open.execute() ? X_OK : 0) | (shows ? R_OK : 0) | (writes ? W_OK : 0);
     KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rpc::NodeOf(inode), wanted));
   }
   KFS_RETURN_IF_ERROR(CheckNotSpecial(inode));

@@ -19,6 +19,7 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kSymlink:    return {ops::Symlink,    kFile,         kWrites};
     case v1::Op::kSetAttr:    return {ops::SetAttr,    kFile,         kWrites};
     case v1::Op::kList:       return {ops::List,       kFile,         op.list().unlink_files_of() != 0};
+    case v1::Op::kRepair:     return {ops::Repair,     kFile,         kWrites};
     case v1::Op::kGetDelta:   return {ops::GetDelta,   kProtocol,     kReads};
     case v1::Op::kRecall:     return {ops::Recall,     kProtocol,     kWrites};
     case v1::Op::kLookup:     return {ops::Lookup,     kProtocol,     kReads};
@@ -26,6 +27,8 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kInvalidate: return {ops::Invalidate, kProtocol,     kWrites};
     case v1::Op::kFinish:     return {ops::Finish,     kProtocol,     kWrites};
     case v1::Op::kMove:       return {ops::Move,       kProtocol,     kWrites};
+    case v1::Op::kShare:      return {ops::Share,      kHousekeeping, op.share().survey() != 0};
+    case v1::Op::kSnapshot:   return {ops::Snapshot,   kHousekeeping, op.snapshot().step() != v1::SnapshotOp::RENEW};
     case v1::Op::kScan:       return {ops::Scan,       kHousekeeping, kReads};
     case v1::Op::kHold:       return {ops::Hold,       kHousekeeping, kReads};
     case v1::Op::kStats:      return {ops::Stats,      kHousekeeping, kReads};

@@ -41,9 +41,12 @@ absl::Status Open(OpContext& context);
 absl::Status Prepare(OpContext& context);
 absl::Status PushMap(OpContext& context);
 absl::Status Recall(OpContext& context);
+absl::Status Repair(OpContext& context);
 absl::Status Scan(OpContext& context);
 absl::Status ScanNames(OpContext& context);  // The part of Scan that counts them.
 absl::Status SetAttr(OpContext& context);
+absl::Status Share(OpContext& context);
+absl::Status Snapshot(OpContext& context);
 absl::Status Stat(OpContext& context);
 absl::Status Stats(OpContext& context);
 absl::Status Symlink(OpContext& context);

@@ -49,27 +49,33 @@ absl::Status AddRaw(Shard&, std::string_view key, std::string_view value, v1::Re
   return absl::OkStatus();
 }
 
-struct ScannedTable {
-  kv::Table table;
-  decltype(&AddEntry) add;
-  size_t key_suffix = 0;  // What follows a KeyView in the table's keys.
-};
+absl::Status AddUsage(Shard&, std::string_view key, std::string_view value, v1::Records& page) {
+  v1::QuotaShare share;
+  KFS_RETURN_IF_ERROR(kv::ParseRecord(key, value, share));
+  (*page.mutable_usages())[Decoder(key).U64()] = share.used();
+  return absl::OkStatus();
+}
 
-ScannedTable TableOf(v1::ScanOp::Table table) {
-  if (table == v1::ScanOp::DEPARTURES) return {kDepartures, AddDeparture, kDepartureSuffixBytes};
-  if (table == v1::ScanOp::DELTAS) return {kDeltas, AddDelta};
-  if (table == v1::ScanOp::GARBAGE) return {kGarbage, AddRaw};
-  if (table == v1::ScanOp::RECEIPTS) return {kReceipts, AddRaw};
-  if (table == v1::ScanOp::FILE_LOCKS) return {kFileLocks, AddRaw};
-  return {kEntries, AddEntry};
+absl::Status AddBlobs(Shard&, std::string_view key, std::string_view value, v1::Records& page) {
+  v1::Garbage garbage;
+  KFS_RETURN_IF_ERROR(kv::ParseRecord(key, value, garbage));
+  page.mutable_blobs()->MergeFrom(garbage.blobs());
+  return absl::OkStatus();
+}
+
+decltype(&AddEntry) AdderFor(const v1::ScanOp& scan) {
+  if (scan.table() == v1::ScanOp::DEPARTURES) return AddDeparture;
+  if (scan.table() == v1::ScanOp::DELTAS) return AddDelta;
+  if (scan.table() == v1::ScanOp::QUOTAS) return AddUsage;
+  if (scan.table() == v1::ScanOp::GARBAGE && scan.snapshot() != 0) return AddBlobs;
+  return TableOf(scan.table()).index == kEntries.index ? AddEntry : AddRaw;
 }
 
 // The size of the record that was added last.
-size_t LastRecordBytes(const v1::Records& page) {
+size_t LastRecordBytes(const v1::Records& page, size_t stored_bytes) {
   if (!page.entries().empty()) return page.entries().rbegin()->ByteSizeLong();
   if (!page.departures().empty()) return page.departures().rbegin()->ByteSizeLong();
-  if (!page.raw().empty()) return page.raw().rbegin()->ByteSizeLong();
-  return page.deltas().rbegin()->ByteSizeLong();
+  return stored_bytes;
 }
 
 bool FollowsPlacement(v1::ScanOp::Table table) {
@@ -84,48 +90,57 @@ bool IsLeaving(const OpContext& context, KeyView place) {
   return group >= context.view().map().migration().groups();
 }
 
-void ScanPage(OpContext& context, std::string_view from, KeyView end) {
+void ScanPage(OpContext& context, Shard& shard, std::string_view from, KeyView end) {
   // So few that those who wait for them hardly notice.
   constexpr size_t kRecordsPerStep = 2048;
   const v1::ScanOp& scan = context.op().scan();
-  const ScannedTable scanned = TableOf(scan.table());
+  const auto add = AdderFor(scan);
+  // What follows a KeyView in the table's keys.
+  const size_t suffix = scan.table() == v1::ScanOp::DEPARTURES ? kDepartureSuffixBytes : 0;
   v1::Records& page = *context.result().mutable_records();
   size_t bytes = 0;
   size_t measured = 0;
-  context.shard().txn().Scan(
-      scanned.table, from, [&](std::string_view key, std::string_view value) {
-        const KeyView place =
-            KeyView::Decode(key.substr(0, key.size() - std::min(key.size(), scanned.key_suffix)));
-        if (FollowsPlacement(scan.table()) && place >= end) return false;
-        if (page.visited() == kMaxScanRecords || bytes >= kMessageTargetBytes ||
-            measured == kRecordsPerStep) {
-          page.set_cursor(key.data(), key.size());
-          return false;
-        }
-        page.set_visited(page.visited() + 1);
-        if (scan.leaving() && !IsLeaving(context, place)) return true;
-        if (scan.only_measure()) return ++measured > 0;
-        const absl::Status status = scanned.add(context.shard(), key, value, page);
-        bytes += status.ok() ? LastRecordBytes(page) : key.size() + status.message().size();
-        if (status.ok()) return true;
-        v1::Records::Damage& damage = *page.add_damaged();
-        rpc::SetKey(place, *damage.mutable_key());
-        damage.set_detail(std::string(status.message()));
-        return true;
-      });
+  shard.txn().Scan(TableOf(scan.table()), from, [&](std::string_view key, std::string_view value) {
+    const KeyView place = KeyView::Decode(key.substr(0, key.size() - std::min(key.size(), suffix)));
+    if (FollowsPlacement(scan.table()) && place >= end) return false;
+    if (page.visited() == kMaxScanRecords || bytes >= kMessageTargetBytes ||
+        measured == kRecordsPerStep) {
+      page.set_cursor(key.data(), key.size());
+      return false;
+    }
+    page.set_visited(page.visited() + 1);
+    if (scan.leaving() && !IsLeaving(context, place)) return true;
+    if (scan.only_measure()) return ++measured > 0;
+    const absl::Status status = add(shard, key, value, page);
+    bytes += status.ok() ? LastRecordBytes(page, key.size() + value.size())
+                         : key.size() + status.message().size();
+    if (status.ok()) return true;
+    v1::Records::Damage& damage = *page.add_damaged();
+    rpc::SetKey(place, *damage.mutable_key());
+    damage.set_raw_key(key.data(), key.size());
+    damage.set_detail(std::string(status.message()));
+    return true;
+  });
 }
 
 }  // namespace
 
 absl::Status Scan(OpContext& context) {
   const v1::ScanOp& scan = context.op().scan();
-  if (!context.op().has_credentials()) return Error(EINVAL, "the operation needs credentials");
-  KFS_RETURN_IF_ERROR(CheckAdministrator(context.caller()));
   if (context.run().replica.view() == nullptr) {
     return context.Advise(v1::Result::RETRY, Error(EBUSY, "the MNode is starting"));
   }
   if (!scan.cursor().empty() && !kv::IsKey(scan.cursor())) return Error(EINVAL, "a bad cursor");
   if (scan.table() == v1::ScanOp::NAMES) return ScanNames(context);
+
+  if (scan.snapshot() != 0) {
+    KFS_ASSIGN_OR_RETURN(const auto snapshot, context.run().node.snapshots.Find(scan.snapshot()));
+    return snapshot->Read([&](kv::Transaction& txn) {
+      Shard shard(txn, context.run().node.group);
+      ScanPage(context, shard, scan.cursor(), rpc::kEndOfKeys);
+      return absl::OkStatus();
+    });
+  }
 
   // A change that has been acknowledged may not have been applied here yet.
   if (!scan.leaving()) KFS_RETURN_IF_ERROR(context.AwaitLocks(""));
@@ -138,7 +153,7 @@ absl::Status Scan(OpContext& context) {
     from = std::max(from, rpc::ViewOf(migration.moved_below()).Encode());
     if (!scan.only_measure()) end = rpc::ViewOf(migration.frozen_below());
   }
-  ScanPage(context, from, end);
+  ScanPage(context, context.shard(), from, end);
   return absl::OkStatus();
 }
 

@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_ADMIN_H_
 #define KESTRELFS_ADMIN_H_
 
+#include <chrono>
 #include <cstdint>
 #include <memory>
 #include <optional>
@@ -36,7 +37,9 @@ struct MNodeStatus {
   uint64_t locks = 0;
   uint64_t pending_reclaim = 0;
   uint64_t used_bytes = 0;
-  bool repaired = false;  // Whether it has made all the copies that it can.
+  bool repaired = false;    // Whether it has made all the copies that it can.
+  uint64_t file_bytes = 0;  // The sum of its files' sizes.
+  bool disk_full = false;
 };
 
 struct StoreStatus {
@@ -77,6 +80,7 @@ struct ClusterStatus {
   std::vector<MNodeStatus> mnodes;
   std::vector<StoreStatus> stores;
   std::vector<PlacementException> exceptions;
+  bool restoring = false;  // A restore has started, and not finished.
 };
 
 struct BalanceOptions {
@@ -102,6 +106,8 @@ struct BalanceReport {
 struct FsckOptions {
   // Without this, blobs are only checked for their presence and size.
   bool read_data = true;
+  // Mends what can be mended. A file that has no good copy left stays as it is.
+  bool repair = false;
 };
 
 struct FsckReport {
@@ -118,11 +124,74 @@ struct FsckReport {
   uint64_t files = 0;
   uint64_t symlinks = 0;
   uint64_t bytes = 0;
-  std::vector<Problem> problems;  // The first kMaxProblems.
+  std::vector<Problem> problems;  // The first kMaxProblems of those that are left.
+  std::vector<Problem> repaired;
 };
 
-// Looks after a cluster. Thread-safe. All but Status need root or the account that runs the
-// servers.
+struct GcOptions {
+  // A blob must be this old, and its writer must have been silent this long. At least 3 seconds.
+  std::chrono::nanoseconds grace = std::chrono::minutes(10);
+  bool dry_run = false;
+};
+
+// Each copy of a blob counts.
+struct GcReport {
+  uint64_t blobs = 0;
+  uint64_t bytes = 0;
+  // Without a name, but kept, because they may be in flight.
+  uint64_t young_blobs = 0;
+  uint64_t young_bytes = 0;
+  std::vector<uint32_t> skipped_stores;  // They did not answer.
+};
+
+struct BackupReport {
+  uint64_t directories = 0;
+  uint64_t files = 0;
+  uint64_t symlinks = 0;
+  uint64_t bytes = 0;
+  // The names of the files that the backup lacks, because they were damaged. Fsck gives their
+  // paths.
+  std::vector<std::string> unreadable;
+};
+
+// Reads a backup to its end, and checks every checksum. It needs no cluster.
+absl::StatusOr<BackupReport> VerifyBackup(const std::string& path);
+
+struct TokenOptions {
+  Credentials user;
+  bool admin = false;  // It may act as any user, and unless read_only, change the cluster.
+  bool read_only = false;
+  std::optional<std::chrono::nanoseconds> lifetime;
+};
+
+struct TokenInfo {
+  uint64_t id = 0;
+  uint64_t volume = 0;
+  Credentials user;
+  bool admin = false;
+  bool read_only = false;
+  bool tls = false;
+  int64_t issued_ns = 0;
+  std::optional<int64_t> expires_ns;
+};
+
+// What a token says of itself. Only a server can tell whether it is genuine.
+absl::StatusOr<TokenInfo> DescribeToken(std::string_view token);
+
+// For all below a directory. Files count by their sizes, and every kind of inode counts as a file.
+struct QuotaLimits {
+  std::optional<uint64_t> max_bytes;
+  std::optional<uint64_t> max_files;
+};
+
+struct QuotaStatus {
+  std::string path;  // When the quota was last set.
+  QuotaLimits limits;
+  uint64_t bytes = 0;
+  uint64_t files = 0;
+};
+
+// Looks after a cluster. Thread-safe. All but Status, QuotasOf and ListQuotas need an admin token.
 class Admin {
  public:
   explicit Admin(const Client& client) : context_(client.context_) {}
@@ -140,9 +209,31 @@ class Admin {
   absl::StatusOr<BalanceReport> StartRebalance(const BalanceOptions& options = {}) const;
   absl::Status StartDrain(uint32_t store) const;
 
-  // Checks every record against the others and every file against its checksums. It changes
-  // nothing. A change in flight can look like a problem, so only what three passes all find is
-  // reported; for a sure answer, stop the writers.
+  // The token is secret, and the cluster keeps no copy.
+  absl::StatusOr<std::string> CreateToken(const TokenOptions& options) const;
+  // These also end the connections that are open. With `expires_ns`, the cluster can forget the
+  // token then.
+  absl::Status RevokeToken(uint64_t id, std::optional<int64_t> expires_ns = std::nullopt) const;
+  absl::Status RevokeTokensOf(uint32_t uid) const;
+
+  // These two walk the tree. After a failure, call them again.
+  absl::Status SetQuota(std::string_view path, const QuotaLimits& limits) const;
+  absl::Status RemoveQuota(std::string_view path) const;
+  // Those that a path counts towards, the innermost first.
+  absl::StatusOr<std::vector<QuotaStatus>> QuotasOf(std::string_view path) const;
+  absl::StatusOr<std::vector<QuotaStatus>> ListQuotas() const;
+
+  // The rest works on the volume as it was at one moment, while clients go on.
+
+  // Writes all of it to a local file, or with "-" to standard output.
+  absl::StatusOr<BackupReport> Backup(const std::string& path) const;
+  // The volume must be empty, unless a restore of the same backup was cut short.
+  absl::StatusOr<BackupReport> Restore(const std::string& path) const;
+
+  // Deletes the data of writes that were never finished.
+  absl::StatusOr<GcReport> CollectGarbage(const GcOptions& options = {}) const;
+
+  // Checks every record against the others, and every file against its checksums.
   absl::StatusOr<FsckReport> Fsck(const FsckOptions& options = {}) const;
 
  private:

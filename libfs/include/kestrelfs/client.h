@@ -39,10 +39,14 @@ inline constexpr int kOpenToExecute = 040;
 class Client {
  public:
   // `address` is HOST:PORT, or a comma list of coordinators, with or without "kestrelfs://". If it
-  // is empty, KESTRELFS_ADDR is used, or else 127.0.0.1:7410. Fails at once if nothing listens.
+  // is empty, KESTRELFS_ADDR is used, or else 127.0.0.1:7410. Fails at once if nothing listens,
+  // and with EACCES if the token is no good.
   static absl::StatusOr<std::unique_ptr<Client>> Connect(std::string_view address = {},
                                                          const ClientOptions& options = {});
   ~Client();
+
+  // The one user that the token allows. Nothing for an admin token, which may act as any.
+  const std::optional<Credentials>& fixed_user() const;
 
   // A client that acts as another user over the same connections.
   std::unique_ptr<Client> As(Credentials credentials) const;

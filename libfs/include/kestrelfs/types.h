@@ -25,11 +25,18 @@ struct Credentials {
 struct ClientOptions {
   // How long a call waits without progress before it fails. At most an hour.
   std::chrono::nanoseconds timeout = std::chrono::seconds(30);
-  // By default, those that the process has at each call.
+  // By default, the token's. With an admin token, those that the process has at each call.
   std::optional<Credentials> credentials;
   std::optional<uint32_t> umask;
   // For write-back, read-ahead, and the spare Buffers that are kept for reuse.
   size_t memory_budget = size_t{48} << 20;
+  // Without either: $KESTRELFS_TOKEN, $KESTRELFS_TOKEN_FILE, or the key that `kestrelfs serve` or
+  // `init` has saved for this account, which counts as an admin token.
+  std::string token;
+  std::string token_file;
+  // A PEM file of the authority to trust, or else $KESTRELFS_TLS_CA. A token of a cluster with TLS
+  // has that built in.
+  std::string tls_ca;
 };
 
 // A directory's attributes are spread over all MNodes. These are their sums.
@@ -46,6 +53,7 @@ struct NodeRef {
   uint64_t parent =
       0;  // Also 0 for a file that has had hard links, whose name is then not its own.
   std::string name;
+  uint64_t grant = 0;  // Shows the servers that a user has reached the inode.
 
   bool operator==(const NodeRef&) const = default;
 };
@@ -64,6 +72,7 @@ struct FileInfo {
   uint64_t holes = 0;          // The bytes of the size that take no space.
   uint64_t version = 0;        // Grows with every change, except those of a directory's entries.
   bool has_xattrs = false;     // ACLs count too.
+  uint32_t quota = 0;          // The id of the innermost quota that it counts towards, or 0.
   std::optional<NodeRef> ref;  // Only from a client that Client::At has made.
   std::optional<DirectoryTotals> totals;  // See StatOptions::exact_directories.
 

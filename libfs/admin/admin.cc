@@ -5,7 +5,6 @@
 
 #include "common/status.h"
 #include "libfs/batch.h"
-#include "libfs/fsck.h"
 #include "rpc/copies.h"
 #include "rpc/round.h"
 
@@ -50,7 +49,9 @@ MNodeStatus StatusOfMNode(uint32_t group, const v1::ClusterMap::Group& place,
           .locks = stats.locks(),
           .pending_reclaim = stats.pending_reclaim(),
           .used_bytes = stats.used_bytes(),
-          .repaired = stats.repaired()};
+          .repaired = stats.repaired(),
+          .file_bytes = stats.file_bytes(),
+          .disk_full = stats.disk_full()};
 }
 
 std::vector<StoreStatus> StatusOfStores(libfs::Transport& transport, const v1::ClusterMap& map) {
@@ -117,6 +118,7 @@ absl::StatusOr<ClusterStatus> Admin::Status() const {
   }
   for (const v1::Exception& exception : map.exceptions())
     status.exceptions.push_back(ExceptionOf(exception));
+  status.restoring = map.restoring() != 0;
   if (map.has_migration()) status.migration = {map.migration().groups(), map.migration().swept()};
   return status;
 }
@@ -183,20 +185,6 @@ absl::StatusOr<BalanceReport> Admin::StartRebalance(const BalanceOptions& option
   for (const v1::BalancePlan::Change& change : plan.changes()) {
     const bool removed = change.exception().kind() == v1::Exception::KIND_UNSPECIFIED;
     report.changes.push_back({ExceptionOf(change.exception()), removed, change.inodes()});
-  }
-  return report;
-}
-
-absl::StatusOr<FsckReport> Admin::Fsck(const FsckOptions& options) const {
-  constexpr int kPasses = 3;
-  KFS_ASSIGN_OR_RETURN(FsckReport report, libfs::CheckVolume(*context_, options));
-  for (int pass = 1; pass < kPasses && !report.problems.empty(); ++pass) {
-    std::this_thread::sleep_for(std::chrono::milliseconds(500));
-    const std::vector<FsckReport::Problem> earlier = std::move(report.problems);
-    KFS_ASSIGN_OR_RETURN(report, libfs::CheckVolume(*context_, options));
-    std::erase_if(report.problems, [&](const FsckReport::Problem& problem) {
-      return !std::binary_search(earlier.begin(), earlier.end(), problem);
-    });
   }
   return report;
 }

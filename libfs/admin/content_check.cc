@@ -1,4 +1,4 @@
-#include "libfs/content_check.h"
+#include "libfs/admin/content_check.h"
 
 #include <map>
 #include <memory>
@@ -32,20 +32,37 @@ std::string_view LayoutProblem(const v1::Inode& inode) {
                                                                        : "";
 }
 
+bool ReplaceCopy(Transport& transport, const v1::Blob& blob, uint32_t store, char* scratch) {
+  rpc::BlobJob job{.store = blob.stores(0),
+                   .id = rpc::IdOf(blob),
+                   .size = blob.size(),
+                   .length = blob.size(),
+                   .into = scratch,
+                   .from = scratch,
+                   .source = &blob};
+  transport.Load({&job, 1});
+  if (!job.status.ok()) return false;
+  job.store = store;
+  transport.Transfer(rpc::BlobVerb::kReplace, {&job, 1});
+  return job.status.ok();
+}
+
 }  // namespace
 
-absl::Status CheckContents(Transport& transport, const v1::Records& page, bool read_data,
-                           absl::FunctionRef<void(const v1::Key&, std::string)> report) {
+absl::Status CheckContents(Transport& transport, const v1::Records& page,
+                           const FsckOptions& options,
+                           absl::FunctionRef<void(const v1::Key&, std::string, bool)> report) {
   // Each read is verified as it arrives, so all of them can land in the same place.
   const auto scratch = std::make_unique_for_overwrite<char[]>(kMaxBlobBytes);
   const rpc::ViewPtr view = transport.known_view();
   const v1::ClusterMap& map = view->map();
   std::map<const v1::Entry*, std::string> damaged;
+  std::map<const v1::Entry*, std::string> repaired;
   std::vector<rpc::BlobJob> jobs;
-  std::vector<std::pair<const v1::Entry*, uint32_t>> expected;
+  std::vector<const v1::Entry*> owners;
   for (const v1::Entry& entry : page.entries()) {
     if (const std::string_view problem = LayoutProblem(entry.inode()); !problem.empty()) {
-      report(entry.key(), std::string(problem));
+      report(entry.key(), std::string(problem), false);
       continue;
     }
     for (const v1::Extent& extent : entry.inode().content().extents()) {
@@ -64,8 +81,9 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page, bool r
                         .size = extent.blob().size(),
                         .offset = extent.blob_offset(),
                         .length = extent.length(),
-                        .into = scratch.get()});
-        expected.emplace_back(&entry, extent.blob().size());
+                        .into = scratch.get(),
+                        .source = &extent.blob()});
+        owners.push_back(&entry);
       }
     }
   }
@@ -75,18 +93,23 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page, bool r
   for (const auto& [store, indices] : by_store) {
     std::vector<rpc::BlobJob> share;
     for (const size_t i : indices) share.push_back(jobs[i]);
-    transport.Transfer(read_data ? rpc::BlobVerb::kGet : rpc::BlobVerb::kProbe, share);
+    transport.Transfer(options.read_data ? rpc::BlobVerb::kGet : rpc::BlobVerb::kProbe, share);
     KFS_RETURN_IF_ERROR(OutageOf(share));
     for (size_t i = 0; i < share.size(); ++i) {
-      const auto [entry, size] = expected[indices[i]];
+      const v1::Blob& blob = *share[i].source;
       absl::Status status =
           ErrorNumber(share[i].status) == ENOENT ? MissingBlob() : share[i].status;
-      if (status.ok() && share[i].size != size) status = Error(EIO, "a blob has the wrong size");
+      if (status.ok() && share[i].size != blob.size())
+        status = Error(EIO, "a blob has the wrong size");
       if (!status.ok() && map.copies() > 1) status = Annotate(status, "one copy");
-      if (!status.ok()) damaged.insert_or_assign(entry, std::string(status.message()));
+      if (status.ok()) continue;
+      const bool replaced = options.repair && ReplaceCopy(transport, blob, store, scratch.get());
+      (replaced ? repaired : damaged)
+          .insert_or_assign(owners[indices[i]], std::string(status.message()));
     }
   }
-  for (const auto& [entry, problem] : damaged) report(entry->key(), problem);
+  for (const auto& [entry, problem] : damaged) report(entry->key(), problem, false);
+  for (const auto& [entry, problem] : repaired) report(entry->key(), problem, true);
   return absl::OkStatus();
 }
 

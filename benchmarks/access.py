@@ -1,0 +1,50 @@
+"""What a user's token, and TLS, cost."""
+
+import contextlib
+import subprocess
+from pathlib import Path
+
+from benchmarks.driver import KIB, Entrant, Settings, tree
+from benchmarks.plan import Plan, Results, record
+from benchmarks.systems.local import BINARY, KestrelFS
+
+UNCHECKED, TOKEN, TLS = "admin", "user's token", "user's token, TLS"
+
+
+def _token(system: KestrelFS) -> str:
+    """Of root, so that only the token's own checks differ from an admin's calls."""
+    command = [str(BINARY), "--addr", system.address, "token", "create", "--uid=0", "--gid=0"]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+
+def access_costs(folder: Path, plan: Plan, results: Results) -> None:
+    """An admin's calls are checked once for each message, and a user's one by one."""
+    subprocess.run([BINARY, "certs", folder / "tls"], check=True, stdout=subprocess.DEVNULL)
+    plain = KestrelFS(folder / "plain")
+    secure = KestrelFS(folder / "secure", f"--tls={folder}/tls")
+    with contextlib.ExitStack() as stack:
+        for system in (plain, secure):
+            stack.callback(system.stop)
+            system.start()
+        ways = [
+            (UNCHECKED, plain, ""),
+            (TOKEN, plain, _token(plain)),
+            (TLS, secure, _token(secure)),
+        ]
+        sets = {kib: tree(f"/set-{kib}", plan.files // 2, kib * KIB, 100) for kib in (4, 112)}
+        for files in sets.values():
+            for name, system, token in ways[1:]:
+                Entrant(name, system, "libfs", True, token).fill(files)
+        rows: list[tuple[str, bool, Settings]] = [
+            ("batched read 112 KiB", True, {**sets[112], "work": "read"}),
+            ("batched read 4 KiB", True, {**sets[4], "work": "read"}),
+            ("batched stat", True, {**sets[4], "work": "stat"}),
+            ("single read 112 KiB", False, {**sets[112], "work": "read"}),
+        ]
+        # They differ by far less than the machine drifts, so they take many short turns.
+        for _ in range(1 if plan.quick else 7):
+            for row, batched, settings in rows[: 1 if plan.quick else None]:
+                for _, (name, system, token) in plan.turns(ways):
+                    entrant = Entrant(name, system, "libfs", batched, token)
+                    rate = entrant.rate(settings, shuffle=1, limit_ms=250)
+                    record(results, f"access, {row}", name, rate)

@@ -1,0 +1,14 @@
+#ifndef KESTRELFS_CLI_METRICS_PAGE_H_
+#define KESTRELFS_CLI_METRICS_PAGE_H_
+
+#include "common/metrics.h"
+#include "http/server.h"
+
+namespace kestrelfs::cli {
+
+// /metrics in Prometheus's text format, and /health, which is 200 or else 503 with the cause.
+void AnswerScrape(Metrics& metrics, http::Exchange& exchange);
+
+}  // namespace kestrelfs::cli
+
+#endif  // KESTRELFS_CLI_METRICS_PAGE_H_

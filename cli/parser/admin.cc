@@ -1,0 +1,163 @@
+#include "cli/parser/grammar.h"
+
+namespace kestrelfs::cli {
+
+namespace {
+
+class AdminGrammar : public Grammar {
+ public:
+  using Grammar::Grammar;
+
+  void AddClusterChanges() {
+    CLI::App& resize =
+        AddReport("resize", Resize, "Add or remove MNode groups", "resize --groups 6");
+    AddGroupCount(resize, "--groups,--mnodes,GROUPS", "How many there are to be")->required();
+    CLI::App& rebalance =
+        AddReport("rebalance", Rebalance, "Even out the MNodes' shares of the inodes",
+                  "rebalance --epsilon 0.005 --dry-run");
+    rebalance.add_option("--policy", args_.policy, "What to even out. Default: count")
+        ->type_name("NAME")
+        ->check(CLI::IsMember({"count"}));
+    rebalance
+        .add_option(
+            "--epsilon", args_.epsilon,
+            "No group may have over 1/n + E of the inodes. Default: the last given, or 0.01")
+        ->type_name("E")
+        ->check(CLI::Range(1e-6, 1.0).description(""));
+    rebalance.add_flag("--dry-run", args_.dry_run, "Only show what it would change");
+    CLI::App& drain =
+        Add(app_, "drain", Drain, "Copy a data node's blobs elsewhere, and remove it", "drain 2");
+    AddPath(drain, "STORE", "Its id or address, as status shows them");
+    for (CLI::App* app : {&resize, &rebalance, &drain})
+      app->add_flag_callback(
+          "--no-wait", [&args = args_] { args.wait = false; }, "Return once it has started");
+  }
+
+  void AddExceptions() {
+    CLI::App& exception = AddFamily("exception", "Change where the files of one name are kept",
+                                    "exception add Makefile");
+    CLI::App& add = Add(exception, "add", AddException,
+                        "Spread a frequent name over all MNodes (path-walk), or pin it to one",
+                        "exception add Makefile");
+    AddPath(add, "NAME", "A file name");
+    add.add_option("--group", args_.group, "Put all such files on this MNode group (override)")
+        ->type_name("G");
+    AddPath(Add(exception, "remove", RemoveException, "Go back to placing a name by its hash",
+                "exception remove Makefile"),
+            "NAME", "A file name");
+  }
+
+  void AddBench() {
+    CLI::App& app = AddReport("bench", Bench, "Measure the cluster, in a scratch directory",
+                              "bench --files 50000 --size 4");
+    AddPath(app, "DIR", "Where to make the scratch directory. Default: /")->required(false);
+    AddNumber(app, "--files", "N", args_.files, 1, 1'000'000'000, "How many files");
+    AddNumber(app, "--size", "N", args_.file_kib, 0, 1 << 16, "Their size in KiB");
+    AddNumber(app, "--threads", "N", args_.threads, 1, 1024,
+              "Threads that make one call for each file");
+    AddNumber(app, "--batch", "N", args_.batch, 1, 1 << 16, "Files in a batch");
+    AddNumber(app, "--batch-threads", "N", args_.batch_threads, 1, 1024,
+              "Threads that make batch calls");
+  }
+
+  void AddUpkeep() {
+    CLI::App& status =
+        AddReport("status", ShowStatus, "Show the servers and their counters", "status --watch");
+    status.add_flag("-w,--watch", args_.watch, "Show the load, again and again until Ctrl-C");
+    AddNumber(status, "--interval", "SECONDS", args_.interval_seconds, 0.05, 3600, "With --watch");
+    status.add_option("--count", args_.count, "With --watch, stop after this many")->type_name("N");
+    CLI::App& fsck =
+        AddReport("fsck", Fsck, "Check all metadata and data, while clients go on", "fsck --quick");
+    fsck.add_flag("--quick", args_.quick, "Check that the data is there, without reading it");
+    fsck.add_flag("--repair", args_.repair, "Mend what can be mended");
+    CLI::App& gc = AddReport("gc", CollectGarbage,
+                             "Delete the data of writes that were never finished", "gc --grace 1h");
+    AddTime(gc, "--grace", args_.grace_seconds,
+            "Spare what is younger, or whose writer was heard from since. Default: 10m");
+    gc.add_flag("--dry-run", args_.dry_run, "Only show what it would delete");
+    AddPath(
+        AddReport("backup", Backup, "Copy the whole volume as of one moment, while clients go on",
+                  "backup /mnt/usb/monday.backup"),
+        "DEST", "A local file, or a folder for it; - is standard output");
+    CLI::App& restore = AddReport("restore", Restore, "Fill an empty volume from a backup",
+                                  "restore /mnt/usb/monday.backup");
+    AddPath(restore, "SRC", "What backup has written; - is standard input");
+    restore.add_flag("--dry-run", args_.dry_run, "Only check the backup; this needs no cluster");
+  }
+
+  void AddTokens() {
+    CLI::App& token =
+        AddFamily("token", "Let users in, and shut them out", "token create --uid 1000 --gid 1000");
+    CLI::App& create = Add(token, "create", CreateToken, "Print a new token",
+                           "token create --uid 1000 --gid 1000 --read-only --expires 30d");
+    create.add_option("--uid", args_.uid, "The user")->type_name("U");
+    create.add_option("--gid", args_.gid, "The user's group")->type_name("G");
+    create.add_option("--groups", args_.groups, "Further groups, as a comma list")
+        ->type_name("LIST")
+        ->delimiter(',');
+    create.add_flag("--admin", args_.admin,
+                    "It may act as any user, as a mount does, and change the cluster");
+    create.add_flag("--read-only", args_.read_only, "It may change nothing");
+    AddTime(create, "--expires,--ttl", args_.lifetime_seconds,
+            "Such as 90s, 12h or 30d. Default: never");
+    create
+        .add_option("-o,--output", args_.destination, "Write it to a file that only you can read")
+        ->type_name("FILE");
+    CLI::App& show =
+        Add(token, "show", ShowToken, "Say what the token on standard input stands for",
+            "token show < alice.token");
+    CLI::App& revoke = Add(token, "revoke", RevokeToken, "End a token, or all of a user's",
+                           "token revoke - < alice.token");
+    AddPath(revoke, "ID", "Its id; - reads the token from standard input")->required(false);
+    revoke.add_option("--uid", args_.uid, "All tokens that this user has so far")->type_name("U");
+    for (CLI::App* app : {&create, &show}) app->add_flag("--json", args_.json, "Print JSON");
+
+    CLI::App& certs =
+        Add(app_, "certs", MakeCertificates, "Make a cluster's TLS certificates, or renew them",
+            "certs ./tls --host node1 --host 10.0.0.2");
+    AddPath(certs, "DIR", "The folder for them; its authority and hosts are kept");
+    certs
+        .add_option("--host,--hosts", args_.hosts,
+                    "A name or address of a server, etcd's too; repeat it, or give a comma list")
+        ->type_name("HOST")
+        ->delimiter(',')
+        ->allow_extra_args(false);
+    AddNumber(certs, "--days", "N", args_.days, 1, 10'000,
+              "How long the servers' certificate lasts");
+  }
+
+  void AddQuotas() {
+    CLI::App& quota =
+        AddFamily("quota", "Limit what a directory may hold", "quota set /team --bytes 10T");
+    CLI::App& set = Add(quota, "set", SetQuota, "Give a directory these limits, and no others",
+                        "quota set /team --bytes 500G --files 1000000");
+    AddPath(set, "PATH", "A directory in the cluster");
+    set.add_option("--bytes", args_.max_bytes,
+                   "Of all its files' sizes; K, M, G and T are powers of 1,024")
+        ->type_name("SIZE")
+        ->transform(CLI::AsSizeValue(/*kb_is_1000=*/false).description(""));
+    set.add_option("--files", args_.max_files, "Files, directories and all others below it")
+        ->type_name("N")
+        ->check(CLI::NonNegativeNumber.description(""));
+    AddPath(Add(quota, "remove", RemoveQuota, "Lift a directory's quota", "quota remove /team"),
+            "PATH", "A directory in the cluster");
+    CLI::App& show =
+        Add(quota, "show", ShowQuotas, "Show limits and usage", "quota show /team/alice");
+    AddPath(show, "PATH", "Only the quotas that it counts towards")->required(false);
+    show.add_flag("--json", args_.json, "Print JSON");
+  }
+};
+
+}  // namespace
+
+void AddAdminCommands(CLI::App& app, Parsed& parsed) {
+  AdminGrammar grammar(app, parsed);
+  grammar.AddUpkeep();
+  grammar.AddTokens();
+  grammar.AddQuotas();
+  grammar.AddClusterChanges();
+  grammar.AddExceptions();
+  grammar.AddBench();
+}
+
+}  // namespace kestrelfs::cli

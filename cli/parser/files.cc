@@ -1,0 +1,85 @@
+#include "cli/parser/grammar.h"
+
+namespace kestrelfs::cli {
+
+namespace {
+
+class FileGrammar : public Grammar {
+ public:
+  using Grammar::Grammar;
+
+  CLI::App& AddTransfer(const char* name, Command command, const char* summary,
+                        std::string_view example, const char* source, const char* destination) {
+    CLI::App& app = AddReport(name, command, summary, example);
+    AddPath(app, "SRC", source);
+    app.add_option("DEST", args_.destination, destination)->type_name("")->required();
+    app.add_flag("--progress,!--no-progress", args_.progress,
+                 "Show a progress bar. Default: on a terminal");
+    return app;
+  }
+
+  void AddTransfers() {
+    CLI::App& inward = AddTransfer(
+        "import", ImportTree, "Copy the contents of a folder, tar or zip in; run again to resume",
+        "import images.tar.gz /train", "A local folder, tar or zip; - is standard input",
+        "The directory that gets its contents");
+    inward
+        .add_option("--encoding", args_.encoding,
+                    "Convert an archive's names to UTF-8 from this, such as cp437 or gbk")
+        ->type_name("NAME");
+    inward.add_flag("--compare", args_.compare,
+                    "Compare a folder's files by their bytes too, not only by size, mode and time");
+    AddTransfer("export", ExportTree, "Copy the contents of a directory out, to a folder or tar",
+                "export /train train.tar.zst", "A directory in the cluster",
+                "A folder; a name that ends in .tar[.gz|.bz2|.xz|.zst]; or - for standard output");
+  }
+
+  void AddCopies() {
+    CLI::App& copy =
+        Add(app_, "cp", Copy, "Copy files; write local:PATH for a file on this machine",
+            "cp local:model.pt /checkpoints/");
+    AddPaths(copy, "The sources, and then the destination", 2);
+    copy.add_flag("-r,-R,--recursive", args_.recursive, "Copy directories within the cluster");
+    AddPaths(Add(app_, "cat", Concatenate, "Print files", "cat /train/labels.csv"),
+             "Paths in the cluster", 1);
+  }
+
+  void AddNames() {
+    AddPaths(
+        Add(app_, "mv", Move, "Rename, or move into a directory", "mv /incoming/batch7 /train/"),
+        "The sources, and then the destination", 2);
+    CLI::App& remove = Add(app_, "rm", Remove, "Remove files", "rm -r /scratch");
+    AddPaths(remove, "Paths in the cluster", 1);
+    remove.add_flag("-r,-R,--recursive", args_.recursive, "Remove directories and all in them");
+    remove.add_flag("-f,--force", args_.force, "Ignore what does not exist");
+    CLI::App& mkdir =
+        Add(app_, "mkdir", MakeDirectory, "Make directories", "mkdir -p /data/2026/raw");
+    AddPaths(mkdir, "Paths in the cluster", 1);
+    mkdir.add_flag("-p,--parents", args_.parents, "Make missing parents, and accept what exists");
+  }
+
+  void AddReports() {
+    CLI::App& list = AddReport("ls", List, "List directories", "ls -l /train");
+    AddPaths(list, "Paths in the cluster. Default: /", 0);
+    list.add_flag("-l,--long", args_.long_listing, "Show modes, owners, sizes and times");
+    list.add_flag("-R,--recursive", args_.recursive, "List the whole tree, by full paths");
+    CLI::App& stat = AddReport("stat", Stat, "Show attributes", "stat /train");
+    AddPaths(stat, "Paths in the cluster", 1);
+    stat.add_flag("-L,--dereference", args_.follow, "Follow a symlink");
+    AddPaths(AddReport("du", DiskUsage, "Sum up the file sizes in trees", "du /train"),
+             "Paths in the cluster. Default: /", 0);
+    AddReport("df", DiskFree, "Show used and free space", "df");
+  }
+};
+
+}  // namespace
+
+void AddFileCommands(CLI::App& app, Parsed& parsed) {
+  FileGrammar grammar(app, parsed);
+  grammar.AddTransfers();
+  grammar.AddCopies();
+  grammar.AddNames();
+  grammar.AddReports();
+}
+
+}  // namespace kestrelfs::cli

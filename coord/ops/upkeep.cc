@@ -1,0 +1,105 @@
+#include "coord/ops/upkeep.h"
+
+#include "common/limits.h"
+#include "common/strings.h"
+#include "coord/ops/admin.h"
+
+namespace kestrelfs::coord::ops {
+
+namespace {
+
+absl::Status CheckEmpty(State& state, Instant deadline) {
+  v1::Op op;
+  op.mutable_stats();
+  KFS_ASSIGN_OR_RETURN(const std::vector<rpc::ResultPtr> results, state.Broadcast(op, deadline));
+  uint64_t inodes = 0;
+  uint64_t deleted = 0;
+  for (const rpc::ResultPtr& result : results) {
+    inodes += result->stats().inodes();
+    deleted += result->stats().pending_reclaim();
+  }
+  if (inodes > 1) return Error(ENOTEMPTY, "a backup can be restored only into an empty volume");
+  // Their ids may be in the backup too.
+  return deleted > 0 ? Error(EBUSY, "deleted files are still being reclaimed") : absl::OkStatus();
+}
+
+// A backup keeps its inode ids, so new ones must come from other ranges.
+absl::Status MakeWayFor(const v1::RestoreOp& op, v1::ClusterMap& map) {
+  if (map.has_migration()) return BeingMoved();
+  map.set_last_id_range(std::max(map.last_id_range(), op.last_id_range()));
+  for (v1::ClusterMap::Group& group : *map.mutable_groups())
+    KFS_RETURN_IF_ERROR(GiveNewIdRange(map, group));
+  *map.mutable_quotas() = op.quotas();
+  for (const v1::Quota& quota : op.quotas())
+    map.set_last_quota(std::max(map.last_quota(), quota.id()));
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::Status TakeSnapshot(State& state, const v1::SnapshotOp& op, Instant deadline,
+                          v1::Result& result) {
+  if (op.step() != v1::SnapshotOp::TAKE) return Error(EINVAL, "that step is for the MNodes");
+  auto step = [&](v1::SnapshotOp::Step which) {
+    v1::Op next;
+    next.mutable_snapshot()->set_id(op.id());
+    next.mutable_snapshot()->set_step(which);
+    return state.Broadcast(next, std::min(deadline, Now() + std::chrono::seconds(2))).status();
+  };
+  // Nothing is frozen for the sake of a group that is down.
+  v1::Op stats;
+  stats.mutable_stats();
+  KFS_RETURN_IF_ERROR(state.Broadcast(stats, deadline).status());
+  return state.Exclusively([&] {
+    *result.mutable_map() = state.cluster.view()->map();
+    if (result.map().has_migration()) return BeingMoved();
+    absl::Status status = step(v1::SnapshotOp::FREEZE);
+    if (status.ok()) status = step(v1::SnapshotOp::TAKE);
+    if (!status.ok()) step(v1::SnapshotOp::RELEASE).IgnoreError();  // Both lapse by themselves too.
+    return status;
+  });
+}
+
+absl::Status RaiseSweepFloor(State& state, uint32_t floor, Instant deadline) {
+  if (floor > WallNanos() / std::nano::den)
+    return Error(EINVAL, "the data nodes' clocks are ahead of the coordinator's");
+  KFS_RETURN_IF_ERROR(state.Amend([&](v1::ClusterMap& map) {
+    map.set_sweep_floor(std::max(map.sweep_floor(), floor));
+    return absl::OkStatus();
+  }));
+  return state.Broadcast(state.PushMapOp(), deadline).status();
+}
+
+absl::Status ForgetDirectories(State& state, const v1::InvalidateOp& op, Instant deadline) {
+  return state.Exclusively([&] {
+    v1::Op invalidate;
+    *invalidate.mutable_invalidate()->mutable_keys() = op.keys();
+    for (const v1::Key& key : op.keys()) {
+      const std::lock_guard lock(state.directories_mutex);
+      state.directories.Erase(rpc::ViewOf(key));
+    }
+    return state.Broadcast(invalidate, deadline).status();
+  });
+}
+
+absl::Status Restore(State& state, const v1::RestoreOp& op, Instant deadline) {
+  if (op.backup() == 0 || op.quotas_size() > kMaxQuotas) return Error(EINVAL, "that is no backup");
+  const uint64_t restoring = state.cluster.view()->map().restoring();
+  if (restoring != op.backup() && !op.finished()) {
+    KFS_RETURN_IF_ERROR(CheckEmpty(state, deadline));
+    KFS_RETURN_IF_ERROR(state.Amend([&](v1::ClusterMap& map) { return MakeWayFor(op, map); }));
+    KFS_RETURN_IF_ERROR(state.Broadcast(state.PushMapOp(), deadline).status());
+    KFS_RETURN_IF_ERROR(CheckEmpty(state, deadline));
+  }
+  if (op.finished()) {
+    v1::InvalidateOp root;
+    root.add_keys();
+    KFS_RETURN_IF_ERROR(ForgetDirectories(state, root, deadline));
+  }
+  return state.Amend([&](v1::ClusterMap& map) {
+    map.set_restoring(op.finished() ? 0 : op.backup());
+    return absl::OkStatus();
+  });
+}
+
+}  // namespace kestrelfs::coord::ops

@@ -1,0 +1,76 @@
+#ifndef KESTRELFS_HTTP_SERVER_H_
+#define KESTRELFS_HTTP_SERVER_H_
+
+#include <functional>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "common/address.h"
+#include "security/tls.h"
+
+namespace kestrelfs::http {
+
+using Headers = std::vector<std::pair<std::string, std::string>>;
+
+struct Request {
+  // The first of that name, which must be in lower case.
+  std::optional<std::string_view> Header(std::string_view name) const;
+
+  std::string method;
+  std::string target;  // As it was sent.
+  Headers headers;     // The names are in lower case.
+  std::optional<uint64_t> content_length;
+};
+
+// One request and its response. After an error, the connection is closed.
+class Exchange {
+ public:
+  virtual ~Exchange() = default;
+
+  virtual const Request& request() const = 0;
+
+  // Fills the buffer, unless the body ends first, and returns the count.
+  virtual absl::StatusOr<size_t> Read(std::span<char> buffer) = 0;
+
+  // Exactly `length` bytes must follow, or the connection is closed, which tells the client. For
+  // HEAD they may be left out. A header that would break the framing is left out.
+  virtual void Start(int status, const Headers& headers, uint64_t length) = 0;
+  virtual absl::Status Write(std::string_view bytes) = 0;
+  virtual bool started() const = 0;
+
+  // A client that has gone is nobody's error.
+  void Respond(int status, const Headers& headers, std::string_view body = {}) {
+    Start(status, headers, body.size());
+    Write(body).IgnoreError();
+  }
+};
+
+// HTTP/1.1, with a thread for each connection, since handlers block.
+class Server {
+ public:
+  struct Options {
+    Address listen;  // A numeric host.
+    security::TlsContext::Ptr tls;
+    // Past it, the connection that has been idle longest is closed, or else the new one gets 503.
+    size_t max_connections = 0;
+  };
+
+  static absl::StatusOr<std::unique_ptr<Server>> Start(Options options,
+                                                       std::function<void(Exchange&)> handler);
+
+  // Gives the requests in progress some seconds to finish.
+  virtual ~Server() = default;
+
+  // Such as "http://127.0.0.1:9410".
+  virtual std::string url() const = 0;
+};
+
+}  // namespace kestrelfs::http
+
+#endif  // KESTRELFS_HTTP_SERVER_H_

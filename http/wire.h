@@ -1,0 +1,35 @@
+#ifndef KESTRELFS_HTTP_WIRE_H_
+#define KESTRELFS_HTTP_WIRE_H_
+
+#include <memory>
+#include <string>
+#include <string_view>
+
+#include "absl/status/statusor.h"
+#include "security/tls.h"
+
+namespace kestrelfs::http {
+
+// A blocking socket, perhaps with TLS. It does not own the descriptor.
+class Wire {
+ public:
+  Wire(int fd, const security::TlsContext* tls);
+
+  // At least one byte, or an error.
+  absl::StatusOr<size_t> Receive(std::span<char> buffer);
+  absl::Status Send(std::string_view first, std::string_view second = {});
+
+ private:
+  absl::StatusOr<size_t> ReceivePlain(std::span<char> buffer) const;
+  absl::Status SendPlain(std::string_view first, std::string_view second) const;
+  absl::Status FlushTls();
+
+  const int fd_;
+  std::unique_ptr<security::TlsSession> tls_;
+  std::string ciphertext_;
+  bool shaken_ = false;
+};
+
+}  // namespace kestrelfs::http
+
+#endif  // KESTRELFS_HTTP_WIRE_H_

@@ -1,0 +1,28 @@
+#ifndef KESTRELFS_KV_BALLAST_H_
+#define KESTRELFS_KV_BALLAST_H_
+
+#include <string>
+
+#include "common/disk_room.h"
+
+namespace kestrelfs::kv {
+
+// A file that keeps some of a disk for a database, in case another program fills the rest.
+class Ballast {
+ public:
+  explicit Ballast(const std::string& folder) : path_(folder + "/ballast") {}
+
+  // Makes the file, if it is not there and the disk has room to spare.
+  void Keep(const DiskRoom& room);
+
+  // Returns whether that has freed any space.
+  bool Drop();
+
+ private:
+  const std::string path_;
+  bool kept_ = false;
+};
+
+}  // namespace kestrelfs::kv
+
+#endif  // KESTRELFS_KV_BALLAST_H_

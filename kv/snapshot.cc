@@ -1,0 +1,25 @@
+#include "kv/snapshot.h"
+
+#include <lmdb.h>
+
+#include <utility>
+
+#include "common/status.h"
+
+namespace kestrelfs::kv {
+
+absl::Status Snapshot::Read(absl::FunctionRef<absl::Status(Transaction&)> body) {
+  const std::lock_guard lock(mutex_);
+  if (txn_ == nullptr)
+    return Error(ESTALE, "the server has given its snapshot up, for lack of room");
+  Transaction txn(txn_, tables_, logged_, nullptr);
+  const absl::Status status = body(txn);
+  return txn.status().ok() ? status : txn.status();
+}
+
+void Snapshot::End() {
+  const std::lock_guard lock(mutex_);
+  if (txn_ != nullptr) mdb_txn_abort(std::exchange(txn_, nullptr));
+}
+
+}  // namespace kestrelfs::kv

@@ -1,0 +1,37 @@
+#ifndef KESTRELFS_KV_SNAPSHOT_H_
+#define KESTRELFS_KV_SNAPSHOT_H_
+
+#include <mutex>
+#include <vector>
+
+#include "absl/functional/function_ref.h"
+#include "kv/transaction.h"
+
+namespace kestrelfs::kv {
+
+// A database as it was at one moment. While it lasts, LMDB reuses none of its pages. Thread-safe.
+class Snapshot {
+ public:
+  // Takes over the read transaction.
+  Snapshot(MDB_txn* txn, std::vector<unsigned> tables, Changes logged)
+      : txn_(txn), tables_(std::move(tables)), logged_(std::move(logged)) {}
+  Snapshot(const Snapshot&) = delete;
+  Snapshot& operator=(const Snapshot&) = delete;
+  ~Snapshot() { End(); }
+
+  // ESTALE after End.
+  absl::Status Read(absl::FunctionRef<absl::Status(Transaction&)> body);
+
+  // Its database calls this if it needs the room.
+  void End();
+
+ private:
+  std::mutex mutex_;
+  MDB_txn* txn_;
+  const std::vector<unsigned> tables_;
+  const Changes logged_;
+};
+
+}  // namespace kestrelfs::kv
+
+#endif  // KESTRELFS_KV_SNAPSHOT_H_

@@ -1,0 +1,63 @@
+// The framing of a backup: a header, and then records, each after its length and checksum.
+#ifndef KESTRELFS_LIBFS_ADMIN_BACKUP_FILE_H_
+#define KESTRELFS_LIBFS_ADMIN_BACKUP_FILE_H_
+
+#include <optional>
+#include <string>
+
+#include "common/local_file.h"
+#include "kestrelfs/admin.h"
+#include "libfs/transfer/pending_name.h"
+#include "proto/backup.pb.h"
+
+namespace kestrelfs::libfs {
+
+inline constexpr uint32_t kBackupFormat = 1;
+
+void CountRecord(const v1::BackupRecord& record, BackupReport& report);
+
+// A file appears only once it is whole and durable.
+class BackupWriter {
+ public:
+  // "-" is standard output.
+  static absl::StatusOr<std::unique_ptr<BackupWriter>> Create(const std::string& path);
+
+  absl::Status Add(const v1::BackupRecord& record);
+  absl::Status Finish();
+
+ private:
+  BackupWriter() = default;
+
+  std::optional<transfer::PendingName> name_;
+  std::optional<LocalFile> file_;
+  std::string buffer_;
+  uint64_t records_ = 0;
+};
+
+class BackupReader {
+ public:
+  // "-" is standard input.
+  static absl::StatusOr<std::unique_ptr<BackupReader>> Open(const std::string& path);
+
+  // The first is the start, and false stands for the end. EBADMSG if it is damaged or cut short.
+  absl::StatusOr<bool> Next(v1::BackupRecord& record);
+
+  // Whether it can be opened and read a second time.
+  bool is_regular() const;
+
+ private:
+  BackupReader(LocalFile file, std::string name) : file_(std::move(file)), name_(std::move(name)) {}
+
+  absl::StatusOr<std::string_view> Take(size_t size);
+  absl::Status Damaged(std::string_view how) const;
+
+  const LocalFile file_;
+  const std::string name_;
+  std::string buffer_;
+  size_t taken_ = 0;
+  uint64_t records_ = 0;
+};
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_ADMIN_BACKUP_FILE_H_

@@ -1,0 +1,22 @@
+#ifndef KESTRELFS_LIBFS_ADMIN_CONTENT_CHECK_H_
+#define KESTRELFS_LIBFS_ADMIN_CONTENT_CHECK_H_
+
+#include <string>
+
+#include "absl/functional/function_ref.h"
+#include "absl/status/status.h"
+#include "kestrelfs/admin.h"
+#include "libfs/transport.h"
+
+namespace kestrelfs::libfs {
+
+// Checks the extents of the files among a page of entries, and every copy of their blobs. Reports
+// each damaged file once. With `repair`, it replaces a bad copy from a good one. Fails only if a
+// data node does not answer.
+absl::Status CheckContents(
+    Transport& transport, const v1::Records& page, const FsckOptions& options,
+    absl::FunctionRef<void(const v1::Key&, std::string problem, bool repaired)> report);
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_ADMIN_CONTENT_CHECK_H_

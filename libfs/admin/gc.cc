@@ -1,0 +1,158 @@
+// Deletes the blobs that no record names. Invariants:
+//  - First every MNode learns a time, the floor, and from then on takes no blob that was stored
+//    before it. The floor is below every write that a client has reported in flight.
+//  - Then a snapshot shows which of the older blobs have names. None can gain one later.
+//  - Unless all of that snapshot was read, nothing is deleted.
+#include <xxhash.h>
+
+#include <bit>
+#include <thread>
+
+#include "common/interrupt.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "kestrelfs/admin.h"
+#include "libfs/admin/snapshot.h"
+
+namespace kestrelfs {
+
+namespace {
+
+// A Bloom filter. What it wrongly takes for named, the next run finds, with another seed.
+class NamedBlobs {
+ public:
+  explicit NamedBlobs(uint64_t expected)
+      : words_(std::bit_ceil(
+            std::clamp<uint64_t>(expected, 64 * kKiB, kMaxSweepFilterBytes / sizeof(uint64_t)))) {}
+
+  void Add(const v1::Blob& blob) {
+    const auto [word, bits] = PlaceOf(rpc::IdOf(blob));
+    words_[word] |= bits;
+  }
+
+  void Add(const v1::Inode& inode) {
+    for (const v1::Extent& extent : inode.content().extents()) Add(extent.blob());
+  }
+
+  bool MayHave(const BlobId& id) const {
+    const auto [word, bits] = PlaceOf(id);
+    return (words_[word] & bits) == bits;
+  }
+
+ private:
+  std::pair<size_t, uint64_t> PlaceOf(const BlobId& id) const {
+    const XXH128_hash_t hash = XXH3_128bits_withSeed(&id, sizeof id, seed_);
+    uint64_t bits = 0;
+    for (int shift = 0; shift < 48; shift += 6) bits |= uint64_t{1} << (hash.high64 >> shift & 63);
+    return {hash.low64 % words_.size(), bits};
+  }
+
+  const uint64_t seed_ = RandomId();
+  std::vector<uint64_t> words_;
+};
+
+absl::StatusOr<Duration> OldestWrite(const libfs::Context& context, libfs::Transport& transport,
+                                     Duration grace) {
+  for (const Instant deadline = Now() + transport.timeout();
+       Now() < deadline && !InterruptScope::Poll();) {
+    libfs::Batch batch(context);
+    for (uint32_t group = 0; group < transport.known_view()->groups(); ++group)
+      batch.AddForGroup(group).mutable_stats()->set_grace_ms(
+          std::chrono::ceil<std::chrono::milliseconds>(grace).count());
+    batch.Run();
+    uint64_t oldest_ms = 0;
+    bool known = true;
+    for (size_t i = 0; i < batch.size(); ++i) {
+      KFS_RETURN_IF_ERROR(batch.status(i));
+      known &= batch.result(i)->stats().has_writing_ms();
+      oldest_ms = std::max(oldest_ms, batch.result(i)->stats().writing_ms());
+    }
+    if (known) return std::chrono::milliseconds(oldest_ms);
+    std::this_thread::sleep_for(std::chrono::milliseconds(200));
+  }
+  return Error(EBUSY, "an MNode has only just started, and has not heard from the writers");
+}
+
+absl::Status FindNamedBlobs(const libfs::VolumeSnapshot& snapshot, NamedBlobs& named) {
+  for (const v1::ScanOp::Table table :
+       {v1::ScanOp::ENTRIES, v1::ScanOp::DEPARTURES, v1::ScanOp::GARBAGE}) {
+    KFS_RETURN_IF_ERROR(snapshot.ScanAll(table, [&](const v1::Records& page) {
+      for (const v1::Entry& entry : page.entries()) named.Add(entry.inode());
+      for (const v1::Departure& departure : page.departures()) named.Add(departure.orphan());
+      for (const v1::Blob& blob : page.blobs()) named.Add(blob);
+      return page.damaged().empty()
+                 ? absl::OkStatus()
+                 : Error(EIO, "a record is damaged, so nothing was deleted; run 'kestrelfs fsck'");
+    }));
+  }
+  return absl::OkStatus();
+}
+
+absl::Status SweepStore(libfs::Transport& transport, uint32_t store, uint32_t floor,
+                        const NamedBlobs& named, bool dry_run, GcReport& report) {
+  for (BlobId first;;) {
+    std::vector<rpc::FrameItem> listed;
+    rpc::BlobJob list{.store = store, .id = first, .listed = &listed};
+    transport.Transfer(rpc::BlobVerb::kList, {&list, 1});
+    KFS_RETURN_IF_ERROR(list.status);
+    const bool more = listed.size() == kMaxListedBlobs;
+    if (more) {
+      first = listed.back().id;
+      listed.pop_back();
+    }
+    std::vector<rpc::BlobJob> doomed;
+    for (const rpc::FrameItem& blob : listed) {
+      if (named.MayHave(blob.id)) continue;
+      const bool young = blob.first_block >= floor;
+      ++(young ? report.young_blobs : report.blobs);
+      (young ? report.young_bytes : report.bytes) += blob.length;
+      if (!young && !dry_run)
+        doomed.push_back({.store = store, .id = blob.id, .stored_before = floor});
+    }
+    transport.Transfer(rpc::BlobVerb::kSweep, doomed);
+    for (const rpc::BlobJob& job : doomed) KFS_RETURN_IF_ERROR(job.status);
+    if (!more) return absl::OkStatus();
+  }
+}
+
+}  // namespace
+
+absl::StatusOr<GcReport> Admin::CollectGarbage(const GcOptions& options) const {
+  // A client reports a write within a second, and the times are in whole seconds.
+  constexpr Duration kMargin = 3 * kHoldInterval;
+  if (options.grace < kMargin) return Error(EINVAL, "the grace period must be at least 3 seconds");
+  KFS_ASSIGN_OR_RETURN(libfs::Session * session, context_->session());
+  libfs::Transport& transport = session->transport();
+  KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, transport.LatestView());
+
+  GcReport report;
+  std::vector<uint32_t> stores;
+  int64_t now = WallNanos() / std::nano::den;
+  uint64_t blobs = 0;
+  for (const v1::ClusterMap::Store& store : view->map().stores()) {
+    rpc::StoreUsage usage;
+    rpc::BlobJob job{.store = store.id(), .usage = &usage};
+    transport.TryOnce(rpc::BlobVerb::kUsage, {&job, 1});
+    (job.status.ok() ? stores : report.skipped_stores).push_back(store.id());
+    if (job.status.ok()) now = std::min<int64_t>(now, usage.time);
+    blobs += usage.blobs;
+  }
+  KFS_ASSIGN_OR_RETURN(const Duration writing, OldestWrite(*context_, transport, options.grace));
+  const auto age = std::chrono::ceil<std::chrono::seconds>(
+      writing == Duration::zero() ? options.grace : std::max(options.grace, writing + kMargin));
+  v1::Op sweep;
+  sweep.mutable_sweep()->set_floor(std::max<int64_t>(now - age.count(), 0));
+  if (!options.dry_run) KFS_RETURN_IF_ERROR(libfs::AskCoordinator(*context_, sweep).status());
+
+  NamedBlobs named(blobs);
+  {
+    KFS_ASSIGN_OR_RETURN(const auto snapshot, libfs::VolumeSnapshot::Take(*context_));
+    KFS_RETURN_IF_ERROR(FindNamedBlobs(*snapshot, named));
+  }
+  for (const uint32_t store : stores)
+    KFS_RETURN_IF_ERROR(
+        SweepStore(transport, store, sweep.sweep().floor(), named, options.dry_run, report));
+  return report;
+}
+
+}  // namespace kestrelfs

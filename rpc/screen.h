@@ -1,0 +1,28 @@
+// What a token lets its holder do. Invariants:
+//  - An operation is screened by the first server that it reaches, and only there.
+//  - After that its credentials are true, and without check_access its handle has the rights that
+//    it needs.
+//  - A user learns a grant or a ticket only from an operation that has checked the permission.
+#ifndef KESTRELFS_RPC_SCREEN_H_
+#define KESTRELFS_RPC_SCREEN_H_
+
+#include "absl/status/status.h"
+#include "proto/rpc.pb.h"
+#include "security/authority.h"
+
+namespace kestrelfs::rpc {
+
+inline bool NeedsScreening(const v1::Claims& claims) {
+  return !claims.admin() || claims.read_only();
+}
+
+// Refuses the operation, or makes it safe to run.
+absl::Status Screen(const security::Authority& authority, const v1::Claims& claims, v1::Op& op);
+
+// For the result of a restricted operation: adds what lets its caller use the inodes and blobs in
+// it, and takes out what the caller may not see.
+void AddGrants(const security::Authority& authority, const v1::Op& op, v1::Result& result);
+
+}  // namespace kestrelfs::rpc
+
+#endif  // KESTRELFS_RPC_SCREEN_H_

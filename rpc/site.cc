@@ -1,0 +1,70 @@
+#include "rpc/site.h"
+
+#include <thread>
+
+#include "common/status.h"
+#include "common/version.h"
+#include "proto/rpc.pb.h"
+#include "rpc/blob_protocol.h"
+
+namespace kestrelfs::rpc {
+
+namespace {
+
+std::string OpName(size_t kind) {
+  const auto* const field = v1::Op::descriptor()->FindFieldByNumber(static_cast<int>(kind));
+  return field == nullptr ? "unknown" : field->name();
+}
+
+std::string VerbName(size_t kind) {
+  return kind < kVerbNames.size() ? kVerbNames[kind] : "unknown";
+}
+
+void ReportSite(const Site& site, MetricsReport& report) {
+  report.Gauge("build_info", "The release, as a label", {{"version", std::string(kVersion)}}, 1);
+  report.Gauge("message_memory_bytes", "Requests in progress and unsent replies", {}, site.memory);
+  report.Gauge("message_memory_cap_bytes", "Past this, the largest callers are refused", {},
+               site.memory_cap);
+  for (const Meter* meter : {&site.mnode, &site.coordinator, &site.store}) meter->Report(report);
+  if (site.draining) report.health.Update(Error(ESHUTDOWN, "the server is stopping"));
+  if (!site.authority.installed()) report.health.Update(site.authority.Admit("").status());
+}
+
+}  // namespace
+
+void Meter::Report(MetricsReport& report) const {
+  if (!in_use) return;
+  const MetricsReport::Labels role = {{"role", role_}};
+  report.Gauge("connections", "Open streams or connections", role, connections);
+  report.Counter("refused_tokens_total", "Connections turned down for their tokens", role,
+                 refused_tokens);
+  report.Counter("overloads_total", "Messages refused, and callers cut off, at a limit", role,
+                 overloads);
+  report.Distribution("batch_size", "Operations in a message", role, batch, 1);
+  for (size_t kind = 0; kind < kKinds; ++kind) {
+    const Histogram& latency = kinds_[kind].latency;
+    if (latency.count() == 0) continue;
+    const MetricsReport::Labels labels = {{"role", role_}, {"op", name_of_(kind)}};
+    report.Counter("operations_total", "Operations answered", labels, latency.count());
+    report.Counter("operation_errors_total", "Those that gave an errno", labels,
+                   kinds_[kind].failures);
+    report.Distribution("operation_seconds", "From an operation's arrival to its answer", labels,
+                        latency, 1e-6);
+  }
+}
+
+Site::Site()
+    : mnode("mnode", OpName),
+      coordinator("coordinator", OpName),
+      store("store", VerbName),
+      source_(metrics, [this](MetricsReport& report) { ReportSite(*this, report); }) {}
+
+void Site::Drain(Duration patience) {
+  draining = true;
+  constexpr std::chrono::milliseconds kPause{10};
+  for (const Instant limit = Now() + patience; client_work > 0 && Now() < limit;)
+    std::this_thread::sleep_for(kPause);
+  std::this_thread::sleep_for(2 * kPause);  // The last answers are on their way out.
+}
+
+}  // namespace kestrelfs::rpc

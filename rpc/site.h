@@ -1,0 +1,76 @@
+#ifndef KESTRELFS_RPC_SITE_H_
+#define KESTRELFS_RPC_SITE_H_
+
+#include <array>
+#include <atomic>
+#include <string>
+#include <string_view>
+
+#include "common/limits.h"
+#include "common/metrics.h"
+#include "security/authority.h"
+
+namespace kestrelfs::rpc {
+
+// How the operations of one role fare. Thread-safe.
+class Meter {
+ public:
+  static constexpr size_t kKinds = 80;
+
+  // `name_of` names a kind of operation.
+  Meter(std::string role, std::string (*name_of)(size_t kind))
+      : role_(std::move(role)), name_of_(name_of) {}
+
+  void Note(size_t kind, Duration latency, uint64_t count, uint64_t failures) {
+    kinds_[kind % kKinds].latency.Observe(latency, count);
+    if (failures > 0) kinds_[kind % kKinds].failures += failures;
+  }
+  void Report(MetricsReport& report) const;
+
+  Histogram batch;
+  std::atomic<int64_t> connections = 0;
+  std::atomic<uint64_t> refused_tokens = 0;
+  std::atomic<uint64_t> overloads = 0;
+  std::atomic<bool> in_use = false;
+
+ private:
+  struct Kind {
+    Histogram latency;
+    std::atomic<uint64_t> failures = 0;
+  };
+
+  const std::string role_;
+  std::string (*const name_of_)(size_t);
+  std::array<Kind, kKinds> kinds_;
+};
+
+// What the servers of one process share. It outlives them. Thread-safe.
+struct Site {
+  Site();
+
+  // Makes the servers refuse new work from clients, and waits a while for the rest to be answered.
+  void Drain(Duration patience);
+
+  bool short_of_memory() const { return memory > memory_cap; }
+
+  security::Authority authority;
+  Metrics metrics;
+
+  // Set these before a server starts.
+  size_t memory_cap = kDefaultServerMemory;
+  bool timing = false;  // Whether operations are timed and counted by kind.
+
+  std::atomic<size_t> memory = 0;        // Of requests in progress, and of unsent replies.
+  std::atomic<int64_t> client_work = 0;  // Messages in progress.
+  std::atomic<bool> draining = false;
+  Meter mnode;
+  Meter coordinator;
+  Meter store;
+
+ private:
+  const Metrics::Source source_;
+};
+
+}  // namespace kestrelfs::rpc
+
+#endif  // KESTRELFS_RPC_SITE_H_

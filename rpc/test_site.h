@@ -1,0 +1,29 @@
+// For tests.
+#ifndef KESTRELFS_RPC_TEST_SITE_H_
+#define KESTRELFS_RPC_TEST_SITE_H_
+
+#include "common/testing.h"
+#include "rpc/site.h"
+#include "security/token.h"
+
+namespace kestrelfs::rpc {
+
+// It has a new key for volume 1.
+struct TestSite : Site {
+  TestSite() {
+    testing::Must(authority.Install(security::NewKey(1)));
+    authority.Adopt({});
+  }
+
+  std::string TokenFor(uint32_t uid) const {
+    v1::Claims claims;
+    claims.set_id(uid + 1);
+    claims.set_uid(uid);
+    claims.set_gid(uid);
+    return security::SignToken(authority.key(), claims);
+  }
+};
+
+}  // namespace kestrelfs::rpc
+
+#endif  // KESTRELFS_RPC_TEST_SITE_H_

@@ -1,0 +1,84 @@
+#ifndef KESTRELFS_SECURITY_AUTHORITY_H_
+#define KESTRELFS_SECURITY_AUTHORITY_H_
+
+#include <atomic>
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <string>
+
+#include "absl/container/flat_hash_map.h"
+#include "absl/container/flat_hash_set.h"
+#include "common/blob_format.h"
+#include "proto/access.pb.h"
+#include "security/passport.h"
+
+namespace kestrelfs::security {
+
+// A server cannot judge a caller just now.
+inline constexpr int kCannotJudge = EHOSTDOWN;
+
+// Decides whom a process's servers let in, and signs what they allow. Until it has the cluster's
+// key it lets nobody in. Thread-safe.
+class Authority {
+ public:
+  // What a user may do with an inode without a further look at its permissions.
+  enum class Right : uint8_t { kReach = 1, kRead = 2, kWrite = 3 };
+
+  // Call these before any server starts.
+  absl::Status UseTls(TlsFiles files);
+  const std::optional<TlsFiles>& tls_files() const { return tls_files_; }
+  const TlsContext::Ptr& tls() const { return tls_; }
+
+  // Only the first call counts.
+  absl::Status Install(v1::ClusterKey key);
+  bool installed() const { return installed_; }
+  // Why it has no key yet.
+  void SetExcuse(std::string excuse);
+
+  // For a new connection. EACCES, or kCannotJudge.
+  absl::StatusOr<v1::Claims> Admit(std::string_view token) const;
+  // Whether an admitted token still holds. kCannotJudge until Adopt has been called.
+  absl::Status Check(const v1::Claims& claims) const;
+
+  // Takes them if they are the first, or newer.
+  void Adopt(const v1::Revocations& revocations);
+  // 0 before Adopt, and then one more than their version.
+  uint64_t revocations_seen() const { return revocations_seen_; }
+
+  // The rest needs the key.
+  const v1::ClusterKey& key() const { return key_; }
+  const PassportPtr& passport() const { return passport_; }
+
+  // Unforgeable numbers, each of which is good for one user.
+  uint64_t Grant(uint32_t uid, uint64_t inode_id, Right right) const {
+    return Sign(static_cast<uint8_t>(right), uid, inode_id, 0);
+  }
+  uint64_t Ticket(uint32_t uid, const BlobId& blob) const {
+    return Sign(4, uid, blob.high, blob.low);
+  }
+  // Keeps one user's client ids apart from all others.
+  uint64_t ClientMask(uint32_t uid) const { return Sign(5, uid, 0, 0); }
+
+ private:
+  uint64_t Sign(uint8_t purpose, uint32_t uid, uint64_t first, uint64_t second) const;
+
+  std::optional<TlsFiles> tls_files_;
+  TlsContext::Ptr tls_;
+
+  // Fixed once installed_.
+  std::atomic<bool> installed_ = false;
+  v1::ClusterKey key_;
+  std::string grant_key_;
+  PassportPtr passport_;
+
+  mutable std::mutex mutex_;
+  std::string excuse_ = "it is starting";
+  std::atomic<uint64_t> revocations_seen_ = 0;
+  absl::flat_hash_set<uint64_t> revoked_;
+  absl::flat_hash_map<uint32_t, int64_t> revoked_before_ns_;  // By uid.
+};
+
+}  // namespace kestrelfs::security
+
+#endif  // KESTRELFS_SECURITY_AUTHORITY_H_

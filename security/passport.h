@@ -1,0 +1,37 @@
+#ifndef KESTRELFS_SECURITY_PASSPORT_H_
+#define KESTRELFS_SECURITY_PASSPORT_H_
+
+#include <atomic>
+#include <memory>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "proto/access.pb.h"
+#include "security/tls.h"
+
+namespace kestrelfs::security {
+
+// What a process shows when it connects, and whom it trusts.
+struct Passport {
+  // `secret` is a token or a key. `ca`, if not empty, takes the place of the one in it.
+  static absl::StatusOr<std::shared_ptr<const Passport>> From(const std::string& secret,
+                                                              std::string_view ca = {});
+
+  std::string token;  // Empty only to learn which cluster is there.
+  v1::Claims claims;
+  TlsContext::Ptr tls;  // Null for plain TCP.
+
+  // The volume of the last server that has turned it down.
+  mutable std::atomic<uint64_t> refused_by = 0;
+};
+
+using PassportPtr = std::shared_ptr<const Passport>;
+
+// The upper half of the blob ids that are a token's own. No uid has the administrators'.
+inline uint32_t BlobOwnerOf(const v1::Claims& claims) {
+  return claims.admin() ? UINT32_MAX : claims.uid();
+}
+
+}  // namespace kestrelfs::security
+
+#endif  // KESTRELFS_SECURITY_PASSPORT_H_

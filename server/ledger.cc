@@ -1,0 +1,61 @@
+#include "server/ledger.h"
+
+#include "kv/record.h"
+#include "rpc/usage.h"
+#include "server/tables.h"
+
+namespace kestrelfs::server {
+
+v1::QuotaShare Ledger::Load(uint32_t quota) {
+  v1::QuotaShare share;
+  return kv::GetRecord(txn_, kQuotas, EncodeU64(quota), share).ok() ? share : v1::QuotaShare();
+}
+
+void Ledger::Store(uint32_t quota, const v1::QuotaShare& share) {
+  kv::PutRecord(txn_, kQuotas, EncodeU64(quota), share);
+}
+
+void Ledger::Charge(uint32_t quota, const v1::Usage& usage, int sign) {
+  const auto found =
+      std::ranges::find_if(charges_, [&](const auto& charge) { return charge.first == quota; });
+  rpc::AddUsage(
+      usage, sign,
+      found == charges_.end() ? charges_.emplace_back(quota, v1::Usage()).second : found->second);
+}
+
+bool Ledger::adds_inodes() const {
+  return std::ranges::any_of(charges_,
+                             [](const auto& charge) { return charge.second.files() > 0; });
+}
+
+std::optional<v1::QuotaNeed> Ledger::Settle(const v1::ClusterMap* map) {
+  for (const auto& [quota, change] : charges_) {
+    if (quota == 0) continue;
+    v1::QuotaShare share = Load(quota);
+    if (map != nullptr && rpc::FindQuota(*map, quota) != nullptr) {
+      const v1::Usage growth =
+          rpc::UsageOf(std::max<int64_t>(change.bytes(), 0), std::max<int64_t>(change.files(), 0));
+      if (!rpc::Fits(growth, share.spare())) {
+        v1::QuotaNeed need;
+        need.set_quota(quota);
+        *need.mutable_wanted() = *need.mutable_least() = growth;
+        return need;
+      }
+      rpc::AddUsage(growth, -1, *share.mutable_spare());
+    }
+    rpc::AddUsage(change, 1, *share.mutable_used());
+    Store(quota, share);
+  }
+  for (const auto& [quota, change] : charges_) rpc::AddUsage(change, 1, total_);
+  return std::nullopt;
+}
+
+void Ledger::Flush() {
+  if (total_.bytes() == 0 && total_.files() == 0) return;
+  v1::QuotaShare all = Load(0);
+  rpc::AddUsage(total_, 1, *all.mutable_used());
+  Store(0, all);
+  total_.Clear();
+}
+
+}  // namespace kestrelfs::server

@@ -1,0 +1,46 @@
+#ifndef KESTRELFS_SERVER_LEDGER_H_
+#define KESTRELFS_SERVER_LEDGER_H_
+
+#include <optional>
+
+#include "absl/container/inlined_vector.h"
+#include "kv/transaction.h"
+#include "proto/rpc.pb.h"
+
+namespace kestrelfs::server {
+
+// Keeps an MNode's part of each quota, for the length of one transaction. Invariants:
+//  - A quota's `used` is the sum of this MNode's entries that carry its id. Quota 0 has all
+//  entries.
+//  - A user's change grows that only by what it takes from `spare`, and only the coordinator adds
+//    to `spare`.
+class Ledger {
+ public:
+  explicit Ledger(kv::Transaction& txn) : txn_(txn) {}
+
+  // A damaged record reads as an empty one, and fsck then finds the sum wrong.
+  v1::QuotaShare Load(uint32_t quota);
+  void Store(uint32_t quota, const v1::QuotaShare& share);
+
+  // These three are for one operation. What is charged and not settled is dropped by the next
+  // Begin.
+  void Begin() { charges_.clear(); }
+  void Charge(uint32_t quota, const v1::Usage& usage, int sign);
+  // With a map, growth must be covered. If it is not, this gives what is lacking, and the operation
+  // must fail.
+  std::optional<v1::QuotaNeed> Settle(const v1::ClusterMap* map);
+
+  bool adds_inodes() const;
+
+  // Call before the commit.
+  void Flush();
+
+ private:
+  kv::Transaction& txn_;
+  absl::InlinedVector<std::pair<uint32_t, v1::Usage>, 2> charges_;
+  v1::Usage total_;
+};
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_LEDGER_H_

@@ -1,0 +1,22 @@
+#include "rpc/usage.h"
+#include "server/ops/ops.h"
+
+namespace kestrelfs::server::ops {
+
+absl::Status Share(OpContext& context) {
+  const v1::ShareOp& op = context.op().share();
+  Ledger& ledger = context.shard().ledger();
+  for (const uint32_t quota : op.quotas()) {
+    v1::QuotaShare& share = *context.result().add_shares() = ledger.Load(quota);
+    if (op.survey() == 0) continue;
+    if (op.survey() < share.survey())
+      return Error(ESTALE, "the coordinator has counted again since");
+    share.set_survey(op.survey());
+    if (op.surrender()) share.clear_spare();
+    rpc::AddUsage(op.grant(), 1, *share.mutable_spare());
+    ledger.Store(quota, share);
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::server::ops

@@ -1,0 +1,36 @@
+#include "store/backend.h"
+
+#include "common/status.h"
+#include "common/strings.h"
+
+namespace kestrelfs::store {
+
+absl::StatusOr<rpc::StoreUsage> Backend::Usage() {
+  rpc::StoreUsage usage{.free_bytes = segments.Room().for_data(),
+                        .revocations_seen = site.authority.revocations_seen(),
+                        .time = static_cast<uint64_t>(WallNanos() / std::nano::den)};
+  std::tie(usage.damaged_blobs, usage.damage_stamp) = damaged.CountAndStamp();
+  for (const Segments::Info& segment : segments.List())
+    usage.used_bytes += segment.bytes - segment.holes;
+  KFS_ASSIGN_OR_RETURN(const auto live, index.LiveBytes());
+  for (const auto& [segment, bytes] : live) usage.live_bytes += bytes;
+  KFS_ASSIGN_OR_RETURN(usage.blobs, index.CountBlobs());
+  return usage;
+}
+
+void Backend::Report(MetricsReport& report) {
+  const absl::StatusOr<rpc::StoreUsage> usage = Usage();
+  report.health.Update(usage.status());
+  if (!usage.ok()) return;
+  const MetricsReport::Labels labels = {{"store", Cat(id)}};
+  report.Gauge("store_used_bytes", "Of all segments", labels, usage->used_bytes);
+  report.Gauge("store_live_bytes", "Of the blobs in them", labels, usage->live_bytes);
+  report.Gauge("store_free_bytes", "What the disk still takes", labels, usage->free_bytes);
+  report.Gauge("store_blobs", "Blobs stored", labels, usage->blobs);
+  report.Gauge("store_damaged_blobs", "Found by the scrubber, and not yet replaced", labels,
+               usage->damaged_blobs);
+  if (usage->free_bytes < kMaxBlobBytes)
+    report.health.Update(Error(ENOSPC, "the data node's disk is full"));
+}
+
+}  // namespace kestrelfs::store

@@ -1,0 +1,33 @@
+#ifndef KESTRELFS_STORE_BACKEND_H_
+#define KESTRELFS_STORE_BACKEND_H_
+
+#include <atomic>
+#include <string>
+
+#include "rpc/blob_protocol.h"
+#include "rpc/site.h"
+#include "store/blob_index.h"
+#include "store/damaged_blobs.h"
+#include "store/segments.h"
+
+namespace kestrelfs::store {
+
+// What a data node's connections share.
+struct Backend {
+  absl::StatusOr<rpc::StoreUsage> Usage();
+  void Report(MetricsReport& report);
+
+  rpc::Site& site;
+  const uint64_t volume;
+  const uint32_t id;
+  Segments& segments;
+  BlobIndex& index;
+  const std::string seal_file;  // It exists once the data node is sealed.
+  std::atomic<bool> sealed = false;
+  DamagedBlobs damaged;
+  std::atomic<size_t> connections = 0;
+};
+
+}  // namespace kestrelfs::store
+
+#endif  // KESTRELFS_STORE_BACKEND_H_

@@ -1,0 +1,30 @@
+// What a token lets its holder do on a data node.
+#ifndef KESTRELFS_STORE_RIGHTS_H_
+#define KESTRELFS_STORE_RIGHTS_H_
+
+#include "rpc/blob_protocol.h"
+#include "security/authority.h"
+
+namespace kestrelfs::store {
+
+// For a whole frame. A get is judged blob by blob as well.
+inline bool MayUse(const v1::Claims& claims, rpc::BlobVerb verb,
+                   std::span<const rpc::FrameItem> items) {
+  using enum rpc::BlobVerb;
+  if (verb == kGet || verb == kUsage) return true;
+  if (verb == kProbe || verb == kList) return claims.admin();
+  if (claims.read_only()) return false;
+  if (claims.admin()) return true;
+  return (verb == kPut || verb == kDelete) &&
+         std::ranges::all_of(
+             items, [&](const rpc::FrameItem& item) { return item.id.owner() == claims.uid(); });
+}
+
+inline bool MayGet(const security::Authority& authority, const v1::Claims& claims,
+                   const rpc::FrameItem& item) {
+  return claims.admin() || item.ticket == authority.Ticket(claims.uid(), item.id);
+}
+
+}  // namespace kestrelfs::store
+
+#endif  // KESTRELFS_STORE_RIGHTS_H_
