@@ -4,9 +4,19 @@
 #include "libfs/buffer_pool.h"
 #include "libfs/memory_budget.h"
 
+// A sanitizer has this, and an allocator of its own.
+// NOLINTNEXTLINE(bugprone-reserved-identifier,readability-identifier-naming)
+extern "C" [[gnu::weak]] size_t __sanitizer_get_current_allocated_bytes();
+
 namespace kestrelfs::libfs {
 
 namespace {
+
+size_t AllocatedBytes() {
+  if (__sanitizer_get_current_allocated_bytes != nullptr)
+    return __sanitizer_get_current_allocated_bytes();
+  return mallinfo2().uordblks + mallinfo2().hblkhd;
+}
 
 TEST(BufferPool, ReusesMemoryThatIsLargeEnough) {
   const auto pool = std::make_shared<BufferPool>(64 << 20);
@@ -19,12 +29,11 @@ TEST(BufferPool, ReusesMemoryThatIsLargeEnough) {
 
 TEST(BufferPool, KeepsNoMoreThanItsBound) {
   const auto pool = std::make_shared<BufferPool>(1 << 20);
-  auto allocated = [] { return mallinfo2().uordblks + mallinfo2().hblkhd; };
-  const size_t before = allocated();
+  const size_t before = AllocatedBytes();
   std::vector<std::optional<Buffer>> buffers(100);
   for (auto& buffer : buffers) buffer = pool->Take(100'000);
   buffers.clear();
-  EXPECT_NEAR(allocated() - before, 1 << 20, 110'000);
+  EXPECT_NEAR(AllocatedBytes() - before, 1 << 20, 110'000);
 }
 
 TEST(MemoryBudget, IsSharedAndGivenBack) {

@@ -32,6 +32,8 @@ std::vector<ResultPtr> Collector::Wait(const StopSignal* stop) {
       return give_up(Error(ESHUTDOWN, "the server is stopping"));
     if (InterruptScope::Poll()) return give_up(Error(EINTR));
   }
+  // TSan does not know sem_clockwait, but sees this load.
+  Require(missing_ == 0, "a collector woke early");
   return std::move(results_);
 }
 

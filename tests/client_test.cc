@@ -72,7 +72,8 @@ TEST_F(ClientTest, ACursorNoticesThatItsDirectoryWasReplaced) {
 }
 
 TEST_F(ClientTest, OnlyAnAdministratorMayScanOrMoveFiles) {
-  const Admin stranger(*client_->As({4321, 4321}));
+  const std::string token = Must(admin_.CreateToken({.user = {4321, 4321}}));
+  const Admin stranger(*cluster_.Connect({.token = token}));
   EXPECT_EQ(ErrnoOf(stranger.Fsck().status()), EPERM);
   EXPECT_EQ(ErrnoOf(stranger.SetException({"name"})), EPERM);
 }

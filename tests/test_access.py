@@ -120,7 +120,8 @@ def test_a_mount_with_a_users_token_acts_as_that_user(server, fs, shared, open_f
     mounted = Mount(server, open_folder / "mnt", "-o", f"token_file={file}")
     try:
         script = """mkdir -p d/e && cp public d/e/f && mv d/e d/g && ln d/g/f h && flock h true
-                    cmp h public && ls -lR d && chmod 700 d && mv d/g . && rm -r d && ! cat secret"""
+                    cmp h public && ls -lR d && chmod 700 d && mv d/g . && rm -r d
+                    ! cat secret"""
         subprocess.run(["sh", "-ec", script], cwd=mounted.path, check=True, capture_output=True)
     finally:
         mounted.end()
