@@ -127,8 +127,9 @@ absl::Status Transaction::Invalidate(std::span<const KeyView> keys, uint64_t doo
 
 absl::Status Transaction::CheckQuota(uint32_t from, uint32_t to, const v1::Usage& need) {
   absl::StatusOr<Quotas::Turn> turn = state_.quotas.CheckMove(from, to, need, deadline_);
-  if (turn.ok()) quota_turn_ = *std::move(turn);
-  return ErrorNumber(turn.status()) == EBUSY ? Retry(turn.status()) : turn.status();
+  if (!turn.ok()) return ErrorNumber(turn.status()) == EBUSY ? Retry(turn.status()) : turn.status();
+  quota_turn_ = *std::move(turn);
+  return absl::OkStatus();
 }
 
 v1::FinishOp::Change& Transaction::ChangeAt(KeyView key) {

@@ -73,7 +73,8 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
   absl::Status status;
   if (task.op->has_group() && task.op->group() != run.node.group) {
     result = rpc::Failure(Error(ESTALE, "another server now has this address"), v1::Result::RETRY);
-  } else if (spec.kind != OpSpec::Class::kHousekeeping && run.replica.view() == nullptr) {
+  } else if ((spec.kind != OpSpec::Class::kHousekeeping && run.replica.view() == nullptr) ||
+             (spec.writes && spec.kind == OpSpec::Class::kFile && run.node.snapshots.frozen())) {
     task.need = Task::Need::kWait;
   } else if (spec.kind == OpSpec::Class::kFile && !task.op->has_credentials()) {
     status = Error(EINVAL, "the operation needs credentials");
@@ -83,8 +84,6 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
     result = rpc::Failure(Error(EBUSY, "the MNode group has left the cluster"), v1::Result::RETRY);
   } else if (task.incoming->stream->Congested()) {
     result = rpc::Failure(Error(EBUSY, "replies are piling up"), v1::Result::RETRY);
-  } else if (spec.writes && spec.kind == OpSpec::Class::kFile && run.node.snapshots.frozen()) {
-    task.need = Task::Need::kWait;
   } else if (spec.writes) {
     status = run.shard.txn().Atomically([&] { return RunOnce(run, spec, task, result); });
   } else {

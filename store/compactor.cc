@@ -71,6 +71,7 @@ absl::Status Compactor::Punch(const Segments::Info& segment, const StopSignal& s
     KFS_ASSIGN_OR_RETURN(const std::vector<Placed> blobs,
                          index_.FirstBlobsOf(segment.number, SIZE_MAX, end));
     std::vector<std::pair<uint64_t, uint64_t>> gaps;
+    gaps.reserve(blobs.size());
     for (const Placed& blob : blobs)
       gaps.emplace_back(std::exchange(end, blob.offset + RecordBytes(blob.size)), blob.offset);
     if (blobs.empty()) gaps.emplace_back(end, segment.bytes);

@@ -303,7 +303,7 @@ def test_another_volume_at_the_same_address_is_refused(server, tmp_path):
     server.kill()
     server.folder = tmp_path / "other"
     server.start()
-    with pytest.raises(OSError, match="another volume"):
+    with pytest.raises(OSError, match="another cluster"):
         fs.write_bytes("/f", b"")
     assert server.connect().listdir("/") == []
 

@@ -15,13 +15,16 @@ import pytest
 from harness import snapshot
 from trees import cluster_tree, local_tree, make_source
 
-UTF8 = {**os.environ, "LC_ALL": "C.UTF-8"}
 # Composed, decomposed as on macOS, beyond Latin, and metadata that macOS adds.
 NAMES = ["caf\u00e9", "cafe\u0301", "\u732b \U0001f408", "._apple", "back\\slash"]
 
 
+def utf8():
+    return os.environ | {"LC_ALL": "C.UTF-8"}
+
+
 def shell(command, folder):
-    subprocess.run(["bash", "-euo", "pipefail", "-c", command], cwd=folder, env=UTF8, check=True)
+    subprocess.run(["bash", "-euo", "pipefail", "-c", command], cwd=folder, env=utf8(), check=True)
 
 
 @pytest.fixture
@@ -94,7 +97,7 @@ def test_tars_match_gnu_tar(server, fs, source, tmp_path, make):
     assert cluster_tree(fs, "/file") == expected
     assert fs.stat("/file/hard").st_nlink == 2
     piped = (tmp_path / "archive").read_bytes()
-    server.run("import", "-", "/pipe", input=piped, text=False, env=UTF8)
+    server.run("import", "-", "/pipe", input=piped, text=False, env=utf8())
     assert cluster_tree(fs, "/pipe") == expected
 
 
@@ -119,7 +122,7 @@ def test_zips_match_unzip(server, fs, source, tmp_path, make):
     server.run("import", tmp_path / "archive.zip", "/file", env={**os.environ, "LC_ALL": "C"})
     assert cluster_tree(fs, "/file", times="files") == expected
     piped = (tmp_path / "archive.zip").read_bytes()
-    server.run("import", "-", "/pipe", input=piped, text=False, env=UTF8)
+    server.run("import", "-", "/pipe", input=piped, text=False, env=utf8())
     assert cluster_tree(fs, "/pipe", times="files") == expected
 
 

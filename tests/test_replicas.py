@@ -191,7 +191,7 @@ def test_mistakes_are_named(cluster, serve, tmp_path):
 
     cluster.init()
     assert "already has a cluster of that name, with 2 MNode" in refusal("init", "--groups=9")
-    assert "not http://HOST:PORT" in refusal("init", etcd="https://127.0.0.1:1")
+    assert "needs --tls" in refusal("init", etcd="https://127.0.0.1:1")
     assert "etcd at 127.0.0.1:1" in refusal("init", "--timeout=0.2", etcd="127.0.0.1:1")
     assert "--insecure" in refusal("store", tmp_path / "new", "--listen=192.0.2.1:0")
     anywhere = "--listen=127.0.0.1:0"
