@@ -13,14 +13,16 @@ namespace kestrelfs::libfs {
 // An MNode that a hold did not reach may have moved. An idle client would not otherwise find out.
 class Session::HoldSink : public rpc::ResultSink {
  public:
-  explicit HoldSink(Transport& transport) : transport_(transport) {}
+  explicit HoldSink(Session& session) : session_(session) {}
 
   void Deliver(size_t, rpc::ResultPtr result) override {
-    if (rpc::IsTransient(*result)) transport_.maps().RefreshSoon();
+    if (!rpc::IsTransient(*result)) return;
+    session_.transport_.maps().RefreshSoon();
+    session_.next_hold_ = Instant();
   }
 
  private:
-  Transport& transport_;
+  Session& session_;
 };
 
 Session::Session(Transport::Options options, size_t memory_budget)
@@ -28,7 +30,8 @@ Session::Session(Transport::Options options, size_t memory_budget)
       budget_(memory_budget / 3),
       pool_(std::make_shared<BufferPool>(memory_budget - memory_budget / 3)) {
   KeepFreedMemory();
-  loop_.Every(kHoldInterval, [this] { SendHolds(); });
+  // One that fails is repeated soon, since a restarted MNode waits only for its reclaim delay.
+  loop_.Every(Duration(kHoldInterval) / 4, [this] { SendHolds(); });
 }
 
 Session::~Session() {
@@ -46,6 +49,8 @@ Session::~Session() {
 }
 
 void Session::SendHolds() {
+  if (Now() < next_hold_.load()) return;
+  next_hold_ = Now() + Duration(kHoldInterval) * 7 / 8;
   const auto writing =
       std::chrono::ceil<std::chrono::milliseconds>(transport_.writes().OldestAge());
   if (files_.size() == 0 && writing.count() == 0 && !holding_) return;
@@ -57,7 +62,7 @@ void Session::SendHolds() {
   op.mutable_hold()->set_writing_ms(writing.count());
   holding_ = op.hold().inode_ids_size() > 0 || writing.count() > 0;
   const rpc::IndexedOp only{0, &op};
-  const auto sink = std::make_shared<HoldSink>(transport_);
+  const auto sink = std::make_shared<HoldSink>(*this);
   for (uint32_t group = 0; group < view->groups(); ++group) {
     view->mnode(group).Send({&only, 1}, sink, Now() + 2 * kHoldInterval);
     if (view->mnode(group).map_version() > view->map().version()) transport_.maps().RefreshSoon();

@@ -40,6 +40,7 @@ class Session {
   MemoryBudget budget_;
   const std::shared_ptr<BufferPool> pool_;
   std::atomic<bool> holding_ = false;
+  std::atomic<Instant> next_hold_ = Instant();
 };
 
 // Gives each process a session of its own. A forked child abandons its parent's, untouched: that

@@ -35,7 +35,8 @@ class Reclaimer {
   const std::function<rpc::ViewPtr()> view_;
   const Duration delay_;
   Instant listening_since_ = Now();
-  Instant last_pass_end_ = Now();
+  Instant
+      last_pass_end_;  // So the delay runs from the first pass, when clients can find the MNode.
   Instant last_scan_;
   rpc::BlobClient blobs_{node_.site.authority.passport()};
   uint64_t receipt_cursor_ = 0;
