@@ -53,6 +53,10 @@ struct Arguments {
   double rebuild_seconds = 0;
   size_t history_mib = 0;
   size_t scrub_mib = 0;
+  bool learner = false;
+  int busy_percent = 0;
+  std::string gateway_listen = "127.0.0.1:7480";
+  std::string keys_file;
   std::string policy = "count";
   std::optional<double> epsilon;
   bool dry_run = false;

@@ -41,6 +41,7 @@ absl::Status Init(Invocation& invocation);
 absl::Status RunCoordinator(Invocation& invocation);
 absl::Status RunMNode(Invocation& invocation);
 absl::Status RunStore(Invocation& invocation);
+absl::Status RunGateway(Invocation& invocation);
 
 inline bool IsServer(Command command) {
   return command == Serve || command == RunCoordinator || command == RunMNode ||

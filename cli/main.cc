@@ -22,8 +22,9 @@ void RaiseDescriptorLimit() {
 
 absl::StatusOr<std::unique_ptr<Client>> ConnectFor(const Parsed& parsed) {
   const Command command = parsed.command;
-  if (IsServer(command) || command == Init || command == Mount || command == MakeCertificates ||
-      command == ShowToken || (command == Restore && parsed.arguments.dry_run))
+  if (IsServer(command) || command == Init || command == Mount || command == RunGateway ||
+      command == MakeCertificates || command == ShowToken ||
+      (command == Restore && parsed.arguments.dry_run))
     return nullptr;
   return Client::Connect(parsed.arguments.address, ClientOptionsFrom(parsed.arguments));
 }

@@ -153,12 +153,18 @@ absl::Status RunMNode(Invocation& invocation) {
   const server::MNode::Options role{.site = &premises.process->site(),
                                     .group = arguments.group.value_or(0),
                                     .replica_bytes = arguments.directory_cache_mib * kMiB,
-                                    .reclaim_delay = FromSeconds(arguments.reclaim_seconds)};
+                                    .reclaim_delay = FromSeconds(arguments.reclaim_seconds),
+                                    .busy_percent = arguments.busy_percent};
+  auto start_reader = [&](kv::Database& database, uint64_t member) {
+    return server::MNode::StartReader(database, member, role);
+  };
   auto start = [&](kv::Database& database) { return server::MNode::StartRole(database, role); };
   return RunMember(arguments, premises,
                    {.group = role.group,
                     .database = server::MNode::DatabaseAt({arguments.paths.front()}, role.group),
-                    .start_role = start});
+                    .start_role = start,
+                    .start_reader = start_reader,
+                    .learner = arguments.learner});
 }
 
 absl::Status RunStore(Invocation& invocation) {

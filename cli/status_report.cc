@@ -19,7 +19,8 @@ Json WithHealth(Json json, const absl::Status& health) {
 Json ReplicasJson(const std::vector<ReplicaStatus>& replicas) {
   Json json = Json::array();
   for (const ReplicaStatus& replica : replicas)
-    json.push_back({{"addr", replica.address}, {"in_sync", replica.in_sync}});
+    json.push_back(
+        {{"addr", replica.address}, {"in_sync", replica.in_sync}, {"learner", replica.learner}});
   return json;
 }
 
@@ -41,6 +42,8 @@ Json MNodeJson(const MNodeStatus& node) {
                      {"messages", node.messages},
                      {"forwarded", node.forwarded},
                      {"busy_seconds", node.busy_seconds},
+                     {"follower_reads", node.follower_reads},
+                     {"follower_batches", node.follower_batches},
                      {"mutations", node.mutations},
                      {"commits", node.commits},
                      {"directory_fetches", node.directory_fetches},

@@ -35,12 +35,17 @@ absl::StatusOr<Known> Register(const Seat& seat, const std::string& address) {
   for (;;) {
     KFS_ASSIGN_OR_RETURN(Known known, seat.registry.Read(seat.group));
     const v1::Membership::Member* const own = FindMember(known.membership, seat.id);
-    if (own != nullptr && own->address() == address) return known;
+    if (own != nullptr && own->in_sync() && seat.learner)
+      return Error(EINVAL, "this replica votes; start a learner on an empty folder");
+    if (own != nullptr && own->address() == address && own->learner() == seat.learner) return known;
 
     v1::Membership wanted = known.membership;
     wanted.clear_members();
     for (v1::Membership::Member member : known.membership.members()) {
-      if (member.id() == seat.id) member.set_address(address);
+      if (member.id() == seat.id) {
+        member.set_address(address);
+        member.set_learner(seat.learner);
+      }
       if (member.id() == seat.id || member.in_sync() || member.address() != address)
         *wanted.add_members() = member;
     }
@@ -50,6 +55,7 @@ absl::StatusOr<Known> Register(const Seat& seat, const std::string& address) {
       v1::Membership::Member& added = *wanted.add_members();
       added.set_id(seat.id);
       added.set_address(address);
+      added.set_learner(seat.learner);
     }
     const absl::Status status = seat.registry.Swap(seat.group, known, std::move(wanted));
     if (status.ok()) return known;
@@ -59,6 +65,7 @@ absl::StatusOr<Known> Register(const Seat& seat, const std::string& address) {
 
 bool ShouldStand(const Seat& seat, const v1::Membership& membership, Duration silence) {
   const v1::Membership::Member* const own = FindMember(membership, seat.id);
+  if (seat.learner) return false;
   if (CountInSync(membership.members()) == 0) return true;  // The group has never had a primary.
   if (own == nullptr || !own->in_sync()) return false;
   // The groups of a lost machine should not all go to the same other one.
@@ -80,6 +87,7 @@ absl::Status Stand(const Seat& seat, Known& known) {
   v1::Membership pruned = whole;
   size_t reached = 0;
   for (int i = 0; i < whole.members_size(); ++i) {
+    if (whole.members(i).learner()) continue;
     const bool own = whole.members(i).id() == seat.id;
     const bool there = own || answers[i]->error() == 0 || answers[i]->error() == EBUSY;
     reached += own || answers[i]->error() == 0 ? 1 : 0;

@@ -6,10 +6,11 @@
 
 namespace kestrelfs::cluster {
 
-void Gate::SetFollower(const Seat& seat, Follower& follower) {
+void Gate::SetFollower(const Seat& seat, Follower& follower, Role* reader) {
   const std::lock_guard lock(mutex_);
   seat_ = &seat;
   follower_ = &follower;
+  reader_ = reader;
 }
 
 void Gate::SetPrimary(Primary* primary, Role* role) {
@@ -28,6 +29,11 @@ void Gate::SetExcuse(std::string excuse) {
 uint64_t Gate::MapVersion() const {
   const std::lock_guard lock(version_mutex_);
   return versioned_ == nullptr ? 0 : versioned_->MapVersion();
+}
+
+bool Gate::Busy() const {
+  const std::lock_guard lock(version_mutex_);
+  return versioned_ != nullptr && versioned_->Busy();
 }
 
 void Gate::Report(MetricsReport& report) {
@@ -59,6 +65,9 @@ void Gate::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
   if (open.ok() && !replicates) return role_->service().Handle(incoming);
 
   const bool ours = seat_ != nullptr && ErrorNumber(open) != ESTALE;
+  auto for_reader = [](const v1::Op* op) { return op->any_replica() && rpc::IsPlainRead(*op); };
+  if (ours && reader_ != nullptr && std::ranges::all_of(incoming->ops, for_reader))
+    return reader_->service().Handle(incoming);
   for (const v1::Op* op : incoming->ops) {
     v1::Result result;
     if (ours && op->has_replicate()) {

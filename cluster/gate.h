@@ -18,7 +18,7 @@ class Gate final : public rpc::Service {
   explicit Gate(const Member::Options& options) : options_(options) {}
 
   // What these are given must live until they are next called, or the server has stopped.
-  void SetFollower(const Seat& seat, Follower& follower);
+  void SetFollower(const Seat& seat, Follower& follower, Role* reader);
   void SetPrimary(Primary* primary, Role* role);
 
   // Why there is no primary here.
@@ -28,6 +28,7 @@ class Gate final : public rpc::Service {
 
   void Handle(const std::shared_ptr<const rpc::Incoming>& incoming) override;
   uint64_t MapVersion() const override;
+  bool Busy() const override;
 
  private:
   absl::Status CheckOpen(const v1::Request& request) const;
@@ -38,6 +39,7 @@ class Gate final : public rpc::Service {
   Follower* follower_ = nullptr;
   Primary* primary_ = nullptr;
   Role* role_ = nullptr;
+  Role* reader_ = nullptr;
   std::string excuse_ = "it is starting";
 
   mutable std::mutex version_mutex_;  // Replies ask for the version while mutex_ is held.

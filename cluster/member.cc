@@ -110,7 +110,7 @@ class RunningMember final : public Member {
     KFS_ASSIGN_OR_RETURN(const uint64_t id, EnlistDatabase(*database_));
     seat_ = std::make_unique<Seat>(Seat{options_.group, id, settings, options_.history_bytes,
                                         *options_.registry, *database_, loop_,
-                                        options_.site->authority.passport()});
+                                        options_.site->authority.passport(), options_.learner});
     return absl::OkStatus();
   }
 
@@ -122,9 +122,12 @@ class RunningMember final : public Member {
       KFS_RETURN_IF_ERROR(options_.find_key(settings->volume()));
       if (const absl::Status status = TakeSeat(*settings); !status.ok()) return GiveUp(status);
     }
-    KFS_ASSIGN_OR_RETURN(const Known known, Register(*seat_, address()));
-    follower_ = std::make_unique<Follower>(*seat_, known.membership.epoch());
-    gate_.SetFollower(*seat_, *follower_);
+    const absl::StatusOr<Known> known = Register(*seat_, address());
+    if (ErrorNumber(known.status()) == EINVAL) return GiveUp(known.status());
+    KFS_RETURN_IF_ERROR(known.status());
+    follower_ = std::make_unique<Follower>(*seat_, known->membership.epoch());
+    if (options_.start_reader) reader_ = options_.start_reader(*database_, seat_->id);
+    gate_.SetFollower(*seat_, *follower_, reader_.get());
     return absl::OkStatus();
   }
 
@@ -195,6 +198,7 @@ class RunningMember final : public Member {
   std::unique_ptr<Seat> seat_;
   Gate gate_{options_};
   std::unique_ptr<Follower> follower_;
+  std::unique_ptr<Role> reader_;
   std::unique_ptr<Term> term_;
   std::unique_ptr<rpc::Server> server_;
   std::optional<Periodic> thread_;

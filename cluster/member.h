@@ -38,6 +38,9 @@ class Member {
     Address listen;
     size_t history_bytes = kDefaultHistoryBytes;
     std::function<absl::StatusOr<std::unique_ptr<Role>>(kv::Database&)> start_role;
+    // If set, it makes what answers the reads that any replica may. It gets the member's id.
+    std::function<std::unique_ptr<Role>(kv::Database&, uint64_t)> start_reader;
+    bool learner = false;
     // Installs the key of a volume in the site, or says why it cannot yet.
     std::function<absl::Status(uint64_t volume)> find_key;
     // If set, it may answer an operation while there is no role, and returns whether it has.

@@ -62,6 +62,9 @@ void Primary::MatchFeeds() {
     quorum_->Add(member.id(), member.in_sync());
     feed = std::make_unique<Feed>(seat_, epoch_, member, quorum_);
   }
+  for (const v1::Membership::Member& member : known_.membership.members()) {
+    if (member.id() != seat_.id) quorum_->SetLearner(member.id(), member.learner());
+  }
   const Quorum::Members counted = quorum_->Counted();
   for (auto next = feeds_.begin(); next != feeds_.end();) {
     const uint64_t id = next++->first;
@@ -122,7 +125,7 @@ absl::Status Primary::UpdateInSync() {
 
 absl::Status Primary::Stamp(kv::Transaction& txn, const kv::Changes& staged) {
   // A snapshot would start again and again if the history did not outlast its steps.
-  const size_t spare = quorum_->HasLearner() ? kDefaultHistoryBytes : 0;
+  const size_t spare = quorum_->HasStraggler() ? kDefaultHistoryBytes : 0;
   return ExtendHistory(txn, staged, next_stamp_++, seat_.history_bytes + spare);
 }
 
@@ -137,6 +140,16 @@ absl::Status Primary::Await(const absl::Status& local) {
   if (!local.ok())
     return ErrorNumber(local) == ENOSPC && quorum_->Withdraw() ? local : Resign(local);
   return quorum_->AwaitShipped() ? absl::OkStatus() : Resign(deposed());
+}
+
+absl::StatusOr<bool> Primary::Confirm(kv::Transaction& txn, uint64_t member, uint64_t index,
+                                      uint64_t stamp) {
+  KFS_ASSIGN_OR_RETURN(const v1::Position own, ReadPosition(txn));
+  if (index == own.index() + 1) return Error(EINPROGRESS);
+  if (index > own.index() || index < quorum_->LastMissed(member)) return false;
+  if (index == own.index()) return stamp == own.stamp();
+  KFS_ASSIGN_OR_RETURN(const std::optional<v1::HistoryEntry> next, ReadEntry(txn, index + 1));
+  return next && next->previous_stamp() == stamp;
 }
 
 absl::Status Primary::Resign(const absl::Status& cause) {

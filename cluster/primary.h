@@ -34,6 +34,8 @@ class Primary final : public kv::Replicator {
   absl::Status Ship(const kv::Changes& staged) override;
   absl::Status Await(const absl::Status& local) override;
   absl::Status Resign(const absl::Status& cause) override;
+  absl::StatusOr<bool> Confirm(kv::Transaction& txn, uint64_t member, uint64_t index,
+                               uint64_t stamp) override;
 
  private:
   void MatchFeeds();

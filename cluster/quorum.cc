@@ -46,8 +46,15 @@ absl::Status Quorum::deposed() {
 
 void Quorum::Add(uint64_t id, bool counted) {
   const std::lock_guard lock(mutex_);
-  followers_.try_emplace(id, Follower{.counted = counted});
+  followers_.try_emplace(id, Follower{.counted = counted, .last_missed = committed_});
   Review();
+}
+
+void Quorum::SetLearner(uint64_t id, bool learner) {
+  const std::lock_guard lock(mutex_);
+  Follower& follower = followers_.at(id);
+  follower.learner = learner;
+  follower.joining &= !learner;
 }
 
 void Quorum::Remove(uint64_t id) {
@@ -89,10 +96,25 @@ std::map<uint64_t, uint64_t> Quorum::Lags() {
   return lags;
 }
 
-bool Quorum::HasLearner() {
+bool Quorum::HasStraggler() {
   const std::lock_guard lock(mutex_);
-  return std::ranges::any_of(
-      followers_, [this](const auto& one) { return !one.second.counted && !Silent(one.second); });
+  return std::ranges::any_of(followers_, [this](const auto& one) {
+    const Follower& follower = one.second;
+    return !follower.counted && !Silent(follower) && !(follower.learner && follower.index);
+  });
+}
+
+uint64_t Quorum::LastMissed(uint64_t id) {
+  const std::lock_guard lock(mutex_);
+  const auto found = followers_.find(id);
+  return found == followers_.end() ? UINT64_MAX : found->second.last_missed;
+}
+
+void Quorum::Commit() {
+  ++committed_;
+  for (auto& [id, follower] : followers_) {
+    if (follower.index < committed_) follower.last_missed = committed_;
+  }
 }
 
 bool Quorum::IsSilent(uint64_t id) {
@@ -162,7 +184,7 @@ bool Quorum::AwaitLevel() {
 
 void Quorum::Advance() {
   const std::lock_guard lock(mutex_);
-  ++committed_;
+  Commit();
   for (auto& [id, follower] : followers_) follower.due = Now();
   work_.notify_all();
 }
@@ -187,7 +209,7 @@ bool Quorum::Ship(Parts parts) {
 bool Quorum::AwaitShipped() {
   std::unique_lock lock(mutex_);
   if (!Await(lock, committed_ + 1)) return false;
-  ++committed_;
+  Commit();
   shipped_ = nullptr;
   return true;
 }
@@ -201,7 +223,7 @@ bool Quorum::Withdraw() {
 std::optional<Quorum::Work> Quorum::Next(uint64_t id) {
   std::unique_lock lock(mutex_);
   Follower& follower = followers_.at(id);
-  follower.joining = true;
+  follower.joining = !follower.learner;
   const uint64_t index = follower.index.value_or(0);
   if (!work_.wait_for(lock, seat_.heartbeat(), [&] {
         return index < committed_ || (index == committed_ && shipped_ != nullptr);

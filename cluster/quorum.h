@@ -42,6 +42,8 @@ class Quorum {
 
   // For the thread that changes the membership.
   void Add(uint64_t id, bool counted);
+  // Commits never wait for a learner that is not counted, and it never comes to be.
+  void SetLearner(uint64_t id, bool learner);
   void Remove(uint64_t id);
   void SetMajority(size_t majority);
   Members Counted();
@@ -58,7 +60,9 @@ class Quorum {
   std::atomic<bool> standing_aside = false;
 
   // Whether a follower is catching up.
-  bool HasLearner();
+  bool HasStraggler();
+  // The last transaction that has committed before the follower was known to have it.
+  uint64_t LastMissed(uint64_t id);
 
   // For the writer. These return false once it is deposed.
   bool AwaitLevel();
@@ -80,6 +84,8 @@ class Quorum {
   struct Follower {
     bool counted = false;
     bool joining = false;  // Commits wait for it, so that it can draw level.
+    bool learner = false;
+    uint64_t last_missed = 0;
     std::optional<uint64_t> index;
     uint64_t last_index = 0;  // Of any session.
     Instant heard = Now();
@@ -94,6 +100,7 @@ class Quorum {
   bool Await(std::unique_lock<std::mutex>& lock, uint64_t index);
   size_t CountReplicas() const;
   void Review();
+  void Commit();
 
   const Seat& seat_;
   std::atomic<Instant> serving_until_ = Instant();

@@ -22,6 +22,7 @@ struct Seat {
   kv::Database& database;
   rpc::EventLoop& loop;
   const security::PassportPtr passport;
+  const bool learner = false;
 
   Duration lease() const { return std::chrono::milliseconds(settings.lease_ms()); }
   Duration heartbeat() const { return lease() / 8; }

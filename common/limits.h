@@ -25,6 +25,7 @@ inline constexpr uint64_t kMaxFileBytes = INT64_MAX;
 
 inline constexpr uint32_t kMaxLinks = 65'000;
 inline constexpr size_t kMaxLocksPerFile = 4096;
+inline constexpr size_t kMaxContentTagBytes = 128;
 
 // Extended attributes. The last two bound all of one file's together.
 inline constexpr size_t kMaxAclBytes = 4 + 8 * 256;
@@ -91,7 +92,9 @@ inline constexpr size_t kMaxTransactionBytes = 64 * kMiB;
 inline constexpr size_t kMaxWaitingOps = 256 * kKiB;
 inline constexpr size_t kDefaultReplicaBytes = 256 * kMiB;
 inline constexpr size_t kPrefixCacheEntries = 4096;  // For each thread that walks paths.
-inline constexpr size_t kMaxPrefixBytes = 256;
+inline constexpr size_t kMaxPrefixBytes = 512;
+inline constexpr size_t kMaxLoggedInvalidations = 4096;
+inline constexpr int kDefaultBusyPercent = 50;
 inline constexpr size_t kMaxHolds = 4 * kMiB;
 inline constexpr size_t kMaxKnownWriters = 64 * kKiB;
 inline constexpr size_t kMaxSnapshots = 8;
@@ -125,6 +128,45 @@ inline constexpr size_t kDefaultMountBytes = 256 * kMiB;
 inline constexpr unsigned kMaxMountThreads = 64;
 inline constexpr size_t kMaxMountCallers = 4096;
 inline constexpr size_t kMaxLockWaiters = 4096;
+
+// The S3 gateway.
+inline constexpr size_t kMaxGatewayConnections = 1024;
+inline constexpr size_t kMaxGatewayStreams = 32;  // Of objects over kGatewayStepBytes.
+inline constexpr size_t kGatewayStepBytes = 256 * kKiB;
+inline constexpr size_t kMaxXmlBytes = 4 * kMiB;
+inline constexpr size_t kMaxObjectKeyBytes = 1024;
+inline constexpr size_t kMaxUserMetadataBytes = 2 * kKiB;
+inline constexpr size_t kMaxListedKeys = 1000;
+inline constexpr uint32_t kMaxParts = 10'000;
+inline constexpr uint64_t kMinPartBytes = 5 * kMiB;
+
+// The S3 client.
+inline constexpr size_t kUploadPartBytes = 8 * kMiB;  // For objects of over four parts.
+inline constexpr size_t kMaxIdleS3Connections = 64;
+inline constexpr size_t kMaxS3ReplyBytes = 1 * kGiB;
+
+// The data nodes of a volume on object storage.
+inline constexpr size_t kDefaultCacheBytes = 10 * kGiB;
+inline constexpr size_t kPackTargetBytes = 32 * kMiB;
+inline constexpr size_t kMaxFetchBytes = 64 * kMiB;  // For one frame.
+inline constexpr size_t kMaxBucketWorkers = 32;
+
+// Archives.
+inline constexpr size_t kArchivePieceBytes = 1 * kMiB;
+inline constexpr size_t kArchivePackBytes = 16 * kMiB;
+inline constexpr size_t kMaxArchiveDirectories = 16 * kMiB;
+inline constexpr size_t kMaxJournalBytes = 64 * kMiB;
+inline constexpr size_t kArchiveCacheBytes = 128 * kMiB;  // Twice: for tables and for data.
+inline constexpr size_t kMaxMoverThreads = 4;
+
+// Load statistics, traces and pins.
+inline constexpr std::chrono::seconds kLoadEpoch{10};
+inline constexpr size_t kLoadEpochs = 6;
+inline constexpr size_t kMaxLoadSamples = 2048;  // Of one MNode in one epoch.
+inline constexpr size_t kMaxTraceBytes = 32 * kMiB;
+inline constexpr int kMaxPins = 256;
+inline constexpr size_t kMaxPinnedDirectories = 32 * kKiB;
+inline constexpr size_t kMaxSurveyedDirectories = 4 * kMiB;
 
 // Imports and exports move loads of this size, this many at a time. Larger files are streamed.
 inline constexpr size_t kMaxLoadBytes = 8 * kMiB;

@@ -55,6 +55,7 @@ void Describe(const v1::Membership& membership, v1::ClusterMap::Group& group) {
     v1::ClusterMap::Replica& replica = *group.add_replicas();
     replica.set_address(member.address());
     replica.set_in_sync(member.in_sync());
+    replica.set_learner(member.learner());
   }
 }
 

@@ -99,6 +99,7 @@ class Round final : public Exchange {
 
   // Returns whether the connection can carry another request.
   bool Finish() {
+    if (chunked_) head_ += "0\r\n\r\n";
     if (!head_.empty()) Write({}).IgnoreError();
     return started_ && !closing_ && status_.ok() && owed_ == 0;
   }
@@ -115,16 +116,18 @@ class Round final : public Exchange {
     return buffer.size() - parser_.room.size();
   }
 
-  void Start(int status, const Headers& headers, uint64_t length) override {
+  void Start(int status, const Headers& headers, std::optional<uint64_t> length) override {
     started_ = true;
     // botocore misreads the next response unless even an empty body has been asked for.
     if (awaits_leave_ && parser_.is_done()) head_ = "HTTP/1.1 100 Continue\r\n\r\n";
     closing_ = !status_.ok() || !parser_.is_done() || !parser_.keep_alive();
     const bool bodiless = status == 204 || status == 304;
-    owed_ = bodiless || request().method == "HEAD" ? 0 : length;
+    owed_ = bodiless || request().method == "HEAD" ? 0 : length.value_or(0);
+    chunked_ = !length;
     head_ += Cat("HTTP/1.1 ", status, " ",
                  Copy(beast::http::obsolete_reason(beast::http::int_to_status(status))), "\r\n");
-    if (!bodiless) absl::StrAppend(&head_, "Content-Length: ", length, "\r\n");
+    if (!bodiless)
+      head_ += length ? Cat("Content-Length: ", *length, "\r\n") : "Transfer-Encoding: chunked\r\n";
     if (closing_) head_ += "Connection: close\r\n";
     for (const auto& [name, value] : headers) {
       if (FitsOneLine(name) && FitsOneLine(value) &&
@@ -135,6 +138,8 @@ class Round final : public Exchange {
   }
 
   absl::Status Write(std::string_view bytes) override {
+    if (chunked_ && !bytes.empty())
+      absl::StrAppend(&head_, absl::Hex(bytes.size()), "\r\n", ToAbsl(bytes), "\r\n");
     bytes = bytes.substr(0, owed_);
     owed_ -= bytes.size();
     absl::Status sent = input_.wire.Send(std::exchange(head_, {}), bytes);
@@ -162,6 +167,7 @@ class Round final : public Exchange {
   bool awaits_leave_ = false;
   bool started_ = false;
   bool closing_ = false;
+  bool chunked_ = false;
   std::string head_;  // It leaves with the first of the body.
   uint64_t owed_ = 0;
 };

@@ -40,7 +40,8 @@ class Exchange {
 
   // Exactly `length` bytes must follow, or the connection is closed, which tells the client. For
   // HEAD they may be left out. A header that would break the framing is left out.
-  virtual void Start(int status, const Headers& headers, uint64_t length) = 0;
+  // Without a length, the body ends when the handler returns.
+  virtual void Start(int status, const Headers& headers, std::optional<uint64_t> length) = 0;
   virtual absl::Status Write(std::string_view bytes) = 0;
   virtual bool started() const = 0;
 

@@ -77,6 +77,7 @@ class Database {
   // Read and Write then act for the whole group. Call it while neither runs.
   void SetReplicator(Replicator* replicator) { replicator_ = replicator; }
 
+  Replicator* replicator() const { return replicator_; }
   // These act on this replica alone.
   absl::Status ReadLocally(Body body) { return ReadWith(nullptr, body); }
   absl::Status WriteLocally(Body body) { return WriteWith(nullptr, body); }

@@ -36,6 +36,10 @@ class Replicator {
 
   // The local disk has failed after all. Returns kCommitInDoubt.
   virtual absl::Status Resign(const absl::Status& cause) = 0;
+  // For another replica that has read its records as of a transaction: whether that has committed,
+  // and no later one had by then. EINPROGRESS if it may be committing now.
+  virtual absl::StatusOr<bool> Confirm(Transaction& txn, uint64_t member, uint64_t index,
+                                       uint64_t stamp) = 0;
 };
 
 }  // namespace kestrelfs::kv

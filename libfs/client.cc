@@ -141,6 +141,16 @@ std::unique_ptr<Client> Client::At(NodeRef base, Credentials credentials, uint32
       new Client(context_->At(std::move(base), std::move(credentials), umask)));
 }
 
+std::unique_ptr<Client> Client::At(NodeRef base) const {
+  return At(std::move(base), user(), context_->Umask());
+}
+
+Credentials Client::user() const {
+  v1::Credentials own;
+  context_->GetCredentials(own);
+  return {own.uid(), own.gid(), {own.groups().begin(), own.groups().end()}};
+}
+
 const std::optional<Credentials>& Client::fixed_user() const { return context_->fixed_user(); }
 
 const std::string& Client::address() const { return context_->address(); }

@@ -17,6 +17,7 @@ void AddChange(libfs::Batch& batch, std::string_view path, const AttributeChange
   op.set_touch(change.touch);
   if (change.mode) op.set_permissions(*change.mode);
   if (change.size) op.set_size(*change.size);
+  if (change.content_tag) op.set_content_tag(libfs::Bounded(*change.content_tag));
   if (change.uid) op.set_uid(*change.uid);
   if (change.gid) op.set_gid(*change.gid);
   if (change.atime_ns) op.set_atime_ns(*change.atime_ns);

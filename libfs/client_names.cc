@@ -77,6 +77,15 @@ std::vector<absl::Status> Client::UnlinkMany(std::span<const std::string> paths)
   });
 }
 
+std::vector<absl::Status> Client::UnlinkUnchanged(std::span<const std::string> paths,
+                                                  std::span<const Expectation> expected) const {
+  if (paths.size() != expected.size())
+    return {paths.size(), Error(EINVAL, "each path needs one expectation")};
+  return libfs::RunMany(*context_, paths.size(), [&](libfs::Batch& batch, size_t i) {
+    libfs::SetExpectation(expected[i], *batch.Add(paths[i]).mutable_unlink()->mutable_expected());
+  });
+}
+
 absl::Status Client::Rmdir(std::string_view path) const {
   return libfs::RunOne(*context_,
                        [&](libfs::Batch& batch) { batch.AddForCoordinator(path).mutable_rmdir(); });
@@ -144,7 +153,9 @@ absl::StatusOr<FileInfo> Client::MakeNode(std::string_view path, const NewNode& 
   libfs::Batch batch(*context_);
   const uint32_t type = node.mode & S_IFMT;
   if (type == S_IFDIR) {
-    AddMkdir(batch, path, node.mode);
+    v1::MkdirOp& mkdir = *batch.Add(path).mutable_mkdir();
+    batch.SetMode(node.mode, /*apply_umask=*/true, *mkdir.mutable_mode());
+    mkdir.set_content_tag(libfs::Bounded(node.content_tag));
   } else if (type == S_IFLNK) {
     batch.Add(path).mutable_symlink()->set_target(libfs::Bounded(node.link_target));
   } else {

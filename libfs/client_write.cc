@@ -66,6 +66,8 @@ absl::Status Client::WriteFileFrom(
 
 absl::StatusOr<std::unique_ptr<AtomicWriter>> Client::OpenAtomic(
     std::string_view path, const WriteOptions& options) const {
+  if (options.extras != nullptr && options.extras->make_directory)
+    return libfs::MakeStreamingWriter(context_, path, options);
   // The commit decides, but a mistyped path should not cost the caller all of the writing first.
   const absl::StatusOr<FileInfo> old = Stat(path, {.follow_symlinks = !options.recreate});
   if (old.ok() && old->is_directory()) return libfs::About(path, Error(EISDIR));

@@ -9,6 +9,23 @@
 
 namespace kestrelfs::libfs {
 
+namespace {
+
+constexpr std::chrono::seconds kReaderPatience{1};
+constexpr std::chrono::seconds kReaderShunning{5};
+
+uint32_t GroupFor(const Request& request, const rpc::ClusterView& view) {
+  const v1::Op& op = *request.op;
+  if (request.route == Request::Route::kLockKeeper) return view.LockKeeper(op.lock().inode_id());
+  if (request.route == Request::Route::kGroup) return request.group;
+  if (op.has_handle()) return view.Owner(rpc::ViewOf(op.handle().key()));
+  const std::optional<uint32_t> owner = view.placement().OwnerByName(LastName(op.path()));
+  // Under a path-walk exception any MNode will do: it finds the parent, and forwards.
+  return owner ? *owner : std::hash<std::string>()(op.path()) % view.groups();
+}
+
+}  // namespace
+
 Transport::Exchange::Exchange(Transport& transport, std::span<Request> requests)
     : transport_(transport) {
   to_send_.reserve(requests.size());
@@ -35,19 +52,17 @@ void Transport::Exchange::AssignIds() {
   }
 }
 
-rpc::Channel* Transport::Exchange::ChannelFor(const Request& request,
-                                              const rpc::ClusterView& view) const {
-  const v1::Op& op = *request.op;
-  if (request.route == Request::Route::kCoordinator) return &transport_.maps_.Coordinator(view);
-  if (request.route == Request::Route::kLockKeeper)
-    return &view.mnode(view.LockKeeper(op.lock().inode_id()));
-  if (request.route == Request::Route::kGroup) {
-    return request.group < view.groups() ? &view.mnode(request.group) : nullptr;
-  }
-  if (op.has_handle()) return &view.mnode(view.Owner(rpc::ViewOf(op.handle().key())));
-  const std::optional<uint32_t> owner = view.placement().OwnerByName(LastName(op.path()));
-  // Under a path-walk exception any MNode will do: it finds the parent, and forwards.
-  return &view.mnode(owner ? *owner : std::hash<std::string>()(op.path()) % view.groups());
+rpc::Reader* Transport::Exchange::ReaderFor(const Request& request, uint32_t group,
+                                            const rpc::ClusterView& view) {
+  const std::span<const std::shared_ptr<rpc::Reader>> readers = view.readers(group);
+  if (readers.empty() || request.result != nullptr || !rpc::IsPlainRead(*request.op) ||
+      view.map().has_migration() || !view.mnode(group).busy())
+    return nullptr;
+  if (!turn_) turn_ = transport_.next_turn_++;
+  const size_t turn = (*turn_ + group) % (readers.size() + 1);
+  return turn == readers.size() || Now() < readers[turn]->shunned_until.load()
+             ? nullptr
+             : readers[turn].get();
 }
 
 Transport::Step Transport::Exchange::Attempt(const rpc::ClusterView& view, Instant deadline) {
@@ -58,46 +73,70 @@ Transport::Step Transport::Exchange::Attempt(const rpc::ClusterView& view, Insta
   return redirected ? Step::kAdvanced : Step::kStalled;
 }
 
+bool Transport::Exchange::Settle(Request& request) {
+  const v1::Result& result = *request.result;
+  if (result.advice() == v1::Result::OBTAIN_QUOTA) {
+    to_fund_.push_back(&request);
+    return false;
+  }
+  if (result.advice() == v1::Result::ASK_COORDINATOR) {
+    request.route = Request::Route::kCoordinator;
+  } else if (result.advice() == v1::Result::FOLLOW_KEY) {
+    if (!request.op->has_handle()) request.op->mutable_handle()->set_check_access(true);
+    v1::Handle& handle = *request.op->mutable_handle();
+    *handle.mutable_key() = result.key();
+    handle.set_inode_id(result.inode().id());
+    if (result.has_grants()) handle.mutable_grants()->MergeFrom(result.grants());
+  } else if (!rpc::IsTransient(result) && result.advice() != v1::Result::ASK_PRIMARY) {
+    return false;
+  }
+  const bool unsure = result.advice() == v1::Result::UNSURE && request.op->has_id();
+  (unsure ? to_recall_ : to_send_).push_back(&request);
+  return !rpc::IsTransient(result);
+}
+
 bool Transport::Exchange::Send(const rpc::ClusterView& view, Instant deadline) {
+  struct Sent {
+    Request* request;
+    rpc::Channel* channel;
+    rpc::Reader* reader;
+  };
   AssignIds();
   rpc::Round round;
-  std::vector<std::pair<Request*, rpc::Channel*>> sent;
+  std::vector<Sent> sent;
   sent.reserve(to_send_.size());
   for (Request* request : std::exchange(to_send_, {})) {
-    if (rpc::Channel* channel = ChannelFor(*request, view)) {
-      round.Add(*channel, *request->op);
-      sent.emplace_back(request, channel);
+    rpc::Channel* channel = nullptr;
+    rpc::Reader* reader = nullptr;
+    if (request->route == Request::Route::kCoordinator) {
+      channel = &transport_.maps_.Coordinator(view);
+    } else if (const uint32_t group = GroupFor(*request, view); group < view.groups()) {
+      reader = ReaderFor(*request, group, view);
+      channel = reader != nullptr ? &reader->channel : &view.mnode(group);
     } else {
       request->result = rpc::SharedFailure(Error(kGroupIsGone, "the MNode group is gone"));
+      continue;
     }
+    request->op->set_any_replica(reader != nullptr);
+    round.Add(*channel, *request->op,
+              reader == nullptr
+                  ? Instant::max()
+                  : Now() + std::min<Duration>(kReaderPatience, (deadline - Now()) / 2));
+    sent.push_back({request, channel, reader});
   }
   std::vector<rpc::ResultPtr> results = round.Run(deadline);
 
   bool redirected = false;
   rpc::Channel* ahead = nullptr;
   for (size_t i = 0; i < sent.size(); ++i) {
-    const auto [request, channel] = sent[i];
+    const auto [request, channel, reader] = sent[i];
     request->result = std::move(results[i]);
-    const v1::Result::Advice advice = request->result->advice();
     if (channel->map_version() > view.map().version()) ahead = channel;
-    if (advice == v1::Result::OBTAIN_QUOTA) {
-      to_fund_.push_back(request);
-      continue;
+    if (reader != nullptr && rpc::IsTransient(*request->result)) {
+      reader->shunned_until = Now() + kReaderShunning;
+      redirected = true;
     }
-    if (advice == v1::Result::ASK_COORDINATOR) {
-      request->route = Request::Route::kCoordinator;
-    } else if (advice == v1::Result::FOLLOW_KEY) {
-      if (!request->op->has_handle()) request->op->mutable_handle()->set_check_access(true);
-      *request->op->mutable_handle()->mutable_key() = request->result->key();
-      request->op->mutable_handle()->set_inode_id(request->result->inode().id());
-      if (request->result->has_grants())
-        request->op->mutable_handle()->mutable_grants()->MergeFrom(request->result->grants());
-    } else if (!rpc::IsTransient(*request->result)) {
-      continue;
-    }
-    redirected |= !rpc::IsTransient(*request->result);
-    (advice == v1::Result::UNSURE && request->op->has_id() ? to_recall_ : to_send_)
-        .push_back(request);
+    redirected |= Settle(*request);
   }
   if (ahead != nullptr && transport_.known_view()->map().version() < ahead->map_version()) {
     // An old map still works, through forwarding.

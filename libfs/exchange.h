@@ -32,9 +32,13 @@ class Transport::Exchange {
   // Returns whether a request was redirected.
   bool Send(const rpc::ClusterView& view, Instant deadline);
   void AssignIds();
-  rpc::Channel* ChannelFor(const Request& request, const rpc::ClusterView& view) const;
+  // Null for the primary. Only the first try of a read goes elsewhere.
+  rpc::Reader* ReaderFor(const Request& request, uint32_t group, const rpc::ClusterView& view);
+  // Returns whether it has been redirected.
+  bool Settle(Request& request);
 
   Transport& transport_;
+  std::optional<uint32_t> turn_;
   std::vector<Request*> to_send_;
   std::vector<Request*> to_recall_;
   std::vector<Request*> to_fund_;

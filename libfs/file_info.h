@@ -23,7 +23,8 @@ inline FileInfo InfoOf(const v1::Inode& inode) {
           .holes = inode.holes(),
           .version = inode.version(),
           .has_xattrs = inode.has_xattrs(),
-          .quota = inode.quota()};
+          .quota = inode.quota(),
+          .content_tag = inode.content_tag()};
 }
 
 inline FileInfo InfoOf(const Context& context, const v1::Result& result) {
@@ -31,6 +32,11 @@ inline FileInfo InfoOf(const Context& context, const v1::Result& result) {
   if (context.base())
     info.ref = {info.inode, result.key().parent(), result.key().name(), result.grants().reach()};
   return info;
+}
+
+inline void SetExpectation(const Expectation& expected, v1::Expectation& out) {
+  out.set_inode_id(expected.inode);
+  out.set_version(expected.version);
 }
 
 inline void SetHandle(const NodeRef& node, v1::Handle& handle) {

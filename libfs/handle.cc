@@ -158,7 +158,7 @@ class Handle final : public File {
   bool writable() const { return (flags_ & O_ACCMODE) != O_RDONLY; }
   bool appends() const { return (flags_ & O_APPEND) != 0; }
   // A mount's readers share one page cache, so none of them can stay with old bytes.
-  bool follows() const { return writable() || context_->base().has_value(); }
+  bool follows() const { return writable() || (context_->base() && (flags_ & kOpenToKeep) == 0); }
 
   v1::Op OpOnFile() const {
     v1::Op op;

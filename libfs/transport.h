@@ -109,6 +109,7 @@ class Transport {
   WritesInFlight writes_;
   const uint64_t blob_prefix_;
   std::atomic<uint64_t> next_blob_;
+  std::atomic<uint32_t> next_turn_ = client_id_;  // Among the replicas of a busy group.
 
   std::mutex suspects_mutex_;
   std::map<uint32_t, Instant> suspects_;

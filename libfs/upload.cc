@@ -1,9 +1,11 @@
 #include "libfs/upload.h"
 
+#include "common/acl.h"
 #include "common/checksum.h"
 #include "common/limits.h"
 #include "libfs/batch.h"
 #include "libfs/content_io.h"
+#include "libfs/file_info.h"
 #include "libfs/path_error.h"
 
 namespace kestrelfs::libfs {
@@ -15,34 +17,85 @@ void SetHead(std::string_view data, v1::Content& content) {
   content.set_head_crc(Crc32c(data));
 }
 
+// Plain attributes go before the mode, which may forbid setting them, and the owner too.
+void AddExtras(const WriteOptions& options, v1::WriteFileOp& write) {
+  const WriteExtras& extras = *options.extras;
+  write.set_content_tag(Bounded(extras.content_tag));
+  if (extras.expected) SetExpectation(*extras.expected, *write.mutable_expected());
+  if (extras.exact_mode) {
+    v1::SetAttrOp& plain = *write.add_attributes();
+    plain.set_permissions(S_IRUSR | S_IWUSR);
+    plain.mutable_xattr()->set_name(std::string(kAccessAclName));
+  }
+  for (const bool acls : {false, true}) {
+    for (const Xattr& xattr : extras.xattrs) {
+      if ((xattr.name == kAccessAclName) != acls) continue;
+      v1::SetAttrOp::XattrChange& change = *write.add_attributes()->mutable_xattr();
+      change.set_name(Bounded(xattr.name));
+      change.set_value(xattr.value.substr(0, kMaxXattrValueBytes + 1));
+    }
+  }
+  if (!extras.uid && !extras.gid && !extras.atime_ns && !extras.exact_mode) return;
+  v1::SetAttrOp& last = *write.add_attributes();
+  if (extras.uid) last.set_uid(*extras.uid);
+  if (extras.gid) last.set_gid(*extras.gid);
+  if (extras.atime_ns) last.set_atime_ns(*extras.atime_ns);
+  if (extras.exact_mode) last.set_permissions(options.mode);
+}
+
+void AddWrite(Upload& upload, Batch& batch) {
+  const WriteOptions& options = *upload.options;
+  v1::WriteFileOp& write = *batch.Add(upload.path).mutable_write_file();
+  // Lent, not given: the batch's arena does not free it.
+  write.unsafe_arena_set_allocated_content(&upload.content);
+  batch.SetMode(options.mode, options.apply_umask, *write.mutable_mode());
+  write.set_recreate(options.recreate);
+  if (options.mtime_ns) write.set_mtime_ns(*options.mtime_ns);
+  if (options.extras != nullptr) AddExtras(options, write);
+  if (upload.vacated && write.has_expected()) write.mutable_expected()->Clear();
+}
+
+// Returns whether it has removed what made the upload fail: a hard link, or a missing directory.
+bool ClearWay(const Context& context, Upload& upload) {
+  constexpr int kMostTries = 64;  // Others may remove an empty directory as fast as it is made.
+  const WriteExtras* const extras = upload.options->extras.get();
+  if (++upload.tries == kMostTries) return false;
+  if (ErrorNumber(upload.status) == EMLINK) {
+    upload.status = RunOne(context, [&](Batch& batch) {
+      v1::UnlinkOp& unlink = *batch.Add(upload.path).mutable_unlink();
+      if (extras != nullptr && extras->expected)
+        SetExpectation(*extras->expected, *unlink.mutable_expected());
+    });
+    upload.vacated = true;
+  } else if (ErrorNumber(upload.status) == ENOENT && extras != nullptr && extras->make_directory) {
+    upload.status = extras->make_directory();
+  } else {
+    return false;
+  }
+  return upload.status.ok();
+}
+
 }  // namespace
 
 absl::Status Publish(const Context& context, Transport& transport, std::span<Upload> uploads) {
   Batch batch(context);
   for (Upload& upload : uploads) {
-    if (!upload.status.ok()) continue;
-    v1::WriteFileOp& write = *batch.Add(upload.path).mutable_write_file();
-    // Lent, not given: the batch's arena does not free it.
-    write.unsafe_arena_set_allocated_content(&upload.content);
-    batch.SetMode(upload.options->mode, upload.options->apply_umask, *write.mutable_mode());
-    write.set_recreate(upload.options->recreate);
-    if (upload.options->mtime_ns) write.set_mtime_ns(*upload.options->mtime_ns);
+    if (upload.status.ok()) AddWrite(upload, batch);
   }
   batch.Run();
+
   std::vector<const v1::Content*> unused;
   size_t sent = 0;
   for (Upload& upload : uploads) {
     if (!upload.status.ok()) continue;
     const v1::Result& result = *batch.result(sent++);
     upload.status = rpc::StatusOf(result);
-    if (result.error() == EMLINK) {
-      upload.status = RunOne(context, [&](Batch& one) { one.Add(upload.path).mutable_unlink(); });
-      if (upload.status.ok()) {
-        Publish(context, transport, {&upload, 1}).IgnoreError();  // It is in the status too.
-        continue;
-      }
+    if (upload.status.ok() || MayHaveRun(result)) continue;
+    if (ClearWay(context, upload)) {
+      Publish(context, transport, {&upload, 1}).IgnoreError();  // It is in the status too.
+    } else {
+      unused.push_back(&upload.content);
     }
-    if (!upload.status.ok() && !MayHaveRun(result)) unused.push_back(&upload.content);
   }
   AbandonBlobs(transport, unused);
   return batch.Outage();

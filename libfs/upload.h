@@ -17,6 +17,8 @@ struct Upload {
   const WriteOptions* options;
   v1::Content content;
   absl::Status status;
+  int tries = 0;
+  bool vacated = false;
 };
 
 // Gives names to the uploads that are still OK, and sets their statuses. Returns any outage.

@@ -94,6 +94,10 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
 
   const std::string& address() const { return target_.address; }
   uint64_t map_version() const { return map_version_; }
+  bool busy() const {
+    const Instant until = busy_until_;
+    return until != Instant() && Now() < until;
+  }
 
  private:
   void Enqueue(Parcel parcel) {
@@ -153,6 +157,7 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
     if (reply == nullptr) return Error(EPROTO, "a malformed reply");
     heard_ = Now();
     map_version_ = reply->map_version();
+    if (reply->busy()) busy_until_ = heard_ + std::chrono::seconds(1);
     std::vector<std::shared_ptr<ResultSink>> sinks;
     for (const v1::Result& result : reply->results()) {
       const auto found = sent_.find(result.tag() / kMaxOpsPerMessage);
@@ -241,6 +246,7 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
   std::atomic<size_t> unanswered_ = 0;
   std::atomic<uint64_t> map_version_ = 0;
 
+  std::atomic<Instant> busy_until_ = Instant();
   std::atomic<bool> wake_posted_ = false;
 
   std::mutex mutex_;  // Guards the next two.
@@ -294,6 +300,8 @@ void Channel::Notify(const v1::Op& op, Instant deadline) {
 }
 
 const std::string& Channel::address() const { return core_->address(); }
+
+bool Channel::busy() const { return core_->busy(); }
 
 uint64_t Channel::map_version() const {
   return std::max(core_->map_version(), CoreFor(1).map_version());

@@ -85,6 +85,8 @@ class Channel {
 
   // The version of the cluster map that the server's last reply named.
   uint64_t map_version() const;
+  // Whether a reply of the last second has said so.
+  bool busy() const;
 
  private:
   class Core;

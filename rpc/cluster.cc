@@ -97,6 +97,23 @@ void Cluster::AddLink(uint32_t group, ClusterView& view) const {
                          std::make_shared<Channel>(loop_, target)});
 }
 
+void Cluster::AddReaders(uint32_t group, ClusterView& view) const {
+  const v1::ClusterMap::Group& place = view.map().groups(static_cast<int>(group));
+  std::span<const std::shared_ptr<Reader>> before;
+  if (view_ != nullptr && group < view_->groups()) before = view_->readers(group);
+  std::vector<std::shared_ptr<Reader>>& readers = view.readers_.emplace_back();
+  for (const v1::ClusterMap::Replica& replica : place.replicas()) {
+    if (replica.address() == place.primary() || !(replica.in_sync() || replica.learner())) continue;
+    const auto kept = std::ranges::find_if(
+        before, [&](const auto& old) { return old->channel.address() == replica.address(); });
+    readers.push_back(kept != before.end()
+                          ? *kept
+                          : std::make_shared<Reader>(
+                                loop_, Channel::Target{replica.address(), kMNodeMethod, passport_,
+                                                       view.map().volume(), group}));
+  }
+}
+
 void Cluster::AddCoordinator(ClusterView& view) const {
   const std::string& address = view.map().coordinator().primary();
   if (view_ != nullptr && address == view_->map().coordinator().primary()) {
@@ -127,7 +144,10 @@ absl::Status Cluster::Adopt(const v1::ClusterMap& map) {
     if (map.version() <= view_->map().version()) return absl::OkStatus();
   }
   std::shared_ptr<ClusterView> view(new ClusterView(map));
-  for (uint32_t group = 0; group < view->groups(); ++group) AddLink(group, *view);
+  for (uint32_t group = 0; group < view->groups(); ++group) {
+    AddLink(group, *view);
+    AddReaders(group, *view);
+  }
   AddCoordinator(*view);
   if (view_ != nullptr) RetireLinks(*view);
   view_ = std::move(view);

@@ -14,6 +14,14 @@
 
 namespace kestrelfs::rpc {
 
+// A follower or a learner, to which a client may take reads.
+struct Reader {
+  Reader(EventLoop& loop, Channel::Target target) : channel(loop, std::move(target)) {}
+
+  Channel channel;
+  std::atomic<Instant> shunned_until = Instant();
+};
+
 // One version of the cluster map, ready for use. Immutable.
 class ClusterView {
  public:
@@ -59,6 +67,8 @@ class ClusterView {
   // the two must not fill one stream.
   Channel& lookups(uint32_t group) const { return *links_[group].lookups; }
 
+  std::span<const std::shared_ptr<Reader>> readers(uint32_t group) const { return readers_[group]; }
+
  private:
   friend class Cluster;
 
@@ -74,6 +84,7 @@ class ClusterView {
   std::optional<Placement> target_;
   std::shared_ptr<Channel> coordinator_;
   std::vector<Link> links_;
+  std::vector<std::vector<std::shared_ptr<Reader>>> readers_;
   std::map<std::string, std::shared_ptr<Channel>> shared_;  // By address.
 };
 
@@ -105,6 +116,7 @@ class Cluster {
 
  private:
   void AddLink(uint32_t group, ClusterView& view) const;
+  void AddReaders(uint32_t group, ClusterView& view) const;
   void AddCoordinator(ClusterView& view) const;
   void RetireLinks(const ClusterView& successor) const;
 

@@ -9,6 +9,7 @@
 #include "common/access.h"
 #include "common/blob_format.h"
 #include "common/path.h"
+#include "common/status.h"
 #include "common/time.h"
 #include "proto/rpc.pb.h"
 
@@ -40,6 +41,19 @@ inline bool IsTransient(const v1::Result& result) {
 
 // Whether it needs an id to be safe to send twice.
 bool IsMutation(const v1::Op& op);
+
+// Whether a follower may answer it.
+inline bool IsPlainRead(const v1::Op& op) {
+  return (op.has_stat() || op.has_list() || (op.has_open() && !op.open().write())) &&
+         !IsMutation(op);
+}
+
+// `found` has the id 0 if there is nothing. A stub has no version, and passes by its id.
+inline absl::Status CheckExpectation(const v1::Expectation& expected, const v1::Inode& found) {
+  const bool met =
+      found.id() == expected.inode_id() && (found.stub() || found.version() == expected.version());
+  return met ? absl::OkStatus() : Error(EAGAIN, "it is not as it was expected to be");
+}
 
 // When a server that received `op` at `received` stops trying.
 Instant DeadlineOf(const v1::Op& op, Instant received);

@@ -37,16 +37,16 @@ std::vector<ResultPtr> Collector::Wait(const StopSignal* stop) {
   return std::move(results_);
 }
 
-void Round::Add(Channel& channel, const v1::Op& op) {
-  auto found = std::find_if(by_channel_.begin(), by_channel_.end(),
-                            [&](const auto& entry) { return entry.first == &channel; });
-  if (found == by_channel_.end()) found = by_channel_.insert(found, {&channel, {}});
-  found->second.push_back({size_++, &op});
+void Round::Add(Channel& channel, const v1::Op& op, Instant limit) {
+  auto found = std::ranges::find(shares_, &channel, &Share::channel);
+  if (found == shares_.end()) found = shares_.insert(found, {&channel, limit});
+  found->ops.push_back({size_++, &op});
 }
 
 std::vector<ResultPtr> Round::Run(Instant deadline, const StopSignal* stop) {
   const auto collector = std::make_shared<Collector>(size_);
-  for (const auto& [channel, ops] : by_channel_) channel->Send(ops, collector, deadline);
+  for (const Share& share : shares_)
+    share.channel->Send(share.ops, collector, std::min(deadline, share.limit));
   return collector->Wait(stop);
 }
 

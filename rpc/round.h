@@ -36,13 +36,20 @@ class Collector : public ResultSink {
 class Round {
  public:
   // Both must live until Run returns.
-  void Add(Channel& channel, const v1::Op& op);
+  // The first `limit` that a channel is given cuts its deadline short.
+  void Add(Channel& channel, const v1::Op& op, Instant limit = Instant::max());
 
   // The results, in the order of Add. If `stop` is raised first, they are all UNSURE.
   std::vector<ResultPtr> Run(Instant deadline, const StopSignal* stop = nullptr);
 
  private:
-  std::vector<std::pair<Channel*, std::vector<IndexedOp>>> by_channel_;
+  struct Share {
+    Channel* channel;
+    Instant limit;
+    std::vector<IndexedOp> ops;
+  };
+
+  std::vector<Share> shares_;
   size_t size_ = 0;
 };
 

@@ -51,6 +51,8 @@ class Service {
   // Must not wait on the network. Called from many threads.
   virtual void Handle(const std::shared_ptr<const Incoming>& incoming) = 0;
   virtual uint64_t MapVersion() const = 0;
+  // Whether callers should take reads to its other replicas.
+  virtual bool Busy() const { return false; }
 };
 
 // A gRPC server for one streaming method. It screens each operation against its caller's token, and

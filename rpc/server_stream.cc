@@ -233,6 +233,7 @@ void ServerStream::WriteNext() {
   CountReplyBytes(-std::ssize(*reply));
   write_started_ = Now();
   AppendVarintField(v1::Reply::kMapVersionFieldNumber, service_.MapVersion(), *reply);
+  if (service_.Busy()) AppendVarintField(v1::Reply::kBusyFieldNumber, 1, *reply);
   const grpc::Slice slice(
       reply->data(), reply->size(), [](void* owner) { delete static_cast<std::string*>(owner); },
       reply);

@@ -5,6 +5,7 @@
 #include "cluster/member.h"
 #include "common/limits.h"
 #include "rpc/screen.h"
+#include "server/execute.h"
 #include "server/forwarder.h"
 #include "server/ops/ops.h"
 #include "server/tables.h"
@@ -13,8 +14,7 @@ namespace kestrelfs::server {
 
 namespace {
 
-// Operations that share one hold of the replica's guard. Fetched directories wait for it.
-constexpr size_t kOpsPerGuard = 256;
+constexpr std::chrono::milliseconds kExecutorTick{200};
 
 class BusyTimer {
  public:
@@ -26,91 +26,23 @@ class BusyTimer {
   const Instant start_ = Now();
 };
 
-// Refuses what would take more space than the disk or a quota has.
-absl::Status Account(const Run& run, const OpSpec& spec, const v1::Op& op, v1::Result& result) {
-  Ledger& ledger = run.shard.ledger();
-  const bool by_user = spec.kind == OpSpec::Class::kFile && !op.set_attr().has_quota();
-  if (by_user && !run.node.database.room().takes_metadata() &&
-      (ledger.adds_inodes() || op.has_commit() || op.write_file().content().ByteSizeLong() > 0 ||
-       op.set_attr().xattr().has_value())) {
-    return Error(ENOSPC, "No space left on device: an MNode's disk is full");
-  }
-  const std::optional<v1::QuotaNeed> need =
-      ledger.Settle(by_user && !op.has_repair() ? &run.replica.view()->map() : nullptr);
-  if (!need) return absl::OkStatus();
-  *result.mutable_need() = *need;
-  result.mutable_need()->set_group(run.node.group);
-  result.set_advice(v1::Result::OBTAIN_QUOTA);
-  return Error(EDQUOT);
-}
-
-absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result& result) {
-  const v1::Op& op = *task.op;
-  const bool once = spec.writes && spec.kind == OpSpec::Class::kFile && op.has_id();
-  if (once) {
-    KFS_ASSIGN_OR_RETURN(const bool replayed, run.receipts.Replay(op.id(), result));
-    if (replayed) return absl::OkStatus();
-  }
-  OpContext context(run, task, result);
-  run.shard.ledger().Begin();
-  KFS_RETURN_IF_ERROR(spec.run(context));
-  KFS_RETURN_IF_ERROR(run.shard.txn().status());
-  if (spec.writes) KFS_RETURN_IF_ERROR(Account(run, spec, op, result));
-  // Before the receipt, which another kind of operation could ask for.
-  if (op.restricted()) rpc::AddGrants(run.node.site.authority, op, result);
-  if (result.has_inode()) {
-    result.mutable_inode()->clear_content_apart();
-    if (spec.kind == OpSpec::Class::kFile) rpc::Abridge(*result.mutable_inode());
-  }
-  if (once) run.receipts.Store(op.id(), result);
-  return absl::OkStatus();
-}
-
-// Sets either `result` or what the task needs.
-void Execute(const Run& run, Task& task, v1::Result& result) {
-  const OpSpec spec = SpecOf(*task.op);
-  task.need = Task::Need::kNothing;
-  absl::Status status;
-  if (task.op->has_group() && task.op->group() != run.node.group) {
-    result = rpc::Failure(Error(ESTALE, "another server now has this address"), v1::Result::RETRY);
-  } else if ((spec.kind != OpSpec::Class::kHousekeeping && run.replica.view() == nullptr) ||
-             (spec.writes && spec.kind == OpSpec::Class::kFile && run.node.snapshots.frozen())) {
-    task.need = Task::Need::kWait;
-  } else if (spec.kind == OpSpec::Class::kFile && !task.op->has_credentials()) {
-    status = Error(EINVAL, "the operation needs credentials");
-  } else if ((spec.kind == OpSpec::Class::kFile || task.op->has_lookup() ||
-              task.op->has_get_delta()) &&
-             !run.replica.view()->Serves(run.node.group)) {
-    result = rpc::Failure(Error(EBUSY, "the MNode group has left the cluster"), v1::Result::RETRY);
-  } else if (task.incoming->stream->Congested()) {
-    result = rpc::Failure(Error(EBUSY, "replies are piling up"), v1::Result::RETRY);
-  } else if (spec.writes) {
-    status = run.shard.txn().Atomically([&] { return RunOnce(run, spec, task, result); });
-  } else {
-    status = RunOnce(run, spec, task, result);
-    if (!run.shard.txn().status().ok()) status = run.shard.txn().status();
-  }
-  if (status.ok() || task.need != Task::Need::kNothing) return;
-  v1::Result failure = rpc::Failure(status, result.advice());
-  if (result.advice() == v1::Result::FOLLOW_KEY) {
-    *failure.mutable_key() = result.key();
-    failure.mutable_inode()->set_id(result.inode().id());
-    if (task.op->restricted()) rpc::AddGrants(run.node.site.authority, *task.op, failure);
-  }
-  if (result.has_need()) *failure.mutable_need() = result.need();
-  result = failure;
-}
-
 }  // namespace
 
-Executor::Executor(NodeState& node, size_t replica_bytes, size_t max_merged_mutations)
+Executor::Executor(NodeState& node, size_t replica_bytes, size_t max_merged_mutations,
+                   int busy_percent)
     : node_(node),
       replica_(loop_, node.site.authority.passport(), replica_bytes, node.directory_fetches,
                [this](std::vector<Task> tasks) { Submit(std::move(tasks)); }),
       mutations_(kMaxQueuedMutations, max_merged_mutations, [this](std::vector<Task>& batch) {
         for (std::span<Task> rest = batch; !rest.empty();) rest = rest.subspan(RunWrites(rest));
       }) {
-  loop_.Every(std::chrono::milliseconds(200), [this] { waiting_.Expire(); });
+  loop_.Every(kExecutorTick, [this, busy_percent, before = int64_t{0}]() mutable {
+    waiting_.Expire();
+    const int64_t now = node_.busy_ns;
+    const int64_t spent = now - std::exchange(before, now);
+    busy_ = node_.database.replicator() != nullptr &&
+            spent * 100 >= Duration(kExecutorTick).count() * busy_percent;
+  });
 }
 
 Executor::~Executor() {
@@ -131,7 +63,10 @@ void Executor::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
   tasks.reserve(incoming->ops.size());
   uint64_t counted = 0;
   for (const v1::Op* op : incoming->ops) {
-    for (const v1::Key& key : op->invalidate().keys()) replica_.Invalidate(rpc::ViewOf(key));
+    for (const v1::Key& key : op->invalidate().keys()) {
+      replica_.Invalidate(rpc::ViewOf(key));
+      node_.invalidated.Add(key);
+    }
     counted += SpecOf(*op).kind == OpSpec::Class::kHousekeeping ? 0 : 1;
     tasks.push_back({.incoming = incoming, .op = op});
   }
@@ -141,8 +76,9 @@ void Executor::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
 }
 
 void Executor::Submit(std::vector<Task> tasks) {
-  const auto first_write = std::stable_partition(
-      tasks.begin(), tasks.end(), [](const Task& task) { return !SpecOf(*task.op).writes; });
+  const auto first_write = std::stable_partition(tasks.begin(), tasks.end(), [](const Task& task) {
+    return !SpecOf(*task.op).writes && !task.after_commit;
+  });
   std::vector<Task> writes(std::make_move_iterator(first_write),
                            std::make_move_iterator(tasks.end()));
   tasks.erase(first_write, tasks.end());
@@ -241,15 +177,18 @@ void Executor::Defer(std::span<Task> tasks, uint64_t events_seen) {
   std::vector<Task> forward;
   std::vector<Task> wait;
   std::vector<Task> late;
+  std::vector<Task> behind;
   for (Task& task : tasks) {
     if (task.need == Task::Need::kNothing) continue;
     (task.deadline() < Now()               ? late
      : task.need == Task::Need::kDirectory ? fetch
      : task.need == Task::Need::kForward   ? forward
+     : task.need == Task::Need::kCommit    ? behind
                                            : wait)
         .push_back(std::move(task));
   }
   if (!late.empty()) Replier().Refuse(late, Error(ETIMEDOUT, "the MNode ran out of time"));
+  if (!behind.empty()) Submit(std::move(behind));
   if (!fetch.empty()) replica_.Fetch(std::move(fetch));
   if (!forward.empty()) {
     node_.forwarded += forward.size();

@@ -22,13 +22,14 @@ namespace kestrelfs::server {
 
 class Executor final : public rpc::Service {
  public:
-  Executor(NodeState& node, size_t replica_bytes, size_t max_merged_mutations);
+  Executor(NodeState& node, size_t replica_bytes, size_t max_merged_mutations, int busy_percent);
   // Nothing may call Handle any more.
   ~Executor() override;
 
   void Handle(const std::shared_ptr<const rpc::Incoming>& incoming) override;
   uint64_t MapVersion() const override { return map_version_; }
 
+  bool Busy() const override { return busy_; }
   absl::Status Adopt(const v1::ClusterMap& map);
   rpc::ViewPtr view() const { return replica_.view(); }
 
@@ -42,6 +43,7 @@ class Executor final : public rpc::Service {
 
   NodeState& node_;
   std::atomic<uint64_t> map_version_ = 0;
+  std::atomic<bool> busy_ = false;
   rpc::EventLoop loop_;
   Replica replica_;
   WaitingRoom waiting_;

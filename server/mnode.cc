@@ -5,6 +5,7 @@
 #include "common/status.h"
 #include "kv/record.h"
 #include "server/executor.h"
+#include "server/follower_reads.h"
 #include "server/mender.h"
 #include "server/reclaimer.h"
 #include "server/tables.h"
@@ -17,7 +18,8 @@ class MNodeRole final : public cluster::Role {
  public:
   MNodeRole(kv::Database& database, const MNode::Options& options)
       : state_{*options.site, options.group, database, options.faults},
-        executor_(state_, options.replica_bytes, options.max_merged_mutations),
+        executor_(state_, options.replica_bytes, options.max_merged_mutations,
+                  options.busy_percent),
         reclaimer_(
             state_, [this] { return executor_.view(); }, options.reclaim_delay),
         mender_(state_, [this] { return executor_.view(); }) {}
@@ -72,6 +74,12 @@ absl::StatusOr<std::unique_ptr<cluster::Role>> MNode::StartRole(kv::Database& da
   auto role = std::make_unique<MNodeRole>(database, options);
   KFS_RETURN_IF_ERROR(role->LoadMap());
   return role;
+}
+
+std::unique_ptr<cluster::Role> MNode::StartReader(kv::Database& database, uint64_t member,
+                                                  const Options& options) {
+  return std::make_unique<FollowerReads>(*options.site, options.group, database, member,
+                                         options.replica_bytes);
 }
 
 absl::StatusOr<std::unique_ptr<MNode>> MNode::Start(const Options& options) {

@@ -29,6 +29,8 @@ class MNode {
     size_t max_merged_mutations = kMaxMergedMutations;
     Duration reclaim_delay = kDefaultReclaimDelay;
     FaultHook faults;
+    // Once a primary spends this much of its time on operations, clients spread their reads.
+    int busy_percent = kDefaultBusyPercent;
   };
 
   static absl::StatusOr<std::unique_ptr<MNode>> Start(const Options& options);
@@ -36,6 +38,10 @@ class MNode {
   static kv::Database::Options DatabaseAt(kv::Home home, uint32_t group);
   static absl::StatusOr<std::unique_ptr<cluster::Role>> StartRole(kv::Database& database,
                                                                   const Options& options);
+
+  // What answers reads while the member follows or learns.
+  static std::unique_ptr<cluster::Role> StartReader(kv::Database& database, uint64_t member,
+                                                    const Options& options);
 
   virtual ~MNode() = default;
 

@@ -13,6 +13,8 @@ void NodeState::Report(MetricsReport& report) {
                  forwarded);
   report.Counter("mnode_directory_fetches_total", "Directories fetched into the replica", labels,
                  directory_fetches);
+  report.Counter("mnode_follower_reads_total", "Reads that its other replicas have answered",
+                 labels, follower_reads);
   report.Counter("mnode_busy_seconds_total", "Spent on operations and their commits", labels,
                  busy_ns * 1e-9);
   report.Distribution("mnode_commit_size", "Changes in a commit", labels, commit_sizes, 1);

@@ -9,6 +9,7 @@
 #include "kv/database.h"
 #include "rpc/site.h"
 #include "server/holds.h"
+#include "server/invalidation_log.h"
 #include "server/snapshots.h"
 
 namespace kestrelfs::server {
@@ -23,6 +24,7 @@ struct NodeState {
   const FaultHook faults;
   Holds holds;
   Snapshots snapshots;
+  InvalidationLog invalidated;
   // When the coordinator last came by. Clients find a new primary only through it.
   std::atomic<Instant> fenced = Instant();
 
@@ -33,6 +35,8 @@ struct NodeState {
   std::atomic<uint64_t> mutations = 0;
   std::atomic<uint64_t> commits = 0;
   std::atomic<uint64_t> directory_fetches = 0;
+  std::atomic<uint64_t> follower_reads = 0;
+  std::atomic<uint64_t> follower_batches = 0;
   std::atomic<int64_t> busy_ns = 0;
   Histogram commit_sizes;
   Histogram commit_times;

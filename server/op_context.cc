@@ -143,12 +143,13 @@ absl::Status OpContext::Walk(Follow follow, Walked& walked) {
 
   KFS_RETURN_IF_ERROR(CheckPath(path));
   PrefixCache& prefixes = run_.replica.prefixes();
-  std::optional<Walked::Step> start = prefixes.Find(prefix, caller_);
+  std::optional<Walked::Step> start = prefixes.Find(prefix, caller_, run_.replica.invalidations());
   if (!start) {
     KFS_RETURN_IF_ERROR(WalkPath(prefix, caller_, Follow::kEnter, *this, walked));
     start = walked.chain.back();
     // With a dot in it, a prefix passes through other directories than its chain's.
-    if (walked.chain.size() > 1 && !HasDots(prefix)) prefixes.Insert(prefix, walked.chain);
+    if (walked.chain.size() > 1 && !HasDots(prefix))
+      prefixes.Insert(prefix, walked.chain, run_.replica.invalidations());
   }
   return WalkOnFrom(*start, path.substr(prefix.size()), caller_, follow, *this, walked);
 }

@@ -81,6 +81,10 @@ class OpContext : private DirectorySource {
 
   absl::Status AwaitNextMap() { return Need(Task::Need::kWait); }
 
+  // Runs again once the commit in progress is over. Succeeds if it has already done so.
+  absl::Status AwaitCommit() {
+    return std::exchange(task_.after_commit, true) ? absl::OkStatus() : Need(Task::Need::kCommit);
+  }
   // Fails with advice for the caller.
   absl::Status Advise(v1::Result::Advice advice, const absl::Status& cause);
 

@@ -3,6 +3,8 @@
 #include <sys/stat.h>
 #include <xxhash.h>
 
+#include <algorithm>
+
 namespace kestrelfs::server {
 
 namespace {
@@ -28,27 +30,39 @@ size_t PrefixCache::SlotOf(std::string_view prefix) {
   return XXH3_64bits(prefix.data(), prefix.size()) % kPrefixCacheEntries;
 }
 
-std::optional<Walked::Step> PrefixCache::Find(std::string_view prefix, const Caller& caller) const {
-  const Entry& entry = entries_[SlotOf(prefix)];
-  if (entry.epoch != epoch_ || entry.prefix != prefix) return std::nullopt;
-  if (entry.only_uid && *entry.only_uid != caller.uid && !caller.is_root()) return std::nullopt;
+std::optional<Walked::Step> PrefixCache::Find(std::string_view prefix, const Caller& caller,
+                                              const Invalidations& invalidations) {
+  Entry& entry = entries_[SlotOf(prefix)];
+  if (entry.prefix != prefix) return std::nullopt;
+  if (entry.checked != invalidations.count()) {
+    if (invalidations.MayHaveHit(entry.buckets, entry.checked)) return std::nullopt;
+    entry.checked = invalidations.count();
+  }
+  for (const Node& guard : entry.guards) {
+    if (!MayAccess(caller, guard, X_OK)) return std::nullopt;
+  }
   return Walked::Step{{entry.parent, LastName(prefix)}, entry.node};
 }
 
-void PrefixCache::Insert(std::string_view prefix, std::span<const Walked::Step> chain) {
-  std::optional<uint32_t> only_uid;
-  for (const Walked::Step& step : chain.first(chain.size() - 1)) {
-    if ((step.node.mode & kSearchableByAll) == kSearchableByAll && !step.node.has_access_acl())
-      continue;
-    const bool one_owner = !only_uid || *only_uid == step.node.uid;
-    only_uid = one_owner && (step.node.mode & S_IXUSR) != 0 ? step.node.uid : 0;
-  }
+void PrefixCache::Insert(std::string_view prefix, std::span<const Walked::Step> chain,
+                         const Invalidations& invalidations) {
   Entry& entry = entries_[SlotOf(prefix)];
-  entry.epoch = epoch_;
   entry.prefix = prefix;
   entry.parent = chain.back().key.parent;
   entry.node = chain.back().node;
-  entry.only_uid = only_uid;
+  entry.checked = invalidations.count();
+  entry.buckets.clear();
+  entry.guards.clear();
+  for (const Walked::Step& step : chain) entry.buckets.push_back(Invalidations::BucketOf(step.key));
+  for (const Walked::Step& step : chain.first(chain.size() - 1)) {
+    const Node& node = step.node;
+    auto same = [&](const Node& other) {
+      return other.mode == node.mode && other.uid == node.uid && other.gid == node.gid &&
+             other.acls == node.acls;
+    };
+    const bool open = (node.mode & kSearchableByAll) == kSearchableByAll && !node.has_access_acl();
+    if (!open && std::ranges::none_of(entry.guards, same)) entry.guards.push_back(node);
+  }
 }
 
 }  // namespace kestrelfs::server

@@ -10,13 +10,14 @@
 #include "common/access.h"
 #include "common/limits.h"
 #include "common/walk.h"
+#include "server/invalidations.h"
 
 namespace kestrelfs::server {
 
 // Lets a walk skip the upper part of a deep path, as Mantle's TopDirPathCache does. A prefix ends
 // a few levels above the leaf, so a small table covers a large tree.
 //
-// It knows nothing of invalidation: the replica empties it. One thread uses it at a time.
+// One thread uses it at a time.
 class PrefixCache {
  public:
   // The part of `path` that may be skipped, or an empty string. No ".." follows it.
@@ -24,27 +25,26 @@ class PrefixCache {
 
   // The directory that `prefix` leads to, if it is known that `caller` may search all above it.
   // The name in its key is a part of `prefix`.
-  std::optional<Walked::Step> Find(std::string_view prefix, const Caller& caller) const;
+  std::optional<Walked::Step> Find(std::string_view prefix, const Caller& caller,
+                                   const Invalidations& invalidations);
 
   // `chain` must be the directories that `prefix` names, one for each component after the root.
-  void Insert(std::string_view prefix, std::span<const Walked::Step> chain);
-
-  // Forgets everything, unless the last call had the same `epoch`.
-  void SetEpoch(uint64_t epoch) { epoch_ = epoch; }
+  void Insert(std::string_view prefix, std::span<const Walked::Step> chain,
+              const Invalidations& invalidations);
 
  private:
   struct Entry {
-    uint64_t epoch = 0;
     std::string prefix;
     uint64_t parent = 0;
     Node node;
-    // Who may search all the directories above: anyone, or else root and this user.
-    std::optional<uint32_t> only_uid;
+    // The combined permission: one of each kind of directory above that not everyone may search.
+    std::vector<Node> guards;
+    std::vector<uint16_t> buckets;  // Of the directories on the way.
+    uint64_t checked = 0;           // The count of invalidations that it is known to have survived.
   };
 
   static size_t SlotOf(std::string_view prefix);
 
-  uint64_t epoch_ = 0;
   std::vector<Entry> entries_{kPrefixCacheEntries};
 };
 

@@ -65,7 +65,6 @@ PrefixCache& Replica::Guard::prefixes() const {
   if (idle.empty()) idle.push_back(std::make_unique<PrefixCache>());
   prefixes_ = std::move(idle.back());
   idle.pop_back();
-  prefixes_->SetEpoch(replica_.epoch_);
   return *prefixes_;
 }
 
@@ -147,16 +146,24 @@ void Replica::Invalidate(KeyView key) {
   const std::lock_guard cache_lock(mutex_);
   const std::lock_guard lock(lookups_mutex_);
   cache_.Erase(key);
-  ++epoch_;
+  invalidations_.Add(key);
   const auto running = lookups_.find(key.Encode());
   if (running != lookups_.end()) running->second.overtaken = true;
+}
+
+void Replica::InvalidateAll() {
+  const std::lock_guard cache_lock(mutex_);
+  const std::lock_guard lock(lookups_mutex_);
+  cache_.Clear();
+  invalidations_.AddAll();
+  for (auto& [key, lookup] : lookups_) lookup.overtaken = true;
 }
 
 absl::Status Replica::Adopt(const v1::ClusterMap& map, bool afresh) {
   const std::lock_guard lock(mutex_);
   if (afresh) {
     cache_.Clear();
-    ++epoch_;
+    invalidations_.AddAll();
   }
   return cluster_.Adopt(map);
 }

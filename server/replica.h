@@ -41,6 +41,7 @@ class Replica {
 
     std::optional<Node> Find(KeyView key) const { return replica_.cache_.Find(key); }
     PrefixCache& prefixes() const;
+    const Invalidations& invalidations() const { return replica_.invalidations_; }
     size_t size() const { return replica_.cache_.size(); }
     // Null before the first map.
     const rpc::ClusterView* view() const { return view_.get(); }
@@ -60,6 +61,7 @@ class Replica {
   void Fetch(std::vector<Task> tasks);
 
   void Invalidate(KeyView key);
+  void InvalidateAll();
   // With `afresh`, it forgets all directories.
   absl::Status Adopt(const v1::ClusterMap& map, bool afresh = false);
 
@@ -85,7 +87,7 @@ class Replica {
 
   SharedMutex mutex_;
   DirectoryCache cache_;
-  uint64_t epoch_ = 1;  // Of the prefix caches. Every invalidation starts a new one.
+  Invalidations invalidations_;
 
   std::mutex prefixes_mutex_;
   std::vector<std::unique_ptr<PrefixCache>> idle_prefixes_;

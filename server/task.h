@@ -28,6 +28,7 @@ struct Task {
     kDirectory,  // The one at `wanted_key`.
     kForward,    // To `owner`.
     kWait,       // For a lock's release or a new map.
+    kCommit,     // For the one in progress.
   };
 
   std::shared_ptr<const rpc::Incoming> incoming;
@@ -36,6 +37,8 @@ struct Task {
   // See OpContext::AwaitLocksUnder.
   std::optional<uint64_t> last_awaited_transaction;
 
+  bool after_commit = false;  // It has waited for one, and so runs on the writer's thread.
+  int runs = 0;               // On a follower, those that the primary has not confirmed.
   Need need = Need::kNothing;
   std::string wanted_key;
   uint32_t owner = 0;

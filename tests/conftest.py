@@ -4,8 +4,10 @@ import pathlib
 import tempfile
 
 import pytest
+from benchmarks.systems.gateway import Gateway, aws_environment
 
 from harness import ClusterUnderTest, Mount, Server
+from s3_tools import s3_client
 
 
 def pytest_addoption(parser):
@@ -25,6 +27,10 @@ def own_keys(tmp_path_factory):
         patch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.mktemp("config")))
         for name in ("KESTRELFS_TOKEN", "KESTRELFS_TOKEN_FILE", "KESTRELFS_TLS_CA"):
             patch.delenv(name, raising=False)
+        for name in [name for name in os.environ if name.startswith("AWS_")]:
+            patch.delenv(name)
+        for name, value in aws_environment("http://127.0.0.1:1").items():
+            patch.setenv(name, value)
         yield
 
 
@@ -116,3 +122,30 @@ def mount(server, open_folder):
 @pytest.fixture
 def mnt(mount):
     return mount().path
+
+
+@pytest.fixture
+def new_gateway(server):
+    """Starts gateways to the server, with the given options, and ends them afterwards."""
+    gateways = []
+
+    def start(*options):
+        gateways.append(Gateway(server.address, *options))
+        return gateways[-1]
+
+    yield start
+    for gateway in gateways:
+        gateway.stop()
+
+
+@pytest.fixture
+def gateway(new_gateway):
+    return new_gateway()
+
+
+@pytest.fixture
+def s3(gateway):
+    """A client of the gateway, which has the bucket "data"."""
+    client = s3_client(gateway.url)
+    client.create_bucket(Bucket="data")
+    return client

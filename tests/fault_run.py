@@ -79,12 +79,17 @@ class Nemesis:
         self.cluster = cluster
         self.random = random.Random(seed)
         self.done = collections.Counter()
+        self.follower_reads = 0  # The most that a status has shown.
 
     def strike(self, only):
         if only is None and self.random.random() < 0.3:
             change = self.random.choice(["resize", "resize", "rebalance", "replace_disk"])
             getattr(self, change)()
             self.done[change] += 1
+        states = self.cluster.states().values()
+        self.follower_reads = max(
+            self.follower_reads, sum(state.get("follower_reads", 0) for state in states)
+        )
         fault = only or self.random.choices(self.FAULTS, self.WEIGHTS)[0]
         with getattr(self, fault)():
             time.sleep(self.random.uniform(0.5, 4) * LEASE)
@@ -196,11 +201,12 @@ def main():
         hosts = list(make_hosts(stack))
         cluster = Cluster(arguments.folder, 2, 3, 3, settings, hosts, ETCD_IP)
         cluster.binary = arguments.binary
-        cluster.options["mnode"] = ["--history=1"]  # So that snapshots happen too.
+        cluster.options["mnode"] = ["--history=1", "--busy-at=0"]  # Snapshots, and follower reads.
         stack.callback(cluster.stop)
         cluster.start()
         for group in range(2, MOST_GROUPS):
             cluster.add_group(f"mnode-{group}")
+        cluster.add("mnode-0", hosts[0], learner=True)
         fault_clients.prepare(kestrelfs.connect(cluster.address))
 
         stop, results = multiprocessing.Event(), multiprocessing.Queue()
@@ -224,6 +230,7 @@ def main():
     report = {
         "faults": nemesis.done,
         "calls": len(calls),
+        "follower_reads": nemesis.follower_reads,
         "longest_call_seconds": round(max(call.end - call.start for call in calls), 1),
         "files": sum(len(outcome[2]) for outcome in outcomes),
         "problems": problems + [f"{name} has crashed" for name in crashed],

@@ -24,6 +24,7 @@ def test_nothing_is_lost_under_faults(tmp_path, effort):
     report = fault_run(tmp_path, f"--faults={count}", f"--seed={os.environ.get('SEED', count)}")
     assert report["problems"] == []
     assert report["calls"] > 20 * count
+    assert report["follower_reads"] > 0
 
 
 def test_a_planted_bug_is_caught(tmp_path, effort):

@@ -75,6 +75,7 @@ class Server(Process):
         self.role = role  # "coord", "store", or such as "mnode-2".
         self.host = host
         self.address = ""
+        self.learner = "--learner" in command
 
     def start(self) -> None:
         super().start()
@@ -114,12 +115,14 @@ class Cluster(KestrelFS):
         self.binary = BINARY
         self.options: dict[str, list[str]] = {"coord": [], "mnode": [], "store": []}
 
-    def add(self, role: str, host: Host, folder: Path | None = None) -> Server:
+    def add(
+        self, role: str, host: Host, folder: Path | None = None, learner: bool = False
+    ) -> Server:
         kind, _, group = role.partition("-")
         folder = folder or self.folder / f"{role}-n{len(self.servers)}"
         command: list[str | Path] = [self.binary, kind, folder, "--etcd", self.etcd.url]
         command += ["--group", group] * bool(group) + self.options[kind]
-        command += self._security
+        command += self._security + ["--learner"] * learner
         server = Server(role, folder, host, command)
         server.start()
         self.servers.append(server)
@@ -186,7 +189,9 @@ class Cluster(KestrelFS):
 
         def healthy(role: str, state: Any) -> bool:
             in_sync = sorted(one["addr"] for one in state["replicas"] if one["in_sync"])
-            return "error" not in state and in_sync == sorted(s.address for s in self.running(role))
+            return "error" not in state and in_sync == sorted(
+                s.address for s in self.running(role) if not s.learner
+            )
 
         for _ in _polls("the cluster did not become healthy"):
             states = self.states()

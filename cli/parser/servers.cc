@@ -45,6 +45,12 @@ class ServerGrammar : public Grammar {
                 args_.balance_seconds = kDefaultBalanceInterval.count(), 0, 86400,
                 "How often the balancer looks; 0 for never");
     }
+    if (command == RunMNode) {
+      app.add_flag("--learner", args_.learner, "Serve reads, but never vote or lead");
+      AddNumber(
+          app, "--busy-at", "PERCENT", args_.busy_percent = kDefaultBusyPercent, 0, 10'000,
+          "From this load on a primary, of one core, clients also read from its other replicas");
+    }
     if (command == RunCoordinator || command == RunMNode) {
       AddNumber(app, "--history", "MIB", args_.history_mib = kDefaultHistoryBytes / kMiB, 0, 65536,
                 "The log from which a replica catches up without a snapshot");
@@ -116,6 +122,24 @@ class ServerGrammar : public Grammar {
               65536, "What the scrubber reads in a second; 0 for nothing");
   }
 
+  void AddGateway() {
+    CLI::App& app =
+        Add(app_, "gateway", RunGateway, "Serve S3; buckets are the top-level directories",
+            "gateway --listen 127.0.0.1:7480 --keys ./keys.txt");
+    app.add_option("--listen", args_.gateway_listen,
+                   "Port 0 picks a free one. Default: 127.0.0.1:7480")
+        ->type_name("HOST:PORT");
+    app.add_option("--keys", args_.keys_file,
+                   "Lines of ACCESS_KEY SECRET_KEY [UID GID [GROUP,...]], beside "
+                   "$KESTRELFS_S3_ACCESS_KEY and $KESTRELFS_S3_SECRET_KEY")
+        ->type_name("FILE");
+    AddTlsOptions(app);
+    app.add_option("--metrics", args_.metrics, "Serve /metrics and /health there")
+        ->type_name("HOST:PORT");
+    app.add_option("--parent", args_.parent_pid, "Stop when this process, the parent, has gone")
+        ->type_name("PID");
+  }
+
   void AddMount() {
     CLI::App& app =
         Add(app_, "mount", Mount, "Mount the cluster; umount ends it", "mount /mnt/data -o ro");
@@ -139,6 +163,7 @@ void AddServerCommands(CLI::App& app, Parsed& parsed) {
   grammar.AddServe();
   grammar.AddRoles();
   grammar.AddMount();
+  grammar.AddGateway();
 }
 
 }  // namespace kestrelfs::cli

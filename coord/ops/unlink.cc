@@ -18,6 +18,8 @@ absl::Status Unlink(Transaction& txn) {
   if (stub) {
     KFS_ASSIGN_OR_RETURN(victim, PrepareHome(txn, *victim));
   }
+  if (const v1::UnlinkOp& op = txn.op().unlink(); op.has_expected())
+    KFS_RETURN_IF_ERROR(rpc::CheckExpectation(op.expected(), *victim));
   KFS_RETURN_IF_ERROR(CheckDelete(txn.caller(), walked.directory(), rpc::NodeOf(*victim),
                                   /*expect_directory=*/false));
   txn.ChangeAt(walked.key).set_remove(true);

@@ -19,7 +19,7 @@ std::vector<ReplicaStatus> ReplicasOf(const v1::ClusterMap::Group& group,
                                       const std::string& primary) {
   std::vector<ReplicaStatus> replicas;
   for (const v1::ClusterMap::Replica& replica : group.replicas())
-    replicas.push_back({replica.address(), replica.in_sync()});
+    replicas.push_back({replica.address(), replica.in_sync(), replica.learner()});
   if (replicas.empty()) replicas.push_back({primary, true});
   return replicas;
 }
@@ -51,7 +51,9 @@ MNodeStatus StatusOfMNode(uint32_t group, const v1::ClusterMap::Group& place,
           .used_bytes = stats.used_bytes(),
           .repaired = stats.repaired(),
           .file_bytes = stats.file_bytes(),
-          .disk_full = stats.disk_full()};
+          .disk_full = stats.disk_full(),
+          .follower_reads = stats.follower_reads(),
+          .follower_batches = stats.follower_batches()};
 }
 
 std::vector<StoreStatus> StatusOfStores(libfs::Transport& transport, const v1::ClusterMap& map) {

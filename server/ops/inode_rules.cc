@@ -126,10 +126,17 @@ absl::Status CheckNotSpecial(const v1::Inode& inode) {
   return Error(ENXIO, "it is not a regular file");
 }
 
+absl::Status SetContentTag(const std::string& tag, v1::Inode& inode) {
+  if (tag.size() > kMaxContentTagBytes) return Error(E2BIG, "the content tag is too long");
+  if (!tag.empty() || !inode.content_tag().empty()) inode.set_content_tag(tag);
+  return absl::OkStatus();
+}
+
 void MarkWritten(OpContext& context) {
   v1::Inode& inode = context.inode();
   inode.set_mtime_ns(context.shard().now_ns());
   inode.set_ctime_ns(context.shard().now_ns());
+  inode.clear_content_tag();
   if (!context.caller().is_root()) DropPrivileges(context.caller(), inode);
 }
 
@@ -159,6 +166,10 @@ absl::Status ChangeAttributes(OpContext& context, const v1::SetAttrOp& change) {
     KFS_RETURN_IF_ERROR(ChangeMode(caller, change.permissions(), inode));
   if (change.touch() || change.has_atime_ns() || change.has_mtime_ns()) {
     KFS_RETURN_IF_ERROR(ChangeTimes(caller, change, now_ns, inode));
+  }
+  if (change.has_content_tag()) {
+    KFS_RETURN_IF_ERROR(CheckAccess(caller, rpc::NodeOf(inode), W_OK));
+    KFS_RETURN_IF_ERROR(SetContentTag(change.content_tag(), inode));
   }
   if (change.has_xattr()) KFS_RETURN_IF_ERROR(ChangeXattr(caller, change.xattr(), inode));
   inode.set_ctime_ns(now_ns);

@@ -20,6 +20,8 @@ absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& of
 // ENXIO for a FIFO, a socket or a device, which only a kernel can open.
 absl::Status CheckNotSpecial(const v1::Inode& inode);
 
+absl::Status SetContentTag(const std::string& tag, v1::Inode& inode);
+
 // Notes that the file's bytes have changed.
 void MarkWritten(OpContext& context);
 

@@ -33,6 +33,7 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kHold:       return {ops::Hold,       kHousekeeping, kReads};
     case v1::Op::kStats:      return {ops::Stats,      kHousekeeping, kReads};
     case v1::Op::kGetMap:     return {ops::GetMap,     kHousekeeping, kReads};
+    case v1::Op::kPosition:   return {ops::Position,   kHousekeeping, kReads};
     case v1::Op::kFence:      return {ops::Fence,      kHousekeeping, kWrites};
     case v1::Op::kPushMap:    return {ops::PushMap,    kHousekeeping, kWrites};
     // clang-format on

@@ -38,6 +38,7 @@ absl::Status Mkdir(OpContext& context);
 absl::Status Mknod(OpContext& context);
 absl::Status Move(OpContext& context);
 absl::Status Open(OpContext& context);
+absl::Status Position(OpContext& context);
 absl::Status Prepare(OpContext& context);
 absl::Status PushMap(OpContext& context);
 absl::Status Recall(OpContext& context);

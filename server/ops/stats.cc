@@ -14,6 +14,8 @@ absl::Status Stats(OpContext& context) {
   stats.set_forwarded(node.forwarded);
   stats.set_busy_seconds(std::chrono::duration<double>(Duration(node.busy_ns)).count());
   stats.set_mutations(node.mutations);
+  stats.set_follower_reads(node.follower_reads);
+  stats.set_follower_batches(node.follower_batches);
   stats.set_commits(node.commits);
   stats.set_directory_fetches(node.directory_fetches);
   stats.set_cached_directories(context.run().replica.size());

@@ -14,6 +14,8 @@ absl::Status Unlink(OpContext& context) {
   if (inode.stub())
     return context.Advise(v1::Result::ASK_COORDINATOR,
                           Error(EREMOTE, "the coordinator counts links"));
+  if (const v1::UnlinkOp& op = context.op().unlink(); op.has_expected())
+    KFS_RETURN_IF_ERROR(rpc::CheckExpectation(op.expected(), inode));
   KFS_RETURN_IF_ERROR(CheckDelete(context.caller(), target.walked.directory(), rpc::NodeOf(inode),
                                   /*expect_directory=*/false));
   KFS_RETURN_IF_ERROR(context.shard().Unlink(target.key(), inode));

@@ -85,6 +85,8 @@ absl::Status WriteFile(OpContext& context) {
   Target target;
   KFS_RETURN_IF_ERROR(
       context.LocateFile(write.recreate() ? Follow::kNever : Follow::kUnlessSlash, target));
+  if (write.has_expected())
+    KFS_RETURN_IF_ERROR(rpc::CheckExpectation(write.expected(), context.inode()));
   v1::Content content;
   KFS_ASSIGN_OR_RETURN(const uint64_t size, AcceptWhole(context, write.content(), content));
   if (target.exists && write.recreate()) KFS_RETURN_IF_ERROR(Vacate(context, content, target));
@@ -95,6 +97,12 @@ absl::Status WriteFile(OpContext& context) {
     v1::SetAttrOp times;
     times.set_mtime_ns(write.mtime_ns());
     KFS_RETURN_IF_ERROR(ChangeAttributes(context, times));
+  }
+  KFS_RETURN_IF_ERROR(SetContentTag(write.content_tag(), inode));
+  for (const v1::SetAttrOp& change : write.attributes()) {
+    if (change.has_size() || change.has_quota())
+      return Error(EINVAL, "a write sets neither a size nor a quota");
+    KFS_RETURN_IF_ERROR(ChangeAttributes(context, change));
   }
   const uint64_t old_size = inode.size();
   inode.set_size(size);

@@ -17,6 +17,7 @@ namespace kestrelfs {
 struct ReplicaStatus {
   std::string address;
   bool in_sync = false;
+  bool learner = false;
 };
 
 // Counters start from 0 with each primary, and leave out housekeeping and status requests.
@@ -40,6 +41,8 @@ struct MNodeStatus {
   bool repaired = false;    // Whether it has made all the copies that it can.
   uint64_t file_bytes = 0;  // The sum of its files' sizes.
   bool disk_full = false;
+  uint64_t follower_reads = 0;    // Answered by its other replicas, and not among `ops`.
+  uint64_t follower_batches = 0;  // Each has asked the primary once.
 };
 
 struct StoreStatus {

@@ -26,6 +26,8 @@ class Context;
 
 // A flag for Open: reading takes permission to execute, not to read. It is Linux's FMODE_EXEC.
 inline constexpr int kOpenToExecute = 040;
+// Another: a read-only File of a client from Client::At stays with the bytes that it has opened.
+inline constexpr int kOpenToKeep = 020;
 
 // A connection to a cluster. Thread-safe, and usable in a forked child, which makes connections of
 // its own. It caches nothing about the namespace.
@@ -48,6 +50,9 @@ class Client {
   // The one user that the token allows. Nothing for an admin token, which may act as any.
   const std::optional<Credentials>& fixed_user() const;
 
+  // The one that it acts as just now.
+  Credentials user() const;
+
   // A client that acts as another user over the same connections.
   std::unique_ptr<Client> As(Credentials credentials) const;
 
@@ -58,6 +63,8 @@ class Client {
   // any other, a `base` that was renamed gives ESTALE. Its Files see a WriteFile as a change in
   // place.
   std::unique_ptr<Client> At(NodeRef base, Credentials credentials, uint32_t umask = 0) const;
+  // The same, as this client's user.
+  std::unique_ptr<Client> At(NodeRef base) const;
 
   // In the form that Connect takes, without the scheme.
   const std::string& address() const;
@@ -137,6 +144,9 @@ class Client {
 
   absl::Status Unlink(std::string_view path) const;
   std::vector<absl::Status> UnlinkMany(std::span<const std::string> paths) const;
+  // Each goes only if it is still the inode and version that is expected.
+  std::vector<absl::Status> UnlinkUnchanged(std::span<const std::string> paths,
+                                            std::span<const Expectation> expected) const;
   absl::Status Rmdir(std::string_view path) const;
   // Removes a directory and all in it, following no symlink. Refuses the root.
   absl::Status RemoveTree(std::string_view path) const;

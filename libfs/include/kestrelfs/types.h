@@ -7,11 +7,14 @@
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
+
+#include "absl/status/status.h"
 
 namespace kestrelfs {
 
@@ -74,6 +77,7 @@ struct FileInfo {
   bool has_xattrs = false;     // ACLs count too.
   uint32_t quota = 0;          // The id of the innermost quota that it counts towards, or 0.
   std::optional<NodeRef> ref;  // Only from a client that Client::At has made.
+  std::string content_tag;     // See WriteOptions.
   std::optional<DirectoryTotals> totals;  // See StatOptions::exact_directories.
 
   bool is_file() const { return S_ISREG(mode); }
@@ -111,6 +115,31 @@ struct DirCursor {
   bool done = false;
 };
 
+// What a path must name for a change to happen. Anything else gives EAGAIN.
+struct Expectation {
+  uint64_t inode = 0;  // 0 for nothing.
+  uint64_t version = 0;
+};
+
+struct Xattr {
+  std::string name;
+  std::string value;
+};
+
+// What a write does beyond storing bytes, all in the same step.
+struct WriteExtras {
+  // A note of up to 128 bytes on the content, such as its digest. Any later write clears it.
+  std::string content_tag;
+  std::vector<Xattr> xattrs;
+  std::optional<uint32_t> uid;
+  std::optional<uint32_t> gid;
+  std::optional<int64_t> atime_ns;
+  bool exact_mode = false;  // No default ACL, umask or change of owner alters the mode.
+  std::optional<Expectation> expected;
+  // Called when the file's directory is missing, before another try.
+  std::function<absl::Status()> make_directory;
+};
+
 struct WriteOptions {
   uint32_t mode = 0666;  // If the file is new.
   bool apply_umask = true;
@@ -118,6 +147,8 @@ struct WriteOptions {
   // Puts a new file in the place of a file or symlink that is there, as a rename over it would.
   // Without this, a symlink is followed, and a file keeps its inode, mode and owner.
   bool recreate = false;
+  // An AtomicWriter reads them at its Commit, so a digest can be filled in by then.
+  std::shared_ptr<const WriteExtras> extras;
 };
 
 // It borrows the path and the data.
@@ -137,6 +168,7 @@ struct AttributeChange {
   bool touch = false;  // Sets both times to the present.
   bool follow_symlinks = true;
   std::optional<uint64_t> size;
+  std::optional<std::string> content_tag;
 };
 
 struct RenameOptions {
@@ -158,6 +190,7 @@ struct NewNode {
   uint32_t mode = S_IFREG | 0666;
   uint64_t rdev = 0;
   std::string_view link_target;
+  std::string_view content_tag;  // For a directory.
 };
 
 // An advisory lock on bytes [start, end) of a file.

@@ -1,0 +1,130 @@
+#include "gateway/call.h"
+
+#include <ctime>
+#include <thread>
+
+#include "absl/strings/numbers.h"
+#include "absl/strings/str_format.h"
+#include "absl/strings/str_split.h"
+#include "common/log.h"
+#include "common/random.h"
+
+namespace kestrelfs::gateway {
+
+namespace {
+
+constexpr std::chrono::seconds kKeepAlivePause{5};
+constexpr const char* kXmlType = "application/xml";
+
+std::string FormatTime(int64_t nanoseconds, const char* format) {
+  const time_t seconds = ToTimespec(Duration(nanoseconds)).tv_sec;
+  tm parts;
+  std::string text(40, '\0');
+  text.resize(strftime(text.data(), text.size(), format, gmtime_r(&seconds, &parts)));
+  return text;
+}
+
+http::Headers WithUsual(http::Headers headers) {
+  static std::atomic<uint64_t> next_id = RandomId();
+  headers.emplace_back("Date", HttpDate(WallNanos()));
+  headers.emplace_back("x-amz-request-id", Cat(absl::Hex(next_id++, absl::kZeroPad16)));
+  return headers;
+}
+
+void SendXml(http::Exchange& exchange, int status, http::Headers headers, std::string_view text) {
+  if (exchange.started())
+    return exchange.Write(text.substr(object::XmlWriter::kDeclaration.size())).IgnoreError();
+  headers.emplace_back("Content-Type", kXmlType);
+  exchange.Respond(status, WithUsual(std::move(headers)), text);
+}
+
+}  // namespace
+
+absl::StatusOr<Target> Target::Parse(std::string_view text) {
+  if (!text.starts_with('/')) return S3Error(400, "InvalidURI", "the path must start with a slash");
+  const size_t mark = std::min(text.find('?'), text.size());
+  Target target{std::string(text.substr(0, mark))};
+  const std::string path = object::UriDecode(text.substr(1, mark - 1), /*plus_is_space=*/false);
+  std::tie(target.bucket, target.key) =
+      std::pair<std::string, std::string>(absl::StrSplit(path, absl::MaxSplits('/', 1)));
+  for (const absl::string_view field : absl::StrSplit(
+           ToAbsl(text.substr(std::min(mark + 1, text.size()))), '&', absl::SkipEmpty())) {
+    const std::pair<std::string, std::string> parts =
+        absl::StrSplit(field, absl::MaxSplits('=', 1));
+    target.query.emplace_back(object::UriDecode(parts.first, /*plus_is_space=*/true),
+                              object::UriDecode(parts.second, /*plus_is_space=*/true));
+  }
+  return target;
+}
+
+std::optional<std::string_view> Target::Query(std::string_view name) const {
+  const auto found = std::ranges::find(query, name, &object::Fields::value_type::first);
+  return found == query.end() ? std::nullopt : std::optional<std::string_view>(found->second);
+}
+
+absl::StatusOr<uint64_t> Target::Number(std::string_view name, uint64_t otherwise) const {
+  const std::optional<std::string_view> text = Query(name);
+  if (text && !absl::SimpleAtoi(ToAbsl(*text), &otherwise))
+    return InvalidArgument(Cat(name, " must be a number, and not negative"));
+  return otherwise;
+}
+
+void Call::Start(int status, http::Headers headers, std::optional<uint64_t> length) {
+  exchange.Start(status, WithUsual(std::move(headers)), length);
+}
+
+absl::Status Call::Respond(int status, http::Headers headers) {
+  exchange.Respond(status, WithUsual(std::move(headers)));
+  return absl::OkStatus();
+}
+
+absl::Status Call::Respond(object::XmlWriter& document, http::Headers headers) {
+  SendXml(exchange, 200, std::move(headers), document.Finish());
+  return absl::OkStatus();
+}
+
+absl::Status Call::KeepAlive() {
+  if (Now() - last_sent < kKeepAlivePause) return absl::OkStatus();
+  last_sent = Now();
+  if (exchange.started()) return exchange.Write(" ");
+  Start(200, {{"Content-Type", kXmlType}}, std::nullopt);
+  return exchange.Write(object::XmlWriter::kDeclaration);
+}
+
+absl::StatusOr<std::unique_ptr<StreamSlot>> StreamSlot::Take(StreamSlots& slots) {
+  const Instant limit = Now() + kGreetingPatience;
+  for (Backoff backoff; !slots.try_acquire(); std::this_thread::sleep_for(backoff.Next())) {
+    if (Now() > limit) return S3Error(503, "SlowDown", "too many large objects are being moved");
+  }
+  return std::unique_ptr<StreamSlot>(new StreamSlot(slots));
+}
+
+void Refuse(http::Exchange& exchange, const absl::Status& cause) {
+  const Refusal refusal = RefusalOf(cause);
+  if (refusal.http_status == 500)
+    Log(Cat("the gateway fails a ", Printable(exchange.request().method), ": ", cause.message()));
+  // An object that is cut short ends its connection, which tells the client.
+  if (exchange.started() && exchange.request().method == "GET") return;
+  const std::string& target = exchange.request().target;
+  object::XmlWriter document("Error", /*in_namespace=*/false);
+  document.Add("Code", refusal.code)
+      .Add("Message", refusal.message)
+      .Add("Resource", target.substr(0, target.find('?')));
+  SendXml(exchange, refusal.http_status, {}, document.Finish());
+}
+
+std::string HttpDate(int64_t nanoseconds) {
+  return FormatTime(nanoseconds, "%a, %d %b %Y %H:%M:%S GMT");
+}
+std::string IsoDate(int64_t nanoseconds) {
+  return FormatTime(nanoseconds, "%Y-%m-%dT%H:%M:%S.000Z");
+}
+
+std::optional<int64_t> ParseDate(std::string_view text, const char* format) {
+  tm parts{};
+  return strptime(std::string(text).c_str(), format, &parts) == nullptr
+             ? std::nullopt
+             : std::optional<int64_t>(timegm(&parts));
+}
+
+}  // namespace kestrelfs::gateway

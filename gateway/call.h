@@ -1,0 +1,88 @@
+#ifndef KESTRELFS_GATEWAY_CALL_H_
+#define KESTRELFS_GATEWAY_CALL_H_
+
+#include <optional>
+#include <semaphore>
+
+#include "common/limits.h"
+#include "common/time.h"
+#include "gateway/errors.h"
+#include "gateway/key_ring.h"
+#include "http/server.h"
+#include "object/signature.h"
+#include "object/xml.h"
+
+namespace kestrelfs::gateway {
+
+// What a request's path and query say, decoded.
+struct Target {
+  static absl::StatusOr<Target> Parse(std::string_view text);
+
+  std::optional<std::string_view> Query(std::string_view name) const;
+  absl::StatusOr<uint64_t> Number(std::string_view name, uint64_t otherwise) const;
+
+  std::string sent_path;  // Not decoded.
+  std::string bucket;
+  std::string key;
+  object::Fields query;
+};
+
+// A request whose signature is good.
+struct Signed {
+  const KeyRing::Holder* holder;
+  std::string access_key;
+  object::Signer signer;
+  std::string signature;
+};
+
+using StreamSlots = std::counting_semaphore<kMaxGatewayStreams>;
+
+// One request, and all that its handler may use.
+struct Call {
+  std::optional<std::string_view> Header(std::string_view name) const {
+    return exchange.request().Header(name);
+  }
+  const Client& client() const { return *caller.holder->client; }
+
+  // Adds the date and the request's id.
+  void Start(int status, http::Headers headers, std::optional<uint64_t> length);
+  absl::Status Respond(int status, http::Headers headers = {});
+  absl::Status Respond(object::XmlWriter& document, http::Headers headers = {});
+  // For a long copy: begins the 200, and now and then sends a space, so that the client waits.
+  absl::Status KeepAlive();
+
+  http::Exchange& exchange;
+  const Target& target;
+  const Signed& caller;
+  const KeyRing& keys;
+  StreamSlots& streams;
+  Instant last_sent = Now();
+};
+
+// The right to the buffers that moving a large object takes.
+class StreamSlot {
+ public:
+  // SlowDown if none comes free in time.
+  static absl::StatusOr<std::unique_ptr<StreamSlot>> Take(StreamSlots& slots);
+  StreamSlot(const StreamSlot&) = delete;
+  StreamSlot& operator=(const StreamSlot&) = delete;
+  ~StreamSlot() { slots_.release(); }
+
+ private:
+  explicit StreamSlot(StreamSlots& slots) : slots_(slots) {}
+
+  StreamSlots& slots_;
+};
+
+// Sends the error, or if a KeepAlive has begun the response, ends that with it.
+void Refuse(http::Exchange& exchange, const absl::Status& cause);
+
+std::string HttpDate(int64_t nanoseconds);
+std::string IsoDate(int64_t nanoseconds);
+// In seconds, by one format of strptime, in UTC.
+std::optional<int64_t> ParseDate(std::string_view text,
+                                 const char* format = "%a, %d %b %Y %H:%M:%S");
+
+}  // namespace kestrelfs::gateway
+
+#endif  // KESTRELFS_GATEWAY_CALL_H_

@@ -1,0 +1,40 @@
+#ifndef KESTRELFS_GATEWAY_ERRORS_H_
+#define KESTRELFS_GATEWAY_ERRORS_H_
+
+#include <string>
+
+#include "common/status.h"
+
+namespace kestrelfs::gateway {
+
+// An error with S3's own code and HTTP status.
+absl::Status S3Error(int http_status, std::string_view code, std::string_view message);
+
+inline absl::Status InvalidArgument(std::string_view message) {
+  return S3Error(400, "InvalidArgument", message);
+}
+inline absl::Status InvalidRequest(std::string_view message) {
+  return S3Error(400, "InvalidRequest", message);
+}
+inline absl::Status MalformedXml(std::string_view message) {
+  return S3Error(400, "MalformedXML", message);
+}
+inline absl::Status NotImplemented(std::string_view what) {
+  return S3Error(501, "NotImplemented", std::string(what) + " is not supported");
+}
+inline absl::Status PreconditionFailed() {
+  return S3Error(412, "PreconditionFailed", "a condition of the request does not hold");
+}
+
+struct Refusal {
+  int http_status;
+  std::string code;
+  std::string message;
+};
+
+// For any error, also one of LibFS.
+Refusal RefusalOf(const absl::Status& status);
+
+}  // namespace kestrelfs::gateway
+
+#endif  // KESTRELFS_GATEWAY_ERRORS_H_

@@ -1,0 +1,48 @@
+#ifndef KESTRELFS_GATEWAY_KEY_RING_H_
+#define KESTRELFS_GATEWAY_KEY_RING_H_
+
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "kestrelfs/client.h"
+
+namespace kestrelfs::gateway {
+
+struct AccessKey {
+  std::string id;
+  std::string secret;
+  std::optional<Credentials> user;  // By default, the gateway's own.
+};
+
+// Lines of ACCESS_KEY SECRET_KEY [UID GID [GROUP,...]]. No error shows a secret.
+absl::StatusOr<std::vector<AccessKey>> ParseAccessKeys(std::string_view text);
+
+// Who may use the gateway. Immutable.
+class KeyRing {
+ public:
+  struct Holder {
+    std::string secret;
+    // Its paths start at the root, and follow no symlink.
+    std::unique_ptr<Client> client;
+  };
+
+  static absl::StatusOr<std::shared_ptr<const KeyRing>> Make(const Client& client,
+                                                             const std::vector<AccessKey>& keys);
+
+  const Holder* Find(const std::string& id) const {
+    const auto found = holders_.find(id);
+    return found == holders_.end() ? nullptr : &found->second;
+  }
+  // For the gateway's own directory.
+  const Client& keeper() const { return *keeper_; }
+
+ private:
+  std::map<std::string, Holder> holders_;
+  std::unique_ptr<Client> keeper_;
+};
+
+}  // namespace kestrelfs::gateway
+
+#endif  // KESTRELFS_GATEWAY_KEY_RING_H_

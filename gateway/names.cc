@@ -1,0 +1,110 @@
+#include "gateway/names.h"
+
+#include "absl/strings/str_split.h"
+#include "common/codec.h"
+#include "common/path.h"
+#include "kestrelfs/error.h"
+#include "object/digests.h"
+
+namespace kestrelfs::gateway {
+
+namespace {
+
+constexpr std::string_view kETagPrefix = "etag:";
+
+bool IsBucketPath(std::string_view path) { return path.find('/') == std::string_view::npos; }
+absl::Status NoSuchBucket(const std::string& bucket) {
+  return S3Error(404, "NoSuchBucket", Cat("there is no bucket ", Quote(bucket)));
+}
+
+}  // namespace
+
+bool IsBucketName(std::string_view name) {
+  return CheckName(name).ok() && !name.starts_with('.') && IsUtf8(name);
+}
+
+absl::StatusOr<std::string> ObjectPath(const std::string& bucket, std::string_view key) {
+  if (!IsBucketName(bucket))
+    return S3Error(400, "InvalidBucketName", Cat(Quote(bucket), " cannot name a bucket"));
+  if (key.size() > kMaxObjectKeyBytes)
+    return S3Error(400, "KeyTooLongError", "a key has at most 1,024 bytes");
+  if (key.ends_with('/')) key.remove_suffix(1);
+  for (const absl::string_view name : absl::StrSplit(ToAbsl(key), '/')) {
+    if (name.size() > kMaxNameBytes)
+      return S3Error(400, "KeyTooLongError",
+                     "a key is a path, with at most 255 bytes between two slashes");
+    if (!CheckName(FromAbsl(name)).ok())
+      return InvalidArgument(
+          "a key is a path: it has no NUL, and no part between slashes is empty, '.' or '..'");
+  }
+  return Cat(bucket, "/", key);
+}
+
+bool IsAbsent(const absl::Status& status) {
+  const int error = ErrnoOf(status);
+  return error == ENOENT || error == ENOTDIR || error == ELOOP || error == ENXIO || error == EISDIR;
+}
+
+absl::Status CheckBucket(const Client& client, const std::string& bucket) {
+  if (!IsBucketName(bucket)) return NoSuchBucket(bucket);
+  const absl::StatusOr<FileInfo> info = client.Lstat(bucket);
+  return IsAbsent(info.status()) || (info.ok() && !info->is_directory()) ? NoSuchBucket(bucket)
+                                                                         : info.status();
+}
+
+absl::Status ReadFailure(const Client& client, const std::string& bucket,
+                         const absl::Status& cause) {
+  if (!IsAbsent(cause)) return cause;
+  KFS_RETURN_IF_ERROR(CheckBucket(client, bucket));
+  return S3Error(404, "NoSuchKey", "The specified key does not exist.");
+}
+
+absl::Status WriteFailure(const Client& client, const std::string& bucket,
+                          const absl::Status& cause) {
+  if (ErrnoOf(cause) == EAGAIN) return PreconditionFailed();
+  if (!IsAbsent(cause)) return cause;
+  KFS_RETURN_IF_ERROR(CheckBucket(client, bucket));
+  if (ErrnoOf(cause) == ENOENT)
+    return S3Error(409, "OperationAborted", "the key's directory keeps being removed");
+  return InvalidRequest(ErrnoOf(cause) == EISDIR
+                            ? "the key cannot be a path: it is the directory of other keys"
+                            : "the key cannot be a path: a part of it is an object or a symlink");
+}
+
+absl::Status MakeParents(const Client& client, std::string_view path) {
+  const std::string_view parent = ParentPath(path);
+  if (IsBucketPath(parent)) return CheckBucket(client, std::string(parent));
+  auto make = [&] {
+    return client.MakeNode(parent, {.mode = S_IFDIR | ACCESSPERMS, .content_tag = kImplicitTag})
+        .status();
+  };
+  absl::Status status = make();
+  if (ErrnoOf(status) == ENOENT) {
+    KFS_RETURN_IF_ERROR(MakeParents(client, parent));
+    status = make();
+  }
+  // The caller's next try shows what has come of a race.
+  return ErrnoOf(status) == EEXIST || ErrnoOf(status) == ENOENT ? absl::OkStatus() : status;
+}
+
+void PruneParents(const Client& client, std::string_view path) {
+  for (path = ParentPath(path); !IsBucketPath(path); path = ParentPath(path)) {
+    // An rmdir that fails costs far more than this look.
+    const absl::StatusOr<FileInfo> info =
+        client.Stat(path, {.follow_symlinks = false, .exact_directories = true});
+    if (!info.ok() || info->content_tag != kImplicitTag || !info->totals ||
+        info->totals->children > 0 || !client.Rmdir(path).ok())
+      return;
+  }
+}
+
+std::string ETagOf(const FileInfo& info) {
+  if (info.is_directory()) return Cat("\"", object::Hex(object::Digest::Of("md5", "")), "\"");
+  if (info.content_tag.starts_with(kETagPrefix))
+    return Cat("\"", info.content_tag.substr(kETagPrefix.size()), "\"");
+  return Cat("\"", object::Hex(EncodeU64Pair(info.inode, info.version)), "-1\"");
+}
+
+std::string ContentTagFor(std::string_view etag) { return Cat(kETagPrefix, etag); }
+
+}  // namespace kestrelfs::gateway

@@ -1,0 +1,25 @@
+#ifndef KESTRELFS_OBJECT_DIGESTS_H_
+#define KESTRELFS_OBJECT_DIGESTS_H_
+
+#include <memory>
+#include <string>
+#include <string_view>
+
+namespace kestrelfs::object {
+
+// One of the digests and checksums that S3 knows, over bytes that come in pieces.
+class Digest {
+ public:
+  // md5, sha1, sha256, crc32, crc32c or crc64nvme. Null for any other name.
+  static std::unique_ptr<Digest> Make(std::string_view name);
+  static std::string Of(std::string_view name, std::string_view bytes);
+
+  virtual ~Digest() = default;
+  virtual void Add(std::string_view bytes) = 0;
+  // As raw bytes. It then starts afresh.
+  virtual std::string Finish() = 0;
+};
+
+}  // namespace kestrelfs::object
+
+#endif  // KESTRELFS_OBJECT_DIGESTS_H_

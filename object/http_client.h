@@ -1,0 +1,52 @@
+#ifndef KESTRELFS_OBJECT_HTTP_CLIENT_H_
+#define KESTRELFS_OBJECT_HTTP_CLIENT_H_
+
+#include <map>
+#include <mutex>
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "common/fork.h"
+#include "object/signature.h"
+
+namespace kestrelfs::object {
+
+struct HttpReply {
+  // Empty if it is missing. The name is in lower case.
+  std::string Header(const std::string& name) const {
+    const auto found = headers.find(name);
+    return found == headers.end() ? "" : found->second;
+  }
+
+  long status = 0;
+  std::map<std::string, std::string> headers;
+  std::string body;
+};
+
+// libcurl, with connections that are kept. It follows no redirect. Thread-safe.
+class HttpClient {
+ public:
+  explicit HttpClient(std::string ca_bundle = "") : ca_bundle_(std::move(ca_bundle)) {}
+  HttpClient(const HttpClient&) = delete;
+  HttpClient& operator=(const HttpClient&) = delete;
+  ~HttpClient();
+
+  // EACCES for a certificate that is not to be trusted, EINTR if the thread is interrupted, and
+  // otherwise an errno of the network.
+  absl::StatusOr<HttpReply> Send(const std::string& method, const std::string& url,
+                                 const Fields& headers, std::string_view body);
+
+ private:
+  void* Borrow();
+  void GiveBack(void* handle);
+
+  const std::string ca_bundle_;
+  ForkSafeMutex mutex_;
+  uint32_t generation_ = ForkGeneration();
+  std::vector<void*> idle_;
+};
+
+}  // namespace kestrelfs::object
+
+#endif  // KESTRELFS_OBJECT_HTTP_CLIENT_H_

@@ -1,0 +1,178 @@
+#include "object/s3_session.h"
+
+#include <ctime>
+#include <nlohmann/json.hpp>
+#include <pugixml.hpp>
+#include <thread>
+
+#include "absl/strings/escaping.h"
+#include "absl/strings/numbers.h"
+#include "common/interrupt.h"
+#include "common/random.h"
+#include "common/status.h"
+#include "common/strings.h"
+#include "object/digests.h"
+
+namespace kestrelfs::object {
+
+namespace {
+
+// A role's keys are replaced at least five minutes before they expire.
+constexpr std::chrono::minutes kRoleKeyLifetime{2};
+
+absl::StatusOr<AwsKeys> AskMetadataService(HttpClient& http, const std::string& service) {
+  auto ask = [&](const std::string& method, const std::string& path,
+                 const Fields& headers) -> absl::StatusOr<std::string> {
+    KFS_ASSIGN_OR_RETURN(HttpReply reply,
+                         http.Send(method, Cat(service, "/latest/", path), headers, ""));
+    if (reply.status != 200) return Error(EACCES, Cat("it answers ", reply.status));
+    return std::move(reply.body);
+  };
+  KFS_ASSIGN_OR_RETURN(const std::string token,
+                       ask("PUT", "api/token", {{"x-aws-ec2-metadata-token-ttl-seconds", "60"}}));
+  const Fields headers = {{"x-aws-ec2-metadata-token", token}};
+  const std::string roles = "meta-data/iam/security-credentials/";
+  KFS_ASSIGN_OR_RETURN(const std::string role, ask("GET", roles, headers));
+  KFS_ASSIGN_OR_RETURN(const std::string text,
+                       ask("GET", roles + UriEncode(role.substr(0, role.find('\n'))), headers));
+  try {
+    const nlohmann::json keys = nlohmann::json::parse(text);
+    return AwsKeys{keys.at("AccessKeyId"), keys.at("SecretAccessKey"), keys.at("Token")};
+  } catch (const nlohmann::json::exception&) {
+    return Error(EACCES, "it gives no keys");
+  }
+}
+
+std::string SignatureTime() {
+  const time_t now = time(nullptr);
+  tm parts;
+  std::string text(17, '\0');
+  text.resize(strftime(text.data(), text.size(), "%Y%m%dT%H%M%SZ", gmtime_r(&now, &parts)));
+  return text;
+}
+
+// Exponential, with jitter, so that throttled callers do not come back together.
+absl::Status PauseBeforeTry(int attempt, const absl::StatusOr<HttpReply>& reply) {
+  const Duration most = std::min<Duration>(
+      std::chrono::milliseconds(25) * (1 << std::min(attempt, 10)), std::chrono::seconds(10));
+  Duration pause = most / 2 + Duration(RandomId() % (most.count() / 2));
+  if (int seconds = 0; reply.ok() && absl::SimpleAtoi(reply->Header("retry-after"), &seconds))
+    pause = std::max<Duration>(pause, std::chrono::seconds(std::min(seconds, 20)));
+  for (const Instant end = Now() + pause; Now() < end;
+       std::this_thread::sleep_until(std::min<Instant>(end, Now() + kInterruptPeriod))) {
+    if (InterruptScope::Poll()) return Error(EINTR);
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::StatusOr<AwsSettings> S3Session::CurrentSettings() {
+  const std::lock_guard lock(mutex_);
+  if (!settings_.metadata_service.empty() &&
+      (settings_.keys.access_key.empty() || Now() - keys_fetched_ > kRoleKeyLifetime)) {
+    const absl::StatusOr<AwsKeys> keys = AskMetadataService(http_, settings_.metadata_service);
+    if (!keys.ok() && settings_.keys.access_key.empty())
+      return Annotate(keys.status(), Cat("the instance metadata service at ",
+                                         Printable(settings_.metadata_service)));
+    settings_.keys = keys.value_or(settings_.keys);
+    keys_fetched_ = Now();
+  }
+  return settings_;
+}
+
+absl::StatusOr<HttpReply> S3Session::SendOnce(const S3Request& request, const AwsSettings& settings,
+                                              const std::string& payload_hash) {
+  const std::string endpoint = settings.endpoint.empty()
+                                   ? Cat("https://s3.", settings.region, ".amazonaws.com",
+                                         settings.region.starts_with("cn-") ? ".cn" : "")
+                                   : settings.endpoint;
+  // A dot in the bucket's name would not match the wildcard of AWS's certificate.
+  const bool in_host = settings.addressing_style == "virtual" ||
+                       (settings.addressing_style != "path" && settings.endpoint.empty() &&
+                        bucket_.find('.') == std::string::npos);
+  const size_t host_start = endpoint.find("://") + 3;
+  const size_t host_end = std::min(endpoint.find('/', host_start), endpoint.size());
+  const std::string host =
+      Cat(in_host ? bucket_ + '.' : "", endpoint.substr(host_start, host_end - host_start));
+  const std::string path = Cat(endpoint.substr(host_end), in_host ? "" : '/' + bucket_,
+                               in_host || !request.key.empty() ? "/" : "",
+                               UriEncode(request.key, /*keep_slashes=*/true));
+  const std::string query = CanonicalQuery(request.query);
+
+  const std::string time = SignatureTime();
+  Fields headers = request.headers;
+  headers.insert(headers.end(),
+                 {{"host", host}, {"x-amz-content-sha256", payload_hash}, {"x-amz-date", time}});
+  if (!settings.keys.session_token.empty())
+    headers.emplace_back("x-amz-security-token", settings.keys.session_token);
+  std::ranges::sort(headers);
+  const CanonicalRequest canonical{request.method, path, query, headers, payload_hash};
+  const Signer signer(settings.keys.secret_key, time, settings.region);
+  headers.emplace_back(
+      "authorization",
+      Cat(kSignatureAlgorithm, " Credential=", settings.keys.access_key, "/", signer.scope(),
+          ", SignedHeaders=", canonical.SignedHeaders(), ", Signature=", signer.Sign(canonical)));
+  ++requests_;
+  return http_.Send(
+      request.method,
+      Cat(endpoint.substr(0, host_start), host, path, query.empty() ? "" : "?", query), headers,
+      request.body);
+}
+
+absl::Status S3Session::Judge(const S3Request& request, const HttpReply& reply, bool& again) {
+  const bool success = reply.status / 100 == 2;
+  // Completing an upload can fail after its 200 has been sent.
+  if (success && request.method != "POST") return absl::OkStatus();
+  pugi::xml_document document;
+  document.load_buffer(reply.body.data(), reply.body.size());
+  const pugi::xml_node error = document.child("Error");
+  if (success && error.empty()) return absl::OkStatus();
+
+  const std::string_view code = error.child_value("Code");
+  const std::string cause = Printable(
+      Cat(code.empty() ? Cat("HTTP ", reply.status) : std::string(code),
+          error.child("Message").text().empty() ? "" : ": ", error.child_value("Message")));
+  again = success || (reply.status >= 500 && reply.status != 501 && reply.status != 507) ||
+          reply.status == 429 || reply.status == 408 || code == "RequestTimeout" ||
+          code == "ConditionalRequestConflict" || code == "OperationAborted" ||
+          code == "BadDigest" || code == "XAmzContentSHA256Mismatch";
+  if (const std::string region =
+          error.child("Region") ? error.child_value("Region") : reply.Header("x-amz-bucket-region");
+      (reply.status == 301 || reply.status == 400) && !region.empty() &&
+      UriEncode(region) == region && region.find('.') == std::string::npos) {
+    const std::lock_guard lock(mutex_);
+    settings_.region = region;
+    again |= reply.status == 301 || code == "AuthorizationHeaderMalformed";
+  }
+  if (code == "NoSuchBucket")
+    return Error(ENXIO, Cat("the bucket ", Quote(bucket_), " does not exist (", cause, ")"));
+  if (code == "NoSuchUpload") return Error(ESRCH, cause);
+  if (code == "QuotaExceeded" || reply.status == 507) return Error(ENOSPC, cause);
+  if (reply.status == 401 || reply.status == 403)
+    return Error(EACCES, Cat("the store refuses these keys (", cause, ")"));
+  return Error(reply.status == 404   ? (request.key.empty() ? ENXIO : ENOENT)
+               : reply.status == 412 ? EEXIST
+               : reply.status == 416 ? ERANGE
+                                     : EREMOTEIO,
+               cause);
+}
+
+absl::StatusOr<HttpReply> S3Session::Send(const S3Request& request) {
+  const std::string payload_hash = Hex(Digest::Of("sha256", request.body));
+  for (int attempt = 1;; ++attempt) {
+    KFS_ASSIGN_OR_RETURN(const AwsSettings settings, CurrentSettings());
+    absl::StatusOr<HttpReply> reply = SendOnce(request, settings, payload_hash);
+    const int error = ErrorNumber(reply.status());
+    bool again =
+        error == ETIMEDOUT || error == ECONNREFUSED || error == ECONNRESET || error == EHOSTUNREACH;
+    const absl::Status status = reply.ok() ? Judge(request, *reply, again) : reply.status();
+    if (status.ok()) return reply;
+    if (!again) return status;
+    if (attempt >= settings.max_attempts)
+      return Annotate(status, Cat("gave up after ", attempt, " tries"));
+    KFS_RETURN_IF_ERROR(PauseBeforeTry(attempt, reply));
+  }
+}
+
+}  // namespace kestrelfs::object

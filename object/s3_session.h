@@ -1,0 +1,50 @@
+#ifndef KESTRELFS_OBJECT_S3_SESSION_H_
+#define KESTRELFS_OBJECT_S3_SESSION_H_
+
+#include <atomic>
+
+#include "common/time.h"
+#include "object/aws_settings.h"
+#include "object/http_client.h"
+
+namespace kestrelfs::object {
+
+struct S3Request {
+  std::string method;
+  std::string key;  // Empty for the bucket itself.
+  Fields query;
+  Fields headers;  // In lower case.
+  std::string_view body;
+};
+
+// Signs requests to one bucket, and repeats those that S3 says may be. Thread-safe.
+class S3Session {
+ public:
+  S3Session(AwsSettings settings, std::string bucket)
+      : bucket_(std::move(bucket)), http_(settings.ca_bundle), settings_(std::move(settings)) {}
+
+  // Any reply but a success is an error, with S3's code in it: EEXIST for a failed condition,
+  // ERANGE for a range past the end, ESRCH for an unknown upload, and as ObjectStore says.
+  absl::StatusOr<HttpReply> Send(const S3Request& request);
+
+  const std::string& bucket() const { return bucket_; }
+  uint64_t requests() const { return requests_; }
+
+ private:
+  absl::StatusOr<AwsSettings> CurrentSettings();
+  absl::StatusOr<HttpReply> SendOnce(const S3Request& request, const AwsSettings& settings,
+                                     const std::string& payload_hash);
+  // Gives the reply's error, and whether another try may succeed.
+  absl::Status Judge(const S3Request& request, const HttpReply& reply, bool& again);
+
+  const std::string bucket_;
+  HttpClient http_;
+  std::atomic<uint64_t> requests_ = 0;
+  ForkSafeMutex mutex_;
+  AwsSettings settings_;
+  Instant keys_fetched_;
+};
+
+}  // namespace kestrelfs::object
+
+#endif  // KESTRELFS_OBJECT_S3_SESSION_H_

@@ -1,0 +1,86 @@
+#include "server/execute.h"
+
+#include "rpc/screen.h"
+#include "server/ops/ops.h"
+
+namespace kestrelfs::server {
+
+namespace {
+
+// Refuses what would take more space than the disk or a quota has.
+absl::Status Account(const Run& run, const OpSpec& spec, const v1::Op& op, v1::Result& result) {
+  Ledger& ledger = run.shard.ledger();
+  const bool by_user = spec.kind == OpSpec::Class::kFile && !op.set_attr().has_quota();
+  if (by_user && !run.node.database.room().takes_metadata() &&
+      (ledger.adds_inodes() || op.has_commit() || op.write_file().content().ByteSizeLong() > 0 ||
+       op.set_attr().xattr().has_value())) {
+    return Error(ENOSPC, "No space left on device: an MNode's disk is full");
+  }
+  const std::optional<v1::QuotaNeed> need =
+      ledger.Settle(by_user && !op.has_repair() ? &run.replica.view()->map() : nullptr);
+  if (!need) return absl::OkStatus();
+  *result.mutable_need() = *need;
+  result.mutable_need()->set_group(run.node.group);
+  result.set_advice(v1::Result::OBTAIN_QUOTA);
+  return Error(EDQUOT);
+}
+
+absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result& result) {
+  const v1::Op& op = *task.op;
+  const bool once = spec.writes && spec.kind == OpSpec::Class::kFile && op.has_id();
+  if (once) {
+    KFS_ASSIGN_OR_RETURN(const bool replayed, run.receipts.Replay(op.id(), result));
+    if (replayed) return absl::OkStatus();
+  }
+  OpContext context(run, task, result);
+  run.shard.ledger().Begin();
+  KFS_RETURN_IF_ERROR(spec.run(context));
+  KFS_RETURN_IF_ERROR(run.shard.txn().status());
+  if (spec.writes) KFS_RETURN_IF_ERROR(Account(run, spec, op, result));
+  // Before the receipt, which another kind of operation could ask for.
+  if (op.restricted()) rpc::AddGrants(run.node.site.authority, op, result);
+  if (result.has_inode()) {
+    result.mutable_inode()->clear_content_apart();
+    if (spec.kind == OpSpec::Class::kFile) rpc::Abridge(*result.mutable_inode());
+  }
+  if (once) run.receipts.Store(op.id(), result);
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+void Execute(const Run& run, Task& task, v1::Result& result) {
+  const OpSpec spec = SpecOf(*task.op);
+  task.need = Task::Need::kNothing;
+  absl::Status status;
+  if (task.op->has_group() && task.op->group() != run.node.group) {
+    result = rpc::Failure(Error(ESTALE, "another server now has this address"), v1::Result::RETRY);
+  } else if ((spec.kind != OpSpec::Class::kHousekeeping && run.replica.view() == nullptr) ||
+             (spec.writes && spec.kind == OpSpec::Class::kFile && run.node.snapshots.frozen())) {
+    task.need = Task::Need::kWait;
+  } else if (spec.kind == OpSpec::Class::kFile && !task.op->has_credentials()) {
+    status = Error(EINVAL, "the operation needs credentials");
+  } else if ((spec.kind == OpSpec::Class::kFile || task.op->has_lookup() ||
+              task.op->has_get_delta()) &&
+             !run.replica.view()->Serves(run.node.group)) {
+    result = rpc::Failure(Error(EBUSY, "the MNode group has left the cluster"), v1::Result::RETRY);
+  } else if (task.incoming->stream->Congested()) {
+    result = rpc::Failure(Error(EBUSY, "replies are piling up"), v1::Result::RETRY);
+  } else if (spec.writes) {
+    status = run.shard.txn().Atomically([&] { return RunOnce(run, spec, task, result); });
+  } else {
+    status = RunOnce(run, spec, task, result);
+    if (!run.shard.txn().status().ok()) status = run.shard.txn().status();
+  }
+  if (status.ok() || task.need != Task::Need::kNothing) return;
+  v1::Result failure = rpc::Failure(status, result.advice());
+  if (result.advice() == v1::Result::FOLLOW_KEY) {
+    *failure.mutable_key() = result.key();
+    failure.mutable_inode()->set_id(result.inode().id());
+    if (task.op->restricted()) rpc::AddGrants(run.node.site.authority, *task.op, failure);
+  }
+  if (result.has_need()) *failure.mutable_need() = result.need();
+  result = failure;
+}
+
+}  // namespace kestrelfs::server

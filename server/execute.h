@@ -1,0 +1,17 @@
+#ifndef KESTRELFS_SERVER_EXECUTE_H_
+#define KESTRELFS_SERVER_EXECUTE_H_
+
+#include "server/op_context.h"
+
+namespace kestrelfs::server {
+
+// Operations that share one hold of the replica's guard. Fetched directories wait for it.
+inline constexpr size_t kOpsPerGuard = 256;
+
+// Runs one operation, with its receipt, quota and grants. Sets either `result` or what the task
+// needs.
+void Execute(const Run& run, Task& task, v1::Result& result);
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_EXECUTE_H_

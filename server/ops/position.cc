@@ -1,0 +1,27 @@
+#include "kv/replicator.h"
+#include "server/ops/ops.h"
+
+namespace kestrelfs::server::ops {
+
+absl::Status Position(OpContext& context) {
+  const v1::PositionOp& op = context.op().position();
+  NodeState& node = context.run().node;
+  const rpc::ClusterView* const view = context.run().replica.view();
+  if (node.database.replicator() == nullptr || view == nullptr)
+    return Error(ENOTSUP, "the MNode has no followers");
+  const absl::StatusOr<bool> confirmed = node.database.replicator()->Confirm(
+      context.shard().txn(), op.member(), op.index(), op.stamp());
+  if (ErrorNumber(confirmed.status()) == EINPROGRESS) KFS_RETURN_IF_ERROR(context.AwaitCommit());
+
+  v1::CommitPosition& position = *context.result().mutable_position();
+  position.set_confirmed(confirmed.value_or(false));
+  position.set_map_version(view->map().version());
+  node.invalidated.TellNews(op, position);
+  if (position.confirmed() && !position.all_invalidated() && position.invalidated().empty()) {
+    node.follower_reads += op.reads();
+    ++node.follower_batches;
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::server::ops
