@@ -53,6 +53,12 @@ struct Arguments {
   double rebuild_seconds = 0;
   size_t history_mib = 0;
   size_t scrub_mib = 0;
+  std::string storage;
+  uint64_t cache_bytes = 0;
+  bool verify = false;
+  bool remove_source = false;
+  bool mirror = false;
+  double mover_lease_seconds = 10;
   bool learner = false;
   int busy_percent = 0;
   std::string gateway_listen = "127.0.0.1:7480";

@@ -57,6 +57,13 @@ absl::Status Bench(Invocation& invocation);
 absl::Status ImportTree(Invocation& invocation);
 absl::Status ExportTree(Invocation& invocation);
 
+absl::Status ArchiveTree(Invocation& invocation);
+absl::Status Warm(Invocation& invocation);
+// These stand in for Restore, List and Concatenate when those are given an archive.
+absl::Status RestoreFromArchive(Invocation& invocation);
+absl::Status ListArchive(Invocation& invocation);
+absl::Status ConcatenateFromArchive(Invocation& invocation);
+
 absl::Status Concatenate(Invocation& invocation);
 absl::Status Copy(Invocation& invocation);
 absl::Status MakeDirectory(Invocation& invocation);

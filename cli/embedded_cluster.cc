@@ -7,6 +7,7 @@
 #include "common/status.h"
 #include "common/strings.h"
 #include "kv/record.h"
+#include "proto/cluster.pb.h"
 #include "proto/disk.pb.h"
 
 namespace kestrelfs::cli {
@@ -15,8 +16,25 @@ namespace {
 
 // Set once every role has its database. From then on, a missing one is a loss, not a new start.
 constexpr std::string_view kCompleteKey = "complete";
+constexpr std::string_view kSettingsKey = "settings";
+
+absl::StatusOr<v1::Settings> SettingsIn(kv::Database& volume) {
+  v1::Settings settings;
+  KFS_RETURN_IF_ERROR(volume.Read([&](kv::Transaction& txn) {
+    return kv::GetRecord(txn, kv::kMeta, kSettingsKey, settings).status();
+  }));
+  return settings;
+}
 
 }  // namespace
+
+absl::StatusOr<std::string> EmbeddedCluster::StorageOf(const std::string& folder) {
+  KFS_ASSIGN_OR_RETURN(const auto volume, kv::Database::Open({.home = {Cat(folder, "/volume")},
+                                                              .role = "volume",
+                                                              .adopt_identity = true}));
+  KFS_ASSIGN_OR_RETURN(const v1::Settings settings, SettingsIn(*volume));
+  return settings.storage();
+}
 
 absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(rpc::Site& site,
                                                                         const Options& options) {
@@ -44,15 +62,27 @@ absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(rpc::Sit
     return kv::GetRecord(txn, kv::kMeta, kCompleteKey, complete).status();
   }));
   const bool creating = complete.value() == 0;
+  KFS_ASSIGN_OR_RETURN(v1::Settings settings, SettingsIn(*volume));
+  if (creating) {
+    settings.set_storage(options.storage);
+  } else if (!options.storage.empty() && options.storage != settings.storage()) {
+    return Error(EINVAL, Cat(Quote(options.folder), " holds a volume whose data is ",
+                             settings.storage().empty() ? "on its own disk"
+                                                        : Cat("in ", Quote(settings.storage())),
+                             "; leave --storage out"));
+  }
+  Options settled = options;
+  settled.storage = settings.storage();
 
   KFS_RETURN_IF_ERROR(InstallVolumeKey(options.folder, volume->volume(), site.authority));
   std::unique_ptr<EmbeddedCluster> cluster(new EmbeddedCluster(std::move(lock)));
   KFS_RETURN_IF_ERROR(
-      cluster->StartRoles(site, options, listen, volume->volume(), volume->number(), creating));
+      cluster->StartRoles(site, settled, listen, volume->volume(), volume->number(), creating));
   if (creating) {
     complete.set_value(1);
     KFS_RETURN_IF_ERROR(volume->Write([&](kv::Transaction& txn) {
       kv::PutRecord(txn, kv::kMeta, kCompleteKey, complete);
+      kv::PutRecord(txn, kv::kMeta, kSettingsKey, settings);
       return absl::OkStatus();
     }));
   }
@@ -70,10 +100,12 @@ absl::Status EmbeddedCluster::StartRoles(rpc::Site& site, const Options& options
                                           .home = home("coord"),
                                           .listen = listen,
                                           .faults = options.faults,
-                                          .balance_interval = options.balance_interval};
+                                          .balance_interval = options.balance_interval,
+                                          .storage = options.storage};
 
-  KFS_ASSIGN_OR_RETURN(store_, store::DataNode::Start({&site, home("store-0"), 0, any_port,
-                                                       options.segment_bytes, options.faults}));
+  KFS_ASSIGN_OR_RETURN(
+      store_, store::DataNode::Start({&site, home("store-0"), 0, any_port, options.segment_bytes,
+                                      options.faults, 0, options.storage, options.cache_bytes}));
   coordinator.stores.push_back(store_->address());
   std::map<uint32_t, rpc::Service*> services;
   for (uint32_t group = 0; group < mnodes; ++group) {

@@ -34,12 +34,19 @@ class EmbeddedCluster {
     Duration reclaim_delay = kDefaultReclaimDelay;
     Duration balance_interval = kDefaultBalanceInterval;
     FaultHook faults;
+    // The URL of a bucket for the data. As with `mnodes`, a volume keeps the one that it was made
+    // with.
+    std::string storage;
+    size_t cache_bytes = kDefaultCacheBytes;
   };
 
   // Makes the volume if the folder has none, and returns once it serves. EBUSY if another cluster
   // is using the folder. The volume's key is in the folder too, and is saved for the account.
   static absl::StatusOr<std::unique_ptr<EmbeddedCluster>> Start(rpc::Site& site,
                                                                 const Options& options);
+
+  // The bucket of the volume in a folder that is not being served, or an empty string.
+  static absl::StatusOr<std::string> StorageOf(const std::string& folder);
 
   std::string address() const { return coordinator_->address(); }
 

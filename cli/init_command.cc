@@ -2,12 +2,14 @@
 
 #include "cli/cluster_key.h"
 #include "cli/commands.h"
+#include "cli/embedded_cluster.h"
 #include "cli/output.h"
 #include "cli/server_process.h"
 #include "common/random.h"
 #include "common/status.h"
 #include "common/strings.h"
 #include "coord/coordinator.h"
+#include "object/object_store.h"
 #include "security/key_files.h"
 #include "security/token.h"
 #include "server/mnode.h"
@@ -22,7 +24,8 @@ v1::Settings SettingsFrom(const Arguments& arguments) {
   settings.set_volume(RandomId());
   settings.set_groups(arguments.mnodes.value_or(4));
   settings.set_replicas(arguments.replicas);
-  settings.set_copies(arguments.copies);
+  settings.set_storage(arguments.storage);
+  settings.set_copies(arguments.storage.empty() ? arguments.copies : 1);
   settings.set_lease_ms(static_cast<uint32_t>(arguments.lease_seconds * 1000));
   settings.set_rebuild_delay_ms(static_cast<uint32_t>(arguments.rebuild_seconds * 1000));
   return settings;
@@ -30,8 +33,10 @@ v1::Settings SettingsFrom(const Arguments& arguments) {
 
 std::string Summary(const v1::Settings& settings) {
   return Cat(settings.groups(), " MNode groups of ", settings.replicas(), " replicas, ",
-             settings.copies(), " copies, a lease of ", settings.lease_ms() / 1000.0,
-             " s and a rebuild delay of ", settings.rebuild_delay_ms() / 1000.0, " s");
+             settings.storage().empty() ? Cat(settings.copies(), " copies")
+                                        : Cat("data in ", Quote(settings.storage())),
+             ", a lease of ", settings.lease_ms() / 1000.0, " s and a rebuild delay of ",
+             settings.rebuild_delay_ms() / 1000.0, " s");
 }
 
 // Makes a database of `serve` its group's only in-sync replica, which the others then copy.
@@ -109,6 +114,11 @@ absl::Status Init(Invocation& invocation) {
                    Cat("the volume has ", volume.number(), " MNode groups; leave --groups out, ",
                        "and resize the cluster afterwards"));
     }
+    KFS_ASSIGN_OR_RETURN(*wanted.mutable_storage(),
+                         EmbeddedCluster::StorageOf(arguments.grow_from));
+    if (!arguments.storage.empty() && arguments.storage != wanted.storage())
+      return Error(EINVAL, "a volume keeps its data where it is; leave --storage out");
+    if (!wanted.storage().empty()) wanted.set_copies(1);
     wanted.set_volume(volume.volume());
     wanted.set_groups(volume.number());
   }
@@ -122,6 +132,11 @@ absl::Status Init(Invocation& invocation) {
                    Cat("etcd already has a cluster of that name, with ", Summary(*present)));
   } else {
     if (ErrorNumber(present.status()) != ENOENT) return present.status();
+    if (!wanted.storage().empty()) {
+      KFS_ASSIGN_OR_RETURN(const auto bucket, object::ObjectStore::Open(wanted.storage()));
+      KFS_RETURN_IF_ERROR(bucket->List(Cat(wanted.volume()), "",
+                                       [](const object::ObjectInfo&) { return absl::OkStatus(); }));
+    }
     KFS_RETURN_IF_ERROR(SaveNewKey(wanted.volume(), arguments.grow_from, tls));
     if (lock) KFS_RETURN_IF_ERROR(EnlistVolume(*registry, arguments.grow_from, wanted));
     KFS_RETURN_IF_ERROR(registry->CreateSettings(wanted));

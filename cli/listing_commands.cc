@@ -4,6 +4,7 @@
 
 #include "absl/strings/str_format.h"
 #include "cli/commands.h"
+#include "cli/entry_printer.h"
 #include "cli/output.h"
 #include "common/path.h"
 #include "common/status.h"
@@ -15,33 +16,6 @@ namespace {
 
 std::vector<std::string> PathsOrRoot(const Arguments& arguments) {
   return arguments.paths.empty() ? std::vector<std::string>{"/"} : arguments.paths;
-}
-
-// Prints an array an element at a time, since a listing may not fit in memory.
-class JsonArrayPrinter {
- public:
-  void Add(const Json& element) {
-    std::fputs(Cat(count_++ == 0 ? "[\n" : ",\n", ToText(element)).c_str(), stdout);
-  }
-  void Finish() const { PrintLine(count_ == 0 ? "[]" : "\n]"); }
-
- private:
-  size_t count_ = 0;
-};
-
-void AddInfo(const FileInfo& info, Json& json) {
-  json.update({{"inode", info.inode},
-               {"mode", info.mode & ALLPERMS},
-               {"uid", info.uid},
-               {"gid", info.gid},
-               {"size", info.size},
-               {"atime_ns", info.atime_ns},
-               {"mtime_ns", info.mtime_ns},
-               {"ctime_ns", info.ctime_ns}});
-  if (!info.totals) return;
-  json.update({{"children", info.totals->children},
-               {"subdirectories", info.totals->subdirectories},
-               {"bytes", info.totals->bytes}});
 }
 
 class Lister {
@@ -75,9 +49,7 @@ class Lister {
     return absl::OkStatus();
   }
 
-  void Finish() const {
-    if (arguments_.json) json_.Finish();
-  }
+  void Finish() const { printer_.Finish(); }
 
  private:
   absl::Status PrintEntries(const std::string& directory, std::span<const DirEntry> entries) {
@@ -100,26 +72,14 @@ class Lister {
 
   void Print(const std::string& path, const std::string& shown, uint32_t type,
              const std::optional<FileInfo>& info) {
-    if (arguments_.json) {
-      Json json;
-      SetBytes(json, "name", LastName(path));
-      SetBytes(json, "path", path);
-      json["type"] = TypeName(type);
-      if (info) AddInfo(*info, json);
-      return json_.Add(json);
-    }
-    if (!arguments_.long_listing) return PrintLine(ForDisplay(shown));
-    const FileInfo known = info.value_or(FileInfo{});
-    const std::string link =
-        S_ISLNK(type) ? Cat(" -> ", ForDisplay(client_.ReadLink(path).value_or("?"))) : "";
-    PrintLine(absl::StrFormat("%s %5d %5d %12d %s %s%s", ModeText(known.mode), known.uid, known.gid,
-                              known.size, TimeText(known.mtime_ns), ForDisplay(shown), link));
+    const bool shows_link = S_ISLNK(type) && arguments_.long_listing;
+    printer_.Print(path, shown, type, info, shows_link ? client_.ReadLink(path).value_or("?") : "");
   }
 
   const Client& client_;
   const Arguments& arguments_;
   const ListOptions options_;
-  JsonArrayPrinter json_;
+  EntryPrinter printer_{arguments_};
 };
 
 absl::StatusOr<Json> StatOne(const Invocation& invocation, const std::string& path) {

@@ -6,6 +6,7 @@
 #include "common/status.h"
 #include "common/strings.h"
 #include "common/time.h"
+#include "object/object_store.h"
 #include "security/token.h"
 
 namespace kestrelfs::cli {
@@ -20,17 +21,30 @@ void RaiseDescriptorLimit() {
   setrlimit(RLIMIT_NOFILE, &limit);
 }
 
+Command ForArchives(const Parsed& parsed) {
+  const std::vector<std::string>& paths = parsed.arguments.paths;
+  const Command command = parsed.command;
+  if (command == Restore && !parsed.arguments.destination.empty()) return RestoreFromArchive;
+  if (paths.empty() || !object::ObjectStore::IsUrl(paths.front())) return command;
+  return command == Restore       ? RestoreFromArchive
+         : command == List        ? ListArchive
+         : command == Concatenate ? ConcatenateFromArchive
+                                  : command;
+}
+
 absl::StatusOr<std::unique_ptr<Client>> ConnectFor(const Parsed& parsed) {
   const Command command = parsed.command;
   if (IsServer(command) || command == Init || command == Mount || command == RunGateway ||
-      command == MakeCertificates || command == ShowToken ||
+      command == RestoreFromArchive || command == ListArchive ||
+      command == ConcatenateFromArchive || command == MakeCertificates || command == ShowToken ||
       (command == Restore && parsed.arguments.dry_run))
     return nullptr;
   return Client::Connect(parsed.arguments.address, ClientOptionsFrom(parsed.arguments));
 }
 
 int Main(int argc, char** argv) {
-  const Parsed parsed = ParseCommandLine(argc, argv);
+  Parsed parsed = ParseCommandLine(argc, argv);
+  parsed.command = ForArchives(parsed);
   if (parsed.command == nullptr) return parsed.exit_status;
   RaiseDescriptorLimit();
   const absl::StatusOr<std::unique_ptr<Client>> client = ConnectFor(parsed);

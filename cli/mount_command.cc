@@ -2,6 +2,7 @@
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
+#include "archive/fuse/fuse.h"
 #include "cli/commands.h"
 #include "cli/output.h"
 #include "common/limits.h"
@@ -61,7 +62,7 @@ absl::Status AddMountOption(const std::string& flag, mount::Options& options,
 
 absl::Status Mount(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  mount::Options options{.mountpoint = arguments.paths.front(),
+  mount::Options options{.mountpoint = arguments.paths.back(),
                          .shortcut = arguments.shortcut,
                          .foreground = arguments.foreground};
   ClientOptions client_options = ClientOptionsFrom(arguments);
@@ -71,12 +72,22 @@ absl::Status Mount(Invocation& invocation) {
          std::vector<std::string>(absl::StrSplit(list, ',', absl::SkipEmpty())))
       KFS_RETURN_IF_ERROR(AddMountOption(flag, options, client_options));
   }
-  KFS_ASSIGN_OR_RETURN(std::unique_ptr<Client> client,
-                       Client::Connect(arguments.address, client_options));
-  return mount::Run(std::move(client), options, [&] {
+  auto on_ready = [&] {
     PrintLine(Cat("ready ", options.mountpoint));
     std::fflush(stdout);
-  });
+  };
+  if (arguments.paths.size() > 1) {
+    if (arguments.paths.size() > 2 || options.shortcut)
+      return invocation.WrongUsage(
+          "an archive is mounted by its URL and a mount point, without --shortcut");
+    auto serve = [&](const std::string& mountpoint, const std::function<void()>& ready) {
+      return archive::ServeMount(arguments.paths.front(), mountpoint, options.mount_flags, ready);
+    };
+    return mount::RunServer(serve, options, on_ready);
+  }
+  KFS_ASSIGN_OR_RETURN(std::unique_ptr<Client> client,
+                       Client::Connect(arguments.address, client_options));
+  return mount::Run(std::move(client), options, on_ready);
 }
 
 }  // namespace kestrelfs::cli

@@ -101,12 +101,18 @@ class StoreStarter {
                    : Error(ENOSPC, Cat("the cluster has had its ", kMaxStores, " data nodes"));
       }));
     }
-    KFS_ASSIGN_OR_RETURN(
-        node_, store::DataNode::Start({.site = &site,
-                                       .home = {folder, settings->volume(), true},
-                                       .id = id_,
-                                       .listen = premises_.port.address(),
-                                       .scrub_bytes_per_second = arguments_.scrub_mib * kMiB}));
+    absl::StatusOr<std::unique_ptr<store::DataNode>> node =
+        store::DataNode::Start({.site = &site,
+                                .home = {folder, settings->volume(), true},
+                                .id = id_,
+                                .listen = premises_.port.address(),
+                                .scrub_bytes_per_second = arguments_.scrub_mib * kMiB,
+                                .storage = settings->storage(),
+                                .cache_bytes = arguments_.cache_bytes});
+    // The bucket's server may be yet to start.
+    if (ErrorNumber(node.status()) == ECONNREFUSED)
+      return Error(EHOSTUNREACH, FromAbsl(node.status().message()));
+    KFS_ASSIGN_OR_RETURN(node_, std::move(node));
     return absl::OkStatus();
   }
 

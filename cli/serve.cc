@@ -18,7 +18,9 @@ absl::Status Serve(Invocation& invocation) {
                               .replica_bytes = arguments.directory_cache_mib * kMiB,
                               .merging = !arguments.no_merging,
                               .reclaim_delay = FromSeconds(arguments.reclaim_seconds),
-                              .balance_interval = FromSeconds(arguments.balance_seconds)}));
+                              .balance_interval = FromSeconds(arguments.balance_seconds),
+                              .storage = arguments.storage,
+                              .cache_bytes = arguments.cache_bytes}));
   return process->Run(Cat("kestrelfs://", cluster->address()), [] { return absl::OkStatus(); });
 }
 

@@ -66,7 +66,9 @@ Json StoreJson(const StoreStatus& store) {
                      {"live_bytes", store.live_bytes},
                      {"free_bytes", store.free_bytes},
                      {"blobs", store.blobs},
-                     {"damaged_blobs", store.damaged_blobs}},
+                     {"damaged_blobs", store.damaged_blobs},
+                     {"cached_bytes", store.cached_bytes},
+                     {"cache_limit", store.cache_limit}},
                     store.health);
 }
 
@@ -86,12 +88,16 @@ void PrintMNodes(const ClusterStatus& status) {
 }
 
 void PrintStores(const ClusterStatus& status) {
-  std::vector<std::vector<std::string>> rows = {
-      {"STORE", "ADDRESS", "STATE", "BLOBS", "DAMAGED", "USED", "FREE"}};
+  std::vector<std::vector<std::string>> rows = {{"STORE", "ADDRESS", "STATE", "BLOBS", "DAMAGED",
+                                                 "USED",
+                                                 status.storage.empty() ? "FREE" : "CACHED"}};
   for (const StoreStatus& store : status.stores) {
     rows.push_back({Cat(store.id), store.address, StateText(store), Cat(store.blobs),
                     Cat(store.damaged_blobs), HumanBytes(store.used_bytes),
                     HumanBytes(store.free_bytes)});
+    if (!status.storage.empty())
+      rows.back().back() =
+          Cat(HumanBytes(store.cached_bytes), " of ", HumanBytes(store.cache_limit));
     if (!store.health.ok()) rows.back().resize(3);
   }
   PrintTable(rows);
@@ -154,6 +160,7 @@ Json StatusJson(const ClusterStatus& status) {
                {"map_version", status.map_version},
                {"replicas", status.replicas},
                {"copies", status.copies},
+               {"storage", Printable(status.storage)},
                {"coordinator", WithHealth(coordinator, status.coordinator_health)},
                {"mnodes", Json::array()},
                {"stores", Json::array()},
@@ -189,7 +196,9 @@ absl::Status Availability(const ClusterStatus& status) {
   for (const MNodeStatus& node : status.mnodes) health.Update(node.health);
   uint32_t down = 0;
   for (const StoreStatus& store : status.stores) {
-    if (!store.health.ok() && ++down >= status.copies) health.Update(store.health);
+    if (!store.health.ok() &&
+        ++down >= (status.storage.empty() ? status.copies : status.stores.size()))
+      health.Update(store.health);
   }
   return health;
 }

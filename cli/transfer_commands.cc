@@ -1,4 +1,4 @@
-// import and export.
+// import, export, archive and restore.
 #include <unistd.h>
 
 #include <array>
@@ -6,12 +6,15 @@
 #include <cstdio>
 
 #include "absl/strings/str_format.h"
+#include "absl/strings/strip.h"
+#include "archive/job.h"
 #include "cli/commands.h"
 #include "cli/output.h"
 #include "cli/progress_bar.h"
 #include "common/interrupt.h"
 #include "common/status.h"
 #include "common/strings.h"
+#include "kestrelfs/admin.h"
 #include "kestrelfs/transfer.h"
 
 namespace kestrelfs::cli {
@@ -44,25 +47,33 @@ class SignalScope {
 };
 
 std::string Summary(const Arguments& arguments, std::string_view verb, const TransferCounts& counts,
-                    double seconds) {
+                    double seconds, const archive::JobReport* job) {
   if (arguments.json) {
-    return Json{
+    Json json = {
         {"files", counts.files}, {"directories", counts.directories}, {"symlinks", counts.symlinks},
         {"bytes", counts.bytes}, {"unchanged", counts.unchanged},     {"skipped", counts.skipped},
-        {"seconds", seconds}}
-        .dump(2);
+        {"seconds", seconds}};
+    if (job != nullptr)
+      json.update({{"sent_bytes", job->sent_bytes},
+                   {"verified", job->verified},
+                   {"removed", job->removed},
+                   {"requests", job->requests}});
+    return json.dump(2);
   }
   std::string line = absl::StrFormat(
       "%s %d files, %d directories and %d symlinks (%s) in %.1f s, %.0f files/s", ToAbsl(verb),
       counts.files, counts.directories, counts.symlinks, HumanBytes(counts.bytes), seconds,
       static_cast<double>(counts.files) / seconds);
   if (counts.unchanged > 0) absl::StrAppend(&line, "; ", counts.unchanged, " were already there");
+  if (job != nullptr && job->verified > 0) absl::StrAppend(&line, "; verified ", job->verified);
+  if (job != nullptr && job->removed > 0) absl::StrAppend(&line, "; removed ", job->removed);
   return line;
 }
 
 absl::Status RunTransfer(const Arguments& arguments, std::string_view verb, std::FILE* report,
                          TransferOptions& options,
-                         absl::FunctionRef<absl::StatusOr<TransferCounts>()> run) {
+                         absl::FunctionRef<absl::StatusOr<TransferCounts>()> run,
+                         const archive::JobReport* job = nullptr) {
   const SignalScope signals;
   ProgressBar bar;
   if (arguments.progress.value_or(isatty(STDERR_FILENO) != 0))
@@ -75,7 +86,7 @@ absl::Status RunTransfer(const Arguments& arguments, std::string_view verb, std:
   KFS_ASSIGN_OR_RETURN(const TransferCounts counts, run());
   bar.EndLine();
   const double seconds = std::chrono::duration<double>(Now() - start).count();
-  std::fputs(Cat(Summary(arguments, verb, counts, seconds), "\n").c_str(), report);
+  std::fputs(Cat(Summary(arguments, verb, counts, seconds, job), "\n").c_str(), report);
   return absl::OkStatus();
 }
 
@@ -87,6 +98,66 @@ absl::Status ImportTree(Invocation& invocation) {
   return RunTransfer(arguments, "imported", stdout, options, [&] {
     return Import(invocation.client(), arguments.paths.front(), arguments.destination, options);
   });
+}
+
+absl::Status ArchiveTree(Invocation& invocation) {
+  const Arguments& arguments = invocation.arguments();
+  archive::ArchiveOptions options{.verify = arguments.verify,
+                                  .remove_source = arguments.remove_source,
+                                  .mirror = arguments.mirror,
+                                  .lease = FromSeconds(arguments.mover_lease_seconds)};
+  archive::JobReport job;
+  return RunTransfer(
+      arguments, "archived", stdout, options,
+      [&]() -> absl::StatusOr<TransferCounts> {
+        KFS_ASSIGN_OR_RETURN(job, archive::ArchiveTree(invocation.client(), arguments.paths.front(),
+                                                       arguments.destination, options));
+        return job.counts;
+      },
+      &job);
+}
+
+absl::Status RestoreFromArchive(Invocation& invocation) {
+  const Arguments& arguments = invocation.arguments();
+  absl::string_view destination = arguments.destination;
+  const bool local = absl::ConsumePrefix(&destination, "local:");
+  if (destination.empty() || arguments.dry_run)
+    return invocation.WrongUsage("restoring from an archive takes a DEST, and no --dry-run");
+  KFS_ASSIGN_OR_RETURN(
+      const std::unique_ptr<Client> client,
+      local ? nullptr : Client::Connect(arguments.address, ClientOptionsFrom(arguments)));
+  TransferOptions options;
+  archive::JobReport job;
+  return RunTransfer(
+      arguments, "restored", stdout, options,
+      [&]() -> absl::StatusOr<TransferCounts> {
+        KFS_ASSIGN_OR_RETURN(job, archive::RestoreTree(arguments.paths.front(), client.get(),
+                                                       std::string(destination), options));
+        return job.counts;
+      },
+      &job);
+}
+
+absl::Status Warm(Invocation& invocation) {
+  const Admin admin(invocation.client());
+  TreeSize total;
+  for (const std::string& path : invocation.arguments().paths) {
+    KFS_ASSIGN_OR_RETURN(const TreeSize warmed, admin.Warm(path));
+    total.files += warmed.files;
+    total.bytes += warmed.bytes;
+  }
+  KFS_ASSIGN_OR_RETURN(const ClusterStatus status, admin.Status());
+  invocation.arguments().json
+      ? PrintJson({{"files", total.files}, {"bytes", total.bytes}})
+      : PrintLine(status.storage.empty()
+                      ? "the volume has no bucket, so its data is on the data nodes already"
+                      : Cat("warmed ", total.files, " files, ", HumanBytes(total.bytes)));
+  uint64_t room = 0;
+  for (const StoreStatus& store : status.stores) room += store.cache_limit;
+  if (total.bytes > room)
+    std::fputs(Cat("kestrelfs: the caches hold only ", HumanBytes(room), "; see --cache\n").c_str(),
+               stderr);
+  return absl::OkStatus();
 }
 
 absl::Status ExportTree(Invocation& invocation) {

@@ -26,6 +26,7 @@ absl::Status EnterAddresses(const Coordinator::Options& options, v1::ClusterMap&
   } else if (static_cast<size_t>(map.groups_size()) != options.mnodes.size()) {
     return Error(EINVAL, Cat("the volume has ", map.groups_size(), " MNode groups"));
   }
+  map.set_storage(options.storage);
   map.clear_groups();
   map.clear_stores();
   for (const std::string& address : options.mnodes) {

@@ -29,6 +29,7 @@ class Coordinator {
     std::string shared;
     FaultHook faults;
     Duration balance_interval = kDefaultBalanceInterval;  // 0 for never.
+    std::string storage;
   };
 
   static absl::StatusOr<std::unique_ptr<Coordinator>> Start(const Options& options);

@@ -82,6 +82,7 @@ absl::Status RosterWatcher::Look() {
       return Error(ESTALE, "etcd no longer has this cluster's records");
     map.set_replicas(roster.settings.replicas());
     map.set_copies(roster.settings.copies());
+    map.set_storage(roster.settings.storage());
     Describe(roster.coordinators, *map.mutable_coordinator());
     for (int group = 0; group < map.groups_size(); ++group)
       Describe(roster.groups[group], *map.mutable_groups(group));

@@ -67,12 +67,14 @@ class Transport {
   // Sets the result of each request.
   void Execute(std::span<Request> requests);
 
-  // These four set the status of each job. The first two go to the data node that it names, and
+  // These five set the status of each job. The first two go to the data node that it names, and
   // TryOnce gives that one short chance.
   void Transfer(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs);
   void TryOnce(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs);
   // Reads from any good copy of its `source`.
   void Load(std::span<rpc::BlobJob> jobs);
+  // For a volume in a bucket: goes to whichever data node is to cache its `source`.
+  void ThroughCache(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> jobs);
   // Writes all copies, or a majority if no more data nodes are up, and lists them in its `stored`.
   // The caller has a WritesInFlight::Entry until a file names them.
   void Store(std::span<rpc::BlobJob> jobs);

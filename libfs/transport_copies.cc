@@ -14,7 +14,13 @@ namespace {
 
 // Where there is another data node to try. It doubles whenever none has answered.
 constexpr std::chrono::seconds kFirstPatience{2};
+// A cache is silent while it waits for its bucket.
+constexpr std::chrono::seconds kFirstCachePatience{10};
 constexpr std::chrono::seconds kSuspicion{5};
+
+bool IsInBucket(const rpc::ViewPtr& view) {
+  return view != nullptr && !view->map().storage().empty();
+}
 
 bool HasOneStore(const rpc::ViewPtr& view) {
   return view != nullptr && view->map().stores_size() == 1 && !view->map().has_coordinator();
@@ -94,7 +100,33 @@ void Transport::RunAndSuspect(rpc::BlobVerb verb, std::span<rpc::BlobJob* const>
   }
 }
 
+void Transport::ThroughCache(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> jobs) {
+  if (jobs.empty()) return;
+  std::vector<rpc::BlobJob*> pending(jobs.begin(), jobs.end());
+  Duration patience = kFirstCachePatience;
+  const absl::Status failure = Persist([&](const rpc::ClusterView& view, Instant& deadline) {
+    const std::vector<uint32_t> suspects = Suspects();
+    for (rpc::BlobJob* job : pending)
+      job->store = rpc::CacheFor(view.map(), *job->source, suspects);
+    RunAndSuspect(
+        verb, pending, view.map(),
+        view.map().stores_size() == 1 ? deadline - Now() : std::min(patience, deadline - Now()));
+    if (std::erase_if(pending, [](rpc::BlobJob* job) { return !job->transient; }) > 0)
+      deadline = Now() + options_.timeout;
+    patience = std::min(2 * patience, options_.timeout);
+    return pending.empty() ? Step::kDone : Step::kStalled;
+  });
+  for (rpc::BlobJob* job : pending) Abandon(*job, failure);
+}
+
 void Transport::Load(std::span<rpc::BlobJob> jobs) {
+  if (IsInBucket(known_view())) {
+    std::vector<rpc::BlobJob*> pending = rpc::PointersTo(jobs);
+    ThroughCache(rpc::BlobVerb::kGet, pending);
+    // The damage may be the cache's own.
+    std::erase_if(pending, [](const rpc::BlobJob* job) { return ErrorNumber(job->status) != EIO; });
+    return ThroughCache(rpc::BlobVerb::kReload, pending);
+  }
   if (jobs.empty() || HasOneStore(known_view())) return Transfer(rpc::BlobVerb::kGet, jobs);
   std::vector<Search> searches;
   searches.reserve(jobs.size());
@@ -165,7 +197,7 @@ void Transport::Store(std::span<rpc::BlobJob> jobs) {
     return Transfer(rpc::BlobVerb::kPut, jobs);
   }
   std::vector<rpc::BlobJob*> pending = rpc::PointersTo(jobs);
-  Duration patience = kFirstPatience;
+  Duration patience = IsInBucket(known_view()) ? kFirstCachePatience : kFirstPatience;
   bool desperate = false;
   const absl::Status failure = Persist([&](const rpc::ClusterView& view, Instant& deadline) {
     PutCopies(pending, view.map(), desperate, std::min(patience, deadline - Now()));

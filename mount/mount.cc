@@ -34,16 +34,15 @@ void LeaveCaller() {
   fuse_set_log_func(LogToSyslog);
 }
 
-[[noreturn]] void ServeInChild(std::unique_ptr<Client> client, const Options& options, int ready) {
+[[noreturn]] void ServeInChild(const Server& serve, const std::string& mountpoint, int ready) {
   setsid();
-  const absl::Status status = Serve(*client, options, [&] {
+  const absl::Status status = serve(mountpoint, [&] {
     LeaveCaller();
     std::ignore = write(ready, "", 1);
     close(ready);
   });
   if (!status.ok())
     fuse_log(FUSE_LOG_ERR, "kestrelfs: %s\n", std::string(status.message()).c_str());
-  client.reset();
   _exit(status.ok() ? 0 : 1);
 }
 
@@ -52,17 +51,27 @@ void LeaveCaller() {
 absl::Status Run(std::unique_ptr<Client> client, Options options,
                  const std::function<void()>& on_ready) {
   if (options.shortcut) KFS_RETURN_IF_ERROR(CheckShortcutModule());
-  KFS_ASSIGN_OR_RETURN(options.mountpoint, PrepareMountPoint(options.mountpoint));
   // The module asks by whole paths, and must not be shown a name that FUSE has kept.
   if (options.shortcut) options.entry_timeout = options.negative_timeout = 0;
-  if (options.foreground) return Serve(*client, options, on_ready);
+  auto serve = [&](const std::string& mountpoint, const std::function<void()>& ready) {
+    options.mountpoint = mountpoint;
+    const std::unique_ptr<Client> own = std::move(client);  // A daemon runs no destructors later.
+    return Serve(*own, options, ready);
+  };
+  return RunServer(serve, options, on_ready);
+}
+
+absl::Status RunServer(const Server& serve, const Options& options,
+                       const std::function<void()>& on_ready) {
+  KFS_ASSIGN_OR_RETURN(const std::string mountpoint, PrepareMountPoint(options.mountpoint));
+  if (options.foreground) return serve(mountpoint, on_ready);
 
   std::array<int, 2> ends;
   if (pipe2(ends.data(), O_CLOEXEC) != 0) return SystemError("cannot start the daemon");
   const pid_t child = fork();
   if (child < 0) return SystemError("cannot start the daemon");
   close(ends[child == 0 ? 0 : 1]);
-  if (child == 0) ServeInChild(std::move(client), options, ends[1]);
+  if (child == 0) ServeInChild(serve, mountpoint, ends[1]);
   char byte = 0;
   const bool ready = read(ends[0], &byte, 1) == 1;
   close(ends[0]);

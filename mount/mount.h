@@ -28,6 +28,12 @@ struct Options {
 absl::Status Run(std::unique_ptr<Client> client, Options options,
                  const std::function<void()>& on_ready);
 
+// The same for another file system. `serve` gets the absolute mount point, and what to call once
+// that works.
+using Server = std::function<absl::Status(const std::string&, const std::function<void()>&)>;
+absl::Status RunServer(const Server& serve, const Options& options,
+                       const std::function<void()>& on_ready);
+
 }  // namespace kestrelfs::mount
 
 #endif  // KESTRELFS_MOUNT_MOUNT_H_

@@ -26,7 +26,7 @@ struct BlockRange {
 };
 
 FrameItem ItemOf(BlobVerb verb, const BlobJob& job) {
-  if (verb != BlobVerb::kGet) return {job.id, job.stored_before, job.size};
+  if (!Fetches(verb)) return {job.id, job.stored_before, job.size};
   const BlockRange range(job);
   return {job.id, static_cast<uint32_t>(range.begin / kBlockBytes),
           static_cast<uint32_t>(range.end - range.begin),
@@ -36,8 +36,8 @@ FrameItem ItemOf(BlobVerb verb, const BlobJob& job) {
 size_t FrameLength(BlobVerb verb, std::span<BlobJob* const> jobs) {
   size_t count = 0;
   for (size_t bytes = 0; count < std::min(jobs.size(), kMaxBlobsPerFrame); ++count) {
-    bytes += Uploads(verb) ? jobs[count]->size : 0;
-    if (count > 0 && bytes > kMaxPutFrameBytes) break;
+    bytes += Uploads(verb) || Fetches(verb) ? jobs[count]->size : 0;
+    if (count > 0 && bytes > (Uploads(verb) ? kMaxPutFrameBytes : kMaxFetchBytes)) break;
   }
   return count;
 }
@@ -123,7 +123,7 @@ Task<int> BlobConnection::Exchange(BlobVerb verb, std::span<BlobJob* const> jobs
     error = co_await SendBlob(*jobs[i], /*more=*/i + 1 < jobs.size());
   }
   if (error == 0) error = co_await ReceiveAnswers(verb, jobs);
-  for (size_t i = 0; verb == BlobVerb::kGet && error == 0 && i < jobs.size(); ++i) {
+  for (size_t i = 0; Downloads(verb) && error == 0 && i < jobs.size(); ++i) {
     if (jobs[i]->status.ok()) error = co_await ReceiveBlob(*jobs[i]);
   }
   co_return error;
@@ -158,9 +158,17 @@ Task<int> BlobConnection::ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const
   if (error != 0) co_return error;
   Decoder answers(reply);
   for (BlobJob* job : jobs) {
-    const auto refusal = static_cast<int>(answers.U32());
-    const uint32_t size = answers.U32();
-    job->status = refusal == 0 ? absl::OkStatus() : Describe(Error(refusal));
+    const uint32_t code = answers.U32();
+    const auto refusal = static_cast<int>(code & ~kExplained);
+    uint32_t size = answers.U32();
+    std::string text;
+    if ((code & kExplained) != 0) {
+      if (size > kMaxExplanationBytes) co_return EPROTO;
+      text.resize(std::exchange(size, 0));
+      error = co_await socket_.Receive(text);
+      if (error != 0) co_return error;
+    }
+    job->status = refusal == 0 ? absl::OkStatus() : Describe(Error(refusal, text));
     job->transient = refusal == EBUSY || refusal == EROFS;
     if (verb == BlobVerb::kProbe) job->size = size;
     if (verb == BlobVerb::kList) co_return co_await ReceiveList(*job, size);

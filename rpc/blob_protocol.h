@@ -34,13 +34,20 @@ enum class BlobVerb : uint32_t {
   kList = 9,
   kSweep = 10,    // Deletes a blob, unless it was put at the time first_block or later.
   kReplace = 11,  // As kPut, in place of a copy that is there.
+  // These two are for a cache of a bucket. The first is as kGet, but never from the cache. The
+  // second only fills the cache, and sends no bytes.
+  kReload = 12,
+  kWarm = 13,
 };
 
-inline constexpr std::array<const char*, 12> kVerbNames = {"unknown", "get",   "put",   "delete",
-                                                           "probe",   "usage", "seal",  "hello",
-                                                           "revoke",  "list",  "sweep", "replace"};
+inline constexpr std::array<const char*, 14> kVerbNames = {
+    "unknown", "get",    "put",  "delete", "probe",   "usage",  "seal",
+    "hello",   "revoke", "list", "sweep",  "replace", "reload", "warm"};
 
 inline bool Uploads(BlobVerb verb) { return verb == BlobVerb::kPut || verb == BlobVerb::kReplace; }
+
+inline bool Downloads(BlobVerb verb) { return verb == BlobVerb::kGet || verb == BlobVerb::kReload; }
+inline bool Fetches(BlobVerb verb) { return Downloads(verb) || verb == BlobVerb::kWarm; }
 
 struct FrameHeader {
   static constexpr size_t kBytes = 24;
@@ -85,9 +92,12 @@ struct FrameItem {
 
 // An errno, and a number that depends on the verb.
 inline constexpr size_t kAnswerBytes = 8;
+// With this bit in the errno, the number is the length of a text. The texts follow the answers.
+inline constexpr uint32_t kExplained = 1U << 31;
+inline constexpr size_t kMaxExplanationBytes = 1024;
 
 struct StoreUsage {
-  static constexpr size_t kBytes = 64;
+  static constexpr size_t kBytes = 80;
 
   uint64_t used_bytes = 0;  // Of all segments, with what awaits compaction.
   uint64_t live_bytes = 0;
@@ -97,14 +107,18 @@ struct StoreUsage {
   uint64_t damage_stamp = 0;      // Changes with each finding.
   uint64_t revocations_seen = 0;  // See security::Authority.
   uint64_t time = 0;              // In seconds.
+  // For a cache of a bucket, of which the first four then tell.
+  uint64_t cached_bytes = 0;
+  uint64_t cache_limit = 0;
 
   void AppendTo(std::string& out) const {
     for (const uint64_t field : {used_bytes, live_bytes, free_bytes, blobs, damaged_blobs,
-                                 damage_stamp, revocations_seen, time})
+                                 damage_stamp, revocations_seen, time, cached_bytes, cache_limit})
       AppendU64(out, field);
   }
   static StoreUsage Read(Decoder& in) {
-    return {in.U64(), in.U64(), in.U64(), in.U64(), in.U64(), in.U64(), in.U64(), in.U64()};
+    return {in.U64(), in.U64(), in.U64(), in.U64(), in.U64(),
+            in.U64(), in.U64(), in.U64(), in.U64(), in.U64()};
   }
 };
 

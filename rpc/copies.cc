@@ -33,6 +33,7 @@ const Store* FindStore(const v1::ClusterMap& map, uint32_t id) {
 }
 
 int CountCopies(const v1::ClusterMap& map, const v1::Blob& blob) {
+  if (!map.storage().empty()) return WantedCopies(map);
   return static_cast<int>(std::count_if(blob.stores().begin(), blob.stores().end(),
                                         [&](uint32_t id) { return Counts(FindStore(map, id)); }));
 }
@@ -76,7 +77,21 @@ std::vector<uint32_t> ChooseStores(const v1::ClusterMap& map, const v1::Blob& bl
   return chosen;
 }
 
+uint32_t CacheFor(const v1::ClusterMap& map, const v1::Blob& blob,
+                  std::span<const uint32_t> avoided) {
+  auto rank = [&](const Store& store) {
+    const uint64_t id = blob.id_low();
+    const bool up = store.state() == Store::UP;
+    return std::tuple(up && std::ranges::count(avoided, store.id()) == 0, up, !store.draining(),
+                      std::ranges::count(blob.stores(), store.id()),
+                      XXH3_64bits_withSeed(&id, sizeof id, store.id()));
+  };
+  return map.stores_size() == 1 ? map.stores(0).id()
+                                : std::ranges::max_element(map.stores(), {}, rank)->id();
+}
+
 bool LacksCopies(const v1::ClusterMap& map, const v1::Blob& blob) {
+  if (!map.storage().empty()) return false;
   return CountCopies(map, blob) < WantedCopies(map) || !ChooseStores(map, blob).empty();
 }
 

@@ -61,7 +61,8 @@ void NoteArrival(kv::Transaction& txn, const v1::ClusterMap& map, const v1::Cont
 }
 
 bool IsRepaired(kv::Transaction& txn, const v1::ClusterMap& map) {
-  return map.repair_round() == 0 || RepairMark(txn) == 2 * map.repair_round() + 1;
+  return map.repair_round() == 0 || !map.storage().empty() ||
+         RepairMark(txn) == 2 * map.repair_round() + 1;
 }
 
 Mender::Mender(NodeState& node, std::function<rpc::ViewPtr()> view)
@@ -78,7 +79,8 @@ Mender::Mender(NodeState& node, std::function<rpc::ViewPtr()> view)
 
 absl::Status Mender::RunPass(const StopSignal& stop) {
   const rpc::ViewPtr view = view_();
-  if (view == nullptr || view->map().repair_round() == 0) return absl::OkStatus();
+  if (view == nullptr || view->map().repair_round() == 0 || !view->map().storage().empty())
+    return absl::OkStatus();
   const uint64_t round = view->map().repair_round();
   bool repaired = false;
   KFS_RETURN_IF_ERROR(node_.database.Write([&](kv::Transaction& txn) {

@@ -152,9 +152,13 @@ absl::Status Reclaimer::ReclaimGarbage(std::string& cursor) {
   std::vector<size_t> record_of;
   for (size_t i = 0; i < page.size(); ++i) {
     for (const v1::Blob& blob : page[i].second.blobs()) {
-      for (const uint32_t store : blob.stores()) {
+      std::vector<uint32_t> stores(blob.stores().begin(), blob.stores().end());
+      if (!view->map().storage().empty()) stores = {rpc::CacheFor(view->map(), blob)};
+      for (const uint32_t store : stores) {
         const v1::ClusterMap::Store* const place = rpc::FindStore(view->map(), store);
-        if (place == nullptr || place->state() == v1::ClusterMap::Store::LOST) continue;
+        if (place == nullptr ||
+            (place->state() == v1::ClusterMap::Store::LOST && view->map().storage().empty()))
+          continue;
         pointers.push_back(&jobs.emplace_back(rpc::BlobJob{.store = store, .id = rpc::IdOf(blob)}));
         record_of.push_back(i);
       }

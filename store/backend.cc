@@ -2,6 +2,7 @@
 
 #include "common/status.h"
 #include "common/strings.h"
+#include "store/bucket/cache.h"
 
 namespace kestrelfs::store {
 
@@ -12,6 +13,15 @@ absl::StatusOr<rpc::StoreUsage> Backend::Usage() {
   std::tie(usage.damaged_blobs, usage.damage_stamp) = damaged.CountAndStamp();
   for (const Segments::Info& segment : segments.List())
     usage.used_bytes += segment.bytes - segment.holes;
+  if (cache != nullptr) {
+    KFS_ASSIGN_OR_RETURN(const Catalog::Totals totals, cache->bucket().catalog().Sum());
+    usage.cached_bytes = std::exchange(usage.used_bytes, totals.bytes);
+    usage.cache_limit = cache->limit_bytes();
+    usage.live_bytes = totals.live_bytes;
+    usage.blobs = totals.copies;
+    usage.free_bytes = uint64_t{1} << 50;  // A bucket does not say.
+    return usage;
+  }
   KFS_ASSIGN_OR_RETURN(const auto live, index.LiveBytes());
   for (const auto& [segment, bytes] : live) usage.live_bytes += bytes;
   KFS_ASSIGN_OR_RETURN(usage.blobs, index.CountBlobs());
@@ -29,6 +39,11 @@ void Backend::Report(MetricsReport& report) {
   report.Gauge("store_blobs", "Blobs stored", labels, usage->blobs);
   report.Gauge("store_damaged_blobs", "Found by the scrubber, and not yet replaced", labels,
                usage->damaged_blobs);
+  if (cache != nullptr) {
+    report.Gauge("store_cached_bytes", "Of a bucket's blobs", labels, usage->cached_bytes);
+    report.Counter("store_bucket_requests_total", "With retries", labels,
+                   cache->bucket().objects().requests());
+  }
   if (usage->free_bytes < kMaxBlobBytes)
     report.health.Update(Error(ENOSPC, "the data node's disk is full"));
 }

@@ -12,6 +12,8 @@
 
 namespace kestrelfs::store {
 
+class Cache;
+
 // What a data node's connections share.
 struct Backend {
   absl::StatusOr<rpc::StoreUsage> Usage();
@@ -26,6 +28,7 @@ struct Backend {
   std::atomic<bool> sealed = false;
   DamagedBlobs damaged;
   std::atomic<size_t> connections = 0;
+  Cache* cache = nullptr;  // Null unless the blobs are in a bucket.
 };
 
 }  // namespace kestrelfs::store

@@ -62,7 +62,7 @@ rpc::Task<void> Connection::Watch(std::weak_ptr<Connection> weak) {
 int Connection::CheckHeader(const rpc::FrameHeader& header) const {
   if (header.magic != rpc::kBlobMagic) return EPROTONOSUPPORT;
   if (header.volume != backend_.volume || header.store != backend_.id) return ESTALE;
-  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kReplace) return ENOSYS;
+  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kWarm) return ENOSYS;
   if (header.verb == rpc::BlobVerb::kHello) {
     return header.count > kMaxTokenBytes                 ? EMSGSIZE
            : backend_.connections > kMaxStoreConnections ? EBUSY
@@ -141,6 +141,14 @@ rpc::Task<int> Connection::ServeFrame() {
 
 rpc::Task<int> Connection::Run(rpc::BlobVerb verb) {
   using enum rpc::BlobVerb;
+  if (backend_.cache != nullptr) {
+    if (rpc::Fetches(verb)) return GetThroughCache(verb);
+    if (verb == kDelete || verb == kSweep)
+      return DeleteFromBucket(verb == kSweep ? SpareFrom() : UINT32_MAX);
+    if (verb == kProbe) return ProbeBucket();
+    if (verb == kList) return ListBucket();
+  }
+  if (verb == kReload || verb == kWarm) return Refuse(ENOSYS);
   if (verb == kGet) return Get();
   if (rpc::Uploads(verb)) return Put(/*replace=*/verb == kReplace);
   if (verb == kDelete) return Delete();
@@ -163,18 +171,28 @@ std::vector<BlobId> Connection::Ids() const {
   return ids;
 }
 
+uint32_t Connection::SpareFrom() const {
+  uint32_t time = UINT32_MAX;
+  for (const rpc::FrameItem& item : items_) time = std::min(time, item.first_block);
+  return time;
+}
+
+absl::StatusOr<Connection::Source> Connection::SourceIn(const rpc::FrameItem& item,
+                                                        const Placed& place,
+                                                        std::shared_ptr<const LocalFile> file) {
+  const uint64_t end = uint64_t{item.first_block} * kBlockBytes + item.length;
+  if (end > place.size || (end < place.size && end % kBlockBytes != 0)) return Error(EIO);
+  return Source{std::move(file),
+                place.offset + kRecordHeaderBytes + item.first_block * kStoredBlockBytes,
+                StoredSize(item.length)};
+}
+
 absl::StatusOr<Connection::Source> Connection::Locate(const rpc::FrameItem& item,
                                                       absl::StatusOr<Placed> place) {
   for (uint64_t vanished = 0;;) {
     KFS_RETURN_IF_ERROR(place.status());
-    const uint64_t end = uint64_t{item.first_block} * kBlockBytes + item.length;
-    if (end > place->size || (end < place->size && end % kBlockBytes != 0)) return Error(EIO);
     auto file = backend_.segments.OpenForReading(place->segment);
-    if (file.ok()) {
-      return Source{*std::move(file),
-                    place->offset + kRecordHeaderBytes + item.first_block * kStoredBlockBytes,
-                    StoredSize(item.length)};
-    }
+    if (file.ok()) return SourceIn(item, *place, *std::move(file));
     if (ErrorNumber(file.status()) != ENOENT) return file.status();
     // Compaction has moved the blob since the lookup, unless the index insists on the same place.
     if (std::exchange(vanished, place->segment) == place->segment) return Error(EIO);
@@ -210,6 +228,10 @@ rpc::Task<int> Connection::Get() {
     Answer(source.status());
     if (source.ok() && source->bytes > 0) sources.push_back(*std::move(source));
   }
+  co_return co_await SendSources(sources);
+}
+
+rpc::Task<int> Connection::SendSources(const std::vector<Source>& sources) {
   PrefetchIfCold(sources);
   if (socket_.tls() != nullptr) co_return co_await SendThroughTls(sources);
   // Without the cork, each small blob would leave in a packet of its own.
@@ -272,14 +294,19 @@ rpc::Task<int> Connection::Put(bool replace) {
     if (replace || backend_.damaged.Contains(blob.id)) mended.push_back(blob.id);
   }
   change.damaged = {mended.begin(), mended.end()};
+  if (status.ok() && !backend_.sealed && backend_.cache != nullptr)
+    status = co_await Upload(change.added);
   if (status.ok() && !backend_.sealed) status = co_await Apply(change);
   if (!status.ok() && ErrorNumber(status) != ENOSPC)
     Log(Cat("data node ", backend_.id, " cannot store blobs: ", status.message()));
   if (backend_.sealed) status = Error(EROFS);
   if (status.ok()) backend_.damaged.Remove(mended);
-  for (size_t i = 0; i < items_.size(); ++i)
-    Answer(stream.intact(i) ? status : Error(EBADMSG), now);
-  co_return co_await socket_.Send(reply_);
+  for (size_t i = 0; i < items_.size(); ++i) {
+    const bool explained = backend_.cache != nullptr && stream.intact(i) && !backend_.sealed;
+    explained ? AnswerForBucket(status, now)
+              : Answer(stream.intact(i) ? status : Error(EBADMSG), now);
+  }
+  co_return co_await SendAnswers();
 }
 
 rpc::Task<int> Connection::Delete() {
@@ -321,8 +348,7 @@ rpc::Task<int> Connection::List() {
 rpc::Task<int> Connection::Sweep() {
   BlobIndex::Change change;
   change.removed = Ids();
-  for (const rpc::FrameItem& item : items_)
-    change.spare_from = std::min(change.spare_from, item.first_block);
+  change.spare_from = SpareFrom();
   const absl::Status status = co_await Apply(change);
   for (size_t i = 0; i < items_.size(); ++i) Answer(status);
   co_return co_await socket_.Send(reply_);
@@ -337,15 +363,22 @@ rpc::Task<int> Connection::Seal() {
 }
 
 rpc::Task<absl::Status> Connection::Apply(BlobIndex::Change& change) {
-  auto start = [this, &change](auto handler) {
-    auto resume = std::make_shared<decltype(handler)>(std::move(handler));
-    change.done = [executor = socket_.tcp().get_executor(), resume](absl::Status status) {
-      boost::asio::post(executor, [resume, status = std::move(status)] { (*resume)(status); });
-    };
+  return Await([this, &change](Done done) {
+    change.done = std::move(done);
     backend_.index.Apply(std::move(change));
+  });
+}
+
+rpc::Task<absl::Status> Connection::Await(std::function<void(Done)> start) {
+  auto initiate = [this, &start](auto handler) {
+    auto resume = std::make_shared<decltype(handler)>(std::move(handler));
+    start([executor = socket_.tcp().get_executor(), resume](absl::Status status) {
+      boost::asio::post(executor, [resume, status = std::move(status)] { (*resume)(status); });
+    });
   };
-  return boost::asio::async_initiate<const boost::asio::use_awaitable_t<>, void(absl::Status)>(
-      std::move(start), boost::asio::use_awaitable);
+  co_return co_await boost::asio::async_initiate<const boost::asio::use_awaitable_t<>,
+                                                 void(absl::Status)>(initiate,
+                                                                     boost::asio::use_awaitable);
 }
 
 }  // namespace kestrelfs::store

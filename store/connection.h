@@ -31,6 +31,8 @@ class Connection {
     size_t bytes = 0;
   };
 
+  using Done = std::function<void(absl::Status)>;
+
   // Ends a connection that shows no token, or stalls in a frame.
   static rpc::Task<void> Watch(std::weak_ptr<Connection> weak);
   rpc::Task<int> ServeFrame();
@@ -48,7 +50,23 @@ class Connection {
   rpc::Task<int> Usage();
   rpc::Task<int> Seal();
 
+  rpc::Task<int> GetThroughCache(rpc::BlobVerb verb);
+  rpc::Task<int> DeleteFromBucket(uint32_t spare_from);
+  rpc::Task<int> ProbeBucket();
+  rpc::Task<int> ListBucket();
+  rpc::Task<absl::Status> Upload(const std::vector<Placed>& blobs);
+  rpc::Task<absl::Status> Offload(const std::function<absl::Status()>& work);
+  // With the failure's text.
+  void AnswerForBucket(const absl::Status& status, uint32_t size = 0);
+  rpc::Task<int> SendAnswers();
+
   std::vector<BlobId> Ids() const;
+  uint32_t SpareFrom() const;
+  static absl::StatusOr<Source> SourceIn(const rpc::FrameItem& item, const Placed& place,
+                                         std::shared_ptr<const LocalFile> file);
+  rpc::Task<int> SendSources(const std::vector<Source>& sources);
+  // Resumes on the connection's thread once `start` has called its argument, on any.
+  rpc::Task<absl::Status> Await(std::function<void(Done)> start);
   absl::StatusOr<Source> Locate(const rpc::FrameItem& item, absl::StatusOr<Placed> place);
   static void PrefetchIfCold(const std::vector<Source>& sources);
   rpc::Task<int> SendFile(const Source& source);
@@ -60,6 +78,7 @@ class Connection {
   rpc::Socket socket_;
   std::vector<rpc::FrameItem> items_;
   std::string reply_;
+  std::string explanations_;
   std::optional<v1::Claims> claims_;
   bool in_frame_ = false;
   uint64_t failures_ = 0;  // Of the frame's items.

@@ -12,6 +12,7 @@
 #include "common/status.h"
 #include "common/strings.h"
 #include "rpc/event_loop.h"
+#include "store/bucket/cache.h"
 #include "store/compactor.h"
 #include "store/connection.h"
 #include "store/scrubber.h"
@@ -28,26 +29,34 @@ size_t LoopCount() { return std::clamp(2 * std::thread::hardware_concurrency(), 
 class RunningDataNode final : public DataNode {
  public:
   RunningDataNode(const Options& options, std::unique_ptr<Segments> segments,
-                  std::unique_ptr<BlobIndex> index)
+                  std::unique_ptr<BlobIndex> index, std::unique_ptr<Bucket> bucket)
       : segments_(std::move(segments)),
         index_(std::move(index)),
         backend_{*options.site, options.home.volume,
                  options.id,    *segments_,
-                 *index_,       std::filesystem::absolute(options.home.folder) / "drained"},
-        compactor_(std::in_place, *segments_, *index_, options.faults) {
+                 *index_,       std::filesystem::absolute(options.home.folder) / "drained"} {
     options.site->store.in_use = true;
     backend_.sealed = std::filesystem::exists(backend_.seal_file);
     if (backend_.sealed)
       Log(Cat("data node ", options.id, " has been drained, and takes no blobs"));
-    if (options.scrub_bytes_per_second > 0)
+    if (bucket != nullptr) {
+      backend_.cache = &cache_.emplace(std::move(bucket), *segments_, *index_, options.cache_bytes);
+    } else {
+      compactor_.emplace(*segments_, *index_, options.faults);
+    }
+    metrics_.emplace(backend_.site.metrics,
+                     [this](MetricsReport& report) { backend_.Report(report); });
+    if (!cache_ && options.scrub_bytes_per_second > 0)
       scrubber_.emplace(*segments_, *index_, backend_.damaged, options.scrub_bytes_per_second);
   }
 
   ~RunningDataNode() override {
+    metrics_.reset();
     scrubber_.reset();
     compactor_.reset();
     accept_loop_.Stop();
     for (rpc::EventLoop& loop : loops_) loop.Stop();
+    cache_.reset();
     index_->Stop();
   }
 
@@ -93,14 +102,14 @@ class RunningDataNode final : public DataNode {
   Backend backend_;
   std::optional<Compactor> compactor_;
   std::optional<Scrubber> scrubber_;
+  std::optional<Cache> cache_;
   std::vector<rpc::EventLoop> loops_{LoopCount()};
   // A pending accept holds a socket of one of loops_, so this loop must go before them.
   rpc::EventLoop accept_loop_;
   Tcp::acceptor acceptor_{accept_loop_.context()};
   boost::asio::steady_timer pause_{accept_loop_.context()};
   std::string address_;
-  const Metrics::Source metrics_{backend_.site.metrics,
-                                 [this](MetricsReport& report) { backend_.Report(report); }};
+  std::optional<Metrics::Source> metrics_;
 };
 
 }  // namespace
@@ -110,11 +119,18 @@ absl::StatusOr<std::unique_ptr<DataNode>> DataNode::Start(const Options& options
   const std::string segment_folder = Cat(home.folder, "/segments");
   // A new index beside old segments would call all of them dead.
   home.may_create &= !std::filesystem::exists(segment_folder);
+  const bool cached = !options.storage.empty();
+  home.may_create |= cached;
   KFS_ASSIGN_OR_RETURN(auto index, BlobIndex::Open(home, options.id));
+  KFS_ASSIGN_OR_RETURN(auto bucket,
+                       cached ? Bucket::Open(options.storage, home, options.id) : nullptr);
+  const size_t segment_bytes =
+      cached ? std::min(options.segment_bytes, options.cache_bytes / 16) : options.segment_bytes;
   KFS_ASSIGN_OR_RETURN(const auto live, index->LiveBytes());
-  KFS_ASSIGN_OR_RETURN(auto segments, Segments::Open(segment_folder, options.segment_bytes,
+  KFS_ASSIGN_OR_RETURN(auto segments, Segments::Open(segment_folder, segment_bytes,
                                                      live.empty() ? 0 : live.rbegin()->first));
-  auto node = std::make_unique<RunningDataNode>(options, std::move(segments), std::move(index));
+  auto node = std::make_unique<RunningDataNode>(options, std::move(segments), std::move(index),
+                                                std::move(bucket));
   KFS_RETURN_IF_ERROR(node->Listen(options.listen));
   return node;
 }

@@ -25,6 +25,9 @@ class DataNode {
     size_t segment_bytes = kDefaultSegmentBytes;
     FaultHook faults;
     size_t scrub_bytes_per_second = 0;  // 0 for no scrubbing.
+    // If not empty, the URL of the bucket that has the blobs. The folder is then only a cache.
+    std::string storage;
+    size_t cache_bytes = kDefaultCacheBytes;
   };
 
   static absl::StatusOr<std::unique_ptr<DataNode>> Start(const Options& options);

@@ -6,6 +6,7 @@ import tempfile
 import pytest
 from benchmarks.systems.gateway import Gateway, aws_environment
 
+from faulty_s3 import Bucket, FaultyS3
 from harness import ClusterUnderTest, Mount, Server
 from s3_tools import s3_client
 
@@ -149,3 +150,18 @@ def s3(gateway):
     client = s3_client(gateway.url)
     client.create_bucket(Bucket="data")
     return client
+
+
+@pytest.fixture
+def moto(monkeypatch):
+    """The S3 server of all that the test starts from here on."""
+    server = FaultyS3()
+    for name, value in aws_environment(server.endpoint).items():
+        monkeypatch.setenv(name, value)
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def bucket(moto):
+    return Bucket(moto.client)

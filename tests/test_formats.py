@@ -1,22 +1,34 @@
 """Data of every format that was ever released still opens, whole.
 
 tests/formats/N.tar.xz holds a volume that was killed with commits in its logs, a backup of it, and
-what both contain. `pytest tests/test_formats.py --write-fixture N` makes that of a new format.
+what both contain. tests/formats/objects/N.tar.xz holds an archive, and a volume's packs.
+`pytest tests/test_formats.py --write-fixture N -k NAME` makes one for a new format.
 """
 
 import json
+import os
+import shutil
 import tarfile
 
 import pytest
 
-from harness import REPOSITORY, Server
-from trees import describe, make_everything
+from faulty_s3 import Bucket
+from harness import REPOSITORY, Mount, Server
+from trees import describe, make_everything, portable_description
 
 FIXTURES = REPOSITORY / "tests/formats"
 
 
 def contents(server):
     return {"tree": describe(server.connect(), "/all"), "quotas": server.report("quota", "show")}
+
+
+def if_essential(member):
+    return None if member.name.endswith(("/key", "/ballast", "/lock.mdb")) else member
+
+
+def format_number(path, constant):
+    return (REPOSITORY / path).read_text().split(f"{constant} = ")[1].split(";")[0]
 
 
 @pytest.fixture(params=sorted(FIXTURES.glob("*.tar.xz")), ids=lambda path: path.name)
@@ -39,15 +51,8 @@ def test_this_releases_format_has_a_fixture(request, tmp_path):
         with tarfile.open(FIXTURES / f"{number}.tar.xz", "w:xz") as archive:
             for name in ("contents.json", "volume.backup"):
                 archive.add(tmp_path / name, name)
-            archive.add(
-                server.folder,
-                "volume",
-                filter=lambda one: (
-                    None if one.name.endswith(("/key", "/ballast", "/lock.mdb")) else one
-                ),
-            )
-    header = (REPOSITORY / "kv/database.h").read_text()
-    assert (FIXTURES / f"{header.split('kDiskFormat = ')[1].split(';')[0]}.tar.xz").exists()
+            archive.add(server.folder, "volume", filter=if_essential)
+    assert (FIXTURES / f"{format_number('kv/database.h', 'kDiskFormat')}.tar.xz").exists()
 
 
 def test_a_volume_opens_and_takes_changes(unpacked):
@@ -66,3 +71,43 @@ def test_a_backup_restores(unpacked, server):
     folder, expected = unpacked
     server.run("restore", folder)
     assert contents(server) == expected
+
+
+def test_this_releases_objects_have_a_fixture(request, tmp_path, moto, serve):
+    if number := request.config.getoption("--write-fixture"):
+        bucket = Bucket(moto.client, "fixture")
+        server = serve(f"--storage={bucket.url}/volume")
+        mounted = Mount(server, tmp_path / "mnt")
+        make_everything(fs := server.connect(), mounted.path)
+        mounted.end()
+        server.run("archive", "/all", f"{bucket.url}/archive")
+        (tmp_path / "contents.json").write_text(json.dumps(portable_description(fs, "/all")))
+        server.stop()
+        for key in bucket.sizes():
+            os.makedirs((tmp_path / "bucket" / key).parent, exist_ok=True)
+            (tmp_path / "bucket" / key).write_bytes(bucket.get(key))
+        with tarfile.open(FIXTURES / f"objects/{number}.tar.xz", "w:xz") as archive:
+            for name in ("contents.json", "bucket"):
+                archive.add(tmp_path / name, name)
+            shutil.rmtree(server.folder / "store-0/segments")
+            archive.add(server.folder, "volume", filter=if_essential)
+    for place in (("archive/format.h", "kArchiveFormat"), ("store/bucket/pack.cc", "kPackFormat")):
+        assert (FIXTURES / f"objects/{format_number(*place)}.tar.xz").exists()
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("objects/*")), ids=lambda path: path.name)
+def test_packs_and_an_archive_open(path, tmp_path, moto, serve):
+    with tarfile.open(path) as archive:
+        archive.extractall(tmp_path)
+    expected = json.loads((tmp_path / "contents.json").read_text())
+    bucket = Bucket(moto.client, "fixture")
+    for file in filter(os.path.isfile, (tmp_path / "bucket").rglob("*")):
+        bucket.put(str(file.relative_to(tmp_path / "bucket")), file.read_bytes())
+    empty = serve()
+    empty.run("restore", f"{bucket.url}/archive", "/all")
+    assert portable_description(empty.connect(), "/all") == expected
+    server = Server(tmp_path / "volume").start()
+    try:
+        assert portable_description(server.connect(), "/all") == expected
+    finally:
+        server.kill()

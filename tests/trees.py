@@ -91,3 +91,12 @@ def describe(fs, top):
             if stat.S_ISREG(info.st_mode):
                 found[path].append(hashlib.sha256(fs.read_bytes(path)).hexdigest())
     return found
+
+
+def portable_description(fs, top):
+    """What a copy in another volume keeps of `describe`."""
+    # Left out: the inode number, the times in whole seconds, and the ctime.
+    return {
+        path: [about[0], *about[2:6], about[9], *about[11:]]
+        for path, about in describe(fs, top).items()
+    }

@@ -79,9 +79,18 @@ class AdminGrammar : public Grammar {
         AddReport("backup", Backup, "Copy the whole volume as of one moment, while clients go on",
                   "backup /mnt/usb/monday.backup"),
         "DEST", "A local file, or a folder for it; - is standard output");
-    CLI::App& restore = AddReport("restore", Restore, "Fill an empty volume from a backup",
-                                  "restore /mnt/usb/monday.backup");
-    AddPath(restore, "SRC", "What backup has written; - is standard input");
+    CLI::App& restore =
+        AddReport("restore", Restore, "Copy from an archive, or fill an empty volume from a backup",
+                  "restore s3://cold/train /train");
+    AddPath(restore, "SRC",
+            "An archive's URL, perhaps with a path in it; or what backup has written, where - is "
+            "standard input");
+    restore
+        .add_option("DEST", args_.destination,
+                    "For an archive: a path in the cluster, or local:PATH, which needs none")
+        ->type_name("");
+    restore.add_flag("--progress,!--no-progress", args_.progress,
+                     "Show a progress bar. Default: on a terminal");
     restore.add_flag("--dry-run", args_.dry_run, "Only check the backup; this needs no cluster");
   }
 

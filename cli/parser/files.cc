@@ -32,6 +32,22 @@ class FileGrammar : public Grammar {
     AddTransfer("export", ExportTree, "Copy the contents of a directory out, to a folder or tar",
                 "export /train train.tar.zst", "A directory in the cluster",
                 "A folder; a name that ends in .tar[.gz|.bz2|.xz|.zst]; or - for standard output");
+    CLI::App& archive = AddTransfer(
+        "archive", ArchiveTree, "Copy a tree to object storage; run again to send what has changed",
+        "archive /train s3://cold/train --verify", "A directory in the cluster",
+        "s3://BUCKET/PREFIX, by the usual AWS settings, or file:///FOLDER");
+    archive.add_flag("--verify", args_.verify, "Read the archive back, and check it");
+    CLI::Option* const remove =
+        archive.add_flag("--remove-source", args_.remove_source,
+                         "Verify, and delete the files that are unchanged since");
+    archive
+        .add_flag("--delete", args_.mirror, "Drop from the archive what the source no longer has")
+        ->excludes(remove);
+    AddNumber(archive, "--lease", "SECONDS", args_.mover_lease_seconds, 0.2, 3600,
+              "How long other movers wait if this one dies");
+    AddPaths(
+        AddReport("warm", Warm, "Fill the data nodes' caches from their bucket", "warm /train"),
+        "Paths in the cluster", 1);
   }
 
   void AddCopies() {
@@ -41,7 +57,7 @@ class FileGrammar : public Grammar {
     AddPaths(copy, "The sources, and then the destination", 2);
     copy.add_flag("-r,-R,--recursive", args_.recursive, "Copy directories within the cluster");
     AddPaths(Add(app_, "cat", Concatenate, "Print files", "cat /train/labels.csv"),
-             "Paths in the cluster", 1);
+             "Paths in the cluster, or URLs in an archive", 1);
   }
 
   void AddNames() {
@@ -60,7 +76,7 @@ class FileGrammar : public Grammar {
 
   void AddReports() {
     CLI::App& list = AddReport("ls", List, "List directories", "ls -l /train");
-    AddPaths(list, "Paths in the cluster. Default: /", 0);
+    AddPaths(list, "Paths in the cluster, or URLs in an archive. Default: /", 0);
     list.add_flag("-l,--long", args_.long_listing, "Show modes, owners, sizes and times");
     list.add_flag("-R,--recursive", args_.recursive, "List the whole tree, by full paths");
     CLI::App& stat = AddReport("stat", Stat, "Show attributes", "stat /train");

@@ -45,6 +45,14 @@ class ServerGrammar : public Grammar {
                 args_.balance_seconds = kDefaultBalanceInterval.count(), 0, 86400,
                 "How often the balancer looks; 0 for never");
     }
+    if (command == Serve || command == RunStore) {
+      args_.cache_bytes = kDefaultCacheBytes;
+      app.add_option("--cache", args_.cache_bytes,
+                     "The disk space for data that is in a bucket, such as 500G. Default: 10G")
+          ->type_name("SIZE")
+          ->transform(CLI::AsSizeValue(/*kb_is_1000=*/false).description(""))
+          ->check(CLI::Range(uint64_t{kMiB}, uint64_t{1} << 60).description(""));
+    }
     if (command == RunMNode) {
       app.add_flag("--learner", args_.learner, "Serve reads, but never vote or lead");
       AddNumber(
@@ -74,10 +82,19 @@ class ServerGrammar : public Grammar {
         ->type_name("NAME");
   }
 
+  void AddStorage(CLI::App& app) {
+    app.add_option("--storage", args_.storage,
+                   "Keep a new volume's data in s3://BUCKET/PREFIX, by the usual AWS settings")
+        ->type_name("URL")
+        ->transform(
+            [](const std::string& url) { return url.substr(0, url.find_last_not_of('/') + 1); });
+  }
+
   void AddServe() {
     CLI::App& app =
         AddServer("serve", Serve, "Run a whole cluster in this process", "serve ./volume");
     AddGroupCount(app, "--mnodes", "Metadata servers of a new volume. Default: 4");
+    AddStorage(app);
     app.add_flag("--no-merging", args_.no_merging,
                  "Give each change a commit of its own, to measure what merging is worth");
   }
@@ -87,6 +104,7 @@ class ServerGrammar : public Grammar {
                          "init --etcd http://127.0.0.1:2379 --groups 4 --replicas 3 --copies 3");
     AddEtcdOptions(init);
     AddTlsOptions(init);
+    AddStorage(init);
     init.add_flag("--new-key", args_.new_key,
                   "Replace the saved key; all tokens end once the servers restart with it");
     AddGroupCount(init, "--groups", "MNode groups. Default: 4");
@@ -143,7 +161,10 @@ class ServerGrammar : public Grammar {
   void AddMount() {
     CLI::App& app =
         Add(app_, "mount", Mount, "Mount the cluster; umount ends it", "mount /mnt/data -o ro");
-    AddPath(app, "MOUNTPOINT", "A folder on this machine");
+    AddPath(app, "MOUNTPOINT",
+            "A folder on this machine; after an archive's URL, it mounts that read-only")
+        ->expected(1, 2)
+        ->allow_extra_args(true);
     app.add_flag("--foreground", args_.foreground,
                  "Stay in the foreground, and log to standard error");
     app.add_flag("--shortcut", args_.shortcut,

@@ -67,8 +67,8 @@ std::vector<StoreStatus> StatusOfStores(libfs::Transport& transport, const v1::C
     const rpc::StoreUsage& usage = usages[stores.size()];
     stores.push_back({store.id(), store.address(), jobs[stores.size()].status, usage.used_bytes,
                       usage.live_bytes, usage.free_bytes, usage.blobs, usage.damaged_blobs,
-                      store.host(), store.state() == v1::ClusterMap::Store::LOST,
-                      store.draining()});
+                      store.host(), store.state() == v1::ClusterMap::Store::LOST, store.draining(),
+                      usage.cached_bytes, usage.cache_limit});
   }
   return stores;
 }
@@ -120,6 +120,7 @@ absl::StatusOr<ClusterStatus> Admin::Status() const {
   }
   for (const v1::Exception& exception : map.exceptions())
     status.exceptions.push_back(ExceptionOf(exception));
+  status.storage = map.storage();
   status.restoring = map.restoring() != 0;
   if (map.has_migration()) status.migration = {map.migration().groups(), map.migration().swept()};
   return status;
@@ -142,6 +143,11 @@ absl::StatusOr<SpaceInfo> Client::StatFs() const {
   const rpc::ViewPtr latest = transport.known_view();
   const int copies = rpc::WantedCopies(latest->map());
   for (const StoreStatus& store : StatusOfStores(transport, latest->map())) {
+    if (!latest->map().storage().empty()) {  // Each tells of all the bucket.
+      if (store.health.ok())
+        return SpaceInfo{space.used_bytes + store.used_bytes, store.free_bytes, space.inodes};
+      continue;
+    }
     if (copies == 1) KFS_RETURN_IF_ERROR(store.health);
     space.used_bytes += store.used_bytes / copies;
     space.free_bytes += store.free_bytes / copies;

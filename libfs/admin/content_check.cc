@@ -69,7 +69,9 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page,
       if (const int copies = rpc::CountCopies(map, extent.blob()); copies < rpc::WantedCopies(map))
         damaged.emplace(&entry,
                         Cat("part of it has ", copies, " of ", rpc::WantedCopies(map), " copies"));
-      for (const uint32_t store : extent.blob().stores()) {
+      std::vector<uint32_t> stores(extent.blob().stores().begin(), extent.blob().stores().end());
+      if (!map.storage().empty()) stores = {rpc::CacheFor(map, extent.blob())};
+      for (const uint32_t store : stores) {
         const v1::ClusterMap::Store* const place = rpc::FindStore(map, store);
         if (place == nullptr || place->state() == v1::ClusterMap::Store::LOST) continue;
         if (place->state() == v1::ClusterMap::Store::DOWN) {
@@ -88,12 +90,13 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page,
     }
   }
   // One data node at a time, or their reads would overwrite each other's.
+  const rpc::BlobVerb read = map.storage().empty() ? rpc::BlobVerb::kGet : rpc::BlobVerb::kReload;
   std::map<uint32_t, std::vector<size_t>> by_store;
   for (size_t i = 0; i < jobs.size(); ++i) by_store[jobs[i].store].push_back(i);
   for (const auto& [store, indices] : by_store) {
     std::vector<rpc::BlobJob> share;
     for (const size_t i : indices) share.push_back(jobs[i]);
-    transport.Transfer(options.read_data ? rpc::BlobVerb::kGet : rpc::BlobVerb::kProbe, share);
+    transport.Transfer(options.read_data ? read : rpc::BlobVerb::kProbe, share);
     KFS_RETURN_IF_ERROR(OutageOf(share));
     for (size_t i = 0; i < share.size(); ++i) {
       const v1::Blob& blob = *share[i].source;

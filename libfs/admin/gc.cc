@@ -137,6 +137,10 @@ absl::StatusOr<GcReport> Admin::CollectGarbage(const GcOptions& options) const {
     if (job.status.ok()) now = std::min<int64_t>(now, usage.time);
     blobs += usage.blobs;
   }
+  if (!view->map().storage().empty() && !stores.empty()) {  // Each sees all of the bucket.
+    stores.resize(1);
+    report.skipped_stores.clear();
+  }
   KFS_ASSIGN_OR_RETURN(const Duration writing, OldestWrite(*context_, transport, options.grace));
   const auto age = std::chrono::ceil<std::chrono::seconds>(
       writing == Duration::zero() ? options.grace : std::max(options.grace, writing + kMargin));

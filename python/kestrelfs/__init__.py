@@ -1,13 +1,15 @@
 """KestrelFS, a distributed file system for deep-learning pipelines.
 
-`connect` reaches a running cluster and `local` starts one. The datasets are in `kestrelfs.torch`.
+`connect` reaches a running cluster and `local` starts one. `Archive` reads an archive.
+The datasets are in `kestrelfs.torch`.
 """
 
+from kestrelfs._archive import Archive
 from kestrelfs._file import RawFile
 from kestrelfs._filesystem import FileSystem, connect
 from kestrelfs._listing import DirEntry
 from kestrelfs._local import LocalFileSystem, local
 from kestrelfs._native import VERSION
 
-__all__ = ["DirEntry", "FileSystem", "LocalFileSystem", "RawFile", "connect", "local"]
+__all__ = ["Archive", "DirEntry", "FileSystem", "LocalFileSystem", "RawFile", "connect", "local"]
 __version__ = VERSION

@@ -129,6 +129,7 @@ struct DeleteWithoutGil {
 template <typename Object>
 using Owned = std::unique_ptr<Object, DeleteWithoutGil>;
 
+void BindArchive(py::module_& module);
 void BindClient(py::module_& module);
 void BindFile(py::module_& module);
 void BindListings(py::class_<Client, Owned<Client>>& client);

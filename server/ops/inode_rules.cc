@@ -112,7 +112,8 @@ absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& of
     if (store == nullptr && !map.has_coordinator())
       return Error(EINVAL, "a blob names an unknown data node");
     const auto& drained = map.drained_stores();
-    if (store != nullptr ? !store->closed() : std::count(drained.begin(), drained.end(), id) == 0)
+    if (!map.storage().empty() ||
+        (store != nullptr ? !store->closed() : std::count(drained.begin(), drained.end(), id) == 0))
       blob.add_stores(id);
   }
   if (blob.stores().empty() && !offered.stores().empty())

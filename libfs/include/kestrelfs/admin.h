@@ -57,6 +57,9 @@ struct StoreStatus {
   std::string host;
   bool lost = false;  // So long down that its copies no longer count.
   bool draining = false;
+  // For a cache of a bucket. The figures above are then the whole bucket's.
+  uint64_t cached_bytes = 0;
+  uint64_t cache_limit = 0;
 };
 
 // Takes the files of one name out of placement by the name's hash.
@@ -84,6 +87,7 @@ struct ClusterStatus {
   std::vector<StoreStatus> stores;
   std::vector<PlacementException> exceptions;
   bool restoring = false;  // A restore has started, and not finished.
+  std::string storage;     // The bucket's URL, if the data is in one.
 };
 
 struct BalanceOptions {
@@ -194,7 +198,8 @@ struct QuotaStatus {
   uint64_t files = 0;
 };
 
-// Looks after a cluster. Thread-safe. All but Status, QuotasOf and ListQuotas need an admin token.
+// Looks after a cluster. Thread-safe. All but Status, Warm, QuotasOf and ListQuotas need an admin
+// token.
 class Admin {
  public:
   explicit Admin(const Client& client) : context_(client.context_) {}
@@ -211,6 +216,10 @@ class Admin {
   absl::Status StartResize(uint32_t groups) const;
   absl::StatusOr<BalanceReport> StartRebalance(const BalanceOptions& options = {}) const;
   absl::Status StartDrain(uint32_t store) const;
+
+  // Has the data nodes fetch the files at or below `path` from their bucket. It gives those files,
+  // and those of their bytes that MNodes do not hold. Without a bucket there is nothing to fetch.
+  absl::StatusOr<TreeSize> Warm(std::string_view path) const;
 
   // The token is secret, and the cluster keeps no copy.
   absl::StatusOr<std::string> CreateToken(const TokenOptions& options) const;

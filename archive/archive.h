@@ -1,0 +1,77 @@
+#ifndef KESTRELFS_ARCHIVE_ARCHIVE_H_
+#define KESTRELFS_ARCHIVE_ARCHIVE_H_
+
+#include "archive/range_cache.h"
+#include "archive/shard.h"
+#include "kestrelfs/types.h"
+
+namespace kestrelfs::archive {
+
+// An archive, for reading. It needs no cluster, and checks no permissions. Each shard is as it was
+// when it was first needed. Thread-safe, and usable in a forked child.
+class Archive {
+ public:
+  struct Found {
+    std::string path;  // Without symlinks or dots.
+    Entry entry;
+  };
+  using TablePtr = std::shared_ptr<const Table>;
+
+  // The URL may go on past the archive's own, with a path in it.
+  static absl::StatusOr<std::unique_ptr<Archive>> Open(std::string_view url);
+  // Makes an empty one if there is none at just that URL.
+  static absl::StatusOr<std::unique_ptr<Archive>> OpenOrMake(std::string_view url);
+
+  // That of the URL, or "/".
+  const std::string& inner_path() const { return inner_path_; }
+  const v1::archive::Root& root() const { return root_; }
+  object::ObjectStore& store() const { return *store_; }
+
+  // An absolute symlink starts at the archive's top.
+  absl::StatusOr<Found> Find(std::string_view path, bool follow_symlinks);
+  // For a path that Find has given. The top's table has its own entry first, under no name.
+  absl::StatusOr<TablePtr> List(const std::string& directory);
+  // Fills the buffer unless the file ends first, and returns the count.
+  absl::StatusOr<size_t> Read(const Entry& file, uint64_t offset, std::span<char> buffer);
+
+  // Shows each of the directories' tables, in few requests and past the cache.
+  absl::Status ForEachTable(std::span<const std::string> directories,
+                            const std::function<absl::Status(const Table&)>& visit);
+  // `top` and all the directories below it, level by level. It can count the files in them.
+  absl::StatusOr<std::vector<Found>> DirectoriesFrom(const Found& top, uint64_t* files = nullptr);
+
+ private:
+  struct Memory {
+    std::map<uint32_t, std::shared_ptr<const Shard>> shards;
+    std::map<std::string, TablePtr> tables;
+    size_t table_bytes = 0;
+  };
+  class Source;
+
+  Archive(std::unique_ptr<object::ObjectStore> store, v1::archive::Root root,
+          std::string inner_path)
+      : store_(std::move(store)), root_(std::move(root)), inner_path_(std::move(inner_path)) {}
+
+  // Of the first of the paths, and as many others as go with it. All must be of one shard.
+  absl::StatusOr<std::vector<Table>> ReadRun(std::span<const std::string> paths);
+  // Needs mutex_.
+  Memory& memory();
+
+  const std::unique_ptr<object::ObjectStore> store_;
+  const v1::archive::Root root_;
+  const std::string inner_path_;
+  RangeCache ranges_{*store_};
+  ForkSafeMutex mutex_;
+  uint32_t generation_ = ForkGeneration();
+  Memory memory_;
+};
+
+// Null if the table has no such name.
+const Entry* FindEntry(const Table& table, std::string_view name);
+FileInfo InfoOf(const std::string& path, const Entry& entry);
+// One number for all the hard links to a file, and for nothing else in an archive.
+uint64_t IdentityOf(const std::string& path, const Entry& entry);
+
+}  // namespace kestrelfs::archive
+
+#endif  // KESTRELFS_ARCHIVE_ARCHIVE_H_

@@ -1,0 +1,56 @@
+#ifndef KESTRELFS_ARCHIVE_DESTINATION_H_
+#define KESTRELFS_ARCHIVE_DESTINATION_H_
+
+#include "archive/loader.h"
+#include "kestrelfs/client.h"
+
+namespace kestrelfs::archive {
+
+// Where a restore writes. It replaces what is in the way, except a directory, and never writes
+// through a symlink. Owners and trusted attributes are set only for root. Thread-safe.
+class Destination {
+ public:
+  using Item = Loader::File;
+  using Write = std::function<absl::Status(uint64_t offset, std::string_view bytes)>;
+
+  virtual ~Destination() = default;
+
+  // Only the inode, mode, size and mtime count. ENOENT for what is missing.
+  virtual std::vector<absl::StatusOr<FileInfo>> Look(std::span<const std::string> paths) = 0;
+  virtual absl::Status MakeTop(const std::string& path) = 0;
+  // Their parents are there. They stay open to their owner until FinishDirectories.
+  virtual absl::Status MakeDirectories(std::span<const std::string> paths) = 0;
+  // None is inside another.
+  virtual absl::Status FinishDirectories(std::span<const Item> directories) = 0;
+
+  virtual absl::Status WriteSmall(std::span<const Item* const> files) = 0;
+  // `fill` passes the bytes in order. What it leaves out is a hole.
+  virtual absl::Status WriteLarge(const Item& file,
+                                  const std::function<absl::Status(const Write&)>& fill) = 0;
+  // A symlink, a FIFO, a socket or a device.
+  virtual absl::Status MakeSpecial(const Item& node) = 0;
+  virtual absl::Status Link(const std::string& original, const std::string& path) = 0;
+
+  // Movers keep out of each other's way by these. A lease ends with its holder. Needs MakeTop.
+  virtual absl::StatusOr<bool> TryLease(uint32_t number) = 0;
+  virtual absl::Status EndLease(uint32_t number) = 0;
+  // Makes it all durable.
+  virtual absl::Status Sync(const std::string& directory) = 0;
+};
+
+std::unique_ptr<Destination> MakeClusterDestination(const Client& client);
+std::unique_ptr<Destination> MakeLocalDestination();
+
+inline bool MayRestore(const Entry::Xattr& xattr, bool as_root) {
+  return as_root || !xattr.name().starts_with("trusted.");
+}
+// As with tar, set-id bits do not pass to another owner.
+inline uint32_t RestoredMode(const Entry& entry, uint32_t uid) {
+  return uid == 0 || uid == entry.uid() || S_ISDIR(entry.mode())
+             ? entry.mode()
+             : entry.mode() & ~(S_ISUID | S_ISGID);
+}
+
+}  // namespace kestrelfs::archive
+
+#endif  // KESTRELFS_ARCHIVE_DESTINATION_H_

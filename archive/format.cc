@@ -1,0 +1,124 @@
+#include "archive/format.h"
+
+#include <xxhash.h>
+
+#include <numeric>
+
+#include "absl/strings/str_format.h"
+#include "common/checksum.h"
+#include "common/codec.h"
+#include "common/limits.h"
+#include "common/path.h"
+#include "common/status.h"
+#include "common/strings.h"
+
+namespace kestrelfs::archive {
+
+namespace {
+
+constexpr std::string_view kArchiveMagic = "KFSARCHV";
+// Reading over a gap this wide costs less than a further request.
+constexpr uint64_t kBridgedGap = 512 * kKiB;
+
+}  // namespace
+
+std::string JournalPrefix(uint32_t shard) { return absl::StrFormat("journal/%02x/", shard); }
+std::string JournalKey(uint32_t shard, uint64_t number) {
+  return absl::StrFormat("%s%016x", JournalPrefix(shard), number);
+}
+std::string PackPrefix(uint32_t shard, uint64_t claim) {
+  return absl::StrFormat("packs/%02x/%016x-", shard, claim);
+}
+std::string PackKey(const Pack& pack) {
+  return absl::StrFormat("%s%016x.%s", PackPrefix(pack.shard(), pack.claim()), pack.id(),
+                         pack.tables() ? "tables" : "data");
+}
+
+uint64_t ChecksumOf(std::string_view bytes) { return XXH3_64bits(bytes.data(), bytes.size()); }
+uint32_t ShardOf(std::string_view path, const v1::archive::Root& root) {
+  return ChecksumOf(path) % root.shards();
+}
+
+std::string Seal(std::string_view key, const google::protobuf::MessageLite& record) {
+  const std::string body = record.SerializeAsString();
+  std::string head(kArchiveMagic);
+  AppendU32(head, kArchiveFormat);
+  AppendU32(head, Crc32c(body, Crc32c(key)));
+  return head + body;
+}
+
+absl::Status Unseal(std::string_view key, std::string_view bytes,
+                    google::protobuf::MessageLite& record) {
+  if (!bytes.starts_with(kArchiveMagic))
+    return Error(EBADMSG, "it is damaged, or no part of an archive");
+  Decoder in(bytes.substr(kArchiveMagic.size()));
+  const uint32_t format = in.U32();
+  if (format > kArchiveFormat)
+    return Error(ENOTSUP, Cat("it has format ", format, ", and this KestrelFS reads up to format ",
+                              kArchiveFormat, "; upgrade KestrelFS"));
+  const uint32_t crc = in.U32();
+  const bool whole = format > 0 && crc == Crc32c(in.rest(), Crc32c(key)) &&
+                     record.ParseFromArray(in.rest().data(), static_cast<int>(in.rest().size()));
+  return whole ? absl::OkStatus() : Error(EBADMSG, "it is damaged");
+}
+
+absl::Status ReadSealed(object::ObjectStore& store, const std::string& key,
+                        google::protobuf::MessageLite& record) {
+  KFS_ASSIGN_OR_RETURN(const std::string bytes, store.Get(key));
+  return Annotate(Unseal(key, bytes, record), Quote(store.UrlOf(key)));
+}
+
+bool IsSound(const Table& table) {
+  for (const Entry& entry : table.entries()) {
+    if (!CheckName(entry.name()).ok() && !(entry.name().empty() && table.path() == "/"))
+      return false;
+    uint64_t end = 0;
+    for (const Piece& piece : entry.pieces()) {
+      if (piece.file_offset() < end || piece.length() > kMaxBlobBytes ||
+          piece.file_offset() > entry.size() || piece.length() > entry.size() - piece.file_offset())
+        return false;
+      end = piece.file_offset() + piece.length();
+    }
+  }
+  return true;
+}
+
+absl::Status CheckPiece(const object::ObjectStore& store, const Piece& piece,
+                        std::string_view stored) {
+  if (stored.size() == piece.length() && ChecksumOf(stored) == piece.checksum())
+    return absl::OkStatus();
+  return Error(EBADMSG, Cat(Quote(store.UrlOf(PackKey(piece.pack()))), " is damaged: it ",
+                            stored.size() < piece.length() ? "ends too soon" : "fails a checksum",
+                            ", in the piece at byte ", piece.offset()));
+}
+
+absl::StatusOr<std::vector<std::string>> FetchPieces(object::ObjectStore& store,
+                                                     std::span<const Piece* const> pieces) {
+  std::vector<size_t> order(pieces.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::ranges::sort(
+      order, {}, [&](size_t i) { return std::pair(pieces[i]->pack().id(), pieces[i]->offset()); });
+  std::vector<std::string> fetched(pieces.size());
+  for (auto next = order.begin(); next != order.end();) {
+    const Piece& first = *pieces[*next];
+    uint64_t end = first.offset();
+    const auto stop = std::find_if(next, order.end(), [&](size_t i) {
+      if (pieces[i]->pack().id() != first.pack().id() || pieces[i]->offset() > end + kBridgedGap)
+        return true;
+      end = std::max(end, pieces[i]->offset() + pieces[i]->length());
+      return false;
+    });
+    if (stop == next) return Error(EBADMSG, "a piece has an impossible offset");
+    KFS_ASSIGN_OR_RETURN(const std::string range,
+                         store.Get(PackKey(first.pack()), first.offset(), end - first.offset()));
+    for (; next != stop; ++next) {
+      const Piece& piece = *pieces[*next];
+      fetched[*next] =
+          range.substr(std::min(range.size(), piece.offset() - first.offset()), piece.length());
+      KFS_RETURN_IF_ERROR(CheckPiece(store, piece, fetched[*next]));
+    }
+  }
+  return fetched;
+}
+
+}  // namespace kestrelfs::archive

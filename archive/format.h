@@ -1,0 +1,49 @@
+// The names and the bytes of an archive's objects.
+#ifndef KESTRELFS_ARCHIVE_FORMAT_H_
+#define KESTRELFS_ARCHIVE_FORMAT_H_
+
+#include <span>
+
+#include "object/object_store.h"
+#include "proto/archive.pb.h"
+
+namespace kestrelfs::archive {
+
+using Entry = v1::archive::Entry;
+using Pack = v1::archive::Pack;
+using Piece = v1::archive::Piece;
+using Table = v1::archive::Table;
+using Transaction = v1::archive::Transaction;
+
+inline constexpr uint32_t kArchiveFormat = 1;
+inline constexpr const char* kRootKey = "kestrelfs-archive";
+
+std::string JournalPrefix(uint32_t shard);
+std::string JournalKey(uint32_t shard, uint64_t number);
+// Of all the packs that were written under one claim.
+std::string PackPrefix(uint32_t shard, uint64_t claim);
+std::string PackKey(const Pack& pack);
+
+uint32_t ShardOf(std::string_view path, const v1::archive::Root& root);
+uint64_t ChecksumOf(std::string_view bytes);
+
+// The checksum covers the key, so an object in the wrong place fails as a damaged one does.
+std::string Seal(std::string_view key, const google::protobuf::MessageLite& record);
+// EBADMSG if it is damaged, and ENOTSUP for a newer format.
+absl::Status Unseal(std::string_view key, std::string_view bytes,
+                    google::protobuf::MessageLite& record);
+absl::Status ReadSealed(object::ObjectStore& store, const std::string& key,
+                        google::protobuf::MessageLite& record);
+
+// Whether a table could have been written by a mover. No name in one leads out of its directory.
+bool IsSound(const Table& table);
+// `stored` is the bytes at the piece's place. EBADMSG names the object.
+absl::Status CheckPiece(const object::ObjectStore& store, const Piece& piece,
+                        std::string_view stored);
+// In step with `pieces`, and checked. Those that lie close together take one request.
+absl::StatusOr<std::vector<std::string>> FetchPieces(object::ObjectStore& store,
+                                                     std::span<const Piece* const> pieces);
+
+}  // namespace kestrelfs::archive
+
+#endif  // KESTRELFS_ARCHIVE_FORMAT_H_

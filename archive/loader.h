@@ -1,0 +1,39 @@
+#ifndef KESTRELFS_ARCHIVE_LOADER_H_
+#define KESTRELFS_ARCHIVE_LOADER_H_
+
+#include "archive/archive.h"
+
+namespace kestrelfs::archive {
+
+// Gathers small files, and fetches their bytes together.
+class Loader {
+ public:
+  struct File {
+    std::string path;
+    Entry entry;
+    std::string bytes;
+  };
+  using Files = std::vector<File>;
+
+  static bool IsSmall(const Entry& entry);
+  // Fills in the bytes of small files.
+  static absl::Status Fill(object::ObjectStore& store, Files& files);
+  // Passes a file's pieces on with their offsets, several to a request.
+  static absl::Status Stream(object::ObjectStore& store, const File& file,
+                             const std::function<absl::Status(uint64_t, std::string_view)>& write);
+
+  // `handle` gets the entries a load at a time, without their bytes.
+  explicit Loader(std::function<absl::Status(Files&)> handle) : handle_(std::move(handle)) {}
+
+  absl::Status Add(std::string path, const Entry& entry);
+  absl::Status Flush();
+
+ private:
+  const std::function<absl::Status(Files&)> handle_;
+  Files files_;
+  size_t bytes_ = 0;
+};
+
+}  // namespace kestrelfs::archive
+
+#endif  // KESTRELFS_ARCHIVE_LOADER_H_

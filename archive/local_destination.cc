@@ -1,0 +1,152 @@
+#include <fcntl.h>
+#include <sys/xattr.h>
+#include <unistd.h>
+
+#include <filesystem>
+
+#include "archive/destination.h"
+#include "common/acl.h"
+#include "common/local_file.h"
+#include "common/path.h"
+#include "common/random.h"
+#include "common/strings.h"
+#include "common/time.h"
+
+namespace kestrelfs::archive {
+
+namespace {
+
+class LocalDestination final : public Destination {
+ public:
+  std::vector<absl::StatusOr<FileInfo>> Look(std::span<const std::string> paths) override {
+    std::vector<absl::StatusOr<FileInfo>> infos;
+    for (const std::string& path : paths) {
+      struct stat info;
+      if (lstat(path.c_str(), &info) != 0) {
+        infos.emplace_back(SystemError(Quote(path)));
+      } else {
+        infos.emplace_back(
+            FileInfo{.inode = info.st_ino,
+                     .mode = info.st_mode,
+                     .size = static_cast<uint64_t>(info.st_size),
+                     .mtime_ns = info.st_mtim.tv_sec * std::nano::den + info.st_mtim.tv_nsec});
+      }
+    }
+    return infos;
+  }
+
+  absl::Status MakeTop(const std::string& path) override {
+    std::error_code error;
+    std::filesystem::create_directories(path, error);
+    if (error) return Annotate(Error(error.value()), Cat("cannot make ", Quote(path)));
+    return MakeDirectories(std::array{path + "/."});
+  }
+
+  absl::Status MakeDirectories(std::span<const std::string> paths) override {
+    for (const std::string& path : paths) {
+      if (mkdir(path.c_str(), S_IRWXU) == 0) continue;
+      struct stat info;
+      if (errno != EEXIST || lstat(path.c_str(), &info) != 0) return Failure(path);
+      if (!S_ISDIR(info.st_mode))
+        return Error(EEXIST, Cat(Quote(path), " exists, and is not a folder"));
+      if ((info.st_mode & S_IRWXU) != S_IRWXU && chmod(path.c_str(), info.st_mode | S_IRWXU) != 0)
+        return Failure(path);
+    }
+    return absl::OkStatus();
+  }
+
+  absl::Status FinishDirectories(std::span<const Item> directories) override {
+    for (const Item& directory : directories)
+      KFS_RETURN_IF_ERROR(SetAttributes(directory.path + "/.", directory));
+    return absl::OkStatus();
+  }
+
+  absl::Status WriteSmall(std::span<const Item* const> files) override {
+    for (const Item* file : files)
+      KFS_RETURN_IF_ERROR(
+          WriteLarge(*file, [&](const Write& write) { return write(0, file->bytes); }));
+    return absl::OkStatus();
+  }
+
+  absl::Status WriteLarge(const Item& file,
+                          const std::function<absl::Status(const Write&)>& fill) override {
+    return Publish(file.path, [&](const std::string& temporary) {
+      KFS_ASSIGN_OR_RETURN(const LocalFile out,
+                           LocalFile::Open(temporary, O_WRONLY | O_CREAT | O_EXCL));
+      KFS_RETURN_IF_ERROR(fill(
+          [&](uint64_t offset, std::string_view bytes) { return out.WriteAt(bytes, offset); }));
+      return ftruncate(out.fd(), static_cast<off_t>(file.entry.size())) == 0
+                 ? SetAttributes(temporary, file)
+                 : Failure(file.path);
+    });
+  }
+
+  absl::Status MakeSpecial(const Item& node) override {
+    return Publish(node.path, [&](const std::string& temporary) {
+      const int made =
+          S_ISLNK(node.entry.mode())
+              ? symlink(node.entry.link_target().c_str(), temporary.c_str())
+              : mknod(temporary.c_str(), node.entry.mode() & S_IFMT, node.entry.rdev());
+      return made == 0 ? SetAttributes(temporary, node) : Failure(node.path);
+    });
+  }
+
+  absl::Status Link(const std::string& original, const std::string& path) override {
+    return Publish(path, [&](const std::string& temporary) {
+      return link(original.c_str(), temporary.c_str()) == 0 ? absl::OkStatus() : Failure(path);
+    });
+  }
+
+  // Every step is atomic, so movers on one machine can at worst repeat each other.
+  absl::StatusOr<bool> TryLease(uint32_t) override { return true; }
+  absl::Status EndLease(uint32_t) override { return absl::OkStatus(); }
+
+  absl::Status Sync(const std::string& directory) override {
+    KFS_ASSIGN_OR_RETURN(const LocalFile folder,
+                         LocalFile::Open(directory, O_RDONLY | O_DIRECTORY));
+    return syncfs(folder.fd()) == 0 ? absl::OkStatus() : Failure(directory);
+  }
+
+ private:
+  static absl::Status Failure(const std::string& path) {
+    return SystemError(Cat("cannot restore ", Quote(path)));
+  }
+
+  static absl::Status Publish(const std::string& path,
+                              absl::FunctionRef<absl::Status(const std::string&)> make) {
+    const std::string temporary = JoinPath(FolderOf(path), Cat(".kestrelfs-", RandomId()));
+    absl::Status status = make(temporary);
+    if (status.ok() && rename(temporary.c_str(), path.c_str()) != 0) status = Failure(path);
+    if (!status.ok()) unlink(temporary.c_str());
+    return status;
+  }
+
+  static absl::Status SetAttributes(const std::string& place, const Item& item) {
+    const Entry& entry = item.entry;
+    const bool as_root = geteuid() == 0;
+    if (as_root && lchown(place.c_str(), entry.uid(), entry.gid()) != 0) return Failure(item.path);
+    for (const std::string_view inherited : {kAccessAclName, kDefaultAclName})
+      lremovexattr(place.c_str(), std::string(inherited).c_str());
+    // The access ACL goes last, since it may forbid setting the others.
+    for (const bool last : {false, true}) {
+      for (const Entry::Xattr& xattr : entry.xattrs()) {
+        if (MayRestore(xattr, as_root) && (xattr.name() == kAccessAclName) == last &&
+            lsetxattr(place.c_str(), xattr.name().c_str(), xattr.value().data(),
+                      xattr.value().size(), 0) != 0)
+          return SystemError(Cat("cannot set ", Quote(xattr.name()), " of ", Quote(item.path)));
+      }
+    }
+    const std::array times = {ToTimespec(Duration(entry.atime_ns())),
+                              ToTimespec(Duration(entry.mtime_ns()))};
+    const bool set = utimensat(AT_FDCWD, place.c_str(), times.data(), AT_SYMLINK_NOFOLLOW) == 0 &&
+                     (S_ISLNK(entry.mode()) ||
+                      chmod(place.c_str(), RestoredMode(entry, geteuid()) & ALLPERMS) == 0);
+    return set ? absl::OkStatus() : Failure(item.path);
+  }
+};
+
+}  // namespace
+
+std::unique_ptr<Destination> MakeLocalDestination() { return std::make_unique<LocalDestination>(); }
+
+}  // namespace kestrelfs::archive

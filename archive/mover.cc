@@ -1,0 +1,119 @@
+// ArchiveTree: a mover goes through the shards, first those that are free, and then waits for the
+// rest.
+#include "archive/sender.h"
+#include "archive/verifier.h"
+#include "common/path.h"
+#include "kestrelfs/error.h"
+
+namespace kestrelfs::archive {
+
+namespace {
+
+class Mover {
+ public:
+  Mover(const Client& client, const std::string& source, Archive& archive,
+        const ArchiveOptions& options, Tally& tally)
+      : client_(client), source_(source), archive_(archive), options_(options), tally_(tally) {}
+
+  absl::Status Run() {
+    KFS_RETURN_IF_ERROR(FindDirectories());
+    std::vector<Watch> watches(archive_.root().shards());
+    for (const bool patient : {false, true}) {
+      KFS_RETURN_IF_ERROR(tally_.ForEachShard(ShardsIn(directories_), [&](uint32_t shard) {
+        for (Watch& watch = watches[shard]; !watch.done;) {
+          if (patient) KFS_RETURN_IF_ERROR(AwaitLease(shard, watch));
+          KFS_RETURN_IF_ERROR(Try(shard, watch));
+          if (!patient) break;
+        }
+        return absl::OkStatus();
+      }));
+    }
+    return absl::OkStatus();
+  }
+
+ private:
+  // The last transaction that this mover has seen of a shard, and when the lease that it gave is
+  // over. Only its own clock counts.
+  struct Watch {
+    uint64_t last = 0;
+    Instant expiry;
+    bool done = false;
+  };
+
+  absl::Status FindDirectories() {
+    for (uint32_t shard = 0; shard < archive_.root().shards(); ++shard) directories_[shard];
+    directories_[ShardOf("/", archive_.root())].emplace_back("/");
+    const size_t skipped = JoinPath(source_, "").size() - 1;
+    uint64_t files = 0;
+    size_t count = 0;
+    KFS_RETURN_IF_ERROR(
+        client_.Walk(source_, [&](const std::string& directory, std::span<const DirEntry> entries) {
+          for (const DirEntry& entry : entries) {
+            files += S_ISDIR(entry.type) || S_ISLNK(entry.type) ? 0 : 1;
+            if (!S_ISDIR(entry.type)) continue;
+            if (++count > kMaxArchiveDirectories)
+              return Error(EFBIG,
+                           Cat("an archive has at most ", kMaxArchiveDirectories, " directories"));
+            std::string path = JoinPath(directory, entry.name).substr(skipped);
+            directories_[ShardOf(path, archive_.root())].push_back(std::move(path));
+          }
+          return absl::OkStatus();
+        }));
+    for (auto& [shard, paths] : directories_) std::ranges::sort(paths);
+    tally_.SetTotal(files);
+    return absl::OkStatus();
+  }
+
+  absl::Status Try(uint32_t number, Watch& watch) {
+    KFS_ASSIGN_OR_RETURN(Shard shard, Shard::Load(archive_.store(), number));
+    if (shard.last() != watch.last)
+      watch = {shard.last(), Now() + std::chrono::milliseconds(shard.lease_ms())};
+    if (shard.lease_ms() != 0 && Now() < watch.expiry) return absl::OkStatus();
+    const absl::Status status =
+        Sender(client_, source_, archive_.store(), std::move(shard), options_, tally_)
+            .Run(directories_.at(number));
+    watch.done = status.ok();
+    return ErrorNumber(status) == kLeaseLost ? absl::OkStatus() : status;
+  }
+
+  absl::Status AwaitLease(uint32_t shard, Watch& watch) {
+    for (Backoff backoff; Now() < watch.expiry; std::this_thread::sleep_for(3 * backoff.Next())) {
+      if (InterruptScope::Poll()) return Error(EINTR);
+      KFS_ASSIGN_OR_RETURN(const std::vector<uint64_t> later,
+                           Shard::ListJournal(archive_.store(), shard, watch.last));
+      if (later.empty()) continue;
+      Transaction newest;
+      const absl::Status read =
+          ReadSealed(archive_.store(), JournalKey(shard, later.back()), newest);
+      if (ErrorNumber(read) == ENOENT) continue;
+      KFS_RETURN_IF_ERROR(read);
+      watch = {later.back(), Now() + std::chrono::milliseconds(newest.lease_ms())};
+    }
+    return absl::OkStatus();
+  }
+
+  const Client& client_;
+  const std::string& source_;
+  Archive& archive_;
+  const ArchiveOptions& options_;
+  Tally& tally_;
+  ShardedPaths directories_;
+};
+
+}  // namespace
+
+absl::StatusOr<JobReport> ArchiveTree(const Client& client, const std::string& source,
+                                      const std::string& url, const ArchiveOptions& options) {
+  if (options.mirror && options.remove_source)
+    return Error(EINVAL, "a run that removes the source cannot also drop what the source lacks");
+  KFS_RETURN_IF_ERROR(client.Open(source, O_RDONLY | O_DIRECTORY).status());
+  KFS_ASSIGN_OR_RETURN(const std::unique_ptr<Archive> archive, Archive::OpenOrMake(url));
+  Tally tally(options);
+  KFS_RETURN_IF_ERROR(Mover(client, source, *archive, options, tally).Run());
+  if (options.verify || options.remove_source)
+    KFS_RETURN_IF_ERROR(
+        VerifyArchive(*archive, client, options.remove_source ? &source : nullptr, tally));
+  return tally.Finish(archive->store().requests());
+}
+
+}  // namespace kestrelfs::archive

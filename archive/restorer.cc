@@ -1,0 +1,205 @@
+// RestoreTree: the directories first, then the files shard by shard, then the hard links, and last
+// the directories' attributes. Every step may be repeated.
+#include "archive/destination.h"
+#include "archive/tally.h"
+#include "common/local_file.h"
+#include "common/path.h"
+
+namespace kestrelfs::archive {
+
+namespace {
+
+class Restorer {
+ public:
+  Restorer(Archive& archive, Destination& out, Tally& tally)
+      : archive_(archive), out_(out), tally_(tally) {}
+
+  absl::Status RestoreOne(const Archive::Found& found, std::string path) {
+    if (const auto there = out_.Look(std::array{path + "/."}).front(); there.ok())
+      path = JoinPath(path, LastName(found.path));
+    tally_.SetTotal(1);
+    Loader::Files files = {{path, found.entry}};
+    KFS_RETURN_IF_ERROR(Write(files));
+    return out_.Sync(FolderOf(path));
+  }
+
+  absl::Status RestoreAll(const Archive::Found& top, const std::string& destination) {
+    skipped_ = top.path == "/" ? 0 : top.path.size();
+    destination_ = destination;
+    uint64_t files = 0;
+    KFS_ASSIGN_OR_RETURN(const std::vector<Archive::Found> directories,
+                         archive_.DirectoriesFrom(top, &files));
+    tally_.SetTotal(files);
+    std::map<size_t, Loader::Files> levels;
+    for (const Archive::Found& directory : directories) {
+      by_shard_[ShardOf(directory.path, archive_.root())].push_back(directory.path);
+      levels[directory.path == top.path ? 0 : std::ranges::count(directory.path, '/')].push_back(
+          {PlaceOf(directory.path), directory.entry});
+    }
+    KFS_RETURN_IF_ERROR(out_.MakeTop(destination));
+    for (const auto& [depth, level] : levels) {
+      if (depth == 0) continue;
+      std::vector<std::string> paths;
+      for (const Loader::File& directory : level) paths.push_back(directory.path);
+      KFS_RETURN_IF_ERROR(out_.MakeDirectories(paths));
+      tally_.Update([&](JobReport& report) { report.counts.directories += paths.size(); });
+    }
+    std::vector<int> done(archive_.root().shards());
+    for (const bool patient : {false, true}) {
+      KFS_RETURN_IF_ERROR(tally_.ForEachShard(ShardsIn(by_shard_), [&](uint32_t shard) {
+        if (done[shard] != 0) return absl::OkStatus();
+        KFS_ASSIGN_OR_RETURN(done[shard],
+                             UnderLease(shard, patient, [&] { return RestoreShard(shard); }));
+        return absl::OkStatus();
+      }));
+    }
+    KFS_RETURN_IF_ERROR(UnderLease(archive_.root().shards(), /*patient=*/true, [&] {
+                          KFS_RETURN_IF_ERROR(RestoreLinks());
+                          // Deepest first, since a parent's mode may shut us out of its children.
+                          for (auto level = levels.rbegin(); level != levels.rend(); ++level)
+                            KFS_RETURN_IF_ERROR(out_.FinishDirectories(level->second));
+                          return absl::OkStatus();
+                        }).status());
+    return out_.Sync(destination);
+  }
+
+ private:
+  std::string PlaceOf(const std::string& path) const {
+    return Below(destination_, std::string_view(path).substr(skipped_));
+  }
+
+  // Returns whether it has run.
+  absl::StatusOr<bool> UnderLease(uint32_t number, bool patient,
+                                  absl::FunctionRef<absl::Status()> work) {
+    for (Backoff backoff;; std::this_thread::sleep_for(backoff.Next())) {
+      KFS_ASSIGN_OR_RETURN(const bool taken, out_.TryLease(number));
+      if (taken) break;
+      if (!patient) return false;
+    }
+    absl::Status status = work();
+    const InterruptScope briefly(
+        [limit = Now() + std::chrono::seconds(1)] { return Now() > limit; });
+    out_.EndLease(number).IgnoreError();  // It also ends by itself.
+    KFS_RETURN_IF_ERROR(status);
+    return true;
+  }
+
+  absl::Status RestoreShard(uint32_t shard) {
+    Loader loader([this](Loader::Files& files) { return Write(files); });
+    KFS_RETURN_IF_ERROR(archive_.ForEachTable(by_shard_.at(shard), [&](const Table& table) {
+      for (const Entry& entry : table.entries()) {
+        if (S_ISDIR(entry.mode())) continue;
+        const std::string path = JoinPath(table.path(), entry.name());
+        if (entry.links() < 2) {
+          KFS_RETURN_IF_ERROR(loader.Add(PlaceOf(path), entry));
+          continue;
+        }
+        const std::lock_guard lock(links_mutex_);
+        links_[IdentityOf(path, entry)].emplace(PlaceOf(path), entry);
+      }
+      return absl::OkStatus();
+    }));
+    return loader.Flush();
+  }
+
+  absl::Status RestoreLinks() {
+    Loader loader([this](Loader::Files& files) { return Write(files); });
+    for (const auto& [identity, names] : links_)
+      KFS_RETURN_IF_ERROR(loader.Add(names.begin()->first, names.begin()->second));
+    KFS_RETURN_IF_ERROR(loader.Flush());
+    for (const auto& [identity, names] : links_) {
+      std::vector<std::string> paths;
+      for (const auto& [path, entry] : names) paths.push_back(path);
+      const std::vector<absl::StatusOr<FileInfo>> infos = out_.Look(paths);
+      for (size_t i = 1; infos.front().ok() && i < paths.size(); ++i) {
+        const bool linked = infos[i].ok() && infos[i]->inode == infos.front()->inode;
+        if (!linked) KFS_RETURN_IF_ERROR(out_.Link(paths.front(), paths[i]));
+        tally_.Count(infos.front()->mode, 0, linked);
+      }
+    }
+    return absl::OkStatus();
+  }
+
+  absl::Status Write(Loader::Files& files) {
+    std::vector<std::string> paths;
+    for (const Loader::File& file : files) paths.push_back(file.path);
+    const std::vector<absl::StatusOr<FileInfo>> infos = out_.Look(paths);
+    Loader::Files missing;
+    for (size_t i = 0; i < files.size(); ++i) {
+      const Entry& entry = files[i].entry;
+      const bool whole = infos[i].ok() &&
+                         ((infos[i]->mode ^ entry.mode()) & ~(S_ISUID | S_ISGID)) == 0 &&
+                         infos[i]->size == entry.size() && infos[i]->mtime_ns == entry.mtime_ns();
+      whole ? tally_.Count(entry.mode(), entry.size(), /*unchanged=*/true)
+            : missing.push_back(std::move(files[i]));
+    }
+    return WriteMissing(missing);
+  }
+
+  // A damaged object costs only the files that have a piece in the damage.
+  absl::Status WriteMissing(Loader::Files& files) {
+    auto is_damage = [](const absl::Status& status) {
+      return ErrorNumber(status) == EBADMSG || ErrorNumber(status) == ENOENT;
+    };
+    if (const absl::Status filled = Loader::Fill(archive_.store(), files); !filled.ok()) {
+      if (!is_damage(filled)) return filled;
+      if (files.size() == 1) tally_.Fail(filled);
+      if (files.size() == 1) return absl::OkStatus();
+      const auto middle = files.begin() + std::ssize(files) / 2;
+      for (Loader::Files half :
+           {Loader::Files(files.begin(), middle), Loader::Files(middle, files.end())})
+        KFS_RETURN_IF_ERROR(WriteMissing(half));
+      return absl::OkStatus();
+    }
+    std::vector<const Loader::File*> small;
+    for (const Loader::File& file : files) {
+      if (Loader::IsSmall(file.entry)) {
+        small.push_back(&file);
+        continue;
+      }
+      const absl::Status status =
+          S_ISREG(file.entry.mode())
+              ? out_.WriteLarge(file,
+                                [&](const Destination::Write& write) {
+                                  return Loader::Stream(archive_.store(), file, write);
+                                })
+              : out_.MakeSpecial(file);
+      if (!is_damage(status) && ErrorNumber(status) != EPERM) KFS_RETURN_IF_ERROR(status);
+      status.ok() ? tally_.Count(file.entry.mode(), file.entry.size(), /*unchanged=*/false)
+                  : tally_.Fail(status);
+    }
+    KFS_RETURN_IF_ERROR(out_.WriteSmall(small));
+    for (const Loader::File* file : small)
+      tally_.Count(file->entry.mode(), file->entry.size(), /*unchanged=*/false);
+    return absl::OkStatus();
+  }
+
+  Archive& archive_;
+  Destination& out_;
+  Tally& tally_;
+  std::string destination_;
+  size_t skipped_ = 0;
+  ShardedPaths by_shard_;
+  std::mutex links_mutex_;
+  std::map<uint64_t, std::map<std::string, Entry>> links_;  // By identity, and then by place.
+};
+
+}  // namespace
+
+absl::StatusOr<JobReport> RestoreTree(const std::string& url, const Client* client,
+                                      const std::string& destination,
+                                      const TransferOptions& options) {
+  KFS_ASSIGN_OR_RETURN(const std::unique_ptr<Archive> archive, Archive::Open(url));
+  const absl::StatusOr<Archive::Found> found =
+      archive->Find(archive->inner_path(), /*follow_symlinks=*/false);
+  KFS_RETURN_IF_ERROR(Annotate(found.status(), Quote(url)));
+  const std::unique_ptr<Destination> out =
+      client == nullptr ? MakeLocalDestination() : MakeClusterDestination(*client);
+  Tally tally(options);
+  Restorer restorer(*archive, *out, tally);
+  KFS_RETURN_IF_ERROR(S_ISDIR(found->entry.mode()) ? restorer.RestoreAll(*found, destination)
+                                                   : restorer.RestoreOne(*found, destination));
+  return tally.Finish(archive->store().requests());
+}
+
+}  // namespace kestrelfs::archive

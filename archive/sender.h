@@ -1,0 +1,62 @@
+#ifndef KESTRELFS_ARCHIVE_SENDER_H_
+#define KESTRELFS_ARCHIVE_SENDER_H_
+
+#include "archive/lease.h"
+#include "archive/tally.h"
+
+namespace kestrelfs::archive {
+
+// Whether the entry was made from the inode as it is now.
+bool IsCurrent(const Entry& entry, const FileInfo& info);
+// All of the entry but its name and pieces.
+absl::Status Describe(const Client& client, const std::string& path, const FileInfo& info,
+                      Entry& entry);
+
+// Brings one shard level with the source. It takes the lease only once it has found a difference.
+class Sender {
+ public:
+  Sender(const Client& client, const std::string& source, object::ObjectStore& store, Shard shard,
+         const ArchiveOptions& options, Tally& tally)
+      : client_(client),
+        source_(source),
+        store_(store),
+        shard_(std::move(shard)),
+        options_(options),
+        tally_(tally) {}
+
+  // `directories` are the source's in this shard, sorted. kLeaseLost if another mover has come.
+  absl::Status Run(const std::vector<std::string>& directories);
+
+ private:
+  struct Pending {
+    std::string directory;
+    std::string path;  // In the cluster.
+    Entry entry;
+    Entry old;
+  };
+
+  absl::StatusOr<Lease*> lease();
+  absl::Status SendDirectory(const Table& old);
+  absl::Status SendEntry(const std::string& directory, const std::string& name,
+                         const FileInfo& info, const Entry* old);
+  absl::Status SendLoad();
+  absl::Status SendLarge(Pending& file);
+  absl::Status AddPiece(Pending& file, uint64_t offset, std::string_view bytes);
+  absl::Status Enter(Pending& done);
+  // Only an outage ends the job.
+  absl::Status Skip(const absl::Status& cause);
+
+  const Client& client_;
+  const std::string& source_;
+  object::ObjectStore& store_;
+  Shard shard_;
+  const ArchiveOptions& options_;
+  Tally& tally_;
+  std::unique_ptr<Lease> lease_;
+  std::vector<Pending> load_;
+  size_t load_bytes_ = 0;
+};
+
+}  // namespace kestrelfs::archive
+
+#endif  // KESTRELFS_ARCHIVE_SENDER_H_

@@ -1,0 +1,120 @@
+#include "archive/verifier.h"
+
+#include "archive/loader.h"
+#include "archive/sender.h"
+#include "common/path.h"
+#include "kestrelfs/error.h"
+
+namespace kestrelfs::archive {
+
+namespace {
+
+// Unlinking one name of a file changes its version, so that says nothing of the others.
+absl::StatusOr<bool> HasSameContent(const Client& client, const std::string& path,
+                                    const FileInfo& info, Entry archived) {
+  Entry now;
+  KFS_RETURN_IF_ERROR(Describe(client, path, info, now));
+  if (info.is_file()) {
+    KFS_ASSIGN_OR_RETURN(const std::unique_ptr<File> file,
+                         client.Open(path, O_RDONLY | O_NOFOLLOW));
+    std::string buffer(kArchivePieceBytes, '\0');
+    auto piece = archived.pieces().begin();
+    for (uint64_t at = 0; at < info.size; at += buffer.size()) {
+      KFS_ASSIGN_OR_RETURN(const size_t count, file->Pread(buffer, at));
+      const std::string_view bytes(buffer.data(), count);
+      const bool stored = piece != archived.pieces().end() && piece->file_offset() == at;
+      if (stored ? piece++->checksum() != ChecksumOf(bytes)
+                 : bytes.find_first_not_of('\0') != std::string_view::npos)
+        return false;
+    }
+  }
+  for (Entry* entry : {&now, &archived}) {
+    entry->clear_name();
+    entry->clear_pieces();
+    entry->clear_ctime_ns();
+    entry->clear_version();
+    entry->clear_links();
+  }
+  return now.SerializeAsString() == archived.SerializeAsString();
+}
+
+absl::Status Note(const absl::Status& unlinked, Tally& tally) {
+  const int error = ErrnoOf(unlinked);
+  if (error == 0) tally.Update([](JobReport& report) { ++report.removed; });
+  if (error == EACCES || error == EPERM || error == EIO) tally.Fail(unlinked);
+  return error == EAGAIN || error == ENOENT || error == ENOTDIR || error == EISDIR ||
+                 error == EACCES || error == EPERM || error == EIO
+             ? absl::OkStatus()
+             : unlinked;
+}
+
+absl::Status RemoveLink(const Client& client, const std::string& path, const Entry& entry) {
+  absl::Status status;
+  // Another thread or mover may be unlinking its other names.
+  for (int tries = 0; tries < 8; ++tries) {
+    KFS_ASSIGN_OR_RETURN(const FileInfo info, client.Lstat(path));
+    KFS_ASSIGN_OR_RETURN(const bool same, HasSameContent(client, path, info, entry));
+    if (!same) return Error(EAGAIN);
+    status = client.UnlinkUnchanged({&path, 1}, std::array{Expectation{info.inode, info.version}})
+                 .front();
+    if (ErrnoOf(status) != EAGAIN) break;
+  }
+  return status;
+}
+
+absl::Status RemoveUnchanged(const Client& client, const std::string& source,
+                             const Loader::Files& files, Tally& tally) {
+  std::vector<std::string> paths;
+  for (const Loader::File& file : files) paths.push_back(Below(source, file.path));
+  const std::vector<absl::StatusOr<FileInfo>> infos =
+      client.StatMany(paths, {.follow_symlinks = false});
+  std::vector<std::string> doomed;
+  std::vector<Expectation> expected;
+  for (size_t i = 0; i < files.size(); ++i) {
+    const Entry& entry = files[i].entry;
+    if (!infos[i].ok() || entry.links() > 1) {
+      KFS_RETURN_IF_ERROR(
+          Note(infos[i].ok() ? RemoveLink(client, paths[i], entry) : infos[i].status(), tally));
+    } else if (IsCurrent(entry, *infos[i])) {
+      doomed.push_back(paths[i]);
+      expected.push_back({entry.inode(), entry.version()});
+    }
+  }
+  for (const absl::Status& status : client.UnlinkUnchanged(doomed, expected))
+    KFS_RETURN_IF_ERROR(Note(status, tally));
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::Status VerifyArchive(Archive& archive, const Client& client, const std::string* source,
+                           Tally& tally) {
+  KFS_ASSIGN_OR_RETURN(const Archive::Found top, archive.Find("/", /*follow_symlinks=*/false));
+  KFS_ASSIGN_OR_RETURN(const std::vector<Archive::Found> directories, archive.DirectoriesFrom(top));
+  ShardedPaths paths;
+  for (const Archive::Found& directory : directories)
+    paths[ShardOf(directory.path, archive.root())].push_back(directory.path);
+  auto check = [&](Loader::Files& files) {
+    KFS_RETURN_IF_ERROR(Loader::Fill(archive.store(), files));
+    for (const Loader::File& file : files) {
+      if (!Loader::IsSmall(file.entry))
+        KFS_RETURN_IF_ERROR(Loader::Stream(
+            archive.store(), file, [](uint64_t, std::string_view) { return absl::OkStatus(); }));
+    }
+    tally.Update([&](JobReport& report) { report.verified += files.size(); });
+    return source == nullptr ? absl::OkStatus() : RemoveUnchanged(client, *source, files, tally);
+  };
+  return tally.ForEachShard(ShardsIn(paths), [&](uint32_t shard) {
+    Loader loader(check);
+    KFS_RETURN_IF_ERROR(archive.ForEachTable(paths.at(shard), [&](const Table& table) {
+      for (const Entry& entry : table.entries()) {
+        if (!S_ISDIR(entry.mode()))
+          KFS_RETURN_IF_ERROR(loader.Add(JoinPath(table.path(), entry.name()), entry));
+      }
+      return absl::OkStatus();
+    }));
+    return loader.Flush();
+  });
+}
+
+}  // namespace kestrelfs::archive

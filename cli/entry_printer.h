@@ -1,0 +1,76 @@
+#ifndef KESTRELFS_CLI_ENTRY_PRINTER_H_
+#define KESTRELFS_CLI_ENTRY_PRINTER_H_
+
+#include <cstdio>
+#include <nlohmann/json.hpp>
+
+#include "absl/strings/str_format.h"
+#include "cli/arguments.h"
+#include "cli/output.h"
+#include "common/path.h"
+#include "common/strings.h"
+#include "kestrelfs/types.h"
+
+namespace kestrelfs::cli {
+
+// Prints an array an element at a time, since a listing may not fit in memory.
+class JsonArrayPrinter {
+ public:
+  void Add(const Json& element) {
+    std::fputs(Cat(count_++ == 0 ? "[\n" : ",\n", ToText(element)).c_str(), stdout);
+  }
+  void Finish() const { PrintLine(count_ == 0 ? "[]" : "\n]"); }
+
+ private:
+  size_t count_ = 0;
+};
+
+inline void AddInfo(const FileInfo& info, Json& json) {
+  json.update({{"inode", info.inode},
+               {"mode", info.mode & ALLPERMS},
+               {"uid", info.uid},
+               {"gid", info.gid},
+               {"size", info.size},
+               {"atime_ns", info.atime_ns},
+               {"mtime_ns", info.mtime_ns},
+               {"ctime_ns", info.ctime_ns}});
+  if (!info.totals) return;
+  json.update({{"children", info.totals->children},
+               {"subdirectories", info.totals->subdirectories},
+               {"bytes", info.totals->bytes}});
+}
+
+// The lines of `ls`.
+class EntryPrinter {
+ public:
+  explicit EntryPrinter(const Arguments& arguments) : arguments_(arguments) {}
+
+  void Print(const std::string& path, const std::string& shown, uint32_t type,
+             const std::optional<FileInfo>& info, const std::string& link_target) {
+    if (arguments_.json) {
+      Json json;
+      SetBytes(json, "name", LastName(path));
+      SetBytes(json, "path", path);
+      json["type"] = TypeName(type);
+      if (info) AddInfo(*info, json);
+      return json_.Add(json);
+    }
+    if (!arguments_.long_listing) return PrintLine(ForDisplay(shown));
+    const FileInfo known = info.value_or(FileInfo{});
+    PrintLine(absl::StrFormat("%s %5d %5d %12d %s %s%s", ModeText(known.mode), known.uid, known.gid,
+                              known.size, TimeText(known.mtime_ns), ForDisplay(shown),
+                              S_ISLNK(type) ? Cat(" -> ", ForDisplay(link_target)) : ""));
+  }
+
+  void Finish() const {
+    if (arguments_.json) json_.Finish();
+  }
+
+ private:
+  const Arguments& arguments_;
+  JsonArrayPrinter json_;
+};
+
+}  // namespace kestrelfs::cli
+
+#endif  // KESTRELFS_CLI_ENTRY_PRINTER_H_

@@ -1,0 +1,79 @@
+#include "common/parallel.h"
+#include "common/path.h"
+#include "kestrelfs/admin.h"
+#include "kestrelfs/error.h"
+#include "libfs/batch.h"
+#include "libfs/content_io.h"
+#include "libfs/path_error.h"
+
+namespace kestrelfs {
+
+namespace {
+
+absl::Status WarmFiles(const libfs::Context& context, libfs::Transport& transport,
+                       const std::vector<std::string>& paths, TreeSize& warmed) {
+  libfs::Batch batch(context);
+  for (const std::string& path : paths) {
+    v1::OpenOp& open = *batch.Add(path).mutable_open();
+    open.set_read(true);
+    open.set_whole(true);
+  }
+  batch.Run();
+  std::vector<rpc::BlobJob> jobs;
+  std::vector<size_t> owners;
+  for (size_t i = 0; i < paths.size(); ++i) {
+    if (batch.result(i)->error() == ENOENT) continue;  // Removed meanwhile.
+    KFS_RETURN_IF_ERROR(batch.status(i));
+    ++warmed.files;
+    for (const v1::Extent& extent : batch.result(i)->inode().content().extents()) {
+      const v1::Blob& blob = extent.blob();
+      jobs.push_back({.id = rpc::IdOf(blob), .size = blob.size(), .source = &blob});
+      owners.push_back(i);
+      warmed.bytes += extent.length();
+    }
+  }
+  // Neighbours in a pack then share a frame, and so a request.
+  std::vector<rpc::BlobJob*> order = rpc::PointersTo(jobs);
+  std::ranges::sort(order, {}, &rpc::BlobJob::id);
+  constexpr size_t kLanes = 4;
+  KFS_RETURN_IF_ERROR(InParallel(kLanes, kLanes, [&](size_t lane) {
+    const size_t first = order.size() * lane / kLanes;
+    transport.ThroughCache(
+        rpc::BlobVerb::kWarm,
+        std::span(order).subspan(first, order.size() * (lane + 1) / kLanes - first));
+    return absl::OkStatus();
+  }));
+  for (size_t i = 0; i < jobs.size(); ++i) {
+    if (ErrorNumber(jobs[i].status) != ENOENT)
+      KFS_RETURN_IF_ERROR(libfs::About(paths[owners[i]], jobs[i].status));
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::StatusOr<TreeSize> Admin::Warm(std::string_view path) const {
+  const Client client(context_);
+  KFS_ASSIGN_OR_RETURN(const FileInfo top, client.Stat(path));
+  KFS_ASSIGN_OR_RETURN(libfs::Session * session, context_->session());
+  libfs::Transport& transport = session->transport();
+  TreeSize warmed;
+  if (transport.known_view()->map().storage().empty()) return warmed;
+  std::vector<std::string> paths;
+  if (top.is_file()) paths.emplace_back(path);
+  if (top.is_directory()) {
+    KFS_RETURN_IF_ERROR(client.Walk(path, [&](const std::string& directory,
+                                              std::span<const DirEntry> entries) {
+      for (const DirEntry& entry : entries) {
+        if (S_ISREG(entry.type)) paths.push_back(JoinPath(directory, entry.name));
+        if (paths.size() == kBatchWindow)
+          KFS_RETURN_IF_ERROR(WarmFiles(*context_, transport, std::exchange(paths, {}), warmed));
+      }
+      return absl::OkStatus();
+    }));
+  }
+  KFS_RETURN_IF_ERROR(WarmFiles(*context_, transport, paths, warmed));
+  return warmed;
+}
+
+}  // namespace kestrelfs

@@ -1,0 +1,135 @@
+#include "store/bucket/cache.h"
+
+#include <boost/asio/post.hpp>
+#include <future>
+
+#include "common/parallel.h"
+
+namespace kestrelfs::store {
+
+Cache::Cache(std::unique_ptr<Bucket> bucket, Segments& segments, BlobIndex& index,
+             size_t limit_bytes)
+    : bucket_(std::move(bucket)),
+      segments_(segments),
+      index_(index),
+      limit_bytes_(limit_bytes),
+      uploads_(2 * kMaxStoreConnections, kMaxBlobsPerFrame, [this](std::vector<Waiting>& uploads) {
+        constexpr size_t kPacksInFlight = 4;
+        std::vector<std::span<const Waiting>> packs;
+        for (std::span<const Waiting> rest = uploads; !rest.empty();
+             rest = rest.subspan(packs.back().size())) {
+          size_t count = 0;
+          for (size_t bytes = 0; count < rest.size() && bytes < kPackTargetBytes; ++count) {
+            for (const Placed& blob : rest[count].blobs) bytes += RecordBytes(blob.size);
+          }
+          packs.push_back(rest.first(count));
+        }
+        InParallel(packs.size(), kPacksInFlight, [&](size_t i) {
+          const InterruptScope scope([this] { return stopping_.load(); });
+          absl::Status status = WritePack(packs[i]);
+          if (status.ok()) status = Trim();
+          for (const Waiting& upload : packs[i]) upload.done(status);
+          return absl::OkStatus();
+        }).IgnoreError();
+      }) {}
+
+Cache::~Cache() {
+  stopping_ = true;
+  uploads_.Stop();
+  workers_.join();
+}
+
+void Cache::Upload(std::vector<Placed> blobs, Done done) {
+  std::vector<Waiting> one = {{std::move(blobs), std::move(done)}};
+  if (!uploads_.Push(one)) one.front().done(Error(EBUSY, "the data node is busy or stopping"));
+}
+
+void Cache::Offload(std::function<absl::Status()> work, Done done) {
+  boost::asio::post(workers_, [this, work = std::move(work), done = std::move(done)] {
+    const InterruptScope scope([this] { return stopping_.load(); });
+    done(stopping_ ? Error(EINTR) : work());
+  });
+}
+
+absl::Status Cache::WritePack(std::span<const Waiting> uploads) {
+  std::vector<Bucket::Stored> blobs;
+  for (const Waiting& upload : uploads) {
+    for (const Placed& place : upload.blobs) {
+      KFS_ASSIGN_OR_RETURN(const auto file, segments_.OpenForReading(place.segment));
+      std::string bytes(StoredSize(place.size), '\0');
+      KFS_RETURN_IF_ERROR(file->ReadAt(bytes, place.offset + kRecordHeaderBytes).status());
+      if (!VerifyStoredBlocks(place.id, 0, bytes))
+        return Error(EIO, "the cache's disk has not kept what was written");
+      blobs.push_back({place.id, place.size, place.stored_at, std::move(bytes)});
+    }
+  }
+  return blobs.empty() ? absl::OkStatus() : bucket_->Write(blobs);
+}
+
+absl::Status Cache::Commit(BlobIndex::Change change) {
+  const auto outcome = std::make_shared<std::promise<absl::Status>>();
+  change.done = [outcome](absl::Status status) { outcome->set_value(std::move(status)); };
+  index_.Apply(std::move(change));
+  return outcome->get_future().get();
+}
+
+absl::Status Cache::Keep(std::span<const absl::StatusOr<Bucket::Stored>> blobs,
+                         std::vector<absl::StatusOr<Cached>>& cached) {
+  size_t bytes = 0;
+  for (const absl::StatusOr<Bucket::Stored>& blob : blobs)
+    bytes += blob.ok() ? RecordBytes(blob->size) : 0;
+  if (bytes == 0) return absl::OkStatus();
+  KFS_ASSIGN_OR_RETURN(Segments::Reservation space, segments_.Reserve(bytes));
+  KFS_ASSIGN_OR_RETURN(const auto file, segments_.OpenForReading(space.segment->number()));
+  BlobIndex::Change change{.written = space.segment};
+  for (size_t i = 0; i < blobs.size(); ++i) {
+    if (!blobs[i].ok()) continue;
+    KFS_RETURN_IF_ERROR(space.segment->WriteAt(
+        RecordHeader(blobs[i]->id, blobs[i]->size) + blobs[i]->bytes, space.offset));
+    cached[i] = Cached{change.added.emplace_back(Placed{blobs[i]->id, space.segment->number(),
+                                                        space.offset, blobs[i]->size}),
+                       file};
+    change.damaged.insert(blobs[i]->id);
+    space.offset += RecordBytes(blobs[i]->size);
+  }
+  return Commit(std::move(change));
+}
+
+std::vector<absl::StatusOr<Cache::Cached>> Cache::Fill(std::span<const BlobId> ids) {
+  const std::vector<absl::StatusOr<Bucket::Stored>> blobs = bucket_->Fetch(ids);
+  std::vector<absl::StatusOr<Cached>> cached(ids.size());
+  absl::Status kept = Keep(blobs, cached);
+  kept.Update(Trim());
+  for (size_t i = 0; i < ids.size(); ++i) {
+    if (!cached[i].ok())
+      cached[i] = blobs[i].ok() ? Annotate(kept, "the cache") : blobs[i].status();
+  }
+  return cached;
+}
+
+absl::Status Cache::Trim() {
+  const std::lock_guard lock(trim_mutex_);
+  const std::vector<Segments::Info> listed = segments_.List();
+  uint64_t used = 0;
+  for (const Segments::Info& segment : listed) used += segment.bytes;
+  for (const Segments::Info& segment : listed) {
+    if (used <= limit_bytes_ && segments_.Room().for_data() >= 2 * kMaxPutFrameBytes) break;
+    if (segment.open_for_writes) {
+      segments_.Seal(segment.number);
+      continue;
+    }
+    for (bool more = true; more;) {
+      KFS_ASSIGN_OR_RETURN(const std::vector<Placed> blobs,
+                           index_.FirstBlobsOf(segment.number, SIZE_MAX));
+      BlobIndex::Change change;
+      for (const Placed& blob : blobs) change.removed.push_back(blob.id);
+      more = !blobs.empty();
+      if (more) KFS_RETURN_IF_ERROR(Commit(std::move(change)));
+    }
+    KFS_RETURN_IF_ERROR(segments_.Remove(segment.number));
+    used -= segment.bytes;
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace kestrelfs::store

@@ -1,0 +1,59 @@
+#ifndef KESTRELFS_STORE_BUCKET_CATALOG_H_
+#define KESTRELFS_STORE_BUCKET_CATALOG_H_
+
+#include <map>
+
+#include "kv/database.h"
+#include "store/bucket/pack.h"
+
+namespace kestrelfs::store {
+
+// A blob's bytes in one pack.
+struct Copy {
+  BlobId id;
+  PackName pack;
+  uint64_t offset = 0;
+  uint32_t size = 0;
+  uint32_t stored_at = 0;
+};
+
+// Where the blobs are in the bucket. It holds only what the packs' own tables say, so it can be
+// made again from them. Thread-safe.
+class Catalog {
+ public:
+  struct Totals {
+    uint64_t copies = 0;
+    uint64_t bytes = 0;
+    uint64_t live_bytes = 0;
+  };
+  using Heads = std::vector<std::pair<PackName, PackHead>>;
+
+  static absl::StatusOr<std::unique_ptr<Catalog>> Open(const kv::Home& home, uint32_t store);
+
+  // In the order of their names. Those that it has are passed over.
+  absl::Status Add(const Heads& packs);
+  // For a pack that is gone from the bucket. With `keep_last_copies`, those stay, to tell of the
+  // loss.
+  absl::Status Forget(const PackName& name, bool keep_last_copies);
+
+  absl::StatusOr<bool> Has(const PackName& name);
+  // In step with the ids. The newest comes first.
+  absl::StatusOr<std::vector<std::vector<Copy>>> Find(std::span<const BlobId> ids);
+  // In the order of their ids, from `first` on.
+  absl::StatusOr<std::vector<Copy>> List(const BlobId& first, size_t limit);
+  absl::StatusOr<std::vector<Copy>> LiveCopiesIn(const PackName& name);
+  absl::Status ForEachPack(absl::FunctionRef<bool(const PackName&, const v1::PackRecord&)> visit);
+  absl::StatusOr<Totals> Sum();
+  // Grows with each change.
+  uint64_t changes() const { return changes_; }
+
+ private:
+  explicit Catalog(std::unique_ptr<kv::Database> database) : database_(std::move(database)) {}
+
+  const std::unique_ptr<kv::Database> database_;
+  std::atomic<uint64_t> changes_ = 1;
+};
+
+}  // namespace kestrelfs::store
+
+#endif  // KESTRELFS_STORE_BUCKET_CATALOG_H_

@@ -1,0 +1,93 @@
+#include "store/bucket/merger.h"
+
+#include "common/interrupt.h"
+#include "common/status.h"
+#include "common/strings.h"
+
+namespace kestrelfs::store {
+
+namespace {
+
+constexpr uint64_t kSmallPackBytes = kPackTargetBytes / 8;
+constexpr size_t kFewestSmallPacks = 32;
+constexpr size_t kMostMergedPacks = 512;
+constexpr size_t kMostDuePacks = 64 * kKiB;
+constexpr std::chrono::seconds kListingInterval{15};
+constexpr std::chrono::minutes kForeignInterval{5};
+
+}  // namespace
+
+Merger::Merger(Bucket& bucket)
+    : bucket_(bucket), thread_(std::chrono::milliseconds(500), [this](const StopSignal& stop) {
+        const Instant start = Now();
+        if (start < next_pass_) return;
+        const InterruptScope scope([&] { return stop.stopped(); });
+        const absl::Status status = RunPass(stop);
+        if (!stop.stopped())
+          failures_.Note(Cat("data node ", bucket_.store(), " cannot tidy its bucket"), status);
+        if (!status.ok()) changes_seen_ = 0;
+        next_pass_ = Now() + std::min<Duration>(Now() - start, kListingInterval) +
+                     std::chrono::seconds(status.ok() ? 1 : 5);
+      }) {}
+
+absl::Status Merger::RunPass(const StopSignal& stop) {
+  if (Now() > next_listing_) {
+    KFS_RETURN_IF_ERROR(bucket_.CatchUp(Bucket::Reach::kRecent));
+    next_listing_ = Now() + kListingInterval;
+  }
+  const bool foreign = Now() > next_foreign_pass_;
+  const uint64_t changes = bucket_.catalog().changes();
+  if (std::exchange(changes_seen_, changes) == changes && !foreign) return absl::OkStatus();
+  std::vector<PackName> retired;
+  std::vector<std::pair<PackName, uint64_t>> due;
+  std::set<PackName> others;
+  bool wasteful = false;
+  KFS_RETURN_IF_ERROR(bucket_.catalog().ForEachPack([&](const PackName& name,
+                                                        const v1::PackRecord& pack) {
+    const bool half_dead = pack.live_bytes() < pack.blob_bytes() / 2;
+    if (pack.retired()) {
+      retired.push_back(name);
+    } else if ((half_dead || pack.bytes() < kSmallPackBytes) && !broken_.contains(name)) {
+      const bool own = pack.writer() == bucket_.store() || (foreign && left_alone_.contains(name));
+      if (own) due.emplace_back(name, pack.live_bytes());
+      if (!own && others.size() < kMostDuePacks) others.insert(name);
+      wasteful |= own && half_dead;
+    }
+    return due.size() + retired.size() < kMostDuePacks;
+  }));
+  if (foreign) {
+    left_alone_ = std::move(others);
+    next_foreign_pass_ = Now() + kForeignInterval + std::chrono::seconds(bucket_.store() % 16 * 20);
+  }
+  for (const PackName& name : retired) {
+    KFS_RETURN_IF_ERROR(bucket_.objects().Delete(PackKeyOf(name)));
+    KFS_RETURN_IF_ERROR(bucket_.catalog().Forget(name, /*keep_last_copies=*/false));
+  }
+  if (!wasteful && due.size() < kFewestSmallPacks) return absl::OkStatus();
+  for (auto next = due.begin(); next != due.end() && !stop.stopped();) {
+    std::vector<PackName> group;
+    for (uint64_t bytes = 0;
+         next != due.end() && bytes < kPackTargetBytes && group.size() < kMostMergedPacks; ++next) {
+      group.push_back(next->first);
+      bytes += next->second;
+    }
+    KFS_RETURN_IF_ERROR(MergeSome(group));
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Merger::MergeSome(std::span<const PackName> packs) {
+  absl::Status status = bucket_.Merge(packs);
+  if (ErrorNumber(status) != ENOENT && ErrorNumber(status) != EBADMSG) return status;
+  if (packs.size() > 1) {
+    KFS_RETURN_IF_ERROR(MergeSome(packs.first(packs.size() / 2)));
+    return MergeSome(packs.subspan(packs.size() / 2));
+  }
+  if (broken_.size() == kMostDuePacks) broken_.clear();
+  broken_.insert(packs.front());
+  if (ErrorNumber(status) == EBADMSG) return status;
+  KFS_RETURN_IF_ERROR(bucket_.CatchUp(Bucket::Reach::kAll));
+  return bucket_.catalog().Forget(packs.front(), /*keep_last_copies=*/true);
+}
+
+}  // namespace kestrelfs::store

@@ -1,0 +1,36 @@
+#ifndef KESTRELFS_STORE_BUCKET_MERGER_H_
+#define KESTRELFS_STORE_BUCKET_MERGER_H_
+
+#include <set>
+
+#include "common/log.h"
+#include "common/periodic.h"
+#include "store/bucket/bucket.h"
+
+namespace kestrelfs::store {
+
+// Keeps the catalog up to date, merges small packs into large ones, rewrites those that are half
+// dead, and deletes what that retires. A data node looks after its own packs, and after others'
+// only once they have been left alone for long.
+class Merger {
+ public:
+  explicit Merger(Bucket& bucket);
+
+ private:
+  absl::Status RunPass(const StopSignal& stop);
+  absl::Status MergeSome(std::span<const PackName> packs);
+
+  Bucket& bucket_;
+  Instant next_listing_;
+  Instant next_pass_;
+  Instant next_foreign_pass_;
+  uint64_t changes_seen_ = 0;
+  std::set<PackName> left_alone_;  // Others' that were due at the last foreign pass.
+  std::set<PackName> broken_;
+  FailureLog failures_;
+  Periodic thread_;
+};
+
+}  // namespace kestrelfs::store
+
+#endif  // KESTRELFS_STORE_BUCKET_MERGER_H_

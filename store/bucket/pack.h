@@ -1,0 +1,32 @@
+// The name and the bytes of a pack: an object of many blobs.
+#ifndef KESTRELFS_STORE_BUCKET_PACK_H_
+#define KESTRELFS_STORE_BUCKET_PACK_H_
+
+#include "common/blob_format.h"
+#include "object/object_store.h"
+#include "proto/bucket.pb.h"
+
+namespace kestrelfs::store {
+
+using PackName = std::string;
+
+// Empty if the key is no pack's.
+PackName PackNameOf(std::string_view key);
+std::string PackKeyOf(const PackName& name);
+
+struct PackHead {
+  // EBADMSG if it is damaged, and ENOTSUP for a newer format. ERANGE if `bytes` ends too soon, and
+  // `size` then says how many it takes.
+  absl::Status Parse(const PackName& name, std::string_view bytes);
+  // Sets `size`, and gives the bytes.
+  std::string Encode(const PackName& name);
+
+  v1::PackTable table;
+  size_t size = 0;
+};
+
+absl::StatusOr<PackHead> ReadPackHead(object::ObjectStore& store, const PackName& name);
+
+}  // namespace kestrelfs::store
+
+#endif  // KESTRELFS_STORE_BUCKET_PACK_H_
