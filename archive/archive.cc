@@ -112,12 +112,14 @@ absl::StatusOr<std::unique_ptr<Archive>> Archive::Open(std::string_view url) {
   }
 }
 
-absl::StatusOr<std::unique_ptr<Archive>> Archive::OpenOrMake(std::string_view url) {
+absl::StatusOr<std::unique_ptr<Archive>> Archive::OpenOrMake(std::string_view url,
+                                                             const std::string& source) {
   KFS_ASSIGN_OR_RETURN(std::unique_ptr<object::ObjectStore> store, object::ObjectStore::Open(url));
   absl::StatusOr<v1::archive::Root> root = ReadRoot(*store);
   if (ErrorNumber(root.status()) == ENOENT) {
     v1::archive::Root fresh;
     fresh.set_shards(kNewShards);
+    fresh.set_source(source);
     // A second write shows whether the store keeps the condition, which all leases rest on.
     for (const bool first : {true, false}) {
       fresh.set_id(RandomId());
@@ -162,6 +164,16 @@ absl::StatusOr<std::vector<Table>> Archive::ReadRun(std::span<const std::string>
                  ? Error(EIO, FromAbsl(tables.status().message()))
                  : tables;
   }
+}
+
+absl::StatusOr<bool> Archive::HasTable(const std::string& path) {
+  const uint32_t number = ShardOf(path, root_);
+  std::unique_lock lock(mutex_);
+  if (const auto& shard = memory().shards[number]) return shard->Has(path);
+  lock.unlock();
+  KFS_ASSIGN_OR_RETURN(Shard loaded, Shard::Load(*store_, number));
+  lock.lock();
+  return (memory().shards[number] = std::make_shared<Shard>(std::move(loaded)))->Has(path);
 }
 
 absl::StatusOr<Archive::TablePtr> Archive::List(const std::string& directory) {
@@ -222,8 +234,8 @@ absl::Status Archive::ForEachTable(std::span<const std::string> directories,
   return absl::OkStatus();
 }
 
-absl::StatusOr<std::vector<Archive::Found>> Archive::DirectoriesFrom(const Found& top,
-                                                                     uint64_t* files) {
+absl::StatusOr<std::vector<Archive::Found>> Archive::DirectoriesFrom(
+    const Found& top, uint64_t* files, std::vector<absl::Status>* lacking) {
   std::vector<Found> directories = {top};
   for (size_t done = 0; done < directories.size();) {
     std::vector<std::string> level;
@@ -231,8 +243,14 @@ absl::StatusOr<std::vector<Archive::Found>> Archive::DirectoriesFrom(const Found
     KFS_RETURN_IF_ERROR(ForEachTable(level, [&](const Table& table) {
       for (const Entry& entry : table.entries()) {
         if (files != nullptr && !S_ISDIR(entry.mode()) && !S_ISLNK(entry.mode())) ++*files;
-        if (S_ISDIR(entry.mode()) && !entry.name().empty())
-          directories.push_back({JoinPath(table.path(), entry.name()), entry});
+        if (!S_ISDIR(entry.mode()) || entry.name().empty()) continue;
+        std::string path = JoinPath(table.path(), entry.name());
+        KFS_ASSIGN_OR_RETURN(const bool present, lacking == nullptr ? true : HasTable(path));
+        if (present) {
+          directories.push_back({std::move(path), entry});
+        } else {
+          lacking->push_back(Unfinished(*store_, path));
+        }
       }
       return absl::OkStatus();
     }));

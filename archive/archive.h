@@ -20,7 +20,8 @@ class Archive {
   // The URL may go on past the archive's own, with a path in it.
   static absl::StatusOr<std::unique_ptr<Archive>> Open(std::string_view url);
   // Makes an empty one if there is none at just that URL.
-  static absl::StatusOr<std::unique_ptr<Archive>> OpenOrMake(std::string_view url);
+  static absl::StatusOr<std::unique_ptr<Archive>> OpenOrMake(std::string_view url,
+                                                             const std::string& source);
 
   // That of the URL, or "/".
   const std::string& inner_path() const { return inner_path_; }
@@ -37,8 +38,10 @@ class Archive {
   // Shows each of the directories' tables, in few requests and past the cache.
   absl::Status ForEachTable(std::span<const std::string> directories,
                             const std::function<absl::Status(const Table&)>& visit);
-  // `top` and all the directories below it, level by level. It can count the files in them.
-  absl::StatusOr<std::vector<Found>> DirectoriesFrom(const Found& top, uint64_t* files = nullptr);
+  // `top` and all the directories below it, level by level. It can count the files in them. With
+  // `lacking`, a directory that an unfinished run has left without a table is reported there.
+  absl::StatusOr<std::vector<Found>> DirectoriesFrom(const Found& top, uint64_t* files = nullptr,
+                                                     std::vector<absl::Status>* lacking = nullptr);
 
  private:
   struct Memory {
@@ -54,6 +57,7 @@ class Archive {
 
   // Of the first of the paths, and as many others as go with it. All must be of one shard.
   absl::StatusOr<std::vector<Table>> ReadRun(std::span<const std::string> paths);
+  absl::StatusOr<bool> HasTable(const std::string& path);
   // Needs mutex_.
   Memory& memory();
 

@@ -1,5 +1,7 @@
 #include "archive/destination.h"
+#include "archive/real_path.h"
 #include "common/acl.h"
+#include "common/path.h"
 #include "common/status.h"
 #include "common/strings.h"
 #include "kestrelfs/error.h"
@@ -10,25 +12,42 @@ namespace {
 
 class ClusterDestination final : public Destination {
  public:
-  explicit ClusterDestination(const Client& client) : client_(client), uid_(client.user().uid) {}
+  explicit ClusterDestination(const Client& caller)
+      : caller_(caller),
+        confined_(caller.At({}, caller.user())),
+        client_(*confined_),
+        uid_(caller.user().uid),
+        gid_(caller.user().gid) {}
+
+  absl::StatusOr<std::string> Resolve(const std::string& path) override {
+    return RealPath(caller_, path);
+  }
 
   std::vector<absl::StatusOr<FileInfo>> Look(std::span<const std::string> paths) override {
     return client_.StatMany(paths, {.follow_symlinks = false});
   }
 
-  absl::Status MakeTop(const std::string& path) override {
-    KFS_RETURN_IF_ERROR(client_.MakeDirs(path));
-    KFS_RETURN_IF_ERROR(MakeDirectories(std::array{path + "/."}));
-    KFS_ASSIGN_OR_RETURN(top_, client_.Open(path, O_RDONLY | O_DIRECTORY));
+  absl::Status MakeTop(const Item& top) override {
+    KFS_RETURN_IF_ERROR(caller_.MakeDirs(ParentPath(top.path)));
+    KFS_RETURN_IF_ERROR(MakeDirectories({&top, 1}));
+    KFS_ASSIGN_OR_RETURN(top_, caller_.Open(top.path, O_RDONLY | O_DIRECTORY));
     return absl::OkStatus();
   }
 
-  absl::Status MakeDirectories(std::span<const std::string> paths) override {
-    const std::vector<absl::Status> made = client_.MkdirMany(paths);
+  absl::Status MakeDirectories(std::span<const Item> directories) override {
+    // The final mode where that is safe, since a later change takes the coordinator.
+    std::map<uint32_t, std::vector<std::string>> by_mode;
+    for (const auto& [path, entry, bytes] : directories) {
+      const bool plain = entry.xattrs().empty() && (uid_ != 0 || entry.gid() == gid_);
+      by_mode[S_IRWXU | (plain ? entry.mode() & ACCESSPERMS : 0)].push_back(path);
+    }
     std::vector<std::string> existing;
-    for (size_t i = 0; i < paths.size(); ++i) {
-      if (ErrnoOf(made[i]) != EEXIST) KFS_RETURN_IF_ERROR(made[i]);
-      if (!made[i].ok()) existing.push_back(paths[i]);
+    for (const auto& [mode, paths] : by_mode) {
+      const std::vector<absl::Status> made = client_.MkdirMany(paths, mode);
+      for (size_t i = 0; i < paths.size(); ++i) {
+        if (ErrnoOf(made[i]) != EEXIST) KFS_RETURN_IF_ERROR(made[i]);
+        if (!made[i].ok()) existing.push_back(paths[i]);
+      }
     }
     const std::vector<absl::StatusOr<FileInfo>> infos = Look(existing);
     for (size_t i = 0; i < existing.size(); ++i) {
@@ -163,8 +182,11 @@ class ClusterDestination final : public Destination {
     return client_.SetAttributes(file.path, ChangeFor(file.entry));
   }
 
-  const Client& client_;
+  const Client& caller_;
+  const std::unique_ptr<const Client> confined_;
+  const Client& client_;  // It follows no symlink.
   const uint32_t uid_;
+  const uint32_t gid_;
   std::unique_ptr<File> top_;
 };
 

@@ -15,11 +15,15 @@ class Destination {
 
   virtual ~Destination() = default;
 
+  // The other calls take only paths that start with what this gives.
+  virtual absl::StatusOr<std::string> Resolve(const std::string& path) = 0;
   // Only the inode, mode, size and mtime count. ENOENT for what is missing.
   virtual std::vector<absl::StatusOr<FileInfo>> Look(std::span<const std::string> paths) = 0;
-  virtual absl::Status MakeTop(const std::string& path) = 0;
-  // Their parents are there. They stay open to their owner until FinishDirectories.
-  virtual absl::Status MakeDirectories(std::span<const std::string> paths) = 0;
+  // Also makes its parents.
+  virtual absl::Status MakeTop(const Item& top) = 0;
+  // Their parents are there. Until FinishDirectories they stay open to their owner, and closed to
+  // all whom they will shut out.
+  virtual absl::Status MakeDirectories(std::span<const Item> directories) = 0;
   // None is inside another.
   virtual absl::Status FinishDirectories(std::span<const Item> directories) = 0;
 

@@ -17,6 +17,8 @@ using Transaction = v1::archive::Transaction;
 
 inline constexpr uint32_t kArchiveFormat = 1;
 inline constexpr const char* kRootKey = "kestrelfs-archive";
+// There once the archive may have the only copy of a file.
+inline constexpr const char* kSourceRemovedKey = "source-removed";
 
 std::string JournalPrefix(uint32_t shard);
 std::string JournalKey(uint32_t shard, uint64_t number);

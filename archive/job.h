@@ -15,6 +15,9 @@ struct ArchiveOptions : TransferOptions {
   bool remove_source = false;  // It verifies first.
   // Without this, the archive keeps what the source no longer has.
   bool mirror = false;
+  // Allows another source than the archive's first, whose files then replace that one's, and
+  // `mirror` after an earlier `remove_source`.
+  bool force = false;
   Duration lease = std::chrono::seconds(10);
 };
 
@@ -27,9 +30,9 @@ struct JobReport {
   uint64_t requests = 0;
 };
 
-// The contents of the directory `source` go into the archive at `url`, which is made if missing.
+// The contents of the directory `given` go into the archive at `url`, which is made if missing.
 // What cannot be read is named in a warning, and the call then fails at its end.
-absl::StatusOr<JobReport> ArchiveTree(const Client& client, const std::string& source,
+absl::StatusOr<JobReport> ArchiveTree(const Client& caller, const std::string& given,
                                       const std::string& url, const ArchiveOptions& options);
 
 // What `url` names becomes `destination`: in the cluster, or without a client on this machine. A

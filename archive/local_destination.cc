@@ -35,29 +35,41 @@ class LocalDestination final : public Destination {
     return infos;
   }
 
-  absl::Status MakeTop(const std::string& path) override {
+  absl::StatusOr<std::string> Resolve(const std::string& path) override {
     std::error_code error;
-    std::filesystem::create_directories(path, error);
-    if (error) return Annotate(Error(error.value()), Cat("cannot make ", Quote(path)));
-    return MakeDirectories(std::array{path + "/."});
+    std::filesystem::path real = std::filesystem::absolute(path, error);
+    if (!error) real = std::filesystem::weakly_canonical(real, error);
+    if (error) return Annotate(Error(error.value()), Cat("cannot restore ", Quote(path)));
+    return (real.has_filename() ? real : real.parent_path()).string();
   }
 
-  absl::Status MakeDirectories(std::span<const std::string> paths) override {
-    for (const std::string& path : paths) {
-      if (mkdir(path.c_str(), S_IRWXU) == 0) continue;
+  absl::Status MakeTop(const Item& top) override {
+    std::error_code error;
+    std::filesystem::create_directories(ParentPath(top.path), error);
+    if (error) return Annotate(Error(error.value()), Cat("cannot make ", Quote(top.path)));
+    return MakeDirectories({&top, 1});
+  }
+
+  absl::Status MakeDirectories(std::span<const Item> directories) override {
+    for (const auto& [path, entry, bytes] : directories) {
+      KFS_ASSIGN_OR_RETURN(const LocalFile parent, HoldFolder(ParentPath(path)));
+      if (mkdir(JoinPath(NameOf(parent), LastName(path)).c_str(), S_IRWXU) == 0) continue;
+      if (errno != EEXIST) return Failure(path);
+      KFS_ASSIGN_OR_RETURN(const LocalFile folder, HoldFolder(path));
       struct stat info;
-      if (errno != EEXIST || lstat(path.c_str(), &info) != 0) return Failure(path);
-      if (!S_ISDIR(info.st_mode))
-        return Error(EEXIST, Cat(Quote(path), " exists, and is not a folder"));
-      if ((info.st_mode & S_IRWXU) != S_IRWXU && chmod(path.c_str(), info.st_mode | S_IRWXU) != 0)
+      if (fstat(folder.fd(), &info) != 0 ||
+          ((info.st_mode & S_IRWXU) != S_IRWXU &&
+           chmod(NameOf(folder).c_str(), info.st_mode | S_IRWXU) != 0))
         return Failure(path);
     }
     return absl::OkStatus();
   }
 
   absl::Status FinishDirectories(std::span<const Item> directories) override {
-    for (const Item& directory : directories)
-      KFS_RETURN_IF_ERROR(SetAttributes(directory.path + "/.", directory));
+    for (const Item& directory : directories) {
+      KFS_ASSIGN_OR_RETURN(const LocalFile folder, HoldFolder(directory.path));
+      KFS_RETURN_IF_ERROR(SetAttributes(folder, directory));
+    }
     return absl::OkStatus();
   }
 
@@ -72,11 +84,11 @@ class LocalDestination final : public Destination {
                           const std::function<absl::Status(const Write&)>& fill) override {
     return Publish(file.path, [&](const std::string& temporary) {
       KFS_ASSIGN_OR_RETURN(const LocalFile out,
-                           LocalFile::Open(temporary, O_WRONLY | O_CREAT | O_EXCL));
+                           OpenAs(file.path, temporary, O_WRONLY | O_CREAT | O_EXCL));
       KFS_RETURN_IF_ERROR(fill(
           [&](uint64_t offset, std::string_view bytes) { return out.WriteAt(bytes, offset); }));
       return ftruncate(out.fd(), static_cast<off_t>(file.entry.size())) == 0
-                 ? SetAttributes(temporary, file)
+                 ? SetAttributes(out, file)
                  : Failure(file.path);
     });
   }
@@ -87,13 +99,17 @@ class LocalDestination final : public Destination {
           S_ISLNK(node.entry.mode())
               ? symlink(node.entry.link_target().c_str(), temporary.c_str())
               : mknod(temporary.c_str(), node.entry.mode() & S_IFMT, node.entry.rdev());
-      return made == 0 ? SetAttributes(temporary, node) : Failure(node.path);
+      if (made != 0) return Failure(node.path);
+      KFS_ASSIGN_OR_RETURN(const LocalFile held, OpenAs(node.path, temporary, O_PATH));
+      return SetAttributes(held, node);
     });
   }
 
   absl::Status Link(const std::string& original, const std::string& path) override {
+    KFS_ASSIGN_OR_RETURN(const LocalFile folder, HoldFolder(ParentPath(original)));
+    const std::string held = JoinPath(NameOf(folder), LastName(original));
     return Publish(path, [&](const std::string& temporary) {
-      return link(original.c_str(), temporary.c_str()) == 0 ? absl::OkStatus() : Failure(path);
+      return link(held.c_str(), temporary.c_str()) == 0 ? absl::OkStatus() : Failure(path);
     });
   }
 
@@ -112,33 +128,57 @@ class LocalDestination final : public Destination {
     return SystemError(Cat("cannot restore ", Quote(path)));
   }
 
+  // It leads to the open inode itself, whatever becomes of its names.
+  static std::string NameOf(const LocalFile& file) { return Cat("/proc/self/fd/", file.fd()); }
+
+  // Errors name `path`.
+  static absl::StatusOr<LocalFile> OpenAs(const std::string& path, const std::string& place,
+                                          int flags, int folder = AT_FDCWD) {
+    const int fd = openat(folder, place.c_str(), flags | O_NOFOLLOW | O_CLOEXEC, S_IRUSR | S_IWUSR);
+    if (fd < 0) return Failure(path);
+    absl::StatusOr<LocalFile> file = LocalFile::Duplicate(fd, path);
+    close(fd);
+    return file;
+  }
+
+  // It goes through no symlink.
+  static absl::StatusOr<LocalFile> HoldFolder(std::string_view path) {
+    if (LastName(path).empty()) return OpenAs("/", "/", O_PATH | O_DIRECTORY);
+    KFS_ASSIGN_OR_RETURN(const LocalFile parent, HoldFolder(ParentPath(path)));
+    return OpenAs(std::string(path), std::string(LastName(path)), O_PATH | O_DIRECTORY,
+                  parent.fd());
+  }
+
   static absl::Status Publish(const std::string& path,
                               absl::FunctionRef<absl::Status(const std::string&)> make) {
-    const std::string temporary = JoinPath(FolderOf(path), Cat(".kestrelfs-", RandomId()));
+    KFS_ASSIGN_OR_RETURN(const LocalFile folder, HoldFolder(ParentPath(path)));
+    const std::string temporary = Cat(NameOf(folder), "/.kestrelfs-", RandomId());
+    const std::string place = JoinPath(NameOf(folder), LastName(path));
     absl::Status status = make(temporary);
-    if (status.ok() && rename(temporary.c_str(), path.c_str()) != 0) status = Failure(path);
+    if (status.ok() && rename(temporary.c_str(), place.c_str()) != 0) status = Failure(path);
     if (!status.ok()) unlink(temporary.c_str());
     return status;
   }
 
-  static absl::Status SetAttributes(const std::string& place, const Item& item) {
+  static absl::Status SetAttributes(const LocalFile& held, const Item& item) {
+    const std::string place = NameOf(held);
     const Entry& entry = item.entry;
     const bool as_root = geteuid() == 0;
-    if (as_root && lchown(place.c_str(), entry.uid(), entry.gid()) != 0) return Failure(item.path);
+    if (as_root && chown(place.c_str(), entry.uid(), entry.gid()) != 0) return Failure(item.path);
     for (const std::string_view inherited : {kAccessAclName, kDefaultAclName})
-      lremovexattr(place.c_str(), std::string(inherited).c_str());
+      removexattr(place.c_str(), std::string(inherited).c_str());
     // The access ACL goes last, since it may forbid setting the others.
     for (const bool last : {false, true}) {
       for (const Entry::Xattr& xattr : entry.xattrs()) {
         if (MayRestore(xattr, as_root) && (xattr.name() == kAccessAclName) == last &&
-            lsetxattr(place.c_str(), xattr.name().c_str(), xattr.value().data(),
-                      xattr.value().size(), 0) != 0)
+            setxattr(place.c_str(), xattr.name().c_str(), xattr.value().data(),
+                     xattr.value().size(), 0) != 0)
           return SystemError(Cat("cannot set ", Quote(xattr.name()), " of ", Quote(item.path)));
       }
     }
     const std::array times = {ToTimespec(Duration(entry.atime_ns())),
                               ToTimespec(Duration(entry.mtime_ns()))};
-    const bool set = utimensat(AT_FDCWD, place.c_str(), times.data(), AT_SYMLINK_NOFOLLOW) == 0 &&
+    const bool set = utimensat(AT_FDCWD, place.c_str(), times.data(), 0) == 0 &&
                      (S_ISLNK(entry.mode()) ||
                       chmod(place.c_str(), RestoredMode(entry, geteuid()) & ALLPERMS) == 0);
     return set ? absl::OkStatus() : Failure(item.path);

@@ -1,5 +1,8 @@
 // ArchiveTree: a mover goes through the shards, first those that are free, and then waits for the
 // rest.
+#include <numeric>
+
+#include "archive/real_path.h"
 #include "archive/sender.h"
 #include "archive/verifier.h"
 #include "common/path.h"
@@ -16,19 +19,14 @@ class Mover {
       : client_(client), source_(source), archive_(archive), options_(options), tally_(tally) {}
 
   absl::Status Run() {
+    constexpr int kMostRounds = 16;
     KFS_RETURN_IF_ERROR(FindDirectories());
-    std::vector<Watch> watches(archive_.root().shards());
-    for (const bool patient : {false, true}) {
-      KFS_RETURN_IF_ERROR(tally_.ForEachShard(ShardsIn(directories_), [&](uint32_t shard) {
-        for (Watch& watch = watches[shard]; !watch.done;) {
-          if (patient) KFS_RETURN_IF_ERROR(AwaitLease(shard, watch));
-          KFS_RETURN_IF_ERROR(Try(shard, watch));
-          if (!patient) break;
-        }
-        return absl::OkStatus();
-      }));
+    for (int round = 0; round < kMostRounds; ++round) {
+      KFS_RETURN_IF_ERROR(SendShards(/*whole=*/round == 0));
+      KFS_ASSIGN_OR_RETURN(directories_, FindStrays());
+      if (directories_.empty()) return absl::OkStatus();
     }
-    return absl::OkStatus();
+    return Error(EAGAIN, Cat("directories keep appearing in ", Quote(source_), "; run it again"));
   }
 
  private:
@@ -39,6 +37,67 @@ class Mover {
     Instant expiry;
     bool done = false;
   };
+
+  absl::Status SendShards(bool whole) {
+    ArchiveOptions options = options_;
+    options.mirror &= whole;
+    std::vector<Watch> watches(archive_.root().shards());
+    for (const bool patient : {false, true}) {
+      KFS_RETURN_IF_ERROR(tally_.ForEachShard(ShardsIn(directories_), [&](uint32_t shard) {
+        for (Watch& watch = watches[shard]; !watch.done;) {
+          if (patient) KFS_RETURN_IF_ERROR(AwaitLease(shard, watch));
+          KFS_RETURN_IF_ERROR(Try(shard, options, watch));
+          if (!patient) break;
+        }
+        return absl::OkStatus();
+      }));
+    }
+    return absl::OkStatus();
+  }
+
+  // The directories that have an entry and no table: they were made after the walk, or left the
+  // source before a run that was cut short had come to them.
+  absl::StatusOr<ShardedPaths> FindStrays() {
+    std::vector<uint32_t> numbers(archive_.root().shards());
+    std::iota(numbers.begin(), numbers.end(), 0);
+    std::vector<std::optional<Shard>> shards(numbers.size());
+    std::vector<std::vector<std::string>> children(numbers.size());
+    KFS_RETURN_IF_ERROR(tally_.ForEachShard(numbers, [&](uint32_t number) {
+      // Another mover may replace the tables meanwhile.
+      absl::Status status = Error(ENOENT);
+      for (int tries = 0; tries < 8 && ErrorNumber(status) == ENOENT; ++tries) {
+        KFS_ASSIGN_OR_RETURN(Shard shard, Shard::Load(archive_.store(), number));
+        status = ListChildren(shards[number].emplace(std::move(shard)), children[number]);
+      }
+      return status;
+    }));
+    ShardedPaths strays;
+    for (const std::vector<std::string>& paths : children) {
+      for (const std::string& path : paths) {
+        const uint32_t number = ShardOf(path, archive_.root());
+        if (!shards[number]->Has(path)) strays[number].push_back(path);
+      }
+    }
+    for (auto& [shard, paths] : strays) std::ranges::sort(paths);
+    return strays;
+  }
+
+  absl::Status ListChildren(const Shard& shard, std::vector<std::string>& children) {
+    children.clear();
+    const std::vector<std::string> paths = shard.Directories();
+    for (std::span<const std::string> rest = paths; !rest.empty();) {
+      KFS_ASSIGN_OR_RETURN(const std::vector<Table> tables,
+                           shard.ReadTables(archive_.store(), rest.first(shard.RunLength(rest))));
+      rest = rest.subspan(tables.size());
+      for (const Table& table : tables) {
+        for (const Entry& entry : table.entries()) {
+          if (S_ISDIR(entry.mode()) && !entry.name().empty())
+            children.push_back(JoinPath(table.path(), entry.name()));
+        }
+      }
+    }
+    return absl::OkStatus();
+  }
 
   absl::Status FindDirectories() {
     for (uint32_t shard = 0; shard < archive_.root().shards(); ++shard) directories_[shard];
@@ -64,13 +123,13 @@ class Mover {
     return absl::OkStatus();
   }
 
-  absl::Status Try(uint32_t number, Watch& watch) {
+  absl::Status Try(uint32_t number, const ArchiveOptions& options, Watch& watch) {
     KFS_ASSIGN_OR_RETURN(Shard shard, Shard::Load(archive_.store(), number));
     if (shard.last() != watch.last)
       watch = {shard.last(), Now() + std::chrono::milliseconds(shard.lease_ms())};
     if (shard.lease_ms() != 0 && Now() < watch.expiry) return absl::OkStatus();
     const absl::Status status =
-        Sender(client_, source_, archive_.store(), std::move(shard), options_, tally_)
+        Sender(client_, source_, archive_.store(), std::move(shard), options, tally_)
             .Run(directories_.at(number));
     watch.done = status.ok();
     return ErrorNumber(status) == kLeaseLost ? absl::OkStatus() : status;
@@ -100,19 +159,41 @@ class Mover {
   ShardedPaths directories_;
 };
 
+absl::Status GuardOnlyCopies(object::ObjectStore& store, const ArchiveOptions& options) {
+  if (options.remove_source)
+    return store.Put(kSourceRemovedKey, Seal(kSourceRemovedKey, v1::archive::Root()));
+  if (!options.mirror || options.force) return absl::OkStatus();
+  const absl::Status marked = store.Get(kSourceRemovedKey).status();
+  if (!marked.ok()) return ErrorNumber(marked) == ENOENT ? absl::OkStatus() : marked;
+  return Error(EPERM, Cat(Quote(store.UrlOf("")),
+                          " has the only copies of what --remove-source has deleted, which "
+                          "--delete would drop; add --force to do so"));
+}
+
 }  // namespace
 
-absl::StatusOr<JobReport> ArchiveTree(const Client& client, const std::string& source,
+absl::StatusOr<JobReport> ArchiveTree(const Client& caller, const std::string& given,
                                       const std::string& url, const ArchiveOptions& options) {
   if (options.mirror && options.remove_source)
     return Error(EINVAL, "a run that removes the source cannot also drop what the source lacks");
-  KFS_RETURN_IF_ERROR(client.Open(source, O_RDONLY | O_DIRECTORY).status());
-  KFS_ASSIGN_OR_RETURN(const std::unique_ptr<Archive> archive, Archive::OpenOrMake(url));
+  KFS_RETURN_IF_ERROR(caller.Open(given, O_RDONLY | O_DIRECTORY).status());
+  KFS_ASSIGN_OR_RETURN(const std::string source, RealPath(caller, given));
+  const std::unique_ptr<const Client> client = caller.At({});
+  KFS_ASSIGN_OR_RETURN(const std::unique_ptr<Archive> archive, Archive::OpenOrMake(url, source));
+  if (archive->root().source() != source && !options.force)
+    return Error(EEXIST, Cat(Quote(url), " is the archive of ", Quote(archive->root().source()),
+                             "; give another URL, or --force to replace its files by those of ",
+                             Quote(source)));
+  if (v1::archive::Root root = archive->root(); root.source() != source) {
+    root.set_source(source);
+    KFS_RETURN_IF_ERROR(archive->store().Put(kRootKey, Seal(kRootKey, root)));
+  }
+  KFS_RETURN_IF_ERROR(GuardOnlyCopies(archive->store(), options));
   Tally tally(options);
-  KFS_RETURN_IF_ERROR(Mover(client, source, *archive, options, tally).Run());
+  KFS_RETURN_IF_ERROR(Mover(*client, source, *archive, options, tally).Run());
   if (options.verify || options.remove_source)
     KFS_RETURN_IF_ERROR(
-        VerifyArchive(*archive, client, options.remove_source ? &source : nullptr, tally));
+        VerifyArchive(*archive, *client, options.remove_source ? &source : nullptr, tally));
   return tally.Finish(archive->store().requests());
 }
 

@@ -15,7 +15,7 @@ class Restorer {
       : archive_(archive), out_(out), tally_(tally) {}
 
   absl::Status RestoreOne(const Archive::Found& found, std::string path) {
-    if (const auto there = out_.Look(std::array{path + "/."}).front(); there.ok())
+    if (const auto there = out_.Look(std::array{path}).front(); there.ok() && there->is_directory())
       path = JoinPath(path, LastName(found.path));
     tally_.SetTotal(1);
     Loader::Files files = {{path, found.entry}};
@@ -27,8 +27,10 @@ class Restorer {
     skipped_ = top.path == "/" ? 0 : top.path.size();
     destination_ = destination;
     uint64_t files = 0;
+    std::vector<absl::Status> lacking;
     KFS_ASSIGN_OR_RETURN(const std::vector<Archive::Found> directories,
-                         archive_.DirectoriesFrom(top, &files));
+                         archive_.DirectoriesFrom(top, &files, &lacking));
+    for (const absl::Status& status : lacking) tally_.Fail(status);
     tally_.SetTotal(files);
     std::map<size_t, Loader::Files> levels;
     for (const Archive::Found& directory : directories) {
@@ -36,13 +38,12 @@ class Restorer {
       levels[directory.path == top.path ? 0 : std::ranges::count(directory.path, '/')].push_back(
           {PlaceOf(directory.path), directory.entry});
     }
-    KFS_RETURN_IF_ERROR(out_.MakeTop(destination));
+    KFS_RETURN_IF_ERROR(out_.MakeTop(levels[0].front()));
     for (const auto& [depth, level] : levels) {
       if (depth == 0) continue;
-      std::vector<std::string> paths;
-      for (const Loader::File& directory : level) paths.push_back(directory.path);
-      KFS_RETURN_IF_ERROR(out_.MakeDirectories(paths));
-      tally_.Update([&](JobReport& report) { report.counts.directories += paths.size(); });
+      KFS_RETURN_IF_ERROR(out_.MakeDirectories(level));
+      tally_.Update(
+          [count = level.size()](JobReport& report) { report.counts.directories += count; });
     }
     std::vector<int> done(archive_.root().shards());
     for (const bool patient : {false, true}) {
@@ -195,10 +196,19 @@ absl::StatusOr<JobReport> RestoreTree(const std::string& url, const Client* clie
   KFS_RETURN_IF_ERROR(Annotate(found.status(), Quote(url)));
   const std::unique_ptr<Destination> out =
       client == nullptr ? MakeLocalDestination() : MakeClusterDestination(*client);
+  KFS_ASSIGN_OR_RETURN(std::string real, out->Resolve(destination));
+  // One entry replaces a symlink that is in its way, and not what that leads to.
+  if (const auto there = out->Look({&real, 1}).front();
+      !S_ISDIR(found->entry.mode()) && !(there.ok() && there->is_directory())) {
+    KFS_ASSIGN_OR_RETURN(real,
+                         out->Resolve(client == nullptr ? FolderOf(destination)
+                                                        : std::string(ParentPath(destination))));
+    real = JoinPath(real, LastName(destination));
+  }
   Tally tally(options);
   Restorer restorer(*archive, *out, tally);
-  KFS_RETURN_IF_ERROR(S_ISDIR(found->entry.mode()) ? restorer.RestoreAll(*found, destination)
-                                                   : restorer.RestoreOne(*found, destination));
+  KFS_RETURN_IF_ERROR(S_ISDIR(found->entry.mode()) ? restorer.RestoreAll(*found, real)
+                                                   : restorer.RestoreOne(*found, real));
   return tally.Finish(archive->store().requests());
 }
 

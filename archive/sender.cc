@@ -11,6 +11,10 @@ bool IsGone(const absl::Status& status) {
   return ErrnoOf(status) == ENOENT || ErrnoOf(status) == ENOTDIR;
 }
 
+absl::Status Replaced(const std::string& path) {
+  return Error(ESTALE, Cat(Quote(path), " was replaced while it was being archived; run it again"));
+}
+
 }  // namespace
 
 bool IsCurrent(const Entry& entry, const FileInfo& info) {
@@ -82,14 +86,13 @@ absl::Status Sender::Run(const std::vector<std::string>& directories) {
   }
   KFS_RETURN_IF_ERROR(SendLoad());
   if (options_.mirror) {
-    std::set<std::string> known;
-    for (const auto& [path, place] : shard_.places()) known.insert(path);
-    for (const auto& [path, changes] : shard_.changes()) known.insert(path);
-    for (const std::string& path : known) {
-      if (!shard_.Has(path) || std::ranges::binary_search(directories, path)) continue;
+    for (const std::string& path : shard_.Directories()) {
+      if (std::ranges::binary_search(directories, path)) continue;
       // It may have been made since the walk, and archived by another mover.
       const absl::StatusOr<FileInfo> info = client_.Lstat(Below(source_, path));
-      if (info.ok() ? info->is_directory() : !IsGone(info.status())) continue;
+      if (info.ok() ? info->is_directory()
+                    : !IsGone(info.status()) && ErrnoOf(info.status()) != ELOOP)
+        continue;
       KFS_ASSIGN_OR_RETURN(Lease* const held, lease());
       held->Change(path).set_dropped(true);
     }
@@ -168,13 +171,27 @@ absl::Status Sender::SendLoad() {
   std::vector<std::string> paths;
   paths.reserve(load.size());
   for (const Pending& file : load) paths.push_back(file.path);
-  const std::vector<absl::StatusOr<Buffer>> contents = client_.ReadMany(paths);
+  std::vector<std::string> contents(load.size());
+  std::vector<uint64_t> inodes(load.size());
+  const std::vector<absl::Status> read =
+      client_.ReadManyInto(paths, [&](std::span<ReadSlot> slots) {
+        for (ReadSlot& slot : slots) {
+          if (slot.size > load[slot.index].entry.size()) continue;  // It has grown, by any amount.
+          inodes[slot.index] = slot.inode;
+          contents[slot.index].resize(slot.size);
+          slot.data = contents[slot.index].data();
+        }
+      });
   for (size_t i = 0; i < load.size(); ++i) {
-    if (!contents[i].ok()) {
-      KFS_RETURN_IF_ERROR(Skip(contents[i].status()));
+    if (ErrnoOf(read[i]) == ENOMEM) {
+      KFS_RETURN_IF_ERROR(SendLarge(load[i]));
       continue;
     }
-    const std::string_view bytes = contents[i]->view();
+    if (!read[i].ok() || inodes[i] != load[i].entry.inode()) {
+      KFS_RETURN_IF_ERROR(Skip(read[i].ok() ? Replaced(paths[i]) : read[i]));
+      continue;
+    }
+    const std::string_view bytes = contents[i];
     for (size_t at = 0; at < bytes.size(); at += kArchivePieceBytes)
       KFS_RETURN_IF_ERROR(AddPiece(load[i], at, bytes.substr(at, kArchivePieceBytes)));
     load[i].entry.set_size(bytes.size());
@@ -185,9 +202,10 @@ absl::Status Sender::SendLoad() {
 
 absl::Status Sender::SendLarge(Pending& file) {
   const absl::StatusOr<std::unique_ptr<File>> opened =
-      client_.Open(file.path, O_RDONLY | O_NOFOLLOW);
+      client_.Open(file.path, O_RDONLY | O_NOFOLLOW | kOpenToKeep);
   if (!opened.ok()) return Skip(opened.status());
   const FileInfo& info = (*opened)->opened_as();
+  if (info.inode != file.entry.inode()) return Skip(Replaced(file.path));
   file.entry.set_size(info.size);
   std::string buffer(kArchivePieceBytes, '\0');
   for (uint64_t at = 0; at < info.size; at += kArchivePieceBytes) {

@@ -80,6 +80,14 @@ void Shard::Apply(const Transaction& transaction) {
   if (lease_ms_ != 0) open_claims_.insert(transaction.claim());
 }
 
+std::vector<std::string> Shard::Directories() const {
+  std::set<std::string> known;
+  for (const auto& [path, place] : places_) known.insert(path);
+  for (const auto& [path, changes] : changes_) known.insert(path);
+  std::erase_if(known, [&](const std::string& path) { return !Has(path); });
+  return {known.begin(), known.end()};
+}
+
 bool Shard::Has(const std::string& path) const {
   const auto changed = changes_.find(path);
   return changed == changes_.end() ? places_.contains(path) : !changed->second.back().dropped();

@@ -22,6 +22,8 @@ class Shard {
   void Apply(const Transaction& transaction);
 
   bool Has(const std::string& path) const;
+  // All that it has, sorted.
+  std::vector<std::string> Directories() const;
   // In step with the paths. One that it does not have is empty.
   absl::StatusOr<std::vector<Table>> ReadTables(object::ObjectStore& store,
                                                 std::span<const std::string> paths) const;

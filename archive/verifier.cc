@@ -42,8 +42,8 @@ absl::Status Note(const absl::Status& unlinked, Tally& tally) {
   const int error = ErrnoOf(unlinked);
   if (error == 0) tally.Update([](JobReport& report) { ++report.removed; });
   if (error == EACCES || error == EPERM || error == EIO) tally.Fail(unlinked);
-  return error == EAGAIN || error == ENOENT || error == ENOTDIR || error == EISDIR ||
-                 error == EACCES || error == EPERM || error == EIO
+  return error == EAGAIN || error == ELOOP || error == ENOENT || error == ENOTDIR ||
+                 error == EISDIR || error == EACCES || error == EPERM || error == EIO
              ? absl::OkStatus()
              : unlinked;
 }

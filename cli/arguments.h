@@ -63,7 +63,13 @@ struct Arguments {
   int busy_percent = 0;
   std::string gateway_listen = "127.0.0.1:7480";
   std::string keys_file;
-  std::string policy = "count";
+  bool no_statistics = false;
+  std::string policy;
+  std::string model;
+  bool reset = false;
+  size_t top = 10;
+  std::optional<double> record_seconds;
+  uint64_t skip = 0;
   std::optional<double> epsilon;
   bool dry_run = false;
   bool wait = true;

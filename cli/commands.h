@@ -49,7 +49,13 @@ inline bool IsServer(Command command) {
 }
 
 absl::Status Drain(Invocation& invocation);
+absl::Status Migrate(Invocation& invocation);
+absl::Status Pin(Invocation& invocation);
 absl::Status Rebalance(Invocation& invocation);
+absl::Status RecordTrace(Invocation& invocation);
+absl::Status ReplayTrace(Invocation& invocation);
+absl::Status ShowLoad(Invocation& invocation);
+absl::Status Unpin(Invocation& invocation);
 absl::Status Resize(Invocation& invocation);
 
 absl::Status Mount(Invocation& invocation);
@@ -67,7 +73,7 @@ absl::Status ConcatenateFromArchive(Invocation& invocation);
 absl::Status Concatenate(Invocation& invocation);
 absl::Status Copy(Invocation& invocation);
 absl::Status MakeDirectory(Invocation& invocation);
-absl::Status Move(Invocation& invocation);
+absl::Status MovePath(Invocation& invocation);
 absl::Status Remove(Invocation& invocation);
 
 absl::Status DiskUsage(Invocation& invocation);

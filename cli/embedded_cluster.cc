@@ -110,10 +110,10 @@ absl::Status EmbeddedCluster::StartRoles(rpc::Site& site, const Options& options
   std::map<uint32_t, rpc::Service*> services;
   for (uint32_t group = 0; group < mnodes; ++group) {
     KFS_ASSIGN_OR_RETURN(
-        auto mnode,
-        server::MNode::Start({&site, home(Cat("mnode-", group)), group, any_port,
-                              options.replica_bytes, options.merging ? kMaxMergedMutations : 1,
-                              options.reclaim_delay, options.faults}));
+        auto mnode, server::MNode::Start(
+                        {&site, home(Cat("mnode-", group)), group, any_port, options.replica_bytes,
+                         options.merging ? kMaxMergedMutations : 1, options.reclaim_delay,
+                         options.faults, kDefaultBusyPercent, options.statistics}));
     coordinator.mnodes.push_back(mnode->address());
     services[group] = &mnode->service();
     mnodes_.push_back(std::move(mnode));

@@ -38,6 +38,7 @@ class EmbeddedCluster {
     // with.
     std::string storage;
     size_t cache_bytes = kDefaultCacheBytes;
+    bool statistics = true;
   };
 
   // Makes the volume if the folder has none, and returns once it serves. EBUSY if another cluster

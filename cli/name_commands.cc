@@ -26,7 +26,7 @@ absl::Status MakeDirectory(Invocation& invocation) {
   return absl::OkStatus();
 }
 
-absl::Status Move(Invocation& invocation) {
+absl::Status MovePath(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
   const absl::StatusOr<FileInfo> last = invocation.client().Stat(arguments.paths.back());
   if (ErrnoOf(last.status()) != ENOENT && ErrnoOf(last.status()) != ELOOP)

@@ -8,7 +8,9 @@
 #include <ctime>
 #include <nlohmann/json.hpp>
 
+#include "absl/strings/ascii.h"
 #include "absl/strings/escaping.h"
+#include "common/status.h"
 #include "common/strings.h"
 
 namespace kestrelfs::cli {
@@ -43,6 +45,31 @@ void SetBytes(Json& object, const std::string& key, std::string_view bytes) {
   const Json& value = object[key] = bytes;
   if (ToText(value) != value.dump(-1, ' ', false, Json::error_handler_t::ignore)) {
     object[key + "_hex"] = absl::BytesToHexString(ToAbsl(bytes));
+  }
+}
+
+absl::StatusOr<std::string> GetBytes(const Json& object, const std::string& key) {
+  const bool hex = object.contains(key + "_hex");
+  const auto found = object.find(hex ? key + "_hex" : key);
+  if (found == object.end() || !found->is_string())
+    return Error(EINVAL, Cat("it has no string \"", key, "\""));
+  const auto& text = found->get_ref<const std::string&>();
+  if (hex && (text.size() % 2 != 0 || !std::ranges::all_of(text, absl::ascii_isxdigit)))
+    return Error(EINVAL, Cat("\"", key, "_hex\" is not hexadecimal"));
+  return hex ? absl::HexStringToBytes(text) : text;
+}
+
+absl::StatusOr<Json> ParseJson(std::string_view text) {
+  constexpr int kDeepest = 16;
+  if (text.starts_with("\xff\xfe") || text.starts_with("\xfe\xff"))
+    return Error(EINVAL, "it is UTF-16; save it as UTF-8");
+  try {
+    return Json::parse(text,
+                       [](int depth, Json::parse_event_t, Json&) { return depth < kDeepest; });
+  } catch (const Json::parse_error& error) {
+    return Error(EINVAL, Cat("it is not JSON in UTF-8, from byte ", error.byte));
+  } catch (const Json::exception&) {
+    return Error(EINVAL, "it has a number that is out of range");
   }
 }
 

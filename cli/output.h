@@ -8,6 +8,7 @@
 #include <string_view>
 #include <vector>
 
+#include "absl/status/statusor.h"
 #include "kestrelfs/types.h"
 
 namespace kestrelfs::cli {
@@ -24,6 +25,10 @@ void PrintJson(const Json& json);
 
 // Sets `key`. If the bytes are not UTF-8, that is lossy, so "<key>_hex" gets them as well.
 void SetBytes(Json& object, const std::string& key, std::string_view bytes);
+
+// The reverse.
+absl::StatusOr<std::string> GetBytes(const Json& object, const std::string& key);
+absl::StatusOr<Json> ParseJson(std::string_view text);
 
 // Escaped on a terminal, and as it is in a pipe, where another program needs the true name.
 std::string ForDisplay(std::string_view name);

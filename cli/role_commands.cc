@@ -160,7 +160,8 @@ absl::Status RunMNode(Invocation& invocation) {
                                     .group = arguments.group.value_or(0),
                                     .replica_bytes = arguments.directory_cache_mib * kMiB,
                                     .reclaim_delay = FromSeconds(arguments.reclaim_seconds),
-                                    .busy_percent = arguments.busy_percent};
+                                    .busy_percent = arguments.busy_percent,
+                                    .statistics = !arguments.no_statistics};
   auto start_reader = [&](kv::Database& database, uint64_t member) {
     return server::MNode::StartReader(database, member, role);
   };

@@ -20,7 +20,8 @@ absl::Status Serve(Invocation& invocation) {
                               .reclaim_delay = FromSeconds(arguments.reclaim_seconds),
                               .balance_interval = FromSeconds(arguments.balance_seconds),
                               .storage = arguments.storage,
-                              .cache_bytes = arguments.cache_bytes}));
+                              .cache_bytes = arguments.cache_bytes,
+                              .statistics = !arguments.no_statistics}));
   return process->Run(Cat("kestrelfs://", cluster->address()), [] { return absl::OkStatus(); });
 }
 

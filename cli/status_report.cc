@@ -87,6 +87,15 @@ void PrintMNodes(const ClusterStatus& status) {
   PrintTable(rows);
 }
 
+void PrintPins(const std::vector<PinStatus>& pins) {
+  std::vector<std::vector<std::string>> rows = {{"PINNED TO", "BY", "PATH"}};
+  for (const PinStatus& pin : pins)
+    rows.push_back({Cat(pin.group), pin.by_policy ? "policy" : "hand",
+                    pin.path.empty() ? "(removed)" : ForDisplay(pin.path)});
+  PrintLine("");
+  PrintTable(rows);
+}
+
 void PrintStores(const ClusterStatus& status) {
   std::vector<std::vector<std::string>> rows = {{"STORE", "ADDRESS", "STATE", "BLOBS", "DAMAGED",
                                                  "USED",
@@ -111,6 +120,7 @@ Json ExceptionJson(const PlacementException& exception) {
   json["kind"] = exception.group ? "override" : "path-walk";
   if (exception.group) json["group"] = *exception.group;
   if (exception.automatic) json["automatic"] = true;
+  if (exception.by_policy) json["by_policy"] = true;
   return json;
 }
 
@@ -165,7 +175,13 @@ Json StatusJson(const ClusterStatus& status) {
                {"mnodes", Json::array()},
                {"stores", Json::array()},
                {"exceptions", Json::array()},
+               {"pins", Json::array()},
                {"migration", nullptr}};
+  for (const PinStatus& pin : status.pins) {
+    Json& added = json["pins"].emplace_back();
+    SetBytes(added, "path", pin.path);
+    added.update({{"group", pin.group}, {"by_policy", pin.by_policy}});
+  }
   for (const MNodeStatus& node : status.mnodes) json["mnodes"].push_back(MNodeJson(node));
   for (const StoreStatus& store : status.stores) json["stores"].push_back(StoreJson(store));
   for (const PlacementException& exception : status.exceptions)
@@ -182,10 +198,14 @@ void PrintStatus(const ClusterStatus& status) {
   PrintLine("");
   PrintStores(status);
   if (status.migration) PrintLine(Cat("\n", MigrationText(status)));
+  if (!status.pins.empty()) PrintPins(status.pins);
   if (status.exceptions.empty()) return;
   std::vector<std::vector<std::string>> rows = {{"EXCEPTION", "BY", "NAME"}};
   for (const PlacementException& exception : status.exceptions)
-    rows.push_back({ExceptionText(exception), exception.automatic ? "balancer" : "hand",
+    rows.push_back({ExceptionText(exception),
+                    exception.automatic   ? "balancer"
+                    : exception.by_policy ? "policy"
+                                          : "hand",
                     ForDisplay(exception.name)});
   PrintLine("");
   PrintTable(rows);

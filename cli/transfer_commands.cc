@@ -2,7 +2,6 @@
 #include <unistd.h>
 
 #include <array>
-#include <csignal>
 #include <cstdio>
 
 #include "absl/strings/str_format.h"
@@ -11,6 +10,7 @@
 #include "cli/commands.h"
 #include "cli/output.h"
 #include "cli/progress_bar.h"
+#include "cli/signal_scope.h"
 #include "common/interrupt.h"
 #include "common/status.h"
 #include "common/strings.h"
@@ -20,31 +20,6 @@
 namespace kestrelfs::cli {
 
 namespace {
-
-volatile std::sig_atomic_t caught_signal = 0;
-
-// Lets a transfer clean up after Ctrl-C, and then dies of it. A second one kills at once.
-class SignalScope {
- public:
-  SignalScope() {
-    struct sigaction action {};
-    action.sa_handler = [](int number) { caught_signal = number; };
-    action.sa_flags = SA_RESETHAND;
-    for (const int number : {SIGINT, SIGTERM, SIGHUP}) {
-      struct sigaction before {};
-      sigaction(number, nullptr, &before);
-      if (before.sa_handler == SIG_DFL) sigaction(number, &action, nullptr);
-    }
-  }
-  SignalScope(const SignalScope&) = delete;
-  SignalScope& operator=(const SignalScope&) = delete;
-  ~SignalScope() {
-    if (caught_signal != 0) std::raise(caught_signal);
-  }
-
- private:
-  const InterruptScope scope_{[] { return caught_signal != 0; }};
-};
 
 std::string Summary(const Arguments& arguments, std::string_view verb, const TransferCounts& counts,
                     double seconds, const archive::JobReport* job) {
@@ -105,6 +80,7 @@ absl::Status ArchiveTree(Invocation& invocation) {
   archive::ArchiveOptions options{.verify = arguments.verify,
                                   .remove_source = arguments.remove_source,
                                   .mirror = arguments.mirror,
+                                  .force = arguments.force,
                                   .lease = FromSeconds(arguments.mover_lease_seconds)};
   archive::JobReport job;
   return RunTransfer(

@@ -13,6 +13,7 @@ v1::Migration StandStill(const v1::ClusterMap& map) {
   v1::Migration migration;
   *migration.mutable_slots() = map.slots();
   *migration.mutable_exceptions() = map.exceptions();
+  *migration.mutable_pins() = map.pins();
   migration.set_groups(map.groups_size());
   return migration;
 }
@@ -123,6 +124,7 @@ absl::Status Migrator::Finish(const rpc::ClusterView& view) {
       v1::Migration& migration = *map.mutable_migration();
       map.mutable_slots()->Swap(migration.mutable_slots());
       map.mutable_exceptions()->Swap(migration.mutable_exceptions());
+      map.mutable_pins()->Swap(migration.mutable_pins());
       while (std::cmp_greater(map.groups_size(), migration.groups()))
         map.mutable_groups()->RemoveLast();
       map.clear_migration();

@@ -2,6 +2,7 @@
 
 #include "common/strings.h"
 #include "coord/ops/admin.h"
+#include "coord/ops/migrate.h"
 #include "coord/ops/ops.h"
 #include "coord/ops/tokens.h"
 #include "coord/ops/upkeep.h"
@@ -175,6 +176,7 @@ absl::Status Office::Administer(const v1::Op& op, Instant deadline, v1::Result& 
   if (op.has_invalidate()) return ops::ForgetDirectories(state_, op.invalidate(), deadline);
   if (op.has_set_exception())
     return ops::ChangeException(migrator_, op.set_exception().exception(), deadline);
+  if (op.has_migrate()) return ops::Migrate(migrator_, op.migrate(), deadline);
   if (op.has_resize())
     return ops::Resize(state_, migrator_, registry_, op.resize().groups(), deadline);
   if (op.has_drain()) return ops::Drain(state_, op.drain().store());

@@ -3,6 +3,7 @@
 #include "common/log.h"
 #include "common/status.h"
 #include "common/strings.h"
+#include "coord/pin_hints.h"
 #include "rpc/screen.h"
 
 namespace kestrelfs::coord {
@@ -161,8 +162,14 @@ absl::Status Transaction::Commit() {
   may_abort_ = false;
   state_.faults.Reach("coord.decided");
   decision_ = std::move(decision);
+  if (doomed_ != 0) UpdatePinHints(doomed_, nullptr);
   if (doomed_ != 0) state_.quotas.Forget(doomed_).IgnoreError();  // One that stays limits nothing.
   return absl::OkStatus();
+}
+
+void Transaction::UpdatePinHints(uint64_t directory, const Walked* place) {
+  // A wrong hint only costs clients a hop.
+  if (committed()) coord::UpdatePinHints(state_, directory, place).IgnoreError();
 }
 
 absl::Status ApplyDecision(State& state, uint64_t transaction, const v1::Decision& decision) {

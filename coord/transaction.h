@@ -65,6 +65,9 @@ class Transaction {
 
   bool committed() const { return decision_.has_value(); }
 
+  // After the commit, for a directory that has a new place, or with null is gone.
+  void UpdatePinHints(uint64_t directory, const Walked* place);
+
   // Fails with the advice that the operation may be sent again.
   absl::Status Retry(const absl::Status& cause);
 

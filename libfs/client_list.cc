@@ -11,6 +11,7 @@
 #include "libfs/exact_directories.h"
 #include "libfs/file_info.h"
 #include "libfs/path_error.h"
+#include "libfs/pin_guess.h"
 
 namespace kestrelfs {
 
@@ -20,14 +21,17 @@ namespace {
 constexpr size_t kRoundItems = 64 * kKiB;
 constexpr size_t kMinPageItems = 32;
 
-// See v1::ListOp for the last two.
-enum class Manner { kWhole, kBrief, kUnlinking };
+// See v1::ListOp for all but the first.
+enum class Manner { kWhole, kBrief, kSurvey, kUnlinking };
+
+bool IsBrief(Manner manner) { return manner == Manner::kBrief || manner == Manner::kSurvey; }
 
 struct Listed {
   std::string path;
   DirCursor cursor;
   Manner manner = Manner::kWhole;
   libfs::Disagreement disagreement;
+  bool spread = false;  // Whatever the map seems to say of its pin.
   // Of the last round.
   std::optional<TreeSize> own_files;  // With the first page of a brief listing.
   std::vector<DirEntry> entries;
@@ -39,10 +43,15 @@ struct Listed {
 // Takes the names up to the first point past which some MNode has more. If the pages do not agree
 // on what they list, it takes none, and the next round asks again.
 absl::Status MergePages(const libfs::Context& context, const libfs::Batch& batch, size_t first,
-                        uint32_t groups, Listed& listed) {
+                        uint32_t groups, bool pinned, Listed& listed) {
   const v1::Listing& sample = batch.result(first)->listing();
   const std::string* cutoff = nullptr;
-  KFS_ASSIGN_OR_RETURN(const bool agree, batch.AddsUp(first, groups));
+  if (pinned && !sample.whole()) {
+    listed.spread = true;
+    return batch.result(first)->error() == libfs::kGroupIsGone ? absl::OkStatus()
+                                                               : batch.status(first);
+  }
+  KFS_ASSIGN_OR_RETURN(const bool agree, pinned ? true : batch.AddsUp(first, groups));
   KFS_RETURN_IF_ERROR(libfs::About(listed.path, listed.disagreement.Note(!agree)));
   if (!agree) return absl::OkStatus();
   for (size_t i = first; i < first + groups; ++i) {
@@ -65,7 +74,7 @@ absl::Status MergePages(const libfs::Context& context, const libfs::Batch& batch
     std::inplace_merge(items.begin(), items.begin() + merged, items.end(),
                        [](const auto* a, const auto* b) { return a->name() < b->name(); });
   }
-  const bool brief = listed.manner == Manner::kBrief;
+  const bool brief = IsBrief(listed.manner);
   if (brief && listed.cursor.after.empty()) {
     TreeSize& own = listed.own_files.emplace();
     for (size_t i = first; i < first + groups; ++i) {
@@ -121,6 +130,16 @@ absl::Status CompleteInfos(const libfs::Context& context, std::span<Listed> dire
   return libfs::MakeExact(context, std::move(inexact));
 }
 
+std::optional<uint32_t> PinnedGroupOf(const libfs::Context& context, const rpc::ClusterView& view,
+                                      const Listed& listed) {
+  if (!view.placement().has_pins() || view.map().has_migration() || listed.spread)
+    return std::nullopt;
+  if (listed.cursor.directory != 0)
+    return libfs::GuessPinnedGroup(view, listed.cursor.directory, "");
+  return libfs::GuessPinnedGroup(view, context.base() ? context.base()->inode : kRootId,
+                                 listed.path);
+}
+
 void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed> directories,
                const ListOptions& options) {
   libfs::Batch batch(context);
@@ -128,20 +147,28 @@ void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed>
       std::max(kMinPageItems,
                (options.page_size == 0 ? kRoundItems : std::min(kRoundItems, options.page_size)) /
                    (directories.size() * groups));
+  const rpc::ViewPtr view = (*context.session())->transport().known_view();
+  std::vector<bool> pinned;
   for (const Listed& listed : directories) {
-    for (uint32_t group = 0; group < groups; ++group) {
+    const std::optional<uint32_t> only = PinnedGroupOf(context, *view, listed);
+    pinned.push_back(only.has_value());
+    for (uint32_t group = only.value_or(0); group < (only ? *only + 1 : groups); ++group) {
       v1::ListOp& list = *batch.AddForGroup(group, listed.path).mutable_list();
       list.set_after(listed.cursor.after);
-      list.set_limit(limit);
+      list.set_limit(only ? limit * groups : limit);
+      list.set_survey(listed.manner == Manner::kSurvey);
       list.set_with_inodes(options.with_info);
-      list.set_brief(listed.manner == Manner::kBrief);
+      list.set_brief(IsBrief(listed.manner));
       if (listed.manner == Manner::kUnlinking && listed.cursor.after.empty())
         list.set_unlink_files_of(listed.cursor.directory);
     }
   }
   batch.Run();
-  for (size_t i = 0; i < directories.size(); ++i)
-    directories[i].status = MergePages(context, batch, i * groups, groups, directories[i]);
+  for (size_t i = 0, first = 0; i < directories.size(); ++i) {
+    const uint32_t asked = pinned[i] ? 1 : groups;
+    directories[i].status = MergePages(context, batch, first, asked, pinned[i], directories[i]);
+    first += asked;
+  }
   if (!options.with_info) return;
   const absl::Status completed = CompleteInfos(context, directories, options);
   for (Listed& listed : directories) listed.status.Update(libfs::About(listed.path, completed));
@@ -153,6 +180,14 @@ std::vector<Listed> TakeRound(std::vector<Listed>& pending, uint32_t groups) {
   std::vector<Listed> round(std::make_move_iterator(first), std::make_move_iterator(pending.end()));
   pending.erase(first, pending.end());
   return round;
+}
+
+// For a directory that has been removed meanwhile. A survey needs no whole tree.
+bool MayPassOver(const Listed& listed) {
+  const int error = ErrorNumber(listed.status);
+  return error == ENOENT ||
+         (listed.manner == Manner::kSurvey &&
+          (error == ESTALE || error == ENOTDIR || error == ELOOP || error == ENAMETOOLONG));
 }
 
 absl::Status WalkRounds(const libfs::Context& context, const Listed& top,
@@ -174,12 +209,12 @@ absl::Status WalkRounds(const libfs::Context& context, const Listed& top,
     std::vector<Listed> round = rounds.front().Get();
     rounds.pop_front();
     for (Listed& listed : round) {
-      if (ErrorNumber(listed.status) == ENOENT && listed.path != top.path)
-        continue;  // Removed meanwhile.
+      if (listed.path != top.path && MayPassOver(listed)) continue;
       KFS_RETURN_IF_ERROR(listed.status);
       KFS_RETURN_IF_ERROR(visit(listed));
       if (!listed.cursor.done)
-        pending.push_back({listed.path, listed.cursor, top.manner, listed.disagreement});
+        pending.push_back(
+            {listed.path, listed.cursor, top.manner, listed.disagreement, listed.spread});
       for (const DirEntry& entry : listed.entries) {
         // With its inode in the cursor, a directory that was swapped for a symlink is not followed.
         if (S_ISDIR(entry.type))
@@ -227,6 +262,16 @@ absl::Status libfs::WalkUnlinking(const Context& context, std::string_view path,
                                   const Client::Visitor& visit) {
   return WalkRounds(context, {std::string(path), {.directory = inode}, Manner::kUnlinking}, {},
                     [&](Listed& listed) { return visit(listed.path, listed.entries); });
+}
+
+absl::Status libfs::WalkDirectories(const Context& context, std::string_view path, uint64_t inode,
+                                    const DirectoryVisitor& visit) {
+  return WalkRounds(
+      context, {std::string(path), {.directory = inode}, Manner::kSurvey}, {}, [&](Listed& listed) {
+        std::erase_if(listed.entries, [](const DirEntry& entry) { return !S_ISDIR(entry.type); });
+        return visit(listed.cursor.directory, listed.own_files.value_or(TreeSize()).files,
+                     listed.entries);
+      });
 }
 
 absl::StatusOr<TreeSize> Client::MeasureTree(std::string_view path) const {

@@ -14,6 +14,13 @@ namespace kestrelfs::libfs {
 absl::Status WalkUnlinking(const Context& context, std::string_view path, uint64_t inode,
                            const Client::Visitor& visit);
 
+// The same over directories alone, and unseen by the load statistics. A large directory comes in
+// parts. The walk goes on into the subdirectories that `visit` leaves.
+using DirectoryVisitor = std::function<absl::Status(uint64_t directory, uint64_t files,
+                                                    std::vector<DirEntry>& subdirectories)>;
+absl::Status WalkDirectories(const Context& context, std::string_view path, uint64_t inode,
+                             const DirectoryVisitor& visit);
+
 }  // namespace kestrelfs::libfs
 
 #endif  // KESTRELFS_LIBFS_CLIENT_LIST_H_

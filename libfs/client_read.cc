@@ -66,7 +66,7 @@ class ManyReader {
       } else if (inode.id() == window[i].inode_id && inode.version() == window[i].version) {
         Fail(window[i].index, libfs::MissingBlob());
       } else {
-        slots.push_back({window[i].index, inode.size()});
+        slots.push_back({window[i].index, inode.size(), nullptr, inode.id()});
         inodes.push_back(&inode);
       }
     }

@@ -5,6 +5,7 @@
 
 #include "common/status.h"
 #include "common/strings.h"
+#include "libfs/pin_guess.h"
 #include "rpc/usage.h"
 
 namespace kestrelfs::libfs {
@@ -19,7 +20,11 @@ uint32_t GroupFor(const Request& request, const rpc::ClusterView& view) {
   if (request.route == Request::Route::kLockKeeper) return view.LockKeeper(op.lock().inode_id());
   if (request.route == Request::Route::kGroup) return request.group;
   if (op.has_handle()) return view.Owner(rpc::ViewOf(op.handle().key()));
-  const std::optional<uint32_t> owner = view.placement().OwnerByName(LastName(op.path()));
+  std::optional<uint32_t> owner;
+  if (view.placement().has_pins())
+    owner = GuessPinnedGroup(view, op.has_base() ? op.base().inode_id() : kRootId,
+                             ParentPath(op.path()));
+  if (!owner) owner = view.placement().OwnerByName(LastName(op.path()));
   // Under a path-walk exception any MNode will do: it finds the parent, and forwards.
   return owner ? *owner : std::hash<std::string>()(op.path()) % view.groups();
 }

@@ -3,6 +3,9 @@
 #include "common/acl.h"
 #include "common/checksum.h"
 #include "common/limits.h"
+#include "common/path.h"
+#include "common/random.h"
+#include "common/strings.h"
 #include "libfs/batch.h"
 #include "libfs/content_io.h"
 #include "libfs/file_info.h"
@@ -75,6 +78,22 @@ bool ClearWay(const Context& context, Upload& upload) {
   return upload.status.ok();
 }
 
+// It goes by way of another name, so that the hard link stays if the write fails.
+absl::Status ReplaceLink(const Context& context, Transport& transport, const Upload& upload) {
+  const std::string aside = JoinPath(ParentPath(upload.path), Cat(".kestrelfs-", RandomId()));
+  Upload written{aside, upload.options, upload.content};
+  KFS_RETURN_IF_ERROR(Publish(context, transport, {&written, 1}));
+  KFS_RETURN_IF_ERROR(written.status);
+  absl::Status renamed = RunOne(context, [&](Batch& batch) {
+    v1::Op& op = batch.AddForCoordinator(aside);
+    op.mutable_rename()->set_new_path(Bounded(upload.path));
+    if (op.has_base()) *op.mutable_rename()->mutable_new_base() = op.base();
+  });
+  if (!renamed.ok())
+    RunOne(context, [&](Batch& batch) { batch.Add(aside).mutable_unlink(); }).IgnoreError();
+  return renamed;
+}
+
 }  // namespace
 
 absl::Status Publish(const Context& context, Transport& transport, std::span<Upload> uploads) {
@@ -91,7 +110,10 @@ absl::Status Publish(const Context& context, Transport& transport, std::span<Upl
     const v1::Result& result = *batch.result(sent++);
     upload.status = rpc::StatusOf(result);
     if (upload.status.ok() || MayHaveRun(result)) continue;
-    if (ClearWay(context, upload)) {
+    const WriteExtras* const extras = upload.options->extras.get();
+    if (ErrorNumber(upload.status) == EMLINK && (extras == nullptr || !extras->expected)) {
+      upload.status = ReplaceLink(context, transport, upload);
+    } else if (ClearWay(context, upload)) {
       Publish(context, transport, {&upload, 1}).IgnoreError();  // It is in the status too.
     } else {
       unused.push_back(&upload.content);

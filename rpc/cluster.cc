@@ -20,6 +20,9 @@ Placement PlacementOf(const Layout& layout) {
       placement.AddOverride(exception.name(), exception.group());
     }
   }
+  for (const v1::Pin& pin : layout.pins())
+    placement.AddPin({pin.number(), pin.group()}, pin.path(),
+                     {pin.directories().data(), static_cast<size_t>(pin.directories_size())});
   return placement;
 }
 
@@ -31,6 +34,9 @@ bool IsSound(const Layout& layout, uint32_t groups) {
            (exception.kind() == v1::Exception::OVERRIDE && known(exception.group()));
   };
   return layout.slots_size() == kRingSlots &&
+         std::ranges::all_of(
+             layout.pins(),
+             [&](const v1::Pin& pin) { return known(pin.group()) && !pin.lineage().empty(); }) &&
          std::all_of(layout.slots().begin(), layout.slots().end(), known) &&
          std::all_of(layout.exceptions().begin(), layout.exceptions().end(), sound);
 }

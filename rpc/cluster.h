@@ -33,6 +33,7 @@ class ClusterView {
   const Placement& placement() const {
     return target_ && map_.migration().closing() ? *target_ : placement_;
   }
+  const Placement& final_placement() const { return target_ ? *target_ : placement_; }
   uint32_t groups() const { return map_.groups_size(); }
 
   uint32_t Owner(KeyView key) const {
@@ -41,9 +42,7 @@ class ClusterView {
   }
 
   // Once the migration, if there is one, is over.
-  uint32_t FinalOwner(KeyView key) const {
-    return (target_ ? *target_ : placement_).Owner(key.parent, key.name);
-  }
+  uint32_t FinalOwner(KeyView key) const { return final_placement().Owner(key.parent, key.name); }
   uint32_t FinalLockKeeper(uint64_t inode_id) const;
   // By the inode's id, so that a rename moves no lock.
   uint32_t LockKeeper(uint64_t inode_id) const {

@@ -46,7 +46,8 @@ bool IsForUsers(const v1::Op& op) {
 bool OnlyReads(const v1::Op& op) {
   if (op.has_lock())
     return op.lock().only_test() || op.lock().lock().type() != v1::FileLock::EXCLUSIVE;
-  if (op.has_scan() || op.has_snapshot()) return true;
+  if (op.has_load()) return !op.load().reset();
+  if (op.has_scan() || op.has_snapshot() || op.has_trace()) return true;
   return IsForUsers(op) && !IsMutation(op) && !op.open().write() && !op.quota().has_obtain();
 }
 
@@ -124,6 +125,7 @@ absl::Status Screen(const security::Authority& authority, const v1::Claims& clai
   if (claims.admin()) return absl::OkStatus();
   op.set_restricted(true);
   op.clear_forwarding();
+  if (op.has_list()) op.mutable_list()->clear_survey();
   KFS_RETURN_IF_ERROR(CheckIdentity(claims, op));
   KFS_RETURN_IF_ERROR(CheckHandles(authority, claims.uid(), op));
   KFS_RETURN_IF_ERROR(CheckBlobs(claims.uid(), op));

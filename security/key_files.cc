@@ -55,8 +55,10 @@ absl::StatusOr<std::string> ReadSecret(const std::string& path) {
 
 }  // namespace
 
+std::string SettingsFolder() { return Cat(ConfigFolder(), "/kestrelfs"); }
+
 std::string SavedKeyPath(uint64_t volume) {
-  return Cat(ConfigFolder(), "/kestrelfs/", IdText(volume), ".key");
+  return Cat(SettingsFolder(), "/", IdText(volume), ".key");
 }
 
 absl::StatusOr<v1::ClusterKey> LoadKey(const std::string& path) {

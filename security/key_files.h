@@ -10,7 +10,9 @@
 
 namespace kestrelfs::security {
 
-// $XDG_CONFIG_HOME/kestrelfs/VOLUME.key, where an account's programs find a cluster's key.
+// $XDG_CONFIG_HOME/kestrelfs.
+std::string SettingsFolder();
+// VOLUME.key in it, where an account's programs find a cluster's key.
 std::string SavedKeyPath(uint64_t volume);
 
 // ENOENT if there is none.

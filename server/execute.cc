@@ -1,6 +1,7 @@
 #include "server/execute.h"
 
 #include "rpc/screen.h"
+#include "server/observe.h"
 #include "server/ops/ops.h"
 
 namespace kestrelfs::server {
@@ -34,7 +35,8 @@ absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result&
   }
   OpContext context(run, task, result);
   run.shard.ledger().Begin();
-  KFS_RETURN_IF_ERROR(spec.run(context));
+  KFS_RETURN_IF_ERROR(spec.kind == OpSpec::Class::kFile ? RunObserved(spec, context, task)
+                                                        : spec.run(context));
   KFS_RETURN_IF_ERROR(run.shard.txn().status());
   if (spec.writes) KFS_RETURN_IF_ERROR(Account(run, spec, op, result));
   // Before the receipt, which another kind of operation could ask for.

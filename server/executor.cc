@@ -18,11 +18,21 @@ constexpr std::chrono::milliseconds kExecutorTick{200};
 
 class BusyTimer {
  public:
-  explicit BusyTimer(NodeState& node) : node_(node) {}
-  ~BusyTimer() { node_.busy_ns += Duration(Now() - start_).count(); }
+  BusyTimer(NodeState& node, std::span<const Task> tasks, bool writes)
+      : node_(node), writes_(writes) {
+    const v1::Op& first = *tasks.front().op;
+    if (SpecOf(first).kind == OpSpec::Class::kFile && !first.list().survey()) ops_ = tasks.size();
+  }
+  ~BusyTimer() {
+    const Duration spent = Now() - start_;
+    node_.busy_ns += spent.count();
+    if (ops_ > 0) node_.collector.CountRun(writes_, ops_, spent);
+  }
 
  private:
   NodeState& node_;
+  const bool writes_;
+  size_t ops_ = 0;  // Unless the run is not for users.
   const Instant start_ = Now();
 };
 
@@ -38,6 +48,8 @@ Executor::Executor(NodeState& node, size_t replica_bytes, size_t max_merged_muta
       }) {
   loop_.Every(kExecutorTick, [this, busy_percent, before = int64_t{0}]() mutable {
     waiting_.Expire();
+    node_.collector.Tick(kExecutorTick);
+    node_.tracer.Expire();
     const int64_t now = node_.busy_ns;
     const int64_t spent = now - std::exchange(before, now);
     busy_ = node_.database.replicator() != nullptr &&
@@ -96,7 +108,7 @@ void Executor::RunReads(std::span<Task> tasks) {
   const uint64_t events_seen = waiting_.events();
   {
     Replier replier;
-    const BusyTimer busy(node_);
+    const BusyTimer busy(node_, tasks, /*writes=*/false);
     google::protobuf::Arena arena;
     const Replica::Guard guard(replica_);
     bool ran = false;
@@ -128,7 +140,7 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
   Effects effects;
   uint64_t mutations = 0;
   const Instant start = Now();
-  std::optional<BusyTimer> busy(node_);
+  std::optional<BusyTimer> busy(std::in_place, node_, tasks, /*writes=*/true);
   absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
     Shard shard(txn, node_.group);
     kv::Receipts receipts(txn, kReceipts);

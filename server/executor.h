@@ -29,7 +29,8 @@ class Executor final : public rpc::Service {
   void Handle(const std::shared_ptr<const rpc::Incoming>& incoming) override;
   uint64_t MapVersion() const override { return map_version_; }
 
-  bool Busy() const override { return busy_; }
+  // A trace would miss the reads that other replicas answer.
+  bool Busy() const override { return busy_ && !node_.tracer.recording(); }
   absl::Status Adopt(const v1::ClusterMap& map);
   rpc::ViewPtr view() const { return replica_.view(); }
 

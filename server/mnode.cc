@@ -17,7 +17,8 @@ namespace {
 class MNodeRole final : public cluster::Role {
  public:
   MNodeRole(kv::Database& database, const MNode::Options& options)
-      : state_{*options.site, options.group, database, options.faults},
+      : state_{*options.site, options.group, database, options.faults,
+               Collector(options.statistics)},
         executor_(state_, options.replica_bytes, options.max_merged_mutations,
                   options.busy_percent),
         reclaimer_(

@@ -31,6 +31,7 @@ class MNode {
     FaultHook faults;
     // Once a primary spends this much of its time on operations, clients spread their reads.
     int busy_percent = kDefaultBusyPercent;
+    bool statistics = true;  // Of the load.
   };
 
   static absl::StatusOr<std::unique_ptr<MNode>> Start(const Options& options);

@@ -8,9 +8,11 @@
 #include "common/time.h"
 #include "kv/database.h"
 #include "rpc/site.h"
+#include "server/collector.h"
 #include "server/holds.h"
 #include "server/invalidation_log.h"
 #include "server/snapshots.h"
+#include "server/tracer.h"
 
 namespace kestrelfs::server {
 
@@ -22,6 +24,8 @@ struct NodeState {
   const uint32_t group;
   kv::Database& database;
   const FaultHook faults;
+  Collector collector;
+  Tracer tracer;
   Holds holds;
   Snapshots snapshots;
   InvalidationLog invalidated;

@@ -59,6 +59,7 @@ std::string_view OpContext::KnownLink(KeyView key) {
 absl::Status OpContext::Claim(KeyView key) {
   if (key.name.size() > kMaxNameBytes) return Error(ENAMETOOLONG);
   if (view().IsMoving(key)) return Need(Task::Need::kWait);
+  claimed_ = key;
   task_.owner = view().Owner(key);
   if (task_.owner != run_.node.group) return Need(Task::Need::kForward);
   KFS_ASSIGN_OR_RETURN(const uint64_t holder, shard().LockHolder(key));
@@ -132,13 +133,16 @@ absl::Status OpContext::FollowHandle(Target& target) {
 absl::Status OpContext::Enter(Walked& walked) { return Walk(Follow::kEnter, walked); }
 
 absl::Status OpContext::Walk(Follow follow, Walked& walked) {
+  claimed_.reset();  // It may have borrowed from a finding that has moved.
   const auto& links = op().forwarding().symlinks();
   if (links.size() > kMaxSymlinkHops + 1) return Error(ELOOP);
   for (const v1::Forwarding::Symlink& link : links) KFS_RETURN_IF_ERROR(CheckPath(link.target()));
-  if (op().has_base()) return WalkFromBase(follow, walked);
   const std::string_view path = op().path();
   const std::string_view prefix =
       links.empty() && task_.findings.empty() ? PrefixCache::PrefixOf(path) : std::string_view();
+  const bool from_root =
+      op().base().inode_id() == kRootId && rpc::ViewOf(op().base().key()) == KeyView();
+  if (op().has_base() && (prefix.empty() || !from_root)) return WalkFromBase(follow, walked);
   if (prefix.empty()) return WalkPath(path, caller_, follow, *this, walked);
 
   KFS_RETURN_IF_ERROR(CheckPath(path));

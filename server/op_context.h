@@ -85,6 +85,9 @@ class OpContext : private DirectorySource {
   absl::Status AwaitCommit() {
     return std::exchange(task_.after_commit, true) ? absl::OkStatus() : Need(Task::Need::kCommit);
   }
+  // The key that it has claimed last.
+  const std::optional<KeyView>& claimed() const { return claimed_; }
+
   // Fails with advice for the caller.
   absl::Status Advise(v1::Result::Advice advice, const absl::Status& cause);
 
@@ -104,6 +107,7 @@ class OpContext : private DirectorySource {
   v1::Result& result_;
   const Caller caller_;
   bool by_handle_ = false;
+  std::optional<KeyView> claimed_;
 };
 
 }  // namespace kestrelfs::server

@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "common/log.h"
+#include "common/placement.h"
 #include "common/status.h"
 #include "common/strings.h"
 #include "common/time.h"
@@ -100,10 +101,21 @@ absl::StatusOr<uint64_t> Shard::NextInodeId() {
 
 absl::StatusOr<uint64_t> Shard::NewInodeId() {
   KFS_ASSIGN_OR_RETURN(const uint64_t id, NextInodeId());
-  if ((id + 1) >> kInodeCounterBits != id >> kInodeCounterBits)
-    return Error(ENOSPC, "out of inode numbers");
+  if (((id + 1) & kPinnedIdBit) != 0) return Error(ENOSPC, "out of inode numbers");
   next_inode_ = id + 1;
   return id;
+}
+
+absl::StatusOr<uint64_t> Shard::NewPinnedId(uint32_t pin) {
+  const std::string key = Cat(kPinnedCountKey, pin);
+  v1::Counter count;
+  KFS_RETURN_IF_ERROR(kv::GetRecord(txn_, kv::kMeta, key, count).status());
+  count.set_value(count.value() + 1);
+  if (count.value() >> kPinnedCountBits != 0) return NewInodeId();
+  kv::PutRecord(txn_, kv::kMeta, key, count);
+  KFS_ASSIGN_OR_RETURN(const uint64_t next, NextInodeId());
+  return (next >> kInodeCounterBits << kInodeCounterBits) | kPinnedIdBit |
+         uint64_t{pin} << kPinnedCountBits | count.value();
 }
 
 absl::Status Shard::UseIdRange(uint32_t range) {

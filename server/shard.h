@@ -40,6 +40,8 @@ class Shard {
   enum class Stamp { kTouchParent, kKeepTimes };
 
   absl::StatusOr<uint64_t> NewInodeId();
+  // For a directory that is to belong to the pin, as long as there are such ids.
+  absl::StatusOr<uint64_t> NewPinnedId(uint32_t pin);
   // Moves on to that range of ids, unless it is there already.
   absl::Status UseIdRange(uint32_t range);
 

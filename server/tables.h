@@ -40,6 +40,7 @@ inline kv::Table TableOf(v1::ScanOp::Table table) {
 // In kv::kMeta.
 inline constexpr std::string_view kMapKey = "map";
 inline constexpr std::string_view kNextInodeKey = "next_inode";
+inline constexpr std::string_view kPinnedCountKey = "pinned/";  // And the pin's number.
 inline constexpr std::string_view kRepairKey = "repair";
 
 // They sort as the entries do.

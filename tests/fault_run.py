@@ -70,7 +70,7 @@ def killed(*processes):
 
 
 class Nemesis:
-    """Each fault is a context. Resizes and rebalances go on beneath them."""
+    """Each fault is a context. Migrations go on beneath them."""
 
     FAULTS = ("kill", "kill_host", "kill_all", "pause", "pause_host", "partition", "stop_etcd")
     WEIGHTS = (5, 3, 0.5, 4, 2, 7, 1)
@@ -79,11 +79,12 @@ class Nemesis:
         self.cluster = cluster
         self.random = random.Random(seed)
         self.done = collections.Counter()
+        self.pinned = set()
         self.follower_reads = 0  # The most that a status has shown.
 
     def strike(self, only):
         if only is None and self.random.random() < 0.3:
-            change = self.random.choice(["resize", "resize", "rebalance", "replace_disk"])
+            change = self.random.choice(["resize", "resize", "rebalance", "pin", "replace_disk"])
             getattr(self, change)()
             self.done[change] += 1
         states = self.cluster.states().values()
@@ -148,6 +149,13 @@ class Nemesis:
             "exception", "add", self.random.choice("abfg"), *self.random.choice([[], ["--group=0"]])
         )
         self.command("rebalance", "--epsilon", "0.005", "--no-wait")
+
+    def pin(self):
+        tops = ["/", "/ballast", *(f"/{cell}" for cell in range(fault_clients.CELLS))]
+        for top in self.random.sample(tops, 2):
+            words = ["unpin", top] if top in self.pinned else ["pin", top, "--group=0"]
+            self.command(*words, "--no-wait")
+            self.pinned ^= {top}
 
     def replace_disk(self):
         self.cluster.await_health()
@@ -216,6 +224,7 @@ def main():
             process.start()
             stack.callback(process.kill)
         nemesis = Nemesis(cluster, arguments.seed)
+        nemesis.pin()
         for _ in range(arguments.faults):
             nemesis.strike(arguments.only)
         cluster.await_health()

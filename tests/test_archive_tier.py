@@ -7,6 +7,7 @@ import pickle
 import random
 import stat
 import subprocess
+import threading
 
 import pytest
 
@@ -73,6 +74,7 @@ def test_remove_source_spares_what_changed_or_is_damaged(moto, bucket, server, f
     moto.fault = edit_during_the_check
     server.run("archive", "/set", url, "--remove-source", status=None)
     assert snapshot(fs, "/set") == {"/set/edited": b"later"}
+    assert "only copies" in server.run("archive", "/set", url, "--delete", status=1).stderr
     assert run("cat", f"{url}/same").stdout == "same"
 
     moto.fault = lambda request: None
@@ -105,6 +107,9 @@ def test_an_archive_needs_no_cluster(server, fs, mnt, folder_url, tmp_path):
     run("restore", f"{folder_url}/sub", f"local:{tmp_path}/sub")
     assert local_tree(tmp_path / "sub") == sub
     run("restore", f"{folder_url}/tiny", f"local:{tmp_path}/one")
+    (tmp_path / "alias").symlink_to("one")
+    run("restore", f"{folder_url}/symlink", f"local:{tmp_path}/alias")
+    assert os.readlink(tmp_path / "alias") == "sub/link"
     assert (tmp_path / "one").read_bytes() == b"tiny"
     assert "absent" in run("ls", f"{folder_url}/absent", status=1).stderr
 
@@ -144,7 +149,7 @@ def test_the_mount_is_read_only_and_enforces_permissions(server, fs, mnt, folder
     server.kill()
     top = open_folder / "archive"
     top.mkdir()
-    command = [BINARY, "mount", "--foreground", "--allow-other", folder_url, top]
+    command = [BINARY, "mount", "--foreground", "-o", "allow_other", folder_url, top]
 
     def can_read(name, user):
         options = {"user": user, "group": user, "extra_groups": [], "capture_output": True}
@@ -192,3 +197,52 @@ def test_a_newer_format_is_refused(server, fs, folder_url, tmp_path):
     root = tmp_path / "archive/kestrelfs-archive"
     root.write_bytes(root.read_bytes().replace(b"KFSARCHV\0\0\0\1", b"KFSARCHV\0\0\0\2"))
     assert "newer" in run("ls", folder_url, status=1).stderr
+
+
+def test_another_source_is_refused(server, fs, folder_url):
+    make_small_files(fs, 2)
+    fs.symlink("set/0", "/alias")
+    server.run("archive", "/set/0", folder_url)
+    server.run("archive", "/alias/", folder_url)
+    assert "'/set/0'" in server.run("archive", "/set/1", folder_url, status=1).stderr
+    server.run("archive", "/set/1", folder_url, "--force")
+    server.run("archive", "/set/1", folder_url)
+    assert kestrelfs.Archive(folder_url).listdir() == ["0", "1"]
+
+
+def once_the_walk_is_over(moto, change):
+    lock = threading.Lock()
+    pending = [change]
+
+    def fault(request):
+        with lock:
+            if pending and "journal" in request.full_path:
+                pending.pop()()
+
+    moto.fault = fault
+
+
+def test_a_directory_made_during_the_run_is_archived(moto, bucket, server, fs):
+    fs.mkdir("/set")
+    once_the_walk_is_over(moto, lambda: make_small_files(fs, 2))
+    server.run("archive", "/set", f"{bucket.url}/cold", "--verify")
+    assert run("cat", f"{bucket.url}/cold/1/1/1").stdout == "1-1"
+
+
+def test_a_symlink_made_during_the_run_is_not_followed(moto, bucket, server, fs):
+    fs.makedirs("/set/own")
+    fs.mkdir("/secret")
+    fs.write_bytes("/secret/file", b"hidden")
+    once_the_walk_is_over(moto, lambda: (fs.rmdir("/set/own"), fs.symlink("/secret", "/set/own")))
+    server.run("archive", "/set", f"{bucket.url}/cold", "--remove-source", status=None)
+    assert fs.read_bytes("/secret/file") == b"hidden"
+    assert not any(b"hidden" in bucket.get(key) for key in bucket.sizes())
+
+
+def test_a_restore_that_fails_leaves_private_directories_closed(moto, bucket, server, fs):
+    make_small_files(fs, 1)
+    fs.chmod("/set/0", 0o700)
+    server.run("archive", "/set", f"{bucket.url}/cold")
+    moto.fault = lambda request: request.path.endswith(".data") and "AccessDenied"
+    server.run("restore", f"{bucket.url}/cold", "/back", status=1)
+    assert stat.S_IMODE(fs.stat("/back/0").st_mode) == 0o700

@@ -23,10 +23,6 @@ def files_of(count, size, prefix="/"):
     return {f"{prefix}{number}": random.Random(number).randbytes(size) for number in range(count)}
 
 
-def data_reads(moto):
-    return [path for method, path in moto.requests if method == "GET" and "list-type" not in path]
-
-
 def test_losing_the_disk_loses_nothing(moto, server, fs):
     moto.fail_at_random(seed=2, share=0.1)
     tree = fill(fs) | {"/large": random.Random(1).randbytes(9 << 20)}
@@ -90,7 +86,7 @@ def test_a_damaged_object_is_named(bucket, server, fs):
     with pytest.raises(OSError, match=key):
         fs.read_bytes("/bad")
     assert fs.read_bytes("/good") == b"g" * 9000
-    assert "/bad" in server.run("fsck", "--data", status=None).stdout
+    assert "/bad" in server.run("fsck", status=None).stdout
 
 
 def test_a_missing_bucket_and_a_changed_one_are_refused(bucket, server, tmp_path):

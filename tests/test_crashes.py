@@ -158,7 +158,8 @@ def test_crash_at_each_step_of_a_directory_chmod(copies):
     assert count > len(TWO_PHASES)
 
 
-def test_crash_at_each_step_of_moving_a_name(copies):
+@pytest.mark.parametrize("move", [("exception", "add", "index"), ("pin", "/", "--group=1")])
+def test_crash_at_each_step_of_a_move(copies, move):
     steps = set()
     for count, server in enumerate(copies, 1):
         fs = server.start().connect()
@@ -168,7 +169,7 @@ def test_crash_at_each_step_of_moving_a_name(copies):
         tree = snapshot(fs)
         server.kill()
         server.start_doomed("", count)
-        future, step = run_into_crash(server, lambda s=server: s.run("exception", "add", "index"))
+        future, step = run_into_crash(server, lambda s=server: s.run(*move))
         server.start()
         future.result()
         assert snapshot(fs) == tree, step

@@ -12,39 +12,11 @@ class AdminGrammar : public Grammar {
     CLI::App& resize =
         AddReport("resize", Resize, "Add or remove MNode groups", "resize --groups 6");
     AddGroupCount(resize, "--groups,--mnodes,GROUPS", "How many there are to be")->required();
-    CLI::App& rebalance =
-        AddReport("rebalance", Rebalance, "Even out the MNodes' shares of the inodes",
-                  "rebalance --epsilon 0.005 --dry-run");
-    rebalance.add_option("--policy", args_.policy, "What to even out. Default: count")
-        ->type_name("NAME")
-        ->check(CLI::IsMember({"count"}));
-    rebalance
-        .add_option(
-            "--epsilon", args_.epsilon,
-            "No group may have over 1/n + E of the inodes. Default: the last given, or 0.01")
-        ->type_name("E")
-        ->check(CLI::Range(1e-6, 1.0).description(""));
-    rebalance.add_flag("--dry-run", args_.dry_run, "Only show what it would change");
     CLI::App& drain =
         Add(app_, "drain", Drain, "Copy a data node's blobs elsewhere, and remove it", "drain 2");
     AddPath(drain, "STORE", "Its id or address, as status shows them");
-    for (CLI::App* app : {&resize, &rebalance, &drain})
-      app->add_flag_callback(
-          "--no-wait", [&args = args_] { args.wait = false; }, "Return once it has started");
-  }
-
-  void AddExceptions() {
-    CLI::App& exception = AddFamily("exception", "Change where the files of one name are kept",
-                                    "exception add Makefile");
-    CLI::App& add = Add(exception, "add", AddException,
-                        "Spread a frequent name over all MNodes (path-walk), or pin it to one",
-                        "exception add Makefile");
-    AddPath(add, "NAME", "A file name");
-    add.add_option("--group", args_.group, "Put all such files on this MNode group (override)")
-        ->type_name("G");
-    AddPath(Add(exception, "remove", RemoveException, "Go back to placing a name by its hash",
-                "exception remove Makefile"),
-            "NAME", "A file name");
+    AddNoWait(resize);
+    AddNoWait(drain);
   }
 
   void AddBench() {
@@ -165,7 +137,6 @@ void AddAdminCommands(CLI::App& app, Parsed& parsed) {
   grammar.AddTokens();
   grammar.AddQuotas();
   grammar.AddClusterChanges();
-  grammar.AddExceptions();
   grammar.AddBench();
 }
 

@@ -43,6 +43,8 @@ class FileGrammar : public Grammar {
     archive
         .add_flag("--delete", args_.mirror, "Drop from the archive what the source no longer has")
         ->excludes(remove);
+    archive.add_flag("--force", args_.force,
+                     "Allow another source than the first, or --delete after --remove-source");
     AddNumber(archive, "--lease", "SECONDS", args_.mover_lease_seconds, 0.2, 3600,
               "How long other movers wait if this one dies");
     AddPaths(
@@ -61,9 +63,9 @@ class FileGrammar : public Grammar {
   }
 
   void AddNames() {
-    AddPaths(
-        Add(app_, "mv", Move, "Rename, or move into a directory", "mv /incoming/batch7 /train/"),
-        "The sources, and then the destination", 2);
+    AddPaths(Add(app_, "mv", MovePath, "Rename, or move into a directory",
+                 "mv /incoming/batch7 /train/"),
+             "The sources, and then the destination", 2);
     CLI::App& remove = Add(app_, "rm", Remove, "Remove files", "rm -r /scratch");
     AddPaths(remove, "Paths in the cluster", 1);
     remove.add_flag("-r,-R,--recursive", args_.recursive, "Remove directories and all in them");

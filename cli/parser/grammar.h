@@ -88,6 +88,11 @@ class Grammar {
     return app;
   }
 
+  void AddNoWait(CLI::App& app) {
+    app.add_flag_callback(
+        "--no-wait", [&args = args_] { args.wait = false; }, "Return once it has started");
+  }
+
   // Seconds, or with a unit.
   template <typename Seconds>
   void AddTime(CLI::App& app, const char* names, Seconds& value, const char* description) {
@@ -107,6 +112,7 @@ class Grammar {
 void AddServerCommands(CLI::App& app, Parsed& parsed);
 void AddFileCommands(CLI::App& app, Parsed& parsed);
 void AddAdminCommands(CLI::App& app, Parsed& parsed);
+void AddBalanceCommands(CLI::App& app, Parsed& parsed);
 
 }  // namespace kestrelfs::cli
 

@@ -45,7 +45,8 @@ Parsed ParseCommandLine(int argc, char** argv) {
     return security::WithoutSecrets(CLI::FailureMessage::simple(failed, error));
   });
   Grammar(app, parsed).AddClientOptions(app);
-  for (const auto add : {AddServerCommands, AddFileCommands, AddAdminCommands}) add(app, parsed);
+  for (const auto add : {AddServerCommands, AddFileCommands, AddAdminCommands, AddBalanceCommands})
+    add(app, parsed);
   try {
     app.parse(Shield(argc, argv));
     for (std::string& path : parsed.arguments.paths) Unshield(path);

@@ -53,6 +53,8 @@ class ServerGrammar : public Grammar {
           ->transform(CLI::AsSizeValue(/*kb_is_1000=*/false).description(""))
           ->check(CLI::Range(uint64_t{kMiB}, uint64_t{1} << 60).description(""));
     }
+    if (command == Serve || command == RunMNode)
+      app.add_flag("--no-statistics", args_.no_statistics, "Take no samples of the load");
     if (command == RunMNode) {
       app.add_flag("--learner", args_.learner, "Serve reads, but never vote or lead");
       AddNumber(

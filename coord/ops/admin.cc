@@ -5,7 +5,6 @@
 #include "common/limits.h"
 #include "common/placement.h"
 #include "common/strings.h"
-#include "coord/balance_plan.h"
 #include "coord/roster_watcher.h"
 #include "rpc/copies.h"
 
@@ -74,25 +73,6 @@ absl::Status GiveNewIdRange(v1::ClusterMap& map, v1::ClusterMap::Group& group) {
   return absl::OkStatus();
 }
 
-absl::Status ChangeException(Migrator& migrator, v1::Exception exception, Instant deadline) {
-  KFS_RETURN_IF_ERROR(CheckName(exception.name()));
-  if (!v1::Exception::Kind_IsValid(exception.kind()))
-    return Error(EINVAL, "an unknown kind of exception");
-  exception.clear_automatic();
-  auto plan = [&](v1::ClusterMap&, v1::Migration& migration) {
-    if (exception.group() >= migration.groups()) {
-      return Error(EINVAL, Cat("there is no MNode group ", exception.group(), "; the last is ",
-                               migration.groups() - 1));
-    }
-    SetException(exception, *migration.mutable_exceptions());
-    return std::cmp_greater(migration.exceptions_size(), kMaxExceptions)
-               ? Error(ENOSPC, Cat("the exception table holds ", kMaxExceptions, " names at most"))
-               : absl::OkStatus();
-  };
-  KFS_RETURN_IF_ERROR(migrator.Start(plan, deadline));
-  return migrator.AwaitEnd(deadline);
-}
-
 absl::Status Resize(State& state, Migrator& migrator, cluster::Registry* registry, uint32_t groups,
                     Instant deadline) {
   if (groups == 0 || groups > kMaxGroups)
@@ -122,6 +102,7 @@ absl::Status Resize(State& state, Migrator& migrator, cluster::Registry* registr
     migration.set_groups(groups);
     for (v1::Exception& exception : *migration.mutable_exceptions())
       exception.set_group(exception.group() % groups);
+    for (v1::Pin& pin : *migration.mutable_pins()) pin.set_group(pin.group() % groups);
     return absl::OkStatus();
   };
   return migrator.Start(plan, deadline);

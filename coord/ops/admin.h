@@ -7,9 +7,6 @@
 
 namespace kestrelfs::coord::ops {
 
-// Returns once the files of that name have moved.
-absl::Status ChangeException(Migrator& migrator, v1::Exception exception, Instant deadline);
-
 // `registry` is null under `kestrelfs serve`.
 absl::Status Resize(State& state, Migrator& migrator, cluster::Registry* registry, uint32_t groups,
                     Instant deadline);

@@ -108,7 +108,9 @@ absl::Status Rename(Transaction& txn) {
   if (!S_ISDIR(moved.mode()) && !moved.stub()) moved.set_quota(to.walked.directory().quota);
   moved.set_ctime_ns(WallNanos());
   moved.set_version(moved.version() + 1);
-  return txn.Commit();
+  KFS_RETURN_IF_ERROR(txn.Commit());
+  if (S_ISDIR(from.inode->mode())) txn.UpdatePinHints(from.inode->id(), &to.walked);
+  return absl::OkStatus();
 }
 
 }  // namespace kestrelfs::coord::ops

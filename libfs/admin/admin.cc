@@ -27,7 +27,7 @@ std::vector<ReplicaStatus> ReplicasOf(const v1::ClusterMap::Group& group,
 PlacementException ExceptionOf(const v1::Exception& exception) {
   const bool pinned = exception.kind() == v1::Exception::OVERRIDE;
   return {exception.name(), pinned ? std::optional(exception.group()) : std::nullopt,
-          exception.automatic()};
+          exception.automatic(), exception.by_policy()};
 }
 
 MNodeStatus StatusOfMNode(uint32_t group, const v1::ClusterMap::Group& place,
@@ -120,6 +120,8 @@ absl::StatusOr<ClusterStatus> Admin::Status() const {
   }
   for (const v1::Exception& exception : map.exceptions())
     status.exceptions.push_back(ExceptionOf(exception));
+  for (const v1::Pin& pin : map.pins())
+    status.pins.push_back({pin.path(), pin.group(), pin.by_policy()});
   status.storage = map.storage();
   status.restoring = map.restoring() != 0;
   if (map.has_migration()) status.migration = {map.migration().groups(), map.migration().swept()};

@@ -36,6 +36,16 @@ absl::Status ApplyChange(Shard& shard, const v1::FinishOp::Change& change) {
   return shard.Insert(key, inode);
 }
 
+void TraceDeparture(OpContext& context, const v1::FinishOp::Change& change) {
+  Tracer& tracer = context.run().node.tracer;
+  if (!tracer.recording()) return;
+  v1::Event event;
+  event.set_kind(change.remove() ? v1::Event::REMOVE : v1::Event::RENAME);
+  *event.mutable_key() = change.key();
+  if (change.has_rename_to()) *event.mutable_new_key() = change.rename_to();
+  tracer.Add(std::move(event));
+}
+
 }  // namespace
 
 absl::Status Finish(OpContext& context) {
@@ -48,6 +58,7 @@ absl::Status Finish(OpContext& context) {
     if (holder == 0 || holder != finish.transaction()) continue;
     KFS_RETURN_IF_ERROR(ApplyChange(shard, change));
     NoteArrival(shard.txn(), context.view().map(), change.put().content());
+    if (change.has_rename_to() || change.remove()) TraceDeparture(context, change);
     shard.Unlock(key);
     context.run().effects.locks_released = true;
   }

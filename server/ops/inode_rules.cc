@@ -70,7 +70,10 @@ absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
   const Caller& caller = context.caller();
   const Node& parent = target.walked.directory();
   KFS_RETURN_IF_ERROR(CheckCreate(caller, parent));
-  KFS_ASSIGN_OR_RETURN(const uint64_t id, context.shard().NewInodeId());
+  const auto pin =
+      type == S_IFDIR ? context.view().final_placement().PinOf(parent.id) : std::nullopt;
+  KFS_ASSIGN_OR_RETURN(const uint64_t id, pin ? context.shard().NewPinnedId(pin->number)
+                                              : context.shard().NewInodeId());
   v1::Inode& inode = context.inode();
   inode.set_id(id);
   inode.set_quota(parent.quota);

@@ -71,6 +71,9 @@ absl::Status List(OpContext& context) {
   listing.set_directory(directory.id);
   context.result().set_groups(context.view().groups());
   listing.set_placement_version(context.view().map().placement_version());
+  if (const auto pin = context.view().placement().PinOf(directory.id))
+    listing.set_whole(pin->group == context.run().node.group &&
+                      !context.view().map().has_migration());
   if (list.unlink_files_of() == directory.id) {
     KFS_ASSIGN_OR_RETURN(const bool unlinking, UnlinkFiles(context, directory));
     listing.set_unlinking(unlinking);

@@ -32,6 +32,8 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kScan:       return {ops::Scan,       kHousekeeping, kReads};
     case v1::Op::kHold:       return {ops::Hold,       kHousekeeping, kReads};
     case v1::Op::kStats:      return {ops::Stats,      kHousekeeping, kReads};
+    case v1::Op::kLoad:       return {ops::Load,       kHousekeeping, kReads};
+    case v1::Op::kTrace:      return {ops::Trace,      kHousekeeping, kReads};
     case v1::Op::kGetMap:     return {ops::GetMap,     kHousekeeping, kReads};
     case v1::Op::kPosition:   return {ops::Position,   kHousekeeping, kReads};
     case v1::Op::kFence:      return {ops::Fence,      kHousekeeping, kWrites};

@@ -32,6 +32,7 @@ absl::Status GetMap(OpContext& context);
 absl::Status Hold(OpContext& context);
 absl::Status Invalidate(OpContext& context);
 absl::Status List(OpContext& context);
+absl::Status Load(OpContext& context);
 absl::Status Lock(OpContext& context);
 absl::Status Lookup(OpContext& context);
 absl::Status Mkdir(OpContext& context);
@@ -51,6 +52,7 @@ absl::Status Snapshot(OpContext& context);
 absl::Status Stat(OpContext& context);
 absl::Status Stats(OpContext& context);
 absl::Status Symlink(OpContext& context);
+absl::Status Trace(OpContext& context);
 absl::Status Unlink(OpContext& context);
 absl::Status WriteFile(OpContext& context);
 

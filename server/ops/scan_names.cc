@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <set>
 
 #include "absl/container/flat_hash_map.h"
 #include "common/limits.h"
@@ -12,14 +13,24 @@ absl::Status ScanNames(OpContext& context) {
   constexpr size_t kNamesPerPage = 128;
   v1::Records& page = *context.result().mutable_records();
   absl::flat_hash_map<std::string_view, uint64_t> counts;
+  // What was placed for its load is left out, or the balancer would make up for it.
+  const Placement& placement = context.view().placement();
+  std::set<std::string_view> placed;
+  for (const v1::Exception& exception : context.view().map().exceptions()) {
+    if (exception.by_policy()) placed.insert(exception.name());
+  }
+  size_t seen = 0;
   context.shard().txn().Scan(kEntries, context.op().scan().cursor(),
                              [&](std::string_view key, std::string_view) {
-                               if (page.visited() == kMaxScanRecords) {
+                               if (seen++ == kMaxScanRecords) {
                                  page.set_cursor(key.data(), key.size());
                                  return false;
                                }
+                               const KeyView place = KeyView::Decode(key);
+                               if (placement.PinOf(place.parent) || placed.contains(place.name))
+                                 return true;
                                page.set_visited(page.visited() + 1);
-                               ++counts[KeyView::Decode(key).name];
+                               ++counts[place.name];
                                return true;
                              });
   auto report = [&](std::string_view name, uint64_t count) {

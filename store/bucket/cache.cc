@@ -4,6 +4,7 @@
 #include <future>
 
 #include "common/parallel.h"
+#include "common/strings.h"
 
 namespace kestrelfs::store {
 
@@ -98,11 +99,14 @@ absl::Status Cache::Keep(std::span<const absl::StatusOr<Bucket::Stored>> blobs,
 std::vector<absl::StatusOr<Cache::Cached>> Cache::Fill(std::span<const BlobId> ids) {
   const std::vector<absl::StatusOr<Bucket::Stored>> blobs = bucket_->Fetch(ids);
   std::vector<absl::StatusOr<Cached>> cached(ids.size());
-  absl::Status kept = Keep(blobs, cached);
+  absl::Status kept = Trim();
+  kept.Update(Keep(blobs, cached));
   kept.Update(Trim());
   for (size_t i = 0; i < ids.size(); ++i) {
+    // With EBUSY, the client tries another data node.
     if (!cached[i].ok())
-      cached[i] = blobs[i].ok() ? Annotate(kept, "the cache") : blobs[i].status();
+      cached[i] =
+          blobs[i].ok() ? Error(EBUSY, Cat("the cache: ", kept.message())) : blobs[i].status();
   }
   return cached;
 }

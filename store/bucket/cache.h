@@ -4,6 +4,7 @@
 #include <boost/asio/thread_pool.hpp>
 
 #include "common/merge_queue.h"
+#include "common/periodic.h"
 #include "store/blob_index.h"
 #include "store/bucket/merger.h"
 
@@ -56,6 +57,8 @@ class Cache {
   Merger merger_{*bucket_};
   MergeQueue<Waiting> uploads_;
   boost::asio::thread_pool workers_{kMaxBucketWorkers};
+  // For a segment that was still being written when the cache grew past its limit.
+  Periodic trimmer_{std::chrono::seconds(1), [this](const StopSignal&) { Trim().IgnoreError(); }};
 };
 
 }  // namespace kestrelfs::store

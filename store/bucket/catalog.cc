@@ -176,7 +176,14 @@ absl::StatusOr<std::vector<Copy>> Catalog::LiveCopiesIn(const PackName& name) {
   KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
     for (const std::string& id : BlobsIn(txn, name))
       KFS_RETURN_IF_ERROR(ScanCopies(txn, id + name, id + name, SIZE_MAX, copies));
-    return absl::OkStatus();
+    // A merge would lose a blob whose record has gone missing.
+    v1::PackRecord record;
+    KFS_RETURN_IF_ERROR(kv::GetRecord(txn, kPacks, name, record).status());
+    uint64_t bytes = 0;
+    for (const Copy& copy : copies) bytes += StoredSize(copy.size);
+    return bytes == record.live_bytes()
+               ? absl::OkStatus()
+               : Error(EBADMSG, "the data node's catalog is damaged; remove it, and restart");
   }));
   return copies;
 }

@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "kestrelfs/balance.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs {
@@ -68,6 +69,13 @@ struct PlacementException {
   // With a group, all go there (an override). Without, they spread by their parents (path-walk).
   std::optional<uint32_t> group;
   bool automatic = false;  // The balancer's own.
+  bool by_policy = false;
+};
+
+struct PinStatus {
+  std::string path;  // Empty if the directory has been removed.
+  uint32_t group = 0;
+  bool by_policy = false;
 };
 
 struct MigrationStatus {
@@ -88,6 +96,7 @@ struct ClusterStatus {
   std::vector<PlacementException> exceptions;
   bool restoring = false;  // A restore has started, and not finished.
   std::string storage;     // The bucket's URL, if the data is in one.
+  std::vector<PinStatus> pins;
 };
 
 struct BalanceOptions {
@@ -216,6 +225,19 @@ class Admin {
   absl::Status StartResize(uint32_t groups) const;
   absl::StatusOr<BalanceReport> StartRebalance(const BalanceOptions& options = {}) const;
   absl::Status StartDrain(uint32_t store) const;
+
+  // Makes all the moves in one migration. A policy's moves cannot change what was set by hand.
+  absl::Status StartMoves(std::span<const Move> moves, bool by_policy = false) const;
+
+  // These two list all directories. With `reset`, the MNodes then forget the load so far.
+  absl::StatusOr<LoadReport> Load(bool reset = false) const;
+  // By the cost model, or with a predictor by that. It changes nothing.
+  absl::StatusOr<MovePlan> PlanMoves(const BenefitPredictor& predictor = nullptr) const;
+  // Passes on the operations below `path`, in order, until `stop` says so. Gives how many it has
+  // missed.
+  absl::StatusOr<uint64_t> RecordTrace(
+      std::string_view path, const std::function<bool()>& stop,
+      const std::function<absl::Status(const TraceEvent&)>& visit) const;
 
   // Has the data nodes fetch the files at or below `path` from their bucket. It gives those files,
   // and those of their bytes that MNodes do not hold. Without a bucket there is nothing to fetch.

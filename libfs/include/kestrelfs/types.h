@@ -256,6 +256,7 @@ struct ReadSlot {
   size_t index = 0;  // Into the paths.
   uint64_t size = 0;
   char* data = nullptr;
+  uint64_t inode = 0;
 };
 
 }  // namespace kestrelfs

@@ -1,0 +1,103 @@
+"""The balancing policies on five MNodes, and what their statistics cost."""
+
+import contextlib
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from benchmarks import traces
+from benchmarks.driver import KIB, Entrant, tree
+from benchmarks.plan import Plan, Results, record
+from benchmarks.systems.local import BINARY, KestrelFS
+
+POLICIES = ["none", "count", "cost", "learned"]
+SAMPLED, UNSAMPLED = "statistics", "no statistics"
+_MNODES = "--mnodes=5"
+
+
+def _report(system: KestrelFS, *words: str | Path) -> Any:
+    return json.loads(subprocess.check_output([BINARY, *words, "--json", "--addr", system.address]))
+
+
+def _counters(system: KestrelFS) -> list[tuple[float, int]]:
+    return [(node["busy_seconds"], node["ops"]) for node in _report(system, "status")["mnodes"]]
+
+
+def _measure(system: KestrelFS, trace: Path, policy: list[str]) -> tuple[float, float, float]:
+    """The policy acts between epochs, and the first epoch only shows it the load.
+
+    Gives the busiest MNode's milliseconds in each epoch, summed; the requests for each operation;
+    and the busiest MNode's milliseconds between the epochs.
+    """
+    replay = ("trace", "replay", trace, "/replay")
+    length = _report(system, *replay, "--count=0")["events"] // traces.EPOCHS
+    _report(system, "load", "--reset")
+    _report(system, *replay, f"--count={length}")
+    working = balancing = 0.0
+    requests = 0
+    for epoch in range(1, traces.EPOCHS):
+        idle = _counters(system)
+        if policy:
+            _report(system, "rebalance", *policy)
+        before = _counters(system)
+        _report(system, *replay, f"--skip={epoch * length}", f"--count={length}")
+        after = _counters(system)
+        balancing += max(end[0] - start[0] for start, end in zip(idle, before, strict=True))
+        working += max(end[0] - start[0] for start, end in zip(before, after, strict=True))
+        requests += sum(end[1] - start[1] for start, end in zip(before, after, strict=True))
+    return 1e3 * working, requests / (length * (traces.EPOCHS - 1)), 1e3 * balancing
+
+
+def policies(folder: Path, plan: Plan, results: Results) -> None:
+    length = 1000 if plan.quick else 3000
+    model = folder / "model.json"
+    lessons = [
+        traces.generate(folder / f"{name}.trace", workload, length)
+        for name, workload in traces.FOR_TRAINING.items()
+    ]
+    learn: list[str | Path] = [sys.executable, "-m", "kestrelfs.learn", *lessons, _MNODES]
+    subprocess.run([*learn, f"--epoch={length}", "-o", model], check=True, stdout=sys.stderr)
+    workloads = {
+        "compile": traces.record_compile(folder, length // 30),
+        "skewed deep reads": traces.generate(folder / "reads", traces.skewed_reads, length),
+        "shifting writes": traces.generate(folder / "writes", traces.shifting_writes, length // 3),
+        "training epoch": traces.generate(folder / "epoch", traces.training_epoch, length),
+    }
+    for name, trace in workloads.items():
+        for _, policy in plan.turns(POLICIES):
+            options = [f"--policy={policy}"] * (policy != "none")
+            options += [f"--model={model}"] * (policy == "learned")
+            with tempfile.TemporaryDirectory(dir=folder) as volume:
+                system = KestrelFS(Path(volume), _MNODES, "--balance-interval=0")
+                system.start()
+                try:
+                    working, requests, balancing = _measure(system, trace, options)
+                finally:
+                    system.stop()
+            record(results, f"balance, {name}, busiest ms", policy, working)
+            record(results, f"balance, {name}, requests per operation", policy, requests)
+            record(results, f"balance, {name}, ms of balancing", policy, balancing)
+
+
+def statistics_cost(folder: Path, plan: Plan, results: Results) -> None:
+    """Batched stat is the cheapest operation, so sampling weighs most there."""
+    systems = {
+        SAMPLED: KestrelFS(folder / "on"),
+        UNSAMPLED: KestrelFS(folder / "off", "--no-statistics"),
+    }
+    files = tree("/set", plan.files, 4 * KIB, 100)
+    with contextlib.ExitStack() as stack:
+        for system in systems.values():
+            stack.callback(system.stop)
+            system.start()
+        entrants = [Entrant(name, system, "libfs", True) for name, system in systems.items()]
+        for entrant in entrants:
+            entrant.fill(files)
+        # They differ by far less than the machine drifts, so they take many short turns.
+        for _ in range(1 if plan.quick else 10):
+            for _, entrant in plan.turns(entrants):
+                rate = entrant.rate({**files, "work": "stat"}, shuffle=1, limit_ms=250)
+                record(results, "statistics, batched stat", entrant.name, rate)

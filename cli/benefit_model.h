@@ -1,0 +1,15 @@
+#ifndef KESTRELFS_CLI_BENEFIT_MODEL_H_
+#define KESTRELFS_CLI_BENEFIT_MODEL_H_
+
+#include "absl/status/statusor.h"
+#include "kestrelfs/balance.h"
+
+namespace kestrelfs::cli {
+
+// Reads the trees that `python -m kestrelfs.learn` has written. An empty path is that one's
+// default.
+absl::StatusOr<BenefitPredictor> LoadBenefitModel(const std::string& path);
+
+}  // namespace kestrelfs::cli
+
+#endif  // KESTRELFS_CLI_BENEFIT_MODEL_H_

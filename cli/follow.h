@@ -1,0 +1,17 @@
+#ifndef KESTRELFS_CLI_FOLLOW_H_
+#define KESTRELFS_CLI_FOLLOW_H_
+
+#include <functional>
+
+#include "cli/commands.h"
+#include "kestrelfs/admin.h"
+
+namespace kestrelfs::cli {
+
+// Asks `pending` what is still going on, until that is nothing. A failover may come in between.
+absl::Status Follow(const Invocation& invocation,
+                    const std::function<std::string(const ClusterStatus&)>& pending);
+
+}  // namespace kestrelfs::cli
+
+#endif  // KESTRELFS_CLI_FOLLOW_H_

@@ -1,0 +1,19 @@
+// Moves and activities, as the commands print and read them.
+#ifndef KESTRELFS_CLI_MOVE_JSON_H_
+#define KESTRELFS_CLI_MOVE_JSON_H_
+
+#include "absl/status/statusor.h"
+#include "cli/output.h"
+#include "kestrelfs/balance.h"
+
+namespace kestrelfs::cli {
+
+Json MoveJson(const Move& move);
+std::string MoveText(const Move& move);
+// A list of moves, or an object that has one under "moves".
+absl::StatusOr<std::vector<Move>> ParseMoves(std::string_view text);
+Json ActivityJson(const Activity& activity);
+
+}  // namespace kestrelfs::cli
+
+#endif  // KESTRELFS_CLI_MOVE_JSON_H_

@@ -1,0 +1,228 @@
+#include "libfs/balance/cost_model.h"
+
+#include <numeric>
+
+#include "common/limits.h"
+
+namespace kestrelfs::libfs {
+
+namespace {
+
+constexpr size_t kCandidateNames = 64;
+constexpr size_t kCandidateSubtrees = 512;
+// A move must pay for itself within this time.
+constexpr double kPaybackSeconds = 600;
+// A pin may hold a group's fair share of all inodes, or this many.
+constexpr uint64_t kSmallSubtreeInodes = 100'000;
+
+double BusyWith(const Workload::Demand& demand, const ServiceTimes& times) {
+  return demand.reads * times.read + demand.writes * times.write + demand.listings * times.listing +
+         demand.listed_items * times.listed_item;
+}
+
+template <typename Key>
+std::vector<Key> Busiest(const std::map<Key, double>& loads, size_t count) {
+  std::vector<Key> keys;
+  keys.reserve(loads.size());
+  for (const auto& [key, load] : loads) keys.push_back(key);
+  std::ranges::stable_sort(keys, std::greater(), [&](const Key& key) { return loads.at(key); });
+  keys.resize(std::min(keys.size(), count));
+  return keys;
+}
+
+}  // namespace
+
+CostModel::CostModel(const Workload& workload, const Survey& survey, const rpc::ClusterView& view)
+    : survey_(survey),
+      times_(workload.times),
+      groups_(view.groups()),
+      migration_share_(workload.active_seconds / kPaybackSeconds),
+      pins_(view.map().pins_size()),
+      exceptions_(view.map().exceptions_size()) {
+  AddItems(workload, view);
+  if (survey.whole()) AddSubtrees(view.map());
+  Candidate all;
+  all.items.resize(items_.size());
+  std::iota(all.items.begin(), all.items.end(), 0);
+  total_ = ActivityOf(all);
+  loads_ = LoadsOf(all, all.place);
+}
+
+void CostModel::AddItems(const Workload& workload, const rpc::ClusterView& view) {
+  const Placement ring({view.map().slots().begin(), view.map().slots().end()});
+  std::map<std::string, Candidate> names;
+  std::map<std::string, double> loads;
+  for (const v1::Exception& exception : view.map().exceptions()) {
+    names[exception.name()] = {.place = exception.kind() == v1::Exception::OVERRIDE
+                                            ? static_cast<int>(exception.group())
+                                            : kByPathWalk,
+                               .movable = exception.automatic() || exception.by_policy(),
+                               .counted = exception.automatic()};
+    if (exception.by_policy()) loads[exception.name()] = 0;
+  }
+  for (const auto& [key, demand] : workload.demands) {
+    const auto& [directory, name] = key;
+    Candidate& candidate = names[name];
+    const std::optional<Placement::Pin> pin = view.placement().PinOf(directory);
+    candidate.items.push_back(items_.size());
+    items_.push_back({demand, survey_.IndexOf(directory), ring.Owner(0, name),
+                      ring.PathWalkOwner(directory, name),
+                      pin ? static_cast<int>(pin->group) : kByHash, candidate.place});
+    if (directory != 0 && !name.empty()) loads[name] += BusyWith(demand, times_);
+  }
+  for (const std::string& name : Busiest(loads, loads.size())) {
+    Candidate& candidate = names[name];
+    if (candidates_.size() >= kCandidateNames && candidate.place == kByHash) continue;
+    candidate.target = name;
+    candidate.inodes = candidate.items.size();  // Those that were seen, at least.
+    candidates_.push_back(std::move(candidate));
+  }
+}
+
+void CostModel::AddSubtrees(const v1::ClusterMap& map) {
+  for (const Survey::Directory& directory : survey_.directories())
+    deepest_ = std::max(deepest_, directory.depth);
+  std::map<int, double> loads;
+  for (const Item& item : items_) {
+    for (int at = item.directory; at > 0; at = survey_[at].parent)
+      loads[at] += BusyWith(item.demand, times_);
+  }
+  std::map<int, size_t> chosen;
+  auto choose = [&](int index) -> Candidate& {
+    const auto [found, fresh] = chosen.emplace(index, candidates_.size());
+    if (fresh)
+      candidates_.push_back({.target = survey_.PathOf(index),
+                             .directory = index,
+                             .inodes = survey_[index].files + survey_[index].directories});
+    return candidates_[found->second];
+  };
+  for (const int index : Busiest(loads, kCandidateSubtrees)) choose(index);
+  for (const v1::Pin& pin : map.pins()) {
+    pinned_directories_ += pin.directories_size();
+    const int top = survey_.IndexOf(*pin.lineage().rbegin());
+    if (top == Survey::kNone) continue;
+    pinned_.insert(top);
+    choose(top).place = static_cast<int>(pin.group());
+    choose(top).movable = pin.by_policy();
+  }
+  for (size_t i = 0; i < items_.size(); ++i) {
+    for (int at = items_[i].directory; at != Survey::kNone; at = survey_[at].parent) {
+      if (const auto found = chosen.find(at); found != chosen.end())
+        candidates_[found->second].items.push_back(i);
+    }
+  }
+}
+
+void CostModel::Charge(const Item& item, Charges& charges) const {
+  const double busy = BusyWith(item.demand, times_);
+  if (item.pin != kByHash) {
+    charges.own[item.pin] += busy;
+  } else if (item.demand.listings > 0) {
+    charges.even += (busy + (groups_ - 1) * item.demand.listings * times_.listing) / groups_;
+  } else if (item.rule == kByPathWalk) {  // Any group is asked first.
+    const double hop = (item.demand.reads + item.demand.writes) * times_.forward / groups_;
+    charges.even += hop;
+    charges.own[item.walked] += busy - hop;
+  } else {
+    charges.own[item.rule == kByHash ? item.hashed : item.rule] += busy;
+  }
+}
+
+CostModel::Loads CostModel::LoadsOf(const Candidate& candidate, int place) const {
+  Charges charges{Loads(groups_)};
+  for (const size_t index : candidate.items) {
+    Item item = items_[index];
+    if (place != candidate.place) (candidate.is_subtree() ? item.pin : item.rule) = place;
+    Charge(item, charges);
+  }
+  for (double& load : charges.own) load += charges.even;
+  return charges.own;
+}
+
+Activity CostModel::ActivityOf(const Candidate& candidate) const {
+  Activity activity;
+  for (const size_t index : candidate.items) {
+    activity.reads += items_[index].demand.reads;
+    activity.writes += items_[index].demand.writes;
+    activity.listings += items_[index].demand.listings;
+  }
+  const Loads loads = LoadsOf(candidate, candidate.place);
+  activity.busy_seconds = std::accumulate(loads.begin(), loads.end(), 0.0);
+  return activity;
+}
+
+SubtreeFeatures CostModel::FeaturesOf(const Candidate& subtree) const {
+  auto ratio = [](auto part, auto whole) {
+    return whole == 0 ? 0 : static_cast<double>(part) / static_cast<double>(whole);
+  };
+  const Survey::Directory& own = survey_[subtree.directory];
+  const Activity activity = ActivityOf(subtree);
+  const double reads = activity.reads + activity.listings;
+  const double all = total_.reads + total_.writes + total_.listings;
+  return {ratio(own.depth, deepest_),
+          ratio(own.files, survey_[0].files),
+          ratio(own.directories, survey_[0].directories),
+          ratio(reads, all),
+          ratio(activity.writes, all),
+          ratio(activity.writes, reads + activity.writes),
+          ratio(own.directories, own.directories + own.files)};
+}
+
+bool CostModel::Contains(int outer, int inner) const {
+  while (inner > outer) inner = survey_[inner].parent;
+  return inner == outer;
+}
+
+bool CostModel::MayMove(const Candidate& candidate) const {
+  if (!candidate.movable) return false;
+  // Half of each table is left to people and to the count balancer.
+  if (!candidate.is_subtree())
+    return candidate.place != kByHash || exceptions_ < kMaxExceptions / 2;
+  const int top = candidate.directory;
+  if (std::ranges::any_of(pinned_, [&](int other) {
+        return other != top && (Contains(other, top) || Contains(top, other));
+      }))
+    return false;
+  const uint64_t fair = (survey_[0].files + survey_[0].directories) / groups_;
+  return candidate.place != kByHash ||
+         (pins_ < kMaxPins / 2 &&
+          pinned_directories_ + survey_[top].directories < kMaxPinnedDirectories / 2 &&
+          candidate.inodes <= std::max(fair, kSmallSubtreeInodes));
+}
+
+std::vector<std::pair<int, CostModel::Loads>> CostModel::Alternatives(
+    const Candidate& candidate) const {
+  Loads rest = LoadsOf(candidate, candidate.place);
+  const double migration =
+      migration_share_ * static_cast<double>(candidate.inodes) * times_.moved_inode / groups_;
+  for (uint32_t group = 0; group < groups_; ++group)
+    rest[group] = loads_[group] - rest[group] + migration;
+  // The groups differ only in what they have already, so the least loaded is the one to try.
+  const auto idlest = static_cast<int>(std::ranges::min_element(rest) - rest.begin());
+  std::vector<std::pair<int, Loads>> alternatives;
+  for (const int place : {kByHash, idlest, kByPathWalk}) {
+    if (place == candidate.place || (place == kByPathWalk && candidate.is_subtree()) ||
+        (place == kByHash && candidate.counted))
+      continue;
+    Loads& loads = alternatives.emplace_back(place, LoadsOf(candidate, place)).second;
+    for (uint32_t group = 0; group < groups_; ++group) loads[group] += rest[group];
+  }
+  return alternatives;
+}
+
+void CostModel::Apply(size_t candidate, int place, Loads loads) {
+  Candidate& moved = candidates_[candidate];
+  for (const size_t index : moved.items)
+    (moved.is_subtree() ? items_[index].pin : items_[index].rule) = place;
+  if (moved.place == kByHash) ++(moved.is_subtree() ? pins_ : exceptions_);
+  if (moved.is_subtree() && place == kByHash) pinned_.erase(moved.directory);
+  if (moved.is_subtree() && place != kByHash) {
+    pinned_.insert(moved.directory);
+    pinned_directories_ += survey_[moved.directory].directories + 1;
+  }
+  moved.place = place;
+  moved.movable = false;
+  loads_ = std::move(loads);
+}
+
+}  // namespace kestrelfs::libfs

@@ -1,0 +1,87 @@
+#ifndef KESTRELFS_LIBFS_BALANCE_COST_MODEL_H_
+#define KESTRELFS_LIBFS_BALANCE_COST_MODEL_H_
+
+#include <set>
+
+#include "libfs/balance/survey.h"
+#include "libfs/balance/workload.h"
+#include "rpc/cluster.h"
+
+namespace kestrelfs::libfs {
+
+// What each MNode would spend on a workload, under the present placement or after some moves.
+class CostModel {
+ public:
+  // Where the files of a name or a subtree go: a group, or one of these.
+  static constexpr int kByHash = -1;
+  static constexpr int kByPathWalk = -2;
+
+  using Loads = std::vector<double>;  // Busy seconds, by group.
+
+  // One of the busiest names or subtrees, or one that a policy has placed before.
+  struct Candidate {
+    std::string target;
+    int directory = Survey::kNone;  // For a subtree.
+    int place = kByHash;
+    bool movable = true;
+    bool counted = false;  // The count balancer has placed it, and would do so again.
+    uint64_t inodes = 0;
+    std::vector<size_t> items;
+
+    bool is_subtree() const { return directory != Survey::kNone; }
+  };
+
+  CostModel(const Workload& workload, const Survey& survey, const rpc::ClusterView& view);
+
+  const std::vector<Candidate>& candidates() const { return candidates_; }
+  const Loads& loads() const { return loads_; }
+  Activity ActivityOf(const Candidate& candidate) const;
+  const Activity& total() const { return total_; }
+  SubtreeFeatures FeaturesOf(const Candidate& subtree) const;
+
+  // False for what was placed by hand or has moved in this plan, for a subtree that overlaps a pin,
+  // and where the cluster map has no room.
+  bool MayMove(const Candidate& candidate) const;
+  // The loads for each other place that it could have, with the cost of getting there.
+  std::vector<std::pair<int, Loads>> Alternatives(const Candidate& candidate) const;
+  void Apply(size_t candidate, int place, Loads loads);
+
+ private:
+  // The requests for one key, or the listings of one directory.
+  struct Item {
+    Workload::Demand demand;
+    int directory;
+    uint32_t hashed;
+    uint32_t walked;
+    int pin;
+    int rule;  // Of its name.
+  };
+  struct Charges {
+    Loads own;
+    double even = 0;  // On each group.
+  };
+
+  void AddItems(const Workload& workload, const rpc::ClusterView& view);
+  void AddSubtrees(const v1::ClusterMap& map);
+  void Charge(const Item& item, Charges& charges) const;
+  Loads LoadsOf(const Candidate& candidate, int place) const;
+  bool Contains(int outer, int inner) const;
+
+  const Survey& survey_;
+  const ServiceTimes times_;
+  const uint32_t groups_;
+  double migration_share_;  // Of a migration's cost, the part that falls to this workload.
+  std::vector<Item> items_;
+  std::vector<Candidate> candidates_;
+  Loads loads_;
+  Activity total_;
+  int deepest_ = 1;
+  std::set<int> pinned_;  // The tops.
+  size_t pins_ = 0;
+  size_t pinned_directories_ = 0;
+  size_t exceptions_ = 0;
+};
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_BALANCE_COST_MODEL_H_

@@ -1,0 +1,18 @@
+// Meta-OPT, Algorithm 1 of the Origami paper, over pins and both redirections.
+#ifndef KESTRELFS_LIBFS_BALANCE_META_OPT_H_
+#define KESTRELFS_LIBFS_BALANCE_META_OPT_H_
+
+#include "libfs/balance/cost_model.h"
+
+namespace kestrelfs::libfs {
+
+// The gain of the candidate's best move, or 0.
+double BenefitOf(const CostModel& model, const CostModel::Candidate& candidate);
+
+// Takes the best move again and again. With a predictor, it takes the subtrees in that one's order,
+// and uses the model only to choose their groups and to refuse a loss.
+MovePlan PlanByCost(CostModel model, const BenefitPredictor& predictor = nullptr);
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_BALANCE_META_OPT_H_

@@ -1,0 +1,47 @@
+#ifndef KESTRELFS_LIBFS_BALANCE_SURVEY_H_
+#define KESTRELFS_LIBFS_BALANCE_SURVEY_H_
+
+#include "absl/container/flat_hash_map.h"
+#include "libfs/context.h"
+
+namespace kestrelfs::libfs {
+
+// The directories of a tree. A parent comes before its children.
+class Survey {
+ public:
+  static constexpr int kNone = -1;
+  struct Directory {
+    uint64_t id = 0;
+    int parent = kNone;
+    std::string name;
+    int depth = 0;
+    // These two are of the whole subtree, without the directory itself.
+    uint64_t files = 0;
+    uint64_t directories = 0;
+  };
+
+  // It leaves out the subtrees whose tops `prune` picks, and stops at `limit` directories.
+  static absl::StatusOr<Survey> Take(const Context& context, std::string_view path, uint64_t id,
+                                     size_t limit,
+                                     const std::function<bool(uint64_t)>& prune = nullptr);
+
+  int Add(uint64_t id, int parent, std::string name, uint64_t own_files = 0);
+  // Call once, after the last Add.
+  void SumUp();
+
+  bool whole() const { return whole_; }
+  const std::vector<Directory>& directories() const { return directories_; }
+  const Directory& operator[](int index) const { return directories_[index]; }
+  int IndexOf(uint64_t id) const;
+  // From the top, which is "/".
+  std::string PathOf(int index) const;
+
+ private:
+  std::vector<Directory> directories_;
+  absl::flat_hash_map<uint64_t, int> indices_;
+  bool whole_ = true;
+};
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_BALANCE_SURVEY_H_

@@ -1,0 +1,34 @@
+#ifndef KESTRELFS_LIBFS_BALANCE_WORKLOAD_H_
+#define KESTRELFS_LIBFS_BALANCE_WORKLOAD_H_
+
+#include <map>
+#include <span>
+
+#include "kestrelfs/balance.h"
+#include "proto/rpc.pb.h"
+
+namespace kestrelfs::libfs {
+
+// What clients have lately asked for, apart from where it ran, and what each kind of request costs.
+struct Workload {
+  struct Demand {
+    double reads = 0;
+    double writes = 0;
+    double listings = 0;
+    double listed_items = 0;
+  };
+  using Epochs = google::protobuf::RepeatedPtrField<v1::Epoch>;
+
+  // One element for each group.
+  static Workload From(std::span<const Epochs* const> groups);
+
+  // By directory and name. Listings have no name.
+  std::map<std::pair<uint64_t, std::string>, Demand> demands;
+  ServiceTimes times;
+  std::vector<double> busy_seconds;
+  double active_seconds = 0;
+};
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_BALANCE_WORKLOAD_H_

@@ -1,0 +1,59 @@
+#include "server/observe.h"
+
+#include "rpc/messages.h"
+
+namespace kestrelfs::server {
+
+namespace {
+
+// Nothing for a run that is to be repeated, or that has come to no name.
+std::optional<v1::Event::Kind> KindOfRun(const OpSpec& spec, OpContext& context, const Task& task,
+                                         int error) {
+  const v1::Op& op = context.op();
+  if (task.need == Task::Need::kForward) return v1::Event::FORWARD;
+  if (task.need != Task::Need::kNothing || op.list().survey()) return std::nullopt;
+  if (op.has_list()) return error == 0 ? std::optional(v1::Event::LIST) : std::nullopt;
+  if (!context.claimed()) return std::nullopt;
+  if (error != 0) return error == ENOENT ? v1::Event::MISS : v1::Event::STAT;
+  if (!spec.writes) return op.has_open() ? v1::Event::READ : v1::Event::STAT;
+  if (op.has_mkdir()) return v1::Event::MKDIR;
+  if (op.has_unlink()) return v1::Event::REMOVE;
+  return op.has_set_attr() ? v1::Event::SET_ATTR : v1::Event::WRITE;
+}
+
+}  // namespace
+
+absl::Status RunObserved(const OpSpec& spec, OpContext& context, const Task& task) {
+  NodeState& node = context.run().node;
+  const uint64_t lot = Collector::DrawLot();
+  const bool sampled = node.collector.Wants(lot);
+  if (!sampled && !node.tracer.recording()) return spec.run(context);
+
+  const Instant start = Now();
+  absl::Status status = spec.run(context);
+  const Duration spent = Now() - start;
+  const std::optional<v1::Event::Kind> kind = KindOfRun(spec, context, task, ErrorNumber(status));
+  if (!kind) return status;
+  const v1::Listing& listing = context.result().listing();
+  v1::Event event;
+  event.set_kind(*kind);
+  if (*kind != v1::Event::FORWARD)
+    rpc::SetKey(context.claimed().value_or(KeyView{listing.directory(), ""}), *event.mutable_key());
+  event.set_nanos(std::min<int64_t>(spent.count(), UINT32_MAX));
+  event.set_items(listing.items_size());
+  event.set_whole(listing.whole());
+  if (sampled) node.collector.Add(lot, event);
+
+  // Of the pages of one listing, only one is traced.
+  const bool repeats =
+      *kind == v1::Event::LIST &&
+      (!context.op().list().after().empty() ||
+       (!listing.whole() && listing.directory() % context.view().groups() != node.group));
+  if (node.tracer.recording() && *kind != v1::Event::FORWARD && !repeats) {
+    if (*kind == v1::Event::MKDIR) event.set_inode_id(context.inode().id());
+    node.tracer.Add(std::move(event));
+  }
+  return status;
+}
+
+}  // namespace kestrelfs::server

@@ -1,0 +1,13 @@
+#ifndef KESTRELFS_SERVER_OBSERVE_H_
+#define KESTRELFS_SERVER_OBSERVE_H_
+
+#include "server/ops/ops.h"
+
+namespace kestrelfs::server {
+
+// Runs a file operation, and shows it to the collector and the tracer if they want it.
+absl::Status RunObserved(const OpSpec& spec, OpContext& context, const Task& task);
+
+}  // namespace kestrelfs::server
+
+#endif  // KESTRELFS_SERVER_OBSERVE_H_
