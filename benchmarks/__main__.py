@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import json
 import os
 import shutil
@@ -11,7 +12,16 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import access, loaders, replication, report, scaling, transfers
+from benchmarks import (
+    access,
+    loaders,
+    namespace,
+    object_storage,
+    replication,
+    report,
+    scaling,
+    transfers,
+)
 from benchmarks.comparison import Comparison
 from benchmarks.driver import BUILT, Entrant
 from benchmarks.plan import FULL, QUICK, Plan, Results
@@ -32,6 +42,8 @@ COMPARISONS = {
     "large-file": Comparison.large_file,
     "trees": Comparison.trees,
     "long-listing": Comparison.long_listing,
+    "rename-commit": Comparison.rename_commit,
+    "audio": Comparison.audio,
 }
 # Each group gets new file systems, which bounds the disk space, and keeps one's background work out
 # of the next. Cold reads follow all that needs the data sets warm.
@@ -41,6 +53,7 @@ GROUPS = [
     ["metadata"],
     ["large-file"],
     ["trees", "long-listing"],
+    ["rename-commit", "audio"],
 ]
 STUDIES = {
     "python": loaders.python_loaders,
@@ -51,7 +64,14 @@ STUDIES = {
     "mnodes": scaling.mnode_counts,
     "replicas": replication.replicas,
     "access": access.access_costs,
+    "depth": namespace.depth,
+    "contention": namespace.contention,
+    "s3": object_storage.small_objects,
+    "archive": object_storage.archive,
+    "warm": object_storage.warmed_reads,
 }
+# --quick has no time left for these, unless --only names them.
+NOT_QUICK = {"rename-commit", "audio", "depth", "contention", "s3", "archive", "warm"}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -62,14 +82,25 @@ def parse_arguments() -> argparse.Namespace:
         "--only",
         nargs="+",
         choices=[*parts, "google"],
-        default=parts,
         metavar="PART",
         help=f"any of {', '.join(parts)}; or google, the Google Benchmark of ReadMany",
     )
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--folder", type=Path, help="where all data goes; by default $TMPDIR")
     parser.add_argument("--output", type=Path, default=Path(".build/bench"), help="for the results")
-    return parser.parse_args()
+    parser.add_argument(
+        "--rclone-files",
+        type=int,
+        default=0,
+        metavar="COUNT",
+        help="time rclone on only this many files in the archive part; by default on all",
+    )
+    arguments = parser.parse_args()
+    if arguments.rclone_files < 0:
+        parser.error("--rclone-files cannot be negative")
+    if arguments.only is None:
+        arguments.only = [name for name in parts if not (arguments.quick and name in NOT_QUICK)]
+    return arguments
 
 
 def compare(folder: Path, plan: Plan, parts: list[str], peers: list[str], results: Results) -> str:
@@ -97,7 +128,9 @@ def compare(folder: Path, plan: Plan, parts: list[str], peers: list[str], result
 
 def main() -> None:
     arguments = parse_arguments()
-    plan = QUICK if arguments.quick else FULL
+    plan = dataclasses.replace(
+        QUICK if arguments.quick else FULL, rclone_files=arguments.rclone_files
+    )
     comparing = any(name in arguments.only for name in COMPARISONS)
     if comparing and os.geteuid() != 0:
         sys.exit("mounting the peers and dropping caches needs root")

@@ -34,13 +34,17 @@ class Comparison:
         settings = tree(f"/set-{size}-{per_directory}", files, size, per_directory)
         if settings["root"] not in self._filled:
             self._filled.add(settings["root"])
-            # One way in for each copy: the first that is listed.
-            owners = {(e.system, e.client == "tcp"): e for e in self._everyone[::-1]}.values()
-            for entrant in owners:
-                entrant.fill(settings)
-            for entrant in owners:
-                entrant.run(settings, work="read", every_byte=1)
+            self._fill(settings, self._everyone)
         return settings
+
+    @staticmethod
+    def _fill(settings: Settings, entrants: Sequence[Entrant]) -> None:
+        # One way in for each copy: the first that is listed.
+        owners = {(e.system, e.client == "tcp"): e for e in entrants[::-1]}.values()
+        for entrant in owners:
+            entrant.fill(settings)
+        for entrant in owners:
+            entrant.run(settings, work="read", every_byte=1)
 
     def _race(
         self, row: str, entrants: Sequence[Entrant], settings: Settings, **more: int | str
@@ -145,6 +149,22 @@ class Comparison:
         if not entrant.batched:
             phase("rename", "rename", first=made // 2, count=made // 2)
             phase("rmdir", "rmdir", first=made, count=phase("mkdir", "mkdir", first=made))
+
+    def rename_commit(self) -> None:
+        """Tasks per second of a job whose tasks all rename a directory into one."""
+        for repetition, entrant in self._plan.turns(self._single):
+            root = f"/job-{self._named.index(entrant)}-{repetition}"
+            tasks = tree(root, PLENTY, 32 * KIB, PLENTY)
+            rate = entrant.rate(
+                tasks, prepare=1, work="commit", threads=64, limit_ms=self._plan.limit_ms
+            )
+            record(self._results, "rename-commit job", entrant.name, rate)
+
+    def audio(self) -> None:
+        """Recordings per second. One of 1 MiB is 33 s of speech, at 16 kHz and 16 bits."""
+        recordings = tree("/audio", self._plan.files // 40, MIB, 10)
+        self._fill(recordings, self._named)
+        self._race("audio splitting", self._named, recordings, work="split", shuffle=1)
 
     def trees(self) -> None:
         """The commands `du` and `rm -r`, on empty files, with the start of each."""

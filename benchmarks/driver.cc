@@ -2,7 +2,7 @@
 //
 //   driver work=read target=kestrelfs:HOST:PORT root=/set files=1000 bytes=4096 ...
 //
-// A target is kestrelfs:ADDRESS, posix:FOLDER, ceph:CONFIGURATION or tcp:FOLDER.
+// A target is kestrelfs:ADDRESS, posix:FOLDER, ceph:CONFIGURATION, s3://BUCKET or tcp:FOLDER.
 #include <fstream>
 #include <iostream>
 #include <map>
@@ -59,22 +59,40 @@ absl::StatusOr<bench::Measurement> WalkTree(const Client& client, const std::str
   return bench::Measurement{count, std::chrono::duration<double>(Now() - start).count()};
 }
 
+// The names of the settings that place it start with `prefix`.
+bench::FileSet FilesOf(Settings& settings, const std::string& prefix) {
+  using Layout = bench::FileSet::Layout;
+  const std::string& layout = settings.Text("layout");
+  bench::FileSet::Options options{.root = settings.Text(prefix + "root"),
+                                  .files = settings.Number("files", 1),
+                                  .file_bytes = settings.Number("bytes", 0),
+                                  .directories = settings.Number(prefix + "directories", 1)};
+  if (layout == "private") options.layout = Layout::kPrivate;
+  if (layout == "flat") options.layout = Layout::kFlat;
+  return bench::FileSet(std::move(options));
+}
+
+absl::StatusOr<bench::Measurement> RunWork(Settings& settings, bench::Target& target,
+                                           const Client* client, const bench::FileSet& files,
+                                           const bench::Phase& phase) {
+  const std::map<std::string, bench::Workload> workloads = {
+      {"prepare", bench::Prepare},        {"write", bench::WriteFiles},
+      {"read", bench::ReadFiles},         {"stat", bench::StatFiles},
+      {"unlink", bench::UnlinkFiles},     {"rename", bench::RenameFiles},
+      {"mkdir", bench::MakeDirectories},  {"rmdir", bench::RemoveDirectories},
+      {"label", bench::LabelFiles},       {"write-stream", bench::WriteStream},
+      {"read-stream", bench::ReadStream}, {"commit", bench::CommitTasks},
+      {"split", bench::SplitRecordings}};
+  const std::string& work = settings.Text("work");
+  if (work == "walk" && client != nullptr) return WalkTree(*client, files.options().root);
+  if (work == "move") return bench::MoveFiles(target, files, phase, FilesOf(settings, "to_"));
+  if (!workloads.contains(work)) return Error(EINVAL, Cat("unknown work ", Quote(work)));
+  return workloads.at(work)(target, files, phase);
+}
+
 absl::StatusOr<std::string> Measure(Settings& settings, bench::Target& target,
                                     const Client* client) {
-  const std::map<std::string, bench::Workload> workloads = {
-      {"prepare", bench::Prepare},       {"write", bench::WriteFiles},
-      {"read", bench::ReadFiles},        {"stat", bench::StatFiles},
-      {"unlink", bench::UnlinkFiles},    {"rename", bench::RenameFiles},
-      {"mkdir", bench::MakeDirectories}, {"rmdir", bench::RemoveDirectories},
-      {"label", bench::LabelFiles},      {"write-stream", bench::WriteStream},
-      {"read-stream", bench::ReadStream}};
-  const bench::FileSet files({.root = settings.Text("root"),
-                              .layout = settings.Text("layout") == "private"
-                                            ? bench::FileSet::Layout::kPrivate
-                                            : bench::FileSet::Layout::kTree,
-                              .files = settings.Number("files", 1),
-                              .file_bytes = settings.Number("bytes", 0),
-                              .directories = settings.Number("directories", 1)});
+  const bench::FileSet files = FilesOf(settings, "");
   const bench::Phase phase{
       .first = settings.Number("first", 0),
       .count = settings.Number("count", files.options().files),
@@ -85,17 +103,13 @@ absl::StatusOr<std::string> Measure(Settings& settings, bench::Target& target,
       .check_every_byte = settings.Number("every_byte", 0) != 0};
   if (settings.Number("prepare", 0) != 0)
     KFS_RETURN_IF_ERROR(bench::Prepare(target, files, phase).status());
-  const std::string& work = settings.Text("work");
-  if (work == "train") {
+  if (settings.Text("work") == "train") {
     KFS_ASSIGN_OR_RETURN(const double busy,
                          bench::Train(target, files, phase, settings.Number("accelerators", 1)));
     return Cat(R"({"busy": )", busy, "}");
   }
-  const bool walk = work == "walk" && client != nullptr;
-  if (!walk && !workloads.contains(work)) return Error(EINVAL, Cat("unknown work ", Quote(work)));
-  KFS_ASSIGN_OR_RETURN(
-      const bench::Measurement measured,
-      walk ? WalkTree(*client, files.options().root) : workloads.at(work)(target, files, phase));
+  KFS_ASSIGN_OR_RETURN(const bench::Measurement measured,
+                       RunWork(settings, target, client, files, phase));
   return Cat(R"({"count": )", measured.count, R"(, "seconds": )", measured.seconds,
              R"(, "peak_memory": )", PeakMemoryBytes(), "}");
 }
@@ -115,6 +129,8 @@ absl::StatusOr<std::string> Drive(Settings settings) {
     target = MakePosixTarget(place);
   } else if (kind == "ceph") {
     KFS_ASSIGN_OR_RETURN(target, MakeCephTarget(place));
+  } else if (kind == "s3") {
+    KFS_ASSIGN_OR_RETURN(target, MakeS3Target(settings.Text("target")));
   } else if (kind == "tcp") {
     KFS_ASSIGN_OR_RETURN(target,
                          MakeTcpTarget(place + settings.Text("root"), settings.Number("bytes", 0)));

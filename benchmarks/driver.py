@@ -59,7 +59,7 @@ class Entrant:
             words = [f"{key}={value}" for key, value in (shape | given).items()]
             output = subprocess.check_output(
                 [BUILT / "driver", f"target={target}", *words],
-                env=os.environ | {"KESTRELFS_TOKEN": self.token},
+                env=os.environ | self.system.environment() | {"KESTRELFS_TOKEN": self.token},
             )
         result: dict[str, float] = json.loads(output)
         return result

@@ -20,6 +20,7 @@ class Plan:
     tree_files: int  # Of the tree that is listed. The scale test has half, and five times, as many.
     disk_gib: int  # Some peers hang on a full disk.
     quick: bool = False
+    rclone_files: int = 0  # If not 0, rclone copies only this many of the files that are archived.
 
     def turns(self, entrants: Sequence[_T]) -> Iterator[tuple[int, _T]]:
         """All entrants in turn for each repetition, each time starting with another."""

@@ -7,6 +7,17 @@ from pathlib import Path
 
 from benchmarks.access import TOKEN, UNCHECKED
 from benchmarks.comparison import DISK
+from benchmarks.namespace import DEEP, DEEP_TREE, PRIVATE, SHALLOW, SHARED
+from benchmarks.object_storage import (
+    ARCHIVE,
+    FILES,
+    GATEWAY,
+    LOCAL_BACK_END,
+    RADOSGW,
+    RCLONE,
+    REQUESTS,
+    WARMED,
+)
 from benchmarks.plan import Results
 from benchmarks.replication import ONE, THREE
 
@@ -56,6 +67,26 @@ TARGETS: list[tuple[str, str, str | None, float]] = [
     ("access, batched stat", TOKEN, UNCHECKED, 0.97),
     ("access, single read 112 KiB", TOKEN, UNCHECKED, 0.97),
     ("recursive listing, seconds", SINGLE, "find", 1),
+    ("256 callers, mkdir", SHARED, PRIVATE, 0.8),
+    ("256 callers, directory rename", SHARED, PRIVATE, 0.8),
+    ("S3 GET 4 KiB", GATEWAY, RADOSGW, 3),
+    ("S3 GET 112 KiB", GATEWAY, RADOSGW, 3),
+    ("S3 PUT 4 KiB", GATEWAY, RADOSGW, 3),
+    ("S3 PUT 112 KiB", GATEWAY, RADOSGW, 3),
+    ("archive", ARCHIVE, RCLONE, 10),
+    ("restore", ARCHIVE, RCLONE, 10),
+    ("archive, files for each request", FILES, REQUESTS, 50),
+    ("restore, files for each request", FILES, REQUESTS, 50),
+    ("back end, batched read 112 KiB", WARMED, LOCAL_BACK_END, 0.9),
+    ("back end, single read 112 KiB", WARMED, LOCAL_BACK_END, 0.9),
+    ("back end, batched read 16 KiB", WARMED, LOCAL_BACK_END, 0.9),
+]
+# The same, with the most that our column's time for each operation may be, over the other's.
+COST_TARGETS: list[tuple[str, str, str, float]] = [
+    ("depth, single stat", DEEP, SHALLOW, 1.1),
+    ("depth, single stat", DEEP_TREE, SHALLOW, 1.1),
+    ("depth, batched stat", DEEP, SHALLOW, 1.3),
+    ("depth, batched stat", DEEP_TREE, SHALLOW, 1.3),
 ]
 
 
@@ -106,6 +137,12 @@ def targets_table(results: Results) -> str:
                 name, how, ratio = name.removesuffix(", seconds"), "batched", 1 / ratio
             verdict = "met" if ratio >= goal else "**short**"
             rows.append([name, how, rival, f"{ratio:.3g}", f"{goal:g}", verdict])
+    for name, ours, rival, most in COST_TARGETS:
+        medians = _medians(results.get(name, {}))
+        if ours in medians and rival in medians:
+            cost = medians[rival] / medians[ours]
+            verdict = "met" if cost <= most else "**short**"
+            rows.append([f"{name}, cost", ours, rival, f"{cost:.3g}", f"at most {most:g}", verdict])
     return _table(["Work", "Calls", "Against", "Ratio", "Target", ""], rows)
 
 

@@ -14,6 +14,9 @@ std::unique_ptr<bench::Target> MakePosixTarget(std::string folder);
 
 absl::StatusOr<std::unique_ptr<bench::Target>> MakeCephTarget(const std::string& configuration);
 
+// Writes and reads only. Paths are keys below `url`, which the AWS settings lead to.
+absl::StatusOr<std::unique_ptr<bench::Target>> MakeS3Target(const std::string& url);
+
 // Writes and reads only. All files must have one size; they are packed into `packed_file`.
 absl::StatusOr<std::unique_ptr<bench::Target>> MakeTcpTarget(const std::string& packed_file,
                                                              size_t file_bytes);

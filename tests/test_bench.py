@@ -5,7 +5,9 @@ import subprocess
 import pytest
 from benchmarks import report
 from benchmarks.driver import Entrant, tree
+from benchmarks.namespace import DEEP, SHALLOW
 from benchmarks.systems.local import LocalDisk
+from benchmarks.systems.s3_volume import S3Volume
 
 
 def test_bench_measures_a_cluster_and_cleans_up(server, fs):
@@ -30,6 +32,54 @@ def test_the_driver_reads_each_file_once_and_notices_wrong_bytes(tmp_path, damag
     victim.write_bytes(content)
     with pytest.raises(subprocess.CalledProcessError):
         entrant.run(files, work="read", shuffle=1, every_byte=every_byte)
+
+
+def test_the_applications_leave_all_their_output(tmp_path):
+    entrant = Entrant("", LocalDisk(tmp_path), "posix")
+    assert entrant.run(tree("/job", 20, 1001, 20), prepare=1, work="commit")["count"] == 20
+    assert sum(part.stat().st_size for part in tmp_path.rglob("*-output/task-*/*")) == 20 * 1001
+    assert not list(tmp_path.rglob("item-*"))
+
+    recordings = tree("/audio", 5, 5000, 2)
+    entrant.fill(recordings)
+    assert entrant.run(recordings, work="split")["count"] == 5
+    (recording,) = tmp_path.rglob("item-3")
+    (segments,) = tmp_path.rglob("item-3-segments-*")
+    joined = b"".join((segments / f"part-{i}").read_bytes() for i in range(16))
+    assert joined == recording.read_bytes()
+
+
+def test_directories_move_from_private_directories_into_one(tmp_path):
+    entrant = Entrant("", LocalDisk(tmp_path), "posix")
+    sources = {"root": "/from", "layout": "private", "directories": 4, "files": 12}
+    entrant.run(sources, prepare=1, work="mkdir")
+    entrant.run(sources, work="prepare", root="/to", directories=1)
+    entrant.run(sources, work="move", to_root="/to", to_directories=1)
+    assert len(list(tmp_path.glob("posix/to/task-0/item-*"))) == 12
+    assert not list(tmp_path.glob("posix/from/*/*"))
+
+
+def test_the_s3_target_reads_what_it_put_and_notices_wrong_bytes(tmp_path):
+    volume = S3Volume(tmp_path / "volume")
+    try:
+        volume.start()
+        entrant = Entrant("", volume, "s3")
+        files = tree("/set", 30, 5000, 10)
+        entrant.fill(files)
+        assert entrant.run(files, work="read", every_byte=1)["count"] == 30
+        with pytest.raises(subprocess.CalledProcessError):
+            entrant.run(files, work="read", bytes=5001)
+    finally:
+        volume.stop()
+
+
+def test_a_cost_target_is_an_upper_bound():
+    row = {SHALLOW: [120.0], DEEP: [100.0]}
+    table = report.targets_table({"depth, single stat": row, "depth, batched stat": row})
+    assert table.splitlines()[2:] == [
+        "| depth, single stat, cost | depth 10 | depth 1 | 1.2 | at most 1.1 | **short** |",
+        "| depth, batched stat, cost | depth 10 | depth 1 | 1.2 | at most 1.3 | met |",
+    ]
 
 
 def test_targets_compare_medians_with_the_fastest_peer():

@@ -52,8 +52,12 @@ class System(abc.ABC):
     def client(self, name: str) -> AbstractContextManager[str]:
         """A fresh client of the kind `name`, one of `clients`, with empty caches.
 
-        Yields the driver's target: "posix:<directory>" or "ceph:<path of ceph.conf>".
+        Yields the driver's target, such as "posix:<directory>" or "ceph:<path of ceph.conf>".
         """
+
+    def environment(self) -> dict[str, str]:
+        """The variables that a client of the running system needs, such as AWS settings."""
+        return {}
 
     def drop_caches(self) -> None:  # noqa: B027 (optional to override)
         """Empties the caches in the servers' own memory, but not the kernel's page cache."""

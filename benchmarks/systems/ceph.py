@@ -8,6 +8,7 @@ import json
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import ClassVar
 
 from benchmarks.systems.base import Command, Peer, Process, free_port, is_listening, run
 
@@ -76,7 +77,7 @@ _DEBUG_SUBSYSTEMS = """
 
 
 class Ceph(Peer):
-    clients = ("libcephfs", "ceph-fuse")
+    clients: ClassVar[tuple[str, ...]] = ("libcephfs", "ceph-fuse")
     durability = (
         "mkdir, create and rename return once the MDS has applied them in memory; it flushes its "
         "journal within about five seconds. fsync returns once the OSD has committed the file's "

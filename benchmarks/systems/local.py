@@ -7,7 +7,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from benchmarks.systems.base import System
 
@@ -15,11 +15,15 @@ BINARY = Path(sys.executable).with_name("kestrelfs")
 
 
 class KestrelFS(System):
-    clients = ("libfs", "mount")
+    clients: ClassVar[tuple[str, ...]] = ("libfs", "mount")
     durability = "Every change, with its data, is synced to disk before its call returns."
 
-    def __init__(self, folder: Path, *options: str) -> None:
+    def __init__(
+        self, folder: Path, *options: str, environment: dict[str, str] | None = None
+    ) -> None:
+        """`environment` is added to the server's."""
         super().__init__(folder)
+        self._server_environment = environment or {}
         self._command = [str(BINARY), "serve", str(folder), *options]
         self._process: subprocess.Popen[str] | None = None
         self.address = "127.0.0.1:0"
@@ -29,7 +33,9 @@ class KestrelFS(System):
 
     def start(self) -> None:
         command = [*self._command, "--listen", self.address, "--parent", str(os.getpid())]
-        self._process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        self._process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, text=True, env=os.environ | self._server_environment
+        )
         assert self._process.stdout is not None
         line = self._process.stdout.readline()
         if not line.startswith("ready "):

@@ -42,7 +42,7 @@ void FileSet::AppendDirectory(uint64_t directory, int levels, std::string& path)
 std::string FileSet::DirectoryPath(uint64_t directory) const {
   if (options_.layout == Layout::kPrivate) return Cat(options_.root, "/task-", directory);
   std::string path = options_.root;
-  AppendDirectory(directory, kTreeLevels, path);
+  if (options_.layout == Layout::kTree) AppendDirectory(directory, kTreeLevels, path);
   return path;
 }
 
@@ -53,7 +53,7 @@ void FileSet::Describe(uint64_t index, Item& item) const {
   item.path = options_.root;
   if (options_.layout == Layout::kPrivate) {
     absl::StrAppend(&item.path, "/task-", index % options_.directories);
-  } else {
+  } else if (options_.layout == Layout::kTree) {
     AppendDirectory(index / per_directory_, kTreeLevels, item.path);
   }
   absl::StrAppend(&item.path, "/item-", index);
@@ -62,6 +62,7 @@ void FileSet::Describe(uint64_t index, Item& item) const {
 std::vector<std::vector<std::string>> FileSet::DirectoryLevels() const {
   const bool tree = options_.layout == Layout::kTree;
   std::vector<std::vector<std::string>> levels = {{options_.root}};
+  if (options_.layout == Layout::kFlat) return levels;
   for (int depth = tree ? 1 : kTreeLevels; depth <= kTreeLevels; ++depth) {
     std::vector<std::string>& level = levels.emplace_back();
     for (uint64_t directory = 0; directory < options_.directories; ++directory) {

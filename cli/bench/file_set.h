@@ -17,6 +17,7 @@ class FileSet {
   enum class Layout {
     kTree,     // Eight levels of directories, with the files in the last.
     kPrivate,  // File N is in directory N modulo `directories`.
+    kFlat,     // All files are in the root.
   };
 
   struct Options {

@@ -59,6 +59,24 @@ class Dealer {
   std::atomic<uint64_t> next_ = 0;
 };
 
+inline absl::StatusOr<Measurement> ForEachBatch(
+    const FileSet& files, const Phase& phase, absl::FunctionRef<absl::Status(Target::Items)> work) {
+  Dealer dealer(files, phase);
+  const Instant start = Now();
+  KFS_RETURN_IF_ERROR(OnThreads(phase.threads, [&](size_t) {
+    for (std::vector<Item> items; Now() - start < phase.limit && dealer.Deal(items);)
+      KFS_RETURN_IF_ERROR(work(items));
+    return absl::OkStatus();
+  }));
+  return Measurement{dealer.dealt(), SecondsSince(start)};
+}
+
+inline absl::StatusOr<Measurement> ForEachItem(const FileSet& files, Phase phase,
+                                               absl::FunctionRef<absl::Status(const Item&)> work) {
+  phase.batch = 1;
+  return ForEachBatch(files, phase, [&](Target::Items items) { return work(items.front()); });
+}
+
 inline absl::Status ReadChecked(Target& target, Target::Items items, const Phase& phase) {
   return target.Read(items, [&](const Item& item, std::string_view found) {
     return FileSet::Check(item, found, phase.check_every_byte);

@@ -10,28 +10,6 @@
 
 namespace kestrelfs::bench {
 
-namespace {
-
-absl::StatusOr<Measurement> ForEachBatch(const FileSet& files, const Phase& phase,
-                                         absl::FunctionRef<absl::Status(Target::Items)> work) {
-  Dealer dealer(files, phase);
-  const Instant start = Now();
-  KFS_RETURN_IF_ERROR(OnThreads(phase.threads, [&](size_t) {
-    for (std::vector<Item> items; Now() - start < phase.limit && dealer.Deal(items);)
-      KFS_RETURN_IF_ERROR(work(items));
-    return absl::OkStatus();
-  }));
-  return Measurement{dealer.dealt(), SecondsSince(start)};
-}
-
-absl::StatusOr<Measurement> ForEachItem(const FileSet& files, Phase phase,
-                                        absl::FunctionRef<absl::Status(const Item&)> work) {
-  phase.batch = 1;
-  return ForEachBatch(files, phase, [&](Target::Items items) { return work(items.front()); });
-}
-
-}  // namespace
-
 absl::StatusOr<Measurement> Prepare(Target& target, const FileSet& files, const Phase&) {
   const Instant start = Now();
   uint64_t count = 0;
@@ -65,6 +43,15 @@ absl::StatusOr<Measurement> UnlinkFiles(Target& target, const FileSet& files, co
 absl::StatusOr<Measurement> RenameFiles(Target& target, const FileSet& files, const Phase& phase) {
   return ForEachItem(
       files, phase, [&](const Item& item) { return target.Rename(item.path, item.path + ".new"); });
+}
+
+absl::StatusOr<Measurement> MoveFiles(Target& target, const FileSet& files, const Phase& phase,
+                                      const FileSet& destinations) {
+  return ForEachItem(files, phase, [&](const Item& item) {
+    Item moved;
+    destinations.Describe(item.index, moved);
+    return target.Rename(item.path, moved.path);
+  });
 }
 
 absl::StatusOr<Measurement> MakeDirectories(Target& target, const FileSet& files,

@@ -42,6 +42,9 @@ absl::StatusOr<Measurement> StatFiles(Target& target, const FileSet& files, cons
 absl::StatusOr<Measurement> UnlinkFiles(Target& target, const FileSet& files, const Phase& phase);
 // Within their directories.
 absl::StatusOr<Measurement> RenameFiles(Target& target, const FileSet& files, const Phase& phase);
+// To the paths that the same numbers have in another set.
+absl::StatusOr<Measurement> MoveFiles(Target& target, const FileSet& files, const Phase& phase,
+                                      const FileSet& destinations);
 
 // These put directories where the set would have its files.
 absl::StatusOr<Measurement> MakeDirectories(Target& target, const FileSet& files,
@@ -52,6 +55,14 @@ absl::StatusOr<Measurement> RemoveDirectories(Target& target, const FileSet& fil
 // Lists each directory of a tree, reads its files, and writes a label of 1 KiB for each into a new
 // directory beside the tree.
 absl::StatusOr<Measurement> LabelFiles(Target& target, const FileSet& files, const Phase& phase);
+
+// A job with a task for each item. A task makes a directory there, writes the content as two files
+// in it, and renames it into the job's one output directory. The job then lists that.
+absl::StatusOr<Measurement> CommitTasks(Target& target, const FileSet& files, const Phase& phase);
+
+// Stats and reads each file, and writes it as 16 segments into a new directory beside it.
+absl::StatusOr<Measurement> SplitRecordings(Target& target, const FileSet& files,
+                                            const Phase& phase);
 
 // One file, whose successive pieces are the contents of the set's files. They count pieces.
 absl::StatusOr<Measurement> WriteStream(Target& target, const FileSet& files, const Phase& phase);
