@@ -14,6 +14,7 @@ from pathlib import Path
 
 from benchmarks import (
     access,
+    balancing,
     loaders,
     namespace,
     object_storage,
@@ -69,9 +70,12 @@ STUDIES = {
     "s3": object_storage.small_objects,
     "archive": object_storage.archive,
     "warm": object_storage.warmed_reads,
+    "balance": balancing.policies,
+    "statistics": balancing.statistics_cost,
 }
 # --quick has no time left for these, unless --only names them.
 NOT_QUICK = {"rename-commit", "audio", "depth", "contention", "s3", "archive", "warm"}
+NOT_QUICK |= {"balance", "statistics"}
 
 
 def parse_arguments() -> argparse.Namespace:

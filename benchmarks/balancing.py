@@ -26,17 +26,13 @@ def _counters(system: KestrelFS) -> list[tuple[float, int]]:
     return [(node["busy_seconds"], node["ops"]) for node in _report(system, "status")["mnodes"]]
 
 
-def _measure(system: KestrelFS, trace: Path, policy: list[str]) -> tuple[float, float, float]:
-    """The policy acts between epochs, and the first epoch only shows it the load.
-
-    Gives the busiest MNode's milliseconds in each epoch, summed; the requests for each operation;
-    and the busiest MNode's milliseconds between the epochs.
-    """
+def _measure(system: KestrelFS, trace: Path, policy: list[str]) -> dict[str, float]:
+    """The policy acts between epochs, and the first epoch only shows it the load."""
     replay = ("trace", "replay", trace, "/replay")
     length = _report(system, *replay, "--count=0")["events"] // traces.EPOCHS
     _report(system, "load", "--reset")
     _report(system, *replay, f"--count={length}")
-    working = balancing = 0.0
+    working = mean = balancing = 0.0
     requests = 0
     for epoch in range(1, traces.EPOCHS):
         idle = _counters(system)
@@ -46,9 +42,16 @@ def _measure(system: KestrelFS, trace: Path, policy: list[str]) -> tuple[float, 
         _report(system, *replay, f"--skip={epoch * length}", f"--count={length}")
         after = _counters(system)
         balancing += max(end[0] - start[0] for start, end in zip(idle, before, strict=True))
-        working += max(end[0] - start[0] for start, end in zip(before, after, strict=True))
+        busy = [end[0] - start[0] for start, end in zip(before, after, strict=True)]
+        working += max(busy)
+        mean += sum(busy) / len(busy)
         requests += sum(end[1] - start[1] for start, end in zip(before, after, strict=True))
-    return 1e3 * working, requests / (length * (traces.EPOCHS - 1)), 1e3 * balancing
+    return {
+        "busiest ms": 1e3 * working,
+        "mean ms": 1e3 * mean,
+        "requests per operation": requests / (length * (traces.EPOCHS - 1)),
+        "ms of balancing": 1e3 * balancing,
+    }
 
 
 def policies(folder: Path, plan: Plan, results: Results) -> None:
@@ -61,11 +64,13 @@ def policies(folder: Path, plan: Plan, results: Results) -> None:
     learn: list[str | Path] = [sys.executable, "-m", "kestrelfs.learn", *lessons, _MNODES]
     subprocess.run([*learn, f"--epoch={length}", "-o", model], check=True, stdout=sys.stderr)
     workloads = {
-        "compile": traces.record_compile(folder, length // 30),
+        "compile": traces.record_compile(folder, length // 75),
         "skewed deep reads": traces.generate(folder / "reads", traces.skewed_reads, length),
         "shifting writes": traces.generate(folder / "writes", traces.shifting_writes, length // 3),
         "training epoch": traces.generate(folder / "epoch", traces.training_epoch, length),
     }
+    # A trace makes only the files that it uses. Alone, its busy names would also be frequent ones.
+    cold = tree("/cold", 50_000, 0, 1000)
     for name, trace in workloads.items():
         for _, policy in plan.turns(POLICIES):
             options = [f"--policy={policy}"] * (policy != "none")
@@ -74,12 +79,12 @@ def policies(folder: Path, plan: Plan, results: Results) -> None:
                 system = KestrelFS(Path(volume), _MNODES, "--balance-interval=0")
                 system.start()
                 try:
-                    working, requests, balancing = _measure(system, trace, options)
+                    Entrant(policy, system, "libfs", True).fill(cold)
+                    figures = _measure(system, trace, options)
                 finally:
                     system.stop()
-            record(results, f"balance, {name}, busiest ms", policy, working)
-            record(results, f"balance, {name}, requests per operation", policy, requests)
-            record(results, f"balance, {name}, ms of balancing", policy, balancing)
+            for figure, value in figures.items():
+                record(results, f"balance, {name}, {figure}", policy, value)
 
 
 def statistics_cost(folder: Path, plan: Plan, results: Results) -> None:

@@ -6,6 +6,7 @@ import statistics
 from pathlib import Path
 
 from benchmarks.access import TOKEN, UNCHECKED
+from benchmarks.balancing import SAMPLED, UNSAMPLED
 from benchmarks.comparison import DISK
 from benchmarks.namespace import DEEP, DEEP_TREE, PRIVATE, SHALLOW, SHARED
 from benchmarks.object_storage import (
@@ -80,6 +81,12 @@ TARGETS: list[tuple[str, str, str | None, float]] = [
     ("back end, batched read 112 KiB", WARMED, LOCAL_BACK_END, 0.9),
     ("back end, single read 112 KiB", WARMED, LOCAL_BACK_END, 0.9),
     ("back end, batched read 16 KiB", WARMED, LOCAL_BACK_END, 0.9),
+    # These are times, so the ratio is of count's over cost's.
+    ("balance, compile, busiest ms", "count", "cost", 1.5),
+    ("balance, skewed deep reads, busiest ms", "count", "cost", 1.5),
+    ("balance, shifting writes, busiest ms", "count", "cost", 1.5),
+    ("balance, training epoch, busiest ms", "count", "cost", 1),
+    ("statistics, batched stat", SAMPLED, UNSAMPLED, 0.98),
 ]
 # The same, with the most that our column's time for each operation may be, over the other's.
 COST_TARGETS: list[tuple[str, str, str, float]] = [

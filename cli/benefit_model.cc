@@ -23,6 +23,7 @@ struct TreeNode {
 using Forest = std::vector<std::vector<TreeNode>>;
 
 absl::StatusOr<Forest> ParseForest(const Json& json) try {
+  if (!json.at("format").is_number_unsigned()) return Error(EINVAL, "its format is not a number");
   if (json.at("format") > kBenefitModelFormat)
     return Error(ENOTSUP,
                  Cat("it has a newer format than ", kBenefitModelFormat, "; upgrade KestrelFS"));

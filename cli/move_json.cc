@@ -47,6 +47,8 @@ std::string MoveText(const Move& move) {
 
 absl::StatusOr<std::vector<Move>> ParseMoves(std::string_view text) {
   KFS_ASSIGN_OR_RETURN(const Json json, ParseJson(text));
+  if (json.contains("changes") && !json["changes"].empty())
+    return Error(EINVAL, "it has changes by the count policy, which only 'rebalance' can make");
   const Json& list = json.contains("moves") ? json["moves"] : json;
   if (!list.is_array()) return Error(EINVAL, "it has no list of moves");
   std::vector<Move> moves;

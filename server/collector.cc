@@ -12,6 +12,7 @@ uint64_t Collector::DrawLot() {
 }
 
 void Collector::Add(uint64_t lot, v1::Event sample) {
+  sample.set_time_ns(WallNanos());
   const std::lock_guard lock(mutex_);
   auto& samples = *epochs_.back().mutable_samples();
   while (lots_.size() == kMaxLoadSamples) {

@@ -173,8 +173,16 @@ bool CostModel::Contains(int outer, int inner) const {
   return inner == outer;
 }
 
+// A job that works its way through a tree is done with a directory or a name by the time it moves.
+bool CostModel::StaysBusy(const Candidate& candidate) const {
+  return std::ranges::any_of(candidate.items,
+                             [&](size_t i) { return items_[i].demand.first <= 0.5; }) &&
+         std::ranges::any_of(candidate.items,
+                             [&](size_t i) { return items_[i].demand.last >= 0.75; });
+}
+
 bool CostModel::MayMove(const Candidate& candidate) const {
-  if (!candidate.movable) return false;
+  if (!candidate.movable || (candidate.place == kByHash && !StaysBusy(candidate))) return false;
   // Half of each table is left to people and to the count balancer.
   if (!candidate.is_subtree())
     return candidate.place != kByHash || exceptions_ < kMaxExceptions / 2;

@@ -39,8 +39,8 @@ class CostModel {
   const Activity& total() const { return total_; }
   SubtreeFeatures FeaturesOf(const Candidate& subtree) const;
 
-  // False for what was placed by hand or has moved in this plan, for a subtree that overlaps a pin,
-  // and where the cluster map has no room.
+  // False for what was placed by hand or has moved in this plan, for a passing load, for a subtree
+  // that overlaps a pin, and where the cluster map has no room.
   bool MayMove(const Candidate& candidate) const;
   // The loads for each other place that it could have, with the cost of getting there.
   std::vector<std::pair<int, Loads>> Alternatives(const Candidate& candidate) const;
@@ -66,6 +66,7 @@ class CostModel {
   void Charge(const Item& item, Charges& charges) const;
   Loads LoadsOf(const Candidate& candidate, int place) const;
   bool Contains(int outer, int inner) const;
+  bool StaysBusy(const Candidate& candidate) const;
 
   const Survey& survey_;
   const ServiceTimes times_;

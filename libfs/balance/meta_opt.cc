@@ -48,7 +48,8 @@ Choice BestPlace(const CostModel& model, const CostModel::Candidate& candidate) 
   if (time == 0 || !model.MayMove(candidate)) return best;
   for (auto& [place, loads] : model.Alternatives(candidate)) {
     const double gain = 1 - JobTime(loads) / time;
-    if (gain > best.gain + 1e-9 && KeepsBalance(model.loads(), loads))
+    const bool spreads = place == CostModel::kByPathWalk;  // So no one group takes it.
+    if (gain > best.gain + 1e-9 && (spreads || KeepsBalance(model.loads(), loads)))
       best = {best.candidate, place, std::move(loads), gain};
   }
   return best;

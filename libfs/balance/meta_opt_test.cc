@@ -71,6 +71,33 @@ TEST_F(MetaOpt, PinsDirectoriesThatAreOftenListed) {
   EXPECT_LT(std::ranges::max(plan.after), std::ranges::max(plan.before) / 4);
 }
 
+TEST_F(MetaOpt, PinsOnlyDirectoriesThatStayBusy) {
+  for (const bool in_turn : {true, false}) {
+    Workload::Epochs epochs[kGroups];
+    v1::Epoch& epoch = *epochs[0].Add();
+    epoch.set_stride(kGroups);
+    for (uint64_t i = 0; i < 50 * kJobs; ++i) {
+      v1::Event& sample = *epoch.add_samples();
+      sample.set_kind(v1::Event::LIST);
+      sample.mutable_key()->set_parent(IdOfJob(in_turn ? i / 50 : i % kJobs));
+      sample.set_nanos(2000);
+      sample.set_time_ns(static_cast<int64_t>(i));
+    }
+    workload = Workload::From(std::array<const Workload::Epochs*, kGroups>{
+        &epochs[0], &epochs[1], &epochs[2], &epochs[3], &epochs[4]});
+    EXPECT_EQ(Plan().steps.size(), in_turn ? 0 : kJobs);
+  }
+}
+
+TEST_F(MetaOpt, SpreadsAHotNameEvenIfItsDirectoriesFallUnevenly) {
+  for (uint64_t first = 0; first + 12 <= kJobs; ++first) {
+    workload.demands.clear();
+    for (uint64_t job = first; job < first + 12; ++job)
+      workload.demands[{IdOfJob(job), "hot"}].writes = 100;
+    EXPECT_EQ(Plan().steps.at(0).move.kind, Move::Kind::kPathWalk) << first;
+  }
+}
+
 TEST_F(MetaOpt, DoesNotMoveWhatCostsMoreToMoveThanItSaves) {
   for (uint64_t job = 0; job < kJobs; ++job) workload.demands[{IdOfJob(job), ""}].listings = 100;
   workload.times.moved_inode = 1e-2;

@@ -73,10 +73,32 @@ ServiceTimes Calibrate(std::span<const Workload::Epochs* const> groups) {
           .moved_inode = 2 * write};
 }
 
+struct Arrival {
+  int64_t time_ns;
+  double weight;
+  Workload::Demand* demand;
+};
+
+// By load and not by the clock, so that pauses do not count.
+void MarkSpans(std::vector<Arrival> arrivals) {
+  std::ranges::sort(arrivals, {}, &Arrival::time_ns);
+  double total = 0, before = 0;
+  for (const Arrival& arrival : arrivals) {
+    total += arrival.weight;
+    arrival.demand->first = 1;
+  }
+  for (const Arrival& arrival : arrivals) {
+    arrival.demand->last = before / total;
+    arrival.demand->first = std::min(arrival.demand->first, arrival.demand->last);
+    before += arrival.weight;
+  }
+}
+
 }  // namespace
 
 Workload Workload::From(std::span<const Epochs* const> groups) {
   Workload workload{.times = Calibrate(groups)};
+  std::vector<Arrival> arrivals;
   for (const Epochs* epochs : groups) {
     double& busy = workload.busy_seconds.emplace_back();
     double active = 0;
@@ -89,6 +111,7 @@ Workload Workload::From(std::span<const Epochs* const> groups) {
       for (const v1::Event& sample : epoch.samples()) {
         if (sample.kind() == v1::Event::FORWARD) continue;
         Demand& demand = workload.demands[{sample.key().parent(), sample.key().name()}];
+        arrivals.push_back({sample.time_ns(), weight, &demand});
         if (sample.kind() == v1::Event::LIST) {
           demand.listings += weight / (sample.whole() ? 1 : static_cast<double>(groups.size()));
           demand.listed_items += weight * sample.items();
@@ -99,6 +122,7 @@ Workload Workload::From(std::span<const Epochs* const> groups) {
     }
     workload.active_seconds = std::max(workload.active_seconds, active);
   }
+  MarkSpans(std::move(arrivals));
   return workload;
 }
 

@@ -16,6 +16,9 @@ struct Workload {
     double writes = 0;
     double listings = 0;
     double listed_items = 0;
+    // How much of the whole load had come before its first request, and before its last.
+    double first = 0;
+    double last = 1;
   };
   using Epochs = google::protobuf::RepeatedPtrField<v1::Epoch>;
 
