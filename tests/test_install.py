@@ -9,7 +9,7 @@ import zipfile
 
 import pytest
 
-from harness import REPOSITORY
+from harness import BINARY, REPOSITORY
 
 pytestmark = pytest.mark.timeout(1200)
 
@@ -84,6 +84,12 @@ def test_the_wheel_stands_alone(tmp_path):
             sys.executable, "-c", program, cwd=tmp_path, env={"PYTHONPATH": package.parent}
         )
         assert used.startswith(str(package))
+
+
+def test_the_command_has_one_copy_of_grpc_and_abseil():
+    loaded = output_of("ldd", BINARY)
+    assert "liblmdb" in loaded
+    assert not re.search("libabsl|libgrpc|libgpr|libprotobuf", loaded)
 
 
 def test_loaders_build_against_an_install(server, fs, tmp_path):
