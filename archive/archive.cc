@@ -117,6 +117,10 @@ absl::StatusOr<std::unique_ptr<Archive>> Archive::OpenOrMake(std::string_view ur
   KFS_ASSIGN_OR_RETURN(std::unique_ptr<object::ObjectStore> store, object::ObjectStore::Open(url));
   absl::StatusOr<v1::archive::Root> root = ReadRoot(*store);
   if (ErrorNumber(root.status()) == ENOENT) {
+    // Its URL would hide the directory of that name. The keys may not reach above, which is fine.
+    if (const auto outer = Open(ParentPath(url)); outer.ok())
+      return Error(EEXIST, Cat(Quote(url), " is inside the archive ",
+                               Quote((*outer)->store().UrlOf("")), "; give a URL beside it"));
     v1::archive::Root fresh;
     fresh.set_shards(kNewShards);
     fresh.set_source(source);

@@ -85,7 +85,7 @@ absl::StatusOr<std::string> FindSavedKey(libfs::Transport::Options options) {
   if (key.ok()) return security::KeyText(*key);
   return Error(
       EACCES,
-      Cat(refusal.message(),
+      Cat(MayWantTls(refusal) ? "cannot reach KestrelFS without a token" : refusal.message(),
           ": pass one that 'kestrelfs token create' has made, in KESTRELFS_TOKEN or a token file",
           ErrorNumber(key.status()) == ENOENT ? "" : Cat("; ", key.status().message())));
 }

@@ -28,8 +28,10 @@ std::string FirstVariable(std::initializer_list<const char*> names,
 }
 
 absl::StatusOr<std::string> ReadAwsFile(const char* variable, std::string_view name) {
-  absl::StatusOr<std::string> text = ReadSmallFile(
-      FirstVariable({variable}, Cat(FirstVariable({"HOME"}), "/.aws/", name)), 16 * kMiB);
+  const std::string path = FirstVariable({variable}, Cat(FirstVariable({"HOME"}), "/.aws/", name));
+  absl::StatusOr<std::string> text = ReadSmallFile(path, 16 * kMiB);
+  if (text.ok() && text->find('\0') != std::string::npos)
+    return Error(EINVAL, Cat(Quote(path), " is UTF-16, or not text; save it as UTF-8"));
   return ErrorNumber(text.status()) == ENOENT ? "" : text;
 }
 
@@ -59,6 +61,11 @@ absl::Status FindKeys(const std::string& name, Profile& profile, AwsSettings& se
                      profile["aws_session_token"]};
   if (settings.keys.access_key.empty() != settings.keys.secret_key.empty())
     return Error(EACCES, "the AWS settings have only one of an access key and its secret key");
+  if (!std::ranges::all_of(settings.keys.access_key,
+                           [](char c) { return absl::ascii_isgraph(c) && c != '"' && c != '\''; }))
+    return Error(EACCES,
+                 "the AWS access key has a quote, a space or an invisible character; write both "
+                 "keys bare, with no comment after them");
   if (!settings.keys.access_key.empty()) return absl::OkStatus();
 
   const std::string disabled = absl::AsciiStrToLower(FirstVariable({"AWS_EC2_METADATA_DISABLED"}));
@@ -81,7 +88,7 @@ Profile ReadProfileSection(std::string_view text, std::string_view section) {
   std::string outer;
   absl::string_view rest = ToAbsl(text);
   absl::ConsumePrefix(&rest, "\xef\xbb\xbf");
-  for (const absl::string_view raw : absl::StrSplit(rest, '\n')) {
+  for (const absl::string_view raw : absl::StrSplit(rest, absl::ByAnyChar("\r\n"))) {
     const absl::string_view line = absl::StripAsciiWhitespace(raw);
     if (line.empty() || line.front() == '#' || line.front() == ';') continue;
     if (line.front() == '[') {

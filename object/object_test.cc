@@ -99,6 +99,7 @@ TEST(Profiles, ReadTheSameHoweverTheyWereSaved) {
       {"key", "a=b#c"}, {"region", "r"}, {"s3", ""}, {"s3.style", "path"}};
   for (const char* text :
        {"[profile p]\nkey = a=b#c\ns3 =\n  style = path\nregion = r\n[other]\nkey = z\n",
+        "[profile p]\rkey = a=b#c\rs3 =\r  style = path\rregion = r\r",
         "\xef\xbb\xbf[ profile  p ] ; note\r\n# key = no\r\nKEY=a=b#c "
         "\r\ns3=\r\n\tstyle=path\r\n\r\nregion: r"})
     EXPECT_EQ(ReadProfileSection(text, "profile p"), wanted);

@@ -199,6 +199,15 @@ def test_a_newer_format_is_refused(server, fs, folder_url, tmp_path):
     assert "newer" in run("ls", folder_url, status=1).stderr
 
 
+def test_an_archive_inside_another_is_refused(server, fs, folder_url):
+    make_small_files(fs, 2)
+    server.run("archive", "/set", folder_url)
+    for inner in ("0", "0/", "packs", "new/deep"):
+        error = server.run("archive", "/set/1", f"{folder_url}/{inner}", status=1).stderr
+        assert "inside the archive" in error
+    server.run("archive", "/set/1", f"{folder_url}-beside")
+
+
 def test_another_source_is_refused(server, fs, folder_url):
     make_small_files(fs, 2)
     fs.symlink("set/0", "/alias")

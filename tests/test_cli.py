@@ -1,5 +1,6 @@
 """The command line, apart from `import`."""
 
+import json
 import os
 import random
 import signal
@@ -27,6 +28,15 @@ from harness import run, snapshot
 def test_wrong_usage_exits_with_2(arguments, tmp_path):
     assert run(*arguments, status=2, cwd=tmp_path).stderr
     assert os.listdir(tmp_path) == []
+
+
+def test_numbers_are_decimal(server, fs):
+    token = server.token("--uid", "01000", "--gid", "0100", "--groups", "08,010")
+    shown = json.loads(run("token", "show", "--json", input=token).stdout)
+    assert (shown["uid"], shown["gid"], shown["groups"]) == (1000, 100, [8, 10])
+    fs.mkdir("/010")
+    server.run("quota", "set", "/010", "--bytes", "010K", "--files", "010")
+    fs.write_many({f"/010/{number}": bytes(1024) for number in range(9)})
 
 
 def test_an_unreachable_server_is_named(server):

@@ -80,6 +80,21 @@ def test_keys_and_the_endpoint_come_from_profiles(bare, gateway, tmp_path, monke
     assert bare().stdout == "content"
 
 
+@pytest.mark.parametrize(
+    ("line", "encoding", "cause"),
+    [
+        ("{}", "utf-16", "save it as UTF-8"),
+        ('"{}"', "utf-8", "write both keys bare"),
+        ("{} # lab", "utf-8", "write both keys bare"),
+        ("{}\N{NO-BREAK SPACE}", "utf-8", "write both keys bare"),
+    ],
+)
+def test_a_miswritten_credentials_file_is_explained(bare, tmp_path, line, encoding, cause):
+    text = f"[default]\naws_access_key_id = {line}\naws_secret_access_key = {SECRET_KEY}\n"
+    (tmp_path / ".aws/credentials").write_text(text.format(ACCESS_KEY), encoding)
+    assert cause in bare(status=1).stderr
+
+
 def test_wrong_keys_and_a_missing_bucket_are_named(bare, monkeypatch):
     assert "no AWS keys" in bare(status=1).stderr
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", ACCESS_KEY)

@@ -47,6 +47,12 @@ def test_a_volume_works_over_tls_with_its_key_or_a_token(serve, certificates):
         raw.cluster_map(server)
 
 
+def test_a_caller_without_a_token_is_told_so(serve, certificates, tmp_path):
+    server = serve("--tls", certificates)
+    error = server.run("status", status=1, env={"HOME": str(tmp_path / "stranger")}).stderr
+    assert "without a token" in error
+
+
 def test_a_client_trusts_only_its_clusters_authority(serve, certificates, tmp_path):
     server = serve()
     earlier = server.token(*ALICE)

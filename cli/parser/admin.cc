@@ -74,7 +74,7 @@ class AdminGrammar : public Grammar {
     create.add_option("--uid", args_.uid, "The user")->type_name("U");
     create.add_option("--gid", args_.gid, "The user's group")->type_name("G");
     create.add_option("--groups", args_.groups, "Further groups, as a comma list")
-        ->type_name("LIST")
+        ->type_name("IDS")
         ->delimiter(',');
     create.add_flag("--admin", args_.admin,
                     "It may act as any user, as a mount does, and change the cluster");

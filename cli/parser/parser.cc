@@ -1,9 +1,11 @@
 #include "cli/parser.h"
 
 #include <CLI/CLI.hpp>
+#include <set>
 #include <span>
 #include <utility>
 
+#include "absl/strings/ascii.h"
 #include "cli/parser/grammar.h"
 #include "common/strings.h"
 #include "common/version.h"
@@ -33,6 +35,24 @@ void Unshield(std::string& word) {
   if (word.starts_with('\0')) word.erase(0, 1);
 }
 
+std::string WithoutLeadingZeros(std::string number) {
+  while (number.size() > 1 && number[0] == '0' && absl::ascii_isdigit(number[1]))
+    number.erase(0, 1);
+  return number;
+}
+
+// CLI11 would read 010 as eight.
+void MakeNumbersDecimal(CLI::App& app) {
+  static const std::set<std::string> kUnits = {"C",   "G", "IDS",     "MIB",  "N",
+                                               "PID", "R", "SECONDS", "SIZE", "U"};
+  for (CLI::Option* option : app.get_options()) {
+    const std::string type = option->get_type_name();
+    if (kUnits.contains(type.substr(0, type.find(':')))) option->transform(WithoutLeadingZeros);
+  }
+  for (CLI::App* command : app.get_subcommands([](CLI::App*) { return true; }))
+    MakeNumbersDecimal(*command);
+}
+
 }  // namespace
 
 Parsed ParseCommandLine(int argc, char** argv) {
@@ -47,6 +67,7 @@ Parsed ParseCommandLine(int argc, char** argv) {
   Grammar(app, parsed).AddClientOptions(app);
   for (const auto add : {AddServerCommands, AddFileCommands, AddAdminCommands, AddBalanceCommands})
     add(app, parsed);
+  MakeNumbersDecimal(app);
   try {
     app.parse(Shield(argc, argv));
     for (std::string& path : parsed.arguments.paths) Unshield(path);
