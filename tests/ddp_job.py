@@ -35,8 +35,10 @@ def main(address, meeting, ranks, steps, rank):
         optimizer.step()
         report["seen"] += batch.tolist()
     dcp.save(state, checkpoint_id=fs.url("/checkpoint"))
-    print(json.dumps(report | {"end": layer.weight.item()}))
+    print(json.dumps(report | {"end": layer.weight.item()}), flush=True)
     dist.destroy_process_group()
+    # DistributedDataParallel's destructor holds the GIL while it joins a thread that may want it.
+    os._exit(0)
 
 
 if __name__ == "__main__":

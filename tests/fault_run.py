@@ -101,10 +101,12 @@ class Nemesis:
         time.sleep(self.random.uniform(0, 0.4))
 
     def victim(self):
-        role = self.random.choice(["store", *self.cluster.states()])
+        states = self.cluster.states()  # Just once, since a resize may be about to end a group.
+        role = self.random.choice(["store", *states])
+        servers = self.cluster.running(role)
         if role != "store" and self.random.random() < 0.7:
-            return self.cluster.primary(role)
-        return self.random.choice(self.cluster.running(role))
+            servers = [s for s in servers if s.address == states[role].get("primary")] or servers
+        return self.random.choice(servers)
 
     def on_one_host(self):
         host = self.victim().host

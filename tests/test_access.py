@@ -138,7 +138,7 @@ def test_only_an_admin_token_changes_the_cluster(server, tmp_path):
         ("rebalance",),
         ("pin", "/"),
         ("load",),
-        ("trace", "record", "/dev/null"),
+        ("trace", "record", tmp_path / "trace", "--for=0.1"),
         ("quota", "set", "/", "--files=5"),
         ("fsck",),
         ("backup", tmp_path / "backup"),
