@@ -142,7 +142,7 @@ class Restorer {
     auto is_damage = [](const absl::Status& status) {
       return ErrorNumber(status) == EBADMSG || ErrorNumber(status) == ENOENT;
     };
-    if (const absl::Status filled = Loader::Fill(archive_.store(), files); !filled.ok()) {
+    if (absl::Status filled = Loader::Fill(archive_.store(), files); !filled.ok()) {
       if (!is_damage(filled)) return filled;
       if (files.size() == 1) tally_.Fail(filled);
       if (files.size() == 1) return absl::OkStatus();

@@ -210,7 +210,7 @@ absl::Status CompleteUpload(Call& call) {
   std::string digests;
   for (const NamedPart& part : parts) digests += absl::HexStringToBytes(part.etag);
   const std::string etag = Cat(object::Hex(object::Digest::Of("md5", digests)), "-", parts.size());
-  if (const absl::Status status = JoinParts(call, path, parts, etag); !status.ok()) {
+  if (absl::Status status = JoinParts(call, path, parts, etag); !status.ok()) {
     // An earlier try may have done it all, and lost its response.
     const bool done =
         ErrnoOf(status) != EACCES && RefusalOf(FindUpload(call).status()).code == "NoSuchUpload" &&

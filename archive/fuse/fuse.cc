@@ -90,8 +90,8 @@ int OpenFile(const char* path, fuse_file_info* file) {
 }
 
 Entry* EntryOf(const fuse_file_info* file) {
-  return reinterpret_cast<Entry*>(file->fh);
-}  // NOLINT(performance-no-int-to-ptr)
+  return reinterpret_cast<Entry*>(file->fh);  // NOLINT(performance-no-int-to-ptr)
+}
 
 int ReadFile(const char*, char* buffer, size_t size, off_t offset, fuse_file_info* file) {
   const absl::StatusOr<size_t> count =
