@@ -9,8 +9,8 @@ namespace kestrelfs::server {
 
 namespace {
 
-// The last name, and the two directories above it.
-constexpr int kUncachedLevels = 3;
+// The last name, and the directory above it.
+constexpr int kUncachedLevels = 2;
 constexpr uint32_t kSearchableByAll = S_IXUSR | S_IXGRP | S_IXOTH;
 
 }  // namespace
