@@ -88,21 +88,25 @@ def policies(folder: Path, plan: Plan, results: Results) -> None:
 
 
 def statistics_cost(folder: Path, plan: Plan, results: Results) -> None:
-    """Batched stat is the cheapest operation, so sampling weighs most there."""
-    systems = {
-        SAMPLED: KestrelFS(folder / "on"),
-        UNSAMPLED: KestrelFS(folder / "off", "--no-statistics"),
-    }
+    """Batched stat is the cheapest operation, so sampling weighs most there.
+
+    The two differ by far less than the machine drifts, or than one volume does from the next. So
+    they take many short turns, on the same two volumes, which change sides.
+    """
     files = tree("/set", plan.files, 4 * KIB, 100)
-    with contextlib.ExitStack() as stack:
-        for system in systems.values():
-            stack.callback(system.stop)
-            system.start()
-        entrants = [Entrant(name, system, "libfs", True) for name, system in systems.items()]
-        for entrant in entrants:
-            entrant.fill(files)
-        # They differ by far less than the machine drifts, so they take many short turns.
-        for _ in range(1 if plan.quick else 10):
-            for _, entrant in plan.turns(entrants):
+    sides = [(SAMPLED, []), (UNSAMPLED, ["--no-statistics"])]
+    for bout in range(2 if plan.quick else 8):
+        sides.reverse()
+        with contextlib.ExitStack() as stack:
+            entrants = []
+            for volume, (name, options) in enumerate(sides):
+                system = KestrelFS(folder / str(volume), *options)
+                stack.callback(system.stop)
+                system.start()
+                entrants.append(Entrant(name, system, "libfs", True))
+                if bout == 0:
+                    entrants[-1].fill(files)
+                entrants[-1].run(files, work="stat")
+            for entrant in entrants * (1 if plan.quick else 15):
                 rate = entrant.rate({**files, "work": "stat"}, shuffle=1, limit_ms=250)
                 record(results, "statistics, batched stat", entrant.name, rate)
