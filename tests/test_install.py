@@ -73,7 +73,8 @@ def test_the_wheel_stands_alone(tmp_path):
     for binary in (package / "_bin/kestrelfs", *package.glob("_native*.so")):
         needed = re.findall(r"(\S+)\.so\S* => (\S+)", output_of("ldd", binary))
         outside = {name for name, path in needed if not path.startswith(str(tmp_path))}
-        assert outside <= {"libc", "libgcc_s", "libm", "libpthread", "libstdc++", "libz"}
+        glibc = {"libc", "libm", "libpthread", "libresolv"}
+        assert outside <= glibc | {"libgcc_s", "libstdc++", "libz"}
 
     # Its libraries must get along with the copies that other wheels bundle.
     others = "torch, grpc, google.protobuf.descriptor_pb2, pyarrow"
