@@ -4,6 +4,7 @@
 #include <xxhash.h>
 
 #include <algorithm>
+#include <cstring>
 
 namespace kestrelfs::server {
 
@@ -17,8 +18,10 @@ constexpr uint32_t kSearchableByAll = S_IXUSR | S_IXGRP | S_IXOTH;
 
 std::string_view PrefixCache::PrefixOf(std::string_view path) {
   int levels = 0;
-  for (size_t at = path.size(); at-- > 1;) {
-    if (path[at] != '/') continue;
+  for (size_t at = path.size(); at > 1;) {
+    const auto* slash = static_cast<const char*>(memrchr(path.data() + 1, '/', at - 1));
+    if (slash == nullptr) break;
+    at = slash - path.data();
     if (path.substr(at).starts_with("/..")) return {};
     if (at + 1 < path.size() && path[at + 1] != '/' && ++levels == kUncachedLevels)
       return at <= kMaxPrefixBytes ? path.substr(0, at) : std::string_view();

@@ -15,6 +15,7 @@ namespace {
 
 constexpr int kTreeLevels = 8;
 constexpr size_t kContentOffsets = 65'521;  // A prime.
+constexpr uint64_t kKeptDirectories = 1024;
 
 }  // namespace
 
@@ -25,6 +26,9 @@ FileSet::FileSet(Options options)
   std::minstd_rand random(1);
   random_bytes_.resize(options_.file_bytes + kContentOffsets);
   for (char& byte : random_bytes_) byte = static_cast<char>(random() >> 8);
+  if (options_.layout != Layout::kTree) return;
+  for (uint64_t i = 0; i < std::min(options_.directories, kKeptDirectories); ++i)
+    directory_paths_.push_back(DirectoryPath(i));
 }
 
 // The first `levels` digits of the directory's number name it and its ancestors. Each name holds
@@ -54,7 +58,12 @@ void FileSet::Describe(uint64_t index, Item& item) const {
   if (options_.layout == Layout::kPrivate) {
     absl::StrAppend(&item.path, "/task-", index % options_.directories);
   } else if (options_.layout == Layout::kTree) {
-    AppendDirectory(index / per_directory_, kTreeLevels, item.path);
+    const uint64_t directory = index / per_directory_;
+    if (directory < directory_paths_.size()) {
+      item.path = directory_paths_[directory];
+    } else {
+      AppendDirectory(directory, kTreeLevels, item.path);
+    }
   }
   absl::StrAppend(&item.path, "/item-", index);
 }

@@ -51,6 +51,8 @@ class FileSet {
   const Options options_;
   const uint64_t per_directory_;
   uint64_t fan_out_ = 1;
+  std::vector<std::string>
+      directory_paths_;       // The first ones. Making one costs a twentieth of a stat.
   std::string random_bytes_;  // Each file's content is a different stretch of these.
 };
 
