@@ -67,6 +67,15 @@ size_t CountChanges(const Changes& changes) {
   return count;
 }
 
+// Many bytes in few keys, which would cost more to write twice than LMDB's own commit does.
+bool IsBulk(const Changes& changes) {
+  size_t bytes = 0;
+  for (const TableChanges& table : changes) {
+    for (const auto& [key, change] : table) bytes += change ? change->size() : 0;
+  }
+  return bytes >= std::max(kMiB, CountChanges(changes) * kKiB);
+}
+
 }  // namespace
 
 bool IsLocal(Table table, std::string_view key) {
@@ -258,7 +267,9 @@ absl::Status Database::WriteWith(Replicator* replicator, Body body) {
 
   if (replicator != nullptr) KFS_RETURN_IF_ERROR(replicator->Ship(staged));
   bool checkpointed = false;
-  const absl::StatusOr<bool> logged = Log(staged, checkpointed);
+  // A primary logs even bulk, since only that can overlap with its replicas' commits.
+  const absl::StatusOr<bool> logged =
+      Log(staged, /*bulk=*/replicator == nullptr && IsBulk(staged), checkpointed);
   absl::Status status =
       replicator == nullptr ? logged.status() : replicator->Await(logged.status());
   if (!logged.ok() || (!*logged && !status.ok())) return status;
@@ -280,9 +291,9 @@ absl::Status Database::WriteWith(Replicator* replicator, Body body) {
   return status;
 }
 
-absl::StatusOr<bool> Database::Log(const Changes& staged, bool& checkpointed) {
+absl::StatusOr<bool> Database::Log(const Changes& staged, bool bulk, bool& checkpointed) {
   // What is logged must fit the disk later, at a page or two for each key.
-  const size_t max_keys = std::min<uint64_t>(kMaxLoggedKeys, room_.free / (64 * kKiB));
+  const size_t max_keys = bulk ? 0 : std::min<uint64_t>(kMaxLoggedKeys, room_.free / (64 * kKiB));
   if (CountChanges(logged_) + CountChanges(staged) <= max_keys) {
     KFS_ASSIGN_OR_RETURN(const bool appended, Append(staged));
     if (appended) return true;

@@ -111,8 +111,8 @@ class Database {
   absl::Status GrowMap();
   absl::Status ReadWith(Replicator* replicator, Body body);
   absl::Status WriteWith(Replicator* replicator, Body body);
-  // Returns false if the changes are too large for the log, which is then empty.
-  absl::StatusOr<bool> Log(const Changes& staged, bool& checkpointed);
+  // Returns false if the changes are `bulk` or too large for the log, which is then empty.
+  absl::StatusOr<bool> Log(const Changes& staged, bool bulk, bool& checkpointed);
   absl::StatusOr<bool> Append(const Changes& staged);
   // Commits the logged changes to LMDB, or else `staged`; one of the two must be empty.
   absl::Status Checkpoint(const Changes& staged);

@@ -1,5 +1,6 @@
 #include "kv/database.h"
 
+#include <filesystem>
 #include <map>
 
 #include "common/testing.h"
@@ -67,6 +68,27 @@ TEST_F(DatabaseTest, AFailedStepLeavesItsNeighboursWhole) {
         })
         .IgnoreError();
     RC_ASSERT(found == expected);
+  }));
+}
+
+TEST_F(DatabaseTest, BulkGoesPastTheLogAndKeepsItsPlaceInOrder) {
+  const auto database = Must(Database::Open(options_));
+  const std::string bulk(2 * kMiB, 'b');
+  for (const auto& [keys, value] :
+       {std::pair("abc", "first"), {"bc", bulk.c_str()}, {"c", "last"}}) {
+    Must(database->Write([&, keys = std::string_view(keys), value = value](Transaction& txn) {
+      for (const char key : keys) txn.Put(kTable, {&key, 1}, value);
+      return absl::OkStatus();
+    }));
+  }
+  EXPECT_LT(std::filesystem::file_size(folder_ / "db/commits.log"), bulk.size());
+  options_.home.folder = folder_ / "crashed";
+  std::filesystem::copy(folder_ / "db", options_.home.folder);
+  Must(Must(Database::Open(options_))->Read([&](Transaction& txn) {
+    EXPECT_EQ(txn.Get(kTable, "a"), "first");
+    EXPECT_TRUE(txn.Get(kTable, "b") == bulk);
+    EXPECT_EQ(txn.Get(kTable, "c"), "last");
+    return absl::OkStatus();
   }));
 }
 

@@ -1,10 +1,17 @@
 #include "kv/record.h"
 
+#include <algorithm>
+
 #include "common/checksum.h"
 #include "common/codec.h"
 #include "common/status.h"
 
 namespace kestrelfs::kv {
+
+size_t BytesPastPage(const Message& record) {
+  constexpr size_t kRoom = 4096 - /*the page's header*/ 16 - sizeof(uint32_t);
+  return std::max(record.ByteSizeLong(), kRoom) - kRoom;
+}
 
 void PutRecord(Transaction& txn, Table table, std::string_view key, const Message& record) {
   std::string value;

@@ -14,6 +14,9 @@ namespace kestrelfs::kv {
 
 using Message = google::protobuf::MessageLite;
 
+// How many bytes too long the record is for one page of LMDB. Those take a second page whole.
+size_t BytesPastPage(const Message& record);
+
 void PutRecord(Transaction& txn, Table table, std::string_view key, const Message& record);
 
 // EIO if the value is damaged.

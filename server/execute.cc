@@ -42,7 +42,7 @@ absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result&
   // Before the receipt, which another kind of operation could ask for.
   if (op.restricted()) rpc::AddGrants(run.node.site.authority, op, result);
   if (result.has_inode()) {
-    result.mutable_inode()->clear_content_apart();
+    result.mutable_inode()->clear_apart();
     if (spec.kind == OpSpec::Class::kFile) rpc::Abridge(*result.mutable_inode());
   }
   if (once) run.receipts.Store(op.id(), result);

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "common/limits.h"
 #include "common/log.h"
 #include "common/placement.h"
 #include "common/status.h"
@@ -21,6 +22,9 @@ namespace {
 
 // Each group numbers inodes in a range of its own.
 constexpr int kInodeCounterBits = 48;
+
+// A file of 4 KiB would otherwise take 8 KiB of the disk.
+constexpr size_t kMaxTailBytes = 32;
 
 // A short list of extents stays in the inode, which spares a small file a second lookup. Bytes
 // never do: they would thin out the pages that stat and readdir go through.
@@ -70,10 +74,14 @@ absl::StatusOr<bool> Shard::Get(KeyView key, v1::Inode& inode) {
 absl::Status Shard::LoadContent(v1::Inode& inode) {
   if (inode.has_content()) return absl::OkStatus();
   v1::Content& content = *inode.mutable_content();
-  if (!inode.content_apart()) return absl::OkStatus();
+  if (!IsContentApart(inode)) return absl::OkStatus();
+  const std::string& tail = inode.head_tail();
+  if (!tail.empty()) content.mutable_head()->reserve(kMaxHeadBytes);
   KFS_ASSIGN_OR_RETURN(const bool found,
                        kv::GetRecord(txn_, kContents, EncodeU64(inode.id()), content));
-  return found ? absl::OkStatus() : Error(EIO, "the file's content record is missing");
+  if (!found) return Error(EIO, "the file's content record is missing");
+  if (!tail.empty()) content.mutable_head()->append(tail);
+  return absl::OkStatus();
 }
 
 bool Shard::HasChildren(uint64_t directory) {
@@ -138,13 +146,18 @@ void Shard::Store(kv::Table table, std::string_view key, const kv::Message& reco
   if (!inode.has_content()) return kv::PutRecord(txn_, table, key, record);
   inode.set_holes(inode.size() - std::min(inode.size(), CoveredBytes(inode.content())));
   if (FitsInInode(inode.content())) {
-    if (inode.content_apart()) txn_.Delete(kContents, EncodeU64(inode.id()));
-    inode.set_content_apart(false);
+    if (IsContentApart(inode)) txn_.Delete(kContents, EncodeU64(inode.id()));
+    inode.clear_apart();
     return kv::PutRecord(txn_, table, key, record);
   }
   v1::Content* const content = inode.unsafe_arena_release_content();
-  inode.set_content_apart(true);
+  std::string& head = *content->mutable_head();
+  const size_t excess = kv::BytesPastPage(*content);
+  const size_t kept = head.size() - (excess <= std::min(kMaxTailBytes, head.size()) ? excess : 0);
+  kept < head.size() ? inode.set_head_tail(head.substr(kept)) : inode.set_content_apart(true);
+  head.resize(kept);
   kv::PutRecord(txn_, kContents, EncodeU64(inode.id()), *content);
+  head += inode.head_tail();
   kv::PutRecord(txn_, table, key, record);
   inode.unsafe_arena_set_allocated_content(content);
 }
@@ -257,7 +270,7 @@ absl::Status Shard::RenameAway(KeyView key, const v1::Inode& inode, const v1::Ke
 
 absl::Status Shard::Drop(KeyView key, const v1::Inode& inode, Stamp stamp) {
   txn_.Delete(kEntries, key.Encode());
-  if (inode.content_apart()) txn_.Delete(kContents, EncodeU64(inode.id()));
+  if (IsContentApart(inode)) txn_.Delete(kContents, EncodeU64(inode.id()));
   return CountEntry(key.parent, inode, -1, stamp);
 }
 

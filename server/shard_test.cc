@@ -29,6 +29,35 @@ TEST(Shard, RebuildsADamagedDeltaRecord) {
   }));
 }
 
+TEST(Shard, KeepsAnyHeadWholeOnOnePage) {
+  const testing::TemporaryFolder folder;
+  const auto database =
+      testing::Must(kv::Database::Open({{folder / "db", 1, true}, "mnode", 0, TableNames()}));
+  testing::Must(database->Write([](kv::Transaction& txn) {
+    Shard shard(txn, 0);
+    v1::Inode file;
+    file.set_id(9);
+    file.set_mode(S_IFREG);
+    testing::Must(shard.Insert({kRootId, "a"}, file));
+    for (const size_t size : {4096, 4068, 4069, 1, 4080, 0, 4095}) {
+      std::string head;
+      while (head.size() < size) head += static_cast<char>(head.size() * size / 7);
+      file.mutable_content()->set_head(head);
+      file.mutable_content()->set_head_crc(UINT32_MAX);
+      testing::Must(shard.Update({kRootId, "a"}, 0, file));
+      EXPECT_EQ(file.content().head(), head);
+      EXPECT_LE(txn.Get(kContents, EncodeU64(9)).value_or("").size(), 4080);
+      // A change of attributes alone never loads the content.
+      testing::Must(shard.Get({kRootId, "a"}, file));
+      testing::Must(shard.Update({kRootId, "a"}, 0, file));
+      testing::Must(shard.Get({kRootId, "a"}, file));
+      testing::Must(shard.LoadContent(file));
+      EXPECT_EQ(file.content().head(), head);
+    }
+    return absl::OkStatus();
+  }));
+}
+
 }  // namespace
 
 }  // namespace kestrelfs::server

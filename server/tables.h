@@ -49,6 +49,11 @@ inline std::string DepartureKey(KeyView key, uint64_t inode_id) {
   return key.Encode() + '\0' + EncodeU64(inode_id);
 }
 
+// Whether the inode has a record in kContents.
+inline bool IsContentApart(const v1::Inode& inode) {
+  return inode.content_apart() || inode.has_head_tail();
+}
+
 }  // namespace kestrelfs::server
 
 #endif  // KESTRELFS_SERVER_TABLES_H_

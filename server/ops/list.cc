@@ -21,7 +21,7 @@ void AddItem(std::string_view key, std::string_view value, bool with_inode, v1::
   item.set_type(scratch.mode() & S_IFMT);
   if (!with_inode) return;
   scratch.clear_content();
-  scratch.clear_content_apart();
+  scratch.clear_apart();
   rpc::Abridge(scratch);
   *item.mutable_inode() = scratch;
 }

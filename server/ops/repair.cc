@@ -16,7 +16,7 @@ absl::Status InsertAsGiven(OpContext& context, KeyView key, v1::Inode inode) {
   KFS_ASSIGN_OR_RETURN(const bool occupied, context.shard().Get(key, old));
   if (occupied && old.id() != inode.id()) return Error(EEXIST);
   if (occupied && old.version() > inode.version() && inode.id() != kRootId) return absl::OkStatus();
-  inode.clear_content_apart();
+  inode.clear_apart();
   if (inode.has_content()) {
     for (v1::Extent& extent : *inode.mutable_content()->mutable_extents()) {
       if (extent.blob().stored_at() == 0) continue;  // It comes from a record that is being moved.
@@ -56,7 +56,7 @@ absl::Status DropDamaged(Shard& shard, v1::ScanOp::Table which, std::string_view
                       : which == v1::ScanOp::DEPARTURES ? static_cast<kv::Message&>(departure)
                                                         : anything)
           .ok();
-  if (sound && departure.orphan().content_apart() &&
+  if (sound && IsContentApart(departure.orphan()) &&
       !shard.LoadContent(*departure.mutable_orphan()).ok()) {
     shard.txn().Delete(kContents, EncodeU64(departure.orphan().id()));
     sound = false;

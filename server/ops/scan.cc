@@ -17,7 +17,7 @@ absl::Status AddEntry(Shard& shard, std::string_view key, std::string_view value
   rpc::SetKey(KeyView::Decode(key), *entry.mutable_key());
   KFS_RETURN_IF_ERROR(kv::ParseRecord(key, value, *entry.mutable_inode()));
   if (S_ISREG(entry.inode().mode())) KFS_RETURN_IF_ERROR(shard.LoadContent(*entry.mutable_inode()));
-  entry.mutable_inode()->clear_content_apart();
+  entry.mutable_inode()->clear_apart();
   *page.add_entries() = entry;
   return absl::OkStatus();
 }
@@ -28,7 +28,7 @@ absl::Status AddDeparture(Shard& shard, std::string_view key, std::string_view v
   KFS_RETURN_IF_ERROR(kv::ParseRecord(key, value, departure));
   if (departure.has_orphan()) {
     KFS_RETURN_IF_ERROR(shard.LoadContent(*departure.mutable_orphan()));
-    departure.mutable_orphan()->clear_content_apart();
+    departure.mutable_orphan()->clear_apart();
   }
   *page.add_departures() = departure;
   return absl::OkStatus();
