@@ -3,32 +3,34 @@
 #include <random>
 
 #include "common/random.h"
+#include "rpc/messages.h"
 
 namespace kestrelfs::server {
+
+void Observation::Describe(v1::Event& event) const {
+  event.set_kind(kind);
+  if (kind != v1::Event::FORWARD) rpc::SetKey(key, *event.mutable_key());
+  event.set_nanos(nanos);
+  event.set_items(items);
+  event.set_whole(whole);
+}
 
 uint64_t Collector::DrawLot() {
   thread_local std::minstd_rand lots(RandomId() % INT32_MAX);
   return lots();
 }
 
-void Collector::Add(uint64_t lot, v1::Event sample) {
-  sample.set_time_ns(WallNanos());
+void Collector::Add(uint64_t lot, const Observation& sample) {
+  const int64_t now = WallNanos();
   const std::lock_guard lock(mutex_);
-  auto& samples = *epochs_.back().mutable_samples();
-  while (lots_.size() == kMaxLoadSamples) {
+  std::vector<Sample>& samples = epochs_.back().samples;
+  while (samples.size() == kMaxLoadSamples) {
     mask_ = 2 * mask_ + 1;
-    int kept = 0;
-    for (int i = 0; i < samples.size(); ++i) {
-      if (!Wants(lots_[i])) continue;
-      samples.SwapElements(i, kept);
-      lots_[kept++] = lots_[i];
-    }
-    lots_.resize(kept);
-    while (samples.size() > kept) samples.RemoveLast();
+    std::erase_if(samples, [this](const Sample& kept) { return !Wants(kept.lot); });
   }
   if (!Wants(lot)) return;
-  lots_.push_back(lot);
-  *samples.Add() = std::move(sample);
+  samples.push_back({lot, now, sample, std::string(sample.key.name)});
+  samples.back().seen.key.name = {};
 }
 
 void Collector::CountRun(bool writes, uint64_t ops, Duration spent) {
@@ -45,7 +47,7 @@ bool Collector::TakeInRuns() {
     to.set_nanos(to.nanos() + from.nanos.exchange(0));
     return ops;
   };
-  v1::Epoch& epoch = epochs_.back();
+  v1::Epoch& epoch = epochs_.back().totals;
   epoch.set_stride(mask_ + 1);
   return take(reads_, *epoch.mutable_reads()) + take(writes_, *epoch.mutable_writes()) > 0;
 }
@@ -53,21 +55,30 @@ bool Collector::TakeInRuns() {
 void Collector::StartEpoch() {
   epochs_.emplace_back();
   if (epochs_.size() > kLoadEpochs) epochs_.pop_front();
-  lots_.clear();
   mask_ = 0;
   started_ = Now();
 }
 
 void Collector::Tick(Duration period) {
   const std::lock_guard lock(mutex_);
-  if (TakeInRuns()) epochs_.back().set_active_ns(epochs_.back().active_ns() + period.count());
+  v1::Epoch& totals = epochs_.back().totals;
+  if (TakeInRuns()) totals.set_active_ns(totals.active_ns() + period.count());
   if (Now() - started_ >= kLoadEpoch) StartEpoch();
 }
 
 void Collector::Report(bool reset, google::protobuf::RepeatedPtrField<v1::Epoch>& epochs) {
   const std::lock_guard lock(mutex_);
   TakeInRuns();
-  for (const v1::Epoch& epoch : epochs_) *epochs.Add() = epoch;
+  for (const Epoch& epoch : epochs_) {
+    v1::Epoch& report = *epochs.Add() = epoch.totals;
+    for (const Sample& sample : epoch.samples) {
+      Observation seen = sample.seen;
+      seen.key.name = sample.name;
+      v1::Event& event = *report.add_samples();
+      seen.Describe(event);
+      event.set_time_ns(sample.time_ns);
+    }
+  }
   for (int i = 0; i < epochs.size(); ++i) epochs[i].set_age(epochs.size() - 1 - i);
   if (!reset) return;
   epochs_.clear();

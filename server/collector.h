@@ -4,12 +4,26 @@
 #include <atomic>
 #include <deque>
 #include <mutex>
+#include <string>
+#include <vector>
 
 #include "common/limits.h"
+#include "common/path.h"
 #include "common/time.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
+
+// One operation. It borrows its name.
+struct Observation {
+  v1::Event::Kind kind;
+  KeyView key;  // Unused for FORWARD.
+  uint32_t nanos = 0;
+  uint32_t items = 0;
+  bool whole = false;
+
+  void Describe(v1::Event& event) const;
+};
 
 // An MNode's load, epoch by epoch, as an even sample of its file operations. When an epoch's
 // samples fill up, half of them go and the rate is halved, so the cost hardly grows with the load.
@@ -24,7 +38,7 @@ class Collector {
   bool Wants(uint64_t lot) const {
     return enabled_ && (lot & mask_.load(std::memory_order_relaxed)) == 0;
   }
-  void Add(uint64_t lot, v1::Event sample);
+  void Add(uint64_t lot, const Observation& sample);
   void CountRun(bool writes, uint64_t ops, Duration spent);
 
   void Tick(Duration period);
@@ -34,6 +48,18 @@ class Collector {
   struct Runs {
     std::atomic<uint64_t> ops = 0;
     std::atomic<uint64_t> nanos = 0;
+  };
+
+  // Plain, so that keeping and dropping one costs no allocation.
+  struct Sample {
+    uint64_t lot;
+    int64_t time_ns;
+    Observation seen;  // Without its name.
+    std::string name;
+  };
+  struct Epoch {
+    v1::Epoch totals;
+    std::vector<Sample> samples;
   };
 
   // These need mutex_. The first returns whether there were any.
@@ -47,8 +73,7 @@ class Collector {
 
   std::mutex mutex_;
   Instant started_ = Now();
-  std::deque<v1::Epoch> epochs_{1};  // The present one last.
-  std::vector<uint64_t> lots_;       // In step with its samples.
+  std::deque<Epoch> epochs_{1};  // The present one last.
 };
 
 }  // namespace kestrelfs::server

@@ -1,7 +1,5 @@
 #include "server/observe.h"
 
-#include "rpc/messages.h"
-
 namespace kestrelfs::server {
 
 namespace {
@@ -35,14 +33,13 @@ absl::Status RunObserved(const OpSpec& spec, OpContext& context, const Task& tas
   const std::optional<v1::Event::Kind> kind = KindOfRun(spec, context, task, ErrorNumber(status));
   if (!kind) return status;
   const v1::Listing& listing = context.result().listing();
-  v1::Event event;
-  event.set_kind(*kind);
-  if (*kind != v1::Event::FORWARD)
-    rpc::SetKey(context.claimed().value_or(KeyView{listing.directory(), ""}), *event.mutable_key());
-  event.set_nanos(std::min<int64_t>(spent.count(), UINT32_MAX));
-  event.set_items(listing.items_size());
-  event.set_whole(listing.whole());
-  if (sampled) node.collector.Add(lot, event);
+  const Observation seen{
+      .kind = *kind,
+      .key = context.claimed().value_or(KeyView{listing.directory(), ""}),
+      .nanos = static_cast<uint32_t>(std::min<int64_t>(spent.count(), UINT32_MAX)),
+      .items = static_cast<uint32_t>(listing.items_size()),
+      .whole = listing.whole()};
+  if (sampled) node.collector.Add(lot, seen);
 
   // Of the pages of one listing, only one is traced.
   const bool repeats =
@@ -50,6 +47,8 @@ absl::Status RunObserved(const OpSpec& spec, OpContext& context, const Task& tas
       (!context.op().list().after().empty() ||
        (!listing.whole() && listing.directory() % context.view().groups() != node.group));
   if (node.tracer.recording() && *kind != v1::Event::FORWARD && !repeats) {
+    v1::Event event;
+    seen.Describe(event);
     if (*kind == v1::Event::MKDIR) event.set_inode_id(context.inode().id());
     node.tracer.Add(std::move(event));
   }
