@@ -31,6 +31,22 @@ absl::Status Unfinished(const object::ObjectStore& store, const std::string& pat
                         Quote(path), "; run 'kestrelfs archive' to its end"));
 }
 
+constexpr size_t kMaxKeysSearchedForArchives = 10'000;
+
+// Looks through the first keys only, since the prefix may hold any number of other objects.
+std::string FindInnerArchive(object::ObjectStore& store) {
+  const std::string suffix = Cat("/", kRootKey);
+  std::string url;
+  size_t seen = 0;
+  auto look = [&](const object::ObjectInfo& object) {
+    if (object.key.ends_with(suffix)) url = store.UrlOf(ParentPath(object.key));
+    return url.empty() && ++seen < kMaxKeysSearchedForArchives ? absl::OkStatus()
+                                                               : Error(ECANCELED);
+  };
+  store.List("", "", look).IgnoreError();
+  return url;
+}
+
 }  // namespace
 
 // A directory's id is one more than its place in `found_`.
@@ -121,6 +137,9 @@ absl::StatusOr<std::unique_ptr<Archive>> Archive::OpenOrMake(std::string_view ur
     if (const auto outer = Open(ParentPath(url)); outer.ok())
       return Error(EEXIST, Cat(Quote(url), " is inside the archive ",
                                Quote((*outer)->store().UrlOf("")), "; give a URL beside it"));
+    if (const std::string inner = FindInnerArchive(*store); !inner.empty())
+      return Error(EEXIST,
+                   Cat(Quote(url), " holds the archive ", Quote(inner), "; give a URL beside it"));
     v1::archive::Root fresh;
     fresh.set_shards(kNewShards);
     fresh.set_source(source);

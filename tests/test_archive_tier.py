@@ -205,7 +205,10 @@ def test_an_archive_inside_another_is_refused(server, fs, folder_url):
     for inner in ("0", "0/", "packs", "new/deep"):
         error = server.run("archive", "/set/1", f"{folder_url}/{inner}", status=1).stderr
         assert "inside the archive" in error
-    server.run("archive", "/set/1", f"{folder_url}-beside")
+    server.run("archive", "/set/1", f"{folder_url}-beside/deep/inner")
+    error = server.run("archive", "/set", f"{folder_url}-beside", status=1).stderr
+    assert "holds the archive" in error
+    assert "-beside/deep/inner'" in error
 
 
 def test_another_source_is_refused(server, fs, folder_url):
