@@ -28,6 +28,11 @@ std::string InSyncText(const ClusterStatus& status, const std::vector<ReplicaSta
   return Cat(std::ranges::count(replicas, true, &ReplicaStatus::in_sync), "/", status.replicas);
 }
 
+std::string LearnersText(const std::vector<ReplicaStatus>& replicas) {
+  const auto count = std::ranges::count(replicas, true, &ReplicaStatus::learner);
+  return count == 0 ? "" : Cat(", ", count, count == 1 ? " learner" : " learners");
+}
+
 std::string StateText(const StoreStatus& store) {
   if (store.draining) return "draining";
   return store.lost ? "lost" : store.health.ok() ? "up" : "down";
@@ -76,7 +81,8 @@ void PrintMNodes(const ClusterStatus& status) {
   std::vector<std::vector<std::string>> rows = {
       {"MNODE", "PRIMARY", "IN SYNC", "INODES", "OPS", "MESSAGES", "FORWARDED", "BUSY"}};
   for (const MNodeStatus& node : status.mnodes) {
-    rows.push_back({Cat(node.group), node.primary, InSyncText(status, node.replicas),
+    rows.push_back({Cat(node.group), node.primary,
+                    InSyncText(status, node.replicas) + LearnersText(node.replicas),
                     Cat(node.inodes), Cat(node.ops), Cat(node.messages), Cat(node.forwarded),
                     absl::StrFormat("%.2f s", node.busy_seconds)});
     if (!node.health.ok()) rows.back() = {Cat(node.group), node.primary, "down"};

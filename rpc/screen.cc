@@ -47,6 +47,7 @@ bool OnlyReads(const v1::Op& op) {
   if (op.has_lock())
     return op.lock().only_test() || op.lock().lock().type() != v1::FileLock::EXCLUSIVE;
   if (op.has_load()) return !op.load().reset();
+  if (op.has_rebalance()) return op.rebalance().dry_run();
   if (op.has_scan() || op.has_snapshot() || op.has_trace()) return true;
   return IsForUsers(op) && !IsMutation(op) && !op.open().write() && !op.quota().has_obtain();
 }

@@ -165,6 +165,15 @@ def test_a_read_only_token_changes_nothing(server, shared, who):
         assert error_of(change) == "EROFS"
 
 
+@pytest.mark.parametrize("policy", ["count", "cost"])
+def test_a_read_only_admin_may_plan_a_rebalance(server, policy):
+    as_reader = os.environ | {"KESTRELFS_TOKEN": server.token("--admin", "--read-only")}
+    plan = server.report("rebalance", "--policy", policy, "--dry-run", env=as_reader)
+    assert plan["dry_run"]
+    refused = server.run("rebalance", "--policy", "count", status=1, env=as_reader)
+    assert "read-only" in refused.stderr
+
+
 def test_a_token_expires_on_open_connections_too(server, shared):
     token = server.token(*ALICE, "--expires=2s")
     alice = server.connect(token=token)

@@ -68,6 +68,7 @@ def test_an_idle_primary_serves_all_reads(new_cluster):
 def test_a_learner_neither_votes_nor_holds_up_writes(spreading):
     fs = spreading.connect()
     (learner,) = (server for server in spreading.servers if server.learner)
+    assert "3/3, 1 learner" in spreading.run("status").stdout
     with spreading.paused(learner):
         for number in range(20):
             fs.write_bytes("/f", b"%d" % number)
