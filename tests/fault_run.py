@@ -83,6 +83,7 @@ class Nemesis:
         self.follower_reads = 0  # The most that a status has shown.
 
     def strike(self, only):
+        assert self.cluster.crashes() == []  # Before a kill could hide one.
         if only is None and self.random.random() < 0.3:
             change = self.random.choice(["resize", "resize", "rebalance", "pin", "replace_disk"])
             getattr(self, change)()
@@ -233,9 +234,7 @@ def main():
         stop.set()
         outcomes = sorted(results.get(timeout=120) for _ in range(CLIENTS))
         problems = verify(cluster, outcomes)
-        crashed = [
-            server.folder.name for server in cluster.servers if server.process.poll() is not None
-        ]
+        problems += cluster.crashes()
 
     calls = [call for _, cells, *_ in outcomes for history in cells for call in history]
     report = {
@@ -244,7 +243,7 @@ def main():
         "follower_reads": nemesis.follower_reads,
         "longest_call_seconds": round(max(call.end - call.start for call in calls), 1),
         "files": sum(len(outcome[2]) for outcome in outcomes),
-        "problems": problems + [f"{name} has crashed" for name in crashed],
+        "problems": problems,
     }
     print(json.dumps(report))
 

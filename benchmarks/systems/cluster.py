@@ -193,10 +193,22 @@ class Cluster(KestrelFS):
                 s.address for s in self.running(role) if not s.learner
             )
 
-        for _ in _polls("the cluster did not become healthy"):
-            states = self.states()
-            if states and all(healthy(*item) for item in states.items()):
-                return
+        states: dict[str, Any] = {}
+        try:
+            for _ in _polls("the cluster did not become healthy"):
+                states = self.states()
+                if states and all(healthy(*item) for item in states.items()):
+                    return
+        except TimeoutError as error:
+            error.add_note("\n".join([*self.crashes(), json.dumps(states)]))
+            raise
+
+    def crashes(self) -> list[str]:
+        """A line for each server that has ended without being told to."""
+        statuses = {s.folder.name: s.process.poll() for s in self.servers if s.process}
+        return [
+            f"{name} has ended with {code}" for name, code in statuses.items() if code is not None
+        ]
 
     @contextlib.contextmanager
     def paused(self, *servers: Process) -> Iterator[None]:
