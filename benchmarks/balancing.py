@@ -107,6 +107,6 @@ def statistics_cost(folder: Path, plan: Plan, results: Results) -> None:
                 if bout == 0:
                     entrants[-1].fill(files)
                 entrants[-1].run(files, work="stat")
-            for entrant in entrants * (1 if plan.quick else 15):
+            for entrant in (entrants + entrants[::-1]) * (1 if plan.quick else 20):
                 rate = entrant.rate({**files, "work": "stat"}, shuffle=1, limit_ms=250)
                 record(results, "statistics, batched stat", entrant.name, rate)

@@ -28,6 +28,7 @@ MOUNT = "KestrelFS mount"
 TCP = "TCP loop"
 LOCAL = "local disk"
 PEERS = ["libcephfs", "ceph-fuse", "juicefs", "moosefs"]
+_MANY_TURNS = 9
 
 # A row, our column, what it is set against (None for the fastest peer), and the ratio to reach.
 TARGETS: list[tuple[str, str, str | None, float]] = [
@@ -122,6 +123,13 @@ def _medians(row: dict[str, list[float]]) -> dict[str, float]:
     return {column: statistics.median(samples) for column, samples in row.items()}
 
 
+def _ratio(ours: list[float], theirs: list[float]) -> float:
+    """Of the medians. With many turns, each is set against its neighbour, which cancels drift."""
+    if len(ours) == len(theirs) >= _MANY_TURNS:
+        return statistics.median(a / b for a, b in zip(ours, theirs, strict=True))
+    return statistics.median(ours) / statistics.median(theirs)
+
+
 def _fastest_peer(medians: dict[str, float], ours: str = SINGLE) -> str | None:
     """A mount is set against mounts."""
     peers = (peer for peer in PEERS if peer in medians and (ours, peer) != (MOUNT, "libcephfs"))
@@ -138,7 +146,7 @@ def targets_table(results: Results) -> str:
         medians = _medians(results.get(name, {}))
         rival = against or _fastest_peer(medians, ours)
         if ours in medians and rival in medians:
-            ratio = medians[ours] / medians[rival]
+            ratio = _ratio(results[name][ours], results[name][rival])
             how = {BATCHED: "batched", SINGLE: "one each", MOUNT: "mount"}.get(ours, ours)
             if name.endswith("seconds"):
                 name, how, ratio = name.removesuffix(", seconds"), "batched", 1 / ratio
@@ -147,7 +155,7 @@ def targets_table(results: Results) -> str:
     for name, ours, rival, most in COST_TARGETS:
         medians = _medians(results.get(name, {}))
         if ours in medians and rival in medians:
-            cost = medians[rival] / medians[ours]
+            cost = _ratio(results[name][rival], results[name][ours])
             verdict = "met" if cost <= most else "**short**"
             rows.append([f"{name}, cost", ours, rival, f"{cost:.3g}", f"at most {most:g}", verdict])
     return _table(["Work", "Calls", "Against", "Ratio", "Target", ""], rows)
