@@ -109,7 +109,7 @@ def archive(folder: Path, plan: Plan, results: Results) -> None:
         for repetition, way in plan.turns([ARCHIVE, RCLONE]):
             if way == ARCHIVE:
                 with_kestrelfs(source, f"archive-{repetition}")
-            else:
+            elif repetition == plan.repetitions // 2:  # One turn of it takes eight minutes.
                 with_rclone(f"rclone-{repetition}")
 
 
