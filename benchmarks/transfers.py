@@ -1,7 +1,6 @@
 """`kestrelfs import`, beside `cp -r` and `sync` on the same disk."""
 
 import os
-import shutil
 from pathlib import Path
 
 from benchmarks.driver import KIB, Entrant, seconds_of, tree
@@ -24,10 +23,9 @@ def imports(folder: Path, plan: Plan, results: Results) -> None:
                 with new_volume(disk.folder / "volume") as (system, _, _):
                     seconds = seconds_of([BINARY, "--addr", system.address, "import", source, "/d"])
             else:
-                # Each copy stays, since ext4 is slow to reuse inodes that were just freed.
+                # All copies stay, since ext4 is slow to reuse inodes that were just freed.
                 seconds = seconds_of(["cp", "-r", source, disk.folder / f"{repetition}"], ["sync"])
             record(results, f"import {kib} KiB files", way, count / seconds)
-        shutil.rmtree(disk.folder)
 
 
 def _fill(disk: LocalDisk, files: dict[str, int | str]) -> None:
