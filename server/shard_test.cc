@@ -9,12 +9,19 @@ namespace kestrelfs::server {
 
 namespace {
 
-TEST(Shard, RebuildsADamagedDeltaRecord) {
+void WithNewShard(absl::FunctionRef<void(Shard&, kv::Transaction&)> body) {
   const testing::TemporaryFolder folder;
   const auto database =
       testing::Must(kv::Database::Open({{folder / "db", 1, true}, "mnode", 0, TableNames()}));
-  testing::Must(database->Write([](kv::Transaction& txn) {
+  testing::Must(database->Write([&](kv::Transaction& txn) {
     Shard shard(txn, 0);
+    body(shard, txn);
+    return absl::OkStatus();
+  }));
+}
+
+TEST(Shard, RebuildsADamagedDeltaRecord) {
+  WithNewShard([](Shard& shard, kv::Transaction& txn) {
     v1::Inode file;
     file.set_mode(S_IFREG);
     file.set_size(10);
@@ -25,16 +32,11 @@ TEST(Shard, RebuildsADamagedDeltaRecord) {
     EXPECT_TRUE(testing::Must(shard.GetDelta(kRootId, delta)));
     EXPECT_EQ(delta.children(), 2);
     EXPECT_EQ(delta.bytes(), 20);
-    return absl::OkStatus();
-  }));
+  });
 }
 
 TEST(Shard, KeepsAnyHeadWholeOnOnePage) {
-  const testing::TemporaryFolder folder;
-  const auto database =
-      testing::Must(kv::Database::Open({{folder / "db", 1, true}, "mnode", 0, TableNames()}));
-  testing::Must(database->Write([](kv::Transaction& txn) {
-    Shard shard(txn, 0);
+  WithNewShard([](Shard& shard, kv::Transaction& txn) {
     v1::Inode file;
     file.set_id(9);
     file.set_mode(S_IFREG);
@@ -54,8 +56,7 @@ TEST(Shard, KeepsAnyHeadWholeOnOnePage) {
       testing::Must(shard.LoadContent(file));
       EXPECT_EQ(file.content().head(), head);
     }
-    return absl::OkStatus();
-  }));
+  });
 }
 
 }  // namespace
