@@ -9,8 +9,8 @@
 #include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_replace.h"
-#include "common/limits.h"
 #include "common/strings.h"
+#include "mount/handshake.h"
 #include "mount/mount_point.h"
 #include "mount/operations.h"
 #include "mount/volume.h"
@@ -20,20 +20,10 @@ namespace kestrelfs::mount {
 
 namespace {
 
-void Initialize(void*, fuse_conn_info* connection) {
-  connection->want |=
-      connection->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK | FUSE_CAP_CACHE_SYMLINKS);
-  // Reads then reach LibFS in order, which is how its read-ahead knows to grow.
-  connection->want &= ~(FUSE_CAP_ASYNC_READ | FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_HANDLE_KILLPRIV |
-                        FUSE_CAP_SPLICE_READ);
-  connection->max_background = kMaxMountThreads;
-  connection->time_gran = 1;
-}
-
 using SessionPtr = std::unique_ptr<fuse_session, void (*)(fuse_session*)>;
 
 absl::StatusOr<SessionPtr> NewSession(Volume& volume) {
-  fuse_lowlevel_ops table{.init = Initialize};
+  fuse_lowlevel_ops table{.init = ChooseFeatures};
   for (const auto add : {AddNameOperations, AddAttributeOperations, AddDirectoryOperations,
                          AddFileOperations, AddLockOperations}) {
     add(table);
@@ -86,6 +76,7 @@ absl::Status Serve(const Client& client, const Options& options,
     if (options.shortcut) rmdir(place.c_str());
     return Error(EIO, Cat("cannot mount on ", Quote(options.mountpoint)));
   }
+  KFS_RETURN_IF_ERROR(AllowParallelLookups(session.get()));
   if (fuse_set_signal_handlers(session.get()) != 0) return SystemError("cannot handle signals");
 
   // Both steps make requests that the loop below must answer.

@@ -55,6 +55,28 @@ def test_a_cached_name_does_not_lead_to_a_file_that_has_moved(fs, mount, empty):
     assert fs.read_many(["/old", "/f"]) == [b"kept", b""]
 
 
+def test_a_lookup_does_not_wait_for_another_in_its_directory(new_cluster, open_folder):
+    cluster = new_cluster(replicas=1, copies=1)
+    cluster.start()
+    fs, name_on = cluster.connect(), {}
+    for name in "abcdefgh":
+        before = cluster.status()["mnodes"][1]["inodes"]
+        fs.write_bytes(f"/{name}", b"x")
+        name_on[cluster.status()["mnodes"][1]["inodes"] - before] = name
+    mounted = Mount(cluster, open_folder / "mnt", *LONG_CACHE)
+    try:
+        mounted.path.stat()
+        with concurrent.futures.ThreadPoolExecutor() as pool:
+            with cluster.paused(cluster.primary("mnode-1")):
+                stuck = pool.submit((mounted.path / name_on[1]).stat)
+                time.sleep(0.3)
+                assert pool.submit((mounted.path / name_on[0]).stat).result(10).st_size == 1
+                assert not stuck.done()
+            assert stuck.result().st_size == 1
+    finally:
+        mounted.end()
+
+
 def test_all_who_open_a_replaced_file_at_once_get_the_new_one(fs, mount):
     path = mount(*LONG_CACHE).path / "f"
     for number in range(100):
