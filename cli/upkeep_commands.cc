@@ -61,9 +61,11 @@ absl::Status Fsck(Invocation& invocation) {
   KFS_ASSIGN_OR_RETURN(
       const FsckReport report,
       Admin(invocation.client()).Fsck({.read_data = !arguments.quick, .repair = arguments.repair}));
+  const bool complete = report.skipped_stores.empty();
   if (arguments.json) {
     Json json = CountsJson(report);
-    json["clean"] = report.problems.empty();
+    json["clean"] = report.problems.empty() && complete;
+    json["skipped_stores"] = report.skipped_stores;
     json["problems"] = ProblemsJson(report.problems);
     json["repaired"] = ProblemsJson(report.repaired);
     PrintJson(json);
@@ -72,13 +74,18 @@ absl::Status Fsck(Invocation& invocation) {
       PrintLine(Cat(Quote(problem.path), ": ", problem.description, " (repaired)"));
     for (const FsckReport::Problem& problem : report.problems)
       PrintLine(Cat(Quote(problem.path), ": ", problem.description));
-    PrintLine(Cat(report.problems.empty() ? "clean: " : "damaged: ", CountsText(report)));
+    const char* const undamaged = complete ? "clean: " : "incomplete: ";
+    PrintLine(Cat(report.problems.empty() ? undamaged : "damaged: ", CountsText(report)));
   }
+  for (const uint32_t store : report.skipped_stores)
+    invocation.Report(
+        Error(EHOSTUNREACH, Cat("data node ", store, " is down, so its copies were not checked")));
   if (report.problems.empty()) return absl::OkStatus();
-  return Error(
-      EIO, Cat("problems found: ", report.problems.size(),
-               arguments.repair ? "; a file without a good copy must be written again, or removed"
-                                : "; --repair mends what it can"));
+  const char* const advice = arguments.repair
+                                 ? "a file without a good copy must be written again, or removed"
+                                 : "--repair mends what it can";
+  return Error(EIO, Cat("problems found: ", report.problems.size(), "; ",
+                        complete ? advice : "start the data nodes that are down, and check again"));
 }
 
 absl::Status CollectGarbage(Invocation& invocation) {

@@ -73,8 +73,8 @@ def new_cluster(tmp_path):
     """Lays out a cluster, which the test then starts."""
     clusters = []
 
-    def lay_out(lease=0.8, **shape):
-        settings = [f"--lease={lease}", "--rebuild-delay=3"]
+    def lay_out(lease=0.8, rebuild_delay=3, **shape):
+        settings = [f"--lease={lease}", f"--rebuild-delay={rebuild_delay}"]
         clusters.append(ClusterUnderTest(tmp_path / "cluster", settings=settings, **shape))
         return clusters[-1]
 

@@ -194,8 +194,9 @@ def verify(cluster, outcomes):
 
     eventually(settled)
     fsck = [BINARY, "fsck", "--json", "--addr", cluster.address]
-    report = subprocess.run(fsck, capture_output=True, check=False).stdout
-    return problems + [f"fsck: {problem}" for problem in json.loads(report)["problems"]]
+    report = json.loads(subprocess.run(fsck, capture_output=True, check=False).stdout)
+    problems += [f"fsck: data node {store} is down" for store in report["skipped_stores"]]
+    return problems + [f"fsck: {problem}" for problem in report["problems"]]
 
 
 def main():

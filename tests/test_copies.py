@@ -72,6 +72,33 @@ def test_what_was_written_with_a_host_down_gets_its_third_copy(new_cluster):
     eventually(lambda: is_clean(cluster))
 
 
+def test_fsck_tells_a_data_node_that_is_down_from_damage(new_cluster):
+    cluster = new_cluster(replicas=1, copies=2, rebuild_delay=600)
+    cluster.start()
+    cluster.connect().write_many(FILES)
+    ids = {store["addr"]: store["id"] for store in cluster.status()["stores"]}
+    first, second, _ = cluster.running("store")
+
+    def report_without(*servers):
+        servers[-1].end()
+        down = sorted(ids[server.address] for server in servers)
+        check = ("--timeout=1", "fsck")
+        eventually(lambda: cluster.run(*check, status=1).stderr.count(" is down, ") == len(down))
+        report = cluster.report("fsck", status=1)
+        assert (report["clean"], report["skipped_stores"]) == (False, down)
+        return report
+
+    assert report_without(first)["problems"] == []
+    done = cluster.run("fsck", status=1)
+    assert done.stdout.startswith("incomplete: ")
+    assert f"data node {ids[first.address]} is down" in done.stderr
+    problems = report_without(first, second)["problems"]
+    assert 0 < len(problems) < len(FILES)
+    assert {one["problem"] for one in problems} == {
+        "part of it is only on data nodes that are down"
+    }
+
+
 def test_the_scrubber_finds_rot_and_it_is_mended(cluster):
     fs = cluster.connect()
     fs.write_many(FILES)

@@ -50,7 +50,7 @@ bool ReplaceCopy(Transport& transport, const v1::Blob& blob, uint32_t store, cha
 }  // namespace
 
 absl::Status CheckContents(Transport& transport, const v1::Records& page,
-                           const FsckOptions& options,
+                           const FsckOptions& options, std::set<uint32_t>& skipped,
                            absl::FunctionRef<void(const v1::Key&, std::string, bool)> report) {
   // Each read is verified as it arrives, so all of them can land in the same place.
   const auto scratch = std::make_unique_for_overwrite<char[]>(kMaxBlobBytes);
@@ -71,11 +71,12 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page,
                         Cat("part of it has ", copies, " of ", rpc::WantedCopies(map), " copies"));
       std::vector<uint32_t> stores(extent.blob().stores().begin(), extent.blob().stores().end());
       if (!map.storage().empty()) stores = {rpc::CacheFor(map, extent.blob())};
+      const size_t earlier = jobs.size();
       for (const uint32_t store : stores) {
         const v1::ClusterMap::Store* const place = rpc::FindStore(map, store);
         if (place == nullptr || place->state() == v1::ClusterMap::Store::LOST) continue;
         if (place->state() == v1::ClusterMap::Store::DOWN) {
-          damaged.emplace(&entry, Cat("a copy is on data node ", store, ", which is down"));
+          skipped.insert(store);
           continue;
         }
         jobs.push_back({.store = store,
@@ -87,6 +88,8 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page,
                         .source = &extent.blob()});
         owners.push_back(&entry);
       }
+      if (jobs.size() == earlier)
+        damaged.emplace(&entry, "part of it is only on data nodes that are down");
     }
   }
   // One data node at a time, or their reads would overwrite each other's.

@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_LIBFS_ADMIN_CONTENT_CHECK_H_
 #define KESTRELFS_LIBFS_ADMIN_CONTENT_CHECK_H_
 
+#include <set>
 #include <string>
 
 #include "absl/functional/function_ref.h"
@@ -11,10 +12,11 @@
 namespace kestrelfs::libfs {
 
 // Checks the extents of the files among a page of entries, and every copy of their blobs. Reports
-// each damaged file once. With `repair`, it replaces a bad copy from a good one. Fails only if a
-// data node does not answer.
+// each damaged file once. With `repair`, it replaces a bad copy from a good one. Adds to `skipped`
+// the data nodes that are known to be down, and fails only if another one does not answer.
 absl::Status CheckContents(
     Transport& transport, const v1::Records& page, const FsckOptions& options,
+    std::set<uint32_t>& skipped,
     absl::FunctionRef<void(const v1::Key&, std::string problem, bool repaired)> report);
 
 }  // namespace kestrelfs::libfs

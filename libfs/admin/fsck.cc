@@ -67,6 +67,7 @@ class Checker {
   absl::StatusOr<std::vector<Finding>> Run() {
     for (uint32_t group = 0; group < snapshot_.view().groups(); ++group)
       KFS_RETURN_IF_ERROR(CheckGroup(group));
+    report_.skipped_stores.assign(skipped_stores_.begin(), skipped_stores_.end());
     CheckTree();
     CheckLinks();
     std::ranges::sort(ids_);
@@ -116,7 +117,7 @@ class Checker {
     usages_.clear();
     KFS_RETURN_IF_ERROR(Scan(group, v1::ScanOp::ENTRIES, [&](const v1::Records& page) {
       for (const v1::Entry& entry : page.entries()) CheckEntry(group, entry);
-      return CheckContents(snapshot_.transport(), page, options_,
+      return CheckContents(snapshot_.transport(), page, options_, skipped_stores_,
                            [this](const v1::Key& key, std::string problem, bool repaired) {
                              Report({key.parent(), key.name()}, std::move(problem), {}, repaired);
                            });
@@ -298,6 +299,7 @@ class Checker {
   std::vector<Finding> findings_;
   std::vector<Place> places_;  // In step with them.
   bool replica_damaged_ = false;
+  std::set<uint32_t> skipped_stores_;
 
   absl::flat_hash_map<uint64_t, Place> directories_;
   absl::flat_hash_set<uint64_t> parents_;

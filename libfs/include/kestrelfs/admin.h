@@ -142,6 +142,9 @@ struct FsckReport {
   uint64_t bytes = 0;
   std::vector<Problem> problems;  // The first kMaxProblems of those that are left.
   std::vector<Problem> repaired;
+  // Data nodes that are down, and have copies that were therefore not checked. That is a file's
+  // problem only if it has no other copy.
+  std::vector<uint32_t> skipped_stores;
 };
 
 struct GcOptions {
