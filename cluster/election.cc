@@ -2,6 +2,7 @@
 
 #include <deque>
 
+#include "absl/strings/str_join.h"
 #include "common/limits.h"
 #include "common/strings.h"
 #include "rpc/round.h"
@@ -77,6 +78,21 @@ bool ShouldStand(const Seat& seat, const v1::Membership& membership, Duration si
                                              });
   return membership.primary() == seat.id ||
          silence > seat.takeover() + (turn % 2 == 0 ? Duration::zero() : 2 * seat.heartbeat());
+}
+
+absl::Status CheckNotStranded(const Seat& seat, const v1::Membership& membership,
+                              Duration silence) {
+  const v1::Membership::Member* const own = FindMember(membership, seat.id);
+  if (own == nullptr || own->in_sync() || silence < 2 * seat.takeover()) return absl::OkStatus();
+  std::vector<std::string> holders;
+  for (const v1::Membership::Member& member : membership.members()) {
+    if (member.in_sync()) holders.push_back(Printable(member.address()));
+  }
+  if (holders.empty()) return absl::OkStatus();
+  return Error(kv::kNotServing,
+               Cat("no primary answers, and this replica's folder is new or behind; start a "
+                   "replica on the folder that ran at ",
+                   absl::StrJoin(holders, " or ")));
 }
 
 absl::Status Stand(const Seat& seat, Known& known) {

@@ -16,6 +16,9 @@ absl::StatusOr<Known> Register(const Seat& seat, const std::string& address);
 // Whether a member that has heard no primary for `silence` should stand.
 bool ShouldStand(const Seat& seat, const v1::Membership& membership, Duration silence);
 
+// Fails if the group seems to have no primary, and this member lacks the records to become one.
+absl::Status CheckNotStranded(const Seat& seat, const v1::Membership& membership, Duration silence);
+
 // Makes this member the primary of the next epoch, if it can reach a majority.
 absl::Status Stand(const Seat& seat, Known& known);
 

@@ -153,7 +153,8 @@ class RunningMember final : public Member {
           Error(EEXIST, Cat("a copy of this folder runs at ", Printable(own->address()))));
     follower_->Learn(known.membership.epoch());
     led_ = known.membership.epoch() != 0 && known.membership.primary() != seat_->id;
-    if (!ShouldStand(*seat_, known.membership, follower_->Silence())) return absl::OkStatus();
+    if (!ShouldStand(*seat_, known.membership, follower_->Silence()))
+      return CheckNotStranded(*seat_, known.membership, follower_->Silence());
     KFS_RETURN_IF_ERROR(LastIndex().status());
     KFS_RETURN_IF_ERROR(Stand(*seat_, known));
 

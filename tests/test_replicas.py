@@ -175,6 +175,18 @@ def test_an_old_copy_of_a_folder_never_leads(new_cluster, tmp_path):
     assert snapshot(fs) == tree
 
 
+def test_a_replica_on_the_wrong_folder_says_which_one_it_needs(new_cluster):
+    cluster = new_cluster(groups=1, replicas=1, copies=1)
+    cluster.start()
+    tree = fill(cluster.connect())
+    right = cluster.primary("mnode-0")
+    right.end()
+    wrong = cluster.add("mnode-0", right.host)
+    eventually(lambda: f"the folder that ran at {right.address}" in wrong.log.read_text())
+    right.start()
+    assert snapshot(cluster.connect()) == tree
+
+
 def test_one_replica_and_one_coordinator_are_enough_if_asked_for(new_cluster):
     cluster = new_cluster(replicas=1, copies=1)
     cluster.start()
