@@ -43,6 +43,8 @@ class RunningDataNode final : public DataNode {
       backend_.cache = &cache_.emplace(std::move(bucket), *segments_, *index_, options.cache_bytes);
     } else {
       compactor_.emplace(*segments_, *index_, options.faults);
+      if (options.cache_bytes != kDefaultCacheBytes)
+        Log("--cache has no effect, since this volume's data is not in a bucket");
     }
     metrics_.emplace(backend_.site.metrics,
                      [this](MetricsReport& report) { backend_.Report(report); });

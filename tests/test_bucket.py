@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from harness import eventually, fill, run, snapshot
+from harness import Server, eventually, fill, run, snapshot
 
 
 @pytest.fixture
@@ -98,8 +98,17 @@ def test_a_missing_bucket_and_a_changed_one_are_refused(bucket, server, tmp_path
     assert f"{bucket.url}/volume" in changed.stderr
 
 
+def test_options_that_do_not_apply_are_named(tmp_path):
+    words = ["init", "--etcd=http://127.0.0.1:1", f"--storage=file://{tmp_path}", "--copies=2"]
+    assert "excludes" in run(*words, status=2).stderr
+    with (tmp_path / "log").open("w") as log:
+        Server(tmp_path / "volume", "--cache=1G", log=log).start().stop()
+    assert "--cache has no effect" in (tmp_path / "log").read_text()
+
+
 def test_a_cluster_outlives_all_its_data_nodes(bucket, new_cluster):
     cluster = new_cluster(groups=1, replicas=1)
+    cluster.settings.remove("--copies=3")
     cluster.settings.append(f"--storage={bucket.url}/volume")
     cluster.start()
     fs = cluster.connect()

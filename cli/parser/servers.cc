@@ -113,6 +113,7 @@ class ServerGrammar : public Grammar {
     AddNumber(init, "--replicas", "R", args_.replicas, 1, 7,
               "Of each group, and of the coordinator");
     AddNumber(init, "--copies", "C", args_.copies, 1, kMaxCopies, "Of file data");
+    init.get_option("--copies")->excludes("--storage");
     AddNumber(init, "--lease", "SECONDS", args_.lease_seconds = kDefaultLease.count() / 1000.0, 0.2,
               60, "A primary's lease; a failover takes about twice as long");
     AddNumber(init, "--rebuild-delay", "SECONDS",
