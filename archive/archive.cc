@@ -31,8 +31,6 @@ absl::Status Unfinished(const object::ObjectStore& store, const std::string& pat
                         Quote(path), "; run 'kestrelfs archive' to its end"));
 }
 
-constexpr size_t kMaxKeysSearchedForArchives = 10'000;
-
 // Looks through the first keys only, since the prefix may hold any number of other objects.
 std::string FindInnerArchive(object::ObjectStore& store) {
   const std::string suffix = Cat("/", kRootKey);

@@ -155,6 +155,7 @@ inline constexpr size_t kMaxBucketWorkers = 32;
 inline constexpr size_t kArchivePieceBytes = 1 * kMiB;
 inline constexpr size_t kArchivePackBytes = 16 * kMiB;
 inline constexpr size_t kMaxArchiveDirectories = 16 * kMiB;
+inline constexpr size_t kMaxKeysSearchedForArchives = 10'000;
 inline constexpr size_t kMaxJournalBytes = 64 * kMiB;
 inline constexpr size_t kArchiveCacheBytes = 128 * kMiB;  // Twice: for tables and for data.
 inline constexpr size_t kMaxMoverThreads = 4;
