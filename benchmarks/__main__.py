@@ -163,12 +163,12 @@ def main() -> None:
             if name in arguments.only:
                 with scratch() as folder:
                     study(Path(folder), plan, results)
-    finally:
+    finally:  # A part that fails or is stopped leaves the report of those before it.
         keys.cleanup()
         (arguments.output / "results.json").write_text(json.dumps(results, indent=1))
-    text = f"{systems}\n\n{report.tables(results)}".strip()
-    (arguments.output / "report.md").write_text(text + "\n")
-    report.plot(results, arguments.output / "ratios.png")
+        text = f"{systems}\n\n{report.tables(results)}".strip()
+        (arguments.output / "report.md").write_text(text + "\n")
+        report.plot(results, arguments.output / "ratios.png")
     print(text)
 
 
