@@ -3,12 +3,14 @@
 #include <fcntl.h>
 #include <linux/fuse.h>
 #include <poll.h>
+#include <semaphore.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
 #include <array>
 #include <condition_variable>
 #include <csignal>
+#include <deque>
 #include <mutex>
 #include <thread>
 #include <vector>
@@ -43,6 +45,15 @@ bool MayBeQuick(const fuse_buf& request) {
   }
 }
 
+// A thread, and what it sleeps on while it is not needed.
+struct Worker {
+  Worker() { sem_init(&called, 0, 0); }
+  ~Worker() { sem_destroy(&called); }
+
+  sem_t called;
+  std::thread thread;
+};
+
 class Workers {
  public:
   explicit Workers(fuse_session* session) : session_(session) {}
@@ -59,9 +70,9 @@ class Workers {
       stopped_.wait_for(lock, std::chrono::milliseconds(100));
     stopping_ = true;
     lock.unlock();
-    called_.notify_all();
+    for (Worker& worker : workers_) sem_post(&worker.called);
     eventfd_write(stop_fd_, 1);
-    for (std::thread& thread : threads_) thread.join();
+    for (Worker& worker : workers_) worker.thread.join();
     return failure_;
   }
 
@@ -70,26 +81,28 @@ class Workers {
     if (workers == nullptr) return;
     std::unique_lock lock(workers->mutex_);
     ++workers->waiting_;
-    if (--workers->readers_ > 0 || !workers->Call()) return;
+    Worker* const sleeper = --workers->readers_ > 0 ? nullptr : workers->Call();
     lock.unlock();
-    workers->called_.notify_one();
+    if (sleeper != nullptr) sem_post(&sleeper->called);
   }
 
  private:
-  // Makes another thread a reader, and returns whether that one sleeps. Needs mutex_.
-  bool Call() {
-    if (stopping_ || (sleepers_ == 0 && threads_.size() == kMaxMountThreads)) return false;
+  // Makes another thread a reader, and returns it if it sleeps. Needs mutex_.
+  Worker* Call() {
+    if (stopping_ || (sleepers_.empty() && workers_.size() == kMaxMountThreads)) return nullptr;
     ++readers_;
-    if (sleepers_ == 0) {
-      threads_.emplace_back([this] { Work(); });
-      return false;
+    if (sleepers_.empty()) {
+      Worker& added = workers_.emplace_back();
+      added.thread = std::thread([this, &added] { Work(added); });
+      return nullptr;
     }
-    --sleepers_;
-    ++calls_;
-    return true;
+    // The last to fall asleep has most of its memory in the processor's caches.
+    Worker* const sleeper = sleepers_.back();
+    sleepers_.pop_back();
+    return sleeper;
   }
 
-  void Work() {
+  void Work(Worker& self) {
     sigset_t all;
     sigfillset(&all);
     pthread_sigmask(SIG_BLOCK, &all, nullptr);
@@ -103,7 +116,7 @@ class Workers {
       } else if (size != -EAGAIN && size != -EINTR) {
         break;
       } else if (waiting_ > 0 || readers_ > 1 || Now() > spin_until) {
-        Rest();
+        Rest(self);
       }
     }
     std::free(request.mem);
@@ -127,7 +140,7 @@ class Workers {
   }
 
   // The last reader watches the kernel, and the others sleep until they are called.
-  void Rest() {
+  void Rest(Worker& self) {
     std::unique_lock lock(mutex_);
     if (readers_ == 1) {
       lock.unlock();
@@ -136,9 +149,10 @@ class Workers {
       return;
     }
     --readers_;
-    ++sleepers_;
-    called_.wait(lock, [this] { return stopping_ || calls_ > 0; });
-    --calls_;
+    sleepers_.push_back(&self);
+    lock.unlock();
+    while (sem_wait(&self.called) != 0) {
+    }
   }
 
   static inline thread_local Workers* reader_of = nullptr;
@@ -146,15 +160,13 @@ class Workers {
   fuse_session* const session_;
   const int stop_fd_ = eventfd(0, EFD_CLOEXEC);
   std::mutex mutex_;
-  std::condition_variable called_;
   std::condition_variable stopped_;
-  std::vector<std::thread> threads_;
+  std::deque<Worker> workers_;
+  std::vector<Worker*> sleepers_;
   // These change under mutex_.
   std::atomic<int> readers_ = 0;
   std::atomic<int> waiting_ = 0;
   std::atomic<bool> stopping_ = false;
-  int sleepers_ = 0;
-  int calls_ = 0;
   absl::Status failure_;
 };
 
