@@ -14,6 +14,8 @@ namespace {
 
 constexpr std::chrono::seconds kReaderPatience{1};
 constexpr std::chrono::seconds kReaderShunning{5};
+// Results are parsed on another thread, so each is fetched from its core this far ahead.
+constexpr size_t kLookAhead = 8;
 
 uint32_t GroupFor(const Request& request, const rpc::ClusterView& view) {
   const v1::Op& op = *request.op;
@@ -135,6 +137,7 @@ bool Transport::Exchange::Send(const rpc::ClusterView& view, Instant deadline) {
   rpc::Channel* ahead = nullptr;
   for (size_t i = 0; i < sent.size(); ++i) {
     const auto [request, channel, reader] = sent[i];
+    if (i + kLookAhead < sent.size()) __builtin_prefetch(results[i + kLookAhead].get());
     request->result = std::move(results[i]);
     if (channel->map_version() > view.map().version()) ahead = channel;
     if (reader != nullptr && rpc::IsTransient(*request->result)) {

@@ -1,6 +1,7 @@
 #include "server/executor.h"
 
 #include <algorithm>
+#include <array>
 
 #include "cluster/member.h"
 #include "common/limits.h"
@@ -109,7 +110,9 @@ void Executor::RunReads(std::span<Task> tasks) {
   {
     Replier replier;
     const BusyTimer busy(node_, tasks, /*writes=*/false);
-    google::protobuf::Arena arena;
+    // Each result is built in the same memory, which stays in the processor's first cache.
+    alignas(std::max_align_t) std::array<char, 4 * kKiB> scratch;
+    google::protobuf::Arena arena(scratch.data(), scratch.size());
     const Replica::Guard guard(replica_);
     bool ran = false;
     const absl::Status status = node_.database.Read([&](kv::Transaction& txn) {
@@ -122,6 +125,7 @@ void Executor::RunReads(std::span<Task> tasks) {
         v1::Result& result = *google::protobuf::Arena::CreateMessage<v1::Result>(&arena);
         Execute(run, task, result);
         if (task.need == Task::Need::kNothing) replier.Answer(task, result);
+        arena.Reset();
       }
       return absl::OkStatus();
     });
