@@ -44,7 +44,8 @@ absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(rpc::Sit
   if (wanted == 0 || wanted > kMaxGroups)
     return Error(EINVAL, Cat("a volume has 1 to ", kMaxGroups, " MNodes"));
   KFS_ASSIGN_OR_RETURN(LocalFile lock, LockFolder(options.folder));
-  KFS_RETURN_IF_ERROR(PortReservation::Make(listen).status());
+  // Held until the coordinator listens, or a role that starts before it could be given its port.
+  KFS_ASSIGN_OR_RETURN(const PortReservation port, PortReservation::Make(listen));
 
   const bool fresh = !kv::Database::Exists(Cat(options.folder, "/coord"));
   KFS_ASSIGN_OR_RETURN(

@@ -30,7 +30,8 @@ absl::StatusOr<std::shared_ptr<const gateway::KeyRing>> MakeKeyRing(
 
 absl::Status RunGateway(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  KFS_ASSIGN_OR_RETURN(const auto process, ServerProcess::Start(arguments));
+  KFS_ASSIGN_OR_RETURN(const auto process,
+                       ServerProcess::Start(arguments, arguments.gateway_listen));
   KFS_ASSIGN_OR_RETURN(
       const Address listen,
       ResolveListen(arguments.gateway_listen, arguments.insecure || !arguments.tls.empty(),

@@ -23,7 +23,7 @@ struct Premises {
 };
 
 absl::StatusOr<Premises> MoveIn(const Arguments& arguments) {
-  KFS_ASSIGN_OR_RETURN(auto process, ServerProcess::Start(arguments));
+  KFS_ASSIGN_OR_RETURN(auto process, ServerProcess::Start(arguments, arguments.listen));
   KFS_ASSIGN_OR_RETURN(
       const Address listen,
       ResolveListen(arguments.listen, arguments.insecure || !arguments.tls.empty()));

@@ -7,7 +7,7 @@ namespace kestrelfs::cli {
 
 absl::Status Serve(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  KFS_ASSIGN_OR_RETURN(const auto process, ServerProcess::Start(arguments));
+  KFS_ASSIGN_OR_RETURN(const auto process, ServerProcess::Start(arguments, arguments.listen));
   KFS_ASSIGN_OR_RETURN(
       const auto cluster,
       EmbeddedCluster::Start(process->site(),

@@ -30,6 +30,16 @@ absl::StatusOr<AddressInfo> LookUpAddress(const Address& address) {
                Cat("cannot listen on ", Quote(address.ToString()), ": ", gai_strerror(error)));
 }
 
+// A failure is left for the server to report, since a busy folder is the better explanation.
+std::optional<PortReservation> TryToReserve(std::string_view text) {
+  const absl::StatusOr<Address> address =
+      ResolveListen(text, /*exposable=*/true, /*announced=*/false);
+  if (!address.ok() || address->port == 0) return std::nullopt;
+  absl::StatusOr<PortReservation> port = PortReservation::Make(*address);
+  if (!port.ok()) return std::nullopt;
+  return *std::move(port);
+}
+
 }  // namespace
 
 absl::StatusOr<Address> ResolveListen(std::string_view text, bool exposable, bool announced) {
@@ -82,7 +92,8 @@ absl::StatusOr<LocalFile> LockFolder(const std::string& folder) {
   return Error(EBUSY, Cat(Quote(folder), " is already in use by another KestrelFS server"));
 }
 
-ServerProcess::ServerProcess(int parent_pid) : parent_pid_(parent_pid) {
+ServerProcess::ServerProcess(int parent_pid, std::optional<PortReservation> own_port)
+    : parent_pid_(parent_pid), own_port_(std::move(own_port)) {
   sigemptyset(&signals_);
   sigaddset(&signals_, SIGINT);
   sigaddset(&signals_, SIGTERM);
@@ -92,8 +103,10 @@ ServerProcess::ServerProcess(int parent_pid) : parent_pid_(parent_pid) {
   std::signal(SIGXFSZ, SIG_IGN);
 }
 
-absl::StatusOr<std::unique_ptr<ServerProcess>> ServerProcess::Start(const Arguments& arguments) {
-  std::unique_ptr<ServerProcess> process(new ServerProcess(arguments.parent_pid));
+absl::StatusOr<std::unique_ptr<ServerProcess>> ServerProcess::Start(const Arguments& arguments,
+                                                                    std::string_view own_address) {
+  std::unique_ptr<ServerProcess> process(
+      new ServerProcess(arguments.parent_pid, TryToReserve(own_address)));
   rpc::Site& site = process->site_;
   site.memory_cap = arguments.memory_mib * kMiB;
   if (!arguments.tls.empty()) {

@@ -4,6 +4,7 @@
 
 #include <csignal>
 #include <functional>
+#include <optional>
 #include <string>
 #include <string_view>
 
@@ -42,8 +43,11 @@ absl::StatusOr<LocalFile> LockFolder(const std::string& folder);
 // What a server's process has beside its roles, which must not outlive it.
 class ServerProcess {
  public:
-  // Call it before any thread starts, so that only Run takes the signals.
-  static absl::StatusOr<std::unique_ptr<ServerProcess>> Start(const Arguments& arguments);
+  // Call it before any thread starts, so that only Run takes the signals. The port of
+  // `own_address`, where the server will listen, is kept from the sockets that the process opens
+  // until then.
+  static absl::StatusOr<std::unique_ptr<ServerProcess>> Start(const Arguments& arguments,
+                                                              std::string_view own_address);
 
   rpc::Site& site() { return site_; }
 
@@ -52,9 +56,10 @@ class ServerProcess {
   absl::Status Run(const std::string& url, const std::function<absl::Status()>& tick);
 
  private:
-  explicit ServerProcess(int parent_pid);
+  ServerProcess(int parent_pid, std::optional<PortReservation> own_port);
 
   const int parent_pid_;
+  const std::optional<PortReservation> own_port_;
   sigset_t signals_;
   rpc::Site site_;
   std::unique_ptr<http::Server> metrics_;
