@@ -1,6 +1,7 @@
 import itertools
 import os
 import pathlib
+import signal
 import tempfile
 
 import pytest
@@ -14,6 +15,11 @@ from s3_tools import s3_client
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the seeded tests at length")
     parser.addoption("--write-fixture", type=int, help="see test_formats.py")
+
+
+def pytest_configure():
+    # A script's background job starts with SIGINT ignored, which every child would inherit.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_modifyitems(config, items):
