@@ -126,7 +126,19 @@ class Model:
             side.chmod(root, 0o777)
 
     def may_differ(self, name, arguments, local, ours):
-        return False
+        """Moving a file onto its own ancestor, with a trailing slash, has two faults.
+
+        Which of them Linux reports depends on its version.
+        """
+        if (name, local, ours) != ("rename", ("error", "ENOTEMPTY"), ("error", "ENOTDIR")):
+            return False
+        source, target = (path.rstrip("/") for path in arguments)
+        parent = pathlib.PurePath(os.path.realpath(os.path.dirname(source)))
+        return (
+            (source, target) != arguments
+            and not stat.S_ISDIR(os.lstat(source).st_mode)
+            and parent.is_relative_to(os.path.realpath(target))
+        )
 
     def step(self):
         self.user = self.random.choice(USERS)

@@ -207,6 +207,23 @@ def test_rename_can_refuse_to_replace(fs):
     assert snapshot(fs) == {"/a": b"a", "/b": b"b"}
 
 
+@pytest.mark.parametrize(
+    ("source", "target", "error"),
+    [
+        ("/a/b/file", "/a", errno.ENOTEMPTY),
+        ("/a/b/", "/a/", errno.ENOTEMPTY),
+        ("/a/b/file", "/a/", errno.ENOTDIR),
+        ("/a/b/file/", "/a/b", errno.ENOTDIR),
+    ],
+)
+def test_rename_onto_an_ancestor_minds_a_trailing_slash_first(fs, source, target, error):
+    fs.makedirs("/a/b")
+    fs.write_bytes("/a/b/file", b"data")
+    with raises(error):
+        fs.rename(source, target)
+    assert fs.read_bytes("/a/b/file") == b"data"
+
+
 @pytest.mark.parametrize("topdown", [True, False])
 @pytest.mark.parametrize("followlinks", [True, False])
 def test_walk_and_scandir_are_like_those_of_os(fs, tmp_path, topdown, followlinks):
