@@ -152,6 +152,13 @@ def main() -> None:
     def scratch() -> tempfile.TemporaryDirectory[str]:
         return tempfile.TemporaryDirectory(prefix="kestrelfs-bench-", dir=arguments.folder)
 
+    def save() -> str:
+        """After each part, so that even a run that is killed leaves the report of those before."""
+        (arguments.output / "results.json").write_text(json.dumps(results, indent=1))
+        text = f"{systems}\n\n{report.tables(results)}".strip()
+        (arguments.output / "report.md").write_text(text + "\n")
+        return text
+
     keys = scratch()  # The servers save theirs.
     os.environ["XDG_CONFIG_HOME"] = keys.name
     try:
@@ -159,15 +166,15 @@ def main() -> None:
             if parts := [name for name in group if name in arguments.only]:
                 with scratch() as folder:
                     systems = compare(Path(folder), plan, parts, arguments.peers, results)
+                save()
         for name, study in STUDIES.items():
             if name in arguments.only:
                 with scratch() as folder:
                     study(Path(folder), plan, results)
-    finally:  # A part that fails or is stopped leaves the report of those before it.
+                save()
+    finally:
         keys.cleanup()
-        (arguments.output / "results.json").write_text(json.dumps(results, indent=1))
-        text = f"{systems}\n\n{report.tables(results)}".strip()
-        (arguments.output / "report.md").write_text(text + "\n")
+        text = save()
         report.plot(results, arguments.output / "ratios.png")
     print(text)
 
