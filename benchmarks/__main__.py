@@ -56,6 +56,8 @@ GROUPS = [
     ["trees", "long-listing"],
     ["rename-commit", "audio"],
 ]
+# These fill the disk fastest, so each of their repetitions gets new file systems too.
+BULKY_GROUPS = [["writes"], ["large-file"]]
 STUDIES = {
     "python": loaders.python_loaders,
     "import": transfers.imports,
@@ -164,8 +166,9 @@ def main() -> None:
     try:
         for group in [list(COMPARISONS)] if plan.quick else GROUPS:
             if parts := [name for name in group if name in arguments.only]:
-                with scratch() as folder:
-                    systems = compare(Path(folder), plan, parts, arguments.peers, results)
+                for piece in plan.by_repetition() if group in BULKY_GROUPS else [plan]:
+                    with scratch() as folder:
+                        systems = compare(Path(folder), piece, parts, arguments.peers, results)
                 save()
         for name, study in STUDIES.items():
             if name in arguments.only:

@@ -204,8 +204,8 @@ class Comparison:
         for repetition, entrant in self._plan.turns(self._single):
             rate = entrant.rate(stream(entrant, repetition), work="write-stream")
             record(self._results, "large file, write", entrant.name, rate)
-        for entrant in self._single:
-            entrant.run(stream(entrant, 0), work="read-stream", every_byte=1)
-        for _, entrant in self._plan.turns(self._single):
-            rate = entrant.rate(stream(entrant, 0), work="read-stream")
+        for repetition, entrant in self._plan.turns(self._single):
+            entrant.run(stream(entrant, repetition), work="read-stream", every_byte=1)
+        for repetition, entrant in self._plan.turns(self._single):
+            rate = entrant.rate(stream(entrant, repetition), work="read-stream")
             record(self._results, "large file, read", entrant.name, rate)

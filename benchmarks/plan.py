@@ -21,10 +21,17 @@ class Plan:
     disk_gib: int  # Some peers hang on a full disk.
     quick: bool = False
     rclone_files: int = 0  # If not 0, rclone copies only this many of the files that are archived.
+    only_repetition: int | None = None
+
+    def by_repetition(self) -> list["Plan"]:
+        """Plans that each take the turns of one repetition."""
+        return [dataclasses.replace(self, only_repetition=i) for i in range(self.repetitions)]
 
     def turns(self, entrants: Sequence[_T]) -> Iterator[tuple[int, _T]]:
         """All entrants in turn for each repetition, each time starting with another."""
         for repetition in range(self.repetitions):
+            if self.only_repetition not in (None, repetition):
+                continue
             start = repetition * len(entrants) // self.repetitions
             for entrant in [*entrants[start:], *entrants[:start]]:
                 yield repetition, entrant

@@ -9,6 +9,7 @@ import pytest
 from benchmarks import report
 from benchmarks.driver import Entrant, tree
 from benchmarks.namespace import DEEP, SHALLOW
+from benchmarks.plan import FULL
 from benchmarks.systems.local import LocalDisk
 from benchmarks.systems.s3_volume import S3Volume
 
@@ -86,6 +87,14 @@ def test_the_s3_target_reads_what_it_put_and_notices_wrong_bytes(tmp_path):
             entrant.run(files, work="read", bytes=5001)
     finally:
         volume.stop()
+
+
+def test_a_plan_split_by_repetition_takes_the_same_turns():
+    assert [list(piece.turns("abc")) for piece in FULL.by_repetition()] == [
+        [(0, "a"), (0, "b"), (0, "c")],
+        [(1, "b"), (1, "c"), (1, "a")],
+        [(2, "c"), (2, "a"), (2, "b")],
+    ]
 
 
 def test_a_cost_target_is_an_upper_bound():
