@@ -38,7 +38,7 @@ class Plan:
 
 
 FULL = Plan(
-    repetitions=3, limit_ms=1500, files=20_000, large_mib=2048, tree_files=1_000_000, disk_gib=45
+    repetitions=3, limit_ms=1500, files=20_000, large_mib=2048, tree_files=1_000_000, disk_gib=30
 )
 QUICK = Plan(
     repetitions=1,
