@@ -17,7 +17,7 @@ class CorkedStream final : public ReplyStream {
   void Flush() override {
     if (!corked_) whole_->stream->Flush();
   }
-  bool Congested() const override { return whole_->stream->Congested(); }
+  bool Congested(const v1::Op& op) const override { return whole_->stream->Congested(op); }
 
   void Uncork() {
     corked_ = false;

@@ -25,8 +25,8 @@ class ReplyStream {
   // Sends what was added.
   virtual void Flush() = 0;
 
-  // Whether so much is unsent that no more large results should be made.
-  virtual bool Congested() const = 0;
+  // Whether so much is unsent that the operation should not add a large result.
+  virtual bool Congested(const v1::Op& op) const = 0;
 };
 
 struct Incoming {

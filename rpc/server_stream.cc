@@ -67,8 +67,11 @@ bool ServerStream::IsGreedy() const {
          request_bytes_ + reply_bytes_ > kFairStreamBytes;
 }
 
-bool ServerStream::Congested() const {
-  return reply_bytes_ > 2 * kMaxStreamReplyBytes || (reply_bytes_ > kFairStreamBytes && IsGreedy());
+bool ServerStream::Congested(const v1::Op& op) const {
+  if (reply_bytes_ <= kFairStreamBytes) return false;
+  // A server's own work is spared, but not what it forwards for clients.
+  return reply_bytes_ > 2 * kMaxStreamReplyBytes ||
+         (site_.short_of_memory() && (!claims_.server() || op.has_forwarding()));
 }
 
 void ServerStream::CountReplyBytes(ptrdiff_t change) {

@@ -42,7 +42,7 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
 
   void Add(uint64_t tag, const v1::Result& result) override;
   void Flush() override;
-  bool Congested() const override;
+  bool Congested(const v1::Op& op) const override;
 
  private:
   void OnRead(bool ok);

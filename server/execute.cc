@@ -66,8 +66,8 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
               task.op->has_get_delta()) &&
              !run.replica.view()->Serves(run.node.group)) {
     result = rpc::Failure(Error(EBUSY, "the MNode group has left the cluster"), v1::Result::RETRY);
-  } else if (task.incoming->stream->Congested()) {
-    result = rpc::Failure(Error(EBUSY, "replies are piling up"), v1::Result::RETRY);
+  } else if (task.incoming->stream->Congested(*task.op)) {
+    result = PileUpRefusal();
   } else if (spec.writes) {
     status = run.shard.txn().Atomically([&] { return RunOnce(run, spec, task, result); });
   } else {

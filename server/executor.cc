@@ -144,13 +144,16 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
   Effects effects;
   uint64_t mutations = 0;
   const Instant start = Now();
+  // The result of a change cannot be dropped, so few may be made before any reaches its stream.
+  const size_t most_result_bytes =
+      node_.site.short_of_memory() ? kMessageTargetBytes : kMaxTransactionBytes;
   std::optional<BusyTimer> busy(std::in_place, node_, tasks, /*writes=*/true);
   absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
     Shard shard(txn, node_.group);
     kv::Receipts receipts(txn, kReceipts);
     std::optional<Replica::Guard> guard;
     while (results.size() < tasks.size() && txn.bytes_written() < node_.database.budget() &&
-           arena.SpaceAllocated() < kMaxTransactionBytes) {
+           arena.SpaceAllocated() < most_result_bytes) {
       if (results.size() % kOpsPerGuard == 0) guard.emplace(replica_);
       const size_t written = txn.bytes_written();
       Task& task = tasks[results.size()];

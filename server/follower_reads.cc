@@ -141,7 +141,7 @@ void FollowerReads::Conclude(Batch& batch, const v1::Result& answer) {
   if (position.confirmed() && !news) {
     Replier replier;
     for (size_t i = 0; i < batch.tasks.size(); ++i)
-      replier.Answer(batch.tasks[i], *batch.results[i]);
+      replier.PassOn(batch.tasks[i], *batch.results[i]);
     return;
   }
   std::vector<Task> again;

@@ -18,7 +18,7 @@ class Relay : public rpc::ResultSink {
 
   void Deliver(size_t index, rpc::ResultPtr result) override {
     const std::lock_guard lock(mutex_);
-    replier_.Answer(tasks_[index], *result);
+    replier_.PassOn(tasks_[index], *result);
   }
 
   void Flush() override {

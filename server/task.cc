@@ -1,11 +1,23 @@
 #include "server/task.h"
 
+#include "server/ops/ops.h"
+
 namespace kestrelfs::server {
+
+v1::Result PileUpRefusal() {
+  return rpc::Failure(Error(EBUSY, "replies are piling up"), v1::Result::RETRY);
+}
 
 void Replier::Answer(const Task& task, const v1::Result& result) {
   const std::shared_ptr<rpc::ReplyStream>& stream = task.incoming->stream;
   task.incoming->Answer(*task.op, result);
   if (streams_.empty() || streams_.back() != stream) streams_.push_back(stream);
+}
+
+void Replier::PassOn(const Task& task, const v1::Result& result) {
+  if (task.incoming->stream->Congested(*task.op) && !SpecOf(*task.op).writes)
+    return Answer(task, PileUpRefusal());
+  Answer(task, result);
 }
 
 void Replier::Refuse(const std::vector<Task>& tasks, const absl::Status& cause) {

@@ -46,6 +46,9 @@ struct Task {
   Instant deadline() const { return rpc::DeadlineOf(*op, incoming->received); }
 };
 
+// The answer to an operation whose stream is congested.
+v1::Result PileUpRefusal();
+
 // Answers tasks, and sends the answers of each stream together when it goes out of scope.
 class Replier {
  public:
@@ -55,6 +58,10 @@ class Replier {
   ~Replier() { Flush(); }
 
   void Answer(const Task& task, const v1::Result& result);
+
+  // Answers with a result that was made earlier or elsewhere. If replies have piled up since, that
+  // of a read is dropped, and its caller is told to send it again.
+  void PassOn(const Task& task, const v1::Result& result);
 
   // Tells the callers that their operations did not run, and that they may send them again.
   void Refuse(const std::vector<Task>& tasks, const absl::Status& cause);

@@ -130,6 +130,8 @@ def test_a_thousand_clients_and_some_that_stop_reading_leave_others_served(watch
         for client in clients[::20]:
             assert client.read_many(["/tiny", "/large"]) == [bytes(4096), bytes(4 << 20)]
             fs.write_bytes("/new", b"served")
+            # The cap and a request for each stream, though three groups of the four forward.
+            assert scrape(watched.url)("message_memory_bytes") < 64 << 20
         assert idle < 400
         assert resident_mib(watched) < idle + 300
     eventually(lambda: scrape(watched.url)("message_memory_bytes") < 1 << 20)
