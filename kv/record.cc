@@ -22,14 +22,17 @@ void PutRecord(Transaction& txn, Table table, std::string_view key, const Messag
   txn.Put(table, key, std::move(value));
 }
 
+std::optional<std::string_view> RecordBody(std::string_view key, std::string_view value) {
+  if (value.size() < sizeof(uint32_t)) return std::nullopt;
+  const std::string_view body = value.substr(0, value.size() - sizeof(uint32_t));
+  if (Decoder(value.substr(body.size())).U32() != Crc32c(body, Crc32c(key))) return std::nullopt;
+  return body;
+}
+
 absl::Status ParseRecord(std::string_view key, std::string_view value, Message& record) {
-  if (value.size() >= sizeof(uint32_t)) {
-    const std::string_view body = value.substr(0, value.size() - sizeof(uint32_t));
-    if (Decoder(value.substr(body.size())).U32() == Crc32c(body, Crc32c(key)) &&
-        record.ParseFromArray(body.data(), static_cast<int>(body.size()))) {
-      return absl::OkStatus();
-    }
-  }
+  const std::optional<std::string_view> body = RecordBody(key, value);
+  if (body && record.ParseFromArray(body->data(), static_cast<int>(body->size())))
+    return absl::OkStatus();
   return Error(EIO, "a stored record fails its checksum");
 }
 

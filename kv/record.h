@@ -5,6 +5,7 @@
 
 #include <google/protobuf/message_lite.h>
 
+#include <optional>
 #include <string_view>
 
 #include "absl/status/statusor.h"
@@ -18,6 +19,9 @@ using Message = google::protobuf::MessageLite;
 size_t BytesPastPage(const Message& record);
 
 void PutRecord(Transaction& txn, Table table, std::string_view key, const Message& record);
+
+// The serialized message in a value, unless that is damaged.
+std::optional<std::string_view> RecordBody(std::string_view key, std::string_view value);
 
 // EIO if the value is damaged.
 absl::Status ParseRecord(std::string_view key, std::string_view value, Message& record);

@@ -1,3 +1,4 @@
+#include <google/protobuf/io/coded_stream.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -10,13 +11,30 @@ namespace kestrelfs::server::ops {
 
 namespace {
 
+// Reads the id and the mode of a serialized inode, if they lead it, and parses no further.
+bool SetIdAndType(std::string_view inode, v1::Listing::Item& item) {
+  google::protobuf::io::CodedInputStream input(reinterpret_cast<const uint8_t*>(inode.data()),
+                                               static_cast<int>(inode.size()));
+  uint64_t id = 0;
+  uint32_t mode = 0;
+  if (!input.ExpectTag(v1::Inode::kIdFieldNumber << 3) || !input.ReadVarint64(&id) ||
+      !input.ExpectTag(v1::Inode::kModeFieldNumber << 3) || !input.ReadVarint32(&mode)) {
+    return false;
+  }
+  item.set_id(id);
+  item.set_type(mode & S_IFMT);
+  return true;
+}
+
 // A damaged record is listed by name alone, so that the rest of its directory stays readable.
 void AddItem(std::string_view key, std::string_view value, bool with_inode, v1::Inode& scratch,
              v1::Listing& listing) {
   v1::Listing::Item& item = *listing.add_items();
   const std::string_view name = KeyView::Decode(key).name;
   item.set_name(name.data(), name.size());
-  if (!kv::ParseRecord(key, value, scratch).ok()) return;
+  const std::optional<std::string_view> body = kv::RecordBody(key, value);
+  if (!body || (!with_inode && SetIdAndType(*body, item))) return;
+  if (!scratch.ParseFromArray(body->data(), static_cast<int>(body->size()))) return;
   item.set_id(scratch.id());
   item.set_type(scratch.mode() & S_IFMT);
   if (!with_inode) return;
