@@ -117,6 +117,8 @@ class Workers {
         break;
       } else if (waiting_ > 0 || readers_ > 1 || Now() > spin_until) {
         Rest(self);
+      } else {
+        std::this_thread::yield();  // The program that was answered may need this very core.
       }
     }
     std::free(request.mem);
