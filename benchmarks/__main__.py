@@ -14,6 +14,7 @@ from pathlib import Path
 
 from benchmarks import (
     access,
+    acl_listing,
     balancing,
     loaders,
     namespace,
@@ -62,6 +63,7 @@ STUDIES = {
     "python": loaders.python_loaders,
     "import": transfers.imports,
     "listing": scaling.listing,
+    "acl-listing": acl_listing.with_acls,
     "growth": scaling.growth,
     "merging": scaling.merging,
     "mnodes": scaling.mnode_counts,
@@ -77,7 +79,7 @@ STUDIES = {
 }
 # --quick has no time left for these, unless --only names them.
 NOT_QUICK = {"rename-commit", "audio", "depth", "contention", "s3", "archive", "warm"}
-NOT_QUICK |= {"balance", "statistics"}
+NOT_QUICK |= {"balance", "statistics", "acl-listing"}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -137,7 +139,7 @@ def main() -> None:
     plan = dataclasses.replace(
         QUICK if arguments.quick else FULL, rclone_files=arguments.rclone_files
     )
-    comparing = any(name in arguments.only for name in COMPARISONS)
+    comparing = any(name in arguments.only for name in [*COMPARISONS, "acl-listing"])
     if comparing and os.geteuid() != 0:
         sys.exit("mounting the peers and dropping caches needs root")
     free_gib = shutil.disk_usage(arguments.folder or tempfile.gettempdir()).free >> 30

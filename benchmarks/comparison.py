@@ -17,6 +17,15 @@ def size_name(size: int) -> str:
     return f"{size // MIB} MiB" if size >= MIB else f"{size // KIB} KiB"
 
 
+def wide_directory(plan: Plan) -> Settings:
+    count = plan.files * (1 if plan.quick else 5)
+    return {"root": "/wide", "layout": "private", "directories": 1, "files": count, "bytes": 0}
+
+
+def long_listing_rate(entrant: Entrant, files: Settings) -> float:
+    return int(files["files"]) / entrant.time_command(["ls", "-l"], f"{files['root']}/task-0")
+
+
 class Comparison:
     def __init__(self, entrants: Sequence[Entrant], plan: Plan, results: Results) -> None:
         self._everyone = entrants
@@ -182,19 +191,11 @@ class Comparison:
         mounts = [
             entrant for entrant in self._single if entrant.client not in ("libfs", "libcephfs")
         ]
-        count = self._plan.files * 5 // (1 + 4 * self._plan.quick)
-        files: Settings = {
-            "root": "/wide",
-            "layout": "private",
-            "directories": 1,
-            "files": count,
-            "bytes": 0,
-        }
+        files = wide_directory(self._plan)
         for entrant in {entrant.system: entrant for entrant in self._named[::-1]}.values():
             entrant.fill(files)
         for _, entrant in self._plan.turns(mounts):
-            seconds = entrant.time_command(["ls", "-l"], "/wide/task-0")
-            record(self._results, "ls -l", entrant.name, count / seconds)
+            record(self._results, "ls -l", entrant.name, long_listing_rate(entrant, files))
 
     def large_file(self) -> None:
         def stream(entrant: Entrant, repetition: int) -> Settings:

@@ -42,8 +42,9 @@ class JuiceFS(Peer):
         "disk."
     )
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *format_options: str) -> None:
         super().__init__(folder)
+        self._format_options = format_options
         self._url = ""
 
     def version(self) -> str:
@@ -61,7 +62,15 @@ class JuiceFS(Peer):
         self._wait_until(lambda: is_listening(port), "Redis listened")
         storage = ("--storage=file", f"--bucket={self._state}/objects/")
         # Without a trash, removing a file frees it, as in the other systems.
-        run(*_JUICEFS, "format", *storage, "--trash-days=0", self._url, "bench")
+        run(
+            *_JUICEFS,
+            "format",
+            *storage,
+            "--trash-days=0",
+            *self._format_options,
+            self._url,
+            "bench",
+        )
 
     def _mount_command(self) -> Command:
         return [*_JUICEFS, "mount", *_MOUNT_OPTIONS, self._url]
