@@ -1,7 +1,9 @@
 #include <sys/resource.h>
 
+#include <csignal>
 #include <cstdio>
 
+#include "absl/debugging/failure_signal_handler.h"
 #include "cli/parser.h"
 #include "common/status.h"
 #include "common/strings.h"
@@ -19,6 +21,15 @@ void RaiseDescriptorLimit() {
   if (getrlimit(RLIMIT_NOFILE, &limit) != 0) return;
   limit.rlim_cur = limit.rlim_max;
   setrlimit(RLIMIT_NOFILE, &limit);
+}
+
+// A fault such as SIGBUS, from a mapped database on a failing disk, leaves no other trace.
+void ReportCrashes() {
+  // Abseil takes SIGTERM for a crash too, and libfuse handles it only if nothing else does.
+  struct sigaction terminate {};
+  sigaction(SIGTERM, nullptr, &terminate);
+  absl::InstallFailureSignalHandler({});
+  sigaction(SIGTERM, &terminate, nullptr);
 }
 
 Command ForArchives(const Parsed& parsed) {
@@ -46,6 +57,7 @@ int Main(int argc, char** argv) {
   Parsed parsed = ParseCommandLine(argc, argv);
   parsed.command = ForArchives(parsed);
   if (parsed.command == nullptr) return parsed.exit_status;
+  ReportCrashes();
   RaiseDescriptorLimit();
   const absl::StatusOr<std::unique_ptr<Client>> client = ConnectFor(parsed);
   Invocation invocation(parsed.arguments, client.ok() ? client->get() : nullptr);

@@ -3,12 +3,12 @@
 #include <sys/mount.h>
 #include <unistd.h>
 
-#include <csignal>
 #include <thread>
 
 #include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_replace.h"
+#include "common/signals.h"
 #include "common/strings.h"
 #include "mount/handshake.h"
 #include "mount/mount_point.h"
@@ -82,9 +82,7 @@ absl::Status Serve(const Client& client, const Options& options,
   // Both steps make requests that the loop below must answer.
   absl::Status started;
   std::thread starter([&] {
-    sigset_t all;
-    sigfillset(&all);
-    pthread_sigmask(SIG_BLOCK, &all, nullptr);
+    BlockOutsideSignals();
     if (options.shortcut) started = StackShortcut(place, options);
     if (started.ok()) on_ready();
   });

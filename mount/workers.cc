@@ -9,13 +9,13 @@
 
 #include <array>
 #include <condition_variable>
-#include <csignal>
 #include <deque>
 #include <mutex>
 #include <thread>
 #include <vector>
 
 #include "common/limits.h"
+#include "common/signals.h"
 #include "common/status.h"
 #include "common/time.h"
 #include "common/tuning.h"
@@ -103,9 +103,7 @@ class Workers {
   }
 
   void Work(Worker& self) {
-    sigset_t all;
-    sigfillset(&all);
-    pthread_sigmask(SIG_BLOCK, &all, nullptr);
+    BlockOutsideSignals();
     LetWorkPileUp();
     fuse_buf request{};
     int size = 0;

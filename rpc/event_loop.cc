@@ -3,18 +3,15 @@
 #include <boost/asio/executor_work_guard.hpp>
 #include <boost/asio/io_context.hpp>
 #include <boost/asio/steady_timer.hpp>
-#include <csignal>
 #include <utility>
 
+#include "common/signals.h"
 #include "common/tuning.h"
 
 namespace kestrelfs::rpc {
 
 EventLoop::EventLoop() : context_(std::make_unique<boost::asio::io_context>(1)) {
-  sigset_t all;
-  sigset_t previous;
-  sigfillset(&all);
-  pthread_sigmask(SIG_SETMASK, &all, &previous);
+  const sigset_t previous = BlockOutsideSignals();
   thread_ = std::thread([this] {
     pthread_setname_np(pthread_self(), "kestrelfs-io");
     LetWorkPileUp();

@@ -3,8 +3,11 @@
 import concurrent.futures
 import contextlib
 import json
+import os
 import pathlib
 import resource
+import signal
+import time
 import urllib.error
 import urllib.request
 
@@ -135,6 +138,55 @@ def test_a_thousand_clients_and_some_that_stop_reading_leave_others_served(watch
         assert idle < 400
         assert resident_mib(watched) < idle + 300
     eventually(lambda: scrape(watched.url)("message_memory_bytes") < 1 << 20)
+
+
+def test_a_follower_holds_no_more_replies_than_its_memory_allows(new_cluster):
+    cluster = new_cluster(groups=1, lease=3)
+    cluster.options["mnode"] = ["--metrics=127.0.0.1:0", "--memory=16"]
+    cluster.start()
+    cluster.connect().write_bytes("/tiny", bytes(4096))
+    token, group = cluster.token("--admin"), raw.cluster_map(cluster).groups[0]
+    follower = next(s for s in cluster.running("mnode-0") if s.address != group.primary)
+    read = {"credentials": raw.ROOT, "open": {"read": True}, "path": b"/tiny", "any_replica": True}
+    eventually(lambda: raw.call(token, follower.address, read)[0].inode.size == 4096)
+
+    greed, held = raw.request(*[read] * 2048), []
+    with contextlib.ExitStack() as stack:
+        # A follower's results wait for the primary's word, so many are made before one is sent.
+        with cluster.paused(cluster.primary("mnode-0")):
+            for _ in range(4):  # Each asks for 800 MiB, and reads none of it.
+                stack.enter_context(raw.stream(follower.address, token, [greed] * 100))
+            time.sleep(0.4)
+        for _ in range(30):
+            held.append(scrape(url_in(follower.log))("message_memory_bytes"))
+            time.sleep(0.05)
+        eventually(lambda: scrape(url_in(follower.log))("overloads_total") > 0)
+    assert max(held) < 32 << 20
+
+
+def test_a_server_whose_mapped_database_vanishes_says_what_ended_it(watched, tmp_path):
+    fs = watched.connect(timeout=1)
+    resource.prlimit(watched.process.pid, resource.RLIMIT_CORE, (0, 0))
+    for database in watched.folder.rglob("data.mdb"):
+        os.truncate(database, 0)
+    with pytest.raises(OSError, match="gave up"):
+        fs.stat("/missing")
+    assert watched.process.wait(30) == -signal.SIGBUS
+    assert "SIGBUS received" in (tmp_path / "log").read_text()
+
+
+def test_a_fault_on_any_thread_can_reach_the_crash_handler(server, mount):
+    """The kernel passes over the handler of a signal that the faulting thread has blocked."""
+    mounted = mount()
+    (mounted.path / "f").write_bytes(bytes(9000))
+    faults = sum(1 << (number - 1) for number in (signal.SIGSEGV, signal.SIGBUS))
+    for process in (server.process, mounted.process):
+        masks = [
+            int(status.read_text().split("SigBlk:")[1].split()[0], 16)
+            for status in pathlib.Path(f"/proc/{process.pid}/task").glob("*/status")
+        ]
+        assert len(masks) > 2
+        assert not any(mask & faults for mask in masks)
 
 
 def test_sigterm_answers_what_is_in_progress_and_leaves_nothing_in_doubt(server):
