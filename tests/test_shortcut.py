@@ -106,3 +106,19 @@ def test_the_shortcut_in_a_guest(tmp_path):
     assert report["shortcut"] == {"stat": 1, "open": 1}
     assert min(report["plain"].values()) >= 8
     assert report["warnings"] == []
+
+
+def test_dkms_builds_the_module(tmp_path):
+    (kernel,) = REPOSITORY.glob(".build/guest/boot/vmlinuz-*")
+    release = kernel.name.removeprefix("vmlinuz-")
+    state, sources = tmp_path / "state", tmp_path / "sources"
+    state.mkdir()
+    sources.mkdir()
+    # DKMS keeps its signing key in that folder, whatever its options say.
+    script = (
+        'mount --bind "$1" /var/lib/dkms && /usr/sbin/dkms build "$2" --sourcetree "$3" -k "$4"'
+    )
+    words = [state, REPOSITORY / "kernel_shortcut", sources, release]
+    subprocess.run(["unshare", "--mount", "sh", "-c", script, "sh", *words], check=True)
+    (module,) = state.glob(f"kestrelfs/*/{release}/*/module/kestrelfs.ko")
+    assert f"vermagic={release} ".encode() in module.read_bytes()

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import errno
 import itertools
 import os
 import signal
@@ -214,6 +215,26 @@ def test_a_damaged_backup_is_refused_and_a_restore_can_be_run_again(server, fs, 
     empty.run("restore", "-", input=whole, text=False)
     assert snapshot(empty.connect()) == tree
     empty.check()
+
+
+def test_a_snapshot_can_be_taken_again_only_until_it_is_read(server, fs):
+    token, layout = server.token("--admin"), raw.cluster_map(server)
+
+    def take():
+        op = {"credentials": raw.ROOT, "snapshot": {"id": 7}}
+        return raw.call(token, server.address, op, service="Coordinator")[0].error
+
+    def pages():
+        op = {"credentials": raw.ROOT, "scan": {"snapshot": 7}}
+        return [raw.call(token, group.primary, op)[0] for group in layout.groups]
+
+    assert take() == 0
+    fs.write_bytes("/before", b"")
+    assert take() == 0  # As if the first answer had been lost.
+    assert b"before" in {entry.key.name for page in pages() for entry in page.records.entries}
+    # A delayed copy ends the scan, which must not go on with the pages of a later moment.
+    assert take() == errno.EEXIST
+    assert {page.error for page in pages()} == {errno.ESTALE}
 
 
 def test_a_backup_names_the_damaged_file_and_holds_the_rest(server, fs, serve, tmp_path):

@@ -11,6 +11,9 @@ namespace kestrelfs::server::ops {
 
 namespace {
 
+// Fields are serialized in the order of their numbers.
+static_assert(v1::Inode::kIdFieldNumber == 1 && v1::Inode::kModeFieldNumber == 2);
+
 // Reads the id and the mode of a serialized inode, if they lead it, and parses no further.
 bool SetIdAndType(std::string_view inode, v1::Listing::Item& item) {
   google::protobuf::io::CodedInputStream input(reinterpret_cast<const uint8_t*>(inode.data()),
