@@ -42,7 +42,12 @@ def test_this_releases_format_has_a_fixture(request, tmp_path):
     if number := request.config.getoption("--write-fixture"):
         server, fs, mnt = (request.getfixturevalue(name) for name in ("server", "fs", "mnt"))
         make_everything(fs, mnt)
+        fs.write_bytes("/all/page", bytes(range(256)) * 16)  # Its last bytes are in its inode.
         server.run("exception", "add", "tiny")
+        server.run("exception", "add", "nothing", "--group=1")
+        server.run("pin", "/all/sub", "--group=2")
+        fs.mkdir("/all/sub/made-under-the-pin")
+        fs.write_many({f"/all/sub/made-under-the-pin/{name}": b"pinned" for name in "abcdefgh"})
         server.run("quota", "set", "/all/sub", "--bytes=1G")
         (tmp_path / "contents.json").write_text(json.dumps(contents(server)))
         server.run("backup", tmp_path / "volume.backup")
@@ -61,6 +66,7 @@ def test_a_volume_opens_and_takes_changes(unpacked):
     try:
         assert contents(server) == expected
         assert server.connect().read_bytes("/logged") == b"in the log"
+        assert [pin["path"] for pin in server.report("status")["pins"]] == ["/all/sub"]
         server.connect().rmtree("/all")
         server.check()
     finally:
