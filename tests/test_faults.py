@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import subprocess
 import sys
 
@@ -29,13 +28,11 @@ def test_nothing_is_lost_under_faults(tmp_path, effort):
 
 
 def test_a_planted_bug_is_caught(tmp_path, effort):
-    bugs = [("no-invalidation", 1, "not linearizable")]
-    if effort > 1:  # This one shows only in a change that a fault happens to cost its answer.
-        bugs.append(("no-receipts", 25, "not linearizable|doubled a line"))
-    for bug, faults, symptom in bugs:
+    # The second shows only if a fault happens to cost a change its answer.
+    for bug, faults in [("no-invalidation", 1), ("no-receipts", 100)][: 1 + (effort > 1)]:
         options = [f"--faults={faults}", "--only=kill_host", f"--binary={BUILT}/tests/planted_bugs"]
         problems = fault_run(tmp_path / bug, *options, PLANTED_BUG=bug)["problems"]
-        assert any(re.search(symptom, problem) for problem in problems), bug
+        assert any("not linearizable" in problem for problem in problems), bug
 
 
 @pytest.mark.parametrize(
