@@ -83,6 +83,14 @@ std::string AclWithMode(std::string_view acl, uint32_t mode) {
   return changed;
 }
 
+std::vector<uint32_t> GroupsInAcl(std::string_view acl) {
+  std::vector<uint32_t> groups;
+  for (size_t i = 0; i < CountEntries(acl); ++i) {
+    if (const AclEntry entry = EntryAt(acl, i); entry.tag == ACL_GROUP) groups.push_back(entry.id);
+  }
+  return groups;
+}
+
 bool AclAllows(std::string_view acl, const Caller& caller, uint32_t gid, int wanted) {
   const auto [owner, mask, others] = ModeEntries(acl);
   auto grants = [&](size_t index) { return (EntryAt(acl, index).permissions & wanted) == wanted; };

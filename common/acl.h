@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "absl/status/status.h"
 #include "common/access.h"
@@ -26,6 +27,9 @@ uint32_t ModeOfAcl(std::string_view acl);
 
 // The ACL after a chmod.
 std::string AclWithMode(std::string_view acl, uint32_t mode);
+
+// The ids of its named groups.
+std::vector<uint32_t> GroupsInAcl(std::string_view acl);
 
 // For a caller who does not own the file, whose group is `gid`.
 bool AclAllows(std::string_view acl, const Caller& caller, uint32_t gid, int wanted);

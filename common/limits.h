@@ -16,6 +16,7 @@ inline constexpr size_t kGiB = 1024 * kMiB;
 inline constexpr size_t kMaxNameBytes = 255;
 inline constexpr size_t kMaxPathBytes = 4096;
 inline constexpr int kMaxSymlinkHops = 40;
+inline constexpr size_t kMaxQuotedBytes = 1024;  // Of a name or a path, in a message.
 
 // Files.
 inline constexpr size_t kMaxHeadBytes = 4 * kKiB;
@@ -117,7 +118,11 @@ inline constexpr size_t kDefaultScrubBytesPerSecond = 16 * kMiB;
 // LibFS.
 inline constexpr size_t kBatchWindow = 4096;
 inline constexpr size_t kMaxOpenFiles = 64 * kKiB;
-inline constexpr size_t kMaxUncommittedWrites = 1024;
+// A file takes as many writes between commits as it has extents, within these two.
+inline constexpr size_t kMinUncommittedWrites = 1024;
+inline constexpr size_t kMaxUncommittedWrites = 64 * kKiB;
+inline constexpr std::chrono::seconds kPublishDelay{2};  // From a write to its commit, unasked.
+inline constexpr size_t kMaxPublisherThreads = 16;
 inline constexpr size_t kMaxReadAheadBytes = 4 * kMiB;
 inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;  // Twice: one is sent while the other fills.
 inline constexpr size_t kMaxIdleLanes = 64;
@@ -128,6 +133,8 @@ inline constexpr size_t kDefaultMountBytes = 256 * kMiB;
 inline constexpr unsigned kMaxMountThreads = 64;
 inline constexpr size_t kMaxMountCallers = 4096;
 inline constexpr size_t kMaxLockWaiters = 4096;
+inline constexpr size_t kMaxRouteDirectories = kMaxPathBytes;  // Those of two longest paths.
+inline constexpr size_t kMaxRouteLinks = 8;
 
 // The S3 gateway.
 inline constexpr size_t kMaxGatewayConnections = 1024;
@@ -177,6 +184,10 @@ inline constexpr size_t kMaxLoadsInFlight = 4;
 inline constexpr std::chrono::seconds kDefaultTimeout{30};
 inline constexpr std::chrono::hours kMaxTimeout{1};
 inline constexpr std::chrono::hours kReceiptLifetime{2};
+// A connection that has been silent this long, while a call waits, must show that it is alive.
+inline constexpr std::chrono::milliseconds kPingDelay{500};
+inline constexpr std::chrono::milliseconds kPingPatience{1500};
+inline constexpr std::chrono::milliseconds kNextAddressDelay{250};
 // Deleted data stays for the reclaim delay, within which a client that has it open says so.
 inline constexpr std::chrono::seconds kHoldInterval{1};
 inline constexpr std::chrono::seconds kDefaultReclaimDelay{10};

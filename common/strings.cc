@@ -3,6 +3,7 @@
 #include <array>
 
 #include "absl/strings/str_format.h"
+#include "common/limits.h"
 
 namespace kestrelfs {
 
@@ -58,7 +59,12 @@ std::string Printable(std::string_view bytes) {
   return text;
 }
 
-std::string Quote(std::string_view bytes) { return Cat("'", Printable(bytes), "'"); }
+std::string Quote(std::string_view bytes) {
+  if (bytes.size() <= kMaxQuotedBytes) return Cat("'", Printable(bytes), "'");
+  constexpr size_t kEndBytes = 100;
+  return Cat("'", Printable(bytes.substr(0, kEndBytes)), "...",
+             Printable(bytes.substr(bytes.size() - kEndBytes)), "' (", bytes.size(), " bytes)");
+}
 
 std::string HumanBytes(uint64_t bytes) {
   if (bytes < 1024) return Cat(bytes, " B");

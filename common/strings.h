@@ -32,7 +32,7 @@ std::string Printable(std::string_view bytes);
 
 bool IsUtf8(std::string_view bytes);
 
-// Printable(bytes) in single quotes.
+// Printable(bytes) in single quotes. Past kMaxQuotedBytes, only the two ends and the length.
 std::string Quote(std::string_view bytes);
 
 // Such as "1.5 MiB".

@@ -1,4 +1,5 @@
 #include "common/address.h"
+#include "common/limits.h"
 #include "common/path.h"
 #include "common/testing.h"
 
@@ -10,6 +11,13 @@ TEST(Printable, EscapesControlsAndStrayBytesButNotText) {
   EXPECT_EQ(Printable("a b/é日🦅"), "a b/é日🦅");
   EXPECT_EQ(Printable("\n\x1b\\\xff\xc2\x9b\xed\xa0\x80\xe6"),
             R"(\x0a\x1b\\\xff\xc2\x9b\xed\xa0\x80\xe6)");
+}
+
+TEST(Quote, GivesOnlyTheEndsOfWhatIsLong) {
+  EXPECT_EQ(Quote(std::string(kMaxQuotedBytes, 'a')).size(), kMaxQuotedBytes + 2);
+  EXPECT_EQ(
+      Quote(Cat("start", std::string(900'000, '-'), "end")),
+      Cat("'start", std::string(95, '-'), "...", std::string(97, '-'), "end' (900008 bytes)"));
 }
 
 TEST(HumanBytes, PicksAUnit) {
