@@ -1,5 +1,6 @@
 #include "rpc/blob_client.h"
 
+#include <algorithm>
 #include <boost/asio/co_spawn.hpp>
 #include <boost/asio/io_context.hpp>
 #include <map>
@@ -32,8 +33,16 @@ class BlobClient::Lane {
       }
     }
     context_.restart();
+    // Sending a frame again has its cost, and a cache is silent while it waits for its bucket.
+    const Duration frame_patience = std::clamp<Duration>(
+        patience / 3, kPingPatience, std::chrono::seconds(map.storage().empty() ? 5 : 10));
+    Instant next_check = Now() + kInterruptPeriod;
     for (Instant limit = Now() + patience; !context_.stopped() && Now() < limit;) {
       if (InterruptScope::Poll()) break;
+      if (Now() > next_check) {
+        for (const auto& [store, connection] : connections_) connection->CheckAlive(frame_patience);
+        next_check = Now() + kInterruptPeriod;
+      }
       if (context_.run_one_for(kInterruptPeriod) > 0) limit = Now() + patience;
     }
     context_.poll();                 // A transfer that has not started could not be timed out.

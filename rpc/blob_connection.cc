@@ -82,14 +82,31 @@ Task<int> BlobConnection::ReceiveList(BlobJob& job, uint32_t count) {
   co_return error;
 }
 
+void BlobConnection::CheckAlive(Duration patience) {
+  if (proof_ != Proof::kGiven &&
+      socket_.waited() > (proof_ == Proof::kAwaitingGreeting ? kPingPatience : patience))
+    socket_.Close();
+}
+
 Task<void> BlobConnection::Run(BlobVerb verb, std::span<BlobJob* const> jobs) {
   timed_out_ = false;
   absl::Status status;
+  // A frame may be slow for good reasons, but a greeting is answered at once.
+  if (socket_.is_open() && Now() - last_used_ > kPingDelay) {
+    proof_ = Proof::kAwaitingGreeting;
+    const int error = co_await Tell(BlobVerb::kHello, passport_.token);
+    if (error != 0) socket_.Close();
+    proof_ = Proof::kGiven;
+  } else if (socket_.is_open()) {
+    proof_ = Proof::kAwaitingFrame;
+  }
   bool reused = socket_.is_open();
-  if (!reused) status = co_await Connect();
+  if (timed_out_) status = Error(ETIMEDOUT);
+  if (status.ok() && !reused) status = co_await Connect();
   while (status.ok() && !jobs.empty()) {
     const size_t count = FrameLength(verb, jobs);
     const int error = co_await Exchange(verb, jobs.first(count));
+    proof_ = Proof::kGiven;
     if (error == 0) {
       jobs = jobs.subspan(count);
     } else if (reused && !timed_out_) {  // The data node may have restarted while this was idle.
@@ -100,6 +117,8 @@ Task<void> BlobConnection::Run(BlobVerb verb, std::span<BlobJob* const> jobs) {
     }
     reused = false;
   }
+  proof_ = Proof::kGiven;
+  last_used_ = Now();
   if (status.ok()) co_return;
   socket_.Close();
   status = Describe(timed_out_ ? Error(ETIMEDOUT, "no answer in time") : status);

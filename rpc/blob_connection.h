@@ -28,6 +28,11 @@ class BlobConnection {
   // Makes Run end with ETIMEDOUT.
   void TimeOut();
 
+  // Call now and then during Run. Makes it dial again if a connection that it has taken over from
+  // an earlier Run seems to lead nowhere: its greeting is unanswered, or its first frame has been
+  // for `patience`.
+  void CheckAlive(Duration patience);
+
   const std::string& address() const { return address_; }
 
  private:
@@ -48,6 +53,10 @@ class BlobConnection {
   const uint32_t store_;
   const uint64_t volume_;
   bool timed_out_ = false;
+  // Whether the connection has shown, in this Run, that it still leads to the data node.
+  enum class Proof { kGiven, kAwaitingGreeting, kAwaitingFrame };
+  Proof proof_ = Proof::kGiven;
+  Instant last_used_;
   // Takes the unwanted parts of a read's first and last block, which the checksums need.
   const std::unique_ptr<char[]> margins_ = std::make_unique_for_overwrite<char[]>(2 * kBlockBytes);
 };

@@ -119,7 +119,7 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
   void Wake() {
     wake_posted_ = false;
     if (closed_) return OnEnd(Error(ECONNRESET, "the server has moved"));
-    if (!sweep_armed_) stall_noted_ = Now();
+    if (!sweep_armed_) waiting_since_ = stall_noted_ = Now();
     ArmSweep();
     {
       const std::lock_guard lock(mutex_);
@@ -194,6 +194,7 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
     sweep_armed_ = false;
     const absl::Status timeout = Error(ETIMEDOUT, "no answer in time");
     if (FailUntil(Now(), timeout) && Now() - heard_ > kSilenceLimit) OnEnd(timeout);
+    if (unanswered_ > 0 && call_ != nullptr) std::shared_ptr(call_)->CheckAlive(waiting_since_);
     if (unanswered_ == 0) return;
     ArmSweep();
     if (!target_.on_stall || Now() - std::max(heard_, stall_noted_) < kStallInterval) return;
@@ -259,6 +260,7 @@ class Channel::Core final : public GrpcCall::Listener, public std::enable_shared
   bool sweep_armed_ = false;
   bool closed_ = false;
   Instant heard_;
+  Instant waiting_since_;
   Instant stall_noted_;
 };
 

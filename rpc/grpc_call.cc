@@ -71,6 +71,17 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
     }
   }
 
+  // One ping at most follows each message, since a gRPC server hangs up on those who send more.
+  void CheckAlive(Instant waiting_since) override {
+    if (ping_sent_ && Now() - *ping_sent_ > kPingPatience)
+      return End(Error(ETIMEDOUT, "no answer in time"));
+    if (!may_ping_ || Now() - std::max(waiting_since, heard_) < kPingDelay) return;
+    may_ping_ = false;
+    ping_sent_ = Now();
+    nghttp2_submit_ping(session_, NGHTTP2_FLAG_NONE, nullptr);
+    Pump();
+  }
+
   void Abandon() override {
     listener_ = nullptr;
     socket_.Close();
@@ -151,6 +162,8 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
         [call = shared_from_this()](boost::system::error_code error, size_t count) {
           if (call->listener_ == nullptr) return;
           if (error) return call->End(Error(ECONNRESET, "the connection was closed"));
+          call->heard_ = Now();
+          call->ping_sent_.reset();
           call->Take(count);
         });
   }
@@ -184,6 +197,7 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
   static int OnData(nghttp2_session*, uint8_t, int32_t, const uint8_t* data, size_t size,
                     void* user) {
     Http2Call& call = Self(user);
+    call.may_ping_ = true;
     if (call.failure_.ok()) call.failure_ = call.Deliver(Text(data, size));
     return 0;
   }
@@ -251,6 +265,10 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
   std::string grpc_status_;
   std::string grpc_message_;
   uint64_t refused_by_ = 0;
+
+  Instant heard_;
+  bool may_ping_ = false;
+  std::optional<Instant> ping_sent_;  // Unless anything has come since.
 
   std::string outgoing_;  // The message being cut into frames.
   size_t outgoing_sent_ = 0;

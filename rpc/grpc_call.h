@@ -9,6 +9,7 @@
 #include <string_view>
 
 #include "absl/status/status.h"
+#include "common/time.h"
 #include "rpc/asio_fwd.h"
 #include "security/passport.h"
 
@@ -38,6 +39,10 @@ class GrpcCall {
 
   // Says that NextMessage has something.
   virtual void Pump() = 0;
+
+  // Call now and then while answers are due, with the time since which they have been. If the
+  // connection stays silent, it is sent a ping, and ends unless that is answered.
+  virtual void CheckAlive(Instant waiting_since) = 0;
 
   // Closes the connection without telling the listener.
   virtual void Abandon() = 0;

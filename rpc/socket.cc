@@ -1,17 +1,17 @@
 #include "rpc/socket.h"
 
+#include <netinet/tcp.h>
 #include <sys/socket.h>
 
 #include <boost/asio/redirect_error.hpp>
 #include <boost/asio/use_awaitable.hpp>
 #include <climits>
-#include <vector>
 
 #include "common/address.h"
 #include "common/fork.h"
 #include "common/limits.h"
 #include "common/status.h"
-#include "common/strings.h"
+#include "rpc/dialer.h"
 
 namespace kestrelfs::rpc {
 
@@ -43,44 +43,22 @@ void Socket::Configure() {
   socket_.non_blocking(true, ignored);
   socket_.set_option(Tcp::no_delay(true), ignored);
   socket_.set_option(Tcp::socket::keep_alive(true), ignored);
+  // Linux would wait two hours, by when a firewall has long forgotten an idle connection.
+  for (const auto& [option, value] :
+       {std::pair(TCP_KEEPIDLE, 30), std::pair(TCP_KEEPINTVL, 5), std::pair(TCP_KEEPCNT, 6)})
+    setsockopt(fd(), IPPROTO_TCP, option, &value, sizeof value);
 }
 
 Task<absl::Status> Socket::Connect(std::string address, const security::TlsContext* tls) {
   const absl::StatusOr<Address> parsed = Address::Parse(address);
   if (!parsed.ok()) co_return parsed.status();
-  absl::Status status = co_await Dial(parsed->host, parsed->port);
-  if (status.ok() && tls != nullptr) status = co_await StartTls(*tls, parsed->host);
+  const auto dialer = dialer_ = std::make_shared<Dialer>(socket_.get_executor());
+  absl::Status status = co_await dialer->Dial(parsed->host, parsed->port, socket_);
+  dialer_ = nullptr;
+  if (!status.ok()) co_return status;
+  Configure();
+  if (tls != nullptr) status = co_await StartTls(*tls, parsed->host);
   co_return status;
-}
-
-Task<absl::Status> Socket::Dial(std::string host, uint16_t port) {
-  boost::system::error_code error;
-  std::vector endpoints = {Tcp::endpoint(boost::asio::ip::make_address(host, error), port)};
-  if (error) {
-    // On a thread of Asio's, so that a slow name server holds up no deadline.
-    Tcp::resolver resolver(socket_.get_executor());
-    const std::string service = Cat(port);
-    const auto found = co_await resolver.async_resolve(
-        host, service, Tcp::resolver::numeric_service,
-        boost::asio::redirect_error(boost::asio::use_awaitable, error));
-    if (error) co_return Error(EHOSTUNREACH, error.message());
-    endpoints.assign(found.begin(), found.end());
-  }
-  for (const Tcp::endpoint& endpoint : endpoints) {
-    const int fd = OpenPrivateSocket(endpoint.protocol().family());
-    if (fd < 0) {
-      error.assign(errno, boost::system::system_category());
-      continue;
-    }
-    socket_.assign(endpoint.protocol(), fd);
-    Configure();
-    co_await socket_.async_connect(endpoint,
-                                   boost::asio::redirect_error(boost::asio::use_awaitable, error));
-    if (!socket_.is_open()) co_return Error(ECONNABORTED);
-    if (!error) co_return absl::OkStatus();
-    Close();
-  }
-  co_return Error(error ? error.value() : EHOSTUNREACH);
 }
 
 Task<absl::Status> Socket::StartTls(const security::TlsContext& context, std::string host) {
@@ -200,6 +178,7 @@ Task<int> Socket::Receive(std::span<char> buffer) {
 }
 
 void Socket::Close() {
+  if (dialer_ != nullptr) dialer_->Abort();
   if (!socket_.is_open()) return;
   ForgetPrivateSocket(fd());
   boost::system::error_code ignored;

@@ -5,6 +5,7 @@
 
 #include <boost/asio/awaitable.hpp>
 #include <boost/asio/ip/tcp.hpp>
+#include <memory>
 #include <optional>
 #include <span>
 #include <string>
@@ -20,6 +21,8 @@ namespace kestrelfs::rpc {
 template <typename T>
 using Task = boost::asio::awaitable<T>;
 
+class Dialer;
+
 // A non-blocking TCP connection, used from one thread. Each transfer tries the system call first
 // and waits only if that would block. Transfers return an errno, or 0.
 class Socket {
@@ -31,7 +34,8 @@ class Socket {
   explicit Socket(Tcp::socket socket);
   ~Socket() { Close(); }
 
-  // Tries each address that the host has. A forked child does not inherit the connection.
+  // Takes the first of the host's addresses that answers. A forked child does not inherit the
+  // connection.
   Task<absl::Status> Connect(std::string address, const security::TlsContext* tls);
 
   // Shakes hands; see security::TlsSession for `host`. Send and Receive then use TLS.
@@ -57,7 +61,6 @@ class Socket {
 
  private:
   void Configure();
-  Task<absl::Status> Dial(std::string host, uint16_t port);
   Task<int> SendPlain(std::span<iovec> parts, bool more);
   Task<int> ReceivePlain(std::span<iovec> parts);
   Task<int> SendEncrypted(std::span<iovec> parts, bool more);
@@ -66,6 +69,7 @@ class Socket {
   Task<int> FeedTls();
 
   Tcp::socket socket_;
+  std::shared_ptr<Dialer> dialer_;  // While Connect waits for it.
   std::optional<Instant> waiting_since_;
   std::unique_ptr<security::TlsSession> tls_;
   std::string record_;  // Plain text that waits for more, to fill a TLS record.
