@@ -6,14 +6,17 @@
 
 #include "common/status.h"
 #include "rpc/round.h"
+#include "rpc/route.h"
 
 namespace kestrelfs::coord {
 
-absl::Status PathLocker::Lock(std::span<const Path> paths, const Caller& caller) {
+absl::Status PathLocker::Lock(std::span<const Path> paths, const v1::Route& route,
+                              const Caller& caller) {
   // A pass without locks finds which to take. It is over when a pass needs only those that it has.
   for (;;) {
     needed_.clear();
     lookups_.clear();
+    KFS_RETURN_IF_ERROR(rpc::CheckRoute(route, *this));
     for (const Path& path : paths) {
       KFS_RETURN_IF_ERROR(Walk(path, caller));
       KFS_RETURN_IF_ERROR(link_failure_);

@@ -28,8 +28,8 @@ class PathLocker : private DirectorySource {
 
   PathLocker(State& state, Instant deadline) : state_(state), deadline_(deadline) {}
 
-  // Call once.
-  absl::Status Lock(std::span<const Path> paths, const Caller& caller);
+  // Call once. The route's directories are locked as those on the way are.
+  absl::Status Lock(std::span<const Path> paths, const v1::Route& route, const Caller& caller);
 
   // Whether Lock failed for want of an answer or of time, and not because of the paths.
   bool failed_transiently() const { return transient_; }

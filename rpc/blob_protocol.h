@@ -5,7 +5,8 @@
 //            bytes of each item that succeeded, for kUsage a StoreUsage, or for kList its items
 //
 // kHello and kRevoke have `count` bytes in place of items, and only the errno for a reply. A user's
-// token may get a blob with its ticket, put and delete its own, and ask for the usage.
+// token may get a blob with its ticket, put its own, and ask for the usage. Its deletes are
+// answered and ignored, since a file may name the blob by now.
 #ifndef KESTRELFS_RPC_BLOB_PROTOCOL_H_
 #define KESTRELFS_RPC_BLOB_PROTOCOL_H_
 
@@ -27,7 +28,7 @@ enum class BlobVerb : uint32_t {
   kProbe = 4,   // Answers with the blob's size, or EIO if it is known to be damaged.
   kUsage = 5,
   kSeal = 6,    // From now on, puts give EROFS.
-  kHello = 7,   // The first frame of a connection: the token.
+  kHello = 7,   // The first frame of a connection: the token. It may be repeated.
   kRevoke = 8,  // A v1::Revocations.
   // Takes one item, and answers with a count of blobs from that id on. Each is an item whose
   // first_block is the time of its last put, in seconds.

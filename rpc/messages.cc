@@ -49,6 +49,8 @@ bool IsMutation(const v1::Op& op) {
     case v1::Op::kMknod:
     case v1::Op::kWriteFile:
     case v1::Op::kCommit:
+    case v1::Op::kCount:
+    case v1::Op::kDiscard:
     case v1::Op::kMkdir:
     case v1::Op::kUnlink:
     case v1::Op::kSymlink:

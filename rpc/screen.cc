@@ -20,6 +20,8 @@ bool IsForUsers(const v1::Op& op) {
       return op.quota().has_show() || op.quota().has_obtain();
     case v1::Op::KIND_NOT_SET:  // Perhaps of a later release. The server says that it has no such.
     case v1::Op::kCommit:
+    case v1::Op::kCount:
+    case v1::Op::kDiscard:
     case v1::Op::kGetDelta:
     case v1::Op::kGetMap:
     case v1::Op::kHold:
@@ -88,6 +90,10 @@ absl::Status CheckHandles(const security::Authority& authority, uint32_t uid, v1
         op.link().has_new_base() ? op.mutable_link()->mutable_new_base() : nullptr}) {
     if (handle != nullptr) KFS_RETURN_IF_ERROR(CheckHandle(authority, uid, *handle));
   }
+  if (op.has_route()) {
+    for (v1::Handle& directory : *op.mutable_route()->mutable_directories())
+      KFS_RETURN_IF_ERROR(CheckHandle(authority, uid, directory));
+  }
   const v1::Grants& grants = op.handle().grants();
   if (op.has_lock() &&
       (op.lock().inode_id() != op.handle().inode_id() || (grants.read() | grants.write()) == 0))
@@ -107,6 +113,7 @@ absl::Status CheckBlobs(uint32_t uid, const v1::Op& op) {
     own &= IdOf(extent.blob()).owner() == uid;
   for (const v1::CommitOp::Write& write : op.commit().writes())
     own &= !write.has_blob() || IdOf(write.blob()).owner() == uid;
+  for (const v1::Blob& blob : op.discard().blobs()) own &= IdOf(blob).owner() == uid;
   return own ? absl::OkStatus()
              : Error(EPERM, "a file can take only blobs that its writer has stored");
 }

@@ -140,7 +140,8 @@ void BlobRepair::Deliver(const v1::ClusterMap& map, std::span<Task> tasks) {
       items.push_back(task.item);
     }
   }
-  Transfer(rpc::BlobVerb::kPut, map, jobs);
+  // A copy that no file lists is not to be trusted: the blob's writer could have put it there.
+  Transfer(rpc::BlobVerb::kReplace, map, jobs);
   for (size_t i = 0; i < jobs.size(); ++i) {
     items[i]->status.Update(jobs[i].status);
     const uint32_t store = jobs[i].store;

@@ -1,5 +1,6 @@
 #include "server/content_editor.h"
 
+#include <algorithm>
 #include <set>
 
 #include "common/limits.h"
@@ -27,11 +28,8 @@ std::vector<v1::Blob> BlobsOf(const v1::Content& content) {
   return blobs;
 }
 
-ContentEditor::ContentEditor(const v1::Content& content) : head_(content.head()) {
-  for (const v1::Extent& extent : content.extents()) {
-    extents_.emplace_hint(extents_.end(), extent.offset(), extent);
-  }
-}
+ContentEditor::ContentEditor(v1::Content& content)
+    : content_(content), head_(content.head()), taken_over_(content.extents_size()) {}
 
 absl::Status ContentEditor::WriteHead(uint64_t offset, std::string_view data) {
   if (offset > kMaxHeadBytes || data.size() > kMaxHeadBytes - offset) {
@@ -71,7 +69,19 @@ void ContentEditor::SplitAt(uint64_t offset) {
   extents_.emplace(offset, std::move(right));
 }
 
+void ContentEditor::TakeOver(uint64_t begin, uint64_t end) {
+  const auto& old = content_.extents();
+  auto extent = std::partition_point(old.begin(), old.end(), [&](const v1::Extent& candidate) {
+    return candidate.offset() + candidate.length() <= begin;
+  });
+  for (; extent != old.end() && extent->offset() < end; ++extent) {
+    if (!taken_over_[extent - old.begin()]) extents_.emplace(extent->offset(), *extent);
+    taken_over_[extent - old.begin()] = true;
+  }
+}
+
 void ContentEditor::Punch(uint64_t begin, uint64_t end) {
+  TakeOver(begin, end);
   SplitAt(begin);
   SplitAt(end);
   for (auto it = extents_.lower_bound(begin); it != extents_.end() && it->first < end;) {
@@ -80,16 +90,26 @@ void ContentEditor::Punch(uint64_t begin, uint64_t end) {
   }
 }
 
-absl::StatusOr<std::vector<v1::Blob>> ContentEditor::Finish(v1::Content& content) {
-  if (extents_.size() > kMaxExtents) {
+absl::StatusOr<std::vector<v1::Blob>> ContentEditor::Finish() {
+  if (std::count(taken_over_.begin(), taken_over_.end(), false) + extents_.size() > kMaxExtents) {
     return Error(EFBIG, Cat("a file may have ", kMaxExtents, " extents"));
   }
-  content.Clear();
-  content.set_head_crc(Crc32c(head_));
-  content.set_head(std::move(head_));
-  for (const auto& [offset, extent] : extents_) {
+  content_.set_head_crc(Crc32c(head_));
+  content_.set_head(std::move(head_));
+  auto& extents = *content_.mutable_extents();
+  int kept = 0;
+  for (int i = 0; i < extents.size(); ++i) {
+    if (!taken_over_[i]) extents.SwapElements(kept++, i);
+  }
+  extents.DeleteSubrange(kept, extents.size() - kept);
+  for (const auto& [offset, extent] : extents_) *extents.Add() = extent;
+  std::inplace_merge(extents.pointer_begin(), extents.pointer_begin() + kept, extents.pointer_end(),
+                     [](const v1::Extent* one, const v1::Extent* other) {
+                       return one->offset() < other->offset();
+                     });
+  for (const v1::Extent& extent : extents) {
+    if (punched_.empty()) break;
     punched_.erase(rpc::IdOf(extent.blob()));
-    *content.add_extents() = extent;
   }
   std::vector<v1::Blob> dropped;
   dropped.reserve(punched_.size());

@@ -19,26 +19,30 @@ absl::Status CheckExtent(const v1::Extent& extent);
 // Each blob that the content names, once.
 std::vector<v1::Blob> BlobsOf(const v1::Content& content);
 
-// Applies writes and truncations to a file's content.
+// Applies writes and truncations to a file's content, which must outlive it. It copies only the
+// extents that they touch, since a file may have very many.
 class ContentEditor {
  public:
-  explicit ContentEditor(const v1::Content& content);
+  explicit ContentEditor(v1::Content& content);
 
   // EMSGSIZE if the bytes would end past kMaxHeadBytes.
   absl::Status WriteHead(uint64_t offset, std::string_view data);
   absl::Status WriteExtent(const v1::Extent& extent);
   void CutAt(uint64_t size);
 
-  // Stores the outcome, and returns the blobs of which nothing is left in it. EFBIG if it has too
-  // many extents.
-  absl::StatusOr<std::vector<v1::Blob>> Finish(v1::Content& content);
+  // Changes the content, and returns the blobs of which nothing is left in it. EFBIG if it would
+  // have too many extents. Call it last.
+  absl::StatusOr<std::vector<v1::Blob>> Finish();
 
  private:
+  void TakeOver(uint64_t begin, uint64_t end);
   void Punch(uint64_t begin, uint64_t end);
   void SplitAt(uint64_t offset);
 
+  v1::Content& content_;
   std::string head_;
-  std::map<uint64_t, v1::Extent> extents_;  // By offset.
+  std::vector<bool> taken_over_;            // Which of content_'s extents no longer count.
+  std::map<uint64_t, v1::Extent> extents_;  // What stands in for them, by offset.
   std::map<BlobId, v1::Blob> punched_;
 };
 

@@ -1,6 +1,8 @@
 #include "server/content_editor.h"
 
+#include <algorithm>
 #include <map>
+#include <optional>
 #include <set>
 #include <tuple>
 
@@ -29,9 +31,11 @@ TEST(ContentEditor, AgreesWithAStringAndDropsExactlyTheUnusedBlobs) {
     std::string expected;
     std::set<uint64_t> live;
     char number = 0;
+    std::optional<ContentEditor> editing;
     for (const auto& [kind, offset, extra] : edits) {
       const size_t length = extra + 1;
-      ContentEditor editor(content);
+      if (!editing) editing.emplace(content);
+      ContentEditor& editor = *editing;
       if (kind % 5 == 0) {
         editor.CutAt(offset);
         expected.resize(offset);
@@ -49,8 +53,11 @@ TEST(ContentEditor, AgreesWithAStringAndDropsExactlyTheUnusedBlobs) {
         expected.resize(std::max(expected.size(), offset + length));
         expected.replace(offset, length, length, number);
       }
-      for (const v1::Blob& blob : testing::Must(editor.Finish(content)))
+      if (kind % 3 != 0) continue;  // One commit may have many writes.
+      for (const v1::Blob& blob : testing::Must(editor.Finish()))
         RC_ASSERT(live.erase(blob.id_low()) == 1U);
+      editing.reset();
+      RC_ASSERT(std::ranges::is_sorted(content.extents(), {}, &v1::Extent::offset));
       RC_ASSERT(Flatten(content, expected.size()) == expected);
       RC_ASSERT(BlobsOf(content).size() == live.size());
       for (const v1::Blob& blob : BlobsOf(content)) RC_ASSERT(live.contains(blob.id_low()));
@@ -59,7 +66,8 @@ TEST(ContentEditor, AgreesWithAStringAndDropsExactlyTheUnusedBlobs) {
 }
 
 TEST(ContentEditor, KeepsTheHeadSmall) {
-  ContentEditor editor({});
+  v1::Content content;
+  ContentEditor editor(content);
   EXPECT_TRUE(editor.WriteHead(kMaxHeadBytes - 1, "x").ok());
   EXPECT_EQ(ErrorNumber(editor.WriteHead(kMaxHeadBytes, "x")), EMSGSIZE);
   EXPECT_EQ(ErrorNumber(editor.WriteHead(UINT64_MAX, "xx")), EMSGSIZE);

@@ -15,6 +15,17 @@ void Ledger::Store(uint32_t quota, const v1::QuotaShare& share) {
   kv::PutRecord(txn_, kQuotas, EncodeU64(quota), share);
 }
 
+void Ledger::Begin() {
+  charges_.clear();
+  orphans_.Clear();
+}
+
+void Ledger::ChargeOrphan(const v1::Inode& orphan, int sign) {
+  if (!orphan.counted()) return;
+  Charge(orphan.quota(), rpc::UsageOf(orphan), sign);
+  rpc::AddUsage(rpc::UsageOf(orphan), sign, orphans_);
+}
+
 void Ledger::Charge(uint32_t quota, const v1::Usage& usage, int sign) {
   const auto found =
       std::ranges::find_if(charges_, [&](const auto& charge) { return charge.first == quota; });
@@ -47,6 +58,7 @@ std::optional<v1::QuotaNeed> Ledger::Settle(const v1::ClusterMap* map) {
     Store(quota, share);
   }
   for (const auto& [quota, change] : charges_) rpc::AddUsage(change, 1, total_);
+  rpc::AddUsage(orphans_, -1, total_);
   return std::nullopt;
 }
 

@@ -10,8 +10,8 @@
 namespace kestrelfs::server {
 
 // Keeps an MNode's part of each quota, for the length of one transaction. Invariants:
-//  - A quota's `used` is the sum of this MNode's entries that carry its id. Quota 0 has all
-//  entries.
+//  - A quota's `used` is the sum of this MNode's entries and counted orphans that carry its id.
+//  - Quota 0 has all entries, and no orphans.
 //  - A user's change grows that only by what it takes from `spare`, and only the coordinator adds
 //    to `spare`.
 class Ledger {
@@ -22,10 +22,12 @@ class Ledger {
   v1::QuotaShare Load(uint32_t quota);
   void Store(uint32_t quota, const v1::QuotaShare& share);
 
-  // These three are for one operation. What is charged and not settled is dropped by the next
+  // These four are for one operation. What is charged and not settled is dropped by the next
   // Begin.
-  void Begin() { charges_.clear(); }
+  void Begin();
   void Charge(uint32_t quota, const v1::Usage& usage, int sign);
+  // Does nothing unless the orphan is counted.
+  void ChargeOrphan(const v1::Inode& orphan, int sign);
   // With a map, growth must be covered. If it is not, this gives what is lacking, and the operation
   // must fail.
   std::optional<v1::QuotaNeed> Settle(const v1::ClusterMap* map);
@@ -38,6 +40,7 @@ class Ledger {
  private:
   kv::Transaction& txn_;
   absl::InlinedVector<std::pair<uint32_t, v1::Usage>, 2> charges_;
+  v1::Usage orphans_;  // Their part of charges_.
   v1::Usage total_;
 };
 

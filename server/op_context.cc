@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "common/limits.h"
+#include "rpc/route.h"
 
 namespace kestrelfs::server {
 
@@ -66,7 +67,13 @@ absl::Status OpContext::Claim(KeyView key) {
   return holder == 0 ? absl::OkStatus() : Need(Task::Need::kWait);
 }
 
+absl::Status OpContext::CheckRoute() {
+  if (!op().has_route()) return absl::OkStatus();
+  return rpc::CheckRoute(op().route(), *this);
+}
+
 absl::Status OpContext::Resolve(Follow follow, bool refuse_slash, Target& target) {
+  KFS_RETURN_IF_ERROR(CheckRoute());
   const Walked& walked = target.walked;
   for (;;) {
     KFS_RETURN_IF_ERROR(Walk(follow, target.walked));
@@ -112,11 +119,13 @@ absl::Status OpContext::SendOn(KeyView key, uint64_t inode_id) {
 absl::Status OpContext::FollowHandle(Target& target) {
   const v1::Handle& handle = op().handle();
   by_handle_ = true;
+  KFS_RETURN_IF_ERROR(CheckRoute());
   target.walked.key = rpc::ViewOf(handle.key());
   KFS_RETURN_IF_ERROR(Claim(target.key()));
   KFS_ASSIGN_OR_RETURN(target.exists, shard().Get(target.key(), inode()));
   *result_.mutable_key() = handle.key();
   if (target.exists && inode().id() == handle.inode_id()) return FollowStub();
+  if (op().has_route()) return Error(ESTALE, "the file was renamed or removed");
 
   v1::Departure departure;
   KFS_ASSIGN_OR_RETURN(target.exists,

@@ -95,6 +95,7 @@ class OpContext : private DirectorySource {
   absl::Status Find(KeyView key, Found& found) override;
   std::string_view KnownLink(KeyView key) override;
 
+  absl::Status CheckRoute();
   absl::Status Walk(Follow follow, Walked& walked);
   absl::Status WalkFromBase(Follow follow, Walked& walked);
   absl::Status Resolve(Follow follow, bool refuse_slash, Target& target);

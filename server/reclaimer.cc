@@ -52,6 +52,15 @@ absl::StatusOr<std::vector<std::pair<std::string, Record>>> CollectPage(kv::Data
   return page;
 }
 
+// Nobody can be refused this, so the MNode gives up its spare, and the next growth asks again.
+void CountOrphan(Shard& shard, v1::Departure& departure) {
+  departure.mutable_orphan()->set_counted(true);
+  shard.PutDeparture(departure);
+  v1::QuotaShare share = shard.ledger().Load(departure.orphan().quota());
+  share.clear_spare();
+  shard.ledger().Store(departure.orphan().quota(), share);
+}
+
 }  // namespace
 
 Reclaimer::Reclaimer(NodeState& node, std::function<rpc::ViewPtr()> view, Duration delay)
@@ -94,8 +103,15 @@ absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
   auto ripe = [&](const v1::Departure& departure) {
     return departure.time_ns() < ripe_before_ns_ && !held_.contains(departure.inode_id());
   };
+  // A hold outlasts a close until its client's next report.
+  const int64_t settled_before_ns = WallNanos() - Duration(3 * kHoldInterval).count();
+  auto escapes_quota = [&](const v1::Departure& departure) {
+    return departure.orphan().quota() != 0 && !departure.orphan().counted() &&
+           departure.time_ns() < settled_before_ns && held_.contains(departure.inode_id());
+  };
+  auto due = [&](const v1::Departure& one) { return ripe(one) || escapes_quota(one); };
   KFS_ASSIGN_OR_RETURN(const auto page,
-                       CollectPage<v1::Departure>(node_.database, kDepartures, cursor, ripe));
+                       CollectPage<v1::Departure>(node_.database, kDepartures, cursor, due));
   if (page.empty()) return absl::OkStatus();
   return node_.database.Write([&](kv::Transaction& txn) {
     Shard shard(txn, node_.group);
@@ -106,6 +122,7 @@ absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
       }
       v1::Departure departure;
       KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kDepartures, key, departure));
+      if (found && escapes_quota(departure)) CountOrphan(shard, departure);
       if (!found || !ripe(departure)) continue;
       // The blobs of a damaged content record cannot be found, and stay.
       if (departure.has_orphan() && shard.LoadContent(*departure.mutable_orphan()).ok()) {
@@ -113,6 +130,7 @@ absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
       }
       shard.DropDeparture(departure);
     }
+    shard.ledger().Settle(/*map=*/nullptr);
     return absl::OkStatus();
   });
 }

@@ -204,6 +204,7 @@ absl::Status Shard::Insert(KeyView key, v1::Inode& inode, Stamp stamp) {
 absl::Status Shard::Update(KeyView key, uint64_t old_size, v1::Inode& inode) {
   inode.set_version(inode.version() + 1);
   if (inode.unlinked()) {
+    if (inode.size() > old_size && inode.quota() != 0) inode.set_counted(true);
     v1::Departure departure;
     rpc::SetKey(key, *departure.mutable_key());
     departure.set_inode_id(inode.id());
@@ -278,15 +279,26 @@ absl::StatusOr<bool> Shard::GetDeparture(KeyView key, uint64_t inode_id, v1::Dep
   return kv::GetRecord(txn_, kDepartures, DepartureKey(key, inode_id), departure);
 }
 
+// Only an orphan under a quota can have been counted. A damaged record leaves the sum to fsck.
+void Shard::UnchargeDeparture(std::string_view key, const v1::Inode& orphan) {
+  v1::Departure stored;
+  if ((orphan.quota() != 0 || orphan.counted()) &&
+      kv::GetRecord(txn_, kDepartures, key, stored).value_or(false))
+    ledger_.ChargeOrphan(stored.orphan(), -1);
+}
+
 void Shard::PutDeparture(v1::Departure& departure) {
   const std::string key = DepartureKey(rpc::ViewOf(departure.key()), departure.inode_id());
-  if (departure.has_orphan())
-    return Store(kDepartures, key, departure, *departure.mutable_orphan());
-  kv::PutRecord(txn_, kDepartures, key, departure);
+  if (!departure.has_orphan()) return kv::PutRecord(txn_, kDepartures, key, departure);
+  UnchargeDeparture(key, departure.orphan());
+  ledger_.ChargeOrphan(departure.orphan(), 1);
+  Store(kDepartures, key, departure, *departure.mutable_orphan());
 }
 
 void Shard::DropDeparture(const v1::Departure& departure) {
-  txn_.Delete(kDepartures, DepartureKey(rpc::ViewOf(departure.key()), departure.inode_id()));
+  const std::string key = DepartureKey(rpc::ViewOf(departure.key()), departure.inode_id());
+  UnchargeDeparture(key, departure.orphan());
+  txn_.Delete(kDepartures, key);
   if (departure.has_orphan()) txn_.Delete(kContents, EncodeU64(departure.inode_id()));
 }
 

@@ -28,7 +28,7 @@ class Shard {
   // The time of the transaction.
   int64_t now_ns() const { return now_ns_; }
   kv::Transaction& txn() { return txn_; }
-  // The changes of entries below charge it.
+  // The changes of entries and departures below charge it.
   Ledger& ledger() { return ledger_; }
 
   absl::StatusOr<bool> Get(KeyView key, v1::Inode& inode);
@@ -46,7 +46,7 @@ class Shard {
   absl::Status UseIdRange(uint32_t range);
 
   absl::Status Insert(KeyView key, v1::Inode& inode, Stamp stamp = Stamp::kTouchParent);
-  // For an inode that is at `key`, or is an orphan of it.
+  // For an inode that is at `key`, or is an orphan of it. An orphan that grows is counted.
   absl::Status Update(KeyView key, uint64_t old_size, v1::Inode& inode);
   // Inserts an inode that has migrated here, in place of whatever an earlier migration has left.
   absl::Status Adopt(KeyView key, v1::Inode& inode);
@@ -86,6 +86,7 @@ class Shard {
   void Store(kv::Table table, std::string_view key, const google::protobuf::MessageLite& record,
              v1::Inode& inode);
   absl::StatusOr<uint64_t> NextInodeId();
+  void UnchargeDeparture(std::string_view key, const v1::Inode& orphan);
   // Call these after the entry has changed.
   absl::Status CountEntry(uint64_t directory, const v1::Inode& inode, int sign, Stamp stamp);
   absl::Status AddToDelta(uint64_t directory, const v1::Delta& change);

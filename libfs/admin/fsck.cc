@@ -123,15 +123,17 @@ class Checker {
                            });
     }));
     KFS_RETURN_IF_ERROR(CheckDeltas(group));
-    KFS_RETURN_IF_ERROR(CheckUsages(group));
     KFS_RETURN_IF_ERROR(
         Scan(group, v1::ScanOp::GARBAGE, [](const v1::Records&) { return absl::OkStatus(); }));
-    return Scan(group, v1::ScanOp::DEPARTURES, [&](const v1::Records& page) {
+    KFS_RETURN_IF_ERROR(Scan(group, v1::ScanOp::DEPARTURES, [&](const v1::Records& page) {
       for (const v1::Departure& departure : page.departures()) {
+        const v1::Inode& orphan = departure.orphan();
         if (departure.has_orphan()) ids_.push_back(departure.inode_id());
+        if (orphan.counted()) rpc::AddUsage(rpc::UsageOf(orphan), 1, usages_[orphan.quota()]);
       }
       return absl::OkStatus();
-    });
+    }));
+    return CheckUsages(group);
   }
 
   void CheckEntry(uint32_t group, const v1::Entry& entry) {

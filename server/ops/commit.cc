@@ -50,11 +50,11 @@ absl::Status Commit(OpContext& context) {
 
   const uint64_t old_size = inode.size();
   KFS_RETURN_IF_ERROR(context.shard().LoadContent(inode));
-  ContentEditor editor(inode.content());
+  ContentEditor editor(*inode.mutable_content());
   for (const v1::CommitOp::Write& write : commit.writes()) {
     KFS_RETURN_IF_ERROR(ApplyWrite(context, write, editor));
   }
-  KFS_ASSIGN_OR_RETURN(const auto dropped, editor.Finish(*inode.mutable_content()));
+  KFS_ASSIGN_OR_RETURN(const auto dropped, editor.Finish());
   context.shard().Discard(dropped, context.shard().now_ns());
   const int64_t mtime_ns = inode.mtime_ns();
   // Nothing proves that a user's repack holds the same bytes.

@@ -148,9 +148,9 @@ absl::Status Resize(OpContext& context, uint64_t size) {
   if (size > kMaxFileBytes) return Error(EFBIG);
   v1::Inode& inode = context.inode();
   KFS_RETURN_IF_ERROR(context.shard().LoadContent(inode));
-  ContentEditor editor(inode.content());
+  ContentEditor editor(*inode.mutable_content());
   editor.CutAt(size);
-  KFS_ASSIGN_OR_RETURN(const auto dropped, editor.Finish(*inode.mutable_content()));
+  KFS_ASSIGN_OR_RETURN(const auto dropped, editor.Finish());
   context.shard().Discard(dropped, context.shard().now_ns());
   inode.set_size(size);
   MarkWritten(context);

@@ -20,6 +20,8 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kSetAttr:    return {ops::SetAttr,    kFile,         kWrites};
     case v1::Op::kList:       return {ops::List,       kFile,         op.list().unlink_files_of() != 0};
     case v1::Op::kRepair:     return {ops::Repair,     kFile,         kWrites};
+    case v1::Op::kCount:      return {ops::Count,      kFile,         kWrites};
+    case v1::Op::kDiscard:    return {ops::Discard,    kFile,         kWrites};
     case v1::Op::kGetDelta:   return {ops::GetDelta,   kProtocol,     kReads};
     case v1::Op::kRecall:     return {ops::Recall,     kProtocol,     kWrites};
     case v1::Op::kLookup:     return {ops::Lookup,     kProtocol,     kReads};

@@ -25,6 +25,8 @@ OpSpec SpecOf(const v1::Op& op);
 namespace ops {
 
 absl::Status Commit(OpContext& context);
+absl::Status Count(OpContext& context);
+absl::Status Discard(OpContext& context);
 absl::Status Fence(OpContext& context);
 absl::Status Finish(OpContext& context);
 absl::Status GetDelta(OpContext& context);

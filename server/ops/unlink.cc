@@ -19,7 +19,9 @@ absl::Status Unlink(OpContext& context) {
   KFS_RETURN_IF_ERROR(CheckDelete(context.caller(), target.walked.directory(), rpc::NodeOf(inode),
                                   /*expect_directory=*/false));
   KFS_RETURN_IF_ERROR(context.shard().Unlink(target.key(), inode));
+  const uint64_t id = inode.quota() == 0 ? 0 : inode.id();
   context.result().clear_inode();
+  if (id != 0) context.inode().set_id(id);  // The caller may have it open; see Count.
   return absl::OkStatus();
 }
 

@@ -78,6 +78,28 @@ absl::Status Vacate(OpContext& context, const v1::Content& successor, Target& ta
   return absl::OkStatus();
 }
 
+// Whether the file can give way to another. If not, its bytes are replaced, or the write fails.
+bool MayRenew(OpContext& context, const Target& target) {
+  const Node node = rpc::NodeOf(context.inode());
+  return !context.op().has_handle() && S_ISREG(node.mode) &&
+         (context.inode().stub() ||
+          (MayAccess(context.caller(), node, W_OK) &&
+           CheckDelete(context.caller(), target.walked.directory(), node, false).ok()));
+}
+
+absl::Status Renew(OpContext& context, const v1::Content& successor, Target& target) {
+  v1::Inode heir = context.inode();
+  KFS_RETURN_IF_ERROR(Vacate(context, successor, target));
+  KFS_ASSIGN_OR_RETURN(const uint64_t id, context.shard().NewInodeId());
+  heir.set_id(id);
+  heir.clear_version();
+  heir.clear_generation();
+  heir.clear_apart();
+  context.inode() = std::move(heir);
+  MarkWritten(context);
+  return absl::OkStatus();
+}
+
 }  // namespace
 
 absl::Status WriteFile(OpContext& context) {
@@ -90,8 +112,10 @@ absl::Status WriteFile(OpContext& context) {
   v1::Content content;
   KFS_ASSIGN_OR_RETURN(const uint64_t size, AcceptWhole(context, write.content(), content));
   if (target.exists && write.recreate()) KFS_RETURN_IF_ERROR(Vacate(context, content, target));
-  KFS_RETURN_IF_ERROR(target.exists ? RetireContent(context, content)
-                                    : StartInode(context, target, S_IFREG, write.mode()));
+  KFS_RETURN_IF_ERROR(!target.exists ? StartInode(context, target, S_IFREG, write.mode())
+                      : write.renew() && MayRenew(context, target)
+                          ? Renew(context, content, target)
+                          : RetireContent(context, content));
   v1::Inode& inode = context.inode();
   if (write.has_mtime_ns()) {
     v1::SetAttrOp times;
