@@ -27,9 +27,11 @@ struct Passport {
 
 using PassportPtr = std::shared_ptr<const Passport>;
 
-// The upper half of the blob ids that are a token's own. No uid has the administrators'.
+inline constexpr uint32_t kAdminBlobOwner = UINT32_MAX;  // No uid is that.
+
+// The upper half of the blob ids that are a token's own.
 inline uint32_t BlobOwnerOf(const v1::Claims& claims) {
-  return claims.admin() ? UINT32_MAX : claims.uid();
+  return claims.admin() ? kAdminBlobOwner : claims.uid();
 }
 
 }  // namespace kestrelfs::security

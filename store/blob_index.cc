@@ -4,6 +4,8 @@
 #include "common/time.h"
 #include "kv/record.h"
 #include "proto/disk.pb.h"
+#include "security/passport.h"
+#include "store/spent_ids.h"
 
 namespace kestrelfs::store {
 
@@ -12,6 +14,7 @@ namespace {
 constexpr kv::Table kBlobs{1};
 constexpr kv::Table kPlaces{2};
 constexpr kv::Table kLiveBytes{3};
+constexpr kv::Table kSpent{4};
 
 absl::Status AddLiveBytes(kv::Transaction& txn, uint64_t segment, int64_t bytes) {
   const std::string key = EncodeU64(segment);
@@ -49,7 +52,9 @@ absl::Status Unlink(kv::Transaction& txn, const BlobId& id, const v1::BlobLocati
 
 absl::Status ApplyChange(kv::Transaction& txn, const BlobIndex::Change& change) {
   v1::BlobLocation location;
+  SpentIds spent(txn, kSpent, WallNanos());
   for (const Placed& blob : change.added) {
+    if (change.by_user && spent.Contains(blob.id)) return Error(EEXIST);
     if (change.damaged.contains(blob.id) &&
         kv::GetRecord(txn, kBlobs, blob.id.Encode(), location).value_or(false)) {
       KFS_RETURN_IF_ERROR(Unlink(txn, blob.id, location));
@@ -72,8 +77,9 @@ absl::Status ApplyChange(kv::Transaction& txn, const BlobIndex::Change& change) 
   }
   for (const BlobId& id : change.removed) {
     KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kBlobs, id.Encode(), location));
-    if (found && location.written_ns() / std::nano::den < change.spare_from)
-      KFS_RETURN_IF_ERROR(Unlink(txn, id, location));
+    if (!found || location.written_ns() / std::nano::den >= change.spare_from) continue;
+    KFS_RETURN_IF_ERROR(Unlink(txn, id, location));
+    if (change.for_good && id.owner() != security::kAdminBlobOwner) spent.Add(id);
   }
   return absl::OkStatus();
 }
@@ -87,7 +93,8 @@ BlobIndex::BlobIndex(std::unique_ptr<kv::Database> database)
 
 absl::StatusOr<std::unique_ptr<BlobIndex>> BlobIndex::Open(const kv::Home& home, uint32_t store) {
   KFS_ASSIGN_OR_RETURN(
-      auto database, kv::Database::Open({home, "store", store, {"blobs", "places", "live_bytes"}}));
+      auto database,
+      kv::Database::Open({home, "store", store, {"blobs", "places", "live_bytes", "spent"}}));
   return std::unique_ptr<BlobIndex>(new BlobIndex(std::move(database)));
 }
 
@@ -187,6 +194,13 @@ absl::StatusOr<std::map<uint64_t, uint64_t>> BlobIndex::LiveBytes() {
     return absl::OkStatus();
   }));
   return live;
+}
+
+absl::Status BlobIndex::FoldSpentIds(std::string& cursor) {
+  return database_->Write([&](kv::Transaction& txn) {
+    SpentIds(txn, kSpent, WallNanos()).Fold(cursor);
+    return absl::OkStatus();
+  });
 }
 
 absl::StatusOr<uint64_t> BlobIndex::CountBlobs() {

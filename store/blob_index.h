@@ -36,11 +36,13 @@ class BlobIndex {
     // A blob that the index already has stays where it is, unless it is also in `damaged`.
     std::vector<Placed> added;
     std::set<BlobId> damaged;
+    bool by_user = false;  // Then EEXIST if any of them has a spent id; see SpentIds.
     // Copies made by compaction. One counts only if the blob is still in segment `moved_from`.
     std::vector<Placed> moved;
     uint64_t moved_from = 0;
     std::vector<BlobId> removed;
     uint32_t spare_from = UINT32_MAX;  // Those that were put at this time or later stay.
+    bool for_good = false;             // They are deleted, and not only dropped from a cache.
     // Called on any thread, once the change is durable or has failed.
     std::function<void(absl::Status)> done;
   };
@@ -65,6 +67,9 @@ class BlobIndex {
   // By segment. Those without live bytes are left out.
   absl::StatusOr<std::map<uint64_t, uint64_t>> LiveBytes();
   absl::StatusOr<uint64_t> CountBlobs();
+
+  // See SpentIds::Fold.
+  absl::Status FoldSpentIds(std::string& cursor);
 
  private:
   explicit BlobIndex(std::unique_ptr<kv::Database> database);

@@ -52,6 +52,7 @@ absl::Status Compactor::RunPass(const StopSignal& stop) {
     }
   }
   previous_live_ = std::move(live_bytes);
+  status.Update(index_.FoldSpentIds(fold_cursor_));
   return status;
 }
 

@@ -32,6 +32,7 @@ class Compactor {
   const FaultHook faults_;
   std::map<uint64_t, uint64_t> previous_live_;
   std::map<uint64_t, uint64_t> punched_at_;  // By segment, its live bytes then.
+  std::string fold_cursor_;
   FailureLog failures_;
   Periodic thread_;
 };

@@ -141,6 +141,7 @@ rpc::Task<int> Connection::ServeFrame() {
 
 rpc::Task<int> Connection::Run(rpc::BlobVerb verb) {
   using enum rpc::BlobVerb;
+  if (verb == kDelete && !claims_->admin()) return Ignore();
   if (backend_.cache != nullptr) {
     if (rpc::Fetches(verb)) return GetThroughCache(verb);
     if (verb == kDelete || verb == kSweep)
@@ -285,19 +286,20 @@ rpc::Task<int> Connection::Put(bool replace) {
   for (std::span<char> room = stream.Next(); !room.empty(); room = stream.Next()) {
     if (const int error = co_await socket_.Receive(room); error != 0) co_return error;
   }
-  BlobIndex::Change change;
+  BlobIndex::Change change{.by_user = !claims_->admin()};
   absl::Status status = stream.Finish(change);
   std::vector<BlobId> mended;
   const auto now = static_cast<uint32_t>(WallNanos() / std::nano::den);
   for (Placed& blob : change.added) {
     blob.stored_at = now;
-    if (replace || backend_.damaged.Contains(blob.id)) mended.push_back(blob.id);
+    if (claims_->admin() && (replace || backend_.damaged.Contains(blob.id)))
+      mended.push_back(blob.id);
   }
   change.damaged = {mended.begin(), mended.end()};
   if (status.ok() && !backend_.sealed && backend_.cache != nullptr)
     status = co_await Upload(change.added);
   if (status.ok() && !backend_.sealed) status = co_await Apply(change);
-  if (!status.ok() && ErrorNumber(status) != ENOSPC)
+  if (!status.ok() && ErrorNumber(status) != ENOSPC && ErrorNumber(status) != EEXIST)
     Log(Cat("data node ", backend_.id, " cannot store blobs: ", status.message()));
   if (backend_.sealed) status = Error(EROFS);
   if (status.ok()) backend_.damaged.Remove(mended);
@@ -309,9 +311,13 @@ rpc::Task<int> Connection::Put(bool replace) {
   co_return co_await SendAnswers();
 }
 
+rpc::Task<int> Connection::Ignore() {
+  for (size_t i = 0; i < items_.size(); ++i) Answer(absl::OkStatus());
+  co_return co_await socket_.Send(reply_);
+}
+
 rpc::Task<int> Connection::Delete() {
-  BlobIndex::Change change;
-  change.removed = Ids();
+  BlobIndex::Change change{.removed = Ids(), .for_good = true};
   const absl::Status status = co_await Apply(change);
   if (status.ok()) backend_.damaged.Remove(Ids());
   for (size_t i = 0; i < items_.size(); ++i) Answer(status);
@@ -346,9 +352,7 @@ rpc::Task<int> Connection::List() {
 }
 
 rpc::Task<int> Connection::Sweep() {
-  BlobIndex::Change change;
-  change.removed = Ids();
-  change.spare_from = SpareFrom();
+  BlobIndex::Change change{.removed = Ids(), .spare_from = SpareFrom(), .for_good = true};
   const absl::Status status = co_await Apply(change);
   for (size_t i = 0; i < items_.size(); ++i) Answer(status);
   co_return co_await socket_.Send(reply_);

@@ -46,6 +46,7 @@ class Connection {
   rpc::Task<int> List();
   rpc::Task<int> Sweep();
   rpc::Task<int> Delete();
+  rpc::Task<int> Ignore();
   rpc::Task<int> Probe();
   rpc::Task<int> Usage();
   rpc::Task<int> Seal();

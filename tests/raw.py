@@ -53,6 +53,15 @@ def cluster_map(server):
     return call(server.token("--admin"), address, {"get_map": {}}, service="Coordinator")[0].map
 
 
+def crc32c(data):
+    crc = 0xFFFFFFFF
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ 0x82F63B78 * (crc & 1)
+    return crc ^ 0xFFFFFFFF
+
+
 class Store:
     """A connection to the first data node."""
 
@@ -81,7 +90,16 @@ class Store:
     def item(blob, ticket=0):
         return struct.pack(">QQIIQ", blob.id_high, blob.id_low, 0, blob.size, ticket)
 
+    def put(self, blob, data):
+        """Stores a blob of one block."""
+        checksum = crc32c(struct.pack(">QQQ", blob.id_high, blob.id_low, 0) + data)
+        self.send(PUT, 1, self.item(blob) + struct.pack(">I", checksum) + data)
+        return self.answer()
+
     def ask(self, verb, blob, ticket=0):
         """The errno of the frame, or else that of its one item."""
         self.send(verb, 1, self.item(blob, ticket))
-        return self.number() or self.number()
+        return self.answer()
+
+    def answer(self):
+        return self.number() or [self.number(), self.number()][0]

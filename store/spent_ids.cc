@@ -1,0 +1,50 @@
+#include "store/spent_ids.h"
+
+#include <vector>
+
+#include "common/time.h"
+#include "kv/record.h"
+#include "proto/disk.pb.h"
+
+namespace kestrelfs::store {
+
+bool SpentIds::IsOld(std::string_view key, std::string_view value) const {
+  v1::Counter deleted_ns;
+  return kv::ParseRecord(key, value, deleted_ns).ok() &&
+         std::cmp_less(deleted_ns.value(), now_ns_ - Duration(kReceiptLifetime).count());
+}
+
+bool SpentIds::Contains(const BlobId& id) {
+  const std::string wanted = id.Encode();
+  const std::string writer = EncodeU64(id.high);
+  bool spent = false;
+  auto judge = [&](std::string_view key, std::string_view value) {
+    spent = key == wanted || IsOld(key, value);
+    return false;
+  };
+  txn_.Scan(table_, wanted, judge, writer);
+  return spent;
+}
+
+void SpentIds::Add(const BlobId& id) {
+  if (Contains(id)) return;  // A young record would hide the old one above it.
+  v1::Counter deleted_ns;
+  deleted_ns.set_value(now_ns_);
+  kv::PutRecord(txn_, table_, id.Encode(), deleted_ns);
+}
+
+void SpentIds::Fold(std::string& cursor) {
+  std::vector<std::string> covered;
+  std::string previous;
+  size_t visited = 0;
+  txn_.Scan(table_, std::exchange(cursor, {}), [&](std::string_view key, std::string_view value) {
+    if (previous.starts_with(key.substr(0, sizeof(uint64_t))) && IsOld(key, value))
+      covered.push_back(previous);
+    previous = key;
+    if (++visited == kMaxPageItems) cursor = key;
+    return cursor.empty();
+  });
+  for (const std::string& key : covered) txn_.Delete(table_, key);
+}
+
+}  // namespace kestrelfs::store

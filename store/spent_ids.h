@@ -1,0 +1,40 @@
+// The ids of users' blobs that a data node has deleted. It takes no user's blob under such an id,
+// so that a file which still names it fails to read, and never reads as other bytes.
+//
+// A writer numbers its blobs in order, and is done with each within a call's time. So a record
+// that is older than any call stands for all lower ids of its writer, whose records then go.
+#ifndef KESTRELFS_STORE_SPENT_IDS_H_
+#define KESTRELFS_STORE_SPENT_IDS_H_
+
+#include <cstdint>
+#include <string>
+
+#include "common/blob_format.h"
+#include "kv/transaction.h"
+
+namespace kestrelfs::store {
+
+// A view of the table, for the length of one transaction.
+class SpentIds {
+ public:
+  SpentIds(kv::Transaction& txn, kv::Table table, int64_t now_ns)
+      : txn_(txn), table_(table), now_ns_(now_ns) {}
+
+  bool Contains(const BlobId& id);
+  void Add(const BlobId& id);
+
+  // Drops the records that others stand for, in one page from `cursor` on. Moves that on, or
+  // empties it at the table's end.
+  void Fold(std::string& cursor);
+
+ private:
+  bool IsOld(std::string_view key, std::string_view value) const;
+
+  kv::Transaction& txn_;
+  const kv::Table table_;
+  const int64_t now_ns_;
+};
+
+}  // namespace kestrelfs::store
+
+#endif  // KESTRELFS_STORE_SPENT_IDS_H_
