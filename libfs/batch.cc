@@ -41,6 +41,7 @@ v1::Op& Batch::AddPath(std::string_view path) {
   op.set_path(Bounded(path));
   op.unsafe_arena_set_allocated_credentials(credentials_);
   if (context_.base()) SetHandle(*context_.base(), *op.mutable_base());
+  if (context_.route()) *op.mutable_route() = *context_.route();
   requests_.push_back({.op = &op});
   return op;
 }
@@ -79,6 +80,10 @@ void Batch::Run() {
   }
   if (session.files().size() == 0) return;
   for (const Request& request : requests_) {
+    if (request.op->has_unlink() && request.result->has_inode()) {
+      if (const auto file = session.files().Find(request.result->inode().id()))
+        file->NoteUnlinked();
+    }
     // A kernel reads up to the size that a stat has told it.
     if (!ChangesFile(*request.op) && !(context_.base() && request.op->has_stat())) continue;
     const v1::Inode& inode = request.result->inode();

@@ -145,6 +145,10 @@ std::unique_ptr<Client> Client::At(NodeRef base) const {
   return At(std::move(base), user(), context_->Umask());
 }
 
+std::unique_ptr<Client> Client::Via(std::span<const NodeRef> directories) const {
+  return std::unique_ptr<Client>(new Client(context_->Via(directories)));
+}
+
 Credentials Client::user() const {
   v1::Credentials own;
   context_->GetCredentials(own);

@@ -26,20 +26,19 @@ void AddChange(libfs::Batch& batch, std::string_view path, const AttributeChange
 
 }  // namespace
 
-std::vector<absl::StatusOr<FileInfo>> Client::StatMany(std::span<const std::string> paths,
-                                                       const StatOptions& options) const {
+absl::Status Client::StatEach(std::span<const std::string> paths, const StatTaker& take,
+                              const StatOptions& options) const {
   std::vector<absl::StatusOr<FileInfo>> infos;
-  infos.reserve(paths.size());
   absl::Status outage;
-  while (infos.size() < paths.size() && outage.ok()) {
+  for (; !paths.empty() && outage.ok(); paths = paths.subspan(infos.size())) {
     libfs::Batch batch(*context_);
-    for (size_t i = infos.size(); i < paths.size() && batch.size() < kBatchWindow; ++i) {
-      batch.Add(paths[i]).mutable_stat()->set_no_follow(!options.follow_symlinks);
-    }
+    for (const std::string& path : paths.first(std::min(paths.size(), kBatchWindow)))
+      batch.Add(path).mutable_stat()->set_no_follow(!options.follow_symlinks);
     batch.Run();
     outage = batch.Outage();
+    infos.clear();
+    infos.reserve(batch.size());
     std::vector<libfs::InexactDirectory> directories;
-    const size_t first = infos.size();
     for (size_t i = 0; i < batch.size(); ++i) {
       const v1::Result& result = *batch.result(i);
       if (result.error() != 0) {
@@ -51,13 +50,26 @@ std::vector<absl::StatusOr<FileInfo>> Client::StatMany(std::span<const std::stri
         directories.push_back({&info, result.inode().mtime_set_ns()});
     }
     const absl::Status summed = libfs::MakeExact(*context_, std::move(directories));
-    for (size_t i = first; i < infos.size() && !summed.ok(); ++i) {
+    for (size_t i = 0; i < infos.size() && !summed.ok(); ++i) {
       if (infos[i].ok() && infos[i]->is_directory() && !infos[i]->totals)
         infos[i] = libfs::About(paths[i], summed);
     }
     if (ErrorNumber(summed) != EIO) outage.Update(summed);
+    take(infos);
   }
-  while (infos.size() < paths.size()) infos.emplace_back(libfs::About(paths[infos.size()], outage));
+  return paths.empty() ? absl::OkStatus() : outage;
+}
+
+std::vector<absl::StatusOr<FileInfo>> Client::StatMany(std::span<const std::string> paths,
+                                                       const StatOptions& options) const {
+  std::vector<absl::StatusOr<FileInfo>> infos;
+  infos.reserve(paths.size());
+  auto keep = [&](std::span<absl::StatusOr<FileInfo>> window) {
+    std::ranges::move(window, std::back_inserter(infos));
+  };
+  const absl::Status outage = StatEach(paths, keep, options);
+  while (infos.size() < paths.size())
+    infos.emplace_back(libfs::Skipped(paths[infos.size()], outage));
   return infos;
 }
 

@@ -34,7 +34,7 @@ class ManyReader {
       for (; next < paths_.size() && window.size() < kBatchWindow; ++next) window.push_back({next});
       while (!window.empty()) window = Read(window);
     }
-    for (; next < paths_.size(); ++next) Fail(next, outage_);
+    for (; next < paths_.size(); ++next) statuses_[next] = libfs::Skipped(paths_[next], outage_);
     return std::move(statuses_);
   }
 

@@ -43,7 +43,7 @@ std::vector<absl::Status> Client::WriteMany(std::span<const WriteItem> items) co
     outage = libfs::WriteWindow(*context_, rest.first(WindowLength(rest)), statuses);
   }
   while (statuses.size() < items.size())
-    statuses.push_back(libfs::About(items[statuses.size()].path, outage));
+    statuses.push_back(libfs::Skipped(items[statuses.size()].path, outage));
   return statuses;
 }
 
@@ -55,7 +55,8 @@ absl::Status Client::WriteFile(std::string_view path, std::string_view data,
 absl::Status Client::WriteFileFrom(
     std::string_view path, const std::function<absl::StatusOr<size_t>(std::span<char>)>& source,
     const WriteOptions& options) const {
-  KFS_ASSIGN_OR_RETURN(const auto writer, libfs::MakeStreamingWriter(context_, path, options));
+  KFS_ASSIGN_OR_RETURN(const auto writer, libfs::MakeStreamingWriter(context_, path, options,
+                                                                     libfs::OldFile::kRewrite));
   const auto buffer = std::make_unique_for_overwrite<char[]>(kMiB);
   for (size_t count = kMiB; count == kMiB;) {
     KFS_ASSIGN_OR_RETURN(count, source({buffer.get(), kMiB}));
@@ -67,14 +68,14 @@ absl::Status Client::WriteFileFrom(
 absl::StatusOr<std::unique_ptr<AtomicWriter>> Client::OpenAtomic(
     std::string_view path, const WriteOptions& options) const {
   if (options.extras != nullptr && options.extras->make_directory)
-    return libfs::MakeStreamingWriter(context_, path, options);
+    return libfs::MakeStreamingWriter(context_, path, options, libfs::OldFile::kRenew);
   // The commit decides, but a mistyped path should not cost the caller all of the writing first.
   const absl::StatusOr<FileInfo> old = Stat(path, {.follow_symlinks = !options.recreate});
   if (old.ok() && old->is_directory()) return libfs::About(path, Error(EISDIR));
   const absl::Status place =
       ErrnoOf(old.status()) == ENOENT ? Stat(ParentPath(path)).status() : old.status();
   if (!place.ok()) return libfs::About(path, Error(ErrnoOf(place), CauseOf(place)));
-  return libfs::MakeStreamingWriter(context_, path, options);
+  return libfs::MakeStreamingWriter(context_, path, options, libfs::OldFile::kRenew);
 }
 
 }  // namespace kestrelfs

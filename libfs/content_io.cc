@@ -2,13 +2,30 @@
 
 #include <algorithm>
 #include <cstring>
+#include <map>
 
 #include "common/checksum.h"
-#include "common/interrupt.h"
 #include "common/limits.h"
 #include "common/status.h"
+#include "libfs/tidying_scope.h"
 
 namespace kestrelfs::libfs {
+
+namespace {
+
+// Data nodes delete nothing for a user.
+void DiscardThroughMNode(Transport& transport, const std::map<BlobId, const v1::Blob*>& blobs) {
+  std::vector<v1::Op> ops((blobs.size() + kMaxBlobsPerFrame - 1) / kMaxBlobsPerFrame);
+  size_t count = 0;
+  for (const auto& [id, blob] : blobs)
+    *ops[count++ / kMaxBlobsPerFrame].mutable_discard()->add_blobs() = *blob;
+  std::vector<Request> requests;
+  requests.reserve(ops.size());
+  for (v1::Op& op : ops) requests.push_back({.op = &op});
+  transport.Execute(requests);
+}
+
+}  // namespace
 
 absl::Status PlanRead(const v1::Content& content, uint64_t offset, std::span<char> buffer,
                       std::vector<rpc::BlobJob>& jobs) {
@@ -93,16 +110,20 @@ absl::Status StoreBlobs(Transport& transport, std::string_view data, uint64_t of
 }
 
 void AbandonBlobs(Transport& transport, std::span<const v1::Content* const> contents) {
-  std::vector<rpc::BlobJob> jobs;
+  std::map<BlobId, const v1::Blob*> blobs;
   for (const v1::Content* content : contents) {
     for (const v1::Extent& extent : content->extents()) {
-      for (const uint32_t store : extent.blob().stores())
-        jobs.push_back({.store = store, .id = rpc::IdOf(extent.blob())});
+      if (!extent.blob().stores().empty()) blobs.emplace(rpc::IdOf(extent.blob()), &extent.blob());
     }
   }
-  // It also tidies up after an interruption, so it has a short patience of its own.
-  const InterruptScope scope([limit = Now() + std::chrono::seconds(1)] { return Now() > limit; });
-  if (!jobs.empty()) transport.TryOnce(rpc::BlobVerb::kDelete, jobs);
+  if (blobs.empty()) return;
+  const TidyingScope brief;
+  if (!transport.is_admin()) return DiscardThroughMNode(transport, blobs);
+  std::vector<rpc::BlobJob> jobs;
+  for (const auto& [id, blob] : blobs) {
+    for (const uint32_t store : blob->stores()) jobs.push_back({.store = store, .id = id});
+  }
+  transport.TryOnce(rpc::BlobVerb::kDelete, jobs);
 }
 
 absl::StatusOr<uint64_t> FindDataOrHole(const v1::Inode& inode, uint64_t offset, bool data) {

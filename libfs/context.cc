@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "common/local_file.h"
+#include "libfs/file_info.h"
 
 namespace kestrelfs::libfs {
 
@@ -36,6 +37,13 @@ std::shared_ptr<const Context> Context::At(NodeRef base, Credentials credentials
   options.credentials = std::move(credentials);
   options.umask = umask;
   return std::make_shared<Context>(address_, sessions_, std::move(options), std::move(base));
+}
+
+std::shared_ptr<const Context> Context::Via(std::span<const NodeRef> directories) const {
+  const auto routed = std::make_shared<Context>(address_, sessions_, options_, base_);
+  v1::Route& route = routed->route_.emplace();
+  for (const NodeRef& directory : directories) SetHandle(directory, *route.add_directories());
+  return routed;
 }
 
 void Context::GetCredentials(v1::Credentials& credentials) const {

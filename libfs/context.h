@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <span>
 #include <string>
 
 #include "kestrelfs/types.h"
@@ -27,6 +28,9 @@ class Context {
 
   std::shared_ptr<const Context> At(NodeRef base, Credentials credentials, uint32_t umask) const;
 
+  std::shared_ptr<const Context> Via(std::span<const NodeRef> directories) const;
+
+  const std::optional<v1::Route>& route() const { return route_; }
   const std::optional<NodeRef>& base() const { return base_; }
   const std::string& address() const { return address_; }
   absl::StatusOr<Session*> session() const { return sessions_->Get(); }
@@ -40,6 +44,7 @@ class Context {
   const std::shared_ptr<SessionSource> sessions_;
   const ClientOptions options_;
   const std::optional<NodeRef> base_;
+  std::optional<v1::Route> route_;
 };
 
 }  // namespace kestrelfs::libfs

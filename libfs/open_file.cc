@@ -1,12 +1,11 @@
 #include "libfs/open_file.h"
 
 #include <algorithm>
-#include <array>
 
-#include "common/interrupt.h"
 #include "common/limits.h"
 #include "common/status.h"
 #include "libfs/content_io.h"
+#include "libfs/tidying_scope.h"
 
 namespace kestrelfs::libfs {
 
@@ -14,29 +13,6 @@ namespace {
 
 absl::Status OldBytesGone() {
   return Error(ESTALE, "the file was replaced, and its old bytes are gone");
-}
-
-struct Range {
-  uint64_t offset = 0;
-  size_t length = 0;
-};
-
-// A stretch of many small, adjacent extents that would fit one blob, as synced appends leave.
-std::optional<Range> FindFragments(const v1::Content& content) {
-  constexpr size_t kEnough = 32;
-  constexpr size_t kSmallBytes = kMaxBlobBytes / kEnough;
-  Range range;
-  size_t count = 0;
-  for (const v1::Extent& extent : content.extents()) {
-    if (extent.length() > kSmallBytes) continue;
-    if (extent.offset() != range.offset + range.length) {
-      range = {extent.offset(), 0};
-      count = 0;
-    }
-    range.length += extent.length();
-    if (++count == kEnough) return range;
-  }
-  return std::nullopt;
 }
 
 }  // namespace
@@ -52,16 +28,29 @@ OpenFile::OpenFile(Session& session, v1::Key key, InodePtr inode, v1::Credential
     : session_(session),
       id_(inode->id()),
       version_(inode->version()),
-      key_(std::move(key)),
-      credentials_(std::move(credentials)),
-      inode_(std::move(inode)),
-      writes_(session.transport(), session.budget()) {}
+      address_{inode->id(), std::move(key), {}, std::move(credentials)},
+      inode_(std::move(inode)) {}
 
-OpenFile::~OpenFile() { session_.files().Prune(id_); }
+OpenFile::~OpenFile() {
+  session_.files().Prune(id_);
+  if (!inode_->counted()) return;
+  const TidyingScope brief;
+  v1::Op op;
+  op.mutable_count()->set_open(false);
+  Call(op);
+}
+
+void OpenFile::NoteUnlinked() {
+  const TidyingScope brief;
+  const std::lock_guard lock(mutex_);
+  v1::Op op;
+  op.mutable_count()->set_open(true);
+  if (const rpc::ResultPtr result = Call(op); result->error() == 0) AdoptResult(result->inode());
+}
 
 OpenFile::Pin OpenFile::Join(const InodePtr& opened, const v1::Grants& grants, bool follows) {
   const std::lock_guard lock(mutex_);
-  grants_.MergeFrom(grants);
+  address_.grants.MergeFrom(grants);
   Adopt(opened);
   if (follows) {
     ++followers_;
@@ -77,7 +66,10 @@ OpenFile::Pin OpenFile::Join(const InodePtr& opened, const v1::Grants& grants, b
 void OpenFile::Leave(Pin pin) {
   const std::lock_guard lock(mutex_);
   if (!pin) {
-    if (--followers_ == 0) DropWrites(Blobs::kDelete);
+    if (--followers_ > 0) return;
+    unwanted_ = publishing_;
+    if (!publishing_) Abandon(earlier_);
+    Abandon(writes_);
   } else if (--readers_[*pin].count == 0) {
     readers_.erase(*pin);
     UpdateHold();
@@ -93,23 +85,6 @@ InodePtr OpenFile::SeenBy(Pin pin) const {
   return !pin || *pin == inode_->generation() ? inode_ : readers_.at(*pin).retired;
 }
 
-void OpenFile::DropWrites(Blobs blobs) {
-  if (writes_.writes() > 0) --session_.files().dirty();
-  blobs == Blobs::kKeep ? writes_.Clear() : writes_.Abandon();
-}
-
-rpc::ResultPtr OpenFile::Call(v1::Op& op) {
-  const InterruptScope::Locked locked;
-  *op.mutable_credentials() = credentials_;
-  *op.mutable_handle()->mutable_key() = key_;
-  op.mutable_handle()->set_inode_id(id_);
-  if (grants_.reach() != 0) *op.mutable_handle()->mutable_grants() = grants_;
-  Request request{.op = &op};
-  transport().Execute({&request, 1});
-  key_ = op.handle().key();
-  return request.result;
-}
-
 // Takes the inode, unless it tells nothing new.
 void OpenFile::Adopt(InodePtr inode) {
   if (inode->version() < inode_->version() ||
@@ -123,10 +98,12 @@ void OpenFile::Adopt(InodePtr inode) {
   UpdateHold();
 }
 
-void OpenFile::AdoptResult(const v1::Inode& inode) {
+void OpenFile::AdoptResult(const v1::Inode& inode, const rpc::ResultPtr& owner) {
   // Readers must not be left without content, which is out of reach once the file is replaced.
   if (!inode.has_content() && readers_.contains(inode.generation()) && Fetch().ok()) return;
-  Adopt(std::make_shared<v1::Inode>(inode));
+  // A copy does not pin the reply that it came in, but a large inode is most of that anyway.
+  const bool large = std::cmp_greater(inode.content().extents_size(), kMinUncommittedWrites);
+  Adopt(large && owner != nullptr ? InodePtr(owner, &inode) : std::make_shared<v1::Inode>(inode));
 }
 
 void OpenFile::Observe(const v1::Inode& inode) {
@@ -158,28 +135,10 @@ absl::Status OpenFile::Renew(Pin pin, const v1::Inode& seen) {
   return SeenBy(pin) == inode_ ? MissingBlob() : OldBytesGone();
 }
 
-absl::StatusOr<uint64_t> OpenFile::Write(std::optional<uint64_t> offset, std::string_view data,
-                                         const v1::Credentials& writer, bool sync) {
-  const std::lock_guard lock(mutex_);
-  // Only between calls, so that one append is never torn.
-  if (sync || writes_.writes() >= kMaxUncommittedWrites) KFS_RETURN_IF_ERROR(FlushLocked());
-  const uint64_t start = offset.value_or(std::max(inode_->size(), writes_.end()));
-  if (start > kMaxFileBytes - data.size()) return Error(EFBIG);
-  const bool was_clean = writes_.writes() == 0;
-  KFS_RETURN_IF_ERROR(writes_.Add(start, /*append=*/!offset, data));
-  if (was_clean) ++session_.files().dirty();
-  credentials_ = writer;
-  if (const absl::Status stored = sync ? FlushLocked() : absl::OkStatus(); !stored.ok()) {
-    DropWrites(Blobs::kDelete);
-    return stored;
-  }
-  return start + data.size();
-}
-
 uint64_t OpenFile::Size(Pin pin) {
   const std::lock_guard lock(mutex_);
   const InodePtr seen = SeenBy(pin);
-  return seen == inode_ ? std::max(seen->size(), writes_.end()) : seen->size();
+  return seen == inode_ ? End() : seen->size();
 }
 
 absl::StatusOr<InodePtr> OpenFile::Stat(Pin pin) {
@@ -196,72 +155,13 @@ absl::StatusOr<InodePtr> OpenFile::Stat(Pin pin) {
 absl::Status OpenFile::Truncate(uint64_t size, const v1::Credentials& writer) {
   const std::lock_guard lock(mutex_);
   KFS_RETURN_IF_ERROR(FlushLocked());
-  credentials_ = writer;
+  address_.credentials = writer;
   v1::Op op;
   op.mutable_set_attr()->set_size(size);
   const rpc::ResultPtr result = Call(op);
   KFS_RETURN_IF_ERROR(rpc::StatusOf(*result));
   AdoptResult(result->inode());
   return absl::OkStatus();
-}
-
-absl::Status OpenFile::Flush() {
-  const InterruptScope::Locked locked;
-  const std::lock_guard lock(mutex_);
-  return FlushLocked();
-}
-
-absl::Status OpenFile::Commit(uint64_t losses_seen) {
-  const std::lock_guard lock(mutex_);
-  KFS_RETURN_IF_ERROR(FlushLocked());
-  return losses_ == losses_seen ? absl::OkStatus() : last_loss_;
-}
-
-absl::Status OpenFile::FlushLocked() {
-  if (writes_.writes() == 0) return absl::OkStatus();
-  rpc::ResultPtr result;
-  // Another client's append may have pushed ours out of the head.
-  for (const bool allow_head : {true, false}) {
-    v1::Op op;
-    KFS_RETURN_IF_ERROR(writes_.Describe(allow_head, *op.mutable_commit()));
-    result = Call(op);
-    if (result->error() != EMSGSIZE) break;
-  }
-  absl::Status status = rpc::StatusOf(*result);
-  if (!status.ok() && !MayHaveRun(*result)) return status;
-  if (!status.ok()) {
-    DropWrites(Blobs::kKeep);  // Sending them again could append twice.
-    ++losses_;
-    last_loss_ = Annotate(status, "writes may have been lost");
-    return last_loss_;
-  }
-  // The version first: a call that finds the file clean must also find it newer.
-  AdoptResult(result->inode());
-  DropWrites(Blobs::kKeep);
-  Repack();
-  return absl::OkStatus();
-}
-
-// Only tidies, so a failure is nobody's error.
-void OpenFile::Repack() {
-  const std::optional<Range> range = FindFragments(inode_->content());
-  if (!range) return;
-  std::string bytes(range->length, '\0');
-  v1::Content packed;
-  const WritesInFlight::Entry in_flight(transport().writes());
-  if (!ReadContent(transport(), inode_->content(), range->offset, bytes).ok() ||
-      !StoreBlobs(transport(), bytes, range->offset, packed).ok()) {
-    return;
-  }
-  v1::Op op;
-  op.mutable_commit()->set_repack_version(inode_->version());
-  v1::CommitOp::Write& write = *op.mutable_commit()->add_writes();
-  write.set_offset(range->offset);
-  write.set_length(range->length);
-  *write.mutable_blob() = packed.extents(0).blob();
-  const rpc::ResultPtr result = Call(op);
-  if (result->error() == 0) return AdoptResult(result->inode());
-  if (!MayHaveRun(*result)) AbandonBlobs(transport(), std::array<const v1::Content*, 1>{&packed});
 }
 
 }  // namespace kestrelfs::libfs

@@ -1,7 +1,13 @@
+// Invariants:
+//  - Writes are committed in their order: `earlier_` before `writes_`.
+//  - While the publisher commits `earlier_`, it holds no lock, and nobody else commits or drops
+//  that.
+//  - The publisher outlasts an outage, so writes are lost only in a call that then says so.
 #ifndef KESTRELFS_LIBFS_OPEN_FILE_H_
 #define KESTRELFS_LIBFS_OPEN_FILE_H_
 
 #include <atomic>
+#include <condition_variable>
 #include <cstdint>
 #include <map>
 #include <memory>
@@ -10,6 +16,7 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
+#include "libfs/file_address.h"
 #include "libfs/session.h"
 #include "libfs/write_buffer.h"
 
@@ -58,6 +65,13 @@ class OpenFile {
   absl::Status Commit(uint64_t losses_seen);
   uint64_t losses() const { return losses_; }
 
+  // For the publisher: whether it should call Publish. It is told so once.
+  bool ClaimIfDue(Instant now);
+  void Publish(const std::atomic<bool>& stopping);
+
+  // This client has taken the file's name. It then counts towards its quota until it is closed.
+  void NoteUnlinked();
+
   // Takes note of the inode as another call has seen it.
   void Observe(const v1::Inode& inode);
 
@@ -70,31 +84,50 @@ class OpenFile {
     InodePtr retired;  // The generation's last state, once the file has moved past it.
   };
 
+  using Writes = std::unique_ptr<WriteBuffer>;  // Null for none.
+
   // These need mutex_.
   InodePtr SeenBy(Pin pin) const;
-  rpc::ResultPtr Call(v1::Op& op);
-  absl::Status FlushLocked();
+  rpc::ResultPtr Call(v1::Op& op) { return address_.Call(transport(), op); }
   absl::Status Fetch();
   void Adopt(InodePtr inode);
-  void AdoptResult(const v1::Inode& inode);
+  void AdoptResult(const v1::Inode& inode, const rpc::ResultPtr& owner = nullptr);
   void UpdateHold();
-  void Repack();
-  enum class Blobs { kKeep, kDelete };
-  void DropWrites(Blobs blobs);
+  uint64_t End() const;
+  bool IsFull() const;
+  // These two let go of mutex_ while the publisher is at work.
+  absl::Status AwaitPublisher();
+  absl::Status FlushLocked();
+  // Takes the result of the commit of `writes`.
+  absl::Status Settle(Writes& writes, const rpc::ResultPtr& result);
+  void Abandon(Writes& writes);
+  void UpdateDirty();
+
+  // Gives way to the publisher, which a busy writer would otherwise keep out.
+  std::unique_lock<std::mutex> LockInTurn();
 
   Session& session_;
   const uint64_t id_;
   std::atomic<uint64_t> version_;
   std::atomic<uint64_t> losses_ = 0;
+  std::atomic<Instant> due_ = Instant::max();  // When the publisher should come.
+  std::atomic<bool> claimed_ = false;
+  std::atomic<bool> unwanted_ = false;  // All that could ask for `earlier_` have left.
 
+  std::mutex turnstile_;  // Taken before mutex_.
   std::mutex mutex_;
-  v1::Key key_;
-  v1::Grants grants_;                    // Of all its handles.
-  v1::Credentials credentials_;          // Of the last writer, or else of the first to open.
+  // Its grants are those of all handles. Its credentials are the last writer's, or else those of
+  // the first to open.
+  FileAddress address_;
   InodePtr inode_;                       // If it lacks its content, that is fetched when needed.
   std::map<uint64_t, Readers> readers_;  // By generation.
   size_t followers_ = 0;
-  WriteBuffer writes_;
+  Writes earlier_;
+  Writes writes_;
+  size_t committed_writes_ = 0;
+  bool dirty_ = false;
+  bool publishing_ = false;
+  std::condition_variable published_;
   absl::Status last_loss_;
 };
 

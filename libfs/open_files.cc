@@ -18,6 +18,16 @@ std::shared_ptr<OpenFile> OpenFiles::FindOrAdd(
   return file;
 }
 
+std::vector<std::shared_ptr<OpenFile>> OpenFiles::All() const {
+  std::vector<std::shared_ptr<OpenFile>> all;
+  const std::lock_guard lock(mutex_);
+  all.reserve(files_.size());
+  for (const auto& [inode_id, entry] : files_) {
+    if (std::shared_ptr<OpenFile> file = entry.file.lock()) all.push_back(std::move(file));
+  }
+  return all;
+}
+
 void OpenFiles::Prune(uint64_t inode_id) {
   const std::lock_guard lock(mutex_);
   const auto found = files_.find(inode_id);

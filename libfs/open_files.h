@@ -6,6 +6,7 @@
 #include <map>
 #include <memory>
 #include <mutex>
+#include <vector>
 
 #include "absl/functional/function_ref.h"
 #include "proto/rpc.pb.h"
@@ -21,6 +22,8 @@ class OpenFiles {
   std::shared_ptr<OpenFile> Find(uint64_t inode_id) const;
   std::shared_ptr<OpenFile> FindOrAdd(uint64_t inode_id,
                                       absl::FunctionRef<std::shared_ptr<OpenFile>()> make);
+
+  std::vector<std::shared_ptr<OpenFile>> All() const;
 
   // Call once the file's last owner has gone.
   void Prune(uint64_t inode_id);

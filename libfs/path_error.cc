@@ -1,7 +1,7 @@
 #include "libfs/path_error.h"
 
 #include "absl/strings/cord.h"
-#include "common/limits.h"
+#include "common/interrupt.h"
 #include "common/strings.h"
 
 namespace kestrelfs {
@@ -27,12 +27,16 @@ std::string CauseOf(const absl::Status& status) {
 absl::Status libfs::About(std::string_view path, const absl::Status& cause,
                           std::string_view destination) {
   if (cause.ok()) return cause;
-  std::string subject = Quote(path.substr(0, kMaxPathBytes));
-  if (!destination.empty()) subject += Cat(" -> ", Quote(destination.substr(0, kMaxPathBytes)));
+  std::string subject = Quote(path);
+  if (!destination.empty()) subject += Cat(" -> ", Quote(destination));
   absl::Status status = Annotate(cause, subject);
   status.SetPayload(kPathPayload, absl::Cord(ToAbsl(path)));
   status.SetPayload(kCausePayload, absl::Cord(cause.message()));
   return status;
+}
+
+absl::Status libfs::Skipped(std::string_view path, const absl::Status& outage) {
+  return InterruptScope::Poll() ? outage : About(path, outage);
 }
 
 }  // namespace kestrelfs

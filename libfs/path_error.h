@@ -13,6 +13,10 @@ namespace kestrelfs::libfs {
 absl::Status About(std::string_view path, const absl::Status& cause,
                    std::string_view destination = {});
 
+// For an item that a batch has not got to. It names the path, unless the call was interrupted:
+// millions of messages take seconds to make.
+absl::Status Skipped(std::string_view path, const absl::Status& outage);
+
 }  // namespace kestrelfs::libfs
 
 #endif  // KESTRELFS_LIBFS_PATH_ERROR_H_

@@ -35,6 +35,7 @@ Session::Session(Transport::Options options, size_t memory_budget)
 }
 
 Session::~Session() {
+  publisher_.reset();
   if (holding_) {
     // Spares the MNodes the wait for the lease to run out.
     const rpc::ViewPtr view = transport_.known_view();

@@ -3,17 +3,19 @@
 
 #include <atomic>
 #include <memory>
+#include <optional>
 
 #include "common/fork.h"
 #include "kestrelfs/types.h"
 #include "libfs/buffer_pool.h"
 #include "libfs/memory_budget.h"
 #include "libfs/open_files.h"
+#include "libfs/publisher.h"
 #include "libfs/transport.h"
 
 namespace kestrelfs::libfs {
 
-// All of a client that belongs to one process: its thread, sockets, locks and buffers.
+// All of a client that belongs to one process: its threads, sockets, locks and buffers.
 class Session {
  public:
   Session(Transport::Options options, size_t memory_budget);
@@ -23,6 +25,7 @@ class Session {
 
   Transport& transport() { return transport_; }
   OpenFiles& files() { return files_; }
+  Publisher& publisher() { return *publisher_; }
   MemoryBudget& budget() { return budget_; }
   BufferPool& pool() { return *pool_; }
 
@@ -39,6 +42,7 @@ class Session {
   OpenFiles files_;
   MemoryBudget budget_;
   const std::shared_ptr<BufferPool> pool_;
+  std::optional<Publisher> publisher_{std::in_place, files_};
   std::atomic<bool> holding_ = false;
   std::atomic<Instant> next_hold_ = Instant();
 };

@@ -9,7 +9,6 @@
 #include "libfs/background.h"
 #include "libfs/content_io.h"
 #include "libfs/path_error.h"
-#include "libfs/upload.h"
 
 namespace kestrelfs::libfs {
 
@@ -18,8 +17,12 @@ namespace {
 class StreamingWriter final : public AtomicWriter {
  public:
   StreamingWriter(std::shared_ptr<const Context> context, Transport& transport,
-                  std::string_view path, const WriteOptions& options)
-      : context_(std::move(context)), transport_(transport), path_(path), options_(options) {}
+                  std::string_view path, const WriteOptions& options, OldFile old_file)
+      : context_(std::move(context)),
+        transport_(transport),
+        path_(path),
+        options_(options),
+        old_file_(old_file) {}
 
   ~StreamingWriter() override {
     if (generation_ != ForkGeneration()) {
@@ -48,14 +51,14 @@ class StreamingWriter final : public AtomicWriter {
     status_ = Error(EBADF, "the writer has already finished");
     if (offset_ == 0) {
       std::vector<absl::Status> statuses;
-      const absl::Status outage =
-          WriteWindow(*context_, std::array{WriteItem{path_, filling_, options_}}, statuses);
+      const absl::Status outage = WriteWindow(
+          *context_, std::array{WriteItem{path_, filling_, options_}}, statuses, old_file_);
       return statuses.empty() ? About(path_, outage) : statuses.front();
     }
     KFS_RETURN_IF_ERROR(About(path_, Send()));
     KFS_RETURN_IF_ERROR(About(path_, sender_->Get()));
     // From here on the blobs may have a name, so only Publish may give them up.
-    Upload upload{path_, &options_, std::exchange(stored_, {})};
+    Upload upload{path_, &options_, std::exchange(stored_, {}), old_file_};
     Publish(*context_, transport_, {&upload, 1}).IgnoreError();  // An outage is in the status too.
     in_flight_.reset();
     return About(path_, upload.status);
@@ -85,6 +88,7 @@ class StreamingWriter final : public AtomicWriter {
   Transport& transport_;
   const std::string path_;
   const WriteOptions options_;
+  const OldFile old_file_;
   const uint32_t generation_ = ForkGeneration();
   absl::Status status_;
   std::optional<WritesInFlight::Entry> in_flight_;
@@ -99,9 +103,11 @@ class StreamingWriter final : public AtomicWriter {
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<AtomicWriter>> MakeStreamingWriter(
-    std::shared_ptr<const Context> context, std::string_view path, const WriteOptions& options) {
+    std::shared_ptr<const Context> context, std::string_view path, const WriteOptions& options,
+    OldFile old_file) {
   KFS_ASSIGN_OR_RETURN(Session * session, context->session());
-  return std::make_unique<StreamingWriter>(std::move(context), session->transport(), path, options);
+  return std::make_unique<StreamingWriter>(std::move(context), session->transport(), path, options,
+                                           old_file);
 }
 
 }  // namespace kestrelfs::libfs

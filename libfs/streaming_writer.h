@@ -7,11 +7,13 @@
 #include "kestrelfs/atomic_writer.h"
 #include "kestrelfs/types.h"
 #include "libfs/context.h"
+#include "libfs/upload.h"
 
 namespace kestrelfs::libfs {
 
 absl::StatusOr<std::unique_ptr<AtomicWriter>> MakeStreamingWriter(
-    std::shared_ptr<const Context> context, std::string_view path, const WriteOptions& options);
+    std::shared_ptr<const Context> context, std::string_view path, const WriteOptions& options,
+    OldFile old_file);
 
 }  // namespace kestrelfs::libfs
 

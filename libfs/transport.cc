@@ -38,9 +38,9 @@ absl::Status Transport::GaveUp(const absl::Status& cause) const {
                  replicated ? " (each group needs a majority of its replicas)" : ""));
 }
 
-absl::Status Transport::Persist(
-    absl::FunctionRef<Step(const rpc::ClusterView&, Instant&)> attempt) {
-  Instant deadline = Now() + options_.timeout;
+absl::Status Transport::Persist(absl::FunctionRef<Step(const rpc::ClusterView&, Instant&)> attempt,
+                                std::optional<Duration> patience) {
+  Instant deadline = Now() + patience.value_or(options_.timeout);
   absl::Status refreshed = known_view() == nullptr ? maps_.Fetch(deadline) : absl::OkStatus();
   for (Backoff backoff;;) {
     if (InterruptScope::Poll()) return Error(EINTR);
@@ -72,12 +72,13 @@ absl::StatusOr<rpc::ViewPtr> Transport::LatestView() {
   return known_view();
 }
 
-void Transport::Execute(std::span<Request> requests) {
+void Transport::Execute(std::span<Request> requests, std::optional<Duration> patience) {
   if (requests.empty()) return;
   Exchange exchange(*this, requests);
-  exchange.Abandon(Persist([&](const rpc::ClusterView& view, Instant& deadline) {
+  auto attempt = [&](const rpc::ClusterView& view, Instant& deadline) {
     return exchange.Attempt(view, deadline);
-  }));
+  };
+  exchange.Abandon(Persist(attempt, patience));
 }
 
 void Transport::Abandon(rpc::BlobJob& job, const absl::Status& failure) const {

@@ -64,8 +64,8 @@ class Transport {
   // The one that the coordinator has now.
   absl::StatusOr<rpc::ViewPtr> LatestView();
 
-  // Sets the result of each request.
-  void Execute(std::span<Request> requests);
+  // Sets the result of each request. `patience` stands in for the timeout.
+  void Execute(std::span<Request> requests, std::optional<Duration> patience = std::nullopt);
 
   // These five set the status of each job. The first two go to the data node that it names, and
   // TryOnce gives that one short chance.
@@ -83,6 +83,10 @@ class Transport {
 
   uint64_t client_id() const { return client_id_; }
   Duration timeout() const { return options_.timeout; }
+  bool is_admin() const { return options_.passport->claims.admin(); }
+
+  // The error of a call that has run out of time.
+  absl::Status GaveUp(const absl::Status& cause) const;
 
  private:
   class Exchange;
@@ -91,9 +95,9 @@ class Transport {
 
   // Repeats `attempt` until it is done. After a stall it pauses and refreshes the map. Returns an
   // error if it has to give up without `attempt` having met one. `attempt` may move the deadline.
-  absl::Status Persist(absl::FunctionRef<Step(const rpc::ClusterView&, Instant& deadline)> attempt);
+  absl::Status Persist(absl::FunctionRef<Step(const rpc::ClusterView&, Instant& deadline)> attempt,
+                       std::optional<Duration> patience = std::nullopt);
 
-  absl::Status GaveUp(const absl::Status& cause) const;
   void Abandon(rpc::BlobJob& job, const absl::Status& failure) const;
 
   // The data nodes that have lately failed to answer.

@@ -1,5 +1,7 @@
 #include "libfs/upload.h"
 
+#include <array>
+
 #include "common/acl.h"
 #include "common/checksum.h"
 #include "common/limits.h"
@@ -9,6 +11,7 @@
 #include "libfs/batch.h"
 #include "libfs/content_io.h"
 #include "libfs/file_info.h"
+#include "libfs/heir.h"
 #include "libfs/path_error.h"
 
 namespace kestrelfs::libfs {
@@ -53,6 +56,7 @@ void AddWrite(Upload& upload, Batch& batch) {
   write.unsafe_arena_set_allocated_content(&upload.content);
   batch.SetMode(options.mode, options.apply_umask, *write.mutable_mode());
   write.set_recreate(options.recreate);
+  write.set_renew(upload.old_file == OldFile::kRenew);
   if (options.mtime_ns) write.set_mtime_ns(*options.mtime_ns);
   if (options.extras != nullptr) AddExtras(options, write);
   if (upload.vacated && write.has_expected()) write.mutable_expected()->Clear();
@@ -94,6 +98,14 @@ absl::Status ReplaceLink(const Context& context, Transport& transport, const Upl
   return renamed;
 }
 
+absl::Status RenewLink(const Context& context, Transport& transport, const Upload& upload) {
+  const absl::StatusOr<Heir> heir = HeirOf(context, upload.path, *upload.options);
+  if (heir.ok())
+    return ReplaceLink(context, transport, {heir->path, &heir->options, upload.content});
+  AbandonBlobs(transport, std::array{&upload.content});
+  return heir.status();
+}
+
 }  // namespace
 
 absl::Status Publish(const Context& context, Transport& transport, std::span<Upload> uploads) {
@@ -112,7 +124,8 @@ absl::Status Publish(const Context& context, Transport& transport, std::span<Upl
     if (upload.status.ok() || MayHaveRun(result)) continue;
     const WriteExtras* const extras = upload.options->extras.get();
     if (ErrorNumber(upload.status) == EMLINK && (extras == nullptr || !extras->expected)) {
-      upload.status = ReplaceLink(context, transport, upload);
+      upload.status =
+          (upload.options->recreate ? ReplaceLink : RenewLink)(context, transport, upload);
     } else if (ClearWay(context, upload)) {
       Publish(context, transport, {&upload, 1}).IgnoreError();  // It is in the status too.
     } else {
@@ -124,7 +137,7 @@ absl::Status Publish(const Context& context, Transport& transport, std::span<Upl
 }
 
 absl::Status WriteWindow(const Context& context, std::span<const WriteItem> items,
-                         std::vector<absl::Status>& statuses) {
+                         std::vector<absl::Status>& statuses, OldFile old_file) {
   KFS_ASSIGN_OR_RETURN(Session * session, context.session());
   Transport& transport = session->transport();
   std::vector<Upload> uploads;
@@ -132,7 +145,8 @@ absl::Status WriteWindow(const Context& context, std::span<const WriteItem> item
   std::vector<size_t> first_job = {0};
   uploads.reserve(items.size());
   for (const WriteItem& item : items) {
-    v1::Content& content = uploads.emplace_back(Upload{item.path, &item.options}).content;
+    v1::Content& content =
+        uploads.emplace_back(Upload{item.path, &item.options, {}, old_file}).content;
     if (item.data.size() <= kMaxHeadBytes) {
       SetHead(item.data, content);
     } else {

@@ -12,10 +12,14 @@
 
 namespace kestrelfs::libfs {
 
+// What becomes of a file that is there, unless WriteOptions::recreate says.
+enum class OldFile { kRewrite, kRenew };
+
 struct Upload {
   std::string_view path;
   const WriteOptions* options;
   v1::Content content;
+  OldFile old_file = OldFile::kRewrite;
   absl::Status status;
   int tries = 0;
   bool vacated = false;
@@ -27,7 +31,7 @@ absl::Status Publish(const Context& context, Transport& transport, std::span<Upl
 // Stores and publishes items with distinct paths. Appends a status for each, unless it fails at
 // once. Returns any outage.
 absl::Status WriteWindow(const Context& context, std::span<const WriteItem> items,
-                         std::vector<absl::Status>& statuses);
+                         std::vector<absl::Status>& statuses, OldFile old_file = OldFile::kRewrite);
 
 }  // namespace kestrelfs::libfs
 

@@ -109,18 +109,7 @@ void WriteBuffer::Abandon() {
   v1::Content unused;
   for (const v1::CommitOp::Write& write : stored_.writes())
     *unused.add_extents()->mutable_blob() = write.blob();
-  if (!unused.extents().empty())
-    AbandonBlobs(transport_, std::array<const v1::Content*, 1>{&unused});
-  Clear();
-}
-
-void WriteBuffer::Clear() {
-  upload_.reset();
-  in_flight_.reset();
-  stored_.Clear();
-  for (Pile* pile : {&sending_, &filling_}) std::exchange(*pile, {});
-  charge_.Resize(0);
-  end_ = 0;
+  AbandonBlobs(transport_, std::array<const v1::Content*, 1>{&unused});
 }
 
 }  // namespace kestrelfs::libfs

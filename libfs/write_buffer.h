@@ -16,7 +16,7 @@ namespace kestrelfs::libfs {
 
 // A file's writes that are not yet committed, in order: first those whose bytes are in blobs, and
 // then those still in memory. A full buffer is sent in the background while the next one fills.
-// A failed call leaves it as it was. No blob spans two commits.
+// A failed call leaves it as it was. It serves one commit, and one thread at a time.
 class WriteBuffer {
  public:
   WriteBuffer(Transport& transport, MemoryBudget& budget)
@@ -29,14 +29,13 @@ class WriteBuffer {
   // file's head and `allow_head` is set.
   absl::Status Describe(bool allow_head, v1::CommitOp& commit);
 
-  void Clear();
-  // The same for writes that no commit has taken. It deletes their blobs, if that is easy.
+  // For writes that no commit has taken. It deletes their blobs, if that is easy. Call it last.
   void Abandon();
 
   size_t writes() const {
     return stored_.writes_size() + sending_.runs.size() + filling_.runs.size();
   }
-  // The highest offset written, plus one.
+  // The highest offset written, plus one. Only Add changes it.
   uint64_t end() const { return end_; }
 
  private:

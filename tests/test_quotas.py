@@ -155,3 +155,40 @@ def test_renames_at_once_cannot_overfill_a_quota(server, fs):
     with concurrent.futures.ThreadPoolExecutor(32) as pool:
         list(pool.map(move, range(32)))
     assert recount(fs, "/q") == (3000, 3)
+
+
+def test_an_unlinked_file_counts_until_it_is_closed(server, fs):
+    fs.mkdir("/q")
+    server.run("quota", "set", "/q", "--bytes=1M")
+    with fs.open("/q/scratch", "wb", buffering=0) as file:
+        file.write(bytes(MIB // 2))
+        file.fsync()
+        fs.remove("/q/scratch")
+        assert usage(server, "/q") == (MIB // 2, 1)
+        assert refused(fs.write_bytes, "/q/more", bytes(MIB))
+        server.restart()
+        server.check()
+        file.write(bytes(MIB))
+        assert refused(file.close)
+    assert usage(server, "/q") == (0, 0)
+    fs.write_bytes("/q/more", bytes(MIB))
+    server.check()
+
+
+def test_so_does_one_that_another_client_has_unlinked_or_replaced(cluster):
+    server, fs, other = cluster, cluster.connect(), cluster.connect()
+    fs.mkdir("/q")
+    server.run("quota", "set", "/q", "--bytes=1M")
+    fs.write_many({"/q/read": bytes(1000), "/q/written": b"", "/q/new": b""})
+    with fs.open("/q/read", "rb"), fs.open("/q/written", "ab", buffering=0) as writer:
+        other.rename("/q/new", "/q/read")
+        other.remove("/q/written")
+        writer.write(bytes(2 * MIB))
+        assert refused(writer.fsync)
+        eventually(lambda: usage(server, "/q") == (1000, 3))
+        server.run("resize", "--groups=1")
+        assert usage(server, "/q") == (1000, 3)
+        server.check()
+        assert refused(writer.close)
+    eventually(lambda: usage(server, "/q") == (0, 1))
+    server.check()

@@ -220,7 +220,8 @@ class FileSystem:
     ) -> contextlib.AbstractContextManager[IO[Any]]:
         """A `with` block that creates or replaces a file atomically, in bounded memory.
 
-        If the block raises, or the process dies, the old file stays. The file cannot seek.
+        If the block raises, or the process dies, the old file stays. The file cannot seek. As after
+        a rename, the old file's other hard links keep its bytes.
         """
         return write_atomically(self._client, path, mode, encoding, errors, newline)
 

@@ -3,6 +3,7 @@
 #include <deque>
 #include <optional>
 
+#include "common/limits.h"
 #include "python/native/convert.h"
 
 namespace kestrelfs::python {
@@ -68,13 +69,22 @@ py::list WriteMany(const Client& client, const py::list& paths, const py::list& 
 py::list StatMany(const Client& client, const py::list& paths, bool follow_symlinks,
                   bool exact_directories) {
   const std::vector<std::string> names = ToPaths(paths);
-  const auto infos = WithoutGil([&] {
-    return client.StatMany(names, {follow_symlinks, exact_directories});
-  });
+  const StatOptions options{follow_symlinks, exact_directories};
   const StatMaker make;
-  py::list results(names.size());
-  for (size_t i = 0; i < names.size(); ++i)
-    results[i] = infos[i].ok() ? make(*infos[i]) : ToError(infos[i].status(), paths[i]);
+  py::list results;
+  auto add = [&](std::span<const absl::StatusOr<FileInfo>> infos) {
+    for (const absl::StatusOr<FileInfo>& info : infos)
+      results.append(info.ok() ? make(*info) : ToError(info.status(), paths[results.size()]));
+  };
+  // A short call takes the GIL back only once.
+  if (names.size() <= kBatchWindow) {
+    add(WithoutGil([&] { return client.StatMany(names, options); }));
+    return results;
+  }
+  Interruptible call;
+  auto take = [&](std::span<absl::StatusOr<FileInfo>> infos) { call.Holding([&] { add(infos); }); };
+  const absl::Status outage = call.Run([&] { return client.StatEach(names, take, options); });
+  while (results.size() < names.size()) results.append(ToError(outage, paths[results.size()]));
   return results;
 }
 

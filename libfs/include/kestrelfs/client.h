@@ -66,6 +66,11 @@ class Client {
   // The same, as this client's user.
   std::unique_ptr<Client> At(NodeRef base) const;
 
+  // For a client from At, whose caller has reached the base by names that it had cached. A call of
+  // the new client that finds a file gives ESTALE unless each of `directories` is where it was
+  // seen, and the empty path follows no rename. It costs no round trip.
+  std::unique_ptr<Client> Via(std::span<const NodeRef> directories) const;
+
   // In the form that Connect takes, without the scheme.
   const std::string& address() const;
 
@@ -93,7 +98,9 @@ class Client {
                              const std::function<absl::StatusOr<size_t>(std::span<char>)>& source,
                              const WriteOptions& options = {}) const;
 
-  // The same for a caller that pushes the bytes, such as a checkpoint's serializer.
+  // The same for a caller that pushes the bytes, such as a checkpoint's serializer. As with a write
+  // and a rename, a new file takes the name, so the old one's other links and open Files keep it.
+  // Without `recreate`, it gets the old one's mode, owner and extended attributes.
   absl::StatusOr<std::unique_ptr<AtomicWriter>> OpenAtomic(std::string_view path,
                                                            const WriteOptions& options = {}) const;
 
@@ -109,6 +116,11 @@ class Client {
   absl::StatusOr<FileInfo> Lstat(std::string_view path) const;
   std::vector<absl::StatusOr<FileInfo>> StatMany(std::span<const std::string> paths,
                                                  const StatOptions& options = {}) const;
+  // The same in bounded memory: `take` gets the results in order, some thousands at a time. An
+  // error says why the rest were not tried.
+  using StatTaker = std::function<void(std::span<absl::StatusOr<FileInfo>>)>;
+  absl::Status StatEach(std::span<const std::string> paths, const StatTaker& take,
+                        const StatOptions& options = {}) const;
 
   absl::Status SetAttributes(std::string_view path, const AttributeChange& change) const;
   std::vector<absl::Status> SetAttributesMany(std::span<const std::string> paths,

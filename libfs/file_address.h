@@ -1,0 +1,34 @@
+#ifndef KESTRELFS_LIBFS_FILE_ADDRESS_H_
+#define KESTRELFS_LIBFS_FILE_ADDRESS_H_
+
+#include <optional>
+
+#include "common/interrupt.h"
+#include "libfs/transport.h"
+
+namespace kestrelfs::libfs {
+
+// How to reach an open file at its MNode, and as whom.
+struct FileAddress {
+  uint64_t inode_id = 0;
+  v1::Key key;  // Calls keep it up with renames.
+  v1::Grants grants;
+  v1::Credentials credentials;
+
+  rpc::ResultPtr Call(Transport& transport, v1::Op& op,
+                      std::optional<Duration> patience = std::nullopt) {
+    const InterruptScope::Locked locked;
+    *op.mutable_credentials() = credentials;
+    *op.mutable_handle()->mutable_key() = key;
+    op.mutable_handle()->set_inode_id(inode_id);
+    if (grants.reach() != 0) *op.mutable_handle()->mutable_grants() = grants;
+    Request request{.op = &op};
+    transport.Execute({&request, 1}, patience);
+    key = op.handle().key();
+    return request.result;
+  }
+};
+
+}  // namespace kestrelfs::libfs
+
+#endif  // KESTRELFS_LIBFS_FILE_ADDRESS_H_
