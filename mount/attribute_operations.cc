@@ -1,4 +1,5 @@
 #include <sys/statvfs.h>
+#include <unistd.h>
 
 #include "common/limits.h"
 #include "kestrelfs/error.h"
@@ -60,23 +61,39 @@ bool OnlyDropsSetId(Volume& volume, fuse_ino_t node, const AttributeChange& chan
          (differing & ~(S_ISUID | S_ISGID)) == 0;
 }
 
-absl::StatusOr<FileInfo> Change(fuse_req_t request, fuse_ino_t node, AttributeChange change,
-                                const fuse_file_info* opened) {
+Volume::Requester RequesterOfChange(fuse_req_t request, fuse_ino_t node,
+                                    const AttributeChange& change) {
+  Volume& volume = Volume::Of(request);
+  Volume::Requester requester =
+      volume.RequesterOf(request, {{node, change.size || change.touch ? W_OK : 0}});
+  if (!requester.groups_inferred) return requester;
+  // The kernel allows only a member to give a file to a group, or to set its set-gid bit.
+  if (change.gid) {
+    requester.user.groups.push_back(*change.gid);
+  } else if ((change.mode.value_or(0) & S_ISGID) != 0) {
+    if (const auto info = volume.nodes().LastSeen(node)) requester.user.groups.push_back(info->gid);
+  }
+  return requester;
+}
+
+absl::StatusOr<FileInfo> ChangeAttributes(fuse_req_t request, fuse_ino_t node,
+                                          AttributeChange change, const fuse_file_info* opened) {
   Volume& volume = Volume::Of(request);
   const bool truncates = change.size.has_value();
-  if (truncates && opened == nullptr && volume.options().entry_timeout > 0) {
-    KFS_ASSIGN_OR_RETURN(const FileInfo found, volume.Fetch(node));
-    KFS_RETURN_IF_ERROR(volume.CheckName(request, found));
-  }
   if (truncates && opened != nullptr && OpenedFile::Of(opened).writable) {
     KFS_RETURN_IF_ERROR(OpenedFile::Of(opened).file->Truncate(*change.size));
     change.size.reset();
     if (!change.mode) return volume.Fetch(node);
   }
-  absl::StatusOr<FileInfo> info = volume.At(request, node)->SetAndStat("", change);
-  if (ErrnoOf(info.status()) != EPERM || !OnlyDropsSetId(volume, node, change, truncates))
-    return info;
-  if (change.size) KFS_RETURN_IF_ERROR(volume.At(request, node)->Truncate("", *change.size));
+  const Volume::Requester requester = RequesterOfChange(request, node, change);
+  absl::StatusOr<FileInfo> info;
+  auto set = [&](const Client& client) { return (info = client.SetAndStat("", change)).status(); };
+  const Volume::Subject subject{.node = node, .maybe_by_descriptor = !truncates};
+  const absl::Status status =
+      opened != nullptr ? set(*volume.At(requester, node)) : volume.Change(requester, subject, set);
+  if (status.ok()) return info;
+  if (ErrnoOf(status) != EPERM || !OnlyDropsSetId(volume, node, change, truncates)) return status;
+  if (change.size) KFS_RETURN_IF_ERROR(volume.At(requester, node)->Truncate("", *change.size));
   return volume.AtAsRoot(node)->SetAndStat("", {.mode = change.mode});
 }
 
@@ -84,7 +101,8 @@ void SetAttributes(fuse_req_t request, fuse_ino_t node, struct stat* wanted, int
                    fuse_file_info* opened) {
   Volume& volume = Volume::Of(request);
   const Instant start = Now();
-  const absl::StatusOr<FileInfo> info = Change(request, node, ChangeOf(*wanted, which), opened);
+  const absl::StatusOr<FileInfo> info =
+      ChangeAttributes(request, node, ChangeOf(*wanted, which), opened);
   if (info.ok()) volume.nodes().Update(*info, start);
   ReplyAttributes(request, info, volume.options().attr_timeout);
 }
@@ -103,27 +121,38 @@ bool HasNoXattrs(Volume& volume, fuse_ino_t node) {
   return IsPortal(volume, node) || (recent && !recent->info.has_xattrs);
 }
 
+// The others go by the file's owner.
+Volume::Requester RequesterOfXattr(fuse_req_t request, fuse_ino_t node, std::string_view name,
+                                   int access) {
+  return Volume::Of(request).RequesterOf(request, {{node, name.starts_with("user.") ? access : 0}});
+}
+
 void GetXattr(fuse_req_t request, fuse_ino_t node, const char* name, size_t room) {
   if (std::string_view(name).starts_with("security.")) return Reply(request, Error(EOPNOTSUPP));
   Volume& volume = Volume::Of(request);
   if (HasNoXattrs(volume, node)) return Reply(request, Error(ENODATA));
-  ReplyBytes(request, volume.At(request, node)->GetXattr("", name), room);
+  ReplyBytes(request,
+             volume.At(RequesterOfXattr(request, node, name, R_OK), node)->GetXattr("", name),
+             room);
 }
 
 void ListXattrs(fuse_req_t request, fuse_ino_t node, size_t room) {
   Volume& volume = Volume::Of(request);
   std::string list;
   if (!HasNoXattrs(volume, node)) {
-    const auto names = volume.At(request, node)->ListXattrs("");
+    const auto names = volume.At(volume.RequesterOf(request), node)->ListXattrs("");
     if (!names.ok()) return Reply(request, names.status());
     for (const std::string& name : *names) list.append(name) += '\0';
   }
   ReplyBytes(request, list, room);
 }
 
-void ReplyToXattrChange(fuse_req_t request, fuse_ino_t node, const absl::Status& status) {
-  Volume::Of(request).nodes().Expire(node);
-  Volume::Of(request).Invalidate(node, /*pages=*/false);
+void ChangeXattr(fuse_req_t request, fuse_ino_t node, const char* name, Volume::Call call) {
+  Volume& volume = Volume::Of(request);
+  const absl::Status status = volume.Change(RequesterOfXattr(request, node, name, W_OK),
+                                            {.node = node, .maybe_by_descriptor = true}, call);
+  volume.nodes().Expire(node);
+  volume.Invalidate(node, /*pages=*/false);
   Reply(request, status);
 }
 
@@ -149,11 +178,13 @@ void AddAttributeOperations(fuse_lowlevel_ops& table) {
   table.listxattr = ListXattrs;
   table.setxattr = [](fuse_req_t request, fuse_ino_t node, const char* name, const char* value,
                       size_t size, int flags) {
-    const std::unique_ptr<Client> client = Volume::Of(request).At(request, node);
-    ReplyToXattrChange(request, node, client->SetXattr("", name, {value, size}, flags));
+    ChangeXattr(request, node, name, [&](const Client& client) {
+      return client.SetXattr("", name, {value, size}, flags);
+    });
   };
   table.removexattr = [](fuse_req_t request, fuse_ino_t node, const char* name) {
-    ReplyToXattrChange(request, node, Volume::Of(request).At(request, node)->RemoveXattr("", name));
+    ChangeXattr(request, node, name,
+                [&](const Client& client) { return client.RemoveXattr("", name); });
   };
   table.statfs = StatFs;
 }

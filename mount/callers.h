@@ -1,7 +1,10 @@
 #ifndef KESTRELFS_MOUNT_CALLERS_H_
 #define KESTRELFS_MOUNT_CALLERS_H_
 
+#include <atomic>
 #include <mutex>
+#include <optional>
+#include <string_view>
 #include <tuple>
 #include <vector>
 
@@ -15,13 +18,21 @@ namespace kestrelfs::mount {
 // each thread's are kept for a second. Thread-safe.
 class Callers {
  public:
-  Credentials Of(fuse_req_t request);
+  // Nothing if the groups are out of sight. That is logged once.
+  std::optional<Credentials> Of(fuse_req_t request);
 
  private:
+  using Groups = std::optional<std::vector<uint32_t>>;
+
+  std::atomic<bool> warned_ = false;
   std::mutex mutex_;
   Instant cleared_;
-  absl::flat_hash_map<std::tuple<pid_t, uid_t, gid_t>, std::vector<uint32_t>> groups_;
+  absl::flat_hash_map<std::tuple<pid_t, uid_t, gid_t>, Groups> groups_;
 };
+
+// The kernel, which knows the user's groups, has allowed `wanted` on a file. If that takes a group
+// which `user` lacks, this adds one that does. `acl` is the file's, or empty.
+void InferGroup(const FileInfo& file, std::string_view acl, int wanted, Credentials& user);
 
 }  // namespace kestrelfs::mount
 

@@ -1,3 +1,5 @@
+#include <unistd.h>
+
 #include <string>
 #include <vector>
 
@@ -42,7 +44,8 @@ class Listing {
       page = {{".", self.inode, S_IFDIR}, {"..", std::max(self.parent, kRootId), S_IFDIR}};
     }
     const Instant start = Now();
-    KFS_RETURN_IF_ERROR(volume.InDirectory(request, node, [&](const Client& client) {
+    const Volume::Requester requester = volume.RequesterOf(request, {{node, R_OK}});
+    KFS_RETURN_IF_ERROR(volume.InDirectory(requester, {node}, [&](const Client& client) {
       ListOptions options{.with_info = true, .exact_directories = true, .page_size = kPageEntries};
       absl::StatusOr<std::vector<DirEntry>> entries = client.ReadDirPage("", cursor_, options);
       // The right to read it was checked at the open, and gives only the names.
@@ -65,10 +68,16 @@ class Listing {
   bool started_ = false;
 };
 
-void OpenDirectory(fuse_req_t request, fuse_ino_t, fuse_file_info* info) {
-  auto listing = std::make_unique<Listing>();
-  info->fh = reinterpret_cast<uintptr_t>(listing.get());
-  if (fuse_reply_open(request, info) == 0) std::ignore = listing.release();
+void CloseDirectory(Volume& volume, fuse_ino_t node, const fuse_file_info* info) {
+  volume.nodes().CountOpens(node, -1);
+  delete &Listing::Of(info);
+}
+
+void OpenDirectory(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
+  Volume& volume = Volume::Of(request);
+  volume.nodes().CountOpens(node, 1);
+  info->fh = reinterpret_cast<uintptr_t>(new Listing);
+  if (fuse_reply_open(request, info) != 0) CloseDirectory(volume, node, info);
 }
 
 void ReadDirectory(fuse_req_t request, fuse_ino_t node, size_t room, off_t offset,
@@ -88,7 +97,7 @@ void ReadDirectory(fuse_req_t request, fuse_ino_t node, size_t room, off_t offse
     const bool current =
         found.info && volume.nodes().IsCurrent(node, *found.info, listing.fetched());
     const fuse_entry_param entry =
-        current ? volume.Enter(*found.info, listing.fetched())
+        current ? volume.Enter(*found.info, listing.fetched(), node, name)
                 : fuse_entry_param{.attr = StatOf({.inode = found.inode, .mode = found.type})};
     used += fuse_add_direntry_plus(request, &reply[used], room - used, name, &entry, offset + 1);
   }
@@ -100,8 +109,8 @@ void ReadDirectory(fuse_req_t request, fuse_ino_t node, size_t room, off_t offse
 void AddDirectoryOperations(fuse_lowlevel_ops& table) {
   table.opendir = OpenDirectory;
   table.readdirplus = ReadDirectory;
-  table.releasedir = [](fuse_req_t request, fuse_ino_t, fuse_file_info* info) {
-    delete &Listing::Of(info);
+  table.releasedir = [](fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
+    CloseDirectory(Volume::Of(request), node, info);
     fuse_reply_err(request, 0);
   };
   // A change of names is durable before it is answered.

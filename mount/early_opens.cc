@@ -1,29 +1,14 @@
 #include "mount/early_opens.h"
 
-#include <fcntl.h>
-#include <sys/syscall.h>
-#include <unistd.h>
-
-#include <array>
-#include <cstdio>
-
 #include "common/limits.h"
-#include "common/local_file.h"
-#include "common/strings.h"
+#include "mount/proc.h"
 
 namespace kestrelfs::mount {
 
 bool EarlyOpens::IsOpening(pid_t thread) {
   if (guesses_left_ <= 0) return false;
   --guesses_left_;
-  std::array<char, 128> text{};  // The call's number, and then its arguments.
-  const absl::StatusOr<LocalFile> call =
-      LocalFile::Open(Cat("/proc/", thread, "/syscall"), O_RDONLY);
-  long number = 0;
-  unsigned flags = 0;
-  return call.ok() && read(call->fd(), text.data(), text.size() - 1) > 0 &&
-         std::sscanf(text.data(), "%ld %*s %*s %x", &number, &flags) == 2 && number == SYS_openat &&
-         (flags & (O_ACCMODE | O_CREAT | O_TRUNC | O_DIRECTORY | O_PATH)) == O_RDONLY;
+  return SystemCall::Of(thread, /*await=*/false).OpensToRead();
 }
 
 void EarlyOpens::Put(pid_t thread, std::unique_ptr<File> file) {

@@ -1,6 +1,7 @@
 // The kernel passes each write on at once, and LibFS gathers them. An open asks the servers, and
 // keeps the kernel's pages only if the file has not changed, which gives close-to-open consistency.
 #include <fcntl.h>
+#include <unistd.h>
 
 #include "common/limits.h"
 #include "kestrelfs/error.h"
@@ -22,6 +23,7 @@ void Attach(Volume& volume, std::unique_ptr<File> file, fuse_file_info& info) {
   const FileInfo& opened = file->opened_as();
   const bool writable = (info.flags & O_ACCMODE) != O_RDONLY;
   info.keep_cache = volume.nodes().SwapCachedVersion(opened.inode, opened.version) ? 1 : 0;
+  volume.nodes().CountOpens(opened.inode, 1);
   if (writable) volume.nodes().CountWriters(opened.inode, 1);
   info.fh = reinterpret_cast<uintptr_t>(
       new OpenedFile{std::move(file), writable, volume.NextFileNumber()});
@@ -40,6 +42,7 @@ void Detach(Volume& volume, const fuse_file_info* info) {
   const absl::Status stored = StoreWrites(*opened);
   if (!stored.ok()) fuse_log(FUSE_LOG_ERR, "writes were lost: %s\n", CauseOf(stored).c_str());
   volume.locks().ReleaseAll(file);
+  volume.nodes().CountOpens(file.opened_as().inode, -1);
   if (opened->writable) volume.nodes().CountWriters(file.opened_as().inode, -1);
 }
 
@@ -48,17 +51,23 @@ absl::StatusOr<std::unique_ptr<File>> OpenNode(fuse_req_t request, fuse_ino_t no
   const pid_t thread = fuse_req_ctx(request)->pid;
   std::unique_ptr<File> early = volume.early_opens().Take(thread, node);
   if (early != nullptr && flags == (O_RDONLY | O_NOFOLLOW)) {
-    volume.second_tries().Take(thread, node);
+    volume.second_tries().Take(thread);
     return early;
   }
-  const std::unique_ptr<Client> client = volume.At(request, node);
-  if ((flags & O_TRUNC) != 0) {
-    KFS_ASSIGN_OR_RETURN(const FileInfo found, client->Lstat(""));
-    KFS_RETURN_IF_ERROR(volume.CheckName(request, found));
-    return client->Open("", flags);
-  }
-  KFS_ASSIGN_OR_RETURN(std::unique_ptr<File> file, client->Open("", flags));
-  KFS_RETURN_IF_ERROR(volume.CheckName(request, file->opened_as()));
+  const bool changes = (flags & O_ACCMODE) != O_RDONLY || (flags & O_TRUNC) != 0;
+  const int reading = (flags & kOpenToExecute) != 0     ? X_OK
+                      : (flags & O_ACCMODE) != O_WRONLY ? R_OK
+                                                        : 0;
+  const Volume::Requester requester =
+      volume.RequesterOf(request, {{node, reading | (changes ? W_OK : 0)}});
+  std::unique_ptr<File> file;
+  auto open = [&](const Client& client) {
+    KFS_ASSIGN_OR_RETURN(file, client.Open("", flags));
+    return absl::OkStatus();
+  };
+  KFS_RETURN_IF_ERROR(changes ? volume.Change(requester, {node}, open)
+                              : open(*volume.At(requester, node)));
+  if (!changes) KFS_RETURN_IF_ERROR(volume.CheckName(thread, file->opened_as()));
   return file;
 }
 
@@ -81,14 +90,15 @@ void Create(fuse_req_t request, fuse_ino_t parent, const char* name, mode_t mode
   Volume& volume = Volume::Of(request);
   const Instant start = Now();
   std::unique_ptr<File> file;
-  const absl::Status status = volume.InDirectory(request, parent, [&](const Client& client) {
+  const Volume::Requester requester = volume.RequesterOf(request, {{parent, W_OK | X_OK}});
+  const absl::Status status = volume.Change(requester, {parent}, [&](const Client& client) {
     KFS_ASSIGN_OR_RETURN(file, client.Open(name, FlagsOf(*info) | O_CREAT, mode));
     return absl::OkStatus();
   });
   // Another client has just put something there that only the kernel can open.
   const bool unusual = ErrnoOf(status) == ELOOP || ErrnoOf(status) == ENXIO;
   if (!status.ok()) return Reply(request, unusual ? Error(ESTALE) : status);
-  const fuse_entry_param entry = volume.Enter(file->opened_as(), start);
+  const fuse_entry_param entry = volume.Enter(file->opened_as(), start, parent, name);
   if (file->opened_as().version == 0) {
     volume.nodes().NoteChild(parent, file->opened_as());
   } else {

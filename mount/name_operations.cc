@@ -1,3 +1,5 @@
+#include <unistd.h>
+
 #include <cstdio>
 #include <span>
 
@@ -15,13 +17,16 @@ void Lookup(fuse_req_t request, fuse_ino_t parent, const char* name) {
   if (IsPortal(volume, parent)) return LookUpInPortal(request, name);
   const Instant start = Now();
   FileInfo info;
-  const absl::Status status = volume.InDirectory(request, parent, [&](const Client& client) {
-    const bool opening = volume.early_opens().IsOpening(fuse_req_ctx(request)->pid);
-    KFS_ASSIGN_OR_RETURN(info, volume.LookUp(request, client, name, opening));
-    return absl::OkStatus();
-  });
-  volume.second_tries().Redirect(fuse_req_ctx(request)->pid, status.ok() ? info.inode : 0);
-  if (status.ok()) return volume.ReplyEntry(request, volume.Enter(info, start));
+  const Volume::Requester requester = volume.RequesterOf(request, {{parent, X_OK}});
+  const absl::Status status = volume.InDirectory(
+      requester, {.node = parent, .is_on_a_walk = true}, [&](const Client& client) {
+        const bool opening = volume.early_opens().IsOpening(requester.thread);
+        KFS_ASSIGN_OR_RETURN(info, volume.LookUp(request, client, name, opening));
+        return absl::OkStatus();
+      });
+  if (ErrnoOf(status) != ESTALE)
+    volume.second_tries().Redirect(requester.thread, status.ok() ? &info : nullptr);
+  if (status.ok()) return volume.ReplyEntry(request, volume.Enter(info, start, parent, name));
   if (ErrnoOf(status) != ENOENT) return Reply(request, status);
   volume.ReplyEntry(request, {.entry_timeout = volume.options().negative_timeout});
 }
@@ -42,13 +47,14 @@ void Make(fuse_req_t request, fuse_ino_t parent, const char* name, const NewNode
   Volume& volume = Volume::Of(request);
   const Instant start = Now();
   FileInfo info;
-  const absl::Status status = volume.InDirectory(request, parent, [&](const Client& client) {
+  const Volume::Requester requester = volume.RequesterOf(request, {{parent, W_OK | X_OK}});
+  const absl::Status status = volume.Change(requester, {parent}, [&](const Client& client) {
     KFS_ASSIGN_OR_RETURN(info, client.MakeNode(name, node));
     return absl::OkStatus();
   });
   if (!status.ok()) return Reply(request, status);
   volume.nodes().NoteChild(parent, info);
-  volume.ReplyEntry(request, volume.Enter(info, start));
+  volume.ReplyEntry(request, volume.Enter(info, start, parent, name));
 }
 
 void Link(fuse_req_t request, fuse_ino_t node, fuse_ino_t parent, const char* name) {
@@ -59,17 +65,20 @@ void Link(fuse_req_t request, fuse_ino_t node, fuse_ino_t parent, const char* na
     KFS_ASSIGN_OR_RETURN(info, client.Link("", name, {.new_base = volume.nodes().RefOf(parent)}));
     return absl::OkStatus();
   };
-  const absl::Status status = volume.InDirectory(request, node, link, parent);
+  const absl::Status status =
+      volume.Change(volume.RequesterOf(request, {{node, R_OK | W_OK}, {parent, W_OK | X_OK}}),
+                    {node, parent}, link);
   volume.nodes().Expire(parent);
   if (!status.ok()) return Reply(request, status);
-  volume.ReplyEntry(request, volume.Enter(info, start));
+  volume.ReplyEntry(request, volume.Enter(info, start, parent, name));
 }
 
 void Remove(fuse_req_t request, fuse_ino_t parent, const char* name,
             absl::Status (Client::*remove)(std::string_view) const) {
   Volume& volume = Volume::Of(request);
-  const absl::Status status = volume.InDirectory(
-      request, parent, [&](const Client& client) { return (client.*remove)(name); });
+  const absl::Status status =
+      volume.Change(volume.RequesterOf(request, {{parent, W_OK | X_OK}}), {parent},
+                    [&](const Client& client) { return (client.*remove)(name); });
   volume.nodes().Expire(parent);
   if (status.ok()) volume.nodes().Unname(parent, name);
   Reply(request, status);
@@ -88,7 +97,10 @@ void Rename(fuse_req_t request, fuse_ino_t parent, const char* name, fuse_ino_t 
     // mv then copies.
     return options.new_base_path.empty() ? Error(EXDEV) : client.Rename(name, new_name, options);
   };
-  const absl::Status status = volume.InDirectory(request, parent, rename, new_parent);
+  const fuse_ino_t reparented = parent == new_parent ? 0 : nodes.ChildOf(parent, name);
+  const Volume::Requester requester = volume.RequesterOf(
+      request, {{parent, W_OK | X_OK}, {new_parent, W_OK | X_OK}, {reparented, W_OK}});
+  const absl::Status status = volume.Change(requester, {parent, new_parent}, rename);
   nodes.Expire(parent);
   nodes.Expire(new_parent);
   if (status.ok()) nodes.Move(parent, name, new_parent, new_name);
@@ -96,8 +108,11 @@ void Rename(fuse_req_t request, fuse_ino_t parent, const char* name, fuse_ino_t 
 }
 
 void ReadLink(fuse_req_t request, fuse_ino_t node) {
-  const absl::StatusOr<std::string> target = Volume::Of(request).At(request, node)->ReadLink("");
+  Volume& volume = Volume::Of(request);
+  const absl::StatusOr<std::string> target =
+      volume.At(volume.RequesterOf(request), node)->ReadLink("");
   if (!target.ok()) return Reply(request, target.status());
+  volume.nodes().RememberTarget(node, *target);
   fuse_reply_readlink(request, target->c_str());
 }
 

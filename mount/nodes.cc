@@ -29,7 +29,13 @@ void Nodes::Unindex(const Node& node) {
 
 void Nodes::Adopt(Node& node, const FileInfo& info, Instant fetched) {
   if (info.version < node.info.version) return;  // A reply that another has overtaken.
+  if (info.nlink == 0) node.outdated = node.named;
   if (node.info.ref != info.ref) {
+    if (node.info.ref && HasLinks(info)) {
+      AddLink(node, {*node.info.ref, node.named});  // The name stays, as a stub.
+    } else {
+      node.outdated = node.named;
+    }
     if (node.info.ref) node.moved = Now();
     Unindex(node);
     NodeRef ref = RefIn(info);
@@ -48,6 +54,30 @@ void Nodes::Remember(const FileInfo& info, Instant fetched, std::string_view pat
   node.displaced = false;
   if (!path.empty()) node.path = path;
   Adopt(node, info, fetched);
+  node.named = Now();
+  if (info.is_directory()) node.outdated = {};  // The kernel gives a directory one name only.
+}
+
+void Nodes::RememberLink(const NodeRef& link) {
+  const std::lock_guard lock(mutex_);
+  if (Node* node = Find(link.inode)) AddLink(*node, {link, Now()});
+}
+
+void Nodes::AddLink(Node& node, Link link) {
+  std::vector<Link>& links = links_[link.ref.inode];
+  std::erase_if(links, [&](const Link& old) {
+    return old.ref.parent == link.ref.parent && old.ref.name == link.ref.name;
+  });
+  links.push_back(std::move(link));
+  if (links.size() <= kMaxRouteLinks) return;
+  node.outdated = std::max(node.outdated, links.front().named);  // It can no longer be checked.
+  links.erase(links.begin());
+}
+
+void Nodes::RememberTarget(uint64_t id, std::string_view target) {
+  const std::lock_guard lock(mutex_);
+  if (Find(id) != nullptr && targets_.emplace(id, LastName(target)).second)
+    by_target_.emplace(LastName(target), id);
 }
 
 void Nodes::Forget(uint64_t id, uint64_t count) {
@@ -57,6 +87,8 @@ void Nodes::Forget(uint64_t id, uint64_t count) {
   node->references -= std::min(count, node->references);
   if (node->references > 0) return;
   Unindex(*node);
+  links_.erase(id);
+  if (auto target = targets_.extract(id)) by_target_.erase({std::move(target.mapped()), id});
   nodes_.erase(id & ~kByPath);
 }
 
@@ -69,6 +101,18 @@ NodeRef Nodes::RefOf(uint64_t id) const {
   const std::lock_guard lock(mutex_);
   const Node* const node = Find(id);
   return node == nullptr ? NodeRef{id & ~kByPath} : RefIn(node->info);
+}
+
+std::optional<FileInfo> Nodes::LastSeen(uint64_t id) const {
+  const std::lock_guard lock(mutex_);
+  const Node* const node = Find(id);
+  return node == nullptr ? std::nullopt : std::optional(node->info);
+}
+
+uint64_t Nodes::ChildOf(uint64_t directory, const std::string& name) const {
+  const std::lock_guard lock(mutex_);
+  const auto found = by_name_.find(Name{directory & ~kByPath, name});
+  return found == by_name_.end() ? 0 : found->second;
 }
 
 std::string Nodes::PathOf(uint64_t id) const {
@@ -127,6 +171,7 @@ void Nodes::Unname(uint64_t directory, const std::string& name) {
   const auto removed = by_name_.extract(Name{directory & ~kByPath, name});
   if (Node* node = removed ? Find(removed.mapped()) : nullptr) {
     node->displaced = true;
+    node->named = {};
     node->fetched = {};
   }
 }
@@ -142,6 +187,23 @@ bool Nodes::MarkDisplaced(uint64_t id) {
   const std::lock_guard lock(mutex_);
   Node* const node = Find(id);
   return node != nullptr && !std::exchange(node->displaced, true);
+}
+
+void Nodes::MarkOutdated(uint64_t id) {
+  const std::lock_guard lock(mutex_);
+  if (Node* node = Find(id)) node->outdated = node->named;
+  links_.erase(id);
+}
+
+void Nodes::CountOpens(uint64_t id, int change) {
+  const std::lock_guard lock(mutex_);
+  if (Node* node = Find(id)) node->opens += change;
+}
+
+bool Nodes::IsOpen(uint64_t id) const {
+  const std::lock_guard lock(mutex_);
+  const Node* const node = Find(id);
+  return node != nullptr && node->opens > 0;
 }
 
 bool Nodes::SwapCachedVersion(uint64_t id, uint64_t version) {

@@ -3,7 +3,10 @@
 
 #include <mutex>
 #include <optional>
+#include <set>
+#include <span>
 #include <string>
+#include <vector>
 
 #include "absl/container/flat_hash_map.h"
 #include "absl/container/node_hash_map.h"
@@ -11,6 +14,11 @@
 #include "kestrelfs/types.h"
 
 namespace kestrelfs::mount {
+
+// Whether it has had hard links. Its ref is then not one of its names.
+inline bool HasLinks(const FileInfo& info) {
+  return info.ref && info.ref->parent == 0 && !info.is_directory();
+}
 
 // The inodes that the kernel knows, and where each was last seen. The kernel bounds their number,
 // by forgetting them under memory pressure. Thread-safe.
@@ -22,16 +30,49 @@ class Nodes {
   // one place in its tree, so this gives it a second identity.
   static constexpr uint64_t kByPath = uint64_t{1} << 63;
 
+  // A name that the kernel may still have for a node, and that no longer leads to it.
+  struct OldName {
+    uint64_t node = 0;
+    Instant given;
+
+    bool operator==(const OldName&) const = default;
+  };
+
+  // The cached names by which a kernel's walk may have reached some nodes.
+  struct Route {
+    bool cached = false;  // Whether there are any.
+    std::vector<NodeRef> directories;
+    // Symlinks, and the names of files with hard links. Each takes a request to check.
+    std::vector<NodeRef> links;
+    std::vector<OldName> old_names;  // With any of these, the others are not complete.
+  };
+
   Nodes();
 
   // Counts a reference that the kernel is about to get. `info` has a ref, as of `fetched`.
   void Remember(const FileInfo& info, Instant fetched, std::string_view path = {});
+  // For a file with hard links, whose ref does not say: the name that the kernel is about to get.
+  void RememberLink(const NodeRef& link);
+  // The kernel is about to cache where a symlink leads.
+  void RememberTarget(uint64_t id, std::string_view target);
   void Forget(uint64_t id, uint64_t count);
 
   // Takes note of newer attributes.
   void Update(const FileInfo& info, Instant fetched);
 
   NodeRef RefOf(uint64_t id) const;
+
+  // As last seen, however long ago.
+  std::optional<FileInfo> LastSeen(uint64_t id) const;
+  // 0 if no such name is known.
+  uint64_t ChildOf(uint64_t directory, const std::string& name) const;
+  // The node, and the known directories above it.
+  std::vector<uint64_t> Lineage(uint64_t id) const;
+
+  // Of the names that the kernel was given after `since`. An id may be 0, for none.
+  Route RouteTo(std::span<const uint64_t> ids, Instant since) const;
+  // The servers have said that a name which the kernel was given no longer leads to the node.
+  void MarkOutdated(uint64_t id);
 
   // A directory's path, or an empty string if that is not known.
   std::string PathOf(uint64_t id) const;
@@ -59,6 +100,10 @@ class Nodes {
   // for it may be out of date. Only the first call says so: after that the kernel has looked again.
   bool MarkDisplaced(uint64_t id);
 
+  // Counts the descriptors that programs have of a node.
+  void CountOpens(uint64_t id, int change);
+  bool IsOpen(uint64_t id) const;
+
   // Notes that the kernel's pages of a file are now to be of `version`. Returns whether they were.
   bool SwapCachedVersion(uint64_t id, uint64_t version);
 
@@ -76,23 +121,36 @@ class Nodes {
     Instant fetched;
     Instant changed;               // When this mount last changed it, or its entries.
     std::optional<Instant> moved;  // When it was last found under another name.
+    Instant named;                 // When the kernel was last given a name for it.
+    Instant outdated;              // When it was given the last of those that no longer hold.
     uint64_t references = 0;
     std::string path;  // From the shortcut.
     std::optional<uint64_t> cached_version;
     int writers = 0;
+    int opens = 0;
     bool displaced = false;
   };
   using Name = std::pair<uint64_t, std::string>;
+  struct Link {
+    NodeRef ref;
+    Instant named;
+  };
+  class RouteFinder;
 
   // These need mutex_.
   Node* Find(uint64_t id);
   const Node* Find(uint64_t id) const;
   void Adopt(Node& node, const FileInfo& info, Instant fetched);
   void Unindex(const Node& node);
+  void AddLink(Node& node, Link link);
 
   mutable std::mutex mutex_;
   absl::node_hash_map<uint64_t, Node> nodes_;
   absl::flat_hash_map<Name, uint64_t> by_name_;
+  absl::flat_hash_map<uint64_t, std::vector<Link>> links_;  // The last kMaxRouteLinks of each.
+  // The symlinks that have been read, and the last names of their targets.
+  absl::flat_hash_map<uint64_t, std::string> targets_;
+  std::set<std::pair<std::string, uint64_t>> by_target_;
 };
 
 }  // namespace kestrelfs::mount

@@ -5,8 +5,12 @@
 
 #include <cstdint>
 #include <mutex>
+#include <span>
+#include <vector>
 
 #include "absl/container/flat_hash_map.h"
+#include "mount/nodes.h"
+#include "mount/proc.h"
 
 namespace kestrelfs::mount {
 
@@ -14,18 +18,35 @@ namespace kestrelfs::mount {
 // not mark the second try, so this follows the threads that are making one. Thread-safe.
 class SecondTries {
  public:
-  // The thread is about to be told ESTALE for `node`.
-  void Expect(pid_t thread, uint64_t node);
+  // What a second try is known by.
+  struct Marks {
+    // The file that its walk has led to, or 0.
+    uint64_t file = 0;
+    // A walk replaces the old names that it passes. So if a request still comes by way of one of
+    // these, it started below, from a descriptor or a working directory.
+    std::vector<Nodes::OldName> old_names;
 
-  // The thread's walk has led to `node`, or with 0 to nothing.
-  void Redirect(pid_t thread, uint64_t node);
+    bool HasAnyOf(std::span<const Nodes::OldName> names) const;
+  };
 
-  // Whether this request for `node` is a second try. Either way the thread's call is then over.
-  bool Take(pid_t thread, uint64_t node);
+  // The thread is about to be told ESTALE.
+  void Expect(pid_t thread, Marks marks);
+
+  // The thread's walk has led to `found`, or with null to nothing.
+  void Redirect(pid_t thread, const FileInfo* found);
+
+  // For the request that ends a thread's call. Empty unless the call has been told ESTALE.
+  Marks Take(pid_t thread);
 
  private:
+  struct Expected {
+    Marks marks;
+    SystemCall call;  // A second try may end before its last request, and another call follow.
+    bool walking = true;
+  };
+
   std::mutex mutex_;
-  absl::flat_hash_map<pid_t, uint64_t> nodes_;
+  absl::flat_hash_map<pid_t, Expected> expected_;
 };
 
 }  // namespace kestrelfs::mount

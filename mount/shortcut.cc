@@ -30,14 +30,14 @@ void ReplyPortalAttributes(fuse_req_t request) {
 void LookUpInPortal(fuse_req_t request, std::string_view name) {
   Volume& volume = Volume::Of(request);
   const std::string path = DecodePath(name.substr(1));
-  const std::unique_ptr<Client> client = volume.At(request, FUSE_ROOT_ID);
+  const std::unique_ptr<Client> client = volume.At(volume.RequesterOf(request), FUSE_ROOT_ID);
   const Instant start = Now();
 
   const absl::StatusOr<FileInfo> info =
       volume.LookUp(request, *client, path, name.starts_with('o'));
   if (!info.ok()) return Reply(request, info.status());
 
-  fuse_entry_param entry = volume.Enter(*info, start, info->is_directory() ? path : "");
+  fuse_entry_param entry = volume.Enter(*info, start, info->is_directory() ? path : std::string());
   if (info->is_directory()) entry.ino |= Nodes::kByPath;
   volume.ReplyEntry(request, entry);
 }

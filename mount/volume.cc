@@ -2,8 +2,7 @@
 
 #include <fcntl.h>
 
-#include <array>
-
+#include "common/acl.h"
 #include "kestrelfs/error.h"
 #include "mount/workers.h"
 
@@ -11,50 +10,30 @@ namespace kestrelfs::mount {
 
 Volume::Volume(const Client& client, const Options& options) : client_(client), options_(options) {}
 
-std::unique_ptr<Client> Volume::At(fuse_req_t request, fuse_ino_t node) {
+Volume::Requester Volume::RequesterOf(fuse_req_t request, std::initializer_list<Allowed> allowed) {
+  const fuse_ctx& caller = *fuse_req_ctx(request);
+  if (client_.fixed_user()) return {caller.pid, *client_.fixed_user(), caller.umask};
+  if (std::optional<Credentials> user = callers_.Of(request))
+    return {caller.pid, *std::move(user), caller.umask};
+  Requester requester{caller.pid, {caller.uid, caller.gid}, caller.umask, /*groups_inferred=*/true};
+  for (const auto [node, access] : allowed) {
+    const std::optional<FileInfo> info = nodes_.LastSeen(node);
+    if (!info || access == 0) continue;
+    const std::string acl =
+        info->has_xattrs ? AtAsRoot(node)->GetXattr("", kAccessAclName).value_or("") : "";
+    InferGroup(*info, acl, access, requester.user);
+  }
+  return requester;
+}
+
+std::unique_ptr<Client> Volume::At(const Requester& requester, fuse_ino_t node) const {
   AboutToWait();
-  return client_.At(nodes_.RefOf(node),
-                    client_.fixed_user() ? *client_.fixed_user() : callers_.Of(request),
-                    fuse_req_ctx(request)->umask);
+  return client_.At(nodes_.RefOf(node), requester.user, requester.umask);
 }
 
 std::unique_ptr<Client> Volume::AtAsRoot(fuse_ino_t node) const {
   AboutToWait();
   return client_.At(nodes_.RefOf(node), client_.fixed_user().value_or(Credentials()));
-}
-
-absl::Status Volume::InDirectory(fuse_req_t request, fuse_ino_t directory,
-                                 absl::FunctionRef<absl::Status(const Client&)> call,
-                                 fuse_ino_t other) {
-  for (;;) {
-    const std::array before = {nodes_.RefOf(directory), nodes_.RefOf(other)};
-    absl::Status status = call(*At(request, directory));
-    if (ErrnoOf(status) != ESTALE) return status;
-    for (const fuse_ino_t node : {directory, other}) {
-      if (node == 0) continue;
-      // ESTALE makes the kernel walk the path again, which may now lead to another directory.
-      KFS_ASSIGN_OR_RETURN(const FileInfo info, Fetch(node));
-      if (info.nlink == 0 && info.is_directory())
-        return nodes_.MarkDisplaced(node) ? status : Error(ENOENT);
-    }
-    if (before == std::array{nodes_.RefOf(directory), nodes_.RefOf(other)}) return status;
-    // So it must before it follows a directory that its cached name no longer leads to.
-    if (nodes_.MarkDisplaced(before[0] == nodes_.RefOf(directory) ? other : directory))
-      return status;
-  }
-}
-
-absl::Status Volume::CheckName(fuse_req_t request, const FileInfo& found) {
-  const pid_t thread = fuse_req_ctx(request)->pid;
-  if (options_.entry_timeout == 0 || second_tries_.Take(thread, found.inode))
-    return absl::OkStatus();
-  // The kernel's clock is coarse, and starts when it gets the answer.
-  const std::chrono::duration<double> cached_for(options_.entry_timeout + 1);
-  if (!nodes_.HasMoved(found, Now() - std::chrono::duration_cast<Duration>(cached_for)))
-    return absl::OkStatus();
-  nodes_.Update(found, {});
-  second_tries_.Expect(thread, found.inode);
-  return Error(ESTALE);
 }
 
 absl::StatusOr<FileInfo> Volume::LookUp(fuse_req_t request, const Client& client,
@@ -82,6 +61,13 @@ absl::StatusOr<FileInfo> Volume::Fetch(fuse_ino_t node) {
 std::optional<Nodes::Cached> Volume::Recent(fuse_ino_t node) const {
   const std::chrono::duration<double> timeout(options_.attr_timeout);
   return nodes_.InfoOf(node, Now() - std::chrono::duration_cast<Duration>(timeout));
+}
+
+fuse_entry_param Volume::Enter(const FileInfo& info, Instant fetched, fuse_ino_t parent,
+                               const char* name) {
+  const fuse_entry_param entry = Enter(info, fetched, /*path=*/"");
+  if (HasLinks(info)) nodes_.RememberLink({info.inode, parent, name});
+  return entry;
 }
 
 fuse_entry_param Volume::Enter(const FileInfo& info, Instant fetched, std::string_view path) {

@@ -2,7 +2,9 @@
 #define KESTRELFS_MOUNT_VOLUME_H_
 
 #include <atomic>
+#include <initializer_list>
 #include <memory>
+#include <span>
 
 #include "absl/functional/function_ref.h"
 #include "common/periodic.h"
@@ -31,19 +33,43 @@ class Volume {
     return *static_cast<Volume*>(fuse_req_userdata(request));
   }
 
-  // A client that acts at `node`, for the request's caller.
-  std::unique_ptr<Client> At(fuse_req_t request, fuse_ino_t node);
+  // What the kernel has allowed the caller, before it made a request.
+  struct Allowed {
+    fuse_ino_t node = 0;
+    int access = 0;  // R_OK, W_OK and X_OK.
+  };
+  struct Requester {
+    pid_t thread;
+    Credentials user;
+    uint32_t umask;
+    bool groups_inferred = false;  // From what was allowed, since they are out of sight.
+  };
+  Requester RequesterOf(fuse_req_t request, std::initializer_list<Allowed> allowed = {});
+
+  // A client that acts at `node`.
+  std::unique_ptr<Client> At(const Requester& requester, fuse_ino_t node) const;
   std::unique_ptr<Client> AtAsRoot(fuse_ino_t node) const;
 
-  // Runs `call` on names in a directory, and again if another client has renamed that. `other` is a
-  // second directory that it uses.
-  absl::Status InDirectory(fuse_req_t request, fuse_ino_t directory,
-                           absl::FunctionRef<absl::Status(const Client&)> call,
-                           fuse_ino_t other = 0);
+  using Call = absl::FunctionRef<absl::Status(const Client&)>;
 
-  // Fails with ESTALE if the kernel may have reached a file by a name that another client has since
-  // renamed or replaced. `found` is what the servers have just said of it.
-  absl::Status CheckName(fuse_req_t request, const FileInfo& found);
+  // What a request is about.
+  struct Subject {
+    fuse_ino_t node;
+    fuse_ino_t other = 0;              // A second directory that it uses.
+    bool maybe_by_descriptor = false;  // The kernel does not try such a call again.
+    bool is_on_a_walk = false;
+  };
+
+  // Runs `call` on names in a directory, and again if another client has renamed that.
+  absl::Status InDirectory(const Requester& requester, const Subject& subject, Call call);
+
+  // As InDirectory, for a change to a node or to the names in it. It fails with ESTALE if the
+  // kernel may have come by a name that leads elsewhere now.
+  absl::Status Change(const Requester& requester, const Subject& subject, Call call);
+
+  // For a reader. Fails with ESTALE if the kernel may have reached a file by a name that another
+  // client has since renamed or replaced. `found` is what the servers have just said of it.
+  absl::Status CheckName(pid_t thread, const FileInfo& found);
 
   // Looks up a path for a request. With `opening`, it keeps a file open for the open that follows.
   absl::StatusOr<FileInfo> LookUp(fuse_req_t request, const Client& client, std::string_view path,
@@ -56,7 +82,9 @@ class Volume {
   std::optional<Nodes::Cached> Recent(fuse_ino_t node) const;
 
   // Counts a reference of the kernel's. The timeouts run from `fetched`.
-  fuse_entry_param Enter(const FileInfo& info, Instant fetched, std::string_view path = {});
+  fuse_entry_param Enter(const FileInfo& info, Instant fetched, fuse_ino_t parent,
+                         const char* name);
+  fuse_entry_param Enter(const FileInfo& info, Instant fetched, std::string_view path);
   void ReplyEntry(fuse_req_t request, const fuse_entry_param& entry);
 
   // Makes the kernel ask again for a file's attributes, and with `pages` for its bytes.
@@ -74,6 +102,11 @@ class Volume {
 
  private:
   void Revalidate(File& file);
+  // The kernel may still trust the names that it was given after this.
+  Instant CachedSince() const;
+  absl::Status CheckLinks(std::span<const NodeRef> links);
+  // Asks the servers where the subject and all above it are. ENOENT or ESTALE if it is gone.
+  absl::Status Relocate(const Subject& subject, const Nodes::Route& route);
 
   const Client& client_;
   const Options& options_;

@@ -1,0 +1,89 @@
+// Works out which of the kernel's cached names could have led it to a node.
+#include "absl/container/flat_hash_set.h"
+#include "common/limits.h"
+#include "common/path.h"
+#include "mount/nodes.h"
+
+namespace kestrelfs::mount {
+
+// It goes up from a node until a name has expired, since a walk through that name would have
+// renewed it. Its caller holds mutex_.
+class Nodes::RouteFinder {
+ public:
+  RouteFinder(const Nodes& nodes, Instant since) : nodes_(nodes), since_(since) {}
+
+  Route Run(std::span<const uint64_t> ids) {
+    for (const uint64_t id : ids) Visit(id, /*is_end=*/true);
+    while (!pending_.empty() && route_.directories.size() < kMaxRouteDirectories) {
+      const uint64_t id = pending_.back();
+      pending_.pop_back();
+      Visit(id, /*is_end=*/false);
+    }
+    return std::move(route_);
+  }
+
+ private:
+  // The servers check an end's own name in any case.
+  void Visit(uint64_t id, bool is_end) {
+    const Node* const node = nodes_.Find(id);
+    if (node == nullptr || node->named <= since_ || !seen_.insert(id).second) return;
+    route_.cached = true;
+    if (node->outdated > since_) return route_.old_names.push_back({id, node->outdated});
+    if (!HasLinks(node->info)) {
+      const NodeRef ref = node->info.ref.value_or(NodeRef{id});
+      if (!is_end && node->info.is_directory()) route_.directories.push_back(ref);
+      if (!is_end && !node->info.is_directory()) AddLink(ref);
+      return GoUp(ref);
+    }
+    const auto links = nodes_.links_.find(id);
+    if (links == nodes_.links_.end()) return;
+    for (const Link& link : links->second) {
+      if (link.named <= since_) continue;
+      AddLink(link.ref);
+      GoUp(link.ref);
+    }
+  }
+
+  // Past the bound, it is cheaper to have the kernel walk again.
+  void AddLink(const NodeRef& link) {
+    if (route_.links.size() == kMaxRouteLinks) return route_.old_names.push_back({link.inode, {}});
+    route_.links.push_back(link);
+  }
+
+  // The kernel follows a cached symlink without a word, so any that ends in this name may count.
+  void GoUp(const NodeRef& name) {
+    constexpr size_t kMostSymlinks = 8 * kMaxRouteLinks;
+    pending_.push_back(name.parent);
+    size_t count = 0;
+    for (auto symlink = nodes_.by_target_.lower_bound({name.name, 0});
+         symlink != nodes_.by_target_.end() && symlink->first == name.name; ++symlink) {
+      if (++count > kMostSymlinks) return route_.old_names.push_back({name.inode, {}});
+      pending_.push_back(symlink->second);
+    }
+  }
+
+  const Nodes& nodes_;
+  const Instant since_;
+  Route route_;
+  std::vector<uint64_t> pending_;
+  absl::flat_hash_set<uint64_t> seen_;
+};
+
+Nodes::Route Nodes::RouteTo(std::span<const uint64_t> ids, Instant since) const {
+  const std::lock_guard lock(mutex_);
+  return RouteFinder(*this, since).Run(ids);
+}
+
+std::vector<uint64_t> Nodes::Lineage(uint64_t id) const {
+  const std::lock_guard lock(mutex_);
+  std::vector<uint64_t> lineage;
+  absl::flat_hash_set<uint64_t> seen;  // Names of different ages can form a loop.
+  for (const Node* node = Find(id); node != nullptr && id != kRootId && seen.insert(id).second;
+       node = Find(id)) {
+    lineage.push_back(id);
+    id = node->info.ref.value_or(NodeRef()).parent;
+  }
+  return lineage;
+}
+
+}  // namespace kestrelfs::mount
