@@ -63,6 +63,7 @@ struct Arguments {
   int busy_percent = 0;
   std::string gateway_listen = "127.0.0.1:7480";
   std::string keys_file;
+  double upload_expiry_seconds = 7 * 86400;
   bool no_statistics = false;
   std::string policy;
   std::string model;

@@ -2,6 +2,7 @@
 #include "cli/server_process.h"
 #include "common/log.h"
 #include "gateway/gateway.h"
+#include "gateway/upload_expiry.h"
 
 namespace kestrelfs::cli {
 
@@ -46,9 +47,11 @@ absl::Status RunGateway(Invocation& invocation) {
   absl::StatusOr<std::string> text = read_keys();
   KFS_ASSIGN_OR_RETURN(auto keys, MakeKeyRing(*client, file, text));
   gateway::Gateway gateway(std::move(keys));
+  const gateway::UploadExpiry expiry(*client, FromSeconds(arguments.upload_expiry_seconds));
   rpc::Site& site = process->site();
   const Metrics::Source metrics(site.metrics, [&](MetricsReport& report) {
     gateway.Report(report);
+    expiry.Report(report);
     report.health = client->Stat("/").status();  // It has no key, for which a server would wait.
   });
   KFS_ASSIGN_OR_RETURN(

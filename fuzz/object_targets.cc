@@ -4,6 +4,8 @@
 #include "gateway/authenticate.h"
 #include "gateway/body.h"
 #include "gateway/names.h"
+#include "gateway/objects.h"
+#include "gateway/s3_exchange.h"
 #include "object/aws_settings.h"
 #include "store/bucket/pack.h"
 
@@ -51,9 +53,14 @@ void ServeS3Request(std::string_view input) {
     Require(Cat(*path, "/").find("/../") == std::string::npos, "a key leaves its bucket");
   Require(!gateway::Authenticate(exchange.request(), *target, gateway::KeyRing(), 0).ok(),
           "a request gets in without a key");
+  gateway::ParseCopySource(exchange.request().target).IgnoreError();
+  gateway::S3Exchange amended(exchange);
+  amended.AdoptQueryHeaders(*target).IgnoreError();
+  for (const auto& [name, value] : amended.request().headers)
+    Require(Cat(name, value).find('\n') == std::string::npos, "a header spans lines");
   const gateway::Signed caller{nullptr, "key", object::Signer("secret", "19700101T000000Z", "r"),
                                "0"};
-  const auto body = gateway::Body::Open(exchange, caller);
+  const auto body = gateway::Body::Open(amended, caller);
   std::string buffer(input.size() + 1, '\0');
   if (body.ok()) Require((*body)->Read(buffer).value_or(0) <= input.size(), "a body has grown");
 }
@@ -62,13 +69,25 @@ const Registration kS3Request(
     "s3_request",
     {ServeS3Request, [] {
        return std::vector<std::string>{
-           "/bucket/a/%2e.b?partNumber=1\nauthorization\nAWS4-HMAC-SHA256 "
+           "/bucket/a/%2e.b?partNumber=1&X-Amz-Meta-A=b+c\nauthorization\nAWS4-HMAC-SHA256 "
            "Credential=key/19700101/r/s3/aws4_request, SignedHeaders=host, Signature=00\n"
            "x-amz-date\n19700101T000000Z\nx-amz-content-sha256\nUNSIGNED-PAYLOAD\n\nbody",
            "/bucket/key\nx-amz-content-sha256\nSTREAMING-UNSIGNED-PAYLOAD-TRAILER\n"
            "x-amz-decoded-content-length\n9\nx-amz-trailer\nx-amz-checksum-crc32\n\n"
            "9\r\n123456789\r\n0\r\nx-amz-checksum-crc32:y/Q5Jg==\r\n\r\n"};
      }});
+
+void ReadPartTable(std::string_view input) {
+  const auto table = gateway::PartTable::Parse(input).value_or(std::nullopt);
+  if (!table) return;
+  Require(table->sizes.size() <= kMaxParts, "a table has too many parts");
+  const auto again = gateway::PartTable::Parse(table->Encode()).value_or(std::nullopt);
+  Require(again && (again->sizes == table->sizes || again->sizes.empty()), "a table has changed");
+}
+
+const Registration kPartTable("part_table",
+                              {ReadPartTable,
+                               [] { return std::vector<std::string>{"1 id etag-3 5242880*2 7"}; }});
 
 const Registration kKeyFiles(
     "key_files", {[](std::string_view input) {

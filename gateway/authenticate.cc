@@ -26,15 +26,19 @@ absl::Status AccessDenied(std::string_view message) {
 
 absl::StatusOr<Claim> ReadClaim(const http::Request& request, const Target& target) {
   const std::string_view header = request.Header("authorization").value_or("");
-  auto query = [&](std::string_view name) { return std::string(target.Query(name).value_or("")); };
-  if (header.empty() && query("X-Amz-Algorithm") == object::kSignatureAlgorithm)
-    return Claim{true, query("X-Amz-Credential"), query("X-Amz-SignedHeaders"),
-                 query("X-Amz-Signature"), query("X-Amz-Date")};
+  if (header.empty() && target.Text("X-Amz-Algorithm") == object::kSignatureAlgorithm)
+    return Claim{true, target.Text("X-Amz-Credential"), target.Text("X-Amz-SignedHeaders"),
+                 target.Text("X-Amz-Signature"), target.Text("X-Amz-Date")};
   if (header.empty() && !target.Query("Signature") && !target.Query("X-Amz-Algorithm"))
     return AccessDenied("the request is not signed");
+  // The first two sentences are S3's, which some clients look for.
   if (!header.starts_with(Cat(object::kSignatureAlgorithm, " ")))
     return InvalidRequest(
-        "use Signature Version 4; in boto3, that is Config(signature_version='s3v4')");
+        "The authorization mechanism you have provided is not supported. Please use "
+        "AWS4-HMAC-SHA256. To switch to Signature Version 4: in boto3, pass "
+        "Config(signature_version='s3v4'); for the AWS CLI, run 'aws configure set "
+        "s3.signature_version s3v4'; in s3cmd, set signature_v2 = False; in rclone, set "
+        "v2_auth = false. Then make any presigned URL again.");
 
   std::map<std::string, std::string> parts;
   for (const absl::string_view part : absl::StrSplit(ToAbsl(header.substr(header.find(' '))),
@@ -104,16 +108,26 @@ absl::StatusOr<Signed> Authenticate(const http::Request& request, const Target& 
   std::erase_if(query, [](const auto& field) { return field.first == "X-Amz-Signature"; });
   const std::string canonical_query = object::CanonicalQuery(query);
   Signed caller{holder, scope[0], {holder->secret, claim.time, scope[2]}, claim.signature};
+  // A presigner that knew the body has put its digest in the query, and may have signed with it.
+  const std::optional<std::string_view> digest =
+      claim.presigned ? target.Query("X-Amz-Content-Sha256") : std::nullopt;
   auto matches = [&](std::string_view path) {
-    return security::SecretsEqual(
-        caller.signer.Sign({request.method, path, canonical_query, headers, *payload}),
-        claim.signature);
+    auto with = [&](std::string_view hash) {
+      return security::SecretsEqual(
+          caller.signer.Sign({request.method, path, canonical_query, headers, hash}),
+          claim.signature);
+    };
+    return with(*payload) || (digest && with(*digest));
   };
-  // Some clients sign the path as they send it, and others as S3 would encode it.
-  if (matches(target.sent_path) ||
-      matches(object::UriEncode(object::UriDecode(target.sent_path, /*plus_is_space=*/false),
-                                /*keep_slashes=*/true)))
-    return caller;
+  // Some clients sign the path as they send it, and others as S3 would encode it. To S3 a plus in
+  // it is a space, and to other servers a plus. The signature shows which the client meant.
+  if (matches(target.sent_path)) return caller;
+  for (const bool plus_is_space : {false, true}) {
+    caller.plus_is_space = plus_is_space;
+    if (matches(object::UriEncode(object::UriDecode(target.sent_path, plus_is_space),
+                                  /*keep_slashes=*/true)))
+      return caller;
+  }
   return S3Error(403, "SignatureDoesNotMatch",
                  "the signature is not that of this request and secret key");
 }

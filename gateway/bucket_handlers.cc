@@ -1,22 +1,11 @@
-#include "absl/strings/ascii.h"
 #include "common/path.h"
 #include "gateway/body.h"
 #include "gateway/handlers.h"
 #include "gateway/names.h"
+#include "gateway/rights.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::gateway {
-
-namespace {
-
-// S3's own rule. A directory that was made otherwise is a bucket whatever its name.
-bool MayNameNewBucket(std::string_view name) {
-  auto is_plain = [](char c) { return absl::ascii_islower(c) || absl::ascii_isdigit(c); };
-  return name.size() >= 3 && name.size() <= 63 && is_plain(name.front()) && is_plain(name.back()) &&
-         std::ranges::all_of(name, [&](char c) { return is_plain(c) || c == '-' || c == '.'; });
-}
-
-}  // namespace
 
 absl::Status ListBuckets(Call& call) {
   KFS_ASSIGN_OR_RETURN(const uint64_t most, call.target.Number("max-buckets", 10'000));
@@ -25,8 +14,9 @@ absl::Status ListBuckets(Call& call) {
   document.Open("Owner")
       .Add("ID", call.caller.access_key)
       .Add("DisplayName", call.caller.access_key)
-      .Close()
-      .Open("Buckets");
+      .Close();
+  if (call.target.Query("prefix")) document.Add("Prefix", call.target.Text("prefix"));
+  document.Open("Buckets");
   uint64_t count = 0;
   std::string last;
   for (DirCursor cursor{object::UriDecode(call.target.Query("continuation-token").value_or(""),
@@ -57,14 +47,16 @@ absl::Status CreateBucket(Call& call) {
     pugi::xml_document ignored;  // Its region means nothing here.
     KFS_RETURN_IF_ERROR(body->ReadXml("CreateBucketConfiguration", ignored));
   }
-  const absl::Status made =
-      MayNameNewBucket(bucket)
-          ? call.client().Mkdir(bucket)
-          : S3Error(400, "InvalidBucketName",
-                    "a new bucket's name is 3 to 63 lower-case letters, digits, dots and hyphens");
+  absl::Status made = CheckNewBucketName(bucket);
+  if (made.ok()) made = call.client().Mkdir(bucket);
   if (made.ok()) return call.Respond(200, {{"Location", '/' + bucket}});
-  if (CheckBucket(call.client(), bucket).ok())
-    return S3Error(409, "BucketAlreadyOwnedByYou", "the bucket exists");
+  if (const absl::StatusOr<FileInfo> info = StatBucket(call.client(), bucket); info.ok()) {
+    return info->uid == call.client().user().uid
+               ? S3Error(409, "BucketAlreadyOwnedByYou", "the bucket exists",
+                         {{"BucketName", bucket}})
+               : S3Error(409, "BucketAlreadyExists", "another user has a bucket of that name",
+                         {{"BucketName", bucket}});
+  }
   return ErrnoOf(made) == EEXIST ? S3Error(409, "BucketAlreadyExists", "a file has that name")
                                  : made;
 }
@@ -78,7 +70,7 @@ absl::Status HeadBucket(Call& call) {
 // Directories that are no objects do not keep it.
 absl::Status DeleteBucket(Call& call) {
   const Client& client = call.client();
-  KFS_RETURN_IF_ERROR(CheckBucket(client, call.target.bucket));
+  KFS_RETURN_IF_ERROR(CheckMayRemoveBucket(client, call.target.bucket));
   std::vector<std::string> directories = {call.target.bucket};
   absl::Status status = client.Walk(
       call.target.bucket,

@@ -6,8 +6,6 @@
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_split.h"
-#include "common/log.h"
-#include "common/random.h"
 
 namespace kestrelfs::gateway {
 
@@ -24,27 +22,20 @@ std::string FormatTime(int64_t nanoseconds, const char* format) {
   return text;
 }
 
-http::Headers WithUsual(http::Headers headers) {
-  static std::atomic<uint64_t> next_id = RandomId();
-  headers.emplace_back("Date", HttpDate(WallNanos()));
-  headers.emplace_back("x-amz-request-id", Cat(absl::Hex(next_id++, absl::kZeroPad16)));
-  return headers;
-}
+}  // namespace
 
 void SendXml(http::Exchange& exchange, int status, http::Headers headers, std::string_view text) {
   if (exchange.started())
     return exchange.Write(text.substr(object::XmlWriter::kDeclaration.size())).IgnoreError();
   headers.emplace_back("Content-Type", kXmlType);
-  exchange.Respond(status, WithUsual(std::move(headers)), text);
+  exchange.Respond(status, headers, text);
 }
 
-}  // namespace
-
-absl::StatusOr<Target> Target::Parse(std::string_view text) {
+absl::StatusOr<Target> Target::Parse(std::string_view text, bool plus_is_space) {
   if (!text.starts_with('/')) return S3Error(400, "InvalidURI", "the path must start with a slash");
   const size_t mark = std::min(text.find('?'), text.size());
   Target target{std::string(text.substr(0, mark))};
-  const std::string path = object::UriDecode(text.substr(1, mark - 1), /*plus_is_space=*/false);
+  const std::string path = object::UriDecode(text.substr(1, mark - 1), plus_is_space);
   std::tie(target.bucket, target.key) =
       std::pair<std::string, std::string>(absl::StrSplit(path, absl::MaxSplits('/', 1)));
   for (const absl::string_view field : absl::StrSplit(
@@ -69,12 +60,8 @@ absl::StatusOr<uint64_t> Target::Number(std::string_view name, uint64_t otherwis
   return otherwise;
 }
 
-void Call::Start(int status, http::Headers headers, std::optional<uint64_t> length) {
-  exchange.Start(status, WithUsual(std::move(headers)), length);
-}
-
-absl::Status Call::Respond(int status, http::Headers headers) {
-  exchange.Respond(status, WithUsual(std::move(headers)));
+absl::Status Call::Respond(int status, const http::Headers& headers) {
+  exchange.Respond(status, headers);
   return absl::OkStatus();
 }
 
@@ -87,7 +74,7 @@ absl::Status Call::KeepAlive() {
   if (Now() - last_sent < kKeepAlivePause) return absl::OkStatus();
   last_sent = Now();
   if (exchange.started()) return exchange.Write(" ");
-  Start(200, {{"Content-Type", kXmlType}}, std::nullopt);
+  exchange.Start(200, {{"Content-Type", kXmlType}}, std::nullopt);
   return exchange.Write(object::XmlWriter::kDeclaration);
 }
 
@@ -97,20 +84,6 @@ absl::StatusOr<std::unique_ptr<StreamSlot>> StreamSlot::Take(StreamSlots& slots)
     if (Now() > limit) return S3Error(503, "SlowDown", "too many large objects are being moved");
   }
   return std::unique_ptr<StreamSlot>(new StreamSlot(slots));
-}
-
-void Refuse(http::Exchange& exchange, const absl::Status& cause) {
-  const Refusal refusal = RefusalOf(cause);
-  if (refusal.http_status == 500)
-    Log(Cat("the gateway fails a ", Printable(exchange.request().method), ": ", cause.message()));
-  // An object that is cut short ends its connection, which tells the client.
-  if (exchange.started() && exchange.request().method == "GET") return;
-  const std::string& target = exchange.request().target;
-  object::XmlWriter document("Error", /*in_namespace=*/false);
-  document.Add("Code", refusal.code)
-      .Add("Message", refusal.message)
-      .Add("Resource", target.substr(0, target.find('?')));
-  SendXml(exchange, refusal.http_status, {}, document.Finish());
 }
 
 std::string HttpDate(int64_t nanoseconds) {

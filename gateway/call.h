@@ -16,9 +16,12 @@ namespace kestrelfs::gateway {
 
 // What a request's path and query say, decoded.
 struct Target {
-  static absl::StatusOr<Target> Parse(std::string_view text);
+  // `plus_is_space` is about the path. In the query, a plus always is one.
+  static absl::StatusOr<Target> Parse(std::string_view text, bool plus_is_space = false);
 
   std::optional<std::string_view> Query(std::string_view name) const;
+  // Empty if it is missing.
+  std::string Text(std::string_view name) const { return std::string(Query(name).value_or("")); }
   absl::StatusOr<uint64_t> Number(std::string_view name, uint64_t otherwise) const;
 
   std::string sent_path;  // Not decoded.
@@ -33,6 +36,7 @@ struct Signed {
   std::string access_key;
   object::Signer signer;
   std::string signature;
+  bool plus_is_space = false;  // What the signer meant by a plus in the path.
 };
 
 using StreamSlots = std::counting_semaphore<kMaxGatewayStreams>;
@@ -44,9 +48,7 @@ struct Call {
   }
   const Client& client() const { return *caller.holder->client; }
 
-  // Adds the date and the request's id.
-  void Start(int status, http::Headers headers, std::optional<uint64_t> length);
-  absl::Status Respond(int status, http::Headers headers = {});
+  absl::Status Respond(int status, const http::Headers& headers = {});
   absl::Status Respond(object::XmlWriter& document, http::Headers headers = {});
   // For a long copy: begins the 200, and now and then sends a space, so that the client waits.
   absl::Status KeepAlive();
@@ -74,8 +76,8 @@ class StreamSlot {
   StreamSlots& slots_;
 };
 
-// Sends the error, or if a KeepAlive has begun the response, ends that with it.
-void Refuse(http::Exchange& exchange, const absl::Status& cause);
+// If a KeepAlive has begun the response, the status and the headers are lost.
+void SendXml(http::Exchange& exchange, int status, http::Headers headers, std::string_view text);
 
 std::string HttpDate(int64_t nanoseconds);
 std::string IsoDate(int64_t nanoseconds);

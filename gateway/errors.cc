@@ -1,6 +1,7 @@
 #include "gateway/errors.h"
 
 #include "absl/strings/cord.h"
+#include "absl/strings/strip.h"
 #include "common/strings.h"
 #include "kestrelfs/error.h"
 
@@ -9,12 +10,16 @@ namespace kestrelfs::gateway {
 namespace {
 
 constexpr absl::string_view kS3Payload = "kestrelfs/s3";
+constexpr absl::string_view kDetailPayloadPrefix = "kestrelfs/s3/";
 
 }  // namespace
 
-absl::Status S3Error(int http_status, std::string_view code, std::string_view message) {
+absl::Status S3Error(int http_status, std::string_view code, std::string_view message,
+                     const ErrorDetails& details) {
   absl::Status status = Error(EPROTO, message);
   status.SetPayload(kS3Payload, absl::Cord(Cat(http_status, code)));
+  for (const auto& [name, value] : details)
+    status.SetPayload(Cat(kDetailPayloadPrefix, name), absl::Cord(value));
   return status;
 }
 
@@ -22,7 +27,12 @@ Refusal RefusalOf(const absl::Status& status) {
   const std::string cause = CauseOf(status);
   if (const auto payload = status.GetPayload(kS3Payload)) {
     const std::string text(*payload);
-    return {std::stoi(text.substr(0, 3)), text.substr(3), cause};
+    Refusal refusal{std::stoi(text.substr(0, 3)), text.substr(3), cause};
+    status.ForEachPayload([&](absl::string_view name, const absl::Cord& value) {
+      if (absl::ConsumePrefix(&name, kDetailPayloadPrefix))
+        refusal.details[std::string(name)] = std::string(value);
+    });
+    return refusal;
   }
   switch (ErrorNumber(status)) {
     case EACCES:

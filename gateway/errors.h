@@ -1,14 +1,19 @@
 #ifndef KESTRELFS_GATEWAY_ERRORS_H_
 #define KESTRELFS_GATEWAY_ERRORS_H_
 
+#include <map>
 #include <string>
 
 #include "common/status.h"
 
 namespace kestrelfs::gateway {
 
-// An error with S3's own code and HTTP status.
-absl::Status S3Error(int http_status, std::string_view code, std::string_view message);
+// The elements of an error's document beside its code and message, by name.
+using ErrorDetails = std::map<std::string, std::string>;
+
+// An error with S3's own code and HTTP status. They do not survive a pass through LibFS.
+absl::Status S3Error(int http_status, std::string_view code, std::string_view message,
+                     const ErrorDetails& details = {});
 
 inline absl::Status InvalidArgument(std::string_view message) {
   return S3Error(400, "InvalidArgument", message);
@@ -30,6 +35,7 @@ struct Refusal {
   int http_status;
   std::string code;
   std::string message;
+  ErrorDetails details;
 };
 
 // For any error, also one of LibFS.

@@ -2,6 +2,8 @@
 
 #include "gateway/authenticate.h"
 #include "gateway/handlers.h"
+#include "gateway/names.h"
+#include "gateway/rights.h"
 
 namespace kestrelfs::gateway {
 
@@ -35,31 +37,20 @@ constexpr Route kRoutes[] = {
     {"GET", false, "uploads", ListUploads},
     {"GET", false, "location", GetBucketLocation},
     {"GET", false, "versioning", GetBucketVersioning},
+    {"GET", false, "versions", ListObjectVersions},
 };
 
 // Any other parameter names a subresource, so one that is unknown cannot pass for a put or a
 // delete.
-bool IsOrdinaryParameter(const std::string& name, const std::string& value) {
-  constexpr std::array kOrdinary = {"bucket-region",
-                                    "continuation-token",
-                                    "delimiter",
-                                    "encoding-type",
-                                    "fetch-owner",
-                                    "key-marker",
-                                    "list-type",
-                                    "marker",
-                                    "max-buckets",
-                                    "max-keys",
-                                    "max-parts",
-                                    "max-uploads",
-                                    "part-number-marker",
-                                    "partNumber",
-                                    "prefix",
-                                    "start-after",
-                                    "upload-id-marker",
-                                    "x-id"};
-  return name.starts_with("X-Amz-") || name.starts_with("response-") ||
-         (name == "versionId" && value == "null") || std::ranges::count(kOrdinary, name) > 0;
+bool IsOrdinaryParameter(const std::string& name) {
+  constexpr std::array kOrdinary = {
+      "bucket-region",      "continuation-token", "delimiter", "encoding-type",
+      "fetch-owner",        "key-marker",         "list-type", "marker",
+      "max-buckets",        "max-keys",           "max-parts", "max-uploads",
+      "part-number-marker", "partNumber",         "prefix",    "start-after",
+      "upload-id-marker",   "version-id-marker",  "versionId", "x-id"};
+  return IsAmzParameter(name) || name.starts_with("response-") ||
+         std::ranges::count(kOrdinary, name) > 0;
 }
 
 // Ignoring one of these would promise what is not done.
@@ -81,7 +72,7 @@ absl::Status CheckHeaders(const http::Request& request) {
 absl::StatusOr<Handler> FindHandler(const http::Request& request, const Target& target) {
   std::string subresource;
   for (const auto& [name, value] : target.query) {
-    if (!IsOrdinaryParameter(name, value)) subresource += subresource.empty() ? name : '&' + name;
+    if (!IsOrdinaryParameter(name)) subresource += subresource.empty() ? name : '&' + name;
   }
   if (target.bucket.empty() && target.key.empty() && subresource.empty() && request.method == "GET")
     return ListBuckets;
@@ -98,6 +89,33 @@ absl::StatusOr<Handler> FindHandler(const http::Request& request, const Target& 
   return S3Error(405, "MethodNotAllowed", "the method is not allowed on this resource");
 }
 
+absl::Status Dispatch(Call& call) {
+  KFS_RETURN_IF_ERROR(CheckHeaders(call.exchange.request()));
+  KFS_ASSIGN_OR_RETURN(const Handler handler, FindHandler(call.exchange.request(), call.target));
+  KFS_RETURN_IF_ERROR(CheckVersionId(call.target.Query("versionId")));
+  return handler(call);
+}
+
+// S3 looks for the bucket first, and at the right to write before any condition. To do so here only
+// after a refusal spares every good request the round trips.
+absl::Status FirstCause(const Call& call, const absl::Status& failure) {
+  const Target& target = call.target;
+  const std::string& method = call.exchange.request().method;
+  const Refusal refusal = RefusalOf(failure);
+  const bool reads = method == "GET" || method == "HEAD";
+  const bool makes_bucket =
+      method == "PUT" && target.key.empty() && FindHandler(call.exchange.request(), target).ok();
+  if (makes_bucket || !IsBucketName(target.bucket) || refusal.code == "NoSuchBucket" ||
+      (reads && refusal.code == "NoSuchKey") ||
+      (refusal.http_status >= 500 && refusal.code != "NotImplemented"))
+    return failure;
+  const bool unmet =
+      !reads && (refusal.code == "PreconditionFailed" || refusal.code == "NoSuchKey");
+  const absl::Status earlier = unmet ? CheckMayWrite(call.client(), target.bucket, target.key)
+                                     : CheckBucket(call.client(), target.bucket);
+  return earlier.ok() || RefusalOf(earlier).http_status >= 500 ? failure : earlier;
+}
+
 }  // namespace
 
 void Gateway::SetKeys(std::shared_ptr<const KeyRing> keys) {
@@ -105,25 +123,29 @@ void Gateway::SetKeys(std::shared_ptr<const KeyRing> keys) {
   keys_.swap(keys);
 }
 
-absl::Status Gateway::Serve(http::Exchange& exchange) {
+absl::Status Gateway::Serve(S3Exchange& exchange) {
   std::unique_lock lock(mutex_);
   const std::shared_ptr<const KeyRing> keys = keys_;
   lock.unlock();
   const http::Request& request = exchange.request();
-  KFS_ASSIGN_OR_RETURN(const Target target, Target::Parse(request.target));
+  KFS_ASSIGN_OR_RETURN(Target target, Target::Parse(request.target));
   KFS_ASSIGN_OR_RETURN(const Signed caller,
                        Authenticate(request, target, *keys, WallNanos() / std::nano::den));
-  KFS_RETURN_IF_ERROR(CheckHeaders(request));
-  KFS_ASSIGN_OR_RETURN(const Handler handler, FindHandler(request, target));
+  if (caller.plus_is_space) {
+    KFS_ASSIGN_OR_RETURN(target, Target::Parse(request.target, /*plus_is_space=*/true));
+  }
+  KFS_RETURN_IF_ERROR(exchange.AdoptQueryHeaders(target));
   Call call{exchange, target, caller, *keys, streams_};
-  return handler(call);
+  const absl::Status status = Dispatch(call);
+  return status.ok() ? status : FirstCause(call, status);
 }
 
 void Gateway::Handle(http::Exchange& exchange) {
   const Instant start = Now();
-  if (const absl::Status status = Serve(exchange); !status.ok()) {
+  S3Exchange s3_exchange(exchange);
+  if (const absl::Status status = Serve(s3_exchange); !status.ok()) {
     ++(RefusalOf(status).http_status < 500 ? refusals_ : failures_);
-    Refuse(exchange, status);
+    s3_exchange.Refuse(status);
   }
   latency_.Observe(Now() - start);
 }

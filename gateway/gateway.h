@@ -4,7 +4,7 @@
 #include <mutex>
 
 #include "common/metrics.h"
-#include "gateway/call.h"
+#include "gateway/s3_exchange.h"
 
 namespace kestrelfs::gateway {
 
@@ -18,7 +18,7 @@ class Gateway {
   void Report(MetricsReport& report) const;
 
  private:
-  absl::Status Serve(http::Exchange& exchange);
+  absl::Status Serve(S3Exchange& exchange);
 
   std::mutex mutex_;
   std::shared_ptr<const KeyRing> keys_;

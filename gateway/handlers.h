@@ -13,7 +13,8 @@ absl::Status GetBucketVersioning(Call& call);
 absl::Status HeadBucket(Call& call);
 absl::Status ListBuckets(Call& call);
 
-absl::Status ListObjects(Call& call);  // Both versions.
+absl::Status ListObjects(Call& call);  // V1 and V2.
+absl::Status ListObjectVersions(Call& call);
 
 absl::Status CopyObject(Call& call);
 absl::Status DeleteObject(Call& call);

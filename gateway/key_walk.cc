@@ -1,6 +1,7 @@
 #include "gateway/key_walk.h"
 
 #include "common/path.h"
+#include "gateway/listing.h"
 #include "gateway/names.h"
 #include "kestrelfs/error.h"
 
@@ -28,11 +29,8 @@ class KeyWalker {
   }
 
  private:
-  // The common prefix that the key falls under, or an empty string.
   std::string GroupOf(const std::string& key) const {
-    const size_t at = query_.delimiter.empty() ? std::string::npos
-                                               : key.find(query_.delimiter, query_.prefix.size());
-    return at == std::string::npos ? "" : key.substr(0, at + query_.delimiter.size());
+    return CommonPrefixOf(key, query_.prefix, query_.delimiter);
   }
 
   void Emit(const std::string& key, const FileInfo& info) {

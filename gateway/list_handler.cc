@@ -1,70 +1,113 @@
 #include "absl/strings/escaping.h"
 #include "gateway/handlers.h"
 #include "gateway/key_walk.h"
+#include "gateway/listing.h"
 #include "gateway/names.h"
 
 namespace kestrelfs::gateway {
 
-absl::Status ListObjects(Call& call) {
-  const Target& target = call.target;
-  auto text = [&](std::string_view name) { return std::string(target.Query(name).value_or("")); };
-  const bool second = text("list-type") == "2";
-  const bool encoded = text("encoding-type") == "url";
-  if (!encoded && target.Query("encoding-type"))
-    return InvalidArgument("encoding-type must be url");
-  KFS_ASSIGN_OR_RETURN(const uint64_t most, target.Number("max-keys", kMaxListedKeys));
-  KeyQuery query{text("prefix"), text("delimiter"), text(second ? "start-after" : "marker"),
-                 std::min<uint64_t>(most, kMaxListedKeys)};
-  const std::string token = second ? text("continuation-token") : "";
-  if (!token.empty() && !absl::WebSafeBase64Unescape(token, &query.after))
-    return InvalidArgument("the continuation token is not one of this gateway's");
-  KFS_RETURN_IF_ERROR(CheckBucket(call.client(), target.bucket));
+namespace {
 
-  auto shown = [&](const std::string& key) {
-    return encoded ? object::UriEncode(key, /*keep_slashes=*/true) : key;
-  };
-  object::XmlWriter document("ListBucketResult");
-  document.Add("Name", target.bucket).Add("Prefix", shown(query.prefix)).Add("MaxKeys", most);
-  if (!query.delimiter.empty()) document.Add("Delimiter", shown(query.delimiter));
-  if (encoded) document.Add("EncodingType", "url");
-  if (!second) document.Add("Marker", shown(query.after));
-  if (!token.empty()) document.Add("ContinuationToken", token);
-  if (second && target.Query("start-after")) document.Add("StartAfter", shown(text("start-after")));
+enum class EntryForm { kPlain, kWithOwner, kVersion };
 
-  std::vector<std::string> groups;
-  std::string last;
+struct KeyPage {
   uint64_t count = 0;
+  std::string last;
   bool truncated = false;
-  KFS_RETURN_IF_ERROR(WalkKeys(
-      call.client(), target.bucket, query, [&](const std::string& key, const FileInfo* info) {
-        if (!encoded && !IsUtf8(key)) return true;  // XML cannot hold it.
-        if (count == query.page_size) {
-          truncated = count > 0;
-          return false;
-        }
-        ++count;
-        last = key;
-        if (info == nullptr) {
-          groups.push_back(key);
-          return true;
-        }
-        document.Open("Contents")
-            .Add("Key", shown(key))
-            .Add("LastModified", IsoDate(info->mtime_ns))
-            .Add("ETag", ETagOf(*info));
-        document.Add("Size", info->is_file() ? info->size : 0).Add("StorageClass", "STANDARD");
-        if (!second || text("fetch-owner") == "true")
-          document.Open("Owner").Add("ID", info->uid).Add("DisplayName", info->uid).Close();
-        document.Close();
-        return true;
-      }));
+};
+
+void AddEntry(object::XmlWriter& document, EntryForm form, const std::string& shown_key,
+              const FileInfo& info) {
+  document.Open(form == EntryForm::kVersion ? "Version" : "Contents").Add("Key", shown_key);
+  if (form == EntryForm::kVersion) document.Add("VersionId", kNullVersion).Add("IsLatest", "true");
+  document.Add("LastModified", IsoDate(info.mtime_ns)).Add("ETag", ETagOf(info));
+  document.Add("Size", info.is_file() ? info.size : 0).Add("StorageClass", "STANDARD");
+  if (form != EntryForm::kPlain) AddUser(document, "Owner", info.uid);
+  document.Close();
+}
+
+// Adds all that the three kinds of listing have in common.
+absl::StatusOr<KeyPage> AddPage(const Call& call, const KeyEncoding& encoding, EntryForm form,
+                                const std::string& after, object::XmlWriter& document) {
+  const Target& target = call.target;
+  KFS_ASSIGN_OR_RETURN(const uint64_t most, target.Number("max-keys", kMaxListedKeys));
+  KFS_RETURN_IF_ERROR(CheckBucket(call.client(), target.bucket));
+  document.Add("Name", target.bucket).Add("MaxKeys", most);
+  encoding.Echo(target, document);
+
+  const KeyQuery query{target.Text("prefix"), target.Text("delimiter"), after,
+                       std::min<uint64_t>(most, kMaxListedKeys)};
+  std::vector<std::string> groups;
+  KeyPage page;
+  KFS_RETURN_IF_ERROR(WalkKeys(call.client(), target.bucket, query,
+                               [&](const std::string& key, const FileInfo* info) {
+                                 if (!encoding.url && !IsUtf8(key))
+                                   return true;  // XML cannot hold it.
+                                 if (page.count == query.page_size) {
+                                   page.truncated = page.count > 0;
+                                   return false;
+                                 }
+                                 ++page.count;
+                                 page.last = key;
+                                 if (info == nullptr) {
+                                   groups.push_back(key);
+                                 } else {
+                                   AddEntry(document, form, encoding.Show(key), *info);
+                                 }
+                                 return true;
+                               }));
   for (const std::string& group : groups)
-    document.Open("CommonPrefixes").Add("Prefix", shown(group)).Close();
-  document.Add("IsTruncated", truncated ? "true" : "false");
-  if (second) document.Add("KeyCount", count);
-  if (truncated)
-    second ? document.Add("NextContinuationToken", absl::WebSafeBase64Escape(last))
-           : document.Add("NextMarker", shown(last));
+    document.Open("CommonPrefixes").Add("Prefix", encoding.Show(group)).Close();
+  document.Add("IsTruncated", page.truncated ? "true" : "false");
+  return page;
+}
+
+absl::Status ListObjectsV2(Call& call, const KeyEncoding& encoding) {
+  const Target& target = call.target;
+  const std::string token = target.Text("continuation-token");
+  std::string after = target.Text("start-after");
+  object::XmlWriter document("ListBucketResult");
+  if (target.Query("continuation-token")) document.Add("ContinuationToken", token);
+  if (target.Query("start-after")) document.Add("StartAfter", encoding.Show(after));
+  if (!token.empty() && !absl::WebSafeBase64Unescape(token, &after))
+    return InvalidArgument("the continuation token is not one of this gateway's");
+  const EntryForm form =
+      target.Text("fetch-owner") == "true" ? EntryForm::kWithOwner : EntryForm::kPlain;
+  KFS_ASSIGN_OR_RETURN(const KeyPage page, AddPage(call, encoding, form, after, document));
+  document.Add("KeyCount", page.count);
+  if (page.truncated) document.Add("NextContinuationToken", absl::WebSafeBase64Escape(page.last));
+  return call.Respond(document);
+}
+
+}  // namespace
+
+absl::Status ListObjects(Call& call) {
+  KFS_ASSIGN_OR_RETURN(const KeyEncoding encoding, KeyEncoding::Of(call.target));
+  if (call.target.Text("list-type") == "2") return ListObjectsV2(call, encoding);
+  const std::string after = call.target.Text("marker");
+  object::XmlWriter document("ListBucketResult");
+  document.Add("Marker", encoding.Show(after));
+  KFS_ASSIGN_OR_RETURN(const KeyPage page,
+                       AddPage(call, encoding, EntryForm::kWithOwner, after, document));
+  if (page.truncated) document.Add("NextMarker", encoding.Show(page.last));
+  return call.Respond(document);
+}
+
+absl::Status ListObjectVersions(Call& call) {
+  KFS_ASSIGN_OR_RETURN(const KeyEncoding encoding, KeyEncoding::Of(call.target));
+  const std::string after = call.target.Text("key-marker");
+  const std::string version = call.target.Text("version-id-marker");
+  if (!version.empty()) {
+    if (after.empty()) return InvalidArgument("a version-id-marker needs a key-marker");
+    KFS_RETURN_IF_ERROR(CheckVersionId(version));
+  }
+  object::XmlWriter document("ListVersionsResult");
+  document.Add("KeyMarker", encoding.Show(after)).Add("VersionIdMarker", version);
+  KFS_ASSIGN_OR_RETURN(const KeyPage page,
+                       AddPage(call, encoding, EntryForm::kVersion, after, document));
+  if (page.truncated)
+    document.Add("NextKeyMarker", encoding.Show(page.last))
+        .Add("NextVersionIdMarker", kNullVersion);
   return call.Respond(document);
 }
 

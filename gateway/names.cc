@@ -1,5 +1,6 @@
 #include "gateway/names.h"
 
+#include "absl/strings/ascii.h"
 #include "absl/strings/str_split.h"
 #include "common/codec.h"
 #include "common/path.h"
@@ -13,14 +14,42 @@ namespace {
 constexpr std::string_view kETagPrefix = "etag:";
 
 bool IsBucketPath(std::string_view path) { return path.find('/') == std::string_view::npos; }
-absl::Status NoSuchBucket(const std::string& bucket) {
-  return S3Error(404, "NoSuchBucket", Cat("there is no bucket ", Quote(bucket)));
-}
 
 }  // namespace
 
 bool IsBucketName(std::string_view name) {
   return CheckName(name).ok() && !name.starts_with('.') && IsUtf8(name);
+}
+
+absl::Status CheckNewBucketName(std::string_view name) {
+  auto invalid = [&](std::string_view rule) {
+    return S3Error(400, "InvalidBucketName", Cat("a new bucket's name ", rule),
+                   {{"BucketName", std::string(name)}});
+  };
+  auto is_plain = [](char c) { return absl::ascii_islower(c) || absl::ascii_isdigit(c); };
+  if (name.size() < 3 || name.size() > 63 ||
+      !std::ranges::all_of(name, [&](char c) { return is_plain(c) || c == '-' || c == '.'; }))
+    return invalid("is 3 to 63 lower-case letters, digits, dots and hyphens");
+  for (const absl::string_view label : absl::StrSplit(ToAbsl(name), '.')) {
+    if (label.empty() || !is_plain(label.front()) || !is_plain(label.back()))
+      return invalid("has a letter or a digit at each end, and on each side of a dot");
+  }
+  if (std::ranges::count(name, '.') == 3 &&
+      name.find_first_not_of("0123456789.") == std::string_view::npos)
+    return invalid("must not look like an IP address");
+  for (const char* prefix : {"xn--", "sthree-", "amzn-s3-demo-"}) {
+    if (name.starts_with(prefix)) return invalid(Cat("must not start with ", Quote(prefix)));
+  }
+  for (const char* suffix : {"-s3alias", "--ol-s3", ".mrap", "--x-s3", "--table-s3"}) {
+    if (name.ends_with(suffix)) return invalid(Cat("must not end with ", Quote(suffix)));
+  }
+  return absl::OkStatus();
+}
+
+absl::Status CheckVersionId(std::optional<std::string_view> id) {
+  return id.value_or(kNullVersion) == kNullVersion
+             ? absl::OkStatus()
+             : InvalidArgument("buckets have no versioning, so the only version id is null");
 }
 
 absl::StatusOr<std::string> ObjectPath(const std::string& bucket, std::string_view key) {
@@ -45,11 +74,16 @@ bool IsAbsent(const absl::Status& status) {
   return error == ENOENT || error == ENOTDIR || error == ELOOP || error == ENXIO || error == EISDIR;
 }
 
-absl::Status CheckBucket(const Client& client, const std::string& bucket) {
+absl::Status NoSuchBucket(const std::string& bucket) {
+  return S3Error(404, "NoSuchBucket", Cat("there is no bucket ", Quote(bucket)),
+                 {{"BucketName", bucket}});
+}
+
+absl::StatusOr<FileInfo> StatBucket(const Client& client, const std::string& bucket) {
   if (!IsBucketName(bucket)) return NoSuchBucket(bucket);
-  const absl::StatusOr<FileInfo> info = client.Lstat(bucket);
-  return IsAbsent(info.status()) || (info.ok() && !info->is_directory()) ? NoSuchBucket(bucket)
-                                                                         : info.status();
+  absl::StatusOr<FileInfo> info = client.Lstat(bucket);
+  if (IsAbsent(info.status()) || (info.ok() && !info->is_directory())) return NoSuchBucket(bucket);
+  return info;
 }
 
 absl::Status ReadFailure(const Client& client, const std::string& bucket,
@@ -73,7 +107,7 @@ absl::Status WriteFailure(const Client& client, const std::string& bucket,
 
 absl::Status MakeParents(const Client& client, std::string_view path) {
   const std::string_view parent = ParentPath(path);
-  if (IsBucketPath(parent)) return CheckBucket(client, std::string(parent));
+  if (IsBucketPath(parent)) return client.Lstat(parent).status();
   auto make = [&] {
     return client.MakeNode(parent, {.mode = S_IFDIR | ACCESSPERMS, .content_tag = kImplicitTag})
         .status();

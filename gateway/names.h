@@ -12,20 +12,29 @@ inline constexpr std::string_view kImplicitTag = "s3:implicit";
 inline constexpr std::string_view kMarkerTag = "s3:marker";
 
 bool IsBucketName(std::string_view name);
+// S3's own rules. A directory that is there already is a bucket whatever they say.
+absl::Status CheckNewBucketName(std::string_view name);
+// As in a bucket that never had versioning, each object has one version, with this id.
+inline constexpr std::string_view kNullVersion = "null";
+absl::Status CheckVersionId(std::optional<std::string_view> id);
 // Refuses a key that cannot be a path, or would leave its bucket.
 absl::StatusOr<std::string> ObjectPath(const std::string& bucket, std::string_view key);
 
 // Whether the failure of a path's walk means that there is no such object.
 bool IsAbsent(const absl::Status& status);
+absl::Status NoSuchBucket(const std::string& bucket);
 // NoSuchBucket unless it is a directory.
-absl::Status CheckBucket(const Client& client, const std::string& bucket);
+absl::StatusOr<FileInfo> StatBucket(const Client& client, const std::string& bucket);
+inline absl::Status CheckBucket(const Client& client, const std::string& bucket) {
+  return StatBucket(client, bucket).status();
+}
 // S3's error for a failure to read the object at a path, or to write it.
 absl::Status ReadFailure(const Client& client, const std::string& bucket,
                          const absl::Status& cause);
 absl::Status WriteFailure(const Client& client, const std::string& bucket,
                           const absl::Status& cause);
 
-// Makes the missing directories above the path, but not its bucket.
+// Makes the missing directories above the path, but not its bucket: that gives ENOENT.
 absl::Status MakeParents(const Client& client, std::string_view path);
 // Removes those that MakeParents has made, as far as they are empty.
 void PruneParents(const Client& client, std::string_view path);

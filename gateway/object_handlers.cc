@@ -1,7 +1,6 @@
-#include <set>
+#include <numeric>
 
 #include "absl/strings/str_split.h"
-#include "common/path.h"
 #include "gateway/handlers.h"
 #include "gateway/names.h"
 #include "gateway/objects.h"
@@ -29,6 +28,7 @@ absl::StatusOr<http::Headers> DescribeObject(const Call& call, const Object& obj
   stored.headers.insert(stored.headers.end(), {{"ETag", ETagOf(object.info)},
                                                {"Last-Modified", HttpDate(object.info.mtime_ns)},
                                                {"Accept-Ranges", "bytes"}});
+  if (call.target.Query("versionId")) stored.headers.emplace_back("x-amz-version-id", kNullVersion);
   return std::move(stored.headers);
 }
 
@@ -37,7 +37,8 @@ absl::Status PutMarker(const Call& call, const std::string& path, const std::str
   if (call.Header("if-match")) return NotImplemented("If-Match on a key that ends in a slash");
   absl::Status status = Error(ENOENT);
   for (int tries = 0; ErrnoOf(status) == ENOENT && tries < 16; ++tries) {
-    if (tries > 0) KFS_RETURN_IF_ERROR(MakeParents(client, path));
+    if (tries > 0)
+      KFS_RETURN_IF_ERROR(WriteFailure(client, call.target.bucket, MakeParents(client, path)));
     status =
         client.MakeNode(path, {.mode = S_IFDIR | ACCESSPERMS, .content_tag = kMarkerTag}).status();
     if (ErrnoOf(status) != EEXIST) continue;
@@ -57,40 +58,36 @@ absl::Status MarkerHasBytes() {
   return InvalidArgument("a key that ends in a slash is a directory, and takes no bytes");
 }
 
-absl::Status DeleteMarker(const Client& client, const std::string& path) {
-  absl::Status status = client.Rmdir(path);
-  if (ErrnoOf(status) != ENOTEMPTY) return status;
-  KFS_ASSIGN_OR_RETURN(const FileInfo info, client.Lstat(path));
-  return info.content_tag == kMarkerTag
-             ? client.SetAttributes(path, {.content_tag = std::string(kImplicitTag)})
-             : absl::OkStatus();
+// The part that partNumber names. An object that came whole is its own first part.
+absl::StatusOr<ByteRange> SelectPart(const Call& call, const Object& object, uint64_t size,
+                                     http::Headers& headers) {
+  KFS_ASSIGN_OR_RETURN(const uint64_t number, PartNumberOf(call.target));
+  if (call.Header("range")) return InvalidRequest("a read takes a Range or a partNumber, not both");
+  KFS_ASSIGN_OR_RETURN(const std::optional<PartTable> table, object.Parts(call.client()));
+  std::vector<uint64_t> sizes = {size};
+  if (table && !table->sizes.empty() &&
+      std::accumulate(table->sizes.begin(), table->sizes.end(), uint64_t{0}) == size) {
+    sizes = table->sizes;
+    headers.emplace_back("x-amz-mp-parts-count", Cat(sizes.size()));
+  }
+  if (number > sizes.size())
+    return S3Error(416, "InvalidPartNumber", "The requested partnumber is not satisfiable",
+                   {{"ActualPartCount", Cat(sizes.size())}, {"PartNumberRequested", Cat(number)}});
+  const std::span<const uint64_t> before(sizes.data(), number - 1);
+  return ByteRange{std::accumulate(before.begin(), before.end(), uint64_t{0}), sizes[number - 1]};
 }
 
-// A key that has no object is deleted already.
-std::vector<absl::Status> DeleteKeys(const Client& client, const std::string& bucket,
-                                     const std::vector<std::string>& keys) {
-  std::vector<absl::Status> statuses(keys.size());
-  std::vector<std::string> paths;
-  std::vector<size_t> files;
-  std::map<std::string, std::vector<size_t>, std::greater<>> markers;  // Inner ones first.
-  for (size_t i = 0; i < keys.size(); ++i) {
-    const absl::StatusOr<std::string> path = ObjectPath(bucket, keys[i]);
-    statuses[i] = path.status();
-    if (path.ok()) (keys[i].ends_with('/') ? markers[*path] : files).push_back(i);
-    if (path.ok() && !keys[i].ends_with('/')) paths.push_back(*path);
+// Nothing for all of the object.
+absl::StatusOr<std::optional<ByteRange>> SelectBytes(const Call& call, const Object& object,
+                                                     uint64_t size, http::Headers& headers) {
+  if (call.target.Query("partNumber")) {
+    KFS_ASSIGN_OR_RETURN(const ByteRange part, SelectPart(call, object, size, headers));
+    return part;
   }
-  std::map<std::string, std::string, std::greater<>> emptied;  // From a directory to a path in it.
-  auto note = [&](size_t index, const std::string& path, const absl::Status& status) {
-    if (!IsAbsent(status)) statuses[index] = status;
-    if (status.ok()) emptied.emplace(ParentPath(path), path);
-  };
-  const std::vector<absl::Status> unlinked = client.UnlinkMany(paths);
-  for (size_t i = 0; i < files.size(); ++i) note(files[i], paths[i], unlinked[i]);
-  for (const auto& [path, indices] : markers) {
-    for (const size_t index : indices) note(index, path, DeleteMarker(client, path));
-  }
-  for (const auto& [directory, path] : emptied) PruneParents(client, path);
-  return statuses;
+  const std::optional<std::string_view> unless_changed = call.Header("if-range");
+  const bool ranged = !unless_changed || *unless_changed == ETagOf(object.info) ||
+                      *unless_changed == HttpDate(object.info.mtime_ns);
+  return ParseRange(ranged ? call.Header("range").value_or("") : "", size);
 }
 
 }  // namespace
@@ -100,24 +97,19 @@ absl::Status GetObject(Call& call) {
                        Object::Open(call.client(), call.target.bucket, call.target.key));
   KFS_ASSIGN_OR_RETURN(const bool modified, CheckConditions(call, "", object.info));
   KFS_ASSIGN_OR_RETURN(http::Headers headers, DescribeObject(call, object));
-  if (!modified) return call.Respond(304, std::move(headers));
-  KFS_ASSIGN_OR_RETURN(const uint64_t part, call.target.Number("partNumber", 1));
-  if (part != 1)
-    return S3Error(416, "InvalidPartNumber", "an object has one part, however it was uploaded");
+  if (!modified) return call.Respond(304, headers);
 
   const uint64_t size = object.file == nullptr ? 0 : object.info.size;
-  const std::optional<std::string_view> unless_changed = call.Header("if-range");
-  const bool ranged = !unless_changed || *unless_changed == ETagOf(object.info) ||
-                      *unless_changed == HttpDate(object.info.mtime_ns);
   KFS_ASSIGN_OR_RETURN(const std::optional<ByteRange> range,
-                       ParseRange(ranged ? call.Header("range").value_or("") : "", size));
+                       SelectBytes(call, object, size, headers));
   const auto [offset, length] = range.value_or(ByteRange{0, size});
-  if (range)
+  const bool partial = range && length > 0;  // Content-Range cannot describe an empty part.
+  if (partial)
     headers.emplace_back("Content-Range",
                          Cat("bytes ", offset, "-", offset + length - 1, "/", size));
   // Only once the first bytes are read, so that a damaged small object gets a proper error.
   auto start = [&, length = length] {
-    if (!call.exchange.started()) call.Start(range ? 206 : 200, std::move(headers), length);
+    if (!call.exchange.started()) call.exchange.Start(partial ? 206 : 200, headers, length);
   };
   if (call.exchange.request().method == "GET") {
     KFS_RETURN_IF_ERROR(object.Stream(offset, length, [&](std::string_view bytes) {
@@ -153,7 +145,7 @@ absl::Status PutObject(Call& call) {
   }
   http::Headers answer = body->checksums();
   answer.emplace_back("ETag", Cat("\"", object::Hex(body->md5()), "\""));
-  return call.Respond(200, std::move(answer));
+  return call.Respond(200, answer);
 }
 
 absl::Status CopyObject(Call& call) {
@@ -182,57 +174,6 @@ absl::Status CopyObject(Call& call) {
   object::XmlWriter document("CopyObjectResult");
   return call.Respond(
       document.Add("LastModified", IsoDate(WallNanos())).Add("ETag", Cat("\"", etag, "\"")));
-}
-
-absl::Status DeleteObject(Call& call) {
-  KFS_RETURN_IF_ERROR(CheckBucket(call.client(), call.target.bucket));
-  if (call.Header("if-match")) {
-    KFS_ASSIGN_OR_RETURN(const std::string path, ObjectPath(call.target.bucket, call.target.key));
-    KFS_ASSIGN_OR_RETURN(const std::optional<Expectation> expected, ExpectationOf(call, path));
-    const absl::Status status =
-        call.client()
-            .UnlinkUnchanged({&path, 1}, std::array{expected.value_or(Expectation())})
-            .front();
-    KFS_RETURN_IF_ERROR(IsAbsent(status) || ErrnoOf(status) == EAGAIN ? PreconditionFailed()
-                                                                      : status);
-    PruneParents(call.client(), path);
-  } else {
-    KFS_RETURN_IF_ERROR(DeleteKeys(call.client(), call.target.bucket, {call.target.key}).front());
-  }
-  return call.Respond(204);
-}
-
-absl::Status DeleteObjects(Call& call) {
-  KFS_ASSIGN_OR_RETURN(const auto body, Body::Open(call.exchange, call.caller));
-  pugi::xml_document request;
-  KFS_RETURN_IF_ERROR(body->ReadXml("Delete", request));
-  KFS_RETURN_IF_ERROR(CheckBucket(call.client(), call.target.bucket));
-  std::vector<std::string> keys;
-  for (const pugi::xml_node& item : request.document_element().children("Object")) {
-    const std::string_view version = item.child_value("VersionId");
-    if ((!version.empty() && version != "null") || item.child("ETag") || item.child("Size") ||
-        item.child("LastModifiedTime"))
-      return NotImplemented("a version or a condition in a multi-delete");
-    keys.emplace_back(item.child_value("Key"));
-  }
-  if (keys.empty() || keys.size() > kMaxListedKeys)
-    return MalformedXml("a multi-delete takes 1 to 1,000 keys");
-
-  const std::vector<absl::Status> statuses = DeleteKeys(call.client(), call.target.bucket, keys);
-  object::XmlWriter document("DeleteResult");
-  for (size_t i = 0; i < keys.size(); ++i) {
-    if (!statuses[i].ok()) {
-      const Refusal refusal = RefusalOf(statuses[i]);
-      document.Open("Error")
-          .Add("Key", keys[i])
-          .Add("Code", refusal.code)
-          .Add("Message", refusal.message)
-          .Close();
-    } else if (!request.document_element().child("Quiet").text().as_bool()) {
-      document.Open("Deleted").Add("Key", keys[i]).Close();
-    }
-  }
-  return call.Respond(document);
 }
 
 }  // namespace kestrelfs::gateway

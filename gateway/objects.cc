@@ -6,6 +6,7 @@
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
 #include "gateway/names.h"
+#include "gateway/rights.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::gateway {
@@ -76,6 +77,16 @@ absl::StatusOr<std::string> Object::KeptHeaders(const Client& client) const {
   return ErrnoOf(lines.status()) == ENODATA ? "" : lines;
 }
 
+absl::StatusOr<std::optional<PartTable>> Object::Parts(const Client& client) const {
+  if (!info.has_xattrs) return std::nullopt;
+  const absl::StatusOr<std::string> text = client.At(*info.ref)->GetXattr("", kPartsXattr);
+  if (ErrnoOf(text.status()) == ENODATA) return std::nullopt;
+  KFS_RETURN_IF_ERROR(text.status());
+  KFS_ASSIGN_OR_RETURN(std::optional<PartTable> table, PartTable::Parse(*text));
+  if (table && info.content_tag != ContentTagFor(table->etag)) table.reset();
+  return table;
+}
+
 absl::Status Object::Stream(uint64_t offset, uint64_t length,
                             absl::FunctionRef<absl::Status(std::string_view)> write) const {
   const auto buffer =
@@ -126,8 +137,8 @@ absl::StatusOr<ObjectWriter> ObjectWriter::Start(const Call& call, const std::st
   ObjectWriter writer;
   const Client& client = call.client();
   if (size.value_or(UINT64_MAX) > kGatewayStepBytes) {
-    KFS_RETURN_IF_ERROR(
-        CheckBucket(client, call.target.bucket));  // Before the client sends it all.
+    // Before the client sends it all.
+    if (in_bucket) KFS_RETURN_IF_ERROR(CheckMayWrite(client, call.target.bucket, call.target.key));
     KFS_ASSIGN_OR_RETURN(writer.slot_, StreamSlot::Take(call.streams));
   }
   writer.extras_ = std::make_shared<WriteExtras>();
@@ -150,20 +161,45 @@ absl::Status ObjectWriter::WriteAll(Body& body) {
   return absl::OkStatus();
 }
 
+void ObjectWriter::SetParts(const PartTable& parts) {
+  extras_->xattrs.push_back({std::string(kPartsXattr), parts.Encode()});
+}
+
 absl::Status ObjectWriter::Commit(std::string_view etag, const std::string& headers,
                                   std::optional<Expectation> expected) {
   extras_->content_tag = ContentTagFor(etag);
   extras_->expected = expected;
-  if (!headers.empty()) extras_->xattrs = {{std::string(kHeadersXattr), headers}};
+  if (!headers.empty()) extras_->xattrs.push_back({std::string(kHeadersXattr), headers});
   return writer_->Commit();
 }
 
-absl::StatusOr<Object> OpenCopySource(const Call& call) {
-  const std::string_view text = call.Header("x-amz-copy-source").value_or("");
-  KFS_ASSIGN_OR_RETURN(const Target source,
-                       Target::Parse(text.starts_with('/') ? std::string(text) : Cat("/", text)));
+absl::StatusOr<uint64_t> PartNumberOf(const Target& target) {
+  const uint64_t number = target.Number("partNumber", 0).value_or(0);
+  if (number == 0 || number > kMaxParts)
+    return InvalidArgument("partNumber must be from 1 to 10000");
+  return number;
+}
+
+absl::StatusOr<Target> ParseCopySource(std::string_view header) {
+  // Some clients encode even the leading slash.
+  absl::string_view rest = ToAbsl(header);
+  for (const char* slash : {"/", "%2F", "%2f"}) {
+    if (absl::ConsumePrefix(&rest, slash)) break;
+  }
+  KFS_ASSIGN_OR_RETURN(Target source, Target::Parse(Cat("/", rest), /*plus_is_space=*/true));
   if (source.key.empty()) return InvalidArgument("x-amz-copy-source must be BUCKET/KEY");
-  if (source.Query("versionId").value_or("null") != "null") return NotImplemented("versioning");
+  // To cut a key short at its question mark would copy another object.
+  if (header.find('?') != std::string_view::npos &&
+      (source.query.size() != 1 || !source.Query("versionId")))
+    return InvalidArgument(
+        "x-amz-copy-source takes no parameter but versionId; a '?' in a key must be sent as %3F");
+  KFS_RETURN_IF_ERROR(CheckVersionId(source.Query("versionId")));
+  return source;
+}
+
+absl::StatusOr<Object> OpenCopySource(const Call& call) {
+  KFS_ASSIGN_OR_RETURN(const Target source,
+                       ParseCopySource(call.Header("x-amz-copy-source").value_or("")));
   KFS_ASSIGN_OR_RETURN(Object object, Object::Open(call.client(), source.bucket, source.key));
   KFS_ASSIGN_OR_RETURN(const bool modified,
                        CheckConditions(call, "x-amz-copy-source-", object.info));
@@ -193,7 +229,9 @@ absl::StatusOr<std::optional<ByteRange>> ParseRange(std::string_view header, uin
       (!ends.second.empty() && !absl::SimpleAtoi(ends.second, &last)) || last < first)
     return std::nullopt;
   if (ends.first.empty()) first = size - std::min<uint64_t>(size, std::exchange(last, UINT64_MAX));
-  if (first >= size) return S3Error(416, "InvalidRange", "The requested range is not satisfiable");
+  if (first >= size)
+    return S3Error(416, "InvalidRange", "The requested range is not satisfiable",
+                   {{"ActualObjectSize", Cat(size)}, {"RangeRequested", std::string(header)}});
   return ByteRange{first, std::min(last, size - 1) - first + 1};
 }
 

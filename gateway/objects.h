@@ -3,6 +3,7 @@
 #define KESTRELFS_GATEWAY_OBJECTS_H_
 
 #include "gateway/body.h"
+#include "gateway/part_table.h"
 
 namespace kestrelfs::gateway {
 
@@ -16,6 +17,8 @@ struct Object {
                                      const std::string& key);
 
   absl::StatusOr<std::string> KeptHeaders(const Client& client) const;
+  // Nothing unless its present bytes come from a multipart upload that has left a table.
+  absl::StatusOr<std::optional<PartTable>> Parts(const Client& client) const;
   // Passes the bytes on in pieces.
   absl::Status Stream(uint64_t offset, uint64_t length,
                       absl::FunctionRef<absl::Status(std::string_view)> write) const;
@@ -35,12 +38,13 @@ absl::StatusOr<std::optional<Expectation>> ExpectationOf(const Call& call, const
 // Writes a file that shows all at once, with its ETag and headers.
 class ObjectWriter {
  public:
-  // With `in_bucket`, it makes the directories above the path.
+  // With `in_bucket`, the path is that of the request's key, and it makes the directories above.
   static absl::StatusOr<ObjectWriter> Start(const Call& call, const std::string& path,
                                             bool in_bucket, std::optional<uint64_t> size);
 
   absl::Status Write(std::string_view bytes) { return writer_->Write(bytes); }
   absl::Status WriteAll(Body& body);
+  void SetParts(const PartTable& parts);
   absl::Status Commit(std::string_view etag, const std::string& headers = "",
                       std::optional<Expectation> expected = std::nullopt);
 
@@ -63,6 +67,11 @@ struct ByteRange {
 
 // Nothing for a header that HTTP says to ignore, and InvalidRange for one past the end.
 absl::StatusOr<std::optional<ByteRange>> ParseRange(std::string_view header, uint64_t size);
+
+absl::StatusOr<uint64_t> PartNumberOf(const Target& target);
+
+// The bucket and the key that x-amz-copy-source names.
+absl::StatusOr<Target> ParseCopySource(std::string_view header);
 
 inline constexpr std::string_view kHeadersXattr = "user.s3.headers";
 

@@ -1,11 +1,16 @@
 """S3 clients and servers for the tests, all on loopback."""
 
 import contextlib
+import http.client
 import os
 import subprocess
+import urllib.parse
 
 import boto3
+import botocore.auth
+import botocore.awsrequest
 import botocore.config
+import botocore.credentials
 import botocore.exceptions
 import pytest
 from benchmarks.systems.gateway import ACCESS_KEY, SECRET_KEY
@@ -27,8 +32,35 @@ def s3_client(url, key=ACCESS_KEY, secret=SECRET_KEY, verify=None, **settings):
 @contextlib.contextmanager
 def refused(code):
     with pytest.raises(botocore.exceptions.ClientError) as caught:
-        yield
+        yield caught
     assert caught.value.response["Error"]["Code"] == code
+
+
+def send(method, url, body=None, headers=None):
+    parts = urllib.parse.urlsplit(url)
+    connection = http.client.HTTPConnection(parts.netloc)
+    connection.request(method, url.removeprefix(f"http://{parts.netloc}"), body, headers or {})
+    response = connection.getresponse()
+    return response.status, response.read()
+
+
+def presign(method, url):
+    """Signs a URL with whatever parameters it has."""
+    request = botocore.awsrequest.AWSRequest(method, url)
+    key = botocore.credentials.Credentials(ACCESS_KEY, SECRET_KEY)
+    botocore.auth.S3SigV4QueryAuth(key, "s3", "us-east-1").add_auth(request)
+    return request.url
+
+
+def start_upload(s3, *bodies, bucket="data", key="k"):
+    """Gives the arguments that name the upload, and those that complete it."""
+    upload = {"Bucket": bucket, "Key": key}
+    upload["UploadId"] = s3.create_multipart_upload(**upload)["UploadId"]
+    parts = [
+        {"PartNumber": n, "ETag": s3.upload_part(**upload, PartNumber=n, Body=body)["ETag"]}
+        for n, body in enumerate(bodies, 1)
+    ]
+    return upload, upload | {"MultipartUpload": {"Parts": parts}}
 
 
 def keys_in(s3, bucket, prefix=""):

@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import hmac
-import http.client
 import io
 import os
 import random
@@ -15,17 +14,9 @@ import pytest
 from benchmarks.systems.gateway import ACCESS_KEY, SECRET_KEY
 
 from harness import eventually, run
-from s3_tools import keys_in, refused, s3_client
+from s3_tools import keys_in, refused, s3_client, send
 
 DATA = random.Random(0).randbytes(300_000)
-
-
-def send(method, url, body=None, headers=None):
-    parts = urllib.parse.urlsplit(url)
-    connection = http.client.HTTPConnection(parts.netloc)
-    connection.request(method, url.removeprefix(f"http://{parts.netloc}"), body, headers or {})
-    response = connection.getresponse()
-    return response.status, response.read()
 
 
 def sha256(data):

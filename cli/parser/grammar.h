@@ -95,12 +95,13 @@ class Grammar {
 
   // Seconds, or with a unit.
   template <typename Seconds>
-  void AddTime(CLI::App& app, const char* names, Seconds& value, const char* description) {
+  void AddTime(CLI::App& app, const char* names, Seconds& value, const char* description,
+               double least = 0.001) {
     const std::map<std::string, double> units = {{"s", 1}, {"m", 60}, {"h", 3600}, {"d", 86400}};
     app.add_option(names, value, description)
         ->type_name("TIME")
         ->transform(CLI::AsNumberWithUnit(units).description(""))
-        ->check(CLI::Range(0.001, 3e9).description(""));
+        ->check(CLI::Range(least, 3e9).description(""));
   }
 
  protected:

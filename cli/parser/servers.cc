@@ -154,6 +154,9 @@ class ServerGrammar : public Grammar {
                    "Lines of ACCESS_KEY SECRET_KEY [UID GID [GROUP,...]], beside "
                    "$KESTRELFS_S3_ACCESS_KEY and $KESTRELFS_S3_SECRET_KEY")
         ->type_name("FILE");
+    AddTime(app, "--upload-expiry", args_.upload_expiry_seconds,
+            "Remove a multipart upload that has been idle this long; 0 for never. Default: 7d",
+            /*least=*/0);
     AddTlsOptions(app);
     app.add_option("--metrics", args_.metrics, "Serve /metrics and /health there")
         ->type_name("HOST:PORT");
