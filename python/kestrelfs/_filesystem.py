@@ -1,6 +1,7 @@
 """The client: `os`, `shutil` and `pathlib` calls on a cluster, and the batch calls."""
 
 import contextlib
+import copy
 import dataclasses
 import errno
 import math
@@ -79,6 +80,20 @@ def _reconnect(address: str, settings: Settings, user: _User | None) -> "FileSys
     return filesystem if user is None else filesystem.as_user(*user)
 
 
+class _Redial:
+    """Unpickles as a new connection. Copies and views share one, so a pickle of many dials once."""
+
+    def __init__(self, address: str, settings: Settings) -> None:
+        self._arguments = address, settings, None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reconnect, self._arguments
+
+
+def _share(connection: "FileSystem", user: _User | None) -> "FileSystem":
+    return copy.deepcopy(connection) if user is None else connection.as_user(*user)
+
+
 class FileSystem:
     """A connection to a cluster; `kestrelfs.connect` makes one.
 
@@ -94,6 +109,7 @@ class FileSystem:
         self._user = user
         self._origin: FileSystem | None = None  # Of a view from `as_user`.
         self.address = client.address()
+        self._redial = _Redial(self.address, settings)
 
     @property
     def _client(self) -> _native.Client:
@@ -112,7 +128,17 @@ class FileSystem:
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reconnect, (self.address, self._settings, self._user)
+        return _share, (self._redial, self._user)
+
+    def __deepcopy__(self, memo: object = None) -> "FileSystem":
+        """It closes by itself but shares the sockets, so that copies of datasets take none."""
+        if self._connection is None:
+            return _reconnect(self.address, self._settings, self._user)
+        twin = FileSystem(self._connection, self._settings, self._user)
+        twin._redial = self._redial
+        return twin
+
+    __copy__ = __deepcopy__
 
     def __repr__(self) -> str:
         return f"<kestrelfs.FileSystem kestrelfs://{self.address}>"
@@ -125,7 +151,7 @@ class FileSystem:
         """A view of the same cluster with another user's permissions. It needs an admin token."""
         user = (uid, gid, list(groups))
         view = FileSystem(self._client.as_user(*user), self._settings, user)
-        view._origin = self
+        view._origin, view._redial = self, self._redial
         return view
 
     def _opened(self, file: IO[Any] | RawFile) -> None:
