@@ -10,11 +10,14 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
+from kestrelfs.torch._concat import extend_concat_dataset as _extend_concat_dataset
 from kestrelfs.torch._files import FileDataset
 from kestrelfs.torch._folders import IMG_EXTENSIONS, DatasetFolder, ImageFolder
 from kestrelfs.torch._prefetch import PrefetchDataset
 from kestrelfs.torch._safetensors import load_safetensors, save_safetensors
 from kestrelfs.torch._sampler import ResumableSampler
+
+_extend_concat_dataset()
 
 __all__ = [
     "IMG_EXTENSIONS",

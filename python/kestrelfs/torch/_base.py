@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torch.utils.data import Dataset
+from torch.utils.data import ConcatDataset, Dataset
 
 from kestrelfs._filesystem import FileSystem
+from kestrelfs.torch._concat import DatasetSum, add_to
 
 Transform = Callable[[Any], Any] | None
 
@@ -40,3 +41,9 @@ class BatchedDataset(Dataset[Any]):
             return [self[index] for index in indices]
         contents = self.fs.read_many([self._path_of(index) for index in indices])
         return list(map(self._item_from, indices, contents))
+
+    def __add__(self, other: Dataset[Any]) -> ConcatDataset[Any]:
+        return DatasetSum(self, other)
+
+    def __radd__(self, other: Any) -> Any:
+        return add_to(other, self)
