@@ -1,14 +1,17 @@
 import collections
 import itertools
 import json
+import multiprocessing
+import pickle
 import random
 import subprocess
 import sys
 import threading
 import tracemalloc
+import warnings
 
 import pytest
-from torch.utils.data import DataLoader, Subset
+from torch.utils.data import DataLoader, DistributedSampler, Subset
 from torchdata.stateful_dataloader import StatefulDataLoader
 
 from harness import REPOSITORY, eventually
@@ -147,6 +150,66 @@ def test_spawned_workers_follow_the_epoch(numbers):
     for epoch in range(2):
         sampler.set_epoch(epoch)
         assert flat(loader) == [50 + index for index in order_of(20, epoch)]
+
+
+@pytest.mark.parametrize(("workers", "persistent"), [(0, False), (2, False), (2, True)])
+def test_a_prefetch_dataset_takes_the_epoch(numbers, workers, persistent):
+    sampler, loader = make_loader(DataLoader, numbers, workers, True, persistent_workers=persistent)
+    for epoch in (1, 2, 0):
+        loader.dataset.set_epoch(epoch)
+        assert loader.dataset.epoch == sampler.epoch == epoch
+        assert flat(loader) == order_of(SIZE, epoch)
+
+
+def test_a_chain_passes_the_epoch_on(numbers):
+    a, b, c = (PrefetchDataset(numbers, ResumableSampler(numbers)) for _ in range(3))
+    chain = a + b + c
+    chain.set_epoch(4)
+    assert list(chain) == order_of(SIZE, 4) * 3
+
+
+def test_workers_agree_on_an_epoch_that_changes_while_they_start(numbers):
+    changed = multiprocessing.Event()
+    sampler, loader = make_loader(
+        DataLoader, numbers, 2, True, worker_init_fn=lambda worker: worker and changed.wait(60)
+    )
+    batches = iter(loader)
+    sampler.set_epoch(1)
+    changed.set()
+    assert flat(batches) == order_of(SIZE, 0)
+
+
+def test_an_order_that_repeats_under_lightning_is_reported(numbers, monkeypatch):
+    monkeypatch.setitem(sys.modules, "lightning", sys)
+    dataset = PrefetchDataset(numbers, ResumableSampler(numbers))
+    with warnings.catch_warnings(action="error"):
+        for _ in range(2):
+            dataset.set_epoch(0)
+            list(dataset)
+    with pytest.warns(UserWarning, match="repeats the order of epoch 0"):
+        list(dataset)
+
+
+def test_it_has_the_attributes_of_a_distributed_sampler():
+    dataset = list(range(11))
+    for drop_last in (False, True):
+        theirs = DistributedSampler(dataset, 3, 1, drop_last=drop_last)
+        ours = ResumableSampler(dataset, 3, 1, drop_last=drop_last)
+        assert isinstance(ours, DistributedSampler)
+        assert {name: getattr(ours, name) for name in vars(theirs)} == vars(theirs)
+    ours.epoch, ours.rank, ours.num_replicas = 2, 0, 1
+    ours.dataset = lambda: "A pickle leaves it out."
+    assert list(pickle.loads(pickle.dumps(ours))) == order_of(11, 2)
+
+
+def test_what_the_first_release_saved_still_loads():
+    folder = REPOSITORY / "tests/formats/samplers"
+    saved = json.loads((folder / "1.json").read_text())
+    sampler = ResumableSampler(range(20), 2, 1, seed=7)
+    sampler.load_state_dict(saved["state"])
+    for loaded in (sampler, pickle.loads((folder / "1.pickle").read_bytes())):
+        assert loaded.state_dict() == saved["state"]
+        assert list(loaded) == saved["rest"]
 
 
 def test_prefetch_keeps_its_budget_and_reports_errors_in_place(fs):

@@ -4,27 +4,32 @@ import contextlib
 import itertools
 import queue
 import threading
-from collections.abc import Generator, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Generator, Iterator, Mapping
 from typing import Any
 
-from torch.utils.data import Dataset, IterableDataset, Subset, get_worker_info
+from torch.utils.data import ChainDataset, Dataset, IterableDataset, get_worker_info
 
 from kestrelfs.torch._base import BatchedDataset
+from kestrelfs.torch._concat import is_batched, leaves, locate
 from kestrelfs.torch._sampler import ResumableSampler
+from kestrelfs.torch._trainers import lightning_is_loaded, subscribe_to_epochs
 
 _MAX_GROUP = 4096
 _TINY_BYTES = 4096  # Files up to this size arrive with their open, whether they fit or not.
-_Group = list[tuple[int, bytes | OSError]]
+_Sample = tuple[BatchedDataset, int]
+_Group = list[tuple[_Sample, bytes | OSError]]
 
 
-def _read_groups(dataset: BatchedDataset, indices: Iterator[int], limit: int) -> Iterator[_Group]:
+def _read_groups(samples: Iterator[_Sample], limit: int) -> Iterator[_Group]:
     """Each group is at most `limit` bytes, or one file."""
     most = max(1, min(_MAX_GROUP, limit // _TINY_BYTES))
     count = min(most, 64)
-    waiting: list[int] = []
-    while waiting := [*waiting, *itertools.islice(indices, max(0, count - len(waiting)))]:
-        paths: list[Any] = [dataset._path_of(index) for index in waiting[:count]]
-        group = list(zip(waiting, dataset.fs._client.read_many(paths, limit), strict=False))
+    waiting: list[_Sample] = []
+    while waiting := [*waiting, *itertools.islice(samples, max(0, count - len(waiting)))]:
+        paths: list[Any] = [dataset._path_of(index) for dataset, index in waiting[:count]]
+        client = waiting[0][0].fs._client
+        group = list(zip(waiting, client.read_many(paths, limit), strict=False))
         del waiting[: len(group)]
         size = sum(len(content) for _, content in group if isinstance(content, bytes))
         count = max(1, min(most, 2 * count, len(group) * limit // max(size, 1)))
@@ -63,11 +68,28 @@ def _ahead(groups: Iterator[_Group]) -> Generator[_Group, None, None]:
             ready.get_nowait()
 
 
+class _Chain(ChainDataset):
+    """What `+` gives. PyTorch's own would keep `set_epoch` from its parts."""
+
+    def set_epoch(self, epoch: int) -> None:
+        for dataset in self.datasets:
+            if hasattr(dataset, "set_epoch"):
+                dataset.set_epoch(epoch)
+
+    def __add__(self, other: Dataset[Any]) -> "_Chain":  # type: ignore[override]
+        return _Chain([*self.datasets, other])
+
+    def __len__(self) -> int:
+        subscribe_to_epochs(self)
+        return super().__len__()
+
+
 class PrefetchDataset(IterableDataset[Any]):
     """The items of `dataset` in the order of `sampler`, read ahead in large batches.
 
-    `dataset` is one of this package, or a `Subset` of one. Give the DataLoader no sampler, and the
-    same `batch_size`: its workers then take turns, and its batches keep the sampler's order.
+    `dataset` is one of this package, or any `Subset` or sum of such. Give the DataLoader no
+    sampler, and the same `batch_size`: its workers then take turns, and its batches keep the
+    sampler's order.
 
     `memory_budget` bounds the bytes that are read but not yet used, over all workers of a loader. A
     file that is larger than a third of a worker's share is read alone.
@@ -80,21 +102,18 @@ class PrefetchDataset(IterableDataset[Any]):
         batch_size: int = 1,
         memory_budget: int = 48 << 20,
     ) -> None:
-        self._subsets: list[Sequence[int]] = []
         self.dataset = dataset
-        while isinstance(dataset, Subset):
-            self._subsets.append(dataset.indices)
-            dataset = dataset.dataset
-        if not (isinstance(dataset, BatchedDataset) and dataset._reads_in_batches()):
+        if not all(map(is_batched, leaves(dataset))):
             raise TypeError(
                 "PrefetchDataset needs a dataset of kestrelfs.torch without a loader or a "
                 "__getitem__ of its own"
             )
+        if len({leaf.fs._client for leaf in leaves(dataset)}) > 1:
+            raise TypeError("PrefetchDataset needs datasets that were made with the same `fs`")
         if not isinstance(sampler, ResumableSampler):
             raise TypeError("PrefetchDataset needs a ResumableSampler")
         if batch_size < 1 or memory_budget < 1:
             raise ValueError("batch_size and memory_budget must be positive")
-        self._files = dataset
         self.sampler = sampler
         self._chunk_size = batch_size
         self._budget = memory_budget
@@ -102,21 +121,33 @@ class PrefetchDataset(IterableDataset[Any]):
         self._epoch = self._start = self._given = 0
         self._restored: Mapping[str, Any] | None = None
 
+    def set_epoch(self, epoch: int) -> None:
+        """Sets the sampler's epoch, also in workers that are running."""
+        self.sampler.set_epoch(epoch)
+
+    @property
+    def epoch(self) -> int:
+        return self.sampler.epoch
+
+    def __add__(self, other: Dataset[Any]) -> ChainDataset:  # type: ignore[override]
+        return _Chain([self, other])
+
     def __len__(self) -> int:
+        subscribe_to_epochs(self)
         return len(self.sampler)
 
     def __iter__(self) -> Iterator[Any]:
         info = get_worker_info()
         worker, workers = (0, 1) if info is None else (info.id, info.num_workers)
-        self._epoch, self._given = self.sampler.epoch, 0
-        self._start = self.sampler._claim_start(worker, workers)
+        self._epoch, self._start = self.sampler._begin(worker, workers)
+        self._given = 0
         if self._restored is not None:
             self._resume(self._restored, workers)
             self._restored = None
         indices = self._indices(self._epoch, self._start, self._given, worker, workers)
-        return self._items(
-            _read_groups(self._files, indices, self._budget // workers // 3), workers
-        )
+        samples = (locate(self.dataset, index) for index in indices)
+        groups = _read_groups(samples, self._budget // workers // 3)
+        return self._items(groups, worker, workers)
 
     def _indices(
         self, epoch: int, start: int, given: int, worker: int, workers: int
@@ -126,25 +157,38 @@ class PrefetchDataset(IterableDataset[Any]):
         for first in range(
             (turns * workers + worker) * size, self.sampler._count(start), workers * size
         ):
-            for index in self.sampler._indices(epoch, start, first + skip, size - skip):
-                for subset in self._subsets:
-                    index = subset[index]
-                yield index
+            yield from self.sampler._indices(epoch, start, first + skip, size - skip)
             skip = 0
 
-    def _items(self, groups: Iterator[_Group], workers: int) -> Iterator[Any]:
+    def _warn_of_repeat(self) -> None:
+        repeats = self.sampler._cursor.set_order_used(True)
+        if repeats and self.sampler.shuffle and lightning_is_loaded():
+            warnings.warn(
+                f"PrefetchDataset repeats the order of epoch {self._epoch}. Lightning sets its "
+                "epoch only for a Trainer's training loader: call its set_epoch before each "
+                "epoch, or give its sampler shuffle=False.",
+                stacklevel=3,
+            )
+
+    def _items(self, groups: Iterator[_Group], worker: int, workers: int) -> Iterator[Any]:
+        if worker == 0:
+            self._warn_of_repeat()
+        sampler, moves = self.sampler, self.sampler._moves
+        count, step = sampler._count(self._start), sampler.num_replicas
         with contextlib.closing(_ahead(groups)) as fetched:
             for group in fetched:
                 group.reverse()
                 while group:
-                    index, content = group.pop()
+                    (dataset, index), content = group.pop()
                     if isinstance(content, OSError):
                         raise content
                     self._given += 1
-                    if workers == 1:
-                        sampler = self.sampler
-                        sampler._position = sampler._position_after(self._start, self._given)
-                    yield self._files._item_from(index, content)
+                    if workers == 1 and moves == sampler._moves:
+                        last = self._given >= count
+                        sampler._position = (
+                            sampler._size if last else self._start + self._given * step
+                        )
+                    yield dataset._item_from(index, content)
 
     # These two are for a StatefulDataLoader, which calls them in each worker. Programs save and
     # load the sampler's state.
@@ -159,9 +203,9 @@ class PrefetchDataset(IterableDataset[Any]):
         self._restored = state
 
     def _resume(self, state: Mapping[str, Any], workers: int) -> None:
-        if self.sampler.epoch > state["epoch"]:
+        if self._epoch > state["epoch"]:
             return  # The program has chosen a later one.
-        self.sampler.set_epoch(state["epoch"])
+        self.sampler._enter(state["epoch"])
         if workers == 1:
             self._epoch, self._start = self.sampler._read_state(state)
         elif (state["replicas"], state["batch_size"]) == (

@@ -6,27 +6,21 @@ order, and its length is all that any other set of ranks needs to go on.
 """
 
 import operator
-import os
+import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, TypeVar
 
-import torch.distributed
-from torch.utils.data import Sampler
+from torch.utils.data import DistributedSampler
 
 from kestrelfs import _native
-from kestrelfs.torch._shared import SharedMemory
+from kestrelfs.torch import _trainers
+from kestrelfs.torch._cursor import Cursor
+from kestrelfs.torch._tracking import Meter, UntrackableError
 
 _T = TypeVar("_T")
 _MARK = "kestrelfs_sampler"  # Its value is the format of the state.
 _FORMAT = 1
 _CHUNK = 4096
-_MAX_WORKERS = 1024
-
-
-def _place_in_job() -> tuple[int, int]:
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
-        return torch.distributed.get_world_size(), torch.distributed.get_rank()
-    return int(os.environ.get("WORLD_SIZE", "1")), int(os.environ.get("RANK", "0"))
 
 
 def _own_states(state: object) -> Iterator[Mapping[str, Any]]:
@@ -42,11 +36,14 @@ def _own_states(state: object) -> Iterator[Mapping[str, Any]]:
             yield from _own_states(part)
 
 
-class ResumableSampler(Sampler[int]):
-    """Takes the arguments of PyTorch's `DistributedSampler`, and needs no memory for its order.
+class ResumableSampler(DistributedSampler[int]):
+    """A `DistributedSampler` that resumes, and needs no memory for its order.
 
     Every rank gets the same number of samples: the order wraps around to fill the last turn, or
     with `drop_last` that turn is left out. Call `set_epoch` before each epoch.
+
+    Trainers such as Lightning go by the base class to tell that a sampler shards by itself. None of
+    its code is used.
     """
 
     def __init__(
@@ -58,67 +55,161 @@ class ResumableSampler(Sampler[int]):
         seed: int = 0,
         drop_last: bool = False,
     ) -> None:
-        job = _place_in_job()
-        self.num_replicas = job[0] if num_replicas is None else num_replicas
-        self.rank = job[1] if rank is None else rank
-        if not 0 <= self.rank < self.num_replicas:
-            raise ValueError(f"there is no rank {self.rank} among {self.num_replicas}")
+        self._given_place = num_replicas, rank
+        group = _trainers.place_in_group()
+        job = group or _trainers.place_in_environment()
+        replicas = job[0] if num_replicas is None else num_replicas
+        rank = job[1] if rank is None else rank
+        if not 0 <= rank < replicas:
+            raise ValueError(f"there is no rank {rank} among {replicas}")
+        self._place = replicas, rank
+        self._awaits_group = group is None
+        self.dataset: Any = dataset
         self.shuffle = shuffle
         self.seed = operator.index(seed)
         self.drop_last = drop_last
         self._size = len(dataset)
-        # Workers of a PrefetchDataset see the epoch and where its next pass starts. Each marks that
-        # it has used that start, so that a later pass is a whole one.
-        self._shared = SharedMemory(16 + _MAX_WORKERS)
-        self._position = 0
-        self._tracked: int | None = None
+        self._cursor = Cursor()
+        self._position = 0  # Of the last sample given out, which a worker may have fetched ahead.
+        self._tracked: int | None = None  # Of the last batch that `track` has given.
+        self._moves = 0  # A pass that began before the last move no longer counts.
         self._about_to_start = False
+        self._epoch_chosen = False  # By the program, since the last pass began.
+        self._loader_count = 0  # The last epoch that a loader with a count of its own gave.
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._settled_place()  # A spawned worker has no process group to ask.
+        return vars(self) | {"dataset": range(self._size)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_shared" not in state:
+            vars(self).update(state)
+            return
+        # A pickle of the first release.
+        memory = state.pop("_shared").view
+        place = state.pop("num_replicas"), state.pop("rank")
+        ResumableSampler.__init__(self, range(state["_size"]), *place)
+        epoch, start, used = struct.unpack_from("qq?", memory)
+        self._cursor.move_to(epoch, 0 if used else start)
+        vars(self).update(state)
+
+    def _settled_place(self) -> _trainers.Place:
+        """Lightning, for one, makes the process group after the program has made its loaders."""
+        if self._awaits_group and (group := _trainers.place_in_group()):
+            self._awaits_group = False
+            replicas, rank = self._given_place
+            if replicas in (None, group[0]) and rank in (None, group[1]):
+                self._place = group
+        return self._place
+
+    def _fix_place(self, replicas: int, rank: int) -> None:
+        self._place = self._given_place = replicas, rank
+        self._awaits_group = False
+
+    def _yield_to_dealer(self) -> None:
+        """Gives the whole order if the caller deals it out: a share of a share loses samples."""
+        if self.num_replicas == 1 or (dealer := _trainers.calling_dealer()) is None:
+            return
+        if self._given_place[0] is None:
+            self._fix_place(1, 0)
+        elif self.num_replicas == (_trainers.place_in_group() or (1, 0))[0]:
+            raise ValueError(
+                f"{dealer} shards this loader among the ranks, and so would its ResumableSampler "
+                f"with num_replicas={self.num_replicas}; leave out num_replicas and rank"
+            )
+
+    @property
+    def num_replicas(self) -> int:
+        return self._settled_place()[0]
+
+    @num_replicas.setter
+    def num_replicas(self, replicas: int) -> None:
+        self._fix_place(replicas, self.rank)
+
+    @property
+    def rank(self) -> int:
+        return self._settled_place()[1]
+
+    @rank.setter
+    def rank(self, rank: int) -> None:
+        self._fix_place(self.num_replicas, rank)
+
+    @property
+    def num_samples(self) -> int:  # type: ignore[override]
+        return self._count(0)
+
+    @property
+    def total_size(self) -> int:  # type: ignore[override]
+        return self._count(0) * self.num_replicas
 
     @property
     def epoch(self) -> int:
-        return self._shared.view.cast("q")[0]
+        return self._cursor.epoch
+
+    @epoch.setter
+    def epoch(self, epoch: int) -> None:
+        self.set_epoch(epoch)
 
     def set_epoch(self, epoch: int) -> None:
         """A position that was loaded for this same epoch stays."""
-        if epoch != self.epoch:
-            self._move_to(epoch, 0)
+        self._yield_to_dealer()
+        counted = _trainers.caller_counts_epochs()
+        if counted:
+            # Such a loader counts from 0 in a resumed job too, so only its steps are followed.
+            step, self._loader_count = epoch - self._loader_count, epoch
+            epoch = self.epoch + (0 if self._epoch_chosen else step)
+        self._enter(epoch)
+        self._epoch_chosen = not counted
 
     def __len__(self) -> int:
         """The samples of this rank in a whole epoch."""
+        self._yield_to_dealer()
+        if (epoch := _trainers.coming_epoch()) is not None and epoch > self.epoch:
+            self._enter(epoch)
         return self._count(0)
 
     def __iter__(self) -> Iterator[int]:
-        self._position = self._next_start()
+        self._position = self._cursor.next_start
         self._about_to_start = True
         return self._iterate()
 
     def _iterate(self) -> Iterator[int]:
         # Loaders make iterators that they never use, so nothing is consumed before this point.
         self._about_to_start = False
-        epoch, start = self.epoch, self._claim_start(0, 1)
-        for first in range(0, self._count(start), _CHUNK):
+        epoch, start = self._begin(0, 1)
+        moves, count, step = self._moves, self._count(start), self.num_replicas
+        for first in range(0, count, _CHUNK):
             for done, index in enumerate(self._indices(epoch, start, first, _CHUNK), first + 1):
-                self._position = self._position_after(start, done)
+                if moves == self._moves:
+                    self._position = self._size if done == count else start + done * step
                 yield index
 
     def track(self, loader: Iterable[_T]) -> Iterator[_T]:
         """Iterates a DataLoader, and keeps `state_dict` at the last batch that it has given.
 
         Without this or a StatefulDataLoader, the state also counts what workers have fetched ahead.
+        The loader may be wrapped. Where that hides the position, this raises ValueError.
         """
-        batches = getattr(loader, "batch_sampler", None)
-        size = getattr(batches, "batch_size", 1)
-        chunk = getattr(getattr(loader, "dataset", None), "_chunk_size", size)
-        if chunk != size and getattr(loader, "num_workers", 0) > 1:
-            raise ValueError(f"the loader's batch size is {size}, and its dataset's is {chunk}")
-        start = self._tracked = self._next_start()
+        meter = Meter(self, loader)
+        self._tracked = meter.position
+        moves = None  # The loader may set the epoch as it starts.
         try:
-            for count, batch in enumerate(loader, 1):
-                self._tracked = self._position_after(start, count * size)
+            batches = iter(loader)
+            for batch in batches:
+                moves = self._moves if moves is None else moves
+                if moves == self._moves:
+                    meter.step(batches)
+                    self._tracked = meter.position
                 yield batch
-            self._tracked = self._size
+            if moves in (None, self._moves) and self._tracked is not None:
+                self._tracked = meter.final_position
+        except UntrackableError:
+            self._move_to(self.epoch, meter.position)  # The next pass gives the refused batch.
+            raise
         finally:
-            self._position, self._tracked = self._tracked, None
+            if moves in (None, self._moves):
+                tracked, self._tracked = self._tracked, None
+                self._position = self._cursor.current_start if tracked is None else tracked
 
     def state_dict(self) -> dict[str, Any]:
         """It is the same on every rank, so one rank's is enough."""
@@ -130,8 +221,9 @@ class ResumableSampler(Sampler[int]):
         # A StatefulDataLoader loads its state late, when the program may have chosen a later epoch.
         if not (self._about_to_start and self.epoch > epoch):
             self._move_to(epoch, position)
+            self._epoch_chosen = True
 
-    # The rest is shared with PrefetchDataset.
+    # The rest is shared with PrefetchDataset and Meter.
 
     def _state(self, epoch: int, position: int) -> dict[str, Any]:
         order = {"size": self._size, "seed": self.seed, "shuffle": self.shuffle}
@@ -153,21 +245,20 @@ class ResumableSampler(Sampler[int]):
         return first["epoch"], min(first["position"] + given, self._size)
 
     def _move_to(self, epoch: int, position: int) -> None:
-        numbers = self._shared.view.cast("q")
-        numbers[0], numbers[1] = epoch, position
-        self._shared.view[16:] = bytes(_MAX_WORKERS)
-        self._position = position
+        self._cursor.move_to(epoch, position)
+        self._position, self._tracked = position, None
+        self._moves += 1
 
-    def _next_start(self, worker: int = 0) -> int:
-        return 0 if self._shared.view[16 + worker] else self._shared.view.cast("q")[1]
+    def _enter(self, epoch: int) -> None:
+        if epoch != self.epoch:
+            self._move_to(epoch, 0)
+        self._cursor.set_order_used(False)
 
-    def _claim_start(self, worker: int, workers: int) -> int:
-        if workers > _MAX_WORKERS:
-            raise ValueError(f"a loader may have {_MAX_WORKERS} workers at most")
-        start = self._next_start(worker)
-        for mark in range(worker, _MAX_WORKERS, workers):
-            self._shared.view[16 + mark] = 1
-        return start
+    def _begin(self, worker: int, workers: int) -> tuple[int, int]:
+        """The epoch and the start of a worker's pass."""
+        self._yield_to_dealer()
+        self._epoch_chosen = False
+        return self._cursor.begin(worker, workers)
 
     def _count(self, start: int) -> int:
         left = self._size - start
