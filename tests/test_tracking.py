@@ -167,7 +167,7 @@ def test_batch_samplers_of_ones_own(workers):
     loader = DataLoader(range(SIZE), batch_sampler=Reversed(sampler, 8, True), num_workers=workers)
     assert positions(sampler, loader) == list(range(8, SIZE, 8))
     loader = DataLoader(range(SIZE), batch_sampler=Bucketed(sampler, 8, True), num_workers=workers)
-    with pytest.raises(ValueError, match="Bucketed does not keep"):
+    with pytest.raises(ValueError, match="Bucketed is not seen to keep"):
         positions(sampler, loader)
 
 

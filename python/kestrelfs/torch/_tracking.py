@@ -227,9 +227,7 @@ class Meter:
             raise UntrackableError(self._advice(f"has taken {taken} batches but given {count}"))
         if self._layout.unknown is not None:
             drawn = self._iterator._send_idx if self._iterator._num_workers else taken
-            cause = (
-                f"the {self._layout.unknown} does not keep to the sampler's order in equal batches"
-            )
+            cause = f"the {self._layout.unknown} is not seen to keep the order in equal batches"
             self._check_drawn(drawn, cause)
 
     def _check_drawn(self, batches: int, cause: str) -> None:

@@ -17,6 +17,7 @@ from types import FrameType
 from typing import Any
 
 import torch.distributed
+from torch.utils.data import DataLoader
 
 ACCELERATE = "accelerate.data_loader"
 _PACKAGES = ("accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
@@ -101,8 +102,8 @@ def subscribe_to_epochs(dataset: Any) -> None:
     combined = getattr(_fit_loop(), "_combined_loader", None)
     loaders: list[Any] = [] if combined is None else combined.flattened
     for loader in loaders:
-        if getattr(loader, "dataset", None) is dataset:
-            loader.sampler.set_epoch = dataset.set_epoch
+        if isinstance(loader, DataLoader) and loader.dataset is dataset:
+            vars(loader.sampler)["set_epoch"] = dataset.set_epoch
 
 
 def lightning_is_loaded() -> bool:
