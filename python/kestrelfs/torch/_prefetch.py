@@ -80,7 +80,7 @@ class _Chain(ChainDataset):
         return _Chain([*self.datasets, other])
 
     def __len__(self) -> int:
-        subscribe_to_epochs(self)
+        subscribe_to_epochs(self, self.set_epoch)
         return super().__len__()
 
 
@@ -133,7 +133,7 @@ class PrefetchDataset(IterableDataset[Any]):
         return _Chain([self, other])
 
     def __len__(self) -> int:
-        subscribe_to_epochs(self)
+        subscribe_to_epochs(self, self.set_epoch)
         return len(self.sampler)
 
     def __iter__(self) -> Iterator[Any]:

@@ -12,7 +12,7 @@ tests/test_trainers.py checks the names below against the real packages.
 import inspect
 import os
 import sys
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from types import FrameType
 from typing import Any
 
@@ -94,7 +94,7 @@ def coming_epoch() -> int | None:
     return int(epochs.processed + uncounted)
 
 
-def subscribe_to_epochs(dataset: Any) -> None:
+def subscribe_to_epochs(dataset: object, set_epoch: Callable[[int], None]) -> None:
     """Has the calling Lightning Trainer set an iterable dataset's epoch.
 
     It calls `set_epoch` on each loader's sampler, which for such a dataset is a placeholder.
@@ -103,7 +103,7 @@ def subscribe_to_epochs(dataset: Any) -> None:
     loaders: list[Any] = [] if combined is None else combined.flattened
     for loader in loaders:
         if isinstance(loader, DataLoader) and loader.dataset is dataset:
-            vars(loader.sampler)["set_epoch"] = dataset.set_epoch
+            vars(loader.sampler)["set_epoch"] = set_epoch
 
 
 def lightning_is_loaded() -> bool:
