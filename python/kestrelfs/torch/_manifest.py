@@ -1,27 +1,33 @@
-"""Turns a manifest of paths and labels into an index."""
+"""Turns a manifest of paths and labels into an index.
 
-import contextlib
+Every row of a manifest becomes a sample, or an error names a line.
+No row is held that is longer than MAX_ROW_CHARACTERS, and no error quotes more than a part of one.
+"""
+
 import dataclasses
 import errno
-import itertools
-import json
+import functools
 import posixpath
 import re
-import stat
-import unicodedata
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import IO, Any
 
 from kestrelfs._filesystem import FileSystem
-from kestrelfs._listing import PATH_ERRORS
+from kestrelfs.torch._columns import Columns, Row, describe, shortened
+from kestrelfs.torch._compression import SUFFIXES
 from kestrelfs.torch._index import Index, IndexBuilder, open_anywhere
-from kestrelfs.torch._tables import Columns, Row, Table, json_rows, text_rows
-from kestrelfs.torch._text import read_lines
+from kestrelfs.torch._json_rows import JsonManifest
+from kestrelfs.torch._labels import Labels
+from kestrelfs.torch._locator import MAX_PATH, Locator
+from kestrelfs.torch._parquet import is_parquet, parquet_rows
+from kestrelfs.torch._tables import NoTableError, QuoteError, Table, starts_with_file, text_rows
+from kestrelfs.torch._text import Text
 
-_BATCH = 4096
-_INTEGER = re.compile(r"[+-]?[0-9]+")
-_REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_LOCAL_NUMBER = re.compile(r"[+-]?[0-9][0-9.,]*([eE][+-]?[0-9]+)?")
+_BATCH_ROWS = 4096
+_BATCH_CHARACTERS = 4 << 20
+_JSON_START = re.compile(r'\{\s*"|\[\s*(\{\s*"|\[?\s*")')
+
+_Rows = Callable[[], Iterator[Row]]  # Each call starts from the first row.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,101 +38,103 @@ class ManifestOptions:
     label_type: Callable[[str], Any] | None
 
 
-def _typed(labels: list[str]) -> list[Any]:
-    """Integers if all are, else reals if all are, and else text."""
-    for pattern, kind in ((_INTEGER, int), (_REAL, float)):
-        if all(map(pattern.fullmatch, labels)):
-            return list(map(kind, labels))
-    odd = next((label for label in labels if "," in label), None)
-    if odd is not None and all(map(_LOCAL_NUMBER.fullmatch, labels)):
-        raise ValueError(
-            f"the label {odd!r} could be a decimal, a thousand or a list; write numbers "
-            "plainly, or pass a label_type that converts the text, such as label_type=str"
-        )
-    return labels
+def _extension(name: str) -> str:
+    stem, extension = posixpath.splitext(name.lower())
+    return posixpath.splitext(stem)[1] if extension in SUFFIXES else extension
+
+
+def _starts_as_json(text: Text) -> bool:
+    start = ""
+    for chunk in text.chunks():
+        if len(start := (start + chunk).lstrip("\ufeff").lstrip()) > 100:
+            break
+    return _JSON_START.match(start) is not None
+
+
+def _batches(rows: Iterator[Row]) -> Iterator[list[Row]]:
+    batch: list[Row] = []
+    size = 0
+    for row in rows:
+        batch.append(row)
+        size += len(row[1]) + len(row[2] or "")
+        if len(batch) == _BATCH_ROWS or size > _BATCH_CHARACTERS:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
 
 
 class _Reader:
-    def __init__(self, fs: FileSystem, name: str, root: str, options: ManifestOptions) -> None:
-        self._fs = fs
+    def __init__(
+        self, name: str, locator: Locator, options: ManifestOptions, about: dict[str, Any]
+    ) -> None:
         self._name = name
-        self._root = root
+        self._locator = locator
         self._options = options
+        self._columns = Columns(options.path_column, options.label_column)
+        self._about = about
 
-    def _find(self, path: str) -> str | None:
-        """The file that is meant, also if Windows or macOS has spelled it in its own way."""
-        if "\0" in path:
-            return None
-        slashed = path.replace("\\", "/")
-        forms = [path, slashed, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
-        candidates = [posixpath.join(self._root, form) for form in dict.fromkeys(forms)]
-        return next(filter(self._fs.isfile, candidates), None)
-
-    def _exists(self, path: str) -> bool:
-        return self._find(path) is not None
-
-    def _files(self, rows: list[Row]) -> Iterator[str]:
-        guesses = [posixpath.join(self._root, row.path.replace("\0", "/")) for row in rows]
-        found = self._are_files(guesses)
-        # In a batch too, since all of a Windows manifest needs this.
-        slashed = [
-            guess.replace("\\", "/") for guess, ok in zip(guesses, found, strict=True) if not ok
-        ]
-        second = zip(slashed, self._are_files(slashed), strict=True)
-        for row, path, ok in zip(rows, guesses, found, strict=True):
-            if not ok:
-                path, ok = next(second)
-            if (meant := path if ok else self._find(row.path)) is None:
-                where = f"{self._name!r}, line {row.line}"
-                raise FileNotFoundError(errno.ENOENT, f"{where}: there is no such file", path)
-            yield meant
-
-    def _are_files(self, paths: list[str]) -> list[bool]:
-        results = self._fs._client.stat_many(list(paths), True, False)
-        for result in results:
-            if isinstance(result, OSError) and result.errno not in PATH_ERRORS:
-                raise result
-        return [not isinstance(r, OSError) and stat.S_ISREG(r.st_mode) for r in results]
-
-    def _rows(self, lines: Iterator[str]) -> tuple[Iterator[Row], bool]:
-        """Also says whether the labels are JSON."""
-        start = []
-        for line in lines:
-            start.append(line)
-            if line.strip():
-                break
-        first = start[-1].strip() if start else ""
-        lines = itertools.chain(start, lines)
-        columns = Columns(self._options.path_column, self._options.label_column)
-        extension = posixpath.splitext(self._name)[1].lower()
-        if extension in (".jsonl", ".ndjson", ".json") or first.startswith('{"'):
-            return json_rows(lines, columns), True
+    def read(self, file: IO[bytes]) -> Index:
+        columns, locator = self._columns, self._locator
+        if is_parquet(file):
+            return self._index(lambda: parquet_rows(file, columns, locator), is_json=True)
+        text = Text(file, self._options.encoding)
+        extension = _extension(self._name)
+        if extension in (".jsonl", ".ndjson", ".json") or _starts_as_json(text):
+            return self._index(lambda: JsonManifest(text, columns, locator).rows(), is_json=True)
+        first = next(text.filled_lines(), (0, ""))[1].strip()
         if extension in (".csv", ".tsv") or "\t" in first or columns.path is not None:
-            return Table(lines, columns, self._exists).rows(), False
-        return text_rows(lines, self._exists), False
+            return self._table(text)
+        if not starts_with_file(first, locator):
+            try:
+                return self._table(text)
+            except NoTableError:
+                pass  # Then it is a list, whose first line is a header or a missing file.
+        return self._index(lambda: text_rows(text, columns, locator), is_json=False)
 
-    def read(self, lines: Iterator[str], about: dict[str, Any]) -> Index:
-        rows, is_json = self._rows(lines)
+    def _table(self, text: Text) -> Index:
+        def rows(failure: QuoteError | None) -> Iterator[Row]:
+            return Table(text, self._columns, self._locator, failure).rows()
+
+        try:
+            return self._index(functools.partial(rows, None), is_json=False)
+        except QuoteError as error:
+            if not error.between_tabs:
+                raise
+            failure = error.with_traceback(None)  # Which lets go of the rows so far.
+        # Many programs write tabs between values and never quote.
+        return self._index(functools.partial(rows, failure), is_json=False)
+
+    def _missing(self, row: Row) -> FileNotFoundError:
+        path = self._locator.join(row[1])
+        problem = "there is no such file"
+        if len(path) > MAX_PATH:
+            problem = f"the path is longer than the limit of {MAX_PATH:,} bytes"
+        where = f"{self._name!r}, {describe(row[0])}"
+        shown = shortened(path).replace("\\", "/")
+        return FileNotFoundError(errno.ENOENT, f"{where}: {problem}", shown)
+
+    def _index(self, rows: _Rows, is_json: bool) -> Index:
         builder = IndexBuilder()
+        wants_labels = self._columns.label != ""
         first = None
-        while batch := list(itertools.islice(rows, _BATCH)):
+        for batch in _batches(rows()):
             first = first or batch[0]
-            for row, path in zip(batch, self._files(batch), strict=True):
-                if (row.label is None) != (first.label is None):
-                    bare = row if row.label is None else first
-                    raise ValueError(f"line {bare.line} has no label, and others have")
-                directory, slash, name = path.rpartition("/")
-                builder.add(directory + slash, name, row.label)
+            unlabelled = first[2] is None
+            files = self._locator.find([row[1] for row in batch])
+            for row, file in zip(batch, files, strict=True):
+                if file is None:
+                    raise self._missing(row)
+                label = row[2] if wants_labels else None
+                if (label is None) != unlabelled and wants_labels:
+                    bare = first if unlabelled else row
+                    raise ValueError(f"{describe(bare[0])} has no label, and others have")
+                directory, slash, name = file.rpartition("/")
+                builder.add(directory + slash, name, label)
         if first is None:
             raise ValueError("it lists no files")
-
-        def convert(labels: list[str]) -> list[Any]:
-            values = list(map(json.loads, labels)) if is_json else labels
-            if self._options.label_type is not None:
-                return list(map(self._options.label_type, values))
-            return values if is_json else _typed(values)
-
-        return builder.finish(about, convert)
+        labels, label_type = Labels(rows, len(builder)), self._options.label_type
+        return builder.finish(self._about, lambda texts: labels.convert(texts, is_json, label_type))
 
 
 def index_manifest(
@@ -135,7 +143,6 @@ def index_manifest(
     """Checks that each file exists, so that a mistake shows now, with its line."""
     with open_anywhere(fs, name) as file:
         try:
-            with contextlib.closing(read_lines(file, options.encoding)) as lines:
-                return _Reader(fs, name, root, options).read(lines, about)
+            return _Reader(name, Locator(fs, root), options, about).read(file)
         except ValueError as error:
             raise ValueError(f"the manifest {name!r}: {error}") from None

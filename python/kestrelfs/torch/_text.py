@@ -1,10 +1,16 @@
-"""The lines of a text file, as any system may have saved it."""
+"""The characters and lines of a text file, as any system may have saved it."""
 
 import codecs
 import io
+import itertools
 import re
-from collections.abc import Generator
+from collections.abc import Iterator
 from typing import IO
+
+from kestrelfs.torch._columns import MAX_ROW_CHARACTERS, quoted, too_long
+from kestrelfs.torch._compression import read_blocks
+
+Lines = Iterator[tuple[int, str]]
 
 # UTF-32 comes first, since its mark starts with that of UTF-16.
 _MARKS = {
@@ -15,40 +21,88 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _NOT_TEXT = {
-    b"PK\3\4": "a workbook or a zip; save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
-    b"\x1f\x8b": "compressed; decompress it",
-    b"PAR1": "Parquet; save it as CSV or JSON Lines",
+    rb"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
+    rb"\x1f\x8b|PK\x03\x04|\xfd7zXZ\0|PAR1[\0-\x1f]": "packed twice; unpack it once",
+    rb"(?s).{257}ustar[\0 ]": "a tar archive; unpack it",
+    rb"ARROW1\0": "Arrow or Feather; save it as Parquet or CSV",
+    rb"\x80[\x02-\x05]": "a pickle; save it as Parquet or CSV",
 }
-_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def _marked_encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    if b"\0" not in start:
+    if start.count(0) < 2:
         return None
     return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
 
 
-def read_lines(file: IO[bytes], encoding: str | None) -> Generator[str, None, None]:
-    """Yields lines that end in "\\n" or nothing. `encoding` is for a file that marks none.
+def _undecodable(error: UnicodeDecodeError, line: int) -> ValueError:
+    before = error.object[: error.start].decode(error.encoding, "replace")
+    line += len(re.findall("\r\n?|\n", before))
+    around = error.object[max(error.start - 30, 0) : error.end + 30]
+    return ValueError(
+        f"line {line} is not {error.encoding.upper()}: {quoted(around)}; "
+        "save the file as UTF-8, or pass its encoding, such as encoding='cp1252'"
+    )
 
-    A ValueError says what is wrong.
-    """
-    start = file.read(256)
-    file.seek(0)
-    for magic, what in _NOT_TEXT.items():
-        if start.startswith(magic):
-            raise ValueError(f"it is not text, but {what}")
-    chosen = _marked_encoding(start) or encoding or "utf-8"
-    with io.TextIOWrapper(file, chosen, "surrogateescape") as text:
-        for number, line in enumerate(text, 1):
-            if encoding is None and _UNDECODED.search(line):
-                raise ValueError(
-                    f"line {number} is not UTF-8: {line.strip().encode(errors='surrogateescape')!r}"
-                    "; save the file as UTF-8, or pass its encoding, such as encoding='cp1252'"
-                )
+
+class Text:
+    """Each call reads the file from its start. A ValueError says what is wrong with it."""
+
+    def __init__(self, file: IO[bytes], encoding: str | None) -> None:
+        """`encoding` is for a file that marks none."""
+        self._file = file
+        start = b""
+        for block in read_blocks(file):
+            if len(start := start + block[:512]) >= 512:
+                break
+        for magic, what in _NOT_TEXT.items():
+            if re.match(magic, start):
+                raise ValueError(f"it is not text, but {what}")
+        chosen = _marked_encoding(start[:256]) or encoding or "utf-8"
+        # This refuses codecs that give no text, and resolves "locale".
+        self._encoding = io.TextIOWrapper(io.BytesIO(), chosen).encoding
+        self._errors = "strict" if encoding is None else "surrogateescape"
+
+    def chunks(self) -> Iterator[str]:
+        """Pieces of bounded size, in which every line ending is "\\n"."""
+        decoder = codecs.getincrementaldecoder(self._encoding)(self._errors)
+        newlines = io.IncrementalNewlineDecoder(None, translate=True)
+        line = 1
+        for block in itertools.chain(read_blocks(self._file), [b""]):
+            try:
+                chunk = newlines.decode(decoder.decode(block, not block), not block)
+            except UnicodeDecodeError as error:
+                raise _undecodable(error, line) from None
+            line += chunk.count("\n")
+            if chunk:
+                yield chunk
+
+    def lines(self) -> Lines:
+        """Numbered lines without their endings. It stops reading at one that is too long."""
+        return enumerate(itertools.chain.from_iterable(self._lines_by_chunk()), 1)
+
+    def filled_lines(self) -> Lines:
+        return ((number, line) for number, line in self.lines() if line and not line.isspace())
+
+    def _lines_by_chunk(self) -> Iterator[list[str]]:
+        number, size = 1, 0
+        parts: list[str] = []
+        for chunk in self.chunks():
+            lines = chunk.split("\n")
+            parts.append(lines[0])
+            size += len(lines[0])
+            if size > MAX_ROW_CHARACTERS:
+                raise too_long(number, "".join(parts[:2]))
+            if len(lines) == 1:
+                continue
+            lines[0] = "".join(parts)
+            parts = [lines.pop()]
+            number, size = number + len(lines), len(parts[0])
             # Files that were joined have a mark each, and `copy` on Windows adds a Ctrl-Z.
-            yield line.lstrip("\ufeff").rstrip("\x1a")
+            if "\ufeff" in chunk or lines[0].startswith("\ufeff"):
+                lines = [line.lstrip("\ufeff") for line in lines]
+            yield lines
+        yield ["".join(parts).lstrip("\ufeff").rstrip("\x1a")]
