@@ -2,6 +2,7 @@
 #define KESTRELFS_LIBFS_BACKGROUND_H_
 
 #include <atomic>
+#include <deque>
 #include <future>
 #include <memory>
 #include <system_error>
@@ -34,10 +35,17 @@ class Background {
   // Waits for the thread.
   ~Background() { cancelled_ = true; }
 
+  void Cancel() { cancelled_ = true; }
+
+  // Waits a moment for it.
+  bool IsRunning() const {
+    return result_.wait_for(kInterruptPeriod) == std::future_status::timeout;
+  }
+
   // Call it once at most.
   Value Get() {
-    while (result_.wait_for(kInterruptPeriod) == std::future_status::timeout) {
-      if (InterruptScope::Poll()) cancelled_ = true;
+    while (IsRunning()) {
+      if (InterruptScope::Poll()) Cancel();
     }
     return result_.get();
   }
@@ -45,6 +53,41 @@ class Background {
  private:
   std::atomic<bool> cancelled_ = false;
   std::future<Value> result_;
+};
+
+// Background work whose results are taken in order, by one thread, which also bounds its length.
+// All of it is interrupted together, since each piece may take a moment to tidy up.
+template <typename Value>
+class BackgroundQueue {
+ public:
+  BackgroundQueue() = default;
+  BackgroundQueue(const BackgroundQueue&) = delete;
+  BackgroundQueue& operator=(const BackgroundQueue&) = delete;
+  ~BackgroundQueue() { Cancel(); }
+
+  size_t size() const { return queue_.size(); }
+
+  template <typename Work>
+  void Push(Work work) {
+    queue_.emplace_back(std::move(work));
+  }
+
+  // Waits for the oldest.
+  Value Pop() {
+    while (queue_.front().IsRunning()) {
+      if (InterruptScope::Poll()) Cancel();
+    }
+    Value value = queue_.front().Get();
+    queue_.pop_front();
+    return value;
+  }
+
+  void Cancel() {
+    for (Background<Value>& work : queue_) work.Cancel();
+  }
+
+ private:
+  std::deque<Background<Value>> queue_;
 };
 
 }  // namespace kestrelfs::libfs

@@ -2,10 +2,11 @@
 #include "libfs/client_list.h"
 
 #include <algorithm>
-#include <deque>
+#include <list>
 
 #include "absl/container/flat_hash_set.h"
 #include "kestrelfs/client.h"
+#include "libfs/anchors.h"
 #include "libfs/background.h"
 #include "libfs/batch.h"
 #include "libfs/exact_directories.h"
@@ -20,6 +21,10 @@ namespace {
 // Bounds the entries that one round brings, over all directories and MNodes.
 constexpr size_t kRoundItems = 64 * kKiB;
 constexpr size_t kMinPageItems = 32;
+// A sorted walk keeps what it has listed until its turn comes, so its rounds are smaller. It lists
+// the directories among so many of the next entries.
+constexpr size_t kSortedRoundItems = 16 * kKiB;
+constexpr size_t kSortedLookAhead = 4 * kKiB;
 
 // See v1::ListOp for all but the first.
 enum class Manner { kWhole, kBrief, kSurvey, kUnlinking };
@@ -140,8 +145,9 @@ std::optional<uint32_t> PinnedGroupOf(const libfs::Context& context, const rpc::
                                  listed.path);
 }
 
-void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed> directories,
-               const ListOptions& options) {
+// Without `anchors`, a path that is too long is an error.
+void ListRound(const libfs::Context& context, libfs::Anchors* anchors, uint32_t groups,
+               std::span<Listed> directories, const ListOptions& options) {
   libfs::Batch batch(context);
   const size_t limit =
       std::max(kMinPageItems,
@@ -149,11 +155,18 @@ void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed>
                    (directories.size() * groups));
   const rpc::ViewPtr view = (*context.session())->transport().known_view();
   std::vector<bool> pinned;
-  for (const Listed& listed : directories) {
+  for (Listed& listed : directories) {
     const std::optional<uint32_t> only = PinnedGroupOf(context, *view, listed);
     pinned.push_back(only.has_value());
+    const absl::StatusOr<libfs::Anchors::Route> route =
+        anchors != nullptr ? anchors->Find(listed.path)
+                           : libfs::Anchors::Route{.rest = listed.path};
+    listed.status = route.status();
+    if (!route.ok()) continue;
     for (uint32_t group = only.value_or(0); group < (only ? *only + 1 : groups); ++group) {
-      v1::ListOp& list = *batch.AddForGroup(group, listed.path).mutable_list();
+      v1::Op& op = batch.AddForGroup(group, route->rest);
+      route->Apply(op);
+      v1::ListOp& list = *op.mutable_list();
       list.set_after(listed.cursor.after);
       list.set_limit(only ? limit * groups : limit);
       list.set_survey(listed.manner == Manner::kSurvey);
@@ -165,8 +178,12 @@ void ListRound(const libfs::Context& context, uint32_t groups, std::span<Listed>
   }
   batch.Run();
   for (size_t i = 0, first = 0; i < directories.size(); ++i) {
+    Listed& listed = directories[i];
+    if (!listed.status.ok()) continue;
     const uint32_t asked = pinned[i] ? 1 : groups;
-    directories[i].status = MergePages(context, batch, first, asked, pinned[i], directories[i]);
+    listed.status = MergePages(context, batch, first, asked, pinned[i], listed);
+    if (libfs::Anchors::AreNeededFor(listed.path))
+      listed.status = libfs::Anchors::AsFor(listed.path, listed.status);
     first += asked;
   }
   if (!options.with_info) return;
@@ -196,19 +213,20 @@ absl::Status WalkRounds(const libfs::Context& context, const Listed& top,
   // A stack, so that the directories waiting their turn are those beside one path, not a whole
   // level.
   std::vector<Listed> pending = {top};
+  libfs::Anchors all_anchors(context, top.path);
+  // What a survey finds is later named by its path.
+  libfs::Anchors* const anchors = top.manner == Manner::kSurvey ? nullptr : &all_anchors;
   // Two rounds are out at a time, so that the MNodes work while this thread does.
-  std::deque<libfs::Background<std::vector<Listed>>> rounds;
-  while (!pending.empty() || !rounds.empty()) {
+  libfs::BackgroundQueue<std::vector<Listed>> rounds;
+  while (!pending.empty() || rounds.size() > 0) {
     KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(context));
     while (!pending.empty() && rounds.size() < 2) {
-      rounds.emplace_back([&, groups, next = TakeRound(pending, groups)]() mutable {
-        ListRound(context, groups, next, options);
+      rounds.Push([&, groups, next = TakeRound(pending, groups)]() mutable {
+        ListRound(context, anchors, groups, next, options);
         return std::move(next);
       });
     }
-    std::vector<Listed> round = rounds.front().Get();
-    rounds.pop_front();
-    for (Listed& listed : round) {
+    for (Listed& listed : rounds.Pop()) {
       if (listed.path != top.path && MayPassOver(listed)) continue;
       KFS_RETURN_IF_ERROR(listed.status);
       KFS_RETURN_IF_ERROR(visit(listed));
@@ -226,6 +244,48 @@ absl::Status WalkRounds(const libfs::Context& context, const Listed& top,
   return absl::OkStatus();
 }
 
+// In a sorted walk: an entry, or what is yet to be listed of a directory.
+struct SortedStep {
+  std::string path;
+  DirEntry entry;
+  std::unique_ptr<Listed> unlisted;
+
+  bool awaits_listing() const { return unlisted != nullptr && unlisted->status.ok(); }
+};
+
+// Puts the next page of each of the first few unlisted directories in its place.
+absl::Status ListAhead(const libfs::Context& context, libfs::Anchors& anchors,
+                       const ListOptions& options, std::list<SortedStep>& steps) {
+  KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(context));
+  std::vector<std::list<SortedStep>::iterator> places;
+  std::vector<Listed> round;
+  auto step = steps.begin();
+  for (size_t seen = 0; step != steps.end() && seen < kSortedLookAhead; ++step, ++seen) {
+    if (!step->awaits_listing()) continue;
+    places.push_back(step);
+    round.push_back(std::move(*step->unlisted));
+    if (round.size() * groups * kMinPageItems >= kSortedRoundItems) break;
+  }
+  ListRound(context, &anchors, groups, round, options);
+  for (size_t i = 0; i < round.size(); ++i) {
+    Listed& listed = round[i];
+    if (!listed.status.ok()) listed.entries.clear();
+    for (DirEntry& entry : std::exchange(listed.entries, {})) {
+      const SortedStep& added =
+          *steps.insert(places[i], {JoinPath(listed.path, entry.name), std::move(entry)});
+      if (!S_ISDIR(added.entry.type)) continue;
+      steps.emplace(places[i])->unlisted =
+          std::make_unique<Listed>(Listed{added.path, {.directory = added.entry.inode}});
+    }
+    if (listed.status.ok() && listed.cursor.done) {
+      steps.erase(places[i]);
+    } else {
+      *places[i]->unlisted = std::move(listed);
+    }
+  }
+  return absl::OkStatus();
+}
+
 }  // namespace
 
 absl::StatusOr<std::vector<DirEntry>> Client::ReadDirPage(std::string_view path, DirCursor& cursor,
@@ -233,7 +293,7 @@ absl::StatusOr<std::vector<DirEntry>> Client::ReadDirPage(std::string_view path,
   Listed listed{std::string(path), cursor};
   while (!listed.cursor.done && listed.entries.empty()) {
     KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(*context_));
-    ListRound(*context_, groups, {&listed, 1}, options);
+    ListRound(*context_, nullptr, groups, {&listed, 1}, options);
     KFS_RETURN_IF_ERROR(listed.status);
   }
   cursor = std::move(listed.cursor);
@@ -262,6 +322,26 @@ absl::Status libfs::WalkUnlinking(const Context& context, std::string_view path,
                                   const Client::Visitor& visit) {
   return WalkRounds(context, {std::string(path), {.directory = inode}, Manner::kUnlinking}, {},
                     [&](Listed& listed) { return visit(listed.path, listed.entries); });
+}
+
+absl::Status libfs::WalkSorted(const Context& context, std::string_view path, uint64_t inode,
+                               ListOptions options, TreeClient::SortedVisitor visit) {
+  options.page_size = kSortedRoundItems;
+  Anchors anchors(context, std::string(path));
+  std::list<SortedStep> steps;
+  steps.emplace_back().unlisted =
+      std::make_unique<Listed>(Listed{std::string(path), {.directory = inode}});
+  while (!steps.empty()) {
+    SortedStep& next = steps.front();
+    if (next.awaits_listing()) {
+      KFS_RETURN_IF_ERROR(ListAhead(context, anchors, options, steps));
+      continue;
+    }
+    KFS_RETURN_IF_ERROR(next.unlisted ? visit(next.unlisted->path, next.unlisted->status)
+                                      : visit(next.path, std::move(next.entry)));
+    steps.pop_front();
+  }
+  return absl::OkStatus();
 }
 
 absl::Status libfs::WalkDirectories(const Context& context, std::string_view path, uint64_t inode,

@@ -6,6 +6,7 @@
 
 #include "kestrelfs/client.h"
 #include "libfs/context.h"
+#include "libfs/tree_client.h"
 
 namespace kestrelfs::libfs {
 
@@ -14,8 +15,12 @@ namespace kestrelfs::libfs {
 absl::Status WalkUnlinking(const Context& context, std::string_view path, uint64_t inode,
                            const Client::Visitor& visit);
 
-// The same over directories alone, and unseen by the load statistics. A large directory comes in
-// parts. The walk goes on into the subdirectories that `visit` leaves.
+// See TreeClient::WalkSorted.
+absl::Status WalkSorted(const Context& context, std::string_view path, uint64_t inode,
+                        ListOptions options, TreeClient::SortedVisitor visit);
+
+// As Client::Walk over directories alone, and unseen by the load statistics. A large directory
+// comes in parts. The walk goes on into the subdirectories that `visit` leaves.
 using DirectoryVisitor = std::function<absl::Status(uint64_t directory, uint64_t files,
                                                     std::vector<DirEntry>& subdirectories)>;
 absl::Status WalkDirectories(const Context& context, std::string_view path, uint64_t inode,

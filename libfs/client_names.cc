@@ -1,5 +1,4 @@
 // Making, moving and removing names.
-#include <deque>
 #include <map>
 
 #include "kestrelfs/client.h"
@@ -8,6 +7,7 @@
 #include "libfs/client_list.h"
 #include "libfs/file_info.h"
 #include "libfs/path_error.h"
+#include "libfs/tree_client.h"
 
 namespace kestrelfs {
 
@@ -93,16 +93,16 @@ absl::Status Client::Rmdir(std::string_view path) const {
 
 absl::Status Client::RemoveTree(std::string_view path) const {
   KFS_ASSIGN_OR_RETURN(const uint64_t top, CheckRemovableTree(*this, path));
+  const libfs::TreeClient tree(*this, std::string(path));
   std::vector<std::string> files;
   // One batch is prepared and sent while the MNodes commit another.
-  std::deque<libfs::Background<absl::Status>> unlinking;
+  libfs::BackgroundQueue<absl::Status> unlinking;
   auto unlink_files = [&](size_t leave_running) {
     if (!files.empty())
-      unlinking.emplace_back([this, batch = std::exchange(files, {})] {
-        return FirstFailureToRemove(UnlinkMany(batch));
+      unlinking.Push([&tree, batch = std::exchange(files, {})] {
+        return FirstFailureToRemove(tree.UnlinkMany(batch));
       });
-    for (; unlinking.size() > leave_running; unlinking.pop_front())
-      KFS_RETURN_IF_ERROR(unlinking.front().Get());
+    while (unlinking.size() > leave_running) KFS_RETURN_IF_ERROR(unlinking.Pop());
     return absl::OkStatus();
   };
   std::map<size_t, std::vector<std::string>, std::greater<>> by_depth;
@@ -116,13 +116,8 @@ absl::Status Client::RemoveTree(std::string_view path) const {
         return files.size() >= kBatchWindow ? unlink_files(2) : absl::OkStatus();
       }));
   KFS_RETURN_IF_ERROR(unlink_files(0));
-  for (const auto& level : by_depth) {
-    const std::vector<std::string>& directories = level.second;
-    KFS_RETURN_IF_ERROR(FirstFailureToRemove(
-        libfs::RunMany(*context_, directories.size(), [&](libfs::Batch& batch, size_t i) {
-          batch.AddForCoordinator(directories[i]).mutable_rmdir();
-        })));
-  }
+  for (const auto& [depth, directories] : by_depth)
+    KFS_RETURN_IF_ERROR(FirstFailureToRemove(tree.RmdirMany(directories)));
   return Rmdir(path);
 }
 

@@ -4,6 +4,7 @@
 #include "common/status.h"
 #include "kestrelfs/admin.h"
 #include "libfs/admin/snapshot.h"
+#include "libfs/anchors.h"
 #include "libfs/path_error.h"
 #include "rpc/usage.h"
 
@@ -52,6 +53,7 @@ class Marker {
   absl::Status Run(const std::string& top, uint32_t quota) {
     for (int pass = 0; pass < 8 && std::exchange(changed_, false); ++pass) {
       roots_ = {{top, quota}};
+      anchors_.emplace(context_, top);
       KFS_ASSIGN_OR_RETURN(const FileInfo info, client_.Stat(top));
       if (info.quota != quota) marks_.emplace_back(JoinPath(top, "."), quota);
       KFS_RETURN_IF_ERROR(Flush());
@@ -92,12 +94,14 @@ class Marker {
   absl::Status Flush() {
     const auto marks = std::exchange(marks_, {});
     changed_ |= !marks.empty();
-    for (const absl::Status& status :
-         libfs::RunMany(context_, marks.size(), [&](libfs::Batch&batch, size_t i) {
-           v1::SetAttrOp& op = *batch.Add(marks[i].first).mutable_set_attr();
-           op.set_no_follow(true);
-           op.set_quota(marks[i].second);
-         })) {
+    std::vector<std::string> paths;
+    paths.reserve(marks.size());
+    for (const auto& [path, quota] : marks) paths.push_back(path);
+    auto mark = [&](v1::Op& op, size_t i) {
+      op.mutable_set_attr()->set_no_follow(true);
+      op.mutable_set_attr()->set_quota(marks[i].second);
+    };
+    for (const absl::Status& status : anchors_->RunMany(paths, libfs::Anchors::To::kOwner, mark)) {
       if (ErrorNumber(status) != ENOENT) KFS_RETURN_IF_ERROR(status);
     }
     return absl::OkStatus();
@@ -108,6 +112,7 @@ class Marker {
   const v1::ClusterMap& map_;
   std::map<std::string, uint32_t> roots_;  // By path, so an inner one follows those around it.
   std::vector<std::pair<std::string, uint32_t>> marks_;
+  std::optional<libfs::Anchors> anchors_;
   bool changed_ = true;
 };
 

@@ -2,6 +2,7 @@
 #include "common/path.h"
 #include "kestrelfs/admin.h"
 #include "kestrelfs/error.h"
+#include "libfs/anchors.h"
 #include "libfs/batch.h"
 #include "libfs/content_io.h"
 #include "libfs/path_error.h"
@@ -11,10 +12,14 @@ namespace kestrelfs {
 namespace {
 
 absl::Status WarmFiles(const libfs::Context& context, libfs::Transport& transport,
-                       const std::vector<std::string>& paths, TreeSize& warmed) {
+                       libfs::Anchors& anchors, const std::vector<std::string>& paths,
+                       TreeSize& warmed) {
   libfs::Batch batch(context);
   for (const std::string& path : paths) {
-    v1::OpenOp& open = *batch.Add(path).mutable_open();
+    KFS_ASSIGN_OR_RETURN(const libfs::Anchors::Route route, anchors.Find(path));
+    v1::Op& op = batch.Add(route.rest);
+    route.Apply(op);
+    v1::OpenOp& open = *op.mutable_open();
     open.set_read(true);
     open.set_whole(true);
   }
@@ -59,20 +64,22 @@ absl::StatusOr<TreeSize> Admin::Warm(std::string_view path) const {
   libfs::Transport& transport = session->transport();
   TreeSize warmed;
   if (transport.known_view()->map().storage().empty()) return warmed;
+  libfs::Anchors anchors(*context_, std::string(path));
   std::vector<std::string> paths;
   if (top.is_file()) paths.emplace_back(path);
   if (top.is_directory()) {
-    KFS_RETURN_IF_ERROR(client.Walk(path, [&](const std::string& directory,
-                                              std::span<const DirEntry> entries) {
-      for (const DirEntry& entry : entries) {
-        if (S_ISREG(entry.type)) paths.push_back(JoinPath(directory, entry.name));
-        if (paths.size() == kBatchWindow)
-          KFS_RETURN_IF_ERROR(WarmFiles(*context_, transport, std::exchange(paths, {}), warmed));
-      }
-      return absl::OkStatus();
-    }));
+    KFS_RETURN_IF_ERROR(
+        client.Walk(path, [&](const std::string& directory, std::span<const DirEntry> entries) {
+          for (const DirEntry& entry : entries) {
+            if (S_ISREG(entry.type)) paths.push_back(JoinPath(directory, entry.name));
+            if (paths.size() == kBatchWindow)
+              KFS_RETURN_IF_ERROR(
+                  WarmFiles(*context_, transport, anchors, std::exchange(paths, {}), warmed));
+          }
+          return absl::OkStatus();
+        }));
   }
-  KFS_RETURN_IF_ERROR(WarmFiles(*context_, transport, paths, warmed));
+  KFS_RETURN_IF_ERROR(WarmFiles(*context_, transport, anchors, paths, warmed));
   return warmed;
 }
 

@@ -5,7 +5,7 @@ import os
 import posixpath
 import stat
 from collections.abc import Callable, Iterator
-from typing import Any, AnyStr, Generic, Self
+from typing import AnyStr, Generic, NamedTuple, Self
 
 from kestrelfs import _native
 
@@ -99,13 +99,22 @@ PATH_ERRORS = frozenset(
 )
 
 
-def _leads_to_directory(entry: DirEntry[Any]) -> bool:
-    try:
-        return entry.is_dir()
-    except OSError as error:
-        if error.errno not in PATH_ERRORS:
-            raise
-        return False
+def _leading_to_directories(client: _native.Client, links: list[DirEntry[AnyStr]]) -> set[AnyStr]:
+    """The names of the symlinks that do."""
+    names = set()
+    targets = client.stat_many([link.path for link in links], True, False) if links else []
+    for link, target in zip(links, targets, strict=True):
+        if isinstance(target, OSError):
+            if target.errno not in PATH_ERRORS:
+                raise target
+        elif stat.S_ISDIR(target.st_mode):
+            names.add(link.name)
+    return names
+
+
+class _Unlisted(NamedTuple, Generic[AnyStr]):
+    path: AnyStr
+    root: AnyStr  # The top, or the last symlink on the way. From there on, any length will do.
 
 
 def walk(
@@ -115,28 +124,39 @@ def walk(
     onerror: Callable[[OSError], object] | None,
     followlinks: bool,
 ) -> Iterator[tuple[AnyStr, list[AnyStr], list[AnyStr]]]:
-    # Each is a directory to list, or a finished result that waits for its subtree.
-    stack: list[AnyStr | tuple[AnyStr, list[AnyStr], list[AnyStr]]] = [top]
+    # Each is a directory to list, or a finished result that waits for its subtree. Nothing is
+    # listed ahead, since the caller may change a directory before the walk enters it.
+    stack: list[_Unlisted[AnyStr] | tuple[AnyStr, list[AnyStr], list[AnyStr]]]
+    stack = [_Unlisted(top, top)]
     while stack:
         item = stack.pop()
-        if isinstance(item, tuple):
+        if not isinstance(item, _Unlisted):
             yield item
             continue
+        path, root = item
         try:
-            entries = list(ScandirIterator(client, item))
+            entries = [DirEntry(client, path, *row) for row in client.read_dir_below(root, path)]
         except OSError as error:
             if onerror is not None:
                 onerror(error)
             elif error.errno not in PATH_ERRORS:
                 raise
             continue
+        links = [entry for entry in entries if entry.is_symlink()]
+        linked = _leading_to_directories(client, links)
         directories: list[AnyStr] = []
         files: list[AnyStr] = []
         for entry in entries:
-            (directories if _leads_to_directory(entry) else files).append(entry.name)
-        barred = set() if followlinks else {entry.name for entry in entries if entry.is_symlink()}
+            is_directory = entry.is_dir(follow_symlinks=False) or entry.name in linked
+            (directories if is_directory else files).append(entry.name)
+        link_names = {link.name for link in links}
         if topdown:
-            yield item, directories, files
+            yield path, directories, files
         else:
-            stack.append((item, directories, files))
-        stack += [posixpath.join(item, name) for name in directories[::-1] if name not in barred]
+            stack.append((path, directories, files))
+        for name in directories[::-1]:
+            below = posixpath.join(path, name)
+            if name not in link_names:
+                stack.append(_Unlisted(below, root))
+            elif followlinks:
+                stack.append(_Unlisted(below, below))

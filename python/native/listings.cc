@@ -4,6 +4,7 @@
 #include "common/path.h"
 #include "common/status.h"
 #include "kestrelfs/client.h"
+#include "libfs/tree_client.h"
 #include "python/native/convert.h"
 
 namespace kestrelfs::python {
@@ -11,14 +12,25 @@ namespace kestrelfs::python {
 namespace {
 
 // Gives a name, an inode number and a type for each entry.
-py::list ReadDir(const Client& client, py::handle path) {
-  const std::string name = ToPath(path);
+py::list ToRows(const std::vector<DirEntry>& entries, py::handle path) {
   const py::object like = FromPath("", path);
   py::list results;
-  for (const DirEntry& entry : Unwrap(WithoutGil([&] { return client.ReadDir(name); }), path)) {
+  for (const DirEntry& entry : entries) {
     results.append(py::make_tuple(FromPath(entry.name, like), entry.inode, entry.type));
   }
   return results;
+}
+
+py::list ReadDir(const Client& client, py::handle path) {
+  const std::string name = ToPath(path);
+  return ToRows(Unwrap(WithoutGil([&] { return client.ReadDir(name); }), path), path);
+}
+
+// For a walk from `top`, in which `path` may be of any length.
+py::list ReadDirBelow(const Client& client, py::handle top, py::handle path) {
+  const libfs::TreeClient tree(client, ToPath(top));
+  const std::string name = ToPath(path);
+  return ToRows(Unwrap(WithoutGil([&] { return tree.ReadDir(name); }), path), path);
 }
 
 using PageVisitor = absl::FunctionRef<void(const std::string&, std::span<const DirEntry>)>;
@@ -78,7 +90,10 @@ py::list ListStats(const Client& client, py::handle root, bool recursive) {
 }  // namespace
 
 void BindListings(py::class_<Client, Owned<Client>>& client) {
-  client.def("read_dir", ReadDir).def("list_tree", ListTree).def("list_stats", ListStats);
+  client.def("read_dir", ReadDir)
+      .def("read_dir_below", ReadDirBelow)
+      .def("list_tree", ListTree)
+      .def("list_stats", ListStats);
 }
 
 }  // namespace kestrelfs::python

@@ -22,6 +22,7 @@ namespace kestrelfs {
 
 namespace libfs {
 class Context;
+class TreeClient;
 }  // namespace libfs
 
 // A flag for Open: reading takes permission to execute, not to read. It is Linux's FMODE_EXEC.
@@ -188,6 +189,7 @@ class Client {
 
   // Lists a whole tree, many directories to a message, following no symlink below `path`. `visit`
   // gets each directory after its parent, a large one in several parts. An error ends the walk.
+  // It also reaches the paths that a rename has made too long for other calls.
   using Visitor =
       std::function<absl::Status(const std::string& directory, std::span<const DirEntry>)>;
   absl::Status Walk(std::string_view path, const Visitor& visit,
@@ -199,6 +201,7 @@ class Client {
 
  private:
   friend class Admin;
+  friend class libfs::TreeClient;
 
   explicit Client(std::shared_ptr<const libfs::Context> context);
 
