@@ -263,3 +263,37 @@ def test_damage_is_found_and_a_good_copy_mends_it(server, fs, tmp_path):
     assert fs.listdir("/z") == []
     shell("zip -qP password secret.zip a.tar", tmp_path)
     assert "encrypted" in server.run("import", tmp_path / "secret.zip", "/z", status=1).stderr
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        ("x" * 900_000, b"data"),
+        ("/" + "\udcff" * 900_000, b"data"),
+        ("d/" * 450_000, tarfile.DIRTYPE, ""),
+        ("x" * 900_000, tarfile.SYMTYPE, "target"),
+        ("link", tarfile.LNKTYPE, "x" * 900_000),
+    ],
+    ids=["file", "rooted", "directory", "symlink", "original"],
+)
+def test_a_huge_name_is_quoted_short(server, fs, tmp_path, entry):
+    archive = write_tar(tmp_path / "s.tar", entry, ("kept", b"kept"))
+    message = server.run("import", archive, "/d", status=1).stderr
+    assert len(message) < 1000
+    assert "too long" in message
+    assert message.count("...") == (entry[0] != "link")
+    assert snapshot(fs, "/d") == {"/d/kept": b"kept"}
+
+
+def test_the_limit_on_paths_counts_the_destination(server, fs, tmp_path):
+    above = "/".join(["d" * 250] * 16)
+    fits, too_long = (f"{above}/".ljust(length - len("/dest/"), "f") for length in (4095, 4096))
+    archive = write_tar(tmp_path / "s.tar", (too_long, b"no"), (fits, b"yes"))
+    assert "at most 4095 bytes" in server.run("import", archive, "/dest", status=1).stderr
+    assert fs.read_many(fs.list_files("/dest")) == [b"yes"]
+
+
+def test_a_hard_link_may_repeat_another(server, fs, tmp_path):
+    links = [(str(number + 1), tarfile.LNKTYPE, str(number)) for number in range(5)]
+    server.run("import", write_tar(tmp_path / "s.tar", ("0", b"data"), *links), "/d")
+    assert fs.stat("/d/5").st_nlink == 6

@@ -5,6 +5,7 @@
 #include "common/strings.h"
 #include "libfs/path_error.h"
 #include "libfs/transfer/placer.h"
+#include "libfs/transfer/xattrs.h"
 
 namespace kestrelfs::transfer {
 
@@ -23,6 +24,11 @@ bool Directories::IsNew(std::string_view path) const {
   return found != known_.end() && found->second.is_new;
 }
 
+bool Directories::HasDefaultAcl(std::string_view path) const {
+  const auto found = known_.find(ToAbsl(path));
+  return found != known_.end() && found->second.has_default_acl;
+}
+
 void Directories::Need(std::string_view path, const Entry* entry) {
   for (std::string_view above = path; !Knows(above); above = DirectoryOf(above)) {
     const bool described = entry != nullptr && above.size() == path.size();
@@ -34,6 +40,8 @@ void Directories::Need(std::string_view path, const Entry* entry) {
   Known& known = known_.at(ToAbsl(path));
   known.permissions = KeptPermissions(*entry);
   known.mtime_ns = entry->mtime_ns;
+  known.xattrs = entry->xattrs;
+  known.has_default_acl = transfer::HasDefaultAcl(*entry);
 }
 
 absl::Status Directories::Make() {
@@ -86,7 +94,12 @@ absl::Status Directories::Finish() {
 
 absl::Status Directories::SetAttributes(std::span<const std::string* const> paths) const {
   std::vector<std::string> full;
-  for (const std::string* path : paths) full.push_back(JoinPath(destination_, *path));
+  std::vector<std::span<const Xattr>> xattrs;
+  for (const std::string* path : paths) {
+    full.push_back(JoinPath(destination_, *path));
+    xattrs.emplace_back(known_.at(*path).xattrs);
+  }
+  KFS_RETURN_IF_ERROR(StoreXattrs(tree_, full, xattrs));
   const std::vector<absl::StatusOr<FileInfo>> infos = client_.StatMany(full);
   std::vector<AttributeChange> changes;
   for (size_t i = 0; i < paths.size(); ++i) {

@@ -7,6 +7,7 @@
 
 #include "absl/container/flat_hash_map.h"
 #include "libfs/transfer/entry.h"
+#include "libfs/tree_client.h"
 
 namespace kestrelfs::transfer {
 
@@ -15,8 +16,8 @@ namespace kestrelfs::transfer {
 // destination.
 class Directories {
  public:
-  Directories(const Client& client, std::string destination)
-      : client_(client), destination_(std::move(destination)) {}
+  // The top of `tree` is the destination.
+  explicit Directories(const libfs::TreeClient& tree) : tree_(tree) {}
 
   // Notes that a directory and its parents are needed. `entry` has its attributes, if given.
   void Need(std::string_view path, const Entry* entry = nullptr);
@@ -29,7 +30,11 @@ class Directories {
   // Whether this import made it, and so knows all that is in it.
   bool IsNew(std::string_view path) const;
 
-  // Sets the modes and times.
+  // Whether its entry has a default ACL, if only an empty one.
+  bool HasDefaultAcl(std::string_view path) const;
+
+  // Sets the modes, times and extended attributes. A default ACL thus comes after the contents,
+  // which do not inherit it.
   absl::Status Finish();
 
   size_t count() const { return known_.size(); }
@@ -38,14 +43,17 @@ class Directories {
   struct Known {
     std::optional<uint32_t> permissions;
     int64_t mtime_ns = 0;
+    std::vector<Xattr> xattrs;
+    bool has_default_acl = false;
     bool is_new = false;
   };
 
   absl::Status Reuse(const std::vector<std::string>& paths) const;
   absl::Status SetAttributes(std::span<const std::string* const> paths) const;
 
-  const Client& client_;
-  const std::string destination_;
+  const libfs::TreeClient& tree_;
+  const Client& client_ = tree_.client();
+  const std::string& destination_ = tree_.top();
   absl::flat_hash_map<std::string, Known> known_;
   // By depth, so parents first, and then by mode.
   std::map<std::pair<size_t, uint32_t>, std::vector<std::string>> needed_;

@@ -6,8 +6,24 @@
 
 #include "common/interrupt.h"
 #include "common/limits.h"
+#include "libfs/transfer/short_path.h"
 
 namespace kestrelfs::transfer {
+
+std::string Skipping(const Entry& entry) {
+  return Cat("skipping ", QuoteName(entry.name), ": not a file, directory or symlink");
+}
+
+absl::Status NotCopied(std::string_view path) {
+  return Error(ENXIO, Cat(QuoteName(path), ": it is not a regular file"));
+}
+
+std::string QuoteName(std::string_view name) {
+  constexpr size_t kEndBytes = 60;
+  if (name.size() <= kMaxQuotedNameBytes) return Quote(name);
+  return Cat(Quote(Cat(name.substr(0, kEndBytes), "...", name.substr(name.size() - kEndBytes))),
+             " (", name.size(), " bytes)");
+}
 
 uint32_t KeptPermissions(const Entry& entry) {
   uint32_t permissions = entry.mode & ALLPERMS;
@@ -15,6 +31,14 @@ uint32_t KeptPermissions(const Entry& entry) {
   if ((permissions & S_ISUID) != 0 && entry.uid != geteuid()) permissions &= ~S_ISUID;
   if ((permissions & S_ISGID) != 0 && entry.gid != getegid()) permissions &= ~S_ISGID;
   return permissions;
+}
+
+absl::StatusOr<Reader> OpenLocalFile(const std::string& path) {
+  KFS_ASSIGN_OR_RETURN(const ShortPath short_path, ShortPath::Of(path));
+  KFS_ASSIGN_OR_RETURN(LocalFile opened, LocalFile::Open(short_path.text(), O_RDONLY | O_NOFOLLOW));
+  return [file = std::make_shared<LocalFile>(std::move(opened))](std::span<char> buffer) {
+    return file->Read(buffer);
+  };
 }
 
 absl::Status Pump(const Reader& read, const std::function<absl::Status(std::string_view)>& write) {

@@ -1,4 +1,4 @@
-// What imports and exports share.
+// What imports, exports and copies share.
 #ifndef KESTRELFS_LIBFS_TRANSFER_ENTRY_H_
 #define KESTRELFS_LIBFS_TRANSFER_ENTRY_H_
 
@@ -8,6 +8,7 @@
 #include <functional>
 #include <span>
 #include <string>
+#include <vector>
 
 #include "absl/status/statusor.h"
 #include "common/status.h"
@@ -23,10 +24,30 @@ struct Entry {
   int64_t mtime_ns = 0;
   std::optional<uint32_t> uid;
   std::optional<uint32_t> gid;
-  std::string link;  // A symlink's target, or the name of the entry that a hard link repeats.
+  std::string link;      // A symlink's target.
+  std::string original;  // For a hard link, the name of the earlier entry that it repeats.
+  std::vector<Xattr> xattrs;
 
-  bool is_hard_link() const { return !S_ISLNK(mode) && !link.empty(); }
+  bool is_hard_link() const { return !original.empty(); }
 };
+
+enum class Keep {
+  kContents,  // As cp -r: bytes, symlinks, and modes under the umask.
+  kAll,       // Also exact modes, times, extended attributes and hard links.
+};
+
+// Gets the error of one entry, and returns OK to go on without that entry.
+using OnFailure = std::function<absl::Status(const absl::Status&)>;
+
+inline bool IsSpecial(uint32_t mode) { return !S_ISREG(mode) && !S_ISDIR(mode) && !S_ISLNK(mode); }
+
+// The warning and the error for a special file.
+std::string Skipping(const Entry& entry);
+absl::Status NotCopied(std::string_view path);
+
+// As Quote, but of a name that is longer than this it gives only the two ends and the length.
+inline constexpr size_t kMaxQuotedNameBytes = 512;
+std::string QuoteName(std::string_view name);
 
 // Fills the buffer unless the data ends first, and returns the count. Only a short count shows that
 // the data was whole.
@@ -56,6 +77,9 @@ inline TransferProgress ProgressOf(const TransferCounts& done, const TransferCou
 
 // The bits that a copy keeps. As with cp -p, set-id bits do not pass to another owner.
 uint32_t KeptPermissions(const Entry& entry);
+
+// Follows no symlink. The path may be of any length.
+absl::StatusOr<Reader> OpenLocalFile(const std::string& path);
 
 // Passes all that `read` gives to `write`.
 absl::Status Pump(const Reader& read, const std::function<absl::Status(std::string_view)>& write);

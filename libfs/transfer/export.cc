@@ -1,15 +1,14 @@
 // The calling thread lists the tree and writes the sink. Other threads meanwhile read the small
 // files of the loads that lie between.
-#include <deque>
+#include "libfs/transfer/export.h"
 
 #include "common/limits.h"
 #include "common/path.h"
 #include "common/strings.h"
-#include "kestrelfs/transfer.h"
 #include "libfs/background.h"
 #include "libfs/path_error.h"
-#include "libfs/transfer/entry.h"
-#include "libfs/transfer/sink.h"
+#include "libfs/transfer/originals.h"
+#include "libfs/transfer/xattrs.h"
 
 namespace kestrelfs {
 
@@ -18,46 +17,60 @@ namespace {
 
 struct Outgoing {
   Entry entry;
+  bool has_xattrs = false;
   Buffer data;
+  absl::Status status;
 
-  bool is_small_file() const { return S_ISREG(entry.mode) && entry.size < kMaxLoadBytes; }
+  bool has_data() const { return S_ISREG(entry.mode) && !entry.is_hard_link(); }
+  bool is_small_file() const { return has_data() && entry.size < kMaxLoadBytes; }
 };
 
-using Fetched = absl::StatusOr<std::vector<Outgoing>>;
-
-Fetched Fetch(const Client& client, std::string_view top, std::vector<Outgoing> load) {
-  std::vector<std::string> files;
-  std::vector<std::string> directories;
-  for (const Outgoing& item : load) {
-    if (item.is_small_file()) files.push_back(JoinPath(top, item.entry.name));
-    if (S_ISDIR(item.entry.mode)) directories.push_back(JoinPath(top, item.entry.name));
-  }
-  std::vector<absl::StatusOr<Buffer>> contents = client.ReadMany(files);
-  const auto infos = client.StatMany(directories, {.exact_directories = true});
-  auto content = contents.begin();
-  auto info = infos.begin();
+// Makes one batch call for the items that are `wanted`, and `keep`s each value.
+void FetchEach(const std::string& top, std::vector<Outgoing>& load, auto wanted, auto call,
+               auto keep) {
+  std::vector<Outgoing*> items;
+  std::vector<std::string> paths;
   for (Outgoing& item : load) {
-    if (item.is_small_file()) {
-      KFS_RETURN_IF_ERROR(content->status());
-      item.data = *std::move(*content++);
-    } else if (S_ISDIR(item.entry.mode)) {
-      KFS_ASSIGN_OR_RETURN(const FileInfo exact, *info++);
-      item.entry.mtime_ns = exact.mtime_ns;
-    } else if (S_ISLNK(item.entry.mode)) {
-      KFS_ASSIGN_OR_RETURN(item.entry.link, client.ReadLink(JoinPath(top, item.entry.name)));
-    }
+    if (!item.status.ok() || !wanted(item)) continue;
+    items.push_back(&item);
+    paths.push_back(JoinPath(top, item.entry.name));
   }
+  auto values = call(paths);
+  for (size_t i = 0; i < items.size(); ++i) {
+    items[i]->status = values[i].status();
+    if (values[i].ok()) keep(*items[i], *std::move(values[i]));
+  }
+}
+
+std::vector<Outgoing> Fetch(const libfs::TreeClient& tree, std::vector<Outgoing> load) {
+  using Paths = libfs::TreeClient::Paths;
+  FetchEach(
+      tree.top(), load, [](const Outgoing& item) { return item.is_small_file(); },
+      [&](Paths paths) { return tree.ReadMany(paths); },
+      [](Outgoing& item, Buffer data) { item.data = std::move(data); });
+  FetchEach(
+      tree.top(), load, [](const Outgoing& item) { return S_ISLNK(item.entry.mode); },
+      [&](Paths paths) { return tree.ReadLinkMany(paths); },
+      [](Outgoing& item, std::string target) { item.entry.link = std::move(target); });
+  FetchEach(
+      tree.top(), load, [](const Outgoing& item) { return item.has_xattrs; },
+      [&](Paths paths) { return tree.GetXattrsMany(paths); },
+      [](Outgoing& item, std::vector<Xattr> xattrs) { item.entry.xattrs = std::move(xattrs); });
   return load;
 }
 
 class Exporter {
  public:
-  Exporter(const Client& client, std::string_view top, Sink& sink, const TransferOptions& options)
-      : client_(client), top_(top), sink_(sink), options_(options) {}
+  Exporter(const libfs::TreeClient& tree, Sink& sink, const SendOptions& options)
+      : tree_(tree), sink_(sink), options_(options) {}
 
   absl::StatusOr<TransferCounts> Run(uint64_t top_inode) {
     if (options_.on_progress) KFS_RETURN_IF_ERROR(FindTotals());
-    KFS_RETURN_IF_ERROR(List("", top_inode));
+    KFS_RETURN_IF_ERROR(tree_.WalkSorted(
+        top_inode, {.with_info = true, .exact_directories = options_.keep == Keep::kAll},
+        [this](const std::string& path, const absl::StatusOr<DirEntry>& found) {
+          return found.ok() ? Add(path, *found) : Fail(found.status());
+        }));
     KFS_RETURN_IF_ERROR(Ship(0));
     KFS_RETURN_IF_ERROR(sink_.Finish());
     return done_;
@@ -70,37 +83,38 @@ class Exporter {
         Count(found.type, found.info ? found.info->size : 0, total_);
       return absl::OkStatus();
     };
-    return client_.Walk(top_, count, {.with_info = true});
+    return tree_.client().Walk(tree_.top(), count, {.with_info = true});
   }
 
-  absl::Status List(const std::string& prefix, uint64_t inode) {
-    const std::string path = JoinPath(top_, prefix);
-    for (DirCursor cursor{.directory = inode}; !cursor.done;) {
-      KFS_ASSIGN_OR_RETURN(const std::vector<DirEntry> page,
-                           client_.ReadDirPage(path, cursor, {.with_info = true}));
-      for (const DirEntry& found : page) {
-        if (!found.info)
-          return libfs::About(JoinPath(path, found.name), Error(EIO, "its record is damaged"));
-        const FileInfo& info = *found.info;
-        const std::string name = prefix + found.name;
-        load_.push_back({{name, info.mode, info.size, info.mtime_ns, info.uid, info.gid}});
-        load_bytes_ += info.size;
-        if (load_.size() >= kBatchWindow || load_bytes_ >= kMaxLoadBytes)
-          KFS_RETURN_IF_ERROR(Ship(kMaxLoadsInFlight - 1));
-        if (info.is_directory()) KFS_RETURN_IF_ERROR(List(name + '/', info.inode));
-      }
+  absl::Status Fail(const absl::Status& cause) const {
+    return options_.on_failure ? options_.on_failure(cause) : cause;
+  }
+
+  absl::Status Add(const std::string& path, const DirEntry& found) {
+    if (!found.info) return Fail(libfs::About(path, Error(EIO, "its record is damaged")));
+    const FileInfo& info = *found.info;
+    Outgoing& item = load_.emplace_back();
+    item.entry = {
+        path.substr(top_length_), info.mode, info.size, info.mtime_ns, info.uid, info.gid};
+    if (options_.keep == Keep::kAll && !IsSpecial(info.mode)) {
+      if (!info.is_directory())
+        item.entry.original = originals_.Meet({0, info.inode}, info.nlink, item.entry.name);
+      item.has_xattrs = info.has_xattrs && !item.entry.is_hard_link();
     }
-    return absl::OkStatus();
+    load_bytes_ += path.size() + (item.has_data() ? info.size : 0) +
+                   (item.has_xattrs ? kMaxLoadBytes / kXattrWindow : 0);
+    return load_.size() >= kBatchWindow || load_bytes_ >= kMaxLoadBytes
+               ? Ship(kMaxLoadsInFlight - 1)
+               : absl::OkStatus();
   }
 
   absl::Status Ship(size_t leave_running) {
     load_bytes_ = 0;
-    fetches_.emplace_back([this, load = std::exchange(load_, {})]() mutable {
-      return Fetch(client_, top_, std::move(load));
+    fetches_.Push([this, load = std::exchange(load_, {})]() mutable {
+      return Fetch(tree_, std::move(load));
     });
-    for (; fetches_.size() > leave_running; fetches_.pop_front()) {
-      KFS_ASSIGN_OR_RETURN(std::vector<Outgoing> load, fetches_.front().Get());
-      for (Outgoing& item : load) KFS_RETURN_IF_ERROR(Write(item));
+    while (fetches_.size() > leave_running) {
+      for (Outgoing& item : fetches_.Pop()) KFS_RETURN_IF_ERROR(Write(item));
       Report();
     }
     return absl::OkStatus();
@@ -108,32 +122,34 @@ class Exporter {
 
   absl::Status Write(Outgoing& item) {
     if (InterruptScope::Poll()) return Error(EINTR);
+    if (!item.status.ok()) return Fail(item.status);
     Entry& entry = item.entry;
-    if (!S_ISREG(entry.mode) && !S_ISDIR(entry.mode) && !S_ISLNK(entry.mode)) {
-      if (options_.on_warning)
-        options_.on_warning(
-            Cat("skipping ", Quote(entry.name), ": not a file, directory or symlink"));
+    if (IsSpecial(entry.mode)) {
+      if (options_.on_failure) return Fail(NotCopied(JoinPath(tree_.top(), entry.name)));
+      if (options_.on_warning) options_.on_warning(Skipping(entry));
     } else if (item.is_small_file()) {
       entry.size = item.data.size();
       KFS_RETURN_IF_ERROR(
           sink_.AddFile(entry, [&](const Sink::Write& write) { return write(item.data.view()); }));
     } else {
-      KFS_RETURN_IF_ERROR(S_ISREG(entry.mode) ? WriteLarge(entry) : sink_.Add(entry));
+      KFS_RETURN_IF_ERROR(item.has_data() ? WriteLarge(entry) : sink_.Add(entry));
     }
     Count(entry.mode, entry.size, done_);
     return absl::OkStatus();
   }
 
   absl::Status WriteLarge(Entry& entry) {
-    const std::string path = JoinPath(top_, entry.name);
-    KFS_ASSIGN_OR_RETURN(const std::unique_ptr<File> file, client_.Open(path, O_NOFOLLOW));
-    entry.size = file->opened_as().size;
+    const std::string path = JoinPath(tree_.top(), entry.name);
+    const absl::StatusOr<std::unique_ptr<File>> opened = tree_.Open(path);
+    if (!opened.ok()) return Fail(opened.status());
+    File& file = **opened;
+    entry.size = file.opened_as().size;
     const uint64_t bytes_before = done_.bytes;
     auto read = [&](std::span<char> buffer) -> absl::StatusOr<size_t> {
       Report();
       const uint64_t left = entry.size - (done_.bytes - bytes_before);
       buffer = buffer.first(std::min<uint64_t>(buffer.size(), left));
-      KFS_ASSIGN_OR_RETURN(const size_t count, file->Read(buffer));
+      KFS_ASSIGN_OR_RETURN(const size_t count, file.Read(buffer));
       if (count < buffer.size()) return libfs::About(path, Error(ESTALE, "it shrank meanwhile"));
       done_.bytes += count;
       return count;
@@ -148,18 +164,25 @@ class Exporter {
     if (options_.on_progress) options_.on_progress(ProgressOf(done_, total_));
   }
 
-  const Client& client_;
-  const std::string_view top_;
+  const libfs::TreeClient& tree_;
+  const size_t top_length_ = JoinPath(tree_.top(), "").size();
   Sink& sink_;
-  const TransferOptions& options_;
+  const SendOptions& options_;
   TransferCounts total_;
   TransferCounts done_;
+  Originals originals_;
   std::vector<Outgoing> load_;
   uint64_t load_bytes_ = 0;
-  std::deque<libfs::Background<Fetched>> fetches_;
+  libfs::BackgroundQueue<std::vector<Outgoing>> fetches_;
 };
 
 }  // namespace
+
+absl::StatusOr<TransferCounts> SendTree(const libfs::TreeClient& tree, uint64_t inode, Sink& sink,
+                                        const SendOptions& options) {
+  return Exporter(tree, sink, options).Run(inode);
+}
+
 }  // namespace transfer
 
 absl::StatusOr<TransferCounts> Export(const Client& client, std::string_view source,
@@ -170,9 +193,11 @@ absl::StatusOr<TransferCounts> Export(const Client& client, std::string_view sou
     return libfs::About(source, Error(ENOTDIR, "Not a directory; 'kestrelfs cp' copies one file"));
   KFS_ASSIGN_OR_RETURN(std::unique_ptr<transfer::Sink> sink, transfer::MakeTarSink(destination));
   if (sink == nullptr) {
-    KFS_ASSIGN_OR_RETURN(sink, transfer::MakeFolderSink(destination));
+    KFS_ASSIGN_OR_RETURN(
+        sink, transfer::MakeFolderSink(destination, transfer::Keep::kAll, options.on_warning));
   }
-  return transfer::Exporter(client, source, *sink, options).Run(top.inode);
+  return transfer::SendTree(libfs::TreeClient(client, std::string(source)), top.inode, *sink,
+                            {options});
 }
 
 }  // namespace kestrelfs

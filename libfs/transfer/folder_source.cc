@@ -3,20 +3,23 @@
 #include <unistd.h>
 
 #include <deque>
+#include <set>
 #include <vector>
 
 #include "common/interrupt.h"
 #include "common/limits.h"
 #include "common/path.h"
 #include "common/strings.h"
+#include "libfs/transfer/originals.h"
+#include "libfs/transfer/short_path.h"
 #include "libfs/transfer/source.h"
+#include "libfs/transfer/xattrs.h"
 
 namespace kestrelfs::transfer {
 
 namespace {
 
-absl::Status DescribeLocal(int directory, const char* name, Entry& entry) {
-  struct stat info;
+absl::Status DescribeLocal(int directory, const char* name, struct stat& info, Entry& entry) {
   if (fstatat(directory, name, &info, AT_SYMLINK_NOFOLLOW) != 0) return Error(errno);
   entry.mode = info.st_mode;
   entry.size = info.st_size;
@@ -33,14 +36,8 @@ absl::Status DescribeLocal(int directory, const char* name, Entry& entry) {
 
 class FolderSource final : public Source {
  public:
-  explicit FolderSource(std::string folder) : folder_(std::move(folder)) {}
-
-  absl::Status FindTotals() {
-    return ForEach([this](const Entry& entry, const Reader&) {
-      Count(entry.mode, entry.size, total_);
-      return InterruptScope::Poll() ? Error(EINTR) : absl::OkStatus();
-    });
-  }
+  FolderSource(std::string folder, FolderOptions options, TransferCounts total)
+      : folder_(std::move(folder)), options_(std::move(options)), total_(total) {}
 
   // All directories come first. Made in between, each level of them would wait behind files.
   absl::Status ForEach(Visit visit) override {
@@ -62,36 +59,69 @@ class FolderSource final : public Source {
   }
 
  private:
-  absl::Status List(const std::string& prefix, bool directories, Visit visit) const {
-    const std::string path = JoinPath(folder_, prefix);
-    const std::unique_ptr<DIR, int (*)(DIR*)> directory(opendir(path.c_str()), closedir);
-    if (directory == nullptr) return SystemError(Cat("cannot list ", Quote(path)));
+  absl::Status Fail(const absl::Status& cause, std::string_view verb, std::string_view name) const {
+    absl::Status failure =
+        Annotate(cause, Cat("cannot ", verb, " ", QuoteName(JoinPath(folder_, name))));
+    return options_.on_failure ? options_.on_failure(failure) : failure;
+  }
+
+  absl::Status List(const std::string& prefix, bool directories, Visit visit) {
+    if (unlistable_.contains(prefix)) return absl::OkStatus();
+    auto cannot_list = [&](int error) {
+      unlistable_.insert(prefix);
+      return Fail(Error(error), "list", prefix);
+    };
+    const absl::StatusOr<ShortPath> path = ShortPath::Of(JoinPath(folder_, prefix));
+    if (!path.ok()) return cannot_list(ErrorNumber(path.status()));
+    const std::unique_ptr<DIR, int (*)(DIR*)> directory(opendir(path->text().c_str()), closedir);
+    if (directory == nullptr) return cannot_list(errno);
     for (;;) {
+      if (InterruptScope::Poll()) return Error(EINTR);
       errno = 0;
       const dirent* found = readdir(directory.get());
-      if (found == nullptr)
-        return errno == 0 ? absl::OkStatus() : SystemError(Cat("cannot list ", Quote(path)));
+      if (found == nullptr) return errno == 0 ? absl::OkStatus() : cannot_list(errno);
       const std::string_view name = found->d_name;
       if (name == "." || name == "..") continue;
       if (found->d_type != DT_UNKNOWN && (found->d_type == DT_DIR) != directories) continue;
       Entry entry{.name = Cat(prefix, name)};
-      const absl::Status described = DescribeLocal(dirfd(directory.get()), found->d_name, entry);
-      if (!described.ok())
-        return Annotate(described, Cat("cannot read ", Quote(JoinPath(path, name))));
-      if (S_ISDIR(entry.mode) == directories) KFS_RETURN_IF_ERROR(visit(std::move(entry), nullptr));
+      struct stat info {};
+      absl::Status status = DescribeLocal(dirfd(directory.get()), found->d_name, info, entry);
+      if (status.ok() && S_ISDIR(entry.mode) != directories) continue;
+      if (status.ok() && options_.keep == Keep::kAll) status = AddLinksAndXattrs(info, entry);
+      KFS_RETURN_IF_ERROR(status.ok() ? visit(std::move(entry), nullptr)
+                                      : Fail(status, "read", entry.name));
     }
   }
 
+  absl::Status AddLinksAndXattrs(const struct stat& info, Entry& entry) {
+    if (IsSpecial(entry.mode)) return absl::OkStatus();
+    if (!S_ISDIR(entry.mode))
+      entry.original = originals_.Meet({info.st_dev, info.st_ino}, info.st_nlink, entry.name);
+    KFS_ASSIGN_OR_RETURN(const ShortPath path, ShortPath::Of(JoinPath(folder_, entry.name)));
+    KFS_ASSIGN_OR_RETURN(entry.xattrs, ReadLocalXattrs(path.text()));
+    return absl::OkStatus();
+  }
+
   const std::string folder_;
-  TransferCounts total_;
+  const FolderOptions options_;
+  const TransferCounts total_;
+  Originals originals_;
+  std::set<std::string> unlistable_;  // Each directory is listed twice, but should fail once.
 };
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Source>> OpenFolder(const std::string& folder, bool find_totals) {
-  auto source = std::make_unique<FolderSource>(folder);
-  if (find_totals) KFS_RETURN_IF_ERROR(source->FindTotals());
-  return source;
+absl::StatusOr<std::unique_ptr<Source>> OpenFolder(const std::string& folder,
+                                                   FolderOptions options) {
+  TransferCounts total;
+  if (options.find_totals) {
+    KFS_RETURN_IF_ERROR(FolderSource(folder, {.keep = Keep::kContents}, {})
+                            .ForEach([&](const Entry& entry, const Reader&) {
+                              Count(entry.mode, entry.size, total);
+                              return absl::OkStatus();
+                            }));
+  }
+  return std::make_unique<FolderSource>(folder, std::move(options), total);
 }
 
 }  // namespace kestrelfs::transfer

@@ -1,7 +1,6 @@
 // The calling thread reads the source and makes the directories. Files go in loads, which other
 // threads store meanwhile. Two entries of one path are never in flight together, so the later one
 // wins.
-#include <deque>
 #include <filesystem>
 
 #include "absl/container/flat_hash_set.h"
@@ -11,9 +10,11 @@
 #include "kestrelfs/transfer.h"
 #include "libfs/background.h"
 #include "libfs/transfer/directories.h"
+#include "libfs/transfer/hard_links.h"
 #include "libfs/transfer/load.h"
 #include "libfs/transfer/placer.h"
 #include "libfs/transfer/source.h"
+#include "libfs/transfer/xattrs.h"
 
 namespace kestrelfs {
 
@@ -51,16 +52,18 @@ class Importer {
   }
 
   absl::Status Refuse(std::string_view name, absl::string_view reason) {
-    const std::string line = Cat("refused ", Quote(name), ": ", reason);
-    if (refused_++ == 0) first_refusal_ = line;
+    const std::string line = Cat("refused ", QuoteName(name), ": ", reason);
+    // A name that had to be cut short is not worth a second showing.
+    const bool shown = options_.on_warning && name.size() > kMaxQuotedNameBytes;
+    if (refused_++ == 0) first_refusal_ = shown ? Cat("refused the first: ", reason) : line;
     Warn(line);
     return absl::OkStatus();
   }
 
   absl::Status Add(Entry& entry, const Reader& read) {
     if (InterruptScope::Poll()) return Error(EINTR);
-    if (!S_ISREG(entry.mode) && !S_ISDIR(entry.mode) && !S_ISLNK(entry.mode)) {
-      Warn(Cat("skipping ", Quote(entry.name), ": not a file, directory or symlink"));
+    if (IsSpecial(entry.mode)) {
+      Warn(Skipping(entry));
       ++counts_.skipped;
       return absl::OkStatus();
     }
@@ -68,9 +71,21 @@ class Importer {
       const std::string name = entry.name;
       if (const absl::Status placed = Place(entry); !placed.ok())
         return Refuse(name, placed.message());
-      if (entry.is_hard_link() && entry.link == entry.name) return absl::OkStatus();
-      if (busy_.contains(HashOf(entry.name))) KFS_RETURN_IF_ERROR(Drain());
+      if (name.starts_with('/') && !std::exchange(warned_of_slash_, true))
+        Warn(Cat("removing the leading '/' from ", QuoteName(name), " and any others"));
+      if (entry.is_hard_link() && entry.original == entry.name) return absl::OkStatus();
+      if (busy_.contains(HashOf(entry.name)) ||
+          (entry.is_hard_link() && unmade_links_.contains(HashOf(entry.original))))
+        KFS_RETURN_IF_ERROR(Drain());
+    } else if (const absl::Status fits = CheckLength(entry.name); !fits.ok()) {
+      return Refuse(entry.name, fits.message());
     }
+    if (const absl::Status all = DropUnstorableXattrs(entry, is_root_);
+        !all.ok() && !std::exchange(warned_of_xattrs_, true)) {
+      Warn(Cat(QuoteName(entry.name), ", and perhaps others, cannot keep ", all.message()));
+    }
+    if (directories_.HasDefaultAcl(DirectoryOf(entry.name))) RuleOutInheritedAcls(entry);
+    load_bytes_ += BytesOf(entry.xattrs);
     if (S_ISDIR(entry.mode)) {
       directories_.Need(entry.name, &entry);
     } else {
@@ -80,11 +95,18 @@ class Importer {
                                                                            : absl::OkStatus();
   }
 
+  // An import makes nothing that other calls could not then reach.
+  absl::Status CheckLength(const std::string& name) const {
+    if (top_length_ + name.size() < kMaxPathBytes) return absl::OkStatus();
+    return Error(ENAMETOOLONG,
+                 Cat(ErrnoText(ENAMETOOLONG), "; with the destination, a path has at most ",
+                     kMaxPathBytes - 1, " bytes"));
+  }
+
   // Rewrites an archive's entry to say where it lands.
   absl::Status Place(Entry& entry) {
-    if (entry.name.starts_with('/') && !std::exchange(warned_of_slash_, true))
-      Warn(Cat("removing the leading '/' from ", Quote(entry.name), " and any others"));
     KFS_ASSIGN_OR_RETURN(entry.name, placer_.Place(entry.name));
+    if (!entry.name.empty()) KFS_RETURN_IF_ERROR(CheckLength(entry.name));
     if (S_ISDIR(entry.mode)) {
       return placer_.TargetOf(entry.name) == nullptr
                  ? absl::OkStatus()
@@ -94,14 +116,19 @@ class Importer {
     if (S_ISLNK(entry.mode) && !CheckPath(entry.link).ok())
       return Error(EINVAL, "its target is not a path");
     if (entry.is_hard_link()) {
-      const std::string context = Cat("it links to ", Quote(entry.link));
-      const absl::StatusOr<std::string> original = placer_.Place(entry.link);
-      KFS_RETURN_IF_ERROR(Annotate(original.status(), context));
+      if (entry.original.size() >= kMaxPathBytes)
+        return Error(ENAMETOOLONG, "the name that it links to is too long");
+      const std::string context = Cat("it links to ", QuoteName(entry.original));
+      const absl::StatusOr<std::string> original = placer_.Place(entry.original);
+      KFS_RETURN_IF_ERROR(
+          Annotate(original.ok() ? CheckLength(*original) : original.status(), context));
       if (directories_.Knows(*original) || !directories_.Knows(DirectoryOf(*original)))
         return Error(ENOENT, Cat(context, ", which is no file of the archive"));
-      const std::string* target = placer_.TargetOf(*original);
-      entry.link = target == nullptr ? *original : *target;
-      if (target != nullptr) entry.mode = S_IFLNK | ACCESSPERMS;
+      entry.original = *original;
+      if (const std::string* target = placer_.TargetOf(*original)) {
+        entry.link = *target;
+        entry.mode = S_IFLNK | ACCESSPERMS;
+      }
     }
     placer_.SetSymlink(entry.name, S_ISLNK(entry.mode) ? entry.link : "");
     return absl::OkStatus();
@@ -123,9 +150,12 @@ class Importer {
     Count(item.entry.mode, item.entry.size, counts_);
     load_bytes_ += has_data ? item.entry.size : 0;
     if (item.entry.is_hard_link()) {
-      busy_.insert({HashOf(item.entry.name), HashOf(item.entry.link)});
+      busy_.insert({HashOf(item.entry.name), HashOf(item.entry.original)});
+      unmade_links_.insert(HashOf(item.entry.name));
+      link_bytes_ += BytesOf(item.entry.xattrs);
       hard_links_.push_back(std::move(item));
-      return hard_links_.size() >= kBatchWindow ? Drain() : absl::OkStatus();
+      return hard_links_.size() >= kBatchWindow || link_bytes_ >= kMaxLoadBytes ? Drain()
+                                                                                : absl::OkStatus();
     }
     if (folder_.empty()) busy_.insert(HashOf(item.entry.name));
     load_.push_back(std::move(item));
@@ -138,12 +168,14 @@ class Importer {
       KFS_ASSIGN_OR_RETURN(read, OpenLocalFile(item.local_path));
     }
     const uint64_t bytes_before = counts_.bytes;
-    KFS_ASSIGN_OR_RETURN(const bool unchanged,
-                         StoreStream(client_, item, [&](std::span<char> buffer) {
-                           Report();
-                           absl::StatusOr<size_t> count = read(buffer);
-                           counts_.bytes += count.value_or(0);
-                           return count;
+    auto counting = [&](std::span<char> buffer) {
+      Report();
+      absl::StatusOr<size_t> count = read(buffer);
+      counts_.bytes += count.value_or(0);
+      return count;
+    };
+    KFS_ASSIGN_OR_RETURN(const bool unchanged, StoreStream(tree_, item, counting, [this] {
+                           if (InterruptScope::Poll()) loads_.Cancel();
                          }));
     counts_.bytes = bytes_before;
     counts_.unchanged += unchanged ? 1 : 0;
@@ -155,8 +187,8 @@ class Importer {
     KFS_RETURN_IF_ERROR(directories_.Make());
     KFS_RETURN_IF_ERROR(AwaitLoads(kMaxLoadsInFlight - 1));
     for (Item& item : load_) item.may_exist = !directories_.IsNew(DirectoryOf(item.entry.name));
-    loads_.emplace_back(
-        [this, load = std::exchange(load_, {})]() mutable { return StoreLoad(client_, load); });
+    loads_.Push(
+        [this, load = std::exchange(load_, {})]() mutable { return StoreLoad(tree_, load); });
     load_entries_ = 0;
     load_bytes_ = 0;
     Report();
@@ -166,10 +198,8 @@ class Importer {
 
   absl::Status AwaitLoads(size_t leave_running) {
     while (loads_.size() > leave_running) {
-      const absl::StatusOr<uint64_t> unchanged = loads_.front().Get();
-      loads_.pop_front();
-      KFS_RETURN_IF_ERROR(unchanged.status());
-      counts_.unchanged += *unchanged;
+      KFS_ASSIGN_OR_RETURN(const uint64_t unchanged, loads_.Pop());
+      counts_.unchanged += unchanged;
     }
     return absl::OkStatus();
   }
@@ -181,25 +211,34 @@ class Importer {
 
   absl::Status Settle() {
     KFS_RETURN_IF_ERROR(AwaitLoads(0));
-    for (Item& link : std::exchange(hard_links_, {})) KFS_RETURN_IF_ERROR(StoreHardLink(link));
+    std::vector<Item> links = std::exchange(hard_links_, {});
+    const std::vector<absl::StatusOr<bool>> outcomes = StoreHardLinks(tree_, links);
+    for (size_t i = 0; i < links.size(); ++i) {
+      if (!outcomes[i].ok()) KFS_RETURN_IF_ERROR(DoWithoutLink(links[i], outcomes[i].status()));
+      counts_.unchanged += outcomes[i].value_or(false) && S_ISREG(links[i].entry.mode) ? 1 : 0;
+    }
     busy_.clear();
+    unmade_links_.clear();
+    link_bytes_ = 0;
     return absl::OkStatus();
   }
 
-  absl::Status StoreHardLink(const Item& item) {
-    const std::string original = JoinPath(destination_, item.entry.link);
-    const absl::StatusOr<FileInfo> wanted = client_.Lstat(original);
-    if (ErrnoOf(wanted.status()) == ENOENT) {
-      return Refuse(item.entry.name,
-                    Cat("it links to ", Quote(item.entry.link), ", which is missing"));
+  // The original may have been refused, or lie under another quota. A folder's file, and a symlink,
+  // can then still be copied.
+  absl::Status DoWithoutLink(const Item& item, const absl::Status& cause) {
+    const int error = ErrnoOf(cause);
+    if (error != ENOENT && error != ENAMETOOLONG && error != EXDEV && error != EMLINK) return cause;
+    if (S_ISLNK(item.entry.mode)) {
+      std::vector<Item> only = {item};
+      return StoreLoad(tree_, only).status();
     }
-    KFS_RETURN_IF_ERROR(wanted.status());
-    if (const absl::StatusOr<FileInfo> old = client_.Lstat(item.path); old.ok()) {
-      counts_.unchanged += old->inode == wanted->inode ? 1 : 0;
-      if (old->inode == wanted->inode) return absl::OkStatus();
-      KFS_RETURN_IF_ERROR(client_.Unlink(item.path));
+    if (!folder_.empty()) {
+      KFS_ASSIGN_OR_RETURN(const Reader read, OpenLocalFile(item.local_path));
+      return StoreStream(tree_, item, read, [] {}).status();
     }
-    return client_.Link(original, item.path).status();
+    if (error != ENOENT) return cause;
+    return Refuse(item.entry.name,
+                  Cat("it links to ", QuoteName(item.entry.original), ", which is missing"));
   }
 
   void Report() {
@@ -215,20 +254,26 @@ class Importer {
   Source& source_;
   const std::string folder_;
   const std::string destination_;
+  const size_t top_length_ = JoinPath(destination_, "").size();
   const ImportOptions& options_;
+  const libfs::TreeClient tree_{client_, destination_};
+  const bool is_root_ = client_.user().uid == 0;
   TransferCounts counts_;
   uint64_t refused_ = 0;
   std::string first_refusal_;
   bool warned_of_slash_ = false;
+  bool warned_of_xattrs_ = false;
 
   Placer placer_;
-  Directories directories_{client_, destination_};
+  Directories directories_{tree_};
   std::vector<Item> load_;
   size_t load_entries_ = 0;
   size_t load_bytes_ = 0;
   std::vector<Item> hard_links_;
+  absl::flat_hash_set<size_t> unmade_links_;  // Hashes of their names.
+  size_t link_bytes_ = 0;
   absl::flat_hash_set<size_t> busy_;  // Hashes of the archive's paths that may not be stored yet.
-  std::deque<libfs::Background<absl::StatusOr<uint64_t>>> loads_;
+  libfs::BackgroundQueue<absl::StatusOr<uint64_t>> loads_;
 };
 
 }  // namespace
@@ -241,8 +286,9 @@ absl::StatusOr<TransferCounts> Import(const Client& client, const std::string& s
     if (!options.encoding.empty())
       return Error(EINVAL,
                    Cat(Quote(source), " is a folder, and an encoding is only for archives"));
-    KFS_ASSIGN_OR_RETURN(const auto folder,
-                         transfer::OpenFolder(source, options.on_progress != nullptr));
+    KFS_ASSIGN_OR_RETURN(
+        const auto folder,
+        transfer::OpenFolder(source, {.find_totals = options.on_progress != nullptr}));
     return transfer::Importer(client, *folder, source, destination, options).Run();
   }
   KFS_ASSIGN_OR_RETURN(const auto names, transfer::NameDecoder::Make(options.encoding));
@@ -251,7 +297,7 @@ absl::StatusOr<TransferCounts> Import(const Client& client, const std::string& s
   KFS_ASSIGN_OR_RETURN(const auto archive, open(*input, *names));
   auto counts = transfer::Importer(client, *archive, "", destination, options).Run();
   if (!names->first_foreign().empty() && options.on_warning) {
-    options.on_warning(Cat("names such as ", Quote(names->first_foreign()),
+    options.on_warning(Cat("names such as ", transfer::QuoteName(names->first_foreign()),
                            " are not UTF-8, and keep their bytes; to convert them, import with an "
                            "encoding such as cp437, cp932 or gbk"));
   }

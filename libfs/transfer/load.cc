@@ -4,17 +4,30 @@
 
 #include "common/interrupt.h"
 #include "common/limits.h"
-#include "common/local_file.h"
+#include "libfs/transfer/xattrs.h"
 
 namespace kestrelfs::transfer {
 
 namespace {
 
 WriteOptions OptionsFor(const Entry& entry) {
-  return {.mode = KeptPermissions(entry),
-          .apply_umask = false,
-          .mtime_ns = entry.mtime_ns,
-          .recreate = true};
+  WriteOptions options{.mode = KeptPermissions(entry),
+                       .apply_umask = false,
+                       .mtime_ns = entry.mtime_ns,
+                       .recreate = true};
+  if (entry.xattrs.empty()) return options;
+  // A read-only file takes attributes only before its mode. Others may still inherit an ACL.
+  const bool exact = (entry.mode & S_IWUSR) == 0 || std::ranges::any_of(entry.xattrs, IsAccessAcl);
+  options.extras =
+      std::make_shared<WriteExtras>(WriteExtras{.xattrs = entry.xattrs, .exact_mode = exact});
+  return options;
+}
+
+bool HasXattrsOf(const absl::StatusOr<std::vector<Xattr>>& present, const Entry& entry) {
+  return present.ok() && std::ranges::all_of(entry.xattrs, [&](const Xattr& wanted) {
+           const auto found = std::ranges::find(*present, wanted.name, &Xattr::name);
+           return found == present->end() ? IsEmptyAcl(wanted) : found->value == wanted.value;
+         });
 }
 
 bool LooksWhole(const absl::StatusOr<FileInfo>& info, const Entry& entry) {
@@ -33,28 +46,43 @@ std::vector<std::string> PathsOf(const std::vector<Item*>& items) {
 absl::StatusOr<bool> ReadLocal(Item& item) {
   if (item.local_path.empty()) return true;
   if (InterruptScope::Poll()) return Error(EINTR);
-  KFS_ASSIGN_OR_RETURN(const LocalFile file,
-                       LocalFile::Open(item.local_path, O_RDONLY | O_NOFOLLOW));
+  KFS_ASSIGN_OR_RETURN(const Reader read, OpenLocalFile(item.local_path));
   item.data.resize(item.entry.size + 1);
-  KFS_ASSIGN_OR_RETURN(const size_t count, file.Read(item.data));
+  KFS_ASSIGN_OR_RETURN(const size_t count, read(item.data));
   item.data.resize(count);
   return count <= item.entry.size;
 }
 
 // Moves the files that are already there out of `files`, unless their bytes must yet be compared.
-std::vector<Item*> TakeWhole(const Client& client, std::vector<Item*>& files) {
+std::vector<Item*> TakeWhole(const libfs::TreeClient& tree, std::vector<Item*>& files) {
   std::vector<Item*> asked;
   std::vector<Item*> whole;
+  std::vector<Item*> with_xattrs;
   for (Item* item : std::exchange(files, {})) (item->may_exist ? asked : files).push_back(item);
-  const auto infos = client.StatMany(PathsOf(asked), {.follow_symlinks = false});
-  for (size_t i = 0; i < asked.size(); ++i)
-    (LooksWhole(infos[i], asked[i]->entry) ? whole : files).push_back(asked[i]);
+  const auto infos = tree.client().StatMany(PathsOf(asked), {.follow_symlinks = false});
+  for (size_t i = 0; i < asked.size(); ++i) {
+    const Entry& entry = asked[i]->entry;
+    (!LooksWhole(infos[i], entry) ? files
+     : entry.xattrs.empty()       ? whole
+                                  : with_xattrs)
+        .push_back(asked[i]);
+  }
+  const std::vector<std::string> paths = PathsOf(with_xattrs);
+  for (size_t at = 0; at < paths.size(); at += kXattrWindow) {
+    const auto present =
+        tree.GetXattrsMany(std::span(paths).subspan(at, std::min(kXattrWindow, paths.size() - at)));
+    for (size_t i = 0; i < present.size(); ++i) {
+      Item* const item = with_xattrs[at + i];
+      (HasXattrsOf(present[i], item->entry) ? whole : files).push_back(item);
+    }
+  }
   return whole;
 }
 
-absl::StatusOr<uint64_t> StoreFiles(const Client& client, std::vector<Item*> files) {
+absl::StatusOr<uint64_t> StoreFiles(const libfs::TreeClient& tree, std::vector<Item*> files) {
+  const Client& client = tree.client();
   const size_t total = files.size();
-  std::vector<Item*> whole = TakeWhole(client, files);
+  std::vector<Item*> whole = TakeWhole(tree, files);
   std::erase_if(whole, [](const Item* item) { return !item->compare; });
   const std::vector<absl::StatusOr<Buffer>> old = client.ReadMany(PathsOf(whole));
   files.insert(files.begin(), whole.begin(), whole.end());
@@ -76,24 +104,36 @@ absl::StatusOr<uint64_t> StoreFiles(const Client& client, std::vector<Item*> fil
   return total - writes.size() - streamed;
 }
 
-absl::Status StoreSymlinks(const Client& client, const std::vector<Item*>& links) {
+absl::Status StoreSymlinks(const libfs::TreeClient& tree, const std::vector<Item*>& links) {
   const std::vector<std::string> paths = PathsOf(links);
   std::vector<std::string> targets;
   std::vector<AttributeChange> times;
+  std::vector<std::span<const Xattr>> xattrs;
   for (const Item* link : links) {
     targets.push_back(link->entry.link);
     times.push_back({.mtime_ns = link->entry.mtime_ns, .follow_symlinks = false});
+    xattrs.emplace_back(link->entry.xattrs);
   }
-  const std::vector<absl::Status> made = client.SymlinkMany(targets, paths);
+  const std::vector<absl::Status> made = tree.SymlinkMany(targets, paths);
+  std::vector<Item*> taken;
   for (size_t i = 0; i < made.size(); ++i) {
-    if (ErrnoOf(made[i]) != EEXIST) {
-      KFS_RETURN_IF_ERROR(made[i]);
-    } else if (client.ReadLink(paths[i]).value_or("") != targets[i]) {
-      KFS_RETURN_IF_ERROR(client.Unlink(paths[i]));
-      KFS_RETURN_IF_ERROR(client.Symlink(targets[i], paths[i]));
-    }
+    if (ErrnoOf(made[i]) != EEXIST) KFS_RETURN_IF_ERROR(made[i]);
+    if (!made[i].ok()) taken.push_back(links[i]);
   }
-  return FirstFailure(client.SetAttributesMany(paths, times));
+  const auto old = tree.ReadLinkMany(PathsOf(taken));
+  std::vector<std::string> wrong;
+  targets.clear();
+  for (size_t i = 0; i < taken.size(); ++i) {
+    if (old[i].value_or("") == taken[i]->entry.link) continue;
+    wrong.push_back(taken[i]->path);
+    targets.push_back(taken[i]->entry.link);
+  }
+  // Each that has gone gets its successor, even if another could not go.
+  absl::Status replaced = FirstFailure(tree.UnlinkMany(wrong));
+  replaced.Update(FirstFailure(tree.SymlinkMany(targets, wrong)));
+  KFS_RETURN_IF_ERROR(replaced);
+  KFS_RETURN_IF_ERROR(StoreXattrs(tree, paths, xattrs));
+  return FirstFailure(tree.client().SetAttributesMany(paths, times));
 }
 
 // Starts to replace a file, with the first `length` bytes that `old` has.
@@ -112,24 +152,21 @@ absl::StatusOr<std::unique_ptr<AtomicWriter>> StartFrom(const Client& client, co
 
 }  // namespace
 
-absl::StatusOr<Reader> OpenLocalFile(const std::string& path) {
-  KFS_ASSIGN_OR_RETURN(LocalFile opened, LocalFile::Open(path, O_RDONLY | O_NOFOLLOW));
-  return [file = std::make_shared<LocalFile>(std::move(opened))](std::span<char> buffer) {
-    return file->Read(buffer);
-  };
-}
-
-absl::StatusOr<uint64_t> StoreLoad(const Client& client, std::vector<Item>& items) {
+absl::StatusOr<uint64_t> StoreLoad(const libfs::TreeClient& tree, std::vector<Item>& items) {
   std::vector<Item*> files;
   std::vector<Item*> links;
   for (Item& item : items) (S_ISLNK(item.entry.mode) ? links : files).push_back(&item);
-  KFS_RETURN_IF_ERROR(StoreSymlinks(client, links));
-  return StoreFiles(client, std::move(files));
+  KFS_RETURN_IF_ERROR(StoreSymlinks(tree, links));
+  return StoreFiles(tree, std::move(files));
 }
 
-absl::StatusOr<bool> StoreStream(const Client& client, const Item& item, const Reader& read) {
+absl::StatusOr<bool> StoreStream(const libfs::TreeClient& tree, const Item& item,
+                                 const Reader& read, const std::function<void()>& on_failure) {
+  const Client& client = tree.client();
   std::unique_ptr<File> old;
-  if (item.may_exist && LooksWhole(client.Lstat(item.path), item.entry)) {
+  if (item.may_exist && LooksWhole(client.Lstat(item.path), item.entry) &&
+      (item.entry.xattrs.empty() ||
+       HasXattrsOf(tree.GetXattrsMany({&item.path, 1}).front(), item.entry))) {
     if (!item.compare) return true;
     old = client.Open(item.path, O_RDONLY | O_NOFOLLOW).value_or(nullptr);
   }
@@ -137,7 +174,7 @@ absl::StatusOr<bool> StoreStream(const Client& client, const Item& item, const R
   std::unique_ptr<AtomicWriter> writer;
   uint64_t same = 0;
   std::string theirs;
-  KFS_RETURN_IF_ERROR(Pump(read, [&](std::string_view bytes) {
+  absl::Status status = Pump(read, [&](std::string_view bytes) {
     if (writer == nullptr) {
       theirs.resize(bytes.size());
       if (old != nullptr && old->Read(theirs).value_or(0) == bytes.size() && theirs == bytes) {
@@ -147,10 +184,11 @@ absl::StatusOr<bool> StoreStream(const Client& client, const Item& item, const R
       KFS_ASSIGN_OR_RETURN(writer, StartFrom(client, item, old.get(), same));
     }
     return writer->Write(bytes);
-  }));
-  if (writer == nullptr) return true;
-  KFS_RETURN_IF_ERROR(writer->Commit());
-  return false;
+  });
+  if (status.ok() && writer != nullptr) status = writer->Commit();
+  if (status.ok()) return writer == nullptr;
+  on_failure();
+  return status;
 }
 
 }  // namespace kestrelfs::transfer

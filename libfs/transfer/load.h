@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "libfs/transfer/entry.h"
+#include "libfs/tree_client.h"
 
 namespace kestrelfs::transfer {
 
@@ -20,12 +21,12 @@ struct Item {
 };
 
 // Stores small files and symlinks with distinct paths. Returns how many files were already there.
-absl::StatusOr<uint64_t> StoreLoad(const Client& client, std::vector<Item>& items);
+absl::StatusOr<uint64_t> StoreLoad(const libfs::TreeClient& tree, std::vector<Item>& items);
 
-// Stores a file of any size. Returns whether it was already there.
-absl::StatusOr<bool> StoreStream(const Client& client, const Item& item, const Reader& read);
-
-absl::StatusOr<Reader> OpenLocalFile(const std::string& path);
+// Stores a file of any size. Returns whether it was already there. After a failure in the middle it
+// calls `on_failure` first, and then takes a moment to tidy up.
+absl::StatusOr<bool> StoreStream(const libfs::TreeClient& tree, const Item& item,
+                                 const Reader& read, const std::function<void()>& on_failure);
 
 }  // namespace kestrelfs::transfer
 

@@ -1,7 +1,9 @@
 #include "libfs/transfer/name_decoder.h"
 
+#include "common/limits.h"
 #include "common/status.h"
 #include "common/strings.h"
+#include "libfs/transfer/entry.h"
 
 namespace kestrelfs::transfer {
 
@@ -21,6 +23,7 @@ NameDecoder::~NameDecoder() {
 }
 
 absl::StatusOr<std::string> NameDecoder::Decode(std::string name) {
+  if (name.size() >= kMaxPathBytes) return name;  // The import refuses it, for its length.
   if (!converter_) {
     if (first_foreign_.empty() && !IsUtf8(name)) first_foreign_ = name;
     return name;
@@ -33,7 +36,7 @@ absl::StatusOr<std::string> NameDecoder::Decode(std::string name) {
   // The second call flushes a letter that was waiting for an accent.
   if (iconv(*converter_, &from, &unread, &to, &room) == SIZE_MAX ||
       iconv(*converter_, nullptr, nullptr, &to, &room) == SIZE_MAX) {
-    return Error(EILSEQ, Cat("the name ", Quote(name), " is not in ", Printable(encoding_)));
+    return Error(EILSEQ, Cat("the name ", QuoteName(name), " is not in ", Printable(encoding_)));
   }
   converted.resize(converted.size() - room);
   return converted;

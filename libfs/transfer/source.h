@@ -11,7 +11,7 @@
 
 namespace kestrelfs::transfer {
 
-// What an import reads. Its errors name the file.
+// What an import or a copy reads. Its errors name the file.
 class Source {
  public:
   // `read` gives the entry's bytes, during the call. A folder has none: its files are opened by
@@ -26,8 +26,15 @@ class Source {
   virtual TransferProgress Progress(const TransferCounts& done) = 0;
 };
 
+struct FolderOptions {
+  Keep keep = Keep::kAll;
+  bool find_totals = false;
+  OnFailure on_failure;  // Without it, the first entry that cannot be read ends the walk.
+};
+
 // A directory's entries come before anything inside them.
-absl::StatusOr<std::unique_ptr<Source>> OpenFolder(const std::string& folder, bool find_totals);
+absl::StatusOr<std::unique_ptr<Source>> OpenFolder(const std::string& folder,
+                                                   FolderOptions options);
 
 // `input` and `names` must outlive these.
 absl::StatusOr<std::unique_ptr<Source>> OpenTar(InputFile& input, NameDecoder& names);

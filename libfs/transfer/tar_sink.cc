@@ -4,6 +4,7 @@
 #include <filesystem>
 
 #include "absl/strings/match.h"
+#include "common/interrupt.h"
 #include "common/limits.h"
 #include "libfs/transfer/libarchive.h"
 #include "libfs/transfer/pending_name.h"
@@ -33,11 +34,20 @@ class TarSink final : public Sink {
       : name_(std::move(name)), file_(std::move(file)) {}
 
   // An unfinished archive must not get the end mark that would make it look whole.
-  ~TarSink() override { failure_.Update(Error(ECANCELED)); }
+  ~TarSink() override {
+    failure_.Update(Error(ECANCELED));
+    if (finished_) return;
+    // Or libarchive would first compress zeros for all the rest of the file that it is in.
+    archive_write_fail(tar_.get());
+    archive_write_close(tar_.get());
+  }
 
   absl::Status Open(const TarKind& kind) {
     KFS_RETURN_IF_ERROR(Check(kind.add_filter(tar_.get())));
     archive_write_set_format_pax(tar_.get());
+    // By default each attribute is written twice, and GNU tar warns of the other form.
+    KFS_RETURN_IF_ERROR(
+        Check(archive_write_set_format_option(tar_.get(), "pax", "xattrheader", "SCHILY")));
     archive_write_set_bytes_per_block(tar_.get(), 256 * kKiB);
     archive_write_set_bytes_in_last_block(tar_.get(), 1);
     return Check(archive_write_open(tar_.get(), this, nullptr, Emit, nullptr));
@@ -50,25 +60,38 @@ class TarSink final : public Sink {
                                                                          archive_entry_free);
     archive_entry* const header = owned.get();
     const timespec mtime = ToTimespec(Duration(entry.mtime_ns));
+    const bool has_data = S_ISREG(entry.mode) && !entry.is_hard_link();
     archive_entry_copy_pathname(header, entry.name.c_str());
     archive_entry_set_mode(header, entry.mode);
-    archive_entry_set_size(header, S_ISREG(entry.mode) ? static_cast<int64_t>(entry.size) : 0);
+    archive_entry_set_size(header, has_data ? static_cast<int64_t>(entry.size) : 0);
     archive_entry_set_mtime(header, mtime.tv_sec, mtime.tv_nsec);
     archive_entry_set_uid(header, entry.uid.value_or(0));
     archive_entry_set_gid(header, entry.gid.value_or(0));
-    if (S_ISLNK(entry.mode)) archive_entry_copy_symlink(header, entry.link.c_str());
+    if (entry.is_hard_link()) {
+      archive_entry_copy_hardlink(header, entry.original.c_str());
+    } else if (S_ISLNK(entry.mode)) {
+      archive_entry_copy_symlink(header, entry.link.c_str());
+    }
+    for (const auto& [name, value] : entry.xattrs)
+      archive_entry_xattr_add_entry(header, name.c_str(), value.data(), value.size());
     return Check(archive_write_header(tar_.get(), header));
   }
 
-  absl::Status AddFile(const Entry& entry,
-                       const std::function<absl::Status(const Write&)>& fill) override {
+  absl::Status AddFile(const Entry& entry, const Fill& fill) override {
     KFS_RETURN_IF_ERROR(Add(entry));
     return fill([this](std::string_view bytes) {
-      return Check(archive_write_data(tar_.get(), bytes.data(), bytes.size()));
+      constexpr size_t kPieceBytes = 64 * kKiB;  // xz takes seconds over a whole small file.
+      for (size_t at = 0; at < bytes.size(); at += kPieceBytes) {
+        if (InterruptScope::Poll()) return Error(EINTR);
+        const std::string_view piece = bytes.substr(at, kPieceBytes);
+        KFS_RETURN_IF_ERROR(Check(archive_write_data(tar_.get(), piece.data(), piece.size())));
+      }
+      return absl::OkStatus();
     });
   }
 
   absl::Status Finish() override {
+    finished_ = true;
     KFS_RETURN_IF_ERROR(Check(archive_write_close(tar_.get())));
     if (name_ == nullptr) return absl::OkStatus();
     KFS_RETURN_IF_ERROR(file_.Sync());
@@ -92,6 +115,7 @@ class TarSink final : public Sink {
   const std::unique_ptr<PendingName> name_;
   const LocalFile file_;
   absl::Status failure_;
+  bool finished_ = false;
   const ArchivePtr tar_{archive_write_new(), archive_write_free};
 };
 
@@ -116,7 +140,7 @@ absl::StatusOr<std::unique_ptr<Sink>> MakeTarSink(const std::string& path) {
     if (absl::EndsWithIgnoreCase(path, kind.suffix)) return OpenTarSink(path, kind);
   }
   if (absl::EndsWithIgnoreCase(path, ".zip"))
-    return Error(ENOTSUP, Cat(Quote(path), ": an export is a folder or a tar, not a zip"));
+    return Error(ENOTSUP, Cat(QuoteName(path), ": an export is a folder or a tar, not a zip"));
   return nullptr;
 }
 

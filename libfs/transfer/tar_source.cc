@@ -1,5 +1,9 @@
 #include <archive_entry.h>
 
+#include <map>
+
+#include "absl/strings/ascii.h"
+#include "absl/strings/escaping.h"
 #include "common/strings.h"
 #include "libfs/transfer/libarchive.h"
 #include "libfs/transfer/source.h"
@@ -7,6 +11,45 @@
 namespace kestrelfs::transfer {
 
 namespace {
+
+std::string WithoutPercentEscapes(std::string_view name) {
+  std::string plain;
+  for (size_t i = 0; i < name.size(); ++i) {
+    const bool escape = name[i] == '%' && i + 2 < name.size() &&
+                        absl::ascii_isxdigit(name[i + 1]) && absl::ascii_isxdigit(name[i + 2]);
+    plain += escape ? absl::HexStringToBytes(ToAbsl(name.substr(i + 1, 2)))[0] : name[i];
+    if (escape) i += 2;
+  }
+  return plain;
+}
+
+// GNU tar and libarchive both write the name in a SCHILY.xattr record with %XX escapes, and
+// libarchive reads it as it stands. bsdtar adds a second record, whose name comes decoded.
+std::vector<Xattr> XattrsOf(archive_entry* header) {
+  std::map<std::string, std::string_view> found;
+  archive_entry_xattr_reset(header);
+  const char* name = nullptr;
+  const void* value = nullptr;
+  size_t size = 0;
+  while (archive_entry_xattr_next(header, &name, &value, &size) == ARCHIVE_OK)
+    found.try_emplace(name, static_cast<const char*>(value), size);
+
+  std::map<std::string, std::string_view> decoded;
+  for (const auto& [written, bytes] : found) {
+    if (std::string plain = WithoutPercentEscapes(written); plain != written)
+      decoded.emplace(std::move(plain), bytes);
+  }
+  std::map<std::string, std::string_view> unique;
+  for (const auto& [written, bytes] : found) {
+    const auto twin = decoded.find(written);
+    if (twin == decoded.end() || twin->second != bytes)
+      unique.emplace(WithoutPercentEscapes(written), bytes);
+  }
+  std::vector<Xattr> xattrs;
+  xattrs.reserve(unique.size());
+  for (const auto& [plain, bytes] : unique) xattrs.push_back({plain, std::string(bytes)});
+  return xattrs;
+}
 
 class TarSource final : public Source {
  public:
@@ -43,7 +86,7 @@ class TarSource final : public Source {
  private:
   absl::Status Blame(const absl::Status& cause, std::string_view where) const {
     if (name_.empty()) return Annotate(cause, input_.name());
-    return Annotate(cause, Cat(input_.name(), ", ", where, " ", Quote(name_)));
+    return Annotate(cause, Cat(input_.name(), ", ", where, " ", QuoteName(name_)));
   }
 
   // In the C locale, libarchive fails to convert a name that is not ASCII, warns, and keeps its
@@ -61,12 +104,14 @@ class TarSource final : public Source {
     auto decode = [this](const char* name) { return names_.Decode(name == nullptr ? "" : name); };
     const char* const repeated = archive_entry_hardlink(header);
     KFS_ASSIGN_OR_RETURN(entry.name, decode(archive_entry_pathname(header)));
-    KFS_ASSIGN_OR_RETURN(entry.link, decode(repeated ? repeated : archive_entry_symlink(header)));
+    KFS_ASSIGN_OR_RETURN(entry.original, decode(repeated));
+    KFS_ASSIGN_OR_RETURN(entry.link, decode(repeated ? nullptr : archive_entry_symlink(header)));
     entry.mode = repeated ? S_IFREG | archive_entry_perm(header) : archive_entry_mode(header);
     entry.size = archive_entry_size(header);
     entry.mtime_ns = ToNanos(archive_entry_mtime(header), archive_entry_mtime_nsec(header));
     entry.uid = archive_entry_uid(header);
     entry.gid = archive_entry_gid(header);
+    entry.xattrs = XattrsOf(header);
     return true;
   }
 

@@ -45,11 +45,13 @@ struct ImportOptions : TransferOptions {
 };
 
 // Copies the contents of a local folder, tar or zip into `destination`, which is made if missing.
-// "-" is standard input. It keeps modes, modification times, symlinks and empty directories.
+// "-" is standard input. It keeps modes, modification times, symlinks, empty directories, hard
+// links and extended attributes.
 //
-// Each file appears whole or not at all. One that is already there with the same size, mode and
-// time is left alone, so a second run resumes the first. An entry that would land outside
-// `destination` is refused: the rest is imported, and the call then fails.
+// Each file appears whole or not at all. One that is already there with the same size, mode, time
+// and attributes is left alone, so a second run resumes the first. An entry that would land outside
+// `destination`, or whose path is too long, is refused: the rest is imported, and the call then
+// fails.
 absl::StatusOr<TransferCounts> Import(const Client& client, const std::string& source,
                                       std::string_view destination,
                                       const ImportOptions& options = {});
@@ -57,6 +59,7 @@ absl::StatusOr<TransferCounts> Import(const Client& client, const std::string& s
 // Copies the contents of the directory `source` out, in sorted order, and syncs them. A
 // `destination` that ends in .tar, .tar.gz, .tgz, .tar.bz2, .tar.xz or .tar.zst is an archive,
 // which appears whole or not at all. "-" is a tar on standard output, and anything else a folder.
+// It keeps what Import does.
 absl::StatusOr<TransferCounts> Export(const Client& client, std::string_view source,
                                       const std::string& destination,
                                       const TransferOptions& options = {});

@@ -1,0 +1,22 @@
+#ifndef KESTRELFS_LIBFS_TRANSFER_EXPORT_H_
+#define KESTRELFS_LIBFS_TRANSFER_EXPORT_H_
+
+#include "libfs/transfer/sink.h"
+#include "libfs/tree_client.h"
+
+namespace kestrelfs::transfer {
+
+struct SendOptions : TransferOptions {
+  Keep keep = Keep::kAll;
+  // Gets each entry that cannot be read, special files too. Without it, the first ends the call,
+  // and special files are skipped with a warning.
+  OnFailure on_failure;
+};
+
+// Passes the contents of the top of `tree`, the directory `inode`, to `sink`, and finishes that.
+absl::StatusOr<TransferCounts> SendTree(const libfs::TreeClient& tree, uint64_t inode, Sink& sink,
+                                        const SendOptions& options);
+
+}  // namespace kestrelfs::transfer
+
+#endif  // KESTRELFS_LIBFS_TRANSFER_EXPORT_H_
