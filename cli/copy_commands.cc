@@ -5,13 +5,17 @@
 #include <filesystem>
 #include <functional>
 #include <memory>
+#include <set>
 #include <span>
 
 #include "cli/commands.h"
 #include "cli/destination.h"
+#include "cli/signal_scope.h"
+#include "cli/small_files.h"
 #include "common/limits.h"
 #include "common/local_file.h"
 #include "common/random.h"
+#include "libfs/transfer/copy.h"
 
 namespace kestrelfs::cli {
 
@@ -36,8 +40,6 @@ absl::StatusOr<Source> OpenSource(const Client& client, const std::string& path)
     const auto file = std::make_shared<LocalFile>(std::move(opened));
     struct stat info;
     if (fstat(file->fd(), &info) != 0) return SystemError(Quote(Bare(path)));
-    if (S_ISDIR(info.st_mode))
-      return Error(EISDIR, Cat(Quote(Bare(path)), " is a folder; use 'kestrelfs import'"));
     return Source{[file](std::span<char> buffer) { return file->Read(buffer); },
                   info.st_mode & ACCESSPERMS};
   }
@@ -46,9 +48,19 @@ absl::StatusOr<Source> OpenSource(const Client& client, const std::string& path)
                 file->opened_as().mode & ACCESSPERMS};
 }
 
+Source SourceOf(const SmallFile& file) {
+  return {[rest = file.data.view()](std::span<char> buffer) mutable {
+            const size_t count = rest.copy(buffer.data(), buffer.size());
+            rest.remove_prefix(count);
+            return count;
+          },
+          file.mode & ACCESSPERMS};
+}
+
 absl::Status Drain(const Source& source, absl::FunctionRef<absl::Status(std::string_view)> sink) {
   const auto buffer = std::make_unique_for_overwrite<char[]>(kMaxBlobBytes);
   for (;;) {
+    if (InterruptScope::Poll()) return Error(EINTR);
     KFS_ASSIGN_OR_RETURN(const size_t count, source.read({buffer.get(), kMaxBlobBytes}));
     if (count == 0) return absl::OkStatus();
     KFS_RETURN_IF_ERROR(sink({buffer.get(), count}));
@@ -83,84 +95,141 @@ absl::Status CopyFile(const Client& client, const std::string& from, const std::
                      : client.WriteFileFrom(to, source.read, {.mode = source.mode});
 }
 
-absl::Status CheckOutside(const Client& client, const std::string& to, const FileInfo& source) {
-  const absl::StatusOr<FileInfo> existing = client.Stat(to);
-  for (std::string above(existing.ok() ? to : ParentPath(to));; above += "/..") {
-    KFS_ASSIGN_OR_RETURN(const FileInfo info, client.Stat(above));
-    if (info.inode == source.inode)
-      return Error(EINVAL, Cat("cannot copy a directory into itself, at ", Quote(to)));
-    if (info.inode == kRootId) return absl::OkStatus();
-  }
-}
-
-absl::Status CopyTree(const Client& client, const std::string& from, const FileInfo& source,
-                      const std::string& to) {
-  KFS_RETURN_IF_ERROR(CheckOutside(client, to, source));
-  KFS_RETURN_IF_ERROR(client.MakeDirs(to, source.mode | S_IRWXU));
-  return client.Walk(from,
-                     [&](const std::string& directory, std::span<const DirEntry> entries) {
-                       for (const DirEntry& entry : entries) {
-                         const std::string path = JoinPath(directory, entry.name);
-                         const std::string copy =
-                             JoinPath(to, path.substr(path.find_first_not_of('/', from.size())));
-                         if (S_ISDIR(entry.type)) {
-                           KFS_RETURN_IF_ERROR(client.MakeDirs(copy, entry.info->mode | S_IRWXU));
-                         } else if (S_ISLNK(entry.type)) {
-                           KFS_ASSIGN_OR_RETURN(const std::string target, client.ReadLink(path));
-                           KFS_RETURN_IF_ERROR(client.Symlink(target, copy));
-                         } else {
-                           KFS_RETURN_IF_ERROR(CopyFile(client, path, copy));
-                         }
-                       }
-                       return absl::OkStatus();
-                     },
-                     {.with_info = true});
-}
-
-absl::Status CopyOne(const Invocation& invocation, const std::string& from, const std::string& to) {
-  const Client& client = invocation.client();
-  if (IsLocal(from)) return CopyFile(client, from, to);
-  KFS_ASSIGN_OR_RETURN(const FileInfo info, client.Stat(from));
-  if (!info.is_directory()) return CopyFile(client, from, to);
-  if (IsLocal(to))
-    return Error(EISDIR, Cat(Quote(from), " is a directory; use 'kestrelfs export'"));
-  if (!invocation.arguments().recursive)
-    return Error(EISDIR, Cat(Quote(from), " is a directory; use -r to copy it"));
-  return CopyTree(client, from, info, to);
-}
-
 bool IsDirectory(const Client& client, const std::string& path) {
   std::error_code ignored;
   return IsLocal(path) ? std::filesystem::is_directory(Bare(path), ignored)
                        : client.Stat(path).value_or(FileInfo{}).is_directory();
 }
 
+// Copies the sources of cp in their order. Small files for the cluster wait to go in a batch.
+class Copier {
+ public:
+  explicit Copier(Invocation& invocation) : invocation_(invocation) {}
+
+  // `file` is the source, if that has been read already.
+  void Copy(const std::string& from, const SmallFile* file, const std::string& to) {
+    if (file != nullptr) {
+      return IsLocal(to) ? Report(WriteLocal(SourceOf(*file), Bare(to)))
+                         : Queue({to, std::string(file->data.view()), file->mode & ACCESSPERMS});
+    }
+    struct stat info;
+    if (IsLocal(from) && !IsLocal(to) && stat(Bare(from).c_str(), &info) == 0 &&
+        S_ISREG(info.st_mode) && static_cast<size_t>(info.st_size) < kMaxLoadBytes &&
+        QueueLocal(from, to, info.st_size))
+      return;
+    Flush();
+    Report(CopyAlone(from, to));
+  }
+
+  void Flush() {
+    std::vector<WriteItem> writes;
+    writes.reserve(queued_.size());
+    for (const Queued& file : queued_)
+      writes.push_back({file.path, file.data, {.mode = file.mode}});
+    for (const absl::Status& status : client_.WriteMany(writes)) Report(status);
+    queued_.clear();
+    queued_bytes_ = 0;
+  }
+
+ private:
+  struct Queued {
+    std::string path;
+    std::string data;
+    uint32_t mode;
+  };
+
+  // After Ctrl-C everything fails, which is no news.
+  void Report(const absl::Status& status) const {
+    if (caught_signal == 0) invocation_.Report(status);
+  }
+
+  void Queue(Queued file) {
+    queued_bytes_ += file.data.size();
+    queued_.push_back(std::move(file));
+    if (queued_.size() >= kBatchWindow || queued_bytes_ >= kMaxLoadBytes) Flush();
+  }
+
+  // False if it cannot be read, or holds more than its size says, as the files of /proc do.
+  bool QueueLocal(const std::string& from, const std::string& to, size_t size) {
+    const absl::StatusOr<Source> source = OpenSource(client_, from);
+    std::string data(size + 1, '\0');
+    if (!source.ok() || source->read(data).value_or(size + 1) != size) return false;
+    data.pop_back();
+    Queue({to, std::move(data), source->mode});
+    return true;
+  }
+
+  absl::Status CopyAlone(const std::string& from, const std::string& to) const {
+    bool is_tree = IsLocal(from) && IsDirectory(client_, from);
+    if (!IsLocal(from)) {
+      KFS_ASSIGN_OR_RETURN(const FileInfo info, client_.Stat(from));
+      is_tree = info.is_directory();
+    }
+    if (!is_tree) return CopyFile(client_, from, to);
+    if (IsLocal(from) && IsLocal(to))
+      return Error(EISDIR, Cat(Quote(Bare(from)), " is a folder, and neither side is the cluster"));
+    if (!invocation_.arguments().recursive)
+      return Error(EISDIR, Cat(Quote(Bare(from)), " is a directory; use -r to copy it"));
+    const auto copy = IsLocal(from) ? transfer::CopyFromFolder
+                      : IsLocal(to) ? transfer::CopyToFolder
+                                    : transfer::CopyWithinCluster;
+    return copy(client_, Bare(from), Bare(to), [this](const absl::Status& one) { Report(one); });
+  }
+
+  Invocation& invocation_;
+  const Client& client_ = invocation_.client();
+  std::vector<Queued> queued_;
+  size_t queued_bytes_ = 0;
+};
+
+// Otherwise a later source may be the copy of an earlier one, and must not be read before that.
+bool HaveDistinctNames(std::span<const std::string> sources) {
+  std::set<std::string> names;
+  return std::ranges::all_of(sources, [&](const std::string& source) {
+    return names.emplace(LastName(Bare(source))).second;
+  });
+}
+
+absl::Status PrintBytes(std::string_view bytes) {
+  return bytes.empty() || std::fwrite(bytes.data(), 1, bytes.size(), stdout) == bytes.size()
+             ? absl::OkStatus()
+             : SystemError("cannot write the output");
+}
+
+absl::Status PrintFile(const Client& client, const std::string& path) {
+  KFS_ASSIGN_OR_RETURN(const std::unique_ptr<File> file, client.Open(path));
+  return Drain({[&](std::span<char> buffer) { return file->Read(buffer); }}, PrintBytes);
+}
+
 }  // namespace
 
 absl::Status Concatenate(Invocation& invocation) {
-  for (const std::string& path : invocation.arguments().paths) {
-    const absl::StatusOr<std::unique_ptr<File>> file = invocation.client().Open(path);
-    invocation.Report(!file.ok()
-                          ? file.status()
-                          : Drain({[&](std::span<char> buffer) { return (*file)->Read(buffer); }},
-                                  [](std::string_view bytes) {
-                                    return std::fwrite(bytes.data(), 1, bytes.size(), stdout) ==
-                                                   bytes.size()
-                                               ? absl::OkStatus()
-                                               : SystemError("cannot write the output");
-                                  }));
+  const std::vector<std::string>& paths = invocation.arguments().paths;
+  SmallFiles small(invocation.client(), paths);
+  for (size_t i = 0; i < paths.size(); ++i) {
+    const std::optional<SmallFile> file = small.Take(i);
+    invocation.Report(file ? PrintBytes(file->data.view())
+                           : PrintFile(invocation.client(), paths[i]));
   }
   return absl::OkStatus();
 }
 
 absl::Status Copy(Invocation& invocation) {
+  const SignalScope signals;
   const Arguments& arguments = invocation.arguments();
+  const auto sources = std::span(arguments.paths).first(arguments.paths.size() - 1);
   const bool into_directory = IsDirectory(invocation.client(), arguments.paths.back());
-  for (const std::string& source : std::span(arguments.paths).first(arguments.paths.size() - 1)) {
+  const bool distinct = HaveDistinctNames(sources);
+  const bool all_in_cluster = std::ranges::none_of(sources, IsLocal);
+  SmallFiles small(invocation.client(), sources);
+  Copier copier(invocation);
+  for (size_t i = 0; i < sources.size() && caught_signal == 0; ++i) {
     KFS_ASSIGN_OR_RETURN(const std::string destination,
-                         DestinationOf(arguments, Bare(source), into_directory));
-    invocation.Report(CopyOne(invocation, source, destination));
+                         DestinationOf(arguments, Bare(sources[i]), into_directory));
+    const std::optional<SmallFile> file = distinct && all_in_cluster ? small.Take(i) : std::nullopt;
+    copier.Copy(sources[i], file ? &*file : nullptr, destination);
   }
+  copier.Flush();
   return absl::OkStatus();
 }
 

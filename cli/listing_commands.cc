@@ -6,9 +6,11 @@
 #include "cli/commands.h"
 #include "cli/entry_printer.h"
 #include "cli/output.h"
+#include "common/limits.h"
 #include "common/path.h"
 #include "common/status.h"
 #include "common/strings.h"
+#include "libfs/tree_client.h"
 
 namespace kestrelfs::cli {
 
@@ -20,72 +22,105 @@ std::vector<std::string> PathsOrRoot(const Arguments& arguments) {
 
 class Lister {
  public:
-  explicit Lister(const Invocation& invocation)
-      : client_(invocation.client()),
+  explicit Lister(Invocation& invocation)
+      : invocation_(invocation),
+        client_(invocation.client()),
         arguments_(invocation.arguments()),
         options_{arguments_.long_listing || arguments_.json} {}
 
-  absl::Status List(const std::string& path) {
-    absl::StatusOr<FileInfo> info = client_.Stat(path);
-    if (!info.ok() || !info->is_directory()) {
-      KFS_ASSIGN_OR_RETURN(const FileInfo own, client_.Lstat(path));
-      Print(path, path, own.mode, own);
-      return absl::OkStatus();
+  void List(std::span<const std::string> paths) {
+    const auto followed = client_.StatMany(paths);
+    std::vector<std::string> others;
+    for (size_t i = 0; i < paths.size(); ++i) {
+      if (!followed[i].value_or(FileInfo{}).is_directory()) others.push_back(paths[i]);
     }
-    if (arguments_.recursive) {
-      return client_.Walk(
-          path,
-          [this](const std::string& directory, std::span<const DirEntry> entries) {
-            return PrintEntries(directory, entries);
-          },
-          options_);
+    const auto own = client_.StatMany(others, {.follow_symlinks = false});
+    auto next_own = own.begin();
+    const libfs::TreeClient anywhere(client_);
+    for (size_t i = 0; i < paths.size(); ++i) {
+      if (followed[i].value_or(FileInfo{}).is_directory()) {
+        Flush(anywhere);
+        const libfs::TreeClient tree(client_, paths[i]);
+        const absl::Status listed = ListDirectory(tree);
+        Flush(tree);
+        invocation_.Report(listed);
+      } else if (const absl::StatusOr<FileInfo>& info = *next_own++; info.ok()) {
+        Add(anywhere, {paths[i], paths[i], info->mode, *info});
+      } else {
+        invocation_.Report(info.status());
+      }
     }
-    if (arguments_.paths.size() > 1 && !arguments_.json) PrintLine(Cat(ForDisplay(path), ":"));
-    for (DirCursor cursor; !cursor.done;) {
-      KFS_ASSIGN_OR_RETURN(const std::vector<DirEntry> entries,
-                           client_.ReadDirPage(path, cursor, options_));
-      KFS_RETURN_IF_ERROR(PrintEntries(path, entries));
-    }
-    return absl::OkStatus();
+    Flush(anywhere);
+    printer_.Finish();
   }
-
-  void Finish() const { printer_.Finish(); }
 
  private:
-  absl::Status PrintEntries(const std::string& directory, std::span<const DirEntry> entries) {
-    std::vector<std::string> subdirectories;
-    for (const DirEntry& entry : entries) {
-      if (entry.info && entry.info->is_directory())
-        subdirectories.push_back(JoinPath(directory, entry.name));
-    }
-    const auto exact =
-        client_.StatMany(subdirectories, {.follow_symlinks = false, .exact_directories = true});
-    auto next_exact = exact.begin();
-    for (const DirEntry& entry : entries) {
-      std::optional<FileInfo> info = entry.info;
-      if (info && info->is_directory()) info = (next_exact++)->value_or(*info);
-      const std::string path = JoinPath(directory, entry.name);
-      Print(path, arguments_.recursive ? path : entry.name, entry.type, info);
+  struct Row {
+    std::string path;
+    std::string shown;
+    uint32_t type;
+    std::optional<FileInfo> info;
+
+    bool has_directory_info() const { return info && info->is_directory(); }
+  };
+
+  absl::Status ListDirectory(const libfs::TreeClient& tree) {
+    auto add = [&](const std::string& directory, std::span<const DirEntry> entries) {
+      for (const DirEntry& entry : entries) {
+        const std::string path = JoinPath(directory, entry.name);
+        Add(tree, {path, arguments_.recursive ? path : entry.name, entry.type, entry.info});
+      }
+      return absl::OkStatus();
+    };
+    if (arguments_.recursive) return client_.Walk(tree.top(), add, options_);
+    if (arguments_.paths.size() > 1 && !arguments_.json)
+      PrintLine(Cat(ForDisplay(tree.top()), ":"));
+    for (DirCursor cursor; !cursor.done;) {
+      KFS_ASSIGN_OR_RETURN(const std::vector<DirEntry> entries,
+                           client_.ReadDirPage(tree.top(), cursor, options_));
+      KFS_RETURN_IF_ERROR(add(tree.top(), entries));
     }
     return absl::OkStatus();
   }
 
-  void Print(const std::string& path, const std::string& shown, uint32_t type,
-             const std::optional<FileInfo>& info) {
-    const bool shows_link = S_ISLNK(type) && arguments_.long_listing;
-    printer_.Print(path, shown, type, info, shows_link ? client_.ReadLink(path).value_or("?") : "");
+  // Rows wait, so that what a listing lacks is asked for in batches.
+  void Add(const libfs::TreeClient& tree, Row row) {
+    rows_.push_back(std::move(row));
+    if (rows_.size() >= kBatchWindow) Flush(tree);
   }
 
+  void Flush(const libfs::TreeClient& tree) {
+    auto shows_link = [&](const Row& row) { return S_ISLNK(row.type) && arguments_.long_listing; };
+    std::vector<std::string> directories;
+    std::vector<std::string> symlinks;
+    for (const Row& row : rows_) {
+      if (row.has_directory_info()) directories.push_back(row.path);
+      if (shows_link(row)) symlinks.push_back(row.path);
+    }
+    const auto exact =
+        tree.StatMany(directories, {.follow_symlinks = false, .exact_directories = true});
+    const auto targets = tree.ReadLinkMany(symlinks);
+    auto next_exact = exact.begin();
+    auto next_target = targets.begin();
+    for (Row& row : rows_) {
+      if (row.has_directory_info()) row.info = (next_exact++)->value_or(*row.info);
+      printer_.Print(row.path, row.shown, row.type, row.info,
+                     shows_link(row) ? (next_target++)->value_or("?") : "");
+    }
+    rows_.clear();
+  }
+
+  Invocation& invocation_;
   const Client& client_;
   const Arguments& arguments_;
   const ListOptions options_;
   EntryPrinter printer_{arguments_};
+  std::vector<Row> rows_;
 };
 
-absl::StatusOr<Json> StatOne(const Invocation& invocation, const std::string& path) {
-  const Client& client = invocation.client();
-  KFS_ASSIGN_OR_RETURN(const FileInfo info, client.Stat(path, {invocation.arguments().follow,
-                                                               /*exact_directories=*/true}));
+// `target` is that of a symlink.
+Json ShowStat(const Invocation& invocation, const std::string& path, const FileInfo& info,
+              const std::string& target) {
   Json json;
   SetBytes(json, "path", path);
   json["type"] = TypeName(info.mode);
@@ -102,7 +137,6 @@ absl::StatusOr<Json> StatOne(const Invocation& invocation, const std::string& pa
       {"changed", TimeText(info.ctime_ns)}};
   if (info.totals) rows.push_back({"children", Cat(info.totals->children)});
   if (info.is_symlink()) {
-    KFS_ASSIGN_OR_RETURN(const std::string target, client.ReadLink(path));
     SetBytes(json, "target", target);
     rows.push_back({"target", ForDisplay(target)});
   }
@@ -123,12 +157,11 @@ absl::StatusOr<Json> SumOne(const Invocation& invocation, const std::string& pat
 }
 
 // With --json, prints an object for one path and an array for several.
-absl::Status ForEachPath(Invocation& invocation,
-                         absl::StatusOr<Json> (*report)(const Invocation&, const std::string&)) {
-  const std::vector<std::string> paths = PathsOrRoot(invocation.arguments());
+absl::Status ForEachPath(Invocation& invocation, const std::vector<std::string>& paths,
+                         absl::FunctionRef<absl::StatusOr<Json>(size_t index)> report) {
   Json all = Json::array();
-  for (const std::string& path : paths) {
-    const absl::StatusOr<Json> one = report(invocation, path);
+  for (size_t i = 0; i < paths.size(); ++i) {
+    const absl::StatusOr<Json> one = report(i);
     invocation.Report(one.status());
     if (one.ok()) all.push_back(*one);
   }
@@ -140,15 +173,33 @@ absl::Status ForEachPath(Invocation& invocation,
 }  // namespace
 
 absl::Status List(Invocation& invocation) {
-  Lister lister(invocation);
-  for (const std::string& path : PathsOrRoot(invocation.arguments()))
-    invocation.Report(lister.List(path));
-  lister.Finish();
+  Lister(invocation).List(PathsOrRoot(invocation.arguments()));
   return absl::OkStatus();
 }
 
-absl::Status Stat(Invocation& invocation) { return ForEachPath(invocation, StatOne); }
+absl::Status Stat(Invocation& invocation) {
+  const std::vector<std::string> paths = PathsOrRoot(invocation.arguments());
+  const auto infos = invocation.client().StatMany(
+      paths, {invocation.arguments().follow, /*exact_directories=*/true});
+  std::vector<std::string> symlinks;
+  for (size_t i = 0; i < paths.size(); ++i) {
+    if (infos[i].ok() && infos[i]->is_symlink()) symlinks.push_back(paths[i]);
+  }
+  const auto targets = libfs::TreeClient(invocation.client()).ReadLinkMany(symlinks);
+  auto next_target = targets.begin();
+  return ForEachPath(invocation, paths, [&](size_t i) -> absl::StatusOr<Json> {
+    KFS_RETURN_IF_ERROR(infos[i].status());
+    std::string target;
+    if (infos[i]->is_symlink()) {
+      KFS_ASSIGN_OR_RETURN(target, *next_target++);
+    }
+    return ShowStat(invocation, paths[i], *infos[i], target);
+  });
+}
 
-absl::Status DiskUsage(Invocation& invocation) { return ForEachPath(invocation, SumOne); }
+absl::Status DiskUsage(Invocation& invocation) {
+  const std::vector<std::string> paths = PathsOrRoot(invocation.arguments());
+  return ForEachPath(invocation, paths, [&](size_t i) { return SumOne(invocation, paths[i]); });
+}
 
 }  // namespace kestrelfs::cli

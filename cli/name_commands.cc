@@ -1,4 +1,5 @@
 // mkdir, mv and rm.
+#include <map>
 #include <set>
 #include <span>
 
@@ -16,12 +17,69 @@ bool IsLinkTo(const Client& client, const std::string& link, const std::string& 
   return target.ok() && target->inode == client.Lstat(path).value_or(FileInfo{}).inode;
 }
 
+// The operations of a batch run in any order. So a run of paths ends before one that may lead
+// through another of them, or the reverse. It gives the runs in order.
+std::vector<std::span<const std::string>> IndependentRuns(std::span<const std::string> paths) {
+  std::vector<std::span<const std::string>> runs;
+  std::set<std::string_view> last_names;
+  std::set<std::string_view> passed_names;
+  for (const std::string& path : paths) {
+    std::vector<std::string_view> passed;
+    for (std::string_view above = ParentPath(path); above != "/"; above = ParentPath(above))
+      passed.push_back(LastName(above));
+    const bool depends = passed_names.contains(LastName(path)) ||
+                         std::ranges::any_of(passed, [&](std::string_view name) {
+                           return last_names.contains(name);
+                         });
+    if (runs.empty() || depends) {
+      runs.emplace_back(&path, 0);
+      last_names.clear();
+      passed_names.clear();
+    }
+    runs.back() = {runs.back().data(), runs.back().size() + 1};
+    last_names.insert(LastName(path));
+    passed_names.insert(passed.begin(), passed.end());
+  }
+  return runs;
+}
+
+// Finishes a `mkdir -p` of the paths whose first try has failed.
+void MakeWithParents(const Client& client, std::span<const std::string> paths,
+                     std::vector<absl::Status>& statuses) {
+  std::vector<std::string> taken;
+  for (size_t i = 0; i < paths.size(); ++i) {
+    if (ErrnoOf(statuses[i]) == EEXIST) taken.push_back(paths[i]);
+  }
+  const std::vector<absl::StatusOr<FileInfo>> infos = client.StatMany(taken);
+  auto info = infos.begin();
+  std::vector<size_t> orphans;
+  std::vector<std::string> again;
+  std::map<std::string_view, absl::Status> parents;
+  for (size_t i = 0; i < paths.size(); ++i) {
+    if (ErrnoOf(statuses[i]) == EEXIST) {
+      if ((info++)->value_or(FileInfo{}).is_directory()) statuses[i] = absl::OkStatus();
+    } else if (ErrnoOf(statuses[i]) == ENOENT && !paths[i].empty()) {
+      const auto [parent, is_new] = parents.try_emplace(ParentPath(paths[i]));
+      if (is_new) parent->second = client.MakeDirs(parent->first);
+      statuses[i] = parent->second;
+      if (!statuses[i].ok()) continue;
+      orphans.push_back(i);
+      again.push_back(paths[i]);
+    }
+  }
+  const std::vector<absl::Status> made = client.MkdirMany(again);
+  for (size_t i = 0; i < made.size(); ++i)
+    statuses[orphans[i]] = ErrnoOf(made[i]) == EEXIST ? client.MakeDirs(again[i]) : made[i];
+}
+
 }  // namespace
 
 absl::Status MakeDirectory(Invocation& invocation) {
   const Client& client = invocation.client();
-  for (const std::string& path : invocation.arguments().paths) {
-    invocation.Report(invocation.arguments().parents ? client.MakeDirs(path) : client.Mkdir(path));
+  for (const auto run : IndependentRuns(invocation.arguments().paths)) {
+    std::vector<absl::Status> statuses = client.MkdirMany(run);
+    if (invocation.arguments().parents) MakeWithParents(client, run, statuses);
+    for (const absl::Status& status : statuses) invocation.Report(status);
   }
   return absl::OkStatus();
 }
@@ -51,14 +109,17 @@ absl::Status MovePath(Invocation& invocation) {
 
 absl::Status Remove(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  for (const std::string& path : arguments.paths) {
-    absl::Status status = invocation.client().Unlink(path);
-    if (ErrnoOf(status) == EISDIR) {
-      status = arguments.recursive
-                   ? invocation.client().RemoveTree(path)
-                   : Error(EISDIR, Cat(status.message(), "; use -r to remove it with all in it"));
+  for (const auto run : IndependentRuns(arguments.paths)) {
+    std::vector<absl::Status> statuses = invocation.client().UnlinkMany(run);
+    for (size_t i = 0; i < run.size(); ++i) {
+      absl::Status& status = statuses[i];
+      if (ErrnoOf(status) == EISDIR) {
+        status = arguments.recursive
+                     ? invocation.client().RemoveTree(run[i])
+                     : Error(EISDIR, Cat(status.message(), "; use -r to remove it with all in it"));
+      }
+      if (!arguments.force || ErrnoOf(status) != ENOENT) invocation.Report(status);
     }
-    if (!arguments.force || ErrnoOf(status) != ENOENT) invocation.Report(status);
   }
   return absl::OkStatus();
 }

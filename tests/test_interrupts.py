@@ -6,6 +6,8 @@ import time
 
 import pytest
 
+from harness import BINARY
+
 PROGRAM = """
 import os, pathlib, signal, sys, threading, kestrelfs
 
@@ -97,3 +99,60 @@ def test_ctrl_c_in_training_leaves_no_process_even_if_the_cluster_hangs(tmp_path
     for child in children:
         with pytest.raises(ProcessLookupError):
             os.kill(child, 0)
+
+
+TRANSFER = """
+import sys, kestrelfs
+getattr(kestrelfs.connect(sys.argv[1]), sys.argv[2])(*sys.argv[3:])
+"""
+
+
+def bytes_moved(process):
+    with open(f"/proc/{process.pid}/io") as file:
+        return sum(int(line.split()[1]) for line in file if line.startswith(("rchar", "wchar")))
+
+
+SMALL, LARGE = 200_000, 40 << 20
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "outage"),
+    [
+        ("import", SMALL, signal.SIGSTOP),
+        ("import", LARGE, signal.SIGSTOP),
+        ("import", SMALL, signal.SIGKILL),
+        ("import_tree", SMALL, signal.SIGSTOP),
+        ("export", SMALL, signal.SIGKILL),
+        ("export_tree", LARGE, signal.SIGSTOP),
+        ("cp in", SMALL, signal.SIGSTOP),
+        ("cp out", LARGE, signal.SIGSTOP),
+    ],
+)
+def test_ctrl_c_ends_a_transfer_at_once_without_a_server(server, tmp_path, kind, size, outage):
+    source, out = tmp_path / "source", tmp_path / "out"
+    source.mkdir()
+    out.mkdir()
+    for number in range((200 << 20) // size):
+        with open(source / str(number), "wb") as file:
+            file.truncate(size)
+    inward = kind in ("import", "import_tree", "cp in")
+    if not inward:
+        server.run("import", source, "/d")
+    arguments = {
+        "cp in": ["cp", "-r", f"local:{source}", "/d"],
+        "cp out": ["cp", "-r", "/d", f"local:{out}"],
+    }.get(kind, [kind, source, "/d"] if inward else [kind, "/d", out])
+    program = [sys.executable, "-c", TRANSFER] if kind.endswith("_tree") else [BINARY, "--addr"]
+    with subprocess.Popen(
+        [*program, server.address, *arguments], stderr=subprocess.PIPE
+    ) as process:
+        while bytes_moved(process) < 20 << 20:
+            assert process.poll() is None
+        server.process.send_signal(outage)
+        settled = -1
+        while settled != (settled := bytes_moved(process) >> 20):  # Until it can get no further.
+            time.sleep(0.2)
+        process.send_signal(signal.SIGINT)
+        process.communicate(timeout=1)
+    assert process.returncode == -signal.SIGINT
+    assert list(out.rglob(".kestrelfs-*")) == []

@@ -54,10 +54,10 @@ class FileGrammar : public Grammar {
 
   void AddCopies() {
     CLI::App& copy =
-        Add(app_, "cp", Copy, "Copy files; write local:PATH for a file on this machine",
+        Add(app_, "cp", Copy, "Copy files; write local:PATH for a path on this machine",
             "cp local:model.pt /checkpoints/");
     AddPaths(copy, "The sources, and then the destination", 2);
-    copy.add_flag("-r,-R,--recursive", args_.recursive, "Copy directories within the cluster");
+    copy.add_flag("-r,-R,--recursive", args_.recursive, "Copy directories and all in them");
     AddPaths(Add(app_, "cat", Concatenate, "Print files", "cat /train/labels.csv"),
              "Paths in the cluster, or URLs in an archive", 1);
   }
