@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
+import torch.distributed.checkpoint as dcp
 
 from harness import snapshot
 from kestrelfs.torch import load_safetensors, save_safetensors
@@ -79,6 +81,73 @@ def test_safetensors_agree_with_the_package(fs):
         fs.write_bytes("/bad", bad)
         with pytest.raises(ValueError, match="'/bad' is not"):
             load_safetensors(fs, "/bad")
+
+
+def bytes_of(tensors):
+    return {name: (t.dtype, t.shape, t.view(torch.uint8).tolist()) for name, t in tensors.items()}
+
+
+def test_safetensors_of_every_type_agree_with_the_package(fs, tmp_path):
+    types = (
+        "bool uint8 int8 uint16 int16 uint32 int32 uint64 int64 float16 bfloat16 float32 float64 "
+        "complex64 float8_e4m3fn float8_e4m3fnuz float8_e5m2 float8_e5m2fnuz float8_e8m0fnu "
+        "float4_e2m1fn_x2"
+    )
+    raw = torch.randint(2, (3, 16), dtype=torch.uint8, generator=torch.Generator().manual_seed(0))
+    tensors = {name: raw.clone().view(getattr(torch, name)) for name in types.split()}
+    fs.write_bytes("/theirs", safetensors.torch.save(tensors))
+    assert bytes_of(load_safetensors(fs, "/theirs")) == bytes_of(tensors)
+    save_safetensors(fs, tensors | {"turned": tensors["float4_e2m1fn_x2"].T}, "/ours")
+    tensors["turned"] = raw.T.contiguous().view(torch.float4_e2m1fn_x2)
+    (tmp_path / "ours").write_bytes(fs.read_bytes("/ours"))
+    assert bytes_of(safetensors.torch.load_file(tmp_path / "ours")) == bytes_of(tensors)
+    with pytest.raises(ValueError, match="cannot hold 'pair'"):
+        save_safetensors(fs, {"pair": tensors["turned"][0, 0]}, "/ours")
+
+
+def write_beside_a_byte(fs, dtype, shape, size):
+    header = {
+        "byte": {"dtype": "U8", "shape": [1], "data_offsets": [0, 1]},
+        "odd": {"dtype": dtype, "shape": shape, "data_offsets": [1, 1 + size]},
+    }
+    text = json.dumps(header).encode()
+    fs.write_bytes("/f", len(text).to_bytes(8, "little") + text + b"\7" + bytes(size))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "shape"), [("F6_E2M3", [4]), ("F6_E3M2", [4]), ("F4", [2, 3]), ("F3_NEW", [8])]
+)
+def test_a_tensor_that_torch_cannot_hold_matters_only_if_asked_for(fs, dtype, shape):
+    write_beside_a_byte(fs, dtype, shape, 3)
+    assert load_safetensors(fs, "/f", keys=["byte"])["byte"].tolist() == [7]
+    for keys in (None, ["odd"]):
+        with pytest.raises(ValueError, match=f"cannot load 'odd' from '/f': .*{dtype}"):
+            load_safetensors(fs, "/f", keys=keys)
+    with pytest.raises(KeyError, match="'/f' has no tensor 'absent'"):
+        load_safetensors(fs, "/f", keys=["absent"])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "shape"), [("F4", [3]), ("F4", [7]), ("U8", [-1, -3]), ("U8", [1.5, 2]), (8, [3])]
+)
+def test_a_safetensors_header_that_is_wrong(fs, dtype, shape):
+    write_beside_a_byte(fs, dtype, shape, 3)
+    with pytest.raises(ValueError, match="'/f' is not a safetensors file: 'odd'"):
+        load_safetensors(fs, "/f")
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:Detected an existing")
+@pytest.mark.parametrize(
+    ("name", "other"), [("lr=[0.1]", "lr=0"), ("why?", "whys"), ("*#1", "a#1")]
+)
+def test_a_distributed_checkpoint_into_a_name_like_a_pattern(fs, name, other):
+    for value, folder in enumerate([other, name, name]):
+        dcp.save({"w": torch.full([2], value)}, checkpoint_id=fs.url(folder))
+    for value, folder in [(0, other), (2, name)]:
+        state = {"w": torch.full([2], -1)}
+        dcp.load(state, checkpoint_id=fs.url(folder))
+        assert state["w"].tolist() == [value] * 2
+        assert fs.listdir(folder) == [".metadata", "__0_0.distcp"]
 
 
 STREAMING = """

@@ -108,6 +108,22 @@ def test_pandas_and_pyarrow(fs, remote):
     assert sorted(parts.to_table()["text"].to_pylist()) == ["a", "b", "c"]
 
 
+@pytest.mark.parametrize(
+    ("name", "other"), [("lr=[0.1]", "lr=0"), ("why?", "whys"), ("*#1", "a#1")]
+)
+def test_pandas_and_pyarrow_with_names_like_patterns(fs, remote, name, other):
+    for each, frame in [(other, FRAME[:1]), (name, FRAME)]:
+        frame.to_csv(fs.url(f"/{each}/{each}.csv"), index=False)
+        frame.to_parquet(fs.url(f"/{each}/t/{each}.parquet"))
+    assert pd.read_csv(fs.url(f"/{name}/{name}.csv")).equals(FRAME)
+    assert pd.read_parquet(fs.url(f"/{name}/t/{name}.parquet")).equals(FRAME)
+    table = pyarrow.parquet.read_table(f"/{name}/t", filesystem=remote)
+    options = {"format": "parquet", "existing_data_behavior": "delete_matching"}
+    pyarrow.dataset.write_dataset(table, f"/{name}/t", filesystem=remote, **options)
+    assert fs.listdir(f"/{name}/t") == ["part-0.parquet"]
+    assert fs.listdir(f"/{other}/t") == [f"{other}.parquet"]
+
+
 HUGGING_FACE = """
 import sys, datasets
 
@@ -124,11 +140,13 @@ assert list(datasets.load_from_disk(f"{url}/saved")["n"]) == [1, 2]
 """
 
 
-def test_hugging_face_datasets(fs, tmp_path):
+@pytest.mark.parametrize("folder", ["/t", "/t[1]"])
+def test_hugging_face_datasets(fs, tmp_path, folder):
+    FRAME.to_parquet(fs.url("/t1/other.parquet"))
     for name in "ab":
-        FRAME.to_parquet(fs.url(f"/t/{name}.parquet"))
+        FRAME.to_parquet(fs.url(f"{folder}/{name}.parquet"))
     offline = {"HF_HUB_OFFLINE": "1", "HF_UPDATE_DOWNLOAD_COUNTS": "0", "HF_HOME": str(tmp_path)}
     offline["HF_DATASETS_OFFLINE"] = "0"  # Or it would refuse to copy from any URL, ours too.
-    command = [sys.executable, "-c", HUGGING_FACE, fs.url("/t")]
+    command = [sys.executable, "-c", HUGGING_FACE, fs.url(folder)]
     subprocess.run(command, env=os.environ | offline, check=True)
-    assert "state.json" in fs.listdir("/t/saved")
+    assert "state.json" in fs.listdir(f"{folder}/saved")

@@ -11,7 +11,7 @@ from typing import IO, Any, SupportsIndex, cast
 from kestrelfs import _native
 from kestrelfs._types import BytesLike, Path
 
-_BUFFER_BYTES = 128 << 10
+BUFFER_BYTES = 128 << 10
 _CREATION_FLAGS = {
     "r": 0,
     "w": os.O_CREAT | os.O_TRUNC,
@@ -183,7 +183,7 @@ def open_file(
         raise ValueError("can't have unbuffered text I/O")
     else:
         io.TextIOWrapper(io.BytesIO(), encoding, errors, newline).close()
-    size = buffering if operator.index(buffering) > 1 else _BUFFER_BYTES
+    size = buffering if operator.index(buffering) > 1 else BUFFER_BYTES
 
     file = client.open(path, flags, 0o666)
     raw = RawFile(file, os.fspath(path), flags)

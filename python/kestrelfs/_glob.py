@@ -1,16 +1,39 @@
-"""The files that match a pattern, by the rules of `glob.glob(pattern, recursive=True)`."""
+"""Where a pattern starts in a path, and the files that match it."""
 
 import fnmatch
 import functools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from kestrelfs._filesystem import FileSystem
 from kestrelfs._tree import Tree
 
+_WILDCARD = re.compile(r"[*?[]")
+_FROM_WILDCARD_TO_SLASH = re.compile(r"[*?[][^/]*")
+
 
 def has_wildcard(pattern: str) -> bool:
-    return re.search(r"[*?[]", pattern) is not None
+    return _WILDCARD.search(pattern) is not None
+
+
+def split_patterns(
+    paths: Sequence[str], existing: Callable[[list[str]], Iterable[str]]
+) -> list[tuple[str, str]]:
+    """Cuts each path into a literal start and a pattern, which is "" if the path has none.
+
+    The pattern starts at the first name that has a wildcard and does not exist. `existing` picks
+    the paths that exist from a list, and is called at most once.
+    """
+    doubts = [
+        [path[: found.end()] for found in _FROM_WILDCARD_TO_SLASH.finditer(path)] for path in paths
+    ]
+    asked = sorted({start for starts in doubts for start in starts})
+    literal = set(existing(asked)) if asked else set()
+    halves = []
+    for path, starts in zip(paths, doubts, strict=True):
+        cut = next((start.rfind("/") + 1 for start in starts if start not in literal), len(path))
+        halves.append((path[:cut], path[cut:]))
+    return halves
 
 
 def _matches(name: str, part: str) -> bool:
@@ -51,6 +74,16 @@ def _expand(fs: FileSystem, directory: str, parts: list[str]) -> Iterator[tuple[
 
 
 def glob_files(fs: FileSystem, pattern: str) -> Iterator[tuple[str, str]]:
-    """Yields each file's directory, with a "/", and its name, in sorted path order."""
-    parts = [part for part in pattern.split("/") if part]
-    return _expand(fs, "/", [*parts, "*"] if parts[-1] == "**" else parts)
+    """Yields each file's directory, with a "/", and its name, in sorted path order.
+
+    Past the names that exist, the rules are those of `glob.glob(pattern, recursive=True)`.
+    """
+    path = "".join(f"/{part}" for part in pattern.split("/") if part)
+    ((literal, rest),) = split_patterns([path], lambda paths: filter(fs.lexists, paths))
+    if not rest:
+        if fs.lexists(literal) and not fs.isdir(literal):
+            directory, _, name = literal.rpartition("/")
+            yield f"{directory}/", name
+    elif fs.isdir(literal):
+        parts = rest.split("/")
+        yield from _expand(fs, literal, [*parts, "*"] if parts[-1] == "**" else parts)

@@ -9,12 +9,15 @@ import stat
 from collections.abc import Callable
 from typing import IO, Any, TypeVar, cast
 
-from fsspec import AbstractFileSystem
+from fsspec import FSMap
 from fsspec.utils import stringify_path
 
 from kestrelfs._atomic import AtomicFile
 from kestrelfs._filesystem import connect
-from kestrelfs._glob import has_wildcard
+from kestrelfs._fsspec_file import forbid_pickling, open_for_reading
+from kestrelfs._fsspec_mapper import LiteralMap
+from kestrelfs._fsspec_names import LiteralNames
+from kestrelfs._listing import PATH_ERRORS
 from kestrelfs._types import BytesLike
 
 __all__ = ["KestrelFileSystem"]
@@ -51,10 +54,11 @@ def _describe(path: str, result: os.stat_result, *, islink: bool = False) -> _In
     }
 
 
-class KestrelFileSystem(AbstractFileSystem):
+class KestrelFileSystem(LiteralNames):
     """The arguments are those of `kestrelfs.connect`.
 
-    As on an object store, writing a file makes its missing directories.
+    As on an object store, writing a file makes its missing directories. A name that exists is
+    never taken as a pattern.
     """
 
     protocol = "kestrelfs"
@@ -142,6 +146,16 @@ class KestrelFileSystem(AbstractFileSystem):
             options.setdefault("on_error", "raise")
         return super().find(path, maxdepth, withdirs, detail, **options)
 
+    def _existing(self, paths: list[str]) -> list[str]:
+        results = self.client._client.stat_many([*paths], False, False)
+        found = []
+        for path, result in zip(paths, results, strict=True):
+            if not isinstance(result, OSError):
+                found.append(path)
+            elif result.errno not in PATH_ERRORS:
+                raise result  # An outage must not turn a name into a pattern.
+        return found
+
     def glob(self, path: str, maxdepth: int | None = None, **options: Any) -> Any:
         found = super().glob(path, maxdepth, **options)
         if not isinstance(found, dict):
@@ -168,6 +182,15 @@ class KestrelFileSystem(AbstractFileSystem):
 
     def modified(self, path: str) -> datetime.datetime:
         return datetime.datetime.fromtimestamp(self.info(path)["mtime"], datetime.UTC)
+
+    def get_mapper(
+        self,
+        root: str = "",
+        check: bool = False,
+        create: bool = False,
+        missing_exceptions: tuple[type[Exception], ...] | None = None,
+    ) -> FSMap:
+        return LiteralMap(root, self, check, create, missing_exceptions)
 
     # Reading.
 
@@ -209,7 +232,11 @@ class KestrelFileSystem(AbstractFileSystem):
             self.client.makedirs(posixpath.dirname(path), exist_ok=True)
         return write()
 
-    def _open(self, path: str, mode: str = "rb", autocommit: bool = True, **_: Any) -> IO[bytes]:
+    def _open(
+        self, path: str, mode: str = "rb", autocommit: bool = True, **options: Any
+    ) -> IO[bytes]:
+        if "r" in mode and "+" not in mode:
+            return open_for_reading(self, path, mode, **options)
         if "r" in mode:
             file: Any = self.client.open(path, mode)
             file.size = file.seek(0, os.SEEK_END)
@@ -221,6 +248,7 @@ class KestrelFileSystem(AbstractFileSystem):
         else:
             raise ValueError(f"a transaction can only write whole files, not in mode {mode!r}")
         file.fs, file.path = self, path
+        forbid_pickling(file, path)
         return cast(IO[bytes], file)
 
     def pipe(self, path: Any, value: BytesLike | None = None, **options: Any) -> None:
@@ -295,14 +323,18 @@ class KestrelFileSystem(AbstractFileSystem):
         **options: Any,
     ) -> None:
         """Renames, where fsspec would copy and delete."""
-        sources = path1 if isinstance(path1, list) else self.expand_path(path1)
+        if isinstance(path1, list):
+            sources, several = path1, True
+        else:
+            halves = self._split(path1)
+            sources = self._expand(halves, recursive=False, maxdepth=None)
+            several = any(pattern for _, pattern in halves)
         if maxdepth is not None:
             raise OSError(errno.EINVAL, "a move takes no maxdepth")
         if isinstance(path2, list):
             targets = path2
         elif (
-            isinstance(path1, list)
-            or has_wildcard(stringify_path(path1))
+            several
             or stringify_path(path2).endswith("/")
             or (self.isdir(path2) and sources != [self._strip_protocol(path2)])
         ):
