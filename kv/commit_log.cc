@@ -2,9 +2,11 @@
 
 #include <fcntl.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 #include <memory>
 #include <optional>
+#include <utility>
 
 #include "common/checksum.h"
 #include "common/codec.h"
@@ -132,6 +134,14 @@ absl::StatusOr<bool> CommitLog::Append(const Changes& changes) {
   if (!usable_) return Error(EIO, std::string(status.message()));
   end_ += size;
   return true;
+}
+
+void CommitLog::Shrink() {
+  struct stat info;
+  if (!usable_ || end_ != 0 || fstat(file_.fd(), &info) != 0) return;
+  if (std::cmp_greater(info.st_size, kLogGrowthBytes) &&
+      ftruncate(file_.fd(), kLogGrowthBytes) == 0)
+    allocated_ = std::min(allocated_, kLogGrowthBytes);
 }
 
 // A sync of blocks that the file already has need not wait for the file system's own journal.

@@ -29,6 +29,9 @@ class CommitLog {
   // Returns true once the changes are durable, or false if the log has no room for them.
   absl::StatusOr<bool> Append(const Changes& changes);
 
+  // Gives most of the file's space back, if no record in it counts.
+  void Shrink();
+
  private:
   absl::Status Extend(size_t size);
 

@@ -20,6 +20,7 @@ namespace {
 constexpr std::string_view kIdentityKey = "identity";
 constexpr std::string_view kLogEpochKey = "log_epoch";
 constexpr std::chrono::milliseconds kIdleCheckpointDelay{400};
+constexpr std::chrono::milliseconds kTrimInterval{500};
 constexpr unsigned kMaxTables = 32;
 constexpr unsigned kMaxReaders = 1024;
 // More than any one transaction can dirty.
@@ -115,6 +116,8 @@ absl::StatusOr<std::unique_ptr<Database>> Database::Open(Options options) {
     });
   }
   if (!status.ok()) return Annotate(status, Quote(database->options_.home.folder));
+  database->trimmer_.emplace(kTrimInterval,
+                             [self = database.get()](const StopSignal& stop) { self->Trim(stop); });
   return database;
 }
 
@@ -124,9 +127,10 @@ bool Database::Exists(const std::string& folder) {
 }
 
 Database::~Database() {
+  trimmer_.reset();
   EndSnapshots();
   // If this fails, the log still has it all.
-  if (recovered_ && CountChanges(logged_) > 0) Checkpoint({}).IgnoreError();
+  if (recovered_ && HasLogged()) Checkpoint({}).IgnoreError();
   mdb_env_close(env_);
 }
 
@@ -220,6 +224,7 @@ absl::Status Database::Recover() {
   if (absl::Status status = Checkpoint({}); ErrorNumber(status) != ENOSPC)
     KFS_RETURN_IF_ERROR(status);
   recovered_ = true;
+  last_commit_ = Now();
   return absl::OkStatus();
 }
 
@@ -259,8 +264,7 @@ absl::Status Database::WriteWith(Replicator* replicator, Body body) {
   }));
   if (CountChanges(staged) == 0) {
     // Reads are faster with nothing logged. If this fails, so will a later commit.
-    if (CountChanges(logged_) > 0 && Now() - last_commit_ > kIdleCheckpointDelay)
-      Checkpoint({}).IgnoreError();
+    if (HasLogged() && Now() - last_commit_ > kIdleCheckpointDelay) Checkpoint({}).IgnoreError();
     return absl::OkStatus();
   }
   last_commit_ = Now();
@@ -299,7 +303,7 @@ absl::StatusOr<bool> Database::Log(const Changes& staged, bool bulk, bool& check
     if (appended) return true;
   }
   // Not in one LMDB commit: readers would see the new changes through the old, logged ones.
-  if (CountChanges(logged_) > 0) KFS_RETURN_IF_ERROR(Checkpoint({}));
+  if (HasLogged()) KFS_RETURN_IF_ERROR(Checkpoint({}));
   checkpointed = true;
   return CountChanges(staged) <= max_keys ? Append(staged) : false;
 }
@@ -349,6 +353,8 @@ bool Database::EndSnapshots() {
 absl::Status Database::Checkpoint(const Changes& staged) {
   absl::Status status = TryCheckpoint(staged);
   if (ErrorNumber(status) == ENOSPC && EndSnapshots()) status = TryCheckpoint(staged);
+  // LMDB may have picked pages that are holes, while others that it has freed still take space.
+  if (ErrorNumber(status) == ENOSPC && TrimAtOnce()) status = TryCheckpoint(staged);
   while (ErrorNumber(status) == ENOSPC && ballast_.Drop()) status = TryCheckpoint(staged);
   return status;
 }
@@ -374,31 +380,6 @@ absl::Status Database::TryCheckpoint(const Changes& staged) {
   return absl::OkStatus();
 }
 
-uint64_t Database::CountReusableBytes() const {
-  // A snapshot keeps the pages that have been freed since.
-  if (std::ranges::any_of(snapshots_, [](const auto& one) { return !one.expired(); })) return 0;
-  MDB_envinfo info;
-  MDB_stat stat{};
-  uint64_t used = 0;
-  const absl::Status status = Transact(env_, MDB_RDONLY, [&](MDB_txn* raw) {
-    for (const unsigned table : tables_) {
-      KFS_RETURN_IF_ERROR(LmdbStatus(mdb_stat(raw, table, &stat)));
-      used += stat.ms_branch_pages + stat.ms_leaf_pages + stat.ms_overflow_pages;
-    }
-    return LmdbStatus(mdb_env_info(env_, &info));
-  });
-  return status.ok() ? (std::max<uint64_t>(info.me_last_pgno, used) - used) * stat.ms_psize : 0;
-}
-
-DiskRoom Database::Room() const {
-  DiskRoom room = DiskRoom::Of(options_.home.folder);
-  room.reusable = reusable_;
-  return room;
-}
-
-uint64_t Database::FileBytes() {
-  struct stat info;
-  return stat(DataFile(options_.home.folder).c_str(), &info) == 0 ? info.st_size : 0;
-}
+bool Database::HasLogged() const { return CountChanges(logged_) > 0; }
 
 }  // namespace kestrelfs::kv

@@ -12,6 +12,8 @@
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
+#include "common/log.h"
+#include "common/periodic.h"
 #include "common/shared_mutex.h"
 #include "common/time.h"
 #include "kv/ballast.h"
@@ -44,7 +46,8 @@ struct Home {
 };
 
 // An LMDB environment, and a log of the commits since its last checkpoint. LMDB's own commits are
-// always synced, so a crash leaves it whole, and the log then has the rest. Thread-safe.
+// always synced, so a crash leaves it whole, and the log then has the rest. A thread of its own
+// gives the space of deleted records back to the disk. Thread-safe.
 class Database {
  public:
   struct Options {
@@ -92,7 +95,8 @@ class Database {
 
   uint64_t volume() const { return options_.home.volume; }
   uint32_t number() const { return options_.number; }
-  uint64_t FileBytes();
+  // What its file takes of the disk.
+  uint64_t FileBytes() const;
   DiskRoom Room() const;
   // Only from a body of Write: the room at its start, and how much it should write at most. A small
   // change can dirty a whole page.
@@ -117,7 +121,14 @@ class Database {
   // Commits the logged changes to LMDB, or else `staged`; one of the two must be empty.
   absl::Status Checkpoint(const Changes& staged);
   absl::Status TryCheckpoint(const Changes& staged);
+  bool HasLogged() const;
   uint64_t CountReusableBytes() const;
+  // The trimmer's chore. It takes write_mutex_, which the next two need.
+  void Trim(const StopSignal& stop);
+  // Returns whether there are enough free pages to give back.
+  bool PrepareTrim();
+  // Returns whether that has freed any space.
+  bool TrimAtOnce();
   // Returns whether there were any.
   bool EndSnapshots();
 
@@ -133,13 +144,17 @@ class Database {
   std::optional<CommitLog> log_;
   Instant last_commit_;
   DiskRoom room_;
-  std::atomic<uint64_t> reusable_ = 0;  // As of the last checkpoint.
+  std::atomic<uint64_t> reusable_ = 0;  // As of the last checkpoint or trim.
+  uint64_t untrimmable_ = 0;            // What the last trim has left of that.
+  FailureLog trim_failures_;
   Ballast ballast_{options_.home.folder};
   std::vector<std::weak_ptr<Snapshot>> snapshots_;
 
   // Readers share it. Changing logged_ or moving LMDB's map takes it alone, after write_mutex_.
   SharedMutex view_mutex_;
   Changes logged_;
+
+  std::optional<Periodic> trimmer_;
 };
 
 }  // namespace kestrelfs::kv

@@ -1,9 +1,13 @@
 #include "kv/database.h"
 
+#include <lmdb.h>
+
 #include <filesystem>
 #include <map>
+#include <thread>
 
 #include "common/testing.h"
+#include "kv/free_pages.h"
 #include "kv/record.h"
 #include "proto/disk.pb.h"
 
@@ -90,6 +94,79 @@ TEST_F(DatabaseTest, BulkGoesPastTheLogAndKeepsItsPlaceInOrder) {
     EXPECT_EQ(txn.Get(kTable, "c"), "last");
     return absl::OkStatus();
   }));
+}
+
+class TrimTest : public DatabaseTest {
+ protected:
+  static constexpr int kRecords = 6000;
+
+  static std::string ValueOf(int number, char round) {
+    return Cat(number, std::string(3000, round));
+  }
+
+  // Writes the records that `keep` accepts, and deletes the others.
+  void Store(char round, absl::FunctionRef<bool(int)> keep) {
+    Must(database_->Write([&](Transaction& txn) {
+      for (int i = 0; i < kRecords; ++i)
+        keep(i) ? txn.Put(kTable, Cat(i), ValueOf(i, round)) : txn.Delete(kTable, Cat(i));
+      return absl::OkStatus();
+    }));
+  }
+
+  static absl::Status Expect(Transaction& txn, char round, int every) {
+    for (int i = 0; i < kRecords; i += every)
+      EXPECT_TRUE(txn.Get(kTable, Cat(i)) == ValueOf(i, round));
+    EXPECT_EQ(txn.Count(kTable), kRecords / every);
+    return absl::OkStatus();
+  }
+
+  bool ShrinksTo(uint64_t bytes) {
+    for (const Instant end = Now() + std::chrono::seconds(60); Now() < end;
+         std::this_thread::sleep_for(std::chrono::milliseconds(20))) {
+      if (database_->FileBytes() <= bytes) return true;
+    }
+    return false;
+  }
+
+  const std::unique_ptr<Database> database_ = Must(Database::Open(options_));
+};
+
+TEST_F(TrimTest, ScatteredDeletionsComeBackAndTheHolesAreUsedAgain) {
+  Store('a', [](int) { return true; });
+  const uint64_t full = database_->FileBytes();
+  Store('b', [](int i) { return i % 3 == 0; });
+  ASSERT_TRUE(ShrinksTo(full / 2));
+  Must(database_->Read([](Transaction& txn) { return Expect(txn, 'b', 3); }));
+  Store('c', [](int) { return true; });
+  Must(database_->Read([](Transaction& txn) { return Expect(txn, 'c', 1); }));
+}
+
+TEST_F(TrimTest, SparesThePagesOfAReader) {
+  MDB_env* env = nullptr;
+  MDB_dbi table = 0;
+  Must(CreateFolder(folder_ / "bare"));
+  ASSERT_EQ(mdb_env_create(&env), 0);
+  ASSERT_EQ(mdb_env_set_mapsize(env, kGiB), 0);
+  ASSERT_EQ(mdb_env_open(env, (folder_ / "bare").c_str(), MDB_NOTLS | MDB_NOSYNC, 0600), 0);
+  const Changes none(1);
+  std::vector<MDB_txn*> readers;
+  for (char round = 'a'; round < 'j'; ++round) {
+    MDB_txn* txn = nullptr;
+    ASSERT_EQ(mdb_txn_begin(env, nullptr, 0, &txn), 0);
+    ASSERT_EQ(mdb_dbi_open(txn, nullptr, 0, &table), 0);
+    Changes changes(1);
+    for (int i = 0; i < 200; ++i) changes[0][Cat(i)] = ValueOf(i, round);
+    Must(StoreChanges(txn, {table}, changes));
+    ASSERT_EQ(mdb_txn_commit(txn), 0);
+    if (round == 'e') mdb_txn_begin(env, nullptr, MDB_RDONLY, &readers.emplace_back());
+    uint64_t next = 0;
+    Must(PunchFreePages(env, std::chrono::hours(1), next));
+  }
+  const std::vector<unsigned> tables = {table};
+  Transaction old(readers.at(0), tables, none, nullptr);
+  for (int i = 0; i < 200; ++i) EXPECT_TRUE(old.Get({0}, Cat(i)) == ValueOf(i, 'e'));
+  mdb_txn_abort(readers[0]);
+  mdb_env_close(env);
 }
 
 TEST_F(DatabaseTest, ARecordUnderAnotherKeyFailsItsChecksum) {

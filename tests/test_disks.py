@@ -7,6 +7,7 @@ import fcntl
 import itertools
 import os
 import random
+import shutil
 import struct
 import subprocess
 import time
@@ -61,11 +62,13 @@ def content_of(number, size):
     return random.Random(number).randbytes(size)
 
 
-def fill_up(fs, size, batch):
+def fill_up(fs, size, batch, folder=lambda number: ""):
     """Gives the files that were acknowledged."""
     stored = {}
     for first in itertools.count(step=batch):
-        files = {f"/{size}-{n}": content_of(n, size) for n in range(first, first + batch)}
+        files = {
+            f"{folder(n)}/{size}-{n}": content_of(n, size) for n in range(first, first + batch)
+        }
         results = fs.write_many(files, return_exceptions=True)
         stored |= {
             path: files[path] for path, result in zip(files, results, strict=True) if result == size
@@ -90,6 +93,72 @@ def test_a_full_disk_gives_enospc_and_deleting_makes_room(on_disk, size, batch):
     on_disk.run("rm", *list(stored)[::8])  # Too few for compaction, which has no room either.
     eventually(lambda: can_write(fs, size))
     on_disk.check()
+
+
+def free_bytes(disk):
+    return shutil.disk_usage(disk.path).free
+
+
+@pytest.mark.parametrize(("size", "kept_every"), [(4000, None), (4096, 4), (700, None)])
+def test_the_space_of_tiny_files_comes_back_for_large_ones(on_disk, disk, size, kept_every):
+    fs, at_first = on_disk.connect(), free_bytes(disk)
+    fs.mkdir("/kept")
+    fs.mkdir("/gone")
+    stored = fill_up(
+        fs, size, 4000, lambda n: "/gone" if not kept_every or n % kept_every else "/kept"
+    )
+    assert not can_write(fs, 30_000_000)
+    kept = {path: content for path, content in stored.items() if path.startswith("/kept")}
+    fs.rmtree("/gone")
+    eventually(lambda: free_bytes(disk) > at_first * (0.6 if kept else 0.9))
+    assert can_write(fs, 60_000_000)
+    assert on_disk.counter("used_bytes") < at_first * (0.4 if kept else 0.1)
+    fs.unlink("/probe")
+    on_disk.restart()
+    assert snapshot(fs, "/kept") == kept
+    on_disk.check()
+
+
+def test_a_power_loss_while_space_comes_back_loses_nothing(on_disk, disk, effort):
+    kept = {}
+    for round_ in range(2 * effort):
+        fs = on_disk.connect()
+        fs.makedirs("/kept", exist_ok=True)
+        fs.mkdir("/gone")
+        folders = itertools.cycle(["/kept"] + ["/gone"] * 10 * effort)
+        files = {f"{next(folders)}/{round_}-{n}": content_of(n, 4000) for n in range(12_000)}
+        fs.write_many(files)
+        kept |= {path: content for path, content in files.items() if path.startswith("/kept")}
+        goal = free_bytes(disk) + random.Random(round_).randrange(10 << 20, 35 << 20)
+        fs.rmtree("/gone")
+        deadline = time.monotonic() + 60
+        while free_bytes(disk) < goal:  # `eventually` would pause for too long.
+            assert time.monotonic() < deadline
+            with (disk.path / "neighbour").open("wb") as file:
+                os.fsync(file.fileno())  # The holes so far then outlive the loss.
+        disk.lose_power()
+        on_disk.kill()
+        disk.unmount()
+        disk.mount()
+        on_disk.start().check()
+        assert snapshot(on_disk.connect(), "/kept") == kept
+
+
+def test_every_replica_gives_space_back(new_cluster):
+    cluster = new_cluster(groups=1, copies=1)
+    cluster.options["mnode"] = ["--reclaim-delay=2"]
+    cluster.start()
+    fs = cluster.connect()
+    fs.mkdir("/d")
+    fs.write_many({f"/d/{number}": content_of(number, 4000) for number in range(8000)})
+
+    def sizes():
+        return [(s.folder / "data.mdb").stat().st_blocks * 512 for s in cluster.running("mnode-0")]
+
+    eventually(lambda: min(sizes()) > 30_000_000)
+    fs.rmtree("/d")
+    eventually(lambda: max(sizes()) < 8_000_000)
+    cluster.check()
 
 
 def test_users_can_delete_after_another_program_has_filled_the_disk(on_disk, disk):
