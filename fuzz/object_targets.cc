@@ -7,6 +7,7 @@
 #include "gateway/objects.h"
 #include "gateway/s3_exchange.h"
 #include "object/aws_settings.h"
+#include "object/redirect.h"
 #include "store/bucket/pack.h"
 
 namespace kestrelfs::fuzz {
@@ -102,6 +103,25 @@ const Registration kKeyFiles(
                     return std::vector<std::string>{"# Keys.\nfirst first-secret 7 8 9,10\n",
                                                     "[default]\nregion = r\ns3 =\n  a = b\n"};
                   }});
+
+// The region becomes part of a host's name.
+void ReadRedirect(std::string_view input) {
+  const std::string text(input);
+  for (const object::HttpReply& reply :
+       {object::HttpReply{400, {}, text}, object::HttpReply{307, {{"location", text}}, text}}) {
+    Require(object::Redirect::Of(reply).region.find_first_of("./:@?#\r\n") == std::string::npos,
+            "a region leads to another host");
+  }
+}
+
+const Registration kRedirect(
+    "s3_redirect", {ReadRedirect, [] {
+                      return std::vector<std::string>{
+                          "https://bucket.s3.eu-west-1.amazonaws.com/key",
+                          "<Error><Endpoint>b.s3-us-west-2.amazonaws.com</Endpoint></Error>",
+                          "<Error><Code>IllegalLocationConstraintException</Code><Message>The "
+                          "af-south-1 location constraint is incompatible</Message></Error>"};
+                    }});
 
 // A checksum would stop the fuzzer, so the input is also tried inside a good one.
 void ReadBucketObject(std::string_view input) {

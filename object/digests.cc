@@ -66,14 +66,20 @@ class Crc64Digest final : public Digest {
   Nvme crc_;
 };
 
+// Looking one up costs more than hashing a small object.
+const EVP_MD* Md5() {
+  static const EVP_MD* const kMd5 = EVP_MD_fetch(nullptr, "MD5", nullptr);
+  return kMd5;
+}
+
 }  // namespace
 
+bool Digest::HasMd5() { return Md5() != nullptr; }
+
 std::unique_ptr<Digest> Digest::Make(std::string_view name) {
-  // Looking one up costs more than hashing a small object.
-  static const EVP_MD* const kMd5 = EVP_MD_fetch(nullptr, "MD5", nullptr);
   static const EVP_MD* const kSha1 = EVP_MD_fetch(nullptr, "SHA1", nullptr);
   static const EVP_MD* const kSha256 = EVP_MD_fetch(nullptr, "SHA256", nullptr);
-  if (name == "md5") return std::make_unique<OpenSslDigest>(kMd5);
+  if (name == "md5") return std::make_unique<OpenSslDigest>(Md5());
   if (name == "sha1") return std::make_unique<OpenSslDigest>(kSha1);
   if (name == "sha256") return std::make_unique<OpenSslDigest>(kSha256);
   if (name == "crc32" || name == "crc32c") return std::make_unique<Crc32Digest>(name == "crc32c");

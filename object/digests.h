@@ -12,6 +12,8 @@ class Digest {
  public:
   // md5, sha1, sha256, crc32, crc32c or crc64nvme. Null for any other name.
   static std::unique_ptr<Digest> Make(std::string_view name);
+  // OpenSSL has none in FIPS mode.
+  static bool HasMd5();
   static std::string Of(std::string_view name, std::string_view bytes);
 
   virtual ~Digest() = default;

@@ -6,8 +6,11 @@
 #include <algorithm>
 #include <atomic>
 #include <filesystem>
+#include <mutex>
+#include <set>
 
 #include "absl/cleanup/cleanup.h"
+#include "common/fork.h"
 #include "common/local_file.h"
 #include "common/path.h"
 #include "common/random.h"
@@ -20,6 +23,9 @@ namespace kestrelfs::object {
 namespace {
 
 constexpr std::string_view kUnfinished = ".unfinished-";
+// A writer that has slept for longer finds its file gone, and fails.
+constexpr std::chrono::hours kUnfinishedLifetime{24};
+constexpr size_t kMaxTidiedFolders = 1024;
 
 class FolderStore final : public ObjectStore {
  public:
@@ -76,6 +82,7 @@ class FolderStore final : public ObjectStore {
     const std::string path = PathOf(key);
     const std::string folder = FolderOf(path);
     if (access(folder.c_str(), F_OK) != 0) KFS_RETURN_IF_ERROR(CreateFolder(folder));
+    DropAbandoned(folder);
     const std::string temporary = JoinPath(folder, Cat(kUnfinished, RandomId()));
     KFS_ASSIGN_OR_RETURN(const LocalFile file,
                          LocalFile::Open(temporary, O_WRONLY | O_CREAT | O_EXCL));
@@ -85,6 +92,26 @@ class FolderStore final : public ObjectStore {
     if (publish(temporary.c_str(), path.c_str()) != 0)
       return SystemError(Cat("cannot write ", Quote(UrlOf(key))));
     return SyncFolder(folder);
+  }
+
+  // Deletes what killed writers have left, the first time that it is called for a folder.
+  void DropAbandoned(const std::string& folder) {
+    namespace fs = std::filesystem;
+    {
+      const std::lock_guard lock(mutex_);
+      // The parent of a fork may have been in the middle of changing the set.
+      if (generation_ != ForkGeneration() || tidied_.size() == kMaxTidiedFolders ||
+          !tidied_.insert(folder).second)
+        return;
+    }
+    const auto limit = fs::file_time_type::clock::now() - kUnfinishedLifetime;
+    std::error_code error;
+    for (fs::directory_iterator next(folder, error), end; !error && next != end;
+         next.increment(error)) {
+      if (!next->path().filename().native().starts_with(kUnfinished)) continue;
+      if (std::error_code gone; next->last_write_time(gone) < limit && !gone)
+        unlink(next->path().c_str());
+    }
   }
 
   absl::Status ListFolder(const std::string& above, const std::string& prefix,
@@ -115,6 +142,9 @@ class FolderStore final : public ObjectStore {
 
   const std::string folder_;
   std::atomic<uint64_t> requests_ = 0;
+  const uint32_t generation_ = ForkGeneration();
+  ForkSafeMutex mutex_;
+  std::set<std::string> tidied_;
 };
 
 }  // namespace

@@ -1,7 +1,9 @@
 #include "object/http_client.h"
 
 #include <curl/curl.h>
+#include <netdb.h>
 
+#include <algorithm>
 #include <array>
 
 #include "absl/cleanup/cleanup.h"
@@ -15,6 +17,25 @@
 namespace kestrelfs::object {
 
 namespace {
+
+constexpr std::chrono::seconds kKeptConnectionPatience{3};
+// Firewalls forget idle connections, and S3 itself closes them.
+constexpr std::chrono::seconds kMaxConnectionIdleTime{20};
+constexpr std::chrono::seconds kSlowDial{1};
+constexpr std::chrono::minutes kSilentAddressMemory{5};
+constexpr size_t kMaxSilentAddresses = 32;
+
+// Watches one request for a kept connection, or an address, that leads nowhere.
+struct SilenceWatch {
+  const HttpReply& reply;
+  Duration patience;  // Zero once the connection is known to be new.
+  std::vector<std::string> avoided;
+  std::vector<std::string> dialled;
+  bool skipped = false;
+  Instant last_progress = Now();
+  curl_off_t sent = 0;
+  bool dropped = false;
+};
 
 size_t TakeBody(char* bytes, size_t, size_t size, HttpReply* reply) {
   if (reply->body.size() + size > kMaxS3ReplyBytes) return 0;
@@ -34,8 +55,40 @@ size_t TakeHeader(char* bytes, size_t, size_t size, HttpReply* reply) {
   return size;
 }
 
-int ShouldGiveUp(void*, curl_off_t, curl_off_t, curl_off_t, curl_off_t) {
-  return InterruptScope::Poll() ? 1 : 0;
+// Without a socket, libcurl goes on to the name's next address.
+curl_socket_t OpenSocket(SilenceWatch* watch, curlsocktype, curl_sockaddr* address) {
+  watch->patience = Duration::zero();
+  std::array<char, NI_MAXHOST> host{};
+  getnameinfo(&address->addr, address->addrlen, host.data(), host.size(), nullptr, 0,
+              NI_NUMERICHOST);
+  if (std::ranges::count(watch->avoided, host.data()) > 0) {
+    watch->skipped = true;
+    return CURL_SOCKET_BAD;
+  }
+  watch->dialled.emplace_back(host.data());
+  return socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
+}
+
+// The addresses to avoid from now on, if this request has had to wait for any.
+std::vector<std::string> NewlySilent(CURL* curl, const SilenceWatch& watch) {
+  curl_off_t microseconds = 0;
+  const char* answered = nullptr;
+  curl_easy_getinfo(curl, CURLINFO_CONNECT_TIME_T, &microseconds);
+  curl_easy_getinfo(curl, CURLINFO_PRIMARY_IP, &answered);
+  if (std::chrono::microseconds(microseconds) < kSlowDial || answered == nullptr) return {};
+  std::vector<std::string> silent = watch.dialled;
+  std::erase(silent, answered);
+  if (!silent.empty()) silent.insert(silent.end(), watch.avoided.begin(), watch.avoided.end());
+  silent.resize(std::min(silent.size(), kMaxSilentAddresses));
+  return silent;
+}
+
+int ShouldGiveUp(SilenceWatch* watch, curl_off_t, curl_off_t, curl_off_t, curl_off_t sent) {
+  if (InterruptScope::Poll()) return 1;
+  if (std::exchange(watch->sent, sent) != sent) watch->last_progress = Now();
+  watch->dropped = watch->patience != Duration::zero() && watch->reply.headers.empty() &&
+                   Now() - watch->last_progress > watch->patience;
+  return watch->dropped ? 1 : 0;
 }
 
 int ErrnoOfCurl(CURLcode code) {
@@ -62,34 +115,67 @@ int ErrnoOfCurl(CURLcode code) {
 
 }  // namespace
 
-HttpClient::~HttpClient() {
+HttpClient::~HttpClient() { CloseIdle(); }
+
+void HttpClient::CloseIdle() {
+  const std::lock_guard lock(mutex_);
   if (generation_ != ForkGeneration()) return;
-  for (void* handle : idle_) curl_easy_cleanup(handle);
+  for (const Line& line : std::exchange(idle_, {})) curl_easy_cleanup(line.handle);
 }
 
-void* HttpClient::Borrow() {
-  const std::lock_guard lock(mutex_);
+void HttpClient::DropIfInherited() {
+  if (std::exchange(generation_, ForkGeneration()) == ForkGeneration()) return;
   // The parent's are leaked: closing one would write to its connection.
-  if (std::exchange(generation_, ForkGeneration()) != ForkGeneration()) std::construct_at(&idle_);
-  if (idle_.empty()) return curl_easy_init();
-  void* const handle = idle_.back();
-  idle_.pop_back();
-  return handle;
+  std::construct_at(&idle_);
+  std::construct_at(&silent_);
 }
 
-void HttpClient::GiveBack(void* handle) {
-  curl_easy_reset(handle);
+std::vector<std::string> HttpClient::SilentAddresses() {
   const std::lock_guard lock(mutex_);
-  idle_.size() < kMaxIdleS3Connections ? idle_.push_back(handle) : curl_easy_cleanup(handle);
+  if (Now() > silent_until_) silent_.clear();
+  return silent_;
+}
+
+void HttpClient::SetSilentAddresses(std::vector<std::string> addresses) {
+  const std::lock_guard lock(mutex_);
+  silent_ = std::move(addresses);
+  silent_until_ = Now() + kSilentAddressMemory;
+}
+
+HttpClient::Line HttpClient::Borrow() {
+  const std::lock_guard lock(mutex_);
+  DropIfInherited();
+  if (idle_.empty()) return {curl_easy_init()};
+  const Line line = idle_.back();
+  idle_.pop_back();
+  return line;
+}
+
+void HttpClient::GiveBack(Line line) {
+  curl_easy_reset(line.handle);
+  const std::lock_guard lock(mutex_);
+  idle_.size() < kMaxIdleS3Connections ? idle_.push_back(line) : curl_easy_cleanup(line.handle);
 }
 
 absl::StatusOr<HttpReply> HttpClient::Send(const std::string& method, const std::string& url,
                                            const Fields& headers, std::string_view body) {
-  CURL* const curl = Borrow();
+  absl::StatusOr<HttpReply> reply = SendOn(Borrow(), method, url, headers, body);
+  if (ErrorNumber(reply.status()) != ESTALE) return reply;
+  CloseIdle();  // They have been idle for longer still.
+  reply = SendOn({curl_easy_init()}, method, url, headers, body);
+  if (ErrorNumber(reply.status()) != ESTALE) return reply;
+  return Error(ECONNREFUSED, FromAbsl(reply.status().message()));
+}
+
+absl::StatusOr<HttpReply> HttpClient::SendOn(Line line, const std::string& method,
+                                             const std::string& url, const Fields& headers,
+                                             std::string_view body) {
+  CURL* const curl = line.handle;
   if (curl == nullptr) return Error(ENOMEM);
   curl_slist* lines = nullptr;
-  const absl::Cleanup tidy = [&] {
-    GiveBack(curl);
+  const absl::Cleanup tidy = [&, start = Now()] {
+    // A store that is merely slow should not get each request twice.
+    GiveBack({curl, kKeptConnectionPatience + 4 * (Now() - start)});
     curl_slist_free_all(lines);
   };
   for (const char* unwanted : {"Expect:", "Content-Type:", "Accept:"})
@@ -101,6 +187,7 @@ absl::StatusOr<HttpReply> HttpClient::Send(const std::string& method, const std:
   }
 
   HttpReply reply;
+  SilenceWatch watch{reply, line.patience, SilentAddresses()};
   std::array<char, CURL_ERROR_SIZE> cause{};
   curl_easy_setopt(curl, CURLOPT_URL, url.c_str());
   curl_easy_setopt(curl, CURLOPT_CUSTOMREQUEST, method.c_str());
@@ -108,6 +195,7 @@ absl::StatusOr<HttpReply> HttpClient::Send(const std::string& method, const std:
   curl_easy_setopt(curl, CURLOPT_HTTP_VERSION, CURL_HTTP_VERSION_1_1);
   curl_easy_setopt(curl, CURLOPT_PATH_AS_IS, 1L);
   curl_easy_setopt(curl, CURLOPT_NOSIGNAL, 1L);
+  // libcurl gives each of a name's addresses half of what is left of this.
   curl_easy_setopt(curl, CURLOPT_CONNECTTIMEOUT, static_cast<long>(kGreetingPatience.count()));
   curl_easy_setopt(curl, CURLOPT_LOW_SPEED_LIMIT, 1L);
   curl_easy_setopt(curl, CURLOPT_LOW_SPEED_TIME, static_cast<long>(kStallPatience.count()));
@@ -117,17 +205,29 @@ absl::StatusOr<HttpReply> HttpClient::Send(const std::string& method, const std:
   curl_easy_setopt(curl, CURLOPT_HEADERFUNCTION, TakeHeader);
   curl_easy_setopt(curl, CURLOPT_HEADERDATA, &reply);
   curl_easy_setopt(curl, CURLOPT_XFERINFOFUNCTION, ShouldGiveUp);
-  curl_easy_setopt(curl, CURLOPT_NOPROGRESS, InterruptScope::Active() ? 0L : 1L);
+  curl_easy_setopt(curl, CURLOPT_XFERINFODATA, &watch);
+  curl_easy_setopt(curl, CURLOPT_NOPROGRESS, 0L);
+  curl_easy_setopt(curl, CURLOPT_OPENSOCKETFUNCTION, OpenSocket);
+  curl_easy_setopt(curl, CURLOPT_OPENSOCKETDATA, &watch);
+  curl_easy_setopt(curl, CURLOPT_MAXAGE_CONN, static_cast<long>(kMaxConnectionIdleTime.count()));
+  if (method == "HEAD") curl_easy_setopt(curl, CURLOPT_NOBODY, 1L);
   if (!ca_bundle_.empty()) curl_easy_setopt(curl, CURLOPT_CAINFO, ca_bundle_.c_str());
   if (method == "PUT" || method == "POST") {
     curl_easy_setopt(curl, CURLOPT_POSTFIELDSIZE_LARGE, static_cast<curl_off_t>(body.size()));
     curl_easy_setopt(curl, CURLOPT_POSTFIELDS, body.empty() ? "" : body.data());
   }
   const CURLcode code = curl_easy_perform(curl);
+  if (code == CURLE_ABORTED_BY_CALLBACK && watch.dropped) return Error(ESTALE);
+  if (watch.skipped && (code == CURLE_COULDNT_CONNECT || code == CURLE_OPERATION_TIMEDOUT)) {
+    SetSilentAddresses({});
+    return Error(ESTALE, curl_easy_strerror(code));
+  }
   if (code != CURLE_OK)
     return Error(ErrnoOfCurl(code),
                  Printable(cause.front() == '\0' ? curl_easy_strerror(code) : cause.data()));
   curl_easy_getinfo(curl, CURLINFO_RESPONSE_CODE, &reply.status);
+  if (std::vector<std::string> silent = NewlySilent(curl, watch); !silent.empty())
+    SetSilentAddresses(std::move(silent));
   return reply;
 }
 

@@ -8,6 +8,7 @@
 
 #include "absl/status/statusor.h"
 #include "common/fork.h"
+#include "common/time.h"
 #include "object/signature.h"
 
 namespace kestrelfs::object {
@@ -24,7 +25,8 @@ struct HttpReply {
   std::string body;
 };
 
-// libcurl, with connections that are kept. It follows no redirect. Thread-safe.
+// libcurl, with connections that are kept. It follows no redirect. A request that meets silence on
+// a kept connection is sent again on a new one, so it must be safe to repeat. Thread-safe.
 class HttpClient {
  public:
   explicit HttpClient(std::string ca_bundle = "") : ca_bundle_(std::move(ca_bundle)) {}
@@ -38,13 +40,31 @@ class HttpClient {
                                  const Fields& headers, std::string_view body);
 
  private:
-  void* Borrow();
-  void GiveBack(void* handle);
+  // A libcurl handle, with the connection that it keeps.
+  struct Line {
+    void* handle = nullptr;
+    // How long it may be silent before its connection counts as dropped. Zero if it has none.
+    Duration patience{0};
+  };
+
+  Line Borrow();
+  void GiveBack(Line line);
+  void CloseIdle();
+  // The addresses that have lately been silent while another of their name answered.
+  std::vector<std::string> SilentAddresses();
+  void SetSilentAddresses(std::vector<std::string> addresses);
+  // Needs mutex_.
+  void DropIfInherited();
+  // ESTALE if a new line may do better at once.
+  absl::StatusOr<HttpReply> SendOn(Line line, const std::string& method, const std::string& url,
+                                   const Fields& headers, std::string_view body);
 
   const std::string ca_bundle_;
   ForkSafeMutex mutex_;
   uint32_t generation_ = ForkGeneration();
-  std::vector<void*> idle_;
+  std::vector<Line> idle_;
+  std::vector<std::string> silent_;
+  Instant silent_until_;
 };
 
 }  // namespace kestrelfs::object

@@ -20,7 +20,7 @@ struct ObjectInfo {
 //
 // A key is names with a '/' between them. A put is atomic and durable. Calls retry what may pass,
 // and their errors name the object and the cause. ENOENT is for a missing object alone: a missing
-// bucket gives ENXIO, and wrong keys EACCES.
+// bucket gives ENXIO, wrong keys EACCES, and an object in cold storage ENOMEDIUM.
 class ObjectStore {
  public:
   using Visitor = std::function<absl::Status(const ObjectInfo&)>;

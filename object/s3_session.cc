@@ -12,6 +12,7 @@
 #include "common/status.h"
 #include "common/strings.h"
 #include "object/digests.h"
+#include "object/redirect.h"
 
 namespace kestrelfs::object {
 
@@ -19,6 +20,7 @@ namespace {
 
 // A role's keys are replaced at least five minutes before they expire.
 constexpr std::chrono::minutes kRoleKeyLifetime{2};
+constexpr int kMaxRegionRedirects = 3;
 
 absl::StatusOr<AwsKeys> AskMetadataService(HttpClient& http, const std::string& service) {
   auto ask = [&](const std::string& method, const std::string& path,
@@ -120,7 +122,7 @@ absl::StatusOr<HttpReply> S3Session::SendOnce(const S3Request& request, const Aw
       request.body);
 }
 
-absl::Status S3Session::Judge(const S3Request& request, const HttpReply& reply, bool& again) {
+absl::Status S3Session::Judge(const S3Request& request, const HttpReply& reply, bool& again) const {
   const bool success = reply.status / 100 == 2;
   // Completing an upload can fail after its 200 has been sent.
   if (success && request.method != "POST") return absl::OkStatus();
@@ -137,14 +139,22 @@ absl::Status S3Session::Judge(const S3Request& request, const HttpReply& reply, 
           reply.status == 429 || reply.status == 408 || code == "RequestTimeout" ||
           code == "ConditionalRequestConflict" || code == "OperationAborted" ||
           code == "BadDigest" || code == "XAmzContentSHA256Mismatch";
-  if (const std::string region =
-          error.child("Region") ? error.child_value("Region") : reply.Header("x-amz-bucket-region");
-      (reply.status == 301 || reply.status == 400) && !region.empty() &&
-      UriEncode(region) == region && region.find('.') == std::string::npos) {
-    const std::lock_guard lock(mutex_);
-    settings_.region = region;
-    again |= reply.status == 301 || code == "AuthorizationHeaderMalformed";
+  if (const Redirect redirect = Redirect::Of(reply); redirect.elsewhere) {
+    return Error(ENXIO,
+                 Cat("the store says that the bucket ", Quote(bucket_), " is ",
+                     redirect.place.empty() ? "elsewhere" : Cat("at ", Quote(redirect.place)), " (",
+                     cause, "); set AWS_REGION or AWS_ENDPOINT_URL to match"));
   }
+  if (code == "InvalidObjectState") {
+    const std::string_view tier =
+        error.child_value(error.child("AccessTier").empty() ? "StorageClass" : "AccessTier");
+    return Error(ENOMEDIUM,
+                 Cat("it is in cold storage, ", tier.empty() ? "such as Glacier" : Printable(tier),
+                     " (", cause, "); bring it back with 'aws s3api restore-object', and try ",
+                     "again when that has finished"));
+  }
+  if (code == "RequestTimeTooSkewed")
+    return Error(EACCES, Cat("this machine's clock is too far from the store's (", cause, ")"));
   if (code == "NoSuchBucket")
     return Error(ENXIO, Cat("the bucket ", Quote(bucket_), " does not exist (", cause, ")"));
   if (code == "NoSuchUpload") return Error(ESRCH, cause);
@@ -158,11 +168,32 @@ absl::Status S3Session::Judge(const S3Request& request, const HttpReply& reply, 
                cause);
 }
 
-absl::StatusOr<HttpReply> S3Session::Send(const S3Request& request) {
+bool S3Session::FollowRegion(const HttpReply& reply, const AwsSettings& used) {
+  Redirect redirect = Redirect::Of(reply);
+  if (redirect.elsewhere && redirect.region.empty()) {
+    // S3 names the region even when it refuses this.
+    const absl::StatusOr<HttpReply> head = SendOnce({"HEAD"}, used, Hex(Digest::Of("sha256", "")));
+    if (head.ok()) redirect.region = Redirect::RegionInHeaders(*head);
+  }
+  if (redirect.region.empty() || redirect.region == used.region) return false;
+  const std::lock_guard lock(mutex_);
+  settings_.region = redirect.region;
+  return true;
+}
+
+absl::StatusOr<HttpReply> S3Session::Send(S3Request request) {
   const std::string payload_hash = Hex(Digest::Of("sha256", request.body));
-  for (int attempt = 1;; ++attempt) {
+  // A bucket with Object Lock takes no data without a checksum, and all stores know this one.
+  if ((request.method == "PUT" || !request.body.empty()) && Digest::HasMd5())
+    request.headers.emplace_back("content-md5",
+                                 absl::Base64Escape(Digest::Of("md5", request.body)));
+  for (int attempt = 1, redirects = 0;;) {
     KFS_ASSIGN_OR_RETURN(const AwsSettings settings, CurrentSettings());
     absl::StatusOr<HttpReply> reply = SendOnce(request, settings, payload_hash);
+    if (reply.ok() && redirects < kMaxRegionRedirects && FollowRegion(*reply, settings)) {
+      ++redirects;
+      continue;
+    }
     const int error = ErrorNumber(reply.status());
     bool again =
         error == ETIMEDOUT || error == ECONNREFUSED || error == ECONNRESET || error == EHOSTUNREACH;
@@ -171,7 +202,7 @@ absl::StatusOr<HttpReply> S3Session::Send(const S3Request& request) {
     if (!again) return status;
     if (attempt >= settings.max_attempts)
       return Annotate(status, Cat("gave up after ", attempt, " tries"));
-    KFS_RETURN_IF_ERROR(PauseBeforeTry(attempt, reply));
+    KFS_RETURN_IF_ERROR(PauseBeforeTry(attempt++, reply));
   }
 }
 

@@ -25,7 +25,7 @@ class S3Session {
 
   // Any reply but a success is an error, with S3's code in it: EEXIST for a failed condition,
   // ERANGE for a range past the end, ESRCH for an unknown upload, and as ObjectStore says.
-  absl::StatusOr<HttpReply> Send(const S3Request& request);
+  absl::StatusOr<HttpReply> Send(S3Request request);
 
   const std::string& bucket() const { return bucket_; }
   uint64_t requests() const { return requests_; }
@@ -35,7 +35,9 @@ class S3Session {
   absl::StatusOr<HttpReply> SendOnce(const S3Request& request, const AwsSettings& settings,
                                      const std::string& payload_hash);
   // Gives the reply's error, and whether another try may succeed.
-  absl::Status Judge(const S3Request& request, const HttpReply& reply, bool& again);
+  absl::Status Judge(const S3Request& request, const HttpReply& reply, bool& again) const;
+  // For a reply to a request under `used`. Returns whether later ones go to another region.
+  bool FollowRegion(const HttpReply& reply, const AwsSettings& used);
 
   const std::string bucket_;
   HttpClient http_;

@@ -1,5 +1,6 @@
 """moto's S3 on loopback, behind faults that a test asks for."""
 
+import io
 import itertools
 import logging
 import random
@@ -7,6 +8,7 @@ import socket
 import threading
 
 from moto.moto_server.werkzeug_app import create_backend_app
+from moto.s3.models import s3_backends
 from werkzeug.serving import make_server
 from werkzeug.wrappers import Request, Response
 
@@ -46,7 +48,7 @@ class Bucket:
 
 
 class FaultyS3:
-    """`fault` sees each request first, and may wait, or name what goes wrong with it."""
+    """`fault` sees each request first, and may wait, name what goes wrong, or give the answer."""
 
     def __init__(self):
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
@@ -64,27 +66,25 @@ class FaultyS3:
         self.fault = lambda request: chance.random() < share and chance.choice(PASSING_FAULTS)
 
     def stop(self):
-        for bucket in self.client.list_buckets()["Buckets"]:
-            self._forget(bucket["Name"])
         self._server.shutdown()
         self._server.server_close()
-
-    def _forget(self, name):
-        for page in self.client.get_paginator("list_objects_v2").paginate(Bucket=name):
-            if keys := [{"Key": item["Key"]} for item in page.get("Contents", [])]:
-                self.client.delete_objects(Bucket=name, Delete={"Objects": keys})
-        self.client.delete_bucket(Bucket=name)
+        with _ONE_AT_A_TIME:
+            for partitions in s3_backends.values():
+                for backend in partitions.values():
+                    backend.reset()  # Object Lock would refuse to delete the objects.
 
     def _serve(self, environment, start):
         request = Request(environment)
         fault = None
         if not request.headers.get("User-Agent", "").startswith("test"):
             self.requests.append((request.method, request.full_path))
+            environment["wsgi.input"] = io.BytesIO(request.get_data())
             fault = self.fault(request)
             if self.page_size and "list-type" in request.args:
                 environment["QUERY_STRING"] += f"&max-keys={self.page_size}"
-        if fault in _REFUSALS or fault == "unheard":
-            request.get_data()
+        if isinstance(fault, Response):
+            response = fault
+        elif fault in _REFUSALS or fault == "unheard":
             body = f"<Error><Code>{fault}</Code></Error>"
             response = Response(body, _REFUSALS.get(fault, 500))
         else:

@@ -35,6 +35,17 @@ def test_a_failed_upload_leaves_no_parts(moto, bucket):
     assert "Uploads" not in moto.client.list_multipart_uploads(Bucket=bucket.name)
 
 
+def test_a_folder_drops_what_a_killed_writer_left_long_ago(server, fs, tmp_path):
+    (tmp_path / "cold").mkdir()
+    old, recent = (tmp_path / f"cold/.unfinished-{number}" for number in (1, 2))
+    for path in (old, recent):
+        path.write_bytes(b"half")
+    os.utime(old, (0, 0))
+    fs.mkdir("/set")
+    server.run("archive", "/set", f"file://{tmp_path}/cold")
+    assert (old.exists(), recent.exists()) == (False, True)
+
+
 def test_the_gateway_conforms(s3, gateway, monkeypatch):
     for name, value in aws_environment(gateway.url).items():
         monkeypatch.setenv(name, value)
