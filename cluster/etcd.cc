@@ -3,14 +3,20 @@
 #include <grpcpp/generic/generic_stub.h>
 #include <grpcpp/grpcpp.h>
 
-#include <atomic>
+#include <cstdlib>
+#include <mutex>
+#include <set>
 #include <vector>
 
+#include "absl/strings/escaping.h"
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
+#include "cluster/tls_probe.h"
 #include "common/address.h"
+#include "common/local_file.h"
 #include "common/status.h"
 #include "common/strings.h"
+#include "common/time.h"
 #include "proto/etcd.pb.h"
 
 namespace kestrelfs::cluster {
@@ -18,15 +24,111 @@ namespace kestrelfs::cluster {
 namespace {
 
 constexpr std::chrono::seconds kEtcdPatience{1};
+constexpr std::chrono::seconds kLoginPatience{5};
+constexpr std::chrono::seconds kLoginInterval{1};
+constexpr size_t kMaxPasswordBytes = 4096;
 
 struct EtcdAddress {
-  std::string address;
-  std::shared_ptr<grpc::ChannelCredentials> credentials;
+  Address address;
+  std::optional<security::TlsFiles> tls;
 };
+
+using EtcdUser = std::optional<etcd::AuthenticateRequest>;
+
+absl::StatusOr<EtcdUser> UserFromEnvironment() {
+  auto variable = [](const char* name) {
+    const char* const value = std::getenv(name);
+    return std::string(value == nullptr ? "" : value);
+  };
+  const std::string name = variable("KESTRELFS_ETCD_USER");
+  const std::string file = variable("KESTRELFS_ETCD_PASSWORD_FILE");
+  std::string password = variable("KESTRELFS_ETCD_PASSWORD");
+  if (name.empty() && password.empty() && file.empty()) return EtcdUser();
+  if (name.empty() || password.empty() == file.empty()) {
+    return Error(EINVAL,
+                 "a login to etcd needs KESTRELFS_ETCD_USER, and just one of "
+                 "KESTRELFS_ETCD_PASSWORD and KESTRELFS_ETCD_PASSWORD_FILE");
+  }
+  if (!file.empty()) {
+    const absl::StatusOr<std::string> text = ReadSmallFile(file, kMaxPasswordBytes);
+    KFS_RETURN_IF_ERROR(Annotate(text.status(), "KESTRELFS_ETCD_PASSWORD_FILE"));
+    password = text->substr(0, text->find_last_not_of("\r\n") + 1);
+    if (password.empty()) return Error(EINVAL, Cat(Quote(file), " has no password for etcd"));
+  }
+  etcd::AuthenticateRequest user;
+  user.set_name(name);
+  user.set_password(password);
+  return EtcdUser(std::move(user));
+}
+
+grpc::Status CallOnce(grpc::GenericStub& stub, const std::string& path, const std::string& token,
+                      std::chrono::seconds patience, const google::protobuf::MessageLite& request,
+                      google::protobuf::MessageLite& response) {
+  grpc::ClientContext context;
+  context.set_deadline(std::chrono::system_clock::now() + patience);
+  // gRPC ends the process over a header that is not plain text.
+  if (!token.empty()) context.AddMetadata("token", absl::CHexEscape(token));
+  grpc::Slice bytes(request.SerializeAsString());
+  grpc::CompletionQueue queue;
+  grpc::ByteBuffer answer;
+  grpc::Status status;
+  const auto call = stub.PrepareUnaryCall(&context, path, grpc::ByteBuffer(&bytes, 1), &queue);
+  call->StartCall();
+  call->Finish(&answer, &status, &status);
+  void* tag = nullptr;
+  bool ok = false;
+  queue.Next(&tag, &ok);
+  if (!status.ok() || (answer.DumpToSingleSlice(&bytes).ok() &&
+                       response.ParseFromArray(bytes.begin(), static_cast<int>(bytes.size())))) {
+    return status;
+  }
+  return {grpc::StatusCode::INTERNAL, "its answer is malformed"};
+}
+
+// etcd's own clients tell its errors apart by their text, too.
+bool Says(const grpc::Status& status, std::string_view words) {
+  return status.error_message().find(words) != std::string::npos;
+}
+
+bool IsAboutAccess(const grpc::Status& status) {
+  return status.error_code() == grpc::StatusCode::UNAUTHENTICATED ||
+         status.error_code() == grpc::StatusCode::PERMISSION_DENIED ||
+         Says(status, "user name is empty") || Says(status, "authentication failed") ||
+         Says(status, "revision of auth store is old") || Says(status, "revision in header is old");
+}
+
+// What every member of that etcd would answer alike, and its cure.
+std::optional<std::string> RefusalIn(const grpc::Status& status, const EtcdUser& user) {
+  if (Says(status, "database space exceeded"))
+    return "it is full; compact and defragment it, and disarm its alarm";
+  if (user && Says(status, "authentication failed"))
+    return Cat("it refuses the user ", Quote(user->name()), " with that password");
+  if (status.error_code() == grpc::StatusCode::PERMISSION_DENIED) {
+    return Cat(user ? Cat("the user ", Quote(user->name())) : "this client",
+               " needs a role that may read and write the prefix /kestrelfs/",
+               user ? "" : "; KESTRELFS_ETCD_USER names a user");
+  }
+  if (!user && IsAboutAccess(status)) {
+    return "it wants a user and a password; set KESTRELFS_ETCD_USER, and "
+           "KESTRELFS_ETCD_PASSWORD or KESTRELFS_ETCD_PASSWORD_FILE";
+  }
+  return std::nullopt;
+}
+
+// Why this one address will never do, if so.
+std::optional<std::string> WhyUnfit(const EtcdAddress& tried, const grpc::Status& status) {
+  if (status.error_code() == grpc::StatusCode::UNIMPLEMENTED || Says(status, "http1.x server"))
+    return "what answers there is not the client port of an etcd of version 3";
+  if (status.error_code() != grpc::StatusCode::UNAVAILABLE || Says(status, "etcdserver") ||
+      Says(status, "DNS"))
+    return std::nullopt;
+  return FindTlsMismatch(tried.address, tried.tls);
+}
 
 class GrpcEtcd final : public Etcd {
  public:
-  explicit GrpcEtcd(std::vector<EtcdAddress> addresses) : addresses_(std::move(addresses)) {}
+  GrpcEtcd(std::vector<EtcdAddress> addresses, EtcdUser user)
+      : addresses_(std::move(addresses)), user_(std::move(user)) {}
 
   absl::StatusOr<std::map<std::string, Value>> Get(const std::string& key,
                                                    bool as_prefix) override {
@@ -35,7 +137,7 @@ class GrpcEtcd final : public Etcd {
     if (as_prefix) request.set_range_end(key + '\xff');
     etcd::RangeResponse response;
     absl::Status status = Error(EHOSTUNREACH);
-    for (size_t i = 0; i < addresses_.size() && !status.ok(); ++i)
+    for (size_t i = 0; i < addresses_.size() && ErrorNumber(status) == EHOSTUNREACH; ++i)
       status = Call("Range", request, response);
     KFS_RETURN_IF_ERROR(status);
     std::map<std::string, Value> values;
@@ -58,7 +160,7 @@ class GrpcEtcd final : public Etcd {
 
  private:
   struct Endpoint {
-    std::string address;
+    size_t place;  // In addresses_.
     grpc::GenericStub stub;
   };
 
@@ -69,47 +171,93 @@ class GrpcEtcd final : public Etcd {
     arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
     // A new channel must not inherit the last one's pauses.
     arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
-    const auto& [address, credentials] = addresses_[turn_++ % addresses_.size()];
+    const size_t place = turn_++ % addresses_.size();
+    const auto& [address, tls] = addresses_[place];
+    const auto credentials =
+        tls ? grpc::SslCredentials({tls->ca, tls->private_key, tls->certificate})
+            : grpc::InsecureChannelCredentials();
     endpoint_ = std::make_shared<Endpoint>(Endpoint{
-        address, grpc::GenericStub(grpc::CreateCustomChannel(address, credentials, arguments))});
+        place,
+        grpc::GenericStub(grpc::CreateCustomChannel(address.ToString(), credentials, arguments))});
     return endpoint_;
   }
 
   absl::Status Call(const char* method, const google::protobuf::MessageLite& request,
                     google::protobuf::MessageLite& response) {
     const std::shared_ptr<Endpoint> endpoint = Current();
-    grpc::ClientContext context;
-    context.set_deadline(std::chrono::system_clock::now() + kEtcdPatience);
-    grpc::Slice bytes(request.SerializeAsString());
-    grpc::CompletionQueue queue;
-    grpc::ByteBuffer answer;
-    grpc::Status status;
-    const auto call = endpoint->stub.PrepareUnaryCall(&context, Cat("/etcdserverpb.KV/", method),
-                                                      grpc::ByteBuffer(&bytes, 1), &queue);
-    call->StartCall();
-    call->Finish(&answer, &status, this);
-    void* tag = nullptr;
-    bool ok = false;
-    queue.Next(&tag, &ok);
-    if (status.ok() && answer.DumpToSingleSlice(&bytes).ok() &&
-        response.ParseFromArray(bytes.begin(), static_cast<int>(bytes.size()))) {
-      return absl::OkStatus();
+    const std::string path = Cat("/etcdserverpb.KV/", method);
+    std::unique_lock lock(mutex_);
+    const std::string token = token_;
+    lock.unlock();
+    grpc::Status status = CallOnce(endpoint->stub, path, token, kEtcdPatience, request, response);
+    // Tokens expire. etcd has done nothing for a call that it refuses in this way.
+    if (user_ && IsAboutAccess(status)) {
+      std::string fresh;
+      status = LogIn(*endpoint, fresh);
+      if (status.ok())
+        status = CallOnce(endpoint->stub, path, fresh, kEtcdPatience, request, response);
+    }
+    if (!status.ok()) return Explain(*endpoint, status);
+    lock.lock();
+    unfit_.erase(endpoint->place);
+    return absl::OkStatus();
+  }
+
+  // A password costs etcd much time to check, so calls that follow each other share one outcome.
+  grpc::Status LogIn(Endpoint& endpoint, std::string& token) {
+    const std::lock_guard one_at_a_time(login_mutex_);
+    if (Now() >= next_login_) {
+      etcd::AuthenticateResponse response;
+      last_login_ = CallOnce(endpoint.stub, "/etcdserverpb.Auth/Authenticate", "", kLoginPatience,
+                             *user_, response);
+      if (Says(last_login_, "authentication is not enabled")) last_login_ = grpc::Status::OK;
+      if (last_login_.ok() || IsAboutAccess(last_login_)) next_login_ = Now() + kLoginInterval;
+      const std::lock_guard lock(mutex_);
+      if (last_login_.ok()) token_ = response.token();
     }
     const std::lock_guard lock(mutex_);
-    if (endpoint_ == endpoint) endpoint_ = nullptr;
-    return Error(EHOSTUNREACH, Cat("etcd at ", Printable(endpoint->address), ": ",
-                                   Printable(status.error_message())));
+    token = token_;
+    return last_login_;
+  }
+
+  absl::Status Explain(const Endpoint& endpoint, const grpc::Status& status) {
+    const EtcdAddress& tried = addresses_[endpoint.place];
+    const std::string name = Cat("etcd at ", Printable(tried.address.ToString()), ": ");
+    const std::string cause = Printable(status.error_message());
+    if (const std::optional<std::string> refusal = RefusalIn(status, user_))
+      return Error(kEtcdRefuses, Cat(name, *refusal, " (", cause, ")"));
+    const std::optional<std::string> unfit = WhyUnfit(tried, status);
+    const std::lock_guard lock(mutex_);
+    if (endpoint_.get() == &endpoint) endpoint_ = nullptr;
+    unfit ? void(unfit_.insert(endpoint.place)) : void(unfit_.erase(endpoint.place));
+    // While another endpoint may yet answer, waiting can help.
+    return Error(unfit_.size() == addresses_.size() ? kEtcdRefuses : EHOSTUNREACH,
+                 name + unfit.value_or(cause));
   }
 
   const std::vector<EtcdAddress> addresses_;
-  std::mutex mutex_;
+  const EtcdUser user_;
+
+  std::mutex login_mutex_;  // Guards the next two. It comes before mutex_.
+  Instant next_login_;
+  grpc::Status last_login_;
+
+  std::mutex mutex_;  // Guards the rest.
   std::shared_ptr<Endpoint> endpoint_;
   size_t turn_ = 0;
+  std::string token_;
+  std::set<size_t> unfit_;  // The addresses that last gave an answer from WhyUnfit.
 };
 
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Etcd>> Etcd::Open(const Options& options) {
+  // The later errors would show the password.
+  if (options.urls.find('@') != std::string::npos) {
+    return Error(EINVAL,
+                 "an etcd URL takes no user or password; set KESTRELFS_ETCD_USER, and "
+                 "KESTRELFS_ETCD_PASSWORD or KESTRELFS_ETCD_PASSWORD_FILE");
+  }
   std::vector<EtcdAddress> addresses;
   for (absl::string_view url : absl::StrSplit(ToAbsl(options.urls), ',')) {
     const std::string name = Cat("the etcd URL ", Quote(FromAbsl(url)));
@@ -123,12 +271,10 @@ absl::StatusOr<std::unique_ptr<Etcd>> Etcd::Open(const Options& options) {
     if (!secure && !address->is_loopback() && !options.insecure)
       return Error(EINVAL,
                    Cat(name, " is beyond loopback; use https and --tls, or else --insecure"));
-    addresses.push_back({address->ToString(),
-                         secure ? grpc::SslCredentials({options.tls->ca, options.tls->private_key,
-                                                        options.tls->certificate})
-                                : grpc::InsecureChannelCredentials()});
+    addresses.push_back({*address, secure ? options.tls : std::nullopt});
   }
-  return std::make_unique<GrpcEtcd>(std::move(addresses));
+  KFS_ASSIGN_OR_RETURN(EtcdUser user, UserFromEnvironment());
+  return std::make_unique<GrpcEtcd>(std::move(addresses), std::move(user));
 }
 
 }  // namespace kestrelfs::cluster

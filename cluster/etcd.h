@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_CLUSTER_ETCD_H_
 #define KESTRELFS_CLUSTER_ETCD_H_
 
+#include <cerrno>
 #include <cstdint>
 #include <map>
 #include <memory>
@@ -13,8 +14,12 @@
 
 namespace kestrelfs::cluster {
 
+// etcd will not serve this client until somebody changes the settings of one of them.
+inline constexpr int kEtcdRefuses = EKEYREJECTED;
+
 // Linearizable reads and compare-and-swap on etcd. A call that gets no answer fails with
-// EHOSTUNREACH within about a second, and the next one tries another endpoint. Thread-safe.
+// EHOSTUNREACH within about a second, and the next one tries another endpoint. One that waiting
+// cannot help fails with kEtcdRefuses. Thread-safe.
 class Etcd {
  public:
   struct Value {
@@ -29,7 +34,8 @@ class Etcd {
     bool insecure = false;  // Allows http beyond loopback.
   };
 
-  // It connects when it is first used.
+  // It connects when it is first used. If etcd asks for a user, it gives $KESTRELFS_ETCD_USER, with
+  // $KESTRELFS_ETCD_PASSWORD or what is in $KESTRELFS_ETCD_PASSWORD_FILE.
   static absl::StatusOr<std::unique_ptr<Etcd>> Open(const Options& options);
 
   virtual ~Etcd() = default;

@@ -90,6 +90,8 @@ class RunningMember final : public Member {
   void Step() {
     if (!health().ok() || Now() < next_step_) return;
     const absl::Status status = !follower_ ? Join() : term_ ? Lead() : Watch();
+    // One that has joined goes on serving, as it does while etcd is away.
+    if (!follower_ && ErrorNumber(status) == kEtcdRefuses) GiveUp(status).IgnoreError();
     if (!health().ok() || ErrorNumber(status) == EAGAIN) return;
     if (!status.ok()) next_step_ = Now() + 4 * kMemberTick;
     failures_.Note(Cat(NameOf(options_.group), " waits"), status);

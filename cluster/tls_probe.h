@@ -1,0 +1,20 @@
+#ifndef KESTRELFS_CLUSTER_TLS_PROBE_H_
+#define KESTRELFS_CLUSTER_TLS_PROBE_H_
+
+#include <optional>
+#include <string>
+
+#include "common/address.h"
+#include "security/certificates.h"
+
+namespace kestrelfs::cluster {
+
+// gRPC reports a disagreement over TLS as it does a server that has just stopped. This greets the
+// HTTP/2 server at `address` to tell them apart. `tls` is what the failed connection has used, if
+// anything. It gives the disagreement and its cure, or nothing if it finds none within a second.
+std::optional<std::string> FindTlsMismatch(const Address& address,
+                                           const std::optional<security::TlsFiles>& tls);
+
+}  // namespace kestrelfs::cluster
+
+#endif  // KESTRELFS_CLUSTER_TLS_PROBE_H_
