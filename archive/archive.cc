@@ -106,7 +106,8 @@ FileInfo InfoOf(const std::string& path, const Entry& entry) {
           .ctime_ns = entry.ctime_ns(),
           .rdev = entry.rdev(),
           .holes = holes,
-          .has_xattrs = !entry.xattrs().empty()};
+          .has_xattrs = !entry.xattrs().empty(),
+          .content_tag = entry.content_tag()};
 }
 
 absl::StatusOr<std::unique_ptr<Archive>> Archive::Open(std::string_view url) {

@@ -23,6 +23,8 @@ class ClusterDestination final : public Destination {
     return RealPath(caller_, path);
   }
 
+  bool keeps_tags() const override { return true; }
+
   std::vector<absl::StatusOr<FileInfo>> Look(std::span<const std::string> paths) override {
     return client_.StatMany(paths, {.follow_symlinks = false});
   }
@@ -64,6 +66,7 @@ class ClusterDestination final : public Destination {
     std::vector<std::string> paths;
     for (const Item& directory : directories) paths.push_back(directory.path);
     const std::vector<absl::StatusOr<FileInfo>> infos = client_.StatMany(paths);
+    KFS_RETURN_IF_ERROR(SetTags(directories, infos));
     std::vector<AttributeChange> changes;
     for (size_t i = 0; i < paths.size(); ++i) {
       KFS_RETURN_IF_ERROR(infos[i].status());
@@ -123,8 +126,8 @@ class ClusterDestination final : public Destination {
 
  private:
   WriteOptions OptionsFor(const Entry& entry) const {
-    const auto extras = std::make_shared<WriteExtras>(
-        WriteExtras{.atime_ns = entry.atime_ns(), .exact_mode = true});
+    const auto extras = std::make_shared<WriteExtras>(WriteExtras{
+        .content_tag = entry.content_tag(), .atime_ns = entry.atime_ns(), .exact_mode = true});
     if (uid_ == 0) {
       extras->uid = entry.uid();
       extras->gid = entry.gid();
@@ -146,6 +149,20 @@ class ClusterDestination final : public Destination {
       change.gid = entry.gid();
     }
     return change;
+  }
+
+  // It takes the right to write, so it comes before the modes and ACLs.
+  absl::Status SetTags(std::span<const Item> items,
+                       std::span<const absl::StatusOr<FileInfo>> infos) const {
+    std::vector<std::string> paths;
+    std::vector<AttributeChange> changes;
+    for (size_t i = 0; i < items.size(); ++i) {
+      const std::string& tag = items[i].entry.content_tag();
+      if (tag.empty() || !infos[i].ok() || infos[i]->content_tag == tag) continue;
+      paths.push_back(items[i].path);
+      changes.push_back({.content_tag = tag});
+    }
+    return FirstFailure(client_.SetAttributesMany(paths, changes));
   }
 
   // The access ACL goes last, since it may forbid setting the others.
@@ -178,6 +195,9 @@ class ClusterDestination final : public Destination {
         fill([&](uint64_t offset, std::string_view bytes) { return out->Pwrite(bytes, offset); }));
     KFS_RETURN_IF_ERROR(out->Truncate(file.entry.size()));
     KFS_RETURN_IF_ERROR(out->Close());
+    if (const std::string& tag = file.entry.content_tag(); !tag.empty())
+      KFS_RETURN_IF_ERROR(
+          client_.SetAttributes(file.path, {.follow_symlinks = false, .content_tag = tag}));
     KFS_RETURN_IF_ERROR(SetXattrs(file, /*may_have_acls=*/true));
     return client_.SetAttributes(file.path, ChangeFor(file.entry));
   }

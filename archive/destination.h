@@ -17,7 +17,8 @@ class Destination {
 
   // The other calls take only paths that start with what this gives.
   virtual absl::StatusOr<std::string> Resolve(const std::string& path) = 0;
-  // Only the inode, mode, size and mtime count. ENOENT for what is missing.
+  virtual bool keeps_tags() const = 0;
+  // Only the inode, mode, size, mtime and content tag count. ENOENT for what is missing.
   virtual std::vector<absl::StatusOr<FileInfo>> Look(std::span<const std::string> paths) = 0;
   // Also makes its parents.
   virtual absl::Status MakeTop(const Item& top) = 0;

@@ -20,6 +20,12 @@ constexpr std::string_view kArchiveMagic = "KFSARCHV";
 // Reading over a gap this wide costs less than a further request.
 constexpr uint64_t kBridgedGap = 512 * kKiB;
 
+uint32_t SealCrc(uint32_t format, std::string_view key, std::string_view body) {
+  std::string head;
+  if (format > 1) AppendU32(head, format);
+  return Crc32c(body, Crc32c(head.append(key)));
+}
+
 }  // namespace
 
 std::string JournalPrefix(uint32_t shard) { return absl::StrFormat("journal/%02x/", shard); }
@@ -30,6 +36,10 @@ std::string PackPrefix(uint32_t shard, uint64_t claim) {
   return absl::StrFormat("packs/%02x/%016x-", shard, claim);
 }
 std::string PackKey(const Pack& pack) {
+  if (pack.shared()) {
+    return absl::StrFormat("%s%02x/%016x-%016x.data", kSharedPackPrefix, pack.shard(), pack.claim(),
+                           pack.id());
+  }
   return absl::StrFormat("%s%016x.%s", PackPrefix(pack.shard(), pack.claim()), pack.id(),
                          pack.tables() ? "tables" : "data");
 }
@@ -39,16 +49,17 @@ uint32_t ShardOf(std::string_view path, const v1::archive::Root& root) {
   return ChecksumOf(path) % root.shards();
 }
 
-std::string Seal(std::string_view key, const google::protobuf::MessageLite& record) {
+std::string Seal(std::string_view key, const google::protobuf::MessageLite& record,
+                 uint32_t format) {
   const std::string body = record.SerializeAsString();
   std::string head(kArchiveMagic);
-  AppendU32(head, kArchiveFormat);
-  AppendU32(head, Crc32c(body, Crc32c(key)));
+  AppendU32(head, format);
+  AppendU32(head, SealCrc(format, key, body));
   return head + body;
 }
 
-absl::Status Unseal(std::string_view key, std::string_view bytes,
-                    google::protobuf::MessageLite& record) {
+absl::StatusOr<uint32_t> Unseal(std::string_view key, std::string_view bytes,
+                                google::protobuf::MessageLite& record) {
   if (!bytes.starts_with(kArchiveMagic))
     return Error(EBADMSG, "it is damaged, or no part of an archive");
   Decoder in(bytes.substr(kArchiveMagic.size()));
@@ -57,15 +68,29 @@ absl::Status Unseal(std::string_view key, std::string_view bytes,
     return Error(ENOTSUP, Cat("it has format ", format, ", and this KestrelFS reads up to format ",
                               kArchiveFormat, "; upgrade KestrelFS"));
   const uint32_t crc = in.U32();
-  const bool whole = format > 0 && crc == Crc32c(in.rest(), Crc32c(key)) &&
+  const bool whole = format > 0 && crc == SealCrc(format, key, in.rest()) &&
                      record.ParseFromArray(in.rest().data(), static_cast<int>(in.rest().size()));
-  return whole ? absl::OkStatus() : Error(EBADMSG, "it is damaged");
+  if (!whole) return Error(EBADMSG, "it is damaged");
+  return format;
 }
 
 absl::Status ReadSealed(object::ObjectStore& store, const std::string& key,
-                        google::protobuf::MessageLite& record) {
+                        google::protobuf::MessageLite& record, uint32_t* format) {
   KFS_ASSIGN_OR_RETURN(const std::string bytes, store.Get(key));
-  return Annotate(Unseal(key, bytes, record), Quote(store.UrlOf(key)));
+  const absl::StatusOr<uint32_t> found = Unseal(key, bytes, record);
+  if (found.ok() && format != nullptr) *format = *found;
+  return Annotate(found.status(), Quote(store.UrlOf(key)));
+}
+
+uint32_t FormatFor(const Transaction& transaction) {
+  for (const Table& change : transaction.changes()) {
+    for (const Entry& entry : change.entries()) {
+      if (!entry.content_tag().empty() ||
+          std::ranges::any_of(entry.pieces(), [](const Piece& one) { return one.pack().shared(); }))
+        return 2;
+    }
+  }
+  return 1;
 }
 
 bool IsSound(const Table& table) {

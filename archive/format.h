@@ -15,14 +15,17 @@ using Piece = v1::archive::Piece;
 using Table = v1::archive::Table;
 using Transaction = v1::archive::Transaction;
 
-inline constexpr uint32_t kArchiveFormat = 1;
+// The newest. An object has the oldest format that can say what it must, so that an earlier release
+// reads all that it understands, and refuses the rest.
+inline constexpr uint32_t kArchiveFormat = 2;
+inline constexpr const char* kSharedPackPrefix = "shared/";
 inline constexpr const char* kRootKey = "kestrelfs-archive";
 // There once the archive may have the only copy of a file.
 inline constexpr const char* kSourceRemovedKey = "source-removed";
 
 std::string JournalPrefix(uint32_t shard);
 std::string JournalKey(uint32_t shard, uint64_t number);
-// Of all the packs that were written under one claim.
+// Of all the packs that were written under one claim, except the shared ones.
 std::string PackPrefix(uint32_t shard, uint64_t claim);
 std::string PackKey(const Pack& pack);
 
@@ -30,12 +33,15 @@ uint32_t ShardOf(std::string_view path, const v1::archive::Root& root);
 uint64_t ChecksumOf(std::string_view bytes);
 
 // The checksum covers the key, so an object in the wrong place fails as a damaged one does.
-std::string Seal(std::string_view key, const google::protobuf::MessageLite& record);
-// EBADMSG if it is damaged, and ENOTSUP for a newer format.
-absl::Status Unseal(std::string_view key, std::string_view bytes,
-                    google::protobuf::MessageLite& record);
+std::string Seal(std::string_view key, const google::protobuf::MessageLite& record,
+                 uint32_t format = 1);
+// Gives the format. EBADMSG if it is damaged, and ENOTSUP for a newer format.
+absl::StatusOr<uint32_t> Unseal(std::string_view key, std::string_view bytes,
+                                google::protobuf::MessageLite& record);
 absl::Status ReadSealed(object::ObjectStore& store, const std::string& key,
-                        google::protobuf::MessageLite& record);
+                        google::protobuf::MessageLite& record, uint32_t* format = nullptr);
+// The oldest format that can hold its changes.
+uint32_t FormatFor(const Transaction& transaction);
 
 // Whether a table could have been written by a mover. No name in one leads out of its directory.
 bool IsSound(const Table& table);

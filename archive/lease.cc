@@ -9,11 +9,14 @@ namespace kestrelfs::archive {
 
 namespace {
 
+// Those that no other shard can use.
 std::set<std::string> PacksOf(const Shard& shard) {
   std::set<std::string> keys;
   for (const auto& [path, place] : shard.places()) {
     keys.insert(PackKey(place.table().pack()));
-    for (const Pack& pack : place.packs()) keys.insert(PackKey(pack));
+    for (const Pack& pack : place.packs()) {
+      if (!pack.shared()) keys.insert(PackKey(pack));
+    }
   }
   return keys;
 }
@@ -28,7 +31,10 @@ Lease::Lease(object::ObjectStore& store, Shard& shard, Duration length)
       length_(length),
       mover_(RandomId()),
       claim_(shard.last() + 1),
-      last_(shard.last()) {}
+      last_(shard.last()),
+      format_(shard.format()) {
+  shared_.name.set_shared(true);
+}
 
 absl::StatusOr<std::unique_ptr<Lease>> Lease::Take(object::ObjectStore& store, Shard& shard,
                                                    Duration length) {
@@ -53,7 +59,8 @@ absl::StatusOr<uint64_t> Lease::Append(Transaction& transaction, bool give_up) {
   transaction.set_lease_ms(give_up ? 0
                                    : std::chrono::ceil<std::chrono::milliseconds>(length_).count());
   const std::string key = JournalKey(shard_.number(), ++last_);
-  const absl::Status stored = store_.PutNew(key, Seal(key, transaction));
+  format_ = std::max(format_, FormatFor(transaction));
+  const absl::Status stored = store_.PutNew(key, Seal(key, transaction, format_));
   renewed_ = Now();
   status_ = give_up || ErrorNumber(stored) == EEXIST ? LeaseLost() : stored;
   KFS_RETURN_IF_ERROR(ErrorNumber(stored) == EEXIST ? status_ : stored);
@@ -97,9 +104,10 @@ Table& Lease::Change(const std::string& path) {
 }
 
 absl::Status Lease::CommitIfDue() {
-  const bool due = data_.bytes.size() + kArchivePieceBytes > kArchivePackBytes ||
+  const size_t unstored = std::max(data_.bytes.size(), shared_.bytes.size());
+  const bool due = unstored + kArchivePieceBytes > kArchivePackBytes ||
                    running_entries_ >= 8 * kBatchWindow ||
-                   (pack_stored_ && data_.bytes.size() >= kArchivePackBytes / 4);
+                   (pack_stored_ && unstored >= kArchivePackBytes / 4);
   if (due) KFS_RETURN_IF_ERROR(Commit());
   return shard_.change_bytes() > kMaxJournalBytes ? Checkpoint(/*give_up=*/false)
                                                   : absl::OkStatus();
@@ -107,6 +115,7 @@ absl::Status Lease::CommitIfDue() {
 
 absl::Status Lease::Commit() {
   KFS_RETURN_IF_ERROR(Store(data_));
+  KFS_RETURN_IF_ERROR(Store(shared_));
   pack_stored_ = false;
   if (running_.changes().empty()) return absl::OkStatus();
   KFS_RETURN_IF_ERROR(Append(running_, /*give_up=*/false).status());

@@ -28,13 +28,15 @@ class Lease {
                                                      Duration length);
 
   // Gives the place that the bytes will have once a transaction names them.
-  absl::StatusOr<Piece> AddData(std::string_view bytes) { return Add(bytes, data_); }
+  absl::StatusOr<Piece> AddData(std::string_view bytes, bool shared) {
+    return Add(bytes, shared ? shared_ : data_);
+  }
   // Joins the running transaction.
   Table& Change(const std::string& path);
   // Call it between entries: it commits if enough has piled up.
   absl::Status CommitIfDue();
   absl::Status Commit();
-  // Moves the journal into tables, and deletes what nothing names any more.
+  // Moves the journal into tables, and deletes what nothing names any more, except shared packs.
   absl::Status Checkpoint(bool give_up);
 
  private:
@@ -59,12 +61,14 @@ class Lease {
   const uint64_t mover_;
   const uint64_t claim_;
   OpenPack data_;
+  OpenPack shared_;
   bool pack_stored_ = false;  // Since the last commit.
   Transaction running_;
   size_t running_entries_ = 0;
 
   std::mutex mutex_;  // Guards the rest.
   uint64_t last_;
+  uint32_t format_;
   Instant renewed_;
   absl::Status status_;
   std::optional<Periodic> renewer_;

@@ -18,6 +18,8 @@ namespace {
 
 class LocalDestination final : public Destination {
  public:
+  bool keeps_tags() const override { return false; }
+
   std::vector<absl::StatusOr<FileInfo>> Look(std::span<const std::string> paths) override {
     std::vector<absl::StatusOr<FileInfo>> infos;
     for (const std::string& path : paths) {

@@ -20,11 +20,25 @@ class Mover {
 
   absl::Status Run() {
     constexpr int kMostRounds = 16;
-    KFS_RETURN_IF_ERROR(FindDirectories());
+    HardLinks links;
+    absl::Status found = FindDirectories(&links);
+    // A directory that may be listed, but not entered, should cost only its own files.
+    if (ErrnoOf(found) == EACCES) found = FindDirectories(nullptr);
+    KFS_RETURN_IF_ERROR(found);
+    links.Settle();
+    KFS_RETURN_IF_ERROR(SendShards({links}, /*whole=*/true));
+    directories_.clear();
+    for (const std::string& path : links.LaterDirectories())
+      directories_[ShardOf(path, archive_.root())].push_back(path);
+    KFS_RETURN_IF_ERROR(SendShards({links, /*later_names=*/true}, /*whole=*/false));
+    const HardLinks none;
     for (int round = 0; round < kMostRounds; ++round) {
-      KFS_RETURN_IF_ERROR(SendShards(/*whole=*/round == 0));
-      KFS_ASSIGN_OR_RETURN(directories_, FindStrays());
-      if (directories_.empty()) return absl::OkStatus();
+      KFS_ASSIGN_OR_RETURN(const std::vector<std::string> shared,
+                           ListSharedPacks(archive_.store()));
+      std::vector<std::optional<Shard>> shards(archive_.root().shards());
+      KFS_ASSIGN_OR_RETURN(directories_, FindStrays(shards));
+      if (directories_.empty()) return SweepSharedPacks(archive_.store(), shared, shards);
+      KFS_RETURN_IF_ERROR(SendShards({none}, /*whole=*/false));
     }
     return Error(EAGAIN, Cat("directories keep appearing in ", Quote(source_), "; run it again"));
   }
@@ -38,7 +52,7 @@ class Mover {
     bool done = false;
   };
 
-  absl::Status SendShards(bool whole) {
+  absl::Status SendShards(Sender::Scope scope, bool whole) {
     ArchiveOptions options = options_;
     options.mirror &= whole;
     std::vector<Watch> watches(archive_.root().shards());
@@ -46,7 +60,7 @@ class Mover {
       KFS_RETURN_IF_ERROR(tally_.ForEachShard(ShardsIn(directories_), [&](uint32_t shard) {
         for (Watch& watch = watches[shard]; !watch.done;) {
           if (patient) KFS_RETURN_IF_ERROR(AwaitLease(shard, watch));
-          KFS_RETURN_IF_ERROR(Try(shard, options, watch));
+          KFS_RETURN_IF_ERROR(Try(shard, scope, options, watch));
           if (!patient) break;
         }
         return absl::OkStatus();
@@ -56,11 +70,10 @@ class Mover {
   }
 
   // The directories that have an entry and no table: they were made after the walk, or left the
-  // source before a run that was cut short had come to them.
-  absl::StatusOr<ShardedPaths> FindStrays() {
+  // source before a run that was cut short had come to them. It loads `shards`.
+  absl::StatusOr<ShardedPaths> FindStrays(std::vector<std::optional<Shard>>& shards) {
     std::vector<uint32_t> numbers(archive_.root().shards());
     std::iota(numbers.begin(), numbers.end(), 0);
-    std::vector<std::optional<Shard>> shards(numbers.size());
     std::vector<std::vector<std::string>> children(numbers.size());
     KFS_RETURN_IF_ERROR(tally_.ForEachShard(numbers, [&](uint32_t number) {
       // Another mover may replace the tables meanwhile.
@@ -99,37 +112,42 @@ class Mover {
     return absl::OkStatus();
   }
 
-  absl::Status FindDirectories() {
+  absl::Status FindDirectories(HardLinks* links) {
+    directories_.clear();
     for (uint32_t shard = 0; shard < archive_.root().shards(); ++shard) directories_[shard];
     directories_[ShardOf("/", archive_.root())].emplace_back("/");
     const size_t skipped = JoinPath(source_, "").size() - 1;
     uint64_t files = 0;
     size_t count = 0;
-    KFS_RETURN_IF_ERROR(
-        client_.Walk(source_, [&](const std::string& directory, std::span<const DirEntry> entries) {
-          for (const DirEntry& entry : entries) {
-            files += S_ISDIR(entry.type) || S_ISLNK(entry.type) ? 0 : 1;
-            if (!S_ISDIR(entry.type)) continue;
-            if (++count > kMaxArchiveDirectories)
-              return Error(EFBIG,
-                           Cat("an archive has at most ", kMaxArchiveDirectories, " directories"));
-            std::string path = JoinPath(directory, entry.name).substr(skipped);
-            directories_[ShardOf(path, archive_.root())].push_back(std::move(path));
-          }
-          return absl::OkStatus();
-        }));
+    auto visit = [&](const std::string& directory, std::span<const DirEntry> entries) {
+      for (const DirEntry& entry : entries) {
+        files += S_ISDIR(entry.type) || S_ISLNK(entry.type) ? 0 : 1;
+        if (links != nullptr && entry.info && entry.info->is_file() && entry.info->nlink > 1 &&
+            entry.info->size > 0)
+          links->Add(JoinPath(directory, entry.name).substr(skipped), entry.info->inode);
+        if (!S_ISDIR(entry.type)) continue;
+        if (++count > kMaxArchiveDirectories)
+          return Error(EFBIG,
+                       Cat("an archive has at most ", kMaxArchiveDirectories, " directories"));
+        std::string path = JoinPath(directory, entry.name).substr(skipped);
+        directories_[ShardOf(path, archive_.root())].push_back(std::move(path));
+      }
+      return absl::OkStatus();
+    };
+    KFS_RETURN_IF_ERROR(client_.Walk(source_, visit, {.with_info = links != nullptr}));
     for (auto& [shard, paths] : directories_) std::ranges::sort(paths);
     tally_.SetTotal(files);
     return absl::OkStatus();
   }
 
-  absl::Status Try(uint32_t number, const ArchiveOptions& options, Watch& watch) {
+  absl::Status Try(uint32_t number, Sender::Scope scope, const ArchiveOptions& options,
+                   Watch& watch) {
     KFS_ASSIGN_OR_RETURN(Shard shard, Shard::Load(archive_.store(), number));
     if (shard.last() != watch.last)
       watch = {shard.last(), Now() + std::chrono::milliseconds(shard.lease_ms())};
     if (shard.lease_ms() != 0 && Now() < watch.expiry) return absl::OkStatus();
     const absl::Status status =
-        Sender(client_, source_, archive_.store(), std::move(shard), options, tally_)
+        Sender(client_, source_, archive_, std::move(shard), scope, options, tally_)
             .Run(directories_.at(number));
     watch.done = status.ok();
     return ErrorNumber(status) == kLeaseLost ? absl::OkStatus() : status;

@@ -128,9 +128,11 @@ class Restorer {
     Loader::Files missing;
     for (size_t i = 0; i < files.size(); ++i) {
       const Entry& entry = files[i].entry;
-      const bool whole = infos[i].ok() &&
-                         ((infos[i]->mode ^ entry.mode()) & ~(S_ISUID | S_ISGID)) == 0 &&
-                         infos[i]->size == entry.size() && infos[i]->mtime_ns == entry.mtime_ns();
+      const bool whole =
+          infos[i].ok() && ((infos[i]->mode ^ entry.mode()) & ~(S_ISUID | S_ISGID)) == 0 &&
+          infos[i]->size == entry.size() && infos[i]->mtime_ns == entry.mtime_ns() &&
+          (!out_.keeps_tags() || !S_ISREG(entry.mode()) || entry.content_tag().empty() ||
+           infos[i]->content_tag == entry.content_tag());
       whole ? tally_.Count(entry.mode(), entry.size(), /*unchanged=*/true)
             : missing.push_back(std::move(files[i]));
     }

@@ -7,8 +7,23 @@ namespace kestrelfs::archive {
 
 namespace {
 
+// Each batch reads the tables of its first names again.
+constexpr size_t kLaterNamesAtOnce = 8 * kBatchWindow;
+
+bool IsSameState(const Entry& a, const Entry& b) {
+  return a.inode() == b.inode() && a.version() == b.version() && a.ctime_ns() == b.ctime_ns() &&
+         a.mtime_ns() == b.mtime_ns() && a.size() == b.size();
+}
+
 bool IsGone(const absl::Status& status) {
   return ErrnoOf(status) == ENOENT || ErrnoOf(status) == ENOTDIR;
+}
+
+// As against an outage.
+bool IsAboutOneFile(const absl::Status& status) {
+  const int error = ErrnoOf(status);
+  return IsGone(status) || error == EACCES || error == EIO || error == EISDIR || error == ELOOP ||
+         error == ENXIO || error == ESTALE;
 }
 
 absl::Status Replaced(const std::string& path) {
@@ -20,7 +35,7 @@ absl::Status Replaced(const std::string& path) {
 bool IsCurrent(const Entry& entry, const FileInfo& info) {
   return entry.inode() == info.inode && entry.version() == info.version &&
          entry.ctime_ns() == info.ctime_ns && entry.mtime_ns() == info.mtime_ns &&
-         entry.size() == info.size;
+         entry.size() == info.size && entry.content_tag() == info.content_tag;
 }
 
 absl::Status Describe(const Client& client, const std::string& path, const FileInfo& info,
@@ -36,6 +51,7 @@ absl::Status Describe(const Client& client, const std::string& path, const FileI
   entry.set_inode(info.inode);
   entry.set_version(info.version);
   entry.set_links(info.nlink);
+  entry.set_content_tag(info.content_tag);
   if (info.is_symlink()) {
     KFS_ASSIGN_OR_RETURN(*entry.mutable_link_target(), client.ReadLink(path));
   }
@@ -59,12 +75,8 @@ absl::StatusOr<Lease*> Sender::lease() {
 }
 
 absl::Status Sender::Skip(const absl::Status& cause) {
-  if (IsGone(cause)) return absl::OkStatus();
-  const int error = ErrnoOf(cause);
-  if (error != EACCES && error != EIO && error != EISDIR && error != ELOOP && error != ENXIO &&
-      error != ESTALE)
-    return cause;
-  tally_.Fail(cause);
+  if (!IsAboutOneFile(cause)) return cause;
+  if (!IsGone(cause)) tally_.Fail(cause);
   return absl::OkStatus();
 }
 
@@ -84,6 +96,7 @@ absl::Status Sender::Run(const std::vector<std::string>& directories) {
     for (const Table& table : *tables) KFS_RETURN_IF_ERROR(SendDirectory(table));
     rest = rest.subspan(tables->size());
   }
+  KFS_RETURN_IF_ERROR(SendLaterNames());
   KFS_RETURN_IF_ERROR(SendLoad());
   if (options_.mirror) {
     for (const std::string& path : shard_.Directories()) {
@@ -114,6 +127,8 @@ absl::Status Sender::SendDirectory(const Table& old) {
                              [&](const Entry& entry) { return entry.name() < name; });
     const bool known = before != old.entries().end() && before->name() == name;
     if (known) present[before - old.entries().begin()] = true;
+    if (scope_.links.IsLater(JoinPath(directory, name)) != scope_.later_names)
+      return absl::OkStatus();
     return SendEntry(directory, name, info, known ? &*before : nullptr);
   };
   if (directory == "/") {
@@ -127,6 +142,7 @@ absl::Status Sender::SendDirectory(const Table& old) {
     if (!page.ok()) return Skip(page.status());
     for (const DirEntry& entry : *page) {
       whole &= entry.info.has_value();
+      if (!entry.info && scope_.later_names) continue;  // It has been named already.
       KFS_RETURN_IF_ERROR(entry.info ? send(entry.name, *entry.info)
                                      : Skip(Error(EIO, Cat(Quote(JoinPath(path, entry.name)),
                                                            " has a damaged record"))));
@@ -157,9 +173,33 @@ absl::Status Sender::SendEntry(const std::string& directory, const std::string& 
   if (pending.old.inode() == info.inode && !info.is_directory() && !options_.mirror)
     pending.entry.set_links(std::max(info.nlink, pending.old.links()));
   if (!info.is_file() || info.size == 0) return Enter(pending);
-  if (info.size > kArchivePieceBytes) return SendLarge(pending);
-  load_.push_back(std::move(pending));
-  load_bytes_ += info.size;
+  pending.shared = scope_.links.IsFirst(JoinPath(directory, name));
+  if (!scope_.later_names) return SendContent(pending);
+  later_names_.push_back(std::move(pending));
+  return later_names_.size() == kLaterNamesAtOnce ? SendLaterNames() : absl::OkStatus();
+}
+
+// The lease is held by now, as hard_links.h demands.
+absl::Status Sender::SendLaterNames() {
+  std::vector<Pending> names = std::exchange(later_names_, {});
+  std::vector<std::string_view> paths;
+  paths.reserve(names.size());
+  for (const Pending& name : names)
+    paths.push_back(scope_.links.FirstNameOf(JoinPath(name.directory, name.entry.name())));
+  KFS_ASSIGN_OR_RETURN(std::vector<Entry> firsts, ReadSharedEntries(archive_, paths));
+  for (size_t i = 0; i < names.size(); ++i) {
+    // A file that has changed since its first name was sent gets a copy of its own.
+    const bool same = IsSameState(firsts[i], names[i].entry);
+    if (same) names[i].entry.mutable_pieces()->Swap(firsts[i].mutable_pieces());
+    KFS_RETURN_IF_ERROR(same ? Enter(names[i]) : SendContent(names[i]));
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Sender::SendContent(Pending& file) {
+  if (file.entry.size() > kArchivePieceBytes) return SendLarge(file);
+  load_bytes_ += file.entry.size();
+  load_.push_back(std::move(file));
   return load_.size() == kBatchWindow || load_bytes_ >= kMaxLoadBytes ? SendLoad()
                                                                       : absl::OkStatus();
 }
@@ -182,6 +222,7 @@ absl::Status Sender::SendLoad() {
           slot.data = contents[slot.index].data();
         }
       });
+  KFS_RETURN_IF_ERROR(DropStaleTags(load));
   for (size_t i = 0; i < load.size(); ++i) {
     if (ErrnoOf(read[i]) == ENOMEM) {
       KFS_RETURN_IF_ERROR(SendLarge(load[i]));
@@ -221,7 +262,29 @@ absl::Status Sender::SendLarge(Pending& file) {
     if (!count.ok()) return Skip(count.status());
     KFS_RETURN_IF_ERROR(AddPiece(file, at, {buffer.data(), *count}));
   }
+  KFS_RETURN_IF_ERROR(DropStaleTags({&file, 1}));
   return Enter(file);
+}
+
+// A tag vouches for the content, so it must not go with bytes that were written after the listing.
+absl::Status Sender::DropStaleTags(std::span<Pending> files) const {
+  std::vector<std::string> paths;
+  std::vector<Entry*> tagged;
+  for (Pending& file : files) {
+    if (file.entry.content_tag().empty()) continue;
+    paths.push_back(file.path);
+    tagged.push_back(&file.entry);
+  }
+  if (paths.empty()) return absl::OkStatus();
+  const std::vector<absl::StatusOr<FileInfo>> infos =
+      client_.StatMany(paths, {.follow_symlinks = false});
+  for (size_t i = 0; i < tagged.size(); ++i) {
+    if (!infos[i].ok() && !IsAboutOneFile(infos[i].status())) return infos[i].status();
+    if (!infos[i].ok() || infos[i]->inode != tagged[i]->inode() ||
+        infos[i]->content_tag != tagged[i]->content_tag())
+      tagged[i]->clear_content_tag();
+  }
+  return absl::OkStatus();
 }
 
 absl::Status Sender::AddPiece(Pending& file, uint64_t offset, std::string_view bytes) {
@@ -233,11 +296,11 @@ absl::Status Sender::AddPiece(Pending& file, uint64_t offset, std::string_view b
   });
   Piece& piece = *file.entry.add_pieces();
   if (same != before.end() && same->file_offset() == offset && same->length() == bytes.size() &&
-      same->checksum() == ChecksumOf(bytes)) {
+      (same->pack().shared() || !file.shared) && same->checksum() == ChecksumOf(bytes)) {
     piece = *same;
     return absl::OkStatus();
   }
-  KFS_ASSIGN_OR_RETURN(piece, lease_->AddData(bytes));
+  KFS_ASSIGN_OR_RETURN(piece, lease_->AddData(bytes, file.shared));
   piece.set_file_offset(offset);
   tally_.Update([&](JobReport& report) { report.sent_bytes += bytes.size(); });
   return absl::OkStatus();

@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_ARCHIVE_SENDER_H_
 #define KESTRELFS_ARCHIVE_SENDER_H_
 
+#include "archive/hard_links.h"
 #include "archive/lease.h"
 #include "archive/tally.h"
 
@@ -15,12 +16,20 @@ absl::Status Describe(const Client& client, const std::string& path, const FileI
 // Brings one shard level with the source. It takes the lease only once it has found a difference.
 class Sender {
  public:
-  Sender(const Client& client, const std::string& source, object::ObjectStore& store, Shard shard,
-         const ArchiveOptions& options, Tally& tally)
+  // Which names it sends. The later names of hard-linked files wait until all shards have the rest.
+  struct Scope {
+    const HardLinks& links;
+    bool later_names = false;
+  };
+
+  Sender(const Client& client, const std::string& source, const Archive& archive, Shard shard,
+         Scope scope, const ArchiveOptions& options, Tally& tally)
       : client_(client),
         source_(source),
-        store_(store),
+        archive_(archive),
+        store_(archive.store()),
         shard_(std::move(shard)),
+        scope_(scope),
         options_(options),
         tally_(tally) {}
 
@@ -33,14 +42,18 @@ class Sender {
     std::string path;  // In the cluster.
     Entry entry;
     Entry old;
+    bool shared = false;  // Other names will use its pieces.
   };
 
   absl::StatusOr<Lease*> lease();
   absl::Status SendDirectory(const Table& old);
   absl::Status SendEntry(const std::string& directory, const std::string& name,
                          const FileInfo& info, const Entry* old);
+  absl::Status SendLaterNames();
+  absl::Status SendContent(Pending& file);
   absl::Status SendLoad();
   absl::Status SendLarge(Pending& file);
+  absl::Status DropStaleTags(std::span<Pending> files) const;
   absl::Status AddPiece(Pending& file, uint64_t offset, std::string_view bytes);
   absl::Status Enter(Pending& done);
   // Only an outage ends the job.
@@ -48,11 +61,14 @@ class Sender {
 
   const Client& client_;
   const std::string& source_;
+  const Archive& archive_;
   object::ObjectStore& store_;
   Shard shard_;
+  const Scope scope_;
   const ArchiveOptions& options_;
   Tally& tally_;
   std::unique_ptr<Lease> lease_;
+  std::vector<Pending> later_names_;
   std::vector<Pending> load_;
   size_t load_bytes_ = 0;
 };

@@ -51,12 +51,15 @@ absl::StatusOr<Shard> Shard::Load(object::ObjectStore& store, uint32_t number) {
     seen = last;
     status = absl::OkStatus();
     std::vector<Transaction> backwards;
+    uint32_t format = 1;
     for (uint64_t next = last;
          status.ok() && next > 0 && (backwards.empty() || !backwards.back().checkpoint()); --next)
-      status = ReadSealed(store, JournalKey(number, next), backwards.emplace_back());
+      status = ReadSealed(store, JournalKey(number, next), backwards.emplace_back(),
+                          next == last ? &format : nullptr);
     if (ErrorNumber(status) == ENOENT) continue;
     KFS_RETURN_IF_ERROR(status);
     Shard shard(number);
+    shard.format_ = format;
     shard.last_ = last - backwards.size();
     for (; !backwards.empty(); backwards.pop_back()) shard.Apply(backwards.back());
     return shard;

@@ -32,6 +32,8 @@ class Shard {
 
   uint32_t number() const { return number_; }
   uint64_t last() const { return last_; }
+  // That of its last transaction when it was loaded. It never falls.
+  uint32_t format() const { return format_; }
   // 0 unless a mover has it, or had it when it died.
   uint32_t lease_ms() const { return lease_ms_; }
   const std::map<std::string, Place>& places() const { return places_; }
@@ -45,6 +47,7 @@ class Shard {
 
   uint32_t number_;
   uint64_t last_ = 0;
+  uint32_t format_ = 1;
   uint32_t lease_ms_ = 0;
   std::map<std::string, Place> places_;
   std::map<std::string, std::vector<Table>> changes_;

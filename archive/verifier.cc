@@ -50,7 +50,7 @@ absl::Status Note(const absl::Status& unlinked, Tally& tally) {
 
 absl::Status RemoveLink(const Client& client, const std::string& path, const Entry& entry) {
   absl::Status status;
-  // Another thread or mover may be unlinking its other names.
+  // Another mover may be unlinking its other names.
   for (int tries = 0; tries < 8; ++tries) {
     KFS_ASSIGN_OR_RETURN(const FileInfo info, client.Lstat(path));
     KFS_ASSIGN_OR_RETURN(const bool same, HasSameContent(client, path, info, entry));
@@ -62,8 +62,12 @@ absl::Status RemoveLink(const Client& client, const std::string& path, const Ent
   return status;
 }
 
+// By inode. Threads that unlink the names of one file at once would keep undoing each other's
+// check.
+using LinkMutexes = std::array<std::mutex, 64>;
+
 absl::Status RemoveUnchanged(const Client& client, const std::string& source,
-                             const Loader::Files& files, Tally& tally) {
+                             const Loader::Files& files, LinkMutexes& mutexes, Tally& tally) {
   std::vector<std::string> paths;
   for (const Loader::File& file : files) paths.push_back(Below(source, file.path));
   const std::vector<absl::StatusOr<FileInfo>> infos =
@@ -73,6 +77,7 @@ absl::Status RemoveUnchanged(const Client& client, const std::string& source,
   for (size_t i = 0; i < files.size(); ++i) {
     const Entry& entry = files[i].entry;
     if (!infos[i].ok() || entry.links() > 1) {
+      const std::lock_guard lock(mutexes[entry.inode() % mutexes.size()]);
       KFS_RETURN_IF_ERROR(
           Note(infos[i].ok() ? RemoveLink(client, paths[i], entry) : infos[i].status(), tally));
     } else if (IsCurrent(entry, *infos[i])) {
@@ -94,6 +99,7 @@ absl::Status VerifyArchive(Archive& archive, const Client& client, const std::st
   ShardedPaths paths;
   for (const Archive::Found& directory : directories)
     paths[ShardOf(directory.path, archive.root())].push_back(directory.path);
+  LinkMutexes mutexes;
   auto check = [&](Loader::Files& files) {
     KFS_RETURN_IF_ERROR(Loader::Fill(archive.store(), files));
     for (const Loader::File& file : files) {
@@ -102,7 +108,8 @@ absl::Status VerifyArchive(Archive& archive, const Client& client, const std::st
             archive.store(), file, [](uint64_t, std::string_view) { return absl::OkStatus(); }));
     }
     tally.Update([&](JobReport& report) { report.verified += files.size(); });
-    return source == nullptr ? absl::OkStatus() : RemoveUnchanged(client, *source, files, tally);
+    return source == nullptr ? absl::OkStatus()
+                             : RemoveUnchanged(client, *source, files, mutexes, tally);
   };
   return tally.ForEachShard(ShardsIn(paths), [&](uint32_t shard) {
     Loader loader(check);

@@ -2,6 +2,7 @@
 
 tests/formats/N.tar.xz holds a volume that was killed with commits in its logs, a backup of it, and
 what both contain. tests/formats/objects/N.tar.xz holds an archive, and a volume's packs.
+tests/formats/archives/1.tar.xz is for test_hard_link_archives.py.
 `pytest tests/test_formats.py --write-fixture N -k NAME` makes one for a new format.
 """
 
