@@ -16,7 +16,7 @@ inline constexpr size_t kGiB = 1024 * kMiB;
 inline constexpr size_t kMaxNameBytes = 255;
 inline constexpr size_t kMaxPathBytes = 4096;
 inline constexpr int kMaxSymlinkHops = 40;
-inline constexpr size_t kMaxQuotedBytes = 1024;  // Of a name or a path, in a message.
+inline constexpr size_t kMaxQuotedBytes = 512;  // Of a name or a path, in a message.
 
 // Files.
 inline constexpr size_t kMaxHeadBytes = 4 * kKiB;
@@ -125,6 +125,7 @@ inline constexpr std::chrono::seconds kPublishDelay{2};  // From a write to its 
 inline constexpr size_t kMaxPublisherThreads = 16;
 inline constexpr size_t kMaxReadAheadBytes = 4 * kMiB;
 inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;  // Twice: one is sent while the other fills.
+inline constexpr size_t kMaxAnchors = 4096;  // Directories by which a walk reaches over-long paths.
 inline constexpr size_t kMaxIdleLanes = 64;
 inline constexpr size_t kMaxSweepFilterBytes = 1 * kGiB;
 

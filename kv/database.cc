@@ -188,6 +188,11 @@ absl::Status Database::CheckIdentity(Transaction& txn) {
     return Error(EINVAL, Cat("the data belongs to ", Printable(identity.role()), " ",
                              identity.number(), ", not to ", options_.role, " ", number()));
   }
+  // Each format so far only adds to the last. An older release must not open it from here on.
+  if (identity.format() < kDiskFormat) {
+    identity.set_format(kDiskFormat);
+    PutRecord(txn, kMeta, kIdentityKey, identity);
+  }
   return absl::OkStatus();
 }
 

@@ -26,7 +26,7 @@
 namespace kestrelfs::kv {
 
 // The version of all that a server stores: tables, records, segments and the placement hash.
-inline constexpr uint32_t kDiskFormat = 1;
+inline constexpr uint32_t kDiskFormat = 2;
 
 // Every database has this table, for single records under fixed keys.
 inline constexpr Table kMeta{0};

@@ -169,6 +169,21 @@ TEST_F(TrimTest, SparesThePagesOfAReader) {
   mdb_env_close(env);
 }
 
+TEST_F(DatabaseTest, AnOlderFormatIsMarkedAsThisOneWhenItIsOpened) {
+  v1::Identity identity;
+  auto read = [&](Transaction& txn) {
+    return GetRecord(txn, kMeta, "identity", identity).status();
+  };
+  Must(Must(Database::Open(options_))->Write([&](Transaction& txn) {
+    Must(read(txn));
+    identity.set_format(1);
+    PutRecord(txn, kMeta, "identity", identity);
+    return absl::OkStatus();
+  }));
+  Must(Must(Database::Open(options_))->Read(read));
+  EXPECT_EQ(identity.format(), kDiskFormat);
+}
+
 TEST_F(DatabaseTest, ARecordUnderAnotherKeyFailsItsChecksum) {
   Must(Must(Database::Open(options_))->Write([](Transaction& txn) {
     v1::Counter counter;

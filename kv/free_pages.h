@@ -1,8 +1,7 @@
 // LMDB reuses the pages that it has freed, but never makes its file shorter. This gives them back
 // to the file system, as holes. Invariants:
-//  - Only pages that LMDB's next commit may overwrite become holes. Neither of its two roots on
-//  disk
-//    leads to one, and no reader's does, so a crash at any moment finds both trees whole.
+//  - Only pages that LMDB's next commit may overwrite become holes. Neither of its two roots
+//    on disk leads to one, and no reader's does, so a crash at any moment finds both trees whole.
 //  - Nothing is moved or written, so it works on a disk with no room left.
 #ifndef KESTRELFS_KV_FREE_PAGES_H_
 #define KESTRELFS_KV_FREE_PAGES_H_

@@ -1,5 +1,6 @@
 #include "libfs/anchors.h"
 
+#include "common/limits.h"
 #include "libfs/file_info.h"
 #include "libfs/path_error.h"
 
@@ -7,7 +8,6 @@ namespace kestrelfs::libfs {
 
 namespace {
 
-constexpr size_t kMaxAnchors = 4096;
 // Well short of the limit, so that the many directories near the limit share an anchor.
 constexpr size_t kAnchorStride = kMaxPathBytes / 2;
 // A write may go by way of a temporary name.

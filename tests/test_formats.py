@@ -14,7 +14,7 @@ import tarfile
 import pytest
 
 from faulty_s3 import Bucket
-from harness import REPOSITORY, Mount, Server
+from harness import REPOSITORY, Mount, Server, eventually
 from trees import describe, make_everything, portable_description
 
 FIXTURES = REPOSITORY / "tests/formats"
@@ -52,8 +52,19 @@ def test_this_releases_format_has_a_fixture(request, tmp_path):
         server.run("quota", "set", "/all/sub", "--bytes=1G")
         (tmp_path / "contents.json").write_text(json.dumps(contents(server)))
         server.run("backup", tmp_path / "volume.backup")
+        user = server.connect(token=server.token("--uid=0", "--gid=0"))
+        blobs = server.report("status")["stores"][0]["blobs"]
+        user.write_bytes("/spent", bytes(5000))
+        user.remove("/spent")
+        eventually(lambda: server.report("status")["stores"][0]["blobs"] <= blobs)
+        fs.mkdir("/scratch")
+        server.run("quota", "set", "/scratch", "--files=9")
+        orphan = fs.open("/scratch/counted", "wb")
+        fs.remove("/scratch/counted")
+        server.run("quota", "remove", "/scratch")
         fs.write_bytes("/logged", b"in the log")
         server.kill()
+        orphan.close()
         with tarfile.open(FIXTURES / f"{number}.tar.xz", "w:xz") as archive:
             for name in ("contents.json", "volume.backup"):
                 archive.add(tmp_path / name, name)

@@ -28,7 +28,7 @@ absl::Status CheckOutside(const Client& client, const std::string& to, uint64_t 
   for (std::string above(existing.ok() ? to : ParentPath(to));; above += "/..") {
     KFS_ASSIGN_OR_RETURN(const FileInfo info, client.Stat(above));
     if (info.inode == source)
-      return Error(EINVAL, Cat("cannot copy a directory into itself, at ", QuoteName(to)));
+      return Error(EINVAL, Cat("cannot copy a directory into itself, at ", Quote(to)));
     if (info.inode == kRootId) return absl::OkStatus();
   }
 }
@@ -62,7 +62,7 @@ absl::Status CopyWithinCluster(const Client& client, const std::string& from, co
 absl::Status CopyToFolder(const Client& client, const std::string& from, const std::string& to,
                           const ReportFailure& report) {
   KFS_ASSIGN_OR_RETURN(const FileInfo source, client.Stat(from));
-  const std::string cannot = Cat("cannot make the folder ", QuoteName(to));
+  const std::string cannot = Cat("cannot make the folder ", Quote(to));
   if (mkdir(to.c_str(), (source.mode & ALLPERMS) | S_IRWXU) != 0 && errno != EEXIST)
     return SystemError(cannot);
   KFS_ASSIGN_OR_RETURN(const auto sink, MakeFolderSink(to, Keep::kContents, nullptr));
@@ -72,7 +72,7 @@ absl::Status CopyToFolder(const Client& client, const std::string& from, const s
 absl::Status CopyFromFolder(const Client& client, const std::string& from, const std::string& to,
                             const ReportFailure& report) {
   struct stat top;
-  if (stat(from.c_str(), &top) != 0) return SystemError(QuoteName(from));
+  if (stat(from.c_str(), &top) != 0) return SystemError(Quote(from));
   const OnFailure fail = GoingOn(report);
   KFS_ASSIGN_OR_RETURN(const auto source,
                        OpenFolder(from, {.keep = Keep::kContents, .on_failure = fail}));

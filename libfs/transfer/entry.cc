@@ -11,18 +11,11 @@
 namespace kestrelfs::transfer {
 
 std::string Skipping(const Entry& entry) {
-  return Cat("skipping ", QuoteName(entry.name), ": not a file, directory or symlink");
+  return Cat("skipping ", Quote(entry.name), ": not a file, directory or symlink");
 }
 
 absl::Status NotCopied(std::string_view path) {
-  return Error(ENXIO, Cat(QuoteName(path), ": it is not a regular file"));
-}
-
-std::string QuoteName(std::string_view name) {
-  constexpr size_t kEndBytes = 60;
-  if (name.size() <= kMaxQuotedNameBytes) return Quote(name);
-  return Cat(Quote(Cat(name.substr(0, kEndBytes), "...", name.substr(name.size() - kEndBytes))),
-             " (", name.size(), " bytes)");
+  return Error(ENXIO, Cat(Quote(path), ": it is not a regular file"));
 }
 
 uint32_t KeptPermissions(const Entry& entry) {

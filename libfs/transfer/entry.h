@@ -45,10 +45,6 @@ inline bool IsSpecial(uint32_t mode) { return !S_ISREG(mode) && !S_ISDIR(mode) &
 std::string Skipping(const Entry& entry);
 absl::Status NotCopied(std::string_view path);
 
-// As Quote, but of a name that is longer than this it gives only the two ends and the length.
-inline constexpr size_t kMaxQuotedNameBytes = 512;
-std::string QuoteName(std::string_view name);
-
 // Fills the buffer unless the data ends first, and returns the count. Only a short count shows that
 // the data was whole.
 using Reader = std::function<absl::StatusOr<size_t>(std::span<char>)>;

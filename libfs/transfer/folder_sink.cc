@@ -47,7 +47,7 @@ class FolderSink final : public Sink {
     if (losses_ > kMaxLossWarnings && warn_)
       warn_(Cat("and the like for ", losses_ - kMaxLossWarnings, " more files"));
     return syncfs(top_.fd()) == 0 ? absl::OkStatus()
-                                  : SystemError(Cat("cannot sync ", QuoteName(folder_)));
+                                  : SystemError(Cat("cannot sync ", Quote(folder_)));
   }
 
  private:
@@ -55,7 +55,7 @@ class FolderSink final : public Sink {
     return ShortPath::Of(JoinPath(folder_, name));
   }
 
-  std::string Shown(const Entry& entry) const { return QuoteName(JoinPath(folder_, entry.name)); }
+  std::string Shown(const Entry& entry) const { return Quote(JoinPath(folder_, entry.name)); }
 
   // For a system call that has just set errno.
   absl::Status Cannot(std::string_view verb, const Entry& entry) const {
@@ -162,8 +162,7 @@ absl::StatusOr<std::unique_ptr<Sink>> MakeFolderSink(const std::string& folder, 
                                                      Warn warn) {
   std::error_code error;
   std::filesystem::create_directories(folder, error);
-  if (error)
-    return Annotate(Error(error.value()), Cat("cannot make the folder ", QuoteName(folder)));
+  if (error) return Annotate(Error(error.value()), Cat("cannot make the folder ", Quote(folder)));
   KFS_ASSIGN_OR_RETURN(LocalFile top, LocalFile::Open(folder, O_RDONLY | O_DIRECTORY));
   return std::make_unique<FolderSink>(folder, std::move(top), keep, std::move(warn));
 }

@@ -61,7 +61,7 @@ class FolderSource final : public Source {
  private:
   absl::Status Fail(const absl::Status& cause, std::string_view verb, std::string_view name) const {
     absl::Status failure =
-        Annotate(cause, Cat("cannot ", verb, " ", QuoteName(JoinPath(folder_, name))));
+        Annotate(cause, Cat("cannot ", verb, " ", Quote(JoinPath(folder_, name))));
     return options_.on_failure ? options_.on_failure(failure) : failure;
   }
 

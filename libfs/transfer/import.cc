@@ -52,9 +52,9 @@ class Importer {
   }
 
   absl::Status Refuse(std::string_view name, absl::string_view reason) {
-    const std::string line = Cat("refused ", QuoteName(name), ": ", reason);
+    const std::string line = Cat("refused ", Quote(name), ": ", reason);
     // A name that had to be cut short is not worth a second showing.
-    const bool shown = options_.on_warning && name.size() > kMaxQuotedNameBytes;
+    const bool shown = options_.on_warning && name.size() > kMaxQuotedBytes;
     if (refused_++ == 0) first_refusal_ = shown ? Cat("refused the first: ", reason) : line;
     Warn(line);
     return absl::OkStatus();
@@ -72,7 +72,7 @@ class Importer {
       if (const absl::Status placed = Place(entry); !placed.ok())
         return Refuse(name, placed.message());
       if (name.starts_with('/') && !std::exchange(warned_of_slash_, true))
-        Warn(Cat("removing the leading '/' from ", QuoteName(name), " and any others"));
+        Warn(Cat("removing the leading '/' from ", Quote(name), " and any others"));
       if (entry.is_hard_link() && entry.original == entry.name) return absl::OkStatus();
       if (busy_.contains(HashOf(entry.name)) ||
           (entry.is_hard_link() && unmade_links_.contains(HashOf(entry.original))))
@@ -82,7 +82,7 @@ class Importer {
     }
     if (const absl::Status all = DropUnstorableXattrs(entry, is_root_);
         !all.ok() && !std::exchange(warned_of_xattrs_, true)) {
-      Warn(Cat(QuoteName(entry.name), ", and perhaps others, cannot keep ", all.message()));
+      Warn(Cat(Quote(entry.name), ", and perhaps others, cannot keep ", all.message()));
     }
     if (directories_.HasDefaultAcl(DirectoryOf(entry.name))) RuleOutInheritedAcls(entry);
     load_bytes_ += BytesOf(entry.xattrs);
@@ -118,7 +118,7 @@ class Importer {
     if (entry.is_hard_link()) {
       if (entry.original.size() >= kMaxPathBytes)
         return Error(ENAMETOOLONG, "the name that it links to is too long");
-      const std::string context = Cat("it links to ", QuoteName(entry.original));
+      const std::string context = Cat("it links to ", Quote(entry.original));
       const absl::StatusOr<std::string> original = placer_.Place(entry.original);
       KFS_RETURN_IF_ERROR(
           Annotate(original.ok() ? CheckLength(*original) : original.status(), context));
@@ -238,7 +238,7 @@ class Importer {
     }
     if (error != ENOENT) return cause;
     return Refuse(item.entry.name,
-                  Cat("it links to ", QuoteName(item.entry.original), ", which is missing"));
+                  Cat("it links to ", Quote(item.entry.original), ", which is missing"));
   }
 
   void Report() {
@@ -297,7 +297,7 @@ absl::StatusOr<TransferCounts> Import(const Client& client, const std::string& s
   KFS_ASSIGN_OR_RETURN(const auto archive, open(*input, *names));
   auto counts = transfer::Importer(client, *archive, "", destination, options).Run();
   if (!names->first_foreign().empty() && options.on_warning) {
-    options.on_warning(Cat("names such as ", transfer::QuoteName(names->first_foreign()),
+    options.on_warning(Cat("names such as ", Quote(names->first_foreign()),
                            " are not UTF-8, and keep their bytes; to convert them, import with an "
                            "encoding such as cp437, cp932 or gbk"));
   }

@@ -36,7 +36,7 @@ absl::StatusOr<std::string> NameDecoder::Decode(std::string name) {
   // The second call flushes a letter that was waiting for an accent.
   if (iconv(*converter_, &from, &unread, &to, &room) == SIZE_MAX ||
       iconv(*converter_, nullptr, nullptr, &to, &room) == SIZE_MAX) {
-    return Error(EILSEQ, Cat("the name ", QuoteName(name), " is not in ", Printable(encoding_)));
+    return Error(EILSEQ, Cat("the name ", Quote(name), " is not in ", Printable(encoding_)));
   }
   converted.resize(converted.size() - room);
   return converted;

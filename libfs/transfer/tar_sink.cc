@@ -140,7 +140,7 @@ absl::StatusOr<std::unique_ptr<Sink>> MakeTarSink(const std::string& path) {
     if (absl::EndsWithIgnoreCase(path, kind.suffix)) return OpenTarSink(path, kind);
   }
   if (absl::EndsWithIgnoreCase(path, ".zip"))
-    return Error(ENOTSUP, Cat(QuoteName(path), ": an export is a folder or a tar, not a zip"));
+    return Error(ENOTSUP, Cat(Quote(path), ": an export is a folder or a tar, not a zip"));
   return nullptr;
 }
 

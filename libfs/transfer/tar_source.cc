@@ -86,7 +86,7 @@ class TarSource final : public Source {
  private:
   absl::Status Blame(const absl::Status& cause, std::string_view where) const {
     if (name_.empty()) return Annotate(cause, input_.name());
-    return Annotate(cause, Cat(input_.name(), ", ", where, " ", QuoteName(name_)));
+    return Annotate(cause, Cat(input_.name(), ", ", where, " ", Quote(name_)));
   }
 
   // In the C locale, libarchive fails to convert a name that is not ASCII, warns, and keeps its

@@ -15,7 +15,7 @@ namespace kestrelfs::transfer {
 namespace {
 
 absl::Status AboutXattr(const Xattr& xattr, const absl::Status& cause) {
-  return Annotate(cause, Cat("the extended attribute ", QuoteName(xattr.name)));
+  return Annotate(cause, Cat("the extended attribute ", Quote(xattr.name)));
 }
 
 absl::Status CheckStorable(const Xattr& xattr, uint32_t mode, bool is_root) {

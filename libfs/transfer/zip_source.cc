@@ -102,7 +102,7 @@ class ZipSource final : public Source {
       ZipMember member(zip_.get(), info);
       const Reader read = [&](std::span<char> buffer) -> absl::StatusOr<size_t> {
         absl::StatusOr<size_t> count = member.Read(buffer);
-        if (!count.ok()) return Annotate(count.status(), Cat(name_, ", in ", QuoteName(info.name)));
+        if (!count.ok()) return Annotate(count.status(), Cat(name_, ", in ", Quote(info.name)));
         return count;
       };
       Entry entry{.size = info.size, .mtime_ns = ToNanos(UnixTime().value_or(info.mtime))};
