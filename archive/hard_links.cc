@@ -8,9 +8,6 @@ namespace kestrelfs::archive {
 
 namespace {
 
-// Past this, a name gets a copy of its own.
-constexpr size_t kMaxSharedNames = 4 * kMiB;
-
 // Places in a list of paths, by their directories.
 using PlacesByDirectory = std::map<std::string, std::vector<size_t>>;
 

@@ -28,7 +28,7 @@ struct DiskRoom {
 
   uint64_t free = 0;
   uint64_t reserve = 0;
-  uint64_t reusable = 0;  // Inside a database's file, which never shrinks.
+  uint64_t reusable = 0;  // Free pages that a database's file still holds.
 };
 
 }  // namespace kestrelfs

@@ -152,6 +152,7 @@ inline constexpr uint64_t kMinPartBytes = 5 * kMiB;
 inline constexpr size_t kUploadPartBytes = 8 * kMiB;  // For objects of over four parts.
 inline constexpr size_t kMaxIdleS3Connections = 64;
 inline constexpr size_t kMaxS3ReplyBytes = 1 * kGiB;
+inline constexpr int kMaxRegionRedirects = 3;
 
 // The data nodes of a volume on object storage.
 inline constexpr size_t kDefaultCacheBytes = 10 * kGiB;
@@ -164,6 +165,7 @@ inline constexpr size_t kArchivePieceBytes = 1 * kMiB;
 inline constexpr size_t kArchivePackBytes = 16 * kMiB;
 inline constexpr size_t kMaxArchiveDirectories = 16 * kMiB;
 inline constexpr size_t kMaxKeysSearchedForArchives = 10'000;
+inline constexpr size_t kMaxSharedNames = 4 * kMiB;  // Further hard links get copies.
 inline constexpr size_t kMaxJournalBytes = 64 * kMiB;
 inline constexpr size_t kArchiveCacheBytes = 128 * kMiB;  // Twice: for tables and for data.
 inline constexpr size_t kMaxMoverThreads = 4;

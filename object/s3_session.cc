@@ -8,6 +8,7 @@
 #include "absl/strings/escaping.h"
 #include "absl/strings/numbers.h"
 #include "common/interrupt.h"
+#include "common/limits.h"
 #include "common/random.h"
 #include "common/status.h"
 #include "common/strings.h"
@@ -20,7 +21,6 @@ namespace {
 
 // A role's keys are replaced at least five minutes before they expire.
 constexpr std::chrono::minutes kRoleKeyLifetime{2};
-constexpr int kMaxRegionRedirects = 3;
 
 absl::StatusOr<AwsKeys> AskMetadataService(HttpClient& http, const std::string& service) {
   auto ask = [&](const std::string& method, const std::string& path,

@@ -34,7 +34,7 @@ def own_keys(tmp_path_factory):
         patch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.mktemp("config")))
         for name in ("KESTRELFS_TOKEN", "KESTRELFS_TOKEN_FILE", "KESTRELFS_TLS_CA"):
             patch.delenv(name, raising=False)
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
+        for name in [name for name in os.environ if name.startswith(("AWS_", "KESTRELFS_ETCD_"))]:
             patch.delenv(name)
         for name, value in aws_environment("http://127.0.0.1:1").items():
             patch.setenv(name, value)
