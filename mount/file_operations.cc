@@ -51,7 +51,7 @@ absl::StatusOr<std::unique_ptr<File>> OpenNode(fuse_req_t request, fuse_ino_t no
   const pid_t thread = fuse_req_ctx(request)->pid;
   std::unique_ptr<File> early = volume.early_opens().Take(thread, node);
   if (early != nullptr && flags == (O_RDONLY | O_NOFOLLOW)) {
-    volume.second_tries().Take(thread);
+    volume.second_tries().Take({thread});
     return early;
   }
   const bool changes = (flags & O_ACCMODE) != O_RDONLY || (flags & O_TRUNC) != 0;
@@ -91,7 +91,7 @@ void Create(fuse_req_t request, fuse_ino_t parent, const char* name, mode_t mode
   const Instant start = Now();
   std::unique_ptr<File> file;
   const Volume::Requester requester = volume.RequesterOf(request, {{parent, W_OK | X_OK}});
-  const absl::Status status = volume.Change(requester, {parent}, [&](const Client& client) {
+  const absl::Status status = volume.Change(requester, {parent, name}, [&](const Client& client) {
     KFS_ASSIGN_OR_RETURN(file, client.Open(name, FlagsOf(*info) | O_CREAT, mode));
     return absl::OkStatus();
   });

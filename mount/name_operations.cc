@@ -19,7 +19,7 @@ void Lookup(fuse_req_t request, fuse_ino_t parent, const char* name) {
   FileInfo info;
   const Volume::Requester requester = volume.RequesterOf(request, {{parent, X_OK}});
   const absl::Status status = volume.InDirectory(
-      requester, {.node = parent, .is_on_a_walk = true}, [&](const Client& client) {
+      requester, {.node = parent, .name = name, .is_on_a_walk = true}, [&](const Client& client) {
         const bool opening = volume.early_opens().IsOpening(requester.thread);
         KFS_ASSIGN_OR_RETURN(info, volume.LookUp(request, client, name, opening));
         return absl::OkStatus();
@@ -48,7 +48,7 @@ void Make(fuse_req_t request, fuse_ino_t parent, const char* name, const NewNode
   const Instant start = Now();
   FileInfo info;
   const Volume::Requester requester = volume.RequesterOf(request, {{parent, W_OK | X_OK}});
-  const absl::Status status = volume.Change(requester, {parent}, [&](const Client& client) {
+  const absl::Status status = volume.Change(requester, {parent, name}, [&](const Client& client) {
     KFS_ASSIGN_OR_RETURN(info, client.MakeNode(name, node));
     return absl::OkStatus();
   });
@@ -67,7 +67,7 @@ void Link(fuse_req_t request, fuse_ino_t node, fuse_ino_t parent, const char* na
   };
   const absl::Status status =
       volume.Change(volume.RequesterOf(request, {{node, R_OK | W_OK}, {parent, W_OK | X_OK}}),
-                    {node, parent}, link);
+                    {node, name, parent}, link);
   volume.nodes().Expire(parent);
   if (!status.ok()) return Reply(request, status);
   volume.ReplyEntry(request, volume.Enter(info, start, parent, name));
@@ -77,7 +77,7 @@ void Remove(fuse_req_t request, fuse_ino_t parent, const char* name,
             absl::Status (Client::*remove)(std::string_view) const) {
   Volume& volume = Volume::Of(request);
   const absl::Status status =
-      volume.Change(volume.RequesterOf(request, {{parent, W_OK | X_OK}}), {parent},
+      volume.Change(volume.RequesterOf(request, {{parent, W_OK | X_OK}}), {parent, name},
                     [&](const Client& client) { return (client.*remove)(name); });
   volume.nodes().Expire(parent);
   if (status.ok()) volume.nodes().Unname(parent, name);
@@ -100,7 +100,7 @@ void Rename(fuse_req_t request, fuse_ino_t parent, const char* name, fuse_ino_t 
   const fuse_ino_t reparented = parent == new_parent ? 0 : nodes.ChildOf(parent, name);
   const Volume::Requester requester = volume.RequesterOf(
       request, {{parent, W_OK | X_OK}, {new_parent, W_OK | X_OK}, {reparented, W_OK}});
-  const absl::Status status = volume.Change(requester, {parent, new_parent}, rename);
+  const absl::Status status = volume.Change(requester, {parent, name, new_parent}, rename);
   nodes.Expire(parent);
   nodes.Expire(new_parent);
   if (status.ok()) nodes.Move(parent, name, new_parent, new_name);

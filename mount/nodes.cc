@@ -10,6 +10,16 @@ namespace {
 
 NodeRef RefIn(const FileInfo& info) { return info.ref.value_or(NodeRef{info.inode}); }
 
+// The name that a path ends at, once its dots are taken into account.
+std::string_view FinalName(std::string_view path) {
+  for (int above = 0; !LastName(path).empty(); path = ParentPath(path)) {
+    const std::string_view name = LastName(path);
+    if (name == "..") ++above;
+    if (name != "." && name != ".." && above-- == 0) return name;
+  }
+  return {};
+}
+
 }  // namespace
 
 Nodes::Nodes() { nodes_[kRootId] = {.info = {.inode = kRootId}, .references = UINT64_MAX / 2}; }
@@ -27,15 +37,27 @@ void Nodes::Unindex(const Node& node) {
   if (found != by_name_.end() && found->second == ref.inode) by_name_.erase(found);
 }
 
+void Nodes::NoteUnindexed(uint64_t directory) {
+  if (Node* node = Find(directory)) node->has_unindexed_names = true;
+}
+
+void Nodes::Outdate(Node& node) {
+  if (node.outdated == node.named) return;
+  node.outdated = node.named;
+  node.superseded = Instant::max();
+  ++node.old_names;
+}
+
 void Nodes::Adopt(Node& node, const FileInfo& info, Instant fetched) {
   if (info.version < node.info.version) return;  // A reply that another has overtaken.
-  if (info.nlink == 0) node.outdated = node.named;
+  if (info.nlink == 0 && node.named > node.outdated) Outdate(node);
   if (node.info.ref != info.ref) {
     if (node.info.ref && HasLinks(info)) {
       AddLink(node, {*node.info.ref, node.named});  // The name stays, as a stub.
     } else {
-      node.outdated = node.named;
+      Outdate(node);
     }
+    if (node.info.ref) NoteUnindexed(node.info.ref->parent);
     if (node.info.ref) node.moved = Now();
     Unindex(node);
     NodeRef ref = RefIn(info);
@@ -55,7 +77,8 @@ void Nodes::Remember(const FileInfo& info, Instant fetched, std::string_view pat
   if (!path.empty()) node.path = path;
   Adopt(node, info, fetched);
   node.named = Now();
-  if (info.is_directory()) node.outdated = {};  // The kernel gives a directory one name only.
+  // The kernel gives a directory one name only.
+  if (info.is_directory()) node.superseded = std::min(node.superseded, node.named);
 }
 
 void Nodes::RememberLink(const NodeRef& link) {
@@ -64,6 +87,7 @@ void Nodes::RememberLink(const NodeRef& link) {
 }
 
 void Nodes::AddLink(Node& node, Link link) {
+  NoteUnindexed(link.ref.parent);
   std::vector<Link>& links = links_[link.ref.inode];
   std::erase_if(links, [&](const Link& old) {
     return old.ref.parent == link.ref.parent && old.ref.name == link.ref.name;
@@ -76,8 +100,8 @@ void Nodes::AddLink(Node& node, Link link) {
 
 void Nodes::RememberTarget(uint64_t id, std::string_view target) {
   const std::lock_guard lock(mutex_);
-  if (Find(id) != nullptr && targets_.emplace(id, LastName(target)).second)
-    by_target_.emplace(LastName(target), id);
+  if (Find(id) != nullptr && targets_.emplace(id, FinalName(target)).second)
+    by_target_.emplace(FinalName(target), id);
 }
 
 void Nodes::Forget(uint64_t id, uint64_t count) {
@@ -113,6 +137,13 @@ uint64_t Nodes::ChildOf(uint64_t directory, const std::string& name) const {
   const std::lock_guard lock(mutex_);
   const auto found = by_name_.find(Name{directory & ~kByPath, name});
   return found == by_name_.end() ? 0 : found->second;
+}
+
+bool Nodes::MayHold(uint64_t directory, const std::string& name) const {
+  const std::lock_guard lock(mutex_);
+  const Node* const node = Find(directory);
+  return node == nullptr || node->has_unindexed_names ||
+         by_name_.contains(Name{directory & ~kByPath, name});
 }
 
 std::string Nodes::PathOf(uint64_t id) const {
@@ -191,7 +222,7 @@ bool Nodes::MarkDisplaced(uint64_t id) {
 
 void Nodes::MarkOutdated(uint64_t id) {
   const std::lock_guard lock(mutex_);
-  if (Node* node = Find(id)) node->outdated = node->named;
+  if (Node* node = Find(id)) Outdate(*node);
   links_.erase(id);
 }
 

@@ -33,7 +33,7 @@ class Nodes {
   // A name that the kernel may still have for a node, and that no longer leads to it.
   struct OldName {
     uint64_t node = 0;
-    Instant given;
+    uint32_t number = 0;  // Among the node's old names.
 
     bool operator==(const OldName&) const = default;
   };
@@ -66,11 +66,14 @@ class Nodes {
   std::optional<FileInfo> LastSeen(uint64_t id) const;
   // 0 if no such name is known.
   uint64_t ChildOf(uint64_t directory, const std::string& name) const;
+  // False only if the kernel surely has no such name, not even an expired one.
+  bool MayHold(uint64_t directory, const std::string& name) const;
   // The node, and the known directories above it.
   std::vector<uint64_t> Lineage(uint64_t id) const;
 
-  // Of the names that the kernel was given after `since`. An id may be 0, for none.
-  Route RouteTo(std::span<const uint64_t> ids, Instant since) const;
+  // For a walk at the time `walked` or later, that trusted the names given after `since`. An id may
+  // be 0, for none.
+  Route RouteTo(std::span<const uint64_t> ids, Instant walked, Instant since) const;
   // The servers have said that a name which the kernel was given no longer leads to the node.
   void MarkOutdated(uint64_t id);
 
@@ -123,12 +126,15 @@ class Nodes {
     std::optional<Instant> moved;  // When it was last found under another name.
     Instant named;                 // When the kernel was last given a name for it.
     Instant outdated;              // When it was given the last of those that no longer hold.
+    Instant superseded = Instant::max();  // When the kernel dropped that one.
+    uint32_t old_names = 0;
     uint64_t references = 0;
     std::string path;  // From the shortcut.
     std::optional<uint64_t> cached_version;
     int writers = 0;
     int opens = 0;
     bool displaced = false;
+    bool has_unindexed_names = false;  // The kernel may have some in it that by_name_ lacks.
   };
   using Name = std::pair<uint64_t, std::string>;
   struct Link {
@@ -143,6 +149,8 @@ class Nodes {
   void Adopt(Node& node, const FileInfo& info, Instant fetched);
   void Unindex(const Node& node);
   void AddLink(Node& node, Link link);
+  void NoteUnindexed(uint64_t directory);
+  static void Outdate(Node& node);
 
   mutable std::mutex mutex_;
   absl::node_hash_map<uint64_t, Node> nodes_;

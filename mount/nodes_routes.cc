@@ -10,7 +10,8 @@ namespace kestrelfs::mount {
 // renewed it. Its caller holds mutex_.
 class Nodes::RouteFinder {
  public:
-  RouteFinder(const Nodes& nodes, Instant since) : nodes_(nodes), since_(since) {}
+  RouteFinder(const Nodes& nodes, Instant walked, Instant since)
+      : nodes_(nodes), walked_(walked), since_(since) {}
 
   Route Run(std::span<const uint64_t> ids) {
     for (const uint64_t id : ids) Visit(id, /*is_end=*/true);
@@ -27,27 +28,23 @@ class Nodes::RouteFinder {
   void Visit(uint64_t id, bool is_end) {
     const Node* const node = nodes_.Find(id);
     if (node == nullptr || node->named <= since_ || !seen_.insert(id).second) return;
+    if (!is_end && node->info.is_symlink() && ++symlinks_ > kMaxRouteLinks) return;
     route_.cached = true;
-    if (node->outdated > since_) return route_.old_names.push_back({id, node->outdated});
+    if (node->outdated > since_ && node->superseded > walked_)
+      return route_.old_names.push_back({id, node->old_names});
     if (!HasLinks(node->info)) {
       const NodeRef ref = node->info.ref.value_or(NodeRef{id});
       if (!is_end && node->info.is_directory()) route_.directories.push_back(ref);
-      if (!is_end && !node->info.is_directory()) AddLink(ref);
+      if (!is_end && !node->info.is_directory()) route_.links.push_back(ref);
       return GoUp(ref);
     }
     const auto links = nodes_.links_.find(id);
     if (links == nodes_.links_.end()) return;
     for (const Link& link : links->second) {
       if (link.named <= since_) continue;
-      AddLink(link.ref);
+      route_.links.push_back(link.ref);
       GoUp(link.ref);
     }
-  }
-
-  // Past the bound, it is cheaper to have the kernel walk again.
-  void AddLink(const NodeRef& link) {
-    if (route_.links.size() == kMaxRouteLinks) return route_.old_names.push_back({link.inode, {}});
-    route_.links.push_back(link);
   }
 
   // The kernel follows a cached symlink without a word, so any that ends in this name may count.
@@ -57,21 +54,23 @@ class Nodes::RouteFinder {
     size_t count = 0;
     for (auto symlink = nodes_.by_target_.lower_bound({name.name, 0});
          symlink != nodes_.by_target_.end() && symlink->first == name.name; ++symlink) {
-      if (++count > kMostSymlinks) return route_.old_names.push_back({name.inode, {}});
+      if (++count > kMostSymlinks) return;
       pending_.push_back(symlink->second);
     }
   }
 
   const Nodes& nodes_;
+  const Instant walked_;
   const Instant since_;
+  size_t symlinks_ = 0;
   Route route_;
   std::vector<uint64_t> pending_;
   absl::flat_hash_set<uint64_t> seen_;
 };
 
-Nodes::Route Nodes::RouteTo(std::span<const uint64_t> ids, Instant since) const {
+Nodes::Route Nodes::RouteTo(std::span<const uint64_t> ids, Instant walked, Instant since) const {
   const std::lock_guard lock(mutex_);
-  return RouteFinder(*this, since).Run(ids);
+  return RouteFinder(*this, walked, since).Run(ids);
 }
 
 std::vector<uint64_t> Nodes::Lineage(uint64_t id) const {

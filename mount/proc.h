@@ -20,6 +20,7 @@ class SystemCall {
   // A thread may not yet have gone to sleep on its request. With `await`, this waits for that.
   static SystemCall Of(pid_t thread, bool await);
 
+  bool known() const { return !text_.empty(); }
   bool OpensToRead() const;
   // Whether the kernel is known to walk again after an ESTALE for any name. A call that makes a
   // name, such as mkdir, does not for its last one.

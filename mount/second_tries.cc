@@ -10,11 +10,14 @@ bool SecondTries::Marks::HasAnyOf(std::span<const Nodes::OldName> names) const {
   return std::ranges::find_first_of(old_names, names) != old_names.end();
 }
 
-void SecondTries::Expect(pid_t thread, Marks marks) {
-  SystemCall call = SystemCall::Of(thread, /*await=*/true);
+void SecondTries::Expect(const Asker& asker, Marks marks) {
+  SystemCall call = SystemCall::Of(asker.thread, /*await=*/true);
   const std::lock_guard lock(mutex_);
   if (expected_.size() >= kMaxMountCallers) expected_.clear();
-  expected_[thread] = {std::move(marks), std::move(call)};
+  if (of_unseen_.size() >= kMaxMountCallers) of_unseen_.clear();
+  if (asker.thread == 0)
+    of_unseen_[{asker.node, std::string(asker.name)}] = std::exchange(marks.old_names, {});
+  expected_[asker.thread] = {std::move(marks), std::move(call)};
 }
 
 void SecondTries::Redirect(pid_t thread, const FileInfo* found) {
@@ -26,15 +29,18 @@ void SecondTries::Redirect(pid_t thread, const FileInfo* found) {
   expected.marks.file = expected.walking && !found->is_directory() ? found->inode : 0;
 }
 
-SecondTries::Marks SecondTries::Take(pid_t thread) {
+SecondTries::Marks SecondTries::Take(const Asker& asker) {
+  Expected expected;
   std::unique_lock lock(mutex_);
-  auto entry = expected_.extract(thread);
-  if (!entry) return {};
-  Expected& expected = entry.mapped();
-  // All threads of other PID namespaces show as 0, and any of them may be making a second try.
-  if (thread == 0) expected_[0] = {.marks = {0, expected.marks.old_names}, .walking = false};
+  auto entry = expected_.extract(asker.thread);
+  if (entry) expected = std::move(entry.mapped());
+  if (asker.thread == 0) {
+    if (auto own = of_unseen_.extract(std::pair(asker.node, std::string(asker.name))))
+      expected.marks.old_names = std::move(own.mapped());
+  }
   lock.unlock();
-  return expected.call == SystemCall::Of(thread, /*await=*/true) ? expected.marks : Marks();
+  if (entry && expected.call != SystemCall::Of(asker.thread, /*await=*/true)) return {};
+  return expected.marks;
 }
 
 }  // namespace kestrelfs::mount

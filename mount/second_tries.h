@@ -6,6 +6,8 @@
 #include <cstdint>
 #include <mutex>
 #include <span>
+#include <string>
+#include <string_view>
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
@@ -29,14 +31,21 @@ class SecondTries {
     bool HasAnyOf(std::span<const Nodes::OldName> names) const;
   };
 
-  // The thread is about to be told ESTALE.
-  void Expect(pid_t thread, Marks marks);
+  // Threads of other PID namespaces all show as 0, so only what they ask for tells them apart.
+  struct Asker {
+    pid_t thread = 0;
+    uint64_t node = 0;
+    std::string_view name;
+  };
+
+  // It is about to be told ESTALE.
+  void Expect(const Asker& asker, Marks marks);
 
   // The thread's walk has led to `found`, or with null to nothing.
   void Redirect(pid_t thread, const FileInfo* found);
 
   // For the request that ends a thread's call. Empty unless the call has been told ESTALE.
-  Marks Take(pid_t thread);
+  Marks Take(const Asker& asker);
 
  private:
   struct Expected {
@@ -47,6 +56,7 @@ class SecondTries {
 
   std::mutex mutex_;
   absl::flat_hash_map<pid_t, Expected> expected_;
+  absl::flat_hash_map<std::pair<uint64_t, std::string>, std::vector<Nodes::OldName>> of_unseen_;
 };
 
 }  // namespace kestrelfs::mount

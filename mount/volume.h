@@ -55,6 +55,7 @@ class Volume {
   // What a request is about.
   struct Subject {
     fuse_ino_t node;
+    const char* name = "";             // In that directory, or the new one of a link.
     fuse_ino_t other = 0;              // A second directory that it uses.
     bool maybe_by_descriptor = false;  // The kernel does not try such a call again.
     bool is_on_a_walk = false;
@@ -102,8 +103,12 @@ class Volume {
 
  private:
   void Revalidate(File& file);
-  // The kernel may still trust the names that it was given after this.
-  Instant CachedSince() const;
+  // The walk that a request which is here at `now` has followed may have trusted the names that the
+  // kernel was given after this.
+  Instant CachedSince(Instant now) const;
+  Nodes::Route RouteTo(const Subject& subject, Instant now) const;
+  bool ShouldWalkAgain(pid_t thread, const Subject& lookup);
+  bool IsByDescriptor(pid_t thread, fuse_ino_t node) const;
   absl::Status CheckLinks(std::span<const NodeRef> links);
   // Asks the servers where the subject and all above it are. ENOENT or ESTALE if it is gone.
   absl::Status Relocate(const Subject& subject, const Nodes::Route& route);

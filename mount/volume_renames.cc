@@ -13,47 +13,64 @@ namespace kestrelfs::mount {
 namespace {
 
 constexpr int kMostTries = 64;  // Others may rename a directory as fast as it is found.
+// The kernel's clock is coarse, and a request may wait before it gets here.
+constexpr std::chrono::seconds kSlack{1};
 
 }  // namespace
 
-Instant Volume::CachedSince() const {
-  // The kernel's clock is coarse, and starts when it gets the answer.
-  const std::chrono::duration<double> cached_for(options_.entry_timeout + 1);
-  return std::max(Instant(), Now() - std::chrono::duration_cast<Duration>(cached_for));
+Instant Volume::CachedSince(Instant now) const {
+  const std::chrono::duration<double> timeout(options_.entry_timeout);
+  return std::max(Instant(), now - kSlack - std::chrono::duration_cast<Duration>(timeout));
+}
+
+Nodes::Route Volume::RouteTo(const Subject& subject, Instant now) const {
+  return nodes_.RouteTo(std::array<uint64_t, 2>{subject.node, subject.other}, now - kSlack,
+                        CachedSince(now));
+}
+
+// The path may now lead to another directory. But the kernel does not always walk again: if it was
+// only renewing the name, it asks for that again, which would pass for a second try.
+bool Volume::ShouldWalkAgain(pid_t thread, const Subject& lookup) {
+  return !nodes_.MayHold(lookup.node, lookup.name) &&
+         SystemCall::Of(thread, /*await=*/true).RetriesAnyLookup() &&
+         nodes_.MarkDisplaced(lookup.node);
 }
 
 absl::Status Volume::InDirectory(const Requester& requester, const Subject& subject, Call call) {
-  const fuse_ino_t directory = subject.node;
   for (int tries = 1;; ++tries) {
-    absl::Status status = call(*At(requester, directory));
+    absl::Status status = call(*At(requester, subject.node));
     if (ErrnoOf(status) != ESTALE || tries == kMostTries) return status;
     const absl::Status gone = Relocate(subject, {});
-    // The path may now lead to another directory, which a reader had better see too.
-    if (subject.is_on_a_walk &&
-        SystemCall::Of(requester.thread, /*await=*/true).RetriesAnyLookup() &&
-        nodes_.MarkDisplaced(directory)) {
-      second_tries_.Expect(requester.thread,
-                           {0, nodes_.RouteTo({&directory, 1}, CachedSince()).old_names});
+    if (subject.is_on_a_walk && ShouldWalkAgain(requester.thread, subject)) {
+      second_tries_.Expect({requester.thread}, {0, RouteTo(subject, Now()).old_names});
       return status;
     }
     KFS_RETURN_IF_ERROR(gone);
   }
 }
 
+// The kernel opens FIFOs and devices without a word.
+bool Volume::IsByDescriptor(pid_t thread, fuse_ino_t node) const {
+  const SystemCall call = SystemCall::Of(thread, /*await=*/true);
+  if (call.known()) return !call.ChangesAttributesByPath();
+  const FileInfo info = nodes_.LastSeen(node).value_or(FileInfo());
+  return nodes_.IsOpen(node) || !(info.is_file() || info.is_directory() || info.is_symlink());
+}
+
 absl::Status Volume::Change(const Requester& requester, const Subject& subject, Call call) {
   if (options_.entry_timeout == 0) return InDirectory(requester, subject, call);
-  const std::array<uint64_t, 2> ends = {subject.node, subject.other};
-  const SecondTries::Marks marks = second_tries_.Take(requester.thread);
+  const Instant arrived = Now();
+  const SecondTries::Asker asker{requester.thread, subject.node, subject.name};
+  const SecondTries::Marks marks = second_tries_.Take(asker);
   bool trusted = marks.file == subject.node;
   absl::Status gone;
   for (int tries = 1;; ++tries) {
-    Nodes::Route route = trusted ? Nodes::Route() : nodes_.RouteTo(ends, CachedSince());
+    Nodes::Route route = trusted ? Nodes::Route() : RouteTo(subject, arrived);
     if (!route.old_names.empty()) {
       trusted = marks.HasAnyOf(route.old_names) ||
-                (subject.maybe_by_descriptor && nodes_.IsOpen(subject.node) &&
-                 !SystemCall::Of(requester.thread, /*await=*/true).ChangesAttributesByPath());
+                (subject.maybe_by_descriptor && IsByDescriptor(requester.thread, subject.node));
       if (!trusted) {
-        second_tries_.Expect(requester.thread, {0, std::move(route.old_names)});
+        second_tries_.Expect(asker, {0, std::move(route.old_names)});
         return Error(ESTALE);
       }
       route = {};
@@ -102,11 +119,11 @@ absl::Status Volume::Relocate(const Subject& subject, const Nodes::Route& route)
 }
 
 absl::Status Volume::CheckName(pid_t thread, const FileInfo& found) {
-  if (options_.entry_timeout == 0 || second_tries_.Take(thread).file == found.inode ||
-      !nodes_.HasMoved(found, CachedSince()))
+  if (options_.entry_timeout == 0 || second_tries_.Take({thread}).file == found.inode ||
+      !nodes_.HasMoved(found, CachedSince(Now())))
     return absl::OkStatus();
   nodes_.Update(found, {});
-  second_tries_.Expect(thread, {.file = found.inode});
+  second_tries_.Expect({thread}, {.file = found.inode});
   return Error(ESTALE);
 }
 

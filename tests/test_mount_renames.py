@@ -5,12 +5,15 @@ import errno
 import itertools
 import os
 import random
+import socket
 import stat
+import subprocess
 import threading
+import time
 
 import pytest
 
-from harness import Mount, snapshot
+from harness import BINARY, Mount, snapshot, together
 from model import outcome
 
 LONG_CACHE = ("-o", "attr_timeout=600,entry_timeout=600")
@@ -191,14 +194,14 @@ def test_a_hard_links_name_and_a_symlink_are_checked_too(fs, mount):
     for name in ("tmp", "one", "two"):
         build(fs, f"/{name}", b"old")
     fs.link("/tmp/model", "/elsewhere")
-    fs.symlink("one", "/newest")
+    fs.symlink("one/other/../.", "/newest")
     fs.symlink("newest", "/latest")
     for folder in ("tmp", "latest"):
         warm(top / folder)
     fs.rename("/tmp", "/step")
     build(fs, "/tmp", b"new")
     fs.symlink("two", "/next")
-    fs.rename("/next", "/latest")
+    fs.rename("/next", "/newest")
     (top / "tmp/model").write_bytes(b"changed")
     (top / "latest/model").write_bytes(b"changed")
     paths = ["/step/model", "/one/model", "/tmp/model", "/two/model"]
@@ -208,6 +211,82 @@ def test_a_hard_links_name_and_a_symlink_are_checked_too(fs, mount):
     fs.remove("/elsewhere")
     assert outcome(lambda: os.truncate(top / "elsewhere", 0)) == ("error", "ENOENT")
     assert fs.read_bytes("/step/model") == b"old"
+
+
+def test_a_name_that_has_expired_under_a_cached_folder_is_no_way_round(fs, mount):
+    top = mount("-o", "entry_timeout=2").path
+    for number in range(len(CHANGES)):
+        build(fs, f"/tmp{number}", b"old")
+        warm(top / f"tmp{number}")
+    time.sleep(2.1)
+    for number, (name, change) in enumerate(CHANGES.items()):
+        (top / f"tmp{number}").stat()
+        fs.rename(f"/tmp{number}", f"/step{number}")
+        build(fs, f"/tmp{number}", b"new")
+        before = state_of(fs, f"/step{number}")
+        change(top / f"tmp{number}")
+        assert state_of(fs, f"/step{number}") == before, name
+
+
+def test_nor_is_a_look_at_the_new_name_at_the_same_moment(fs, mount):
+    top = mount(*LONG_CACHE).path
+    build(fs, "/tmp", b"old")
+    for number in range(60):
+        (top / "tmp/model").read_bytes()
+        fs.write_bytes("/tmp/model", b"old")
+        fs.rename("/tmp", f"/step{number}")
+        build(fs, "/tmp", b"new")
+        together((top / f"step{number}").stat, lambda: append(top / "tmp"))
+        assert fs.read_many([f"/step{number}/model", "/tmp/model"]) == [b"old", b"newmore"]
+
+
+def test_many_links_and_symlinks_trouble_no_call(mnt):
+    (mnt / "data").mkdir()
+    (mnt / "data/f").touch()
+    for number in range(100):
+        os.link(mnt / "data/f", mnt / f"link{number}")
+        os.symlink("/nowhere/data", mnt / f"symlink{number}")
+        os.readlink(mnt / f"symlink{number}")
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(str(mnt / "data/socket"))
+    os.mkfifo(mnt / "fifo")
+    with open(mnt / "fifo", "rb+", buffering=0) as fifo:
+        os.link(mnt / "fifo", mnt / "same")
+        os.unlink(mnt / "fifo")
+        os.fchmod(fifo.fileno(), 0o600)
+    assert ((mnt / "data/f").stat().st_nlink, (mnt / "same").stat().st_mode & 0o777) == (101, 0o600)
+
+
+def test_callers_that_the_daemon_cannot_see_are_told_apart(server, fs, open_folder):
+    point = open_folder / "mnt"
+    point.mkdir()
+    mounting = [BINARY, "mount", "--foreground", "--addr", server.address, point, *LONG_CACHE]
+    command = ["unshare", "--pid", "--kill-child", *mounting]
+    with (
+        subprocess.Popen(command, stdout=subprocess.PIPE) as daemon,
+        contextlib.ExitStack() as stack,
+    ):
+        stack.callback(subprocess.run, ["fusermount3", "-uzq", point], check=False)
+        stack.callback(daemon.kill)
+        assert daemon.stdout.readline().startswith(b"ready")
+        folders = []
+        for number in range(4):
+            build(fs, f"/tmp{number}", b"old")
+            warm(point / f"tmp{number}")
+            folders.append(os.open(point / f"tmp{number}", os.O_RDONLY))
+            stack.callback(os.close, folders[-1])
+            fs.rename(f"/tmp{number}", f"/step{number}")
+            build(fs, f"/tmp{number}", b"new")
+
+        def fill(folder):
+            for number in range(20):
+                os.mkdir(f"d{number}", dir_fd=folder)
+                os.close(os.open("model", os.O_WRONLY, dir_fd=folder))
+
+        assert together(*[lambda one=one: fill(one) for one in folders]) == [None] * 4
+        append(point / "tmp0")
+    assert fs.read_many(["/step0/model", "/tmp0/model"]) == [b"old", b"newmore"]
+    assert len(fs.listdir("/step3")) == 23
 
 
 def test_a_users_token_gets_the_same_checks(server, fs, open_folder, tmp_path):
