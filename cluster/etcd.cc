@@ -171,6 +171,8 @@ class GrpcEtcd final : public Etcd {
     arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
     // A new channel must not inherit the last one's pauses.
     arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
+    // The default would wait for a name's first address for longer than any call does.
+    arguments.SetLoadBalancingPolicyName("round_robin");
     const size_t place = turn_++ % addresses_.size();
     const auto& [address, tls] = addresses_[place];
     const auto credentials =

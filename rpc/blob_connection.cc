@@ -83,8 +83,10 @@ Task<int> BlobConnection::ReceiveList(BlobJob& job, uint32_t count) {
 }
 
 void BlobConnection::CheckAlive(Duration patience) {
-  if (proof_ != Proof::kGiven &&
-      socket_.waited() > (proof_ == Proof::kAwaitingGreeting ? kPingPatience : patience))
+  if (proof_ == Proof::kGiven) return;
+  if (socket_.HasDrained()) last_used_ = Now();  // A slow upload is no silence.
+  if (std::min(socket_.waited(), Now() - last_used_) >
+      (proof_ == Proof::kAwaitingGreeting ? kPingPatience : patience))
     socket_.Close();
 }
 

@@ -73,6 +73,7 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
 
   // One ping at most follows each message, since a gRPC server hangs up on those who send more.
   void CheckAlive(Instant waiting_since) override {
+    if (ping_sent_ && socket_.HasDrained()) ping_sent_ = Now();  // It is behind a slow upload.
     if (ping_sent_ && Now() - *ping_sent_ > kPingPatience)
       return End(Error(ETIMEDOUT, "no answer in time"));
     if (!may_ping_ || Now() - std::max(waiting_since, heard_) < kPingDelay) return;

@@ -1,6 +1,8 @@
 #include "rpc/socket.h"
 
+#include <linux/sockios.h>
 #include <netinet/tcp.h>
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 
 #include <boost/asio/redirect_error.hpp>
@@ -175,6 +177,11 @@ Task<int> Socket::Send(std::string_view bytes, bool more) {
 Task<int> Socket::Receive(std::span<char> buffer) {
   iovec part{buffer.data(), buffer.size()};
   co_return co_await Receive(std::span(&part, 1));
+}
+
+bool Socket::HasDrained() {
+  const int before = queued_bytes_;
+  return ioctl(fd(), SIOCOUTQ, &queued_bytes_) == 0 && queued_bytes_ < before;
 }
 
 void Socket::Close() {

@@ -52,6 +52,9 @@ class Socket {
   // How long the Wait in progress has lasted, if there is one.
   Duration waited() const { return waiting_since_ ? Now() - *waiting_since_ : Duration::zero(); }
 
+  // Whether the peer has taken some of the queued bytes since the last call, as far as that shows.
+  bool HasDrained();
+
   // Transfers in progress end with an error.
   void Close();
 
@@ -71,6 +74,7 @@ class Socket {
   Tcp::socket socket_;
   std::shared_ptr<Dialer> dialer_;  // While Connect waits for it.
   std::optional<Instant> waiting_since_;
+  int queued_bytes_ = 0;
   std::unique_ptr<security::TlsSession> tls_;
   std::string record_;  // Plain text that waits for more, to fill a TLS record.
   std::unique_ptr<char[]> ciphertext_;

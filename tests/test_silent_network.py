@@ -6,6 +6,7 @@ import os
 import socket
 import struct
 import subprocess
+import sys
 import time
 
 import pytest
@@ -14,6 +15,25 @@ from harness import BINARY, Server
 
 SO_ATTACH_FILTER = 26
 DATA = os.urandom(100_000)
+
+
+SLOW_UPLOAD = """
+import subprocess, sys, kestrelfs
+shape = "qdisc add dev lo root tbf rate 4mbit burst 32kb latency 50ms"
+subprocess.run("ip link set lo up mtu 1500".split(), check=True)
+
+def dials():
+    rows = [row.split() for row in open("/proc/net/snmp") if row.startswith("Tcp:")]
+    return dict(zip(*rows))["ActiveOpens"]
+
+with kestrelfs.local(sys.argv[1], timeout=100) as fs:
+    files = {f"/{number}": bytes(4000) for number in range(1000)}
+    fs.write_many(files)
+    before = dials()
+    subprocess.run(["tc", *shape.split()], check=True)
+    fs.write_many(files)
+    print(int(dials()) - int(before))
+"""
 
 
 def deafen(one):
@@ -69,18 +89,39 @@ def test_a_slow_server_is_waited_for_and_a_change_made_once(server, fs):
     assert fs.read_bytes("/f") == b"once"
 
 
+def test_a_slow_upload_is_not_taken_for_silence(tmp_path):
+    command = ["unshare", "--net", sys.executable, "-c", SLOW_UPLOAD, tmp_path / "volume"]
+    environment = os.environ | {"PATH": os.environ["PATH"] + ":/usr/sbin"}
+    done = subprocess.run(command, env=environment, stdout=-1, check=True, timeout=200)
+    assert int(done.stdout) <= 8  # A busy machine may cost each connection one.
+
+
+def run_by_name(folder, host, port, *arguments):
+    """Runs a command for which storage.test is two silent addresses, and then `host`."""
+    silent = ["127.0.0.2", "127.0.0.3"]
+    (folder / "hosts").write_text("".join(f"{one} storage.test\n" for one in [*silent, host]))
+    script = 'mount --bind "$1" /etc/hosts && shift && exec "$@"'
+    command = ["unshare", "--mount", "sh", "-c", script, "sh", folder / "hosts", BINARY, *arguments]
+    with contextlib.ExitStack() as stack:
+        for one in silent:
+            deafen(stack.enter_context(socket.create_server((one, int(port)))))
+        subprocess.run(command, env=os.environ | {"RESOLV_MULTI": "on"}, check=True, timeout=100)
+
+
 def test_a_names_later_address_is_tried_while_the_first_are_silent(tmp_path):
     server = Server(tmp_path / "volume")
     server.address = "127.0.0.9:0"
-    port = int(server.start().address.split(":")[1])
-    with contextlib.ExitStack() as stack:
-        stack.callback(server.kill)
-        for host in ("127.0.0.2", "127.0.0.3"):
-            deafen(stack.enter_context(socket.create_server((host, port))))
-        (tmp_path / "hosts").write_text("".join(f"127.0.0.{n} storage.test\n" for n in (2, 3, 9)))
-        script = 'mount --bind "$1" /etc/hosts && exec "$2" mkdir --addr "$3" /made'
-        words = [tmp_path / "hosts", BINARY, f"storage.test:{port}"]
-        environment = os.environ | {"RESOLV_MULTI": "on"}
-        command = ["unshare", "--mount", "sh", "-c", script, "sh", *words]
-        subprocess.run(command, env=environment, check=True, timeout=100)
+    host, port = server.start().address.split(":")
+    try:
+        run_by_name(tmp_path, host, port, "mkdir", "--addr", f"storage.test:{port}", "/made")
         assert server.connect().listdir("/") == ["made"]
+    finally:
+        server.kill()
+
+
+def test_so_is_etcds(new_cluster, tmp_path):
+    cluster = new_cluster(groups=1, replicas=1, copies=1)
+    cluster.etcd.start()
+    host, port = cluster.etcd.url.removeprefix("http://").split(":")
+    url = f"http://storage.test:{port}"
+    run_by_name(tmp_path, host, port, "init", "--etcd", url, "--insecure", *cluster.settings)
