@@ -33,7 +33,8 @@ TEST_F(DatabaseTest, RefusesANewerFormat) {
     PutRecord(txn, kMeta, "identity", identity);
     return absl::OkStatus();
   }));
-  EXPECT_THAT(Database::Open(options_).status().ToString(), ::testing::HasSubstr("has format 2"));
+  EXPECT_THAT(Database::Open(options_).status().ToString(),
+              ::testing::HasSubstr(Cat("has format ", kDiskFormat + 1)));
 }
 
 TEST_F(DatabaseTest, RefusesAnotherServersData) {

@@ -68,6 +68,7 @@ class OpenFile {
   // For the publisher: whether it should call Publish. It is told so once.
   bool ClaimIfDue(Instant now);
   void Publish(const std::atomic<bool>& stopping);
+  uint32_t group() const { return group_; }  // As of its oldest write that waits.
 
   // This client has taken the file's name. It then counts towards its quota until it is closed.
   void NoteUnlinked();
@@ -111,6 +112,7 @@ class OpenFile {
   std::atomic<uint64_t> version_;
   std::atomic<uint64_t> losses_ = 0;
   std::atomic<Instant> due_ = Instant::max();  // When the publisher should come.
+  std::atomic<uint32_t> group_ = 0;
   std::atomic<bool> claimed_ = false;
   std::atomic<bool> unwanted_ = false;  // All that could ask for `earlier_` have left.
 

@@ -75,6 +75,8 @@ absl::StatusOr<uint64_t> OpenFile::Write(std::optional<uint64_t> offset, std::st
     auto first = std::make_unique<WriteBuffer>(transport(), session_.budget());
     KFS_RETURN_IF_ERROR(first->Add(start, /*append=*/!offset, data));
     writes_ = std::move(first);
+    if (const rpc::ViewPtr view = transport().known_view())
+      group_ = view->Owner(rpc::ViewOf(address_.key));
     due_ = std::min(due_.load(), Now() + kPublishDelay);
     UpdateDirty();
   } else {

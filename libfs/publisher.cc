@@ -35,25 +35,34 @@ void Publisher::Tick() {
   std::vector<std::shared_ptr<OpenFile>> files;
   if (files_.dirty() > 0) files = files_.All();
   std::erase_if(files, [now = Now()](const auto& file) { return !file->ClaimIfDue(now); });
-  std::unique_lock lock(mutex_);
-  due_.insert(due_.end(), std::move_iterator(files.begin()), std::move_iterator(files.end()));
-  size_t wanted = due_.size();
-  lock.unlock();
-  // Their syncs are shared, and a file whose server is away holds up only one of them.
-  try {
-    for (; wanted > 0 && workers_.size() < kMaxPublisherThreads; --wanted)
-      workers_.push_back(std::async(std::launch::async, [this] { Work(); }));
-  } catch (const std::system_error&) {
-    Work();
+  const std::lock_guard lock(mutex_);
+  for (std::shared_ptr<OpenFile>& file : files)
+    lanes_[file->group()].due.push_back(std::move(file));
+  // Commits that run together share their syncs. Each lane gets one worker before any gets two.
+  for (size_t added = 0; added < kMaxPublisherThreadsPerGroup; ++added) {
+    for (auto& entry : lanes_) {
+      Lane& lane = entry.second;
+      if (lane.workers == kMaxPublisherThreadsPerGroup || lane.due.size() <= added) continue;
+      if (workers_.size() == kMaxPublisherThreads) return;
+      try {
+        workers_.push_back(std::async(std::launch::async, [this, &lane] { Work(lane); }));
+      } catch (const std::system_error&) {
+        return;  // The next tick tries again.
+      }
+      ++lane.workers;
+    }
   }
 }
 
-void Publisher::Work() {
+void Publisher::Work(Lane& lane) {
   for (;;) {
     std::unique_lock lock(mutex_);
-    if (due_.empty() || stopping_) return;
-    const std::shared_ptr<OpenFile> file = std::move(due_.front());
-    due_.pop_front();
+    if (lane.due.empty() || stopping_) {
+      --lane.workers;
+      return;
+    }
+    const std::shared_ptr<OpenFile> file = std::move(lane.due.front());
+    lane.due.pop_front();
     lock.unlock();
     file->Publish(stopping_);
   }

@@ -4,6 +4,7 @@
 #include <atomic>
 #include <deque>
 #include <future>
+#include <map>
 #include <memory>
 #include <mutex>
 #include <optional>
@@ -26,14 +27,20 @@ class Publisher {
   void Start();
 
  private:
+  // The files of one MNode group, so that a group which is away holds up no others.
+  struct Lane {
+    std::deque<std::shared_ptr<OpenFile>> due;  // Each file once at most.
+    size_t workers = 0;
+  };
+
   void Tick();
-  void Work();
+  void Work(Lane& lane);
 
   OpenFiles& files_;
   std::atomic<bool> started_ = false;
   std::atomic<bool> stopping_ = false;
-  std::mutex mutex_;                           // Guards the next two.
-  std::deque<std::shared_ptr<OpenFile>> due_;  // Each file once at most.
+  std::mutex mutex_;  // Guards the next two.
+  std::map<uint32_t, Lane> lanes_;
   std::optional<Periodic> ticker_;
   std::vector<std::future<void>> workers_;  // The ticker's.
 };

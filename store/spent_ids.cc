@@ -8,6 +8,14 @@
 
 namespace kestrelfs::store {
 
+namespace {
+
+// The upper half, and the top of the lower, whose count starts at random. The half alone has only
+// 32 random bits, which a user's many clients would come to repeat.
+constexpr size_t kWriterBytes = 11;
+
+}  // namespace
+
 bool SpentIds::IsOld(std::string_view key, std::string_view value) const {
   v1::Counter deleted_ns;
   return kv::ParseRecord(key, value, deleted_ns).ok() &&
@@ -16,7 +24,7 @@ bool SpentIds::IsOld(std::string_view key, std::string_view value) const {
 
 bool SpentIds::Contains(const BlobId& id) {
   const std::string wanted = id.Encode();
-  const std::string writer = EncodeU64(id.high);
+  const std::string writer = wanted.substr(0, kWriterBytes);
   bool spent = false;
   auto judge = [&](std::string_view key, std::string_view value) {
     spent = key == wanted || IsOld(key, value);
@@ -38,7 +46,7 @@ void SpentIds::Fold(std::string& cursor) {
   std::string previous;
   size_t visited = 0;
   txn_.Scan(table_, std::exchange(cursor, {}), [&](std::string_view key, std::string_view value) {
-    if (previous.starts_with(key.substr(0, sizeof(uint64_t))) && IsOld(key, value))
+    if (previous.starts_with(key.substr(0, kWriterBytes)) && IsOld(key, value))
       covered.push_back(previous);
     previous = key;
     if (++visited == kMaxPageItems) cursor = key;

@@ -20,20 +20,22 @@ TEST(SpentIds, StaySpentAsTheyAreFoldedAndLeaveNewIdsFree) {
   std::mt19937_64 random(1);
   std::set<BlobId> deleted;
   int64_t now_ns = WallNanos();
+  constexpr uint64_t kFirst = uint64_t{1} << 50;
   uint64_t next = 100;
   auto step = [&](bool deletes) {
     return database->Write([&](kv::Transaction& txn) {
       SpentIds spent(txn, kTable, now_ns);
       for (int i = 0; deletes && i < 100; ++i)
-        spent.Add(*deleted.insert({random() % kWriters, random() % next++}).first);
+        spent.Add(*deleted.insert({random() % kWriters, kFirst + random() % next++}).first);
       std::string cursor;
       do {
         spent.Fold(cursor);
       } while (!cursor.empty());
       for (const BlobId& id : deleted) EXPECT_TRUE(spent.Contains(id));
       for (uint64_t writer = 0; writer < kWriters; ++writer)
-        EXPECT_FALSE(spent.Contains({writer, next}));
+        EXPECT_FALSE(spent.Contains({writer, kFirst + next}));
       EXPECT_FALSE(spent.Contains({kWriters, 0}));
+      EXPECT_FALSE(spent.Contains({0, 0}));  // Another client, with the same upper half.
       if (!deletes) {
         EXPECT_EQ(txn.Count(kTable), kWriters);
       }

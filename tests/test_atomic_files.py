@@ -63,7 +63,11 @@ def test_permissions_decide_as_for_an_overwrite(server, fs):
             fs.link(f"{folder}/{name}-linked", f"{folder}/{name}-other")
             for path in (f"{folder}/{name}", f"{folder}/{name}-linked"):
                 fs.chmod(path, permissions)
-    allowed = ["/open/shared", "/open/shared-linked", "/closed/shared"]
+    fs.write_bytes("/closed/once-linked", b"old")
+    fs.chmod("/closed/once-linked", 0o666)
+    fs.link("/closed/once-linked", "/gone")
+    fs.remove("/gone")
+    allowed = ["/open/shared", "/open/shared-linked", "/closed/shared", "/closed/once-linked"]
     for path in fs.list_files("/"):
         if path in allowed:
             save(user, path, b"new" * 9999)

@@ -175,6 +175,17 @@ def test_an_unlinked_file_counts_until_it_is_closed(server, fs):
     server.check()
 
 
+def test_so_does_one_that_is_only_overwritten(server, fs):
+    fs.mkdir("/q")
+    server.run("quota", "set", "/q", "--bytes=1M")
+    fs.write_bytes("/q/f", bytes(9000))
+    with fs.open("/q/f", "rb+", buffering=0) as file:
+        server.connect().remove("/q/f")
+        file.write(b"x")
+        file.fsync()
+        assert usage(server, "/q") == (9000, 1)
+
+
 def test_so_does_one_that_another_client_has_unlinked_or_replaced(cluster):
     server, fs, other = cluster, cluster.connect(), cluster.connect()
     fs.mkdir("/q")

@@ -89,6 +89,27 @@ def test_an_outage_past_the_timeout_neither_blocks_a_writer_nor_loses_a_line(ser
         eventually(lambda: other.read_bytes("/log") == b"one two three")
 
 
+def test_a_group_that_is_away_holds_up_only_its_own_files(new_cluster):
+    cluster = new_cluster(replicas=1, copies=1)
+    cluster.start()
+    fs, other = cluster.connect(), cluster.connect()
+    fs.mkdir("/here")
+    fs.mkdir("/away")
+    cluster.run("pin", "/here", "--group=0")
+    cluster.run("pin", "/away", "--group=1")
+    with contextlib.ExitStack() as stack:
+        paths = [*(f"/away/{number}" for number in range(100)), "/here/log"]
+        *stuck, log = (stack.enter_context(fs.open(path, "ab", buffering=0)) for path in paths)
+        assert other.read_bytes("/here/log") == b""
+        with cluster.paused(cluster.primary("mnode-1")):
+            for file in stuck:
+                file.write(b"late")
+            time.sleep(PAST_THE_PUBLISH_DELAY)
+            log.write(b"line")
+            eventually(lambda: other.read_bytes("/here/log") == b"line")
+        eventually(lambda: other.read_many(paths[:-1]) == [b"late"] * 100)
+
+
 def test_a_refused_commit_is_reported_by_the_next_sync_and_then_tried_again(server, fs):
     fs.mkdir("/q")
     server.run("quota", "set", "/q", "--bytes=10")

@@ -60,6 +60,8 @@ absl::Status Commit(OpContext& context) {
   // Nothing proves that a user's repack holds the same bytes.
   if (!commit.has_repack_version() || context.op().restricted()) MarkWritten(context);
   if (commit.has_repack_version()) inode.set_mtime_ns(mtime_ns);
+  // Each commit makes an orphan young again, so the reclaimer would never get to count it.
+  if (inode.unlinked() && inode.quota() != 0) inode.set_counted(true);
   return context.shard().Update(target.key(), old_size, inode);
 }
 

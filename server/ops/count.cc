@@ -2,8 +2,8 @@
 
 namespace kestrelfs::server::ops {
 
-// This only makes a quota exact sooner. An orphan that grows is counted whatever its client says,
-// and so is one that the reclaimer finds held.
+// This only makes a quota exact sooner. An orphan that is written is counted whatever its client
+// says, and so is one that the reclaimer finds held.
 absl::Status Count(OpContext& context) {
   if (!context.op().has_handle()) return Error(EBADF, "only an open file can be counted");
   Target target;

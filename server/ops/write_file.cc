@@ -58,6 +58,8 @@ absl::Status RetireContent(OpContext& context, const v1::Content& successor) {
   KFS_RETURN_IF_ERROR(context.FollowStub());
   KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rpc::NodeOf(inode), W_OK));
   KFS_RETURN_IF_ERROR(CheckNotSpecial(inode));
+  if (context.op().write_file().renew() && inode.links() > 1)
+    return Error(EACCES, "to replace one of a file's hard links, its directory must be writable");
   KFS_ASSIGN_OR_RETURN(const std::vector<v1::Blob> blobs, ReplacedBlobs(context, successor));
   context.shard().Discard(blobs, context.shard().now_ns(), &inode);
   inode.set_generation(inode.generation() + 1);
@@ -81,10 +83,11 @@ absl::Status Vacate(OpContext& context, const v1::Content& successor, Target& ta
 // Whether the file can give way to another. If not, its bytes are replaced, or the write fails.
 bool MayRenew(OpContext& context, const Target& target) {
   const Node node = rpc::NodeOf(context.inode());
-  return !context.op().has_handle() && S_ISREG(node.mode) &&
-         (context.inode().stub() ||
-          (MayAccess(context.caller(), node, W_OK) &&
-           CheckDelete(context.caller(), target.walked.directory(), node, false).ok()));
+  if (context.op().has_handle() || !S_ISREG(node.mode)) return false;
+  const Node& directory = target.walked.directory();
+  if (context.inode().stub()) return CheckCreate(context.caller(), directory).ok();
+  return MayAccess(context.caller(), node, W_OK) &&
+         CheckDelete(context.caller(), directory, node, /*expect_directory=*/false).ok();
 }
 
 absl::Status Renew(OpContext& context, const v1::Content& successor, Target& target) {
