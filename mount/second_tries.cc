@@ -34,6 +34,7 @@ SecondTries::Marks SecondTries::Take(const Asker& asker) {
   std::unique_lock lock(mutex_);
   auto entry = expected_.extract(asker.thread);
   if (entry) expected = std::move(entry.mapped());
+  expected.marks.told = !entry.empty();
   if (asker.thread == 0) {
     if (auto own = of_unseen_.extract(std::pair(asker.node, std::string(asker.name))))
       expected.marks.old_names = std::move(own.mapped());

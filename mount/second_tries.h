@@ -27,6 +27,7 @@ class SecondTries {
     // A walk replaces the old names that it passes. So if a request still comes by way of one of
     // these, it started below, from a descriptor or a working directory.
     std::vector<Nodes::OldName> old_names;
+    bool told = false;  // Whether the call has been told ESTALE.
 
     bool HasAnyOf(std::span<const Nodes::OldName> names) const;
   };
@@ -44,7 +45,7 @@ class SecondTries {
   // The thread's walk has led to `found`, or with null to nothing.
   void Redirect(pid_t thread, const FileInfo* found);
 
-  // For the request that ends a thread's call. Empty unless the call has been told ESTALE.
+  // For the request that ends a thread's call.
   Marks Take(const Asker& asker);
 
  private:

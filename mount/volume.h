@@ -106,7 +106,7 @@ class Volume {
   // The walk that a request which is here at `now` has followed may have trusted the names that the
   // kernel was given after this.
   Instant CachedSince(Instant now) const;
-  Nodes::Route RouteTo(const Subject& subject, Instant now) const;
+  Nodes::Route RouteTo(const Subject& subject, Instant now, bool second_try = false) const;
   bool ShouldWalkAgain(pid_t thread, const Subject& lookup);
   bool IsByDescriptor(pid_t thread, fuse_ino_t node) const;
   absl::Status CheckLinks(std::span<const NodeRef> links);

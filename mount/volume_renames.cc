@@ -23,9 +23,10 @@ Instant Volume::CachedSince(Instant now) const {
   return std::max(Instant(), now - kSlack - std::chrono::duration_cast<Duration>(timeout));
 }
 
-Nodes::Route Volume::RouteTo(const Subject& subject, Instant now) const {
-  return nodes_.RouteTo(std::array<uint64_t, 2>{subject.node, subject.other}, now - kSlack,
-                        CachedSince(now));
+// A second try has used no name that the kernel has dropped, however lately.
+Nodes::Route Volume::RouteTo(const Subject& subject, Instant now, bool second_try) const {
+  return nodes_.RouteTo(std::array<uint64_t, 2>{subject.node, subject.other},
+                        second_try ? now : now - kSlack, CachedSince(now));
 }
 
 // The path may now lead to another directory. But the kernel does not always walk again: if it was
@@ -65,7 +66,7 @@ absl::Status Volume::Change(const Requester& requester, const Subject& subject, 
   bool trusted = marks.file == subject.node;
   absl::Status gone;
   for (int tries = 1;; ++tries) {
-    Nodes::Route route = trusted ? Nodes::Route() : RouteTo(subject, arrived);
+    Nodes::Route route = trusted ? Nodes::Route() : RouteTo(subject, arrived, marks.told);
     if (!route.old_names.empty()) {
       trusted = marks.HasAnyOf(route.old_names) ||
                 (subject.maybe_by_descriptor && IsByDescriptor(requester.thread, subject.node));
