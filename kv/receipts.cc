@@ -43,11 +43,6 @@ absl::StatusOr<bool> Receipts::Replay(const v1::RequestId& id, v1::Result& resul
 }
 
 void Receipts::Store(const v1::RequestId& id, const v1::Result& result) {
-  if (result.inode().has_content()) {
-    v1::Result brief = result;
-    brief.mutable_inode()->clear_content();
-    return Store(id, brief);
-  }
   PutRecord(txn_, table_, ReceiptKey(id), result);
   uint64_t& floor = new_floors_[id.client()];
   floor = std::max({floor, id.done_below(), stored_floors_[id.client()]});

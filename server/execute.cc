@@ -26,6 +26,14 @@ absl::Status Account(const Run& run, const OpSpec& spec, const v1::Op& op, v1::R
   return Error(EDQUOT);
 }
 
+// A receipt has no content. That is taken out for the moment, since it may be large to copy.
+void StoreReceipt(kv::Receipts& receipts, const v1::RequestId& id, v1::Result& result) {
+  if (!result.inode().has_content()) return receipts.Store(id, result);
+  v1::Content* const content = result.mutable_inode()->unsafe_arena_release_content();
+  receipts.Store(id, result);
+  result.mutable_inode()->unsafe_arena_set_allocated_content(content);
+}
+
 absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result& result) {
   const v1::Op& op = *task.op;
   const bool once = spec.writes && spec.kind == OpSpec::Class::kFile && op.has_id();
@@ -45,7 +53,7 @@ absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result&
     result.mutable_inode()->clear_apart();
     if (spec.kind == OpSpec::Class::kFile) rpc::Abridge(*result.mutable_inode());
   }
-  if (once) run.receipts.Store(op.id(), result);
+  if (once) StoreReceipt(run.receipts, op.id(), result);
   return absl::OkStatus();
 }
 
