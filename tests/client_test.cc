@@ -1,3 +1,5 @@
+#include <thread>
+
 #include "common/testing.h"
 #include "tests/test_cluster.h"
 
@@ -38,6 +40,49 @@ TEST_F(ClientTest, FilesWorkWithNoMemoryToSpareAndWithoutTheirClient) {
   EXPECT_TRUE(back == data);
   Must(file->Close());
   EXPECT_EQ(ErrnoOf(file->Write("x")), EBADF);
+}
+
+TEST_F(ClientTest, AppendsOfManyThreadsArePublishedOnceAndInOrder) {
+  constexpr std::string_view kWriters = "abc";
+  const auto other = cluster_.Connect();
+  Must(client_->WriteFile("/log", ""));
+  std::atomic<bool> done = false;
+  std::map<char, int> counts;
+  std::vector<std::thread> writers;
+  for (const char writer : kWriters) {
+    writers.emplace_back([&, writer, &count = counts[writer]] {
+      const auto log = Must(client_->Open("/log", O_WRONLY | O_APPEND));
+      for (; !done; std::this_thread::sleep_for(std::chrono::microseconds(200)))
+        Must(log->Write(std::string{writer, static_cast<char>(count++)}));
+    });
+  }
+  // Two rounds, so that the second meets what was written during the first.
+  const Instant limit = Now() + std::chrono::seconds(60);
+  while (Must(other->Stat("/log")).version < 3 && Now() < limit)
+    std::this_thread::sleep_for(std::chrono::milliseconds(20));
+  EXPECT_LT(Now(), limit);
+  done = true;
+  for (std::thread& writer : writers) writer.join();
+
+  const Buffer log = Must(other->ReadFile("/log"));
+  std::map<char, int> found;
+  for (size_t at = 0; at < log.size(); at += 2)
+    ASSERT_EQ(log.view()[at + 1], static_cast<char>(found[log.view()[at]]++));
+  EXPECT_EQ(found, counts);
+}
+
+TEST_F(ClientTest, StatEachGivesAllResultsInOrder) {
+  Must(client_->WriteFile("/f", "four"));
+  std::vector<std::string> paths(2 * kBatchWindow + 1, "/f");
+  paths[kBatchWindow] = "/missing";
+  size_t count = 0;
+  Must(client_->StatEach(paths, [&](std::span<absl::StatusOr<FileInfo>> infos) {
+    EXPECT_LE(infos.size(), kBatchWindow);
+    for (const absl::StatusOr<FileInfo>& info : infos)
+      EXPECT_EQ(info.ok() ? Cat("/f", info->size) : PathOf(info.status()),
+                count++ == kBatchWindow ? "/missing" : "/f4");
+  }));
+  EXPECT_EQ(count, paths.size());
 }
 
 TEST_F(ClientTest, ErrorsGiveTheirParts) {
