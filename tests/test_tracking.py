@@ -4,7 +4,7 @@ import itertools
 import random
 
 import pytest
-from torch.utils.data import BatchSampler, DataLoader
+from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 from torchdata.stateful_dataloader import StatefulDataLoader
 from tqdm import tqdm
 
@@ -181,6 +181,23 @@ def test_loaders_that_cannot_be_counted_are_refused():
     loader.load_state_dict(loader.state_dict())
     with pytest.raises(ValueError, match="leave track out"):
         positions(sampler, loader)
+
+
+class Lengths(IterableDataset):
+    def __init__(self, samples):
+        self.samples = samples
+
+    def __iter__(self):
+        return (len(sample) for sample in self.samples)
+
+
+def test_a_dataset_of_the_users_in_workers_is_counted_with_a_warning(fs):
+    fs.write_many((f"/{number}", b"x") for number in range(SIZE))
+    sampler = resumed_at(0)
+    samples = Lengths(PrefetchDataset(FileDataset(fs, "/"), sampler, 8))
+    with pytest.warns(UserWarning, match="cannot see what the Lengths does"):
+        seen = positions(sampler, DataLoader(samples, 8, num_workers=2))
+    assert seen[:3] == [8, 16, 24]
 
 
 def test_a_pass_that_is_left_behind_does_not_move_the_next_epoch():

@@ -7,8 +7,10 @@ DataLoader's own iterator behind it, and checks at each batch that the two are i
 import collections
 import dataclasses
 import gc
+import operator
 import sys
 import types
+import warnings
 from collections.abc import Iterator, Sized
 from typing import TYPE_CHECKING, Any
 
@@ -183,11 +185,22 @@ class Meter:
                 raise UntrackableError(
                     f"the loader's batch size is {layout.size}, and its dataset's is {layout.chunk}"
                 )
+        if layout.unknown and self._iterator._num_workers and self._is_iterable():
+            # Each worker draws on a copy of the sampler, so there is nothing here to check against.
+            warnings.warn(
+                f"track cannot see what the {layout.unknown} does in the loader's workers; the "
+                "position is true only if it passes on every sample, in order",
+                stacklevel=4,
+            )
+            layout.unknown = None
         self._reads_ahead = self._stands_for_loader()
         for held in _held_by(batches):
             if _is_accelerates(held, "DataLoaderShard", "DataLoaderDispatcher"):
                 self._add_accelerates(held)
                 break
+
+    def _is_iterable(self) -> bool:
+        return isinstance(self._iterator._dataset, IterableDataset)
 
     def _stands_for_loader(self) -> bool:
         """A wrapper with a loader's attributes and its length gives each batch, if perhaps late."""
@@ -195,8 +208,9 @@ class Meter:
         if hasattr(self._iterator, "state_dict") or not isinstance(loader, Sized):
             return False
         whole, rest = divmod(len(self._sampler), self._layout.size)
+        length = operator.length_hint(loader, -1)  # A loader of a dataset without one has none.
         described = hasattr(loader, "batch_sampler") or hasattr(loader, "sampler")
-        return described and len(loader) == whole + bool(rest and not self._layout.drop_last)
+        return described and length == whole + bool(rest and not self._layout.drop_last)
 
     def _add_accelerates(self, loader: Any) -> None:
         """It reads a batch ahead, and a dispatcher reads on rank 0 alone: it cannot be checked."""
