@@ -106,7 +106,8 @@ absl::Status EmbeddedCluster::StartRoles(rpc::Site& site, const Options& options
 
   KFS_ASSIGN_OR_RETURN(
       store_, store::DataNode::Start({&site, home("store-0"), 0, any_port, options.segment_bytes,
-                                      options.faults, 0, options.storage, options.cache_bytes}));
+                                      options.faults, 0, options.storage, options.cache_bytes,
+                                      /*alone=*/true}));
   coordinator.stores.push_back(store_->address());
   std::map<uint32_t, rpc::Service*> services;
   for (uint32_t group = 0; group < mnodes; ++group) {

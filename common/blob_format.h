@@ -24,6 +24,10 @@ struct BlobId {
   // The uid of its writer; see security::BlobOwnerOf.
   uint32_t owner() const { return high >> 32; }
   std::string Encode() const { return EncodeU64Pair(high, low); }
+  static BlobId Decode(std::string_view bytes) {
+    Decoder in(bytes);
+    return {in.U64(), in.U64()};
+  }
 };
 
 inline constexpr size_t kBlockBytes = 32 * kKiB;

@@ -136,14 +136,19 @@ void Transport::Load(std::span<rpc::BlobJob> jobs) {
     std::vector<Search> unsettled;
     while (!searches.empty() && !InterruptScope::Poll()) {
       const std::vector<uint32_t> suspects = Suspects();
-      std::vector<rpc::BlobJob*> round;
+      std::vector<rpc::BlobJob*> listed;
+      std::vector<rpc::BlobJob*> unlisted;
       std::erase_if(searches, [&](Search& search) {
         const bool picked = search.PickStore(view.map(), suspects);
-        if (picked) round.push_back(search.job);
+        if (picked)
+          (Has(search.job->source->stores(), search.job->store) ? listed : unlisted)
+              .push_back(search.job);
         if (!picked && !search.Conclude()) unsettled.push_back(search);
         return !picked;
       });
-      RunAndSuspect(rpc::BlobVerb::kGet, round, view.map(), std::min(patience, deadline - Now()));
+      RunAndSuspect(rpc::BlobVerb::kGet, listed, view.map(), std::min(patience, deadline - Now()));
+      RunAndSuspect(rpc::BlobVerb::kGetUnlisted, unlisted, view.map(),
+                    std::min(patience, deadline - Now()));
       if (std::erase_if(searches, [](const Search& search) { return search.job->status.ok(); }) > 0)
         deadline = Now() + options_.timeout;
       for (Search& search : searches) search.NoteFailure();

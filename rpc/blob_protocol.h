@@ -39,15 +39,19 @@ enum class BlobVerb : uint32_t {
   // second only fills the cache, and sends no bytes.
   kReload = 12,
   kWarm = 13,
+  // As kGet, from a data node that the file does not list. A copy that a user put is ENOENT.
+  kGetUnlisted = 14,
 };
 
-inline constexpr std::array<const char*, 14> kVerbNames = {
-    "unknown", "get",    "put",  "delete", "probe",   "usage",  "seal",
-    "hello",   "revoke", "list", "sweep",  "replace", "reload", "warm"};
+inline constexpr std::array<const char*, 15> kVerbNames = {
+    "unknown", "get",  "put",   "delete",  "probe",  "usage", "seal",        "hello",
+    "revoke",  "list", "sweep", "replace", "reload", "warm",  "get_unlisted"};
 
 inline bool Uploads(BlobVerb verb) { return verb == BlobVerb::kPut || verb == BlobVerb::kReplace; }
 
-inline bool Downloads(BlobVerb verb) { return verb == BlobVerb::kGet || verb == BlobVerb::kReload; }
+inline bool Downloads(BlobVerb verb) {
+  return verb == BlobVerb::kGet || verb == BlobVerb::kReload || verb == BlobVerb::kGetUnlisted;
+}
 inline bool Fetches(BlobVerb verb) { return Downloads(verb) || verb == BlobVerb::kWarm; }
 
 struct FrameHeader {

@@ -4,7 +4,6 @@
 #include "common/time.h"
 #include "kv/record.h"
 #include "proto/disk.pb.h"
-#include "security/passport.h"
 #include "store/spent_ids.h"
 
 namespace kestrelfs::store {
@@ -35,6 +34,7 @@ absl::Status Link(kv::Transaction& txn, const Placed& blob, int64_t written_ns) 
   location.set_offset(blob.offset);
   location.set_size(blob.size);
   location.set_written_ns(written_ns);
+  location.set_by_user(blob.by_user);
   kv::PutRecord(txn, kBlobs, blob.id.Encode(), location);
   v1::Blob occupant;
   occupant.set_id_high(blob.id.high);
@@ -54,7 +54,7 @@ absl::Status ApplyChange(kv::Transaction& txn, const BlobIndex::Change& change) 
   v1::BlobLocation location;
   SpentIds spent(txn, kSpent, WallNanos());
   for (const Placed& blob : change.added) {
-    if (change.by_user && spent.Contains(blob.id)) return Error(EEXIST);
+    if (blob.by_user && spent.Contains(blob.id)) return Error(EEXIST);
     if (change.damaged.contains(blob.id) &&
         kv::GetRecord(txn, kBlobs, blob.id.Encode(), location).value_or(false)) {
       KFS_RETURN_IF_ERROR(Unlink(txn, blob.id, location));
@@ -69,17 +69,18 @@ absl::Status ApplyChange(kv::Transaction& txn, const BlobIndex::Change& change) 
       kv::PutRecord(txn, kBlobs, blob.id.Encode(), location);
     }
   }
-  for (const Placed& blob : change.moved) {
+  for (Placed blob : change.moved) {
     KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kBlobs, blob.id.Encode(), location));
     if (!found || location.segment() != change.moved_from) continue;
     KFS_RETURN_IF_ERROR(Unlink(txn, blob.id, location));
+    blob.by_user = location.by_user();
     KFS_RETURN_IF_ERROR(Link(txn, blob, location.written_ns()));
   }
   for (const BlobId& id : change.removed) {
     KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kBlobs, id.Encode(), location));
     if (!found || location.written_ns() / std::nano::den >= change.spare_from) continue;
     KFS_RETURN_IF_ERROR(Unlink(txn, id, location));
-    if (change.for_good && id.owner() != security::kAdminBlobOwner) spent.Add(id);
+    if (change.for_good) spent.Add(id);
   }
   return absl::OkStatus();
 }
@@ -131,7 +132,8 @@ std::vector<absl::StatusOr<Placed>> BlobIndex::Find(std::span<const BlobId> ids)
     for (const BlobId& id : ids) {
       const absl::StatusOr<bool> found = kv::GetRecord(txn, kBlobs, id.Encode(), location);
       if (found.ok() && *found) {
-        places.emplace_back(Placed{id, location.segment(), location.offset(), location.size()});
+        places.emplace_back(Placed{id, location.segment(), location.offset(), location.size(), 0,
+                                   location.by_user()});
       } else {
         places.emplace_back(found.ok() ? Error(ENOENT) : found.status());
       }

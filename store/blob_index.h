@@ -26,6 +26,7 @@ struct Placed {
   uint64_t offset = 0;  // Of the record's header.
   uint32_t size = 0;
   uint32_t stored_at = 0;  // The last put's time in seconds, for additions and from List.
+  bool by_user = false;    // Then adding it gives EEXIST if its id is spent; see SpentIds.
 };
 
 // Thread-safe. Concurrent changes share their syncs.
@@ -36,7 +37,6 @@ class BlobIndex {
     // A blob that the index already has stays where it is, unless it is also in `damaged`.
     std::vector<Placed> added;
     std::set<BlobId> damaged;
-    bool by_user = false;  // Then EEXIST if any of them has a spent id; see SpentIds.
     // Copies made by compaction. One counts only if the blob is still in segment `moved_from`.
     std::vector<Placed> moved;
     uint64_t moved_from = 0;

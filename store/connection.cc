@@ -62,7 +62,7 @@ rpc::Task<void> Connection::Watch(std::weak_ptr<Connection> weak) {
 int Connection::CheckHeader(const rpc::FrameHeader& header) const {
   if (header.magic != rpc::kBlobMagic) return EPROTONOSUPPORT;
   if (header.volume != backend_.volume || header.store != backend_.id) return ESTALE;
-  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kWarm) return ENOSYS;
+  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kGetUnlisted) return ENOSYS;
   if (header.verb == rpc::BlobVerb::kHello) {
     return header.count > kMaxTokenBytes                 ? EMSGSIZE
            : backend_.connections > kMaxStoreConnections ? EBUSY
@@ -150,7 +150,7 @@ rpc::Task<int> Connection::Run(rpc::BlobVerb verb) {
     if (verb == kList) return ListBucket();
   }
   if (verb == kReload || verb == kWarm) return Refuse(ENOSYS);
-  if (verb == kGet) return Get();
+  if (rpc::Downloads(verb)) return Get(/*listed=*/verb == kGet);
   if (rpc::Uploads(verb)) return Put(/*replace=*/verb == kReplace);
   if (verb == kDelete) return Delete();
   if (verb == kProbe) return Probe();
@@ -219,11 +219,12 @@ void Connection::PrefetchIfCold(const std::vector<Source>& sources) {
   }
 }
 
-rpc::Task<int> Connection::Get() {
+rpc::Task<int> Connection::Get(bool listed) {
   std::vector<absl::StatusOr<Placed>> places = backend_.index.Find(Ids());
   std::vector<Source> sources;
   sources.reserve(items_.size());
   for (size_t i = 0; i < items_.size(); ++i) {
+    if (!listed && places[i].ok() && places[i]->by_user) places[i] = Error(ENOENT);
     if (!MayGet(backend_.site.authority, *claims_, items_[i])) places[i] = Error(EACCES);
     absl::StatusOr<Source> source = Locate(items_[i], std::move(places[i]));
     Answer(source.status());
@@ -286,12 +287,13 @@ rpc::Task<int> Connection::Put(bool replace) {
   for (std::span<char> room = stream.Next(); !room.empty(); room = stream.Next()) {
     if (const int error = co_await socket_.Receive(room); error != 0) co_return error;
   }
-  BlobIndex::Change change{.by_user = !claims_->admin()};
+  BlobIndex::Change change;
   absl::Status status = stream.Finish(change);
   std::vector<BlobId> mended;
   const auto now = static_cast<uint32_t>(WallNanos() / std::nano::den);
   for (Placed& blob : change.added) {
     blob.stored_at = now;
+    blob.by_user = !claims_->admin();
     if (claims_->admin() && (replace || backend_.damaged.Contains(blob.id)))
       mended.push_back(blob.id);
   }

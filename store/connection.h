@@ -41,7 +41,7 @@ class Connection {
   rpc::Task<int> Run(rpc::BlobVerb verb);
   int CheckHeader(const rpc::FrameHeader& header) const;
 
-  rpc::Task<int> Get();
+  rpc::Task<int> Get(bool listed);
   rpc::Task<int> Put(bool replace);
   rpc::Task<int> List();
   rpc::Task<int> Sweep();

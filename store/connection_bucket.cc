@@ -13,7 +13,7 @@ int ErrnoForClient(const absl::Status& status) {
   if (error == ECONNREFUSED || error == ECONNRESET || error == EHOSTUNREACH || error == ETIMEDOUT ||
       error == EREMOTEIO || error == EINTR)
     return EBUSY;
-  return error == EBUSY || error == ENOSPC ? error : EIO;
+  return error == EBUSY || error == ENOSPC || error == EEXIST ? error : EIO;
 }
 
 }  // namespace

@@ -124,8 +124,9 @@ absl::StatusOr<std::unique_ptr<DataNode>> DataNode::Start(const Options& options
   const bool cached = !options.storage.empty();
   home.may_create |= cached;
   KFS_ASSIGN_OR_RETURN(auto index, BlobIndex::Open(home, options.id));
-  KFS_ASSIGN_OR_RETURN(auto bucket,
-                       cached ? Bucket::Open(options.storage, home, options.id) : nullptr);
+  KFS_ASSIGN_OR_RETURN(
+      auto bucket,
+      cached ? Bucket::Open(options.storage, home, options.id, !options.alone) : nullptr);
   const size_t segment_bytes =
       cached ? std::min(options.segment_bytes, options.cache_bytes / 16) : options.segment_bytes;
   KFS_ASSIGN_OR_RETURN(const auto live, index->LiveBytes());

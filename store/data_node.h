@@ -28,6 +28,7 @@ class DataNode {
     // If not empty, the URL of the bucket that has the blobs. The folder is then only a cache.
     std::string storage;
     size_t cache_bytes = kDefaultCacheBytes;
+    bool alone = false;  // The volume has no other data node.
   };
 
   static absl::StatusOr<std::unique_ptr<DataNode>> Start(const Options& options);

@@ -5,6 +5,7 @@
 #include "common/time.h"
 #include "kv/record.h"
 #include "proto/disk.pb.h"
+#include "security/passport.h"
 
 namespace kestrelfs::store {
 
@@ -35,10 +36,36 @@ bool SpentIds::Contains(const BlobId& id) {
 }
 
 void SpentIds::Add(const BlobId& id) {
+  if (id.owner() == security::kAdminBlobOwner) return;
   if (Contains(id)) return;  // A young record would hide the old one above it.
   v1::Counter deleted_ns;
   deleted_ns.set_value(now_ns_);
   kv::PutRecord(txn_, table_, id.Encode(), deleted_ns);
+}
+
+std::optional<BlobId> SpentIds::FindCover(const BlobId& id) {
+  const std::string wanted = id.Encode();
+  std::optional<BlobId> cover;
+  auto judge = [&](std::string_view key, std::string_view value) {
+    if (IsOld(key, value)) cover = BlobId::Decode(key);
+    return false;
+  };
+  txn_.Scan(table_, wanted, judge, wanted.substr(0, kWriterBytes));
+  return cover;
+}
+
+void SpentIds::AddCover(const BlobId& id) {
+  if (FindCover(id)) return;
+  const std::string cover = id.Encode();
+  const std::string writer = cover.substr(0, kWriterBytes);
+  std::vector<std::string> covered;  // A young one among them would hide the cover.
+  auto collect = [&](std::string_view key, std::string_view) {
+    if (key < cover) covered.emplace_back(key);
+    return key < cover;
+  };
+  txn_.Scan(table_, writer, collect, writer);
+  for (const std::string& key : covered) txn_.Delete(table_, key);
+  kv::PutRecord(txn_, table_, cover, v1::Counter());
 }
 
 void SpentIds::Fold(std::string& cursor) {

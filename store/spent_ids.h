@@ -7,6 +7,7 @@
 #define KESTRELFS_STORE_SPENT_IDS_H_
 
 #include <cstdint>
+#include <optional>
 #include <string>
 
 #include "common/blob_format.h"
@@ -21,7 +22,13 @@ class SpentIds {
       : txn_(txn), table_(table), now_ns_(now_ns) {}
 
   bool Contains(const BlobId& id);
+  // An admin's id is not recorded.
   void Add(const BlobId& id);
+
+  // The record that stands for `id` and for all lower ids of its writer, if there is one yet.
+  std::optional<BlobId> FindCover(const BlobId& id);
+  // Takes in such a record from another data node.
+  void AddCover(const BlobId& id);
 
   // Drops the records that others stand for, in one page from `cursor` on. Moves that on, or
   // empties it at the table's end.

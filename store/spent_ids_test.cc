@@ -48,5 +48,28 @@ TEST(SpentIds, StaySpentAsTheyAreFoldedAndLeaveNewIdsFree) {
   ASSERT_TRUE(step(/*deletes=*/false).ok());
 }
 
+TEST(SpentIds, ACoverFromElsewhereIsNotHiddenByAYoungRecord) {
+  const testing::TemporaryFolder folder;
+  const auto database = *kv::Database::Open({{folder / "index", 1, true}, "store", 0, {"spent"}});
+  ASSERT_TRUE(database
+                  ->Write([&](kv::Transaction& txn) {
+                    SpentIds spent(txn, kv::Table{1}, WallNanos());
+                    spent.Add({7, 5});
+                    spent.Add({7, 20});
+                    EXPECT_FALSE(spent.Contains({7, 3}));
+                    EXPECT_EQ(spent.FindCover({7, 5}), std::nullopt);
+                    spent.AddCover({7, 9});
+                    spent.AddCover({7, 8});
+                    for (const uint64_t low : {3, 5, 9})
+                      EXPECT_EQ(spent.FindCover({7, low}), (BlobId{7, 9}));
+                    EXPECT_TRUE(spent.Contains({7, 3}));
+                    EXPECT_FALSE(spent.Contains({7, 10}));
+                    EXPECT_TRUE(spent.Contains({7, 20}));
+                    EXPECT_EQ(txn.Count(kv::Table{1}), 2);
+                    return absl::OkStatus();
+                  })
+                  .ok());
+}
+
 }  // namespace
 }  // namespace kestrelfs::store

@@ -13,6 +13,7 @@ from harness import REPOSITORY
 
 ROOT = {"uid": 0, "gid": 0}
 GET, PUT, DELETE, PROBE, USAGE, SEAL, HELLO, REVOKE, LIST, SWEEP, REPLACE = range(1, 12)
+EXPLAINED = 1 << 31
 
 
 @functools.cache
@@ -63,11 +64,12 @@ def crc32c(data):
 
 
 class Store:
-    """A connection to the first data node."""
+    """A connection to a data node: by default, the first."""
 
-    def __init__(self, layout):
-        self._place = (layout.stores[0].id, layout.volume)
-        host, port = layout.stores[0].address.rsplit(":", 1)
+    def __init__(self, layout, store=None):
+        store = store or layout.stores[0]
+        self._place = (store.id, layout.volume)
+        host, port = store.address.rsplit(":", 1)
         self.socket = socket.create_connection((host, int(port)), timeout=30)
 
     def __enter__(self):
@@ -102,4 +104,9 @@ class Store:
         return self.answer()
 
     def answer(self):
-        return self.number() or [self.number(), self.number()][0]
+        if refusal := self.number():
+            return refusal
+        error, number = self.number(), self.number()
+        if error & EXPLAINED:
+            self.socket.recv(number, socket.MSG_WAITALL)
+        return error & ~EXPLAINED

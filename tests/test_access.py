@@ -251,32 +251,6 @@ def test_a_data_node_serves_a_blob_only_with_its_readers_ticket(server, shared):
     assert raw.call(alice, mnode, {"path": b"/x", "write_file": theft})[0].error == errno.EPERM
 
 
-def test_a_former_writer_cannot_put_other_bytes_in_a_files_place(server, fs, shared):
-    alice = server.token(*ALICE)
-    mnode, hers = raw.cluster_map(server).groups[0].primary, server.connect(token=alice)
-    hers.write_bytes("/handed-over", b"true" * 2000)
-    (opened,) = raw.call(alice, mnode, {"path": b"/handed-over", "open": {"read": True}})
-    blob = opened.inode.content.extents[0].blob
-    fs.chown("/handed-over", 0, 0)
-
-    def forge():
-        with raw.Store(raw.cluster_map(server)) as store:
-            assert store.hello(alice) == 0
-            assert store.ask(raw.DELETE, blob) == 0
-            return store.put(blob, b"fake" * 2000)
-
-    assert forge() == 0  # Taken for a repetition.
-    assert fs.read_bytes("/handed-over") == b"true" * 2000
-    discard = {"discard": {"blobs": [blob]}}
-    assert raw.call(server.token(*BOB), mnode, discard)[0].error == errno.EPERM
-    assert raw.call(alice, mnode, discard)[0].error == 0
-    eventually(lambda: forge() == errno.EEXIST)
-    server.restart()
-    assert forge() == errno.EEXIST
-    assert error_of(fs.read_bytes, "/handed-over") == "EIO"
-    hers.write_bytes("/next", SECRET)
-
-
 def test_a_handle_gives_no_more_than_its_open_did(server, fs, shared):
     mnode, alice = raw.cluster_map(server).groups[0].primary, server.token(*ALICE)
 

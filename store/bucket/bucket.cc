@@ -24,7 +24,7 @@ int64_t WallMillis() { return WallNanos() / 1'000'000; }
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Bucket>> Bucket::Open(const std::string& url, const kv::Home& home,
-                                                     uint32_t store) {
+                                                     uint32_t store, bool shared) {
   KFS_ASSIGN_OR_RETURN(auto objects,
                        object::ObjectStore::Open(absl::StrFormat("%s/%016x", url, home.volume)));
   KFS_RETURN_IF_ERROR(objects->List(PackKeyOf(std::string(16, '\xff')), "",
@@ -32,7 +32,7 @@ absl::StatusOr<std::unique_ptr<Bucket>> Bucket::Open(const std::string& url, con
   KFS_ASSIGN_OR_RETURN(
       auto catalog,
       Catalog::Open({Cat(home.folder, "/catalog"), home.volume, /*may_create=*/true}, store));
-  return std::unique_ptr<Bucket>(new Bucket(std::move(objects), std::move(catalog), store));
+  return std::unique_ptr<Bucket>(new Bucket(std::move(objects), std::move(catalog), store, shared));
 }
 
 PackName Bucket::NewName() {
@@ -58,6 +58,34 @@ absl::Status Bucket::Write(std::span<const Stored> blobs, v1::PackTable table) {
   for (const Stored& blob : blobs) bytes += blob.bytes;
   KFS_RETURN_IF_ERROR(objects_->Put(PackKeyOf(name), bytes));
   return catalog_->Add(heads);
+}
+
+absl::Status Bucket::PrepareChecks() {
+  return shared_ || !listed_once_ ? CatchUp(Reach::kRecent) : absl::OkStatus();
+}
+
+absl::Status Bucket::CheckWriteOnce(std::span<const Stored> blobs) {
+  const absl::Status taken = Error(EEXIST, "the blob's id has been used");
+  std::vector<BlobId> ids;
+  for (const Stored& blob : blobs) ids.push_back(blob.id);
+  // In this order, a deletion in between shows in one of the two.
+  KFS_ASSIGN_OR_RETURN(const std::vector<std::vector<Copy>> found, catalog_->Find(ids));
+  KFS_ASSIGN_OR_RETURN(const bool spent, catalog_->AnySpent(ids));
+  if (spent) return taken;
+  ids.clear();
+  std::vector<const Stored*> repeated;
+  for (size_t i = 0; i < blobs.size(); ++i) {
+    if (found[i].empty()) continue;
+    if (found[i].front().size != blobs[i].size) return taken;
+    ids.push_back(repeated.emplace_back(&blobs[i])->id);
+  }
+  const std::vector<absl::StatusOr<Stored>> stored = Fetch(ids);
+  for (size_t i = 0; i < stored.size(); ++i) {
+    if (ErrorNumber(stored[i].status()) == ENOENT) return taken;
+    KFS_RETURN_IF_ERROR(stored[i].status());
+    if (stored[i]->bytes != repeated[i]->bytes) return taken;
+  }
+  return absl::OkStatus();
 }
 
 absl::Status Bucket::TakeIn(std::span<const PackName> names) {
@@ -111,6 +139,7 @@ absl::Status Bucket::CatchUp(Reach reach) {
   }
   listed_[reach] = listed_[Reach::kRecent] = start;
   listed_ms_ = start_ms;
+  listed_once_ = true;
   return absl::OkStatus();
 }
 
@@ -224,18 +253,27 @@ absl::Status Bucket::Merge(std::span<const PackName> packs) {
   const std::lock_guard lock(merge_mutex_);
   v1::PackTable table;
   std::vector<Stored> blobs;
+  std::set<BlobId> spent;
+  std::set<BlobId> covers;
   for (const PackName& name : packs) {
     KFS_ASSIGN_OR_RETURN(const PackHead head, ReadPackHead(*objects_, name));
     for (const v1::PackTable::Mark& mark : head.table.deleted()) {
       KFS_ASSIGN_OR_RETURN(const bool present, catalog_->Has(mark.pack()));
-      if (present && std::ranges::count(packs, mark.pack()) == 0) *table.add_deleted() = mark;
+      if (present && std::ranges::count(packs, mark.pack()) == 0) {
+        *table.add_deleted() = mark;
+      } else {
+        for (const std::string& id : mark.blobs()) spent.insert(BlobId::Decode(id));
+      }
     }
+    for (const std::string& id : head.table.spent()) spent.insert(BlobId::Decode(id));
+    for (const std::string& id : head.table.spent_through()) covers.insert(BlobId::Decode(id));
     KFS_ASSIGN_OR_RETURN(const std::vector<Copy> live, catalog_->LiveCopiesIn(name));
     for (absl::StatusOr<Stored>& blob : Read(live)) {
       KFS_ASSIGN_OR_RETURN(blobs.emplace_back(), std::move(blob));
     }
     table.add_retired(name);
   }
+  KFS_RETURN_IF_ERROR(catalog_->ListSpent(spent, covers, table));
   // Of two copies of a blob, the catalog keeps the later one in a pack.
   std::ranges::stable_sort(blobs, {}, &Stored::stored_at);
   return Write(blobs, std::move(table));

@@ -3,6 +3,7 @@
 //  - Packs never change. A deletion is a mark in a later pack, on one copy of a blob.
 //  - A pack goes only once a later one holds its live blobs and says that it is retired.
 //  - A blob counts as missing only after a listing of all packs that began after it was asked for.
+//  - The id of a user's deleted blob stays in some pack, as a mark or as spent.
 // Whatever races may therefore leave a copy too many, which gc finds, but never one too few.
 #ifndef KESTRELFS_STORE_BUCKET_BUCKET_H_
 #define KESTRELFS_STORE_BUCKET_BUCKET_H_
@@ -25,12 +26,16 @@ class Bucket {
   };
   enum class Reach { kRecent, kAll };
 
-  // Fails if the bucket cannot be listed.
+  // Fails if the bucket cannot be listed. `shared` says whether the volume has other data nodes.
   static absl::StatusOr<std::unique_ptr<Bucket>> Open(const std::string& url, const kv::Home& home,
-                                                      uint32_t store);
+                                                      uint32_t store, bool shared);
 
   // Stores one pack. `table` has all but the blobs.
   absl::Status Write(std::span<const Stored> blobs, v1::PackTable table = {});
+  // Before users' blobs are written: takes in what the other data nodes have stored and deleted.
+  absl::Status PrepareChecks();
+  // EEXIST if one of the ids is spent, or the bucket has other bytes under it.
+  absl::Status CheckWriteOnce(std::span<const Stored> blobs);
   // In step with the ids, and verified. ENOENT for one that there is not, and any other error names
   // the object.
   std::vector<absl::StatusOr<Stored>> Fetch(std::span<const BlobId> ids);
@@ -49,8 +54,11 @@ class Bucket {
 
  private:
   Bucket(std::unique_ptr<object::ObjectStore> objects, std::unique_ptr<Catalog> catalog,
-         uint32_t store)
-      : objects_(std::move(objects)), catalog_(std::move(catalog)), store_(store) {}
+         uint32_t store, bool shared)
+      : objects_(std::move(objects)),
+        catalog_(std::move(catalog)),
+        store_(store),
+        shared_(shared) {}
 
   std::vector<absl::StatusOr<Stored>> Read(std::span<const Copy> copies);
   absl::Status TakeIn(std::span<const PackName> names);
@@ -59,6 +67,8 @@ class Bucket {
   const std::unique_ptr<object::ObjectStore> objects_;
   const std::unique_ptr<Catalog> catalog_;
   const uint32_t store_;
+  const bool shared_;
+  std::atomic<bool> listed_once_ = false;
   std::mutex merge_mutex_;  // So that this data node's merges do not undo its deletions.
 
   std::mutex catch_up_mutex_;

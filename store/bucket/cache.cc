@@ -27,9 +27,8 @@ Cache::Cache(std::unique_ptr<Bucket> bucket, Segments& segments, BlobIndex& inde
         }
         InParallel(packs.size(), kPacksInFlight, [&](size_t i) {
           const InterruptScope scope([this] { return stopping_.load(); });
-          absl::Status status = WritePack(packs[i]);
-          if (status.ok()) status = Trim();
-          for (const Waiting& upload : packs[i]) upload.done(status);
+          const std::vector<absl::Status> outcomes = WritePack(packs[i]);
+          for (size_t j = 0; j < outcomes.size(); ++j) packs[i][j].done(outcomes[j]);
           return absl::OkStatus();
         }).IgnoreError();
       }) {}
@@ -52,19 +51,38 @@ void Cache::Offload(std::function<absl::Status()> work, Done done) {
   });
 }
 
-absl::Status Cache::WritePack(std::span<const Waiting> uploads) {
+absl::StatusOr<std::vector<Bucket::Stored>> Cache::ReadBack(const Waiting& upload) {
   std::vector<Bucket::Stored> blobs;
-  for (const Waiting& upload : uploads) {
-    for (const Placed& place : upload.blobs) {
-      KFS_ASSIGN_OR_RETURN(const auto file, segments_.OpenForReading(place.segment));
-      std::string bytes(StoredSize(place.size), '\0');
-      KFS_RETURN_IF_ERROR(file->ReadAt(bytes, place.offset + kRecordHeaderBytes).status());
-      if (!VerifyStoredBlocks(place.id, 0, bytes))
-        return Error(EIO, "the cache's disk has not kept what was written");
-      blobs.push_back({place.id, place.size, place.stored_at, std::move(bytes)});
-    }
+  for (const Placed& place : upload.blobs) {
+    KFS_ASSIGN_OR_RETURN(const auto file, segments_.OpenForReading(place.segment));
+    std::string bytes(StoredSize(place.size), '\0');
+    KFS_RETURN_IF_ERROR(file->ReadAt(bytes, place.offset + kRecordHeaderBytes).status());
+    if (!VerifyStoredBlocks(place.id, 0, bytes))
+      return Error(EIO, "the cache's disk has not kept what was written");
+    blobs.push_back({place.id, place.size, place.stored_at, std::move(bytes)});
   }
-  return blobs.empty() ? absl::OkStatus() : bucket_->Write(blobs);
+  return blobs;
+}
+
+std::vector<absl::Status> Cache::WritePack(std::span<const Waiting> uploads) {
+  const absl::Status prepared =
+      std::ranges::any_of(uploads, &Waiting::by_user) ? bucket_->PrepareChecks() : absl::OkStatus();
+  std::vector<Bucket::Stored> blobs;
+  auto admit = [&](const Waiting& upload) -> absl::Status {
+    KFS_ASSIGN_OR_RETURN(std::vector<Bucket::Stored> own, ReadBack(upload));
+    if (upload.by_user()) {
+      KFS_RETURN_IF_ERROR(prepared);
+      KFS_RETURN_IF_ERROR(bucket_->CheckWriteOnce(own));
+    }
+    std::ranges::move(own, std::back_inserter(blobs));
+    return absl::OkStatus();
+  };
+  std::vector<absl::Status> outcomes;
+  std::ranges::transform(uploads, std::back_inserter(outcomes), admit);
+  absl::Status written = blobs.empty() ? absl::OkStatus() : bucket_->Write(blobs);
+  if (written.ok()) written = Trim();
+  for (absl::Status& outcome : outcomes) outcome.Update(written);
+  return outcomes;
 }
 
 absl::Status Cache::Commit(BlobIndex::Change change) {

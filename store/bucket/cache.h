@@ -25,7 +25,8 @@ class Cache {
   // Finishes or interrupts what is in progress.
   ~Cache();
 
-  // Takes blobs that are in a segment to the bucket. Concurrent calls share packs.
+  // Takes blobs that are in a segment to the bucket. Concurrent calls share packs. A
+  // user's must pass Bucket::CheckWriteOnce.
   void Upload(std::vector<Placed> blobs, Done done);
   // Runs `work` on a thread that may wait for the bucket.
   void Offload(std::function<absl::Status()> work, Done done);
@@ -39,11 +40,15 @@ class Cache {
 
  private:
   struct Waiting {
+    bool by_user() const { return !blobs.empty() && blobs.front().by_user; }
+
     std::vector<Placed> blobs;
     Done done;
   };
 
-  absl::Status WritePack(std::span<const Waiting> uploads);
+  // Gives each upload's own outcome.
+  std::vector<absl::Status> WritePack(std::span<const Waiting> uploads);
+  absl::StatusOr<std::vector<Bucket::Stored>> ReadBack(const Waiting& upload);
   absl::Status Keep(std::span<const absl::StatusOr<Bucket::Stored>> blobs,
                     std::vector<absl::StatusOr<Cached>>& cached);
   absl::Status Commit(BlobIndex::Change change);

@@ -5,6 +5,8 @@
 #include "common/time.h"
 #include "kv/record.h"
 #include "proto/disk.pb.h"
+#include "security/passport.h"
+#include "store/spent_ids.h"
 
 namespace kestrelfs::store {
 
@@ -13,6 +15,7 @@ namespace {
 constexpr kv::Table kPacks{1};
 constexpr kv::Table kCopies{2};        // By blob and pack.
 constexpr kv::Table kPackContents{3};  // By pack and blob.
+constexpr kv::Table kSpentInBucket{4};
 constexpr std::string_view kTotalsKey = "totals";
 constexpr size_t kIdBytes = 16;
 
@@ -24,12 +27,8 @@ absl::Status ScanCopies(kv::Transaction& txn, const std::string& from, std::stri
       [&](std::string_view key, std::string_view value) {
         v1::BlobLocation at;
         status = kv::ParseRecord(key, value, at);
-        Decoder id(key);
-        copies.push_back({{id.U64(), id.U64()},
-                          PackName(key.substr(kIdBytes)),
-                          at.offset(),
-                          at.size(),
-                          static_cast<uint32_t>(at.written_ns() / std::nano::den)});
+        copies.push_back({BlobId::Decode(key), PackName(key.substr(kIdBytes)), at.offset(),
+                          at.size(), static_cast<uint32_t>(at.written_ns() / std::nano::den)});
         return status.ok() && copies.size() < limit;
       },
       prefix);
@@ -78,10 +77,20 @@ absl::Status DropCopies(kv::Transaction& txn, const PackName& name, const Ids& i
   return absl::OkStatus();
 }
 
+void AddSpentIds(kv::Transaction& txn, const v1::PackTable& table) {
+  SpentIds spent(txn, kSpentInBucket, WallNanos());
+  for (const std::string& id : table.spent_through()) spent.AddCover(BlobId::Decode(id));
+  for (const std::string& id : table.spent()) spent.Add(BlobId::Decode(id));
+  for (const v1::PackTable::Mark& mark : table.deleted()) {
+    for (const std::string& id : mark.blobs()) spent.Add(BlobId::Decode(id));
+  }
+}
+
 absl::Status AddPack(kv::Transaction& txn, const PackName& name, const PackHead& head) {
   KFS_RETURN_IF_ERROR(ChangePack(txn, name, [&](v1::PackRecord& record) {
     record.set_writer(head.table.writer());
     record.set_bytes(head.size);
+    record.set_spent_ids(head.table.spent_size());
     for (const v1::PackTable::Blob& blob : head.table.blobs()) {
       v1::BlobLocation at;
       at.set_offset(record.bytes());
@@ -96,6 +105,7 @@ absl::Status AddPack(kv::Transaction& txn, const PackName& name, const PackHead&
     }
     return absl::OkStatus();
   }));
+  AddSpentIds(txn, head.table);
   for (const v1::PackTable::Mark& mark : head.table.deleted())
     KFS_RETURN_IF_ERROR(ChangePack(txn, mark.pack(), [&](v1::PackRecord& record) {
       return DropCopies(txn, mark.pack(), mark.blobs(), record);
@@ -113,7 +123,8 @@ absl::Status AddPack(kv::Transaction& txn, const PackName& name, const PackHead&
 
 absl::StatusOr<std::unique_ptr<Catalog>> Catalog::Open(const kv::Home& home, uint32_t store) {
   KFS_ASSIGN_OR_RETURN(
-      auto database, kv::Database::Open({home, "catalog", store, {"packs", "copies", "contents"}}));
+      auto database,
+      kv::Database::Open({home, "catalog", store, {"packs", "copies", "contents", "spent"}}));
   return std::unique_ptr<Catalog>(new Catalog(std::move(database)));
 }
 
@@ -207,6 +218,39 @@ absl::Status Catalog::ForEachPack(
     }
   }
   return absl::OkStatus();
+}
+
+absl::StatusOr<bool> Catalog::AnySpent(std::span<const BlobId> ids) {
+  bool any = false;
+  KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
+    SpentIds spent(txn, kSpentInBucket, WallNanos());
+    any = std::ranges::any_of(ids, [&](const BlobId& id) { return spent.Contains(id); });
+    return absl::OkStatus();
+  }));
+  return any;
+}
+
+absl::Status Catalog::ListSpent(const std::set<BlobId>& ids, const std::set<BlobId>& covers,
+                                v1::PackTable& table) {
+  return database_->Read([&](kv::Transaction& txn) {
+    SpentIds spent(txn, kSpentInBucket, WallNanos());
+    std::set<BlobId> widest;
+    for (const BlobId& id : covers) widest.insert(spent.FindCover(id).value_or(id));
+    for (const BlobId& id : ids) {
+      if (id.owner() == security::kAdminBlobOwner) continue;
+      const std::optional<BlobId> cover = spent.FindCover(id);
+      cover ? void(widest.insert(*cover)) : table.add_spent(id.Encode());
+    }
+    for (const BlobId& id : widest) table.add_spent_through(id.Encode());
+    return absl::OkStatus();
+  });
+}
+
+absl::Status Catalog::FoldSpentIds(std::string& cursor) {
+  return database_->Write([&](kv::Transaction& txn) {
+    SpentIds(txn, kSpentInBucket, WallNanos()).Fold(cursor);
+    return absl::OkStatus();
+  });
 }
 
 absl::StatusOr<Catalog::Totals> Catalog::Sum() {

@@ -2,6 +2,7 @@
 #define KESTRELFS_STORE_BUCKET_CATALOG_H_
 
 #include <map>
+#include <set>
 
 #include "kv/database.h"
 #include "store/bucket/pack.h"
@@ -44,6 +45,15 @@ class Catalog {
   absl::StatusOr<std::vector<Copy>> LiveCopiesIn(const PackName& name);
   absl::Status ForEachPack(absl::FunctionRef<bool(const PackName&, const v1::PackRecord&)> visit);
   absl::StatusOr<Totals> Sum();
+
+  // Whether a user's blob has been deleted under any of these ids; see SpentIds.
+  absl::StatusOr<bool> AnySpent(std::span<const BlobId> ids);
+  // Lists ids that are spent in `table`, as briefly as it can.
+  absl::Status ListSpent(const std::set<BlobId>& ids, const std::set<BlobId>& covers,
+                         v1::PackTable& table);
+  // See SpentIds::Fold.
+  absl::Status FoldSpentIds(std::string& cursor);
+
   // Grows with each change.
   uint64_t changes() const { return changes_; }
 

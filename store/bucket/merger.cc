@@ -15,6 +15,14 @@ constexpr size_t kMostDuePacks = 64 * kKiB;
 constexpr std::chrono::seconds kListingInterval{15};
 constexpr std::chrono::minutes kForeignInterval{5};
 
+// Whether the pack is mostly spent ids, which are now old enough for a few to stand for all.
+bool CanFold(const PackName& name, const v1::PackRecord& pack) {
+  const std::chrono::milliseconds written(Decoder(name).U64());
+  return pack.spent_ids() * sizeof(BlobId) > pack.bytes() / 2 &&
+         written + kReceiptLifetime <
+             std::chrono::duration_cast<std::chrono::milliseconds>(Duration(WallNanos()));
+}
+
 }  // namespace
 
 Merger::Merger(Bucket& bucket)
@@ -35,6 +43,7 @@ absl::Status Merger::RunPass(const StopSignal& stop) {
     KFS_RETURN_IF_ERROR(bucket_.CatchUp(Bucket::Reach::kRecent));
     next_listing_ = Now() + kListingInterval;
   }
+  KFS_RETURN_IF_ERROR(bucket_.catalog().FoldSpentIds(fold_cursor_));
   const bool foreign = Now() > next_foreign_pass_;
   const uint64_t changes = bucket_.catalog().changes();
   if (std::exchange(changes_seen_, changes) == changes && !foreign) return absl::OkStatus();
@@ -44,12 +53,12 @@ absl::Status Merger::RunPass(const StopSignal& stop) {
   bool wasteful = false;
   KFS_RETURN_IF_ERROR(bucket_.catalog().ForEachPack([&](const PackName& name,
                                                         const v1::PackRecord& pack) {
-    const bool half_dead = pack.live_bytes() < pack.blob_bytes() / 2;
+    const bool half_dead = pack.live_bytes() < pack.blob_bytes() / 2 || CanFold(name, pack);
     if (pack.retired()) {
       retired.push_back(name);
     } else if ((half_dead || pack.bytes() < kSmallPackBytes) && !broken_.contains(name)) {
       const bool own = pack.writer() == bucket_.store() || (foreign && left_alone_.contains(name));
-      if (own) due.emplace_back(name, pack.live_bytes());
+      if (own) due.emplace_back(name, pack.bytes() - pack.blob_bytes() + pack.live_bytes());
       if (!own && others.size() < kMostDuePacks) others.insert(name);
       wasteful |= own && half_dead;
     }

@@ -25,6 +25,7 @@ class Merger {
   Instant next_pass_;
   Instant next_foreign_pass_;
   uint64_t changes_seen_ = 0;
+  std::string fold_cursor_;
   std::set<PackName> left_alone_;  // Others' that were due at the last foreign pass.
   std::set<PackName> broken_;
   FailureLog failures_;
