@@ -9,9 +9,9 @@
 #include <utility>
 #include <vector>
 
-#include "cli/bench/target.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/bench/target.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::benchmarks {
 

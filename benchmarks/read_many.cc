@@ -16,10 +16,10 @@
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
 #include "benchmarks/tcp_loop.h"
-#include "cli/embedded_cluster.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/embedded/embedded_cluster.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs::benchmarks {

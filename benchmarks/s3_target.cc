@@ -1,6 +1,6 @@
 #include "benchmarks/targets.h"
-#include "common/status.h"
-#include "object/object_store.h"
+#include "common/base/status.h"
+#include "common/s3/object_store.h"
 
 namespace kestrelfs::benchmarks {
 

@@ -5,7 +5,7 @@
 #include <memory>
 #include <string>
 
-#include "cli/bench/target.h"
+#include "tools/bench/target.h"
 
 namespace kestrelfs::benchmarks {
 

@@ -8,7 +8,7 @@
 
 #include <vector>
 
-#include "common/status.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::benchmarks {
 

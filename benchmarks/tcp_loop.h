@@ -5,7 +5,7 @@
 #include <span>
 #include <thread>
 
-#include "common/local_file.h"
+#include "common/base/local_file.h"
 
 namespace kestrelfs::benchmarks {
 

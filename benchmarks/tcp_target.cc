@@ -4,7 +4,7 @@
 
 #include "benchmarks/targets.h"
 #include "benchmarks/tcp_loop.h"
-#include "common/status.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::benchmarks {
 

@@ -1,8 +1,8 @@
 #include "coord/coordinator.h"
 
-#include "common/placement.h"
-#include "common/strings.h"
-#include "coord/office.h"
+#include "common/rules/placement.h"
+#include "common/base/strings.h"
+#include "coord/service.h"
 
 namespace kestrelfs::coord {
 

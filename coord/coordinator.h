@@ -6,12 +6,12 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "cluster/member.h"
-#include "common/address.h"
-#include "common/fault_hook.h"
-#include "common/limits.h"
-#include "common/time.h"
-#include "kv/database.h"
+#include "common/replication/member.h"
+#include "common/base/address.h"
+#include "common/base/fault_hook.h"
+#include "common/base/limits.h"
+#include "common/base/time.h"
+#include "common/kv/database.h"
 
 namespace kestrelfs::coord {
 

@@ -1,6 +1,6 @@
-#include "coord/office.h"
+#include "coord/service.h"
 
-#include "common/strings.h"
+#include "common/base/strings.h"
 #include "coord/ops/admin.h"
 #include "coord/ops/migrate.h"
 #include "coord/ops/ops.h"

@@ -1,15 +1,15 @@
-#ifndef KESTRELFS_COORD_OFFICE_H_
-#define KESTRELFS_COORD_OFFICE_H_
+#ifndef KESTRELFS_COORD_SERVICE_H_
+#define KESTRELFS_COORD_SERVICE_H_
 
 #include <future>
 #include <memory>
 #include <optional>
 
-#include "cluster/member.h"
-#include "coord/balancer.h"
-#include "coord/roster_watcher.h"
-#include "coord/store_watcher.h"
-#include "coord/transaction.h"
+#include "common/replication/member.h"
+#include "coord/placement/balancer.h"
+#include "coord/placement/roster_watcher.h"
+#include "coord/placement/store_watcher.h"
+#include "coord/txn/transaction.h"
 
 namespace kestrelfs::coord {
 
@@ -58,4 +58,4 @@ class Office final : public cluster::Role, private rpc::Service {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_OFFICE_H_
+#endif  // KESTRELFS_COORD_SERVICE_H_

@@ -1,8 +1,8 @@
 // Reading whole files: one round to the MNodes, and then one to the data nodes.
 #include "kestrelfs/client.h"
-#include "libfs/batch.h"
-#include "libfs/content_io.h"
-#include "libfs/path_error.h"
+#include "libfs/namespace/batch.h"
+#include "libfs/file/content_io.h"
+#include "libfs/namespace/path_error.h"
 
 namespace kestrelfs {
 

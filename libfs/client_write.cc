@@ -3,11 +3,11 @@
 #include <array>
 
 #include "absl/container/flat_hash_set.h"
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/strings.h"
 #include "kestrelfs/client.h"
-#include "libfs/path_error.h"
+#include "libfs/namespace/path_error.h"
 #include "libfs/streaming_writer.h"
 #include "libfs/upload.h"
 

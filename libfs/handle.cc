@@ -5,14 +5,14 @@
 
 #include <mutex>
 
-#include "common/interrupt.h"
+#include "common/base/interrupt.h"
 #include "kestrelfs/client.h"
-#include "libfs/batch.h"
-#include "libfs/content_io.h"
-#include "libfs/file_info.h"
-#include "libfs/file_locks.h"
-#include "libfs/path_error.h"
-#include "libfs/read_ahead.h"
+#include "libfs/namespace/batch.h"
+#include "libfs/file/content_io.h"
+#include "libfs/namespace/file_info.h"
+#include "libfs/file/file_locks.h"
+#include "libfs/namespace/path_error.h"
+#include "libfs/file/read_ahead.h"
 
 namespace kestrelfs::libfs {
 

@@ -6,7 +6,7 @@
 
 #include "absl/status/statusor.h"
 #include "kestrelfs/file.h"
-#include "libfs/context.h"
+#include "libfs/namespace/context.h"
 
 namespace kestrelfs::libfs {
 

@@ -4,11 +4,11 @@
 #include <optional>
 #include <string>
 
-#include "common/fork.h"
-#include "common/limits.h"
-#include "libfs/background.h"
-#include "libfs/content_io.h"
-#include "libfs/path_error.h"
+#include "common/threads/fork.h"
+#include "common/base/limits.h"
+#include "libfs/file/background.h"
+#include "libfs/file/content_io.h"
+#include "libfs/namespace/path_error.h"
 
 namespace kestrelfs::libfs {
 

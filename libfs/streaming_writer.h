@@ -6,7 +6,7 @@
 
 #include "kestrelfs/atomic_writer.h"
 #include "kestrelfs/types.h"
-#include "libfs/context.h"
+#include "libfs/namespace/context.h"
 #include "libfs/upload.h"
 
 namespace kestrelfs::libfs {

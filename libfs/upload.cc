@@ -2,17 +2,17 @@
 
 #include <array>
 
-#include "common/acl.h"
-#include "common/checksum.h"
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/random.h"
-#include "common/strings.h"
-#include "libfs/batch.h"
-#include "libfs/content_io.h"
-#include "libfs/file_info.h"
-#include "libfs/heir.h"
-#include "libfs/path_error.h"
+#include "common/rules/acl.h"
+#include "common/base/checksum.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/random.h"
+#include "common/base/strings.h"
+#include "libfs/namespace/batch.h"
+#include "libfs/file/content_io.h"
+#include "libfs/namespace/file_info.h"
+#include "libfs/namespace/replacement.h"
+#include "libfs/namespace/path_error.h"
 
 namespace kestrelfs::libfs {
 

@@ -7,8 +7,8 @@
 #include <vector>
 
 #include "kestrelfs/types.h"
-#include "libfs/context.h"
-#include "libfs/transport.h"
+#include "libfs/namespace/context.h"
+#include "libfs/transport/transport.h"
 
 namespace kestrelfs::libfs {
 

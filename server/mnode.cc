@@ -2,13 +2,13 @@
 
 #include <optional>
 
-#include "common/status.h"
-#include "kv/record.h"
-#include "server/executor.h"
-#include "server/follower_reads.h"
-#include "server/mender.h"
-#include "server/reclaimer.h"
-#include "server/tables.h"
+#include "common/base/status.h"
+#include "common/kv/record.h"
+#include "server/exec/executor.h"
+#include "server/exec/follower_reads.h"
+#include "server/background/repair_scanner.h"
+#include "server/background/reclaimer.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 

@@ -1,7 +1,7 @@
 #include "store/backend.h"
 
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "store/bucket/cache.h"
 
 namespace kestrelfs::store {

@@ -4,8 +4,8 @@
 #include <atomic>
 #include <string>
 
-#include "rpc/blob_protocol.h"
-#include "rpc/site.h"
+#include "common/rpc/blob_protocol.h"
+#include "common/rpc/server_resources.h"
 #include "store/blob_index.h"
 #include "store/damaged_blobs.h"
 #include "store/segments.h"

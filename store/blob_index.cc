@@ -1,8 +1,8 @@
 #include "store/blob_index.h"
 
-#include "common/status.h"
-#include "common/time.h"
-#include "kv/record.h"
+#include "common/base/status.h"
+#include "common/base/time.h"
+#include "common/kv/record.h"
 #include "proto/disk.pb.h"
 #include "store/spent_ids.h"
 

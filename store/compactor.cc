@@ -2,9 +2,9 @@
 
 #include <future>
 
-#include "common/log.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/log.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::store {
 

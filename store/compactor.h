@@ -5,9 +5,9 @@
 #include <map>
 #include <vector>
 
-#include "common/fault_hook.h"
-#include "common/log.h"
-#include "common/periodic.h"
+#include "common/base/fault_hook.h"
+#include "common/base/log.h"
+#include "common/threads/periodic.h"
 #include "store/blob_index.h"
 #include "store/segments.h"
 

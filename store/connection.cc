@@ -10,10 +10,10 @@
 #include <boost/asio/use_awaitable.hpp>
 
 #include "absl/cleanup/cleanup.h"
-#include "common/log.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/log.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "store/put_stream.h"
 #include "store/rights.h"
 

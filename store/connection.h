@@ -7,8 +7,8 @@
 #include <string>
 #include <vector>
 
-#include "rpc/blob_protocol.h"
-#include "rpc/socket.h"
+#include "common/rpc/blob_protocol.h"
+#include "common/rpc/socket.h"
 #include "store/backend.h"
 #include "store/blob_index.h"
 #include "store/damaged_blobs.h"

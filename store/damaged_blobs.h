@@ -6,9 +6,9 @@
 #include <span>
 #include <utility>
 
-#include "common/blob_format.h"
-#include "common/limits.h"
-#include "common/random.h"
+#include "common/base/blob_format.h"
+#include "common/base/limits.h"
+#include "common/base/random.h"
 
 namespace kestrelfs::store {
 

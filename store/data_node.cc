@@ -9,9 +9,9 @@
 #include <utility>
 #include <vector>
 
-#include "common/status.h"
-#include "common/strings.h"
-#include "rpc/event_loop.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/rpc/event_loop.h"
 #include "store/bucket/cache.h"
 #include "store/compactor.h"
 #include "store/connection.h"

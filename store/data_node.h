@@ -6,15 +6,15 @@
 #include <string>
 
 #include "absl/status/statusor.h"
-#include "common/address.h"
-#include "common/fault_hook.h"
-#include "common/limits.h"
-#include "kv/database.h"
-#include "rpc/site.h"
+#include "common/base/address.h"
+#include "common/base/fault_hook.h"
+#include "common/base/limits.h"
+#include "common/kv/database.h"
+#include "common/rpc/server_resources.h"
 
 namespace kestrelfs::store {
 
-// Keeps blobs, and serves them over the protocol of rpc/blob_protocol.h.
+// Keeps blobs, and serves them over the protocol of common/rpc/blob_protocol.h.
 class DataNode {
  public:
   struct Options {

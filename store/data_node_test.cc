@@ -3,9 +3,9 @@
 #include <array>
 #include <deque>
 
-#include "common/testing.h"
-#include "rpc/blob_client.h"
-#include "rpc/test_site.h"
+#include "common/base/testing.h"
+#include "common/rpc/blob_client.h"
+#include "common/rpc/test_resources.h"
 #include "store/put_stream.h"
 
 namespace kestrelfs::store {

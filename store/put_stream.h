@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "rpc/blob_protocol.h"
+#include "common/rpc/blob_protocol.h"
 #include "store/blob_index.h"
 #include "store/segments.h"
 

@@ -2,8 +2,8 @@
 #ifndef KESTRELFS_STORE_RIGHTS_H_
 #define KESTRELFS_STORE_RIGHTS_H_
 
-#include "rpc/blob_protocol.h"
-#include "security/authority.h"
+#include "common/rpc/blob_protocol.h"
+#include "common/security/authority.h"
 
 namespace kestrelfs::store {
 

@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <memory>
 
-#include "common/strings.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::store {
 

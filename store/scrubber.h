@@ -1,8 +1,8 @@
 #ifndef KESTRELFS_STORE_SCRUBBER_H_
 #define KESTRELFS_STORE_SCRUBBER_H_
 
-#include "common/log.h"
-#include "common/periodic.h"
+#include "common/base/log.h"
+#include "common/threads/periodic.h"
 #include "store/blob_index.h"
 #include "store/damaged_blobs.h"
 

@@ -8,9 +8,9 @@
 #include <filesystem>
 
 #include "absl/strings/str_format.h"
-#include "common/random.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::store {
 

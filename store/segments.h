@@ -15,9 +15,9 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/blob_format.h"
-#include "common/disk_room.h"
-#include "common/local_file.h"
+#include "common/base/blob_format.h"
+#include "common/base/disk_room.h"
+#include "common/base/local_file.h"
 
 namespace kestrelfs::store {
 

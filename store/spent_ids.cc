@@ -2,10 +2,10 @@
 
 #include <vector>
 
-#include "common/time.h"
-#include "kv/record.h"
+#include "common/base/time.h"
+#include "common/kv/record.h"
 #include "proto/disk.pb.h"
-#include "security/passport.h"
+#include "common/security/channel_credentials.h"
 
 namespace kestrelfs::store {
 

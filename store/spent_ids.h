@@ -10,8 +10,8 @@
 #include <optional>
 #include <string>
 
-#include "common/blob_format.h"
-#include "kv/transaction.h"
+#include "common/base/blob_format.h"
+#include "common/kv/transaction.h"
 
 namespace kestrelfs::store {
 

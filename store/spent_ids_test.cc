@@ -5,9 +5,9 @@
 #include <random>
 #include <set>
 
-#include "common/testing.h"
-#include "common/time.h"
-#include "kv/database.h"
+#include "common/base/testing.h"
+#include "common/base/time.h"
+#include "common/kv/database.h"
 
 namespace kestrelfs::store {
 namespace {

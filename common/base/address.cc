@@ -1,11 +1,11 @@
-#include "common/address.h"
+#include "common/base/address.h"
 
 #include <arpa/inet.h>
 
 #include <charconv>
 
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_ADDRESS_H_
-#define KESTRELFS_COMMON_ADDRESS_H_
+#ifndef KESTRELFS_COMMON_BASE_ADDRESS_H_
+#define KESTRELFS_COMMON_BASE_ADDRESS_H_
 
 #include <cstdint>
 #include <string>
@@ -22,4 +22,4 @@ struct Address {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_ADDRESS_H_
+#endif  // KESTRELFS_COMMON_BASE_ADDRESS_H_

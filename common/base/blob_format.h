@@ -2,17 +2,17 @@
 //
 // The writer computes the checksums and the reader verifies them. They cover the blob's id and the
 // block's number, so a block that turns up in the wrong place fails as a damaged one does.
-#ifndef KESTRELFS_COMMON_BLOB_FORMAT_H_
-#define KESTRELFS_COMMON_BLOB_FORMAT_H_
+#ifndef KESTRELFS_COMMON_BASE_BLOB_FORMAT_H_
+#define KESTRELFS_COMMON_BASE_BLOB_FORMAT_H_
 
 #include <algorithm>
 #include <cstdint>
 #include <string>
 #include <string_view>
 
-#include "common/checksum.h"
-#include "common/codec.h"
-#include "common/limits.h"
+#include "common/base/checksum.h"
+#include "common/base/codec.h"
+#include "common/base/limits.h"
 
 namespace kestrelfs {
 
@@ -60,4 +60,4 @@ inline bool VerifyStoredBlocks(const BlobId& id, size_t block, std::string_view 
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_BLOB_FORMAT_H_
+#endif  // KESTRELFS_COMMON_BASE_BLOB_FORMAT_H_

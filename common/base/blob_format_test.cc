@@ -1,6 +1,6 @@
-#include "common/blob_format.h"
+#include "common/base/blob_format.h"
 
-#include "common/testing.h"
+#include "common/base/testing.h"
 
 namespace kestrelfs {
 

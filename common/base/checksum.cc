@@ -1,8 +1,8 @@
-#include "common/checksum.h"
+#include "common/base/checksum.h"
 
 #include <isa-l/crc.h>
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 
 namespace kestrelfs {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_CHECKSUM_H_
-#define KESTRELFS_COMMON_CHECKSUM_H_
+#ifndef KESTRELFS_COMMON_BASE_CHECKSUM_H_
+#define KESTRELFS_COMMON_BASE_CHECKSUM_H_
 
 #include <cstdint>
 #include <string_view>
@@ -11,4 +11,4 @@ uint32_t Crc32c(std::string_view bytes, uint32_t previous = 0);
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_CHECKSUM_H_
+#endif  // KESTRELFS_COMMON_BASE_CHECKSUM_H_

@@ -1,6 +1,6 @@
 // Big-endian integers, whose byte order is their numeric order.
-#ifndef KESTRELFS_COMMON_CODEC_H_
-#define KESTRELFS_COMMON_CODEC_H_
+#ifndef KESTRELFS_COMMON_BASE_CODEC_H_
+#define KESTRELFS_COMMON_BASE_CODEC_H_
 
 #include <endian.h>
 
@@ -60,4 +60,4 @@ class Decoder {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_CODEC_H_
+#endif  // KESTRELFS_COMMON_BASE_CODEC_H_

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_DISK_ROOM_H_
-#define KESTRELFS_COMMON_DISK_ROOM_H_
+#ifndef KESTRELFS_COMMON_BASE_DISK_ROOM_H_
+#define KESTRELFS_COMMON_BASE_DISK_ROOM_H_
 
 #include <sys/statvfs.h>
 
@@ -7,7 +7,7 @@
 #include <cstdint>
 #include <string>
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 
 namespace kestrelfs {
 
@@ -33,4 +33,4 @@ struct DiskRoom {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_DISK_ROOM_H_
+#endif  // KESTRELFS_COMMON_BASE_DISK_ROOM_H_

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_FAULT_HOOK_H_
-#define KESTRELFS_COMMON_FAULT_HOOK_H_
+#ifndef KESTRELFS_COMMON_BASE_FAULT_HOOK_H_
+#define KESTRELFS_COMMON_BASE_FAULT_HOOK_H_
 
 #include <functional>
 #include <string_view>
@@ -22,4 +22,4 @@ class FaultHook {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_FAULT_HOOK_H_
+#endif  // KESTRELFS_COMMON_BASE_FAULT_HOOK_H_

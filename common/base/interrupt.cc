@@ -1,4 +1,4 @@
-#include "common/interrupt.h"
+#include "common/base/interrupt.h"
 
 #include <utility>
 

@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_COMMON_INTERRUPT_H_
-#define KESTRELFS_COMMON_INTERRUPT_H_
+#ifndef KESTRELFS_COMMON_BASE_INTERRUPT_H_
+#define KESTRELFS_COMMON_BASE_INTERRUPT_H_
 
 #include <chrono>
 #include <functional>
 
-#include "common/time.h"
+#include "common/base/time.h"
 
 namespace kestrelfs {
 
@@ -47,4 +47,4 @@ class InterruptScope {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_INTERRUPT_H_
+#endif  // KESTRELFS_COMMON_BASE_INTERRUPT_H_

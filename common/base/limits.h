@@ -1,6 +1,6 @@
 // Every bound of the system. docs/limits.md says what happens past each.
-#ifndef KESTRELFS_COMMON_LIMITS_H_
-#define KESTRELFS_COMMON_LIMITS_H_
+#ifndef KESTRELFS_COMMON_BASE_LIMITS_H_
+#define KESTRELFS_COMMON_BASE_LIMITS_H_
 
 #include <chrono>
 #include <cstddef>
@@ -205,4 +205,4 @@ inline constexpr std::chrono::seconds kDefaultBalanceInterval{15};
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_LIMITS_H_
+#endif  // KESTRELFS_COMMON_BASE_LIMITS_H_

@@ -1,4 +1,4 @@
-#include "common/local_file.h"
+#include "common/base/local_file.h"
 
 #include <fcntl.h>
 #include <sys/stat.h>
@@ -6,10 +6,10 @@
 
 #include <filesystem>
 
-#include "common/interrupt.h"
-#include "common/random.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/interrupt.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs {
 

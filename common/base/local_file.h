@@ -1,6 +1,6 @@
 // Files on the machine's own disks.
-#ifndef KESTRELFS_COMMON_LOCAL_FILE_H_
-#define KESTRELFS_COMMON_LOCAL_FILE_H_
+#ifndef KESTRELFS_COMMON_BASE_LOCAL_FILE_H_
+#define KESTRELFS_COMMON_BASE_LOCAL_FILE_H_
 
 #include <sys/types.h>
 
@@ -63,4 +63,4 @@ absl::Status CreateFolder(const std::string& path);
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_LOCAL_FILE_H_
+#endif  // KESTRELFS_COMMON_BASE_LOCAL_FILE_H_

@@ -1,11 +1,11 @@
-#include "common/log.h"
+#include "common/base/log.h"
 
 #include <unistd.h>
 
 #include <array>
 #include <ctime>
 
-#include "common/strings.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs {
 

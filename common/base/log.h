@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_LOG_H_
-#define KESTRELFS_COMMON_LOG_H_
+#ifndef KESTRELFS_COMMON_BASE_LOG_H_
+#define KESTRELFS_COMMON_BASE_LOG_H_
 
 #include <string_view>
 
@@ -21,4 +21,4 @@ class FailureLog {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_LOG_H_
+#endif  // KESTRELFS_COMMON_BASE_LOG_H_

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_METRICS_H_
-#define KESTRELFS_COMMON_METRICS_H_
+#ifndef KESTRELFS_COMMON_BASE_METRICS_H_
+#define KESTRELFS_COMMON_BASE_METRICS_H_
 
 #include <array>
 #include <atomic>
@@ -13,7 +13,7 @@
 #include <vector>
 
 #include "absl/status/status.h"
-#include "common/time.h"
+#include "common/base/time.h"
 
 namespace kestrelfs {
 
@@ -95,4 +95,4 @@ class Metrics {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_METRICS_H_
+#endif  // KESTRELFS_COMMON_BASE_METRICS_H_

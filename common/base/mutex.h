@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_SHARED_MUTEX_H_
-#define KESTRELFS_COMMON_SHARED_MUTEX_H_
+#ifndef KESTRELFS_COMMON_BASE_MUTEX_H_
+#define KESTRELFS_COMMON_BASE_MUTEX_H_
 
 #include <pthread.h>
 
@@ -26,4 +26,4 @@ class SharedMutex {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_SHARED_MUTEX_H_
+#endif  // KESTRELFS_COMMON_BASE_MUTEX_H_

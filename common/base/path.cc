@@ -1,9 +1,9 @@
-#include "common/path.h"
+#include "common/base/path.h"
 
-#include "common/codec.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/codec.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs {
 

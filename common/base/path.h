@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_PATH_H_
-#define KESTRELFS_COMMON_PATH_H_
+#ifndef KESTRELFS_COMMON_BASE_PATH_H_
+#define KESTRELFS_COMMON_BASE_PATH_H_
 
 #include <cstdint>
 #include <string>
@@ -50,4 +50,4 @@ std::string JoinPath(std::string_view directory, std::string_view name);
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_PATH_H_
+#endif  // KESTRELFS_COMMON_BASE_PATH_H_

@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_COMMON_RANDOM_H_
-#define KESTRELFS_COMMON_RANDOM_H_
+#ifndef KESTRELFS_COMMON_BASE_RANDOM_H_
+#define KESTRELFS_COMMON_BASE_RANDOM_H_
 
 #include <sys/random.h>
 
 #include <cstdint>
 
-#include "common/status.h"
+#include "common/base/status.h"
 
 namespace kestrelfs {
 
@@ -20,4 +20,4 @@ inline uint64_t RandomId() {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_RANDOM_H_
+#endif  // KESTRELFS_COMMON_BASE_RANDOM_H_

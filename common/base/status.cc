@@ -1,12 +1,12 @@
-#include "common/status.h"
+#include "common/base/status.h"
 
 #include <cstdlib>
 #include <cstring>
 
 #include "absl/strings/cord.h"
 #include "absl/strings/numbers.h"
-#include "common/log.h"
-#include "common/strings.h"
+#include "common/base/log.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs {
 

@@ -1,6 +1,6 @@
 // There is one kind of error: an absl::Status that carries a Linux errno.
-#ifndef KESTRELFS_COMMON_STATUS_H_
-#define KESTRELFS_COMMON_STATUS_H_
+#ifndef KESTRELFS_COMMON_BASE_STATUS_H_
+#define KESTRELFS_COMMON_BASE_STATUS_H_
 
 #include <cerrno>
 #include <span>
@@ -47,4 +47,4 @@ void Require(bool invariant, std::string_view what);
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_STATUS_H_
+#endif  // KESTRELFS_COMMON_BASE_STATUS_H_

@@ -1,9 +1,9 @@
-#include "common/strings.h"
+#include "common/base/strings.h"
 
 #include <array>
 
 #include "absl/strings/str_format.h"
-#include "common/limits.h"
+#include "common/base/limits.h"
 
 namespace kestrelfs {
 

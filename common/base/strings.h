@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_STRINGS_H_
-#define KESTRELFS_COMMON_STRINGS_H_
+#ifndef KESTRELFS_COMMON_BASE_STRINGS_H_
+#define KESTRELFS_COMMON_BASE_STRINGS_H_
 
 #include <cstdint>
 #include <string>
@@ -40,4 +40,4 @@ std::string HumanBytes(uint64_t bytes);
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_STRINGS_H_
+#endif  // KESTRELFS_COMMON_BASE_STRINGS_H_

@@ -1,6 +1,6 @@
 // Helpers for tests.
-#ifndef KESTRELFS_COMMON_TESTING_H_
-#define KESTRELFS_COMMON_TESTING_H_
+#ifndef KESTRELFS_COMMON_BASE_TESTING_H_
+#define KESTRELFS_COMMON_BASE_TESTING_H_
 
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
@@ -13,9 +13,9 @@
 #include <thread>
 
 #include "absl/functional/function_ref.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
 
 namespace kestrelfs::testing {
 
@@ -59,4 +59,4 @@ inline std::string RandomBytes(size_t size, uint32_t seed) {
 
 }  // namespace kestrelfs::testing
 
-#endif  // KESTRELFS_COMMON_TESTING_H_
+#endif  // KESTRELFS_COMMON_BASE_TESTING_H_

@@ -1,7 +1,7 @@
-#include "common/address.h"
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/testing.h"
+#include "common/base/address.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/testing.h"
 
 namespace kestrelfs {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_TIME_H_
-#define KESTRELFS_COMMON_TIME_H_
+#ifndef KESTRELFS_COMMON_BASE_TIME_H_
+#define KESTRELFS_COMMON_BASE_TIME_H_
 
 #include <algorithm>
 #include <chrono>
@@ -42,4 +42,4 @@ class Backoff {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_TIME_H_
+#endif  // KESTRELFS_COMMON_BASE_TIME_H_

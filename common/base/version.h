@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_VERSION_H_
-#define KESTRELFS_COMMON_VERSION_H_
+#ifndef KESTRELFS_COMMON_BASE_VERSION_H_
+#define KESTRELFS_COMMON_BASE_VERSION_H_
 
 #include <string_view>
 
@@ -9,4 +9,4 @@ inline constexpr std::string_view kVersion = "0.1.0";
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_VERSION_H_
+#endif  // KESTRELFS_COMMON_BASE_VERSION_H_

@@ -1,4 +1,4 @@
-#include "http/conversation.h"
+#include "common/http/conversation.h"
 
 #include <sys/socket.h>
 
@@ -7,11 +7,11 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/match.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
-#include "http/wire.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
+#include "common/http/wire.h"
 
 namespace kestrelfs::http {
 

@@ -1,9 +1,9 @@
-#ifndef KESTRELFS_HTTP_CONVERSATION_H_
-#define KESTRELFS_HTTP_CONVERSATION_H_
+#ifndef KESTRELFS_COMMON_HTTP_CONVERSATION_H_
+#define KESTRELFS_COMMON_HTTP_CONVERSATION_H_
 
 #include <functional>
 
-#include "http/server.h"
+#include "common/http/server.h"
 
 namespace kestrelfs::http {
 
@@ -15,4 +15,4 @@ void Converse(int fd, const security::TlsContext* tls,
 
 }  // namespace kestrelfs::http
 
-#endif  // KESTRELFS_HTTP_CONVERSATION_H_
+#endif  // KESTRELFS_COMMON_HTTP_CONVERSATION_H_

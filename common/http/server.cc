@@ -1,4 +1,4 @@
-#include "http/server.h"
+#include "common/http/server.h"
 
 #include <netdb.h>
 #include <netinet/in.h>
@@ -11,11 +11,11 @@
 #include <mutex>
 #include <thread>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
-#include "http/conversation.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
+#include "common/http/conversation.h"
 
 namespace kestrelfs::http {
 

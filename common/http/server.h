@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_HTTP_SERVER_H_
-#define KESTRELFS_HTTP_SERVER_H_
+#ifndef KESTRELFS_COMMON_HTTP_SERVER_H_
+#define KESTRELFS_COMMON_HTTP_SERVER_H_
 
 #include <functional>
 #include <memory>
@@ -11,8 +11,8 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/address.h"
-#include "security/tls.h"
+#include "common/base/address.h"
+#include "common/security/tls.h"
 
 namespace kestrelfs::http {
 
@@ -74,4 +74,4 @@ class Server {
 
 }  // namespace kestrelfs::http
 
-#endif  // KESTRELFS_HTTP_SERVER_H_
+#endif  // KESTRELFS_COMMON_HTTP_SERVER_H_

@@ -1,11 +1,11 @@
-#include "http/wire.h"
+#include "common/http/wire.h"
 
 #include <sys/socket.h>
 
 #include <array>
 
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::http {
 

@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_HTTP_WIRE_H_
-#define KESTRELFS_HTTP_WIRE_H_
+#ifndef KESTRELFS_COMMON_HTTP_WIRE_H_
+#define KESTRELFS_COMMON_HTTP_WIRE_H_
 
 #include <memory>
 #include <string>
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "security/tls.h"
+#include "common/security/tls.h"
 
 namespace kestrelfs::http {
 
@@ -32,4 +32,4 @@ class Wire {
 
 }  // namespace kestrelfs::http
 
-#endif  // KESTRELFS_HTTP_WIRE_H_
+#endif  // KESTRELFS_COMMON_HTTP_WIRE_H_

@@ -1,11 +1,11 @@
-#include "kv/ballast.h"
+#include "common/kv/ballast.h"
 
 #include <fcntl.h>
 #include <unistd.h>
 
 #include <filesystem>
 
-#include "common/local_file.h"
+#include "common/base/local_file.h"
 
 namespace kestrelfs::kv {
 

@@ -1,9 +1,9 @@
-#ifndef KESTRELFS_KV_BALLAST_H_
-#define KESTRELFS_KV_BALLAST_H_
+#ifndef KESTRELFS_COMMON_KV_BALLAST_H_
+#define KESTRELFS_COMMON_KV_BALLAST_H_
 
 #include <string>
 
-#include "common/disk_room.h"
+#include "common/base/disk_room.h"
 
 namespace kestrelfs::kv {
 
@@ -25,4 +25,4 @@ class Ballast {
 
 }  // namespace kestrelfs::kv
 
-#endif  // KESTRELFS_KV_BALLAST_H_
+#endif  // KESTRELFS_COMMON_KV_BALLAST_H_

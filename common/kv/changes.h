@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_KV_CHANGES_H_
-#define KESTRELFS_KV_CHANGES_H_
+#ifndef KESTRELFS_COMMON_KV_CHANGES_H_
+#define KESTRELFS_COMMON_KV_CHANGES_H_
 
 #include <functional>
 #include <map>
@@ -18,4 +18,4 @@ using Changes = std::vector<TableChanges>;  // By table.
 
 }  // namespace kestrelfs::kv
 
-#endif  // KESTRELFS_KV_CHANGES_H_
+#endif  // KESTRELFS_COMMON_KV_CHANGES_H_

@@ -1,4 +1,4 @@
-#include "kv/commit_log.h"
+#include "common/kv/commit_log.h"
 
 #include <fcntl.h>
 #include <sys/stat.h>
@@ -8,10 +8,10 @@
 #include <optional>
 #include <utility>
 
-#include "common/checksum.h"
-#include "common/codec.h"
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/checksum.h"
+#include "common/base/codec.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::kv {
 

@@ -4,15 +4,15 @@
 //  the
 //    log and stores a new, random epoch, so the file is reused without being erased.
 //  - Records start on block boundaries, so a torn one cannot harm those before it.
-#ifndef KESTRELFS_KV_COMMIT_LOG_H_
-#define KESTRELFS_KV_COMMIT_LOG_H_
+#ifndef KESTRELFS_COMMON_KV_COMMIT_LOG_H_
+#define KESTRELFS_COMMON_KV_COMMIT_LOG_H_
 
 #include <cstdint>
 #include <string>
 
 #include "absl/status/statusor.h"
-#include "common/local_file.h"
-#include "kv/changes.h"
+#include "common/base/local_file.h"
+#include "common/kv/changes.h"
 
 namespace kestrelfs::kv {
 
@@ -44,4 +44,4 @@ class CommitLog {
 
 }  // namespace kestrelfs::kv
 
-#endif  // KESTRELFS_KV_COMMIT_LOG_H_
+#endif  // KESTRELFS_COMMON_KV_COMMIT_LOG_H_

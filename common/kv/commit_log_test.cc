@@ -2,9 +2,9 @@
 
 #include <map>
 
-#include "common/limits.h"
-#include "common/testing.h"
-#include "kv/database.h"
+#include "common/base/limits.h"
+#include "common/base/testing.h"
+#include "common/kv/database.h"
 
 namespace kestrelfs::kv {
 

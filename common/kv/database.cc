@@ -1,16 +1,16 @@
-#include "kv/database.h"
+#include "common/kv/database.h"
 
 #include <fcntl.h>
 #include <lmdb.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "common/limits.h"
-#include "common/local_file.h"
-#include "common/random.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "kv/record.h"
+#include "common/base/limits.h"
+#include "common/base/local_file.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/kv/record.h"
 #include "proto/disk.pb.h"
 
 namespace kestrelfs::kv {

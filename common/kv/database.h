@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_KV_DATABASE_H_
-#define KESTRELFS_KV_DATABASE_H_
+#ifndef KESTRELFS_COMMON_KV_DATABASE_H_
+#define KESTRELFS_COMMON_KV_DATABASE_H_
 
 #include <atomic>
 #include <cstdint>
@@ -12,15 +12,15 @@
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
-#include "common/log.h"
-#include "common/periodic.h"
-#include "common/shared_mutex.h"
-#include "common/time.h"
-#include "kv/ballast.h"
-#include "kv/commit_log.h"
-#include "kv/replicator.h"
-#include "kv/snapshot.h"
-#include "kv/transaction.h"
+#include "common/base/log.h"
+#include "common/threads/periodic.h"
+#include "common/base/mutex.h"
+#include "common/base/time.h"
+#include "common/kv/ballast.h"
+#include "common/kv/commit_log.h"
+#include "common/kv/replicator.h"
+#include "common/kv/snapshot.h"
+#include "common/kv/transaction.h"
 #include "proto/disk.pb.h"
 
 namespace kestrelfs::kv {
@@ -159,4 +159,4 @@ class Database {
 
 }  // namespace kestrelfs::kv
 
-#endif  // KESTRELFS_KV_DATABASE_H_
+#endif  // KESTRELFS_COMMON_KV_DATABASE_H_

@@ -4,11 +4,11 @@
 
 #include <thread>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "kv/database.h"
-#include "kv/free_pages.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/kv/database.h"
+#include "common/kv/free_pages.h"
 
 namespace kestrelfs::kv {
 

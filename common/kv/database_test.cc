@@ -1,4 +1,4 @@
-#include "kv/database.h"
+#include "common/kv/database.h"
 
 #include <lmdb.h>
 
@@ -6,9 +6,9 @@
 #include <map>
 #include <thread>
 
-#include "common/testing.h"
-#include "kv/free_pages.h"
-#include "kv/record.h"
+#include "common/base/testing.h"
+#include "common/kv/free_pages.h"
+#include "common/kv/record.h"
 #include "proto/disk.pb.h"
 
 namespace kestrelfs::kv {

@@ -1,4 +1,4 @@
-#include "kv/free_pages.h"
+#include "common/kv/free_pages.h"
 
 #include <fcntl.h>
 #include <lmdb.h>
@@ -11,9 +11,9 @@
 #include <vector>
 
 #include "absl/cleanup/cleanup.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "kv/transaction.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/kv/transaction.h"
 
 namespace kestrelfs::kv {
 

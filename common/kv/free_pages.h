@@ -3,14 +3,14 @@
 //  - Only pages that LMDB's next commit may overwrite become holes. Neither of its two roots
 //    on disk leads to one, and no reader's does, so a crash at any moment finds both trees whole.
 //  - Nothing is moved or written, so it works on a disk with no room left.
-#ifndef KESTRELFS_KV_FREE_PAGES_H_
-#define KESTRELFS_KV_FREE_PAGES_H_
+#ifndef KESTRELFS_COMMON_KV_FREE_PAGES_H_
+#define KESTRELFS_COMMON_KV_FREE_PAGES_H_
 
 #include <cstdint>
 
 #include "absl/status/statusor.h"
-#include "common/time.h"
-#include "kv/lmdb_fwd.h"
+#include "common/base/time.h"
+#include "common/kv/lmdb_fwd.h"
 
 namespace kestrelfs::kv {
 
@@ -20,4 +20,4 @@ absl::Status PunchFreePages(MDB_env* env, Duration budget, uint64_t& next);
 
 }  // namespace kestrelfs::kv
 
-#endif  // KESTRELFS_KV_FREE_PAGES_H_
+#endif  // KESTRELFS_COMMON_KV_FREE_PAGES_H_

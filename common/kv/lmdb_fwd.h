@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_KV_LMDB_FWD_H_
-#define KESTRELFS_KV_LMDB_FWD_H_
+#ifndef KESTRELFS_COMMON_KV_LMDB_FWD_H_
+#define KESTRELFS_COMMON_KV_LMDB_FWD_H_
 
 struct MDB_env;
 struct MDB_txn;
 
-#endif  // KESTRELFS_KV_LMDB_FWD_H_
+#endif  // KESTRELFS_COMMON_KV_LMDB_FWD_H_

@@ -1,13 +1,13 @@
-#include "kv/receipts.h"
+#include "common/kv/receipts.h"
 
 #include <algorithm>
 #include <vector>
 
-#include "common/codec.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/time.h"
-#include "kv/record.h"
+#include "common/base/codec.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/time.h"
+#include "common/kv/record.h"
 #include "proto/disk.pb.h"
 
 namespace kestrelfs::kv {

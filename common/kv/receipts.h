@@ -2,14 +2,14 @@
 //  - A mutation and its receipt commit together.
 //  - A request runs only if it has no receipt and is not below its client's done_below.
 //  - So a receipt may go once done_below has passed it, and a recalled request never runs.
-#ifndef KESTRELFS_KV_RECEIPTS_H_
-#define KESTRELFS_KV_RECEIPTS_H_
+#ifndef KESTRELFS_COMMON_KV_RECEIPTS_H_
+#define KESTRELFS_COMMON_KV_RECEIPTS_H_
 
 #include <cstdint>
 
 #include "absl/container/flat_hash_map.h"
 #include "absl/status/statusor.h"
-#include "kv/transaction.h"
+#include "common/kv/transaction.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::kv {
@@ -45,4 +45,4 @@ class Receipts {
 
 }  // namespace kestrelfs::kv
 
-#endif  // KESTRELFS_KV_RECEIPTS_H_
+#endif  // KESTRELFS_COMMON_KV_RECEIPTS_H_

@@ -1,8 +1,8 @@
-#include "kv/receipts.h"
+#include "common/kv/receipts.h"
 
-#include "common/limits.h"
-#include "common/testing.h"
-#include "kv/database.h"
+#include "common/base/limits.h"
+#include "common/base/testing.h"
+#include "common/kv/database.h"
 
 namespace kestrelfs::kv {
 

@@ -1,10 +1,10 @@
-#include "kv/record.h"
+#include "common/kv/record.h"
 
 #include <algorithm>
 
-#include "common/checksum.h"
-#include "common/codec.h"
-#include "common/status.h"
+#include "common/base/checksum.h"
+#include "common/base/codec.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::kv {
 

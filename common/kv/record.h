@@ -1,7 +1,7 @@
 // A stored value is a Protocol Buffers message and then a CRC-32C of its key and that message.
 // LMDB has no checksums of its own.
-#ifndef KESTRELFS_KV_RECORD_H_
-#define KESTRELFS_KV_RECORD_H_
+#ifndef KESTRELFS_COMMON_KV_RECORD_H_
+#define KESTRELFS_COMMON_KV_RECORD_H_
 
 #include <google/protobuf/message_lite.h>
 
@@ -9,7 +9,7 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "kv/transaction.h"
+#include "common/kv/transaction.h"
 
 namespace kestrelfs::kv {
 
@@ -32,4 +32,4 @@ absl::StatusOr<bool> GetRecord(Transaction& txn, Table table, std::string_view k
 
 }  // namespace kestrelfs::kv
 
-#endif  // KESTRELFS_KV_RECORD_H_
+#endif  // KESTRELFS_COMMON_KV_RECORD_H_

@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_KV_REPLICATOR_H_
-#define KESTRELFS_KV_REPLICATOR_H_
+#ifndef KESTRELFS_COMMON_KV_REPLICATOR_H_
+#define KESTRELFS_COMMON_KV_REPLICATOR_H_
 
 #include "absl/status/status.h"
-#include "common/status.h"
-#include "kv/changes.h"
-#include "kv/transaction.h"
+#include "common/base/status.h"
+#include "common/kv/changes.h"
+#include "common/kv/transaction.h"
 
 namespace kestrelfs::kv {
 
@@ -44,4 +44,4 @@ class Replicator {
 
 }  // namespace kestrelfs::kv
 
-#endif  // KESTRELFS_KV_REPLICATOR_H_
+#endif  // KESTRELFS_COMMON_KV_REPLICATOR_H_

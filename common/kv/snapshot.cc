@@ -1,10 +1,10 @@
-#include "kv/snapshot.h"
+#include "common/kv/snapshot.h"
 
 #include <lmdb.h>
 
 #include <utility>
 
-#include "common/status.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::kv {
 

@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_KV_SNAPSHOT_H_
-#define KESTRELFS_KV_SNAPSHOT_H_
+#ifndef KESTRELFS_COMMON_KV_SNAPSHOT_H_
+#define KESTRELFS_COMMON_KV_SNAPSHOT_H_
 
 #include <mutex>
 #include <vector>
 
 #include "absl/functional/function_ref.h"
-#include "kv/transaction.h"
+#include "common/kv/transaction.h"
 
 namespace kestrelfs::kv {
 
@@ -34,4 +34,4 @@ class Snapshot {
 
 }  // namespace kestrelfs::kv
 
-#endif  // KESTRELFS_KV_SNAPSHOT_H_
+#endif  // KESTRELFS_COMMON_KV_SNAPSHOT_H_

@@ -1,11 +1,11 @@
-#include "kv/transaction.h"
+#include "common/kv/transaction.h"
 
 #include <lmdb.h>
 
 #include <array>
 
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::kv {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_KV_TRANSACTION_H_
-#define KESTRELFS_KV_TRANSACTION_H_
+#ifndef KESTRELFS_COMMON_KV_TRANSACTION_H_
+#define KESTRELFS_COMMON_KV_TRANSACTION_H_
 
 #include <cstdint>
 #include <optional>
@@ -9,8 +9,8 @@
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/status.h"
-#include "kv/changes.h"
-#include "kv/lmdb_fwd.h"
+#include "common/kv/changes.h"
+#include "common/kv/lmdb_fwd.h"
 
 namespace kestrelfs::kv {
 
@@ -91,4 +91,4 @@ absl::Status LmdbStatus(int code);
 
 }  // namespace kestrelfs::kv
 
-#endif  // KESTRELFS_KV_TRANSACTION_H_
+#endif  // KESTRELFS_COMMON_KV_TRANSACTION_H_

@@ -1,8 +1,8 @@
-#include "cluster/catch_up.h"
+#include "common/replication/catch_up.h"
 
-#include "common/limits.h"
-#include "common/strings.h"
-#include "kv/record.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
+#include "common/kv/record.h"
 
 namespace kestrelfs::cluster {
 

@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_CLUSTER_CATCH_UP_H_
-#define KESTRELFS_CLUSTER_CATCH_UP_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_CATCH_UP_H_
+#define KESTRELFS_COMMON_REPLICATION_CATCH_UP_H_
 
 #include <optional>
 #include <string>
 #include <vector>
 
-#include "cluster/history.h"
+#include "common/replication/history.h"
 
 namespace kestrelfs::cluster {
 
@@ -58,4 +58,4 @@ class CatchUp {
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_CATCH_UP_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_CATCH_UP_H_

@@ -1,12 +1,12 @@
-#include "cluster/catch_up.h"
+#include "common/replication/catch_up.h"
 
 #include <gtest/gtest.h>
 
 #include <random>
 
-#include "common/limits.h"
-#include "common/strings.h"
-#include "common/testing.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
+#include "common/base/testing.h"
 
 namespace kestrelfs::cluster {
 namespace {

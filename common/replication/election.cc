@@ -1,11 +1,11 @@
-#include "cluster/election.h"
+#include "common/replication/election.h"
 
 #include <deque>
 
 #include "absl/strings/str_join.h"
-#include "common/limits.h"
-#include "common/strings.h"
-#include "rpc/round.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
+#include "common/rpc/round.h"
 
 namespace kestrelfs::cluster {
 

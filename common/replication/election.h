@@ -1,12 +1,12 @@
 // How a member joins its group in etcd, and becomes its primary. Safety rests on the in-sync set
 // and the swap alone. The timing only keeps a group from changing primaries without need.
-#ifndef KESTRELFS_CLUSTER_ELECTION_H_
-#define KESTRELFS_CLUSTER_ELECTION_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_ELECTION_H_
+#define KESTRELFS_COMMON_REPLICATION_ELECTION_H_
 
 #include <optional>
 #include <string>
 
-#include "cluster/seat.h"
+#include "common/replication/member_context.h"
 
 namespace kestrelfs::cluster {
 
@@ -24,4 +24,4 @@ absl::Status Stand(const Seat& seat, Known& known);
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_ELECTION_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_ELECTION_H_

@@ -1,4 +1,4 @@
-#include "cluster/etcd.h"
+#include "common/replication/etcd.h"
 
 #include <grpcpp/generic/generic_stub.h>
 #include <grpcpp/grpcpp.h>
@@ -11,12 +11,12 @@
 #include "absl/strings/escaping.h"
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
-#include "cluster/tls_probe.h"
-#include "common/address.h"
-#include "common/local_file.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
+#include "common/replication/tls_probe.h"
+#include "common/base/address.h"
+#include "common/base/local_file.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
 #include "proto/etcd.pb.h"
 
 namespace kestrelfs::cluster {

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_CLUSTER_ETCD_H_
-#define KESTRELFS_CLUSTER_ETCD_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_ETCD_H_
+#define KESTRELFS_COMMON_REPLICATION_ETCD_H_
 
 #include <cerrno>
 #include <cstdint>
@@ -10,7 +10,7 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "security/certificates.h"
+#include "common/security/certificates.h"
 
 namespace kestrelfs::cluster {
 
@@ -52,4 +52,4 @@ class Etcd {
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_ETCD_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_ETCD_H_

@@ -1,7 +1,7 @@
-#include "cluster/follower.h"
+#include "common/replication/follower.h"
 
-#include "common/limits.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cluster {
 

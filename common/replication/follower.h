@@ -2,16 +2,16 @@
 //  - It takes nothing from an epoch below the highest that it has heard of, and nothing while it
 //  leads.
 //  - It knows the last moment at which it may have granted a lease, across restarts too.
-#ifndef KESTRELFS_CLUSTER_FOLLOWER_H_
-#define KESTRELFS_CLUSTER_FOLLOWER_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_FOLLOWER_H_
+#define KESTRELFS_COMMON_REPLICATION_FOLLOWER_H_
 
 #include <memory>
 #include <mutex>
 
-#include "cluster/catch_up.h"
-#include "cluster/seat.h"
-#include "common/merge_queue.h"
-#include "rpc/server.h"
+#include "common/replication/catch_up.h"
+#include "common/replication/member_context.h"
+#include "common/threads/merge_queue.h"
+#include "common/rpc/server/server.h"
 
 namespace kestrelfs::cluster {
 
@@ -63,4 +63,4 @@ class Follower {
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_FOLLOWER_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_FOLLOWER_H_

@@ -1,8 +1,8 @@
-#include "cluster/history.h"
+#include "common/replication/history.h"
 
-#include "common/codec.h"
-#include "common/strings.h"
-#include "kv/record.h"
+#include "common/base/codec.h"
+#include "common/base/strings.h"
+#include "common/kv/record.h"
 
 namespace kestrelfs::cluster {
 

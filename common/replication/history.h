@@ -1,13 +1,13 @@
 // The last transactions of a group, as every replica keeps them among its records. An entry holds
 // only the keys that changed. Sending their present values brings any replica level that has all
 // before them, and also undoes a transaction that it alone has.
-#ifndef KESTRELFS_CLUSTER_HISTORY_H_
-#define KESTRELFS_CLUSTER_HISTORY_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_HISTORY_H_
+#define KESTRELFS_COMMON_REPLICATION_HISTORY_H_
 
 #include <optional>
 
 #include "absl/status/statusor.h"
-#include "kv/database.h"
+#include "common/kv/database.h"
 #include "proto/cluster.pb.h"
 #include "proto/rpc.pb.h"
 
@@ -29,4 +29,4 @@ absl::Status ExtendHistory(kv::Transaction& txn, const kv::Changes& staged, uint
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_HISTORY_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_HISTORY_H_

@@ -1,10 +1,10 @@
-#include "cluster/feed.h"
+#include "common/replication/log_shipper.h"
 
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "common/random.h"
-#include "common/strings.h"
-#include "rpc/round.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "common/base/random.h"
+#include "common/base/strings.h"
+#include "common/rpc/round.h"
 
 namespace kestrelfs::cluster {
 

@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_CLUSTER_FEED_H_
-#define KESTRELFS_CLUSTER_FEED_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_LOG_SHIPPER_H_
+#define KESTRELFS_COMMON_REPLICATION_LOG_SHIPPER_H_
 
 #include <memory>
 #include <thread>
 
-#include "cluster/quorum.h"
-#include "common/log.h"
-#include "common/periodic.h"
+#include "common/replication/quorum.h"
+#include "common/base/log.h"
+#include "common/threads/periodic.h"
 
 namespace kestrelfs::cluster {
 
@@ -43,4 +43,4 @@ class Feed {
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_FEED_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_LOG_SHIPPER_H_

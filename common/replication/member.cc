@@ -1,14 +1,14 @@
-#include "cluster/member.h"
+#include "common/replication/member.h"
 
 #include <optional>
 #include <thread>
 
-#include "cluster/election.h"
-#include "cluster/gate.h"
-#include "cluster/primary.h"
-#include "common/random.h"
-#include "common/strings.h"
-#include "kv/record.h"
+#include "common/replication/election.h"
+#include "common/replication/role_dispatcher.h"
+#include "common/replication/primary.h"
+#include "common/base/random.h"
+#include "common/base/strings.h"
+#include "common/kv/record.h"
 
 namespace kestrelfs::cluster {
 

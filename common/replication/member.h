@@ -1,15 +1,15 @@
-#ifndef KESTRELFS_CLUSTER_MEMBER_H_
-#define KESTRELFS_CLUSTER_MEMBER_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_MEMBER_H_
+#define KESTRELFS_COMMON_REPLICATION_MEMBER_H_
 
 #include <functional>
 #include <memory>
 #include <string>
 
-#include "cluster/registry.h"
-#include "common/address.h"
-#include "common/limits.h"
-#include "kv/database.h"
-#include "rpc/server.h"
+#include "common/replication/registry.h"
+#include "common/base/address.h"
+#include "common/base/limits.h"
+#include "common/kv/database.h"
+#include "common/rpc/server/server.h"
 
 namespace kestrelfs::cluster {
 
@@ -60,4 +60,4 @@ class Member {
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_MEMBER_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_MEMBER_H_

@@ -1,14 +1,14 @@
-#ifndef KESTRELFS_CLUSTER_SEAT_H_
-#define KESTRELFS_CLUSTER_SEAT_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_MEMBER_CONTEXT_H_
+#define KESTRELFS_COMMON_REPLICATION_MEMBER_CONTEXT_H_
 
 #include <algorithm>
 
-#include "cluster/registry.h"
-#include "common/time.h"
-#include "kv/database.h"
-#include "rpc/channel.h"
-#include "rpc/event_loop.h"
-#include "security/passport.h"
+#include "common/replication/registry.h"
+#include "common/base/time.h"
+#include "common/kv/database.h"
+#include "common/rpc/channel.h"
+#include "common/rpc/event_loop.h"
+#include "common/security/channel_credentials.h"
 
 namespace kestrelfs::cluster {
 
@@ -51,4 +51,4 @@ inline v1::Op ReplicateOpFor(uint64_t member, uint64_t epoch, v1::ReplicateOp::K
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_SEAT_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_MEMBER_CONTEXT_H_

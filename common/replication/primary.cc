@@ -1,11 +1,11 @@
-#include "cluster/primary.h"
+#include "common/replication/primary.h"
 
 #include <thread>
 
-#include "common/limits.h"
-#include "common/random.h"
-#include "common/strings.h"
-#include "security/token.h"
+#include "common/base/limits.h"
+#include "common/base/random.h"
+#include "common/base/strings.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::cluster {
 

@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_CLUSTER_PRIMARY_H_
-#define KESTRELFS_CLUSTER_PRIMARY_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_PRIMARY_H_
+#define KESTRELFS_COMMON_REPLICATION_PRIMARY_H_
 
 #include <map>
 #include <memory>
 
-#include "cluster/feed.h"
-#include "common/metrics.h"
-#include "kv/replicator.h"
+#include "common/replication/log_shipper.h"
+#include "common/base/metrics.h"
+#include "common/kv/replicator.h"
 
 namespace kestrelfs::cluster {
 
@@ -55,4 +55,4 @@ class Primary final : public kv::Replicator {
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_PRIMARY_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_PRIMARY_H_

@@ -1,8 +1,8 @@
-#include "cluster/quorum.h"
+#include "common/replication/quorum.h"
 
 #include <algorithm>
 
-#include "common/strings.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cluster {
 

@@ -5,8 +5,8 @@
 //    have it too. So each of them has all that has committed, and at most one transaction more.
 //  - A follower becomes counted only while it has all that has committed.
 //  - The primary serves only while it holds a lease from each counted follower.
-#ifndef KESTRELFS_CLUSTER_QUORUM_H_
-#define KESTRELFS_CLUSTER_QUORUM_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_QUORUM_H_
+#define KESTRELFS_COMMON_REPLICATION_QUORUM_H_
 
 #include <atomic>
 #include <condition_variable>
@@ -15,8 +15,8 @@
 #include <mutex>
 #include <set>
 
-#include "cluster/catch_up.h"
-#include "cluster/seat.h"
+#include "common/replication/catch_up.h"
+#include "common/replication/member_context.h"
 
 namespace kestrelfs::cluster {
 
@@ -118,4 +118,4 @@ class Quorum {
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_QUORUM_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_QUORUM_H_

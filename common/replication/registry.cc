@@ -1,11 +1,11 @@
-#include "cluster/registry.h"
+#include "common/replication/registry.h"
 
 #include <algorithm>
 
 #include "absl/strings/numbers.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cluster {
 

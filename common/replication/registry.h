@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_CLUSTER_REGISTRY_H_
-#define KESTRELFS_CLUSTER_REGISTRY_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_REGISTRY_H_
+#define KESTRELFS_COMMON_REPLICATION_REGISTRY_H_
 
 #include <map>
 #include <memory>
@@ -7,7 +7,7 @@
 #include <string>
 
 #include "absl/functional/function_ref.h"
-#include "cluster/etcd.h"
+#include "common/replication/etcd.h"
 #include "proto/cluster.pb.h"
 
 namespace kestrelfs::cluster {
@@ -73,4 +73,4 @@ class Registry {
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_REGISTRY_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_REGISTRY_H_

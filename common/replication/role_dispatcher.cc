@@ -1,8 +1,8 @@
-#include "cluster/gate.h"
+#include "common/replication/role_dispatcher.h"
 
 #include <algorithm>
 
-#include "common/strings.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cluster {
 

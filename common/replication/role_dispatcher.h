@@ -1,13 +1,13 @@
-#ifndef KESTRELFS_CLUSTER_GATE_H_
-#define KESTRELFS_CLUSTER_GATE_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_ROLE_DISPATCHER_H_
+#define KESTRELFS_COMMON_REPLICATION_ROLE_DISPATCHER_H_
 
 #include <memory>
 #include <shared_mutex>
 
-#include "cluster/follower.h"
-#include "cluster/member.h"
-#include "cluster/primary.h"
-#include "common/shared_mutex.h"
+#include "common/replication/follower.h"
+#include "common/replication/member.h"
+#include "common/replication/primary.h"
+#include "common/base/mutex.h"
 
 namespace kestrelfs::cluster {
 
@@ -48,4 +48,4 @@ class Gate final : public rpc::Service {
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_GATE_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_ROLE_DISPATCHER_H_

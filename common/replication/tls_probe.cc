@@ -1,4 +1,4 @@
-#include "cluster/tls_probe.h"
+#include "common/replication/tls_probe.h"
 
 #include <netdb.h>
 #include <openssl/err.h>
@@ -12,8 +12,8 @@
 #include <memory>
 
 #include "absl/cleanup/cleanup.h"
-#include "common/strings.h"
-#include "common/time.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
 
 namespace kestrelfs::cluster {
 

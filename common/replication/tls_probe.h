@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_CLUSTER_TLS_PROBE_H_
-#define KESTRELFS_CLUSTER_TLS_PROBE_H_
+#ifndef KESTRELFS_COMMON_REPLICATION_TLS_PROBE_H_
+#define KESTRELFS_COMMON_REPLICATION_TLS_PROBE_H_
 
 #include <optional>
 #include <string>
 
-#include "common/address.h"
-#include "security/certificates.h"
+#include "common/base/address.h"
+#include "common/security/certificates.h"
 
 namespace kestrelfs::cluster {
 
@@ -17,4 +17,4 @@ std::optional<std::string> FindTlsMismatch(const Address& address,
 
 }  // namespace kestrelfs::cluster
 
-#endif  // KESTRELFS_CLUSTER_TLS_PROBE_H_
+#endif  // KESTRELFS_COMMON_REPLICATION_TLS_PROBE_H_

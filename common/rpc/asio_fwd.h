@@ -1,8 +1,8 @@
-#ifndef KESTRELFS_RPC_ASIO_FWD_H_
-#define KESTRELFS_RPC_ASIO_FWD_H_
+#ifndef KESTRELFS_COMMON_RPC_ASIO_FWD_H_
+#define KESTRELFS_COMMON_RPC_ASIO_FWD_H_
 
 namespace boost::asio {
 class io_context;
 }  // namespace boost::asio
 
-#endif  // KESTRELFS_RPC_ASIO_FWD_H_
+#endif  // KESTRELFS_COMMON_RPC_ASIO_FWD_H_

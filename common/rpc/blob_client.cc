@@ -1,4 +1,4 @@
-#include "rpc/blob_client.h"
+#include "common/rpc/blob_client.h"
 
 #include <algorithm>
 #include <boost/asio/co_spawn.hpp>
@@ -6,11 +6,11 @@
 #include <map>
 #include <utility>
 
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "rpc/blob_connection.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/rpc/blob_connection.h"
 
 namespace kestrelfs::rpc {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_RPC_BLOB_CLIENT_H_
-#define KESTRELFS_RPC_BLOB_CLIENT_H_
+#ifndef KESTRELFS_COMMON_RPC_BLOB_CLIENT_H_
+#define KESTRELFS_COMMON_RPC_BLOB_CLIENT_H_
 
 #include <cstdint>
 #include <memory>
@@ -8,10 +8,10 @@
 #include <vector>
 
 #include "absl/status/status.h"
-#include "common/time.h"
+#include "common/base/time.h"
 #include "proto/types.pb.h"
-#include "rpc/blob_protocol.h"
-#include "security/passport.h"
+#include "common/rpc/blob_protocol.h"
+#include "common/security/channel_credentials.h"
 
 namespace kestrelfs::rpc {
 
@@ -73,4 +73,4 @@ class BlobClient {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_BLOB_CLIENT_H_
+#endif  // KESTRELFS_COMMON_RPC_BLOB_CLIENT_H_

@@ -1,12 +1,12 @@
-#include "rpc/blob_connection.h"
+#include "common/rpc/blob_connection.h"
 
 #include <algorithm>
 #include <array>
 #include <vector>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::rpc {
 

@@ -1,13 +1,13 @@
-#ifndef KESTRELFS_RPC_BLOB_CONNECTION_H_
-#define KESTRELFS_RPC_BLOB_CONNECTION_H_
+#ifndef KESTRELFS_COMMON_RPC_BLOB_CONNECTION_H_
+#define KESTRELFS_COMMON_RPC_BLOB_CONNECTION_H_
 
 #include <cstdint>
 #include <memory>
 #include <span>
 #include <string>
 
-#include "rpc/blob_client.h"
-#include "rpc/socket.h"
+#include "common/rpc/blob_client.h"
+#include "common/rpc/socket.h"
 
 namespace kestrelfs::rpc {
 
@@ -63,4 +63,4 @@ class BlobConnection {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_BLOB_CONNECTION_H_
+#endif  // KESTRELFS_COMMON_RPC_BLOB_CONNECTION_H_

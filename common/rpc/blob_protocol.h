@@ -7,15 +7,15 @@
 // kHello and kRevoke have `count` bytes in place of items, and only the errno for a reply. A user's
 // token may get a blob with its ticket, put its own, and ask for the usage. Its deletes are
 // answered and ignored, since a file may name the blob by now.
-#ifndef KESTRELFS_RPC_BLOB_PROTOCOL_H_
-#define KESTRELFS_RPC_BLOB_PROTOCOL_H_
+#ifndef KESTRELFS_COMMON_RPC_BLOB_PROTOCOL_H_
+#define KESTRELFS_COMMON_RPC_BLOB_PROTOCOL_H_
 
 #include <array>
 #include <cstdint>
 #include <string>
 
-#include "common/blob_format.h"
-#include "common/codec.h"
+#include "common/base/blob_format.h"
+#include "common/base/codec.h"
 
 namespace kestrelfs::rpc {
 
@@ -129,4 +129,4 @@ struct StoreUsage {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_BLOB_PROTOCOL_H_
+#endif  // KESTRELFS_COMMON_RPC_BLOB_PROTOCOL_H_

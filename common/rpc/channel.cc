@@ -1,4 +1,4 @@
-#include "rpc/channel.h"
+#include "common/rpc/channel.h"
 
 #include <atomic>
 #include <boost/asio/io_context.hpp>
@@ -10,10 +10,10 @@
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "rpc/grpc_call.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/rpc/grpc_call.h"
 
 namespace kestrelfs::rpc {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_RPC_CHANNEL_H_
-#define KESTRELFS_RPC_CHANNEL_H_
+#ifndef KESTRELFS_COMMON_RPC_CHANNEL_H_
+#define KESTRELFS_COMMON_RPC_CHANNEL_H_
 
 #include <cstdint>
 #include <functional>
@@ -9,11 +9,11 @@
 #include <string>
 #include <string_view>
 
-#include "common/limits.h"
-#include "common/time.h"
-#include "rpc/event_loop.h"
-#include "rpc/messages.h"
-#include "security/passport.h"
+#include "common/base/limits.h"
+#include "common/base/time.h"
+#include "common/rpc/event_loop.h"
+#include "common/rpc/messages.h"
+#include "common/security/channel_credentials.h"
 
 namespace kestrelfs::rpc {
 
@@ -99,4 +99,4 @@ class Channel {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_CHANNEL_H_
+#endif  // KESTRELFS_COMMON_RPC_CHANNEL_H_

@@ -1,9 +1,9 @@
-#include "rpc/cluster.h"
+#include "common/rpc/cluster.h"
 
 #include <algorithm>
 
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::rpc {
 

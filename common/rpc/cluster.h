@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_RPC_CLUSTER_H_
-#define KESTRELFS_RPC_CLUSTER_H_
+#ifndef KESTRELFS_COMMON_RPC_CLUSTER_H_
+#define KESTRELFS_COMMON_RPC_CLUSTER_H_
 
 #include <cstdint>
 #include <memory>
@@ -9,8 +9,8 @@
 
 #include "absl/status/status.h"
 #include "absl/status/statusor.h"
-#include "common/placement.h"
-#include "rpc/channel.h"
+#include "common/rules/placement.h"
+#include "common/rpc/channel.h"
 
 namespace kestrelfs::rpc {
 
@@ -129,4 +129,4 @@ class Cluster {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_CLUSTER_H_
+#endif  // KESTRELFS_COMMON_RPC_CLUSTER_H_

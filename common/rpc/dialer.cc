@@ -1,13 +1,13 @@
-#include "rpc/dialer.h"
+#include "common/rpc/dialer.h"
 
 #include <boost/asio/redirect_error.hpp>
 #include <boost/asio/use_awaitable.hpp>
 #include <vector>
 
-#include "common/fork.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/threads/fork.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::rpc {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_RPC_DIALER_H_
-#define KESTRELFS_RPC_DIALER_H_
+#ifndef KESTRELFS_COMMON_RPC_DIALER_H_
+#define KESTRELFS_COMMON_RPC_DIALER_H_
 
 #include <boost/asio/steady_timer.hpp>
 #include <list>
@@ -7,7 +7,7 @@
 #include <string>
 
 #include "absl/status/status.h"
-#include "rpc/socket.h"
+#include "common/rpc/socket.h"
 
 namespace kestrelfs::rpc {
 
@@ -40,4 +40,4 @@ class Dialer : public std::enable_shared_from_this<Dialer> {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_DIALER_H_
+#endif  // KESTRELFS_COMMON_RPC_DIALER_H_

@@ -1,12 +1,12 @@
-#include "rpc/event_loop.h"
+#include "common/rpc/event_loop.h"
 
 #include <boost/asio/executor_work_guard.hpp>
 #include <boost/asio/io_context.hpp>
 #include <boost/asio/steady_timer.hpp>
 #include <utility>
 
-#include "common/signals.h"
-#include "common/tuning.h"
+#include "common/threads/signals.h"
+#include "common/threads/tuning.h"
 
 namespace kestrelfs::rpc {
 

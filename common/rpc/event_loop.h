@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_RPC_EVENT_LOOP_H_
-#define KESTRELFS_RPC_EVENT_LOOP_H_
+#ifndef KESTRELFS_COMMON_RPC_EVENT_LOOP_H_
+#define KESTRELFS_COMMON_RPC_EVENT_LOOP_H_
 
 #include <functional>
 #include <memory>
 #include <thread>
 
-#include "common/time.h"
-#include "rpc/asio_fwd.h"
+#include "common/base/time.h"
+#include "common/rpc/asio_fwd.h"
 
 namespace kestrelfs::rpc {
 
@@ -31,4 +31,4 @@ class EventLoop {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_EVENT_LOOP_H_
+#endif  // KESTRELFS_COMMON_RPC_EVENT_LOOP_H_

@@ -1,4 +1,4 @@
-#include "rpc/grpc_call.h"
+#include "common/rpc/grpc_call.h"
 
 #include <nghttp2/nghttp2.h>
 
@@ -9,12 +9,12 @@
 #include <vector>
 
 #include "absl/strings/numbers.h"
-#include "common/codec.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "rpc/messages.h"
-#include "rpc/socket.h"
+#include "common/base/codec.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/rpc/messages.h"
+#include "common/rpc/socket.h"
 
 namespace kestrelfs::rpc {
 

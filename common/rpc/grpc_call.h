@@ -1,7 +1,7 @@
 // The client's side of one bidirectional gRPC call, spoken through nghttp2. gRPC's own runtime
 // does not survive fork().
-#ifndef KESTRELFS_RPC_GRPC_CALL_H_
-#define KESTRELFS_RPC_GRPC_CALL_H_
+#ifndef KESTRELFS_COMMON_RPC_GRPC_CALL_H_
+#define KESTRELFS_COMMON_RPC_GRPC_CALL_H_
 
 #include <functional>
 #include <memory>
@@ -9,9 +9,9 @@
 #include <string_view>
 
 #include "absl/status/status.h"
-#include "common/time.h"
-#include "rpc/asio_fwd.h"
-#include "security/passport.h"
+#include "common/base/time.h"
+#include "common/rpc/asio_fwd.h"
+#include "common/security/channel_credentials.h"
 
 namespace kestrelfs::rpc {
 
@@ -50,4 +50,4 @@ class GrpcCall {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_GRPC_CALL_H_
+#endif  // KESTRELFS_COMMON_RPC_GRPC_CALL_H_

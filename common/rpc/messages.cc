@@ -1,12 +1,12 @@
-#include "rpc/messages.h"
+#include "common/rpc/messages.h"
 
 #include <google/protobuf/io/coded_stream.h>
 
 #include <array>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::rpc {
 

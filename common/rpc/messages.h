@@ -1,16 +1,16 @@
 // Between wire messages and the plain types of common/.
-#ifndef KESTRELFS_RPC_MESSAGES_H_
-#define KESTRELFS_RPC_MESSAGES_H_
+#ifndef KESTRELFS_COMMON_RPC_MESSAGES_H_
+#define KESTRELFS_COMMON_RPC_MESSAGES_H_
 
 #include <memory>
 #include <string_view>
 
 #include "absl/status/status.h"
-#include "common/access.h"
-#include "common/blob_format.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/time.h"
+#include "common/rules/access.h"
+#include "common/base/blob_format.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/time.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::rpc {
@@ -109,4 +109,4 @@ inline BlobId IdOf(const v1::Blob& blob) { return {blob.id_high(), blob.id_low()
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_MESSAGES_H_
+#endif  // KESTRELFS_COMMON_RPC_MESSAGES_H_

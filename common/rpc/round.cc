@@ -1,9 +1,9 @@
-#include "rpc/round.h"
+#include "common/rpc/round.h"
 
 #include <algorithm>
 
-#include "common/interrupt.h"
-#include "common/status.h"
+#include "common/base/interrupt.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::rpc {
 

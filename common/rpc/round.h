@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_RPC_ROUND_H_
-#define KESTRELFS_RPC_ROUND_H_
+#ifndef KESTRELFS_COMMON_RPC_ROUND_H_
+#define KESTRELFS_COMMON_RPC_ROUND_H_
 
 #include <semaphore.h>
 
@@ -8,8 +8,8 @@
 #include <utility>
 #include <vector>
 
-#include "common/periodic.h"
-#include "rpc/channel.h"
+#include "common/threads/periodic.h"
+#include "common/rpc/channel.h"
 
 namespace kestrelfs::rpc {
 
@@ -59,4 +59,4 @@ ResultPtr Call(Channel& channel, const v1::Op& op, Instant deadline,
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_ROUND_H_
+#endif  // KESTRELFS_COMMON_RPC_ROUND_H_

@@ -1,11 +1,11 @@
-#include "rpc/site.h"
+#include "common/rpc/server_resources.h"
 
 #include <thread>
 
-#include "common/status.h"
-#include "common/version.h"
+#include "common/base/status.h"
+#include "common/base/version.h"
 #include "proto/rpc.pb.h"
-#include "rpc/blob_protocol.h"
+#include "common/rpc/blob_protocol.h"
 
 namespace kestrelfs::rpc {
 

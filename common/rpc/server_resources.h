@@ -1,14 +1,14 @@
-#ifndef KESTRELFS_RPC_SITE_H_
-#define KESTRELFS_RPC_SITE_H_
+#ifndef KESTRELFS_COMMON_RPC_SERVER_RESOURCES_H_
+#define KESTRELFS_COMMON_RPC_SERVER_RESOURCES_H_
 
 #include <array>
 #include <atomic>
 #include <string>
 #include <string_view>
 
-#include "common/limits.h"
-#include "common/metrics.h"
-#include "security/authority.h"
+#include "common/base/limits.h"
+#include "common/base/metrics.h"
+#include "common/security/authority.h"
 
 namespace kestrelfs::rpc {
 
@@ -73,4 +73,4 @@ struct Site {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_SITE_H_
+#endif  // KESTRELFS_COMMON_RPC_SERVER_RESOURCES_H_

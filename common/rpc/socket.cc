@@ -1,4 +1,4 @@
-#include "rpc/socket.h"
+#include "common/rpc/socket.h"
 
 #include <linux/sockios.h>
 #include <netinet/tcp.h>
@@ -9,11 +9,11 @@
 #include <boost/asio/use_awaitable.hpp>
 #include <climits>
 
-#include "common/address.h"
-#include "common/fork.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "rpc/dialer.h"
+#include "common/base/address.h"
+#include "common/threads/fork.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/rpc/dialer.h"
 
 namespace kestrelfs::rpc {
 

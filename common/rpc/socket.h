@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_RPC_SOCKET_H_
-#define KESTRELFS_RPC_SOCKET_H_
+#ifndef KESTRELFS_COMMON_RPC_SOCKET_H_
+#define KESTRELFS_COMMON_RPC_SOCKET_H_
 
 #include <sys/uio.h>
 
@@ -13,8 +13,8 @@
 #include <utility>
 
 #include "absl/status/status.h"
-#include "common/time.h"
-#include "security/tls.h"
+#include "common/base/time.h"
+#include "common/security/tls.h"
 
 namespace kestrelfs::rpc {
 
@@ -87,4 +87,4 @@ inline void Rethrow(const std::exception_ptr& error) {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_SOCKET_H_
+#endif  // KESTRELFS_COMMON_RPC_SOCKET_H_

@@ -1,10 +1,10 @@
 // For tests.
-#ifndef KESTRELFS_RPC_TEST_SITE_H_
-#define KESTRELFS_RPC_TEST_SITE_H_
+#ifndef KESTRELFS_COMMON_RPC_TEST_RESOURCES_H_
+#define KESTRELFS_COMMON_RPC_TEST_RESOURCES_H_
 
-#include "common/testing.h"
-#include "rpc/site.h"
-#include "security/token.h"
+#include "common/base/testing.h"
+#include "common/rpc/server_resources.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::rpc {
 
@@ -26,4 +26,4 @@ struct TestSite : Site {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_TEST_SITE_H_
+#endif  // KESTRELFS_COMMON_RPC_TEST_RESOURCES_H_

@@ -1,12 +1,12 @@
-#include "common/access.h"
+#include "common/rules/access.h"
 
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
 
-#include "common/acl.h"
-#include "common/status.h"
+#include "common/rules/acl.h"
+#include "common/base/status.h"
 
 namespace kestrelfs {
 

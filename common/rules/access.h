@@ -1,6 +1,6 @@
 // Linux's permission rules.
-#ifndef KESTRELFS_COMMON_ACCESS_H_
-#define KESTRELFS_COMMON_ACCESS_H_
+#ifndef KESTRELFS_COMMON_RULES_ACCESS_H_
+#define KESTRELFS_COMMON_RULES_ACCESS_H_
 
 #include <cstdint>
 #include <memory>
@@ -57,4 +57,4 @@ absl::Status CheckDelete(const Caller& caller, const Node& directory, const Node
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_ACCESS_H_
+#endif  // KESTRELFS_COMMON_RULES_ACCESS_H_

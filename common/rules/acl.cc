@@ -1,4 +1,4 @@
-#include "common/acl.h"
+#include "common/rules/acl.h"
 
 #include <endian.h>
 #include <linux/posix_acl.h>
@@ -8,7 +8,7 @@
 #include <bit>
 #include <cstring>
 
-#include "common/status.h"
+#include "common/base/status.h"
 
 namespace kestrelfs {
 

@@ -1,7 +1,7 @@
 // POSIX ACLs, in the form in which Linux passes them as extended attributes. All but CheckAcl take
 // a checked one.
-#ifndef KESTRELFS_COMMON_ACL_H_
-#define KESTRELFS_COMMON_ACL_H_
+#ifndef KESTRELFS_COMMON_RULES_ACL_H_
+#define KESTRELFS_COMMON_RULES_ACL_H_
 
 #include <cstdint>
 #include <string>
@@ -9,7 +9,7 @@
 #include <vector>
 
 #include "absl/status/status.h"
-#include "common/access.h"
+#include "common/rules/access.h"
 
 namespace kestrelfs {
 
@@ -36,4 +36,4 @@ bool AclAllows(std::string_view acl, const Caller& caller, uint32_t gid, int wan
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_ACL_H_
+#endif  // KESTRELFS_COMMON_RULES_ACL_H_

@@ -1,4 +1,4 @@
-#include "rpc/copies.h"
+#include "common/rules/copies.h"
 
 #include <xxhash.h>
 

@@ -1,6 +1,6 @@
 // Which data nodes hold a blob's copies.
-#ifndef KESTRELFS_RPC_COPIES_H_
-#define KESTRELFS_RPC_COPIES_H_
+#ifndef KESTRELFS_COMMON_RULES_COPIES_H_
+#define KESTRELFS_COMMON_RULES_COPIES_H_
 
 #include <cstdint>
 #include <span>
@@ -34,4 +34,4 @@ bool LacksCopies(const v1::ClusterMap& map, const v1::Blob& blob);
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_COPIES_H_
+#endif  // KESTRELFS_COMMON_RULES_COPIES_H_

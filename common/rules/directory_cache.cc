@@ -1,8 +1,8 @@
-#include "common/directory_cache.h"
+#include "common/rules/directory_cache.h"
 
 #include <xxhash.h>
 
-#include "common/random.h"
+#include "common/base/random.h"
 
 namespace kestrelfs {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_DIRECTORY_CACHE_H_
-#define KESTRELFS_COMMON_DIRECTORY_CACHE_H_
+#ifndef KESTRELFS_COMMON_RULES_DIRECTORY_CACHE_H_
+#define KESTRELFS_COMMON_RULES_DIRECTORY_CACHE_H_
 
 #include <atomic>
 #include <cstdint>
@@ -10,8 +10,8 @@
 #include "absl/container/flat_hash_map.h"
 #include "absl/container/flat_hash_set.h"
 #include "absl/container/inlined_vector.h"
-#include "common/access.h"
-#include "common/path.h"
+#include "common/rules/access.h"
+#include "common/base/path.h"
 
 namespace kestrelfs {
 
@@ -72,4 +72,4 @@ class DirectoryCache {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_DIRECTORY_CACHE_H_
+#endif  // KESTRELFS_COMMON_RULES_DIRECTORY_CACHE_H_

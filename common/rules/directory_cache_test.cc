@@ -1,11 +1,11 @@
-#include "common/directory_cache.h"
+#include "common/rules/directory_cache.h"
 
 #include <malloc.h>
 
 #include <map>
 
-#include "common/limits.h"
-#include "common/testing.h"
+#include "common/base/limits.h"
+#include "common/base/testing.h"
 
 namespace kestrelfs {
 

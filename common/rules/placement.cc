@@ -1,4 +1,4 @@
-#include "common/placement.h"
+#include "common/rules/placement.h"
 
 #include <xxhash.h>
 

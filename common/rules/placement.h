@@ -1,6 +1,6 @@
 // Which MNode group owns a name. The hashes are part of the disk format.
-#ifndef KESTRELFS_COMMON_PLACEMENT_H_
-#define KESTRELFS_COMMON_PLACEMENT_H_
+#ifndef KESTRELFS_COMMON_RULES_PLACEMENT_H_
+#define KESTRELFS_COMMON_RULES_PLACEMENT_H_
 
 #include <cstdint>
 #include <functional>
@@ -65,4 +65,4 @@ class Placement {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_PLACEMENT_H_
+#endif  // KESTRELFS_COMMON_RULES_PLACEMENT_H_

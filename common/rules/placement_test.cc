@@ -1,11 +1,11 @@
-#include "common/placement.h"
+#include "common/rules/placement.h"
 
 #include <numeric>
 #include <set>
 
 #include "absl/strings/str_format.h"
-#include "common/limits.h"
-#include "common/testing.h"
+#include "common/base/limits.h"
+#include "common/base/testing.h"
 
 namespace kestrelfs {
 

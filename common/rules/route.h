@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_RPC_ROUTE_H_
-#define KESTRELFS_RPC_ROUTE_H_
+#ifndef KESTRELFS_COMMON_RULES_ROUTE_H_
+#define KESTRELFS_COMMON_RULES_ROUTE_H_
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/walk.h"
-#include "rpc/messages.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/rules/walk.h"
+#include "common/rpc/messages.h"
 
 namespace kestrelfs::rpc {
 
@@ -19,4 +19,4 @@ inline absl::Status CheckRoute(const v1::Route& route, DirectorySource& source) 
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_ROUTE_H_
+#endif  // KESTRELFS_COMMON_RULES_ROUTE_H_

@@ -1,10 +1,10 @@
-#include "rpc/screen.h"
+#include "common/rules/screen.h"
 
-#include "common/access.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "rpc/messages.h"
+#include "common/rules/access.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/rpc/messages.h"
 
 namespace kestrelfs::rpc {
 

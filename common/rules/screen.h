@@ -3,12 +3,12 @@
 //  - After that its credentials are true, and without check_access its handle has the rights that
 //    it needs.
 //  - A user learns a grant or a ticket only from an operation that has checked the permission.
-#ifndef KESTRELFS_RPC_SCREEN_H_
-#define KESTRELFS_RPC_SCREEN_H_
+#ifndef KESTRELFS_COMMON_RULES_SCREEN_H_
+#define KESTRELFS_COMMON_RULES_SCREEN_H_
 
 #include "absl/status/status.h"
 #include "proto/rpc.pb.h"
-#include "security/authority.h"
+#include "common/security/authority.h"
 
 namespace kestrelfs::rpc {
 
@@ -25,4 +25,4 @@ void AddGrants(const security::Authority& authority, const v1::Op& op, v1::Resul
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_SCREEN_H_
+#endif  // KESTRELFS_COMMON_RULES_SCREEN_H_

@@ -1,6 +1,6 @@
 // Arithmetic on what quotas count.
-#ifndef KESTRELFS_RPC_USAGE_H_
-#define KESTRELFS_RPC_USAGE_H_
+#ifndef KESTRELFS_COMMON_RULES_USAGE_H_
+#define KESTRELFS_COMMON_RULES_USAGE_H_
 
 #include <sys/stat.h>
 
@@ -44,4 +44,4 @@ inline const v1::Quota* FindQuota(const v1::ClusterMap& map, uint32_t id) {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_USAGE_H_
+#endif  // KESTRELFS_COMMON_RULES_USAGE_H_

@@ -1,12 +1,12 @@
-#include "common/walk.h"
+#include "common/rules/walk.h"
 
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
 
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 
 namespace kestrelfs {
 

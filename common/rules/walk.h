@@ -1,14 +1,14 @@
 // Path resolution with Linux's rules and errors, over any source of directories.
-#ifndef KESTRELFS_COMMON_WALK_H_
-#define KESTRELFS_COMMON_WALK_H_
+#ifndef KESTRELFS_COMMON_RULES_WALK_H_
+#define KESTRELFS_COMMON_RULES_WALK_H_
 
 #include <string_view>
 
 #include "absl/container/inlined_vector.h"
 #include "absl/status/status.h"
 #include "absl/status/statusor.h"
-#include "common/access.h"
-#include "common/path.h"
+#include "common/rules/access.h"
+#include "common/base/path.h"
 
 namespace kestrelfs {
 
@@ -75,4 +75,4 @@ absl::Status WalkOnFrom(const Walked::Step& start, std::string_view rest, const 
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_WALK_H_
+#endif  // KESTRELFS_COMMON_RULES_WALK_H_

@@ -1,4 +1,4 @@
-#include "object/aws_settings.h"
+#include "common/s3/aws_settings.h"
 
 #include <cstdlib>
 
@@ -7,10 +7,10 @@
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
-#include "common/limits.h"
-#include "common/local_file.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/local_file.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::object {
 

@@ -1,6 +1,6 @@
 // The usual AWS settings: the environment first, and then the profile's files.
-#ifndef KESTRELFS_OBJECT_AWS_SETTINGS_H_
-#define KESTRELFS_OBJECT_AWS_SETTINGS_H_
+#ifndef KESTRELFS_COMMON_S3_AWS_SETTINGS_H_
+#define KESTRELFS_COMMON_S3_AWS_SETTINGS_H_
 
 #include <map>
 #include <string>
@@ -37,4 +37,4 @@ std::map<std::string, std::string> ReadProfileSection(std::string_view text,
 
 }  // namespace kestrelfs::object
 
-#endif  // KESTRELFS_OBJECT_AWS_SETTINGS_H_
+#endif  // KESTRELFS_COMMON_S3_AWS_SETTINGS_H_

@@ -1,4 +1,4 @@
-#include "object/digests.h"
+#include "common/s3/digests.h"
 
 #include <isa-l/crc.h>
 #include <openssl/evp.h>
@@ -6,9 +6,9 @@
 #include <boost/crc.hpp>
 #include <utility>
 
-#include "common/checksum.h"
-#include "common/codec.h"
-#include "common/status.h"
+#include "common/base/checksum.h"
+#include "common/base/codec.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::object {
 

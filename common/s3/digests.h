@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_OBJECT_DIGESTS_H_
-#define KESTRELFS_OBJECT_DIGESTS_H_
+#ifndef KESTRELFS_COMMON_S3_DIGESTS_H_
+#define KESTRELFS_COMMON_S3_DIGESTS_H_
 
 #include <memory>
 #include <string>
@@ -24,4 +24,4 @@ class Digest {
 
 }  // namespace kestrelfs::object
 
-#endif  // KESTRELFS_OBJECT_DIGESTS_H_
+#endif  // KESTRELFS_COMMON_S3_DIGESTS_H_

@@ -10,13 +10,13 @@
 #include <set>
 
 #include "absl/cleanup/cleanup.h"
-#include "common/fork.h"
-#include "common/local_file.h"
-#include "common/path.h"
-#include "common/random.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "object/object_store.h"
+#include "common/threads/fork.h"
+#include "common/base/local_file.h"
+#include "common/base/path.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/s3/object_store.h"
 
 namespace kestrelfs::object {
 

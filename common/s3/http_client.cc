@@ -1,4 +1,4 @@
-#include "object/http_client.h"
+#include "common/s3/http_client.h"
 
 #include <curl/curl.h>
 #include <netdb.h>
@@ -9,10 +9,10 @@
 #include "absl/cleanup/cleanup.h"
 #include "absl/strings/ascii.h"
 #include "absl/strings/numbers.h"
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::object {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_OBJECT_HTTP_CLIENT_H_
-#define KESTRELFS_OBJECT_HTTP_CLIENT_H_
+#ifndef KESTRELFS_COMMON_S3_HTTP_CLIENT_H_
+#define KESTRELFS_COMMON_S3_HTTP_CLIENT_H_
 
 #include <map>
 #include <mutex>
@@ -7,9 +7,9 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/fork.h"
-#include "common/time.h"
-#include "object/signature.h"
+#include "common/threads/fork.h"
+#include "common/base/time.h"
+#include "common/s3/signature.h"
 
 namespace kestrelfs::object {
 
@@ -69,4 +69,4 @@ class HttpClient {
 
 }  // namespace kestrelfs::object
 
-#endif  // KESTRELFS_OBJECT_HTTP_CLIENT_H_
+#endif  // KESTRELFS_COMMON_S3_HTTP_CLIENT_H_

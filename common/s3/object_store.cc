@@ -1,10 +1,10 @@
-#include "object/object_store.h"
+#include "common/s3/object_store.h"
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::object {
 

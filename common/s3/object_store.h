@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_OBJECT_OBJECT_STORE_H_
-#define KESTRELFS_OBJECT_OBJECT_STORE_H_
+#ifndef KESTRELFS_COMMON_S3_OBJECT_STORE_H_
+#define KESTRELFS_COMMON_S3_OBJECT_STORE_H_
 
 #include <functional>
 #include <memory>
@@ -56,4 +56,4 @@ absl::StatusOr<std::unique_ptr<ObjectStore>> OpenS3Store(std::string bucket, std
 
 }  // namespace kestrelfs::object
 
-#endif  // KESTRELFS_OBJECT_OBJECT_STORE_H_
+#endif  // KESTRELFS_COMMON_S3_OBJECT_STORE_H_

@@ -1,13 +1,13 @@
 // What every object store must do. It runs on a folder, or on $KESTRELFS_TEST_STORE.
 #include <gtest/gtest.h>
 
-#include "common/parallel.h"
-#include "common/random.h"
-#include "common/testing.h"
-#include "object/aws_settings.h"
-#include "object/digests.h"
-#include "object/object_store.h"
-#include "object/signature.h"
+#include "common/threads/parallel.h"
+#include "common/base/random.h"
+#include "common/base/testing.h"
+#include "common/s3/aws_settings.h"
+#include "common/s3/digests.h"
+#include "common/s3/object_store.h"
+#include "common/s3/signature.h"
 
 namespace kestrelfs::object {
 

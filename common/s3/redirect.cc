@@ -1,4 +1,4 @@
-#include "object/redirect.h"
+#include "common/s3/redirect.h"
 
 #include <algorithm>
 #include <pugixml.hpp>

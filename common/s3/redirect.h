@@ -1,9 +1,9 @@
-#ifndef KESTRELFS_OBJECT_REDIRECT_H_
-#define KESTRELFS_OBJECT_REDIRECT_H_
+#ifndef KESTRELFS_COMMON_S3_REDIRECT_H_
+#define KESTRELFS_COMMON_S3_REDIRECT_H_
 
 #include <string>
 
-#include "object/http_client.h"
+#include "common/s3/http_client.h"
 
 namespace kestrelfs::object {
 
@@ -20,4 +20,4 @@ struct Redirect {
 
 }  // namespace kestrelfs::object
 
-#endif  // KESTRELFS_OBJECT_REDIRECT_H_
+#endif  // KESTRELFS_COMMON_S3_REDIRECT_H_

@@ -1,4 +1,4 @@
-#include "object/s3_session.h"
+#include "common/s3/s3_session.h"
 
 #include <ctime>
 #include <nlohmann/json.hpp>
@@ -7,13 +7,13 @@
 
 #include "absl/strings/escaping.h"
 #include "absl/strings/numbers.h"
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "common/random.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "object/digests.h"
-#include "object/redirect.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/s3/digests.h"
+#include "common/s3/redirect.h"
 
 namespace kestrelfs::object {
 

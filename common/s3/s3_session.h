@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_OBJECT_S3_SESSION_H_
-#define KESTRELFS_OBJECT_S3_SESSION_H_
+#ifndef KESTRELFS_COMMON_S3_S3_SESSION_H_
+#define KESTRELFS_COMMON_S3_S3_SESSION_H_
 
 #include <atomic>
 
-#include "common/time.h"
-#include "object/aws_settings.h"
-#include "object/http_client.h"
+#include "common/base/time.h"
+#include "common/s3/aws_settings.h"
+#include "common/s3/http_client.h"
 
 namespace kestrelfs::object {
 
@@ -49,4 +49,4 @@ class S3Session {
 
 }  // namespace kestrelfs::object
 
-#endif  // KESTRELFS_OBJECT_S3_SESSION_H_
+#endif  // KESTRELFS_COMMON_S3_S3_SESSION_H_

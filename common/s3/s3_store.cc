@@ -1,10 +1,10 @@
 #include <pugixml.hpp>
 
-#include "common/limits.h"
-#include "common/parallel.h"
-#include "object/object_store.h"
-#include "object/s3_session.h"
-#include "object/xml.h"
+#include "common/base/limits.h"
+#include "common/threads/parallel.h"
+#include "common/s3/object_store.h"
+#include "common/s3/s3_session.h"
+#include "common/s3/xml.h"
 
 namespace kestrelfs::object {
 

@@ -1,12 +1,12 @@
-#include "object/signature.h"
+#include "common/s3/signature.h"
 
 #include <algorithm>
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/escaping.h"
 #include "absl/strings/str_join.h"
-#include "common/strings.h"
-#include "security/digest.h"
+#include "common/base/strings.h"
+#include "common/security/digest.h"
 
 namespace kestrelfs::object {
 

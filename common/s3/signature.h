@@ -1,6 +1,6 @@
 // AWS Signature Version 4, as S3 uses it, for both the client and the gateway.
-#ifndef KESTRELFS_OBJECT_SIGNATURE_H_
-#define KESTRELFS_OBJECT_SIGNATURE_H_
+#ifndef KESTRELFS_COMMON_S3_SIGNATURE_H_
+#define KESTRELFS_COMMON_S3_SIGNATURE_H_
 
 #include <string>
 #include <string_view>
@@ -54,4 +54,4 @@ class Signer {
 
 }  // namespace kestrelfs::object
 
-#endif  // KESTRELFS_OBJECT_SIGNATURE_H_
+#endif  // KESTRELFS_COMMON_S3_SIGNATURE_H_

@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_OBJECT_XML_H_
-#define KESTRELFS_OBJECT_XML_H_
+#ifndef KESTRELFS_COMMON_S3_XML_H_
+#define KESTRELFS_COMMON_S3_XML_H_
 
 #include <string>
 #include <string_view>
 #include <vector>
 
-#include "common/strings.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::object {
 
@@ -58,4 +58,4 @@ class XmlWriter {
 
 }  // namespace kestrelfs::object
 
-#endif  // KESTRELFS_OBJECT_XML_H_
+#endif  // KESTRELFS_COMMON_S3_XML_H_

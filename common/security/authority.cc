@@ -1,15 +1,15 @@
-#include "security/authority.h"
+#include "common/security/authority.h"
 
 #include <endian.h>
 #include <sodium.h>
 
 #include <array>
 
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
-#include "security/digest.h"
-#include "security/token.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
+#include "common/security/digest.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::security {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SECURITY_AUTHORITY_H_
-#define KESTRELFS_SECURITY_AUTHORITY_H_
+#ifndef KESTRELFS_COMMON_SECURITY_AUTHORITY_H_
+#define KESTRELFS_COMMON_SECURITY_AUTHORITY_H_
 
 #include <atomic>
 #include <memory>
@@ -9,9 +9,9 @@
 
 #include "absl/container/flat_hash_map.h"
 #include "absl/container/flat_hash_set.h"
-#include "common/blob_format.h"
+#include "common/base/blob_format.h"
 #include "proto/access.pb.h"
-#include "security/passport.h"
+#include "common/security/channel_credentials.h"
 
 namespace kestrelfs::security {
 
@@ -81,4 +81,4 @@ class Authority {
 
 }  // namespace kestrelfs::security
 
-#endif  // KESTRELFS_SECURITY_AUTHORITY_H_
+#endif  // KESTRELFS_COMMON_SECURITY_AUTHORITY_H_

@@ -1,4 +1,4 @@
-#include "security/certificates.h"
+#include "common/security/certificates.h"
 
 #include <arpa/inet.h>
 #include <netdb.h>
@@ -9,10 +9,10 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_join.h"
-#include "common/limits.h"
-#include "common/local_file.h"
-#include "common/random.h"
-#include "security/openssl.h"
+#include "common/base/limits.h"
+#include "common/base/local_file.h"
+#include "common/base/random.h"
+#include "common/security/openssl.h"
 
 namespace kestrelfs::security {
 

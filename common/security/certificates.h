@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SECURITY_CERTIFICATES_H_
-#define KESTRELFS_SECURITY_CERTIFICATES_H_
+#ifndef KESTRELFS_COMMON_SECURITY_CERTIFICATES_H_
+#define KESTRELFS_COMMON_SECURITY_CERTIFICATES_H_
 
 #include <span>
 #include <string>
@@ -28,4 +28,4 @@ absl::Status MakeCertificates(const std::string& folder, std::span<const std::st
 
 }  // namespace kestrelfs::security
 
-#endif  // KESTRELFS_SECURITY_CERTIFICATES_H_
+#endif  // KESTRELFS_COMMON_SECURITY_CERTIFICATES_H_

@@ -1,7 +1,7 @@
-#include "security/passport.h"
+#include "common/security/channel_credentials.h"
 
-#include "common/status.h"
-#include "security/token.h"
+#include "common/base/status.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::security {
 

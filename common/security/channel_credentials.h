@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SECURITY_PASSPORT_H_
-#define KESTRELFS_SECURITY_PASSPORT_H_
+#ifndef KESTRELFS_COMMON_SECURITY_CHANNEL_CREDENTIALS_H_
+#define KESTRELFS_COMMON_SECURITY_CHANNEL_CREDENTIALS_H_
 
 #include <atomic>
 #include <memory>
@@ -7,7 +7,7 @@
 
 #include "absl/status/statusor.h"
 #include "proto/access.pb.h"
-#include "security/tls.h"
+#include "common/security/tls.h"
 
 namespace kestrelfs::security {
 
@@ -36,4 +36,4 @@ inline uint32_t BlobOwnerOf(const v1::Claims& claims) {
 
 }  // namespace kestrelfs::security
 
-#endif  // KESTRELFS_SECURITY_PASSPORT_H_
+#endif  // KESTRELFS_COMMON_SECURITY_CHANNEL_CREDENTIALS_H_

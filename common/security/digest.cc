@@ -1,11 +1,11 @@
-#include "security/digest.h"
+#include "common/security/digest.h"
 
 #include <sodium.h>
 #include <sys/random.h>
 
 #include <cerrno>
 
-#include "common/status.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::security {
 

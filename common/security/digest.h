@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SECURITY_DIGEST_H_
-#define KESTRELFS_SECURITY_DIGEST_H_
+#ifndef KESTRELFS_COMMON_SECURITY_DIGEST_H_
+#define KESTRELFS_COMMON_SECURITY_DIGEST_H_
 
 #include <string>
 #include <string_view>
@@ -16,4 +16,4 @@ bool SecretsEqual(std::string_view a, std::string_view b);
 
 }  // namespace kestrelfs::security
 
-#endif  // KESTRELFS_SECURITY_DIGEST_H_
+#endif  // KESTRELFS_COMMON_SECURITY_DIGEST_H_

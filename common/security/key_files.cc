@@ -1,4 +1,4 @@
-#include "security/key_files.h"
+#include "common/security/key_files.h"
 
 #include <pwd.h>
 #include <unistd.h>
@@ -7,12 +7,12 @@
 #include <cstdlib>
 
 #include "absl/strings/ascii.h"
-#include "common/limits.h"
-#include "common/local_file.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "security/token.h"
+#include "common/base/limits.h"
+#include "common/base/local_file.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::security {
 

@@ -1,6 +1,6 @@
 // Where keys and tokens are kept.
-#ifndef KESTRELFS_SECURITY_KEY_FILES_H_
-#define KESTRELFS_SECURITY_KEY_FILES_H_
+#ifndef KESTRELFS_COMMON_SECURITY_KEY_FILES_H_
+#define KESTRELFS_COMMON_SECURITY_KEY_FILES_H_
 
 #include <cstdint>
 #include <string>
@@ -27,4 +27,4 @@ absl::StatusOr<std::string> GivenToken(const std::string& token, const std::stri
 
 }  // namespace kestrelfs::security
 
-#endif  // KESTRELFS_SECURITY_KEY_FILES_H_
+#endif  // KESTRELFS_COMMON_SECURITY_KEY_FILES_H_

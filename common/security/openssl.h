@@ -1,6 +1,6 @@
 // For this folder's own use.
-#ifndef KESTRELFS_SECURITY_OPENSSL_H_
-#define KESTRELFS_SECURITY_OPENSSL_H_
+#ifndef KESTRELFS_COMMON_SECURITY_OPENSSL_H_
+#define KESTRELFS_COMMON_SECURITY_OPENSSL_H_
 
 #include <openssl/err.h>
 #include <openssl/pem.h>
@@ -12,8 +12,8 @@
 #include <string_view>
 #include <vector>
 
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::security {
 
@@ -68,4 +68,4 @@ std::string Written(Write write) {
 
 }  // namespace kestrelfs::security
 
-#endif  // KESTRELFS_SECURITY_OPENSSL_H_
+#endif  // KESTRELFS_COMMON_SECURITY_OPENSSL_H_

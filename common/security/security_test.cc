@@ -2,10 +2,10 @@
 #include <gtest/gtest.h>
 #include <rapidcheck.h>
 
-#include "common/testing.h"
-#include "security/authority.h"
-#include "security/key_files.h"
-#include "security/token.h"
+#include "common/base/testing.h"
+#include "common/security/authority.h"
+#include "common/security/key_files.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::security {
 

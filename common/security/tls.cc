@@ -1,7 +1,7 @@
-#include "security/tls.h"
+#include "common/security/tls.h"
 
-#include "common/fork.h"
-#include "security/openssl.h"
+#include "common/threads/fork.h"
+#include "common/security/openssl.h"
 
 namespace kestrelfs::security {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SECURITY_TLS_H_
-#define KESTRELFS_SECURITY_TLS_H_
+#ifndef KESTRELFS_COMMON_SECURITY_TLS_H_
+#define KESTRELFS_COMMON_SECURITY_TLS_H_
 
 #include <memory>
 #include <span>
@@ -7,7 +7,7 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "security/certificates.h"
+#include "common/security/certificates.h"
 
 // NOLINTBEGIN(readability-identifier-naming)
 struct ssl_ctx_st;
@@ -70,4 +70,4 @@ class TlsSession {
 
 }  // namespace kestrelfs::security
 
-#endif  // KESTRELFS_SECURITY_TLS_H_
+#endif  // KESTRELFS_COMMON_SECURITY_TLS_H_

@@ -1,12 +1,12 @@
-#include "security/token.h"
+#include "common/security/token.h"
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/escaping.h"
 #include "absl/strings/str_format.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "security/digest.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/security/digest.h"
 
 namespace kestrelfs::security {
 

@@ -1,6 +1,6 @@
 // Keys and tokens as text. No error of these functions repeats any of that text.
-#ifndef KESTRELFS_SECURITY_TOKEN_H_
-#define KESTRELFS_SECURITY_TOKEN_H_
+#ifndef KESTRELFS_COMMON_SECURITY_TOKEN_H_
+#define KESTRELFS_COMMON_SECURITY_TOKEN_H_
 
 #include <cstdint>
 #include <string>
@@ -33,4 +33,4 @@ std::string WithoutSecrets(std::string_view text);
 
 }  // namespace kestrelfs::security
 
-#endif  // KESTRELFS_SECURITY_TOKEN_H_
+#endif  // KESTRELFS_COMMON_SECURITY_TOKEN_H_

@@ -1,4 +1,4 @@
-#include "common/fork.h"
+#include "common/threads/fork.h"
 
 #include <pthread.h>
 #include <sys/socket.h>

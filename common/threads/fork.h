@@ -1,6 +1,6 @@
 // What a library with threads and sockets needs to survive fork().
-#ifndef KESTRELFS_COMMON_FORK_H_
-#define KESTRELFS_COMMON_FORK_H_
+#ifndef KESTRELFS_COMMON_THREADS_FORK_H_
+#define KESTRELFS_COMMON_THREADS_FORK_H_
 
 #include <atomic>
 #include <cstdint>
@@ -41,4 +41,4 @@ class ForkSafeMutex {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_FORK_H_
+#endif  // KESTRELFS_COMMON_THREADS_FORK_H_

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_MERGE_QUEUE_H_
-#define KESTRELFS_COMMON_MERGE_QUEUE_H_
+#ifndef KESTRELFS_COMMON_THREADS_MERGE_QUEUE_H_
+#define KESTRELFS_COMMON_THREADS_MERGE_QUEUE_H_
 
 #include <algorithm>
 #include <condition_variable>
@@ -9,7 +9,7 @@
 #include <thread>
 #include <vector>
 
-#include "common/tuning.h"
+#include "common/threads/tuning.h"
 
 namespace kestrelfs {
 
@@ -83,4 +83,4 @@ class MergeQueue {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_MERGE_QUEUE_H_
+#endif  // KESTRELFS_COMMON_THREADS_MERGE_QUEUE_H_

@@ -1,8 +1,8 @@
-#include "common/merge_queue.h"
+#include "common/threads/merge_queue.h"
 
 #include <future>
 
-#include "common/testing.h"
+#include "common/base/testing.h"
 
 namespace kestrelfs {
 

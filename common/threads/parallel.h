@@ -1,13 +1,13 @@
-#ifndef KESTRELFS_COMMON_PARALLEL_H_
-#define KESTRELFS_COMMON_PARALLEL_H_
+#ifndef KESTRELFS_COMMON_THREADS_PARALLEL_H_
+#define KESTRELFS_COMMON_THREADS_PARALLEL_H_
 
 #include <atomic>
 #include <future>
 #include <vector>
 
 #include "absl/functional/function_ref.h"
-#include "common/interrupt.h"
-#include "common/status.h"
+#include "common/base/interrupt.h"
+#include "common/base/status.h"
 
 namespace kestrelfs {
 
@@ -43,4 +43,4 @@ inline absl::Status InParallel(
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_PARALLEL_H_
+#endif  // KESTRELFS_COMMON_THREADS_PARALLEL_H_

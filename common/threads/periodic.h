@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_PERIODIC_H_
-#define KESTRELFS_COMMON_PERIODIC_H_
+#ifndef KESTRELFS_COMMON_THREADS_PERIODIC_H_
+#define KESTRELFS_COMMON_THREADS_PERIODIC_H_
 
 #include <atomic>
 #include <condition_variable>
@@ -7,7 +7,7 @@
 #include <mutex>
 #include <thread>
 
-#include "common/time.h"
+#include "common/base/time.h"
 
 namespace kestrelfs {
 
@@ -57,4 +57,4 @@ class Periodic {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_PERIODIC_H_
+#endif  // KESTRELFS_COMMON_THREADS_PERIODIC_H_

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COMMON_SIGNALS_H_
-#define KESTRELFS_COMMON_SIGNALS_H_
+#ifndef KESTRELFS_COMMON_THREADS_SIGNALS_H_
+#define KESTRELFS_COMMON_THREADS_SIGNALS_H_
 
 #include <csignal>
 
@@ -19,4 +19,4 @@ inline sigset_t BlockOutsideSignals() {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_SIGNALS_H_
+#endif  // KESTRELFS_COMMON_THREADS_SIGNALS_H_

@@ -1,13 +1,13 @@
 // Hints to the scheduler and the allocator.
-#ifndef KESTRELFS_COMMON_TUNING_H_
-#define KESTRELFS_COMMON_TUNING_H_
+#ifndef KESTRELFS_COMMON_THREADS_TUNING_H_
+#define KESTRELFS_COMMON_THREADS_TUNING_H_
 
 #include <pthread.h>
 #include <sched.h>
 
 #include <cstdlib>
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 
 namespace kestrelfs {
 
@@ -29,4 +29,4 @@ inline void KeepFreedMemory() {
 
 }  // namespace kestrelfs
 
-#endif  // KESTRELFS_COMMON_TUNING_H_
+#endif  // KESTRELFS_COMMON_THREADS_TUNING_H_

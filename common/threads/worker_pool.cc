@@ -1,6 +1,6 @@
-#include "coord/worker_pool.h"
+#include "common/threads/worker_pool.h"
 
-#include "common/tuning.h"
+#include "common/threads/tuning.h"
 
 namespace kestrelfs::coord {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COORD_WORKER_POOL_H_
-#define KESTRELFS_COORD_WORKER_POOL_H_
+#ifndef KESTRELFS_COMMON_THREADS_WORKER_POOL_H_
+#define KESTRELFS_COMMON_THREADS_WORKER_POOL_H_
 
 #include <condition_variable>
 #include <deque>
@@ -36,4 +36,4 @@ class WorkerPool {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_WORKER_POOL_H_
+#endif  // KESTRELFS_COMMON_THREADS_WORKER_POOL_H_

@@ -2,11 +2,11 @@
 
 #include <algorithm>
 
-#include "common/limits.h"
-#include "common/placement.h"
-#include "common/strings.h"
-#include "coord/roster_watcher.h"
-#include "rpc/copies.h"
+#include "common/base/limits.h"
+#include "common/rules/placement.h"
+#include "common/base/strings.h"
+#include "coord/placement/roster_watcher.h"
+#include "common/rules/copies.h"
 
 namespace kestrelfs::coord::ops {
 

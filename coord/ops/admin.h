@@ -2,8 +2,8 @@
 #ifndef KESTRELFS_COORD_OPS_ADMIN_H_
 #define KESTRELFS_COORD_OPS_ADMIN_H_
 
-#include "cluster/registry.h"
-#include "coord/migrator.h"
+#include "common/replication/registry.h"
+#include "coord/placement/migrator.h"
 
 namespace kestrelfs::coord::ops {
 

@@ -3,7 +3,7 @@
 
 #include <array>
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 #include "coord/ops/links.h"
 #include "coord/ops/ops.h"
 

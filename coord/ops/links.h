@@ -5,7 +5,7 @@
 #ifndef KESTRELFS_COORD_OPS_LINKS_H_
 #define KESTRELFS_COORD_OPS_LINKS_H_
 
-#include "coord/transaction.h"
+#include "coord/txn/transaction.h"
 
 namespace kestrelfs::coord {
 

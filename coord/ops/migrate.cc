@@ -2,9 +2,9 @@
 
 #include <set>
 
-#include "common/random.h"
-#include "common/strings.h"
-#include "coord/balance_plan.h"
+#include "common/base/random.h"
+#include "common/base/strings.h"
+#include "coord/placement/balance_plan.h"
 
 namespace kestrelfs::coord::ops {
 

@@ -2,7 +2,7 @@
 #ifndef KESTRELFS_COORD_OPS_MIGRATE_H_
 #define KESTRELFS_COORD_OPS_MIGRATE_H_
 
-#include "coord/migrator.h"
+#include "coord/placement/migrator.h"
 
 namespace kestrelfs::coord::ops {
 

@@ -3,8 +3,8 @@
 #define KESTRELFS_COORD_OPS_OPS_H_
 
 #include "absl/status/status.h"
-#include "common/status.h"
-#include "coord/transaction.h"
+#include "common/base/status.h"
+#include "coord/txn/transaction.h"
 
 namespace kestrelfs::coord::ops {
 

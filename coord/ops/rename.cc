@@ -6,7 +6,7 @@
 
 #include "coord/ops/links.h"
 #include "coord/ops/ops.h"
-#include "rpc/usage.h"
+#include "common/rules/usage.h"
 
 namespace kestrelfs::coord::ops {
 

@@ -1,9 +1,9 @@
 #include "coord/ops/tokens.h"
 
-#include "common/limits.h"
-#include "common/random.h"
-#include "common/strings.h"
-#include "security/token.h"
+#include "common/base/limits.h"
+#include "common/base/random.h"
+#include "common/base/strings.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::coord::ops {
 

@@ -1,7 +1,7 @@
 #include "coord/ops/upkeep.h"
 
-#include "common/limits.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
 #include "coord/ops/admin.h"
 
 namespace kestrelfs::coord::ops {

@@ -3,7 +3,7 @@
 #ifndef KESTRELFS_COORD_OPS_UPKEEP_H_
 #define KESTRELFS_COORD_OPS_UPKEEP_H_
 
-#include "coord/state.h"
+#include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord::ops {
 

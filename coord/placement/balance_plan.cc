@@ -1,12 +1,12 @@
-#include "coord/balance_plan.h"
+#include "coord/placement/balance_plan.h"
 
 #include <algorithm>
 #include <numeric>
 #include <optional>
 #include <set>
 
-#include "common/limits.h"
-#include "common/placement.h"
+#include "common/base/limits.h"
+#include "common/rules/placement.h"
 
 namespace kestrelfs::coord {
 

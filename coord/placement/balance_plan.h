@@ -1,6 +1,6 @@
 // The statistical load balancing of FalconFS, section 4.2.2.
-#ifndef KESTRELFS_COORD_BALANCE_PLAN_H_
-#define KESTRELFS_COORD_BALANCE_PLAN_H_
+#ifndef KESTRELFS_COORD_PLACEMENT_BALANCE_PLAN_H_
+#define KESTRELFS_COORD_PLACEMENT_BALANCE_PLAN_H_
 
 #include <cstdint>
 #include <map>
@@ -34,4 +34,4 @@ void SetException(const v1::Exception& exception,
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_BALANCE_PLAN_H_
+#endif  // KESTRELFS_COORD_PLACEMENT_BALANCE_PLAN_H_

@@ -1,11 +1,11 @@
-#include "coord/balance_plan.h"
+#include "coord/placement/balance_plan.h"
 
 #include <gtest/gtest.h>
 
 #include <random>
 
-#include "common/placement.h"
-#include "common/strings.h"
+#include "common/rules/placement.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::coord {
 namespace {

@@ -1,10 +1,10 @@
-#include "coord/balancer.h"
+#include "coord/placement/balancer.h"
 
 #include <algorithm>
 #include <numeric>
 
-#include "common/strings.h"
-#include "coord/handover.h"
+#include "common/base/strings.h"
+#include "coord/placement/record_mover.h"
 
 namespace kestrelfs::coord {
 

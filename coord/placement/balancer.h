@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_COORD_BALANCER_H_
-#define KESTRELFS_COORD_BALANCER_H_
+#ifndef KESTRELFS_COORD_PLACEMENT_BALANCER_H_
+#define KESTRELFS_COORD_PLACEMENT_BALANCER_H_
 
 #include <optional>
 
-#include "common/log.h"
-#include "coord/balance_plan.h"
-#include "coord/migrator.h"
+#include "common/base/log.h"
+#include "coord/placement/balance_plan.h"
+#include "coord/placement/migrator.h"
 
 namespace kestrelfs::coord {
 
@@ -31,4 +31,4 @@ class Balancer {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_BALANCER_H_
+#endif  // KESTRELFS_COORD_PLACEMENT_BALANCER_H_

@@ -1,7 +1,7 @@
-#include "coord/migrator.h"
+#include "coord/placement/migrator.h"
 
-#include "common/log.h"
-#include "coord/handover.h"
+#include "common/base/log.h"
+#include "coord/placement/record_mover.h"
 
 namespace kestrelfs::coord {
 

@@ -7,12 +7,12 @@
 //  - Each window thaws under a map of its own before the next freezes, so nobody waits for two.
 //  - A record is durable on its new owner before its old owner drops it, and each step may be
 //    repeated. The stored map alone therefore tells the next coordinator what is left to do.
-#ifndef KESTRELFS_COORD_MIGRATOR_H_
-#define KESTRELFS_COORD_MIGRATOR_H_
+#ifndef KESTRELFS_COORD_PLACEMENT_MIGRATOR_H_
+#define KESTRELFS_COORD_PLACEMENT_MIGRATOR_H_
 
 #include "absl/functional/function_ref.h"
-#include "coord/state.h"
-#include "coord/worker_pool.h"
+#include "coord/state/mnode_client.h"
+#include "common/threads/worker_pool.h"
 
 namespace kestrelfs::coord {
 
@@ -47,4 +47,4 @@ class Migrator {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_MIGRATOR_H_
+#endif  // KESTRELFS_COORD_PLACEMENT_MIGRATOR_H_

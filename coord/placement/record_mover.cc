@@ -1,10 +1,10 @@
-#include "coord/handover.h"
+#include "coord/placement/record_mover.h"
 
 #include <map>
 
-#include "common/codec.h"
-#include "common/log.h"
-#include "common/strings.h"
+#include "common/base/codec.h"
+#include "common/base/log.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::coord {
 

@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_COORD_HANDOVER_H_
-#define KESTRELFS_COORD_HANDOVER_H_
+#ifndef KESTRELFS_COORD_PLACEMENT_RECORD_MOVER_H_
+#define KESTRELFS_COORD_PLACEMENT_RECORD_MOVER_H_
 
-#include "coord/state.h"
+#include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord {
 
@@ -34,4 +34,4 @@ v1::Op ScanOpFor(v1::ScanOp::Table table);
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_HANDOVER_H_
+#endif  // KESTRELFS_COORD_PLACEMENT_RECORD_MOVER_H_

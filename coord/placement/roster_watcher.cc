@@ -1,10 +1,10 @@
-#include "coord/roster_watcher.h"
+#include "coord/placement/roster_watcher.h"
 
 #include <algorithm>
 
-#include "common/placement.h"
-#include "common/strings.h"
-#include "rpc/copies.h"
+#include "common/rules/placement.h"
+#include "common/base/strings.h"
+#include "common/rules/copies.h"
 
 namespace kestrelfs::coord {
 

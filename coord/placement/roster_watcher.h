@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_COORD_ROSTER_WATCHER_H_
-#define KESTRELFS_COORD_ROSTER_WATCHER_H_
+#ifndef KESTRELFS_COORD_PLACEMENT_ROSTER_WATCHER_H_
+#define KESTRELFS_COORD_PLACEMENT_ROSTER_WATCHER_H_
 
 #include <mutex>
 
-#include "cluster/registry.h"
-#include "common/log.h"
-#include "coord/state.h"
+#include "common/replication/registry.h"
+#include "common/base/log.h"
+#include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord {
 
@@ -33,4 +33,4 @@ class RosterWatcher {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_ROSTER_WATCHER_H_
+#endif  // KESTRELFS_COORD_PLACEMENT_ROSTER_WATCHER_H_

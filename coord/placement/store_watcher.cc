@@ -1,9 +1,9 @@
-#include "coord/store_watcher.h"
+#include "coord/placement/store_watcher.h"
 
 #include <algorithm>
 #include <deque>
 
-#include "common/strings.h"
+#include "common/base/strings.h"
 #include "coord/ops/tokens.h"
 
 namespace kestrelfs::coord {

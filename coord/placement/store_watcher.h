@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_COORD_STORE_WATCHER_H_
-#define KESTRELFS_COORD_STORE_WATCHER_H_
+#ifndef KESTRELFS_COORD_PLACEMENT_STORE_WATCHER_H_
+#define KESTRELFS_COORD_PLACEMENT_STORE_WATCHER_H_
 
 #include <map>
 #include <set>
 
-#include "common/log.h"
-#include "coord/state.h"
-#include "rpc/blob_client.h"
+#include "common/base/log.h"
+#include "coord/state/mnode_client.h"
+#include "common/rpc/blob_client.h"
 
 namespace kestrelfs::coord {
 
@@ -42,4 +42,4 @@ class StoreWatcher {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_STORE_WATCHER_H_
+#endif  // KESTRELFS_COORD_PLACEMENT_STORE_WATCHER_H_

@@ -1,12 +1,12 @@
-#include "coord/journal.h"
+#include "coord/state/journal.h"
 
 #include <utility>
 
-#include "common/codec.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/time.h"
-#include "kv/record.h"
+#include "common/base/codec.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/time.h"
+#include "common/kv/record.h"
 
 namespace kestrelfs::coord {
 

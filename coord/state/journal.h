@@ -2,8 +2,8 @@
 //  - A transaction has committed if and only if its decision was stored here.
 //  - It stays active from Begin until it has aborted or has been applied on every MNode, across
 //    restarts too. Transaction numbers only grow.
-#ifndef KESTRELFS_COORD_JOURNAL_H_
-#define KESTRELFS_COORD_JOURNAL_H_
+#ifndef KESTRELFS_COORD_STATE_JOURNAL_H_
+#define KESTRELFS_COORD_STATE_JOURNAL_H_
 
 #include <cstdint>
 #include <future>
@@ -14,9 +14,9 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/merge_queue.h"
-#include "kv/database.h"
-#include "kv/receipts.h"
+#include "common/threads/merge_queue.h"
+#include "common/kv/database.h"
+#include "common/kv/receipts.h"
 #include "proto/disk.pb.h"
 
 namespace kestrelfs::coord {
@@ -88,4 +88,4 @@ class Journal {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_JOURNAL_H_
+#endif  // KESTRELFS_COORD_STATE_JOURNAL_H_

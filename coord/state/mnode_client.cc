@@ -1,10 +1,10 @@
-#include "coord/state.h"
+#include "coord/state/mnode_client.h"
 
 #include <numeric>
 
-#include "common/log.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/log.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::coord {
 

@@ -1,21 +1,21 @@
-#ifndef KESTRELFS_COORD_STATE_H_
-#define KESTRELFS_COORD_STATE_H_
+#ifndef KESTRELFS_COORD_STATE_MNODE_CLIENT_H_
+#define KESTRELFS_COORD_STATE_MNODE_CLIENT_H_
 
 #include <cstdint>
 #include <memory>
 #include <mutex>
 #include <vector>
 
-#include "common/directory_cache.h"
-#include "common/fault_hook.h"
-#include "common/limits.h"
-#include "common/periodic.h"
-#include "coord/courier.h"
-#include "coord/journal.h"
-#include "coord/lock_table.h"
-#include "coord/quotas.h"
-#include "rpc/cluster.h"
-#include "rpc/site.h"
+#include "common/rules/directory_cache.h"
+#include "common/base/fault_hook.h"
+#include "common/base/limits.h"
+#include "common/threads/periodic.h"
+#include "coord/state/step_batcher.h"
+#include "coord/state/journal.h"
+#include "coord/txn/lock_table.h"
+#include "coord/state/quotas.h"
+#include "common/rpc/cluster.h"
+#include "common/rpc/server_resources.h"
 
 namespace kestrelfs::coord {
 
@@ -76,4 +76,4 @@ inline LockTable::Request WholeNamespace() {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_STATE_H_
+#endif  // KESTRELFS_COORD_STATE_MNODE_CLIENT_H_

@@ -1,8 +1,8 @@
-#include "coord/pin_hints.h"
+#include "coord/state/pin_hints.h"
 
 #include <algorithm>
 
-#include "common/strings.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::coord {
 

@@ -1,8 +1,8 @@
-#ifndef KESTRELFS_COORD_PIN_HINTS_H_
-#define KESTRELFS_COORD_PIN_HINTS_H_
+#ifndef KESTRELFS_COORD_STATE_PIN_HINTS_H_
+#define KESTRELFS_COORD_STATE_PIN_HINTS_H_
 
-#include "common/walk.h"
-#include "coord/state.h"
+#include "common/rules/walk.h"
+#include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord {
 
@@ -12,4 +12,4 @@ absl::Status UpdatePinHints(State& state, uint64_t directory, const Walked* plac
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_PIN_HINTS_H_
+#endif  // KESTRELFS_COORD_STATE_PIN_HINTS_H_

@@ -1,9 +1,9 @@
-#include "coord/quotas.h"
+#include "coord/state/quotas.h"
 
-#include "common/limits.h"
-#include "common/strings.h"
-#include "coord/state.h"
-#include "rpc/usage.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
+#include "coord/state/mnode_client.h"
+#include "common/rules/usage.h"
 
 namespace kestrelfs::coord {
 

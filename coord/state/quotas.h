@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_COORD_QUOTAS_H_
-#define KESTRELFS_COORD_QUOTAS_H_
+#ifndef KESTRELFS_COORD_STATE_QUOTAS_H_
+#define KESTRELFS_COORD_STATE_QUOTAS_H_
 
 #include <mutex>
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/time.h"
+#include "common/base/time.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::coord {
@@ -57,4 +57,4 @@ class Quotas {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_QUOTAS_H_
+#endif  // KESTRELFS_COORD_STATE_QUOTAS_H_

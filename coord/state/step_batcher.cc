@@ -1,4 +1,4 @@
-#include "coord/courier.h"
+#include "coord/state/step_batcher.h"
 
 #include <atomic>
 

@@ -1,13 +1,13 @@
-#ifndef KESTRELFS_COORD_COURIER_H_
-#define KESTRELFS_COORD_COURIER_H_
+#ifndef KESTRELFS_COORD_STATE_STEP_BATCHER_H_
+#define KESTRELFS_COORD_STATE_STEP_BATCHER_H_
 
 #include <memory>
 #include <vector>
 
-#include "common/merge_queue.h"
-#include "common/periodic.h"
-#include "rpc/cluster.h"
-#include "rpc/round.h"
+#include "common/threads/merge_queue.h"
+#include "common/threads/periodic.h"
+#include "common/rpc/cluster.h"
+#include "common/rpc/round.h"
 
 namespace kestrelfs::coord {
 
@@ -43,4 +43,4 @@ class Courier {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_COURIER_H_
+#endif  // KESTRELFS_COORD_STATE_STEP_BATCHER_H_

@@ -1,4 +1,4 @@
-#include "coord/lock_table.h"
+#include "coord/txn/lock_table.h"
 
 #include <algorithm>
 

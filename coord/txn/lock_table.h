@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COORD_LOCK_TABLE_H_
-#define KESTRELFS_COORD_LOCK_TABLE_H_
+#ifndef KESTRELFS_COORD_TXN_LOCK_TABLE_H_
+#define KESTRELFS_COORD_TXN_LOCK_TABLE_H_
 
 #include <condition_variable>
 #include <list>
@@ -8,7 +8,7 @@
 #include <string>
 
 #include "absl/container/flat_hash_map.h"
-#include "common/time.h"
+#include "common/base/time.h"
 
 namespace kestrelfs::coord {
 
@@ -56,4 +56,4 @@ class LockTable {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_LOCK_TABLE_H_
+#endif  // KESTRELFS_COORD_TXN_LOCK_TABLE_H_

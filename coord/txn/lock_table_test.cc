@@ -1,8 +1,8 @@
-#include "coord/lock_table.h"
+#include "coord/txn/lock_table.h"
 
 #include <algorithm>
 
-#include "common/testing.h"
+#include "common/base/testing.h"
 
 namespace kestrelfs::coord {
 

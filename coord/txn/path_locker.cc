@@ -1,12 +1,12 @@
-#include "coord/path_locker.h"
+#include "coord/txn/path_locker.h"
 
 #include <sys/stat.h>
 
 #include <algorithm>
 
-#include "common/status.h"
-#include "rpc/round.h"
-#include "rpc/route.h"
+#include "common/base/status.h"
+#include "common/rpc/round.h"
+#include "common/rules/route.h"
 
 namespace kestrelfs::coord {
 

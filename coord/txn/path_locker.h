@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_COORD_PATH_LOCKER_H_
-#define KESTRELFS_COORD_PATH_LOCKER_H_
+#ifndef KESTRELFS_COORD_TXN_PATH_LOCKER_H_
+#define KESTRELFS_COORD_TXN_PATH_LOCKER_H_
 
 #include <map>
 #include <optional>
@@ -8,8 +8,8 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "common/walk.h"
-#include "coord/state.h"
+#include "common/rules/walk.h"
+#include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord {
 
@@ -59,4 +59,4 @@ class PathLocker : private DirectorySource {
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_PATH_LOCKER_H_
+#endif  // KESTRELFS_COORD_TXN_PATH_LOCKER_H_

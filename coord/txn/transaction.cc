@@ -1,10 +1,10 @@
-#include "coord/transaction.h"
+#include "coord/txn/transaction.h"
 
-#include "common/log.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "coord/pin_hints.h"
-#include "rpc/screen.h"
+#include "common/base/log.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "coord/state/pin_hints.h"
+#include "common/rules/screen.h"
 
 namespace kestrelfs::coord {
 

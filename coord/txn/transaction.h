@@ -5,8 +5,8 @@
 //  - The decision holds every change, so recovery needs nothing from the first phase.
 //  - Without a decision the transaction has aborted, and the next fence releases its locks.
 //  - The coordinator's own locks are held until every MNode has applied the decision.
-#ifndef KESTRELFS_COORD_TRANSACTION_H_
-#define KESTRELFS_COORD_TRANSACTION_H_
+#ifndef KESTRELFS_COORD_TXN_TRANSACTION_H_
+#define KESTRELFS_COORD_TXN_TRANSACTION_H_
 
 #include <cstdint>
 #include <map>
@@ -14,8 +14,8 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "coord/path_locker.h"
-#include "coord/state.h"
+#include "coord/txn/path_locker.h"
+#include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord {
 
@@ -94,4 +94,4 @@ absl::Status ApplyDecision(State& state, uint64_t transaction, const v1::Decisio
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_TRANSACTION_H_
+#endif  // KESTRELFS_COORD_TXN_TRANSACTION_H_

@@ -1,15 +1,15 @@
-#include "archive/archive.h"
+#include "frontends/archive/archive.h"
 
 #include <sys/stat.h>
 
 #include <deque>
 
-#include "common/codec.h"
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/random.h"
-#include "common/strings.h"
-#include "common/walk.h"
+#include "common/base/codec.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/random.h"
+#include "common/base/strings.h"
+#include "common/rules/walk.h"
 
 namespace kestrelfs::archive {
 

@@ -1,8 +1,8 @@
-#ifndef KESTRELFS_ARCHIVE_ARCHIVE_H_
-#define KESTRELFS_ARCHIVE_ARCHIVE_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_ARCHIVE_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_ARCHIVE_H_
 
-#include "archive/range_cache.h"
-#include "archive/shard.h"
+#include "frontends/archive/range_cache.h"
+#include "frontends/archive/shard.h"
 #include "kestrelfs/types.h"
 
 namespace kestrelfs::archive {
@@ -78,4 +78,4 @@ uint64_t IdentityOf(const std::string& path, const Entry& entry);
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_ARCHIVE_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_ARCHIVE_H_

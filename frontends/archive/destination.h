@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_ARCHIVE_DESTINATION_H_
-#define KESTRELFS_ARCHIVE_DESTINATION_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_DESTINATION_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_DESTINATION_H_
 
-#include "archive/loader.h"
+#include "frontends/archive/loader.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs::archive {
@@ -58,4 +58,4 @@ inline uint32_t RestoredMode(const Entry& entry, uint32_t uid) {
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_DESTINATION_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_DESTINATION_H_

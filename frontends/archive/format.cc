@@ -1,16 +1,16 @@
-#include "archive/format.h"
+#include "frontends/archive/format.h"
 
 #include <xxhash.h>
 
 #include <numeric>
 
 #include "absl/strings/str_format.h"
-#include "common/checksum.h"
-#include "common/codec.h"
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/checksum.h"
+#include "common/base/codec.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::archive {
 

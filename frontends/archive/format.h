@@ -1,10 +1,10 @@
 // The names and the bytes of an archive's objects.
-#ifndef KESTRELFS_ARCHIVE_FORMAT_H_
-#define KESTRELFS_ARCHIVE_FORMAT_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_FORMAT_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_FORMAT_H_
 
 #include <span>
 
-#include "object/object_store.h"
+#include "common/s3/object_store.h"
 #include "proto/archive.pb.h"
 
 namespace kestrelfs::archive {
@@ -54,4 +54,4 @@ absl::StatusOr<std::vector<std::string>> FetchPieces(object::ObjectStore& store,
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_FORMAT_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_FORMAT_H_

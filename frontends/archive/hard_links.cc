@@ -1,8 +1,8 @@
-#include "archive/hard_links.h"
+#include "frontends/archive/hard_links.h"
 
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::archive {
 

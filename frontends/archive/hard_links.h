@@ -4,13 +4,13 @@
 //    names it, or if it has read that from another shard after it took its lease.
 //  - So a shared pack that no shard names, at a moment when no shard is leased, is never named
 //    again. Only such a one is deleted.
-#ifndef KESTRELFS_ARCHIVE_HARD_LINKS_H_
-#define KESTRELFS_ARCHIVE_HARD_LINKS_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_HARD_LINKS_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_HARD_LINKS_H_
 
 #include <optional>
 #include <unordered_map>
 
-#include "archive/archive.h"
+#include "frontends/archive/archive.h"
 
 namespace kestrelfs::archive {
 
@@ -49,4 +49,4 @@ absl::StatusOr<std::vector<std::string>> ListSharedPacks(object::ObjectStore& st
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_HARD_LINKS_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_HARD_LINKS_H_

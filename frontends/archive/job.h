@@ -1,10 +1,10 @@
 // Moving trees between a cluster and an archive. Any number of processes may run the same job at
 // once: they share the work, and each returns when all of it is done.
-#ifndef KESTRELFS_ARCHIVE_JOB_H_
-#define KESTRELFS_ARCHIVE_JOB_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_JOB_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_JOB_H_
 
-#include "archive/archive.h"
-#include "common/time.h"
+#include "frontends/archive/archive.h"
+#include "common/base/time.h"
 #include "kestrelfs/client.h"
 #include "kestrelfs/transfer.h"
 
@@ -43,4 +43,4 @@ absl::StatusOr<JobReport> RestoreTree(const std::string& url, const Client* clie
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_JOB_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_JOB_H_

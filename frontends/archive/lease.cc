@@ -1,9 +1,9 @@
-#include "archive/lease.h"
+#include "frontends/archive/lease.h"
 
-#include "common/limits.h"
-#include "common/random.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::archive {
 

@@ -7,14 +7,14 @@
 //  - A transaction goes only once a later checkpoint is stored. A mover that has slept through that
 //    can write under the freed numbers, where no reader looks; it finds out at its own checkpoint,
 //    before it deletes anything or reports success.
-#ifndef KESTRELFS_ARCHIVE_LEASE_H_
-#define KESTRELFS_ARCHIVE_LEASE_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_LEASE_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_LEASE_H_
 
 #include <mutex>
 #include <optional>
 
-#include "archive/shard.h"
-#include "common/periodic.h"
+#include "frontends/archive/shard.h"
+#include "common/threads/periodic.h"
 
 namespace kestrelfs::archive {
 
@@ -76,4 +76,4 @@ class Lease {
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_LEASE_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_LEASE_H_

@@ -1,11 +1,11 @@
-#include "archive/loader.h"
+#include "frontends/archive/loader.h"
 
 #include <sys/stat.h>
 
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::archive {
 

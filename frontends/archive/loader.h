@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_ARCHIVE_LOADER_H_
-#define KESTRELFS_ARCHIVE_LOADER_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_LOADER_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_LOADER_H_
 
-#include "archive/archive.h"
+#include "frontends/archive/archive.h"
 
 namespace kestrelfs::archive {
 
@@ -36,4 +36,4 @@ class Loader {
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_LOADER_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_LOADER_H_

@@ -4,13 +4,13 @@
 
 #include <filesystem>
 
-#include "archive/destination.h"
-#include "common/acl.h"
-#include "common/local_file.h"
-#include "common/path.h"
-#include "common/random.h"
-#include "common/strings.h"
-#include "common/time.h"
+#include "frontends/archive/destination.h"
+#include "common/rules/acl.h"
+#include "common/base/local_file.h"
+#include "common/base/path.h"
+#include "common/base/random.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
 
 namespace kestrelfs::archive {
 

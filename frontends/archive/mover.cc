@@ -2,10 +2,10 @@
 // rest.
 #include <numeric>
 
-#include "archive/real_path.h"
-#include "archive/sender.h"
-#include "archive/verifier.h"
-#include "common/path.h"
+#include "frontends/archive/real_path.h"
+#include "frontends/archive/sender.h"
+#include "frontends/archive/verifier.h"
+#include "common/base/path.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::archive {

@@ -1,7 +1,7 @@
-#include "archive/range_cache.h"
+#include "frontends/archive/range_cache.h"
 
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::archive {
 

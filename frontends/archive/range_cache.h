@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_ARCHIVE_RANGE_CACHE_H_
-#define KESTRELFS_ARCHIVE_RANGE_CACHE_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_RANGE_CACHE_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_RANGE_CACHE_H_
 
 #include <list>
 
-#include "archive/format.h"
-#include "common/fork.h"
+#include "frontends/archive/format.h"
+#include "common/threads/fork.h"
 
 namespace kestrelfs::archive {
 
@@ -40,4 +40,4 @@ class RangeCache {
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_RANGE_CACHE_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_RANGE_CACHE_H_

@@ -1,9 +1,9 @@
-#include "archive/real_path.h"
+#include "frontends/archive/real_path.h"
 
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::archive {

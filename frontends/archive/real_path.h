@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_ARCHIVE_REAL_PATH_H_
-#define KESTRELFS_ARCHIVE_REAL_PATH_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_REAL_PATH_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_REAL_PATH_H_
 
 #include "kestrelfs/client.h"
 
@@ -11,4 +11,4 @@ absl::StatusOr<std::string> RealPath(const Client& client, std::string_view path
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_REAL_PATH_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_REAL_PATH_H_

@@ -1,6 +1,6 @@
-#include "archive/sender.h"
+#include "frontends/archive/sender.h"
 
-#include "common/path.h"
+#include "common/base/path.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::archive {

@@ -1,9 +1,9 @@
-#ifndef KESTRELFS_ARCHIVE_SENDER_H_
-#define KESTRELFS_ARCHIVE_SENDER_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_SENDER_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_SENDER_H_
 
-#include "archive/hard_links.h"
-#include "archive/lease.h"
-#include "archive/tally.h"
+#include "frontends/archive/hard_links.h"
+#include "frontends/archive/lease.h"
+#include "frontends/archive/tally.h"
 
 namespace kestrelfs::archive {
 
@@ -75,4 +75,4 @@ class Sender {
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_SENDER_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_SENDER_H_

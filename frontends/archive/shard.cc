@@ -1,10 +1,10 @@
-#include "archive/shard.h"
+#include "frontends/archive/shard.h"
 
 #include <charconv>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::archive {
 

@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_ARCHIVE_SHARD_H_
-#define KESTRELFS_ARCHIVE_SHARD_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_SHARD_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_SHARD_H_
 
 #include <map>
 #include <set>
 
-#include "archive/format.h"
+#include "frontends/archive/format.h"
 
 namespace kestrelfs::archive {
 
@@ -57,4 +57,4 @@ class Shard {
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_SHARD_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_SHARD_H_

@@ -1,14 +1,14 @@
-#ifndef KESTRELFS_ARCHIVE_TALLY_H_
-#define KESTRELFS_ARCHIVE_TALLY_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_TALLY_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_TALLY_H_
 
 #include <mutex>
 #include <random>
 
-#include "archive/job.h"
-#include "common/limits.h"
-#include "common/parallel.h"
-#include "common/random.h"
-#include "common/strings.h"
+#include "frontends/archive/job.h"
+#include "common/base/limits.h"
+#include "common/threads/parallel.h"
+#include "common/base/random.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::archive {
 
@@ -98,4 +98,4 @@ inline std::string Below(const std::string& top, std::string_view path) {
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_TALLY_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_TALLY_H_

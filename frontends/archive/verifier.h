@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_ARCHIVE_VERIFIER_H_
-#define KESTRELFS_ARCHIVE_VERIFIER_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_VERIFIER_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_VERIFIER_H_
 
-#include "archive/tally.h"
+#include "frontends/archive/tally.h"
 
 namespace kestrelfs::archive {
 
@@ -12,4 +12,4 @@ absl::Status VerifyArchive(Archive& archive, const Client& client, const std::st
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_VERIFIER_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_VERIFIER_H_

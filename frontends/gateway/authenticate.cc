@@ -1,9 +1,9 @@
-#include "gateway/authenticate.h"
+#include "frontends/gateway/authenticate.h"
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
-#include "security/digest.h"
+#include "common/security/digest.h"
 
 namespace kestrelfs::gateway {
 

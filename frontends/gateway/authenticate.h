@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_GATEWAY_AUTHENTICATE_H_
-#define KESTRELFS_GATEWAY_AUTHENTICATE_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_AUTHENTICATE_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_AUTHENTICATE_H_
 
-#include "gateway/call.h"
+#include "frontends/gateway/call.h"
 
 namespace kestrelfs::gateway {
 
@@ -12,4 +12,4 @@ absl::StatusOr<Signed> Authenticate(const http::Request& request, const Target& 
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_AUTHENTICATE_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_AUTHENTICATE_H_

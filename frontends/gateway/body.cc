@@ -1,4 +1,4 @@
-#include "gateway/body.h"
+#include "frontends/gateway/body.h"
 
 #include <charconv>
 
@@ -6,7 +6,7 @@
 #include "absl/strings/escaping.h"
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
-#include "security/digest.h"
+#include "common/security/digest.h"
 
 namespace kestrelfs::gateway {
 

@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_GATEWAY_BODY_H_
-#define KESTRELFS_GATEWAY_BODY_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_BODY_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_BODY_H_
 
 #include <pugixml.hpp>
 
-#include "gateway/call.h"
-#include "object/digests.h"
+#include "frontends/gateway/call.h"
+#include "common/s3/digests.h"
 
 namespace kestrelfs::gateway {
 
@@ -59,4 +59,4 @@ class Body {
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_BODY_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_BODY_H_

@@ -1,4 +1,4 @@
-#include "gateway/call.h"
+#include "frontends/gateway/call.h"
 
 #include <ctime>
 #include <thread>

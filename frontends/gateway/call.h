@@ -1,16 +1,16 @@
-#ifndef KESTRELFS_GATEWAY_CALL_H_
-#define KESTRELFS_GATEWAY_CALL_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_CALL_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_CALL_H_
 
 #include <optional>
 #include <semaphore>
 
-#include "common/limits.h"
-#include "common/time.h"
-#include "gateway/errors.h"
-#include "gateway/key_ring.h"
-#include "http/server.h"
-#include "object/signature.h"
-#include "object/xml.h"
+#include "common/base/limits.h"
+#include "common/base/time.h"
+#include "frontends/gateway/errors.h"
+#include "frontends/gateway/key_ring.h"
+#include "common/http/server.h"
+#include "common/s3/signature.h"
+#include "common/s3/xml.h"
 
 namespace kestrelfs::gateway {
 
@@ -87,4 +87,4 @@ std::optional<int64_t> ParseDate(std::string_view text,
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_CALL_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_CALL_H_

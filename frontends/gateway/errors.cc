@@ -1,8 +1,8 @@
-#include "gateway/errors.h"
+#include "frontends/gateway/errors.h"
 
 #include "absl/strings/cord.h"
 #include "absl/strings/strip.h"
-#include "common/strings.h"
+#include "common/base/strings.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::gateway {

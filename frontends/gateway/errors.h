@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_GATEWAY_ERRORS_H_
-#define KESTRELFS_GATEWAY_ERRORS_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_ERRORS_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_ERRORS_H_
 
 #include <map>
 #include <string>
 
-#include "common/status.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::gateway {
 
@@ -43,4 +43,4 @@ Refusal RefusalOf(const absl::Status& status);
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_ERRORS_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_ERRORS_H_

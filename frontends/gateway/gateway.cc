@@ -1,9 +1,9 @@
-#include "gateway/gateway.h"
+#include "frontends/gateway/gateway.h"
 
-#include "gateway/authenticate.h"
-#include "gateway/handlers.h"
-#include "gateway/names.h"
-#include "gateway/rights.h"
+#include "frontends/gateway/authenticate.h"
+#include "frontends/gateway/ops/handlers.h"
+#include "frontends/gateway/names.h"
+#include "frontends/gateway/rights.h"
 
 namespace kestrelfs::gateway {
 

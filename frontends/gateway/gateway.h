@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_GATEWAY_GATEWAY_H_
-#define KESTRELFS_GATEWAY_GATEWAY_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_GATEWAY_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_GATEWAY_H_
 
 #include <mutex>
 
-#include "common/metrics.h"
-#include "gateway/s3_exchange.h"
+#include "common/base/metrics.h"
+#include "frontends/gateway/s3_exchange.h"
 
 namespace kestrelfs::gateway {
 
@@ -30,4 +30,4 @@ class Gateway {
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_GATEWAY_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_GATEWAY_H_

@@ -1,10 +1,10 @@
-#include "gateway/key_ring.h"
+#include "frontends/gateway/key_ring.h"
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::gateway {
 

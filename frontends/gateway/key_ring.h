@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_GATEWAY_KEY_RING_H_
-#define KESTRELFS_GATEWAY_KEY_RING_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_KEY_RING_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_KEY_RING_H_
 
 #include <map>
 #include <memory>
@@ -45,4 +45,4 @@ class KeyRing {
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_KEY_RING_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_KEY_RING_H_

@@ -1,8 +1,8 @@
-#include "gateway/key_walk.h"
+#include "frontends/gateway/key_walk.h"
 
-#include "common/path.h"
-#include "gateway/listing.h"
-#include "gateway/names.h"
+#include "common/base/path.h"
+#include "frontends/gateway/listing.h"
+#include "frontends/gateway/names.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::gateway {

@@ -1,9 +1,9 @@
-#ifndef KESTRELFS_GATEWAY_KEY_WALK_H_
-#define KESTRELFS_GATEWAY_KEY_WALK_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_KEY_WALK_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_KEY_WALK_H_
 
 #include <functional>
 
-#include "gateway/call.h"
+#include "frontends/gateway/call.h"
 
 namespace kestrelfs::gateway {
 
@@ -23,4 +23,4 @@ absl::Status WalkKeys(const Client& client, const std::string& bucket, const Key
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_KEY_WALK_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_KEY_WALK_H_

@@ -1,8 +1,8 @@
 // What the listings of objects, versions and uploads share.
-#ifndef KESTRELFS_GATEWAY_LISTING_H_
-#define KESTRELFS_GATEWAY_LISTING_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_LISTING_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_LISTING_H_
 
-#include "gateway/call.h"
+#include "frontends/gateway/call.h"
 
 namespace kestrelfs::gateway {
 
@@ -43,4 +43,4 @@ inline void AddUser(object::XmlWriter& document, const char* role, uint32_t uid)
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_LISTING_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_LISTING_H_

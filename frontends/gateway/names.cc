@@ -1,11 +1,11 @@
-#include "gateway/names.h"
+#include "frontends/gateway/names.h"
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_split.h"
-#include "common/codec.h"
-#include "common/path.h"
+#include "common/base/codec.h"
+#include "common/base/path.h"
 #include "kestrelfs/error.h"
-#include "object/digests.h"
+#include "common/s3/digests.h"
 
 namespace kestrelfs::gateway {
 

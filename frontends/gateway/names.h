@@ -1,8 +1,8 @@
 // Between buckets and keys, and paths. A key that ends in a slash is a directory.
-#ifndef KESTRELFS_GATEWAY_NAMES_H_
-#define KESTRELFS_GATEWAY_NAMES_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_NAMES_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_NAMES_H_
 
-#include "gateway/call.h"
+#include "frontends/gateway/call.h"
 
 namespace kestrelfs::gateway {
 
@@ -45,4 +45,4 @@ std::string ContentTagFor(std::string_view etag);
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_NAMES_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_NAMES_H_

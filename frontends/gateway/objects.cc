@@ -1,12 +1,12 @@
-#include "gateway/objects.h"
+#include "frontends/gateway/objects.h"
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
-#include "gateway/names.h"
-#include "gateway/rights.h"
+#include "frontends/gateway/names.h"
+#include "frontends/gateway/rights.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::gateway {

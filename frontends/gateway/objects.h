@@ -1,9 +1,9 @@
 // Opening and storing objects, for the handlers.
-#ifndef KESTRELFS_GATEWAY_OBJECTS_H_
-#define KESTRELFS_GATEWAY_OBJECTS_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_OBJECTS_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_OBJECTS_H_
 
-#include "gateway/body.h"
-#include "gateway/part_table.h"
+#include "frontends/gateway/body.h"
+#include "frontends/gateway/part_table.h"
 
 namespace kestrelfs::gateway {
 
@@ -77,4 +77,4 @@ inline constexpr std::string_view kHeadersXattr = "user.s3.headers";
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_OBJECTS_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_OBJECTS_H_

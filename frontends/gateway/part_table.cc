@@ -1,9 +1,9 @@
-#include "gateway/part_table.h"
+#include "frontends/gateway/part_table.h"
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
-#include "common/limits.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::gateway {
 

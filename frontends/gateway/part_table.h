@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_GATEWAY_PART_TABLE_H_
-#define KESTRELFS_GATEWAY_PART_TABLE_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_PART_TABLE_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_PART_TABLE_H_
 
 #include <optional>
 #include <string>
 #include <vector>
 
-#include "gateway/errors.h"
+#include "frontends/gateway/errors.h"
 
 namespace kestrelfs::gateway {
 
@@ -27,4 +27,4 @@ struct PartTable {
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_PART_TABLE_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_PART_TABLE_H_

@@ -1,8 +1,8 @@
-#include "gateway/rights.h"
+#include "frontends/gateway/rights.h"
 
-#include "common/access.h"
-#include "common/acl.h"
-#include "gateway/names.h"
+#include "common/rules/access.h"
+#include "common/rules/acl.h"
+#include "frontends/gateway/names.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::gateway {

@@ -1,9 +1,9 @@
 // Foresees what the servers will say to a change, for calls that take bytes or answer long before
 // they make it, or that never get to it. The servers still judge the change itself.
-#ifndef KESTRELFS_GATEWAY_RIGHTS_H_
-#define KESTRELFS_GATEWAY_RIGHTS_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_RIGHTS_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_RIGHTS_H_
 
-#include "gateway/call.h"
+#include "frontends/gateway/call.h"
 
 namespace kestrelfs::gateway {
 
@@ -15,4 +15,4 @@ absl::Status CheckMayRemoveBucket(const Client& client, const std::string& bucke
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_RIGHTS_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_RIGHTS_H_

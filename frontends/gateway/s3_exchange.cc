@@ -1,11 +1,11 @@
-#include "gateway/s3_exchange.h"
+#include "frontends/gateway/s3_exchange.h"
 
 #include <atomic>
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/match.h"
-#include "common/log.h"
-#include "common/random.h"
+#include "common/base/log.h"
+#include "common/base/random.h"
 
 namespace kestrelfs::gateway {
 

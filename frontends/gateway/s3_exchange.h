@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_GATEWAY_S3_EXCHANGE_H_
-#define KESTRELFS_GATEWAY_S3_EXCHANGE_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_S3_EXCHANGE_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_S3_EXCHANGE_H_
 
-#include "gateway/call.h"
+#include "frontends/gateway/call.h"
 
 namespace kestrelfs::gateway {
 
@@ -35,4 +35,4 @@ bool IsAmzParameter(std::string_view name);
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_S3_EXCHANGE_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_S3_EXCHANGE_H_

@@ -1,12 +1,12 @@
-#include "gateway/upload_expiry.h"
+#include "frontends/gateway/upload_expiry.h"
 
 #include <condition_variable>
 #include <mutex>
 
-#include "common/interrupt.h"
-#include "common/log.h"
-#include "gateway/names.h"
-#include "gateway/uploads.h"
+#include "common/base/interrupt.h"
+#include "common/base/log.h"
+#include "frontends/gateway/names.h"
+#include "frontends/gateway/uploads.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::gateway {

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_GATEWAY_UPLOAD_EXPIRY_H_
-#define KESTRELFS_GATEWAY_UPLOAD_EXPIRY_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_UPLOAD_EXPIRY_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_UPLOAD_EXPIRY_H_
 
 #include <atomic>
 #include <cstdint>
@@ -7,8 +7,8 @@
 #include <string>
 #include <thread>
 
-#include "common/metrics.h"
-#include "common/time.h"
+#include "common/base/metrics.h"
+#include "common/base/time.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs::gateway {
@@ -35,4 +35,4 @@ class UploadExpiry {
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_UPLOAD_EXPIRY_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_UPLOAD_EXPIRY_H_

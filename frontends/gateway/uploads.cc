@@ -1,14 +1,14 @@
-#include "gateway/uploads.h"
+#include "frontends/gateway/uploads.h"
 
 #include <thread>
 
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_split.h"
-#include "common/path.h"
-#include "common/random.h"
-#include "gateway/names.h"
+#include "common/base/path.h"
+#include "common/base/random.h"
+#include "frontends/gateway/names.h"
 #include "kestrelfs/error.h"
-#include "security/digest.h"
+#include "common/security/digest.h"
 
 namespace kestrelfs::gateway {
 

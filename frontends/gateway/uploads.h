@@ -6,11 +6,11 @@
 // An upload exists while that file does, so the file goes first.
 // A request that adds or joins parts holds a shared lock on the file, and touches it.
 // Expiry judges and removes an upload under an exclusive lock.
-#ifndef KESTRELFS_GATEWAY_UPLOADS_H_
-#define KESTRELFS_GATEWAY_UPLOADS_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_UPLOADS_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_UPLOADS_H_
 
 #include "absl/functional/function_ref.h"
-#include "gateway/call.h"
+#include "frontends/gateway/call.h"
 
 namespace kestrelfs::gateway {
 
@@ -69,4 +69,4 @@ class UploadLock {
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_UPLOADS_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_UPLOADS_H_

@@ -1,9 +1,9 @@
-#include "mount/callers.h"
+#include "frontends/mount/callers.h"
 
-#include "common/access.h"
-#include "common/acl.h"
-#include "common/limits.h"
-#include "mount/proc.h"
+#include "common/rules/access.h"
+#include "common/rules/acl.h"
+#include "common/base/limits.h"
+#include "frontends/mount/proc.h"
 
 namespace kestrelfs::mount {
 

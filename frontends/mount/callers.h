@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_MOUNT_CALLERS_H_
-#define KESTRELFS_MOUNT_CALLERS_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_CALLERS_H_
+#define KESTRELFS_FRONTENDS_MOUNT_CALLERS_H_
 
 #include <atomic>
 #include <mutex>
@@ -9,8 +9,8 @@
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
-#include "common/time.h"
-#include "mount/fuse.h"
+#include "common/base/time.h"
+#include "frontends/mount/fuse.h"
 
 namespace kestrelfs::mount {
 
@@ -36,4 +36,4 @@ void InferGroup(const FileInfo& file, std::string_view acl, int wanted, Credenti
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_CALLERS_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_CALLERS_H_

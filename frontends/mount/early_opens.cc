@@ -1,7 +1,7 @@
-#include "mount/early_opens.h"
+#include "frontends/mount/early_opens.h"
 
-#include "common/limits.h"
-#include "mount/proc.h"
+#include "common/base/limits.h"
+#include "frontends/mount/proc.h"
 
 namespace kestrelfs::mount {
 

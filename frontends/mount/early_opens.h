@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_MOUNT_EARLY_OPENS_H_
-#define KESTRELFS_MOUNT_EARLY_OPENS_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_EARLY_OPENS_H_
+#define KESTRELFS_FRONTENDS_MOUNT_EARLY_OPENS_H_
 
 #include <atomic>
 #include <map>
 #include <memory>
 #include <mutex>
 
-#include "common/time.h"
+#include "common/base/time.h"
 #include "kestrelfs/file.h"
 
 namespace kestrelfs::mount {
@@ -41,4 +41,4 @@ class EarlyOpens {
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_EARLY_OPENS_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_EARLY_OPENS_H_

@@ -1,7 +1,7 @@
-#include "mount/fuse.h"
+#include "frontends/mount/fuse.h"
 
-#include "common/limits.h"
-#include "common/time.h"
+#include "common/base/limits.h"
+#include "common/base/time.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::mount {

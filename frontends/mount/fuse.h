@@ -1,6 +1,6 @@
 // libfuse, and the replies that many operations share.
-#ifndef KESTRELFS_MOUNT_FUSE_H_
-#define KESTRELFS_MOUNT_FUSE_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_FUSE_H_
+#define KESTRELFS_FRONTENDS_MOUNT_FUSE_H_
 
 #define FUSE_USE_VERSION 312
 #include <fuse3/fuse_lowlevel.h>
@@ -17,4 +17,4 @@ struct stat StatOf(const FileInfo& info);
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_FUSE_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_FUSE_H_

@@ -1,4 +1,4 @@
-#include "mount/handshake.h"
+#include "frontends/mount/handshake.h"
 
 #include <linux/fuse.h>
 #include <sys/uio.h>
@@ -6,8 +6,8 @@
 
 #include <utility>
 
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::mount {
 

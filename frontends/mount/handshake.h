@@ -1,9 +1,9 @@
 // What the mount and the kernel agree on when they meet.
-#ifndef KESTRELFS_MOUNT_HANDSHAKE_H_
-#define KESTRELFS_MOUNT_HANDSHAKE_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_HANDSHAKE_H_
+#define KESTRELFS_FRONTENDS_MOUNT_HANDSHAKE_H_
 
 #include "absl/status/status.h"
-#include "mount/fuse.h"
+#include "frontends/mount/fuse.h"
 
 namespace kestrelfs::mount {
 
@@ -17,4 +17,4 @@ absl::Status AllowParallelLookups(fuse_session* session);
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_HANDSHAKE_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_HANDSHAKE_H_

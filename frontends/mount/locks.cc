@@ -1,9 +1,9 @@
-#include "mount/locks.h"
+#include "frontends/mount/locks.h"
 
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 #include "kestrelfs/error.h"
-#include "mount/workers.h"
+#include "frontends/mount/workers.h"
 
 namespace kestrelfs::mount {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_MOUNT_LOCKS_H_
-#define KESTRELFS_MOUNT_LOCKS_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_LOCKS_H_
+#define KESTRELFS_FRONTENDS_MOUNT_LOCKS_H_
 
 #include <atomic>
 #include <condition_variable>
@@ -10,9 +10,9 @@
 #include <mutex>
 #include <thread>
 
-#include "common/time.h"
+#include "common/base/time.h"
 #include "kestrelfs/file.h"
-#include "mount/fuse.h"
+#include "frontends/mount/fuse.h"
 
 namespace kestrelfs::mount {
 
@@ -61,4 +61,4 @@ class Locks {
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_LOCKS_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_LOCKS_H_

@@ -1,4 +1,4 @@
-#include "mount/mount.h"
+#include "frontends/mount/mount.h"
 
 #include <fcntl.h>
 #include <sys/wait.h>
@@ -8,13 +8,13 @@
 #include <array>
 #include <cstdarg>
 
-#include "common/local_file.h"
-#include "common/log.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "mount/mount_point.h"
-#include "mount/session.h"
-#include "mount/shortcut.h"
+#include "common/base/local_file.h"
+#include "common/base/log.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "frontends/mount/mount_point.h"
+#include "frontends/mount/session.h"
+#include "frontends/mount/shortcut.h"
 
 namespace kestrelfs::mount {
 

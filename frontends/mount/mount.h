@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_MOUNT_MOUNT_H_
-#define KESTRELFS_MOUNT_MOUNT_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_MOUNT_H_
+#define KESTRELFS_FRONTENDS_MOUNT_MOUNT_H_
 
 #include <functional>
 #include <optional>
@@ -36,4 +36,4 @@ absl::Status RunServer(const Server& serve, const Options& options,
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_MOUNT_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_MOUNT_H_

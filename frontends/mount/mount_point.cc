@@ -1,4 +1,4 @@
-#include "mount/mount_point.h"
+#include "frontends/mount/mount_point.h"
 
 #include <spawn.h>
 #include <sys/mount.h>
@@ -13,9 +13,9 @@
 
 #include "absl/strings/str_replace.h"
 #include "absl/strings/str_split.h"
-#include "common/log.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/log.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::mount {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_MOUNT_MOUNT_POINT_H_
-#define KESTRELFS_MOUNT_MOUNT_POINT_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_MOUNT_POINT_H_
+#define KESTRELFS_FRONTENDS_MOUNT_MOUNT_POINT_H_
 
 #include <string>
 
@@ -18,4 +18,4 @@ absl::Status DetachMount(const std::string& path);
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_MOUNT_POINT_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_MOUNT_POINT_H_

@@ -1,8 +1,8 @@
-#include "mount/nodes.h"
+#include "frontends/mount/nodes.h"
 
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::mount {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_MOUNT_NODES_H_
-#define KESTRELFS_MOUNT_NODES_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_NODES_H_
+#define KESTRELFS_FRONTENDS_MOUNT_NODES_H_
 
 #include <mutex>
 #include <optional>
@@ -10,7 +10,7 @@
 
 #include "absl/container/flat_hash_map.h"
 #include "absl/container/node_hash_map.h"
-#include "common/time.h"
+#include "common/base/time.h"
 #include "kestrelfs/types.h"
 
 namespace kestrelfs::mount {
@@ -163,4 +163,4 @@ class Nodes {
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_NODES_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_NODES_H_

@@ -1,8 +1,8 @@
 // Works out which of the kernel's cached names could have led it to a node.
 #include "absl/container/flat_hash_set.h"
-#include "common/limits.h"
-#include "common/path.h"
-#include "mount/nodes.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "frontends/mount/nodes.h"
 
 namespace kestrelfs::mount {
 

@@ -1,4 +1,4 @@
-#include "mount/proc.h"
+#include "frontends/mount/proc.h"
 
 #include <fcntl.h>
 #include <sys/syscall.h>
@@ -9,8 +9,8 @@
 #include <cstdio>
 #include <thread>
 
-#include "common/local_file.h"
-#include "common/strings.h"
+#include "common/base/local_file.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::mount {
 

@@ -1,6 +1,6 @@
 // What /proc tells of the thread behind a request, where FUSE does not.
-#ifndef KESTRELFS_MOUNT_PROC_H_
-#define KESTRELFS_MOUNT_PROC_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_PROC_H_
+#define KESTRELFS_FRONTENDS_MOUNT_PROC_H_
 
 #include <sys/types.h>
 
@@ -37,4 +37,4 @@ class SystemCall {
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_PROC_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_PROC_H_

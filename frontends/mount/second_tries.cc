@@ -1,8 +1,8 @@
-#include "mount/second_tries.h"
+#include "frontends/mount/second_tries.h"
 
 #include <algorithm>
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 
 namespace kestrelfs::mount {
 

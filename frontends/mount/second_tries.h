@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_MOUNT_SECOND_TRIES_H_
-#define KESTRELFS_MOUNT_SECOND_TRIES_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_SECOND_TRIES_H_
+#define KESTRELFS_FRONTENDS_MOUNT_SECOND_TRIES_H_
 
 #include <sys/types.h>
 
@@ -11,8 +11,8 @@
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
-#include "mount/nodes.h"
-#include "mount/proc.h"
+#include "frontends/mount/nodes.h"
+#include "frontends/mount/proc.h"
 
 namespace kestrelfs::mount {
 
@@ -62,4 +62,4 @@ class SecondTries {
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_SECOND_TRIES_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_SECOND_TRIES_H_

@@ -1,4 +1,4 @@
-#include "mount/session.h"
+#include "frontends/mount/session.h"
 
 #include <sys/mount.h>
 #include <unistd.h>
@@ -8,13 +8,13 @@
 #include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_replace.h"
-#include "common/signals.h"
-#include "common/strings.h"
-#include "mount/handshake.h"
-#include "mount/mount_point.h"
-#include "mount/operations.h"
-#include "mount/volume.h"
-#include "mount/workers.h"
+#include "common/threads/signals.h"
+#include "common/base/strings.h"
+#include "frontends/mount/handshake.h"
+#include "frontends/mount/mount_point.h"
+#include "frontends/mount/ops/operations.h"
+#include "frontends/mount/volume.h"
+#include "frontends/mount/workers.h"
 
 namespace kestrelfs::mount {
 

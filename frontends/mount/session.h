@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_MOUNT_SESSION_H_
-#define KESTRELFS_MOUNT_SESSION_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_SESSION_H_
+#define KESTRELFS_FRONTENDS_MOUNT_SESSION_H_
 
 #include <functional>
 
 #include "absl/status/status.h"
-#include "mount/mount.h"
+#include "frontends/mount/mount.h"
 
 namespace kestrelfs::mount {
 
@@ -15,4 +15,4 @@ absl::Status Serve(const Client& client, const Options& options,
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_SESSION_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_SESSION_H_

@@ -1,9 +1,9 @@
-#include "mount/shortcut.h"
+#include "frontends/mount/shortcut.h"
 
 #include <fstream>
 
-#include "common/path.h"
-#include "common/strings.h"
+#include "common/base/path.h"
+#include "common/base/strings.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::mount {

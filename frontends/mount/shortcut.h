@@ -2,13 +2,13 @@
 //
 // The root of the FUSE mount is then a *portal*: no real directory, but one whose names are whole
 // paths.
-#ifndef KESTRELFS_MOUNT_SHORTCUT_H_
-#define KESTRELFS_MOUNT_SHORTCUT_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_SHORTCUT_H_
+#define KESTRELFS_FRONTENDS_MOUNT_SHORTCUT_H_
 
 #include <string>
 
 #include "absl/status/status.h"
-#include "mount/volume.h"
+#include "frontends/mount/volume.h"
 
 namespace kestrelfs::mount {
 
@@ -24,4 +24,4 @@ absl::Status CheckShortcutModule();
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_SHORTCUT_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_SHORTCUT_H_

@@ -1,10 +1,10 @@
-#include "mount/volume.h"
+#include "frontends/mount/volume.h"
 
 #include <fcntl.h>
 
-#include "common/acl.h"
+#include "common/rules/acl.h"
 #include "kestrelfs/error.h"
-#include "mount/workers.h"
+#include "frontends/mount/workers.h"
 
 namespace kestrelfs::mount {
 

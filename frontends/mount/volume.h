@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_MOUNT_VOLUME_H_
-#define KESTRELFS_MOUNT_VOLUME_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_VOLUME_H_
+#define KESTRELFS_FRONTENDS_MOUNT_VOLUME_H_
 
 #include <atomic>
 #include <initializer_list>
@@ -7,16 +7,16 @@
 #include <span>
 
 #include "absl/functional/function_ref.h"
-#include "common/periodic.h"
-#include "common/status.h"
+#include "common/threads/periodic.h"
+#include "common/base/status.h"
 #include "kestrelfs/client.h"
-#include "mount/callers.h"
-#include "mount/early_opens.h"
-#include "mount/fuse.h"
-#include "mount/locks.h"
-#include "mount/mount.h"
-#include "mount/nodes.h"
-#include "mount/second_tries.h"
+#include "frontends/mount/callers.h"
+#include "frontends/mount/early_opens.h"
+#include "frontends/mount/fuse.h"
+#include "frontends/mount/locks.h"
+#include "frontends/mount/mount.h"
+#include "frontends/mount/nodes.h"
+#include "frontends/mount/second_tries.h"
 
 namespace kestrelfs::mount {
 
@@ -128,4 +128,4 @@ class Volume {
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_VOLUME_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_VOLUME_H_

@@ -5,8 +5,8 @@
 #include <array>
 
 #include "kestrelfs/error.h"
-#include "mount/proc.h"
-#include "mount/volume.h"
+#include "frontends/mount/proc.h"
+#include "frontends/mount/volume.h"
 
 namespace kestrelfs::mount {
 

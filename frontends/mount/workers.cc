@@ -1,4 +1,4 @@
-#include "mount/workers.h"
+#include "frontends/mount/workers.h"
 
 #include <fcntl.h>
 #include <linux/fuse.h>
@@ -14,11 +14,11 @@
 #include <thread>
 #include <vector>
 
-#include "common/limits.h"
-#include "common/signals.h"
-#include "common/status.h"
-#include "common/time.h"
-#include "common/tuning.h"
+#include "common/base/limits.h"
+#include "common/threads/signals.h"
+#include "common/base/status.h"
+#include "common/base/time.h"
+#include "common/threads/tuning.h"
 
 namespace kestrelfs::mount {
 

@@ -1,8 +1,8 @@
-#ifndef KESTRELFS_MOUNT_WORKERS_H_
-#define KESTRELFS_MOUNT_WORKERS_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_WORKERS_H_
+#define KESTRELFS_FRONTENDS_MOUNT_WORKERS_H_
 
 #include "absl/status/status.h"
-#include "mount/fuse.h"
+#include "frontends/mount/fuse.h"
 
 namespace kestrelfs::mount {
 
@@ -19,4 +19,4 @@ void AboutToWait();
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_WORKERS_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_WORKERS_H_

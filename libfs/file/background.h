@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_BACKGROUND_H_
-#define KESTRELFS_LIBFS_BACKGROUND_H_
+#ifndef KESTRELFS_LIBFS_FILE_BACKGROUND_H_
+#define KESTRELFS_LIBFS_FILE_BACKGROUND_H_
 
 #include <atomic>
 #include <deque>
@@ -8,7 +8,7 @@
 #include <system_error>
 #include <utility>
 
-#include "common/interrupt.h"
+#include "common/base/interrupt.h"
 
 namespace kestrelfs::libfs {
 
@@ -92,4 +92,4 @@ class BackgroundQueue {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_BACKGROUND_H_
+#endif  // KESTRELFS_LIBFS_FILE_BACKGROUND_H_

@@ -1,9 +1,9 @@
-#include "libfs/buffer_pool.h"
+#include "libfs/file/buffer_pool.h"
 
 #include <bit>
 #include <cstdlib>
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 
 namespace kestrelfs {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_BUFFER_POOL_H_
-#define KESTRELFS_LIBFS_BUFFER_POOL_H_
+#ifndef KESTRELFS_LIBFS_FILE_BUFFER_POOL_H_
+#define KESTRELFS_LIBFS_FILE_BUFFER_POOL_H_
 
 #include <array>
 #include <cstdint>
@@ -8,7 +8,7 @@
 #include <optional>
 #include <vector>
 
-#include "common/fork.h"
+#include "common/threads/fork.h"
 #include "kestrelfs/types.h"
 
 namespace kestrelfs::libfs {
@@ -37,4 +37,4 @@ class BufferPool : public std::enable_shared_from_this<BufferPool> {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_BUFFER_POOL_H_
+#endif  // KESTRELFS_LIBFS_FILE_BUFFER_POOL_H_

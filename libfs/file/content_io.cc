@@ -1,13 +1,13 @@
-#include "libfs/content_io.h"
+#include "libfs/file/content_io.h"
 
 #include <algorithm>
 #include <cstring>
 #include <map>
 
-#include "common/checksum.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "libfs/tidying_scope.h"
+#include "common/base/checksum.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "libfs/file/tidying_scope.h"
 
 namespace kestrelfs::libfs {
 

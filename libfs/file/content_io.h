@@ -1,6 +1,6 @@
 // Between a file's bytes and the blobs that hold them.
-#ifndef KESTRELFS_LIBFS_CONTENT_IO_H_
-#define KESTRELFS_LIBFS_CONTENT_IO_H_
+#ifndef KESTRELFS_LIBFS_FILE_CONTENT_IO_H_
+#define KESTRELFS_LIBFS_FILE_CONTENT_IO_H_
 
 #include <cstdint>
 #include <span>
@@ -8,7 +8,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "libfs/transport.h"
+#include "libfs/transport/transport.h"
 
 namespace kestrelfs::libfs {
 
@@ -44,4 +44,4 @@ absl::StatusOr<uint64_t> FindDataOrHole(const v1::Inode& inode, uint64_t offset,
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_CONTENT_IO_H_
+#endif  // KESTRELFS_LIBFS_FILE_CONTENT_IO_H_

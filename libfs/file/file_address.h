@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_LIBFS_FILE_ADDRESS_H_
-#define KESTRELFS_LIBFS_FILE_ADDRESS_H_
+#ifndef KESTRELFS_LIBFS_FILE_FILE_ADDRESS_H_
+#define KESTRELFS_LIBFS_FILE_FILE_ADDRESS_H_
 
 #include <optional>
 
-#include "common/interrupt.h"
-#include "libfs/transport.h"
+#include "common/base/interrupt.h"
+#include "libfs/transport/transport.h"
 
 namespace kestrelfs::libfs {
 
@@ -31,4 +31,4 @@ struct FileAddress {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_FILE_ADDRESS_H_
+#endif  // KESTRELFS_LIBFS_FILE_FILE_ADDRESS_H_

@@ -1,4 +1,4 @@
-#include "libfs/file_locks.h"
+#include "libfs/file/file_locks.h"
 
 namespace kestrelfs::libfs {
 

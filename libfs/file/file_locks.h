@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_LIBFS_FILE_LOCKS_H_
-#define KESTRELFS_LIBFS_FILE_LOCKS_H_
+#ifndef KESTRELFS_LIBFS_FILE_FILE_LOCKS_H_
+#define KESTRELFS_LIBFS_FILE_FILE_LOCKS_H_
 
 #include <optional>
 
 #include "kestrelfs/types.h"
-#include "libfs/transport.h"
+#include "libfs/transport/transport.h"
 
 namespace kestrelfs::libfs {
 
@@ -15,4 +15,4 @@ absl::StatusOr<std::optional<FileLock>> RequestLock(Transport& transport, v1::Op
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_FILE_LOCKS_H_
+#endif  // KESTRELFS_LIBFS_FILE_FILE_LOCKS_H_

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_MEMORY_BUDGET_H_
-#define KESTRELFS_LIBFS_MEMORY_BUDGET_H_
+#ifndef KESTRELFS_LIBFS_FILE_MEMORY_BUDGET_H_
+#define KESTRELFS_LIBFS_FILE_MEMORY_BUDGET_H_
 
 #include <atomic>
 #include <cstddef>
@@ -42,4 +42,4 @@ class MemoryBudget {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_MEMORY_BUDGET_H_
+#endif  // KESTRELFS_LIBFS_FILE_MEMORY_BUDGET_H_

@@ -1,8 +1,8 @@
 #include <malloc.h>
 
-#include "common/testing.h"
-#include "libfs/buffer_pool.h"
-#include "libfs/memory_budget.h"
+#include "common/base/testing.h"
+#include "libfs/file/buffer_pool.h"
+#include "libfs/file/memory_budget.h"
 
 // A sanitizer has this, and an allocator of its own.
 // NOLINTNEXTLINE(bugprone-reserved-identifier,readability-identifier-naming)

@@ -1,11 +1,11 @@
-#include "libfs/open_file.h"
+#include "libfs/file/open_file.h"
 
 #include <algorithm>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "libfs/content_io.h"
-#include "libfs/tidying_scope.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "libfs/file/content_io.h"
+#include "libfs/file/tidying_scope.h"
 
 namespace kestrelfs::libfs {
 

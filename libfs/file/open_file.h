@@ -3,8 +3,8 @@
 //  - While the publisher commits `earlier_`, it holds no lock, and nobody else commits or drops
 //  that.
 //  - The publisher outlasts an outage, so writes are lost only in a call that then says so.
-#ifndef KESTRELFS_LIBFS_OPEN_FILE_H_
-#define KESTRELFS_LIBFS_OPEN_FILE_H_
+#ifndef KESTRELFS_LIBFS_FILE_OPEN_FILE_H_
+#define KESTRELFS_LIBFS_FILE_OPEN_FILE_H_
 
 #include <atomic>
 #include <condition_variable>
@@ -16,9 +16,9 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "libfs/file_address.h"
-#include "libfs/session.h"
-#include "libfs/write_buffer.h"
+#include "libfs/file/file_address.h"
+#include "libfs/file/session.h"
+#include "libfs/file/write_buffer.h"
 
 namespace kestrelfs::libfs {
 
@@ -135,4 +135,4 @@ class OpenFile {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_OPEN_FILE_H_
+#endif  // KESTRELFS_LIBFS_FILE_OPEN_FILE_H_

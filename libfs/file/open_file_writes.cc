@@ -1,11 +1,11 @@
 // An open file's writes, from the call that makes them to their commit.
 #include <algorithm>
 
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "libfs/open_file.h"
-#include "libfs/repack.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "libfs/file/open_file.h"
+#include "libfs/file/repack.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,4 +1,4 @@
-#include "libfs/open_files.h"
+#include "libfs/file/open_files.h"
 
 namespace kestrelfs::libfs {
 

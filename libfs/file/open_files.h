@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_OPEN_FILES_H_
-#define KESTRELFS_LIBFS_OPEN_FILES_H_
+#ifndef KESTRELFS_LIBFS_FILE_OPEN_FILES_H_
+#define KESTRELFS_LIBFS_FILE_OPEN_FILES_H_
 
 #include <atomic>
 #include <cstdint>
@@ -52,4 +52,4 @@ class OpenFiles {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_OPEN_FILES_H_
+#endif  // KESTRELFS_LIBFS_FILE_OPEN_FILES_H_

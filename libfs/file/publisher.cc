@@ -1,10 +1,10 @@
-#include "libfs/publisher.h"
+#include "libfs/file/publisher.h"
 
 #include <system_error>
 
-#include "common/limits.h"
-#include "common/signals.h"
-#include "libfs/open_file.h"
+#include "common/base/limits.h"
+#include "common/threads/signals.h"
+#include "libfs/file/open_file.h"
 
 namespace kestrelfs::libfs {
 

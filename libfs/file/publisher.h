@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_PUBLISHER_H_
-#define KESTRELFS_LIBFS_PUBLISHER_H_
+#ifndef KESTRELFS_LIBFS_FILE_PUBLISHER_H_
+#define KESTRELFS_LIBFS_FILE_PUBLISHER_H_
 
 #include <atomic>
 #include <deque>
@@ -10,8 +10,8 @@
 #include <optional>
 #include <vector>
 
-#include "common/periodic.h"
-#include "libfs/open_files.h"
+#include "common/threads/periodic.h"
+#include "libfs/file/open_files.h"
 
 namespace kestrelfs::libfs {
 
@@ -47,4 +47,4 @@ class Publisher {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_PUBLISHER_H_
+#endif  // KESTRELFS_LIBFS_FILE_PUBLISHER_H_

@@ -1,10 +1,10 @@
-#include "libfs/read_ahead.h"
+#include "libfs/file/read_ahead.h"
 
 #include <algorithm>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "libfs/content_io.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "libfs/file/content_io.h"
 
 namespace kestrelfs::libfs {
 

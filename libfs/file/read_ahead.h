@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_READ_AHEAD_H_
-#define KESTRELFS_LIBFS_READ_AHEAD_H_
+#ifndef KESTRELFS_LIBFS_FILE_READ_AHEAD_H_
+#define KESTRELFS_LIBFS_FILE_READ_AHEAD_H_
 
 #include <cstdint>
 #include <memory>
@@ -7,8 +7,8 @@
 #include <span>
 
 #include "absl/status/statusor.h"
-#include "libfs/memory_budget.h"
-#include "libfs/open_file.h"
+#include "libfs/file/memory_budget.h"
+#include "libfs/file/open_file.h"
 
 namespace kestrelfs::libfs {
 
@@ -37,4 +37,4 @@ class ReadAhead {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_READ_AHEAD_H_
+#endif  // KESTRELFS_LIBFS_FILE_READ_AHEAD_H_

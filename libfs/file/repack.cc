@@ -1,9 +1,9 @@
-#include "libfs/repack.h"
+#include "libfs/file/repack.h"
 
 #include <array>
 
-#include "common/limits.h"
-#include "libfs/content_io.h"
+#include "common/base/limits.h"
+#include "libfs/file/content_io.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_LIBFS_REPACK_H_
-#define KESTRELFS_LIBFS_REPACK_H_
+#ifndef KESTRELFS_LIBFS_FILE_REPACK_H_
+#define KESTRELFS_LIBFS_FILE_REPACK_H_
 
-#include "libfs/file_address.h"
+#include "libfs/file/file_address.h"
 
 namespace kestrelfs::libfs {
 
@@ -13,4 +13,4 @@ rpc::ResultPtr Repack(Transport& transport, FileAddress& file, const v1::Inode& 
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_REPACK_H_
+#endif  // KESTRELFS_LIBFS_FILE_REPACK_H_

@@ -1,12 +1,12 @@
-#include "libfs/session.h"
+#include "libfs/file/session.h"
 
 #include <exception>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/tuning.h"
-#include "rpc/round.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/threads/tuning.h"
+#include "common/rpc/round.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,17 +1,17 @@
-#ifndef KESTRELFS_LIBFS_SESSION_H_
-#define KESTRELFS_LIBFS_SESSION_H_
+#ifndef KESTRELFS_LIBFS_FILE_SESSION_H_
+#define KESTRELFS_LIBFS_FILE_SESSION_H_
 
 #include <atomic>
 #include <memory>
 #include <optional>
 
-#include "common/fork.h"
+#include "common/threads/fork.h"
 #include "kestrelfs/types.h"
-#include "libfs/buffer_pool.h"
-#include "libfs/memory_budget.h"
-#include "libfs/open_files.h"
-#include "libfs/publisher.h"
-#include "libfs/transport.h"
+#include "libfs/file/buffer_pool.h"
+#include "libfs/file/memory_budget.h"
+#include "libfs/file/open_files.h"
+#include "libfs/file/publisher.h"
+#include "libfs/transport/transport.h"
 
 namespace kestrelfs::libfs {
 
@@ -72,4 +72,4 @@ class SessionSource {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_SESSION_H_
+#endif  // KESTRELFS_LIBFS_FILE_SESSION_H_

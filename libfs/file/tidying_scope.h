@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_LIBFS_TIDYING_SCOPE_H_
-#define KESTRELFS_LIBFS_TIDYING_SCOPE_H_
+#ifndef KESTRELFS_LIBFS_FILE_TIDYING_SCOPE_H_
+#define KESTRELFS_LIBFS_FILE_TIDYING_SCOPE_H_
 
-#include "common/interrupt.h"
+#include "common/base/interrupt.h"
 
 namespace kestrelfs::libfs {
 
@@ -15,4 +15,4 @@ class TidyingScope {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_TIDYING_SCOPE_H_
+#endif  // KESTRELFS_LIBFS_FILE_TIDYING_SCOPE_H_

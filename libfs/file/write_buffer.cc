@@ -1,13 +1,13 @@
-#include "libfs/write_buffer.h"
+#include "libfs/file/write_buffer.h"
 
 #include <algorithm>
 #include <bit>
 #include <system_error>
 
-#include "common/checksum.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "libfs/content_io.h"
+#include "common/base/checksum.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "libfs/file/content_io.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_WRITE_BUFFER_H_
-#define KESTRELFS_LIBFS_WRITE_BUFFER_H_
+#ifndef KESTRELFS_LIBFS_FILE_WRITE_BUFFER_H_
+#define KESTRELFS_LIBFS_FILE_WRITE_BUFFER_H_
 
 #include <cstdint>
 #include <optional>
@@ -8,9 +8,9 @@
 #include <vector>
 
 #include "absl/status/status.h"
-#include "libfs/background.h"
-#include "libfs/memory_budget.h"
-#include "libfs/transport.h"
+#include "libfs/file/background.h"
+#include "libfs/file/memory_budget.h"
+#include "libfs/transport/transport.h"
 
 namespace kestrelfs::libfs {
 
@@ -71,4 +71,4 @@ class WriteBuffer {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_WRITE_BUFFER_H_
+#endif  // KESTRELFS_LIBFS_FILE_WRITE_BUFFER_H_

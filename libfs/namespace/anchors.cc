@@ -1,8 +1,8 @@
-#include "libfs/anchors.h"
+#include "libfs/namespace/anchors.h"
 
-#include "common/limits.h"
-#include "libfs/file_info.h"
-#include "libfs/path_error.h"
+#include "common/base/limits.h"
+#include "libfs/namespace/file_info.h"
+#include "libfs/namespace/path_error.h"
 
 namespace kestrelfs::libfs {
 

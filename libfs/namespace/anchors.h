@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_ANCHORS_H_
-#define KESTRELFS_LIBFS_ANCHORS_H_
+#ifndef KESTRELFS_LIBFS_NAMESPACE_ANCHORS_H_
+#define KESTRELFS_LIBFS_NAMESPACE_ANCHORS_H_
 
 #include <functional>
 #include <map>
@@ -11,7 +11,7 @@
 #include <vector>
 
 #include "absl/functional/function_ref.h"
-#include "libfs/batch.h"
+#include "libfs/namespace/batch.h"
 
 namespace kestrelfs::libfs {
 
@@ -60,4 +60,4 @@ class Anchors {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_ANCHORS_H_
+#endif  // KESTRELFS_LIBFS_NAMESPACE_ANCHORS_H_

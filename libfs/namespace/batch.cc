@@ -1,10 +1,10 @@
-#include "libfs/batch.h"
+#include "libfs/namespace/batch.h"
 
 #include <thread>
 
-#include "libfs/file_info.h"
-#include "libfs/open_file.h"
-#include "libfs/path_error.h"
+#include "libfs/namespace/file_info.h"
+#include "libfs/file/open_file.h"
+#include "libfs/namespace/path_error.h"
 
 namespace kestrelfs::libfs {
 

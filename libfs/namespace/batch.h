@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_BATCH_H_
-#define KESTRELFS_LIBFS_BATCH_H_
+#ifndef KESTRELFS_LIBFS_NAMESPACE_BATCH_H_
+#define KESTRELFS_LIBFS_NAMESPACE_BATCH_H_
 
 #include <cstdint>
 #include <optional>
@@ -9,8 +9,8 @@
 #include <vector>
 
 #include "absl/functional/function_ref.h"
-#include "common/limits.h"
-#include "libfs/context.h"
+#include "common/base/limits.h"
+#include "libfs/namespace/context.h"
 
 namespace kestrelfs::libfs {
 
@@ -79,4 +79,4 @@ class Disagreement {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_BATCH_H_
+#endif  // KESTRELFS_LIBFS_NAMESPACE_BATCH_H_

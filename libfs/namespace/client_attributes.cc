@@ -2,10 +2,10 @@
 #include <algorithm>
 
 #include "kestrelfs/client.h"
-#include "libfs/batch.h"
-#include "libfs/exact_directories.h"
-#include "libfs/file_info.h"
-#include "libfs/path_error.h"
+#include "libfs/namespace/batch.h"
+#include "libfs/namespace/exact_directories.h"
+#include "libfs/namespace/file_info.h"
+#include "libfs/namespace/path_error.h"
 
 namespace kestrelfs {
 

@@ -1,18 +1,18 @@
 // Listing. Every MNode has a share of each directory, and sends it sorted, a page at a time.
-#include "libfs/client_list.h"
+#include "libfs/namespace/client_list.h"
 
 #include <algorithm>
 #include <list>
 
 #include "absl/container/flat_hash_set.h"
 #include "kestrelfs/client.h"
-#include "libfs/anchors.h"
-#include "libfs/background.h"
-#include "libfs/batch.h"
-#include "libfs/exact_directories.h"
-#include "libfs/file_info.h"
-#include "libfs/path_error.h"
-#include "libfs/pin_guess.h"
+#include "libfs/namespace/anchors.h"
+#include "libfs/file/background.h"
+#include "libfs/namespace/batch.h"
+#include "libfs/namespace/exact_directories.h"
+#include "libfs/namespace/file_info.h"
+#include "libfs/namespace/path_error.h"
+#include "libfs/transport/pin_guess.h"
 
 namespace kestrelfs {
 

@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_LIBFS_CLIENT_LIST_H_
-#define KESTRELFS_LIBFS_CLIENT_LIST_H_
+#ifndef KESTRELFS_LIBFS_NAMESPACE_CLIENT_LIST_H_
+#define KESTRELFS_LIBFS_NAMESPACE_CLIENT_LIST_H_
 
 #include <cstdint>
 #include <string_view>
 
 #include "kestrelfs/client.h"
-#include "libfs/context.h"
-#include "libfs/tree_client.h"
+#include "libfs/namespace/context.h"
+#include "libfs/namespace/tree_client.h"
 
 namespace kestrelfs::libfs {
 
@@ -28,4 +28,4 @@ absl::Status WalkDirectories(const Context& context, std::string_view path, uint
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_CLIENT_LIST_H_
+#endif  // KESTRELFS_LIBFS_NAMESPACE_CLIENT_LIST_H_

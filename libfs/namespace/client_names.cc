@@ -2,12 +2,12 @@
 #include <map>
 
 #include "kestrelfs/client.h"
-#include "libfs/background.h"
-#include "libfs/batch.h"
-#include "libfs/client_list.h"
-#include "libfs/file_info.h"
-#include "libfs/path_error.h"
-#include "libfs/tree_client.h"
+#include "libfs/file/background.h"
+#include "libfs/namespace/batch.h"
+#include "libfs/namespace/client_list.h"
+#include "libfs/namespace/file_info.h"
+#include "libfs/namespace/path_error.h"
+#include "libfs/namespace/tree_client.h"
 
 namespace kestrelfs {
 

@@ -1,10 +1,10 @@
 // Extended attributes.
 #include <sys/xattr.h>
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 #include "kestrelfs/client.h"
-#include "libfs/batch.h"
-#include "libfs/path_error.h"
+#include "libfs/namespace/batch.h"
+#include "libfs/namespace/path_error.h"
 
 namespace kestrelfs {
 

@@ -1,4 +1,4 @@
-#include "libfs/context.h"
+#include "libfs/namespace/context.h"
 
 #include <fcntl.h>
 #include <unistd.h>
@@ -7,8 +7,8 @@
 #include <charconv>
 #include <vector>
 
-#include "common/local_file.h"
-#include "libfs/file_info.h"
+#include "common/base/local_file.h"
+#include "libfs/namespace/file_info.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_CONTEXT_H_
-#define KESTRELFS_LIBFS_CONTEXT_H_
+#ifndef KESTRELFS_LIBFS_NAMESPACE_CONTEXT_H_
+#define KESTRELFS_LIBFS_NAMESPACE_CONTEXT_H_
 
 #include <cstdint>
 #include <memory>
@@ -8,7 +8,7 @@
 #include <string>
 
 #include "kestrelfs/types.h"
-#include "libfs/session.h"
+#include "libfs/file/session.h"
 
 namespace kestrelfs::libfs {
 
@@ -49,4 +49,4 @@ class Context {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_CONTEXT_H_
+#endif  // KESTRELFS_LIBFS_NAMESPACE_CONTEXT_H_

@@ -1,9 +1,9 @@
-#include "libfs/exact_directories.h"
+#include "libfs/namespace/exact_directories.h"
 
 #include <algorithm>
 
-#include "common/limits.h"
-#include "libfs/batch.h"
+#include "common/base/limits.h"
+#include "libfs/namespace/batch.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_LIBFS_EXACT_DIRECTORIES_H_
-#define KESTRELFS_LIBFS_EXACT_DIRECTORIES_H_
+#ifndef KESTRELFS_LIBFS_NAMESPACE_EXACT_DIRECTORIES_H_
+#define KESTRELFS_LIBFS_NAMESPACE_EXACT_DIRECTORIES_H_
 
 #include <vector>
 
 #include "kestrelfs/types.h"
-#include "libfs/context.h"
+#include "libfs/namespace/context.h"
 
 namespace kestrelfs::libfs {
 
@@ -19,4 +19,4 @@ absl::Status MakeExact(const Context& context, std::vector<InexactDirectory> dir
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_EXACT_DIRECTORIES_H_
+#endif  // KESTRELFS_LIBFS_NAMESPACE_EXACT_DIRECTORIES_H_

@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_LIBFS_FILE_INFO_H_
-#define KESTRELFS_LIBFS_FILE_INFO_H_
+#ifndef KESTRELFS_LIBFS_NAMESPACE_FILE_INFO_H_
+#define KESTRELFS_LIBFS_NAMESPACE_FILE_INFO_H_
 
 #include <algorithm>
 
 #include "kestrelfs/types.h"
-#include "libfs/context.h"
+#include "libfs/namespace/context.h"
 #include "proto/types.pb.h"
 
 namespace kestrelfs::libfs {
@@ -48,4 +48,4 @@ inline void SetHandle(const NodeRef& node, v1::Handle& handle) {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_FILE_INFO_H_
+#endif  // KESTRELFS_LIBFS_NAMESPACE_FILE_INFO_H_

@@ -1,8 +1,8 @@
-#include "libfs/path_error.h"
+#include "libfs/namespace/path_error.h"
 
 #include "absl/strings/cord.h"
-#include "common/interrupt.h"
-#include "common/strings.h"
+#include "common/base/interrupt.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs {
 

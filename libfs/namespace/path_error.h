@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_LIBFS_PATH_ERROR_H_
-#define KESTRELFS_LIBFS_PATH_ERROR_H_
+#ifndef KESTRELFS_LIBFS_NAMESPACE_PATH_ERROR_H_
+#define KESTRELFS_LIBFS_NAMESPACE_PATH_ERROR_H_
 
 #include <string_view>
 
 #include "absl/status/status.h"
-#include "common/status.h"
+#include "common/base/status.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::libfs {
@@ -19,4 +19,4 @@ absl::Status Skipped(std::string_view path, const absl::Status& outage);
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_PATH_ERROR_H_
+#endif  // KESTRELFS_LIBFS_NAMESPACE_PATH_ERROR_H_

@@ -1,9 +1,9 @@
-#include "libfs/heir.h"
+#include "libfs/namespace/replacement.h"
 
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "libfs/batch.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "libfs/namespace/batch.h"
 
 namespace kestrelfs::libfs {
 

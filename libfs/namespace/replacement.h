@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_LIBFS_HEIR_H_
-#define KESTRELFS_LIBFS_HEIR_H_
+#ifndef KESTRELFS_LIBFS_NAMESPACE_REPLACEMENT_H_
+#define KESTRELFS_LIBFS_NAMESPACE_REPLACEMENT_H_
 
 #include <string>
 #include <string_view>
 
 #include "absl/status/statusor.h"
 #include "kestrelfs/types.h"
-#include "libfs/context.h"
+#include "libfs/namespace/context.h"
 
 namespace kestrelfs::libfs {
 
@@ -23,4 +23,4 @@ absl::StatusOr<Heir> HeirOf(const Context& context, std::string_view path,
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_HEIR_H_
+#endif  // KESTRELFS_LIBFS_NAMESPACE_REPLACEMENT_H_

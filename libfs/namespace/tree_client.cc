@@ -1,11 +1,11 @@
-#include "libfs/tree_client.h"
+#include "libfs/namespace/tree_client.h"
 
 #include <algorithm>
 #include <map>
 
-#include "libfs/anchors.h"
-#include "libfs/client_list.h"
-#include "libfs/file_info.h"
+#include "libfs/namespace/anchors.h"
+#include "libfs/namespace/client_list.h"
+#include "libfs/namespace/file_info.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_TREE_CLIENT_H_
-#define KESTRELFS_LIBFS_TREE_CLIENT_H_
+#ifndef KESTRELFS_LIBFS_NAMESPACE_TREE_CLIENT_H_
+#define KESTRELFS_LIBFS_NAMESPACE_TREE_CLIENT_H_
 
 #include <memory>
 #include <span>
@@ -70,4 +70,4 @@ class TreeClient {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_TREE_CLIENT_H_
+#endif  // KESTRELFS_LIBFS_NAMESPACE_TREE_CLIENT_H_

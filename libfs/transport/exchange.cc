@@ -1,12 +1,12 @@
-#include "libfs/exchange.h"
+#include "libfs/transport/exchange.h"
 
 #include <functional>
 #include <utility>
 
-#include "common/status.h"
-#include "common/strings.h"
-#include "libfs/pin_guess.h"
-#include "rpc/usage.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "libfs/transport/pin_guess.h"
+#include "common/rules/usage.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,13 +1,13 @@
-#ifndef KESTRELFS_LIBFS_EXCHANGE_H_
-#define KESTRELFS_LIBFS_EXCHANGE_H_
+#ifndef KESTRELFS_LIBFS_TRANSPORT_EXCHANGE_H_
+#define KESTRELFS_LIBFS_TRANSPORT_EXCHANGE_H_
 
 #include <optional>
 #include <set>
 #include <span>
 #include <vector>
 
-#include "libfs/transport.h"
-#include "rpc/round.h"
+#include "libfs/transport/transport.h"
+#include "common/rpc/round.h"
 
 namespace kestrelfs::libfs {
 
@@ -47,4 +47,4 @@ class Transport::Exchange {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_EXCHANGE_H_
+#endif  // KESTRELFS_LIBFS_TRANSPORT_EXCHANGE_H_

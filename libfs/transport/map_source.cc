@@ -1,10 +1,10 @@
-#include "libfs/map_source.h"
+#include "libfs/transport/map_source.h"
 
 #include <algorithm>
 
-#include "common/status.h"
-#include "common/strings.h"
-#include "rpc/round.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/rpc/round.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_MAP_SOURCE_H_
-#define KESTRELFS_LIBFS_MAP_SOURCE_H_
+#ifndef KESTRELFS_LIBFS_TRANSPORT_MAP_SOURCE_H_
+#define KESTRELFS_LIBFS_TRANSPORT_MAP_SOURCE_H_
 
 #include <atomic>
 #include <map>
@@ -9,7 +9,7 @@
 #include <string>
 #include <vector>
 
-#include "rpc/cluster.h"
+#include "common/rpc/cluster.h"
 
 namespace kestrelfs::libfs {
 
@@ -55,4 +55,4 @@ class MapSource {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_MAP_SOURCE_H_
+#endif  // KESTRELFS_LIBFS_TRANSPORT_MAP_SOURCE_H_

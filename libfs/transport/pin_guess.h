@@ -1,8 +1,8 @@
-#ifndef KESTRELFS_LIBFS_PIN_GUESS_H_
-#define KESTRELFS_LIBFS_PIN_GUESS_H_
+#ifndef KESTRELFS_LIBFS_TRANSPORT_PIN_GUESS_H_
+#define KESTRELFS_LIBFS_TRANSPORT_PIN_GUESS_H_
 
-#include "common/path.h"
-#include "rpc/cluster.h"
+#include "common/base/path.h"
+#include "common/rpc/cluster.h"
 
 namespace kestrelfs::libfs {
 
@@ -17,4 +17,4 @@ inline std::optional<uint32_t> GuessPinnedGroup(const rpc::ClusterView& view, ui
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_PIN_GUESS_H_
+#endif  // KESTRELFS_LIBFS_TRANSPORT_PIN_GUESS_H_

@@ -1,15 +1,15 @@
-#include "libfs/transport.h"
+#include "libfs/transport/transport.h"
 
 #include <algorithm>
 #include <thread>
 
 #include "absl/strings/str_join.h"
-#include "common/interrupt.h"
-#include "common/random.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "libfs/exchange.h"
-#include "rpc/round.h"
+#include "common/base/interrupt.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "libfs/transport/exchange.h"
+#include "common/rpc/round.h"
 
 namespace kestrelfs::libfs {
 

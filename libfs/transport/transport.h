@@ -2,8 +2,8 @@
 //  - All retries go through Persist.
 //  - A mutation whose fate is unknown is recalled from every server that could have run it. It is
 //    sent again, under a new id, only once all of them have promised never to run the old one.
-#ifndef KESTRELFS_LIBFS_TRANSPORT_H_
-#define KESTRELFS_LIBFS_TRANSPORT_H_
+#ifndef KESTRELFS_LIBFS_TRANSPORT_TRANSPORT_H_
+#define KESTRELFS_LIBFS_TRANSPORT_TRANSPORT_H_
 
 #include <atomic>
 #include <cstdint>
@@ -17,10 +17,10 @@
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
-#include "libfs/map_source.h"
-#include "libfs/writes_in_flight.h"
-#include "rpc/blob_client.h"
-#include "rpc/cluster.h"
+#include "libfs/transport/map_source.h"
+#include "libfs/transport/writes_in_flight.h"
+#include "common/rpc/blob_client.h"
+#include "common/rpc/cluster.h"
 
 namespace kestrelfs::libfs {
 
@@ -127,4 +127,4 @@ class Transport {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_TRANSPORT_H_
+#endif  // KESTRELFS_LIBFS_TRANSPORT_TRANSPORT_H_

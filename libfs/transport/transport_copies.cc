@@ -1,12 +1,12 @@
 // Reading from any copy of a blob, and writing all of them.
 #include <algorithm>
 
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "libfs/transport.h"
-#include "rpc/copies.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "libfs/transport/transport.h"
+#include "common/rules/copies.h"
 
 namespace kestrelfs::libfs {
 

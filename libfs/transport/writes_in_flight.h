@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_LIBFS_WRITES_IN_FLIGHT_H_
-#define KESTRELFS_LIBFS_WRITES_IN_FLIGHT_H_
+#ifndef KESTRELFS_LIBFS_TRANSPORT_WRITES_IN_FLIGHT_H_
+#define KESTRELFS_LIBFS_TRANSPORT_WRITES_IN_FLIGHT_H_
 
 #include <list>
 #include <mutex>
 
-#include "common/time.h"
+#include "common/base/time.h"
 
 namespace kestrelfs::libfs {
 
@@ -42,4 +42,4 @@ class WritesInFlight {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_WRITES_IN_FLIGHT_H_
+#endif  // KESTRELFS_LIBFS_TRANSPORT_WRITES_IN_FLIGHT_H_

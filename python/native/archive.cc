@@ -1,7 +1,7 @@
-#include "archive/archive.h"
+#include "frontends/archive/archive.h"
 
-#include "common/path.h"
-#include "common/status.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
 #include "python/native/convert.h"
 
 namespace kestrelfs::python {

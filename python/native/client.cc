@@ -3,7 +3,7 @@
 #include <deque>
 #include <optional>
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 #include "python/native/convert.h"
 
 namespace kestrelfs::python {

@@ -10,7 +10,7 @@
 #include <vector>
 
 #include "absl/functional/function_ref.h"
-#include "common/interrupt.h"
+#include "common/base/interrupt.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs::python {

@@ -1,4 +1,4 @@
-#include "common/status.h"
+#include "common/base/status.h"
 #include "python/native/convert.h"
 
 namespace kestrelfs::python {

@@ -1,10 +1,10 @@
 #include <string>
 #include <vector>
 
-#include "common/path.h"
-#include "common/status.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
 #include "kestrelfs/client.h"
-#include "libfs/tree_client.h"
+#include "libfs/namespace/tree_client.h"
 #include "python/native/convert.h"
 
 namespace kestrelfs::python {

@@ -1,4 +1,4 @@
-#include "common/version.h"
+#include "common/base/version.h"
 #include "python/native/convert.h"
 
 PYBIND11_MODULE(_native, module) {

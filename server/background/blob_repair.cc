@@ -1,11 +1,11 @@
-#include "server/blob_repair.h"
+#include "server/background/blob_repair.h"
 
 #include <algorithm>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "rpc/copies.h"
-#include "rpc/messages.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/rules/copies.h"
+#include "common/rpc/messages.h"
 
 namespace kestrelfs::server {
 

@@ -1,13 +1,13 @@
-#ifndef KESTRELFS_SERVER_BLOB_REPAIR_H_
-#define KESTRELFS_SERVER_BLOB_REPAIR_H_
+#ifndef KESTRELFS_SERVER_BACKGROUND_BLOB_REPAIR_H_
+#define KESTRELFS_SERVER_BACKGROUND_BLOB_REPAIR_H_
 
 #include <map>
 #include <span>
 #include <vector>
 
-#include "common/time.h"
+#include "common/base/time.h"
 #include "proto/types.pb.h"
-#include "rpc/blob_client.h"
+#include "common/rpc/blob_client.h"
 
 namespace kestrelfs::server {
 
@@ -55,4 +55,4 @@ class BlobRepair {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_BLOB_REPAIR_H_
+#endif  // KESTRELFS_SERVER_BACKGROUND_BLOB_REPAIR_H_

@@ -1,20 +1,20 @@
-#include "server/reclaimer.h"
+#include "server/background/reclaimer.h"
 
 #include <algorithm>
 #include <deque>
 
 #include "absl/cleanup/cleanup.h"
-#include "common/limits.h"
-#include "common/log.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "kv/receipts.h"
-#include "kv/record.h"
+#include "common/base/limits.h"
+#include "common/base/log.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/kv/receipts.h"
+#include "common/kv/record.h"
 #include "proto/disk.pb.h"
-#include "rpc/copies.h"
-#include "server/content_editor.h"
-#include "server/shard.h"
-#include "server/tables.h"
+#include "common/rules/copies.h"
+#include "server/namespace/content_editor.h"
+#include "server/namespace/shard.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 

@@ -4,19 +4,19 @@
 //    holds its inode.
 //  - Nothing goes while a snapshot is open.
 //  - A garbage record outlives its blobs, so a crash leaks nothing.
-#ifndef KESTRELFS_SERVER_RECLAIMER_H_
-#define KESTRELFS_SERVER_RECLAIMER_H_
+#ifndef KESTRELFS_SERVER_BACKGROUND_RECLAIMER_H_
+#define KESTRELFS_SERVER_BACKGROUND_RECLAIMER_H_
 
 #include <cstdint>
 #include <functional>
 #include <string>
 #include <vector>
 
-#include "common/log.h"
-#include "common/periodic.h"
-#include "rpc/blob_client.h"
-#include "rpc/cluster.h"
-#include "server/node_state.h"
+#include "common/base/log.h"
+#include "common/threads/periodic.h"
+#include "common/rpc/blob_client.h"
+#include "common/rpc/cluster.h"
+#include "server/stats/counters.h"
 
 namespace kestrelfs::server {
 
@@ -51,4 +51,4 @@ class Reclaimer {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_RECLAIMER_H_
+#endif  // KESTRELFS_SERVER_BACKGROUND_RECLAIMER_H_

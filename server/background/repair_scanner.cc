@@ -1,12 +1,12 @@
-#include "server/mender.h"
+#include "server/background/repair_scanner.h"
 
 #include "absl/functional/function_ref.h"
-#include "common/limits.h"
-#include "common/strings.h"
-#include "kv/record.h"
-#include "rpc/copies.h"
-#include "server/shard.h"
-#include "server/tables.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
+#include "common/kv/record.h"
+#include "common/rules/copies.h"
+#include "server/namespace/shard.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 

@@ -3,16 +3,16 @@
 //  - The MNode counts as repaired only after a whole pass in the map's repair round, during which
 //  no
 //    blob arrived that lacks copies. Such an arrival undoes that in its own transaction.
-#ifndef KESTRELFS_SERVER_MENDER_H_
-#define KESTRELFS_SERVER_MENDER_H_
+#ifndef KESTRELFS_SERVER_BACKGROUND_REPAIR_SCANNER_H_
+#define KESTRELFS_SERVER_BACKGROUND_REPAIR_SCANNER_H_
 
 #include <functional>
 
-#include "common/log.h"
-#include "common/periodic.h"
-#include "rpc/cluster.h"
-#include "server/blob_repair.h"
-#include "server/node_state.h"
+#include "common/base/log.h"
+#include "common/threads/periodic.h"
+#include "common/rpc/cluster.h"
+#include "server/background/blob_repair.h"
+#include "server/stats/counters.h"
 
 namespace kestrelfs::server {
 
@@ -41,4 +41,4 @@ class Mender {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_MENDER_H_
+#endif  // KESTRELFS_SERVER_BACKGROUND_REPAIR_SCANNER_H_

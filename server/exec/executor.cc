@@ -1,15 +1,15 @@
-#include "server/executor.h"
+#include "server/exec/executor.h"
 
 #include <algorithm>
 #include <array>
 
-#include "cluster/member.h"
-#include "common/limits.h"
-#include "rpc/screen.h"
-#include "server/execute.h"
-#include "server/forwarder.h"
+#include "common/replication/member.h"
+#include "common/base/limits.h"
+#include "common/rules/screen.h"
+#include "server/exec/op_runner.h"
+#include "server/exec/forwarder.h"
 #include "server/ops/ops.h"
-#include "server/tables.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 

@@ -4,19 +4,19 @@
 //    before it joins the writer's queue, so its answer follows the commit of all that used the
 //    entry.
 //  - No thread waits on the network, and none holds the replica's guard across a commit.
-#ifndef KESTRELFS_SERVER_EXECUTOR_H_
-#define KESTRELFS_SERVER_EXECUTOR_H_
+#ifndef KESTRELFS_SERVER_EXEC_EXECUTOR_H_
+#define KESTRELFS_SERVER_EXEC_EXECUTOR_H_
 
 #include <cstdint>
 #include <memory>
 #include <span>
 #include <vector>
 
-#include "common/merge_queue.h"
-#include "rpc/event_loop.h"
-#include "rpc/server.h"
-#include "server/op_context.h"
-#include "server/waiting_room.h"
+#include "common/threads/merge_queue.h"
+#include "common/rpc/event_loop.h"
+#include "common/rpc/server/server.h"
+#include "server/ops/op_context.h"
+#include "server/exec/wait_queue.h"
 
 namespace kestrelfs::server {
 
@@ -53,4 +53,4 @@ class Executor final : public rpc::Service {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_EXECUTOR_H_
+#endif  // KESTRELFS_SERVER_EXEC_EXECUTOR_H_

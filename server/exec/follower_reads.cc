@@ -1,9 +1,9 @@
-#include "server/follower_reads.h"
+#include "server/exec/follower_reads.h"
 
-#include "cluster/history.h"
-#include "kv/record.h"
-#include "server/execute.h"
-#include "server/tables.h"
+#include "common/replication/history.h"
+#include "common/kv/record.h"
+#include "server/exec/op_runner.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 

@@ -4,14 +4,14 @@
 //  - the primary has had no invalidation that this replica had not taken in when they ran;
 //  - the primary has the same cluster map, and that has no migration.
 // Everything else, and whatever would wait or be forwarded, is sent back for the primary.
-#ifndef KESTRELFS_SERVER_FOLLOWER_READS_H_
-#define KESTRELFS_SERVER_FOLLOWER_READS_H_
+#ifndef KESTRELFS_SERVER_EXEC_FOLLOWER_READS_H_
+#define KESTRELFS_SERVER_EXEC_FOLLOWER_READS_H_
 
-#include "cluster/member.h"
-#include "common/periodic.h"
-#include "rpc/event_loop.h"
-#include "server/node_state.h"
-#include "server/replica.h"
+#include "common/replication/member.h"
+#include "common/threads/periodic.h"
+#include "common/rpc/event_loop.h"
+#include "server/stats/counters.h"
+#include "server/namespace/namespace_replica.h"
 
 namespace kestrelfs::server {
 
@@ -48,4 +48,4 @@ class FollowerReads final : public cluster::Role, private rpc::Service {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_FOLLOWER_READS_H_
+#endif  // KESTRELFS_SERVER_EXEC_FOLLOWER_READS_H_

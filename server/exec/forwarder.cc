@@ -1,12 +1,12 @@
-#include "server/forwarder.h"
+#include "server/exec/forwarder.h"
 
 #include <sys/stat.h>
 
 #include <map>
 #include <mutex>
 
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::server {
 

@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_SERVER_FORWARDER_H_
-#define KESTRELFS_SERVER_FORWARDER_H_
+#ifndef KESTRELFS_SERVER_EXEC_FORWARDER_H_
+#define KESTRELFS_SERVER_EXEC_FORWARDER_H_
 
 #include <cstdint>
 #include <vector>
 
-#include "rpc/cluster.h"
-#include "server/task.h"
+#include "common/rpc/cluster.h"
+#include "server/ops/task.h"
 
 namespace kestrelfs::server {
 
@@ -14,4 +14,4 @@ void Forward(std::vector<Task> tasks, const rpc::ClusterView& view);
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_FORWARDER_H_
+#endif  // KESTRELFS_SERVER_EXEC_FORWARDER_H_

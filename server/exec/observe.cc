@@ -1,4 +1,4 @@
-#include "server/observe.h"
+#include "server/exec/observe.h"
 
 namespace kestrelfs::server {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SERVER_OBSERVE_H_
-#define KESTRELFS_SERVER_OBSERVE_H_
+#ifndef KESTRELFS_SERVER_EXEC_OBSERVE_H_
+#define KESTRELFS_SERVER_EXEC_OBSERVE_H_
 
 #include "server/ops/ops.h"
 
@@ -10,4 +10,4 @@ absl::Status RunObserved(const OpSpec& spec, OpContext& context, const Task& tas
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_OBSERVE_H_
+#endif  // KESTRELFS_SERVER_EXEC_OBSERVE_H_

@@ -1,7 +1,7 @@
-#include "server/execute.h"
+#include "server/exec/op_runner.h"
 
-#include "rpc/screen.h"
-#include "server/observe.h"
+#include "common/rules/screen.h"
+#include "server/exec/observe.h"
 #include "server/ops/ops.h"
 
 namespace kestrelfs::server {

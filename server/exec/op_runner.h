@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_SERVER_EXECUTE_H_
-#define KESTRELFS_SERVER_EXECUTE_H_
+#ifndef KESTRELFS_SERVER_EXEC_OP_RUNNER_H_
+#define KESTRELFS_SERVER_EXEC_OP_RUNNER_H_
 
-#include "server/op_context.h"
+#include "server/ops/op_context.h"
 
 namespace kestrelfs::server {
 
@@ -14,4 +14,4 @@ void Execute(const Run& run, Task& task, v1::Result& result);
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_EXECUTE_H_
+#endif  // KESTRELFS_SERVER_EXEC_OP_RUNNER_H_

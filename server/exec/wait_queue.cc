@@ -1,10 +1,10 @@
-#include "server/waiting_room.h"
+#include "server/exec/wait_queue.h"
 
 #include <algorithm>
 #include <utility>
 
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::server {
 

@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_SERVER_WAITING_ROOM_H_
-#define KESTRELFS_SERVER_WAITING_ROOM_H_
+#ifndef KESTRELFS_SERVER_EXEC_WAIT_QUEUE_H_
+#define KESTRELFS_SERVER_EXEC_WAIT_QUEUE_H_
 
 #include <atomic>
 #include <cstdint>
 #include <mutex>
 #include <vector>
 
-#include "server/task.h"
+#include "server/ops/task.h"
 
 namespace kestrelfs::server {
 
@@ -32,4 +32,4 @@ class WaitingRoom {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_WAITING_ROOM_H_
+#endif  // KESTRELFS_SERVER_EXEC_WAIT_QUEUE_H_

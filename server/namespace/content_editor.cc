@@ -1,12 +1,12 @@
-#include "server/content_editor.h"
+#include "server/namespace/content_editor.h"
 
 #include <algorithm>
 #include <set>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "rpc/messages.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/rpc/messages.h"
 
 namespace kestrelfs::server {
 

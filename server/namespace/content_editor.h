@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SERVER_CONTENT_EDITOR_H_
-#define KESTRELFS_SERVER_CONTENT_EDITOR_H_
+#ifndef KESTRELFS_SERVER_NAMESPACE_CONTENT_EDITOR_H_
+#define KESTRELFS_SERVER_NAMESPACE_CONTENT_EDITOR_H_
 
 #include <cstdint>
 #include <map>
@@ -8,7 +8,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/blob_format.h"
+#include "common/base/blob_format.h"
 #include "proto/types.pb.h"
 
 namespace kestrelfs::server {
@@ -48,4 +48,4 @@ class ContentEditor {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_CONTENT_EDITOR_H_
+#endif  // KESTRELFS_SERVER_NAMESPACE_CONTENT_EDITOR_H_

@@ -1,4 +1,4 @@
-#include "server/content_editor.h"
+#include "server/namespace/content_editor.h"
 
 #include <algorithm>
 #include <map>
@@ -6,8 +6,8 @@
 #include <set>
 #include <tuple>
 
-#include "common/limits.h"
-#include "common/testing.h"
+#include "common/base/limits.h"
+#include "common/base/testing.h"
 
 namespace kestrelfs::server {
 

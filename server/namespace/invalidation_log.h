@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_SERVER_INVALIDATION_LOG_H_
-#define KESTRELFS_SERVER_INVALIDATION_LOG_H_
+#ifndef KESTRELFS_SERVER_NAMESPACE_INVALIDATION_LOG_H_
+#define KESTRELFS_SERVER_NAMESPACE_INVALIDATION_LOG_H_
 
 #include <deque>
 #include <mutex>
 
-#include "common/limits.h"
-#include "common/random.h"
+#include "common/base/limits.h"
+#include "common/base/random.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
@@ -39,4 +39,4 @@ class InvalidationLog {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_INVALIDATION_LOG_H_
+#endif  // KESTRELFS_SERVER_NAMESPACE_INVALIDATION_LOG_H_

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SERVER_INVALIDATIONS_H_
-#define KESTRELFS_SERVER_INVALIDATIONS_H_
+#ifndef KESTRELFS_SERVER_NAMESPACE_INVALIDATIONS_H_
+#define KESTRELFS_SERVER_NAMESPACE_INVALIDATIONS_H_
 
 #include <xxhash.h>
 
@@ -8,7 +8,7 @@
 #include <cstdint>
 #include <span>
 
-#include "common/path.h"
+#include "common/base/path.h"
 
 namespace kestrelfs::server {
 
@@ -38,4 +38,4 @@ class Invalidations {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_INVALIDATIONS_H_
+#endif  // KESTRELFS_SERVER_NAMESPACE_INVALIDATIONS_H_

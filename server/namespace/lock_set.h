@@ -1,6 +1,6 @@
 // Advisory locks on one file, as fcntl and flock have them.
-#ifndef KESTRELFS_SERVER_LOCK_SET_H_
-#define KESTRELFS_SERVER_LOCK_SET_H_
+#ifndef KESTRELFS_SERVER_NAMESPACE_LOCK_SET_H_
+#define KESTRELFS_SERVER_NAMESPACE_LOCK_SET_H_
 
 #include "proto/disk.pb.h"
 
@@ -14,4 +14,4 @@ void ApplyLock(const v1::FileLock& wanted, v1::FileLocks& held);
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_LOCK_SET_H_
+#endif  // KESTRELFS_SERVER_NAMESPACE_LOCK_SET_H_

@@ -1,4 +1,4 @@
-#include "server/lock_set.h"
+#include "server/namespace/lock_set.h"
 
 #include <gtest/gtest.h>
 #include <rapidcheck.h>

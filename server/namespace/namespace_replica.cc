@@ -1,11 +1,11 @@
-#include "server/replica.h"
+#include "server/namespace/namespace_replica.h"
 
 #include <sys/stat.h>
 
 #include <map>
 
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::server {
 

@@ -7,8 +7,8 @@
 //  for.
 //  - Neither the cache nor the cluster view changes under a Guard. A snapshot that is opened under
 //    one therefore agrees with both.
-#ifndef KESTRELFS_SERVER_REPLICA_H_
-#define KESTRELFS_SERVER_REPLICA_H_
+#ifndef KESTRELFS_SERVER_NAMESPACE_NAMESPACE_REPLICA_H_
+#define KESTRELFS_SERVER_NAMESPACE_NAMESPACE_REPLICA_H_
 
 #include <atomic>
 #include <functional>
@@ -19,11 +19,11 @@
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
-#include "common/directory_cache.h"
-#include "common/shared_mutex.h"
-#include "rpc/cluster.h"
-#include "server/prefix_cache.h"
-#include "server/task.h"
+#include "common/rules/directory_cache.h"
+#include "common/base/mutex.h"
+#include "common/rpc/cluster.h"
+#include "server/namespace/prefix_cache.h"
+#include "server/ops/task.h"
 
 namespace kestrelfs::server {
 
@@ -99,4 +99,4 @@ class Replica {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_REPLICA_H_
+#endif  // KESTRELFS_SERVER_NAMESPACE_NAMESPACE_REPLICA_H_

@@ -1,11 +1,11 @@
-#include "server/replica.h"
+#include "server/namespace/namespace_replica.h"
 
 #include <sys/stat.h>
 
 #include <future>
 
-#include "common/testing.h"
-#include "rpc/scripted_server.h"
+#include "common/base/testing.h"
+#include "common/rpc/server/scripted_server.h"
 
 namespace kestrelfs::server {
 

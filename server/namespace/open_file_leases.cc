@@ -1,9 +1,9 @@
-#include "server/holds.h"
+#include "server/namespace/open_file_leases.h"
 
 #include <algorithm>
 
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::server {
 

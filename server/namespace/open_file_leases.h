@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SERVER_HOLDS_H_
-#define KESTRELFS_SERVER_HOLDS_H_
+#ifndef KESTRELFS_SERVER_NAMESPACE_OPEN_FILE_LEASES_H_
+#define KESTRELFS_SERVER_NAMESPACE_OPEN_FILE_LEASES_H_
 
 #include <cstdint>
 #include <mutex>
@@ -7,7 +7,7 @@
 
 #include "absl/container/flat_hash_map.h"
 #include "absl/status/status.h"
-#include "common/time.h"
+#include "common/base/time.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
@@ -57,4 +57,4 @@ class Holds {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_HOLDS_H_
+#endif  // KESTRELFS_SERVER_NAMESPACE_OPEN_FILE_LEASES_H_

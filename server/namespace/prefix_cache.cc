@@ -1,4 +1,4 @@
-#include "server/prefix_cache.h"
+#include "server/namespace/prefix_cache.h"
 
 #include <sys/stat.h>
 #include <xxhash.h>

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SERVER_PREFIX_CACHE_H_
-#define KESTRELFS_SERVER_PREFIX_CACHE_H_
+#ifndef KESTRELFS_SERVER_NAMESPACE_PREFIX_CACHE_H_
+#define KESTRELFS_SERVER_NAMESPACE_PREFIX_CACHE_H_
 
 #include <optional>
 #include <span>
@@ -7,10 +7,10 @@
 #include <string_view>
 #include <vector>
 
-#include "common/access.h"
-#include "common/limits.h"
-#include "common/walk.h"
-#include "server/invalidations.h"
+#include "common/rules/access.h"
+#include "common/base/limits.h"
+#include "common/rules/walk.h"
+#include "server/namespace/invalidations.h"
 
 namespace kestrelfs::server {
 
@@ -50,4 +50,4 @@ class PrefixCache {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_PREFIX_CACHE_H_
+#endif  // KESTRELFS_SERVER_NAMESPACE_PREFIX_CACHE_H_

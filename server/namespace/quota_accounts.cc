@@ -1,8 +1,8 @@
-#include "server/ledger.h"
+#include "server/namespace/quota_accounts.h"
 
-#include "kv/record.h"
-#include "rpc/usage.h"
-#include "server/tables.h"
+#include "common/kv/record.h"
+#include "common/rules/usage.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 

@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_SERVER_LEDGER_H_
-#define KESTRELFS_SERVER_LEDGER_H_
+#ifndef KESTRELFS_SERVER_NAMESPACE_QUOTA_ACCOUNTS_H_
+#define KESTRELFS_SERVER_NAMESPACE_QUOTA_ACCOUNTS_H_
 
 #include <optional>
 
 #include "absl/container/inlined_vector.h"
-#include "kv/transaction.h"
+#include "common/kv/transaction.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
@@ -46,4 +46,4 @@ class Ledger {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_LEDGER_H_
+#endif  // KESTRELFS_SERVER_NAMESPACE_QUOTA_ACCOUNTS_H_

@@ -1,20 +1,20 @@
-#include "server/shard.h"
+#include "server/namespace/shard.h"
 
 #include <sys/stat.h>
 
 #include <algorithm>
 
-#include "common/limits.h"
-#include "common/log.h"
-#include "common/placement.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
-#include "kv/record.h"
+#include "common/base/limits.h"
+#include "common/base/log.h"
+#include "common/rules/placement.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
+#include "common/kv/record.h"
 #include "proto/disk.pb.h"
-#include "rpc/messages.h"
-#include "rpc/usage.h"
-#include "server/tables.h"
+#include "common/rpc/messages.h"
+#include "common/rules/usage.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 

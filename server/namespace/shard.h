@@ -2,18 +2,18 @@
 //  - A directory's delta record counts exactly this MNode's entries under that directory.
 //  - An inode that leaves a key leaves a departure there, so a handle can always be followed.
 //  - A blob is named by one inode or one garbage record. Only the reclaimer deletes blobs.
-#ifndef KESTRELFS_SERVER_SHARD_H_
-#define KESTRELFS_SERVER_SHARD_H_
+#ifndef KESTRELFS_SERVER_NAMESPACE_SHARD_H_
+#define KESTRELFS_SERVER_NAMESPACE_SHARD_H_
 
 #include <cstdint>
 #include <optional>
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/path.h"
-#include "kv/transaction.h"
+#include "common/base/path.h"
+#include "common/kv/transaction.h"
 #include "proto/rpc.pb.h"
-#include "server/ledger.h"
+#include "server/namespace/quota_accounts.h"
 
 namespace kestrelfs::server {
 
@@ -102,4 +102,4 @@ class Shard {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_SHARD_H_
+#endif  // KESTRELFS_SERVER_NAMESPACE_SHARD_H_

@@ -1,9 +1,9 @@
-#include "server/shard.h"
+#include "server/namespace/shard.h"
 
 #include <sys/stat.h>
 
-#include "common/testing.h"
-#include "server/tables.h"
+#include "common/base/testing.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 

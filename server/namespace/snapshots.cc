@@ -1,8 +1,8 @@
-#include "server/snapshots.h"
+#include "server/namespace/snapshots.h"
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::server {
 

@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_SERVER_SNAPSHOTS_H_
-#define KESTRELFS_SERVER_SNAPSHOTS_H_
+#ifndef KESTRELFS_SERVER_NAMESPACE_SNAPSHOTS_H_
+#define KESTRELFS_SERVER_NAMESPACE_SNAPSHOTS_H_
 
 #include <atomic>
 #include <map>
 #include <memory>
 #include <mutex>
 
-#include "kv/database.h"
+#include "common/kv/database.h"
 
 namespace kestrelfs::server {
 
@@ -48,4 +48,4 @@ class Snapshots {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_SNAPSHOTS_H_
+#endif  // KESTRELFS_SERVER_NAMESPACE_SNAPSHOTS_H_

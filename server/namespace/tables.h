@@ -1,14 +1,14 @@
 // An MNode's tables. docs/formats.md gives their keys and values.
-#ifndef KESTRELFS_SERVER_TABLES_H_
-#define KESTRELFS_SERVER_TABLES_H_
+#ifndef KESTRELFS_SERVER_NAMESPACE_TABLES_H_
+#define KESTRELFS_SERVER_NAMESPACE_TABLES_H_
 
 #include <string>
 #include <string_view>
 #include <vector>
 
-#include "common/codec.h"
-#include "common/path.h"
-#include "kv/database.h"
+#include "common/base/codec.h"
+#include "common/base/path.h"
+#include "common/kv/database.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
@@ -56,4 +56,4 @@ inline bool IsContentApart(const v1::Inode& inode) {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_TABLES_H_
+#endif  // KESTRELFS_SERVER_NAMESPACE_TABLES_H_

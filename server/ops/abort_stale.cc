@@ -2,10 +2,10 @@
 #include <string>
 #include <vector>
 
-#include "kv/record.h"
+#include "common/kv/record.h"
 #include "proto/disk.pb.h"
 #include "server/ops/ops.h"
-#include "server/tables.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server::ops {
 

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "common/checksum.h"
-#include "server/content_editor.h"
+#include "common/base/checksum.h"
+#include "server/namespace/content_editor.h"
 #include "server/ops/inode_rules.h"
 #include "server/ops/ops.h"
 

@@ -1,4 +1,4 @@
-#include "common/limits.h"
+#include "common/base/limits.h"
 #include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {

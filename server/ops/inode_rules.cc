@@ -5,11 +5,11 @@
 
 #include <algorithm>
 
-#include "common/acl.h"
-#include "common/limits.h"
-#include "rpc/copies.h"
-#include "server/content_editor.h"
-#include "server/mender.h"
+#include "common/rules/acl.h"
+#include "common/base/limits.h"
+#include "common/rules/copies.h"
+#include "server/namespace/content_editor.h"
+#include "server/background/repair_scanner.h"
 #include "server/ops/xattr_rules.h"
 
 namespace kestrelfs::server::ops {

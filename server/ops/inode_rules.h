@@ -5,7 +5,7 @@
 #include <cstdint>
 
 #include "absl/status/status.h"
-#include "server/op_context.h"
+#include "server/ops/op_context.h"
 
 namespace kestrelfs::server::ops {
 

@@ -1,5 +1,5 @@
 #include "server/ops/ops.h"
-#include "server/tables.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server::ops {
 

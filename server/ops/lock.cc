@@ -2,12 +2,12 @@
 // its open files.
 #include <algorithm>
 
-#include "common/codec.h"
-#include "common/limits.h"
-#include "kv/record.h"
-#include "server/lock_set.h"
+#include "common/base/codec.h"
+#include "common/base/limits.h"
+#include "common/kv/record.h"
+#include "server/namespace/lock_set.h"
 #include "server/ops/ops.h"
-#include "server/tables.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server::ops {
 

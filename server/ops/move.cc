@@ -1,7 +1,7 @@
-#include "kv/record.h"
-#include "server/mender.h"
+#include "common/kv/record.h"
+#include "server/background/repair_scanner.h"
 #include "server/ops/ops.h"
-#include "server/tables.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server::ops {
 

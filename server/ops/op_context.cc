@@ -1,11 +1,11 @@
-#include "server/op_context.h"
+#include "server/ops/op_context.h"
 
 #include <sys/stat.h>
 
 #include <algorithm>
 
-#include "common/limits.h"
-#include "rpc/route.h"
+#include "common/base/limits.h"
+#include "common/rules/route.h"
 
 namespace kestrelfs::server {
 

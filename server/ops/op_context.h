@@ -1,16 +1,16 @@
-#ifndef KESTRELFS_SERVER_OP_CONTEXT_H_
-#define KESTRELFS_SERVER_OP_CONTEXT_H_
+#ifndef KESTRELFS_SERVER_OPS_OP_CONTEXT_H_
+#define KESTRELFS_SERVER_OPS_OP_CONTEXT_H_
 
 #include <optional>
 
 #include "absl/status/status.h"
-#include "common/status.h"
-#include "common/walk.h"
-#include "kv/receipts.h"
-#include "server/node_state.h"
-#include "server/replica.h"
-#include "server/shard.h"
-#include "server/task.h"
+#include "common/base/status.h"
+#include "common/rules/walk.h"
+#include "common/kv/receipts.h"
+#include "server/stats/counters.h"
+#include "server/namespace/namespace_replica.h"
+#include "server/namespace/shard.h"
+#include "server/ops/task.h"
 
 namespace kestrelfs::server {
 
@@ -113,4 +113,4 @@ class OpContext : private DirectorySource {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_OP_CONTEXT_H_
+#endif  // KESTRELFS_SERVER_OPS_OP_CONTEXT_H_

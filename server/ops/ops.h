@@ -4,7 +4,7 @@
 #define KESTRELFS_SERVER_OPS_OPS_H_
 
 #include "absl/status/status.h"
-#include "server/op_context.h"
+#include "server/ops/op_context.h"
 
 namespace kestrelfs::server {
 

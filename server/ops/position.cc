@@ -1,4 +1,4 @@
-#include "kv/replicator.h"
+#include "common/kv/replicator.h"
 #include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {

@@ -1,8 +1,8 @@
-#include "kv/record.h"
-#include "rpc/usage.h"
+#include "common/kv/record.h"
+#include "common/rules/usage.h"
 #include "server/ops/inode_rules.h"
 #include "server/ops/ops.h"
-#include "server/tables.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server::ops {
 

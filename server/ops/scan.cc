@@ -1,9 +1,9 @@
 #include <sys/stat.h>
 
-#include "common/limits.h"
-#include "kv/record.h"
+#include "common/base/limits.h"
+#include "common/kv/record.h"
 #include "server/ops/ops.h"
-#include "server/tables.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server::ops {
 

@@ -2,9 +2,9 @@
 #include <set>
 
 #include "absl/container/flat_hash_map.h"
-#include "common/limits.h"
+#include "common/base/limits.h"
 #include "server/ops/ops.h"
-#include "server/tables.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server::ops {
 

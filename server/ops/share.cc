@@ -1,4 +1,4 @@
-#include "rpc/usage.h"
+#include "common/rules/usage.h"
 #include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {

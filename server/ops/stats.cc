@@ -1,6 +1,6 @@
-#include "server/mender.h"
+#include "server/background/repair_scanner.h"
 #include "server/ops/ops.h"
-#include "server/tables.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server::ops {
 

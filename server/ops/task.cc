@@ -1,4 +1,4 @@
-#include "server/task.h"
+#include "server/ops/task.h"
 
 #include "server/ops/ops.h"
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SERVER_TASK_H_
-#define KESTRELFS_SERVER_TASK_H_
+#ifndef KESTRELFS_SERVER_OPS_TASK_H_
+#define KESTRELFS_SERVER_OPS_TASK_H_
 
 #include <cstdint>
 #include <memory>
@@ -7,8 +7,8 @@
 #include <string>
 #include <vector>
 
-#include "common/path.h"
-#include "rpc/server.h"
+#include "common/base/path.h"
+#include "common/rpc/server/server.h"
 
 namespace kestrelfs::server {
 
@@ -74,4 +74,4 @@ class Replier {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_TASK_H_
+#endif  // KESTRELFS_SERVER_OPS_TASK_H_

@@ -3,9 +3,9 @@
 
 #include <set>
 
-#include "common/checksum.h"
-#include "common/limits.h"
-#include "server/content_editor.h"
+#include "common/base/checksum.h"
+#include "common/base/limits.h"
+#include "server/namespace/content_editor.h"
 #include "server/ops/inode_rules.h"
 #include "server/ops/ops.h"
 

@@ -5,10 +5,10 @@
 
 #include <algorithm>
 
-#include "common/acl.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "rpc/messages.h"
+#include "common/rules/acl.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/rpc/messages.h"
 
 namespace kestrelfs::server {
 

@@ -5,7 +5,7 @@
 #include <string_view>
 
 #include "absl/status/status.h"
-#include "common/access.h"
+#include "common/rules/access.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {

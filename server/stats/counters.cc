@@ -1,8 +1,8 @@
-#include "server/node_state.h"
+#include "server/stats/counters.h"
 
-#include "common/strings.h"
-#include "server/ledger.h"
-#include "server/tables.h"
+#include "common/base/strings.h"
+#include "server/namespace/quota_accounts.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 

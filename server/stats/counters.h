@@ -1,18 +1,18 @@
-#ifndef KESTRELFS_SERVER_NODE_STATE_H_
-#define KESTRELFS_SERVER_NODE_STATE_H_
+#ifndef KESTRELFS_SERVER_STATS_COUNTERS_H_
+#define KESTRELFS_SERVER_STATS_COUNTERS_H_
 
 #include <atomic>
 #include <cstdint>
 
-#include "common/fault_hook.h"
-#include "common/time.h"
-#include "kv/database.h"
-#include "rpc/site.h"
-#include "server/collector.h"
-#include "server/holds.h"
-#include "server/invalidation_log.h"
-#include "server/snapshots.h"
-#include "server/tracer.h"
+#include "common/base/fault_hook.h"
+#include "common/base/time.h"
+#include "common/kv/database.h"
+#include "common/rpc/server_resources.h"
+#include "server/stats/load_collector.h"
+#include "server/namespace/open_file_leases.h"
+#include "server/namespace/invalidation_log.h"
+#include "server/namespace/snapshots.h"
+#include "server/stats/tracer.h"
 
 namespace kestrelfs::server {
 
@@ -48,4 +48,4 @@ struct NodeState {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_NODE_STATE_H_
+#endif  // KESTRELFS_SERVER_STATS_COUNTERS_H_

@@ -1,9 +1,9 @@
-#include "server/collector.h"
+#include "server/stats/load_collector.h"
 
 #include <random>
 
-#include "common/random.h"
-#include "rpc/messages.h"
+#include "common/base/random.h"
+#include "common/rpc/messages.h"
 
 namespace kestrelfs::server {
 

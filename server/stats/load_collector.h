@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_SERVER_COLLECTOR_H_
-#define KESTRELFS_SERVER_COLLECTOR_H_
+#ifndef KESTRELFS_SERVER_STATS_LOAD_COLLECTOR_H_
+#define KESTRELFS_SERVER_STATS_LOAD_COLLECTOR_H_
 
 #include <atomic>
 #include <deque>
@@ -7,9 +7,9 @@
 #include <string>
 #include <vector>
 
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/time.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/time.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
@@ -78,4 +78,4 @@ class Collector {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_COLLECTOR_H_
+#endif  // KESTRELFS_SERVER_STATS_LOAD_COLLECTOR_H_

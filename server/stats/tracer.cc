@@ -1,7 +1,7 @@
-#include "server/tracer.h"
+#include "server/stats/tracer.h"
 
-#include "common/limits.h"
-#include "common/status.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::server {
 

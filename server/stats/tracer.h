@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_SERVER_TRACER_H_
-#define KESTRELFS_SERVER_TRACER_H_
+#ifndef KESTRELFS_SERVER_STATS_TRACER_H_
+#define KESTRELFS_SERVER_STATS_TRACER_H_
 
 #include <atomic>
 #include <deque>
 #include <mutex>
 
 #include "absl/status/status.h"
-#include "common/time.h"
+#include "common/base/time.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
@@ -34,4 +34,4 @@ class Tracer {
 
 }  // namespace kestrelfs::server
 
-#endif  // KESTRELFS_SERVER_TRACER_H_
+#endif  // KESTRELFS_SERVER_STATS_TRACER_H_

@@ -4,10 +4,10 @@
 #include <set>
 
 #include "absl/strings/str_format.h"
-#include "common/log.h"
-#include "common/parallel.h"
-#include "common/random.h"
-#include "common/strings.h"
+#include "common/base/log.h"
+#include "common/threads/parallel.h"
+#include "common/base/random.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::store {
 

@@ -10,7 +10,7 @@
 
 #include <mutex>
 
-#include "common/time.h"
+#include "common/base/time.h"
 #include "store/bucket/catalog.h"
 
 namespace kestrelfs::store {

@@ -3,8 +3,8 @@
 
 #include <boost/asio/thread_pool.hpp>
 
-#include "common/merge_queue.h"
-#include "common/periodic.h"
+#include "common/threads/merge_queue.h"
+#include "common/threads/periodic.h"
 #include "store/blob_index.h"
 #include "store/bucket/merger.h"
 

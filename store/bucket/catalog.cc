@@ -1,11 +1,11 @@
 #include "store/bucket/catalog.h"
 
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
-#include "kv/record.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
+#include "common/kv/record.h"
 #include "proto/disk.pb.h"
-#include "security/passport.h"
+#include "common/security/channel_credentials.h"
 #include "store/spent_ids.h"
 
 namespace kestrelfs::store {

@@ -4,7 +4,7 @@
 #include <map>
 #include <set>
 
-#include "kv/database.h"
+#include "common/kv/database.h"
 #include "store/bucket/pack.h"
 
 namespace kestrelfs::store {

@@ -1,8 +1,8 @@
 #include "store/bucket/merger.h"
 
-#include "common/interrupt.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/interrupt.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::store {
 

@@ -3,8 +3,8 @@
 
 #include <set>
 
-#include "common/log.h"
-#include "common/periodic.h"
+#include "common/base/log.h"
+#include "common/threads/periodic.h"
 #include "store/bucket/bucket.h"
 
 namespace kestrelfs::store {

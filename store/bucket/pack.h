@@ -2,8 +2,8 @@
 #ifndef KESTRELFS_STORE_BUCKET_PACK_H_
 #define KESTRELFS_STORE_BUCKET_PACK_H_
 
-#include "common/blob_format.h"
-#include "object/object_store.h"
+#include "common/base/blob_format.h"
+#include "common/s3/object_store.h"
 #include "proto/bucket.pb.h"
 
 namespace kestrelfs::store {

@@ -1,7 +1,7 @@
 #include <future>
 
-#include "common/testing.h"
-#include "tests/test_cluster.h"
+#include "common/base/testing.h"
+#include "tests/support/test_cluster.h"
 
 namespace kestrelfs::testing {
 

@@ -4,14 +4,14 @@
 #include <archive_entry.h>
 #include <fcntl.h>
 
-#include "common/checksum.h"
-#include "common/codec.h"
-#include "fuzz/targets.h"
-#include "kv/commit_log.h"
-#include "libfs/admin/backup_file.h"
-#include "libfs/transfer/inflate64.h"
-#include "libfs/transfer/placer.h"
-#include "libfs/transfer/source.h"
+#include "common/base/checksum.h"
+#include "common/base/codec.h"
+#include "tests/fuzz/targets.h"
+#include "common/kv/commit_log.h"
+#include "tools/admin/backup_file.h"
+#include "tools/transfer/inflate64.h"
+#include "tools/transfer/placer.h"
+#include "tools/transfer/source.h"
 
 namespace kestrelfs::fuzz {
 

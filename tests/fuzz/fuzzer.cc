@@ -3,7 +3,7 @@
 #include <cstdio>
 #include <cstdlib>
 
-#include "fuzz/targets.h"
+#include "tests/fuzz/targets.h"
 
 namespace {
 const kestrelfs::fuzz::Target* chosen = nullptr;

@@ -1,13 +1,13 @@
 // S3 requests, files of keys, and the objects in a bucket.
-#include "archive/format.h"
-#include "fuzz/targets.h"
-#include "gateway/authenticate.h"
-#include "gateway/body.h"
-#include "gateway/names.h"
-#include "gateway/objects.h"
-#include "gateway/s3_exchange.h"
-#include "object/aws_settings.h"
-#include "object/redirect.h"
+#include "frontends/archive/format.h"
+#include "tests/fuzz/targets.h"
+#include "frontends/gateway/authenticate.h"
+#include "frontends/gateway/body.h"
+#include "frontends/gateway/names.h"
+#include "frontends/gateway/objects.h"
+#include "frontends/gateway/s3_exchange.h"
+#include "common/s3/aws_settings.h"
+#include "common/s3/redirect.h"
 #include "store/bucket/pack.h"
 
 namespace kestrelfs::fuzz {

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_FUZZ_TARGETS_H_
-#define KESTRELFS_FUZZ_TARGETS_H_
+#ifndef KESTRELFS_TESTS_FUZZ_TARGETS_H_
+#define KESTRELFS_TESTS_FUZZ_TARGETS_H_
 
 #include <sys/mman.h>
 #include <unistd.h>
@@ -9,9 +9,9 @@
 #include <string_view>
 #include <vector>
 
-#include "common/local_file.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/local_file.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::fuzz {
 
@@ -55,4 +55,4 @@ class MemoryFile {
 
 }  // namespace kestrelfs::fuzz
 
-#endif  // KESTRELFS_FUZZ_TARGETS_H_
+#endif  // KESTRELFS_TESTS_FUZZ_TARGETS_H_

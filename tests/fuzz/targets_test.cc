@@ -1,5 +1,5 @@
 // Keeps the targets working between runs of the fuzzer, on their seeds and on seeded mutations.
-#include "fuzz/targets.h"
+#include "tests/fuzz/targets.h"
 
 #include <gtest/gtest.h>
 

@@ -1,12 +1,12 @@
 // Names, addresses, ACLs and tokens.
 #include <sys/stat.h>
 
-#include "common/acl.h"
-#include "common/address.h"
-#include "common/walk.h"
-#include "fuzz/targets.h"
-#include "security/passport.h"
-#include "security/token.h"
+#include "common/rules/acl.h"
+#include "common/base/address.h"
+#include "common/rules/walk.h"
+#include "tests/fuzz/targets.h"
+#include "common/security/channel_credentials.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::fuzz {
 

@@ -6,14 +6,14 @@
 #include <filesystem>
 #include <thread>
 
-#include "cli/embedded_cluster.h"
-#include "common/codec.h"
-#include "common/random.h"
-#include "fuzz/targets.h"
-#include "http/conversation.h"
-#include "rpc/blob_client.h"
-#include "rpc/round.h"
-#include "security/token.h"
+#include "tools/embedded/embedded_cluster.h"
+#include "common/base/codec.h"
+#include "common/base/random.h"
+#include "tests/fuzz/targets.h"
+#include "common/http/conversation.h"
+#include "common/rpc/blob_client.h"
+#include "common/rpc/round.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::fuzz {
 

@@ -12,7 +12,7 @@
 #include <iostream>
 #include <string>
 
-#include "cli/embedded_cluster.h"
+#include "tools/embedded/embedded_cluster.h"
 
 int main(int argc, char** argv) {
   if (argc != 5) return 2;

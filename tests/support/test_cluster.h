@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_TESTS_TEST_CLUSTER_H_
-#define KESTRELFS_TESTS_TEST_CLUSTER_H_
+#ifndef KESTRELFS_TESTS_SUPPORT_TEST_CLUSTER_H_
+#define KESTRELFS_TESTS_SUPPORT_TEST_CLUSTER_H_
 
 #include <condition_variable>
 #include <memory>
@@ -7,11 +7,11 @@
 #include <string>
 #include <vector>
 
-#include "common/testing.h"
+#include "common/base/testing.h"
 #include "coord/coordinator.h"
 #include "kestrelfs/admin.h"
 #include "kestrelfs/client.h"
-#include "rpc/test_site.h"
+#include "common/rpc/test_resources.h"
 #include "server/mnode.h"
 #include "store/data_node.h"
 
@@ -126,4 +126,4 @@ class ClusterTest : public ::testing::Test {
 
 }  // namespace kestrelfs::testing
 
-#endif  // KESTRELFS_TESTS_TEST_CLUSTER_H_
+#endif  // KESTRELFS_TESTS_SUPPORT_TEST_CLUSTER_H_

@@ -3,10 +3,10 @@
 #include <algorithm>
 #include <thread>
 
-#include "common/status.h"
-#include "libfs/batch.h"
-#include "rpc/copies.h"
-#include "rpc/round.h"
+#include "common/base/status.h"
+#include "libfs/namespace/batch.h"
+#include "common/rules/copies.h"
+#include "common/rpc/round.h"
 
 namespace kestrelfs {
 

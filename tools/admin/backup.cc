@@ -1,10 +1,10 @@
 #include "absl/container/flat_hash_map.h"
-#include "common/checksum.h"
-#include "common/interrupt.h"
+#include "common/base/checksum.h"
+#include "common/base/interrupt.h"
 #include "kestrelfs/admin.h"
-#include "libfs/admin/backup_file.h"
-#include "libfs/admin/snapshot.h"
-#include "libfs/content_io.h"
+#include "tools/admin/backup_file.h"
+#include "tools/admin/snapshot.h"
+#include "libfs/file/content_io.h"
 
 namespace kestrelfs {
 

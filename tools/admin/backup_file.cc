@@ -1,12 +1,12 @@
-#include "libfs/admin/backup_file.h"
+#include "tools/admin/backup_file.h"
 
 #include <sys/stat.h>
 
 #include <filesystem>
 
-#include "common/checksum.h"
-#include "common/codec.h"
-#include "common/limits.h"
+#include "common/base/checksum.h"
+#include "common/base/codec.h"
+#include "common/base/limits.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,13 +1,13 @@
 // The framing of a backup: a header, and then records, each after its length and checksum.
-#ifndef KESTRELFS_LIBFS_ADMIN_BACKUP_FILE_H_
-#define KESTRELFS_LIBFS_ADMIN_BACKUP_FILE_H_
+#ifndef KESTRELFS_TOOLS_ADMIN_BACKUP_FILE_H_
+#define KESTRELFS_TOOLS_ADMIN_BACKUP_FILE_H_
 
 #include <optional>
 #include <string>
 
-#include "common/local_file.h"
+#include "common/base/local_file.h"
 #include "kestrelfs/admin.h"
-#include "libfs/transfer/pending_name.h"
+#include "tools/transfer/pending_name.h"
 #include "proto/backup.pb.h"
 
 namespace kestrelfs::libfs {
@@ -60,4 +60,4 @@ class BackupReader {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_ADMIN_BACKUP_FILE_H_
+#endif  // KESTRELFS_TOOLS_ADMIN_BACKUP_FILE_H_

@@ -1,15 +1,15 @@
-#include "libfs/admin/content_check.h"
+#include "tools/admin/content_check.h"
 
 #include <map>
 #include <memory>
 #include <vector>
 
-#include "common/checksum.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "libfs/content_io.h"
-#include "rpc/copies.h"
+#include "common/base/checksum.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "libfs/file/content_io.h"
+#include "common/rules/copies.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_ADMIN_CONTENT_CHECK_H_
-#define KESTRELFS_LIBFS_ADMIN_CONTENT_CHECK_H_
+#ifndef KESTRELFS_TOOLS_ADMIN_CONTENT_CHECK_H_
+#define KESTRELFS_TOOLS_ADMIN_CONTENT_CHECK_H_
 
 #include <set>
 #include <string>
@@ -7,7 +7,7 @@
 #include "absl/functional/function_ref.h"
 #include "absl/status/status.h"
 #include "kestrelfs/admin.h"
-#include "libfs/transport.h"
+#include "libfs/transport/transport.h"
 
 namespace kestrelfs::libfs {
 
@@ -21,4 +21,4 @@ absl::Status CheckContents(
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_ADMIN_CONTENT_CHECK_H_
+#endif  // KESTRELFS_TOOLS_ADMIN_CONTENT_CHECK_H_

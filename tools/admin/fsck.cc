@@ -1,15 +1,15 @@
-#include "libfs/admin/fsck.h"
+#include "tools/admin/fsck.h"
 
 #include <sys/stat.h>
 
 #include "absl/container/flat_hash_map.h"
 #include "absl/container/flat_hash_set.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "libfs/admin/content_check.h"
-#include "libfs/admin/snapshot.h"
-#include "rpc/usage.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "tools/admin/content_check.h"
+#include "tools/admin/snapshot.h"
+#include "common/rules/usage.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_LIBFS_ADMIN_FSCK_H_
-#define KESTRELFS_LIBFS_ADMIN_FSCK_H_
+#ifndef KESTRELFS_TOOLS_ADMIN_FSCK_H_
+#define KESTRELFS_TOOLS_ADMIN_FSCK_H_
 
 #include <optional>
 #include <vector>
 
 #include "kestrelfs/admin.h"
-#include "libfs/context.h"
+#include "libfs/namespace/context.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::libfs {
@@ -31,4 +31,4 @@ absl::StatusOr<std::vector<Finding>> CheckVolume(const Context& context, const F
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_ADMIN_FSCK_H_
+#endif  // KESTRELFS_TOOLS_ADMIN_FSCK_H_

@@ -1,7 +1,7 @@
-#include "common/status.h"
+#include "common/base/status.h"
 #include "kestrelfs/error.h"
-#include "libfs/admin/fsck.h"
-#include "libfs/admin/snapshot.h"
+#include "tools/admin/fsck.h"
+#include "tools/admin/snapshot.h"
 
 namespace kestrelfs {
 

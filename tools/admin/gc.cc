@@ -8,11 +8,11 @@
 #include <bit>
 #include <thread>
 
-#include "common/interrupt.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/interrupt.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "kestrelfs/admin.h"
-#include "libfs/admin/snapshot.h"
+#include "tools/admin/snapshot.h"
 
 namespace kestrelfs {
 

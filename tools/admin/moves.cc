@@ -1,11 +1,11 @@
 // Admin::StartMoves.
 #include <set>
 
-#include "common/strings.h"
+#include "common/base/strings.h"
 #include "kestrelfs/admin.h"
-#include "libfs/balance/survey.h"
-#include "libfs/batch.h"
-#include "libfs/path_error.h"
+#include "tools/balance/survey.h"
+#include "libfs/namespace/batch.h"
+#include "libfs/namespace/path_error.h"
 
 namespace kestrelfs {
 

@@ -1,12 +1,12 @@
 #include <map>
 
-#include "common/path.h"
-#include "common/status.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
 #include "kestrelfs/admin.h"
-#include "libfs/admin/snapshot.h"
-#include "libfs/anchors.h"
-#include "libfs/path_error.h"
-#include "rpc/usage.h"
+#include "tools/admin/snapshot.h"
+#include "libfs/namespace/anchors.h"
+#include "libfs/namespace/path_error.h"
+#include "common/rules/usage.h"
 
 namespace kestrelfs {
 

@@ -1,9 +1,9 @@
 #include <deque>
 
 #include "kestrelfs/admin.h"
-#include "libfs/admin/backup_file.h"
-#include "libfs/admin/snapshot.h"
-#include "libfs/content_io.h"
+#include "tools/admin/backup_file.h"
+#include "tools/admin/snapshot.h"
+#include "libfs/file/content_io.h"
 
 namespace kestrelfs {
 

@@ -1,7 +1,7 @@
-#include "libfs/admin/snapshot.h"
+#include "tools/admin/snapshot.h"
 
-#include "common/status.h"
-#include "rpc/round.h"
+#include "common/base/status.h"
+#include "common/rpc/round.h"
 
 namespace kestrelfs::libfs {
 

@@ -1,13 +1,13 @@
-#ifndef KESTRELFS_LIBFS_ADMIN_SNAPSHOT_H_
-#define KESTRELFS_LIBFS_ADMIN_SNAPSHOT_H_
+#ifndef KESTRELFS_TOOLS_ADMIN_SNAPSHOT_H_
+#define KESTRELFS_TOOLS_ADMIN_SNAPSHOT_H_
 
 #include <memory>
 #include <optional>
 
 #include "absl/functional/function_ref.h"
-#include "common/periodic.h"
-#include "common/random.h"
-#include "libfs/batch.h"
+#include "common/threads/periodic.h"
+#include "common/base/random.h"
+#include "libfs/namespace/batch.h"
 
 namespace kestrelfs::libfs {
 
@@ -52,4 +52,4 @@ class VolumeSnapshot {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_ADMIN_SNAPSHOT_H_
+#endif  // KESTRELFS_TOOLS_ADMIN_SNAPSHOT_H_

@@ -1,10 +1,10 @@
 #include "absl/strings/numbers.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "kestrelfs/admin.h"
-#include "libfs/admin/snapshot.h"
-#include "security/key_files.h"
-#include "security/token.h"
+#include "tools/admin/snapshot.h"
+#include "common/security/key_files.h"
+#include "common/security/token.h"
 
 namespace kestrelfs {
 

@@ -1,11 +1,11 @@
 // Admin::RecordTrace. MNodes know keys, so the recorder keeps the tree that turns them into paths.
 #include <thread>
 
-#include "common/random.h"
+#include "common/base/random.h"
 #include "kestrelfs/admin.h"
-#include "libfs/balance/survey.h"
-#include "libfs/batch.h"
-#include "libfs/path_error.h"
+#include "tools/balance/survey.h"
+#include "libfs/namespace/batch.h"
+#include "libfs/namespace/path_error.h"
 
 namespace kestrelfs {
 

@@ -1,11 +1,11 @@
-#include "common/parallel.h"
-#include "common/path.h"
+#include "common/threads/parallel.h"
+#include "common/base/path.h"
 #include "kestrelfs/admin.h"
 #include "kestrelfs/error.h"
-#include "libfs/anchors.h"
-#include "libfs/batch.h"
-#include "libfs/content_io.h"
-#include "libfs/path_error.h"
+#include "libfs/namespace/anchors.h"
+#include "libfs/namespace/batch.h"
+#include "libfs/file/content_io.h"
+#include "libfs/namespace/path_error.h"
 
 namespace kestrelfs {
 

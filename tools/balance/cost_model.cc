@@ -1,8 +1,8 @@
-#include "libfs/balance/cost_model.h"
+#include "tools/balance/cost_model.h"
 
 #include <numeric>
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 
 namespace kestrelfs::libfs {
 

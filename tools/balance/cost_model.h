@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_LIBFS_BALANCE_COST_MODEL_H_
-#define KESTRELFS_LIBFS_BALANCE_COST_MODEL_H_
+#ifndef KESTRELFS_TOOLS_BALANCE_COST_MODEL_H_
+#define KESTRELFS_TOOLS_BALANCE_COST_MODEL_H_
 
 #include <set>
 
-#include "libfs/balance/survey.h"
-#include "libfs/balance/workload.h"
-#include "rpc/cluster.h"
+#include "tools/balance/survey.h"
+#include "tools/balance/workload.h"
+#include "common/rpc/cluster.h"
 
 namespace kestrelfs::libfs {
 
@@ -85,4 +85,4 @@ class CostModel {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_BALANCE_COST_MODEL_H_
+#endif  // KESTRELFS_TOOLS_BALANCE_COST_MODEL_H_

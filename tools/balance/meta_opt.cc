@@ -1,4 +1,4 @@
-#include "libfs/balance/meta_opt.h"
+#include "tools/balance/meta_opt.h"
 
 #include <cmath>
 #include <numeric>

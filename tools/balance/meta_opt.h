@@ -1,8 +1,8 @@
 // Meta-OPT, Algorithm 1 of the Origami paper, over pins and both redirections.
-#ifndef KESTRELFS_LIBFS_BALANCE_META_OPT_H_
-#define KESTRELFS_LIBFS_BALANCE_META_OPT_H_
+#ifndef KESTRELFS_TOOLS_BALANCE_META_OPT_H_
+#define KESTRELFS_TOOLS_BALANCE_META_OPT_H_
 
-#include "libfs/balance/cost_model.h"
+#include "tools/balance/cost_model.h"
 
 namespace kestrelfs::libfs {
 
@@ -15,4 +15,4 @@ MovePlan PlanByCost(CostModel model, const BenefitPredictor& predictor = nullptr
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_BALANCE_META_OPT_H_
+#endif  // KESTRELFS_TOOLS_BALANCE_META_OPT_H_

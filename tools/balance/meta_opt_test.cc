@@ -1,10 +1,10 @@
-#include "libfs/balance/meta_opt.h"
+#include "tools/balance/meta_opt.h"
 
 #include <gtest/gtest.h>
 
 #include <random>
 
-#include "common/testing.h"
+#include "common/base/testing.h"
 
 namespace kestrelfs::libfs {
 

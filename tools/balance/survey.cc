@@ -1,8 +1,8 @@
-#include "libfs/balance/survey.h"
+#include "tools/balance/survey.h"
 
-#include "common/path.h"
-#include "common/status.h"
-#include "libfs/client_list.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "libfs/namespace/client_list.h"
 
 namespace kestrelfs::libfs {
 

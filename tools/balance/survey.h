@@ -1,8 +1,8 @@
-#ifndef KESTRELFS_LIBFS_BALANCE_SURVEY_H_
-#define KESTRELFS_LIBFS_BALANCE_SURVEY_H_
+#ifndef KESTRELFS_TOOLS_BALANCE_SURVEY_H_
+#define KESTRELFS_TOOLS_BALANCE_SURVEY_H_
 
 #include "absl/container/flat_hash_map.h"
-#include "libfs/context.h"
+#include "libfs/namespace/context.h"
 
 namespace kestrelfs::libfs {
 
@@ -44,4 +44,4 @@ class Survey {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_BALANCE_SURVEY_H_
+#endif  // KESTRELFS_TOOLS_BALANCE_SURVEY_H_

@@ -1,4 +1,4 @@
-#include "libfs/balance/workload.h"
+#include "tools/balance/workload.h"
 
 #include <algorithm>
 #include <cmath>

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_BALANCE_WORKLOAD_H_
-#define KESTRELFS_LIBFS_BALANCE_WORKLOAD_H_
+#ifndef KESTRELFS_TOOLS_BALANCE_WORKLOAD_H_
+#define KESTRELFS_TOOLS_BALANCE_WORKLOAD_H_
 
 #include <map>
 #include <span>
@@ -34,4 +34,4 @@ struct Workload {
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_BALANCE_WORKLOAD_H_
+#endif  // KESTRELFS_TOOLS_BALANCE_WORKLOAD_H_

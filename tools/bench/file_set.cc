@@ -1,13 +1,13 @@
-#include "cli/bench/file_set.h"
+#include "tools/bench/file_set.h"
 
 #include <algorithm>
 #include <cmath>
 #include <cstring>
 #include <random>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::bench {
 

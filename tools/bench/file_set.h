@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_CLI_BENCH_FILE_SET_H_
-#define KESTRELFS_CLI_BENCH_FILE_SET_H_
+#ifndef KESTRELFS_TOOLS_BENCH_FILE_SET_H_
+#define KESTRELFS_TOOLS_BENCH_FILE_SET_H_
 
 #include <cstdint>
 #include <string>
@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "absl/status/status.h"
-#include "cli/bench/target.h"
+#include "tools/bench/target.h"
 
 namespace kestrelfs::bench {
 
@@ -58,4 +58,4 @@ class FileSet {
 
 }  // namespace kestrelfs::bench
 
-#endif  // KESTRELFS_CLI_BENCH_FILE_SET_H_
+#endif  // KESTRELFS_TOOLS_BENCH_FILE_SET_H_

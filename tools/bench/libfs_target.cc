@@ -1,7 +1,7 @@
-#include "cli/bench/libfs_target.h"
+#include "tools/bench/libfs_target.h"
 
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::bench {
 

@@ -1,9 +1,9 @@
-#ifndef KESTRELFS_CLI_BENCH_LIBFS_TARGET_H_
-#define KESTRELFS_CLI_BENCH_LIBFS_TARGET_H_
+#ifndef KESTRELFS_TOOLS_BENCH_LIBFS_TARGET_H_
+#define KESTRELFS_TOOLS_BENCH_LIBFS_TARGET_H_
 
 #include <memory>
 
-#include "cli/bench/target.h"
+#include "tools/bench/target.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs::bench {
@@ -13,4 +13,4 @@ std::unique_ptr<Target> MakeLibFsTarget(const Client& client);
 
 }  // namespace kestrelfs::bench
 
-#endif  // KESTRELFS_CLI_BENCH_LIBFS_TARGET_H_
+#endif  // KESTRELFS_TOOLS_BENCH_LIBFS_TARGET_H_

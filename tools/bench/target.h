@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_CLI_BENCH_TARGET_H_
-#define KESTRELFS_CLI_BENCH_TARGET_H_
+#ifndef KESTRELFS_TOOLS_BENCH_TARGET_H_
+#define KESTRELFS_TOOLS_BENCH_TARGET_H_
 
 #include <cstdint>
 #include <memory>
@@ -53,4 +53,4 @@ class Target {
 
 }  // namespace kestrelfs::bench
 
-#endif  // KESTRELFS_CLI_BENCH_TARGET_H_
+#endif  // KESTRELFS_TOOLS_BENCH_TARGET_H_

@@ -1,7 +1,7 @@
 #include <condition_variable>
 #include <mutex>
 
-#include "cli/bench/workers.h"
+#include "tools/bench/workers.h"
 
 namespace kestrelfs::bench {
 

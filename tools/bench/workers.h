@@ -1,6 +1,6 @@
 // What the workloads share.
-#ifndef KESTRELFS_CLI_BENCH_WORKERS_H_
-#define KESTRELFS_CLI_BENCH_WORKERS_H_
+#ifndef KESTRELFS_TOOLS_BENCH_WORKERS_H_
+#define KESTRELFS_TOOLS_BENCH_WORKERS_H_
 
 #include <algorithm>
 #include <atomic>
@@ -8,8 +8,8 @@
 #include <thread>
 #include <vector>
 
-#include "cli/bench/workloads.h"
-#include "common/status.h"
+#include "tools/bench/workloads.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::bench {
 
@@ -85,4 +85,4 @@ inline absl::Status ReadChecked(Target& target, Target::Items items, const Phase
 
 }  // namespace kestrelfs::bench
 
-#endif  // KESTRELFS_CLI_BENCH_WORKERS_H_
+#endif  // KESTRELFS_TOOLS_BENCH_WORKERS_H_

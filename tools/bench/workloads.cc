@@ -1,12 +1,12 @@
-#include "cli/bench/workloads.h"
+#include "tools/bench/workloads.h"
 
 #include <algorithm>
 
-#include "cli/bench/workers.h"
-#include "common/limits.h"
-#include "common/random.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/bench/workers.h"
+#include "common/base/limits.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::bench {
 

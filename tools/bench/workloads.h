@@ -1,13 +1,13 @@
 // Each workload is one timed phase on a target.
-#ifndef KESTRELFS_CLI_BENCH_WORKLOADS_H_
-#define KESTRELFS_CLI_BENCH_WORKLOADS_H_
+#ifndef KESTRELFS_TOOLS_BENCH_WORKLOADS_H_
+#define KESTRELFS_TOOLS_BENCH_WORKLOADS_H_
 
 #include <cstdint>
 
 #include "absl/status/statusor.h"
-#include "cli/bench/file_set.h"
-#include "cli/bench/target.h"
-#include "common/time.h"
+#include "tools/bench/file_set.h"
+#include "tools/bench/target.h"
+#include "common/base/time.h"
 
 namespace kestrelfs::bench {
 
@@ -76,4 +76,4 @@ absl::StatusOr<double> Train(Target& target, const FileSet& files, const Phase& 
 
 }  // namespace kestrelfs::bench
 
-#endif  // KESTRELFS_CLI_BENCH_WORKLOADS_H_
+#endif  // KESTRELFS_TOOLS_BENCH_WORKLOADS_H_

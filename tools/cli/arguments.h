@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_CLI_ARGUMENTS_H_
-#define KESTRELFS_CLI_ARGUMENTS_H_
+#ifndef KESTRELFS_TOOLS_CLI_ARGUMENTS_H_
+#define KESTRELFS_TOOLS_CLI_ARGUMENTS_H_
 
 #include <cstdint>
 #include <optional>
@@ -105,4 +105,4 @@ struct Arguments {
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_ARGUMENTS_H_
+#endif  // KESTRELFS_TOOLS_CLI_ARGUMENTS_H_

@@ -1,8 +1,8 @@
-#ifndef KESTRELFS_CLI_COMMANDS_H_
-#define KESTRELFS_CLI_COMMANDS_H_
+#ifndef KESTRELFS_TOOLS_CLI_COMMANDS_H_
+#define KESTRELFS_TOOLS_CLI_COMMANDS_H_
 
 #include "absl/status/status.h"
-#include "cli/arguments.h"
+#include "tools/cli/arguments.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs::cli {
@@ -101,4 +101,4 @@ absl::Status ShowQuotas(Invocation& invocation);
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_COMMANDS_H_
+#endif  // KESTRELFS_TOOLS_CLI_COMMANDS_H_

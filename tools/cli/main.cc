@@ -4,12 +4,12 @@
 #include <cstdio>
 
 #include "absl/debugging/failure_signal_handler.h"
-#include "cli/parser.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
-#include "object/object_store.h"
-#include "security/token.h"
+#include "tools/cli/parser.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
+#include "common/s3/object_store.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::cli {
 

@@ -1,4 +1,4 @@
-#include "cli/output.h"
+#include "tools/cli/output.h"
 
 #include <unistd.h>
 
@@ -10,8 +10,8 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/escaping.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cli {
 

@@ -1,6 +1,6 @@
 // Standard output. A failure to write it is reported once, when the program ends.
-#ifndef KESTRELFS_CLI_OUTPUT_H_
-#define KESTRELFS_CLI_OUTPUT_H_
+#ifndef KESTRELFS_TOOLS_CLI_OUTPUT_H_
+#define KESTRELFS_TOOLS_CLI_OUTPUT_H_
 
 #include <cstdint>
 #include <nlohmann/json_fwd.hpp>
@@ -41,4 +41,4 @@ std::string TimeText(int64_t nanoseconds);
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_OUTPUT_H_
+#endif  // KESTRELFS_TOOLS_CLI_OUTPUT_H_

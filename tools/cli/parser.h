@@ -1,8 +1,8 @@
-#ifndef KESTRELFS_CLI_PARSER_H_
-#define KESTRELFS_CLI_PARSER_H_
+#ifndef KESTRELFS_TOOLS_CLI_PARSER_H_
+#define KESTRELFS_TOOLS_CLI_PARSER_H_
 
-#include "cli/arguments.h"
-#include "cli/commands.h"
+#include "tools/cli/arguments.h"
+#include "tools/cli/commands.h"
 
 namespace kestrelfs::cli {
 
@@ -19,4 +19,4 @@ Parsed ParseCommandLine(int argc, char** argv);
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_PARSER_H_
+#endif  // KESTRELFS_TOOLS_CLI_PARSER_H_

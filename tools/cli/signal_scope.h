@@ -1,9 +1,9 @@
-#ifndef KESTRELFS_CLI_SIGNAL_SCOPE_H_
-#define KESTRELFS_CLI_SIGNAL_SCOPE_H_
+#ifndef KESTRELFS_TOOLS_CLI_SIGNAL_SCOPE_H_
+#define KESTRELFS_TOOLS_CLI_SIGNAL_SCOPE_H_
 
 #include <csignal>
 
-#include "common/interrupt.h"
+#include "common/base/interrupt.h"
 
 namespace kestrelfs::cli {
 
@@ -37,4 +37,4 @@ class SignalScope {
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_SIGNAL_SCOPE_H_
+#endif  // KESTRELFS_TOOLS_CLI_SIGNAL_SCOPE_H_

@@ -1,10 +1,10 @@
-#include "cli/cluster_key.h"
+#include "tools/embedded/cluster_key.h"
 
-#include "common/log.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "security/key_files.h"
-#include "security/token.h"
+#include "common/base/log.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/security/key_files.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::cli {
 

@@ -1,10 +1,10 @@
 // How a server comes by its cluster's key.
-#ifndef KESTRELFS_CLI_CLUSTER_KEY_H_
-#define KESTRELFS_CLI_CLUSTER_KEY_H_
+#ifndef KESTRELFS_TOOLS_EMBEDDED_CLUSTER_KEY_H_
+#define KESTRELFS_TOOLS_EMBEDDED_CLUSTER_KEY_H_
 
 #include <string>
 
-#include "security/authority.h"
+#include "common/security/authority.h"
 
 namespace kestrelfs::cli {
 
@@ -21,4 +21,4 @@ absl::Status InstallClusterKey(const std::string& key_file, uint64_t volume,
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_CLUSTER_KEY_H_
+#endif  // KESTRELFS_TOOLS_EMBEDDED_CLUSTER_KEY_H_

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_CLI_EMBEDDED_CLUSTER_H_
-#define KESTRELFS_CLI_EMBEDDED_CLUSTER_H_
+#ifndef KESTRELFS_TOOLS_EMBEDDED_EMBEDDED_CLUSTER_H_
+#define KESTRELFS_TOOLS_EMBEDDED_EMBEDDED_CLUSTER_H_
 
 #include <cstdint>
 #include <memory>
@@ -8,9 +8,9 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/local_file.h"
+#include "common/base/local_file.h"
 #include "coord/coordinator.h"
-#include "rpc/router.h"
+#include "common/rpc/server/router.h"
 #include "server/mnode.h"
 #include "store/data_node.h"
 
@@ -67,4 +67,4 @@ class EmbeddedCluster {
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_EMBEDDED_CLUSTER_H_
+#endif  // KESTRELFS_TOOLS_EMBEDDED_EMBEDDED_CLUSTER_H_

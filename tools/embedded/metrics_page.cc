@@ -1,11 +1,11 @@
-#include "cli/metrics_page.h"
+#include "tools/embedded/metrics_page.h"
 
 #include <prometheus/metric_family.h>
 #include <prometheus/text_serializer.h>
 
 #include <map>
 
-#include "common/strings.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cli {
 

@@ -1,8 +1,8 @@
-#ifndef KESTRELFS_CLI_METRICS_PAGE_H_
-#define KESTRELFS_CLI_METRICS_PAGE_H_
+#ifndef KESTRELFS_TOOLS_EMBEDDED_METRICS_PAGE_H_
+#define KESTRELFS_TOOLS_EMBEDDED_METRICS_PAGE_H_
 
-#include "common/metrics.h"
-#include "http/server.h"
+#include "common/base/metrics.h"
+#include "common/http/server.h"
 
 namespace kestrelfs::cli {
 
@@ -11,4 +11,4 @@ void AnswerScrape(Metrics& metrics, http::Exchange& exchange);
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_METRICS_PAGE_H_
+#endif  // KESTRELFS_TOOLS_EMBEDDED_METRICS_PAGE_H_

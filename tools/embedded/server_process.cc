@@ -1,4 +1,4 @@
-#include "cli/server_process.h"
+#include "tools/embedded/server_process.h"
 
 #include <fcntl.h>
 #include <netdb.h>
@@ -10,10 +10,10 @@
 #include <cstdio>
 #include <memory>
 
-#include "cli/metrics_page.h"
-#include "common/log.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/embedded/metrics_page.h"
+#include "common/base/log.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cli {
 

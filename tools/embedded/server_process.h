@@ -1,6 +1,6 @@
 // What all commands that run a server share.
-#ifndef KESTRELFS_CLI_SERVER_PROCESS_H_
-#define KESTRELFS_CLI_SERVER_PROCESS_H_
+#ifndef KESTRELFS_TOOLS_EMBEDDED_SERVER_PROCESS_H_
+#define KESTRELFS_TOOLS_EMBEDDED_SERVER_PROCESS_H_
 
 #include <csignal>
 #include <functional>
@@ -9,11 +9,11 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "cli/arguments.h"
-#include "common/address.h"
-#include "common/local_file.h"
-#include "http/server.h"
-#include "rpc/site.h"
+#include "tools/cli/arguments.h"
+#include "common/base/address.h"
+#include "common/base/local_file.h"
+#include "common/http/server.h"
+#include "common/rpc/server_resources.h"
 
 namespace kestrelfs::cli {
 
@@ -67,4 +67,4 @@ class ServerProcess {
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_SERVER_PROCESS_H_
+#endif  // KESTRELFS_TOOLS_EMBEDDED_SERVER_PROCESS_H_

@@ -1,4 +1,4 @@
-#include "libfs/transfer/byte_stream.h"
+#include "tools/transfer/byte_stream.h"
 
 #include <fcntl.h>
 #include <poll.h>
@@ -6,10 +6,10 @@
 #include <unistd.h>
 #include <zlib.h>
 
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "common/strings.h"
-#include "libfs/transfer/libarchive.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
+#include "tools/transfer/libarchive.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,6 +1,6 @@
 // The bytes of an archive, before and after decompression.
-#ifndef KESTRELFS_LIBFS_TRANSFER_BYTE_STREAM_H_
-#define KESTRELFS_LIBFS_TRANSFER_BYTE_STREAM_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_BYTE_STREAM_H_
+#define KESTRELFS_TOOLS_TRANSFER_BYTE_STREAM_H_
 
 #include <memory>
 #include <optional>
@@ -8,7 +8,7 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "common/local_file.h"
+#include "common/base/local_file.h"
 
 namespace kestrelfs::transfer {
 
@@ -55,4 +55,4 @@ absl::StatusOr<std::unique_ptr<ByteStream>> Decompress(InputFile& input);
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_BYTE_STREAM_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_BYTE_STREAM_H_

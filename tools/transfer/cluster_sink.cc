@@ -3,12 +3,12 @@
 #include <map>
 #include <vector>
 
-#include "common/limits.h"
-#include "common/path.h"
-#include "libfs/background.h"
-#include "libfs/path_error.h"
-#include "libfs/transfer/sink.h"
-#include "libfs/tree_client.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "libfs/file/background.h"
+#include "libfs/namespace/path_error.h"
+#include "tools/transfer/sink.h"
+#include "libfs/namespace/tree_client.h"
 
 namespace kestrelfs::transfer {
 

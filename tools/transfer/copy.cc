@@ -1,12 +1,12 @@
-#include "libfs/transfer/copy.h"
+#include "tools/transfer/copy.h"
 
 #include <array>
 
-#include "common/interrupt.h"
-#include "common/path.h"
-#include "common/strings.h"
-#include "libfs/transfer/export.h"
-#include "libfs/transfer/source.h"
+#include "common/base/interrupt.h"
+#include "common/base/path.h"
+#include "common/base/strings.h"
+#include "tools/transfer/export.h"
+#include "tools/transfer/source.h"
 
 namespace kestrelfs::transfer {
 

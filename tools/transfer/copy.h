@@ -2,8 +2,8 @@
 //
 // The directory `to` is made if missing, but not its parent. An entry that cannot be copied, for a
 // cause of its own such as its mode, goes to `report`, and the rest is copied.
-#ifndef KESTRELFS_LIBFS_TRANSFER_COPY_H_
-#define KESTRELFS_LIBFS_TRANSFER_COPY_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_COPY_H_
+#define KESTRELFS_TOOLS_TRANSFER_COPY_H_
 
 #include <functional>
 #include <string>
@@ -23,4 +23,4 @@ absl::Status CopyFromFolder(const Client& client, const std::string& from, const
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_COPY_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_COPY_H_

@@ -1,11 +1,11 @@
-#include "libfs/transfer/directories.h"
+#include "tools/transfer/directories.h"
 
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/strings.h"
-#include "libfs/path_error.h"
-#include "libfs/transfer/placer.h"
-#include "libfs/transfer/xattrs.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/strings.h"
+#include "libfs/namespace/path_error.h"
+#include "tools/transfer/placer.h"
+#include "tools/transfer/xattrs.h"
 
 namespace kestrelfs::transfer {
 

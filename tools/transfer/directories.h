@@ -1,13 +1,13 @@
-#ifndef KESTRELFS_LIBFS_TRANSFER_DIRECTORIES_H_
-#define KESTRELFS_LIBFS_TRANSFER_DIRECTORIES_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_DIRECTORIES_H_
+#define KESTRELFS_TOOLS_TRANSFER_DIRECTORIES_H_
 
 #include <map>
 #include <string>
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
-#include "libfs/transfer/entry.h"
-#include "libfs/tree_client.h"
+#include "tools/transfer/entry.h"
+#include "libfs/namespace/tree_client.h"
 
 namespace kestrelfs::transfer {
 
@@ -61,4 +61,4 @@ class Directories {
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_DIRECTORIES_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_DIRECTORIES_H_

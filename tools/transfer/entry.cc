@@ -1,12 +1,12 @@
-#include "libfs/transfer/entry.h"
+#include "tools/transfer/entry.h"
 
 #include <unistd.h>
 
 #include <memory>
 
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "libfs/transfer/short_path.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "tools/transfer/short_path.h"
 
 namespace kestrelfs::transfer {
 

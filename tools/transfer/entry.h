@@ -1,6 +1,6 @@
 // What imports, exports and copies share.
-#ifndef KESTRELFS_LIBFS_TRANSFER_ENTRY_H_
-#define KESTRELFS_LIBFS_TRANSFER_ENTRY_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_ENTRY_H_
+#define KESTRELFS_TOOLS_TRANSFER_ENTRY_H_
 
 #include <sys/stat.h>
 
@@ -11,8 +11,8 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/status.h"
-#include "common/time.h"
+#include "common/base/status.h"
+#include "common/base/time.h"
 #include "kestrelfs/transfer.h"
 
 namespace kestrelfs::transfer {
@@ -82,4 +82,4 @@ absl::Status Pump(const Reader& read, const std::function<absl::Status(std::stri
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_ENTRY_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_ENTRY_H_

@@ -1,14 +1,14 @@
 // The calling thread lists the tree and writes the sink. Other threads meanwhile read the small
 // files of the loads that lie between.
-#include "libfs/transfer/export.h"
+#include "tools/transfer/export.h"
 
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/strings.h"
-#include "libfs/background.h"
-#include "libfs/path_error.h"
-#include "libfs/transfer/originals.h"
-#include "libfs/transfer/xattrs.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/strings.h"
+#include "libfs/file/background.h"
+#include "libfs/namespace/path_error.h"
+#include "tools/transfer/originals.h"
+#include "tools/transfer/xattrs.h"
 
 namespace kestrelfs {
 

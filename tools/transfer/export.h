@@ -1,8 +1,8 @@
-#ifndef KESTRELFS_LIBFS_TRANSFER_EXPORT_H_
-#define KESTRELFS_LIBFS_TRANSFER_EXPORT_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_EXPORT_H_
+#define KESTRELFS_TOOLS_TRANSFER_EXPORT_H_
 
-#include "libfs/transfer/sink.h"
-#include "libfs/tree_client.h"
+#include "tools/transfer/sink.h"
+#include "libfs/namespace/tree_client.h"
 
 namespace kestrelfs::transfer {
 
@@ -19,4 +19,4 @@ absl::StatusOr<TransferCounts> SendTree(const libfs::TreeClient& tree, uint64_t 
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_EXPORT_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_EXPORT_H_

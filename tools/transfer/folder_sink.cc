@@ -2,11 +2,11 @@
 #include <filesystem>
 #include <vector>
 
-#include "common/path.h"
-#include "libfs/transfer/pending_name.h"
-#include "libfs/transfer/short_path.h"
-#include "libfs/transfer/sink.h"
-#include "libfs/transfer/xattrs.h"
+#include "common/base/path.h"
+#include "tools/transfer/pending_name.h"
+#include "tools/transfer/short_path.h"
+#include "tools/transfer/sink.h"
+#include "tools/transfer/xattrs.h"
 
 namespace kestrelfs::transfer {
 

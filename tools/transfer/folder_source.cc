@@ -6,14 +6,14 @@
 #include <set>
 #include <vector>
 
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/strings.h"
-#include "libfs/transfer/originals.h"
-#include "libfs/transfer/short_path.h"
-#include "libfs/transfer/source.h"
-#include "libfs/transfer/xattrs.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/strings.h"
+#include "tools/transfer/originals.h"
+#include "tools/transfer/short_path.h"
+#include "tools/transfer/source.h"
+#include "tools/transfer/xattrs.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,6 +1,6 @@
-#include "libfs/transfer/hard_links.h"
+#include "tools/transfer/hard_links.h"
 
-#include "common/path.h"
+#include "common/base/path.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_LIBFS_TRANSFER_HARD_LINKS_H_
-#define KESTRELFS_LIBFS_TRANSFER_HARD_LINKS_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_HARD_LINKS_H_
+#define KESTRELFS_TOOLS_TRANSFER_HARD_LINKS_H_
 
 #include <span>
 #include <vector>
 
-#include "libfs/transfer/load.h"
+#include "tools/transfer/load.h"
 
 namespace kestrelfs::transfer {
 
@@ -15,4 +15,4 @@ std::vector<absl::StatusOr<bool>> StoreHardLinks(const libfs::TreeClient& tree,
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_HARD_LINKS_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_HARD_LINKS_H_

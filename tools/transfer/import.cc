@@ -4,17 +4,17 @@
 #include <filesystem>
 
 #include "absl/container/flat_hash_set.h"
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/strings.h"
 #include "kestrelfs/transfer.h"
-#include "libfs/background.h"
-#include "libfs/transfer/directories.h"
-#include "libfs/transfer/hard_links.h"
-#include "libfs/transfer/load.h"
-#include "libfs/transfer/placer.h"
-#include "libfs/transfer/source.h"
-#include "libfs/transfer/xattrs.h"
+#include "libfs/file/background.h"
+#include "tools/transfer/directories.h"
+#include "tools/transfer/hard_links.h"
+#include "tools/transfer/load.h"
+#include "tools/transfer/placer.h"
+#include "tools/transfer/source.h"
+#include "tools/transfer/xattrs.h"
 
 namespace kestrelfs {
 

@@ -1,6 +1,6 @@
-#include "libfs/transfer/inflate64.h"
+#include "tools/transfer/inflate64.h"
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,12 +1,12 @@
-#ifndef KESTRELFS_LIBFS_TRANSFER_INFLATE64_H_
-#define KESTRELFS_LIBFS_TRANSFER_INFLATE64_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_INFLATE64_H_
+#define KESTRELFS_TOOLS_TRANSFER_INFLATE64_H_
 
 #include <array>
 #include <span>
 #include <string>
 #include <vector>
 
-#include "libfs/transfer/entry.h"
+#include "tools/transfer/entry.h"
 
 namespace kestrelfs::transfer {
 
@@ -55,4 +55,4 @@ class Inflate64 {
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_INFLATE64_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_INFLATE64_H_

@@ -1,10 +1,10 @@
-#include "libfs/transfer/inflate64.h"
+#include "tools/transfer/inflate64.h"
 
 #include <gtest/gtest.h>
 #include <rapidcheck.h>
 #include <zlib.h>
 
-#include "common/testing.h"
+#include "common/base/testing.h"
 
 namespace kestrelfs::transfer {
 namespace {

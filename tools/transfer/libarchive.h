@@ -1,14 +1,14 @@
 // What the users of libarchive share.
-#ifndef KESTRELFS_LIBFS_TRANSFER_LIBARCHIVE_H_
-#define KESTRELFS_LIBFS_TRANSFER_LIBARCHIVE_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_LIBARCHIVE_H_
+#define KESTRELFS_TOOLS_TRANSFER_LIBARCHIVE_H_
 
 #include <archive.h>
 
 #include <clocale>
 #include <memory>
 
-#include "common/status.h"
-#include "libfs/transfer/byte_stream.h"
+#include "common/base/status.h"
+#include "tools/transfer/byte_stream.h"
 
 namespace kestrelfs::transfer {
 
@@ -65,4 +65,4 @@ class ArchiveReader {
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_LIBARCHIVE_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_LIBARCHIVE_H_

@@ -1,10 +1,10 @@
-#include "libfs/transfer/load.h"
+#include "tools/transfer/load.h"
 
 #include <fcntl.h>
 
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "libfs/transfer/xattrs.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "tools/transfer/xattrs.h"
 
 namespace kestrelfs::transfer {
 

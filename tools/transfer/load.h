@@ -1,12 +1,12 @@
 // Storing an import's files and symlinks.
-#ifndef KESTRELFS_LIBFS_TRANSFER_LOAD_H_
-#define KESTRELFS_LIBFS_TRANSFER_LOAD_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_LOAD_H_
+#define KESTRELFS_TOOLS_TRANSFER_LOAD_H_
 
 #include <string>
 #include <vector>
 
-#include "libfs/transfer/entry.h"
-#include "libfs/tree_client.h"
+#include "tools/transfer/entry.h"
+#include "libfs/namespace/tree_client.h"
 
 namespace kestrelfs::transfer {
 
@@ -30,4 +30,4 @@ absl::StatusOr<bool> StoreStream(const libfs::TreeClient& tree, const Item& item
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_LOAD_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_LOAD_H_

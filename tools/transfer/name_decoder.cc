@@ -1,9 +1,9 @@
-#include "libfs/transfer/name_decoder.h"
+#include "tools/transfer/name_decoder.h"
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "libfs/transfer/entry.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "tools/transfer/entry.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_TRANSFER_ORIGINALS_H_
-#define KESTRELFS_LIBFS_TRANSFER_ORIGINALS_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_ORIGINALS_H_
+#define KESTRELFS_TOOLS_TRANSFER_ORIGINALS_H_
 
 #include <cstdint>
 #include <map>
@@ -34,4 +34,4 @@ class Originals {
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_ORIGINALS_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_ORIGINALS_H_

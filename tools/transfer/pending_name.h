@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_TRANSFER_PENDING_NAME_H_
-#define KESTRELFS_LIBFS_TRANSFER_PENDING_NAME_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_PENDING_NAME_H_
+#define KESTRELFS_TOOLS_TRANSFER_PENDING_NAME_H_
 
 #include <fcntl.h>
 #include <unistd.h>
@@ -7,10 +7,10 @@
 #include <cstdio>
 #include <string>
 
-#include "common/local_file.h"
-#include "common/random.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/local_file.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::transfer {
 
@@ -47,4 +47,4 @@ class PendingName {
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_PENDING_NAME_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_PENDING_NAME_H_

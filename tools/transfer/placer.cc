@@ -1,12 +1,12 @@
-#include "libfs/transfer/placer.h"
+#include "tools/transfer/placer.h"
 
 #include <vector>
 
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_LIBFS_TRANSFER_PLACER_H_
-#define KESTRELFS_LIBFS_TRANSFER_PLACER_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_PLACER_H_
+#define KESTRELFS_TOOLS_TRANSFER_PLACER_H_
 
 #include <string>
 #include <string_view>
@@ -38,4 +38,4 @@ inline std::string_view DirectoryOf(std::string_view path) {
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_PLACER_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_PLACER_H_

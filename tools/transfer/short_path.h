@@ -1,15 +1,15 @@
-#ifndef KESTRELFS_LIBFS_TRANSFER_SHORT_PATH_H_
-#define KESTRELFS_LIBFS_TRANSFER_SHORT_PATH_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_SHORT_PATH_H_
+#define KESTRELFS_TOOLS_TRANSFER_SHORT_PATH_H_
 
 #include <fcntl.h>
 
 #include <memory>
 #include <string>
 
-#include "common/limits.h"
-#include "common/local_file.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/local_file.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::transfer {
 
@@ -43,4 +43,4 @@ class ShortPath {
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_SHORT_PATH_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_SHORT_PATH_H_

@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_LIBFS_TRANSFER_SINK_H_
-#define KESTRELFS_LIBFS_TRANSFER_SINK_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_SINK_H_
+#define KESTRELFS_TOOLS_TRANSFER_SINK_H_
 
 #include <memory>
 #include <string>
 
-#include "libfs/transfer/entry.h"
+#include "tools/transfer/entry.h"
 
 namespace kestrelfs::transfer {
 
@@ -44,4 +44,4 @@ absl::StatusOr<std::unique_ptr<Sink>> MakeTarSink(const std::string& path);
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_SINK_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_SINK_H_

@@ -1,13 +1,13 @@
-#ifndef KESTRELFS_LIBFS_TRANSFER_SOURCE_H_
-#define KESTRELFS_LIBFS_TRANSFER_SOURCE_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_SOURCE_H_
+#define KESTRELFS_TOOLS_TRANSFER_SOURCE_H_
 
 #include <memory>
 #include <string>
 
 #include "absl/functional/function_ref.h"
-#include "libfs/transfer/byte_stream.h"
-#include "libfs/transfer/entry.h"
-#include "libfs/transfer/name_decoder.h"
+#include "tools/transfer/byte_stream.h"
+#include "tools/transfer/entry.h"
+#include "tools/transfer/name_decoder.h"
 
 namespace kestrelfs::transfer {
 
@@ -44,4 +44,4 @@ bool LooksLikeZip(std::string_view start);
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_SOURCE_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_SOURCE_H_

@@ -4,11 +4,11 @@
 #include <filesystem>
 
 #include "absl/strings/match.h"
-#include "common/interrupt.h"
-#include "common/limits.h"
-#include "libfs/transfer/libarchive.h"
-#include "libfs/transfer/pending_name.h"
-#include "libfs/transfer/sink.h"
+#include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "tools/transfer/libarchive.h"
+#include "tools/transfer/pending_name.h"
+#include "tools/transfer/sink.h"
 
 namespace kestrelfs::transfer {
 

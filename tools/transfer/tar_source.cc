@@ -4,9 +4,9 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/escaping.h"
-#include "common/strings.h"
-#include "libfs/transfer/libarchive.h"
-#include "libfs/transfer/source.h"
+#include "common/base/strings.h"
+#include "tools/transfer/libarchive.h"
+#include "tools/transfer/source.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,4 +1,4 @@
-#include "libfs/transfer/xattrs.h"
+#include "tools/transfer/xattrs.h"
 
 #include <linux/limits.h>
 #include <sys/xattr.h>
@@ -6,9 +6,9 @@
 #include <memory>
 
 #include "absl/strings/str_split.h"
-#include "common/acl.h"
-#include "common/limits.h"
-#include "common/strings.h"
+#include "common/rules/acl.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,13 +1,13 @@
 // Extended attributes on their way into and out of a cluster. POSIX ACLs are among them.
-#ifndef KESTRELFS_LIBFS_TRANSFER_XATTRS_H_
-#define KESTRELFS_LIBFS_TRANSFER_XATTRS_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_XATTRS_H_
+#define KESTRELFS_TOOLS_TRANSFER_XATTRS_H_
 
 #include <span>
 #include <string>
 #include <vector>
 
-#include "libfs/transfer/entry.h"
-#include "libfs/tree_client.h"
+#include "tools/transfer/entry.h"
+#include "libfs/namespace/tree_client.h"
 
 namespace kestrelfs::transfer {
 
@@ -42,4 +42,4 @@ absl::Status StoreXattrs(const libfs::TreeClient& tree, std::span<const std::str
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_LIBFS_TRANSFER_XATTRS_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_XATTRS_H_

@@ -7,11 +7,11 @@
 
 #include <cstdlib>
 
-#include "common/limits.h"
-#include "common/strings.h"
-#include "libfs/context.h"
-#include "libfs/transfer/inflate64.h"
-#include "libfs/transfer/source.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
+#include "libfs/namespace/context.h"
+#include "tools/transfer/inflate64.h"
+#include "tools/transfer/source.h"
 
 namespace kestrelfs::transfer {
 

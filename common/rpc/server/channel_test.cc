@@ -1,8 +1,8 @@
 #include <future>
 
-#include "common/testing.h"
-#include "rpc/round.h"
-#include "rpc/scripted_server.h"
+#include "common/base/testing.h"
+#include "common/rpc/round.h"
+#include "common/rpc/server/scripted_server.h"
 
 namespace kestrelfs::rpc {
 

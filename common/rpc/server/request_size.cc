@@ -1,11 +1,11 @@
-#include "rpc/request_size.h"
+#include "common/rpc/server/request_size.h"
 
 #include <google/protobuf/descriptor.h>
 #include <google/protobuf/wire_format_lite.h>
 
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::rpc {

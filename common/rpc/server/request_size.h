@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_RPC_REQUEST_SIZE_H_
-#define KESTRELFS_RPC_REQUEST_SIZE_H_
+#ifndef KESTRELFS_COMMON_RPC_SERVER_REQUEST_SIZE_H_
+#define KESTRELFS_COMMON_RPC_SERVER_REQUEST_SIZE_H_
 
 #include <string_view>
 
@@ -13,4 +13,4 @@ absl::Status CheckRequestSize(std::string_view request);
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_REQUEST_SIZE_H_
+#endif  // KESTRELFS_COMMON_RPC_SERVER_REQUEST_SIZE_H_

@@ -1,8 +1,8 @@
-#include "rpc/router.h"
+#include "common/rpc/server/router.h"
 
 #include <atomic>
 
-#include "common/status.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::rpc {
 

@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_RPC_ROUTER_H_
-#define KESTRELFS_RPC_ROUTER_H_
+#ifndef KESTRELFS_COMMON_RPC_SERVER_ROUTER_H_
+#define KESTRELFS_COMMON_RPC_SERVER_ROUTER_H_
 
 #include <map>
 #include <memory>
 
-#include "rpc/server.h"
+#include "common/rpc/server/server.h"
 
 namespace kestrelfs::rpc {
 
@@ -24,4 +24,4 @@ class Router final : public Service {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_ROUTER_H_
+#endif  // KESTRELFS_COMMON_RPC_SERVER_ROUTER_H_

@@ -1,14 +1,14 @@
 // For tests.
-#ifndef KESTRELFS_RPC_SCRIPTED_SERVER_H_
-#define KESTRELFS_RPC_SCRIPTED_SERVER_H_
+#ifndef KESTRELFS_COMMON_RPC_SERVER_SCRIPTED_SERVER_H_
+#define KESTRELFS_COMMON_RPC_SERVER_SCRIPTED_SERVER_H_
 
 #include <deque>
 #include <memory>
 #include <mutex>
 
-#include "common/testing.h"
-#include "rpc/server.h"
-#include "rpc/test_site.h"
+#include "common/base/testing.h"
+#include "common/rpc/server/server.h"
+#include "common/rpc/test_resources.h"
 
 namespace kestrelfs::rpc {
 
@@ -63,4 +63,4 @@ class ScriptedServer : private Service {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_SCRIPTED_SERVER_H_
+#endif  // KESTRELFS_COMMON_RPC_SERVER_SCRIPTED_SERVER_H_

@@ -1,4 +1,4 @@
-#include "rpc/server.h"
+#include "common/rpc/server/server.h"
 
 #include <grpcpp/resource_quota.h>
 #include <grpcpp/security/server_credentials.h>
@@ -13,12 +13,12 @@
 #include <vector>
 
 #include "absl/synchronization/mutex.h"
-#include "common/limits.h"
-#include "common/periodic.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/tuning.h"
-#include "rpc/server_stream.h"
+#include "common/base/limits.h"
+#include "common/threads/periodic.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/threads/tuning.h"
+#include "common/rpc/server/server_stream.h"
 
 namespace kestrelfs::rpc {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_RPC_SERVER_H_
-#define KESTRELFS_RPC_SERVER_H_
+#ifndef KESTRELFS_COMMON_RPC_SERVER_SERVER_H_
+#define KESTRELFS_COMMON_RPC_SERVER_SERVER_H_
 
 #include <cstdint>
 #include <memory>
@@ -8,9 +8,9 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "common/address.h"
-#include "rpc/messages.h"
-#include "rpc/site.h"
+#include "common/base/address.h"
+#include "common/rpc/messages.h"
+#include "common/rpc/server_resources.h"
 
 namespace kestrelfs::rpc {
 
@@ -80,4 +80,4 @@ class Server {
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_SERVER_H_
+#endif  // KESTRELFS_COMMON_RPC_SERVER_SERVER_H_

@@ -1,11 +1,11 @@
-#include "rpc/server_stream.h"
+#include "common/rpc/server/server_stream.h"
 
 #include <utility>
 
-#include "common/limits.h"
-#include "common/strings.h"
-#include "rpc/request_size.h"
-#include "rpc/screen.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
+#include "common/rpc/server/request_size.h"
+#include "common/rules/screen.h"
 
 namespace kestrelfs::rpc {
 

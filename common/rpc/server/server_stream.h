@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_RPC_SERVER_STREAM_H_
-#define KESTRELFS_RPC_SERVER_STREAM_H_
+#ifndef KESTRELFS_COMMON_RPC_SERVER_SERVER_STREAM_H_
+#define KESTRELFS_COMMON_RPC_SERVER_SERVER_STREAM_H_
 
 #include <grpcpp/generic/async_generic_service.h>
 
@@ -10,7 +10,7 @@
 #include <mutex>
 #include <string>
 
-#include "rpc/server.h"
+#include "common/rpc/server/server.h"
 
 namespace kestrelfs::rpc {
 
@@ -90,4 +90,4 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
 
 }  // namespace kestrelfs::rpc
 
-#endif  // KESTRELFS_RPC_SERVER_STREAM_H_
+#endif  // KESTRELFS_COMMON_RPC_SERVER_SERVER_STREAM_H_

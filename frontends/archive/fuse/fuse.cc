@@ -1,4 +1,4 @@
-#include "archive/fuse/fuse.h"
+#include "frontends/archive/fuse/fuse.h"
 
 #define FUSE_USE_VERSION 312
 
@@ -7,11 +7,11 @@
 
 #include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_join.h"
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
 
 namespace kestrelfs::archive {
 

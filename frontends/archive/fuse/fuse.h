@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_ARCHIVE_FUSE_FUSE_H_
-#define KESTRELFS_ARCHIVE_FUSE_FUSE_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_FUSE_FUSE_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_FUSE_FUSE_H_
 
-#include "archive/archive.h"
+#include "frontends/archive/archive.h"
 
 namespace kestrelfs::archive {
 
@@ -12,4 +12,4 @@ absl::Status ServeMount(const std::string& url, const std::string& mountpoint,
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_ARCHIVE_FUSE_FUSE_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_FUSE_FUSE_H_

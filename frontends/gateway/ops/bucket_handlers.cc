@@ -1,8 +1,8 @@
-#include "common/path.h"
-#include "gateway/body.h"
-#include "gateway/handlers.h"
-#include "gateway/names.h"
-#include "gateway/rights.h"
+#include "common/base/path.h"
+#include "frontends/gateway/body.h"
+#include "frontends/gateway/ops/handlers.h"
+#include "frontends/gateway/names.h"
+#include "frontends/gateway/rights.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::gateway {

@@ -1,8 +1,8 @@
 // S3's operations. One that succeeds has responded.
-#ifndef KESTRELFS_GATEWAY_HANDLERS_H_
-#define KESTRELFS_GATEWAY_HANDLERS_H_
+#ifndef KESTRELFS_FRONTENDS_GATEWAY_OPS_HANDLERS_H_
+#define KESTRELFS_FRONTENDS_GATEWAY_OPS_HANDLERS_H_
 
-#include "gateway/call.h"
+#include "frontends/gateway/call.h"
 
 namespace kestrelfs::gateway {
 
@@ -32,4 +32,4 @@ absl::Status UploadPart(Call& call);  // And UploadPartCopy.
 
 }  // namespace kestrelfs::gateway
 
-#endif  // KESTRELFS_GATEWAY_HANDLERS_H_
+#endif  // KESTRELFS_FRONTENDS_GATEWAY_OPS_HANDLERS_H_

@@ -1,8 +1,8 @@
 #include "absl/strings/escaping.h"
-#include "gateway/handlers.h"
-#include "gateway/key_walk.h"
-#include "gateway/listing.h"
-#include "gateway/names.h"
+#include "frontends/gateway/ops/handlers.h"
+#include "frontends/gateway/key_walk.h"
+#include "frontends/gateway/listing.h"
+#include "frontends/gateway/names.h"
 
 namespace kestrelfs::gateway {
 

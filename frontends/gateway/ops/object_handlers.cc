@@ -1,9 +1,9 @@
 #include <numeric>
 
 #include "absl/strings/str_split.h"
-#include "gateway/handlers.h"
-#include "gateway/names.h"
-#include "gateway/objects.h"
+#include "frontends/gateway/ops/handlers.h"
+#include "frontends/gateway/names.h"
+#include "frontends/gateway/objects.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::gateway {

@@ -2,11 +2,11 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/escaping.h"
-#include "gateway/handlers.h"
-#include "gateway/names.h"
-#include "gateway/objects.h"
-#include "gateway/rights.h"
-#include "gateway/uploads.h"
+#include "frontends/gateway/ops/handlers.h"
+#include "frontends/gateway/names.h"
+#include "frontends/gateway/objects.h"
+#include "frontends/gateway/rights.h"
+#include "frontends/gateway/uploads.h"
 
 namespace kestrelfs::gateway {
 

@@ -1,10 +1,10 @@
 #include <map>
 
 #include "absl/strings/numbers.h"
-#include "gateway/handlers.h"
-#include "gateway/listing.h"
-#include "gateway/names.h"
-#include "gateway/uploads.h"
+#include "frontends/gateway/ops/handlers.h"
+#include "frontends/gateway/listing.h"
+#include "frontends/gateway/names.h"
+#include "frontends/gateway/uploads.h"
 
 namespace kestrelfs::gateway {
 

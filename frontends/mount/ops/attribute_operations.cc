@@ -1,11 +1,11 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 #include "kestrelfs/error.h"
-#include "mount/operations.h"
-#include "mount/shortcut.h"
-#include "mount/volume.h"
+#include "frontends/mount/ops/operations.h"
+#include "frontends/mount/shortcut.h"
+#include "frontends/mount/volume.h"
 
 namespace kestrelfs::mount {
 

@@ -3,10 +3,10 @@
 #include <string>
 #include <vector>
 
-#include "common/path.h"
+#include "common/base/path.h"
 #include "kestrelfs/error.h"
-#include "mount/operations.h"
-#include "mount/volume.h"
+#include "frontends/mount/ops/operations.h"
+#include "frontends/mount/volume.h"
 
 namespace kestrelfs::mount {
 

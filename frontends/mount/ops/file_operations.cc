@@ -3,11 +3,11 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 #include "kestrelfs/error.h"
-#include "mount/operations.h"
-#include "mount/volume.h"
-#include "mount/workers.h"
+#include "frontends/mount/ops/operations.h"
+#include "frontends/mount/volume.h"
+#include "frontends/mount/workers.h"
 
 namespace kestrelfs::mount {
 

@@ -1,7 +1,7 @@
 #include <sys/file.h>
 
-#include "mount/operations.h"
-#include "mount/volume.h"
+#include "frontends/mount/ops/operations.h"
+#include "frontends/mount/volume.h"
 
 namespace kestrelfs::mount {
 

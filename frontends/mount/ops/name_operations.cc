@@ -4,9 +4,9 @@
 #include <span>
 
 #include "kestrelfs/error.h"
-#include "mount/operations.h"
-#include "mount/shortcut.h"
-#include "mount/volume.h"
+#include "frontends/mount/ops/operations.h"
+#include "frontends/mount/shortcut.h"
+#include "frontends/mount/volume.h"
 
 namespace kestrelfs::mount {
 

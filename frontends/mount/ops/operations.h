@@ -1,13 +1,13 @@
 // FUSE's operations, by subject. Each function fills in its part of the table. What none fills in
 // gets ENOSYS, which the kernel turns into the right errno or a fallback of its own.
-#ifndef KESTRELFS_MOUNT_OPERATIONS_H_
-#define KESTRELFS_MOUNT_OPERATIONS_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_OPS_OPERATIONS_H_
+#define KESTRELFS_FRONTENDS_MOUNT_OPS_OPERATIONS_H_
 
 #include <atomic>
 #include <memory>
 
 #include "kestrelfs/file.h"
-#include "mount/fuse.h"
+#include "frontends/mount/fuse.h"
 
 namespace kestrelfs::mount {
 
@@ -31,4 +31,4 @@ struct OpenedFile {
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_MOUNT_OPERATIONS_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_OPS_OPERATIONS_H_

@@ -4,16 +4,16 @@
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/str_join.h"
-#include "cli/commands.h"
-#include "cli/output.h"
-#include "common/local_file.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
+#include "common/base/local_file.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
 #include "kestrelfs/admin.h"
-#include "security/certificates.h"
-#include "security/key_files.h"
-#include "security/token.h"
+#include "common/security/certificates.h"
+#include "common/security/key_files.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::cli {
 

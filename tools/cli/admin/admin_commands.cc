@@ -1,12 +1,12 @@
 // status, df and exception.
 #include <nlohmann/json.hpp>
 
-#include "cli/commands.h"
-#include "cli/output.h"
-#include "cli/status_report.h"
-#include "cli/status_watch.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
+#include "tools/cli/admin/status_report.h"
+#include "tools/cli/admin/status_watch.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "kestrelfs/admin.h"
 
 namespace kestrelfs::cli {

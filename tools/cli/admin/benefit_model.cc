@@ -1,11 +1,11 @@
-#include "cli/benefit_model.h"
+#include "tools/cli/admin/benefit_model.h"
 
-#include "cli/output.h"
-#include "common/limits.h"
-#include "common/local_file.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "security/key_files.h"
+#include "tools/cli/output.h"
+#include "common/base/limits.h"
+#include "common/base/local_file.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/security/key_files.h"
 
 namespace kestrelfs::cli {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_CLI_BENEFIT_MODEL_H_
-#define KESTRELFS_CLI_BENEFIT_MODEL_H_
+#ifndef KESTRELFS_TOOLS_CLI_ADMIN_BENEFIT_MODEL_H_
+#define KESTRELFS_TOOLS_CLI_ADMIN_BENEFIT_MODEL_H_
 
 #include "absl/status/statusor.h"
 #include "kestrelfs/balance.h"
@@ -12,4 +12,4 @@ absl::StatusOr<BenefitPredictor> LoadBenefitModel(const std::string& path);
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_BENEFIT_MODEL_H_
+#endif  // KESTRELFS_TOOLS_CLI_ADMIN_BENEFIT_MODEL_H_

@@ -2,12 +2,12 @@
 #include <algorithm>
 
 #include "absl/strings/numbers.h"
-#include "cli/commands.h"
-#include "cli/follow.h"
-#include "cli/output.h"
-#include "cli/status_report.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/admin/follow.h"
+#include "tools/cli/output.h"
+#include "tools/cli/admin/status_report.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "kestrelfs/admin.h"
 
 namespace kestrelfs::cli {

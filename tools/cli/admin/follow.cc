@@ -1,10 +1,10 @@
-#include "cli/follow.h"
+#include "tools/cli/admin/follow.h"
 
 #include <cstdio>
 #include <thread>
 
-#include "common/strings.h"
-#include "common/time.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
 
 namespace kestrelfs::cli {
 

@@ -1,9 +1,9 @@
-#ifndef KESTRELFS_CLI_FOLLOW_H_
-#define KESTRELFS_CLI_FOLLOW_H_
+#ifndef KESTRELFS_TOOLS_CLI_ADMIN_FOLLOW_H_
+#define KESTRELFS_TOOLS_CLI_ADMIN_FOLLOW_H_
 
 #include <functional>
 
-#include "cli/commands.h"
+#include "tools/cli/commands.h"
 #include "kestrelfs/admin.h"
 
 namespace kestrelfs::cli {
@@ -14,4 +14,4 @@ absl::Status Follow(const Invocation& invocation,
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_FOLLOW_H_
+#endif  // KESTRELFS_TOOLS_CLI_ADMIN_FOLLOW_H_

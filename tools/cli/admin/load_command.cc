@@ -1,8 +1,8 @@
 #include "absl/strings/str_format.h"
-#include "cli/commands.h"
-#include "cli/move_json.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/admin/move_json.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "kestrelfs/admin.h"
 
 namespace kestrelfs::cli {

@@ -1,11 +1,11 @@
 // pin, unpin and migrate. The cluster goes on with each if the command is interrupted.
-#include "cli/follow.h"
-#include "cli/move_json.h"
-#include "cli/status_report.h"
-#include "common/limits.h"
-#include "common/local_file.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/cli/admin/follow.h"
+#include "tools/cli/admin/move_json.h"
+#include "tools/cli/admin/status_report.h"
+#include "common/base/limits.h"
+#include "common/base/local_file.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cli {
 

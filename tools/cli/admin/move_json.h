@@ -1,9 +1,9 @@
 // Moves and activities, as the commands print and read them.
-#ifndef KESTRELFS_CLI_MOVE_JSON_H_
-#define KESTRELFS_CLI_MOVE_JSON_H_
+#ifndef KESTRELFS_TOOLS_CLI_ADMIN_MOVE_JSON_H_
+#define KESTRELFS_TOOLS_CLI_ADMIN_MOVE_JSON_H_
 
 #include "absl/status/statusor.h"
-#include "cli/output.h"
+#include "tools/cli/output.h"
 #include "kestrelfs/balance.h"
 
 namespace kestrelfs::cli {
@@ -16,4 +16,4 @@ Json ActivityJson(const Activity& activity);
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_MOVE_JSON_H_
+#endif  // KESTRELFS_TOOLS_CLI_ADMIN_MOVE_JSON_H_

@@ -1,9 +1,9 @@
 #include <nlohmann/json.hpp>
 
-#include "cli/commands.h"
-#include "cli/output.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "kestrelfs/admin.h"
 
 namespace kestrelfs::cli {

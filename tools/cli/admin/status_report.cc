@@ -1,11 +1,11 @@
-#include "cli/status_report.h"
+#include "tools/cli/admin/status_report.h"
 
 #include <algorithm>
 
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
-#include "common/limits.h"
-#include "common/strings.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cli {
 

@@ -1,9 +1,9 @@
-#ifndef KESTRELFS_CLI_STATUS_REPORT_H_
-#define KESTRELFS_CLI_STATUS_REPORT_H_
+#ifndef KESTRELFS_TOOLS_CLI_ADMIN_STATUS_REPORT_H_
+#define KESTRELFS_TOOLS_CLI_ADMIN_STATUS_REPORT_H_
 
 #include <string>
 
-#include "cli/output.h"
+#include "tools/cli/output.h"
 #include "kestrelfs/admin.h"
 
 namespace kestrelfs::cli {
@@ -25,4 +25,4 @@ std::string MigrationText(const ClusterStatus& status);
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_STATUS_REPORT_H_
+#endif  // KESTRELFS_TOOLS_CLI_ADMIN_STATUS_REPORT_H_

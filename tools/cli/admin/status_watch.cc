@@ -1,4 +1,4 @@
-#include "cli/status_watch.h"
+#include "tools/cli/admin/status_watch.h"
 
 #include <unistd.h>
 
@@ -7,10 +7,10 @@
 #include <thread>
 
 #include "absl/strings/str_format.h"
-#include "cli/output.h"
-#include "cli/status_report.h"
-#include "common/strings.h"
-#include "common/time.h"
+#include "tools/cli/output.h"
+#include "tools/cli/admin/status_report.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::cli {

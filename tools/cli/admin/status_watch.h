@@ -1,7 +1,7 @@
-#ifndef KESTRELFS_CLI_STATUS_WATCH_H_
-#define KESTRELFS_CLI_STATUS_WATCH_H_
+#ifndef KESTRELFS_TOOLS_CLI_ADMIN_STATUS_WATCH_H_
+#define KESTRELFS_TOOLS_CLI_ADMIN_STATUS_WATCH_H_
 
-#include "cli/arguments.h"
+#include "tools/cli/arguments.h"
 #include "kestrelfs/admin.h"
 
 namespace kestrelfs::cli {
@@ -11,4 +11,4 @@ absl::Status WatchStatus(const Admin& admin, const Arguments& arguments);
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_STATUS_WATCH_H_
+#endif  // KESTRELFS_TOOLS_CLI_ADMIN_STATUS_WATCH_H_

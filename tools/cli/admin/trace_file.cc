@@ -1,13 +1,13 @@
-#include "cli/trace_file.h"
+#include "tools/cli/admin/trace_file.h"
 
 #include <fcntl.h>
 
-#include "cli/output.h"
-#include "common/limits.h"
-#include "common/local_file.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/cli/output.h"
+#include "common/base/limits.h"
+#include "common/base/local_file.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cli {
 

@@ -1,6 +1,6 @@
 // A trace is JSON Lines: a heading, and then an event on each line.
-#ifndef KESTRELFS_CLI_TRACE_FILE_H_
-#define KESTRELFS_CLI_TRACE_FILE_H_
+#ifndef KESTRELFS_TOOLS_CLI_ADMIN_TRACE_FILE_H_
+#define KESTRELFS_TOOLS_CLI_ADMIN_TRACE_FILE_H_
 
 #include <functional>
 
@@ -19,4 +19,4 @@ absl::Status ReadTrace(const std::string& file,
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_TRACE_FILE_H_
+#endif  // KESTRELFS_TOOLS_CLI_ADMIN_TRACE_FILE_H_

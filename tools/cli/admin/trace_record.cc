@@ -1,13 +1,13 @@
 #include <fcntl.h>
 
-#include "cli/commands.h"
-#include "cli/output.h"
-#include "cli/signal_scope.h"
-#include "cli/trace_file.h"
-#include "common/local_file.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
+#include "tools/cli/signal_scope.h"
+#include "tools/cli/admin/trace_file.h"
+#include "common/base/local_file.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
 #include "kestrelfs/admin.h"
 
 namespace kestrelfs::cli {

@@ -1,14 +1,14 @@
 // trace replay: the metadata operations of a trace, one by one, on empty files.
 #include <set>
 
-#include "cli/commands.h"
-#include "cli/output.h"
-#include "cli/trace_file.h"
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
+#include "tools/cli/admin/trace_file.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::cli {

@@ -4,11 +4,11 @@
 #include <cstdio>
 #include <nlohmann/json.hpp>
 
-#include "cli/commands.h"
-#include "cli/output.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "common/time.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/base/time.h"
 #include "kestrelfs/admin.h"
 
 namespace kestrelfs::cli {

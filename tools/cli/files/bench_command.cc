@@ -1,15 +1,15 @@
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/str_format.h"
-#include "cli/bench/libfs_target.h"
-#include "cli/bench/workloads.h"
-#include "cli/commands.h"
-#include "cli/output.h"
-#include "common/limits.h"
-#include "common/path.h"
-#include "common/random.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/bench/libfs_target.h"
+#include "tools/bench/workloads.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cli {
 

@@ -8,14 +8,14 @@
 #include <set>
 #include <span>
 
-#include "cli/commands.h"
-#include "cli/destination.h"
-#include "cli/signal_scope.h"
-#include "cli/small_files.h"
-#include "common/limits.h"
-#include "common/local_file.h"
-#include "common/random.h"
-#include "libfs/transfer/copy.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/files/destination.h"
+#include "tools/cli/signal_scope.h"
+#include "tools/cli/files/small_files.h"
+#include "common/base/limits.h"
+#include "common/base/local_file.h"
+#include "common/base/random.h"
+#include "tools/transfer/copy.h"
 
 namespace kestrelfs::cli {
 

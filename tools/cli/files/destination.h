@@ -1,14 +1,14 @@
-#ifndef KESTRELFS_CLI_DESTINATION_H_
-#define KESTRELFS_CLI_DESTINATION_H_
+#ifndef KESTRELFS_TOOLS_CLI_FILES_DESTINATION_H_
+#define KESTRELFS_TOOLS_CLI_FILES_DESTINATION_H_
 
 #include <string>
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "cli/arguments.h"
-#include "common/path.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/cli/arguments.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cli {
 
@@ -23,4 +23,4 @@ inline absl::StatusOr<std::string> DestinationOf(const Arguments& arguments,
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_DESTINATION_H_
+#endif  // KESTRELFS_TOOLS_CLI_FILES_DESTINATION_H_

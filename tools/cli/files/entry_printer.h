@@ -1,14 +1,14 @@
-#ifndef KESTRELFS_CLI_ENTRY_PRINTER_H_
-#define KESTRELFS_CLI_ENTRY_PRINTER_H_
+#ifndef KESTRELFS_TOOLS_CLI_FILES_ENTRY_PRINTER_H_
+#define KESTRELFS_TOOLS_CLI_FILES_ENTRY_PRINTER_H_
 
 #include <cstdio>
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/str_format.h"
-#include "cli/arguments.h"
-#include "cli/output.h"
-#include "common/path.h"
-#include "common/strings.h"
+#include "tools/cli/arguments.h"
+#include "tools/cli/output.h"
+#include "common/base/path.h"
+#include "common/base/strings.h"
 #include "kestrelfs/types.h"
 
 namespace kestrelfs::cli {
@@ -73,4 +73,4 @@ class EntryPrinter {
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_ENTRY_PRINTER_H_
+#endif  // KESTRELFS_TOOLS_CLI_FILES_ENTRY_PRINTER_H_

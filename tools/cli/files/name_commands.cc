@@ -3,8 +3,8 @@
 #include <set>
 #include <span>
 
-#include "cli/commands.h"
-#include "cli/destination.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/files/destination.h"
 
 namespace kestrelfs::cli {
 

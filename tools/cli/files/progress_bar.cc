@@ -1,10 +1,10 @@
-#include "cli/progress_bar.h"
+#include "tools/cli/files/progress_bar.h"
 
 #include <cstdio>
 #include <string>
 
 #include "absl/strings/str_format.h"
-#include "common/strings.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cli {
 

@@ -1,9 +1,9 @@
-#ifndef KESTRELFS_CLI_PROGRESS_BAR_H_
-#define KESTRELFS_CLI_PROGRESS_BAR_H_
+#ifndef KESTRELFS_TOOLS_CLI_FILES_PROGRESS_BAR_H_
+#define KESTRELFS_TOOLS_CLI_FILES_PROGRESS_BAR_H_
 
 #include <cstddef>
 
-#include "common/time.h"
+#include "common/base/time.h"
 #include "kestrelfs/transfer.h"
 
 namespace kestrelfs::cli {
@@ -33,4 +33,4 @@ class ProgressBar {
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_PROGRESS_BAR_H_
+#endif  // KESTRELFS_TOOLS_CLI_FILES_PROGRESS_BAR_H_

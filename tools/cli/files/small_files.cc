@@ -1,6 +1,6 @@
-#include "cli/small_files.h"
+#include "tools/cli/files/small_files.h"
 
-#include "common/limits.h"
+#include "common/base/limits.h"
 
 namespace kestrelfs::cli {
 

@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_CLI_SMALL_FILES_H_
-#define KESTRELFS_CLI_SMALL_FILES_H_
+#ifndef KESTRELFS_TOOLS_CLI_FILES_SMALL_FILES_H_
+#define KESTRELFS_TOOLS_CLI_FILES_SMALL_FILES_H_
 
 #include <map>
 #include <optional>
@@ -39,4 +39,4 @@ class SmallFiles {
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_SMALL_FILES_H_
+#endif  // KESTRELFS_TOOLS_CLI_FILES_SMALL_FILES_H_

@@ -1,4 +1,4 @@
-#include "cli/parser/grammar.h"
+#include "tools/cli/parser/grammar.h"
 
 namespace kestrelfs::cli {
 

@@ -1,11 +1,11 @@
-#ifndef KESTRELFS_CLI_PARSER_GRAMMAR_H_
-#define KESTRELFS_CLI_PARSER_GRAMMAR_H_
+#ifndef KESTRELFS_TOOLS_CLI_PARSER_GRAMMAR_H_
+#define KESTRELFS_TOOLS_CLI_PARSER_GRAMMAR_H_
 
 #include <CLI/CLI.hpp>
 
-#include "cli/parser.h"
-#include "common/limits.h"
-#include "common/strings.h"
+#include "tools/cli/parser.h"
+#include "common/base/limits.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::cli {
 
@@ -117,4 +117,4 @@ void AddBalanceCommands(CLI::App& app, Parsed& parsed);
 
 }  // namespace kestrelfs::cli
 
-#endif  // KESTRELFS_CLI_PARSER_GRAMMAR_H_
+#endif  // KESTRELFS_TOOLS_CLI_PARSER_GRAMMAR_H_

@@ -1,4 +1,4 @@
-#include "cli/parser.h"
+#include "tools/cli/parser.h"
 
 #include <CLI/CLI.hpp>
 #include <set>
@@ -6,10 +6,10 @@
 #include <utility>
 
 #include "absl/strings/ascii.h"
-#include "cli/parser/grammar.h"
-#include "common/strings.h"
-#include "common/version.h"
-#include "security/token.h"
+#include "tools/cli/parser/grammar.h"
+#include "common/base/strings.h"
+#include "common/base/version.h"
+#include "common/security/token.h"
 
 namespace kestrelfs::cli {
 

@@ -1,8 +1,8 @@
-#include "cli/commands.h"
-#include "cli/server_process.h"
-#include "common/log.h"
-#include "gateway/gateway.h"
-#include "gateway/upload_expiry.h"
+#include "tools/cli/commands.h"
+#include "tools/embedded/server_process.h"
+#include "common/base/log.h"
+#include "frontends/gateway/gateway.h"
+#include "frontends/gateway/upload_expiry.h"
 
 namespace kestrelfs::cli {
 

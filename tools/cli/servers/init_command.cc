@@ -1,17 +1,17 @@
 #include <thread>
 
-#include "cli/cluster_key.h"
-#include "cli/commands.h"
-#include "cli/embedded_cluster.h"
-#include "cli/output.h"
-#include "cli/server_process.h"
-#include "common/random.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/embedded/cluster_key.h"
+#include "tools/cli/commands.h"
+#include "tools/embedded/embedded_cluster.h"
+#include "tools/cli/output.h"
+#include "tools/embedded/server_process.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "coord/coordinator.h"
-#include "object/object_store.h"
-#include "security/key_files.h"
-#include "security/token.h"
+#include "common/s3/object_store.h"
+#include "common/security/key_files.h"
+#include "common/security/token.h"
 #include "server/mnode.h"
 
 namespace kestrelfs::cli {

@@ -2,13 +2,13 @@
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
-#include "archive/fuse/fuse.h"
-#include "cli/commands.h"
-#include "cli/output.h"
-#include "common/limits.h"
-#include "common/status.h"
-#include "common/strings.h"
-#include "mount/mount.h"
+#include "frontends/archive/fuse/fuse.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
+#include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "frontends/mount/mount.h"
 
 namespace kestrelfs::cli {
 

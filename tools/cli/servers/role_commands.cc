@@ -1,12 +1,12 @@
 // coord, mnode and store: one server of a cluster.
 #include <unistd.h>
 
-#include "cli/cluster_key.h"
-#include "cli/commands.h"
-#include "cli/server_process.h"
-#include "common/log.h"
-#include "common/status.h"
-#include "common/strings.h"
+#include "tools/embedded/cluster_key.h"
+#include "tools/cli/commands.h"
+#include "tools/embedded/server_process.h"
+#include "common/base/log.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "coord/coordinator.h"
 #include "server/mnode.h"
 #include "store/data_node.h"

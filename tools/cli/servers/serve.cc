@@ -1,7 +1,7 @@
-#include "cli/commands.h"
-#include "cli/embedded_cluster.h"
-#include "cli/server_process.h"
-#include "common/status.h"
+#include "tools/cli/commands.h"
+#include "tools/embedded/embedded_cluster.h"
+#include "tools/embedded/server_process.h"
+#include "common/base/status.h"
 
 namespace kestrelfs::cli {
 
