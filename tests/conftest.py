@@ -5,11 +5,11 @@ import signal
 import tempfile
 
 import pytest
-from benchmarks.systems.gateway import Gateway, aws_environment
 
-from faulty_s3 import Bucket, FaultyS3
-from harness import ClusterUnderTest, Mount, Server
-from s3_tools import s3_client
+from benchmarks.systems.gateway import Gateway, aws_environment
+from tests.support.faulty_s3 import Bucket, FaultyS3
+from tests.support.harness import ClusterUnderTest, Mount, Server
+from tests.support.s3_tools import s3_client
 
 
 def pytest_addoption(parser):

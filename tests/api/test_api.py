@@ -14,7 +14,7 @@ import threading
 import pytest
 
 import kestrelfs
-from harness import eventually, snapshot
+from tests.support.harness import eventually, snapshot
 
 
 def raises(number):

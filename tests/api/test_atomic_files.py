@@ -4,7 +4,7 @@ import stat
 
 import pytest
 
-from harness import eventually
+from tests.support.harness import eventually
 
 SIZES = [10, 100_000, 9 << 20]
 

@@ -1,10 +1,10 @@
-"""Races between clients. cluster_test also holds the coordinator still in the middle of these."""
+"""Races between clients. protocol_test.cc also holds the coordinator still during these."""
 
 import errno
 import os
 import threading
 
-from harness import snapshot, together
+from tests.support.harness import snapshot, together
 
 ROUNDS = 150
 

@@ -2,7 +2,7 @@
 
 import contextlib
 
-from harness import together
+from tests.support.harness import together
 
 DEEP = "/1/2/3/4/5/6/7/8/9"
 

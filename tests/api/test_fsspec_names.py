@@ -9,8 +9,8 @@ import shutil
 import fsspec
 import pytest
 
-from harness import snapshot
 from kestrelfs.torch import FileDataset
+from tests.support.harness import snapshot
 
 # Each name, and another that it matches as a pattern.
 NAMES = [("w[1]", "w1"), ("why?", "whys"), ("a*", "ab"), ("**", "any"), ("[!x] #1%20", "y #1%20")]

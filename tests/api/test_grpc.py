@@ -8,8 +8,8 @@ import sys
 import grpc
 import pytest
 
-import raw
-from raw import ROOT
+from tests.support import raw
+from tests.support.raw import ROOT
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from harness import BINARY
+from tests.support.harness import BINARY
 
 PROGRAM = """
 import os, pathlib, signal, sys, threading, kestrelfs

@@ -2,7 +2,7 @@
 
 import pytest
 
-from model import Model
+from tests.support.model import Model
 
 STEPS = 1500
 

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from harness import eventually, snapshot
+from tests.support.harness import eventually, snapshot
 
 DATA = random.Random(0).randbytes(1_000_000)
 WELL_PAST_THE_RECLAIM_DELAY = 4

@@ -8,7 +8,7 @@ import stat
 
 import pytest
 
-from harness import eventually
+from tests.support.harness import eventually
 
 MIB = 1 << 20
 

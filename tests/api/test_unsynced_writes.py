@@ -11,8 +11,8 @@ import time
 
 import pytest
 
-import raw
-from harness import eventually
+from tests.support import raw
+from tests.support.harness import eventually
 
 PAST_THE_PUBLISH_DELAY = 3
 LOGGER = """

@@ -6,7 +6,7 @@ import random
 import time
 
 import kestrelfs
-from linearizability import DIRECTORIES, FILES, Call
+from tests.cluster.linearizability import DIRECTORIES, FILES, Call
 
 CELLS = 3
 STEADY = sorted(f"steady-{number}" for number in range(200))

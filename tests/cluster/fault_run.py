@@ -15,12 +15,11 @@ import shutil
 import subprocess
 import time
 
-from benchmarks.systems.cluster import Cluster, Host
-
-import fault_clients
 import kestrelfs
-from harness import BINARY, eventually, run
-from linearizability import find_violation
+from benchmarks.systems.cluster import Cluster, Host
+from tests.cluster import fault_clients
+from tests.cluster.linearizability import find_violation
+from tests.support.harness import BINARY, eventually, run
 
 ETCD_IP = "10.0.0.2"
 LEASE = 0.6

@@ -5,9 +5,9 @@ import subprocess
 import sys
 
 import pytest
-from benchmarks import traces
 
-from harness import BINARY, snapshot
+from benchmarks import traces
+from tests.support.harness import BINARY, snapshot
 
 HOT = [f"/jobs/{number}/config" for number in range(60)]
 COLD = [f"/jobs/{number % 60}/sample-{number}" for number in range(3000)]

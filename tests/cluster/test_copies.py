@@ -3,9 +3,9 @@
 import random
 
 import pytest
-from benchmarks.systems.cluster import Host
 
-from harness import eventually, fill, snapshot
+from benchmarks.systems.cluster import Host
+from tests.support.harness import eventually, fill, snapshot
 
 FILES = {f"/{number}": random.Random(number).randbytes(40_000) for number in range(60)}
 

@@ -11,7 +11,7 @@ import time
 
 import pytest
 
-from harness import Server, eventually, snapshot
+from tests.support.harness import Server, eventually, snapshot
 
 BIG = random.Random(0).randbytes(100_000)
 BEFORE = {

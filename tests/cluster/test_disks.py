@@ -14,7 +14,7 @@ import time
 
 import pytest
 
-from harness import REPOSITORY, Server, eventually, snapshot
+from tests.support.harness import REPOSITORY, Server, eventually, snapshot
 
 
 class Disk:
@@ -219,7 +219,8 @@ def test_a_power_loss_keeps_all_that_was_acknowledged(on_disk, disk, effort):
 def failing_library(tmp_path_factory):
     library = tmp_path_factory.mktemp("preload") / "failing_disk.so"
     subprocess.run(
-        ["gcc", "-shared", "-fPIC", "-o", library, REPOSITORY / "tests/failing_disk.c"], check=True
+        ["gcc", "-shared", "-fPIC", "-o", library, REPOSITORY / "tests/cluster/failing_disk.c"],
+        check=True,
     )
     return library
 

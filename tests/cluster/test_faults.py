@@ -7,12 +7,13 @@ import sys
 
 import pytest
 
-from harness import BUILT, REPOSITORY
-from linearizability import Call, find_violation
+from tests.cluster.linearizability import Call, find_violation
+from tests.support.harness import BUILT, REPOSITORY
 
 
 def fault_run(folder, *options, **environment):
-    command = ["unshare", "--net", sys.executable, REPOSITORY / "tests/fault_run.py", folder]
+    script = REPOSITORY / "tests/cluster/fault_run.py"
+    command = ["unshare", "--net", sys.executable, script, folder]
     environment |= {"PYTHONPATH": str(REPOSITORY)}
     output = subprocess.check_output([*command, *options], env=os.environ | environment, text=True)
     print(output)
@@ -28,9 +29,10 @@ def test_nothing_is_lost_under_faults(tmp_path, effort):
 
 
 def test_a_planted_bug_is_caught(tmp_path, effort):
+    binary = BUILT / "tests/support/planted_bugs"
     # The second shows only if a fault happens to cost a change its answer.
     for bug, faults in [("no-invalidation", 1), ("no-receipts", 100)][: 1 + (effort > 1)]:
-        options = [f"--faults={faults}", "--only=kill_host", f"--binary={BUILT}/tests/planted_bugs"]
+        options = [f"--faults={faults}", "--only=kill_host", f"--binary={binary}"]
         problems = fault_run(tmp_path / bug, *options, PLANTED_BUG=bug)["problems"]
         assert any("not linearizable" in problem for problem in problems), bug
 

@@ -4,7 +4,7 @@ import errno
 
 import pytest
 
-from harness import eventually
+from tests.support.harness import eventually
 
 
 @pytest.fixture

@@ -14,8 +14,8 @@ import urllib.request
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-import raw
-from harness import Server, eventually, fill
+from tests.support import raw
+from tests.support.harness import Server, eventually, fill
 
 OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from harness import fill, snapshot
+from tests.support.harness import fill, snapshot
 
 
 def counters(server, name):

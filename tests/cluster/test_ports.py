@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from harness import BINARY
+from tests.support.harness import BINARY
 
 # Linux gives a listener an odd port from the lower half of this range while one is left.
 FREE_PORTS = "40000 40031"

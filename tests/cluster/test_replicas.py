@@ -13,7 +13,7 @@ import time
 
 import pytest
 
-from harness import REPOSITORY, eventually, fill, run, snapshot
+from tests.support.harness import REPOSITORY, eventually, fill, run, snapshot
 
 
 @contextlib.contextmanager
@@ -226,12 +226,12 @@ def test_the_systemd_units_start_a_cluster(new_cluster, tmp_path):
     cluster = new_cluster(groups=1, replicas=1, copies=1, tls=etc)
     cluster.etcd.start()
     shutil.copy(re.search(r"/\S+\.key", cluster.init())[0], etc / "key")
-    example = (REPOSITORY / "systemd/kestrelfs.default").read_text()
+    example = (REPOSITORY / "deploy/systemd/kestrelfs.default").read_text()
     example = example.replace("/etc/kestrelfs", str(etc))
     settings = dict(re.findall(r"^(\w+)=(.*)", example, re.MULTILINE))
     settings |= {"ETCD": cluster.etcd.url, "HOST": "127.0.0.77", "DATA": cluster.folder}
     with contextlib.ExitStack() as stack:
-        for unit in REPOSITORY.glob("systemd/*.service"):
+        for unit in REPOSITORY.glob("deploy/systemd/*.service"):
             (line,) = re.findall("^ExecStart=kestrelfs (.*)", unit.read_text(), re.MULTILINE)
             words = shlex.split(string.Template(line.replace("%i", "00")).substitute(settings))
             process = stack.enter_context(subprocess.Popen([cluster.binary, *words], stdout=-1))

@@ -6,8 +6,8 @@ import time
 
 import pytest
 
-from harness import Mount, eventually, fill, run, snapshot
-from model import outcome
+from tests.support.harness import Mount, eventually, fill, run, snapshot
+from tests.support.model import outcome
 
 MANY = [f"/many/{number}" for number in range(30_000)]
 

@@ -11,7 +11,7 @@ import time
 
 import pytest
 
-from harness import BINARY, Server
+from tests.support.harness import BINARY, Server
 
 SO_ATTACH_FILTER = 26
 DATA = os.urandom(100_000)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from harness import eventually, flip_bit_in, run
+from tests.support.harness import eventually, flip_bit_in, run
 
 MIB = 1 << 20
 

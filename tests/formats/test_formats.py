@@ -3,7 +3,7 @@
 tests/formats/N.tar.xz holds a volume that was killed with commits in its logs, a backup of it, and
 what both contain. tests/formats/objects/N.tar.xz holds an archive, and a volume's packs.
 tests/formats/archives/1.tar.xz is for test_hard_link_archives.py.
-`pytest tests/test_formats.py --write-fixture N -k NAME` makes one for a new format.
+`pytest tests/formats/test_formats.py --write-fixture N -k NAME` makes one for a new format.
 """
 
 import json
@@ -13,9 +13,9 @@ import tarfile
 
 import pytest
 
-from faulty_s3 import Bucket
-from harness import REPOSITORY, Mount, Server, eventually
-from trees import describe, make_everything, portable_description
+from tests.support.faulty_s3 import Bucket
+from tests.support.harness import REPOSITORY, Mount, Server, eventually
+from tests.support.trees import describe, make_everything, portable_description
 
 FIXTURES = REPOSITORY / "tests/formats"
 
@@ -69,7 +69,7 @@ def test_this_releases_format_has_a_fixture(request, tmp_path):
             for name in ("contents.json", "volume.backup"):
                 archive.add(tmp_path / name, name)
             archive.add(server.folder, "volume", filter=if_essential)
-    assert (FIXTURES / f"{format_number('kv/database.h', 'kDiskFormat')}.tar.xz").exists()
+    assert (FIXTURES / f"{format_number('common/kv/database.h', 'kDiskFormat')}.tar.xz").exists()
 
 
 def test_a_volume_opens_and_takes_changes(unpacked):
@@ -109,7 +109,10 @@ def test_this_releases_objects_have_a_fixture(request, tmp_path, moto, serve):
                 archive.add(tmp_path / name, name)
             shutil.rmtree(server.folder / "store-0/segments")
             archive.add(server.folder, "volume", filter=if_essential)
-    for place in (("archive/format.h", "kArchiveFormat"), ("store/bucket/pack.cc", "kPackFormat")):
+    for place in (
+        ("frontends/archive/format.h", "kArchiveFormat"),
+        ("store/bucket/pack.cc", "kPackFormat"),
+    ):
         assert (FIXTURES / f"objects/{format_number(*place)}.tar.xz").exists()
 
 

@@ -10,7 +10,7 @@ import stat
 import subprocess
 import time
 
-from model import Model, Mounted, acting_as, outcome
+from tests.support.model import Model, Mounted, acting_as, outcome
 
 USER = (1000, 1000, [])
 DEEP = "a/b/c/d/e/f/g"

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from harness import BINARY
+from tests.support.harness import BINARY
 
 TEAM, GUESTS = 500, 600
 WORK = """

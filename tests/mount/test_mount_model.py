@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from model import Model, Mounted
+from tests.support.model import Model, Mounted
 
 
 @pytest.mark.parametrize("options", ["defaults", "attr_timeout=0,entry_timeout=0"])

@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from model import acting_as, outcome, pack_acl
+from tests.support.model import acting_as, outcome, pack_acl
 
 USER, OTHER = (1000, 1000, []), (1001, 1001, [2000])
 LIBC = ctypes.CDLL(None, use_errno=True)

@@ -13,8 +13,8 @@ import time
 
 import pytest
 
-from harness import BINARY, Mount, snapshot, together
-from model import outcome
+from tests.support.harness import BINARY, Mount, snapshot, together
+from tests.support.model import outcome
 
 LONG_CACHE = ("-o", "attr_timeout=600,entry_timeout=600")
 

@@ -12,8 +12,8 @@ import time
 
 import pytest
 
-from harness import BINARY, Mount, eventually, run, together
-from model import outcome
+from tests.support.harness import BINARY, Mount, eventually, run, together
+from tests.support.model import outcome
 
 LONG_CACHE = ("-o", "attr_timeout=600,entry_timeout=600")
 

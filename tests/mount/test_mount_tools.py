@@ -8,8 +8,8 @@ import filelock
 import safetensors.torch
 import torch
 
-from harness import REPOSITORY
-from trees import local_tree, make_source
+from tests.support.harness import REPOSITORY
+from tests.support.trees import local_tree, make_source
 
 
 def shell(script, folder):

@@ -1,4 +1,4 @@
-"""Builds the kernel module, and runs tests/guest.py with it in a QEMU guest that has no network."""
+"""Builds the kernel module, and runs guest.py with it in a QEMU guest that has no network."""
 
 import json
 import pathlib
@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from harness import BINARY, REPOSITORY
+from tests.support.harness import BINARY, REPOSITORY
 
 PYTHON = "/usr/bin/python3"
 INIT = """#!/bin/busybox sh
@@ -42,8 +42,8 @@ def build_module(folder, release):
 
 
 def pack_guest(root, modules):
-    for name in ("guest.py", "model.py"):
-        copy_in(root, REPOSITORY / "tests" / name, name)
+    copy_in(root, REPOSITORY / "tests/mount/guest.py", "guest.py")
+    copy_in(root, REPOSITORY / "tests/support/model.py", "tests/support/model.py")
     loaded = "import guest, sys; print(*(getattr(m, '__file__', '') for m in sys.modules.values()))"
     for path in subprocess.check_output([PYTHON, "-SBc", loaded], cwd=root, text=True).split():
         if path.startswith("/usr/"):

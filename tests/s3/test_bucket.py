@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from harness import Server, eventually, fill, run, snapshot
+from tests.support.harness import Server, eventually, fill, run, snapshot
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import random
 
 import pytest
 
-from harness import together
-from s3_tools import keys_in, refused
+from tests.support.harness import together
+from tests.support.s3_tools import keys_in, refused
 
 DATA = random.Random(0).randbytes(700_000)
 

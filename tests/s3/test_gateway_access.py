@@ -11,10 +11,10 @@ import urllib.parse
 import zlib
 
 import pytest
-from benchmarks.systems.gateway import ACCESS_KEY, SECRET_KEY
 
-from harness import eventually, run
-from s3_tools import keys_in, refused, s3_client, send
+from benchmarks.systems.gateway import ACCESS_KEY, SECRET_KEY
+from tests.support.harness import eventually, run
+from tests.support.s3_tools import keys_in, refused, s3_client, send
 
 DATA = random.Random(0).randbytes(300_000)
 

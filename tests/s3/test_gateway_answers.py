@@ -8,7 +8,7 @@ import zlib
 
 import pytest
 
-from s3_tools import keys_in, presign, refused, send, start_upload
+from tests.support.s3_tools import keys_in, presign, refused, send, start_upload
 
 PART = random.Random(0).randbytes(5 << 20)
 

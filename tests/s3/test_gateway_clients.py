@@ -9,7 +9,7 @@ import botocore.exceptions
 import pytest
 import s3fs
 
-from s3_tools import keys_in, rclone, refused, s3_client
+from tests.support.s3_tools import keys_in, rclone, refused, s3_client
 
 PART = random.Random(0).randbytes(5 << 20)
 

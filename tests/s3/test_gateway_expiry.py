@@ -8,8 +8,8 @@ import urllib.parse
 
 import pytest
 
-from harness import eventually
-from s3_tools import presign, refused, s3_client, start_upload
+from tests.support.harness import eventually
+from tests.support.s3_tools import presign, refused, s3_client, start_upload
 
 PART = random.Random(0).randbytes(5 << 20)
 

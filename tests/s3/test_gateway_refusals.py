@@ -6,7 +6,7 @@ import struct
 
 import pytest
 
-from s3_tools import keys_in, rclone, refused, s3_client, send, start_upload
+from tests.support.s3_tools import keys_in, rclone, refused, s3_client, send, start_upload
 
 LARGE = bytes(300_000)
 

@@ -8,13 +8,13 @@ import threading
 import time
 
 import pytest
-from benchmarks.systems.radosgw import Radosgw
 
-from faulty_s3 import Bucket
-from harness import BINARY, eventually, run
-from s3_tools import s3_client
-from test_object_store import check_conformance
-from trees import portable_description
+from benchmarks.systems.radosgw import Radosgw
+from tests.s3.conformance import check_conformance
+from tests.support.faulty_s3 import Bucket
+from tests.support.harness import BINARY, eventually, run
+from tests.support.s3_tools import s3_client
+from tests.support.trees import portable_description
 
 
 @pytest.fixture

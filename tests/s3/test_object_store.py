@@ -3,21 +3,13 @@
 import http.server
 import json
 import os
-import subprocess
 import threading
 
 import pytest
+
 from benchmarks.systems.gateway import ACCESS_KEY, SECRET_KEY, aws_environment
-
-from harness import BUILT, run
-
-
-def check_conformance(url, only="*"):
-    command = [BUILT / "object/object_test", f"--gtest_filter=Conformance.{only}"]
-    environment = os.environ | {"KESTRELFS_TEST_STORE": url}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert " 0 tests" not in done.stdout
+from tests.s3.conformance import check_conformance
+from tests.support.harness import run
 
 
 def test_s3_conforms_through_faults_and_short_pages(moto, bucket):

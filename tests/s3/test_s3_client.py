@@ -14,8 +14,8 @@ import pytest
 from werkzeug.wrappers import Response
 
 import kestrelfs
-from harness import BINARY, run
-from test_object_store import check_conformance
+from tests.s3.conformance import check_conformance
+from tests.support.harness import BINARY, run
 
 
 def refusal(status, code, message="", more="", **headers):

@@ -10,8 +10,8 @@ import grpc
 import pytest
 
 import kestrelfs
-import raw
-from harness import Mount, eventually, run
+from tests.support import raw
+from tests.support.harness import Mount, eventually, run
 
 ALICE = ("--uid=1000", "--gid=1000")
 BOB = ("--uid=1001", "--gid=1001")

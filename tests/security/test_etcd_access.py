@@ -7,7 +7,7 @@ import urllib.request
 
 import pytest
 
-from harness import eventually, fill, run, snapshot
+from tests.support.harness import eventually, fill, run, snapshot
 
 PASSWORD = "p@ss w\N{LATIN SMALL LETTER O WITH DIAERESIS}rd"
 

@@ -5,8 +5,8 @@ import shutil
 
 import pytest
 
-import raw
-from harness import eventually
+from tests.support import raw
+from tests.support.harness import eventually
 
 TRUE, FAKE = b"true" * 2000, b"fake" * 2000
 

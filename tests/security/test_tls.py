@@ -7,8 +7,8 @@ import urllib.request
 
 import pytest
 
-import raw
-from harness import Server, fill, run, snapshot
+from tests.support import raw
+from tests.support.harness import Server, fill, run, snapshot
 
 ALICE = ("--uid=0", "--gid=0")
 

@@ -12,7 +12,7 @@ from moto.s3.models import s3_backends
 from werkzeug.serving import make_server
 from werkzeug.wrappers import Request, Response
 
-from s3_tools import s3_client
+from tests.support.s3_tools import s3_client
 
 _NUMBERS = itertools.count()
 _ONE_AT_A_TIME = threading.Lock()  # moto's conditional put is not atomic.

@@ -10,11 +10,10 @@ import sys
 import threading
 import time
 
+import kestrelfs
 from benchmarks.systems.cluster import Cluster
 
-import kestrelfs
-
-REPOSITORY = pathlib.Path(__file__).resolve().parent.parent
+REPOSITORY = pathlib.Path(__file__).resolve().parents[2]
 BUILT = REPOSITORY / ".build/bin"
 BINARY = pathlib.Path(sys.executable).with_name("kestrelfs")
 
@@ -67,7 +66,7 @@ class Server(Reachable):
 
     def start_doomed(self, prefix, count):
         """Serves until the `count`th fault point whose name starts with `prefix`."""
-        program = BUILT / "tests/crash_server"
+        program = BUILT / "tests/support/crash_server"
         return self._launch(program, self.folder, self.address, prefix, str(count))
 
     def _launch(self, *command):

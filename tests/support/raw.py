@@ -9,7 +9,7 @@ import subprocess
 import grpc
 from google.protobuf import descriptor_pb2, message_factory
 
-from harness import REPOSITORY
+from tests.support.harness import REPOSITORY
 
 ROOT = {"uid": 0, "gid": 0}
 GET, PUT, DELETE, PROBE, USAGE, SEAL, HELLO, REVOKE, LIST, SWEEP, REPLACE = range(1, 12)

@@ -13,6 +13,7 @@ import botocore.config
 import botocore.credentials
 import botocore.exceptions
 import pytest
+
 from benchmarks.systems.gateway import ACCESS_KEY, SECRET_KEY
 
 

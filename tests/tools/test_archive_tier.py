@@ -12,8 +12,8 @@ import threading
 import pytest
 
 import kestrelfs
-from harness import BINARY, run, snapshot
-from trees import cluster_tree, local_tree, make_everything, portable_description
+from tests.support.harness import BINARY, run, snapshot
+from tests.support.trees import cluster_tree, local_tree, make_everything, portable_description
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ import zlib
 
 import pytest
 
-from harness import snapshot
-from trees import cluster_tree, local_tree, make_source
+from tests.support.harness import snapshot
+from tests.support.trees import cluster_tree, local_tree, make_source
 
 # Composed, decomposed as on macOS, beyond Latin, and metadata that macOS adds.
 NAMES = ["caf\u00e9", "cafe\u0301", "\u732b \U0001f408", "._apple", "back\\slash"]

@@ -3,24 +3,26 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+
 from benchmarks import report
 from benchmarks.driver import Entrant, tree
 from benchmarks.namespace import DEEP, SHALLOW
 from benchmarks.plan import FULL
 from benchmarks.systems.local import LocalDisk
 from benchmarks.systems.s3_volume import S3Volume
+from tests.support.harness import REPOSITORY
 
 
 def test_dev_bench_installs_each_package_that_the_benchmark_imports():
     """The tests install more, so a missing one would show only late in a run from a new clone."""
-    root = Path(__file__).parent.parent
-    sources = [*root.glob("benchmarks/**/*.py"), root / "python/kestrelfs/learn.py"]
+    sources = [*REPOSITORY.glob("benchmarks/**/*.py"), REPOSITORY / "python/kestrelfs/learn.py"]
     imports = re.compile(r'(?:^ *import |^ *from (?=\S+ import )|import_module\(")(\w+)', re.M)
     used = {name for source in sources for name in imports.findall(source.read_text())}
-    pins = "".join((root / f"requirements-{name}.txt").read_text() for name in ("dev", "bench"))
+    pins = "".join(
+        (REPOSITORY / f"requirements-{name}.txt").read_text() for name in ("dev", "bench")
+    )
     installed = set(re.findall(r"^(\w+)==", pins, re.M))
     assert {"lightgbm", "matplotlib"} <= used
     assert used - sys.stdlib_module_names - installed == {"benchmarks", "kestrelfs"}

@@ -8,7 +8,7 @@ import socket
 
 import pytest
 
-from harness import run, snapshot
+from tests.support.harness import run, snapshot
 
 
 @pytest.mark.parametrize(

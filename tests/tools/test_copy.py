@@ -5,8 +5,8 @@ import stat
 
 import pytest
 
-from harness import snapshot
-from trees import cluster_tree, local_tree, make_source
+from tests.support.harness import snapshot
+from tests.support.trees import cluster_tree, local_tree, make_source
 
 
 def messages(server, *arguments, **options):

@@ -8,7 +8,7 @@ import sys
 import pytest
 from PIL import Image
 
-from harness import BINARY, REPOSITORY, run
+from tests.support.harness import BINARY, REPOSITORY, run
 
 PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
 

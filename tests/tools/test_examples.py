@@ -2,7 +2,7 @@ import re
 import subprocess
 import sys
 
-from harness import BUILT, REPOSITORY
+from tests.support.harness import BUILT, REPOSITORY
 
 
 def test_the_cpp_example_reads_a_batch(server, fs):

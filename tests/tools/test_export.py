@@ -7,7 +7,7 @@ import tarfile
 
 import pytest
 
-from trees import cluster_tree, local_tree, make_source
+from tests.support.trees import cluster_tree, local_tree, make_source
 
 
 @pytest.fixture

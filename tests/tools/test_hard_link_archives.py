@@ -8,8 +8,8 @@ import threading
 import pytest
 
 import kestrelfs
-from harness import REPOSITORY, run
-from s3_tools import keys_in
+from tests.support.harness import REPOSITORY, run
+from tests.support.s3_tools import keys_in
 
 
 @pytest.fixture

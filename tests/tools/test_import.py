@@ -4,8 +4,8 @@ import subprocess
 
 import pytest
 
-from harness import BINARY, eventually
-from trees import cluster_tree, local_tree, make_source
+from tests.support.harness import BINARY, eventually
+from tests.support.trees import cluster_tree, local_tree, make_source
 
 
 @pytest.fixture

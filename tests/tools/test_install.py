@@ -9,7 +9,7 @@ import zipfile
 
 import pytest
 
-from harness import BINARY, REPOSITORY
+from tests.support.harness import BINARY, REPOSITORY
 
 pytestmark = pytest.mark.timeout(1200)
 

@@ -11,9 +11,9 @@ import sys
 import threading
 import time
 
-import raw
-from harness import eventually, fill, flip_bit_in, run, snapshot
-from trees import describe, make_everything
+from tests.support import raw
+from tests.support.harness import eventually, fill, flip_bit_in, run, snapshot
+from tests.support.trees import describe, make_everything
 
 LARGE = os.urandom(20 << 20)
 

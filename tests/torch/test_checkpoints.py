@@ -9,8 +9,8 @@ import safetensors.torch
 import torch
 import torch.distributed.checkpoint as dcp
 
-from harness import snapshot
 from kestrelfs.torch import load_safetensors, save_safetensors
+from tests.support.harness import snapshot
 
 TENSORS = {
     "flag": torch.tensor([True, False, True]),

@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from harness import REPOSITORY
 from kestrelfs.torch import FileDataset
+from tests.support.harness import REPOSITORY
 
 ROWS = [("dog/b c.jpg", 1), ("cat/caf\u00e9.jpg", 0), ("cat/a.jpg", 10)]
 CSV = "path,label\n" + "".join(f"{path},{label}\n" for path, label in ROWS)

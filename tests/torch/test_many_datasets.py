@@ -12,8 +12,8 @@ import pytest
 import torch
 from torch.utils.data import ConcatDataset, DataLoader, Subset, random_split
 
-from harness import REPOSITORY
 from kestrelfs.torch import FileDataset, PrefetchDataset, ResumableSampler, _shared
+from tests.support.harness import REPOSITORY
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ class Foreign(torch.utils.data.Dataset):
 
 
 def run_job(server, folder, *arguments):
-    command = [sys.executable, REPOSITORY / "tests/many_datasets_job.py", server.address]
+    command = [sys.executable, REPOSITORY / "tests/torch/many_datasets_job.py", server.address]
     environment = os.environ | {"TMPDIR": str(folder)}
     return subprocess.run([*command, *arguments], env=environment, timeout=120, check=False)
 

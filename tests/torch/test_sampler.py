@@ -14,8 +14,8 @@ import pytest
 from torch.utils.data import DataLoader, DistributedSampler, Subset
 from torchdata.stateful_dataloader import StatefulDataLoader
 
-from harness import REPOSITORY, eventually
 from kestrelfs.torch import FileDataset, PrefetchDataset, ResumableSampler
+from tests.support.harness import REPOSITORY, eventually
 
 SIZE = 103
 BATCH = 4
@@ -234,7 +234,7 @@ def test_prefetch_keeps_its_budget_and_reports_errors_in_place(fs):
 
 def test_two_ddp_processes_train_and_three_resume(server, fs, numbers, tmp_path):
     def run_job(ranks, steps):
-        script = REPOSITORY / "tests/ddp_job.py"
+        script = REPOSITORY / "tests/torch/ddp_job.py"
         arguments = [server.address, f"file://{tmp_path}/meeting-{ranks}", str(ranks), str(steps)]
         jobs = [
             subprocess.Popen(

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from harness import REPOSITORY
 from kestrelfs.torch import ResumableSampler
+from tests.support.harness import REPOSITORY
 
 SIZE = 64
 
@@ -25,7 +25,7 @@ def run_job(server, fs, tmp_path):
     fs.write_many((f"/n/{number:02}", b"%d" % number) for number in range(SIZE))
 
     def run(trainer):
-        script = REPOSITORY / "tests/trainer_job.py"
+        script = REPOSITORY / "tests/torch/trainer_job.py"
         command = [sys.executable, script, trainer, server.address, tmp_path]
         subprocess.run(command, check=True, timeout=280)
         return lambda case: [json.loads((tmp_path / f"{case}.{r}").read_text()) for r in (0, 1)]

@@ -6,7 +6,7 @@
   dataset's.
 
 None of them asks the sampler or tells it, so the only sign is that they are among its callers.
-tests/test_trainers.py checks the names below against the real packages.
+tests/torch/test_trainers.py checks the names below against the real packages.
 """
 
 import inspect
