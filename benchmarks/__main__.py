@@ -12,19 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import (
-    access,
-    acl_listing,
-    balancing,
-    loaders,
-    namespace,
-    object_storage,
-    replication,
-    report,
-    scaling,
-    transfers,
-)
-from benchmarks.comparison import Comparison
+from benchmarks import report
 from benchmarks.driver import BUILT, Entrant
 from benchmarks.plan import FULL, QUICK, Plan, Results
 from benchmarks.systems.base import System
@@ -32,6 +20,18 @@ from benchmarks.systems.ceph import Ceph
 from benchmarks.systems.juicefs import JuiceFS
 from benchmarks.systems.local import KestrelFS, LocalDisk
 from benchmarks.systems.moosefs import MooseFS
+from benchmarks.workloads import (
+    access,
+    acl_listing,
+    balancing,
+    loaders,
+    namespace,
+    object_storage,
+    replication,
+    scaling,
+    transfers,
+)
+from benchmarks.workloads.comparison import Comparison
 
 PEERS: dict[str, type[System]] = {"cephfs": Ceph, "juicefs": JuiceFS, "moosefs": MooseFS}
 COMPARISONS = {

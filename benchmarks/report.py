@@ -5,11 +5,12 @@ import math
 import statistics
 from pathlib import Path
 
-from benchmarks.access import TOKEN, UNCHECKED
-from benchmarks.balancing import SAMPLED, UNSAMPLED
-from benchmarks.comparison import DISK
-from benchmarks.namespace import DEEP, DEEP_TREE, PRIVATE, SHALLOW, SHARED
-from benchmarks.object_storage import (
+from benchmarks.plan import Results
+from benchmarks.workloads.access import TOKEN, UNCHECKED
+from benchmarks.workloads.balancing import SAMPLED, UNSAMPLED
+from benchmarks.workloads.comparison import DISK
+from benchmarks.workloads.namespace import DEEP, DEEP_TREE, PRIVATE, SHALLOW, SHARED
+from benchmarks.workloads.object_storage import (
     ARCHIVE,
     FILES,
     GATEWAY,
@@ -19,8 +20,7 @@ from benchmarks.object_storage import (
     REQUESTS,
     WARMED,
 )
-from benchmarks.plan import Results
-from benchmarks.replication import ONE, THREE
+from benchmarks.workloads.replication import ONE, THREE
 
 BATCHED = "KestrelFS, batched"
 SINGLE = "KestrelFS"

@@ -3,12 +3,12 @@
 import contextlib
 from pathlib import Path
 
-from benchmarks.comparison import long_listing_rate, wide_directory
 from benchmarks.driver import Entrant
 from benchmarks.plan import Plan, Results, record
 from benchmarks.report import MOUNT
 from benchmarks.systems.juicefs import JuiceFS
 from benchmarks.systems.local import KestrelFS
+from benchmarks.workloads.comparison import long_listing_rate, wide_directory
 
 
 def with_acls(folder: Path, plan: Plan, results: Results) -> None:

@@ -8,10 +8,10 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks import traces
 from benchmarks.driver import KIB, Entrant, tree
 from benchmarks.plan import Plan, Results, record
 from benchmarks.systems.local import BINARY, KestrelFS
+from benchmarks.workloads import traces
 
 POLICIES = ["none", "count", "cost", "learned"]
 SAMPLED, UNSAMPLED = "statistics", "no statistics"

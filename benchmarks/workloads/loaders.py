@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 import kestrelfs
 from benchmarks.driver import BATCH_THREADS, KIB, MIB, batch_size, tree
 from benchmarks.plan import Plan, Results, record
-from benchmarks.scaling import new_volume
+from benchmarks.workloads.scaling import new_volume
 from kestrelfs.torch import FileDataset
 
 FILE_BYTES = 112 * KIB

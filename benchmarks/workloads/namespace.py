@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from benchmarks.comparison import PLENTY
 from benchmarks.driver import Entrant, Settings, tree
 from benchmarks.plan import Plan, Results, record
-from benchmarks.scaling import new_volume
+from benchmarks.workloads.comparison import PLENTY
+from benchmarks.workloads.scaling import new_volume
 
 SHALLOW, DEEP, DEEP_TREE = "depth 1", "depth 10", "depth 10, 100 to a directory"
 PRIVATE, SHARED = "private", "shared"

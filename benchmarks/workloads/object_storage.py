@@ -10,15 +10,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.comparison import PLENTY, size_name
 from benchmarks.driver import KIB, Entrant, Settings, tree
 from benchmarks.plan import Plan, Results, record
-from benchmarks.scaling import new_volume
 from benchmarks.systems.base import System
 from benchmarks.systems.local import BINARY, KestrelFS, LocalDisk
 from benchmarks.systems.radosgw import Radosgw
 from benchmarks.systems.rclone import rclone
 from benchmarks.systems.s3_volume import S3Volume
+from benchmarks.workloads.comparison import PLENTY, size_name
+from benchmarks.workloads.scaling import new_volume
 
 GATEWAY, RADOSGW = "gateway", "radosgw"
 ARCHIVE, RCLONE = "kestrelfs", "rclone copy"

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from benchmarks.driver import KIB, Entrant, seconds_of, tree
 from benchmarks.plan import Plan, Results, record
-from benchmarks.scaling import new_volume
 from benchmarks.systems.local import BINARY, LocalDisk
+from benchmarks.workloads.scaling import new_volume
 
 
 def imports(folder: Path, plan: Plan, results: Results) -> None:

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from benchmarks import traces
+from benchmarks.workloads import traces
 from tests.support.harness import BINARY, snapshot
 
 HOT = [f"/jobs/{number}/config" for number in range(60)]

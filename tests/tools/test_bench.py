@@ -8,10 +8,10 @@ import pytest
 
 from benchmarks import report
 from benchmarks.driver import Entrant, tree
-from benchmarks.namespace import DEEP, SHALLOW
 from benchmarks.plan import FULL
 from benchmarks.systems.local import LocalDisk
 from benchmarks.systems.s3_volume import S3Volume
+from benchmarks.workloads.namespace import DEEP, SHALLOW
 from tests.support.harness import REPOSITORY
 
 
