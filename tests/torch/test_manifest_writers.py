@@ -17,7 +17,7 @@ import pyarrow
 import pytest
 
 from kestrelfs.torch import FileDataset, _compression
-from kestrelfs.torch._columns import MAX_ROW_CHARACTERS
+from kestrelfs.torch._manifest.columns import MAX_ROW_CHARACTERS
 
 PATHS = ["a.jpg", "d/b c.jpg", "d/caf\u00e9.png", "e,f;g.jpg", 'say "x".jpg', "\U0001f600.jpg"]
 ORIENTS = ["columns", "records", "index", "split", "table", "values"]

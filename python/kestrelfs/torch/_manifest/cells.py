@@ -7,8 +7,8 @@ import io
 import re
 from collections.abc import Iterator
 
-from kestrelfs.torch._columns import MAX_ROW_CHARACTERS
-from kestrelfs.torch._text import Lines
+from kestrelfs.torch._manifest.columns import MAX_ROW_CHARACTERS
+from kestrelfs.torch._manifest.text import Lines
 
 _OPENING = re.compile(' *"')
 

@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
-from kestrelfs.torch._columns import quoted, shortened
+from kestrelfs.torch._manifest.columns import quoted, shortened
 
 BLOCK_BYTES = 256 << 10
 SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zip", ".zst", ".zstd")

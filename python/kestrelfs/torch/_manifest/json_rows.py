@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from kestrelfs.torch._columns import (
+from kestrelfs.torch._manifest.columns import (
     Columns,
     Place,
     Row,
@@ -15,9 +15,9 @@ from kestrelfs.torch._columns import (
     quoted,
     which_path,
 )
-from kestrelfs.torch._json_scanner import Scanner
-from kestrelfs.torch._locator import MAX_PATH, Locator
-from kestrelfs.torch._text import Text
+from kestrelfs.torch._manifest.json_scanner import Scanner
+from kestrelfs.torch._manifest.locator import MAX_PATH, Locator
+from kestrelfs.torch._manifest.text import Text
 
 # Bounds on what is kept of a document while its orient is found, and of its rows' sets of keys.
 _MAX_KEY_CHARACTERS = 1 << 20

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from kestrelfs.torch._columns import MAX_ROW_CHARACTERS, quoted, shortened, too_long
+from kestrelfs.torch._manifest.columns import MAX_ROW_CHARACTERS, quoted, shortened, too_long
 
 # Files that were joined have a byte-order mark each, and `copy` on Windows adds a Ctrl-Z.
 _SPACE = re.compile(r"[\s\ufeff\x1a]*")

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from kestrelfs.torch._columns import Row, describe, quoted, shortened
+from kestrelfs.torch._manifest.columns import Row, describe, quoted, shortened
 
 _MINUS = "\u2212"
 _INTEGER = re.compile(f"[+{_MINUS}-]?[0-9]+")

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterator
 from typing import IO, Any
 
-from kestrelfs.torch._columns import (
+from kestrelfs.torch._manifest.columns import (
     MAX_ROW_CHARACTERS,
     Columns,
     Row,
@@ -16,9 +16,9 @@ from kestrelfs.torch._columns import (
     shortened,
     which_path,
 )
-from kestrelfs.torch._compression import BLOCK_BYTES, import_pyarrow
-from kestrelfs.torch._json_rows import typed_row
-from kestrelfs.torch._locator import MAX_PATH, Locator
+from kestrelfs.torch._manifest.compression import BLOCK_BYTES, import_pyarrow
+from kestrelfs.torch._manifest.json_rows import typed_row
+from kestrelfs.torch._manifest.locator import MAX_PATH, Locator
 
 _BATCH_ROWS = 1024
 _MAX_MEAN_LABEL_BYTES = 64 << 10

@@ -13,15 +13,21 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from kestrelfs._filesystem import FileSystem
-from kestrelfs.torch._columns import Columns, Row, describe, shortened
-from kestrelfs.torch._compression import SUFFIXES
 from kestrelfs.torch._index import Index, IndexBuilder, open_anywhere
-from kestrelfs.torch._json_rows import JsonManifest
-from kestrelfs.torch._labels import Labels
-from kestrelfs.torch._locator import MAX_PATH, Locator
-from kestrelfs.torch._parquet import is_parquet, parquet_rows
-from kestrelfs.torch._tables import NoTableError, QuoteError, Table, starts_with_file, text_rows
-from kestrelfs.torch._text import Text
+from kestrelfs.torch._manifest.columns import Columns, Row, describe, shortened
+from kestrelfs.torch._manifest.compression import SUFFIXES
+from kestrelfs.torch._manifest.json_rows import JsonManifest
+from kestrelfs.torch._manifest.labels import Labels
+from kestrelfs.torch._manifest.locator import MAX_PATH, Locator
+from kestrelfs.torch._manifest.parquet import is_parquet, parquet_rows
+from kestrelfs.torch._manifest.tables import (
+    NoTableError,
+    QuoteError,
+    Table,
+    starts_with_file,
+    text_rows,
+)
+from kestrelfs.torch._manifest.text import Text
 
 _BATCH_ROWS = 4096
 _BATCH_CHARACTERS = 4 << 20

@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from kestrelfs.torch._cells import Quoting, Record, literal_records, records
-from kestrelfs.torch._columns import (
+from kestrelfs.torch._manifest.cells import Quoting, Record, literal_records, records
+from kestrelfs.torch._manifest.columns import (
     MAX_ROW_CHARACTERS,
     Columns,
     Row,
@@ -16,8 +16,8 @@ from kestrelfs.torch._columns import (
     is_unnamed,
     quoted,
 )
-from kestrelfs.torch._locator import MAX_PATH, Locator
-from kestrelfs.torch._text import Text
+from kestrelfs.torch._manifest.locator import MAX_PATH, Locator
+from kestrelfs.torch._manifest.text import Text
 
 _DELIMITERS = "\t;,|"
 _LOOKAHEAD_ROWS = 20

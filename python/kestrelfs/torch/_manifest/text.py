@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
-from kestrelfs.torch._columns import MAX_ROW_CHARACTERS, quoted, too_long
-from kestrelfs.torch._compression import read_blocks
+from kestrelfs.torch._manifest.columns import MAX_ROW_CHARACTERS, quoted, too_long
+from kestrelfs.torch._manifest.compression import read_blocks
 
 Lines = Iterator[tuple[int, str]]
 
