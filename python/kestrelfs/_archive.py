@@ -17,6 +17,8 @@ def _error(number: int, path: Path) -> OSError:
 
 
 class _ArchivedFile(io.RawIOBase):
+    """Nothing guards its position: threads share it only behind a `BufferedReader`'s lock."""
+
     def __init__(self, archive: _native.Archive, path: Path) -> None:
         self._archive = archive
         self._entry = archive.find(path, True)
@@ -55,6 +57,8 @@ class Archive:
 
     Paths start at the URL, which may name a directory inside the archive. It takes the usual AWS
     settings, checks no permissions, can be pickled, and works after a fork.
+
+    It is thread-safe, and the files that it opens may outlive it.
     """
 
     def __init__(self, url: str) -> None:

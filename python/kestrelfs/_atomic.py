@@ -12,7 +12,11 @@ from kestrelfs._types import BytesLike, Path
 
 
 class AtomicFile(io.BufferedIOBase):
-    """A write-only stream. Closing it publishes nothing: `commit` does."""
+    """A write-only stream. Closing it publishes nothing: `commit` does.
+
+    Its opener commits or discards it. Threads may share it: `_lock` keeps the writer and the
+    position to one call at a time, also while that call has released the GIL.
+    """
 
     mode = "wb"
 

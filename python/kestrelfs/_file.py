@@ -31,7 +31,11 @@ def non_negative(value: SupportsIndex) -> int:
 
 
 class RawFile(io.RawIOBase):
-    """An unbuffered file, as `io.FileIO`, which has no descriptor but has its system calls."""
+    """An unbuffered file, as `io.FileIO`, which has no descriptor but has its system calls.
+
+    Threads may share it, and then share its position. A forked child has a position of its own, and
+    none of the parent's unsynced writes.
+    """
 
     def __init__(self, file: _native.File, name: str | bytes, flags: int) -> None:
         self._file = file

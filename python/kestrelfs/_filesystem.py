@@ -45,8 +45,8 @@ def _reconnect(address: str, settings: Settings, user: _User | None) -> "FileSys
     return filesystem if user is None else filesystem.as_user(*user)
 
 
-class _Redial:
-    """Unpickles as a new connection. Copies and views share one, so a pickle of many dials once."""
+class _PickledConnection:
+    """Unpickles as a new connection. Copies and views share one, so many connect only once."""
 
     def __init__(self, address: str, settings: Settings) -> None:
         self._arguments = address, settings, None
@@ -74,7 +74,7 @@ class FileSystem(FileCalls, NameCalls, ListingCalls, TransferCalls):
         self._user = user
         self._origin: FileSystem | None = None  # Of a view from `as_user`.
         self.address = client.address()
-        self._redial = _Redial(self.address, settings)
+        self._pickled = _PickledConnection(self.address, settings)
 
     def close(self) -> None:
         """Refuses further calls. Files that are open stay usable."""
@@ -87,14 +87,14 @@ class FileSystem(FileCalls, NameCalls, ListingCalls, TransferCalls):
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _share, (self._redial, self._user)
+        return _share, (self._pickled, self._user)
 
     def __deepcopy__(self, memo: object = None) -> "FileSystem":
         """It closes by itself but shares the sockets, so that copies of datasets take none."""
         if self._connection is None:
             return _reconnect(self.address, self._settings, self._user)
         twin = FileSystem(self._connection, self._settings, self._user)
-        twin._redial = self._redial
+        twin._pickled = self._pickled
         return twin
 
     __copy__ = __deepcopy__
@@ -110,7 +110,7 @@ class FileSystem(FileCalls, NameCalls, ListingCalls, TransferCalls):
         """A view of the same cluster with another user's permissions. It needs an admin token."""
         user = (uid, gid, list(groups))
         view = FileSystem(self._client.as_user(*user), self._settings, user)
-        view._origin, view._redial = self, self._redial
+        view._origin, view._pickled = self, self._pickled
         return view
 
     def _opened(self, file: IO[Any] | RawFile) -> None:

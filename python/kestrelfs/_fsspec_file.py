@@ -60,7 +60,11 @@ class _ReadFile(io.BufferedReader):
 
 
 class _CacheReader(io.RawIOBase):
-    """Reads a file, which it owns, through one of fsspec's caches once it is given one."""
+    """Reads a file, which it owns, through one of fsspec's caches once it is given one.
+
+    A `_CachedFile` owns it, and that buffer's lock guards its reads. `fetch_range` uses no
+    position, so a cache may call it from a thread of its own.
+    """
 
     mode = "rb"
 

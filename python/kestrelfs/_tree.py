@@ -38,7 +38,10 @@ def _is_utf8(page: bytes) -> bool:
 
 
 class Tree:
-    """A listing that follows symlinks. It gives a file as its directory, with a "/", and a name."""
+    """A listing that follows symlinks. It gives a file as its directory, with a "/", and a name.
+
+    It is complete once made, and keeps no connection. Nothing changes it, so it needs no lock.
+    """
 
     def __init__(self, client: _native.Client, top: str) -> None:
         self._top = posixpath.join(top, "")

@@ -59,6 +59,8 @@ class KestrelFileSystem(LiteralNames):
 
     As on an object store, writing a file makes its missing directories. A name that exists is
     never taken as a pattern.
+
+    fsspec caches its instances, so callers may share one `client`, and none should close it.
     """
 
     protocol = "kestrelfs"

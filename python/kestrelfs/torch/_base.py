@@ -16,7 +16,11 @@ def apply(transform: Transform, value: Any) -> Any:
 
 
 class BatchedDataset(Dataset[Any]):
-    """An item is made from one file, and a DataLoader fetches a batch with one `read_many`."""
+    """An item is made from one file, and a DataLoader fetches a batch with one `read_many`.
+
+    It borrows `fs`, and never closes it. Each worker of a loader has a copy of the dataset.
+    `_path_of` must change nothing, since a `PrefetchDataset` calls it from another thread.
+    """
 
     fs: FileSystem
 

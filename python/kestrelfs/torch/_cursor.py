@@ -27,6 +27,11 @@ def _next_start(view: memoryview, worker: int) -> int:
 
 
 class Cursor:
+    """A sampler owns one, and its copies in a loader's workers use the same memory.
+
+    No lock guards the memory: the rank moves it between passes, and each worker has its own marks.
+    """
+
     def __init__(self) -> None:
         self._memory = SharedMemory(_MARKS + MAX_WORKERS)
         self._owner = os.getpid()

@@ -50,6 +50,8 @@ class _Texts:
 
 
 class Index:
+    """Never changes, so a dataset's `Rows`, threads and workers all read one without a lock."""
+
     def __init__(self, memory: SharedMemory) -> None:
         self._memory = memory
         end = _HEADER.size + _HEADER.unpack_from(memory.view)[3]
@@ -101,6 +103,8 @@ class Index:
 
 
 class IndexBuilder:
+    """Belongs to the thread that makes a dataset. The finished index shares nothing with it."""
+
     def __init__(self) -> None:
         self._names = _Texts()
         self._directories: dict[str, int] = {}

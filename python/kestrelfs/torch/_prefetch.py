@@ -93,6 +93,9 @@ class PrefetchDataset(IterableDataset[Any]):
 
     `memory_budget` bounds the bytes that are read but not yet used, over all workers of a loader. A
     file that is larger than a third of a worker's share is read alone.
+
+    Each process's copy serves one pass at a time. A pass owns a thread that only reads files:
+    decoding and transforms run on the thread that iterates.
     """
 
     def __init__(

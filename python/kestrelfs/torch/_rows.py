@@ -14,7 +14,11 @@ def sample_at(index: Index, number: int) -> tuple[str, Any]:
 
 
 class Rows(MutableSequence[_T]):
-    """Acts as a list, but makes each element when asked. The first change turns it into one."""
+    """Acts as a list, but makes each element when asked. The first change turns it into one.
+
+    Any thread may read it, but a change needs it alone. Changes stay in this object and this
+    process, and never reach the index.
+    """
 
     def __init__(self, index: Index, element: Callable[[Index, int], _T]) -> None:
         self._index = index

@@ -15,7 +15,7 @@ from torch.utils.data import DistributedSampler
 from kestrelfs import _native
 from kestrelfs.torch import _trainers
 from kestrelfs.torch._cursor import Cursor
-from kestrelfs.torch._tracking import Meter, UntrackableError
+from kestrelfs.torch._tracking import PositionTracker, UntrackableError
 
 _T = TypeVar("_T")
 _MARK = "kestrelfs_sampler"  # Its value is the format of the state.
@@ -44,6 +44,9 @@ class ResumableSampler(DistributedSampler[int]):
 
     Trainers such as Lightning go by the base class to tell that a sampler shards by itself. None of
     its code is used.
+
+    It has no lock, and belongs to the thread of one rank's training loop. Its copies in a loader's
+    workers share only the epoch and the start of a pass with it.
     """
 
     def __init__(
@@ -190,21 +193,21 @@ class ResumableSampler(DistributedSampler[int]):
         Without this or a StatefulDataLoader, the state also counts what workers have fetched ahead.
         The loader may be wrapped. Where that hides the position, this raises ValueError.
         """
-        meter = Meter(self, loader)
-        self._tracked = meter.position
+        tracker = PositionTracker(self, loader)
+        self._tracked = tracker.position
         moves = None  # The loader may set the epoch as it starts.
         try:
             batches = iter(loader)
             for batch in batches:
                 moves = self._moves if moves is None else moves
                 if moves == self._moves:
-                    meter.step(batches)
-                    self._tracked = meter.position
+                    tracker.step(batches)
+                    self._tracked = tracker.position
                 yield batch
             if moves in (None, self._moves) and self._tracked is not None:
-                self._tracked = meter.final_position
+                self._tracked = tracker.final_position
         except UntrackableError:
-            self._move_to(self.epoch, meter.position)  # The next pass gives the refused batch.
+            self._move_to(self.epoch, tracker.position)  # The next pass gives the refused batch.
             raise
         finally:
             if moves in (None, self._moves):
@@ -223,7 +226,7 @@ class ResumableSampler(DistributedSampler[int]):
             self._move_to(epoch, position)
             self._epoch_chosen = True
 
-    # The rest is shared with PrefetchDataset and Meter.
+    # The rest is shared with PrefetchDataset and PositionTracker.
 
     def _state(self, epoch: int, position: int) -> dict[str, Any]:
         order = {"size": self._size, "seed": self.seed, "shuffle": self.shuffle}

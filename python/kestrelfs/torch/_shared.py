@@ -44,7 +44,10 @@ def _memory_file() -> int | None:
 
 
 class _Segment:
-    """Pages cost nothing until they are written."""
+    """Pages cost nothing until they are written.
+
+    Its blocks keep it alive. `cut` and `free` are for the allocator, under its lock.
+    """
 
     def __init__(self, size: int, descriptor: int | None = None) -> None:
         is_new = descriptor is None
@@ -119,7 +122,10 @@ os.register_at_fork(after_in_child=_allocator.reset)
 
 
 class SharedMemory:
-    """A block of zeros. A new process gets the memory itself. Any other pickle is a copy."""
+    """A block of zeros. A new process gets the memory itself. Any other pickle is a copy.
+
+    Nothing guards `view`: its owner decides who writes, and when.
+    """
 
     def __init__(self, size: int, place: tuple[_Segment, int] | None = None) -> None:
         self._place = segment, offset = place or _allocator.allocate(size)

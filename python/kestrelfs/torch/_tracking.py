@@ -1,7 +1,7 @@
 """Counts the samples that a training loop has got from a loader, through any wrappers.
 
-A wrapper hides the batch size, and may skip, join or hold back batches. So `Meter` finds the
-DataLoader's own iterator behind it, and checks at each batch that the two are in step.
+A wrapper hides the batch size, and may skip, join or hold back batches. So `PositionTracker` finds
+the DataLoader's own iterator behind it, and checks at each batch that the two are in step.
 """
 
 import collections
@@ -113,8 +113,12 @@ class _Layout:
                 self.unknown = type(link).__name__
 
 
-class Meter:
-    """Follows one pass over `loader`. Make it before the pass, and call `step` after each batch."""
+class PositionTracker:
+    """Follows one pass over `loader`. Make it before the pass, and call `step` after each batch.
+
+    One call of the sampler's `track` owns it, on the training loop's thread. It only reads the
+    sampler and the loader.
+    """
 
     def __init__(self, sampler: "ResumableSampler", loader: object) -> None:
         self._sampler = sampler

@@ -56,7 +56,7 @@ def _side_by_side(paths: Iterable[_Entry], labels: Iterable[_Entry]) -> Iterator
         yield left[0], left[2], right[2]
 
 
-class _Picker:
+class _ColumnSelector:
     """Takes the path and the label from rows that are objects, arrays or bare paths."""
 
     def __init__(self, columns: Columns, locator: Locator) -> None:
@@ -144,7 +144,7 @@ class _Picker:
         return self._widths[width]
 
 
-class _Outline:
+class _ObjectSummary:
     """The members of the object that a file starts with, as far as they tell its orient."""
 
     def __init__(self, scanner: Scanner, columns: Columns) -> None:
@@ -168,11 +168,13 @@ class _Outline:
 
 
 class JsonManifest:
+    """Serves one pass over the rows, since it remembers the columns that earlier rows had."""
+
     def __init__(self, text: Text, columns: Columns, locator: Locator) -> None:
         self._text = text
         self._columns = columns
         self._locator = locator
-        self._picker = _Picker(columns, locator)
+        self._selector = _ColumnSelector(columns, locator)
 
     def _scanner(self) -> Scanner:
         scanner = Scanner(self._text.chunks())
@@ -194,13 +196,13 @@ class JsonManifest:
         if opener == "[" and not self._starts_with_row(scanner):
             return self._whole(self._scanner(), keys_are_paths=False)
         if opener == "{":
-            outline = _Outline(scanner, self._columns)
-            if outline.kinds and not outline.is_row:
-                return self._document(outline)
+            summary = _ObjectSummary(scanner, self._columns)
+            if summary.kinds and not summary.is_row:
+                return self._document(summary)
         return self._lines()
 
     def _lines(self) -> Iterator[Row]:
-        scanner, row = self._scanner(), self._picker.row
+        scanner, row = self._scanner(), self._selector.row
         while scanner.peek():
             yield row(scanner.line, scanner.value())
 
@@ -223,31 +225,31 @@ class JsonManifest:
         """Each entry of the document is a row."""
         for place, key, value in _entries(scanner):
             if keys_are_paths:
-                yield typed_row(place, key, self._picker.label(place, value))
+                yield typed_row(place, key, self._selector.label(place, value))
             else:
-                yield self._picker.row(place, value)
+                yield self._selector.row(place, value)
         if scanner.peek():
             raise ValueError(
                 f"line {scanner.line}: more follows the end of the JSON document; "
                 "write one document, or one row on each line"
             )
 
-    def _document(self, outline: _Outline) -> Iterator[Row]:
-        kinds, names = outline.kinds, list(outline.kinds)
+    def _document(self, summary: _ObjectSummary) -> Iterator[Row]:
+        kinds, names = summary.kinds, list(summary.kinds)
         path = self._columns.find_path(names)
         if path is None and kinds[names[0]] == "{" and self._holds_path(names[0]):
             return self._whole(self._scanner(), keys_are_paths=False)
         if path is None and self._locator.exists(names[0]):
             return self._whole(self._scanner(), keys_are_paths=True)
-        if outline.repeated is not None:
-            raise ValueError(f"{outline.where}: the key {quoted(outline.repeated)} is there twice")
+        if summary.repeated is not None:
+            raise ValueError(f"{summary.where}: the key {quoted(summary.repeated)} is there twice")
         containers = {name for name in names if kinds[name] in _CONTAINERS}
         if path is None and kinds.get("data") == "[":
             if kinds.get("columns") == "[":
-                return self._split(outline)
+                return self._split(summary)
             if containers <= {"data", "schema"}:
-                return self._table(outline)
-        return self._by_columns(outline, path)
+                return self._table(summary)
+        return self._by_columns(summary, path)
 
     def _sample(self, name: str) -> Iterator[_Entry]:
         return itertools.islice(_entries(self._member(name)), _MAX_SAMPLED_ENTRIES)
@@ -258,28 +260,28 @@ class JsonManifest:
             for _, key, value in self._sample(name)
         )
 
-    def _table(self, outline: _Outline) -> Iterator[Row]:
-        if "schema" in outline.kinds:
-            self._picker.ignored = ("index", "level_0", "level_1", "level_2")
+    def _table(self, summary: _ObjectSummary) -> Iterator[Row]:
+        if "schema" in summary.kinds:
+            self._selector.ignored = ("index", "level_0", "level_1", "level_2")
         for place, _, value in _entries(self._member("data")):
-            yield self._picker.row(place, value)
+            yield self._selector.row(place, value)
 
-    def _split(self, outline: _Outline) -> Iterator[Row]:
-        names = self._picker.names = list(map(str, self._member("columns").value()))
-        index = self._sample("index") if outline.kinds.get("index") == "[" else ()
+    def _split(self, summary: _ObjectSummary) -> Iterator[Row]:
+        names = self._selector.names = list(map(str, self._member("columns").value()))
+        index = self._sample("index") if summary.kinds.get("index") == "[" else ()
         first = next((value for _, _, value in index), None)
         if self._columns.find_path(names) is not None or self._locator.only_file([first]) is None:
-            yield from self._table(outline)
+            yield from self._table(summary)
             return
-        label = self._columns.find_label(names, None, outline.where)
+        label = self._columns.find_label(names, None, summary.where)
         paths, data = _entries(self._member("index")), _entries(self._member("data"))
         for place, path, values in _side_by_side(paths, data):
             if not isinstance(values, list) or len(values) != len(names):
                 raise ValueError(f"{describe(place)} does not have {len(names)} values")
             yield typed_row(place, path, None if label is None else values[label])
 
-    def _by_columns(self, outline: _Outline, path: int | None) -> Iterator[Row]:
-        kinds, names = outline.kinds, list(outline.kinds)
+    def _by_columns(self, summary: _ObjectSummary, path: int | None) -> Iterator[Row]:
+        kinds, names = summary.kinds, list(summary.kinds)
         keys_are_paths = False
         if path is None and all(kind in _CONTAINERS for kind in kinds.values()):
             sampled = names[:_MAX_SAMPLED_COLUMNS] if are_numbered(names) else names[:1]
@@ -288,12 +290,12 @@ class JsonManifest:
                 path = self._locator.only_file([value for _, _, value in firsts])
             keys_are_paths = path is None and self._locator.exists(firsts[0][1] or "")
         if path is None and not keys_are_paths:
-            raise which_path(names, outline.where)
-        label = self._columns.find_label(names, path, outline.where)
+            raise which_path(names, summary.where)
+        label = self._columns.find_label(names, path, summary.where)
         for at in (path, label):
             if at is not None and kinds[names[at]] not in _CONTAINERS:
                 raise ValueError(
-                    f"{outline.where}: {quoted(names[at])} is neither one file's, nor a column"
+                    f"{summary.where}: {quoted(names[at])} is neither one file's, nor a column"
                 )
         if path is None:
             for place, key, value in _entries(self._member(names[label or 0])):

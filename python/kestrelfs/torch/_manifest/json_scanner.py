@@ -16,6 +16,8 @@ _decode = json.JSONDecoder().raw_decode
 
 
 class Scanner:
+    """Owns its chunks, and only moves forward. A second place in a document takes a second one."""
+
     def __init__(self, chunks: Iterator[str]) -> None:
         self._chunks = chunks
         self._text = ""

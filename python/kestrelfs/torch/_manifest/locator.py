@@ -19,6 +19,8 @@ def _is_possible(path: str) -> bool:
 
 
 class Locator:
+    """Borrows `fs`, and remembers no answer, so all readers of a manifest share one."""
+
     def __init__(self, fs: FileSystem, root: str) -> None:
         self._fs = fs
         self._prefix = posixpath.join(root, "")

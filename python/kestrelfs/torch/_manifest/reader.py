@@ -71,6 +71,8 @@ def _batches(rows: Iterator[Row]) -> Iterator[list[Row]]:
 
 
 class _Reader:
+    """Chooses a manifest's format, and indexes its rows. The caller opens and closes the file."""
+
     def __init__(
         self, name: str, locator: Locator, options: ManifestOptions, about: dict[str, Any]
     ) -> None:

@@ -49,7 +49,11 @@ def _undecodable(error: UnicodeDecodeError, line: int) -> ValueError:
 
 
 class Text:
-    """Each call reads the file from its start. A ValueError says what is wrong with it."""
+    """Each call reads the file from its start. A ValueError says what is wrong with it.
+
+    It borrows the file, which must stay open. Its iterators have positions of their own, so one
+    thread may interleave them.
+    """
 
     def __init__(self, file: IO[bytes], encoding: str | None) -> None:
         """`encoding` is for a file that marks none."""
