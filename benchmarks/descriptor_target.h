@@ -9,9 +9,9 @@
 #include <utility>
 #include <vector>
 
-#include "tools/bench/target.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "tools/bench/target.h"
 
 namespace kestrelfs::benchmarks {
 

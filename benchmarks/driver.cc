@@ -11,10 +11,10 @@
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
 #include "benchmarks/targets.h"
-#include "tools/bench/libfs_target.h"
-#include "tools/bench/workloads.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "tools/bench/libfs_target.h"
+#include "tools/bench/workloads.h"
 
 namespace kestrelfs::benchmarks {
 

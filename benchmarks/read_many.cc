@@ -16,11 +16,11 @@
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
 #include "benchmarks/tcp_loop.h"
-#include "tools/embedded/embedded_cluster.h"
 #include "common/base/path.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "kestrelfs/client.h"
+#include "tools/embedded/embedded_cluster.h"
 
 namespace kestrelfs::benchmarks {
 
@@ -64,8 +64,8 @@ std::string PathOfFile(size_t file) {
 // The same files twice: in a cluster, and packed into one local file.
 struct DataSet {
   explicit DataSet(const std::string& folder)
-      : cluster(OrDie(cli::EmbeddedCluster::Start(
-            site, {.folder = folder + "/volume", .listen = "127.0.0.1:0"}))),
+      : cluster(OrDie(embedded::EmbeddedCluster::Start(
+            resources, {.folder = folder + "/volume", .listen = "127.0.0.1:0"}))),
         client(OrDie(Client::Connect(cluster->address()))),
         packed(OrDie(LocalFile::Open(folder + "/packed", O_RDWR | O_CREAT))) {
     for (size_t file = 0; file < kFiles; ++file) paths.push_back(PathOfFile(file));
@@ -84,8 +84,8 @@ struct DataSet {
     OrDie(packed.Sync());
   }
 
-  rpc::Site site;
-  const std::unique_ptr<cli::EmbeddedCluster> cluster;
+  rpc::ServerResources resources;
+  const std::unique_ptr<embedded::EmbeddedCluster> cluster;
   const std::unique_ptr<Client> client;
   const LocalFile packed;
   std::vector<std::string> paths;

@@ -8,7 +8,7 @@ namespace {
 
 class S3Target final : public bench::Target {
  public:
-  explicit S3Target(std::unique_ptr<object::ObjectStore> store) : store_(std::move(store)) {}
+  explicit S3Target(std::unique_ptr<s3::ObjectStore> store) : store_(std::move(store)) {}
 
   absl::Status Write(Items items) override {
     for (const bench::Item& item : items)
@@ -42,13 +42,13 @@ class S3Target final : public bench::Target {
   static std::string KeyOf(const bench::Item& item) { return item.path.substr(1); }
   static absl::Status Unsupported() { return Error(ENOTSUP, "an S3 target only writes and reads"); }
 
-  const std::unique_ptr<object::ObjectStore> store_;
+  const std::unique_ptr<s3::ObjectStore> store_;
 };
 
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<bench::Target>> MakeS3Target(const std::string& url) {
-  KFS_ASSIGN_OR_RETURN(auto store, object::ObjectStore::Open(url));
+  KFS_ASSIGN_OR_RETURN(auto store, s3::ObjectStore::Open(url));
   return std::make_unique<S3Target>(std::move(store));
 }
 

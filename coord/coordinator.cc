@@ -1,21 +1,20 @@
 #include "coord/coordinator.h"
 
-#include "common/rules/placement.h"
 #include "common/base/strings.h"
+#include "common/rules/placement.h"
 #include "coord/service.h"
 
 namespace kestrelfs::coord {
 
 namespace {
 
-absl::StatusOr<std::unique_ptr<Office>> OpenOffice(kv::Database& database,
-                                                   cluster::Registry* registry,
-                                                   const Coordinator::Options& options) {
+absl::StatusOr<std::unique_ptr<CoordinatorService>> OpenService(
+    kv::Database& database, replication::Registry* registry, const Coordinator::Options& options) {
   KFS_ASSIGN_OR_RETURN(auto journal, Journal::Open(database));
-  auto office =
-      std::make_unique<Office>(*options.site, std::move(journal), registry, options.faults);
-  KFS_RETURN_IF_ERROR(office->Load());
-  return office;
+  auto service = std::make_unique<CoordinatorService>(*options.resources, std::move(journal),
+                                                      registry, options.faults);
+  KFS_RETURN_IF_ERROR(service->Load());
+  return service;
 }
 
 absl::Status EnterAddresses(const Coordinator::Options& options, v1::ClusterMap& map) {
@@ -46,22 +45,22 @@ class LoneCoordinator final : public Coordinator {
  public:
   absl::Status Serve(const Options& options) {
     KFS_ASSIGN_OR_RETURN(database_, kv::Database::Open(DatabaseAt(options.home)));
-    KFS_ASSIGN_OR_RETURN(office_, OpenOffice(*database_, nullptr, options));
+    KFS_ASSIGN_OR_RETURN(service_, OpenService(*database_, nullptr, options));
     KFS_RETURN_IF_ERROR(
-        office_->state().Amend([&](v1::ClusterMap& map) { return EnterAddresses(options, map); }));
-    KFS_RETURN_IF_ERROR(office_->Start(options.balance_interval));
-    KFS_ASSIGN_OR_RETURN(server_,
-                         rpc::Server::Start({options.site, options.listen, rpc::kCoordinatorMethod},
-                                            office_->service()));
+        service_->state().Amend([&](v1::ClusterMap& map) { return EnterAddresses(options, map); }));
+    KFS_RETURN_IF_ERROR(service_->Start(options.balance_interval));
+    KFS_ASSIGN_OR_RETURN(
+        server_, rpc::Server::Start({options.resources, options.listen, rpc::kCoordinatorMethod},
+                                    service_->service()));
     return absl::OkStatus();
   }
 
-  bool AwaitRecovery(Duration patience) override { return office_->AwaitRecovery(patience); }
+  bool AwaitRecovery(Duration patience) override { return service_->AwaitRecovery(patience); }
   std::string address() const override { return server_->address(); }
 
  private:
   std::unique_ptr<kv::Database> database_;
-  std::unique_ptr<Office> office_;
+  std::unique_ptr<CoordinatorService> service_;
   std::unique_ptr<rpc::Server> server_;
 };
 
@@ -71,12 +70,11 @@ kv::Database::Options Coordinator::DatabaseAt(kv::Home home) {
   return Journal::DatabaseAt(std::move(home));
 }
 
-absl::StatusOr<std::unique_ptr<cluster::Role>> Coordinator::StartRole(kv::Database& database,
-                                                                      cluster::Registry& registry,
-                                                                      const Options& options) {
-  KFS_ASSIGN_OR_RETURN(auto office, OpenOffice(database, &registry, options));
-  KFS_RETURN_IF_ERROR(office->Start(options.balance_interval));
-  return office;
+absl::StatusOr<std::unique_ptr<replication::Role>> Coordinator::StartRole(
+    kv::Database& database, replication::Registry& registry, const Options& options) {
+  KFS_ASSIGN_OR_RETURN(auto service, OpenService(database, &registry, options));
+  KFS_RETURN_IF_ERROR(service->Start(options.balance_interval));
+  return service;
 }
 
 bool Coordinator::StandIn(kv::Database& database, const v1::Op& op, v1::Result& result) {

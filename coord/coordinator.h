@@ -6,12 +6,12 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/replication/member.h"
 #include "common/base/address.h"
 #include "common/base/fault_hook.h"
 #include "common/base/limits.h"
 #include "common/base/time.h"
 #include "common/kv/database.h"
+#include "common/replication/member.h"
 
 namespace kestrelfs::coord {
 
@@ -19,7 +19,7 @@ namespace kestrelfs::coord {
 class Coordinator {
  public:
   struct Options {
-    rpc::Site* site = nullptr;
+    rpc::ServerResources* resources = nullptr;
     kv::Home home;
     Address listen;
     // Addresses, by group and by data node id.
@@ -36,9 +36,8 @@ class Coordinator {
   // For a member of a cluster, which has the database and the address. The registry has the
   // servers.
   static kv::Database::Options DatabaseAt(kv::Home home);
-  static absl::StatusOr<std::unique_ptr<cluster::Role>> StartRole(kv::Database& database,
-                                                                  cluster::Registry& registry,
-                                                                  const Options& options);
+  static absl::StatusOr<std::unique_ptr<replication::Role>> StartRole(
+      kv::Database& database, replication::Registry& registry, const Options& options);
   // A standby hands out its copy of the cluster map, which says where the primary is.
   static bool StandIn(kv::Database& database, const v1::Op& op, v1::Result& result);
 

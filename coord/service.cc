@@ -30,13 +30,13 @@ absl::Status RunTransaction(State& state, Transaction& txn, absl::Status (*run)(
 
 }  // namespace
 
-absl::Status Office::Load() {
+absl::Status CoordinatorService::Load() {
   KFS_ASSIGN_OR_RETURN(const v1::ClusterMap map, state_.journal->LoadMap());
-  state_.site.authority.Adopt(map.revoked());
+  state_.resources.authority.Adopt(map.revoked());
   return map.version() == 0 ? absl::OkStatus() : state_.cluster.Adopt(map);
 }
 
-absl::Status Office::Start(Duration balance_interval) {
+absl::Status CoordinatorService::Start(Duration balance_interval) {
   if (registry_ != nullptr) {
     const absl::StatusOr<v1::Settings> settings = registry_->ReadSettings();
     if (!settings.ok()) return Error(kv::kNotServing, FromAbsl(settings.status().message()));
@@ -47,16 +47,16 @@ absl::Status Office::Start(Duration balance_interval) {
   auto ticket = std::make_shared<LockTable::Ticket>(state_.locks, WholeNamespace());
   workers_.Run([this, ticket = std::move(ticket)] { Recover(); });
   balancer_.emplace(state_, migrator_, balance_interval);
-  metrics_.emplace(state_.site.metrics, [this](MetricsReport& report) { Report(report); });
+  metrics_.emplace(state_.resources.metrics, [this](MetricsReport& report) { Report(report); });
   upkeep_.emplace(kFenceInterval, [this](const StopSignal&) { KeepUp(); });
   return absl::OkStatus();
 }
 
-bool Office::AwaitRecovery(Duration patience) {
+bool CoordinatorService::AwaitRecovery(Duration patience) {
   return recovered_.wait_for(patience) == std::future_status::ready;
 }
 
-void Office::Recover() {
+void CoordinatorService::Recover() {
   while (state_.cluster.view() == nullptr) {
     if (!state_.stop.Sleep(std::chrono::milliseconds(20))) return;
   }
@@ -70,7 +70,7 @@ void Office::Recover() {
   recovery_.set_value();
 }
 
-void Office::KeepUp() {
+void CoordinatorService::KeepUp() {
   const rpc::ViewPtr view = state_.cluster.view();
   if (view == nullptr) return;
   const v1::Op fence = state_.FenceOp();
@@ -84,7 +84,7 @@ void Office::KeepUp() {
   state_.journal->Tidy().IgnoreError();
 }
 
-void Office::Report(MetricsReport& report) {
+void CoordinatorService::Report(MetricsReport& report) {
   const rpc::ViewPtr view = state_.cluster.view();
   if (view == nullptr || !AwaitRecovery({}))
     report.health.Update(Error(EBUSY, "the coordinator is waiting for the other servers"));
@@ -102,19 +102,19 @@ void Office::Report(MetricsReport& report) {
   report.Gauge("coordinator_free_bytes", "On its disk", {}, state_.journal->Room().free);
 }
 
-uint64_t Office::MapVersion() const {
+uint64_t CoordinatorService::MapVersion() const {
   const rpc::ViewPtr view = state_.cluster.view();
   return view == nullptr ? 0 : view->map().version();
 }
 
-void Office::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
+void CoordinatorService::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
   const rpc::ViewPtr view = state_.cluster.view();
   for (const v1::Op* const next : incoming->ops) {
     const v1::Op& op = *next;
     v1::Result result;
     if (view == nullptr) {
       const absl::Status trouble = roster_ ? roster_->trouble() : absl::OkStatus();
-      result = cluster::FailureOf(
+      result = replication::FailureOf(
           Error(kv::kNotServing, Cat("the cluster has not formed: ", trouble.message())));
     } else if (op.has_get_map()) {
       if (rpc::Wants(op.get_map(), view->map())) *result.mutable_map() = view->map();
@@ -130,7 +130,7 @@ void Office::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
   incoming->stream->Flush();
 }
 
-void Office::Answer(const rpc::Incoming& incoming, const v1::Op& op) {
+void CoordinatorService::Answer(const rpc::Incoming& incoming, const v1::Op& op) {
   v1::Result result;
   const Instant deadline = rpc::DeadlineOf(op, incoming.received);
   Transaction txn(state_, op, deadline, result);
@@ -143,7 +143,7 @@ void Office::Answer(const rpc::Incoming& incoming, const v1::Op& op) {
   // Only an operation that has changed nothing, or is safe to repeat, ends this way.
   if (ErrorNumber(status) == ESHUTDOWN) result.set_advice(v1::Result::RETRY);
   if (!status.ok()) {
-    v1::Result failure = cluster::FailureOf(status, result.advice());
+    v1::Result failure = replication::FailureOf(status, result.advice());
     if (result.has_usage()) *failure.mutable_usage() = result.usage();
     result = std::move(failure);
   }
@@ -151,7 +151,7 @@ void Office::Answer(const rpc::Incoming& incoming, const v1::Op& op) {
   incoming.stream->Flush();
 }
 
-absl::Status Office::Dispatch(Transaction& txn, Instant deadline) {
+absl::Status CoordinatorService::Dispatch(Transaction& txn, Instant deadline) {
   const v1::Op& op = txn.op();
   if (op.has_recall()) return state_.journal->Recall(op.id(), txn.result());
   const auto run = op.has_rename()     ? ops::Rename
@@ -167,7 +167,8 @@ absl::Status Office::Dispatch(Transaction& txn, Instant deadline) {
   return ErrorNumber(status) == EBUSY ? txn.Retry(status) : status;
 }
 
-absl::Status Office::Administer(const v1::Op& op, Instant deadline, v1::Result& result) {
+absl::Status CoordinatorService::Administer(const v1::Op& op, Instant deadline,
+                                            v1::Result& result) {
   if (op.has_token()) return ops::ManageTokens(state_, op.token(), deadline, result);
   if (op.has_quota()) return state_.quotas.Run(op.quota(), deadline, result);
   if (op.has_snapshot()) return ops::TakeSnapshot(state_, op.snapshot(), deadline, result);

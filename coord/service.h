@@ -14,13 +14,13 @@
 namespace kestrelfs::coord {
 
 // A coordinator at work, from its recovery to the end of its process or of its time as the primary.
-class Office final : public cluster::Role, private rpc::Service {
+class CoordinatorService final : public replication::Role, private rpc::Service {
  public:
   // `registry` is null under `kestrelfs serve`.
-  Office(rpc::Site& site, std::unique_ptr<Journal> journal, cluster::Registry* registry,
-         FaultHook faults)
-      : state_(site, std::move(journal), std::move(faults)), registry_(registry) {}
-  ~Office() override { state_.stop.Stop(); }
+  CoordinatorService(rpc::ServerResources& resources, std::unique_ptr<Journal> journal,
+                     replication::Registry* registry, FaultHook faults)
+      : state_(resources, std::move(journal), std::move(faults)), registry_(registry) {}
+  ~CoordinatorService() override { state_.stop.Stop(); }
 
   State& state() { return state_; }
 
@@ -44,7 +44,7 @@ class Office final : public cluster::Role, private rpc::Service {
   absl::Status Administer(const v1::Op& op, Instant deadline, v1::Result& result);
 
   State state_;
-  cluster::Registry* const registry_;
+  replication::Registry* const registry_;
   std::promise<void> recovery_;
   std::shared_future<void> recovered_ = recovery_.get_future();
   Migrator migrator_{state_};

@@ -13,10 +13,10 @@
 #include "common/base/local_file.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "libfs/namespace/context.h"
-#include "libfs/handle.h"
 #include "common/security/key_files.h"
 #include "common/security/token.h"
+#include "libfs/handle.h"
+#include "libfs/namespace/context.h"
 
 namespace kestrelfs {
 
@@ -70,8 +70,8 @@ bool MayWantTls(const absl::Status& status) {
 
 // A server names its volume when it refuses a caller that has no token.
 absl::StatusOr<std::string> FindSavedKey(libfs::Transport::Options options) {
-  const auto anonymous = std::make_shared<security::Passport>();
-  options.passport = anonymous;
+  const auto anonymous = std::make_shared<security::ChannelCredentials>();
+  options.credentials = anonymous;
   const absl::Status refusal = Reach(options, 0).status();
   if (MayWantTls(refusal)) {
     KFS_ASSIGN_OR_RETURN(anonymous->tls, security::TlsContext::ForClient(""));
@@ -115,9 +115,10 @@ absl::StatusOr<std::unique_ptr<Client>> Client::Connect(std::string_view address
   if (secret.empty()) {
     KFS_ASSIGN_OR_RETURN(secret, FindSavedKey(transport));
   }
-  KFS_ASSIGN_OR_RETURN(transport.passport, security::Passport::From(secret, authority));
+  KFS_ASSIGN_OR_RETURN(transport.credentials,
+                       security::ChannelCredentials::From(secret, authority));
   absl::StatusOr<Sessions> sessions = Reach(transport, options.memory_budget);
-  if (MayWantTls(sessions.status()) && transport.passport->tls == nullptr) {
+  if (MayWantTls(sessions.status()) && transport.credentials->tls == nullptr) {
     return Error(ErrorNumber(sessions.status()),
                  Cat(sessions.status().message(),
                      "; if it has had TLS turned on, get a new token or set KESTRELFS_TLS_CA"));

@@ -1,7 +1,7 @@
 // Reading whole files: one round to the MNodes, and then one to the data nodes.
 #include "kestrelfs/client.h"
-#include "libfs/namespace/batch.h"
 #include "libfs/file/content_io.h"
+#include "libfs/namespace/batch.h"
 #include "libfs/namespace/path_error.h"
 
 namespace kestrelfs {

@@ -7,12 +7,12 @@
 
 #include "common/base/interrupt.h"
 #include "kestrelfs/client.h"
-#include "libfs/namespace/batch.h"
 #include "libfs/file/content_io.h"
-#include "libfs/namespace/file_info.h"
 #include "libfs/file/file_locks.h"
-#include "libfs/namespace/path_error.h"
 #include "libfs/file/read_ahead.h"
+#include "libfs/namespace/batch.h"
+#include "libfs/namespace/file_info.h"
+#include "libfs/namespace/path_error.h"
 
 namespace kestrelfs::libfs {
 

@@ -4,8 +4,8 @@
 #include <optional>
 #include <string>
 
-#include "common/threads/fork.h"
 #include "common/base/limits.h"
+#include "common/threads/fork.h"
 #include "libfs/file/background.h"
 #include "libfs/file/content_io.h"
 #include "libfs/namespace/path_error.h"

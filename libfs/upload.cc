@@ -2,17 +2,17 @@
 
 #include <array>
 
-#include "common/rules/acl.h"
 #include "common/base/checksum.h"
 #include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/random.h"
 #include "common/base/strings.h"
-#include "libfs/namespace/batch.h"
+#include "common/rules/acl.h"
 #include "libfs/file/content_io.h"
+#include "libfs/namespace/batch.h"
 #include "libfs/namespace/file_info.h"
-#include "libfs/namespace/replacement.h"
 #include "libfs/namespace/path_error.h"
+#include "libfs/namespace/replacement.h"
 
 namespace kestrelfs::libfs {
 
@@ -99,11 +99,13 @@ absl::Status ReplaceLink(const Context& context, Transport& transport, const Upl
 }
 
 absl::Status RenewLink(const Context& context, Transport& transport, const Upload& upload) {
-  const absl::StatusOr<Heir> heir = HeirOf(context, upload.path, *upload.options);
-  if (heir.ok())
-    return ReplaceLink(context, transport, {heir->path, &heir->options, upload.content});
+  const absl::StatusOr<Replacement> replacement =
+      ReplacementOf(context, upload.path, *upload.options);
+  if (replacement.ok())
+    return ReplaceLink(context, transport,
+                       {replacement->path, &replacement->options, upload.content});
   AbandonBlobs(transport, std::array{&upload.content});
-  return heir.status();
+  return replacement.status();
 }
 
 }  // namespace

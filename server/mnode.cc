@@ -4,26 +4,26 @@
 
 #include "common/base/status.h"
 #include "common/kv/record.h"
+#include "server/background/reclaimer.h"
+#include "server/background/repair_scanner.h"
 #include "server/exec/executor.h"
 #include "server/exec/follower_reads.h"
-#include "server/background/repair_scanner.h"
-#include "server/background/reclaimer.h"
 #include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 
 namespace {
 
-class MNodeRole final : public cluster::Role {
+class MNodeRole final : public replication::Role {
  public:
   MNodeRole(kv::Database& database, const MNode::Options& options)
-      : state_{*options.site, options.group, database, options.faults,
-               Collector(options.statistics)},
+      : state_{*options.resources, options.group, database, options.faults,
+               LoadCollector(options.statistics)},
         executor_(state_, options.replica_bytes, options.max_merged_mutations,
                   options.busy_percent),
         reclaimer_(
             state_, [this] { return executor_.view(); }, options.reclaim_delay),
-        mender_(state_, [this] { return executor_.view(); }) {}
+        repair_scanner_(state_, [this] { return executor_.view(); }) {}
 
   absl::Status LoadMap() {
     v1::ClusterMap map;
@@ -39,8 +39,8 @@ class MNodeRole final : public cluster::Role {
   NodeState state_;
   Executor executor_;
   Reclaimer reclaimer_;
-  Mender mender_;
-  const Metrics::Source metrics_{state_.site.metrics,
+  RepairScanner repair_scanner_;
+  const Metrics::Source metrics_{state_.resources.metrics,
                                  [this](MetricsReport& report) { state_.Report(report); }};
 };
 
@@ -49,9 +49,9 @@ class LoneMNode final : public MNode {
   absl::Status Serve(const Options& options) {
     KFS_ASSIGN_OR_RETURN(database_, kv::Database::Open(DatabaseAt(options.home, options.group)));
     KFS_ASSIGN_OR_RETURN(role_, StartRole(*database_, options));
-    KFS_ASSIGN_OR_RETURN(
-        server_, rpc::Server::Start(
-                     {options.site, options.listen, rpc::kMNodeMethod, options.group}, service()));
+    KFS_ASSIGN_OR_RETURN(server_, rpc::Server::Start({options.resources, options.listen,
+                                                      rpc::kMNodeMethod, options.group},
+                                                     service()));
     return absl::OkStatus();
   }
 
@@ -60,7 +60,7 @@ class LoneMNode final : public MNode {
 
  private:
   std::unique_ptr<kv::Database> database_;
-  std::unique_ptr<cluster::Role> role_;
+  std::unique_ptr<replication::Role> role_;
   std::unique_ptr<rpc::Server> server_;
 };
 
@@ -70,16 +70,16 @@ kv::Database::Options MNode::DatabaseAt(kv::Home home, uint32_t group) {
   return {std::move(home), "mnode", group, TableNames()};
 }
 
-absl::StatusOr<std::unique_ptr<cluster::Role>> MNode::StartRole(kv::Database& database,
-                                                                const Options& options) {
+absl::StatusOr<std::unique_ptr<replication::Role>> MNode::StartRole(kv::Database& database,
+                                                                    const Options& options) {
   auto role = std::make_unique<MNodeRole>(database, options);
   KFS_RETURN_IF_ERROR(role->LoadMap());
   return role;
 }
 
-std::unique_ptr<cluster::Role> MNode::StartReader(kv::Database& database, uint64_t member,
-                                                  const Options& options) {
-  return std::make_unique<FollowerReads>(*options.site, options.group, database, member,
+std::unique_ptr<replication::Role> MNode::StartReader(kv::Database& database, uint64_t member,
+                                                      const Options& options) {
+  return std::make_unique<FollowerReads>(*options.resources, options.group, database, member,
                                          options.replica_bytes);
 }
 

@@ -6,12 +6,12 @@
 #include <string>
 
 #include "absl/status/statusor.h"
-#include "common/replication/member.h"
 #include "common/base/address.h"
 #include "common/base/fault_hook.h"
 #include "common/base/limits.h"
 #include "common/base/time.h"
 #include "common/kv/database.h"
+#include "common/replication/member.h"
 #include "common/rpc/server/server.h"
 
 namespace kestrelfs::server {
@@ -21,7 +21,7 @@ namespace kestrelfs::server {
 class MNode {
  public:
   struct Options {
-    rpc::Site* site = nullptr;
+    rpc::ServerResources* resources = nullptr;
     kv::Home home;
     uint32_t group = 0;
     Address listen;
@@ -37,12 +37,12 @@ class MNode {
   static absl::StatusOr<std::unique_ptr<MNode>> Start(const Options& options);
   // For a member of a cluster, which has the database and the address.
   static kv::Database::Options DatabaseAt(kv::Home home, uint32_t group);
-  static absl::StatusOr<std::unique_ptr<cluster::Role>> StartRole(kv::Database& database,
-                                                                  const Options& options);
+  static absl::StatusOr<std::unique_ptr<replication::Role>> StartRole(kv::Database& database,
+                                                                      const Options& options);
 
   // What answers reads while the member follows or learns.
-  static std::unique_ptr<cluster::Role> StartReader(kv::Database& database, uint64_t member,
-                                                    const Options& options);
+  static std::unique_ptr<replication::Role> StartReader(kv::Database& database, uint64_t member,
+                                                        const Options& options);
 
   virtual ~MNode() = default;
 

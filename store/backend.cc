@@ -8,7 +8,7 @@ namespace kestrelfs::store {
 
 absl::StatusOr<rpc::StoreUsage> Backend::Usage() {
   rpc::StoreUsage usage{.free_bytes = segments.Room().for_data(),
-                        .revocations_seen = site.authority.revocations_seen(),
+                        .revocations_seen = resources.authority.revocations_seen(),
                         .time = static_cast<uint64_t>(WallNanos() / std::nano::den)};
   std::tie(usage.damaged_blobs, usage.damage_stamp) = damaged.CountAndStamp();
   for (const Segments::Info& segment : segments.List())

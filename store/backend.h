@@ -19,7 +19,7 @@ struct Backend {
   absl::StatusOr<rpc::StoreUsage> Usage();
   void Report(MetricsReport& report);
 
-  rpc::Site& site;
+  rpc::ServerResources& resources;
   const uint64_t volume;
   const uint32_t id;
   Segments& segments;

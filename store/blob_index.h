@@ -14,8 +14,8 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/threads/merge_queue.h"
 #include "common/kv/database.h"
+#include "common/threads/merge_queue.h"
 #include "store/segments.h"
 
 namespace kestrelfs::store {

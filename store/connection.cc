@@ -28,18 +28,18 @@ void Cork(int fd, int on) { setsockopt(fd, IPPROTO_TCP, TCP_CORK, &on, sizeof on
 Connection::Connection(Backend& backend, rpc::Socket::Tcp::socket socket)
     : backend_(backend), socket_(std::move(socket)) {
   ++backend_.connections;
-  ++backend_.site.store.connections;
+  ++backend_.resources.store.connections;
 }
 
 Connection::~Connection() {
   --backend_.connections;
-  --backend_.site.store.connections;
+  --backend_.resources.store.connections;
 }
 
 rpc::Task<void> Connection::Serve(std::shared_ptr<Connection> connection) {
   rpc::Socket& socket = connection->socket_;
   boost::asio::co_spawn(socket.tcp().get_executor(), Watch(connection), rpc::Rethrow);
-  if (const security::TlsContext* tls = connection->backend_.site.authority.tls().get()) {
+  if (const security::TlsContext* tls = connection->backend_.resources.authority.tls().get()) {
     const absl::Status started = co_await socket.StartTls(*tls, std::string());
     if (!started.ok()) co_return;
   }
@@ -71,13 +71,13 @@ int Connection::CheckHeader(const rpc::FrameHeader& header) const {
   if (!claims_ || !MayUse(*claims_, header.verb, {})) return EACCES;
   if (header.count > (header.verb == rpc::BlobVerb::kRevoke ? kMiB : kMaxBlobsPerFrame))
     return EMSGSIZE;
-  if (backend_.site.draining && !claims_->server()) return ESHUTDOWN;
-  return ErrorNumber(backend_.site.authority.Check(*claims_));
+  if (backend_.resources.draining && !claims_->server()) return ESHUTDOWN;
+  return ErrorNumber(backend_.resources.authority.Check(*claims_));
 }
 
 rpc::Task<int> Connection::Refuse(int error) {
-  if (error == EACCES) ++backend_.site.store.refused_tokens;
-  if (error == EBUSY) ++backend_.site.store.overloads;
+  if (error == EACCES) ++backend_.resources.store.refused_tokens;
+  if (error == EBUSY) ++backend_.resources.store.overloads;
   reply_.clear();
   AppendU32(reply_, error);
   co_await socket_.Send(reply_);
@@ -87,7 +87,7 @@ rpc::Task<int> Connection::Refuse(int error) {
 rpc::Task<int> Connection::TakeText(const rpc::FrameHeader& header) {
   std::string text(header.count, '\0');
   if (const int error = co_await socket_.Receive(text); error != 0) co_return error;
-  security::Authority& authority = backend_.site.authority;
+  security::Authority& authority = backend_.resources.authority;
   if (header.verb == rpc::BlobVerb::kHello) {
     absl::StatusOr<v1::Claims> claims = authority.Admit(text);
     if (!claims.ok()) co_return co_await Refuse(ErrorNumber(claims.status()));
@@ -110,9 +110,9 @@ rpc::Task<int> Connection::ServeFrame() {
   if (error == 0) error = co_await socket_.Receive(bytes);
   if (error != 0) co_return error;
   in_frame_ = true;
-  rpc::Site& site = backend_.site;
-  ++site.client_work;
-  const absl::Cleanup done = [&site] { --site.client_work; };
+  rpc::ServerResources& resources = backend_.resources;
+  ++resources.client_work;
+  const absl::Cleanup done = [&resources] { --resources.client_work; };
   const Instant start = Now();
 
   Decoder header_bytes(bytes);
@@ -132,9 +132,9 @@ rpc::Task<int> Connection::ServeFrame() {
 
   failures_ = 0;
   error = co_await Run(header.verb);
-  if (site.timing) {
-    site.store.batch.Observe(header.count);
-    site.store.Note(static_cast<size_t>(header.verb), Now() - start, header.count, failures_);
+  if (resources.timing) {
+    resources.store.batch.Observe(header.count);
+    resources.store.Note(static_cast<size_t>(header.verb), Now() - start, header.count, failures_);
   }
   co_return error;
 }
@@ -225,7 +225,7 @@ rpc::Task<int> Connection::Get(bool listed) {
   sources.reserve(items_.size());
   for (size_t i = 0; i < items_.size(); ++i) {
     if (!listed && places[i].ok() && places[i]->by_user) places[i] = Error(ENOENT);
-    if (!MayGet(backend_.site.authority, *claims_, items_[i])) places[i] = Error(EACCES);
+    if (!MayGet(backend_.resources.authority, *claims_, items_[i])) places[i] = Error(EACCES);
     absl::StatusOr<Source> source = Locate(items_[i], std::move(places[i]));
     Answer(source.status());
     if (source.ok() && source->bytes > 0) sources.push_back(*std::move(source));

@@ -47,7 +47,7 @@ rpc::Task<int> Connection::GetThroughCache(rpc::BlobVerb verb) {
   std::vector<BlobId> ids;
   found.reserve(items_.size());
   for (size_t i = 0; i < items_.size(); ++i) {
-    const bool allowed = MayGet(backend_.site.authority, *claims_, items_[i]);
+    const bool allowed = MayGet(backend_.resources.authority, *claims_, items_[i]);
     found.push_back(!allowed                         ? Error(EACCES)
                     : verb == rpc::BlobVerb::kReload ? Error(ENOENT)
                                                      : Locate(items_[i], std::move(places[i])));

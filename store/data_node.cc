@@ -32,10 +32,13 @@ class RunningDataNode final : public DataNode {
                   std::unique_ptr<BlobIndex> index, std::unique_ptr<Bucket> bucket)
       : segments_(std::move(segments)),
         index_(std::move(index)),
-        backend_{*options.site, options.home.volume,
-                 options.id,    *segments_,
-                 *index_,       std::filesystem::absolute(options.home.folder) / "drained"} {
-    options.site->store.in_use = true;
+        backend_{*options.resources,
+                 options.home.volume,
+                 options.id,
+                 *segments_,
+                 *index_,
+                 std::filesystem::absolute(options.home.folder) / "drained"} {
+    options.resources->store.in_use = true;
     backend_.sealed = std::filesystem::exists(backend_.seal_file);
     if (backend_.sealed)
       Log(Cat("data node ", options.id, " has been drained, and takes no blobs"));
@@ -46,7 +49,7 @@ class RunningDataNode final : public DataNode {
       if (options.cache_bytes != kDefaultCacheBytes)
         Log("--cache has no effect, since this volume's data is not in a bucket");
     }
-    metrics_.emplace(backend_.site.metrics,
+    metrics_.emplace(backend_.resources.metrics,
                      [this](MetricsReport& report) { backend_.Report(report); });
     if (!cache_ && options.scrub_bytes_per_second > 0)
       scrubber_.emplace(*segments_, *index_, backend_.damaged, options.scrub_bytes_per_second);

@@ -18,7 +18,7 @@ namespace kestrelfs::store {
 class DataNode {
  public:
   struct Options {
-    rpc::Site* site = nullptr;
+    rpc::ServerResources* resources = nullptr;
     kv::Home home;
     uint32_t id = 0;
     Address listen;  // A numeric host.

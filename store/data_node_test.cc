@@ -20,8 +20,11 @@ class DataNodeTest : public ::testing::Test {
   DataNodeTest() {
     map_.set_volume(1);
     for (uint32_t id = 0; id < 2; ++id) {
-      nodes_.push_back(testing::Must(DataNode::Start(
-          {&site_, {folder_ / Cat(id), 1, true}, id, {"127.0.0.1", 0}, /*segment_bytes=*/kMiB})));
+      nodes_.push_back(testing::Must(DataNode::Start({&resources_,
+                                                      {folder_ / Cat(id), 1, true},
+                                                      id,
+                                                      {"127.0.0.1", 0},
+                                                      /*segment_bytes=*/kMiB})));
       map_.add_stores()->set_id(id);
       map_.mutable_stores()->rbegin()->set_address(nodes_.back()->address());
     }
@@ -45,11 +48,11 @@ class DataNodeTest : public ::testing::Test {
     return usage.used_bytes;
   }
 
-  rpc::TestSite site_;
+  rpc::TestResources resources_;
   testing::TemporaryFolder folder_;
   std::vector<std::unique_ptr<DataNode>> nodes_;
   v1::ClusterMap map_;
-  rpc::BlobClient client_{site_.authority.passport()};
+  rpc::BlobClient client_{resources_.authority.credentials()};
 };
 
 TEST_F(DataNodeTest, ReadsAnyRangesFromSeveralNodesAtOnce) {

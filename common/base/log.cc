@@ -9,7 +9,20 @@
 
 namespace kestrelfs {
 
+namespace {
+
+thread_local const std::function<void(std::string_view)>* log_sink = nullptr;
+
+}  // namespace
+
+LogCapture::LogCapture(std::function<void(std::string_view)> sink) : sink_(std::move(sink)) {
+  log_sink = &sink_;
+}
+
+LogCapture::~LogCapture() { log_sink = nullptr; }
+
 void Log(std::string_view message) {
+  if (log_sink != nullptr) return (*log_sink)(message);
   const std::time_t now = std::time(nullptr);
   std::tm parts{};
   std::array<char, 32> stamp{};

@@ -10,9 +10,21 @@ namespace kestrelfs {
 using Duration = std::chrono::nanoseconds;
 using Instant = std::chrono::steady_clock::time_point;
 
+// The time, as it is passed to the servers and to the client's retry loop, so that a test can
+// simulate it. It outlives its users. Thread-safe.
+class Clock {
+ public:
+  virtual ~Clock() = default;
+
+  // For deadlines and leases. It never goes back, and means nothing to another process.
+  virtual Instant Now() const = 0;
+  // Nanoseconds since 1970, for what is stored.
+  virtual int64_t WallNanos() const = 0;
+};
+
+// The system's own clock, for code that only ever faces real sockets, disks and users.
 inline Instant Now() { return std::chrono::steady_clock::now(); }
 
-// Nanoseconds since 1970, for what is stored. Deadlines use Now().
 inline int64_t WallNanos() {
   return Duration(std::chrono::system_clock::now().time_since_epoch()).count();
 }

@@ -16,6 +16,12 @@ using Change = std::optional<std::string>;
 using TableChanges = std::map<std::string, Change, std::less<>>;
 using Changes = std::vector<TableChanges>;  // By table.
 
+inline size_t CountChanges(const Changes& changes) {
+  size_t count = 0;
+  for (const TableChanges& table : changes) count += table.size();
+  return count;
+}
+
 }  // namespace kestrelfs::kv
 
 #endif  // KESTRELFS_COMMON_KV_CHANGES_H_

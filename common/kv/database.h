@@ -4,20 +4,13 @@
 #include <atomic>
 #include <cstdint>
 #include <memory>
-#include <mutex>
-#include <optional>
-#include <shared_mutex>
 #include <string>
 #include <vector>
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
-#include "common/base/log.h"
-#include "common/threads/periodic.h"
+#include "common/base/disk_room.h"
 #include "common/base/mutex.h"
-#include "common/base/time.h"
-#include "common/kv/ballast.h"
-#include "common/kv/commit_log.h"
 #include "common/kv/replicator.h"
 #include "common/kv/snapshot.h"
 #include "common/kv/transaction.h"
@@ -34,6 +27,10 @@ inline constexpr Table kMeta{0};
 // A database that has this key in kMeta is a replica in a cluster. The value is its id there.
 inline constexpr std::string_view kMemberKey = "local/member";
 
+// Who the database belongs to, and which records of its commit log count.
+inline constexpr std::string_view kIdentityKey = "identity";
+inline constexpr std::string_view kLogEpochKey = "log_epoch";
+
 // Whether a record belongs to one database alone, and not to all its replicas.
 bool IsLocal(Table table, std::string_view key);
 
@@ -45,9 +42,9 @@ struct Home {
   bool may_create = false;
 };
 
-// An LMDB environment, and a log of the commits since its last checkpoint. LMDB's own commits are
-// always synced, so a crash leaves it whole, and the log then has the rest. A thread of its own
-// gives the space of deleted records back to the disk. Thread-safe.
+// A server's tables, with transactions. Commits are logged and kept in memory, in front of the
+// records of the last checkpoint. This class orders reads, commits and replication, and a subclass
+// has the disk. Its server owns it. Thread-safe: reads run together, and writes one at a time.
 class Database {
  public:
   struct Options {
@@ -64,11 +61,12 @@ class Database {
 
   using Body = absl::FunctionRef<absl::Status(Transaction&)>;
 
-  // Refuses a newer format, and a database that belongs to another server.
+  // Opens one on the local disk. Refuses a newer format, and a database that belongs to another
+  // server.
   static absl::StatusOr<std::unique_ptr<Database>> Open(Options options);
   static bool Exists(const std::string& folder);
   static absl::StatusOr<v1::Identity> Identify(const std::string& folder);
-  ~Database();
+  virtual ~Database() = default;
 
   // Runs `body` on a snapshot. It must not start another transaction.
   absl::Status Read(Body body);
@@ -86,76 +84,77 @@ class Database {
   absl::Status WriteLocally(Body body) { return WriteWith(nullptr, body); }
 
   // Only from a body of Write, whose own writes it leaves out.
-  absl::StatusOr<std::shared_ptr<Snapshot>> TakeSnapshot();
+  virtual absl::StatusOr<std::shared_ptr<Snapshot>> TakeSnapshot() = 0;
 
   // Drops all records but the local ones. A crash may leave some.
-  absl::Status Wipe();
+  virtual absl::Status Wipe() = 0;
 
-  size_t tables() const { return tables_.size(); }
+  size_t tables() const { return options_.tables.size() + 1; }
 
   uint64_t volume() const { return options_.home.volume; }
   uint32_t number() const { return options_.number; }
   // What its file takes of the disk.
-  uint64_t FileBytes() const;
-  DiskRoom Room() const;
+  virtual uint64_t FileBytes() const = 0;
+  virtual DiskRoom Room() const = 0;
   // Only from a body of Write: the room at its start, and how much it should write at most. A small
   // change can dirty a whole page.
-  const DiskRoom& room() const { return room_; }
+  const DiskRoom& room() const ABSL_NO_THREAD_SAFETY_ANALYSIS { return room_; }
   size_t budget() const {
-    return std::clamp<uint64_t>(room_.free / 256, 4 * kKiB, kMaxTransactionBytes);
+    return std::clamp<uint64_t>(room().free / 256, 4 * kKiB, kMaxTransactionBytes);
   }
 
- private:
-  explicit Database(Options options) : options_(std::move(options)) {}
+ protected:
+  explicit Database(Options options) : options_(std::move(options)), logged_(tables()) {}
 
-  absl::Status OpenEnvironment();
-  absl::Status OpenTables();
-  absl::Status CheckIdentity(Transaction& txn);
-  absl::Status Recover();
-  absl::Status GrowMap();
-  absl::Status ReadWith(Replicator* replicator, Body body);
-  absl::Status WriteWith(Replicator* replicator, Body body);
-  // Returns false if the changes are `bulk` or too large for the log, which is then empty.
-  absl::StatusOr<bool> Log(const Changes& staged, bool bulk, bool& checkpointed);
-  absl::StatusOr<bool> Append(const Changes& staged);
-  // Commits the logged changes to LMDB, or else `staged`; one of the two must be empty.
-  absl::Status Checkpoint(const Changes& staged);
-  absl::Status TryCheckpoint(const Changes& staged);
-  bool HasLogged() const;
-  uint64_t CountReusableBytes() const;
-  // The trimmer's chore. It takes write_mutex_, which the next two need.
-  void Trim(const StopSignal& stop);
-  // Returns whether there are enough free pages to give back.
-  bool PrepareTrim();
-  // Returns whether that has freed any space.
-  bool TrimAtOnce();
-  // Returns whether there were any.
-  bool EndSnapshots();
+  // Runs `body` on the records of the last checkpoint, which are null if there has been none.
+  virtual absl::Status View(absl::FunctionRef<absl::Status(MDB_txn*)> body) = 0;
+  // Before each write. It settles an undecided commit if it can, and measures the room.
+  virtual DiskRoom PrepareWrite() ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) = 0;
+  // After a write that has changed nothing.
+  virtual void NoteIdle() ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) = 0;
+  // Makes the changes durable, and sets `checkpointed` if that took a checkpoint. Returns false if
+  // they are `bulk` or too large for the log, which is then empty.
+  virtual absl::StatusOr<bool> Log(const Changes& staged, bool bulk, bool& checkpointed)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) = 0;
+  // Stores the logged changes for good, or else `staged`; one of the two must be empty.
+  virtual absl::Status Checkpoint(const Changes& staged)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) = 0;
 
+  // Only the writer changes them, so it reads them without view_mutex_.
+  const Changes& logged() const
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) ABSL_NO_THREAD_SAFETY_ANALYSIS {
+    return logged_;
+  }
+  void ReplaceLogged(Changes changes) ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
+
+  // These two do not change once it is open.
   Options options_;
-  MDB_env* env_ = nullptr;
-  std::vector<unsigned> tables_;
-  bool recovered_ = false;
-  Replicator* replicator_ = nullptr;
+  std::vector<unsigned> handles_;  // LMDB's, by table.
   // A failed commit may yet turn up after a restart, so nothing may act on the state without it.
   std::atomic<bool> undecided_ = false;
 
-  std::mutex write_mutex_;
-  std::optional<CommitLog> log_;
-  Instant last_commit_;
-  DiskRoom room_;
-  std::atomic<uint64_t> reusable_ = 0;  // As of the last checkpoint or trim.
-  uint64_t untrimmable_ = 0;            // What the last trim has left of that.
-  FailureLog trim_failures_;
-  Ballast ballast_{options_.home.folder};
-  std::vector<std::weak_ptr<Snapshot>> snapshots_;
+  Mutex write_mutex_;
+  // Readers share it. Changing logged_ or moving LMDB's map takes it alone.
+  SharedMutex view_mutex_ ABSL_ACQUIRED_AFTER(write_mutex_);
 
-  // Readers share it. Changing logged_ or moving LMDB's map takes it alone, after write_mutex_.
-  SharedMutex view_mutex_;
-  Changes logged_;
+ private:
+  absl::Status ReadWith(Replicator* replicator, Body body);
+  absl::Status WriteWith(Replicator* replicator, Body body);
 
-  std::optional<Periodic> trimmer_;
+  Replicator* replicator_ = nullptr;
+  DiskRoom room_ ABSL_GUARDED_BY(write_mutex_);
+  Changes logged_ ABSL_GUARDED_BY(view_mutex_);
 };
+
+// Where a server's databases are, as it is passed to the server. It outlives them. Thread-safe.
+class Disk {
+ public:
+  virtual ~Disk() = default;
+  virtual absl::StatusOr<std::unique_ptr<Database>> Open(Database::Options options) = 0;
+};
+
+// The real one: Database::Open.
+Disk& LocalDisk();
 
 }  // namespace kestrelfs::kv
 

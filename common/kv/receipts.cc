@@ -57,11 +57,11 @@ absl::Status Receipts::Recall(const v1::RequestId& id, v1::Result& result) {
   return absl::OkStatus();
 }
 
-void Receipts::Trim() {
+void Receipts::Trim(int64_t now_ns) {
   for (const auto& [client, floor] : new_floors_) {
     v1::ClientRecord record;
     record.set_done_below(floor);
-    record.set_seen_ns(WallNanos());
+    record.set_seen_ns(now_ns);
     PutRecord(txn_, table_, ClientKey(client), record);
     DropBelow(client, std::max<uint64_t>(stored_floors_[client], 1), floor);
   }

@@ -28,7 +28,7 @@ class Receipts {
   absl::Status Recall(const v1::RequestId& id, v1::Result& result);
 
   // Call before the commit. Drops the receipts that clients are done with.
-  void Trim();
+  void Trim(int64_t now_ns);
 
   // Forgets some of the clients that have been silent for kReceiptLifetime. Start with a `cursor`
   // of 0; it wraps around.

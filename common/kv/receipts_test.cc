@@ -31,7 +31,7 @@ class ReceiptsTest : public ::testing::Test {
     testing::Must(database_->Write([&](Transaction& txn) {
       Receipts receipts(txn, kTable);
       body(receipts);
-      receipts.Trim();
+      receipts.Trim(WallNanos());
       records_ = txn.Count(kTable);
       return absl::OkStatus();
     }));

@@ -9,7 +9,7 @@
 namespace kestrelfs::kv {
 
 absl::Status Snapshot::Read(absl::FunctionRef<absl::Status(Transaction&)> body) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (txn_ == nullptr)
     return Error(ESTALE, "the server has given its snapshot up, for lack of room");
   Transaction txn(txn_, tables_, logged_, nullptr);
@@ -18,7 +18,7 @@ absl::Status Snapshot::Read(absl::FunctionRef<absl::Status(Transaction&)> body) 
 }
 
 void Snapshot::End() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (txn_ != nullptr) mdb_txn_abort(std::exchange(txn_, nullptr));
 }
 

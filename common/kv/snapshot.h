@@ -1,10 +1,10 @@
 #ifndef KESTRELFS_COMMON_KV_SNAPSHOT_H_
 #define KESTRELFS_COMMON_KV_SNAPSHOT_H_
 
-#include <mutex>
 #include <vector>
 
 #include "absl/functional/function_ref.h"
+#include "common/base/mutex.h"
 #include "common/kv/transaction.h"
 
 namespace kestrelfs::kv {
@@ -26,8 +26,8 @@ class Snapshot {
   void End();
 
  private:
-  std::mutex mutex_;
-  MDB_txn* txn_;
+  Mutex mutex_;
+  MDB_txn* txn_ ABSL_GUARDED_BY(mutex_);
   const std::vector<unsigned> tables_;
   const Changes logged_;
 };

@@ -34,7 +34,9 @@ bool Transaction::Check(int code) {
 std::optional<std::string_view> Transaction::GetStored(Table table, std::string_view key) {
   MDB_val wanted = Val(key);
   MDB_val value;
-  if (!status_.ok() || !Check(mdb_get(txn_, tables_[table.index], &wanted, &value))) return {};
+  if (!status_.ok() || txn_ == nullptr ||
+      !Check(mdb_get(txn_, tables_[table.index], &wanted, &value)))
+    return {};
   return View(value);
 }
 
@@ -52,8 +54,9 @@ std::optional<std::string_view> Transaction::Get(Table table, std::string_view k
 }
 
 uint64_t Transaction::Count(Table table) {
-  MDB_stat stat;
-  if (!status_.ok() || !Check(mdb_stat(txn_, tables_[table.index], &stat))) return 0;
+  MDB_stat stat{};
+  if (!status_.ok() || (txn_ != nullptr && !Check(mdb_stat(txn_, tables_[table.index], &stat))))
+    return 0;
   uint64_t count = stat.ms_entries;
   const TableChanges& staged = StagedIn(table);
   for (const TableChanges* layer : {&staged, &logged_[table.index]}) {
@@ -67,13 +70,15 @@ uint64_t Transaction::Count(Table table) {
 
 void Transaction::Scan(Table table, std::string_view from, Visitor visit, std::string_view prefix) {
   MDB_cursor* cursor = nullptr;
-  if (!status_.ok() || !Check(mdb_cursor_open(txn_, tables_[table.index], &cursor))) return;
+  if (!status_.ok() ||
+      (txn_ != nullptr && !Check(mdb_cursor_open(txn_, tables_[table.index], &cursor))))
+    return;
   MDB_val stored_key = Val(from);
   MDB_val stored_value;
   auto move = [&](MDB_cursor_op op) {
     return Check(mdb_cursor_get(cursor, &stored_key, &stored_value, op));
   };
-  bool more_stored = move(from.empty() ? MDB_FIRST : MDB_SET_RANGE);
+  bool more_stored = cursor != nullptr && move(from.empty() ? MDB_FIRST : MDB_SET_RANGE);
   // Oldest first, so that a newer layer wins a tie.
   const std::array layers = {&logged_[table.index], &StagedIn(table)};
   std::array next = {layers[0]->lower_bound(from), layers[1]->lower_bound(from)};
@@ -95,7 +100,7 @@ void Transaction::Scan(Table table, std::string_view from, Visitor visit, std::s
     }
     if (more_stored && View(stored_key) == *key) more_stored = move(MDB_NEXT);
   }
-  mdb_cursor_close(cursor);
+  if (cursor != nullptr) mdb_cursor_close(cursor);
 }
 
 void Transaction::Stage(Table table, std::string_view key, Change change) {

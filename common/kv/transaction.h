@@ -22,8 +22,9 @@ struct Table {
 // Whether LMDB takes it.
 inline bool IsKey(std::string_view key) { return !key.empty() && key.size() <= 511; }
 
-// A snapshot, or the one transaction that may write. It reads through its own writes, then the
-// logged commits, and then LMDB. The views that it gives out last until its next write or its end.
+// A snapshot, or the one transaction that may write, on the stack of one thread. It reads through
+// its own writes, then the logged commits, and then LMDB. The views that it gives out last until
+// its next write or its end.
 //
 // A failure of the database sticks: that call and later ones act as if the tables were empty, and
 // status() tells. Check it before trusting what was read.
@@ -31,7 +32,7 @@ class Transaction {
  public:
   using Visitor = absl::FunctionRef<bool(std::string_view key, std::string_view value)>;
 
-  // Writes go to `staged`, which is null for a snapshot.
+  // Writes go to `staged`, which is null for a snapshot. With a null `txn`, nothing is stored.
   Transaction(MDB_txn* txn, const std::vector<unsigned>& tables, const Changes& logged,
               Changes* staged)
       : txn_(txn), tables_(tables), logged_(logged), staged_(staged) {}

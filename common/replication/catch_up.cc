@@ -4,7 +4,7 @@
 #include "common/base/strings.h"
 #include "common/kv/record.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 Parts CutIntoParts(const kv::Changes& changes) {
   Parts parts(1);
@@ -139,4 +139,4 @@ absl::StatusOr<CatchUp::Step> CatchUp::Next() {
   return step;
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

@@ -7,7 +7,7 @@
 
 #include "common/replication/history.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // One transaction for a follower, cut into messages.
 using Parts = std::vector<v1::ReplicateOp>;
@@ -56,6 +56,6 @@ class CatchUp {
   std::optional<Cursor> copying_;
 };
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_CATCH_UP_H_

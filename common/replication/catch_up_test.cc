@@ -8,7 +8,7 @@
 #include "common/base/strings.h"
 #include "common/base/testing.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 namespace {
 
 using testing::Must;
@@ -117,4 +117,4 @@ TEST(CatchUp, RefusesToOverwriteAFollowerThatIsFarAhead) {
 }
 
 }  // namespace
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

@@ -7,7 +7,7 @@
 #include "common/base/strings.h"
 #include "common/rpc/round.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 namespace {
 
@@ -19,71 +19,74 @@ size_t CountInSync(const Members& members) {
 }
 
 // In step with the members.
-std::vector<rpc::ResultPtr> Probe(const Seat& seat, const Members& members) {
+std::vector<rpc::ResultPtr> Probe(const MemberContext& context, const Members& members) {
   std::deque<rpc::Channel> channels;
   std::deque<v1::Op> ops;
   rpc::Round round;
   for (const v1::Membership::Member& member : members) {
-    round.Add(channels.emplace_back(seat.loop, seat.TargetOf(member)),
+    round.Add(channels.emplace_back(context.loop, context.TargetOf(member)),
               ops.emplace_back(ReplicateOpFor(member.id(), 0, v1::ReplicateOp::PROBE)));
   }
-  return round.Run(Now() + 2 * seat.heartbeat());
+  return round.Run(Now() + 2 * context.heartbeat());
 }
 
 }  // namespace
 
-absl::StatusOr<Known> Register(const Seat& seat, const std::string& address) {
+absl::StatusOr<VersionedMembership> Register(const MemberContext& context,
+                                             const std::string& address) {
   for (;;) {
-    KFS_ASSIGN_OR_RETURN(Known known, seat.registry.Read(seat.group));
-    const v1::Membership::Member* const own = FindMember(known.membership, seat.id);
-    if (own != nullptr && own->in_sync() && seat.learner)
+    KFS_ASSIGN_OR_RETURN(VersionedMembership known, context.registry.Read(context.group));
+    const v1::Membership::Member* const own = FindMember(known.membership, context.id);
+    if (own != nullptr && own->in_sync() && context.learner)
       return Error(EINVAL, "this replica votes; start a learner on an empty folder");
-    if (own != nullptr && own->address() == address && own->learner() == seat.learner) return known;
+    if (own != nullptr && own->address() == address && own->learner() == context.learner)
+      return known;
 
     v1::Membership wanted = known.membership;
     wanted.clear_members();
     for (v1::Membership::Member member : known.membership.members()) {
-      if (member.id() == seat.id) {
+      if (member.id() == context.id) {
         member.set_address(address);
-        member.set_learner(seat.learner);
+        member.set_learner(context.learner);
       }
-      if (member.id() == seat.id || member.in_sync() || member.address() != address)
+      if (member.id() == context.id || member.in_sync() || member.address() != address)
         *wanted.add_members() = member;
     }
     if (own == nullptr) {
       if (wanted.members_size() >= kMaxMembers)
-        return Error(EBUSY, Cat(NameOf(seat.group), " already has ", kMaxMembers, " replicas"));
+        return Error(EBUSY, Cat(NameOf(context.group), " already has ", kMaxMembers, " replicas"));
       v1::Membership::Member& added = *wanted.add_members();
-      added.set_id(seat.id);
+      added.set_id(context.id);
       added.set_address(address);
-      added.set_learner(seat.learner);
+      added.set_learner(context.learner);
     }
-    const absl::Status status = seat.registry.Swap(seat.group, known, std::move(wanted));
+    const absl::Status status = context.registry.Swap(context.group, known, std::move(wanted));
     if (status.ok()) return known;
     if (ErrorNumber(status) != EAGAIN) return status;
   }
 }
 
-bool ShouldStand(const Seat& seat, const v1::Membership& membership, Duration silence) {
-  const v1::Membership::Member* const own = FindMember(membership, seat.id);
-  if (seat.learner) return false;
+bool ShouldStand(const MemberContext& context, const v1::Membership& membership, Duration silence) {
+  const v1::Membership::Member* const own = FindMember(membership, context.id);
+  if (context.learner) return false;
   if (CountInSync(membership.members()) == 0) return true;  // The group has never had a primary.
   if (own == nullptr || !own->in_sync()) return false;
   // The groups of a lost machine should not all go to the same other one.
   const size_t turn =
-      seat.group.value_or(0) + std::count_if(membership.members().begin(),
-                                             membership.members().end(), [&](const auto& other) {
-                                               return other.id() != membership.primary() &&
-                                                      other.address() < own->address();
-                                             });
-  return membership.primary() == seat.id ||
-         silence > seat.takeover() + (turn % 2 == 0 ? Duration::zero() : 2 * seat.heartbeat());
+      context.group.value_or(0) + std::count_if(membership.members().begin(),
+                                                membership.members().end(), [&](const auto& other) {
+                                                  return other.id() != membership.primary() &&
+                                                         other.address() < own->address();
+                                                });
+  return membership.primary() == context.id ||
+         silence >
+             context.takeover() + (turn % 2 == 0 ? Duration::zero() : 2 * context.heartbeat());
 }
 
-absl::Status CheckNotStranded(const Seat& seat, const v1::Membership& membership,
+absl::Status CheckNotStranded(const MemberContext& context, const v1::Membership& membership,
                               Duration silence) {
-  const v1::Membership::Member* const own = FindMember(membership, seat.id);
-  if (own == nullptr || own->in_sync() || silence < 2 * seat.takeover()) return absl::OkStatus();
+  const v1::Membership::Member* const own = FindMember(membership, context.id);
+  if (own == nullptr || own->in_sync() || silence < 2 * context.takeover()) return absl::OkStatus();
   std::vector<std::string> holders;
   for (const v1::Membership::Member& member : membership.members()) {
     if (member.in_sync()) holders.push_back(Printable(member.address()));
@@ -95,16 +98,16 @@ absl::Status CheckNotStranded(const Seat& seat, const v1::Membership& membership
                    absl::StrJoin(holders, " or ")));
 }
 
-absl::Status Stand(const Seat& seat, Known& known) {
-  const std::vector<rpc::ResultPtr> answers = Probe(seat, known.membership.members());
+absl::Status Stand(const MemberContext& context, VersionedMembership& known) {
+  const std::vector<rpc::ResultPtr> answers = Probe(context, known.membership.members());
   v1::Membership whole = known.membership;
   whole.set_epoch(whole.epoch() + 1);
-  whole.set_primary(seat.id);
+  whole.set_primary(context.id);
   v1::Membership pruned = whole;
   size_t reached = 0;
   for (int i = 0; i < whole.members_size(); ++i) {
     if (whole.members(i).learner()) continue;
-    const bool own = whole.members(i).id() == seat.id;
+    const bool own = whole.members(i).id() == context.id;
     const bool there = own || answers[i]->error() == 0 || answers[i]->error() == EBUSY;
     reached += own || answers[i]->error() == 0 ? 1 : 0;
     // A group that has never had a primary has nothing that a member could lack.
@@ -112,11 +115,11 @@ absl::Status Stand(const Seat& seat, Known& known) {
       whole.mutable_members(i)->set_in_sync(true);
     pruned.mutable_members(i)->set_in_sync(there && whole.members(i).in_sync());
   }
-  const size_t majority = seat.Majority(whole);
+  const size_t majority = context.Majority(whole);
   if (reached < majority)
     return Error(kv::kNotServing, Cat("it needs ", majority, " replicas, and has ", reached));
-  return seat.registry.Swap(seat.group, known,
-                            CountInSync(pruned.members()) >= majority ? pruned : whole);
+  return context.registry.Swap(context.group, known,
+                               CountInSync(pruned.members()) >= majority ? pruned : whole);
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

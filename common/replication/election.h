@@ -8,20 +8,22 @@
 
 #include "common/replication/member_context.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // Makes sure that the membership lists this member at `address`, and gives it.
-absl::StatusOr<Known> Register(const Seat& seat, const std::string& address);
+absl::StatusOr<VersionedMembership> Register(const MemberContext& context,
+                                             const std::string& address);
 
 // Whether a member that has heard no primary for `silence` should stand.
-bool ShouldStand(const Seat& seat, const v1::Membership& membership, Duration silence);
+bool ShouldStand(const MemberContext& context, const v1::Membership& membership, Duration silence);
 
 // Fails if the group seems to have no primary, and this member lacks the records to become one.
-absl::Status CheckNotStranded(const Seat& seat, const v1::Membership& membership, Duration silence);
+absl::Status CheckNotStranded(const MemberContext& context, const v1::Membership& membership,
+                              Duration silence);
 
 // Makes this member the primary of the next epoch, if it can reach a majority.
-absl::Status Stand(const Seat& seat, Known& known);
+absl::Status Stand(const MemberContext& context, VersionedMembership& known);
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_ELECTION_H_

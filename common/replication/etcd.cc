@@ -11,15 +11,15 @@
 #include "absl/strings/escaping.h"
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
-#include "common/replication/tls_probe.h"
 #include "common/base/address.h"
 #include "common/base/local_file.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
+#include "common/replication/tls_probe.h"
 #include "proto/etcd.pb.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 namespace {
 
@@ -279,4 +279,4 @@ absl::StatusOr<std::unique_ptr<Etcd>> Etcd::Open(const Options& options) {
   return std::make_unique<GrpcEtcd>(std::move(addresses), std::move(user));
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

@@ -12,7 +12,7 @@
 #include "absl/status/statusor.h"
 #include "common/security/certificates.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // etcd will not serve this client until somebody changes the settings of one of them.
 inline constexpr int kEtcdRefuses = EKEYREJECTED;
@@ -50,6 +50,6 @@ class Etcd {
                                                       const Value& value) = 0;
 };
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_ETCD_H_

@@ -3,7 +3,7 @@
 #include "common/base/limits.h"
 #include "common/base/strings.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 namespace {
 
@@ -15,8 +15,8 @@ void Respond(const rpc::Incoming& incoming, const v1::Op& op, const absl::Status
 
 }  // namespace
 
-Follower::Follower(const Seat& seat, uint64_t epoch)
-    : seat_(seat), epoch_(epoch), queue_(kMaxMembers, 1, [this](std::vector<Queued>& batch) {
+Follower::Follower(const MemberContext& context, uint64_t epoch)
+    : context_(context), epoch_(epoch), queue_(kMaxMembers, 1, [this](std::vector<Queued>& batch) {
         const Queued& queued = batch.front();
         v1::Result result;
         const absl::Status status = Apply(queued.op->replicate(), result);
@@ -25,7 +25,7 @@ Follower::Follower(const Seat& seat, uint64_t epoch)
 
 void Follower::Handle(const std::shared_ptr<const rpc::Incoming>& incoming, const v1::Op& op) {
   const v1::ReplicateOp& message = op.replicate();
-  if (message.member() != seat_.id) {
+  if (message.member() != context_.id) {
     Respond(*incoming, op, Error(ESTALE, "another replica now has this address"));
   } else if (message.kind() == v1::ReplicateOp::PROBE) {
     Respond(*incoming, op, Vote());
@@ -39,8 +39,8 @@ void Follower::Handle(const std::shared_ptr<const rpc::Incoming>& incoming, cons
 // Two members that reach this one, but not each other, would otherwise depose each other for good.
 absl::Status Follower::Vote() {
   const std::lock_guard lock(mutex_);
-  return Now() - last_heartbeat_ < seat_.eviction() ? Error(EBUSY, "it has a primary")
-                                                    : absl::OkStatus();
+  return Now() - last_heartbeat_ < context_.eviction() ? Error(EBUSY, "it has a primary")
+                                                       : absl::OkStatus();
 }
 
 absl::Status Follower::Admit(const v1::ReplicateOp& op) {
@@ -60,7 +60,7 @@ absl::Status Follower::Apply(const v1::ReplicateOp& op, v1::Result& result) {
     parts_.clear();
     part_bytes_ = 0;
     // A write, since that also settles a commit that a failed disk has left undecided.
-    return seat_.database.WriteLocally([&](kv::Transaction& txn) {
+    return context_.database.WriteLocally([&](kv::Transaction& txn) {
       KFS_ASSIGN_OR_RETURN(*result.mutable_tail(), ReadTail(txn));
       return absl::OkStatus();
     });
@@ -72,7 +72,7 @@ absl::Status Follower::Apply(const v1::ReplicateOp& op, v1::Result& result) {
   parts_.push_back(op);
   if (op.more()) return absl::OkStatus();
   part_bytes_ = 0;
-  return ApplyParts(std::exchange(parts_, {}), seat_.database);
+  return ApplyParts(std::exchange(parts_, {}), context_.database);
 }
 
 void Follower::Learn(uint64_t epoch) {
@@ -96,7 +96,7 @@ Instant Follower::Lead(uint64_t epoch) {
   epoch_ = std::max(epoch_, epoch);
   leading_ = true;
   session_ = 0;
-  return granted_ + seat_.lease() + seat_.heartbeat();
+  return granted_ + context_.lease() + context_.heartbeat();
 }
 
 void Follower::Follow() {
@@ -105,4 +105,4 @@ void Follower::Follow() {
   heard_ = Now();
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

@@ -10,16 +10,16 @@
 
 #include "common/replication/catch_up.h"
 #include "common/replication/member_context.h"
-#include "common/threads/merge_queue.h"
 #include "common/rpc/server/server.h"
+#include "common/threads/merge_queue.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // Thread-safe.
 class Follower {
  public:
   // `epoch` must have been read from etcd since the process started.
-  Follower(const Seat& seat, uint64_t epoch);
+  Follower(const MemberContext& context, uint64_t epoch);
 
   // Answers, now or later. A primary of a past epoch gets EKEYEXPIRED.
   void Handle(const std::shared_ptr<const rpc::Incoming>& incoming, const v1::Op& op);
@@ -44,7 +44,7 @@ class Follower {
   absl::Status Admit(const v1::ReplicateOp& op);
   absl::Status Apply(const v1::ReplicateOp& op, v1::Result& result);
 
-  const Seat& seat_;
+  const MemberContext& context_;
 
   std::mutex apply_mutex_;  // Guards the next three, and is taken before mutex_.
   uint64_t session_ = 0;
@@ -61,6 +61,6 @@ class Follower {
   MergeQueue<Queued> queue_;
 };
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_FOLLOWER_H_

@@ -4,7 +4,7 @@
 #include "common/base/strings.h"
 #include "common/kv/record.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 namespace {
 
@@ -72,4 +72,4 @@ absl::Status ExtendHistory(kv::Transaction& txn, const kv::Changes& staged, uint
   return txn.status();
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

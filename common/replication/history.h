@@ -11,7 +11,7 @@
 #include "proto/cluster.pb.h"
 #include "proto/rpc.pb.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // While a replica has this key in kv::kMeta, its records are a mix of several moments.
 inline constexpr std::string_view kTornKey = "local/torn";
@@ -27,6 +27,6 @@ absl::StatusOr<v1::Tail> ReadTail(kv::Transaction& txn);
 absl::Status ExtendHistory(kv::Transaction& txn, const kv::Changes& staged, uint64_t stamp,
                            size_t budget);
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_HISTORY_H_

@@ -6,7 +6,7 @@
 #include "common/base/strings.h"
 #include "common/rpc/round.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 namespace {
 
@@ -28,56 +28,56 @@ class LeaseSink : public rpc::ResultSink {
 
 }  // namespace
 
-Feed::Feed(const Seat& seat, uint64_t epoch, v1::Membership::Member member,
-           std::shared_ptr<Quorum> quorum)
-    : seat_(seat),
+LogShipper::LogShipper(const MemberContext& context, uint64_t epoch, v1::Membership::Member member,
+                       std::shared_ptr<Quorum> quorum)
+    : context_(context),
       epoch_(epoch),
       member_(std::move(member)),
       quorum_(std::move(quorum)),
-      transactions_(seat.loop, seat.TargetOf(member_)),
-      heartbeats_(seat.loop, seat.TargetOf(member_)),
-      pulse_(seat.heartbeat(), [this](const StopSignal&) { SendHeartbeat(); }),
+      transactions_(context.loop, context.TargetOf(member_)),
+      heartbeats_(context.loop, context.TargetOf(member_)),
+      pulse_(context.heartbeat(), [this](const StopSignal&) { SendHeartbeat(); }),
       thread_([this] { Run(); }) {
   SendHeartbeat();
 }
 
-Feed::~Feed() {
+LogShipper::~LogShipper() {
   stop_.Stop();
   thread_.join();
 }
 
-void Feed::SendHeartbeat() {
+void LogShipper::SendHeartbeat() {
   if (!quorum_->deposed().ok()) return;
   const bool granting = !quorum_->standing_aside;
   const v1::Op op = ReplicateOpFor(member_.id(), epoch_,
                                    granting ? v1::ReplicateOp::HEARTBEAT : v1::ReplicateOp::PROBE);
   const rpc::IndexedOp only{0, &op};
   heartbeats_.Send({&only, 1}, std::make_shared<LeaseSink>(quorum_, member_.id(), granting),
-                   Now() + seat_.lease());
+                   Now() + context_.lease());
 }
 
-void Feed::Run() {
+void LogShipper::Run() {
   FailureLog failures;
   do {
     if (quorum_->IsSilent(member_.id())) continue;
     const absl::Status status = RunSession();
     quorum_->NoteHas(member_.id(), std::nullopt);
     if (ErrorNumber(status) == ERANGE) quorum_->Depose(status);
-    if (!stop_.stopped()) failures.Note(Cat(NameOf(seat_.group), " cannot replicate"), status);
-  } while (stop_.Sleep(seat_.heartbeat()) && quorum_->deposed().ok());
+    if (!stop_.stopped()) failures.Note(Cat(NameOf(context_.group), " cannot replicate"), status);
+  } while (stop_.Sleep(context_.heartbeat()) && quorum_->deposed().ok());
 }
 
-absl::Status Feed::RunSession() {
+absl::Status LogShipper::RunSession() {
   session_ = RandomId();
   KFS_ASSIGN_OR_RETURN(const rpc::ResultPtr hello, Call(v1::ReplicateOp::HELLO, {}));
-  KFS_ASSIGN_OR_RETURN(CatchUp plan, CatchUp::From(seat_.database, hello->tail(),
+  KFS_ASSIGN_OR_RETURN(CatchUp plan, CatchUp::From(context_.database, hello->tail(),
                                                    quorum_->Counted().contains(member_.id())));
   KFS_RETURN_IF_ERROR(BringLevel(std::move(plan)));
   while (!stop_.stopped()) {
     const std::optional<Quorum::Work> work = quorum_->Next(member_.id());
     if (!work) continue;
     if (work->parts == nullptr) {
-      KFS_RETURN_IF_ERROR(BringLevel({seat_.database, work->index}));
+      KFS_RETURN_IF_ERROR(BringLevel({context_.database, work->index}));
       continue;
     }
     KFS_RETURN_IF_ERROR(Send(*work->parts));
@@ -86,11 +86,11 @@ absl::Status Feed::RunSession() {
   return absl::OkStatus();
 }
 
-absl::Status Feed::BringLevel(CatchUp plan) {
+absl::Status LogShipper::BringLevel(CatchUp plan) {
   for (;;) {
     KFS_ASSIGN_OR_RETURN(const CatchUp::Step step, plan.Next());
     if (step.parts.back().wipe())
-      Log(Cat(NameOf(seat_.group), " sends a snapshot to ", Printable(address())));
+      Log(Cat(NameOf(context_.group), " sends a snapshot to ", Printable(address())));
     KFS_RETURN_IF_ERROR(Send(step.parts));
     if (!step.index) continue;
     quorum_->NoteHas(member_.id(), step.index);
@@ -98,14 +98,14 @@ absl::Status Feed::BringLevel(CatchUp plan) {
   }
 }
 
-absl::Status Feed::Send(const Parts& parts) {
+absl::Status LogShipper::Send(const Parts& parts) {
   for (const v1::ReplicateOp& part : parts)
     KFS_RETURN_IF_ERROR(Call(v1::ReplicateOp::WRITE, part).status());
   return absl::OkStatus();
 }
 
-absl::StatusOr<rpc::ResultPtr> Feed::Call(v1::ReplicateOp::Kind kind,
-                                          const v1::ReplicateOp& fields) {
+absl::StatusOr<rpc::ResultPtr> LogShipper::Call(v1::ReplicateOp::Kind kind,
+                                                const v1::ReplicateOp& fields) {
   if (stop_.stopped()) return Error(ESHUTDOWN);
   v1::Op op = ReplicateOpFor(member_.id(), epoch_, kind);
   op.mutable_replicate()->MergeFrom(fields);
@@ -121,4 +121,4 @@ absl::StatusOr<rpc::ResultPtr> Feed::Call(v1::ReplicateOp::Kind kind,
   return result;
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

@@ -4,20 +4,20 @@
 #include <memory>
 #include <thread>
 
-#include "common/replication/quorum.h"
 #include "common/base/log.h"
+#include "common/replication/quorum.h"
 #include "common/threads/periodic.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // Keeps one follower supplied with heartbeats and transactions. One message of a session is out at
 // a time, and any failure starts a new session, so the follower gets them in order.
-class Feed {
+class LogShipper {
  public:
   // The quorum must have the member for as long as this lives.
-  Feed(const Seat& seat, uint64_t epoch, v1::Membership::Member member,
-       std::shared_ptr<Quorum> quorum);
-  ~Feed();
+  LogShipper(const MemberContext& context, uint64_t epoch, v1::Membership::Member member,
+             std::shared_ptr<Quorum> quorum);
+  ~LogShipper();
 
   const std::string& address() const { return member_.address(); }
 
@@ -29,7 +29,7 @@ class Feed {
   absl::Status Send(const Parts& parts);
   absl::StatusOr<rpc::ResultPtr> Call(v1::ReplicateOp::Kind kind, const v1::ReplicateOp& fields);
 
-  const Seat& seat_;
+  const MemberContext& context_;
   const uint64_t epoch_;
   const v1::Membership::Member member_;
   const std::shared_ptr<Quorum> quorum_;
@@ -41,6 +41,6 @@ class Feed {
   std::thread thread_;
 };
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_LOG_SHIPPER_H_

@@ -3,14 +3,14 @@
 #include <optional>
 #include <thread>
 
-#include "common/replication/election.h"
-#include "common/replication/role_dispatcher.h"
-#include "common/replication/primary.h"
 #include "common/base/random.h"
 #include "common/base/strings.h"
 #include "common/kv/record.h"
+#include "common/replication/election.h"
+#include "common/replication/primary.h"
+#include "common/replication/role_dispatcher.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 namespace {
 
@@ -19,20 +19,22 @@ constexpr std::chrono::milliseconds kMemberTick{50};
 // A primary, and the role that it starts once it is established.
 class Term {
  public:
-  Term(const Seat& seat, const Member::Options& options, Gate& gate, Known known, uint64_t index,
-       Instant not_before)
-      : seat_(seat), gate_(gate), primary_(seat, std::move(known), index, not_before) {
-    seat.database.SetReplicator(&primary_);
-    gate.SetPrimary(&primary_, nullptr);
+  Term(const MemberContext& context, const Member::Options& options, RoleDispatcher& dispatcher,
+       VersionedMembership known, uint64_t index, Instant not_before)
+      : context_(context),
+        dispatcher_(dispatcher),
+        primary_(context, std::move(known), index, not_before) {
+    context.database.SetReplicator(&primary_);
+    dispatcher.SetPrimary(&primary_, nullptr);
     starter_ = std::thread([this, &options] { StartRole(options); });
   }
 
   ~Term() {
     primary_.Depose(Error(ESHUTDOWN, "the server is stopping"));
     starter_.join();
-    gate_.SetPrimary(nullptr, nullptr);
+    dispatcher_.SetPrimary(nullptr, nullptr);
     role_.reset();
-    seat_.database.SetReplicator(nullptr);
+    context_.database.SetReplicator(nullptr);
   }
 
   Primary& primary() { return primary_; }
@@ -42,17 +44,18 @@ class Term {
     if (!primary_.Establish()) return;
     for (Backoff backoff; primary_.deposed().ok(); std::this_thread::sleep_for(backoff.Next())) {
       if (!primary_.CheckServing().ok()) continue;
-      absl::StatusOr<std::unique_ptr<Role>> role = options.start_role(seat_.database);
+      absl::StatusOr<std::unique_ptr<Role>> role = options.start_role(context_.database);
       if (kv::IsUnavailable(role.status())) continue;
       if (!role.ok()) return primary_.Depose(role.status());
       role_ = *std::move(role);
-      gate_.SetPrimary(&primary_, role_.get());
-      return Log(Cat("now the primary of ", NameOf(seat_.group), ", in epoch ", primary_.epoch()));
+      dispatcher_.SetPrimary(&primary_, role_.get());
+      return Log(
+          Cat("now the primary of ", NameOf(context_.group), ", in epoch ", primary_.epoch()));
     }
   }
 
-  const Seat& seat_;
-  Gate& gate_;
+  const MemberContext& context_;
+  RoleDispatcher& dispatcher_;
   Primary primary_;
   std::unique_ptr<Role> role_;
   std::thread starter_;
@@ -72,8 +75,8 @@ class RunningMember final : public Member {
   absl::Status Serve() {
     const std::string_view method = options_.group ? rpc::kMNodeMethod : rpc::kCoordinatorMethod;
     KFS_ASSIGN_OR_RETURN(
-        server_,
-        rpc::Server::Start({options_.site, options_.listen, method, options_.group}, gate_));
+        server_, rpc::Server::Start({options_.resources, options_.listen, method, options_.group},
+                                    dispatcher_));
     Step();
     thread_.emplace(kMemberTick, [this](const StopSignal&) { Step(); });
     return health();
@@ -95,8 +98,8 @@ class RunningMember final : public Member {
     if (!health().ok() || ErrorNumber(status) == EAGAIN) return;
     if (!status.ok()) next_step_ = Now() + 4 * kMemberTick;
     failures_.Note(Cat(NameOf(options_.group), " waits"), status);
-    gate_.SetExcuse(status.ok() ? "this replica follows" : std::string(status.message()));
-    if (!status.ok()) options_.site->authority.SetExcuse(std::string(status.message()));
+    dispatcher_.SetExcuse(status.ok() ? "this replica follows" : std::string(status.message()));
+    if (!status.ok()) options_.resources->authority.SetExcuse(std::string(status.message()));
   }
 
   absl::Status GiveUp(const absl::Status& cause) {
@@ -104,32 +107,32 @@ class RunningMember final : public Member {
     return health_ = cause;
   }
 
-  absl::Status TakeSeat(const v1::Settings& settings) {
+  absl::Status OpenDatabase(const v1::Settings& settings) {
     kv::Database::Options wanted = options_.database;
     wanted.home.volume = settings.volume();
     wanted.home.may_create = wanted.as_member = true;
     KFS_ASSIGN_OR_RETURN(database_, kv::Database::Open(std::move(wanted)));
     KFS_ASSIGN_OR_RETURN(const uint64_t id, EnlistDatabase(*database_));
-    seat_ = std::make_unique<Seat>(Seat{options_.group, id, settings, options_.history_bytes,
-                                        *options_.registry, *database_, loop_,
-                                        options_.site->authority.passport(), options_.learner});
+    context_ = std::make_unique<MemberContext>(MemberContext{
+        options_.group, id, settings, options_.history_bytes, *options_.registry, *database_, loop_,
+        options_.resources->authority.credentials(), options_.learner});
     return absl::OkStatus();
   }
 
   absl::Status Join() {
-    if (!seat_) {
+    if (!context_) {
       const absl::StatusOr<v1::Settings> settings = options_.registry->ReadSettings();
       if (ErrorNumber(settings.status()) == ENOTSUP) return GiveUp(settings.status());
       KFS_RETURN_IF_ERROR(settings.status());
       KFS_RETURN_IF_ERROR(options_.find_key(settings->volume()));
-      if (const absl::Status status = TakeSeat(*settings); !status.ok()) return GiveUp(status);
+      if (const absl::Status status = OpenDatabase(*settings); !status.ok()) return GiveUp(status);
     }
-    const absl::StatusOr<Known> known = Register(*seat_, address());
+    const absl::StatusOr<VersionedMembership> known = Register(*context_, address());
     if (ErrorNumber(known.status()) == EINVAL) return GiveUp(known.status());
     KFS_RETURN_IF_ERROR(known.status());
-    follower_ = std::make_unique<Follower>(*seat_, known->membership.epoch());
-    if (options_.start_reader) reader_ = options_.start_reader(*database_, seat_->id);
-    gate_.SetFollower(*seat_, *follower_, reader_.get());
+    follower_ = std::make_unique<Follower>(*context_, known->membership.epoch());
+    if (options_.start_reader) reader_ = options_.start_reader(*database_, context_->id);
+    dispatcher_.SetFollower(*context_, *follower_, reader_.get());
     return absl::OkStatus();
   }
 
@@ -145,20 +148,20 @@ class RunningMember final : public Member {
   }
 
   absl::Status Watch() {
-    if (led_ && follower_->Silence() < seat_->eviction()) return absl::OkStatus();
-    next_step_ = Now() + seat_->heartbeat();
-    KFS_ASSIGN_OR_RETURN(Known known, seat_->registry.Read(seat_->group));
-    const v1::Membership::Member* const own = FindMember(known.membership, seat_->id);
-    if (own == nullptr) return Register(*seat_, address()).status();
+    if (led_ && follower_->Silence() < context_->eviction()) return absl::OkStatus();
+    next_step_ = Now() + context_->heartbeat();
+    KFS_ASSIGN_OR_RETURN(VersionedMembership known, context_->registry.Read(context_->group));
+    const v1::Membership::Member* const own = FindMember(known.membership, context_->id);
+    if (own == nullptr) return Register(*context_, address()).status();
     if (own->address() != address())
       return GiveUp(
           Error(EEXIST, Cat("a copy of this folder runs at ", Printable(own->address()))));
     follower_->Learn(known.membership.epoch());
-    led_ = known.membership.epoch() != 0 && known.membership.primary() != seat_->id;
-    if (!ShouldStand(*seat_, known.membership, follower_->Silence()))
-      return CheckNotStranded(*seat_, known.membership, follower_->Silence());
+    led_ = known.membership.epoch() != 0 && known.membership.primary() != context_->id;
+    if (!ShouldStand(*context_, known.membership, follower_->Silence()))
+      return CheckNotStranded(*context_, known.membership, follower_->Silence());
     KFS_RETURN_IF_ERROR(LastIndex().status());
-    KFS_RETURN_IF_ERROR(Stand(*seat_, known));
+    KFS_RETURN_IF_ERROR(Stand(*context_, known));
 
     const Instant leases_over = follower_->Lead(known.membership.epoch());
     const absl::StatusOr<uint64_t> index = LastIndex();
@@ -167,7 +170,7 @@ class RunningMember final : public Member {
       return index.status();
     }
     const bool alone = known.membership.members_size() == 1;
-    term_ = std::make_unique<Term>(*seat_, options_, gate_, std::move(known), *index,
+    term_ = std::make_unique<Term>(*context_, options_, dispatcher_, std::move(known), *index,
                                    alone ? Now() : leases_over);
     next_step_ = {};
     return absl::OkStatus();
@@ -185,7 +188,7 @@ class RunningMember final : public Member {
     server_->DropCalls();  // The role has dropped what it was working on.
     follower_->Follow();
     // After a fault of its own, it lets the others stand first.
-    if (ErrorNumber(cause) != EKEYEXPIRED) next_step_ = Now() + 2 * seat_->takeover();
+    if (ErrorNumber(cause) != EKEYEXPIRED) next_step_ = Now() + 2 * context_->takeover();
     return absl::OkStatus();
   }
 
@@ -198,15 +201,15 @@ class RunningMember final : public Member {
 
   rpc::EventLoop loop_;
   std::unique_ptr<kv::Database> database_;
-  std::unique_ptr<Seat> seat_;
-  Gate gate_{options_};
+  std::unique_ptr<MemberContext> context_;
+  RoleDispatcher dispatcher_{options_};
   std::unique_ptr<Follower> follower_;
   std::unique_ptr<Role> reader_;
   std::unique_ptr<Term> term_;
   std::unique_ptr<rpc::Server> server_;
   std::optional<Periodic> thread_;
-  const Metrics::Source metrics_{options_.site->metrics,
-                                 [this](MetricsReport& report) { gate_.Report(report); }};
+  const Metrics::Source metrics_{options_.resources->metrics,
+                                 [this](MetricsReport& report) { dispatcher_.Report(report); }};
 };
 
 }  // namespace
@@ -236,4 +239,4 @@ absl::StatusOr<std::unique_ptr<Member>> Member::Start(Options options) {
   return member;
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

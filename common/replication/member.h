@@ -5,13 +5,13 @@
 #include <memory>
 #include <string>
 
-#include "common/replication/registry.h"
 #include "common/base/address.h"
 #include "common/base/limits.h"
 #include "common/kv/database.h"
+#include "common/replication/registry.h"
 #include "common/rpc/server/server.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // What a member runs while it is the primary. Its database then replicates each commit.
 class Role {
@@ -30,7 +30,7 @@ absl::StatusOr<uint64_t> EnlistDatabase(kv::Database& database);
 class Member {
  public:
   struct Options {
-    rpc::Site* site = nullptr;
+    rpc::ServerResources* resources = nullptr;
     Registry* registry = nullptr;
     GroupId group;
     // The volume is the cluster's, and the database is made if it is missing.
@@ -58,6 +58,6 @@ class Member {
   virtual absl::Status health() = 0;
 };
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_MEMBER_H_

@@ -3,17 +3,17 @@
 
 #include <algorithm>
 
-#include "common/replication/registry.h"
 #include "common/base/time.h"
 #include "common/kv/database.h"
+#include "common/replication/registry.h"
 #include "common/rpc/channel.h"
 #include "common/rpc/event_loop.h"
 #include "common/security/channel_credentials.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // A replica's place in its group: what it needs whether it leads or follows.
-struct Seat {
+struct MemberContext {
   const GroupId group;
   const uint64_t id;
   const v1::Settings settings;
@@ -21,7 +21,7 @@ struct Seat {
   Registry& registry;
   kv::Database& database;
   rpc::EventLoop& loop;
-  const security::PassportPtr passport;
+  const security::ChannelCredentialsPtr credentials;
   const bool learner = false;
 
   Duration lease() const { return std::chrono::milliseconds(settings.lease_ms()); }
@@ -36,7 +36,7 @@ struct Seat {
   }
 
   rpc::Channel::Target TargetOf(const v1::Membership::Member& member) const {
-    return {member.address(), group ? rpc::kMNodeMethod : rpc::kCoordinatorMethod, passport,
+    return {member.address(), group ? rpc::kMNodeMethod : rpc::kCoordinatorMethod, credentials,
             settings.volume(), group};
   }
 };
@@ -49,6 +49,6 @@ inline v1::Op ReplicateOpFor(uint64_t member, uint64_t epoch, v1::ReplicateOp::K
   return op;
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_MEMBER_CONTEXT_H_

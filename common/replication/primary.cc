@@ -7,7 +7,7 @@
 #include "common/base/strings.h"
 #include "common/security/token.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 namespace {
 
@@ -15,14 +15,15 @@ constexpr std::chrono::seconds kDiskPatience{10};
 
 }  // namespace
 
-Primary::Primary(const Seat& seat, Known known, uint64_t index, Instant not_before)
-    : seat_(seat),
+Primary::Primary(const MemberContext& context, VersionedMembership known, uint64_t index,
+                 Instant not_before)
+    : context_(context),
       epoch_(known.membership.epoch()),
       not_before_(not_before),
-      quorum_(std::make_shared<Quorum>(seat, index, seat.Majority(known.membership))),
+      quorum_(std::make_shared<Quorum>(context, index, context.Majority(known.membership))),
       next_stamp_(RandomId()),
       known_(std::move(known)) {
-  MatchFeeds();
+  MatchShippers();
 }
 
 bool Primary::Establish() {
@@ -30,7 +31,7 @@ bool Primary::Establish() {
   if (!quorum_->AwaitLevel()) return false;
   // After this, no member can lead that still has a transaction which this one lacks.
   const absl::Status stored =
-      seat_.database.WriteLocally([this](kv::Transaction& txn) { return Stamp(txn, {}); });
+      context_.database.WriteLocally([this](kv::Transaction& txn) { return Stamp(txn, {}); });
   if (!stored.ok()) {
     Depose(stored);
     return false;
@@ -44,7 +45,7 @@ bool Primary::Establish() {
 void Primary::Report(const MetricsReport::Labels& labels, MetricsReport& report) {
   report.health.Update(CheckServing());
   report.Gauge("replicas_in_sync", "With the primary", labels, quorum_->Counted().size() + 1);
-  report.Gauge("replicas_wanted", "As init was told", labels, seat_.settings.replicas());
+  report.Gauge("replicas_wanted", "As init was told", labels, context_.settings.replicas());
   for (const auto& [id, lag] : quorum_->Lags()) {
     MetricsReport::Labels own = labels;
     own.emplace_back("replica", security::IdText(id));
@@ -53,23 +54,24 @@ void Primary::Report(const MetricsReport::Labels& labels, MetricsReport& report)
   }
 }
 
-void Primary::MatchFeeds() {
+void Primary::MatchShippers() {
   for (const v1::Membership::Member& member : known_.membership.members()) {
-    std::unique_ptr<Feed>& feed = feeds_[member.id()];
-    if (member.id() == seat_.id || (feed != nullptr && feed->address() == member.address()))
+    std::unique_ptr<LogShipper>& shipper = shippers_[member.id()];
+    if (member.id() == context_.id ||
+        (shipper != nullptr && shipper->address() == member.address()))
       continue;
-    feed.reset();
+    shipper.reset();
     quorum_->Add(member.id(), member.in_sync());
-    feed = std::make_unique<Feed>(seat_, epoch_, member, quorum_);
+    shipper = std::make_unique<LogShipper>(context_, epoch_, member, quorum_);
   }
   for (const v1::Membership::Member& member : known_.membership.members()) {
-    if (member.id() != seat_.id) quorum_->SetLearner(member.id(), member.learner());
+    if (member.id() != context_.id) quorum_->SetLearner(member.id(), member.learner());
   }
   const Quorum::Members counted = quorum_->Counted();
-  for (auto next = feeds_.begin(); next != feeds_.end();) {
+  for (auto next = shippers_.begin(); next != shippers_.end();) {
     const uint64_t id = next++->first;
     if (FindMember(known_.membership, id) != nullptr || counted.contains(id)) continue;
-    feeds_.erase(id);
+    shippers_.erase(id);
     quorum_->Remove(id);
   }
 }
@@ -77,21 +79,22 @@ void Primary::MatchFeeds() {
 absl::Status Primary::Tend() {
   const Quorum::Members counted = quorum_->Counted();
   if (!counted.empty() &&
-      storing_since_.load() < Now() - std::max<Duration>(kDiskPatience, seat_.takeover()))
+      storing_since_.load() < Now() - std::max<Duration>(kDiskPatience, context_.takeover()))
     Depose(Error(EIO, "the disk hangs"));
   // It has lost a follower and etcd, but the others may have neither problem.
   const Quorum::Members silent = quorum_->Silent();
   quorum_->standing_aside =
-      Now() - read_ > 2 * seat_.takeover() &&
+      Now() - read_ > 2 * context_.takeover() &&
       std::ranges::any_of(counted, [&](uint64_t id) { return silent.contains(id); });
-  if (quorum_->Fit() == counted && Now() - read_ < 3 * seat_.heartbeat()) return absl::OkStatus();
-  KFS_ASSIGN_OR_RETURN(known_, seat_.registry.Read(seat_.group));
+  if (quorum_->Fit() == counted && Now() - read_ < 3 * context_.heartbeat())
+    return absl::OkStatus();
+  KFS_ASSIGN_OR_RETURN(known_, context_.registry.Read(context_.group));
   read_ = Now();
   if (known_.membership.epoch() != epoch_) {
     Depose(Error(EKEYEXPIRED, "another replica has taken over"));
     return absl::OkStatus();
   }
-  MatchFeeds();
+  MatchShippers();
   // A new member could take over at once, knowing nothing of the predecessor's lease.
   return Now() < not_before_ ? absl::OkStatus() : UpdateInSync();
 }
@@ -99,14 +102,14 @@ absl::Status Primary::Tend() {
 absl::Status Primary::UpdateInSync() {
   Quorum::Members kept = quorum_->CountFit();
   const Quorum::Members counted = quorum_->Counted();
-  if (kept.size() + 1 < seat_.Majority(known_.membership)) kept = counted;
+  if (kept.size() + 1 < context_.Majority(known_.membership)) kept = counted;
 
   v1::Membership wanted = known_.membership;
   wanted.clear_members();
   const Quorum::Members silent = quorum_->Silent();
-  const bool complete = kept.size() + 1 >= seat_.settings.replicas();
+  const bool complete = kept.size() + 1 >= context_.settings.replicas();
   for (v1::Membership::Member member : known_.membership.members()) {
-    member.set_in_sync(member.id() == seat_.id || kept.contains(member.id()));
+    member.set_in_sync(member.id() == context_.id || kept.contains(member.id()));
     // One that has been replaced is forgotten. It registers again if it comes back.
     if (member.in_sync() || !complete || !silent.contains(member.id()))
       *wanted.add_members() = member;
@@ -114,11 +117,11 @@ absl::Status Primary::UpdateInSync() {
   // Even a swap that changes nothing rules out an earlier one that got no answer.
   if (kept == counted && wanted.SerializeAsString() == known_.membership.SerializeAsString())
     return absl::OkStatus();
-  const absl::Status status = seat_.registry.Swap(seat_.group, known_, std::move(wanted));
+  const absl::Status status = context_.registry.Swap(context_.group, known_, std::move(wanted));
   if (!status.ok()) return ErrorNumber(status) == EAGAIN ? absl::OkStatus() : status;
   quorum_->CountOnly(kept);
-  quorum_->SetMajority(seat_.Majority(known_.membership));
-  Log(Cat(NameOf(seat_.group), " has ", kept.size() + 1, " of ", seat_.settings.replicas(),
+  quorum_->SetMajority(context_.Majority(known_.membership));
+  Log(Cat(NameOf(context_.group), " has ", kept.size() + 1, " of ", context_.settings.replicas(),
           " replicas in sync"));
   return absl::OkStatus();
 }
@@ -126,7 +129,7 @@ absl::Status Primary::UpdateInSync() {
 absl::Status Primary::Stamp(kv::Transaction& txn, const kv::Changes& staged) {
   // A snapshot would start again and again if the history did not outlast its steps.
   const size_t spare = quorum_->HasStraggler() ? kDefaultHistoryBytes : 0;
-  return ExtendHistory(txn, staged, next_stamp_++, seat_.history_bytes + spare);
+  return ExtendHistory(txn, staged, next_stamp_++, context_.history_bytes + spare);
 }
 
 absl::Status Primary::Ship(const kv::Changes& staged) {
@@ -155,7 +158,7 @@ absl::StatusOr<bool> Primary::Confirm(kv::Transaction& txn, uint64_t member, uin
 absl::Status Primary::Resign(const absl::Status& cause) {
   Depose(cause);
   return Error(kv::kCommitInDoubt,
-               Cat(NameOf(seat_.group), " is changing its primary: ", cause.message()));
+               Cat(NameOf(context_.group), " is changing its primary: ", cause.message()));
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

@@ -4,18 +4,19 @@
 #include <map>
 #include <memory>
 
-#include "common/replication/log_shipper.h"
 #include "common/base/metrics.h"
 #include "common/kv/replicator.h"
+#include "common/replication/log_shipper.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // A member's time as its group's primary, for one epoch.
 class Primary final : public kv::Replicator {
  public:
   // etcd has made it the primary, as `known` says, and its database is at `index`. Until
   // `not_before`, a lease that it granted may still let its predecessor serve.
-  Primary(const Seat& seat, Known known, uint64_t index, Instant not_before);
+  Primary(const MemberContext& context, VersionedMembership known, uint64_t index,
+          Instant not_before);
 
   // Waits until all that the database holds has committed. False if it is deposed first.
   bool Establish();
@@ -38,21 +39,21 @@ class Primary final : public kv::Replicator {
                                uint64_t stamp) override;
 
  private:
-  void MatchFeeds();
+  void MatchShippers();
   absl::Status UpdateInSync();
 
-  const Seat& seat_;
+  const MemberContext& context_;
   const uint64_t epoch_;
   const Instant not_before_;
   const std::shared_ptr<Quorum> quorum_;
   uint64_t next_stamp_;
   std::atomic<Instant> storing_since_ = Instant::max();
 
-  Known known_;
+  VersionedMembership known_;
   Instant read_ = Now();
-  std::map<uint64_t, std::unique_ptr<Feed>> feeds_;
+  std::map<uint64_t, std::unique_ptr<LogShipper>> shippers_;
 };
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_PRIMARY_H_

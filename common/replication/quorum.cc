@@ -4,7 +4,7 @@
 
 #include "common/base/strings.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 absl::Status Quorum::CheckServing() {
   if (Now() < serving_until_.load()) return absl::OkStatus();
@@ -16,7 +16,7 @@ absl::Status Quorum::CheckServing() {
                                                     " replicas, and has ", heard)
                           : started_ ? " has lost a replica, and needs etcd to go on without it"
                                      : " is starting";
-  return Error(kv::kNotServing, NameOf(seat_.group) + why);
+  return Error(kv::kNotServing, NameOf(context_.group) + why);
 }
 
 size_t Quorum::CountReplicas() const {
@@ -130,7 +130,7 @@ bool Quorum::Fit(const Follower& follower) const {
   }
   // One that answers heartbeats may still have a disk that hangs.
   return follower.index >= committed_ + (shipped_ ? 1 : 0) ||
-         Now() - follower.due < 2 * seat_.lease();
+         Now() - follower.due < 2 * context_.lease();
 }
 
 Quorum::Members Quorum::Fit() {
@@ -170,7 +170,7 @@ bool Quorum::AllHave(uint64_t index) const {
 }
 
 bool Quorum::Await(std::unique_lock<std::mutex>& lock, uint64_t index) {
-  while (!progress_.wait_for(lock, seat_.heartbeat(),
+  while (!progress_.wait_for(lock, context_.heartbeat(),
                              [&] { return !deposed_.ok() || AllHave(index); })) {
     for (auto& [id, follower] : followers_) follower.joining &= follower.index >= index;
   }
@@ -225,7 +225,7 @@ std::optional<Quorum::Work> Quorum::Next(uint64_t id) {
   Follower& follower = followers_.at(id);
   follower.joining = !follower.learner;
   const uint64_t index = follower.index.value_or(0);
-  if (!work_.wait_for(lock, seat_.heartbeat(), [&] {
+  if (!work_.wait_for(lock, context_.heartbeat(), [&] {
         return index < committed_ || (index == committed_ && shipped_ != nullptr);
       })) {
     return std::nullopt;
@@ -250,8 +250,8 @@ void Quorum::NoteLease(uint64_t id, Instant asked) {
   if (found == followers_.end()) return;
   found->second.heard = Now();
   // The follower counts from later on, and waits longer, in case its clock is faster.
-  found->second.lease_end = std::max(found->second.lease_end, asked + seat_.lease());
+  found->second.lease_end = std::max(found->second.lease_end, asked + context_.lease());
   Review();
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

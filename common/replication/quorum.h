@@ -18,7 +18,7 @@
 #include "common/replication/catch_up.h"
 #include "common/replication/member_context.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // Thread-safe.
 class Quorum {
@@ -31,8 +31,8 @@ class Quorum {
     std::shared_ptr<const Parts> parts;  // The transaction after that, or null to catch up.
   };
 
-  Quorum(const Seat& seat, uint64_t index, size_t majority)
-      : seat_(seat), committed_(index), majority_(majority) {}
+  Quorum(const MemberContext& context, uint64_t index, size_t majority)
+      : context_(context), committed_(index), majority_(majority) {}
 
   absl::Status CheckServing();
 
@@ -94,7 +94,9 @@ class Quorum {
   };
 
   // These need mutex_.
-  bool Silent(const Follower& follower) const { return Now() - follower.heard > seat_.eviction(); }
+  bool Silent(const Follower& follower) const {
+    return Now() - follower.heard > context_.eviction();
+  }
   bool Fit(const Follower& follower) const;
   bool AllHave(uint64_t index) const;
   bool Await(std::unique_lock<std::mutex>& lock, uint64_t index);
@@ -102,7 +104,7 @@ class Quorum {
   void Review();
   void Commit();
 
-  const Seat& seat_;
+  const MemberContext& context_;
   std::atomic<Instant> serving_until_ = Instant();
 
   std::mutex mutex_;
@@ -116,6 +118,6 @@ class Quorum {
   absl::Status deposed_;
 };
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_QUORUM_H_

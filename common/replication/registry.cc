@@ -7,7 +7,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 namespace {
 
@@ -72,13 +72,13 @@ absl::Status Registry::CreateSettings(const v1::Settings& settings) {
   return ErrorNumber(status) == EAGAIN ? Error(EEXIST, "the cluster exists") : status;
 }
 
-absl::StatusOr<Known> Registry::Read(GroupId group) {
-  Known known;
+absl::StatusOr<VersionedMembership> Registry::Read(GroupId group) {
+  VersionedMembership known;
   KFS_ASSIGN_OR_RETURN(known.revision, Load(KeyOf(group), known.membership));
   return known;
 }
 
-absl::Status Registry::Swap(GroupId group, Known& known, v1::Membership wanted) {
+absl::Status Registry::Swap(GroupId group, VersionedMembership& known, v1::Membership wanted) {
   const auto in_sync = std::count_if(wanted.members().begin(), wanted.members().end(),
                                      [](const auto& member) { return member.in_sync(); });
   wanted.set_peak(std::max<uint32_t>(wanted.peak(), in_sync));
@@ -112,4 +112,4 @@ absl::StatusOr<Roster> Registry::ReadRoster() {
   return roster;
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

@@ -10,7 +10,7 @@
 #include "common/replication/etcd.h"
 #include "proto/cluster.pb.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // An MNode group's number, or nothing for the coordinators.
 using GroupId = std::optional<uint32_t>;
@@ -19,7 +19,7 @@ using GroupId = std::optional<uint32_t>;
 std::string NameOf(GroupId group);
 
 // A membership, as of an etcd revision.
-struct Known {
+struct VersionedMembership {
   v1::Membership membership;
   int64_t revision = 0;
 };
@@ -49,9 +49,9 @@ class Registry {
   absl::Status CreateSettings(const v1::Settings& settings);
 
   // Empty if no member has registered.
-  absl::StatusOr<Known> Read(GroupId group);
+  absl::StatusOr<VersionedMembership> Read(GroupId group);
   // Stores `wanted` and updates `known`, or gives EAGAIN if that is out of date.
-  absl::Status Swap(GroupId group, Known& known, v1::Membership wanted);
+  absl::Status Swap(GroupId group, VersionedMembership& known, v1::Membership wanted);
 
   // Runs `change` until its outcome is stored.
   absl::Status ChangeStores(absl::FunctionRef<absl::Status(v1::StoreList&)> change);
@@ -71,6 +71,6 @@ class Registry {
   const std::string prefix_;
 };
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_REGISTRY_H_

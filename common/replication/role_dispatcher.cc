@@ -3,17 +3,18 @@
 #include <algorithm>
 
 #include "common/base/strings.h"
+#include "common/rules/op_kinds.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
-void Gate::SetFollower(const Seat& seat, Follower& follower, Role* reader) {
+void RoleDispatcher::SetFollower(const MemberContext& context, Follower& follower, Role* reader) {
   const std::lock_guard lock(mutex_);
-  seat_ = &seat;
+  context_ = &context;
   follower_ = &follower;
   reader_ = reader;
 }
 
-void Gate::SetPrimary(Primary* primary, Role* role) {
+void RoleDispatcher::SetPrimary(Primary* primary, Role* role) {
   const std::lock_guard lock(mutex_);
   primary_ = primary;
   role_ = role;
@@ -21,22 +22,22 @@ void Gate::SetPrimary(Primary* primary, Role* role) {
   versioned_ = role == nullptr ? nullptr : &role->service();
 }
 
-void Gate::SetExcuse(std::string excuse) {
+void RoleDispatcher::SetExcuse(std::string excuse) {
   const std::lock_guard lock(mutex_);
   excuse_ = std::move(excuse);
 }
 
-uint64_t Gate::MapVersion() const {
+uint64_t RoleDispatcher::MapVersion() const {
   const std::lock_guard lock(version_mutex_);
   return versioned_ == nullptr ? 0 : versioned_->MapVersion();
 }
 
-bool Gate::Busy() const {
+bool RoleDispatcher::Busy() const {
   const std::lock_guard lock(version_mutex_);
   return versioned_ != nullptr && versioned_->Busy();
 }
 
-void Gate::Report(MetricsReport& report) {
+void RoleDispatcher::Report(MetricsReport& report) {
   const std::shared_lock lock(mutex_);
   const MetricsReport::Labels labels = {
       {"group", options_.group ? Cat(*options_.group) : "coordinator"}};
@@ -45,27 +46,28 @@ void Gate::Report(MetricsReport& report) {
   if (follower_ != nullptr)
     report.Gauge("replica_silence_seconds", "Since a follower has heard its primary", labels,
                  std::chrono::duration<double>(follower_->Silence()).count());
-  if (follower_ == nullptr || follower_->Silence() > seat_->lease())
+  if (follower_ == nullptr || follower_->Silence() > context_->lease())
     report.health.Update(
         Error(kv::kNotServing, Cat(NameOf(options_.group), " has no primary in reach: ", excuse_)));
 }
 
-absl::Status Gate::CheckOpen(const v1::Request& request) const {
-  if (seat_ != nullptr && request.has_volume() && request.volume() != seat_->settings.volume())
+absl::Status RoleDispatcher::CheckOpen(const v1::Request& request) const {
+  if (context_ != nullptr && request.has_volume() &&
+      request.volume() != context_->settings.volume())
     return Error(ESTALE, "another server now has this address");
   if (primary_ != nullptr) KFS_RETURN_IF_ERROR(primary_->CheckServing());
   if (role_ != nullptr) return absl::OkStatus();
   return Error(kv::kNotServing, Cat(NameOf(options_.group), " has no primary here: ", excuse_));
 }
 
-void Gate::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
+void RoleDispatcher::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
   const std::shared_lock lock(mutex_);
   const absl::Status open = CheckOpen(*incoming->request);
   const bool replicates = std::ranges::any_of(incoming->ops, &v1::Op::has_replicate);
   if (open.ok() && !replicates) return role_->service().Handle(incoming);
 
-  const bool ours = seat_ != nullptr && ErrorNumber(open) != ESTALE;
-  auto for_reader = [](const v1::Op* op) { return op->any_replica() && rpc::IsPlainRead(*op); };
+  const bool ours = context_ != nullptr && ErrorNumber(open) != ESTALE;
+  auto for_reader = [](const v1::Op* op) { return op->any_replica() && rules::IsPlainRead(*op); };
   if (ours && reader_ != nullptr && std::ranges::all_of(incoming->ops, for_reader))
     return reader_->service().Handle(incoming);
   for (const v1::Op* op : incoming->ops) {
@@ -74,7 +76,7 @@ void Gate::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
       follower_->Handle(incoming, *op);
       continue;
     }
-    if (!ours || !options_.stand_in || !options_.stand_in(seat_->database, *op, result)) {
+    if (!ours || !options_.stand_in || !options_.stand_in(context_->database, *op, result)) {
       result = open.ok() ? rpc::Failure(Error(EINVAL, "replication needs a message of its own"))
                          : rpc::Failure(open, v1::Result::RETRY);
     }
@@ -83,4 +85,4 @@ void Gate::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
   incoming->stream->Flush();
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

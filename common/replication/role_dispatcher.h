@@ -4,21 +4,21 @@
 #include <memory>
 #include <shared_mutex>
 
+#include "common/base/mutex.h"
 #include "common/replication/follower.h"
 #include "common/replication/member.h"
 #include "common/replication/primary.h"
-#include "common/base/mutex.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // Sorts a member's operations: its primary's go to the follower, and all others to the role, or
 // back to their callers. Thread-safe.
-class Gate final : public rpc::Service {
+class RoleDispatcher final : public rpc::Service {
  public:
-  explicit Gate(const Member::Options& options) : options_(options) {}
+  explicit RoleDispatcher(const Member::Options& options) : options_(options) {}
 
   // What these are given must live until they are next called, or the server has stopped.
-  void SetFollower(const Seat& seat, Follower& follower, Role* reader);
+  void SetFollower(const MemberContext& context, Follower& follower, Role* reader);
   void SetPrimary(Primary* primary, Role* role);
 
   // Why there is no primary here.
@@ -35,7 +35,7 @@ class Gate final : public rpc::Service {
 
   const Member::Options& options_;
   SharedMutex mutex_;
-  const Seat* seat_ = nullptr;
+  const MemberContext* context_ = nullptr;
   Follower* follower_ = nullptr;
   Primary* primary_ = nullptr;
   Role* role_ = nullptr;
@@ -46,6 +46,6 @@ class Gate final : public rpc::Service {
   const rpc::Service* versioned_ = nullptr;
 };
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_ROLE_DISPATCHER_H_

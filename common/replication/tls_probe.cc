@@ -15,7 +15,7 @@
 #include "common/base/strings.h"
 #include "common/base/time.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 namespace {
 
@@ -174,4 +174,4 @@ std::optional<std::string> FindTlsMismatch(const Address& address,
   return std::nullopt;
 }
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication

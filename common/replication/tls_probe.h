@@ -7,7 +7,7 @@
 #include "common/base/address.h"
 #include "common/security/certificates.h"
 
-namespace kestrelfs::cluster {
+namespace kestrelfs::replication {
 
 // gRPC reports a disagreement over TLS as it does a server that has just stopped. This greets the
 // HTTP/2 server at `address` to tell them apart. `tls` is what the failed connection has used, if
@@ -15,6 +15,6 @@ namespace kestrelfs::cluster {
 std::optional<std::string> FindTlsMismatch(const Address& address,
                                            const std::optional<security::TlsFiles>& tls);
 
-}  // namespace kestrelfs::cluster
+}  // namespace kestrelfs::replication
 
 #endif  // KESTRELFS_COMMON_REPLICATION_TLS_PROBE_H_

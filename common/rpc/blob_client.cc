@@ -16,7 +16,7 @@ namespace kestrelfs::rpc {
 
 class BlobClient::Lane {
  public:
-  explicit Lane(const security::Passport& passport) : passport_(passport) {}
+  explicit Lane(const security::ChannelCredentials& credentials) : credentials_(credentials) {}
 
   void Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
            Duration patience) {
@@ -57,7 +57,7 @@ class BlobClient::Lane {
       if (candidate.id() != store) continue;
       std::unique_ptr<BlobConnection>& connection = connections_[store];
       if (connection == nullptr || connection->address() != candidate.address()) {
-        connection = std::make_unique<BlobConnection>(context_, passport_, candidate.address(),
+        connection = std::make_unique<BlobConnection>(context_, credentials_, candidate.address(),
                                                       store, map.volume());
       }
       return connection.get();
@@ -65,12 +65,13 @@ class BlobClient::Lane {
     return nullptr;
   }
 
-  const security::Passport& passport_;
+  const security::ChannelCredentials& credentials_;
   boost::asio::io_context context_{1};
   std::map<uint32_t, std::unique_ptr<BlobConnection>> connections_;
 };
 
-BlobClient::BlobClient(security::PassportPtr passport) : passport_(std::move(passport)) {}
+BlobClient::BlobClient(security::ChannelCredentialsPtr credentials)
+    : credentials_(std::move(credentials)) {}
 BlobClient::~BlobClient() = default;
 
 void BlobClient::Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
@@ -84,7 +85,7 @@ void BlobClient::Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::Cl
   }
   lock.unlock();
   try {
-    if (lane == nullptr) lane = std::make_unique<Lane>(*passport_);
+    if (lane == nullptr) lane = std::make_unique<Lane>(*credentials_);
     lane->Run(verb, jobs, map, std::max<Duration>(patience, std::chrono::milliseconds(1)));
   } catch (const boost::system::system_error& error) {
     // Asio throws when the process has no descriptors left for a new context.

@@ -9,9 +9,9 @@
 
 #include "absl/status/status.h"
 #include "common/base/time.h"
-#include "proto/types.pb.h"
 #include "common/rpc/blob_protocol.h"
 #include "common/security/channel_credentials.h"
+#include "proto/types.pb.h"
 
 namespace kestrelfs::rpc {
 
@@ -54,7 +54,7 @@ inline std::vector<BlobJob*> PointersTo(std::span<BlobJob> jobs) {
 // cores as there are callers. Thread-safe.
 class BlobClient {
  public:
-  explicit BlobClient(security::PassportPtr passport);
+  explicit BlobClient(security::ChannelCredentialsPtr credentials);
   ~BlobClient();
 
   // Runs the jobs on all their data nodes at once, and sets each one's status. Gives up once
@@ -66,7 +66,7 @@ class BlobClient {
   // One caller's context and connections.
   class Lane;
 
-  const security::PassportPtr passport_;
+  const security::ChannelCredentialsPtr credentials_;
   std::mutex mutex_;
   std::vector<std::unique_ptr<Lane>> idle_;
 };

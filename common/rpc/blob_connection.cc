@@ -54,9 +54,9 @@ void BlobConnection::TimeOut() {
 }
 
 Task<absl::Status> BlobConnection::Connect() {
-  absl::Status status = co_await socket_.Connect(address_, passport_.tls.get());
+  absl::Status status = co_await socket_.Connect(address_, credentials_.tls.get());
   if (!status.ok()) co_return status;
-  const int error = co_await Tell(BlobVerb::kHello, passport_.token);
+  const int error = co_await Tell(BlobVerb::kHello, credentials_.token);
   if (error == EACCES) co_return Error(EACCES, "the token has expired, or been revoked");
   co_return error == 0 ? absl::OkStatus() : Error(error);
 }
@@ -96,7 +96,7 @@ Task<void> BlobConnection::Run(BlobVerb verb, std::span<BlobJob* const> jobs) {
   // A frame may be slow for good reasons, but a greeting is answered at once.
   if (socket_.is_open() && Now() - last_used_ > kPingDelay) {
     proof_ = Proof::kAwaitingGreeting;
-    const int error = co_await Tell(BlobVerb::kHello, passport_.token);
+    const int error = co_await Tell(BlobVerb::kHello, credentials_.token);
     if (error != 0) socket_.Close();
     proof_ = Proof::kGiven;
   } else if (socket_.is_open()) {

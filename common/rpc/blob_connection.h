@@ -14,9 +14,9 @@ namespace kestrelfs::rpc {
 // A client's connection to one data node.
 class BlobConnection {
  public:
-  BlobConnection(boost::asio::io_context& context, const security::Passport& passport,
+  BlobConnection(boost::asio::io_context& context, const security::ChannelCredentials& credentials,
                  std::string address, uint32_t store, uint64_t volume)
-      : passport_(passport),
+      : credentials_(credentials),
         socket_(context),
         address_(std::move(address)),
         store_(store),
@@ -47,7 +47,7 @@ class BlobConnection {
 
   absl::Status Describe(const absl::Status& cause) const;
 
-  const security::Passport& passport_;
+  const security::ChannelCredentials& credentials_;
   Socket socket_;
   const std::string address_;
   const uint32_t store_;

@@ -1,40 +1,13 @@
 #include "common/rpc/channel.h"
 
-#include <atomic>
-#include <boost/asio/io_context.hpp>
-#include <boost/asio/post.hpp>
-#include <boost/asio/steady_timer.hpp>
-#include <deque>
-#include <mutex>
+#include <algorithm>
 #include <utility>
-#include <vector>
-
-#include "absl/container/flat_hash_map.h"
-#include "common/base/limits.h"
-#include "common/base/status.h"
-#include "common/base/strings.h"
-#include "common/rpc/grpc_call.h"
 
 namespace kestrelfs::rpc {
 
 namespace {
 
-constexpr std::chrono::milliseconds kSweepInterval{20};
-// A connection that is silent this long, while calls time out on it, is replaced.
-constexpr std::chrono::seconds kSilenceLimit{5};
-constexpr std::chrono::milliseconds kStallInterval{500};
 constexpr size_t kMaxSharedOps = 32;
-constexpr size_t kDelivered = SIZE_MAX;
-
-// Operations of one Send that fit one message. A tag is the parcel's id and a position in it.
-struct Parcel {
-  uint64_t id = 0;
-  std::string bytes;
-  std::vector<size_t> indices;
-  size_t delivered = 0;
-  std::shared_ptr<ResultSink> sink;
-  Instant deadline;
-};
 
 class IgnoringSink : public ResultSink {
   void Deliver(size_t, ResultPtr) override {}
@@ -42,258 +15,37 @@ class IgnoringSink : public ResultSink {
 
 }  // namespace
 
-class Channel::Core final : public GrpcCall::Listener, public std::enable_shared_from_this<Core> {
- public:
-  Core(boost::asio::io_context& context, Target target, size_t max_ops)
-      : context_(context), target_(std::move(target)), max_ops_(max_ops), timer_(context) {
-    v1::Request header;
-    header.set_protocol(kProtocol);
-    if (target_.volume) header.set_volume(*target_.volume);
-    if (target_.group) header.set_group(*target_.group);
-    header_ = header.SerializeAsString();
-  }
+Channel::Channel(Connector& connector, Target target, size_t max_ops)
+    : scheduler_(connector.scheduler()),
+      group_(target.group),
+      stream_(connector.Open(std::move(target), max_ops)) {}
 
-  void Encode(std::span<const IndexedOp> ops, const std::shared_ptr<ResultSink>& sink,
-              Instant deadline, std::optional<uint32_t> group) {
-    std::string tail;
-    if (group && !target_.group) AppendVarintField(v1::Op::kGroupFieldNumber, *group, tail);
-    const auto left = std::chrono::ceil<std::chrono::milliseconds>(deadline - Now());
-    AppendVarintField(v1::Op::kTimeoutMsFieldNumber, std::max<int64_t>(left.count(), 1), tail);
-    const size_t shared_tail = tail.size();
-    while (!ops.empty()) {
-      Parcel parcel{.id = next_parcel_++, .sink = sink, .deadline = deadline};
-      while (!ops.empty() && parcel.indices.size() < kMaxOpsPerMessage &&
-             parcel.bytes.size() < kMessageTargetBytes) {
-        tail.resize(shared_tail);
-        AppendVarintField(v1::Op::kTagFieldNumber,
-                          parcel.id * kMaxOpsPerMessage + parcel.indices.size(), tail);
-        AppendAsFirstField(*ops.front().op, tail, parcel.bytes);
-        parcel.indices.push_back(ops.front().index);
-        ops = ops.subspan(1);
-      }
-      Enqueue(std::move(parcel));
-      if (!ops.empty()) Flush();
-    }
-  }
-
-  void Flush() {
-    if (wake_posted_.exchange(true)) return;
-    boost::asio::post(context_, [core = shared_from_this()] { core->Wake(); });
-  }
-
-  void Reconnect() {
-    boost::asio::post(context_, [core = shared_from_this()] { core->OnEnd(Error(ECONNABORTED)); });
-  }
-
-  void Close() {
-    boost::asio::post(context_, [core = shared_from_this()] {
-      core->closed_ = true;
-      core->Wake();
-    });
-  }
-
-  const std::string& address() const { return target_.address; }
-  uint64_t map_version() const { return map_version_; }
-  bool busy() const {
-    const Instant until = busy_until_;
-    return until != Instant() && Now() < until;
-  }
-
- private:
-  void Enqueue(Parcel parcel) {
-    unanswered_ += parcel.indices.size();
-    if (parcel.bytes.size() + header_.size() > kMaxMessageBytes) {
-      return Fail(parcel, Error(EMSGSIZE), v1::Result::FINAL);
-    }
-    std::unique_lock lock(mutex_);
-    if (unanswered_ > max_ops_ || queued_bytes_ > kMaxChannelBytes) {
-      lock.unlock();
-      return Fail(parcel, Error(EBUSY, "too many operations are in flight"), v1::Result::RETRY);
-    }
-    queued_bytes_ += parcel.bytes.size();
-    queue_.push_back(std::move(parcel));
-  }
-
-  // The rest runs on the loop's thread.
-
-  void Wake() {
-    wake_posted_ = false;
-    if (closed_) return OnEnd(Error(ECONNRESET, "the server has moved"));
-    if (!sweep_armed_) waiting_since_ = stall_noted_ = Now();
-    ArmSweep();
-    {
-      const std::lock_guard lock(mutex_);
-      if (queue_.empty()) return;
-    }
-    if (call_ == nullptr) {
-      heard_ = Now();
-      call_ = GrpcCall::Start(context_, target_.address, std::string(target_.method),
-                              target_.passport, *this);
-    }
-    std::shared_ptr(call_)->Pump();
-  }
-
-  bool NextMessage(std::string& out) override {
-    const std::lock_guard lock(mutex_);
-    size_t ops = 0;
-    for (; !queue_.empty(); queue_.pop_front()) {
-      Parcel& parcel = queue_.front();
-      if (ops > 0 && (ops + parcel.indices.size() > kMaxOpsPerMessage ||
-                      out.size() + parcel.bytes.size() > kMessageTargetBytes)) {
-        break;
-      }
-      ops += parcel.indices.size();
-      queued_bytes_ -= parcel.bytes.size();
-      out += std::exchange(parcel.bytes, {});
-      const uint64_t id = parcel.id;
-      sent_.emplace(id, std::move(parcel));
-    }
-    if (ops > 0) out += header_;
-    return ops > 0;
-  }
-
-  absl::Status OnMessage(std::string_view message) override {
-    const std::shared_ptr<const v1::Reply> reply = ParseShared<v1::Reply>(message);
-    if (reply == nullptr) return Error(EPROTO, "a malformed reply");
-    heard_ = Now();
-    map_version_ = reply->map_version();
-    if (reply->busy()) busy_until_ = heard_ + std::chrono::seconds(1);
-    std::vector<std::shared_ptr<ResultSink>> sinks;
-    for (const v1::Result& result : reply->results()) {
-      const auto found = sent_.find(result.tag() / kMaxOpsPerMessage);
-      if (found == sent_.end()) continue;  // Its deadline has passed.
-      Parcel& parcel = found->second;
-      const size_t position = result.tag() % kMaxOpsPerMessage;
-      if (position >= parcel.indices.size() || parcel.indices[position] == kDelivered) continue;
-      if (sinks.empty() || sinks.back() != parcel.sink) sinks.push_back(parcel.sink);
-      --unanswered_;
-      parcel.sink->Deliver(std::exchange(parcel.indices[position], kDelivered), {reply, &result});
-      if (++parcel.delivered == parcel.indices.size()) sent_.erase(found);
-    }
-    for (const auto& sink : sinks) sink->Flush();
-    return absl::OkStatus();
-  }
-
-  void OnEnd(const absl::Status& cause) override {
-    if (call_ != nullptr) std::exchange(call_, nullptr)->Abandon();
-    // A server of another volume at a known address is gone again soon, or the map changes.
-    const uint64_t refuser = target_.passport->refused_by;
-    const bool stranger = ErrorNumber(cause) == EACCES && target_.volume && refuser != 0 &&
-                          refuser != *target_.volume;
-    FailUntil(Instant::max(),
-              stranger ? Error(ECONNRESET, "another server now has this address") : cause);
-  }
-
-  void ArmSweep() {
-    if (std::exchange(sweep_armed_, true)) return;
-    timer_.expires_after(kSweepInterval);
-    timer_.async_wait([core = shared_from_this()](auto) { core->Sweep(); });
-  }
-
-  void Sweep() {
-    sweep_armed_ = false;
-    const absl::Status timeout = Error(ETIMEDOUT, "no answer in time");
-    if (FailUntil(Now(), timeout) && Now() - heard_ > kSilenceLimit) OnEnd(timeout);
-    if (unanswered_ > 0 && call_ != nullptr) std::shared_ptr(call_)->CheckAlive(waiting_since_);
-    if (unanswered_ == 0) return;
-    ArmSweep();
-    if (!target_.on_stall || Now() - std::max(heard_, stall_noted_) < kStallInterval) return;
-    stall_noted_ = Now();
-    target_.on_stall();
-  }
-
-  // Fails the parcels that are due by `limit`, and returns whether there were any.
-  bool FailUntil(Instant limit, const absl::Status& cause) {
-    std::vector<Parcel> unsent;
-    std::vector<Parcel> sent;
-    {
-      const std::lock_guard lock(mutex_);
-      for (Parcel& parcel : std::exchange(queue_, {})) {
-        if (parcel.deadline > limit) {
-          queue_.push_back(std::move(parcel));
-        } else {
-          queued_bytes_ -= parcel.bytes.size();
-          unsent.push_back(std::move(parcel));
-        }
-      }
-    }
-    for (auto next = sent_.begin(); next != sent_.end();) {
-      const auto current = next++;
-      if (current->second.deadline <= limit)
-        sent.push_back(std::move(sent_.extract(current).mapped()));
-    }
-    const bool refused = ErrorNumber(cause) == EACCES;
-    for (const Parcel& parcel : unsent)
-      Fail(parcel, cause, refused ? v1::Result::FINAL : v1::Result::RETRY);
-    for (const Parcel& parcel : sent)
-      Fail(parcel, cause, refused ? v1::Result::FINAL : v1::Result::UNSURE);
-    return !unsent.empty() || !sent.empty();
-  }
-
-  void Fail(const Parcel& parcel, const absl::Status& cause, v1::Result::Advice advice) {
-    const ResultPtr result = SharedFailure(Annotate(cause, Printable(target_.address)), advice);
-    unanswered_ -= parcel.indices.size() - parcel.delivered;
-    for (const size_t index : parcel.indices) {
-      if (index != kDelivered) parcel.sink->Deliver(index, result);
-    }
-    parcel.sink->Flush();
-  }
-
-  boost::asio::io_context& context_;
-  const Target target_;
-  const size_t max_ops_;
-  std::string header_;
-  std::atomic<uint64_t> next_parcel_ = 0;
-  std::atomic<size_t> unanswered_ = 0;
-  std::atomic<uint64_t> map_version_ = 0;
-
-  std::atomic<Instant> busy_until_ = Instant();
-  std::atomic<bool> wake_posted_ = false;
-
-  std::mutex mutex_;  // Guards the next two.
-  std::deque<Parcel> queue_;
-  size_t queued_bytes_ = 0;
-
-  std::shared_ptr<GrpcCall> call_;
-  absl::flat_hash_map<uint64_t, Parcel> sent_;
-  boost::asio::steady_timer timer_;
-  bool sweep_armed_ = false;
-  bool closed_ = false;
-  Instant heard_;
-  Instant waiting_since_;
-  Instant stall_noted_;
-};
-
-Channel::Channel(EventLoop& loop, Target target, size_t max_ops)
-    : group_(target.group),
-      core_(std::make_shared<Core>(loop.context(), std::move(target), max_ops)) {}
-
-Channel::Channel(EventLoop& loop, Target target, std::shared_ptr<Channel> shared)
-    : Channel(loop, std::move(target)) {
+Channel::Channel(Connector& connector, Target target, std::shared_ptr<Channel> shared)
+    : Channel(connector, std::move(target)) {
   shared_ = std::move(shared);
 }
 
-Channel::Core& Channel::CoreFor(size_t ops) const {
-  return shared_ != nullptr && ops <= kMaxSharedOps ? *shared_->core_ : *core_;
+Stream& Channel::StreamFor(size_t ops) const {
+  return shared_ != nullptr && ops <= kMaxSharedOps ? *shared_->stream_ : *stream_;
 }
 
-Channel::~Channel() { core_->Close(); }
+Channel::~Channel() { stream_->Close(); }
 
-void Channel::Reconnect() { core_->Reconnect(); }
+void Channel::Reconnect() { stream_->Reconnect(); }
 
-void Channel::Retire() { core_->Close(); }
+void Channel::Retire() { stream_->Close(); }
 
 void Channel::Send(std::span<const IndexedOp> ops, const std::shared_ptr<ResultSink>& sink,
                    Instant deadline) {
-  Core& core = CoreFor(ops.size());
-  core.Encode(ops, sink, deadline, group_);
-  core.Flush();
+  Stream& stream = StreamFor(ops.size());
+  stream.Add(ops, sink, deadline, group_);
+  stream.Flush();
 }
 
 void Channel::SendTogether(std::span<const TimedOp> ops, const std::shared_ptr<ResultSink>& sink) {
   for (const auto& [channel, op, deadline] : ops)
-    channel->CoreFor(1).Encode({&op, 1}, sink, deadline, channel->group_);
-  for (const TimedOp& timed : ops) timed.channel->CoreFor(1).Flush();
+    channel->StreamFor(1).Add({&op, 1}, sink, deadline, channel->group_);
+  for (const TimedOp& timed : ops) timed.channel->StreamFor(1).Flush();
 }
 
 void Channel::Notify(const v1::Op& op, Instant deadline) {
@@ -301,12 +53,12 @@ void Channel::Notify(const v1::Op& op, Instant deadline) {
   Send({&only, 1}, std::make_shared<IgnoringSink>(), deadline);
 }
 
-const std::string& Channel::address() const { return core_->address(); }
+const std::string& Channel::address() const { return stream_->address(); }
 
-bool Channel::busy() const { return core_->busy(); }
+bool Channel::busy() const { return stream_->busy(); }
 
 uint64_t Channel::map_version() const {
-  return std::max(core_->map_version(), CoreFor(1).map_version());
+  return std::max(stream_->map_version(), StreamFor(1).map_version());
 }
 
 }  // namespace kestrelfs::rpc

@@ -2,34 +2,17 @@
 #define KESTRELFS_COMMON_RPC_CHANNEL_H_
 
 #include <cstdint>
-#include <functional>
 #include <memory>
 #include <optional>
 #include <span>
 #include <string>
-#include <string_view>
 
 #include "common/base/limits.h"
 #include "common/base/time.h"
-#include "common/rpc/event_loop.h"
+#include "common/rpc/connector.h"
 #include "common/rpc/messages.h"
-#include "common/security/channel_credentials.h"
 
 namespace kestrelfs::rpc {
-
-class ResultSink {
- public:
-  virtual ~ResultSink() = default;
-  // Called once for each operation sent, on any thread. It must not block.
-  virtual void Deliver(size_t index, ResultPtr result) = 0;
-  // Called after a run of deliveries.
-  virtual void Flush() {}
-};
-
-struct IndexedOp {
-  size_t index;
-  const v1::Op* op;
-};
 
 // One long-lived stream to a server, shared by all threads. Operations that wait for the network
 // at the same moment leave in one message. It connects when it has something to send.
@@ -39,22 +22,14 @@ struct IndexedOp {
 // it did.
 class Channel {
  public:
-  struct Target {
-    std::string address;
-    std::string_view method;
-    security::PassportPtr passport;
-    std::optional<uint64_t> volume;
-    std::optional<uint32_t> group;
-    // Called on the loop, twice a second, while operations wait and the server is silent.
-    std::function<void()> on_stall;
-  };
+  using Target = rpc::Target;
 
-  // `loop` must outlive the channel. Once it stops, nothing more is delivered. Past `max_ops`
+  // `connector` must outlive the channel. Once it stops, nothing more is delivered. Past `max_ops`
   // unanswered operations, it refuses more with EBUSY.
-  Channel(EventLoop& loop, Target target, size_t max_ops = kMaxChannelOps);
+  Channel(Connector& connector, Target target, size_t max_ops = kMaxChannelOps);
   // Small sends go through `shared`, a channel to an rpc::Router in front of the same MNode. Large
   // ones keep to their own stream, where they neither delay those nor queue for one thread.
-  Channel(EventLoop& loop, Target target, std::shared_ptr<Channel> shared);
+  Channel(Connector& connector, Target target, std::shared_ptr<Channel> shared);
   Channel(const Channel&) = delete;
   Channel& operator=(const Channel&) = delete;
   // Fails what is in flight.
@@ -82,6 +57,7 @@ class Channel {
   void Retire();
 
   const std::string& address() const;
+  Scheduler& scheduler() const { return scheduler_; }
 
   // The version of the cluster map that the server's last reply named.
   uint64_t map_version() const;
@@ -89,11 +65,12 @@ class Channel {
   bool busy() const;
 
  private:
-  class Core;
-  Core& CoreFor(size_t ops) const;
+  Stream& StreamFor(size_t ops) const;
+
+  Scheduler& scheduler_;
 
   const std::optional<uint32_t> group_;
-  const std::shared_ptr<Core> core_;
+  const std::shared_ptr<Stream> stream_;
   std::shared_ptr<Channel> shared_;
 };
 

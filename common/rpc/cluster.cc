@@ -4,82 +4,12 @@
 
 #include "common/base/limits.h"
 #include "common/base/status.h"
+#include "common/rules/cluster_layout.h"
 
 namespace kestrelfs::rpc {
 
-namespace {
-
-// `Layout` is a cluster map or a migration.
-template <typename Layout>
-Placement PlacementOf(const Layout& layout) {
-  Placement placement({layout.slots().begin(), layout.slots().end()});
-  for (const v1::Exception& exception : layout.exceptions()) {
-    if (exception.kind() == v1::Exception::PATH_WALK) {
-      placement.AddPathWalk(exception.name());
-    } else {
-      placement.AddOverride(exception.name(), exception.group());
-    }
-  }
-  for (const v1::Pin& pin : layout.pins())
-    placement.AddPin({pin.number(), pin.group()}, pin.path(),
-                     {pin.directories().data(), static_cast<size_t>(pin.directories_size())});
-  return placement;
-}
-
-template <typename Layout>
-bool IsSound(const Layout& layout, uint32_t groups) {
-  auto known = [&](uint32_t group) { return group < groups; };
-  auto sound = [&](const v1::Exception& exception) {
-    return exception.kind() == v1::Exception::PATH_WALK ||
-           (exception.kind() == v1::Exception::OVERRIDE && known(exception.group()));
-  };
-  return layout.slots_size() == kRingSlots &&
-         std::ranges::all_of(
-             layout.pins(),
-             [&](const v1::Pin& pin) { return known(pin.group()) && !pin.lineage().empty(); }) &&
-         std::all_of(layout.slots().begin(), layout.slots().end(), known) &&
-         std::all_of(layout.exceptions().begin(), layout.exceptions().end(), sound);
-}
-
-}  // namespace
-
-ClusterView::ClusterView(const v1::ClusterMap& map) : map_(map), placement_(PlacementOf(map)) {
-  if (map.has_migration()) target_ = PlacementOf(map.migration());
-}
-
-absl::StatusOr<ViewPtr> ClusterView::Unconnected(const v1::ClusterMap& map) {
-  KFS_RETURN_IF_ERROR(CheckMap(map));
-  return ViewPtr(new ClusterView(map));
-}
-
-uint32_t ClusterView::FinalLockKeeper(uint64_t inode_id) const {
-  return target_ ? map_.migration().slots(static_cast<int>(inode_id % kRingSlots))
-                 : LockKeeper(inode_id);
-}
-
-bool ClusterView::IsMoving(KeyView key) const {
-  return target_ && key < ViewOf(map_.migration().frozen_below()) && Owner(key) != FinalOwner(key);
-}
-
-bool ClusterView::IsMovingUnder(uint64_t directory) const {
-  const v1::Migration& migration = map_.migration();
-  return migration.has_frozen_below() && migration.moved_below().parent() <= directory &&
-         directory <= migration.frozen_below().parent();
-}
-
-absl::Status CheckMap(const v1::ClusterMap& map) {
-  const uint32_t groups = map.groups_size();
-  const v1::Migration& migration = map.migration();
-  if (groups <= kMaxGroups && !map.stores().empty() && IsSound(map, groups) &&
-      (!map.has_migration() ||
-       (migration.groups() <= groups && IsSound(migration, migration.groups())))) {
-    return absl::OkStatus();
-  }
-  return Error(EPROTO, "the cluster map is malformed, or needs a newer KestrelFS");
-}
-
 ViewPtr Cluster::view() const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return view_;
 }
 
@@ -96,11 +26,12 @@ void Cluster::AddLink(uint32_t group, ClusterView& view) const {
   }
   if (shared == nullptr && !place.shared().empty())
     shared = std::make_shared<Channel>(
-        loop_, Channel::Target{place.shared(), kMNodeMethod, passport_, volume});
-  const Channel::Target target{place.primary(), kMNodeMethod, passport_, volume, group, on_stall_};
-  view.links_.push_back({max_ops_ ? std::make_shared<Channel>(loop_, target, *max_ops_)
-                                  : std::make_shared<Channel>(loop_, target, shared),
-                         std::make_shared<Channel>(loop_, target)});
+        connector_, Channel::Target{place.shared(), kMNodeMethod, credentials_, volume});
+  const Channel::Target target{place.primary(), kMNodeMethod, credentials_,
+                               volume,          group,        on_stall_};
+  view.links_.push_back({max_ops_ ? std::make_shared<Channel>(connector_, target, *max_ops_)
+                                  : std::make_shared<Channel>(connector_, target, shared),
+                         std::make_shared<Channel>(connector_, target)});
 }
 
 void Cluster::AddReaders(uint32_t group, ClusterView& view) const {
@@ -112,11 +43,12 @@ void Cluster::AddReaders(uint32_t group, ClusterView& view) const {
     if (replica.address() == place.primary() || !(replica.in_sync() || replica.learner())) continue;
     const auto kept = std::ranges::find_if(
         before, [&](const auto& old) { return old->channel.address() == replica.address(); });
-    readers.push_back(kept != before.end()
-                          ? *kept
-                          : std::make_shared<Reader>(
-                                loop_, Channel::Target{replica.address(), kMNodeMethod, passport_,
-                                                       view.map().volume(), group}));
+    readers.push_back(
+        kept != before.end()
+            ? *kept
+            : std::make_shared<Reader>(
+                  connector_, Channel::Target{replica.address(), kMNodeMethod, credentials_,
+                                              view.map().volume(), group}));
   }
 }
 
@@ -126,8 +58,9 @@ void Cluster::AddCoordinator(ClusterView& view) const {
     view.coordinator_ = view_->coordinator_;
   } else if (!address.empty()) {
     view.coordinator_ = std::make_shared<Channel>(
-        loop_, Channel::Target{
-                   address, kCoordinatorMethod, passport_, view.map().volume(), {}, on_stall_});
+        connector_,
+        Channel::Target{
+            address, kCoordinatorMethod, credentials_, view.map().volume(), {}, on_stall_});
   }
 }
 
@@ -143,8 +76,8 @@ void Cluster::RetireLinks(const ClusterView& successor) const {
 }
 
 absl::Status Cluster::Adopt(const v1::ClusterMap& map) {
-  KFS_RETURN_IF_ERROR(CheckMap(map));
-  const std::lock_guard lock(mutex_);
+  KFS_RETURN_IF_ERROR(rules::CheckMap(map));
+  const MutexLock lock(mutex_);
   if (view_ != nullptr) {
     if (map.volume() != view_->map().volume()) return Error(ESTALE, "it now serves another volume");
     if (map.version() <= view_->map().version()) return absl::OkStatus();

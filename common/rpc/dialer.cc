@@ -4,10 +4,10 @@
 #include <boost/asio/use_awaitable.hpp>
 #include <vector>
 
-#include "common/threads/fork.h"
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/threads/fork.h"
 
 namespace kestrelfs::rpc {
 

@@ -5,6 +5,7 @@
 #include <boost/asio/steady_timer.hpp>
 #include <utility>
 
+#include "common/rpc/grpc_stream.h"
 #include "common/threads/signals.h"
 #include "common/threads/tuning.h"
 
@@ -22,6 +23,10 @@ EventLoop::EventLoop() : context_(std::make_unique<boost::asio::io_context>(1)) 
 }
 
 EventLoop::~EventLoop() { Stop(); }
+
+std::shared_ptr<Stream> EventLoop::Open(Target target, size_t max_ops) {
+  return NewGrpcStream(*context_, std::move(target), max_ops);
+}
 
 void EventLoop::Every(Duration pause, std::function<void()> chore) {
   auto timer = std::make_shared<boost::asio::steady_timer>(*context_, pause);

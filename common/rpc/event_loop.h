@@ -7,20 +7,20 @@
 
 #include "common/base/time.h"
 #include "common/rpc/asio_fwd.h"
+#include "common/rpc/connector.h"
 
 namespace kestrelfs::rpc {
 
-// A thread that runs an Asio context. It takes no signals.
-class EventLoop {
+// A thread that runs an Asio context, and the Connector for real sockets. It takes no signals.
+class EventLoop final : public Connector {
  public:
   EventLoop();
-  ~EventLoop();
+  ~EventLoop() override;
 
-  // Runs `chore` on the loop again and again, a pause apart. It must not block.
-  void Every(Duration pause, std::function<void()> chore);
-
-  // Waits for the running handler. No other runs afterwards.
-  void Stop();
+  std::shared_ptr<Stream> Open(Target target, size_t max_ops) override;
+  void Every(Duration pause, std::function<void()> chore) override;
+  void Stop() override;
+  Scheduler& scheduler() override { return SystemScheduler(); }
 
   boost::asio::io_context& context() { return *context_; }
 

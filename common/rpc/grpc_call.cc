@@ -37,14 +37,15 @@ std::string_view Text(const uint8_t* data, size_t size) {
 
 class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Http2Call> {
  public:
-  Http2Call(boost::asio::io_context& context, security::PassportPtr passport, Listener& listener)
-      : passport_(std::move(passport)), socket_(context), listener_(&listener) {}
+  Http2Call(boost::asio::io_context& context, security::ChannelCredentialsPtr credentials,
+            Listener& listener)
+      : credentials_(std::move(credentials)), socket_(context), listener_(&listener) {}
   ~Http2Call() override { nghttp2_session_del(session_); }
 
   static Task<void> Run(std::shared_ptr<Http2Call> call, std::string address, std::string method) {
     if (call->listener_ == nullptr) co_return;
     const absl::Status connected =
-        co_await call->socket_.Connect(address, call->passport_->tls.get());
+        co_await call->socket_.Connect(address, call->credentials_->tls.get());
     if (!connected.ok()) co_return call->End(connected);
     call->Open(address, method);
     call->Pump();
@@ -106,7 +107,7 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
          {NGHTTP2_SETTINGS_MAX_FRAME_SIZE, kMessageTargetBytes}}};
     nghttp2_submit_settings(session_, NGHTTP2_FLAG_NONE, settings.data(), settings.size());
     nghttp2_session_set_local_window_size(session_, NGHTTP2_FLAG_NONE, 0, kWindowBytes);
-    const std::string authorization = Cat("Bearer ", passport_->token);
+    const std::string authorization = Cat("Bearer ", credentials_->token);
     const std::array headers = {Header(":method", "POST"),
                                 Header(":scheme", socket_.tls() == nullptr ? "http" : "https"),
                                 Header(":path", method),
@@ -240,7 +241,7 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
   static int OnStreamClose(nghttp2_session*, int32_t, uint32_t, void* user) {
     Http2Call& call = Self(user);
     const std::string& status = call.grpc_status_;
-    if (status == "16") call.passport_->refused_by = call.refused_by_;
+    if (status == "16") call.credentials_->refused_by = call.refused_by_;
     call.failure_.Update(Error(
         status == "12"   ? EPROTO
         : status == "14" ? EHOSTDOWN
@@ -257,7 +258,7 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
     if (listener != nullptr) listener->OnEnd(cause);
   }
 
-  const security::PassportPtr passport_;
+  const security::ChannelCredentialsPtr credentials_;
   Socket socket_;
   Listener* listener_;  // Null once the call is over.
   nghttp2_session* session_ = nullptr;
@@ -284,9 +285,10 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
 }  // namespace
 
 std::shared_ptr<GrpcCall> GrpcCall::Start(boost::asio::io_context& context, std::string address,
-                                          std::string method, security::PassportPtr passport,
+                                          std::string method,
+                                          security::ChannelCredentialsPtr credentials,
                                           Listener& listener) {
-  auto call = std::make_shared<Http2Call>(context, std::move(passport), listener);
+  auto call = std::make_shared<Http2Call>(context, std::move(credentials), listener);
   boost::asio::co_spawn(context, Http2Call::Run(call, std::move(address), std::move(method)),
                         Rethrow);
   return call;

@@ -33,7 +33,8 @@ class GrpcCall {
 
   // The listener must live until OnEnd or Abandon.
   static std::shared_ptr<GrpcCall> Start(boost::asio::io_context& context, std::string address,
-                                         std::string method, security::PassportPtr passport,
+                                         std::string method,
+                                         security::ChannelCredentialsPtr credentials,
                                          Listener& listener);
   virtual ~GrpcCall() = default;
 

@@ -1,4 +1,4 @@
-// Between wire messages and the plain types of common/.
+// The envelope of the metadata protocol: results, deadlines and encoding.
 #ifndef KESTRELFS_COMMON_RPC_MESSAGES_H_
 #define KESTRELFS_COMMON_RPC_MESSAGES_H_
 
@@ -6,9 +6,7 @@
 #include <string_view>
 
 #include "absl/status/status.h"
-#include "common/rules/access.h"
-#include "common/base/blob_format.h"
-#include "common/base/path.h"
+#include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/time.h"
 #include "proto/rpc.pb.h"
@@ -39,22 +37,6 @@ inline bool IsTransient(const v1::Result& result) {
   return result.advice() == v1::Result::RETRY || result.advice() == v1::Result::UNSURE;
 }
 
-// Whether it needs an id to be safe to send twice.
-bool IsMutation(const v1::Op& op);
-
-// Whether a follower may answer it.
-inline bool IsPlainRead(const v1::Op& op) {
-  return (op.has_stat() || op.has_list() || (op.has_open() && !op.open().write())) &&
-         !IsMutation(op);
-}
-
-// `found` has the id 0 if there is nothing. A stub has no version, and passes by its id.
-inline absl::Status CheckExpectation(const v1::Expectation& expected, const v1::Inode& found) {
-  const bool met =
-      found.id() == expected.inode_id() && (found.stub() || found.version() == expected.version());
-  return met ? absl::OkStatus() : Error(EAGAIN, "it is not as it was expected to be");
-}
-
 // When a server that received `op` at `received` stops trying.
 Instant DeadlineOf(const v1::Op& op, Instant received);
 
@@ -76,36 +58,6 @@ std::shared_ptr<Message> ParseShared(std::string_view bytes) {
   if (!message->ParseFromArray(bytes.data(), static_cast<int>(bytes.size()))) return nullptr;
   return {arena, message};
 }
-
-inline KeyView ViewOf(const v1::Key& key) { return {key.parent(), key.name()}; }
-
-inline void SetKey(KeyView key, v1::Key& out) {
-  out.set_parent(key.parent);
-  out.set_name(key.name.data(), key.name.size());
-}
-
-inline Node NodeOf(const v1::Inode& inode) {
-  Node node{inode.id(), inode.mode(), inode.uid(), inode.gid(), nullptr, inode.quota()};
-  if (!inode.acl().empty() || !inode.default_acl().empty())
-    node.acls = std::make_shared<Acls>(Acls{inode.acl(), inode.default_acl()});
-  return node;
-}
-
-// Leaves out what a client gets only by asking for it.
-inline void Abridge(v1::Inode& inode) {
-  if (inode.xattrs().empty() && inode.acl().empty() && inode.default_acl().empty()) return;
-  inode.set_has_xattrs(true);
-  inode.clear_xattrs();
-  inode.clear_acl();
-  inode.clear_default_acl();
-}
-
-inline Caller CallerOf(const v1::Op& op) {
-  const v1::Credentials& who = op.credentials();
-  return {who.uid(), who.gid(), {who.groups().data(), static_cast<size_t>(who.groups_size())}};
-}
-
-inline BlobId IdOf(const v1::Blob& blob) { return {blob.id_high(), blob.id_low()}; }
 
 }  // namespace kestrelfs::rpc
 

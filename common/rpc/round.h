@@ -1,38 +1,40 @@
 #ifndef KESTRELFS_COMMON_RPC_ROUND_H_
 #define KESTRELFS_COMMON_RPC_ROUND_H_
 
-#include <semaphore.h>
-
 #include <atomic>
 #include <memory>
+#include <optional>
 #include <utility>
 #include <vector>
 
-#include "common/threads/periodic.h"
 #include "common/rpc/channel.h"
+#include "common/threads/periodic.h"
+#include "common/threads/semaphore.h"
 
 namespace kestrelfs::rpc {
 
-// Gathers `size` results for one thread that waits for them.
-class Collector : public ResultSink {
+// Gathers `size` results, at least one, for one thread that waits for them.
+class ResultCollector : public ResultSink {
  public:
-  explicit Collector(size_t size);
-  Collector(const Collector&) = delete;
-  Collector& operator=(const Collector&) = delete;
-  ~Collector() override;
+  ResultCollector(Scheduler& scheduler, size_t size)
+      : clock_(scheduler), results_(size), missing_(size), done_(scheduler) {}
 
   void Deliver(size_t index, ResultPtr result) override;
 
   // If `stop` is raised or the thread is interrupted first, the results are all UNSURE.
   std::vector<ResultPtr> Wait(const StopSignal* stop);
+  // Gives nothing if some are still missing at `limit`, and may then be called again.
+  std::optional<std::vector<ResultPtr>> WaitUntil(Instant limit);
 
  private:
-  std::vector<ResultPtr> results_;
+  const Clock& clock_;
+  std::vector<ResultPtr> results_;  // Each is written once, before it leaves missing_.
   std::atomic<size_t> missing_;
-  sem_t done_;  // A condition variable would cost each wait a further system call.
+  Semaphore done_;
 };
 
-// Sends operations to any number of servers at once, and waits for all the results.
+// Sends operations to any number of servers at once, and waits for all the results. It lives on
+// the stack of the thread that waits.
 class Round {
  public:
   // Both must live until Run returns.

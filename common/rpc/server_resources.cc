@@ -4,8 +4,8 @@
 
 #include "common/base/status.h"
 #include "common/base/version.h"
-#include "proto/rpc.pb.h"
 #include "common/rpc/blob_protocol.h"
+#include "proto/rpc.pb.h"
 
 namespace kestrelfs::rpc {
 
@@ -20,19 +20,22 @@ std::string VerbName(size_t kind) {
   return kind < kVerbNames.size() ? kVerbNames[kind] : "unknown";
 }
 
-void ReportSite(const Site& site, MetricsReport& report) {
+void ReportResources(const ServerResources& resources, MetricsReport& report) {
   report.Gauge("build_info", "The release, as a label", {{"version", std::string(kVersion)}}, 1);
-  report.Gauge("message_memory_bytes", "Requests in progress and unsent replies", {}, site.memory);
+  report.Gauge("message_memory_bytes", "Requests in progress and unsent replies", {},
+               resources.memory);
   report.Gauge("message_memory_cap_bytes", "Past this, the largest callers are refused", {},
-               site.memory_cap);
-  for (const Meter* meter : {&site.mnode, &site.coordinator, &site.store}) meter->Report(report);
-  if (site.draining) report.health.Update(Error(ESHUTDOWN, "the server is stopping"));
-  if (!site.authority.installed()) report.health.Update(site.authority.Admit("").status());
+               resources.memory_cap);
+  for (const RoleMetrics* metrics : {&resources.mnode, &resources.coordinator, &resources.store})
+    metrics->Report(report);
+  if (resources.draining) report.health.Update(Error(ESHUTDOWN, "the server is stopping"));
+  if (!resources.authority.installed())
+    report.health.Update(resources.authority.Admit("").status());
 }
 
 }  // namespace
 
-void Meter::Report(MetricsReport& report) const {
+void RoleMetrics::Report(MetricsReport& report) const {
   if (!in_use) return;
   const MetricsReport::Labels role = {{"role", role_}};
   report.Gauge("connections", "Open streams or connections", role, connections);
@@ -53,13 +56,13 @@ void Meter::Report(MetricsReport& report) const {
   }
 }
 
-Site::Site()
+ServerResources::ServerResources()
     : mnode("mnode", OpName),
       coordinator("coordinator", OpName),
       store("store", VerbName),
-      source_(metrics, [this](MetricsReport& report) { ReportSite(*this, report); }) {}
+      source_(metrics, [this](MetricsReport& report) { ReportResources(*this, report); }) {}
 
-void Site::Drain(Duration patience) {
+void ServerResources::Drain(Duration patience) {
   draining = true;
   constexpr std::chrono::milliseconds kPause{10};
   for (const Instant limit = Now() + patience; client_work > 0 && Now() < limit;)

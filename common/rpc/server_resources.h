@@ -13,12 +13,12 @@
 namespace kestrelfs::rpc {
 
 // How the operations of one role fare. Thread-safe.
-class Meter {
+class RoleMetrics {
  public:
   static constexpr size_t kKinds = 80;
 
   // `name_of` names a kind of operation.
-  Meter(std::string role, std::string (*name_of)(size_t kind))
+  RoleMetrics(std::string role, std::string (*name_of)(size_t kind))
       : role_(std::move(role)), name_of_(name_of) {}
 
   void Note(size_t kind, Duration latency, uint64_t count, uint64_t failures) {
@@ -45,8 +45,8 @@ class Meter {
 };
 
 // What the servers of one process share. It outlives them. Thread-safe.
-struct Site {
-  Site();
+struct ServerResources {
+  ServerResources();
 
   // Makes the servers refuse new work from clients, and waits a while for the rest to be answered.
   void Drain(Duration patience);
@@ -63,9 +63,9 @@ struct Site {
   std::atomic<size_t> memory = 0;        // Of requests in progress, and of unsent replies.
   std::atomic<int64_t> client_work = 0;  // Messages in progress.
   std::atomic<bool> draining = false;
-  Meter mnode;
-  Meter coordinator;
-  Meter store;
+  RoleMetrics mnode;
+  RoleMetrics coordinator;
+  RoleMetrics store;
 
  private:
   const Metrics::Source source_;

@@ -10,10 +10,10 @@
 #include <climits>
 
 #include "common/base/address.h"
-#include "common/threads/fork.h"
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/rpc/dialer.h"
+#include "common/threads/fork.h"
 
 namespace kestrelfs::rpc {
 

@@ -9,8 +9,8 @@
 namespace kestrelfs::rpc {
 
 // It has a new key for volume 1.
-struct TestSite : Site {
-  TestSite() {
+struct TestResources : ServerResources {
+  TestResources() {
     testing::Must(authority.Install(security::NewKey(1)));
     authority.Adopt({});
   }

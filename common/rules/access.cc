@@ -5,8 +5,8 @@
 
 #include <algorithm>
 
-#include "common/rules/acl.h"
 #include "common/base/status.h"
+#include "common/rules/acl.h"
 
 namespace kestrelfs {
 

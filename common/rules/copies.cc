@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <string_view>
 
-namespace kestrelfs::rpc {
+namespace kestrelfs::rules {
 
 namespace {
 
@@ -95,4 +95,4 @@ bool LacksCopies(const v1::ClusterMap& map, const v1::Blob& blob) {
   return CountCopies(map, blob) < WantedCopies(map) || !ChooseStores(map, blob).empty();
 }
 
-}  // namespace kestrelfs::rpc
+}  // namespace kestrelfs::rules

@@ -8,7 +8,7 @@
 
 #include "proto/types.pb.h"
 
-namespace kestrelfs::rpc {
+namespace kestrelfs::rules {
 
 // Null for a data node that has been drained.
 const v1::ClusterMap::Store* FindStore(const v1::ClusterMap& map, uint32_t id);
@@ -32,6 +32,6 @@ uint32_t CacheFor(const v1::ClusterMap& map, const v1::Blob& blob,
 // Whether the blob has too few copies, or could have them on more hosts.
 bool LacksCopies(const v1::ClusterMap& map, const v1::Blob& blob);
 
-}  // namespace kestrelfs::rpc
+}  // namespace kestrelfs::rules
 
 #endif  // KESTRELFS_COMMON_RULES_COPIES_H_

@@ -10,8 +10,8 @@
 #include "absl/container/flat_hash_map.h"
 #include "absl/container/flat_hash_set.h"
 #include "absl/container/inlined_vector.h"
-#include "common/rules/access.h"
 #include "common/base/path.h"
+#include "common/rules/access.h"
 
 namespace kestrelfs {
 

@@ -3,10 +3,10 @@
 
 #include "common/base/limits.h"
 #include "common/base/status.h"
+#include "common/rules/records.h"
 #include "common/rules/walk.h"
-#include "common/rpc/messages.h"
 
-namespace kestrelfs::rpc {
+namespace kestrelfs::rules {
 
 // ESTALE unless each of the route's directories is at its key.
 inline absl::Status CheckRoute(const v1::Route& route, DirectorySource& source) {
@@ -17,6 +17,6 @@ inline absl::Status CheckRoute(const v1::Route& route, DirectorySource& source) 
   return absl::OkStatus();
 }
 
-}  // namespace kestrelfs::rpc
+}  // namespace kestrelfs::rules
 
 #endif  // KESTRELFS_COMMON_RULES_ROUTE_H_

@@ -1,12 +1,13 @@
 #include "common/rules/screen.h"
 
-#include "common/rules/access.h"
 #include "common/base/path.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "common/rpc/messages.h"
+#include "common/rules/access.h"
+#include "common/rules/op_kinds.h"
+#include "common/rules/records.h"
 
-namespace kestrelfs::rpc {
+namespace kestrelfs::rules {
 
 namespace {
 
@@ -171,4 +172,4 @@ void AddGrants(const security::Authority& authority, const v1::Op& op, v1::Resul
     extent.mutable_blob()->set_ticket(authority.Ticket(uid, IdOf(extent.blob())));
 }
 
-}  // namespace kestrelfs::rpc
+}  // namespace kestrelfs::rules

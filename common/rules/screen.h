@@ -7,10 +7,10 @@
 #define KESTRELFS_COMMON_RULES_SCREEN_H_
 
 #include "absl/status/status.h"
-#include "proto/rpc.pb.h"
 #include "common/security/authority.h"
+#include "proto/rpc.pb.h"
 
-namespace kestrelfs::rpc {
+namespace kestrelfs::rules {
 
 inline bool NeedsScreening(const v1::Claims& claims) {
   return !claims.admin() || claims.read_only();
@@ -23,6 +23,6 @@ absl::Status Screen(const security::Authority& authority, const v1::Claims& clai
 // it, and takes out what the caller may not see.
 void AddGrants(const security::Authority& authority, const v1::Op& op, v1::Result& result);
 
-}  // namespace kestrelfs::rpc
+}  // namespace kestrelfs::rules
 
 #endif  // KESTRELFS_COMMON_RULES_SCREEN_H_

@@ -9,7 +9,7 @@
 
 #include "proto/types.pb.h"
 
-namespace kestrelfs::rpc {
+namespace kestrelfs::rules {
 
 inline v1::Usage UsageOf(int64_t bytes, int64_t files) {
   v1::Usage usage;
@@ -42,6 +42,6 @@ inline const v1::Quota* FindQuota(const v1::ClusterMap& map, uint32_t id) {
   return found == map.quotas().end() ? nullptr : &*found;
 }
 
-}  // namespace kestrelfs::rpc
+}  // namespace kestrelfs::rules
 
 #endif  // KESTRELFS_COMMON_RULES_USAGE_H_

@@ -7,8 +7,8 @@
 #include "absl/container/inlined_vector.h"
 #include "absl/status/status.h"
 #include "absl/status/statusor.h"
-#include "common/rules/access.h"
 #include "common/base/path.h"
+#include "common/rules/access.h"
 
 namespace kestrelfs {
 

@@ -12,7 +12,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 namespace {
 
@@ -134,4 +134,4 @@ absl::StatusOr<AwsSettings> AwsSettings::Load() {
   return settings;
 }
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3

@@ -7,7 +7,7 @@
 
 #include "absl/status/statusor.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 struct AwsKeys {
   std::string access_key;
@@ -35,6 +35,6 @@ struct AwsSettings {
 std::map<std::string, std::string> ReadProfileSection(std::string_view text,
                                                       std::string_view section);
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3
 
 #endif  // KESTRELFS_COMMON_S3_AWS_SETTINGS_H_

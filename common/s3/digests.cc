@@ -10,7 +10,7 @@
 #include "common/base/codec.h"
 #include "common/base/status.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 namespace {
 
@@ -92,4 +92,4 @@ std::string Digest::Of(std::string_view name, std::string_view bytes) {
   return digest->Finish();
 }
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3

@@ -5,7 +5,7 @@
 #include <string>
 #include <string_view>
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 // One of the digests and checksums that S3 knows, over bytes that come in pieces.
 class Digest {
@@ -22,6 +22,6 @@ class Digest {
   virtual std::string Finish() = 0;
 };
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3
 
 #endif  // KESTRELFS_COMMON_S3_DIGESTS_H_

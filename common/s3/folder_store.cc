@@ -10,15 +10,15 @@
 #include <set>
 
 #include "absl/cleanup/cleanup.h"
-#include "common/threads/fork.h"
 #include "common/base/local_file.h"
 #include "common/base/path.h"
 #include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/s3/object_store.h"
+#include "common/threads/fork.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 namespace {
 
@@ -153,4 +153,4 @@ std::unique_ptr<ObjectStore> OpenFolderStore(std::string folder) {
   return std::make_unique<FolderStore>(std::move(folder));
 }
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3

@@ -14,7 +14,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 namespace {
 
@@ -231,4 +231,4 @@ absl::StatusOr<HttpReply> HttpClient::SendOn(Line line, const std::string& metho
   return reply;
 }
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3

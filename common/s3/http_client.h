@@ -7,11 +7,11 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/threads/fork.h"
 #include "common/base/time.h"
 #include "common/s3/signature.h"
+#include "common/threads/fork.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 struct HttpReply {
   // Empty if it is missing. The name is in lower case.
@@ -67,6 +67,6 @@ class HttpClient {
   Instant silent_until_;
 };
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3
 
 #endif  // KESTRELFS_COMMON_S3_HTTP_CLIENT_H_

@@ -6,7 +6,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 absl::StatusOr<std::unique_ptr<ObjectStore>> ObjectStore::Open(std::string_view url) {
   auto refuse = [&](std::string_view why) { return Error(EINVAL, Cat(Quote(url), " ", why)); };
@@ -24,4 +24,4 @@ absl::StatusOr<std::unique_ptr<ObjectStore>> ObjectStore::Open(std::string_view 
   return OpenS3Store(names.front(), prefix.empty() ? prefix : prefix + '/');
 }
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3

@@ -8,7 +8,7 @@
 
 #include "absl/status/statusor.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 struct ObjectInfo {
   std::string key;
@@ -54,6 +54,6 @@ class ObjectStore {
 std::unique_ptr<ObjectStore> OpenFolderStore(std::string folder);
 absl::StatusOr<std::unique_ptr<ObjectStore>> OpenS3Store(std::string bucket, std::string prefix);
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3
 
 #endif  // KESTRELFS_COMMON_S3_OBJECT_STORE_H_

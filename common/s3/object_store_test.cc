@@ -1,15 +1,16 @@
 // What every object store must do. It runs on a folder, or on $KESTRELFS_TEST_STORE.
+#include "common/s3/object_store.h"
+
 #include <gtest/gtest.h>
 
-#include "common/threads/parallel.h"
 #include "common/base/random.h"
 #include "common/base/testing.h"
 #include "common/s3/aws_settings.h"
 #include "common/s3/digests.h"
-#include "common/s3/object_store.h"
 #include "common/s3/signature.h"
+#include "common/threads/parallel.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 namespace {
 
@@ -107,4 +108,4 @@ TEST(Profiles, ReadTheSameHoweverTheyWereSaved) {
 
 }  // namespace
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3

@@ -5,7 +5,7 @@
 
 #include "absl/strings/ascii.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 namespace {
 
@@ -72,4 +72,4 @@ Redirect Redirect::Of(const HttpReply& reply) {
   return redirect;
 }
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3

@@ -5,7 +5,7 @@
 
 #include "common/s3/http_client.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 // What a reply of S3 says about where the bucket is. Only a region is ever followed, and never an
 // address, so that no reply can send the keys to a host of its choice.
@@ -18,6 +18,6 @@ struct Redirect {
   std::string place;       // For messages: the address or the region that it names.
 };
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3
 
 #endif  // KESTRELFS_COMMON_S3_REDIRECT_H_

@@ -15,7 +15,7 @@
 #include "common/s3/digests.h"
 #include "common/s3/redirect.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 namespace {
 
@@ -206,4 +206,4 @@ absl::StatusOr<HttpReply> S3Session::Send(S3Request request) {
   }
 }
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3

@@ -7,7 +7,7 @@
 #include "common/s3/aws_settings.h"
 #include "common/s3/http_client.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 struct S3Request {
   std::string method;
@@ -47,6 +47,6 @@ class S3Session {
   Instant keys_fetched_;
 };
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3
 
 #endif  // KESTRELFS_COMMON_S3_S3_SESSION_H_

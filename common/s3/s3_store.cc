@@ -1,12 +1,12 @@
 #include <pugixml.hpp>
 
 #include "common/base/limits.h"
-#include "common/threads/parallel.h"
 #include "common/s3/object_store.h"
 #include "common/s3/s3_session.h"
 #include "common/s3/xml.h"
+#include "common/threads/parallel.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 namespace {
 
@@ -154,4 +154,4 @@ absl::StatusOr<std::unique_ptr<ObjectStore>> OpenS3Store(std::string bucket, std
   return std::make_unique<S3Store>(*settings, std::move(bucket), std::move(prefix));
 }
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3

@@ -8,7 +8,7 @@
 #include "common/base/strings.h"
 #include "common/security/digest.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 std::string Hex(std::string_view bytes) { return absl::BytesToHexString(ToAbsl(bytes)); }
 
@@ -93,4 +93,4 @@ std::string Signer::SignTrailer(std::string_view previous, std::string_view dige
   return SignAs("-TRAILER", Cat(previous, "\n", Hex(digest)));
 }
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3

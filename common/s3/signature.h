@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 using Fields = std::vector<std::pair<std::string, std::string>>;
 
@@ -52,6 +52,6 @@ class Signer {
   std::string key_;
 };
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3
 
 #endif  // KESTRELFS_COMMON_S3_SIGNATURE_H_

@@ -7,7 +7,7 @@
 
 #include "common/base/strings.h"
 
-namespace kestrelfs::object {
+namespace kestrelfs::s3 {
 
 // Writes a document in which text stays text. A parser would turn a bare carriage return into a
 // line feed, so all control characters become references, as in S3's own replies.
@@ -56,6 +56,6 @@ class XmlWriter {
   std::vector<const char*> open_;
 };
 
-}  // namespace kestrelfs::object
+}  // namespace kestrelfs::s3
 
 #endif  // KESTRELFS_COMMON_S3_XML_H_

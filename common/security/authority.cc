@@ -26,8 +26,8 @@ absl::Status Authority::Install(v1::ClusterKey key) {
   v1::Claims own;
   own.set_admin(true);
   own.set_server(true);
-  KFS_ASSIGN_OR_RETURN(passport_,
-                       Passport::From(SignToken(key, own), tls_files_ ? tls_files_->ca : ""));
+  KFS_ASSIGN_OR_RETURN(credentials_, ChannelCredentials::From(SignToken(key, own),
+                                                              tls_files_ ? tls_files_->ca : ""));
   grant_key_ = HmacSha256(key.secret(), "grants");
   key_ = std::move(key);
   installed_ = true;

@@ -10,8 +10,8 @@
 #include "absl/container/flat_hash_map.h"
 #include "absl/container/flat_hash_set.h"
 #include "common/base/blob_format.h"
-#include "proto/access.pb.h"
 #include "common/security/channel_credentials.h"
+#include "proto/access.pb.h"
 
 namespace kestrelfs::security {
 
@@ -48,7 +48,7 @@ class Authority {
 
   // The rest needs the key.
   const v1::ClusterKey& key() const { return key_; }
-  const PassportPtr& passport() const { return passport_; }
+  const ChannelCredentialsPtr& credentials() const { return credentials_; }
 
   // Unforgeable numbers, each of which is good for one user.
   uint64_t Grant(uint32_t uid, uint64_t inode_id, Right right) const {
@@ -70,7 +70,7 @@ class Authority {
   std::atomic<bool> installed_ = false;
   v1::ClusterKey key_;
   std::string grant_key_;
-  PassportPtr passport_;
+  ChannelCredentialsPtr credentials_;
 
   mutable std::mutex mutex_;
   std::string excuse_ = "it is starting";

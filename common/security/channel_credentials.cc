@@ -5,24 +5,25 @@
 
 namespace kestrelfs::security {
 
-absl::StatusOr<PassportPtr> Passport::From(const std::string& secret, std::string_view ca) {
-  const auto passport = std::make_shared<Passport>();
-  passport->token = secret;
+absl::StatusOr<ChannelCredentialsPtr> ChannelCredentials::From(const std::string& secret,
+                                                               std::string_view ca) {
+  const auto credentials = std::make_shared<ChannelCredentials>();
+  credentials->token = secret;
   if (LooksLikeKey(secret)) {  // The key itself never travels.
     KFS_ASSIGN_OR_RETURN(const v1::ClusterKey key, ParseKey(secret));
     v1::Claims own;
     own.set_admin(true);
-    passport->token = SignToken(key, own);
+    credentials->token = SignToken(key, own);
   }
-  KFS_ASSIGN_OR_RETURN(passport->claims, ReadClaims(passport->token));
-  const std::string_view trusted = ca.empty() ? passport->claims.ca() : ca;
-  if (trusted.empty()) return passport;
+  KFS_ASSIGN_OR_RETURN(credentials->claims, ReadClaims(credentials->token));
+  const std::string_view trusted = ca.empty() ? credentials->claims.ca() : ca;
+  if (trusted.empty()) return credentials;
   absl::StatusOr<TlsContext::Ptr> tls = TlsContext::ForClient(trusted);
   if (!tls.ok())
     return ca.empty() ? Error(EACCES, "the token is malformed")
                       : Annotate(tls.status(), "the TLS authority's file");
-  passport->tls = *std::move(tls);
-  return passport;
+  credentials->tls = *std::move(tls);
+  return credentials;
 }
 
 }  // namespace kestrelfs::security

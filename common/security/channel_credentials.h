@@ -6,16 +6,16 @@
 #include <string>
 
 #include "absl/status/statusor.h"
-#include "proto/access.pb.h"
 #include "common/security/tls.h"
+#include "proto/access.pb.h"
 
 namespace kestrelfs::security {
 
 // What a process shows when it connects, and whom it trusts.
-struct Passport {
+struct ChannelCredentials {
   // `secret` is a token or a key. `ca`, if not empty, takes the place of the one in it.
-  static absl::StatusOr<std::shared_ptr<const Passport>> From(const std::string& secret,
-                                                              std::string_view ca = {});
+  static absl::StatusOr<std::shared_ptr<const ChannelCredentials>> From(const std::string& secret,
+                                                                        std::string_view ca = {});
 
   std::string token;  // Empty only to learn which cluster is there.
   v1::Claims claims;
@@ -25,7 +25,7 @@ struct Passport {
   mutable std::atomic<uint64_t> refused_by = 0;
 };
 
-using PassportPtr = std::shared_ptr<const Passport>;
+using ChannelCredentialsPtr = std::shared_ptr<const ChannelCredentials>;
 
 inline constexpr uint32_t kAdminBlobOwner = UINT32_MAX;  // No uid is that.
 

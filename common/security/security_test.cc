@@ -34,11 +34,11 @@ TEST(Token, IsHiddenInAnyText) {
             "'<secret>' and /<secret> in kfs1.txt");
 }
 
-TEST(Passport, NeverCarriesTheKey) {
+TEST(ChannelCredentials, NeverCarriesTheKey) {
   const v1::ClusterKey key = NewKey(5);
-  const PassportPtr passport = testing::Must(Passport::From(KeyText(key)));
-  EXPECT_TRUE(testing::Must(VerifyToken(key, passport->token)).admin());
-  EXPECT_FALSE(LooksLikeKey(passport->token));
+  const ChannelCredentialsPtr credentials = testing::Must(ChannelCredentials::From(KeyText(key)));
+  EXPECT_TRUE(testing::Must(VerifyToken(key, credentials->token)).admin());
+  EXPECT_FALSE(LooksLikeKey(credentials->token));
 }
 
 TEST(Authority, FailsClosedAndKeepsTheNewestRevocations) {

@@ -1,7 +1,7 @@
 #include "common/security/tls.h"
 
-#include "common/threads/fork.h"
 #include "common/security/openssl.h"
+#include "common/threads/fork.h"
 
 namespace kestrelfs::security {
 

@@ -6,6 +6,8 @@
 #include <cstdint>
 #include <mutex>
 
+#include "absl/base/thread_annotations.h"
+
 namespace kestrelfs {
 
 // Differs between a process and each of its ancestors that has called it. Never 0.
@@ -29,10 +31,12 @@ class NoForkScope {
 
 // A mutex that a forked child finds unlocked, even if a thread that it did not inherit held it.
 // What it guards may then be half changed, so its users also compare ForkGeneration().
-class ForkSafeMutex {
+class ABSL_LOCKABLE ForkSafeMutex {
  public:
-  void lock();                        // NOLINT(readability-identifier-naming)
-  void unlock() { mutex_.unlock(); }  // NOLINT(readability-identifier-naming)
+  // NOLINTBEGIN(readability-identifier-naming)
+  void lock() ABSL_EXCLUSIVE_LOCK_FUNCTION();
+  void unlock() ABSL_UNLOCK_FUNCTION() { mutex_.unlock(); }
+  // NOLINTEND(readability-identifier-naming)
 
  private:
   std::atomic<uint32_t> generation_ = ForkGeneration();

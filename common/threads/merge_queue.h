@@ -2,40 +2,42 @@
 #define KESTRELFS_COMMON_THREADS_MERGE_QUEUE_H_
 
 #include <algorithm>
-#include <condition_variable>
 #include <deque>
 #include <functional>
-#include <mutex>
-#include <thread>
+#include <memory>
 #include <vector>
 
-#include "common/threads/tuning.h"
+#include "common/base/mutex.h"
+#include "common/threads/cond_var.h"
+#include "common/threads/scheduler.h"
 
 namespace kestrelfs {
 
 // A bounded queue whose one thread takes all that has piled up and handles it as a batch. There is
 // no timer: a lone item is handled at once, and batches form while the previous one is handled.
+// Any thread may push, and only the owner stops it.
 template <typename Item>
 class MergeQueue {
  public:
   using Handler = std::function<void(std::vector<Item>&)>;
 
-  MergeQueue(size_t capacity, size_t max_batch, Handler handler)
+  MergeQueue(Scheduler& scheduler, size_t capacity, size_t max_batch, Handler handler)
       : capacity_(capacity),
         max_batch_(max_batch),
         handler_(std::move(handler)),
-        thread_([this] { Run(); }) {}
+        wake_(scheduler),
+        thread_(scheduler.Start([this] { Run(); }, Scheduler::Policy::kBatch)) {}
   ~MergeQueue() { Stop(); }
 
   // Takes the items, or leaves them all and returns false if the queue is full or stopped.
   bool Push(std::vector<Item>& items) {
     {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       if (stopping_ || queue_.size() >= capacity_) return false;
       std::move(items.begin(), items.end(), std::back_inserter(queue_));
     }
     items.clear();
-    wake_.notify_one();
+    wake_.NotifyOne();
     return true;
   }
 
@@ -48,20 +50,19 @@ class MergeQueue {
   // Handles what is queued, then refuses more.
   void Stop() {
     {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       stopping_ = true;
     }
-    wake_.notify_one();
-    if (thread_.joinable()) thread_.join();
+    wake_.NotifyOne();
+    thread_.reset();
   }
 
  private:
   void Run() {
-    LetWorkPileUp();
     for (std::vector<Item> batch;; batch.clear()) {
       {
-        std::unique_lock lock(mutex_);
-        wake_.wait(lock, [this] { return stopping_ || !queue_.empty(); });
+        const MutexLock lock(mutex_);
+        while (!stopping_ && queue_.empty()) wake_.Wait(mutex_);
         if (queue_.empty()) return;
         const auto end = queue_.begin() + std::min(queue_.size(), max_batch_);
         std::move(queue_.begin(), end, std::back_inserter(batch));
@@ -74,11 +75,11 @@ class MergeQueue {
   const size_t capacity_;
   const size_t max_batch_;
   const Handler handler_;
-  std::mutex mutex_;
-  std::condition_variable wake_;
-  std::deque<Item> queue_;
-  bool stopping_ = false;
-  std::thread thread_;
+  Mutex mutex_;
+  CondVar wake_;
+  std::deque<Item> queue_ ABSL_GUARDED_BY(mutex_);
+  bool stopping_ ABSL_GUARDED_BY(mutex_) = false;
+  std::unique_ptr<Thread> thread_;
 };
 
 }  // namespace kestrelfs

@@ -2,57 +2,61 @@
 #define KESTRELFS_COMMON_THREADS_PERIODIC_H_
 
 #include <atomic>
-#include <condition_variable>
 #include <functional>
-#include <mutex>
-#include <thread>
+#include <memory>
 
+#include "common/base/mutex.h"
 #include "common/base/time.h"
+#include "common/threads/cond_var.h"
+#include "common/threads/scheduler.h"
 
 namespace kestrelfs {
 
-// Tells threads to give up, and wakes those that sleep on it.
+// Tells threads to give up, and wakes those that sleep on it. It outlives them. Thread-safe.
 class StopSignal {
  public:
+  explicit StopSignal(Scheduler& scheduler) : clock_(scheduler), wake_(scheduler) {}
+
   void Stop() {
     {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       stopped_ = true;
     }
-    wake_.notify_all();
+    wake_.NotifyAll();
   }
 
   bool stopped() const { return stopped_; }
 
   // Returns false if stopped.
   bool Sleep(Duration duration) {
-    std::unique_lock lock(mutex_);
-    return !wake_.wait_for(lock, duration, [this] { return stopped(); });
+    const Instant deadline = clock_.Now() + duration;
+    const MutexLock lock(mutex_);
+    while (!stopped() && wake_.WaitUntil(mutex_, deadline)) {
+    }
+    return !stopped();
   }
 
  private:
-  std::mutex mutex_;
-  std::condition_variable wake_;
-  std::atomic<bool> stopped_ = false;
+  const Clock& clock_;
+  Mutex mutex_;
+  CondVar wake_;
+  std::atomic<bool> stopped_ = false;  // Set under mutex_, and read without it.
 };
 
 // Runs a chore on a thread of its own, with a pause before each run, until destroyed. A long chore
-// should watch the signal.
+// should watch the signal. Declare it after the members that the chore uses.
 class Periodic {
  public:
-  Periodic(Duration pause, std::function<void(const StopSignal&)> chore)
-      : thread_([this, pause, chore = std::move(chore)] {
+  Periodic(Scheduler& scheduler, Duration pause, std::function<void(const StopSignal&)> chore)
+      : stop_(scheduler), thread_(scheduler.Start([this, pause, chore = std::move(chore)] {
           while (stop_.Sleep(pause)) chore(stop_);
-        }) {}
+        })) {}
 
-  ~Periodic() {
-    stop_.Stop();
-    thread_.join();
-  }
+  ~Periodic() { stop_.Stop(); }
 
  private:
   StopSignal stop_;
-  std::thread thread_;
+  const std::unique_ptr<Thread> thread_;
 };
 
 }  // namespace kestrelfs

@@ -1,44 +1,40 @@
 #include "common/threads/worker_pool.h"
 
-#include "common/threads/tuning.h"
-
-namespace kestrelfs::coord {
+namespace kestrelfs {
 
 WorkerPool::~WorkerPool() {
-  {
-    const std::lock_guard lock(mutex_);
-    stopping_ = true;
-  }
-  wake_.notify_all();
-  for (std::thread& thread : threads_) thread.join();
+  MutexLock lock(mutex_);
+  stopping_ = true;
+  const std::vector<std::unique_ptr<Thread>> threads = std::move(threads_);
+  lock.Unlock();
+  wake_.NotifyAll();
 }
 
 bool WorkerPool::Run(std::function<void()> job) {
   {
-    const std::lock_guard lock(mutex_);
-    if (jobs_.size() >= max_queued_) return false;
+    const MutexLock lock(mutex_);
+    if (stopping_ || jobs_.size() >= max_queued_) return false;
     jobs_.push_back(std::move(job));
     if (jobs_.size() > idle_ && threads_.size() < max_threads_)
-      threads_.emplace_back([this] { Work(); });
+      threads_.push_back(scheduler_.Start([this] { Work(); }, Scheduler::Policy::kBatch));
   }
-  wake_.notify_one();
+  wake_.NotifyOne();
   return true;
 }
 
 void WorkerPool::Work() {
-  LetWorkPileUp();
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   for (;;) {
     ++idle_;
-    wake_.wait(lock, [this] { return stopping_ || !jobs_.empty(); });
+    while (!stopping_ && jobs_.empty()) wake_.Wait(mutex_);
     --idle_;
     if (stopping_) return;
     const std::function<void()> job = std::move(jobs_.front());
     jobs_.pop_front();
-    lock.unlock();
+    lock.Unlock();
     job();
-    lock.lock();
+    lock.Lock();
   }
 }
 
-}  // namespace kestrelfs::coord
+}  // namespace kestrelfs

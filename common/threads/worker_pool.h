@@ -1,39 +1,44 @@
 #ifndef KESTRELFS_COMMON_THREADS_WORKER_POOL_H_
 #define KESTRELFS_COMMON_THREADS_WORKER_POOL_H_
 
-#include <condition_variable>
 #include <deque>
 #include <functional>
-#include <mutex>
-#include <thread>
+#include <memory>
 #include <vector>
 
-namespace kestrelfs::coord {
+#include "common/base/mutex.h"
+#include "common/threads/cond_var.h"
 
-// Runs jobs that block, on threads that it starts as they are needed.
+namespace kestrelfs {
+
+// Runs jobs that block, on threads that it starts as they are needed. Thread-safe.
 class WorkerPool {
  public:
-  WorkerPool(size_t max_threads, size_t max_queued)
-      : max_threads_(max_threads), max_queued_(max_queued) {}
+  WorkerPool(Scheduler& scheduler, size_t max_threads, size_t max_queued)
+      : scheduler_(scheduler),
+        max_threads_(max_threads),
+        max_queued_(max_queued),
+        wake_(scheduler) {}
   // Waits for the running jobs, and drops the queued ones.
   ~WorkerPool();
 
-  // Returns false if the queue is full.
+  // Returns false if the queue is full, or the pool is being destroyed.
   bool Run(std::function<void()> job);
 
  private:
   void Work();
 
+  Scheduler& scheduler_;
   const size_t max_threads_;
   const size_t max_queued_;
-  std::mutex mutex_;
-  std::condition_variable wake_;
-  std::deque<std::function<void()>> jobs_;
-  std::vector<std::thread> threads_;
-  size_t idle_ = 0;
-  bool stopping_ = false;
+  Mutex mutex_;
+  CondVar wake_;
+  std::deque<std::function<void()>> jobs_ ABSL_GUARDED_BY(mutex_);
+  std::vector<std::unique_ptr<Thread>> threads_ ABSL_GUARDED_BY(mutex_);
+  size_t idle_ ABSL_GUARDED_BY(mutex_) = 0;
+  bool stopping_ ABSL_GUARDED_BY(mutex_) = false;
 };
 
-}  // namespace kestrelfs::coord
+}  // namespace kestrelfs
 
 #endif  // KESTRELFS_COMMON_THREADS_WORKER_POOL_H_

@@ -3,10 +3,10 @@
 #include <algorithm>
 
 #include "common/base/limits.h"
-#include "common/rules/placement.h"
 #include "common/base/strings.h"
-#include "coord/placement/roster_watcher.h"
 #include "common/rules/copies.h"
+#include "common/rules/placement.h"
+#include "coord/placement/roster_watcher.h"
 
 namespace kestrelfs::coord::ops {
 
@@ -25,7 +25,7 @@ v1::Membership Afresh(v1::Membership membership) {
 }
 
 // A group that does not answer would hold up every rename of a directory once it is in the map.
-absl::StatusOr<v1::ClusterMap::Group> FindRecruit(State& state, cluster::Registry& registry,
+absl::StatusOr<v1::ClusterMap::Group> FindRecruit(State& state, replication::Registry& registry,
                                                   uint32_t group, Instant deadline) {
   // Replicas that have just been started need a moment.
   const Instant limit = std::min(deadline, Now() + std::chrono::seconds(15));
@@ -33,22 +33,22 @@ absl::StatusOr<v1::ClusterMap::Group> FindRecruit(State& state, cluster::Registr
   v1::Op stats;
   stats.mutable_stats();
   do {
-    KFS_ASSIGN_OR_RETURN(cluster::Known known, registry.Read(group));
+    KFS_ASSIGN_OR_RETURN(replication::VersionedMembership known, registry.Read(group));
     KFS_RETURN_IF_ERROR(state.journal->CheckServing());
     const rpc::ViewPtr view = state.cluster.view();
     if (group < view->groups()) return BeingMoved();
     v1::ClusterMap::Group recruit;
     Describe(known.membership, recruit);
-    rpc::Channel channel(state.loop,
-                         {recruit.primary(), rpc::kMNodeMethod, state.site.authority.passport(),
-                          view->map().volume(), group});
+    rpc::Channel channel(
+        state.loop, {recruit.primary(), rpc::kMNodeMethod, state.resources.authority.credentials(),
+                     view->map().volume(), group});
     const rpc::ResultPtr answer =
         rpc::Call(channel, stats, Now() + std::chrono::seconds(1), &state.stop);
     if (answer->stats().inodes() + answer->stats().pending_reclaim() > 0) {
       if (group < state.cluster.view()->groups()) return BeingMoved();
       return Error(
           ENOTEMPTY,
-          Cat(cluster::NameOf(group),
+          Cat(replication::NameOf(group),
               " has records from before it left; start all its replicas on empty folders"));
     }
     if (answer->error() == 0) {
@@ -60,7 +60,7 @@ absl::StatusOr<v1::ClusterMap::Group> FindRecruit(State& state, cluster::Registr
     }
   } while (Now() + std::chrono::seconds(1) < limit &&
            state.stop.Sleep(std::chrono::milliseconds(100)));
-  return Error(ENXIO, Cat(cluster::NameOf(group), " is not running; start its replicas with ",
+  return Error(ENXIO, Cat(replication::NameOf(group), " is not running; start its replicas with ",
                           "'kestrelfs mnode --group ", group, "' first"));
 }
 
@@ -73,8 +73,8 @@ absl::Status GiveNewIdRange(v1::ClusterMap& map, v1::ClusterMap::Group& group) {
   return absl::OkStatus();
 }
 
-absl::Status Resize(State& state, Migrator& migrator, cluster::Registry* registry, uint32_t groups,
-                    Instant deadline) {
+absl::Status Resize(State& state, Migrator& migrator, replication::Registry* registry,
+                    uint32_t groups, Instant deadline) {
   if (groups == 0 || groups > kMaxGroups)
     return Error(EINVAL, Cat("a cluster has 1 to ", kMaxGroups, " MNode groups"));
   const rpc::ViewPtr view = state.cluster.view();
@@ -111,16 +111,16 @@ absl::Status Resize(State& state, Migrator& migrator, cluster::Registry* registr
 absl::Status Drain(State& state, uint32_t store) {
   return state.Amend([&](v1::ClusterMap& map) {
     if (std::ranges::count(map.drained_stores(), store) > 0) return absl::OkStatus();
-    const v1::ClusterMap::Store* const found = rpc::FindStore(map, store);
+    const v1::ClusterMap::Store* const found = rules::FindStore(map, store);
     if (found == nullptr) return Error(ENOENT, Cat("there is no data node ", store));
     if (found->draining()) return absl::OkStatus();
     const auto others = std::ranges::count_if(map.stores(), [&](const auto& other) {
       return other.id() != store && !other.draining() &&
              other.state() != v1::ClusterMap::Store::LOST;
     });
-    if (others < rpc::WantedCopies(map)) {
+    if (others < rules::WantedCopies(map)) {
       return Error(ENOSPC, Cat("that would leave ", others, " data nodes for ",
-                               rpc::WantedCopies(map), " copies; add one first"));
+                               rules::WantedCopies(map), " copies; add one first"));
     }
     for (v1::ClusterMap::Store& candidate : *map.mutable_stores()) {
       if (candidate.id() == store) candidate.set_draining(true);

@@ -8,8 +8,8 @@
 namespace kestrelfs::coord::ops {
 
 // `registry` is null under `kestrelfs serve`.
-absl::Status Resize(State& state, Migrator& migrator, cluster::Registry* registry, uint32_t groups,
-                    Instant deadline);
+absl::Status Resize(State& state, Migrator& migrator, replication::Registry* registry,
+                    uint32_t groups, Instant deadline);
 
 absl::Status Drain(State& state, uint32_t store);
 

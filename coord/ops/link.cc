@@ -4,6 +4,7 @@
 #include <array>
 
 #include "common/base/limits.h"
+#include "common/rules/records.h"
 #include "coord/ops/links.h"
 #include "coord/ops/ops.h"
 
@@ -16,7 +17,7 @@ absl::Status CheckMayLink(const Caller& caller, const v1::Inode& inode) {
   constexpr uint32_t kRunsAsGroup = S_ISGID | S_IXGRP;
   const bool harmless = S_ISREG(inode.mode()) && (inode.mode() & S_ISUID) == 0 &&
                         (inode.mode() & kRunsAsGroup) != kRunsAsGroup &&
-                        MayAccess(caller, rpc::NodeOf(inode), R_OK | W_OK);
+                        MayAccess(caller, rules::NodeOf(inode), R_OK | W_OK);
   return harmless || caller.Owns(inode.uid()) ? absl::OkStatus() : Error(EPERM);
 }
 

@@ -4,6 +4,8 @@
 
 #include <array>
 
+#include "common/rules/records.h"
+
 namespace kestrelfs::coord {
 
 v1::Inode StubOf(const v1::Inode& inode) {
@@ -16,7 +18,7 @@ v1::Inode StubOf(const v1::Inode& inode) {
 }
 
 absl::StatusOr<Node> NodeBehind(Transaction& txn, const v1::Inode& inode) {
-  return inode.stub() ? txn.Peek(HomeKey(inode.id()).view()) : rpc::NodeOf(inode);
+  return inode.stub() ? txn.Peek(HomeKey(inode.id()).view()) : rules::NodeOf(inode);
 }
 
 absl::StatusOr<const v1::Inode*> PrepareHome(Transaction& txn, const v1::Inode& stub) {

@@ -4,9 +4,10 @@
 #include <array>
 #include <vector>
 
+#include "common/rules/records.h"
+#include "common/rules/usage.h"
 #include "coord/ops/links.h"
 #include "coord/ops/ops.h"
-#include "common/rules/usage.h"
 
 namespace kestrelfs::coord::ops {
 
@@ -54,7 +55,7 @@ absl::Status CheckPermissions(Transaction& txn, const End& from, End& to) {
   KFS_RETURN_IF_ERROR(CheckDelete(caller, from.walked.directory(), moved, directory));
   KFS_RETURN_IF_ERROR(to.inode == nullptr ? CheckCreate(caller, to.walked.directory())
                                           : CheckDelete(caller, to.walked.directory(),
-                                                        rpc::NodeOf(*to.inode), directory));
+                                                        rules::NodeOf(*to.inode), directory));
   // A directory that changes parents changes its own "..".
   const bool reparented = directory && from.walked.key.parent != to.walked.key.parent;
   return reparented ? CheckAccess(caller, moved, W_OK) : absl::OkStatus();
@@ -66,9 +67,9 @@ absl::Status CheckQuotas(Transaction& txn, const End& from, const End& to) {
   if (from.walked.directory().quota == quota) return absl::OkStatus();
   if (S_ISDIR(from.inode->mode()) || from.inode->stub())
     return Error(EXDEV, "a directory or a hard link cannot move in or out of a quota; copy it");
-  v1::Usage need = rpc::UsageOf(*from.inode);
+  v1::Usage need = rules::UsageOf(*from.inode);
   if (to.inode != nullptr && to.inode->links() <= 1)
-    rpc::AddUsage(rpc::UsageOf(*to.inode), -1, need);
+    rules::AddUsage(rules::UsageOf(*to.inode), -1, need);
   return txn.CheckQuota(from.inode->quota(), quota, need);
 }
 
@@ -102,7 +103,7 @@ absl::Status Rename(Transaction& txn) {
     KFS_ASSIGN_OR_RETURN(const v1::Inode* home, PrepareHome(txn, *from.inode));
     CountLink(txn, *home, 0);
   }
-  rpc::SetKey(to.walked.key, *txn.ChangeAt(from.walked.key).mutable_rename_to());
+  rules::SetKey(to.walked.key, *txn.ChangeAt(from.walked.key).mutable_rename_to());
   v1::Inode& moved = *txn.ChangeAt(to.walked.key).mutable_put();
   moved = *from.inode;
   if (!S_ISDIR(moved.mode()) && !moved.stub()) moved.set_quota(to.walked.directory().quota);

@@ -69,7 +69,7 @@ absl::Status TellStoresOfRevocations(rpc::BlobClient& client, const v1::ClusterM
 
 absl::Status ManageTokens(State& state, const v1::TokenOp& op, Instant deadline,
                           v1::Result& result) {
-  if (op.has_create()) return CreateToken(state.site.authority, op.create(), result);
+  if (op.has_create()) return CreateToken(state.resources.authority, op.create(), result);
   KFS_RETURN_IF_ERROR(state.Amend(
       [&](v1::ClusterMap& map) { return AddRevocations(op.revoke(), *map.mutable_revoked()); }));
   absl::Status status =
@@ -80,7 +80,7 @@ absl::Status ManageTokens(State& state, const v1::TokenOp& op, Instant deadline,
   for (const v1::ClusterMap::Store& store : view->map().stores()) {
     if (store.state() == v1::ClusterMap::Store::UP) stores.push_back(store.id());
   }
-  rpc::BlobClient client(state.site.authority.passport());
+  rpc::BlobClient client(state.resources.authority.credentials());
   status.Update(TellStoresOfRevocations(client, view->map(), stores));
   if (status.ok()) return status;
   return Error(EHOSTUNREACH,

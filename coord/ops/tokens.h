@@ -1,8 +1,8 @@
 #ifndef KESTRELFS_COORD_OPS_TOKENS_H_
 #define KESTRELFS_COORD_OPS_TOKENS_H_
 
-#include "coord/state/mnode_client.h"
 #include "common/rpc/blob_client.h"
+#include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord::ops {
 

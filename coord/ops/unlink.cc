@@ -1,5 +1,6 @@
 #include <array>
 
+#include "common/rules/records.h"
 #include "coord/ops/links.h"
 #include "coord/ops/ops.h"
 
@@ -19,8 +20,8 @@ absl::Status Unlink(Transaction& txn) {
     KFS_ASSIGN_OR_RETURN(victim, PrepareHome(txn, *victim));
   }
   if (const v1::UnlinkOp& op = txn.op().unlink(); op.has_expected())
-    KFS_RETURN_IF_ERROR(rpc::CheckExpectation(op.expected(), *victim));
-  KFS_RETURN_IF_ERROR(CheckDelete(txn.caller(), walked.directory(), rpc::NodeOf(*victim),
+    KFS_RETURN_IF_ERROR(rules::CheckExpectation(op.expected(), *victim));
+  KFS_RETURN_IF_ERROR(CheckDelete(txn.caller(), walked.directory(), rules::NodeOf(*victim),
                                   /*expect_directory=*/false));
   txn.ChangeAt(walked.key).set_remove(true);
   if (stub) CountLink(txn, *victim, -1);

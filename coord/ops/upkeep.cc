@@ -2,6 +2,7 @@
 
 #include "common/base/limits.h"
 #include "common/base/strings.h"
+#include "common/rules/records.h"
 #include "coord/ops/admin.h"
 
 namespace kestrelfs::coord::ops {
@@ -76,7 +77,7 @@ absl::Status ForgetDirectories(State& state, const v1::InvalidateOp& op, Instant
     *invalidate.mutable_invalidate()->mutable_keys() = op.keys();
     for (const v1::Key& key : op.keys()) {
       const std::lock_guard lock(state.directories_mutex);
-      state.directories.Erase(rpc::ViewOf(key));
+      state.directories.Erase(rules::ViewOf(key));
     }
     return state.Broadcast(invalidate, deadline).status();
   });

@@ -4,8 +4,8 @@
 
 #include <random>
 
-#include "common/rules/placement.h"
 #include "common/base/strings.h"
+#include "common/rules/placement.h"
 
 namespace kestrelfs::coord {
 namespace {

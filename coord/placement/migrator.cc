@@ -1,6 +1,8 @@
 #include "coord/placement/migrator.h"
 
 #include "common/base/log.h"
+#include "common/rules/cluster_layout.h"
+#include "common/rules/records.h"
 #include "coord/placement/record_mover.h"
 
 namespace kestrelfs::coord {
@@ -64,7 +66,7 @@ absl::Status Migrator::Step() {
   const rpc::ViewPtr view = state_.cluster.view();
   const v1::Migration& migration = view->map().migration();
   if (migration.has_frozen_below()) return MoveWindow(*view);
-  if (rpc::ViewOf(migration.moved_below()) != rpc::kEndOfKeys) return Freeze(*view);
+  if (rules::ViewOf(migration.moved_below()) != rules::kEndOfKeys) return Freeze(*view);
   const bool resizes = !std::ranges::equal(migration.slots(), view->map().slots());
   return resizes && !migration.closing() ? Close(*view) : Finish(*view);
 }
@@ -82,21 +84,21 @@ absl::Status Migrator::Freeze(const rpc::ClusterView& view) {
   measure.mutable_scan()->set_leaving(true);
   measure.mutable_scan()->set_only_measure(true);
   KFS_ASSIGN_OR_RETURN(const auto results, state_.Insist(state_.ToEveryGroup(measure)));
-  KeyView end = rpc::kEndOfKeys;
+  KeyView end = rules::kEndOfKeys;
   for (uint32_t group = 0; group < view.groups(); ++group) {
     const std::string& cursor = results[group]->records().cursor();
     if (!cursor.empty()) end = std::min(end, KeyView::Decode(cursor));
   }
   return state_.Exclusively([&] {
     return Advance([&](v1::ClusterMap& map) {
-      rpc::SetKey(end, *map.mutable_migration()->mutable_frozen_below());
+      rules::SetKey(end, *map.mutable_migration()->mutable_frozen_below());
     });
   });
 }
 
 absl::Status Migrator::MoveWindow(const rpc::ClusterView& view) {
-  KFS_ASSIGN_OR_RETURN(const uint64_t swept, Handover(state_, view, v1::ScanOp::ENTRIES).Run());
-  KFS_RETURN_IF_ERROR(Handover(state_, view, v1::ScanOp::DEPARTURES).Run().status());
+  KFS_ASSIGN_OR_RETURN(const uint64_t swept, RecordMover(state_, view, v1::ScanOp::ENTRIES).Run());
+  KFS_RETURN_IF_ERROR(RecordMover(state_, view, v1::ScanOp::DEPARTURES).Run().status());
   state_.faults.Reach("coord.move_done");
   return Advance([&](v1::ClusterMap& map) {
     v1::Migration& migration = *map.mutable_migration();
@@ -107,17 +109,17 @@ absl::Status Migrator::MoveWindow(const rpc::ClusterView& view) {
 }
 
 absl::Status Migrator::Close(const rpc::ClusterView& view) {
-  KFS_RETURN_IF_ERROR(Handover(state_, view, v1::ScanOp::GARBAGE).Run().status());
+  KFS_RETURN_IF_ERROR(RecordMover(state_, view, v1::ScanOp::GARBAGE).Run().status());
   // An rmdir between a page's scan and its adoption would leave a record behind.
-  for (Handover deltas(state_, view, v1::ScanOp::DELTAS); !deltas.done();)
+  for (RecordMover deltas(state_, view, v1::ScanOp::DELTAS); !deltas.done();)
     KFS_RETURN_IF_ERROR(state_.Exclusively([&] { return deltas.Step(); }));
   return Advance([](v1::ClusterMap& map) { map.mutable_migration()->set_closing(true); });
 }
 
 absl::Status Migrator::Finish(const rpc::ClusterView& view) {
   if (view.map().migration().closing()) {
-    KFS_RETURN_IF_ERROR(Handover(state_, view, v1::ScanOp::FILE_LOCKS).Run().status());
-    KFS_RETURN_IF_ERROR(Handover(state_, view, v1::ScanOp::RECEIPTS).Run().status());
+    KFS_RETURN_IF_ERROR(RecordMover(state_, view, v1::ScanOp::FILE_LOCKS).Run().status());
+    KFS_RETURN_IF_ERROR(RecordMover(state_, view, v1::ScanOp::RECEIPTS).Run().status());
   }
   return state_.Exclusively([&] {
     return Advance([](v1::ClusterMap& map) {

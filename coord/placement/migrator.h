@@ -11,8 +11,8 @@
 #define KESTRELFS_COORD_PLACEMENT_MIGRATOR_H_
 
 #include "absl/functional/function_ref.h"
-#include "coord/state/mnode_client.h"
 #include "common/threads/worker_pool.h"
+#include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord {
 

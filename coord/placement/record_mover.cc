@@ -5,6 +5,7 @@
 #include "common/base/codec.h"
 #include "common/base/log.h"
 #include "common/base/strings.h"
+#include "common/rules/records.h"
 
 namespace kestrelfs::coord {
 
@@ -14,7 +15,7 @@ v1::Op ScanOpFor(v1::ScanOp::Table table) {
   return op;
 }
 
-Handover::Handover(State& state, const rpc::ClusterView& view, v1::ScanOp::Table table)
+RecordMover::RecordMover(State& state, const rpc::ClusterView& view, v1::ScanOp::Table table)
     : state_(state), view_(view), table_(table) {
   v1::Op scan = ScanOpFor(table);
   scan.mutable_scan()->set_leaving(true);
@@ -25,7 +26,7 @@ Handover::Handover(State& state, const rpc::ClusterView& view, v1::ScanOp::Table
     scans_.push_back({group, scan});
 }
 
-Addressed Handover::MoveOpFor(uint32_t group) const {
+Addressed RecordMover::MoveOpFor(uint32_t group) const {
   Addressed addressed{group, {}};
   addressed.op.mutable_move()->set_placement_version(view_.map().placement_version());
   addressed.op.mutable_move()->set_table(table_);
@@ -33,13 +34,13 @@ Addressed Handover::MoveOpFor(uint32_t group) const {
 }
 
 // What a group that leaves has beside its files may go to any other.
-void Handover::SortOut(const v1::Records& page, std::vector<Addressed>& adoptions) const {
+void RecordMover::SortOut(const v1::Records& page, std::vector<Addressed>& adoptions) const {
   const uint32_t groups = view_.map().migration().groups();
   std::map<uint32_t, v1::Records> shares;
   for (const v1::Entry& entry : page.entries())
-    *shares[view_.FinalOwner(rpc::ViewOf(entry.key()))].add_entries() = entry;
+    *shares[view_.FinalOwner(rules::ViewOf(entry.key()))].add_entries() = entry;
   for (const v1::Departure& departure : page.departures())
-    *shares[view_.FinalOwner(rpc::ViewOf(departure.key()))].add_departures() = departure;
+    *shares[view_.FinalOwner(rules::ViewOf(departure.key()))].add_departures() = departure;
   for (const v1::Records::DirectoryDelta& delta : page.deltas())
     *shares[delta.directory() % groups].add_deltas() = delta;
   for (const v1::Records::Raw& record : page.raw()) {
@@ -52,7 +53,7 @@ void Handover::SortOut(const v1::Records& page, std::vector<Addressed>& adoption
         std::move(records);
 }
 
-absl::Status Handover::Step() {
+absl::Status RecordMover::Step() {
   KFS_ASSIGN_OR_RETURN(const std::vector<rpc::ResultPtr> results, state_.Insist(scans_));
   std::vector<Addressed> adoptions;
   std::vector<Addressed> drops;
@@ -77,7 +78,7 @@ absl::Status Handover::Step() {
   return state_.Insist(std::move(drops)).status();
 }
 
-absl::StatusOr<uint64_t> Handover::Run() {
+absl::StatusOr<uint64_t> RecordMover::Run() {
   while (!done()) KFS_RETURN_IF_ERROR(Step());
   return visited_;
 }

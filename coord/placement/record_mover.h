@@ -6,9 +6,9 @@
 namespace kestrelfs::coord {
 
 // Takes the records that a migration moves next, out of one table on all MNodes.
-class Handover {
+class RecordMover {
  public:
-  Handover(State& state, const rpc::ClusterView& view, v1::ScanOp::Table table);
+  RecordMover(State& state, const rpc::ClusterView& view, v1::ScanOp::Table table);
 
   bool done() const { return scans_.empty(); }
 

@@ -2,21 +2,21 @@
 
 #include <algorithm>
 
-#include "common/rules/placement.h"
 #include "common/base/strings.h"
 #include "common/rules/copies.h"
+#include "common/rules/placement.h"
 
 namespace kestrelfs::coord {
 
 namespace {
 
-absl::Status StartMap(const cluster::Roster& roster, v1::ClusterMap& map) {
+absl::Status StartMap(const replication::Roster& roster, v1::ClusterMap& map) {
   const v1::Settings& settings = roster.settings;
   for (uint32_t group = 0; group < settings.groups(); ++group) {
     const auto found = roster.groups.find(group);
     if (found == roster.groups.end() || found->second.primary() == 0) {
       return Error(EBUSY,
-                   Cat(cluster::NameOf(group), " has not started; it needs ",
+                   Cat(replication::NameOf(group), " has not started; it needs ",
                        settings.replicas() / 2 + 1, " of its ", settings.replicas(), " replicas"));
     }
     map.add_groups();
@@ -59,7 +59,7 @@ void Describe(const v1::Membership& membership, v1::ClusterMap::Group& group) {
   }
 }
 
-RosterWatcher::RosterWatcher(State& state, cluster::Registry& registry)
+RosterWatcher::RosterWatcher(State& state, replication::Registry& registry)
     : state_(state),
       registry_(registry),
       thread_(std::chrono::milliseconds(200), [this](const StopSignal&) {
@@ -75,7 +75,7 @@ absl::Status RosterWatcher::trouble() {
 }
 
 absl::Status RosterWatcher::Look() {
-  KFS_ASSIGN_OR_RETURN(cluster::Roster roster, registry_.ReadRoster());
+  KFS_ASSIGN_OR_RETURN(replication::Roster roster, registry_.ReadRoster());
   return state_.Amend([&](v1::ClusterMap& map) {
     if (map.version() == 0) KFS_RETURN_IF_ERROR(StartMap(roster, map));
     if (roster.settings.volume() != map.volume())

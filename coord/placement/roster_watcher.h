@@ -3,8 +3,8 @@
 
 #include <mutex>
 
-#include "common/replication/registry.h"
 #include "common/base/log.h"
+#include "common/replication/registry.h"
 #include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord {
@@ -15,7 +15,7 @@ void Describe(const v1::Membership& membership, v1::ClusterMap::Group& group);
 // Keeps the cluster map's servers as etcd has them, and makes the first map.
 class RosterWatcher {
  public:
-  RosterWatcher(State& state, cluster::Registry& registry);
+  RosterWatcher(State& state, replication::Registry& registry);
 
   // Why there is no map yet.
   absl::Status trouble();
@@ -24,7 +24,7 @@ class RosterWatcher {
   absl::Status Look();
 
   State& state_;
-  cluster::Registry& registry_;
+  replication::Registry& registry_;
   FailureLog failures_;
   std::mutex mutex_;
   absl::Status trouble_ = Error(EBUSY, "it is starting");

@@ -5,8 +5,8 @@
 #include <set>
 
 #include "common/base/log.h"
-#include "coord/state/mnode_client.h"
 #include "common/rpc/blob_client.h"
+#include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord {
 
@@ -32,7 +32,7 @@ class StoreWatcher {
 
   State& state_;
   const Duration rebuild_delay_;
-  rpc::BlobClient blobs_{state_.site.authority.passport()};
+  rpc::BlobClient blobs_{state_.resources.authority.credentials()};
   std::map<uint32_t, Seen> seen_;
   bool round_wanted_ = false;
   Instant last_damage_round_;

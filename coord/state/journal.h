@@ -14,9 +14,9 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "common/threads/merge_queue.h"
 #include "common/kv/database.h"
 #include "common/kv/receipts.h"
+#include "common/threads/merge_queue.h"
 #include "proto/disk.pb.h"
 
 namespace kestrelfs::coord {

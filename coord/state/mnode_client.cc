@@ -5,6 +5,7 @@
 #include "common/base/log.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/rules/cluster_layout.h"
 
 namespace kestrelfs::coord {
 
@@ -66,10 +67,10 @@ absl::Status State::Amend(absl::FunctionRef<absl::Status(v1::ClusterMap&)> chang
     return absl::OkStatus();
   }
   map.set_version(std::max(map.version() + 1, least));
-  KFS_RETURN_IF_ERROR(rpc::CheckMap(map));
+  KFS_RETURN_IF_ERROR(rules::CheckMap(map));
   KFS_RETURN_IF_ERROR(journal->StoreMap(map));
   KFS_RETURN_IF_ERROR(cluster.Adopt(map));
-  site.authority.Adopt(map.revoked());
+  resources.authority.Adopt(map.revoked());
   const rpc::ViewPtr view = cluster.view();
   const v1::Op push = PushMapOp();
   for (uint32_t group = 0; group < view->groups(); ++group)

@@ -6,23 +6,23 @@
 #include <mutex>
 #include <vector>
 
-#include "common/rules/directory_cache.h"
 #include "common/base/fault_hook.h"
 #include "common/base/limits.h"
-#include "common/threads/periodic.h"
-#include "coord/state/step_batcher.h"
-#include "coord/state/journal.h"
-#include "coord/txn/lock_table.h"
-#include "coord/state/quotas.h"
 #include "common/rpc/cluster.h"
 #include "common/rpc/server_resources.h"
+#include "common/rules/directory_cache.h"
+#include "common/threads/periodic.h"
+#include "coord/state/journal.h"
+#include "coord/state/quotas.h"
+#include "coord/state/step_batcher.h"
+#include "coord/txn/lock_table.h"
 
 namespace kestrelfs::coord {
 
 // What the coordinator's operations share.
 struct State {
-  State(rpc::Site& site, std::unique_ptr<Journal> journal, FaultHook faults)
-      : site(site), journal(std::move(journal)), faults(std::move(faults)) {}
+  State(rpc::ServerResources& resources, std::unique_ptr<Journal> journal, FaultHook faults)
+      : resources(resources), journal(std::move(journal)), faults(std::move(faults)) {}
 
   // Sends each operation once, and returns the results in order.
   std::vector<rpc::ResultPtr> Send(std::vector<Addressed> ops, Instant deadline) {
@@ -47,13 +47,13 @@ struct State {
   v1::Op PushMapOp() const;
   v1::Op FenceOp() const;
 
-  rpc::Site& site;
+  rpc::ServerResources& resources;
   const std::unique_ptr<Journal> journal;
   const FaultHook faults;
   StopSignal stop;
   rpc::EventLoop loop;
-  rpc::Cluster cluster{loop, site.authority.passport()};
-  Courier courier{cluster};
+  rpc::Cluster cluster{loop, resources.authority.credentials()};
+  StepBatcher courier{cluster};
   LockTable locks;
   Quotas quotas{*this};
   std::mutex map_mutex;

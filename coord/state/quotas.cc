@@ -2,8 +2,8 @@
 
 #include "common/base/limits.h"
 #include "common/base/strings.h"
-#include "coord/state/mnode_client.h"
 #include "common/rules/usage.h"
+#include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord {
 
@@ -14,16 +14,16 @@ constexpr int64_t kUnlimited = int64_t{1} << 62;
 // The quota, and then those around it.
 std::vector<const v1::Quota*> Lineage(const v1::ClusterMap& map, uint32_t id) {
   std::vector<const v1::Quota*> lineage;
-  for (const v1::Quota* quota = rpc::FindQuota(map, id);
+  for (const v1::Quota* quota = rules::FindQuota(map, id);
        quota != nullptr && std::ssize(lineage) < kMaxQuotas;
-       quota = rpc::FindQuota(map, quota->parent()))
+       quota = rules::FindQuota(map, quota->parent()))
     lineage.push_back(quota);
   return lineage;
 }
 
 // The directory itself is one of the inodes, but does not count.
 v1::Usage LimitsOf(const v1::Quota& quota) {
-  return rpc::UsageOf(
+  return rules::UsageOf(
       quota.has_max_bytes() ? std::min<uint64_t>(quota.max_bytes(), kUnlimited) : kUnlimited,
       quota.has_max_files() ? std::min<uint64_t>(quota.max_files(), kUnlimited) + 1 : kUnlimited);
 }
@@ -57,11 +57,11 @@ absl::StatusOr<Quotas::Sums> Quotas::Measure(const v1::ClusterMap& map, uint32_t
   for (int i = 0; i < share.quotas_size(); ++i) {
     v1::Usage own;
     for (const rpc::ResultPtr& result : results) {
-      rpc::AddUsage(result->shares(i).used(), 1, own);
-      if (survey != Survey::kLook) rpc::AddUsage(result->shares(i).spare(), 1, own);
+      rules::AddUsage(result->shares(i).used(), 1, own);
+      if (survey != Survey::kLook) rules::AddUsage(result->shares(i).spare(), 1, own);
     }
     for (const v1::Quota* around : Lineage(map, share.quotas(i)))
-      rpc::AddUsage(own, 1, sums[around->id()]);
+      rules::AddUsage(own, 1, sums[around->id()]);
   }
   return sums;
 }
@@ -73,16 +73,16 @@ absl::StatusOr<v1::Usage> Quotas::FindRoom(uint32_t id, uint32_t except, const v
   for (const v1::Quota* common : Lineage(view->map(), except)) std::erase(binding, common);
   v1::Usage room;
   for (const Survey survey : {Survey::kCount, Survey::kTakeBack}) {
-    room = rpc::UsageOf(kUnlimited, kUnlimited);
+    room = rules::UsageOf(kUnlimited, kUnlimited);
     if (binding.empty()) break;
     KFS_ASSIGN_OR_RETURN(Sums sums, Measure(view->map(), id, survey, deadline));
     for (const v1::Quota* quota : binding) {
       v1::Usage left = LimitsOf(*quota);
-      rpc::AddUsage(sums[quota->id()], -1, left);
-      room = rpc::UsageOf(std::clamp<int64_t>(left.bytes(), 0, room.bytes()),
-                          std::clamp<int64_t>(left.files(), 0, room.files()));
+      rules::AddUsage(sums[quota->id()], -1, left);
+      room = rules::UsageOf(std::clamp<int64_t>(left.bytes(), 0, room.bytes()),
+                            std::clamp<int64_t>(left.files(), 0, room.files()));
     }
-    if (rpc::Fits(wanted, room)) break;
+    if (rules::Fits(wanted, room)) break;
   }
   return room;
 }
@@ -91,11 +91,11 @@ absl::Status Quotas::Obtain(const v1::QuotaNeed& need, Instant deadline, v1::Res
   const uint32_t groups = state_.cluster.view()->groups();
   // The MNode has yet to hear of a change.
   if (need.group() >= groups ||
-      rpc::FindQuota(state_.cluster.view()->map(), need.quota()) == nullptr)
+      rules::FindQuota(state_.cluster.view()->map(), need.quota()) == nullptr)
     return absl::OkStatus();
   KFS_ASSIGN_OR_RETURN(const v1::Usage room, FindRoom(need.quota(), 0, need.wanted(), deadline));
   *result.mutable_usage() = room;
-  if (!rpc::Fits(need.least(), room)) return Error(EDQUOT);
+  if (!rules::Fits(need.least(), room)) return Error(EDQUOT);
   // Beyond the need, it gets so little that the others need not take it back soon.
   auto grant = [&](int64_t wanted, int64_t left) {
     wanted = std::clamp<int64_t>(wanted, 0, left);
@@ -104,8 +104,8 @@ absl::Status Quotas::Obtain(const v1::QuotaNeed& need, Instant deadline, v1::Res
   v1::Op op;
   op.mutable_share()->add_quotas(need.quota());
   op.mutable_share()->set_survey(survey_);
-  *op.mutable_share()->mutable_grant() = rpc::UsageOf(grant(need.wanted().bytes(), room.bytes()),
-                                                      grant(need.wanted().files(), room.files()));
+  *op.mutable_share()->mutable_grant() = rules::UsageOf(grant(need.wanted().bytes(), room.bytes()),
+                                                        grant(need.wanted().files(), room.files()));
   return FirstRefusal(state_.Send({{need.group(), op}}, deadline));
 }
 
@@ -138,9 +138,9 @@ absl::Status Quotas::Run(const v1::QuotaOp& op, Instant deadline, v1::Result& re
   if (op.has_show()) {
     const rpc::ViewPtr view = state_.cluster.view();
     KFS_ASSIGN_OR_RETURN(Sums sums, Measure(view->map(), op.show(), Survey::kLook, deadline));
-    *result.mutable_quota() = *rpc::FindQuota(view->map(), op.show());
+    *result.mutable_quota() = *rules::FindQuota(view->map(), op.show());
     *result.mutable_usage() =
-        rpc::UsageOf(sums[op.show()].bytes(), std::max<int64_t>(sums[op.show()].files() - 1, 0));
+        rules::UsageOf(sums[op.show()].bytes(), std::max<int64_t>(sums[op.show()].files() - 1, 0));
     return absl::OkStatus();
   }
   const std::unique_lock lock(mutex_, std::chrono::system_clock::now() + (deadline - Now()));
@@ -158,7 +158,7 @@ absl::StatusOr<Quotas::Turn> Quotas::CheckMove(uint32_t from, uint32_t to, const
   Turn lock(mutex_, std::chrono::system_clock::now() + (deadline - Now()));
   if (!lock) return Error(EBUSY, "the coordinator is still counting");
   KFS_ASSIGN_OR_RETURN(const v1::Usage room, FindRoom(to, from, need, deadline));
-  if (!rpc::Fits(need, room)) return Error(EDQUOT);
+  if (!rules::Fits(need, room)) return Error(EDQUOT);
   return lock;
 }
 

@@ -12,7 +12,7 @@ constexpr std::chrono::milliseconds kWavePatience{3};
 
 }  // namespace
 
-class Courier::Wave : public rpc::ResultSink {
+class StepBatcher::Wave : public rpc::ResultSink {
  public:
   // Returns the index that stands for the errand's result.
   size_t Expect(const std::shared_ptr<rpc::ResultSink>& sink, size_t index) {
@@ -34,33 +34,34 @@ class Courier::Wave : public rpc::ResultSink {
   StopSignal landed_;
 };
 
-Courier::Courier(const rpc::Cluster& cluster)
-    : cluster_(cluster),
-      errands_(SIZE_MAX, SIZE_MAX, [this](std::vector<Errand>& errands) { Dispatch(errands); }) {}
+StepBatcher::StepBatcher(const rpc::Cluster& cluster)
+    : cluster_(cluster), requests_(SIZE_MAX, SIZE_MAX, [this](std::vector<Request>& requests) {
+        Dispatch(requests);
+      }) {}
 
-std::vector<rpc::ResultPtr> Courier::Send(std::vector<Addressed> ops, Instant deadline,
-                                          const StopSignal& stop) {
+std::vector<rpc::ResultPtr> StepBatcher::Send(std::vector<Addressed> ops, Instant deadline,
+                                              const StopSignal& stop) {
   if (ops.empty()) return {};
-  const auto collector = std::make_shared<rpc::Collector>(ops.size());
+  const auto collector = std::make_shared<rpc::ResultCollector>(ops.size());
   // Each of the coordinator's threads has one errand at most, which bounds the queue.
-  Require(errands_.Push({std::move(ops), deadline, collector}), "the courier has stopped");
+  Require(requests_.Push({std::move(ops), deadline, collector}), "the courier has stopped");
   return collector->Wait(&stop);
 }
 
-void Courier::Dispatch(std::vector<Errand>& errands) {
+void StepBatcher::Dispatch(std::vector<Request>& requests) {
   const auto wave = std::make_shared<Wave>();
   const rpc::ViewPtr view = cluster_.view();
   std::vector<rpc::Channel::TimedOp> steps;
-  for (const Errand& errand : errands) {
-    for (size_t i = 0; i < errand.ops.size(); ++i) {
-      const Addressed& item = errand.ops[i];
+  for (const Request& request : requests) {
+    for (size_t i = 0; i < request.ops.size(); ++i) {
+      const Addressed& item = request.ops[i];
       if (item.group >= view->groups()) {
-        errand.sink->Deliver(
+        request.sink->Deliver(
             i, rpc::SharedFailure(Error(ESTALE, "the MNode group is gone"), v1::Result::RETRY));
         continue;
       }
       steps.push_back(
-          {&view->mnode(item.group), {wave->Expect(errand.sink, i), &item.op}, errand.deadline});
+          {&view->mnode(item.group), {wave->Expect(request.sink, i), &item.op}, request.deadline});
     }
   }
   rpc::Channel::SendTogether(steps, wave);

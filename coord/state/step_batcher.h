@@ -4,10 +4,10 @@
 #include <memory>
 #include <vector>
 
-#include "common/threads/merge_queue.h"
-#include "common/threads/periodic.h"
 #include "common/rpc/cluster.h"
 #include "common/rpc/round.h"
+#include "common/threads/merge_queue.h"
+#include "common/threads/periodic.h"
 
 namespace kestrelfs::coord {
 
@@ -19,26 +19,26 @@ struct Addressed {
 // Takes the transactions' steps to the MNodes in waves. A message and a sync cost far more than a
 // step, so what turns up while one wave is out leaves together in the next. A lone step leaves at
 // once. Thread-safe.
-class Courier {
+class StepBatcher {
  public:
-  explicit Courier(const rpc::Cluster& cluster);
+  explicit StepBatcher(const rpc::Cluster& cluster);
 
   // Sends each operation once, and returns the results in order, as rpc::Round does.
   std::vector<rpc::ResultPtr> Send(std::vector<Addressed> ops, Instant deadline,
                                    const StopSignal& stop);
 
  private:
-  struct Errand {
+  struct Request {
     std::vector<Addressed> ops;
     Instant deadline;
     std::shared_ptr<rpc::ResultSink> sink;
   };
   class Wave;
 
-  void Dispatch(std::vector<Errand>& errands);
+  void Dispatch(std::vector<Request>& requests);
 
   const rpc::Cluster& cluster_;
-  MergeQueue<Errand> errands_;
+  MergeQueue<Request> requests_;
 };
 
 }  // namespace kestrelfs::coord

@@ -6,6 +6,7 @@
 
 #include "common/base/status.h"
 #include "common/rpc/round.h"
+#include "common/rules/records.h"
 #include "common/rules/route.h"
 
 namespace kestrelfs::coord {
@@ -16,7 +17,7 @@ absl::Status PathLocker::Lock(std::span<const Path> paths, const v1::Route& rout
   for (;;) {
     needed_.clear();
     lookups_.clear();
-    KFS_RETURN_IF_ERROR(rpc::CheckRoute(route, *this));
+    KFS_RETURN_IF_ERROR(rules::CheckRoute(route, *this));
     for (const Path& path : paths) {
       KFS_RETURN_IF_ERROR(Walk(path, caller));
       KFS_RETURN_IF_ERROR(link_failure_);
@@ -38,7 +39,7 @@ absl::Status PathLocker::Lock(std::span<const Path> paths, const v1::Route& rout
 absl::Status PathLocker::Walk(const Path& path, const Caller& caller) {
   needed_.emplace(KeyView{}.Encode(), LockTable::Mode::kShared);
   if (path.handle != nullptr) {
-    *path.walked = {.key = rpc::ViewOf(path.handle->key()), .last = Walked::Last::kName};
+    *path.walked = {.key = rules::ViewOf(path.handle->key()), .last = Walked::Last::kName};
     return absl::OkStatus();
   }
   if (path.base != nullptr) return WalkFromBase(path, caller);
@@ -50,7 +51,7 @@ absl::Status PathLocker::WalkFromBase(const Path& path, const Caller& caller) {
   const v1::Handle& base = *path.base;
   Walked above;
   if (base.path().empty()) {
-    const KeyView key = rpc::ViewOf(base.key());
+    const KeyView key = rules::ViewOf(base.key());
     KFS_ASSIGN_OR_RETURN(const Node node, FindBase(key, base.inode_id()));
     above.chain.push_back({key, node});
   } else {
@@ -88,7 +89,7 @@ absl::Status PathLocker::Find(KeyView key, Found& found) {
   lock.unlock();
   KFS_ASSIGN_OR_RETURN(const v1::Inode* inode, LookUp(key));
   if (inode == nullptr) return Error(ENOENT);
-  found = {rpc::NodeOf(*inode), inode->link_target()};
+  found = {rules::NodeOf(*inode), inode->link_target()};
   if (S_ISDIR(inode->mode()) && Holds(encoded, LockTable::Mode::kShared)) {
     lock.lock();
     state_.directories.Insert(key, found.node);
@@ -106,7 +107,7 @@ absl::StatusOr<const v1::Inode*> PathLocker::LookUp(KeyView key) {
   rpc::ResultPtr& result = lookups_[key.Encode()];
   if (result == nullptr) {
     v1::Op op;
-    rpc::SetKey(key, *op.mutable_lookup()->mutable_key());
+    rules::SetKey(key, *op.mutable_lookup()->mutable_key());
     const rpc::ViewPtr view = state_.cluster.view();
     result = view->IsMoving(key)
                  ? rpc::SharedFailure(BeingMoved(), v1::Result::RETRY)

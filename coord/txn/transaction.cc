@@ -3,15 +3,16 @@
 #include "common/base/log.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "coord/state/pin_hints.h"
+#include "common/rules/records.h"
 #include "common/rules/screen.h"
+#include "coord/state/pin_hints.h"
 
 namespace kestrelfs::coord {
 
 Transaction::Transaction(State& state, const v1::Op& op, Instant deadline, v1::Result& result)
     : state_(state),
       op_(op),
-      caller_(rpc::CallerOf(op)),
+      caller_(rules::CallerOf(op)),
       deadline_(deadline),
       result_(result),
       locker_(state, deadline) {}
@@ -59,18 +60,18 @@ absl::Status Transaction::CheckFound(const v1::Inode* inode) const {
 void Transaction::AnswerWith(const v1::Inode& inode, KeyView key) {
   v1::Inode& brief = *result_.mutable_inode() = inode;
   brief.clear_content();
-  rpc::Abridge(brief);
-  rpc::SetKey(key, *result_.mutable_key());
-  if (op_.restricted()) rpc::AddGrants(state_.site.authority, op_, result_);
+  rules::Abridge(brief);
+  rules::SetKey(key, *result_.mutable_key());
+  if (op_.restricted()) rules::AddGrants(state_.resources.authority, op_, result_);
 }
 
 absl::StatusOr<Node> Transaction::Peek(KeyView key) {
   if (state_.cluster.view()->IsMoving(key)) return Retry(BeingMoved());
   Addressed lookup{state_.cluster.view()->Owner(key), {}};
-  rpc::SetKey(key, *lookup.op.mutable_lookup()->mutable_key());
+  rules::SetKey(key, *lookup.op.mutable_lookup()->mutable_key());
   const rpc::ResultPtr result = state_.Send({lookup}, deadline_).front();
   KFS_RETURN_IF_ERROR(Check(*result));
-  return rpc::NodeOf(result->inode());
+  return rules::NodeOf(result->inode());
 }
 
 absl::Status Transaction::LockPaths(std::span<const PathLocker::Path> paths) {
@@ -92,7 +93,7 @@ absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<con
     *op.mutable_credentials() = op_.credentials();
     v1::PrepareOp& prepare = *op.mutable_prepare();
     prepare.set_transaction(number_);
-    rpc::SetKey(key, *prepare.mutable_key());
+    rules::SetKey(key, *prepare.mutable_key());
     if (preview != nullptr) *prepare.mutable_preview() = *preview;
     *steps_[group].add_changes()->mutable_key() = prepare.key();
   }
@@ -113,7 +114,7 @@ absl::Status Transaction::Invalidate(std::span<const KeyView> keys, uint64_t doo
   v1::Op op;
   op.mutable_invalidate()->set_directory(doomed_ = doomed);
   for (const KeyView key : keys) {
-    rpc::SetKey(key, *op.mutable_invalidate()->add_keys());
+    rules::SetKey(key, *op.mutable_invalidate()->add_keys());
     const std::lock_guard lock(state_.directories_mutex);
     state_.directories.Erase(key);
   }
@@ -136,7 +137,7 @@ absl::Status Transaction::CheckQuota(uint32_t from, uint32_t to, const v1::Usage
 v1::FinishOp::Change& Transaction::ChangeAt(KeyView key) {
   auto& changes = *steps_[state_.cluster.view()->Owner(key)].mutable_changes();
   const auto found = std::find_if(changes.begin(), changes.end(), [&](const auto& change) {
-    return rpc::ViewOf(change.key()) == key;
+    return rules::ViewOf(change.key()) == key;
   });
   Require(found != changes.end(), "a change needs a prepared key");
   return *found;

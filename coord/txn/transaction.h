@@ -14,8 +14,8 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "coord/txn/path_locker.h"
 #include "coord/state/mnode_client.h"
+#include "coord/txn/path_locker.h"
 
 namespace kestrelfs::coord {
 

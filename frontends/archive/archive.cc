@@ -18,7 +18,7 @@ namespace {
 constexpr uint32_t kNewShards = 16;
 constexpr uint32_t kMostShards = 256;
 
-absl::StatusOr<v1::archive::Root> ReadRoot(object::ObjectStore& store) {
+absl::StatusOr<v1::archive::Root> ReadRoot(s3::ObjectStore& store) {
   v1::archive::Root root;
   KFS_RETURN_IF_ERROR(ReadSealed(store, kRootKey, root));
   if (root.shards() == 0 || root.shards() > kMostShards)
@@ -26,17 +26,17 @@ absl::StatusOr<v1::archive::Root> ReadRoot(object::ObjectStore& store) {
   return root;
 }
 
-absl::Status Unfinished(const object::ObjectStore& store, const std::string& path) {
+absl::Status Unfinished(const s3::ObjectStore& store, const std::string& path) {
   return Error(EIO, Cat("the archive ", Quote(store.UrlOf("")), " lacks the directory ",
                         Quote(path), "; run 'kestrelfs archive' to its end"));
 }
 
 // Looks through the first keys only, since the prefix may hold any number of other objects.
-std::string FindInnerArchive(object::ObjectStore& store) {
+std::string FindInnerArchive(s3::ObjectStore& store) {
   const std::string suffix = Cat("/", kRootKey);
   std::string url;
   size_t seen = 0;
-  auto look = [&](const object::ObjectInfo& object) {
+  auto look = [&](const s3::ObjectInfo& object) {
     if (object.key.ends_with(suffix)) url = store.UrlOf(ParentPath(object.key));
     return url.empty() && ++seen < kMaxKeysSearchedForArchives ? absl::OkStatus()
                                                                : Error(ECANCELED);
@@ -113,8 +113,7 @@ FileInfo InfoOf(const std::string& path, const Entry& entry) {
 absl::StatusOr<std::unique_ptr<Archive>> Archive::Open(std::string_view url) {
   std::string inner;
   for (std::string_view own = url;;) {
-    KFS_ASSIGN_OR_RETURN(std::unique_ptr<object::ObjectStore> store,
-                         object::ObjectStore::Open(own));
+    KFS_ASSIGN_OR_RETURN(std::unique_ptr<s3::ObjectStore> store, s3::ObjectStore::Open(own));
     absl::StatusOr<v1::archive::Root> root = ReadRoot(*store);
     if (root.ok())
       return std::unique_ptr<Archive>(
@@ -129,7 +128,7 @@ absl::StatusOr<std::unique_ptr<Archive>> Archive::Open(std::string_view url) {
 
 absl::StatusOr<std::unique_ptr<Archive>> Archive::OpenOrMake(std::string_view url,
                                                              const std::string& source) {
-  KFS_ASSIGN_OR_RETURN(std::unique_ptr<object::ObjectStore> store, object::ObjectStore::Open(url));
+  KFS_ASSIGN_OR_RETURN(std::unique_ptr<s3::ObjectStore> store, s3::ObjectStore::Open(url));
   absl::StatusOr<v1::archive::Root> root = ReadRoot(*store);
   if (ErrorNumber(root.status()) == ENOENT) {
     // Its URL would hide the directory of that name. The keys may not reach above, which is fine.

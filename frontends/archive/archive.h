@@ -26,7 +26,7 @@ class Archive {
   // That of the URL, or "/".
   const std::string& inner_path() const { return inner_path_; }
   const v1::archive::Root& root() const { return root_; }
-  object::ObjectStore& store() const { return *store_; }
+  s3::ObjectStore& store() const { return *store_; }
 
   // An absolute symlink starts at the archive's top.
   absl::StatusOr<Found> Find(std::string_view path, bool follow_symlinks);
@@ -51,8 +51,7 @@ class Archive {
   };
   class Source;
 
-  Archive(std::unique_ptr<object::ObjectStore> store, v1::archive::Root root,
-          std::string inner_path)
+  Archive(std::unique_ptr<s3::ObjectStore> store, v1::archive::Root root, std::string inner_path)
       : store_(std::move(store)), root_(std::move(root)), inner_path_(std::move(inner_path)) {}
 
   // Of the first of the paths, and as many others as go with it. All must be of one shard.
@@ -61,7 +60,7 @@ class Archive {
   // Needs mutex_.
   Memory& memory();
 
-  const std::unique_ptr<object::ObjectStore> store_;
+  const std::unique_ptr<s3::ObjectStore> store_;
   const v1::archive::Root root_;
   const std::string inner_path_;
   RangeCache ranges_{*store_};

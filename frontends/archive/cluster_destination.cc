@@ -1,9 +1,9 @@
-#include "frontends/archive/destination.h"
-#include "frontends/archive/real_path.h"
-#include "common/rules/acl.h"
 #include "common/base/path.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/rules/acl.h"
+#include "frontends/archive/destination.h"
+#include "frontends/archive/real_path.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::archive {

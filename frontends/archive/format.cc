@@ -74,7 +74,7 @@ absl::StatusOr<uint32_t> Unseal(std::string_view key, std::string_view bytes,
   return format;
 }
 
-absl::Status ReadSealed(object::ObjectStore& store, const std::string& key,
+absl::Status ReadSealed(s3::ObjectStore& store, const std::string& key,
                         google::protobuf::MessageLite& record, uint32_t* format) {
   KFS_ASSIGN_OR_RETURN(const std::string bytes, store.Get(key));
   const absl::StatusOr<uint32_t> found = Unseal(key, bytes, record);
@@ -108,8 +108,7 @@ bool IsSound(const Table& table) {
   return true;
 }
 
-absl::Status CheckPiece(const object::ObjectStore& store, const Piece& piece,
-                        std::string_view stored) {
+absl::Status CheckPiece(const s3::ObjectStore& store, const Piece& piece, std::string_view stored) {
   if (stored.size() == piece.length() && ChecksumOf(stored) == piece.checksum())
     return absl::OkStatus();
   return Error(EBADMSG, Cat(Quote(store.UrlOf(PackKey(piece.pack()))), " is damaged: it ",
@@ -117,7 +116,7 @@ absl::Status CheckPiece(const object::ObjectStore& store, const Piece& piece,
                             ", in the piece at byte ", piece.offset()));
 }
 
-absl::StatusOr<std::vector<std::string>> FetchPieces(object::ObjectStore& store,
+absl::StatusOr<std::vector<std::string>> FetchPieces(s3::ObjectStore& store,
                                                      std::span<const Piece* const> pieces) {
   std::vector<size_t> order(pieces.size());
   std::iota(order.begin(), order.end(), 0);

@@ -38,7 +38,7 @@ std::string Seal(std::string_view key, const google::protobuf::MessageLite& reco
 // Gives the format. EBADMSG if it is damaged, and ENOTSUP for a newer format.
 absl::StatusOr<uint32_t> Unseal(std::string_view key, std::string_view bytes,
                                 google::protobuf::MessageLite& record);
-absl::Status ReadSealed(object::ObjectStore& store, const std::string& key,
+absl::Status ReadSealed(s3::ObjectStore& store, const std::string& key,
                         google::protobuf::MessageLite& record, uint32_t* format = nullptr);
 // The oldest format that can hold its changes.
 uint32_t FormatFor(const Transaction& transaction);
@@ -46,10 +46,9 @@ uint32_t FormatFor(const Transaction& transaction);
 // Whether a table could have been written by a mover. No name in one leads out of its directory.
 bool IsSound(const Table& table);
 // `stored` is the bytes at the piece's place. EBADMSG names the object.
-absl::Status CheckPiece(const object::ObjectStore& store, const Piece& piece,
-                        std::string_view stored);
+absl::Status CheckPiece(const s3::ObjectStore& store, const Piece& piece, std::string_view stored);
 // In step with `pieces`, and checked. Those that lie close together take one request.
-absl::StatusOr<std::vector<std::string>> FetchPieces(object::ObjectStore& store,
+absl::StatusOr<std::vector<std::string>> FetchPieces(s3::ObjectStore& store,
                                                      std::span<const Piece* const> pieces);
 
 }  // namespace kestrelfs::archive

@@ -20,9 +20,8 @@ bool IsShared(const Entry& entry) {
                              [](const Piece& piece) { return piece.pack().shared(); });
 }
 
-absl::Status ReadFromShard(object::ObjectStore& store, uint32_t number,
-                           const PlacesByDirectory& wanted, std::span<const std::string_view> paths,
-                           std::vector<Entry>& entries) {
+absl::Status ReadFromShard(s3::ObjectStore& store, uint32_t number, const PlacesByDirectory& wanted,
+                           std::span<const std::string_view> paths, std::vector<Entry>& entries) {
   KFS_ASSIGN_OR_RETURN(const Shard shard, Shard::Load(store, number));
   std::vector<std::string> directories;
   for (const auto& [directory, places] : wanted) directories.push_back(directory);
@@ -88,17 +87,16 @@ absl::StatusOr<std::vector<Entry>> ReadSharedEntries(const Archive& archive,
   return entries;
 }
 
-absl::StatusOr<std::vector<std::string>> ListSharedPacks(object::ObjectStore& store) {
+absl::StatusOr<std::vector<std::string>> ListSharedPacks(s3::ObjectStore& store) {
   std::vector<std::string> keys;
-  KFS_RETURN_IF_ERROR(store.List(kSharedPackPrefix, "", [&](const object::ObjectInfo& info) {
+  KFS_RETURN_IF_ERROR(store.List(kSharedPackPrefix, "", [&](const s3::ObjectInfo& info) {
     if (info.key.ends_with(".data")) keys.push_back(info.key);
     return absl::OkStatus();
   }));
   return keys;
 }
 
-absl::Status SweepSharedPacks(object::ObjectStore& store,
-                              std::span<const std::string> listed_before,
+absl::Status SweepSharedPacks(s3::ObjectStore& store, std::span<const std::string> listed_before,
                               std::span<const std::optional<Shard>> shards) {
   std::set<std::string> unused(listed_before.begin(), listed_before.end());
   for (const std::optional<Shard>& shard : shards) {

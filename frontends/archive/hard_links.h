@@ -41,11 +41,10 @@ absl::StatusOr<std::vector<Entry>> ReadSharedEntries(const Archive& archive,
 
 // Deletes the shared packs that nothing names. It does nothing if a mover is at work, or has been
 // since `shards`, which are all of them, were loaded.
-absl::Status SweepSharedPacks(object::ObjectStore& store,
-                              std::span<const std::string> listed_before,
+absl::Status SweepSharedPacks(s3::ObjectStore& store, std::span<const std::string> listed_before,
                               std::span<const std::optional<Shard>> shards);
 // For that call. It must come before the shards are loaded.
-absl::StatusOr<std::vector<std::string>> ListSharedPacks(object::ObjectStore& store);
+absl::StatusOr<std::vector<std::string>> ListSharedPacks(s3::ObjectStore& store);
 
 }  // namespace kestrelfs::archive
 

@@ -3,10 +3,10 @@
 #ifndef KESTRELFS_FRONTENDS_ARCHIVE_JOB_H_
 #define KESTRELFS_FRONTENDS_ARCHIVE_JOB_H_
 
-#include "frontends/archive/archive.h"
 #include "common/base/time.h"
+#include "frontends/archive/archive.h"
 #include "kestrelfs/client.h"
-#include "kestrelfs/transfer.h"
+#include "kestrelfs/progress.h"
 
 namespace kestrelfs::archive {
 

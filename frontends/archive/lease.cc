@@ -25,7 +25,7 @@ absl::Status LeaseLost() { return Error(kLeaseLost, "another mover has taken ove
 
 }  // namespace
 
-Lease::Lease(object::ObjectStore& store, Shard& shard, Duration length)
+Lease::Lease(s3::ObjectStore& store, Shard& shard, Duration length)
     : store_(store),
       shard_(shard),
       length_(length),
@@ -36,7 +36,7 @@ Lease::Lease(object::ObjectStore& store, Shard& shard, Duration length)
   shared_.name.set_shared(true);
 }
 
-absl::StatusOr<std::unique_ptr<Lease>> Lease::Take(object::ObjectStore& store, Shard& shard,
+absl::StatusOr<std::unique_ptr<Lease>> Lease::Take(s3::ObjectStore& store, Shard& shard,
                                                    Duration length) {
   std::unique_ptr<Lease> lease(new Lease(store, shard, length));
   Transaction claim;
@@ -187,7 +187,7 @@ absl::Status Lease::Tidy(const std::set<std::string>& used_before,
   }
   for (const uint64_t claim : dead_claims) {
     KFS_RETURN_IF_ERROR(
-        store_.List(PackPrefix(shard_.number(), claim), "", [&](const object::ObjectInfo& info) {
+        store_.List(PackPrefix(shard_.number(), claim), "", [&](const s3::ObjectInfo& info) {
           doomed.push_back(info.key);
           return absl::OkStatus();
         }));

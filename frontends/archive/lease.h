@@ -13,8 +13,8 @@
 #include <mutex>
 #include <optional>
 
-#include "frontends/archive/shard.h"
 #include "common/threads/periodic.h"
+#include "frontends/archive/shard.h"
 
 namespace kestrelfs::archive {
 
@@ -24,7 +24,7 @@ inline constexpr int kLeaseLost = EOWNERDEAD;
 class Lease {
  public:
   // It is renewed until it is given up. The shard must not be read during a call.
-  static absl::StatusOr<std::unique_ptr<Lease>> Take(object::ObjectStore& store, Shard& shard,
+  static absl::StatusOr<std::unique_ptr<Lease>> Take(s3::ObjectStore& store, Shard& shard,
                                                      Duration length);
 
   // Gives the place that the bytes will have once a transaction names them.
@@ -45,7 +45,7 @@ class Lease {
     std::string bytes;
   };
 
-  Lease(object::ObjectStore& store, Shard& shard, Duration length);
+  Lease(s3::ObjectStore& store, Shard& shard, Duration length);
 
   absl::StatusOr<Piece> Add(std::string_view bytes, OpenPack& pack);
   absl::Status Store(OpenPack& pack);
@@ -55,7 +55,7 @@ class Lease {
   absl::Status Tidy(const std::set<std::string>& used_before, const std::set<std::string>& used,
                     const std::set<uint64_t>& dead_claims, uint64_t checkpoint);
 
-  object::ObjectStore& store_;
+  s3::ObjectStore& store_;
   Shard& shard_;  // It lacks the renewals.
   const Duration length_;
   const uint64_t mover_;

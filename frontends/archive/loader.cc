@@ -13,7 +13,7 @@ bool Loader::IsSmall(const Entry& entry) {
   return S_ISREG(entry.mode()) && entry.size() <= kArchivePieceBytes;
 }
 
-absl::Status Loader::Fill(object::ObjectStore& store, Files& files) {
+absl::Status Loader::Fill(s3::ObjectStore& store, Files& files) {
   std::vector<const Piece*> pieces;
   for (const File& file : files) {
     for (const Piece& piece : file.entry.pieces()) {
@@ -35,7 +35,7 @@ absl::Status Loader::Fill(object::ObjectStore& store, Files& files) {
   return absl::OkStatus();
 }
 
-absl::Status Loader::Stream(object::ObjectStore& store, const File& file,
+absl::Status Loader::Stream(s3::ObjectStore& store, const File& file,
                             const std::function<absl::Status(uint64_t, std::string_view)>& write) {
   constexpr size_t kPiecesAtOnce = kArchivePackBytes / kArchivePieceBytes;
   for (std::span<const Piece* const> rest(file.entry.pieces().data(), file.entry.pieces_size());

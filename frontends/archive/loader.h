@@ -17,9 +17,9 @@ class Loader {
 
   static bool IsSmall(const Entry& entry);
   // Fills in the bytes of small files.
-  static absl::Status Fill(object::ObjectStore& store, Files& files);
+  static absl::Status Fill(s3::ObjectStore& store, Files& files);
   // Passes a file's pieces on with their offsets, several to a request.
-  static absl::Status Stream(object::ObjectStore& store, const File& file,
+  static absl::Status Stream(s3::ObjectStore& store, const File& file,
                              const std::function<absl::Status(uint64_t, std::string_view)>& write);
 
   // `handle` gets the entries a load at a time, without their bytes.

@@ -4,13 +4,13 @@
 
 #include <filesystem>
 
-#include "frontends/archive/destination.h"
-#include "common/rules/acl.h"
 #include "common/base/local_file.h"
 #include "common/base/path.h"
 #include "common/base/random.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
+#include "common/rules/acl.h"
+#include "frontends/archive/destination.h"
 
 namespace kestrelfs::archive {
 

@@ -2,10 +2,10 @@
 // rest.
 #include <numeric>
 
+#include "common/base/path.h"
 #include "frontends/archive/real_path.h"
 #include "frontends/archive/sender.h"
 #include "frontends/archive/verifier.h"
-#include "common/base/path.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::archive {
@@ -177,7 +177,7 @@ class Mover {
   ShardedPaths directories_;
 };
 
-absl::Status GuardOnlyCopies(object::ObjectStore& store, const ArchiveOptions& options) {
+absl::Status GuardOnlyCopies(s3::ObjectStore& store, const ArchiveOptions& options) {
   if (options.remove_source)
     return store.Put(kSourceRemovedKey, Seal(kSourceRemovedKey, v1::archive::Root()));
   if (!options.mirror || options.force) return absl::OkStatus();

@@ -3,8 +3,8 @@
 
 #include <list>
 
-#include "frontends/archive/format.h"
 #include "common/threads/fork.h"
+#include "frontends/archive/format.h"
 
 namespace kestrelfs::archive {
 
@@ -12,7 +12,7 @@ namespace kestrelfs::archive {
 // window, up to a whole pack, whether that is one file going on or the next small one. Thread-safe.
 class RangeCache {
  public:
-  explicit RangeCache(object::ObjectStore& store) : store_(store) {}
+  explicit RangeCache(s3::ObjectStore& store) : store_(store) {}
 
   // Copies the checked piece's bytes from `offset` on.
   absl::Status Read(const Piece& piece, uint64_t offset, std::span<char> buffer);
@@ -31,7 +31,7 @@ class RangeCache {
   void Insert(std::shared_ptr<const Range> range);
   void DropIfInherited();
 
-  object::ObjectStore& store_;
+  s3::ObjectStore& store_;
   ForkSafeMutex mutex_;
   uint32_t generation_ = ForkGeneration();
   std::list<std::shared_ptr<const Range>> ranges_;  // The most recently used first.

@@ -1,9 +1,9 @@
 // RestoreTree: the directories first, then the files shard by shard, then the hard links, and last
 // the directories' attributes. Every step may be repeated.
-#include "frontends/archive/destination.h"
-#include "frontends/archive/tally.h"
 #include "common/base/local_file.h"
 #include "common/base/path.h"
+#include "frontends/archive/destination.h"
+#include "frontends/archive/tally.h"
 
 namespace kestrelfs::archive {
 

@@ -62,7 +62,7 @@ class Sender {
   const Client& client_;
   const std::string& source_;
   const Archive& archive_;
-  object::ObjectStore& store_;
+  s3::ObjectStore& store_;
   Shard shard_;
   const Scope scope_;
   const ArchiveOptions& options_;

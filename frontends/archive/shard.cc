@@ -24,12 +24,12 @@ void Replay(const std::vector<Table>& changes, Table& table) {
 
 }  // namespace
 
-absl::StatusOr<std::vector<uint64_t>> Shard::ListJournal(object::ObjectStore& store,
-                                                         uint32_t number, uint64_t after) {
+absl::StatusOr<std::vector<uint64_t>> Shard::ListJournal(s3::ObjectStore& store, uint32_t number,
+                                                         uint64_t after) {
   std::vector<uint64_t> numbers;
   const std::string prefix = JournalPrefix(number);
   KFS_RETURN_IF_ERROR(store.List(prefix, after == 0 ? "" : JournalKey(number, after),
-                                 [&](const object::ObjectInfo& info) {
+                                 [&](const s3::ObjectInfo& info) {
                                    uint64_t found = 0;
                                    std::from_chars(info.key.data() + prefix.size(),
                                                    info.key.data() + info.key.size(), found, 16);
@@ -40,7 +40,7 @@ absl::StatusOr<std::vector<uint64_t>> Shard::ListJournal(object::ObjectStore& st
   return numbers;
 }
 
-absl::StatusOr<Shard> Shard::Load(object::ObjectStore& store, uint32_t number) {
+absl::StatusOr<Shard> Shard::Load(s3::ObjectStore& store, uint32_t number) {
   absl::Status status;
   for (uint64_t seen = 0;;) {
     KFS_ASSIGN_OR_RETURN(const std::vector<uint64_t> numbers, ListJournal(store, number));
@@ -106,7 +106,7 @@ size_t Shard::RunLength(std::span<const std::string> paths) const {
   return count;
 }
 
-absl::StatusOr<std::vector<Table>> Shard::ReadTables(object::ObjectStore& store,
+absl::StatusOr<std::vector<Table>> Shard::ReadTables(s3::ObjectStore& store,
                                                      std::span<const std::string> paths) const {
   std::vector<const Piece*> pieces;
   for (const std::string& path : paths) {

@@ -13,10 +13,10 @@ class Shard {
  public:
   using Place = Transaction::Place;
 
-  static absl::StatusOr<Shard> Load(object::ObjectStore& store, uint32_t number);
+  static absl::StatusOr<Shard> Load(s3::ObjectStore& store, uint32_t number);
   // The numbers of its transactions, in order, from after `after` on.
-  static absl::StatusOr<std::vector<uint64_t>> ListJournal(object::ObjectStore& store,
-                                                           uint32_t number, uint64_t after = 0);
+  static absl::StatusOr<std::vector<uint64_t>> ListJournal(s3::ObjectStore& store, uint32_t number,
+                                                           uint64_t after = 0);
 
   // The transaction that follows last().
   void Apply(const Transaction& transaction);
@@ -25,7 +25,7 @@ class Shard {
   // All that it has, sorted.
   std::vector<std::string> Directories() const;
   // In step with the paths. One that it does not have is empty.
-  absl::StatusOr<std::vector<Table>> ReadTables(object::ObjectStore& store,
+  absl::StatusOr<std::vector<Table>> ReadTables(s3::ObjectStore& store,
                                                 std::span<const std::string> paths) const;
   // How many of the paths one ReadTables should take.
   size_t RunLength(std::span<const std::string> paths) const;

@@ -4,11 +4,11 @@
 #include <mutex>
 #include <random>
 
-#include "frontends/archive/job.h"
 #include "common/base/limits.h"
-#include "common/threads/parallel.h"
 #include "common/base/random.h"
 #include "common/base/strings.h"
+#include "common/threads/parallel.h"
+#include "frontends/archive/job.h"
 
 namespace kestrelfs::archive {
 

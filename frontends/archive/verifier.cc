@@ -1,8 +1,8 @@
 #include "frontends/archive/verifier.h"
 
+#include "common/base/path.h"
 #include "frontends/archive/loader.h"
 #include "frontends/archive/sender.h"
-#include "common/base/path.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::archive {

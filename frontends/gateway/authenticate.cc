@@ -26,13 +26,13 @@ absl::Status AccessDenied(std::string_view message) {
 
 absl::StatusOr<Claim> ReadClaim(const http::Request& request, const Target& target) {
   const std::string_view header = request.Header("authorization").value_or("");
-  if (header.empty() && target.Text("X-Amz-Algorithm") == object::kSignatureAlgorithm)
+  if (header.empty() && target.Text("X-Amz-Algorithm") == s3::kSignatureAlgorithm)
     return Claim{true, target.Text("X-Amz-Credential"), target.Text("X-Amz-SignedHeaders"),
                  target.Text("X-Amz-Signature"), target.Text("X-Amz-Date")};
   if (header.empty() && !target.Query("Signature") && !target.Query("X-Amz-Algorithm"))
     return AccessDenied("the request is not signed");
   // The first two sentences are S3's, which some clients look for.
-  if (!header.starts_with(Cat(object::kSignatureAlgorithm, " ")))
+  if (!header.starts_with(Cat(s3::kSignatureAlgorithm, " ")))
     return InvalidRequest(
         "The authorization mechanism you have provided is not supported. Please use "
         "AWS4-HMAC-SHA256. To switch to Signature Version 4: in boto3, pass "
@@ -67,7 +67,7 @@ absl::Status CheckTime(const Claim& claim, const Target& target, int64_t now) {
 }
 
 // Whoever holds a presigned URL could otherwise turn its put into a copy of any object.
-absl::StatusOr<object::Fields> SignedHeaders(const http::Request& request, const Claim& claim) {
+absl::StatusOr<s3::Fields> SignedHeaders(const http::Request& request, const Claim& claim) {
   std::map<std::string, std::vector<std::string>> values;
   for (const absl::string_view name : absl::StrSplit(claim.signed_headers, ';'))
     values[std::string(name)];
@@ -79,7 +79,7 @@ absl::StatusOr<object::Fields> SignedHeaders(const http::Request& request, const
       return AccessDenied(Cat("the header ", Printable(name), " is not signed"));
     }
   }
-  object::Fields headers;
+  s3::Fields headers;
   for (const auto& [name, list] : values) headers.emplace_back(name, absl::StrJoin(list, ","));
   return headers;
 }
@@ -99,14 +99,14 @@ absl::StatusOr<Signed> Authenticate(const http::Request& request, const Target& 
   if (holder == nullptr)
     return S3Error(403, "InvalidAccessKeyId", "the gateway does not know this access key");
   KFS_RETURN_IF_ERROR(CheckTime(claim, target, now_seconds));
-  KFS_ASSIGN_OR_RETURN(const object::Fields headers, SignedHeaders(request, claim));
+  KFS_ASSIGN_OR_RETURN(const s3::Fields headers, SignedHeaders(request, claim));
   const std::optional<std::string_view> payload =
-      claim.presigned ? object::kUnsignedPayload : request.Header("x-amz-content-sha256");
+      claim.presigned ? s3::kUnsignedPayload : request.Header("x-amz-content-sha256");
   if (!payload) return InvalidRequest("the header x-amz-content-sha256 is missing");
 
-  object::Fields query = target.query;
+  s3::Fields query = target.query;
   std::erase_if(query, [](const auto& field) { return field.first == "X-Amz-Signature"; });
-  const std::string canonical_query = object::CanonicalQuery(query);
+  const std::string canonical_query = s3::CanonicalQuery(query);
   Signed caller{holder, scope[0], {holder->secret, claim.time, scope[2]}, claim.signature};
   // A presigner that knew the body has put its digest in the query, and may have signed with it.
   const std::optional<std::string_view> digest =
@@ -124,8 +124,8 @@ absl::StatusOr<Signed> Authenticate(const http::Request& request, const Target& 
   if (matches(target.sent_path)) return caller;
   for (const bool plus_is_space : {false, true}) {
     caller.plus_is_space = plus_is_space;
-    if (matches(object::UriEncode(object::UriDecode(target.sent_path, plus_is_space),
-                                  /*keep_slashes=*/true)))
+    if (matches(s3::UriEncode(s3::UriDecode(target.sent_path, plus_is_space),
+                              /*keep_slashes=*/true)))
       return caller;
   }
   return S3Error(403, "SignatureDoesNotMatch",

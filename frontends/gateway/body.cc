@@ -40,14 +40,14 @@ absl::StatusOr<std::unique_ptr<Body>> Body::Open(http::Exchange& exchange, const
 absl::Status Body::Configure(bool own_checksum) {
   const http::Request& request = exchange_.request();
   const std::string_view payload =
-      request.Header("x-amz-content-sha256").value_or(object::kUnsignedPayload);
+      request.Header("x-amz-content-sha256").value_or(s3::kUnsignedPayload);
   signed_chunks_ = payload == "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" ||
                    payload == "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER";
   chunked_ = signed_chunks_ || payload == "STREAMING-UNSIGNED-PAYLOAD-TRAILER";
-  if (!chunked_ && payload != object::kUnsignedPayload && payload.size() != 64)
+  if (!chunked_ && payload != s3::kUnsignedPayload && payload.size() != 64)
     return InvalidArgument(
         "x-amz-content-sha256 is no digest, and no kind of payload that is supported");
-  if (signed_chunks_ || payload.size() == 64) sha256_ = object::Digest::Make("sha256");
+  if (signed_chunks_ || payload.size() == 64) sha256_ = s3::Digest::Make("sha256");
   if (!chunked_) size_ = request.content_length;
   if (const auto decoded = request.Header("x-amz-decoded-content-length");
       chunked_ && decoded && !absl::SimpleAtoi(ToAbsl(*decoded), &size_.emplace()))
@@ -64,7 +64,7 @@ absl::Status Body::Configure(bool own_checksum) {
   if (checksums_.empty()) return absl::OkStatus();
   if (checksums_.size() > 1) return InvalidRequest("a request may have only one x-amz-checksum");
   const std::string& name = checksums_.front().first;
-  if (NamesChecksum(name)) checksum_ = object::Digest::Make(name.substr(kChecksumPrefix.size()));
+  if (NamesChecksum(name)) checksum_ = s3::Digest::Make(name.substr(kChecksumPrefix.size()));
   return checksum_ == nullptr ? NotImplemented(Printable(name)) : absl::OkStatus();
 }
 
@@ -155,7 +155,7 @@ absl::Status Body::CheckWhole() {
   if (size_ && count_ != *size_)
     return IncompleteBody("the body does not have the length that was announced");
   if (sha256_ != nullptr && !chunked_ &&
-      object::Hex(sha256_->Finish()) !=
+      s3::Hex(sha256_->Finish()) !=
           absl::AsciiStrToLower(ToAbsl(request.Header("x-amz-content-sha256").value_or(""))))
     return S3Error(400, "XAmzContentSHA256Mismatch",
                    "the body does not match x-amz-content-sha256");

@@ -3,8 +3,8 @@
 
 #include <pugixml.hpp>
 
-#include "frontends/gateway/call.h"
 #include "common/s3/digests.h"
+#include "frontends/gateway/call.h"
 
 namespace kestrelfs::gateway {
 
@@ -39,7 +39,7 @@ class Body {
   absl::Status CheckWhole();
 
   http::Exchange& exchange_;
-  const object::Signer& signer_;
+  const s3::Signer& signer_;
   std::optional<uint64_t> size_;
   uint64_t count_ = 0;
   bool ended_ = false;
@@ -50,9 +50,9 @@ class Body {
   std::string signature_;  // The last one that was good.
   std::string chunk_signature_;
 
-  const std::unique_ptr<object::Digest> md5_digest_ = object::Digest::Make("md5");
-  std::unique_ptr<object::Digest> sha256_;  // Of the chunk, or else of all.
-  std::unique_ptr<object::Digest> checksum_;
+  const std::unique_ptr<s3::Digest> md5_digest_ = s3::Digest::Make("md5");
+  std::unique_ptr<s3::Digest> sha256_;  // Of the chunk, or else of all.
+  std::unique_ptr<s3::Digest> checksum_;
   std::string md5_;
   http::Headers checksums_;  // One at most, as the client gave it.
 };

@@ -26,7 +26,7 @@ std::string FormatTime(int64_t nanoseconds, const char* format) {
 
 void SendXml(http::Exchange& exchange, int status, http::Headers headers, std::string_view text) {
   if (exchange.started())
-    return exchange.Write(text.substr(object::XmlWriter::kDeclaration.size())).IgnoreError();
+    return exchange.Write(text.substr(s3::XmlWriter::kDeclaration.size())).IgnoreError();
   headers.emplace_back("Content-Type", kXmlType);
   exchange.Respond(status, headers, text);
 }
@@ -35,21 +35,21 @@ absl::StatusOr<Target> Target::Parse(std::string_view text, bool plus_is_space) 
   if (!text.starts_with('/')) return S3Error(400, "InvalidURI", "the path must start with a slash");
   const size_t mark = std::min(text.find('?'), text.size());
   Target target{std::string(text.substr(0, mark))};
-  const std::string path = object::UriDecode(text.substr(1, mark - 1), plus_is_space);
+  const std::string path = s3::UriDecode(text.substr(1, mark - 1), plus_is_space);
   std::tie(target.bucket, target.key) =
       std::pair<std::string, std::string>(absl::StrSplit(path, absl::MaxSplits('/', 1)));
   for (const absl::string_view field : absl::StrSplit(
            ToAbsl(text.substr(std::min(mark + 1, text.size()))), '&', absl::SkipEmpty())) {
     const std::pair<std::string, std::string> parts =
         absl::StrSplit(field, absl::MaxSplits('=', 1));
-    target.query.emplace_back(object::UriDecode(parts.first, /*plus_is_space=*/true),
-                              object::UriDecode(parts.second, /*plus_is_space=*/true));
+    target.query.emplace_back(s3::UriDecode(parts.first, /*plus_is_space=*/true),
+                              s3::UriDecode(parts.second, /*plus_is_space=*/true));
   }
   return target;
 }
 
 std::optional<std::string_view> Target::Query(std::string_view name) const {
-  const auto found = std::ranges::find(query, name, &object::Fields::value_type::first);
+  const auto found = std::ranges::find(query, name, &s3::Fields::value_type::first);
   return found == query.end() ? std::nullopt : std::optional<std::string_view>(found->second);
 }
 
@@ -65,7 +65,7 @@ absl::Status Call::Respond(int status, const http::Headers& headers) {
   return absl::OkStatus();
 }
 
-absl::Status Call::Respond(object::XmlWriter& document, http::Headers headers) {
+absl::Status Call::Respond(s3::XmlWriter& document, http::Headers headers) {
   SendXml(exchange, 200, std::move(headers), document.Finish());
   return absl::OkStatus();
 }
@@ -75,7 +75,7 @@ absl::Status Call::KeepAlive() {
   last_sent = Now();
   if (exchange.started()) return exchange.Write(" ");
   exchange.Start(200, {{"Content-Type", kXmlType}}, std::nullopt);
-  return exchange.Write(object::XmlWriter::kDeclaration);
+  return exchange.Write(s3::XmlWriter::kDeclaration);
 }
 
 absl::StatusOr<std::unique_ptr<StreamSlot>> StreamSlot::Take(StreamSlots& slots) {

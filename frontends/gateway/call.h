@@ -6,11 +6,11 @@
 
 #include "common/base/limits.h"
 #include "common/base/time.h"
-#include "frontends/gateway/errors.h"
-#include "frontends/gateway/key_ring.h"
 #include "common/http/server.h"
 #include "common/s3/signature.h"
 #include "common/s3/xml.h"
+#include "frontends/gateway/errors.h"
+#include "frontends/gateway/key_ring.h"
 
 namespace kestrelfs::gateway {
 
@@ -27,14 +27,14 @@ struct Target {
   std::string sent_path;  // Not decoded.
   std::string bucket;
   std::string key;
-  object::Fields query;
+  s3::Fields query;
 };
 
 // A request whose signature is good.
 struct Signed {
   const KeyRing::Holder* holder;
   std::string access_key;
-  object::Signer signer;
+  s3::Signer signer;
   std::string signature;
   bool plus_is_space = false;  // What the signer meant by a plus in the path.
 };
@@ -49,7 +49,7 @@ struct Call {
   const Client& client() const { return *caller.holder->client; }
 
   absl::Status Respond(int status, const http::Headers& headers = {});
-  absl::Status Respond(object::XmlWriter& document, http::Headers headers = {});
+  absl::Status Respond(s3::XmlWriter& document, http::Headers headers = {});
   // For a long copy: begins the 200, and now and then sends a space, so that the client waits.
   absl::Status KeepAlive();
 

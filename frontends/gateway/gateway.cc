@@ -1,8 +1,8 @@
 #include "frontends/gateway/gateway.h"
 
 #include "frontends/gateway/authenticate.h"
-#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/names.h"
+#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/rights.h"
 
 namespace kestrelfs::gateway {

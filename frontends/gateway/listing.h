@@ -16,11 +16,11 @@ struct KeyEncoding {
 
   // A space is %20 and a plus %2B, which every decoder reads alike.
   std::string Show(const std::string& key) const {
-    return url ? object::UriEncode(key, /*keep_slashes=*/true) : key;
+    return url ? s3::UriEncode(key, /*keep_slashes=*/true) : key;
   }
 
   // Repeats the request's prefix, delimiter and encoding.
-  void Echo(const Target& target, object::XmlWriter& document) const {
+  void Echo(const Target& target, s3::XmlWriter& document) const {
     document.Add("Prefix", Show(target.Text("prefix")));
     if (const std::string delimiter = target.Text("delimiter"); !delimiter.empty())
       document.Add("Delimiter", Show(delimiter));
@@ -37,7 +37,7 @@ inline std::string CommonPrefixOf(const std::string& key, const std::string& pre
   return at == std::string::npos ? "" : key.substr(0, at + delimiter.size());
 }
 
-inline void AddUser(object::XmlWriter& document, const char* role, uint32_t uid) {
+inline void AddUser(s3::XmlWriter& document, const char* role, uint32_t uid) {
   document.Open(role).Add("ID", uid).Add("DisplayName", uid).Close();
 }
 

@@ -4,8 +4,8 @@
 #include "absl/strings/str_split.h"
 #include "common/base/codec.h"
 #include "common/base/path.h"
-#include "kestrelfs/error.h"
 #include "common/s3/digests.h"
+#include "kestrelfs/error.h"
 
 namespace kestrelfs::gateway {
 
@@ -133,10 +133,10 @@ void PruneParents(const Client& client, std::string_view path) {
 }
 
 std::string ETagOf(const FileInfo& info) {
-  if (info.is_directory()) return Cat("\"", object::Hex(object::Digest::Of("md5", "")), "\"");
+  if (info.is_directory()) return Cat("\"", s3::Hex(s3::Digest::Of("md5", "")), "\"");
   if (info.content_tag.starts_with(kETagPrefix))
     return Cat("\"", info.content_tag.substr(kETagPrefix.size()), "\"");
-  return Cat("\"", object::Hex(EncodeU64Pair(info.inode, info.version)), "-1\"");
+  return Cat("\"", s3::Hex(EncodeU64Pair(info.inode, info.version)), "-1\"");
 }
 
 std::string ContentTagFor(std::string_view etag) { return Cat(kETagPrefix, etag); }

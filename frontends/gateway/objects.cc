@@ -209,13 +209,13 @@ absl::StatusOr<Object> OpenCopySource(const Call& call) {
 
 absl::StatusOr<std::string> CopyBytes(Call& call, const Object& source, uint64_t offset,
                                       uint64_t length, ObjectWriter& writer) {
-  const std::unique_ptr<object::Digest> md5 = object::Digest::Make("md5");
+  const std::unique_ptr<s3::Digest> md5 = s3::Digest::Make("md5");
   KFS_RETURN_IF_ERROR(source.Stream(offset, length, [&](std::string_view bytes) {
     md5->Add(bytes);
     KFS_RETURN_IF_ERROR(writer.Write(bytes));
     return call.KeepAlive();
   }));
-  return object::Hex(md5->Finish());
+  return s3::Hex(md5->Finish());
 }
 
 absl::StatusOr<std::optional<ByteRange>> ParseRange(std::string_view header, uint64_t size) {

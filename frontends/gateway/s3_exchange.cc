@@ -26,7 +26,7 @@ bool IsPartOfSignature(std::string_view name) {
 // Whether the parameter only says that the presigner had no body. The JavaScript SDK then adds, by
 // default, the CRC32 of no bytes.
 bool IsPlaceholder(const Target& target, std::string_view name, std::string_view value) {
-  return (name == "x-amz-content-sha256" && value == object::kUnsignedPayload) ||
+  return (name == "x-amz-content-sha256" && value == s3::kUnsignedPayload) ||
          (name == "x-amz-checksum-crc32" && value == "AAAAAA==" &&
           target.Query("x-amz-sdk-checksum-algorithm").has_value());
 }
@@ -77,7 +77,7 @@ void S3Exchange::Refuse(const absl::Status& cause) {
             cause.message()));
   // An object that is cut short ends its connection, which tells the client.
   if (started() && request().method == "GET") return;
-  object::XmlWriter document("Error", /*in_namespace=*/false);
+  s3::XmlWriter document("Error", /*in_namespace=*/false);
   document.Add("Code", refusal.code).Add("Message", refusal.message);
   http::Headers headers;
   for (const auto& [name, value] : refusal.details) {

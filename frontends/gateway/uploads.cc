@@ -6,9 +6,9 @@
 #include "absl/strings/str_split.h"
 #include "common/base/path.h"
 #include "common/base/random.h"
+#include "common/security/digest.h"
 #include "frontends/gateway/names.h"
 #include "kestrelfs/error.h"
-#include "common/security/digest.h"
 
 namespace kestrelfs::gateway {
 
@@ -41,7 +41,7 @@ std::string PartPath(const Upload& upload, uint64_t number) {
 
 absl::StatusOr<std::string> StoreUpload(const Call& call, const std::string& headers) {
   const Client& client = call.client();
-  std::string id = object::Hex(security::RandomSecret(kUploadIdBytes));
+  std::string id = s3::Hex(security::RandomSecret(kUploadIdBytes));
   absl::Status made = client.Mkdir(UploadDirectory(id), S_IRWXU);
   if (ErrnoOf(made) == ENOENT) {
     made = call.keys.keeper().Mkdir(kUploadsDirectory, S_ISVTX | ACCESSPERMS);

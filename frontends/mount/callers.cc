@@ -1,8 +1,8 @@
 #include "frontends/mount/callers.h"
 
+#include "common/base/limits.h"
 #include "common/rules/access.h"
 #include "common/rules/acl.h"
-#include "common/base/limits.h"
 #include "frontends/mount/proc.h"
 
 namespace kestrelfs::mount {

@@ -2,8 +2,8 @@
 
 #include "common/base/limits.h"
 #include "common/base/status.h"
-#include "kestrelfs/error.h"
 #include "frontends/mount/workers.h"
+#include "kestrelfs/error.h"
 
 namespace kestrelfs::mount {
 

@@ -11,8 +11,8 @@
 #include <thread>
 
 #include "common/base/time.h"
-#include "kestrelfs/file.h"
 #include "frontends/mount/fuse.h"
+#include "kestrelfs/file.h"
 
 namespace kestrelfs::mount {
 

@@ -3,8 +3,8 @@
 #include <fcntl.h>
 
 #include "common/rules/acl.h"
-#include "kestrelfs/error.h"
 #include "frontends/mount/workers.h"
+#include "kestrelfs/error.h"
 
 namespace kestrelfs::mount {
 

@@ -7,9 +7,8 @@
 #include <span>
 
 #include "absl/functional/function_ref.h"
-#include "common/threads/periodic.h"
 #include "common/base/status.h"
-#include "kestrelfs/client.h"
+#include "common/threads/periodic.h"
 #include "frontends/mount/callers.h"
 #include "frontends/mount/early_opens.h"
 #include "frontends/mount/fuse.h"
@@ -17,6 +16,7 @@
 #include "frontends/mount/mount.h"
 #include "frontends/mount/nodes.h"
 #include "frontends/mount/second_tries.h"
+#include "kestrelfs/client.h"
 
 namespace kestrelfs::mount {
 

@@ -4,9 +4,9 @@
 //  - A call is told ESTALE for an old name once at most, since the kernel tries again only once.
 #include <array>
 
-#include "kestrelfs/error.h"
 #include "frontends/mount/proc.h"
 #include "frontends/mount/volume.h"
+#include "kestrelfs/error.h"
 
 namespace kestrelfs::mount {
 

@@ -15,9 +15,9 @@
 #include <vector>
 
 #include "common/base/limits.h"
-#include "common/threads/signals.h"
 #include "common/base/status.h"
 #include "common/base/time.h"
+#include "common/threads/signals.h"
 #include "common/threads/tuning.h"
 
 namespace kestrelfs::mount {

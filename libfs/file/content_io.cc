@@ -7,6 +7,7 @@
 #include "common/base/checksum.h"
 #include "common/base/limits.h"
 #include "common/base/status.h"
+#include "common/rules/records.h"
 #include "libfs/file/tidying_scope.h"
 
 namespace kestrelfs::libfs {
@@ -56,7 +57,7 @@ absl::Status PlanRead(const v1::Content& content, uint64_t offset, std::span<cha
     fill_gap(at, from);
     jobs.push_back(
         {.store = blob.stores(0),
-         .id = rpc::IdOf(blob),
+         .id = rules::IdOf(blob),
          .size = blob.size(),
          .offset = static_cast<uint32_t>(extent->blob_offset() + (from - extent->offset())),
          .length = static_cast<uint32_t>(to - from),
@@ -77,7 +78,7 @@ void PlanWrite(Transport& transport, std::string_view data, uint64_t offset, v1:
     extent.set_length(size);
     v1::Blob& blob = *extent.mutable_blob() = transport.NewBlob(size);
     jobs.push_back(
-        {.id = rpc::IdOf(blob), .size = size, .from = data.data() + done, .stored = &blob});
+        {.id = rules::IdOf(blob), .size = size, .from = data.data() + done, .stored = &blob});
   }
 }
 
@@ -113,7 +114,8 @@ void AbandonBlobs(Transport& transport, std::span<const v1::Content* const> cont
   std::map<BlobId, const v1::Blob*> blobs;
   for (const v1::Content* content : contents) {
     for (const v1::Extent& extent : content->extents()) {
-      if (!extent.blob().stores().empty()) blobs.emplace(rpc::IdOf(extent.blob()), &extent.blob());
+      if (!extent.blob().stores().empty())
+        blobs.emplace(rules::IdOf(extent.blob()), &extent.blob());
     }
   }
   if (blobs.empty()) return;

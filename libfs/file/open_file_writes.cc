@@ -4,6 +4,7 @@
 #include "common/base/interrupt.h"
 #include "common/base/limits.h"
 #include "common/base/status.h"
+#include "common/rules/records.h"
 #include "libfs/file/open_file.h"
 #include "libfs/file/repack.h"
 
@@ -76,7 +77,7 @@ absl::StatusOr<uint64_t> OpenFile::Write(std::optional<uint64_t> offset, std::st
     KFS_RETURN_IF_ERROR(first->Add(start, /*append=*/!offset, data));
     writes_ = std::move(first);
     if (const rpc::ViewPtr view = transport().known_view())
-      group_ = view->Owner(rpc::ViewOf(address_.key));
+      group_ = view->Owner(rules::ViewOf(address_.key));
     due_ = std::min(due_.load(), Now() + kPublishDelay);
     UpdateDirty();
   } else {

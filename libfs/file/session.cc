@@ -5,8 +5,8 @@
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "common/threads/tuning.h"
 #include "common/rpc/round.h"
+#include "common/threads/tuning.h"
 
 namespace kestrelfs::libfs {
 
@@ -72,7 +72,7 @@ void Session::SendHolds() {
 
 SessionSource::SessionSource(Transport::Options options, size_t memory_budget)
     : options_(std::move(options)), memory_budget_(memory_budget) {
-  const v1::Claims& claims = options_.passport->claims;
+  const v1::Claims& claims = options_.credentials->claims;
   if (!claims.admin())
     fixed_user_ = {claims.uid(), claims.gid(), {claims.groups().begin(), claims.groups().end()}};
 }

@@ -5,6 +5,7 @@
 #include <memory>
 #include <optional>
 
+#include "common/rpc/event_loop.h"
 #include "common/threads/fork.h"
 #include "kestrelfs/types.h"
 #include "libfs/file/buffer_pool.h"

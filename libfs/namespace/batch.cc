@@ -2,8 +2,8 @@
 
 #include <thread>
 
-#include "libfs/namespace/file_info.h"
 #include "libfs/file/open_file.h"
+#include "libfs/namespace/file_info.h"
 #include "libfs/namespace/path_error.h"
 
 namespace kestrelfs::libfs {

@@ -6,8 +6,8 @@
 
 #include "absl/container/flat_hash_set.h"
 #include "kestrelfs/client.h"
-#include "libfs/namespace/anchors.h"
 #include "libfs/file/background.h"
+#include "libfs/namespace/anchors.h"
 #include "libfs/namespace/batch.h"
 #include "libfs/namespace/exact_directories.h"
 #include "libfs/namespace/file_info.h"

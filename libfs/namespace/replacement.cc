@@ -3,6 +3,7 @@
 #include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/status.h"
+#include "common/rules/records.h"
 #include "libfs/namespace/batch.h"
 
 namespace kestrelfs::libfs {
@@ -27,14 +28,14 @@ absl::StatusOr<rpc::ResultPtr> FollowToName(const Context& context, std::string&
 
 }  // namespace
 
-absl::StatusOr<Heir> HeirOf(const Context& context, std::string_view path,
-                            const WriteOptions& options) {
-  Heir heir{std::string(path), options};
-  KFS_ASSIGN_OR_RETURN(const rpc::ResultPtr found, FollowToName(context, heir.path));
+absl::StatusOr<Replacement> ReplacementOf(const Context& context, std::string_view path,
+                                          const WriteOptions& options) {
+  Replacement replacement{std::string(path), options};
+  KFS_ASSIGN_OR_RETURN(const rpc::ResultPtr found, FollowToName(context, replacement.path));
   Batch batch(context);
-  batch.Add(heir.path).mutable_open()->set_write(true);
+  batch.Add(replacement.path).mutable_open()->set_write(true);
   for (const v1::Xattr& xattr : found->xattrs())
-    batch.Add(heir.path).mutable_stat()->set_xattr(xattr.name());
+    batch.Add(replacement.path).mutable_stat()->set_xattr(xattr.name());
   batch.Run();
   KFS_RETURN_IF_ERROR(rpc::StatusOf(*batch.result(0)));
   KFS_RETURN_IF_ERROR(batch.Outage());
@@ -45,13 +46,13 @@ absl::StatusOr<Heir> HeirOf(const Context& context, std::string_view path,
       extras.xattrs.insert(extras.xattrs.begin(), {xattr.name(), xattr.value()});
   }
   const v1::Inode& old = found->inode();
-  const Caller caller = rpc::CallerOf(batch.op(0));
+  const Caller caller = rules::CallerOf(batch.op(0));
   if (!extras.uid && caller.is_root()) extras.uid = old.uid();
   if (!extras.gid && (caller.is_root() || caller.InGroup(old.gid()))) extras.gid = old.gid();
   if (!std::exchange(extras.exact_mode, true))
-    heir.options.mode = old.mode() & (caller.is_root() ? ALLPERMS : ACCESSPERMS);
-  heir.options.extras = std::make_shared<WriteExtras>(std::move(extras));
-  return heir;
+    replacement.options.mode = old.mode() & (caller.is_root() ? ALLPERMS : ACCESSPERMS);
+  replacement.options.extras = std::make_shared<WriteExtras>(std::move(extras));
+  return replacement;
 }
 
 }  // namespace kestrelfs::libfs

@@ -11,15 +11,15 @@
 namespace kestrelfs::libfs {
 
 // How to write a new file that is to take one name of a file with hard links.
-struct Heir {
+struct Replacement {
   std::string path;  // That name, behind any symlinks.
   // With the old file's mode and extended attributes, and its owner as far as the caller may.
   WriteOptions options;
 };
 
 // EACCES unless the caller may write the old file.
-absl::StatusOr<Heir> HeirOf(const Context& context, std::string_view path,
-                            const WriteOptions& options);
+absl::StatusOr<Replacement> ReplacementOf(const Context& context, std::string_view path,
+                                          const WriteOptions& options);
 
 }  // namespace kestrelfs::libfs
 

@@ -5,8 +5,10 @@
 
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "libfs/transport/pin_guess.h"
+#include "common/rules/op_kinds.h"
+#include "common/rules/records.h"
 #include "common/rules/usage.h"
+#include "libfs/transport/pin_guess.h"
 
 namespace kestrelfs::libfs {
 
@@ -21,7 +23,7 @@ uint32_t GroupFor(const Request& request, const rpc::ClusterView& view) {
   const v1::Op& op = *request.op;
   if (request.route == Request::Route::kLockKeeper) return view.LockKeeper(op.lock().inode_id());
   if (request.route == Request::Route::kGroup) return request.group;
-  if (op.has_handle()) return view.Owner(rpc::ViewOf(op.handle().key()));
+  if (op.has_handle()) return view.Owner(rules::ViewOf(op.handle().key()));
   std::optional<uint32_t> owner;
   if (view.placement().has_pins())
     owner = GuessPinnedGroup(view, op.has_base() ? op.base().inode_id() : kRootId,
@@ -48,7 +50,7 @@ Transport::Exchange::~Exchange() {
 void Transport::Exchange::AssignIds() {
   std::unique_lock lock(transport_.ids_mutex_, std::defer_lock);
   for (const Request* request : to_send_) {
-    if (!rpc::IsMutation(*request->op)) continue;
+    if (!rules::IsMutation(*request->op)) continue;
     if (!lock) lock.lock();
     if (!registration_)
       registration_ = transport_.first_sequences_.insert(transport_.next_sequence_);
@@ -62,7 +64,7 @@ void Transport::Exchange::AssignIds() {
 rpc::Reader* Transport::Exchange::ReaderFor(const Request& request, uint32_t group,
                                             const rpc::ClusterView& view) {
   const std::span<const std::shared_ptr<rpc::Reader>> readers = view.readers(group);
-  if (readers.empty() || request.result != nullptr || !rpc::IsPlainRead(*request.op) ||
+  if (readers.empty() || request.result != nullptr || !rules::IsPlainRead(*request.op) ||
       view.map().has_migration() || !view.mnode(group).busy())
     return nullptr;
   if (!turn_) turn_ = transport_.next_turn_++;
@@ -160,7 +162,8 @@ bool Transport::Exchange::Fund(const rpc::ClusterView& view, Instant deadline) {
     const v1::QuotaNeed& need = request->result->need();
     auto& [op, requests] = pleas[{need.quota(), need.group()}];
     v1::QuotaNeed& sum = *op.mutable_quota()->mutable_obtain();
-    requests.empty() ? sum.CopyFrom(need) : rpc::AddUsage(need.wanted(), 1, *sum.mutable_wanted());
+    requests.empty() ? sum.CopyFrom(need)
+                     : rules::AddUsage(need.wanted(), 1, *sum.mutable_wanted());
     requests.push_back(request);
   }
   rpc::Round round;
@@ -171,7 +174,7 @@ bool Transport::Exchange::Fund(const rpc::ClusterView& view, Instant deadline) {
     const rpc::ResultPtr& answer = *next++;
     for (Request* request : plea.second) {
       const bool hopeless = answer->error() == EDQUOT
-                                ? !rpc::Fits(request->result->need().least(), answer->usage())
+                                ? !rules::Fits(request->result->need().least(), answer->usage())
                                 : answer->error() != 0 && !rpc::IsTransient(*answer);
       if (!hopeless) to_send_.push_back(request);
       if (answer->error() != 0) request->result = answer;

@@ -6,8 +6,8 @@
 #include <span>
 #include <vector>
 
-#include "libfs/transport/transport.h"
 #include "common/rpc/round.h"
+#include "libfs/transport/transport.h"
 
 namespace kestrelfs::libfs {
 

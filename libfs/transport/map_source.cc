@@ -43,14 +43,14 @@ class MapSource::Poll : public rpc::ResultSink {
   size_t failed_ = 0;
 };
 
-MapSource::MapSource(rpc::EventLoop& loop, security::PassportPtr passport,
+MapSource::MapSource(rpc::EventLoop& loop, security::ChannelCredentialsPtr credentials,
                      const std::vector<std::string>& named, std::optional<uint64_t> volume)
     : loop_(loop),
-      passport_(std::move(passport)),
-      cluster_(loop, passport_, std::nullopt, [this] { RefreshSoon(); }) {
+      credentials_(std::move(credentials)),
+      cluster_(loop, credentials_, std::nullopt, [this] { RefreshSoon(); }) {
   for (const std::string& address : named) {
     named_.push_back(std::make_shared<rpc::Channel>(
-        loop, rpc::Channel::Target{address, rpc::kCoordinatorMethod, passport_, volume}));
+        loop, rpc::Channel::Target{address, rpc::kCoordinatorMethod, credentials_, volume}));
   }
 }
 
@@ -79,7 +79,7 @@ void MapSource::Ask(std::shared_ptr<rpc::ResultSink> outcome, Instant deadline) 
       std::shared_ptr<rpc::Channel>& channel = learned_[address] = before[address];
       if (channel == nullptr) {
         channel = std::make_shared<rpc::Channel>(
-            loop_, rpc::Channel::Target{address, rpc::kCoordinatorMethod, passport_,
+            loop_, rpc::Channel::Target{address, rpc::kCoordinatorMethod, credentials_,
                                         known->map().volume()});
       }
       channels.push_back(channel);
@@ -97,7 +97,7 @@ void MapSource::Ask(std::shared_ptr<rpc::ResultSink> outcome, Instant deadline) 
 }
 
 absl::Status MapSource::Fetch(Instant deadline) {
-  const auto outcome = std::make_shared<rpc::Collector>(1);
+  const auto outcome = std::make_shared<rpc::ResultCollector>(1);
   Ask(outcome, deadline);
   return rpc::StatusOf(*outcome->Wait(nullptr).front());
 }

@@ -18,7 +18,7 @@ namespace kestrelfs::libfs {
 class MapSource {
  public:
   // If `volume` is known, any other is refused.
-  MapSource(rpc::EventLoop& loop, security::PassportPtr passport,
+  MapSource(rpc::EventLoop& loop, security::ChannelCredentialsPtr credentials,
             const std::vector<std::string>& named, std::optional<uint64_t> volume);
 
   // Null before the first map.
@@ -44,7 +44,7 @@ class MapSource {
   void Ask(std::shared_ptr<rpc::ResultSink> outcome, Instant deadline);
 
   rpc::EventLoop& loop_;
-  const security::PassportPtr passport_;
+  const security::ChannelCredentialsPtr credentials_;
   rpc::Cluster cluster_;
   std::vector<std::shared_ptr<rpc::Channel>> named_;
   std::atomic<size_t> answering_ = 0;  // Of those.

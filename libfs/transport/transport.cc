@@ -8,8 +8,8 @@
 #include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "libfs/transport/exchange.h"
 #include "common/rpc/round.h"
+#include "libfs/transport/exchange.h"
 
 namespace kestrelfs::libfs {
 
@@ -23,9 +23,9 @@ constexpr std::chrono::seconds kRefreshPatience{2};
 Transport::Transport(rpc::EventLoop& loop, Options options)
     : options_(std::move(options)),
       client_id_(RandomId()),
-      maps_(loop, options_.passport, options_.coordinators, options_.volume),
-      blobs_(options_.passport),
-      blob_prefix_(uint64_t{security::BlobOwnerOf(options_.passport->claims)} << 32 |
+      maps_(loop, options_.credentials, options_.coordinators, options_.volume),
+      blobs_(options_.credentials),
+      blob_prefix_(uint64_t{security::BlobOwnerOf(options_.credentials->claims)} << 32 |
                    RandomId() >> 32),
       next_blob_(RandomId() / 2) {}
 

@@ -17,10 +17,10 @@
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
-#include "libfs/transport/map_source.h"
-#include "libfs/transport/writes_in_flight.h"
 #include "common/rpc/blob_client.h"
 #include "common/rpc/cluster.h"
+#include "libfs/transport/map_source.h"
+#include "libfs/transport/writes_in_flight.h"
 
 namespace kestrelfs::libfs {
 
@@ -47,7 +47,7 @@ class Transport {
   struct Options {
     std::vector<std::string> coordinators;
     Duration timeout;
-    security::PassportPtr passport;
+    security::ChannelCredentialsPtr credentials;
     std::optional<uint64_t> volume;  // If known, any other is refused.
   };
 
@@ -83,7 +83,7 @@ class Transport {
 
   uint64_t client_id() const { return client_id_; }
   Duration timeout() const { return options_.timeout; }
-  bool is_admin() const { return options_.passport->claims.admin(); }
+  bool is_admin() const { return options_.credentials->claims.admin(); }
 
   // The error of a call that has run out of time.
   absl::Status GaveUp(const absl::Status& cause) const;

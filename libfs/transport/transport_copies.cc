@@ -5,8 +5,8 @@
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "libfs/transport/transport.h"
 #include "common/rules/copies.h"
+#include "libfs/transport/transport.h"
 
 namespace kestrelfs::libfs {
 
@@ -29,7 +29,7 @@ bool HasOneStore(const rpc::ViewPtr& view) {
 bool Has(const auto& stores, uint32_t store) { return std::ranges::count(stores, store) > 0; }
 
 bool IsUp(const v1::ClusterMap& map, uint32_t id) {
-  const v1::ClusterMap::Store* const store = rpc::FindStore(map, id);
+  const v1::ClusterMap::Store* const store = rules::FindStore(map, id);
   return store != nullptr && store->state() == v1::ClusterMap::Store::UP;
 }
 
@@ -107,7 +107,7 @@ void Transport::ThroughCache(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> 
   const absl::Status failure = Persist([&](const rpc::ClusterView& view, Instant& deadline) {
     const std::vector<uint32_t> suspects = Suspects();
     for (rpc::BlobJob* job : pending)
-      job->store = rpc::CacheFor(view.map(), *job->source, suspects);
+      job->store = rules::CacheFor(view.map(), *job->source, suspects);
     RunAndSuspect(
         verb, pending, view.map(),
         view.map().stores_size() == 1 ? deadline - Now() : std::min(patience, deadline - Now()));
@@ -172,7 +172,7 @@ void Transport::PutCopies(std::span<rpc::BlobJob* const> blobs, const v1::Cluste
     std::vector<rpc::BlobJob*> owners;
     for (rpc::BlobJob* blob : blobs) {
       if (blob->stored->stores_size() >= kMaxCopies) continue;
-      for (const uint32_t store : rpc::ChooseStores(map, *blob->stored, avoided, desperate)) {
+      for (const uint32_t store : rules::ChooseStores(map, *blob->stored, avoided, desperate)) {
         puts.emplace_back(*blob).store = store;
         owners.push_back(blob);
       }
@@ -193,7 +193,7 @@ void Transport::PutCopies(std::span<rpc::BlobJob* const> blobs, const v1::Cluste
 
 void Transport::Store(std::span<rpc::BlobJob> jobs) {
   if (jobs.empty()) return;
-  if (options_.passport->claims.read_only()) {
+  if (options_.credentials->claims.read_only()) {
     for (rpc::BlobJob& job : jobs) job.status = Error(EROFS, "the token is read-only");
     return;
   }
@@ -206,7 +206,7 @@ void Transport::Store(std::span<rpc::BlobJob> jobs) {
   bool desperate = false;
   const absl::Status failure = Persist([&](const rpc::ClusterView& view, Instant& deadline) {
     PutCopies(pending, view.map(), desperate, std::min(patience, deadline - Now()));
-    const int needed = rpc::WantedCopies(view.map()) / 2 + 1;
+    const int needed = rules::WantedCopies(view.map()) / 2 + 1;
     const size_t settled = std::erase_if(pending, [&](rpc::BlobJob* job) {
       const int copies = job->stored->stores_size();
       job->transient &= copies < needed;

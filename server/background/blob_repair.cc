@@ -4,8 +4,9 @@
 
 #include "common/base/limits.h"
 #include "common/base/status.h"
-#include "common/rules/copies.h"
 #include "common/rpc/messages.h"
+#include "common/rules/copies.h"
+#include "common/rules/records.h"
 
 namespace kestrelfs::server {
 
@@ -13,7 +14,7 @@ namespace {
 
 bool AwaitsDrain(const v1::ClusterMap& map, const v1::Blob& blob) {
   return std::any_of(blob.stores().begin(), blob.stores().end(), [&](uint32_t id) {
-    const v1::ClusterMap::Store* const store = rpc::FindStore(map, id);
+    const v1::ClusterMap::Store* const store = rules::FindStore(map, id);
     return store != nullptr && store->draining();
   });
 }
@@ -25,7 +26,7 @@ bool Lists(const v1::Blob& blob, uint32_t store) {
 }  // namespace
 
 bool CanOrMustRepair(const v1::ClusterMap& map, const v1::Blob& blob) {
-  return AwaitsDrain(map, blob) || !rpc::ChooseStores(map, blob).empty();
+  return AwaitsDrain(map, blob) || !rules::ChooseStores(map, blob).empty();
 }
 
 bool ListCopies(const v1::ClusterMap& map, std::span<const uint32_t> added, v1::Blob& blob) {
@@ -36,7 +37,7 @@ bool ListCopies(const v1::ClusterMap& map, std::span<const uint32_t> added, v1::
   // A lost data node stays listed while there is room, since its copy counts again if it returns.
   const bool crowded = stores.size() > kMaxListedCopies;
   std::erase_if(stores, [&](uint32_t id) {
-    const v1::ClusterMap::Store* const store = rpc::FindStore(map, id);
+    const v1::ClusterMap::Store* const store = rules::FindStore(map, id);
     const auto& drained = map.drained_stores();
     return store == nullptr ? std::count(drained.begin(), drained.end(), id) > 0
                             : crowded && store->state() == v1::ClusterMap::Store::LOST;
@@ -65,7 +66,7 @@ void BlobRepair::Run(const v1::ClusterMap& map, Blobs& blobs) {
     rest = rest.subspan(count);
   }
   for (auto& [id, item] : blobs) {
-    if (std::cmp_less(item.safe_copies, rpc::WantedCopies(map)) && AwaitsDrain(map, item.blob))
+    if (std::cmp_less(item.safe_copies, rules::WantedCopies(map)) && AwaitsDrain(map, item.blob))
       item.status.Update(Error(ENOSPC, "too few data nodes are up to finish the drain"));
   }
 }
@@ -74,7 +75,7 @@ std::vector<BlobRepair::Task> BlobRepair::Survey(const v1::ClusterMap& map, Blob
   std::vector<rpc::BlobJob> probes;
   for (const auto& [id, item] : blobs) {
     for (const uint32_t listed : item.blob.stores()) {
-      const v1::ClusterMap::Store* const store = rpc::FindStore(map, listed);
+      const v1::ClusterMap::Store* const store = rules::FindStore(map, listed);
       if (store != nullptr && store->state() == v1::ClusterMap::Store::UP)
         probes.push_back({.store = listed, .id = id});
     }
@@ -84,15 +85,15 @@ std::vector<BlobRepair::Task> BlobRepair::Survey(const v1::ClusterMap& map, Blob
   std::vector<Task> tasks;
   auto probe = probes.begin();
   for (auto& [id, item] : blobs) {
-    Task task{&item, {}, rpc::ChooseStores(map, item.blob, refusers_)};
-    if (task.targets.empty()) task.targets = rpc::ChooseStores(map, item.blob);
+    Task task{&item, {}, rules::ChooseStores(map, item.blob, refusers_)};
+    if (task.targets.empty()) task.targets = rules::ChooseStores(map, item.blob);
     for (; probe != probes.end() && probe->id == id; ++probe) {
       if (probe->status.ok()) {
         task.sources.push_back(probe->store);
-        item.safe_copies += rpc::FindStore(map, probe->store)->draining() ? 0 : 1;
+        item.safe_copies += rules::FindStore(map, probe->store)->draining() ? 0 : 1;
       } else if (probe->transient) {
         item.status.Update(probe->status);
-      } else if (!rpc::FindStore(map, probe->store)->draining()) {
+      } else if (!rules::FindStore(map, probe->store)->draining()) {
         task.targets.push_back(probe->store);
       }
     }
@@ -111,7 +112,7 @@ void BlobRepair::Fetch(const v1::ClusterMap& map, std::span<Task> tasks) {
       const uint32_t size = task.item->blob.size();
       task.bytes.resize(size);
       jobs.push_back(
-          {task.sources.back(), rpc::IdOf(task.item->blob), size, 0, size, task.bytes.data()});
+          {task.sources.back(), rules::IdOf(task.item->blob), size, 0, size, task.bytes.data()});
       task.sources.pop_back();
       readers.push_back(&task);
     }
@@ -135,8 +136,10 @@ void BlobRepair::Deliver(const v1::ClusterMap& map, std::span<Task> tasks) {
       continue;
     }
     for (const uint32_t store : task.targets) {
-      jobs.push_back(
-          {.store = store, .id = rpc::IdOf(blob), .size = blob.size(), .from = task.bytes.data()});
+      jobs.push_back({.store = store,
+                      .id = rules::IdOf(blob),
+                      .size = blob.size(),
+                      .from = task.bytes.data()});
       items.push_back(task.item);
     }
   }

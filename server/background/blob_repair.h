@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "common/base/time.h"
-#include "proto/types.pb.h"
 #include "common/rpc/blob_client.h"
+#include "proto/types.pb.h"
 
 namespace kestrelfs::server {
 
@@ -29,7 +29,8 @@ class BlobRepair {
   };
   using Blobs = std::map<BlobId, Item>;
 
-  explicit BlobRepair(security::PassportPtr passport) : client_(std::move(passport)) {}
+  explicit BlobRepair(security::ChannelCredentialsPtr credentials)
+      : client_(std::move(credentials)) {}
 
   void Run(const v1::ClusterMap& map, Blobs& blobs);
 

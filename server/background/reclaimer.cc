@@ -10,8 +10,9 @@
 #include "common/base/strings.h"
 #include "common/kv/receipts.h"
 #include "common/kv/record.h"
-#include "proto/disk.pb.h"
 #include "common/rules/copies.h"
+#include "common/rules/records.h"
+#include "proto/disk.pb.h"
 #include "server/namespace/content_editor.h"
 #include "server/namespace/shard.h"
 #include "server/namespace/tables.h"
@@ -56,9 +57,9 @@ absl::StatusOr<std::vector<std::pair<std::string, Record>>> CollectPage(kv::Data
 void CountOrphan(Shard& shard, v1::Departure& departure) {
   departure.mutable_orphan()->set_counted(true);
   shard.PutDeparture(departure);
-  v1::QuotaShare share = shard.ledger().Load(departure.orphan().quota());
+  v1::QuotaShare share = shard.quotas().Load(departure.orphan().quota());
   share.clear_spare();
-  shard.ledger().Store(departure.orphan().quota(), share);
+  shard.quotas().Store(departure.orphan().quota(), share);
 }
 
 }  // namespace
@@ -77,7 +78,7 @@ void Reclaimer::RunPass(const StopSignal& stop) {
 
   // The time comes first: a hold that was due by then is in the snapshot.
   ripe_before_ns_ = WallNanos() - delay_.count();
-  held_ = node_.holds.Current();
+  held_ = node_.leases.Current();
   if (node_.snapshots.Count() > 0 || Now() - listening_since_ < delay_ || view_() == nullptr)
     return;
   absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
@@ -130,7 +131,7 @@ absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
       }
       shard.DropDeparture(departure);
     }
-    shard.ledger().Settle(/*map=*/nullptr);
+    shard.quotas().Settle(/*map=*/nullptr);
     return absl::OkStatus();
   });
 }
@@ -138,7 +139,7 @@ absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
 absl::Status Reclaimer::ReclaimLocks(std::string& cursor) {
   auto lapsed = [&](const v1::FileLocks& held) {
     return std::all_of(held.locks().begin(), held.locks().end(), [&](const v1::FileLock& lock) {
-      return node_.holds.IsSilent(lock.client());
+      return node_.leases.IsSilent(lock.client());
     });
   };
   KFS_ASSIGN_OR_RETURN(const auto page,
@@ -171,13 +172,14 @@ absl::Status Reclaimer::ReclaimGarbage(std::string& cursor) {
   for (size_t i = 0; i < page.size(); ++i) {
     for (const v1::Blob& blob : page[i].second.blobs()) {
       std::vector<uint32_t> stores(blob.stores().begin(), blob.stores().end());
-      if (!view->map().storage().empty()) stores = {rpc::CacheFor(view->map(), blob)};
+      if (!view->map().storage().empty()) stores = {rules::CacheFor(view->map(), blob)};
       for (const uint32_t store : stores) {
-        const v1::ClusterMap::Store* const place = rpc::FindStore(view->map(), store);
+        const v1::ClusterMap::Store* const place = rules::FindStore(view->map(), store);
         if (place == nullptr ||
             (place->state() == v1::ClusterMap::Store::LOST && view->map().storage().empty()))
           continue;
-        pointers.push_back(&jobs.emplace_back(rpc::BlobJob{.store = store, .id = rpc::IdOf(blob)}));
+        pointers.push_back(
+            &jobs.emplace_back(rpc::BlobJob{.store = store, .id = rules::IdOf(blob)}));
         record_of.push_back(i);
       }
     }

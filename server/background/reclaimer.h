@@ -13,9 +13,9 @@
 #include <vector>
 
 #include "common/base/log.h"
-#include "common/threads/periodic.h"
 #include "common/rpc/blob_client.h"
 #include "common/rpc/cluster.h"
+#include "common/threads/periodic.h"
 #include "server/stats/counters.h"
 
 namespace kestrelfs::server {
@@ -38,13 +38,13 @@ class Reclaimer {
   Instant
       last_pass_end_;  // So the delay runs from the first pass, when clients can find the MNode.
   Instant last_scan_;
-  rpc::BlobClient blobs_{node_.site.authority.passport()};
+  rpc::BlobClient blobs_{node_.resources.authority.credentials()};
   uint64_t receipt_cursor_ = 0;
   FailureLog failures_;
 
   // Of the present pass.
   int64_t ripe_before_ns_ = 0;
-  Holds::Snapshot held_;
+  OpenFileLeases::Snapshot held_;
 
   Periodic thread_;
 };

@@ -5,6 +5,7 @@
 #include "common/base/strings.h"
 #include "common/kv/record.h"
 #include "common/rules/copies.h"
+#include "common/rules/records.h"
 #include "server/namespace/shard.h"
 #include "server/namespace/tables.h"
 
@@ -52,7 +53,7 @@ absl::Status VisitBlobs(Shard& shard, kv::Table table, std::string_view key, std
 }  // namespace
 
 void NoteArrival(kv::Transaction& txn, const v1::ClusterMap& map, const v1::Blob& blob) {
-  if (map.repair_round() != 0 && rpc::LacksCopies(map, blob) && CanOrMustRepair(map, blob))
+  if (map.repair_round() != 0 && rules::LacksCopies(map, blob) && CanOrMustRepair(map, blob))
     txn.Delete(kv::kMeta, kRepairKey);
 }
 
@@ -65,7 +66,7 @@ bool IsRepaired(kv::Transaction& txn, const v1::ClusterMap& map) {
          RepairMark(txn) == 2 * map.repair_round() + 1;
 }
 
-Mender::Mender(NodeState& node, std::function<rpc::ViewPtr()> view)
+RepairScanner::RepairScanner(NodeState& node, std::function<rpc::ViewPtr()> view)
     : node_(node),
       view_(std::move(view)),
       thread_(std::chrono::milliseconds(500), [this](const StopSignal& stop) {
@@ -77,7 +78,7 @@ Mender::Mender(NodeState& node, std::function<rpc::ViewPtr()> view)
           failures_.Note(Cat("mnode ", node_.group, " cannot restore all copies"), status);
       }) {}
 
-absl::Status Mender::RunPass(const StopSignal& stop) {
+absl::Status RepairScanner::RunPass(const StopSignal& stop) {
   const rpc::ViewPtr view = view_();
   if (view == nullptr || view->map().repair_round() == 0 || !view->map().storage().empty())
     return absl::OkStatus();
@@ -97,7 +98,7 @@ absl::Status Mender::RunPass(const StopSignal& stop) {
     do {
       if (stop.stopped()) return absl::OkStatus();
       // A newer round does not restart the pass, or a failing disk could keep it from ever ending.
-      status.Update(MendPage(table, view_()->map(), cursor));
+      status.Update(RepairPage(table, view_()->map(), cursor));
     } while (!cursor.empty());
   }
   KFS_RETURN_IF_ERROR(status);
@@ -107,7 +108,8 @@ absl::Status Mender::RunPass(const StopSignal& stop) {
   });
 }
 
-absl::Status Mender::MendPage(kv::Table table, const v1::ClusterMap& map, std::string& cursor) {
+absl::Status RepairScanner::RepairPage(kv::Table table, const v1::ClusterMap& map,
+                                       std::string& cursor) {
   std::vector<std::string> keys;
   BlobRepair::Blobs blobs;
   const std::string from = std::exchange(cursor, {});
@@ -122,7 +124,7 @@ absl::Status Mender::MendPage(kv::Table table, const v1::ClusterMap& map, std::s
       // A damaged record is left for fsck.
       VisitBlobs(shard, table, key, value, [&](v1::Blob& blob) {
         if (keys.empty() || keys.back() != key) keys.emplace_back(key);
-        blobs.try_emplace(rpc::IdOf(blob), BlobRepair::Item{blob});
+        blobs.try_emplace(rules::IdOf(blob), BlobRepair::Item{blob});
         return false;
       }).IgnoreError();
       return true;
@@ -142,7 +144,7 @@ absl::Status Mender::MendPage(kv::Table table, const v1::ClusterMap& map, std::s
       const std::optional<std::string_view> value = txn.Get(table, key);
       if (!value) continue;
       VisitBlobs(shard, table, key, *value, [&](v1::Blob& blob) {
-        const auto found = blobs.find(rpc::IdOf(blob));
+        const auto found = blobs.find(rules::IdOf(blob));
         if (found == blobs.end()) return false;
         failure.Update(found->second.status);
         return ListCopies(map, found->second.added, blob);

@@ -9,8 +9,8 @@
 #include <functional>
 
 #include "common/base/log.h"
-#include "common/threads/periodic.h"
 #include "common/rpc/cluster.h"
+#include "common/threads/periodic.h"
 #include "server/background/blob_repair.h"
 #include "server/stats/counters.h"
 
@@ -22,18 +22,18 @@ void NoteArrival(kv::Transaction& txn, const v1::ClusterMap& map, const v1::Cont
 
 bool IsRepaired(kv::Transaction& txn, const v1::ClusterMap& map);
 
-class Mender {
+class RepairScanner {
  public:
-  Mender(NodeState& node, std::function<rpc::ViewPtr()> view);
+  RepairScanner(NodeState& node, std::function<rpc::ViewPtr()> view);
 
  private:
   absl::Status RunPass(const StopSignal& stop);
   // Handles one page from `cursor` on, and moves that on, or empties it at the table's end.
-  absl::Status MendPage(kv::Table table, const v1::ClusterMap& map, std::string& cursor);
+  absl::Status RepairPage(kv::Table table, const v1::ClusterMap& map, std::string& cursor);
 
   NodeState& node_;
   const std::function<rpc::ViewPtr()> view_;
-  BlobRepair repair_{node_.site.authority.passport()};
+  BlobRepair repair_{node_.resources.authority.credentials()};
   FailureLog failures_;
   Instant next_pass_;
   Periodic thread_;

@@ -3,13 +3,14 @@
 #include <algorithm>
 #include <array>
 
-#include "common/replication/member.h"
 #include "common/base/limits.h"
+#include "common/replication/member.h"
+#include "common/rules/records.h"
 #include "common/rules/screen.h"
-#include "server/exec/op_runner.h"
 #include "server/exec/forwarder.h"
-#include "server/ops/ops.h"
+#include "server/exec/op_runner.h"
 #include "server/namespace/tables.h"
+#include "server/ops/ops.h"
 
 namespace kestrelfs::server {
 
@@ -42,7 +43,7 @@ class BusyTimer {
 Executor::Executor(NodeState& node, size_t replica_bytes, size_t max_merged_mutations,
                    int busy_percent)
     : node_(node),
-      replica_(loop_, node.site.authority.passport(), replica_bytes, node.directory_fetches,
+      replica_(loop_, node.resources.authority.credentials(), replica_bytes, node.directory_fetches,
                [this](std::vector<Task> tasks) { Submit(std::move(tasks)); }),
       mutations_(kMaxQueuedMutations, max_merged_mutations, [this](std::vector<Task>& batch) {
         for (std::span<Task> rest = batch; !rest.empty();) rest = rest.subspan(RunWrites(rest));
@@ -66,7 +67,7 @@ Executor::~Executor() {
 absl::Status Executor::Adopt(const v1::ClusterMap& map) {
   KFS_RETURN_IF_ERROR(
       replica_.Adopt(map, /*afresh=*/view() != nullptr && !view()->Serves(node_.group)));
-  node_.site.authority.Adopt(map.revoked());
+  node_.resources.authority.Adopt(map.revoked());
   map_version_ = map.version();
   return absl::OkStatus();
 }
@@ -77,7 +78,7 @@ void Executor::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
   uint64_t counted = 0;
   for (const v1::Op* op : incoming->ops) {
     for (const v1::Key& key : op->invalidate().keys()) {
-      replica_.Invalidate(rpc::ViewOf(key));
+      replica_.Invalidate(rules::ViewOf(key));
       node_.invalidated.Add(key);
     }
     counted += SpecOf(*op).kind == OpSpec::Class::kHousekeeping ? 0 : 1;
@@ -113,7 +114,7 @@ void Executor::RunReads(std::span<Task> tasks) {
     // Each result is built in the same memory, which stays in the processor's first cache.
     alignas(std::max_align_t) std::array<char, 4 * kKiB> scratch;
     google::protobuf::Arena arena(scratch.data(), scratch.size());
-    const Replica::Guard guard(replica_);
+    const NamespaceReplica::Guard guard(replica_);
     bool ran = false;
     const absl::Status status = node_.database.Read([&](kv::Transaction& txn) {
       ran = true;
@@ -130,7 +131,7 @@ void Executor::RunReads(std::span<Task> tasks) {
       return absl::OkStatus();
     });
     if (!ran) {
-      for (const Task& task : tasks) replier.Answer(task, cluster::FailureOf(status));
+      for (const Task& task : tasks) replier.Answer(task, replication::FailureOf(status));
       return;
     }
   }
@@ -146,12 +147,12 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
   const Instant start = Now();
   // The result of a change cannot be dropped, so few may be made before any reaches its stream.
   const size_t most_result_bytes =
-      node_.site.short_of_memory() ? kMessageTargetBytes : kMaxTransactionBytes;
+      node_.resources.short_of_memory() ? kMessageTargetBytes : kMaxTransactionBytes;
   std::optional<BusyTimer> busy(std::in_place, node_, tasks, /*writes=*/true);
   absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
     Shard shard(txn, node_.group);
     kv::Receipts receipts(txn, kReceipts);
-    std::optional<Replica::Guard> guard;
+    std::optional<NamespaceReplica::Guard> guard;
     while (results.size() < tasks.size() && txn.bytes_written() < node_.database.budget() &&
            arena.SpaceAllocated() < most_result_bytes) {
       if (results.size() % kOpsPerGuard == 0) guard.emplace(replica_);
@@ -171,7 +172,7 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
 
   Replier replier;
   if (!status.ok()) {
-    for (const Task& task : tasks) replier.Answer(task, cluster::FailureOf(status));
+    for (const Task& task : tasks) replier.Answer(task, replication::FailureOf(status));
     return tasks.size();
   }
   if (mutations > 0) {

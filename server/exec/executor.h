@@ -12,11 +12,11 @@
 #include <span>
 #include <vector>
 
-#include "common/threads/merge_queue.h"
 #include "common/rpc/event_loop.h"
 #include "common/rpc/server/server.h"
-#include "server/ops/op_context.h"
+#include "common/threads/merge_queue.h"
 #include "server/exec/wait_queue.h"
+#include "server/ops/op_context.h"
 
 namespace kestrelfs::server {
 
@@ -46,8 +46,8 @@ class Executor final : public rpc::Service {
   std::atomic<uint64_t> map_version_ = 0;
   std::atomic<bool> busy_ = false;
   rpc::EventLoop loop_;
-  Replica replica_;
-  WaitingRoom waiting_;
+  NamespaceReplica replica_;
+  WaitQueue waiting_;
   MergeQueue<Task> mutations_;
 };
 

@@ -1,7 +1,8 @@
 #include "server/exec/follower_reads.h"
 
-#include "common/replication/history.h"
 #include "common/kv/record.h"
+#include "common/replication/history.h"
+#include "common/rules/records.h"
 #include "server/exec/op_runner.h"
 #include "server/namespace/tables.h"
 
@@ -38,11 +39,11 @@ class FollowerReads::Batch final : public rpc::ResultSink {
   FollowerReads& owner_;
 };
 
-FollowerReads::FollowerReads(rpc::Site& site, uint32_t group, kv::Database& database,
-                             uint64_t member, size_t replica_bytes)
+FollowerReads::FollowerReads(rpc::ServerResources& resources, uint32_t group,
+                             kv::Database& database, uint64_t member, size_t replica_bytes)
     : member_(member),
-      node_{site, group, database, {}},
-      replica_(loop_, site.authority.passport(), replica_bytes, node_.directory_fetches,
+      node_{resources, group, database, {}},
+      replica_(loop_, resources.authority.credentials(), replica_bytes, node_.directory_fetches,
                [this](std::vector<Task> tasks) { Submit(std::move(tasks)); }) {
   map_watcher_.emplace(std::chrono::milliseconds(100), [this](const StopSignal&) { LoadMap(); });
 }
@@ -66,7 +67,7 @@ void FollowerReads::LoadMap() {
   const bool afresh =
       before != nullptr && before->map().placement_version() != map.placement_version();
   if (afresh) replica_.InvalidateAll();
-  if (replica_.Adopt(map).ok()) node_.site.authority.Adopt(map.revoked());
+  if (replica_.Adopt(map).ok()) node_.resources.authority.Adopt(map.revoked());
 }
 
 void FollowerReads::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
@@ -82,13 +83,13 @@ absl::Status FollowerReads::RunBatch(Batch& batch, v1::PositionOp& question, rpc
     question.set_log(log_);
     question.set_invalidations(invalidations_);
   }
-  const Replica::Guard guard(replica_);
+  const NamespaceReplica::Guard guard(replica_);
   view = replica_.view();
   if (view == nullptr || !view->Serves(node_.group)) return Error(EBUSY);
   batch.map_version = view->map().version();
   return node_.database.ReadLocally([&](kv::Transaction& txn) {
-    if (txn.Get(kv::kMeta, cluster::kTornKey)) return Error(EBUSY);
-    KFS_ASSIGN_OR_RETURN(const v1::Position position, cluster::ReadPosition(txn));
+    if (txn.Get(kv::kMeta, replication::kTornKey)) return Error(EBUSY);
+    KFS_ASSIGN_OR_RETURN(const v1::Position position, replication::ReadPosition(txn));
     question.set_index(position.index());
     question.set_stamp(position.stamp());
     Shard shard(txn, node_.group);
@@ -131,7 +132,7 @@ void FollowerReads::Conclude(Batch& batch, const v1::Result& answer) {
   const bool news = position.all_invalidated() || !position.invalidated().empty();
   if (news) {
     if (position.all_invalidated()) replica_.InvalidateAll();
-    for (const v1::Key& key : position.invalidated()) replica_.Invalidate(rpc::ViewOf(key));
+    for (const v1::Key& key : position.invalidated()) replica_.Invalidate(rules::ViewOf(key));
     const std::lock_guard lock(mutex_);
     log_ = position.log();
     invalidations_ = position.invalidations();

@@ -8,17 +8,17 @@
 #define KESTRELFS_SERVER_EXEC_FOLLOWER_READS_H_
 
 #include "common/replication/member.h"
-#include "common/threads/periodic.h"
 #include "common/rpc/event_loop.h"
-#include "server/stats/counters.h"
+#include "common/threads/periodic.h"
 #include "server/namespace/namespace_replica.h"
+#include "server/stats/counters.h"
 
 namespace kestrelfs::server {
 
-class FollowerReads final : public cluster::Role, private rpc::Service {
+class FollowerReads final : public replication::Role, private rpc::Service {
  public:
-  FollowerReads(rpc::Site& site, uint32_t group, kv::Database& database, uint64_t member,
-                size_t replica_bytes);
+  FollowerReads(rpc::ServerResources& resources, uint32_t group, kv::Database& database,
+                uint64_t member, size_t replica_bytes);
   // Nothing may call its service any more.
   ~FollowerReads() override;
 
@@ -38,7 +38,7 @@ class FollowerReads final : public cluster::Role, private rpc::Service {
   const uint64_t member_;
   NodeState node_;
   rpc::EventLoop loop_;
-  Replica replica_;
+  NamespaceReplica replica_;
   std::mutex mutex_;  // Guards the next two, which follow the changes to the replica.
   uint64_t log_ = 0;
   uint64_t invalidations_ = 0;

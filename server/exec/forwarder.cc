@@ -7,6 +7,7 @@
 
 #include "common/base/limits.h"
 #include "common/base/status.h"
+#include "common/rules/records.h"
 
 namespace kestrelfs::server {
 
@@ -40,7 +41,7 @@ v1::Op NextHop(const Task& task) {
   for (const Finding& finding : task.findings) {
     if (!S_ISLNK(finding.mode)) continue;
     v1::Forwarding::Symlink& link = *forwarding.add_symlinks();
-    rpc::SetKey(KeyView::Decode(finding.key), *link.mutable_key());
+    rules::SetKey(KeyView::Decode(finding.key), *link.mutable_key());
     link.set_target(finding.link_target);
   }
   return op;

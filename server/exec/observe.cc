@@ -23,7 +23,7 @@ std::optional<v1::Event::Kind> KindOfRun(const OpSpec& spec, OpContext& context,
 
 absl::Status RunObserved(const OpSpec& spec, OpContext& context, const Task& task) {
   NodeState& node = context.run().node;
-  const uint64_t lot = Collector::DrawLot();
+  const uint64_t lot = LoadCollector::DrawLot();
   const bool sampled = node.collector.Wants(lot);
   if (!sampled && !node.tracer.recording()) return spec.run(context);
 

@@ -1,5 +1,6 @@
 #include "server/exec/op_runner.h"
 
+#include "common/rules/records.h"
 #include "common/rules/screen.h"
 #include "server/exec/observe.h"
 #include "server/ops/ops.h"
@@ -10,15 +11,15 @@ namespace {
 
 // Refuses what would take more space than the disk or a quota has.
 absl::Status Account(const Run& run, const OpSpec& spec, const v1::Op& op, v1::Result& result) {
-  Ledger& ledger = run.shard.ledger();
+  QuotaAccounts& quotas = run.shard.quotas();
   const bool by_user = spec.kind == OpSpec::Class::kFile && !op.set_attr().has_quota();
   if (by_user && !run.node.database.room().takes_metadata() &&
-      (ledger.adds_inodes() || op.has_commit() || op.write_file().content().ByteSizeLong() > 0 ||
+      (quotas.adds_inodes() || op.has_commit() || op.write_file().content().ByteSizeLong() > 0 ||
        op.set_attr().xattr().has_value())) {
     return Error(ENOSPC, "No space left on device: an MNode's disk is full");
   }
   const std::optional<v1::QuotaNeed> need =
-      ledger.Settle(by_user && !op.has_repair() ? &run.replica.view()->map() : nullptr);
+      quotas.Settle(by_user && !op.has_repair() ? &run.replica.view()->map() : nullptr);
   if (!need) return absl::OkStatus();
   *result.mutable_need() = *need;
   result.mutable_need()->set_group(run.node.group);
@@ -42,16 +43,16 @@ absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result&
     if (replayed) return absl::OkStatus();
   }
   OpContext context(run, task, result);
-  run.shard.ledger().Begin();
+  run.shard.quotas().Begin();
   KFS_RETURN_IF_ERROR(spec.kind == OpSpec::Class::kFile ? RunObserved(spec, context, task)
                                                         : spec.run(context));
   KFS_RETURN_IF_ERROR(run.shard.txn().status());
   if (spec.writes) KFS_RETURN_IF_ERROR(Account(run, spec, op, result));
   // Before the receipt, which another kind of operation could ask for.
-  if (op.restricted()) rpc::AddGrants(run.node.site.authority, op, result);
+  if (op.restricted()) rules::AddGrants(run.node.resources.authority, op, result);
   if (result.has_inode()) {
     result.mutable_inode()->clear_apart();
-    if (spec.kind == OpSpec::Class::kFile) rpc::Abridge(*result.mutable_inode());
+    if (spec.kind == OpSpec::Class::kFile) rules::Abridge(*result.mutable_inode());
   }
   if (once) StoreReceipt(run.receipts, op.id(), result);
   return absl::OkStatus();
@@ -87,7 +88,7 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
   if (result.advice() == v1::Result::FOLLOW_KEY) {
     *failure.mutable_key() = result.key();
     failure.mutable_inode()->set_id(result.inode().id());
-    if (task.op->restricted()) rpc::AddGrants(run.node.site.authority, *task.op, failure);
+    if (task.op->restricted()) rules::AddGrants(run.node.resources.authority, *task.op, failure);
   }
   if (result.has_need()) *failure.mutable_need() = result.need();
   result = failure;

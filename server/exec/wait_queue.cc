@@ -8,7 +8,7 @@
 
 namespace kestrelfs::server {
 
-std::vector<Task> WaitingRoom::Park(std::vector<Task> tasks, uint64_t events_seen) {
+std::vector<Task> WaitQueue::Park(std::vector<Task> tasks, uint64_t events_seen) {
   // A wait can be long, and nothing keeps these true meanwhile.
   for (Task& task : tasks) task.findings.clear();
   std::unique_lock lock(mutex_);
@@ -22,13 +22,13 @@ std::vector<Task> WaitingRoom::Park(std::vector<Task> tasks, uint64_t events_see
   return {};
 }
 
-std::vector<Task> WaitingRoom::WakeAll() {
+std::vector<Task> WaitQueue::WakeAll() {
   const std::lock_guard lock(mutex_);
   ++events_;
   return std::exchange(tasks_, {});
 }
 
-void WaitingRoom::Expire() {
+void WaitQueue::Expire() {
   std::unique_lock lock(mutex_);
   const Instant now = Now();
   const auto late = std::stable_partition(tasks_.begin(), tasks_.end(),

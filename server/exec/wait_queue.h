@@ -11,7 +11,7 @@
 namespace kestrelfs::server {
 
 // Tasks that wait for a lock's release or a new map. Any such event wakes them all. Thread-safe.
-class WaitingRoom {
+class WaitQueue {
  public:
   // Read this before the state that a task may have to wait on.
   uint64_t events() const { return events_; }

@@ -7,6 +7,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rpc/messages.h"
+#include "common/rules/records.h"
 
 namespace kestrelfs::server {
 
@@ -23,7 +24,7 @@ std::vector<v1::Blob> BlobsOf(const v1::Content& content) {
   std::vector<v1::Blob> blobs;
   std::set<BlobId> seen;
   for (const v1::Extent& extent : content.extents()) {
-    if (seen.insert(rpc::IdOf(extent.blob())).second) blobs.push_back(extent.blob());
+    if (seen.insert(rules::IdOf(extent.blob())).second) blobs.push_back(extent.blob());
   }
   return blobs;
 }
@@ -85,7 +86,7 @@ void ContentEditor::Punch(uint64_t begin, uint64_t end) {
   SplitAt(begin);
   SplitAt(end);
   for (auto it = extents_.lower_bound(begin); it != extents_.end() && it->first < end;) {
-    punched_.emplace(rpc::IdOf(it->second.blob()), it->second.blob());
+    punched_.emplace(rules::IdOf(it->second.blob()), it->second.blob());
     it = extents_.erase(it);
   }
 }
@@ -109,7 +110,7 @@ absl::StatusOr<std::vector<v1::Blob>> ContentEditor::Finish() {
                      });
   for (const v1::Extent& extent : extents) {
     if (punched_.empty()) break;
-    punched_.erase(rpc::IdOf(extent.blob()));
+    punched_.erase(rules::IdOf(extent.blob()));
   }
   std::vector<v1::Blob> dropped;
   dropped.reserve(punched_.size());

@@ -6,6 +6,7 @@
 
 #include "common/base/limits.h"
 #include "common/base/status.h"
+#include "common/rules/records.h"
 
 namespace kestrelfs::server {
 
@@ -25,9 +26,9 @@ void MoveAll(std::vector<Task>& from, std::vector<Task>& to) {
 }  // namespace
 
 // Collects one reply's worth of answers, so that they take the lock once.
-class Replica::Sink : public rpc::ResultSink {
+class NamespaceReplica::Sink : public rpc::ResultSink {
  public:
-  Sink(Replica& replica, std::vector<std::string> keys)
+  Sink(NamespaceReplica& replica, std::vector<std::string> keys)
       : replica_(replica), keys_(std::move(keys)) {}
 
   void Deliver(size_t index, rpc::ResultPtr result) override {
@@ -43,22 +44,22 @@ class Replica::Sink : public rpc::ResultSink {
   }
 
  private:
-  Replica& replica_;
+  NamespaceReplica& replica_;
   std::mutex mutex_;
   std::vector<std::string> keys_;
   Answers answers_;
 };
 
-Replica::Guard::Guard(Replica& replica)
+NamespaceReplica::Guard::Guard(NamespaceReplica& replica)
     : lock_(replica.mutex_), replica_(replica), view_(replica.view()) {}
 
-Replica::Guard::~Guard() {
+NamespaceReplica::Guard::~Guard() {
   if (prefixes_ == nullptr) return;
   const std::lock_guard lock(replica_.prefixes_mutex_);
   replica_.idle_prefixes_.push_back(std::move(prefixes_));
 }
 
-PrefixCache& Replica::Guard::prefixes() const {
+PrefixCache& NamespaceReplica::Guard::prefixes() const {
   if (prefixes_ != nullptr) return *prefixes_;
   const std::lock_guard lock(replica_.prefixes_mutex_);
   std::vector<std::unique_ptr<PrefixCache>>& idle = replica_.idle_prefixes_;
@@ -68,14 +69,15 @@ PrefixCache& Replica::Guard::prefixes() const {
   return *prefixes_;
 }
 
-Replica::Replica(rpc::EventLoop& loop, security::PassportPtr passport, size_t budget_bytes,
-                 std::atomic<uint64_t>& fetches, Resume resume)
+NamespaceReplica::NamespaceReplica(rpc::EventLoop& loop,
+                                   security::ChannelCredentialsPtr credentials, size_t budget_bytes,
+                                   std::atomic<uint64_t>& fetches, Resume resume)
     : resume_(std::move(resume)),
-      cluster_(loop, std::move(passport), kMaxForwardedOps),
+      cluster_(loop, std::move(credentials), kMaxForwardedOps),
       fetches_(fetches),
       cache_(budget_bytes) {}
 
-void Replica::Fetch(std::vector<Task> tasks) {
+void NamespaceReplica::Fetch(std::vector<Task> tasks) {
   std::unique_lock lock(lookups_mutex_);
   if (waiting_ >= kMaxWaitingOps) {
     lock.unlock();
@@ -97,13 +99,13 @@ void Replica::Fetch(std::vector<Task> tasks) {
   Send(std::move(keys));
 }
 
-void Replica::Send(std::vector<std::string> keys) {
+void NamespaceReplica::Send(std::vector<std::string> keys) {
   const rpc::ViewPtr cluster = view();
   std::vector<v1::Op> ops(keys.size());
   std::map<uint32_t, std::vector<rpc::IndexedOp>> by_owner;
   for (size_t i = 0; i < keys.size(); ++i) {
     const KeyView key = KeyView::Decode(keys[i]);
-    rpc::SetKey(key, *ops[i].mutable_lookup()->mutable_key());
+    rules::SetKey(key, *ops[i].mutable_lookup()->mutable_key());
     by_owner[cluster->Owner(key)].push_back({i, &ops[i]});
   }
   fetches_ += keys.size();
@@ -113,7 +115,7 @@ void Replica::Send(std::vector<std::string> keys) {
   }
 }
 
-void Replica::Complete(const Answers& answers) {
+void NamespaceReplica::Complete(const Answers& answers) {
   std::vector<Task> ready;
   Replier replier;
   {
@@ -131,7 +133,7 @@ void Replica::Complete(const Answers& answers) {
         continue;
       }
       if (!lookup.overtaken && S_ISDIR(inode.mode())) {
-        cache_.Insert(KeyView::Decode(key), rpc::NodeOf(inode));
+        cache_.Insert(KeyView::Decode(key), rules::NodeOf(inode));
       } else if (!lookup.overtaken) {
         for (Task& task : lookup.askers)
           task.findings.push_back({key, inode.mode(), inode.link_target()});
@@ -142,7 +144,7 @@ void Replica::Complete(const Answers& answers) {
   if (!ready.empty()) resume_(std::move(ready));
 }
 
-void Replica::Invalidate(KeyView key) {
+void NamespaceReplica::Invalidate(KeyView key) {
   const std::lock_guard cache_lock(mutex_);
   const std::lock_guard lock(lookups_mutex_);
   cache_.Erase(key);
@@ -151,7 +153,7 @@ void Replica::Invalidate(KeyView key) {
   if (running != lookups_.end()) running->second.overtaken = true;
 }
 
-void Replica::InvalidateAll() {
+void NamespaceReplica::InvalidateAll() {
   const std::lock_guard cache_lock(mutex_);
   const std::lock_guard lock(lookups_mutex_);
   cache_.Clear();
@@ -159,7 +161,7 @@ void Replica::InvalidateAll() {
   for (auto& [key, lookup] : lookups_) lookup.overtaken = true;
 }
 
-absl::Status Replica::Adopt(const v1::ClusterMap& map, bool afresh) {
+absl::Status NamespaceReplica::Adopt(const v1::ClusterMap& map, bool afresh) {
   const std::lock_guard lock(mutex_);
   if (afresh) {
     cache_.Clear();

@@ -19,22 +19,22 @@
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
-#include "common/rules/directory_cache.h"
 #include "common/base/mutex.h"
 #include "common/rpc/cluster.h"
+#include "common/rules/directory_cache.h"
 #include "server/namespace/prefix_cache.h"
 #include "server/ops/task.h"
 
 namespace kestrelfs::server {
 
-class Replica {
+class NamespaceReplica {
  public:
   using Resume = std::function<void(std::vector<Task>)>;
 
   // One shared lock over every directory that a run of operations resolves through.
   class Guard {
    public:
-    explicit Guard(Replica& replica);
+    explicit Guard(NamespaceReplica& replica);
     Guard(const Guard&) = delete;
     Guard& operator=(const Guard&) = delete;
     ~Guard();
@@ -48,14 +48,14 @@ class Replica {
 
    private:
     const std::shared_lock<SharedMutex> lock_;
-    Replica& replica_;
+    NamespaceReplica& replica_;
     const rpc::ViewPtr view_;
     mutable std::unique_ptr<PrefixCache> prefixes_;  // Borrowed on first use.
   };
 
   // `resume` gets the tasks whose lookups have come back. `fetches` counts lookups.
-  Replica(rpc::EventLoop& loop, security::PassportPtr passport, size_t budget_bytes,
-          std::atomic<uint64_t>& fetches, Resume resume);
+  NamespaceReplica(rpc::EventLoop& loop, security::ChannelCredentialsPtr credentials,
+                   size_t budget_bytes, std::atomic<uint64_t>& fetches, Resume resume);
 
   // Looks up the directories that the tasks want, each once, in one message per owner.
   void Fetch(std::vector<Task> tasks);

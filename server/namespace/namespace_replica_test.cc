@@ -39,14 +39,15 @@ class ReplicaTest : public ::testing::Test {
     return resumed_.get_future().get();
   }
 
-  bool Cached() { return Replica::Guard(replica_).Find(kKey).has_value(); }
+  bool Cached() { return NamespaceReplica::Guard(replica_).Find(kKey).has_value(); }
 
   rpc::ScriptedServer owner_;
   rpc::EventLoop loop_;
   std::atomic<uint64_t> fetches_ = 0;
   std::promise<std::vector<Task>> resumed_;
-  Replica replica_{loop_, owner_.passport(), kMiB, fetches_,
-                   [this](std::vector<Task> tasks) { resumed_.set_value(std::move(tasks)); }};
+  NamespaceReplica replica_{
+      loop_, owner_.credentials(), kMiB, fetches_,
+      [this](std::vector<Task> tasks) { resumed_.set_value(std::move(tasks)); }};
 };
 
 TEST_F(ReplicaTest, DropsAReplyThatAnInvalidationHasOvertaken) {

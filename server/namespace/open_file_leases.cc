@@ -7,7 +7,7 @@
 
 namespace kestrelfs::server {
 
-absl::Status Holds::Replace(const v1::HoldOp& hold) {
+absl::Status OpenFileLeases::Replace(const v1::HoldOp& hold) {
   const size_t count = hold.inode_ids_size();
   if (hold.generations_size() != hold.inode_ids_size()) {
     return Error(EINVAL, "each held inode needs a generation");
@@ -35,7 +35,7 @@ absl::Status Holds::Replace(const v1::HoldOp& hold) {
   return absl::OkStatus();
 }
 
-std::optional<Duration> Holds::OldestWrite(Duration grace) {
+std::optional<Duration> OpenFileLeases::OldestWrite(Duration grace) {
   const std::lock_guard lock(mutex_);
   if (Now() - listening_since_ < 3 * kHoldInterval) return std::nullopt;
   Duration oldest{};
@@ -45,18 +45,18 @@ std::optional<Duration> Holds::OldestWrite(Duration grace) {
   return oldest;
 }
 
-void Holds::Touch(uint64_t client) {
+void OpenFileLeases::Touch(uint64_t client) {
   const std::lock_guard lock(mutex_);
   heard_[client] = Now();
 }
 
-bool Holds::IsSilent(uint64_t client) {
+bool OpenFileLeases::IsSilent(uint64_t client) {
   const std::lock_guard lock(mutex_);
   if (Now() - listening_since_ < kLockLease || Now() - last_current_ > kLockLease / 2) return false;
   return !heard_.contains(client);
 }
 
-Holds::Snapshot Holds::Current() {
+OpenFileLeases::Snapshot OpenFileLeases::Current() {
   const std::lock_guard lock(mutex_);
   if (Now() - std::exchange(last_current_, Now()) > kLockLease / 2) listening_since_ = Now();
   absl::erase_if(heard_, [](const auto& client) { return Now() - client.second > kLockLease; });

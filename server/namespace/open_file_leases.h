@@ -14,7 +14,7 @@ namespace kestrelfs::server {
 
 // The files that clients say they have open. It lives in memory only: clients repeat themselves
 // well within the reclaim delay, which also runs from the MNode's start. Thread-safe.
-class Holds {
+class OpenFileLeases {
  public:
   // From an inode to its oldest generation that is open.
   using Snapshot = absl::flat_hash_map<uint64_t, uint64_t>;

@@ -7,8 +7,8 @@
 #include <string_view>
 #include <vector>
 
-#include "common/rules/access.h"
 #include "common/base/limits.h"
+#include "common/rules/access.h"
 #include "common/rules/walk.h"
 #include "server/namespace/invalidations.h"
 

@@ -6,66 +6,66 @@
 
 namespace kestrelfs::server {
 
-v1::QuotaShare Ledger::Load(uint32_t quota) {
+v1::QuotaShare QuotaAccounts::Load(uint32_t quota) {
   v1::QuotaShare share;
   return kv::GetRecord(txn_, kQuotas, EncodeU64(quota), share).ok() ? share : v1::QuotaShare();
 }
 
-void Ledger::Store(uint32_t quota, const v1::QuotaShare& share) {
+void QuotaAccounts::Store(uint32_t quota, const v1::QuotaShare& share) {
   kv::PutRecord(txn_, kQuotas, EncodeU64(quota), share);
 }
 
-void Ledger::Begin() {
+void QuotaAccounts::Begin() {
   charges_.clear();
   orphans_.Clear();
 }
 
-void Ledger::ChargeOrphan(const v1::Inode& orphan, int sign) {
+void QuotaAccounts::ChargeOrphan(const v1::Inode& orphan, int sign) {
   if (!orphan.counted()) return;
-  Charge(orphan.quota(), rpc::UsageOf(orphan), sign);
-  rpc::AddUsage(rpc::UsageOf(orphan), sign, orphans_);
+  Charge(orphan.quota(), rules::UsageOf(orphan), sign);
+  rules::AddUsage(rules::UsageOf(orphan), sign, orphans_);
 }
 
-void Ledger::Charge(uint32_t quota, const v1::Usage& usage, int sign) {
+void QuotaAccounts::Charge(uint32_t quota, const v1::Usage& usage, int sign) {
   const auto found =
       std::ranges::find_if(charges_, [&](const auto& charge) { return charge.first == quota; });
-  rpc::AddUsage(
+  rules::AddUsage(
       usage, sign,
       found == charges_.end() ? charges_.emplace_back(quota, v1::Usage()).second : found->second);
 }
 
-bool Ledger::adds_inodes() const {
+bool QuotaAccounts::adds_inodes() const {
   return std::ranges::any_of(charges_,
                              [](const auto& charge) { return charge.second.files() > 0; });
 }
 
-std::optional<v1::QuotaNeed> Ledger::Settle(const v1::ClusterMap* map) {
+std::optional<v1::QuotaNeed> QuotaAccounts::Settle(const v1::ClusterMap* map) {
   for (const auto& [quota, change] : charges_) {
     if (quota == 0) continue;
     v1::QuotaShare share = Load(quota);
-    if (map != nullptr && rpc::FindQuota(*map, quota) != nullptr) {
-      const v1::Usage growth =
-          rpc::UsageOf(std::max<int64_t>(change.bytes(), 0), std::max<int64_t>(change.files(), 0));
-      if (!rpc::Fits(growth, share.spare())) {
+    if (map != nullptr && rules::FindQuota(*map, quota) != nullptr) {
+      const v1::Usage growth = rules::UsageOf(std::max<int64_t>(change.bytes(), 0),
+                                              std::max<int64_t>(change.files(), 0));
+      if (!rules::Fits(growth, share.spare())) {
         v1::QuotaNeed need;
         need.set_quota(quota);
         *need.mutable_wanted() = *need.mutable_least() = growth;
         return need;
       }
-      rpc::AddUsage(growth, -1, *share.mutable_spare());
+      rules::AddUsage(growth, -1, *share.mutable_spare());
     }
-    rpc::AddUsage(change, 1, *share.mutable_used());
+    rules::AddUsage(change, 1, *share.mutable_used());
     Store(quota, share);
   }
-  for (const auto& [quota, change] : charges_) rpc::AddUsage(change, 1, total_);
-  rpc::AddUsage(orphans_, -1, total_);
+  for (const auto& [quota, change] : charges_) rules::AddUsage(change, 1, total_);
+  rules::AddUsage(orphans_, -1, total_);
   return std::nullopt;
 }
 
-void Ledger::Flush() {
+void QuotaAccounts::Flush() {
   if (total_.bytes() == 0 && total_.files() == 0) return;
   v1::QuotaShare all = Load(0);
-  rpc::AddUsage(total_, 1, *all.mutable_used());
+  rules::AddUsage(total_, 1, *all.mutable_used());
   Store(0, all);
   total_.Clear();
 }

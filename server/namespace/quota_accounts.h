@@ -14,9 +14,9 @@ namespace kestrelfs::server {
 //  - Quota 0 has all entries, and no orphans.
 //  - A user's change grows that only by what it takes from `spare`, and only the coordinator adds
 //    to `spare`.
-class Ledger {
+class QuotaAccounts {
  public:
-  explicit Ledger(kv::Transaction& txn) : txn_(txn) {}
+  explicit QuotaAccounts(kv::Transaction& txn) : txn_(txn) {}
 
   // A damaged record reads as an empty one, and fsck then finds the sum wrong.
   v1::QuotaShare Load(uint32_t quota);

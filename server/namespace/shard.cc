@@ -6,14 +6,15 @@
 
 #include "common/base/limits.h"
 #include "common/base/log.h"
-#include "common/rules/placement.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "common/kv/record.h"
-#include "proto/disk.pb.h"
 #include "common/rpc/messages.h"
+#include "common/rules/placement.h"
+#include "common/rules/records.h"
 #include "common/rules/usage.h"
+#include "proto/disk.pb.h"
 #include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
@@ -133,7 +134,7 @@ absl::Status Shard::UseIdRange(uint32_t range) {
 }
 
 void Shard::Flush() {
-  ledger_.Flush();
+  quotas_.Flush();
   if (!next_inode_) return;
   v1::Counter counter;
   counter.set_value(*next_inode_);
@@ -163,7 +164,7 @@ void Shard::Store(kv::Table table, std::string_view key, const kv::Message& reco
 }
 
 absl::Status Shard::CountEntry(uint64_t directory, const v1::Inode& inode, int sign, Stamp stamp) {
-  ledger_.Charge(inode.quota(), rpc::UsageOf(inode), sign);
+  quotas_.Charge(inode.quota(), rules::UsageOf(inode), sign);
   v1::Delta change = ShareOf(inode, sign);
   if (stamp == Stamp::kTouchParent) change.set_mtime_ns(now_ns_);
   return AddToDelta(directory, change);
@@ -206,7 +207,7 @@ absl::Status Shard::Update(KeyView key, uint64_t old_size, v1::Inode& inode) {
   if (inode.unlinked()) {
     if (inode.size() > old_size && inode.quota() != 0) inode.set_counted(true);
     v1::Departure departure;
-    rpc::SetKey(key, *departure.mutable_key());
+    rules::SetKey(key, *departure.mutable_key());
     departure.set_inode_id(inode.id());
     departure.set_time_ns(now_ns_);
     *departure.mutable_orphan() = inode;
@@ -217,7 +218,7 @@ absl::Status Shard::Update(KeyView key, uint64_t old_size, v1::Inode& inode) {
   if (inode.size() == old_size) return absl::OkStatus();
   v1::Delta growth;
   growth.set_bytes(static_cast<int64_t>(inode.size() - old_size));
-  ledger_.Charge(inode.quota(), rpc::UsageOf(growth.bytes(), 0), 1);
+  quotas_.Charge(inode.quota(), rules::UsageOf(growth.bytes(), 0), 1);
   return AddToDelta(key.parent, growth);
 }
 
@@ -239,8 +240,8 @@ void Shard::RebuildDelta(uint64_t directory, bool keep_empty) {
 
 void Shard::Requota(const v1::Inode& inode, uint32_t old_quota) {
   if (inode.quota() == old_quota || inode.unlinked()) return;
-  ledger_.Charge(old_quota, rpc::UsageOf(inode), -1);
-  ledger_.Charge(inode.quota(), rpc::UsageOf(inode), 1);
+  quotas_.Charge(old_quota, rules::UsageOf(inode), -1);
+  quotas_.Charge(inode.quota(), rules::UsageOf(inode), 1);
 }
 
 void Shard::Rewrite(KeyView key, v1::Inode& inode) { Store(kEntries, key.Encode(), inode, inode); }
@@ -261,7 +262,7 @@ absl::Status Shard::Unlink(KeyView key, v1::Inode& inode) {
 
 absl::Status Shard::RenameAway(KeyView key, const v1::Inode& inode, const v1::Key& to) {
   v1::Departure departure;
-  rpc::SetKey(key, *departure.mutable_key());
+  rules::SetKey(key, *departure.mutable_key());
   departure.set_inode_id(inode.id());
   departure.set_time_ns(now_ns_);
   *departure.mutable_renamed_to() = to;
@@ -284,19 +285,19 @@ void Shard::UnchargeDeparture(std::string_view key, const v1::Inode& orphan) {
   v1::Departure stored;
   if ((orphan.quota() != 0 || orphan.counted()) &&
       kv::GetRecord(txn_, kDepartures, key, stored).value_or(false))
-    ledger_.ChargeOrphan(stored.orphan(), -1);
+    quotas_.ChargeOrphan(stored.orphan(), -1);
 }
 
 void Shard::PutDeparture(v1::Departure& departure) {
-  const std::string key = DepartureKey(rpc::ViewOf(departure.key()), departure.inode_id());
+  const std::string key = DepartureKey(rules::ViewOf(departure.key()), departure.inode_id());
   if (!departure.has_orphan()) return kv::PutRecord(txn_, kDepartures, key, departure);
   UnchargeDeparture(key, departure.orphan());
-  ledger_.ChargeOrphan(departure.orphan(), 1);
+  quotas_.ChargeOrphan(departure.orphan(), 1);
   Store(kDepartures, key, departure, *departure.mutable_orphan());
 }
 
 void Shard::DropDeparture(const v1::Departure& departure) {
-  const std::string key = DepartureKey(rpc::ViewOf(departure.key()), departure.inode_id());
+  const std::string key = DepartureKey(rules::ViewOf(departure.key()), departure.inode_id());
   UnchargeDeparture(key, departure.orphan());
   txn_.Delete(kDepartures, key);
   if (departure.has_orphan()) txn_.Delete(kContents, EncodeU64(departure.inode_id()));
@@ -313,7 +314,7 @@ void Shard::Discard(const std::vector<v1::Blob>& blobs, int64_t since_ns,
     garbage.set_generation(held_by->generation());
   }
   // A blob is discarded once, so its id can name the record.
-  kv::PutRecord(txn_, kGarbage, rpc::IdOf(blobs.front()).Encode(), garbage);
+  kv::PutRecord(txn_, kGarbage, rules::IdOf(blobs.front()).Encode(), garbage);
 }
 
 absl::StatusOr<uint64_t> Shard::LockHolder(KeyView key) {

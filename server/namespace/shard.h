@@ -29,7 +29,7 @@ class Shard {
   int64_t now_ns() const { return now_ns_; }
   kv::Transaction& txn() { return txn_; }
   // The changes of entries and departures below charge it.
-  Ledger& ledger() { return ledger_; }
+  QuotaAccounts& quotas() { return quotas_; }
 
   absl::StatusOr<bool> Get(KeyView key, v1::Inode& inode);
   absl::Status LoadContent(v1::Inode& inode);
@@ -93,7 +93,7 @@ class Shard {
   v1::Delta Recount(uint64_t directory);
 
   kv::Transaction& txn_;
-  Ledger ledger_{txn_};
+  QuotaAccounts quotas_{txn_};
   const uint32_t group_;
   const int64_t now_ns_;
   bool may_have_locks_;

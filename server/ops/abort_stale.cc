@@ -4,14 +4,14 @@
 
 #include "common/kv/record.h"
 #include "proto/disk.pb.h"
-#include "server/ops/ops.h"
 #include "server/namespace/tables.h"
+#include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 
 // Presumed abort. A transaction that the coordinator once began and no longer runs has either been
 // applied everywhere or will never commit, so this is safe however late it arrives.
-absl::Status Fence(OpContext& context) {
+absl::Status AbortStale(OpContext& context) {
   const v1::FenceOp& fence = context.op().fence();
   context.run().node.fenced = Now();
   std::vector<std::string> abandoned;

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "common/base/checksum.h"
+#include "common/rules/records.h"
 #include "server/namespace/content_editor.h"
 #include "server/ops/inode_rules.h"
 #include "server/ops/ops.h"
@@ -44,7 +45,7 @@ absl::Status Commit(OpContext& context) {
   v1::Inode& inode = context.inode();
   if (!S_ISREG(inode.mode())) return Error(EBADF, "only regular files take writes");
   if (context.checks_access())
-    KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rpc::NodeOf(inode), W_OK));
+    KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rules::NodeOf(inode), W_OK));
   if (commit.has_repack_version() && commit.repack_version() != inode.version())
     return Error(EAGAIN);
 

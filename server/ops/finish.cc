@@ -1,6 +1,7 @@
+#include "common/rules/records.h"
 #include "server/background/repair_scanner.h"
-#include "server/ops/ops.h"
 #include "server/namespace/tables.h"
+#include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 
@@ -10,13 +11,13 @@ namespace {
 absl::Status Remove(Shard& shard, KeyView key, v1::Inode& inode) {
   if (!inode.stub()) return shard.Unlink(key, inode);
   v1::Key home;
-  rpc::SetKey(HomeKey(inode.id()).view(), home);
+  rules::SetKey(HomeKey(inode.id()).view(), home);
   return shard.RenameAway(key, inode, home);
 }
 
 absl::Status ApplyChange(Shard& shard, const v1::FinishOp::Change& change) {
   if (change.action_case() == v1::FinishOp::Change::ACTION_NOT_SET) return absl::OkStatus();
-  const KeyView key = rpc::ViewOf(change.key());
+  const KeyView key = rules::ViewOf(change.key());
   v1::Inode old;
   KFS_ASSIGN_OR_RETURN(const bool occupied, shard.Get(key, old));
   if (!change.has_put()) {
@@ -52,7 +53,7 @@ absl::Status Finish(OpContext& context) {
   const v1::FinishOp& finish = context.op().finish();
   Shard& shard = context.shard();
   for (const v1::FinishOp::Change& change : finish.changes()) {
-    const KeyView key = rpc::ViewOf(change.key());
+    const KeyView key = rules::ViewOf(change.key());
     // A key is locked once for a transaction, so a repeat finds the lock gone.
     KFS_ASSIGN_OR_RETURN(const uint64_t holder, shard.LockHolder(key));
     if (holder == 0 || holder != finish.transaction()) continue;

@@ -3,7 +3,7 @@
 namespace kestrelfs::server::ops {
 
 absl::Status Hold(OpContext& context) {
-  return context.run().node.holds.Replace(context.op().hold());
+  return context.run().node.leases.Replace(context.op().hold());
 }
 
 }  // namespace kestrelfs::server::ops

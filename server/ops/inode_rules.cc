@@ -5,11 +5,12 @@
 
 #include <algorithm>
 
-#include "common/rules/acl.h"
 #include "common/base/limits.h"
+#include "common/rules/acl.h"
 #include "common/rules/copies.h"
-#include "server/namespace/content_editor.h"
+#include "common/rules/records.h"
 #include "server/background/repair_scanner.h"
+#include "server/namespace/content_editor.h"
 #include "server/ops/xattr_rules.h"
 
 namespace kestrelfs::server::ops {
@@ -50,7 +51,7 @@ absl::Status ChangeTimes(const Caller& caller, const v1::SetAttrOp& change, int6
                          v1::Inode& inode) {
   if (!caller.Owns(inode.uid())) {
     if (change.has_atime_ns() || change.has_mtime_ns()) return Error(EPERM);
-    KFS_RETURN_IF_ERROR(CheckAccess(caller, rpc::NodeOf(inode), W_OK));
+    KFS_RETURN_IF_ERROR(CheckAccess(caller, rules::NodeOf(inode), W_OK));
   }
   if (change.touch()) {
     inode.set_atime_ns(now_ns);
@@ -110,7 +111,7 @@ absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& of
     return Error(ESTALE,
                  "gc has taken this write for abandoned, while its client was out of touch");
   for (const uint32_t id : offered.stores()) {
-    const v1::ClusterMap::Store* const store = rpc::FindStore(map, id);
+    const v1::ClusterMap::Store* const store = rules::FindStore(map, id);
     // In a cluster, the client may have heard of a new data node first.
     if (store == nullptr && !map.has_coordinator())
       return Error(EINVAL, "a blob names an unknown data node");
@@ -172,7 +173,7 @@ absl::Status ChangeAttributes(OpContext& context, const v1::SetAttrOp& change) {
     KFS_RETURN_IF_ERROR(ChangeTimes(caller, change, now_ns, inode));
   }
   if (change.has_content_tag()) {
-    KFS_RETURN_IF_ERROR(CheckAccess(caller, rpc::NodeOf(inode), W_OK));
+    KFS_RETURN_IF_ERROR(CheckAccess(caller, rules::NodeOf(inode), W_OK));
     KFS_RETURN_IF_ERROR(SetContentTag(change.content_tag(), inode));
   }
   if (change.has_xattr()) KFS_RETURN_IF_ERROR(ChangeXattr(caller, change.xattr(), inode));

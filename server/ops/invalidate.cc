@@ -1,5 +1,5 @@
-#include "server/ops/ops.h"
 #include "server/namespace/tables.h"
+#include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 

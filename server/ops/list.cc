@@ -4,8 +4,9 @@
 
 #include "common/base/limits.h"
 #include "common/kv/record.h"
-#include "server/ops/ops.h"
+#include "common/rules/records.h"
 #include "server/namespace/tables.h"
+#include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 
@@ -43,7 +44,7 @@ void AddItem(std::string_view key, std::string_view value, bool with_inode, v1::
   if (!with_inode) return;
   scratch.clear_content();
   scratch.clear_apart();
-  rpc::Abridge(scratch);
+  rules::Abridge(scratch);
   *item.mutable_inode() = scratch;
 }
 
@@ -55,7 +56,7 @@ absl::StatusOr<bool> UnlinkFiles(OpContext& context, const Node& directory) {
     v1::Inode inode;
     if (kv::ParseRecord(key, value, inode).ok() && !inode.stub() &&
         context.view().Owner(KeyView::Decode(key)) == context.run().node.group &&
-        CheckDelete(context.caller(), directory, rpc::NodeOf(inode), false).ok()) {
+        CheckDelete(context.caller(), directory, rules::NodeOf(inode), false).ok()) {
       files.emplace_back(key, std::move(inode));
     }
     return files.size() < kMaxPageItems && ++visited < kMaxScanRecords;

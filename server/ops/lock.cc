@@ -6,8 +6,8 @@
 #include "common/base/limits.h"
 #include "common/kv/record.h"
 #include "server/namespace/lock_set.h"
-#include "server/ops/ops.h"
 #include "server/namespace/tables.h"
+#include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 
@@ -27,12 +27,12 @@ absl::Status Lock(OpContext& context) {
   const std::string key = EncodeU64(op.inode_id());
   v1::FileLocks held;
   KFS_RETURN_IF_ERROR(kv::GetRecord(txn, kFileLocks, key, held).status());
-  Holds& holds = context.run().node.holds;
-  holds.Touch(wanted.client());
+  OpenFileLeases& leases = context.run().node.leases;
+  leases.Touch(wanted.client());
   auto& locks = *held.mutable_locks();
   locks.erase(
       std::remove_if(locks.begin(), locks.end(),
-                     [&](const v1::FileLock& lock) { return holds.IsSilent(lock.client()); }),
+                     [&](const v1::FileLock& lock) { return leases.IsSilent(lock.client()); }),
       locks.end());
 
   const v1::FileLock* const conflict = FindConflict(held, wanted);

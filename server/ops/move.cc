@@ -1,7 +1,8 @@
 #include "common/kv/record.h"
+#include "common/rules/records.h"
 #include "server/background/repair_scanner.h"
-#include "server/ops/ops.h"
 #include "server/namespace/tables.h"
+#include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 
@@ -14,7 +15,7 @@ absl::Status AdoptRecords(OpContext& context, const v1::Records& records) {
   for (const v1::Entry& entry : records.entries()) {
     v1::Inode inode = entry.inode();
     NoteArrival(shard.txn(), context.view().map(), inode.content());
-    KFS_RETURN_IF_ERROR(shard.Adopt(rpc::ViewOf(entry.key()), inode));
+    KFS_RETURN_IF_ERROR(shard.Adopt(rules::ViewOf(entry.key()), inode));
   }
   for (v1::Departure departure : records.departures()) {
     departure.set_time_ns(shard.now_ns());
@@ -54,7 +55,7 @@ absl::Status AdoptRaw(OpContext& context, v1::ScanOp::Table table, const v1::Rec
     kv::PutRecord(txn, kGarbage, record.key(), garbage);
   }
   if (table == v1::ScanOp::FILE_LOCKS && kv::ParseRecord(record.key(), record.value(), held).ok()) {
-    for (const v1::FileLock& lock : held.locks()) context.run().node.holds.Touch(lock.client());
+    for (const v1::FileLock& lock : held.locks()) context.run().node.leases.Touch(lock.client());
     kv::PutRecord(txn, kFileLocks, record.key(), held);
   }
   return absl::OkStatus();
@@ -62,7 +63,7 @@ absl::Status AdoptRaw(OpContext& context, v1::ScanOp::Table table, const v1::Rec
 
 absl::Status DropRecords(Shard& shard, v1::ScanOp::Table table, const v1::Records& records) {
   for (const v1::Entry& entry : records.entries()) {
-    const KeyView key = rpc::ViewOf(entry.key());
+    const KeyView key = rules::ViewOf(entry.key());
     v1::Inode inode;
     KFS_ASSIGN_OR_RETURN(const bool present, shard.Get(key, inode));
     if (present) KFS_RETURN_IF_ERROR(shard.Drop(key, inode, Shard::Stamp::kKeepTimes));

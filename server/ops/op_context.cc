@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "common/base/limits.h"
+#include "common/rules/records.h"
 #include "common/rules/route.h"
 
 namespace kestrelfs::server {
@@ -52,7 +53,7 @@ std::string_view OpContext::KnownLink(KeyView key) {
     if (S_ISLNK(finding.mode) && KeyView::Decode(finding.key) == key) return finding.link_target;
   }
   for (const v1::Forwarding::Symlink& link : op().forwarding().symlinks()) {
-    if (rpc::ViewOf(link.key()) == key) return link.target();
+    if (rules::ViewOf(link.key()) == key) return link.target();
   }
   return {};
 }
@@ -69,7 +70,7 @@ absl::Status OpContext::Claim(KeyView key) {
 
 absl::Status OpContext::CheckRoute() {
   if (!op().has_route()) return absl::OkStatus();
-  return rpc::CheckRoute(op().route(), *this);
+  return rules::CheckRoute(op().route(), *this);
 }
 
 absl::Status OpContext::Resolve(Follow follow, bool refuse_slash, Target& target) {
@@ -82,7 +83,7 @@ absl::Status OpContext::Resolve(Follow follow, bool refuse_slash, Target& target
     KFS_RETURN_IF_ERROR(Claim(walked.key));
     inode().Clear();
     KFS_ASSIGN_OR_RETURN(target.exists, shard().Get(walked.key, inode()));
-    if (op().has_base()) rpc::SetKey(walked.key, *result_.mutable_key());
+    if (op().has_base()) rules::SetKey(walked.key, *result_.mutable_key());
     if (!walked.follows_link || !S_ISLNK(inode().mode())) return absl::OkStatus();
     // The next walk goes through this link, and counts it towards ELOOP.
     Finding link{walked.key.Encode(), inode().mode(), inode().link_target()};
@@ -111,7 +112,7 @@ absl::Status OpContext::FollowStub() {
 }
 
 absl::Status OpContext::SendOn(KeyView key, uint64_t inode_id) {
-  rpc::SetKey(key, *result_.mutable_key());
+  rules::SetKey(key, *result_.mutable_key());
   inode().set_id(inode_id);
   return Advise(v1::Result::FOLLOW_KEY, Error(ESTALE, "the file is at another key"));
 }
@@ -120,7 +121,7 @@ absl::Status OpContext::FollowHandle(Target& target) {
   const v1::Handle& handle = op().handle();
   by_handle_ = true;
   KFS_RETURN_IF_ERROR(CheckRoute());
-  target.walked.key = rpc::ViewOf(handle.key());
+  target.walked.key = rules::ViewOf(handle.key());
   KFS_RETURN_IF_ERROR(Claim(target.key()));
   KFS_ASSIGN_OR_RETURN(target.exists, shard().Get(target.key(), inode()));
   *result_.mutable_key() = handle.key();
@@ -134,7 +135,7 @@ absl::Status OpContext::FollowHandle(Target& target) {
     return Error(ESTALE, "the file was removed or renamed while this client was out of touch");
   }
   if (departure.has_renamed_to())
-    return SendOn(rpc::ViewOf(departure.renamed_to()), handle.inode_id());
+    return SendOn(rules::ViewOf(departure.renamed_to()), handle.inode_id());
   inode() = departure.orphan();
   return absl::OkStatus();
 }
@@ -150,7 +151,7 @@ absl::Status OpContext::Walk(Follow follow, Walked& walked) {
   const std::string_view prefix =
       links.empty() && task_.findings.empty() ? PrefixCache::PrefixOf(path) : std::string_view();
   const bool from_root =
-      op().base().inode_id() == kRootId && rpc::ViewOf(op().base().key()) == KeyView();
+      op().base().inode_id() == kRootId && rules::ViewOf(op().base().key()) == KeyView();
   if (op().has_base() && (prefix.empty() || !from_root)) return WalkFromBase(follow, walked);
   if (prefix.empty()) return WalkPath(path, caller_, follow, *this, walked);
 
@@ -168,7 +169,7 @@ absl::Status OpContext::Walk(Follow follow, Walked& walked) {
 }
 
 absl::Status OpContext::WalkFromBase(Follow follow, Walked& walked) {
-  const KeyView key = rpc::ViewOf(op().base().key());
+  const KeyView key = rules::ViewOf(op().base().key());
   if (!op().path().empty()) KFS_RETURN_IF_ERROR(CheckPath(op().path()));
   KFS_ASSIGN_OR_RETURN(const Node base, FindBase(key, op().base().inode_id()));
   return WalkOnFrom({key, base}, op().path(), caller_, follow, *this, walked);

@@ -5,12 +5,13 @@
 
 #include "absl/status/status.h"
 #include "common/base/status.h"
-#include "common/rules/walk.h"
 #include "common/kv/receipts.h"
-#include "server/stats/counters.h"
+#include "common/rules/records.h"
+#include "common/rules/walk.h"
 #include "server/namespace/namespace_replica.h"
 #include "server/namespace/shard.h"
 #include "server/ops/task.h"
+#include "server/stats/counters.h"
 
 namespace kestrelfs::server {
 
@@ -23,7 +24,7 @@ struct Effects {
 // What the operations of one run share.
 struct Run {
   NodeState& node;
-  const Replica::Guard& replica;
+  const NamespaceReplica::Guard& replica;
   Shard& shard;
   kv::Receipts& receipts;
   Effects& effects;
@@ -42,7 +43,7 @@ struct Target {
 class OpContext : private DirectorySource {
  public:
   OpContext(const Run& run, Task& task, v1::Result& result)
-      : run_(run), task_(task), result_(result), caller_(rpc::CallerOf(*task.op)) {}
+      : run_(run), task_(task), result_(result), caller_(rules::CallerOf(*task.op)) {}
 
   const v1::Op& op() const { return *task_.op; }
   const Caller& caller() const { return caller_; }

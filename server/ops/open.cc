@@ -1,6 +1,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "common/rules/records.h"
 #include "server/ops/inode_rules.h"
 #include "server/ops/ops.h"
 
@@ -29,7 +30,7 @@ absl::Status OpenExisting(OpContext& context, const v1::OpenOp& open, const Targ
     // Only an admin's mount is trusted to run a file without showing it.
     const bool shows = open.read() && (!open.execute() || context.op().restricted());
     const int wanted = (open.execute() ? X_OK : 0) | (shows ? R_OK : 0) | (writes ? W_OK : 0);
-    KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rpc::NodeOf(inode), wanted));
+    KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rules::NodeOf(inode), wanted));
   }
   KFS_RETURN_IF_ERROR(CheckNotSpecial(inode));
   if (!open.truncate()) return absl::OkStatus();
@@ -50,7 +51,7 @@ absl::Status Open(OpContext& context) {
     KFS_RETURN_IF_ERROR(StartInode(context, target, S_IFREG, open.mode()));
     KFS_RETURN_IF_ERROR(context.shard().Insert(target.key(), context.inode()));
   }
-  rpc::SetKey(target.key(), *context.result().mutable_key());
+  rules::SetKey(target.key(), *context.result().mutable_key());
   if (open.read()) return context.shard().LoadContent(context.inode());
   context.inode().clear_content();
   return absl::OkStatus();

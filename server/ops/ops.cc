@@ -38,7 +38,7 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kTrace:      return {ops::Trace,      kHousekeeping, kReads};
     case v1::Op::kGetMap:     return {ops::GetMap,     kHousekeeping, kReads};
     case v1::Op::kPosition:   return {ops::Position,   kHousekeeping, kReads};
-    case v1::Op::kFence:      return {ops::Fence,      kHousekeeping, kWrites};
+    case v1::Op::kFence:      return {ops::AbortStale,      kHousekeeping, kWrites};
     case v1::Op::kPushMap:    return {ops::PushMap,    kHousekeeping, kWrites};
     // clang-format on
     default:

@@ -27,7 +27,7 @@ namespace ops {
 absl::Status Commit(OpContext& context);
 absl::Status Count(OpContext& context);
 absl::Status Discard(OpContext& context);
-absl::Status Fence(OpContext& context);
+absl::Status AbortStale(OpContext& context);
 absl::Status Finish(OpContext& context);
 absl::Status GetDelta(OpContext& context);
 absl::Status GetMap(OpContext& context);

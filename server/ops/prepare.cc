@@ -1,5 +1,6 @@
 #include <sys/stat.h>
 
+#include "common/rules/records.h"
 #include "server/ops/inode_rules.h"
 #include "server/ops/ops.h"
 
@@ -8,7 +9,7 @@ namespace kestrelfs::server::ops {
 absl::Status Prepare(OpContext& context) {
   const v1::PrepareOp& prepare = context.op().prepare();
   if (prepare.transaction() == 0) return Error(EINVAL, "a lock needs a transaction");
-  const KeyView key = rpc::ViewOf(prepare.key());
+  const KeyView key = rules::ViewOf(prepare.key());
   // The coordinator sends the rest of the transaction to the MNode that it chose for this step.
   if (context.view().Owner(key) != context.run().node.group || context.view().IsMoving(key)) {
     return context.Advise(v1::Result::RETRY, Error(EBUSY, "the cluster map is changing"));

@@ -2,8 +2,9 @@
 #include <unistd.h>
 
 #include "common/kv/record.h"
-#include "server/ops/ops.h"
+#include "common/rules/cluster_layout.h"
 #include "server/namespace/tables.h"
+#include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 
@@ -26,7 +27,7 @@ absl::Status CreateRoot(Shard& shard) {
 absl::Status PushMap(OpContext& context) {
   const v1::ClusterMap& map = context.op().push_map().map();
   const NodeState& node = context.run().node;
-  KFS_RETURN_IF_ERROR(rpc::CheckMap(map));
+  KFS_RETURN_IF_ERROR(rules::CheckMap(map));
   if (map.volume() != node.database.volume()) return Error(EINVAL, "the map is of another volume");
   kv::Transaction& txn = context.shard().txn();
   v1::ClusterMap stored;

@@ -1,8 +1,9 @@
 #include "common/kv/record.h"
+#include "common/rules/records.h"
 #include "common/rules/usage.h"
+#include "server/namespace/tables.h"
 #include "server/ops/inode_rules.h"
 #include "server/ops/ops.h"
-#include "server/namespace/tables.h"
 
 namespace kestrelfs::server::ops {
 
@@ -72,7 +73,7 @@ absl::Status DropDamaged(Shard& shard, v1::ScanOp::Table which, std::string_view
 
 absl::Status Repair(OpContext& context) {
   const v1::RepairOp& repair = context.op().repair();
-  const KeyView key = rpc::ViewOf(repair.key());
+  const KeyView key = rules::ViewOf(repair.key());
   Shard& shard = context.shard();
   if (key.name.size() > kMaxNameBytes) return Error(ENAMETOOLONG);
   if (repair.has_insert()) return InsertAsGiven(context, key, repair.insert());
@@ -85,9 +86,9 @@ absl::Status Repair(OpContext& context) {
     return absl::OkStatus();
   }
   if (!repair.has_adjust()) return Error(EINVAL, "the repair says nothing to do");
-  v1::QuotaShare share = shard.ledger().Load(repair.adjust().quota());
-  rpc::AddUsage(repair.adjust().change(), 1, *share.mutable_used());
-  shard.ledger().Store(repair.adjust().quota(), share);
+  v1::QuotaShare share = shard.quotas().Load(repair.adjust().quota());
+  rules::AddUsage(repair.adjust().change(), 1, *share.mutable_used());
+  shard.quotas().Store(repair.adjust().quota(), share);
   return absl::OkStatus();
 }
 

@@ -2,8 +2,10 @@
 
 #include "common/base/limits.h"
 #include "common/kv/record.h"
-#include "server/ops/ops.h"
+#include "common/rules/cluster_layout.h"
+#include "common/rules/records.h"
 #include "server/namespace/tables.h"
+#include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 
@@ -14,7 +16,7 @@ namespace {
 absl::Status AddEntry(Shard& shard, std::string_view key, std::string_view value,
                       v1::Records& page) {
   v1::Entry entry;
-  rpc::SetKey(KeyView::Decode(key), *entry.mutable_key());
+  rules::SetKey(KeyView::Decode(key), *entry.mutable_key());
   KFS_RETURN_IF_ERROR(kv::ParseRecord(key, value, *entry.mutable_inode()));
   if (S_ISREG(entry.inode().mode())) KFS_RETURN_IF_ERROR(shard.LoadContent(*entry.mutable_inode()));
   entry.mutable_inode()->clear_apart();
@@ -116,7 +118,7 @@ void ScanPage(OpContext& context, Shard& shard, std::string_view from, KeyView e
                          : key.size() + status.message().size();
     if (status.ok()) return true;
     v1::Records::Damage& damage = *page.add_damaged();
-    rpc::SetKey(place, *damage.mutable_key());
+    rules::SetKey(place, *damage.mutable_key());
     damage.set_raw_key(key.data(), key.size());
     damage.set_detail(std::string(status.message()));
     return true;
@@ -137,7 +139,7 @@ absl::Status Scan(OpContext& context) {
     KFS_ASSIGN_OR_RETURN(const auto snapshot, context.run().node.snapshots.Find(scan.snapshot()));
     return snapshot->Read([&](kv::Transaction& txn) {
       Shard shard(txn, context.run().node.group);
-      ScanPage(context, shard, scan.cursor(), rpc::kEndOfKeys);
+      ScanPage(context, shard, scan.cursor(), rules::kEndOfKeys);
       return absl::OkStatus();
     });
   }
@@ -145,13 +147,13 @@ absl::Status Scan(OpContext& context) {
   // A change that has been acknowledged may not have been applied here yet.
   if (!scan.leaving()) KFS_RETURN_IF_ERROR(context.AwaitLocks(""));
   std::string from = scan.cursor();
-  KeyView end = rpc::kEndOfKeys;
+  KeyView end = rules::kEndOfKeys;
   const v1::Migration& migration = context.view().map().migration();
   if (scan.leaving() && !context.view().map().has_migration())
     return Error(ESTALE, "no migration is under way");
   if (scan.leaving() && FollowsPlacement(scan.table())) {
-    from = std::max(from, rpc::ViewOf(migration.moved_below()).Encode());
-    if (!scan.only_measure()) end = rpc::ViewOf(migration.frozen_below());
+    from = std::max(from, rules::ViewOf(migration.moved_below()).Encode());
+    if (!scan.only_measure()) end = rules::ViewOf(migration.frozen_below());
   }
   ScanPage(context, context.shard(), from, end);
   return absl::OkStatus();

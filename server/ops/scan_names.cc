@@ -3,8 +3,8 @@
 
 #include "absl/container/flat_hash_map.h"
 #include "common/base/limits.h"
-#include "server/ops/ops.h"
 #include "server/namespace/tables.h"
+#include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 

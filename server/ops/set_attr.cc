@@ -1,6 +1,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "common/rules/records.h"
 #include "server/ops/inode_rules.h"
 #include "server/ops/ops.h"
 #include "server/ops/xattr_rules.h"
@@ -20,7 +21,7 @@ absl::Status SetAttr(OpContext& context) {
   if (change.has_size()) {
     if (!S_ISREG(inode.mode())) return Error(S_ISDIR(inode.mode()) ? EISDIR : EINVAL);
     if (context.checks_access())
-      KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rpc::NodeOf(inode), W_OK));
+      KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rules::NodeOf(inode), W_OK));
     KFS_RETURN_IF_ERROR(Resize(context, change.size()));
   }
   const bool changes_access = change.has_permissions() || change.has_uid() || change.has_gid() ||

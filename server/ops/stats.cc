@@ -1,6 +1,6 @@
 #include "server/background/repair_scanner.h"
-#include "server/ops/ops.h"
 #include "server/namespace/tables.h"
+#include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 
@@ -21,11 +21,11 @@ absl::Status Stats(OpContext& context) {
   stats.set_cached_directories(context.run().replica.size());
   stats.set_locks(txn.Count(kLocks));
   stats.set_pending_reclaim(txn.Count(kDepartures) + txn.Count(kGarbage));
-  stats.set_file_bytes(context.shard().ledger().Load(0).used().bytes());
+  stats.set_file_bytes(context.shard().quotas().Load(0).used().bytes());
   stats.set_disk_full(!node.database.Room().takes_metadata());
   const std::chrono::milliseconds grace(
       std::min<uint64_t>(context.op().stats().grace_ms(), INT32_MAX));
-  if (const std::optional<Duration> age = context.run().node.holds.OldestWrite(grace))
+  if (const std::optional<Duration> age = context.run().node.leases.OldestWrite(grace))
     stats.set_writing_ms(std::chrono::ceil<std::chrono::milliseconds>(*age).count());
   stats.set_used_bytes(node.database.FileBytes());
   if (const rpc::ClusterView* view = context.run().replica.view()) {

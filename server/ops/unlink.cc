@@ -1,5 +1,6 @@
 #include <sys/stat.h>
 
+#include "common/rules/records.h"
 #include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
@@ -15,8 +16,8 @@ absl::Status Unlink(OpContext& context) {
     return context.Advise(v1::Result::ASK_COORDINATOR,
                           Error(EREMOTE, "the coordinator counts links"));
   if (const v1::UnlinkOp& op = context.op().unlink(); op.has_expected())
-    KFS_RETURN_IF_ERROR(rpc::CheckExpectation(op.expected(), inode));
-  KFS_RETURN_IF_ERROR(CheckDelete(context.caller(), target.walked.directory(), rpc::NodeOf(inode),
+    KFS_RETURN_IF_ERROR(rules::CheckExpectation(op.expected(), inode));
+  KFS_RETURN_IF_ERROR(CheckDelete(context.caller(), target.walked.directory(), rules::NodeOf(inode),
                                   /*expect_directory=*/false));
   KFS_RETURN_IF_ERROR(context.shard().Unlink(target.key(), inode));
   const uint64_t id = inode.quota() == 0 ? 0 : inode.id();

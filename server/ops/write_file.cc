@@ -5,6 +5,7 @@
 
 #include "common/base/checksum.h"
 #include "common/base/limits.h"
+#include "common/rules/records.h"
 #include "server/namespace/content_editor.h"
 #include "server/ops/inode_rules.h"
 #include "server/ops/ops.h"
@@ -43,9 +44,9 @@ absl::StatusOr<std::vector<v1::Blob>> ReplacedBlobs(OpContext& context,
   KFS_RETURN_IF_ERROR(context.shard().LoadContent(context.inode()));
   std::vector<v1::Blob> blobs = BlobsOf(context.inode().content());
   std::set<BlobId> ids;
-  for (const v1::Blob& blob : blobs) ids.insert(rpc::IdOf(blob));
+  for (const v1::Blob& blob : blobs) ids.insert(rules::IdOf(blob));
   for (const v1::Extent& extent : successor.extents()) {
-    if (ids.contains(rpc::IdOf(extent.blob())))
+    if (ids.contains(rules::IdOf(extent.blob())))
       return Error(EALREADY, "the file already has this blob");
   }
   return blobs;
@@ -56,7 +57,7 @@ absl::Status RetireContent(OpContext& context, const v1::Content& successor) {
   v1::Inode& inode = context.inode();
   if (S_ISDIR(inode.mode())) return Error(EISDIR);
   KFS_RETURN_IF_ERROR(context.FollowStub());
-  KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rpc::NodeOf(inode), W_OK));
+  KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rules::NodeOf(inode), W_OK));
   KFS_RETURN_IF_ERROR(CheckNotSpecial(inode));
   if (context.op().write_file().renew() && inode.links() > 1)
     return Error(EACCES, "to replace one of a file's hard links, its directory must be writable");
@@ -71,7 +72,7 @@ absl::Status Vacate(OpContext& context, const v1::Content& successor, Target& ta
   v1::Inode& inode = context.inode();
   if (context.op().has_handle()) return Error(EINVAL, "only a name can be given a new file");
   if (inode.stub()) return Error(EMLINK, "it is a hard link");
-  KFS_RETURN_IF_ERROR(CheckDelete(context.caller(), target.walked.directory(), rpc::NodeOf(inode),
+  KFS_RETURN_IF_ERROR(CheckDelete(context.caller(), target.walked.directory(), rules::NodeOf(inode),
                                   /*expect_directory=*/false));
   KFS_RETURN_IF_ERROR(ReplacedBlobs(context, successor).status());
   KFS_RETURN_IF_ERROR(context.shard().Unlink(target.key(), inode));
@@ -82,7 +83,7 @@ absl::Status Vacate(OpContext& context, const v1::Content& successor, Target& ta
 
 // Whether the file can give way to another. If not, its bytes are replaced, or the write fails.
 bool MayRenew(OpContext& context, const Target& target) {
-  const Node node = rpc::NodeOf(context.inode());
+  const Node node = rules::NodeOf(context.inode());
   if (context.op().has_handle() || !S_ISREG(node.mode)) return false;
   const Node& directory = target.walked.directory();
   if (context.inode().stub()) return CheckCreate(context.caller(), directory).ok();
@@ -111,7 +112,7 @@ absl::Status WriteFile(OpContext& context) {
   KFS_RETURN_IF_ERROR(
       context.LocateFile(write.recreate() ? Follow::kNever : Follow::kUnlessSlash, target));
   if (write.has_expected())
-    KFS_RETURN_IF_ERROR(rpc::CheckExpectation(write.expected(), context.inode()));
+    KFS_RETURN_IF_ERROR(rules::CheckExpectation(write.expected(), context.inode()));
   v1::Content content;
   KFS_ASSIGN_OR_RETURN(const uint64_t size, AcceptWhole(context, write.content(), content));
   if (target.exists && write.recreate()) KFS_RETURN_IF_ERROR(Vacate(context, content, target));

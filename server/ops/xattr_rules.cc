@@ -5,10 +5,11 @@
 
 #include <algorithm>
 
-#include "common/rules/acl.h"
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/rpc/messages.h"
+#include "common/rules/acl.h"
+#include "common/rules/records.h"
 
 namespace kestrelfs::server {
 
@@ -29,7 +30,7 @@ absl::Status CheckXattrAccess(const Caller& caller, const v1::Inode& inode, std:
     if (!S_ISREG(inode.mode()) && !S_ISDIR(inode.mode())) return Error(hidden);
     const bool sticky = S_ISDIR(inode.mode()) && (inode.mode() & S_ISVTX) != 0;
     if (sticky && wanted == W_OK && !caller.Owns(inode.uid())) return Error(EPERM);
-    KFS_RETURN_IF_ERROR(CheckAccess(caller, rpc::NodeOf(inode), wanted));
+    KFS_RETURN_IF_ERROR(CheckAccess(caller, rules::NodeOf(inode), wanted));
   } else {
     return Error(EOPNOTSUPP, "only user.*, trusted.* and POSIX ACLs are supported");
   }

@@ -25,7 +25,7 @@ void NodeState::Report(MetricsReport& report) {
   report.Gauge("mnode_free_bytes", "On its disk", labels, room.free);
   if (!room.takes_metadata()) report.health.Update(Error(ENOSPC, "the MNode's disk is full"));
   report.health.Update(database.Read([&](kv::Transaction& txn) {
-    const v1::Usage all = Ledger(txn).Load(0).used();
+    const v1::Usage all = QuotaAccounts(txn).Load(0).used();
     report.Gauge("mnode_inodes", "Files, directories and all others", labels, all.files());
     report.Gauge("mnode_file_bytes", "The sum of its files' sizes", labels, all.bytes());
     report.Gauge("mnode_pending_reclaim", "Records of deleted data", labels,

@@ -8,10 +8,10 @@
 #include "common/base/time.h"
 #include "common/kv/database.h"
 #include "common/rpc/server_resources.h"
-#include "server/stats/load_collector.h"
-#include "server/namespace/open_file_leases.h"
 #include "server/namespace/invalidation_log.h"
+#include "server/namespace/open_file_leases.h"
 #include "server/namespace/snapshots.h"
+#include "server/stats/load_collector.h"
 #include "server/stats/tracer.h"
 
 namespace kestrelfs::server {
@@ -20,13 +20,13 @@ namespace kestrelfs::server {
 struct NodeState {
   void Report(MetricsReport& report);
 
-  rpc::Site& site;
+  rpc::ServerResources& resources;
   const uint32_t group;
   kv::Database& database;
   const FaultHook faults;
-  Collector collector;
+  LoadCollector collector;
   Tracer tracer;
-  Holds holds;
+  OpenFileLeases leases;
   Snapshots snapshots;
   InvalidationLog invalidated;
   // When the coordinator last came by. Clients find a new primary only through it.

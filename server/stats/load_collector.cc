@@ -4,23 +4,24 @@
 
 #include "common/base/random.h"
 #include "common/rpc/messages.h"
+#include "common/rules/records.h"
 
 namespace kestrelfs::server {
 
 void Observation::Describe(v1::Event& event) const {
   event.set_kind(kind);
-  if (kind != v1::Event::FORWARD) rpc::SetKey(key, *event.mutable_key());
+  if (kind != v1::Event::FORWARD) rules::SetKey(key, *event.mutable_key());
   event.set_nanos(nanos);
   event.set_items(items);
   event.set_whole(whole);
 }
 
-uint64_t Collector::DrawLot() {
+uint64_t LoadCollector::DrawLot() {
   thread_local std::minstd_rand lots(RandomId() % INT32_MAX);
   return lots();
 }
 
-void Collector::Add(uint64_t lot, const Observation& sample) {
+void LoadCollector::Add(uint64_t lot, const Observation& sample) {
   const int64_t now = WallNanos();
   const std::lock_guard lock(mutex_);
   std::vector<Sample>& samples = epochs_.back().samples;
@@ -33,14 +34,14 @@ void Collector::Add(uint64_t lot, const Observation& sample) {
   samples.back().seen.key.name = {};
 }
 
-void Collector::CountRun(bool writes, uint64_t ops, Duration spent) {
+void LoadCollector::CountRun(bool writes, uint64_t ops, Duration spent) {
   if (!enabled_) return;
   Runs& runs = writes ? writes_ : reads_;
   runs.ops.fetch_add(ops, std::memory_order_relaxed);
   runs.nanos.fetch_add(spent.count(), std::memory_order_relaxed);
 }
 
-bool Collector::TakeInRuns() {
+bool LoadCollector::TakeInRuns() {
   auto take = [](Runs& from, v1::Epoch::Runs& to) {
     const uint64_t ops = from.ops.exchange(0);
     to.set_ops(to.ops() + ops);
@@ -52,21 +53,21 @@ bool Collector::TakeInRuns() {
   return take(reads_, *epoch.mutable_reads()) + take(writes_, *epoch.mutable_writes()) > 0;
 }
 
-void Collector::StartEpoch() {
+void LoadCollector::StartEpoch() {
   epochs_.emplace_back();
   if (epochs_.size() > kLoadEpochs) epochs_.pop_front();
   mask_ = 0;
   started_ = Now();
 }
 
-void Collector::Tick(Duration period) {
+void LoadCollector::Tick(Duration period) {
   const std::lock_guard lock(mutex_);
   v1::Epoch& totals = epochs_.back().totals;
   if (TakeInRuns()) totals.set_active_ns(totals.active_ns() + period.count());
   if (Now() - started_ >= kLoadEpoch) StartEpoch();
 }
 
-void Collector::Report(bool reset, google::protobuf::RepeatedPtrField<v1::Epoch>& epochs) {
+void LoadCollector::Report(bool reset, google::protobuf::RepeatedPtrField<v1::Epoch>& epochs) {
   const std::lock_guard lock(mutex_);
   TakeInRuns();
   for (const Epoch& epoch : epochs_) {

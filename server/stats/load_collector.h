@@ -28,10 +28,10 @@ struct Observation {
 // An MNode's load, epoch by epoch, as an even sample of its file operations. When an epoch's
 // samples fill up, half of them go and the rate is halved, so the cost hardly grows with the load.
 // Thread-safe.
-class Collector {
+class LoadCollector {
  public:
-  Collector() = default;
-  explicit Collector(bool enabled) : enabled_(enabled) {}
+  LoadCollector() = default;
+  explicit LoadCollector(bool enabled) : enabled_(enabled) {}
 
   // Each operation draws a lot, and is a sample if that is wanted.
   static uint64_t DrawLot();

@@ -5,9 +5,9 @@
 
 #include "absl/strings/str_format.h"
 #include "common/base/log.h"
-#include "common/threads/parallel.h"
 #include "common/base/random.h"
 #include "common/base/strings.h"
+#include "common/threads/parallel.h"
 
 namespace kestrelfs::store {
 
@@ -26,9 +26,9 @@ int64_t WallMillis() { return WallNanos() / 1'000'000; }
 absl::StatusOr<std::unique_ptr<Bucket>> Bucket::Open(const std::string& url, const kv::Home& home,
                                                      uint32_t store, bool shared) {
   KFS_ASSIGN_OR_RETURN(auto objects,
-                       object::ObjectStore::Open(absl::StrFormat("%s/%016x", url, home.volume)));
+                       s3::ObjectStore::Open(absl::StrFormat("%s/%016x", url, home.volume)));
   KFS_RETURN_IF_ERROR(objects->List(PackKeyOf(std::string(16, '\xff')), "",
-                                    [](const object::ObjectInfo&) { return absl::OkStatus(); }));
+                                    [](const s3::ObjectInfo&) { return absl::OkStatus(); }));
   KFS_ASSIGN_OR_RETURN(
       auto catalog,
       Catalog::Open({Cat(home.folder, "/catalog"), home.volume, /*may_create=*/true}, store));
@@ -129,7 +129,7 @@ absl::Status Bucket::CatchUp(Reach reach) {
       again |= ErrorNumber(status) == EAGAIN;
       return ErrorNumber(status) == EAGAIN ? absl::OkStatus() : status;
     };
-    KFS_RETURN_IF_ERROR(objects_->List(PackKeyOf(""), after, [&](const object::ObjectInfo& info) {
+    KFS_RETURN_IF_ERROR(objects_->List(PackKeyOf(""), after, [&](const s3::ObjectInfo& info) {
       PackName name = PackNameOf(info.key);
       KFS_ASSIGN_OR_RETURN(const bool known, name.empty() ? true : catalog_->Has(name));
       if (!known) unknown.push_back(std::move(name));

@@ -49,12 +49,12 @@ class Bucket {
   absl::Status CatchUp(Reach reach);
 
   Catalog& catalog() { return *catalog_; }
-  object::ObjectStore& objects() { return *objects_; }
+  s3::ObjectStore& objects() { return *objects_; }
   uint32_t store() const { return store_; }
 
  private:
-  Bucket(std::unique_ptr<object::ObjectStore> objects, std::unique_ptr<Catalog> catalog,
-         uint32_t store, bool shared)
+  Bucket(std::unique_ptr<s3::ObjectStore> objects, std::unique_ptr<Catalog> catalog, uint32_t store,
+         bool shared)
       : objects_(std::move(objects)),
         catalog_(std::move(catalog)),
         store_(store),
@@ -64,7 +64,7 @@ class Bucket {
   absl::Status TakeIn(std::span<const PackName> names);
   PackName NewName();
 
-  const std::unique_ptr<object::ObjectStore> objects_;
+  const std::unique_ptr<s3::ObjectStore> objects_;
   const std::unique_ptr<Catalog> catalog_;
   const uint32_t store_;
   const bool shared_;

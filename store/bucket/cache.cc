@@ -3,8 +3,8 @@
 #include <boost/asio/post.hpp>
 #include <future>
 
-#include "common/threads/parallel.h"
 #include "common/base/strings.h"
+#include "common/threads/parallel.h"
 
 namespace kestrelfs::store {
 

@@ -4,8 +4,8 @@
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "common/kv/record.h"
-#include "proto/disk.pb.h"
 #include "common/security/channel_credentials.h"
+#include "proto/disk.pb.h"
 #include "store/spent_ids.h"
 
 namespace kestrelfs::store {

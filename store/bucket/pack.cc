@@ -57,7 +57,7 @@ absl::Status PackHead::Parse(const PackName& name, std::string_view bytes) {
   return whole ? absl::OkStatus() : Error(EBADMSG, "its table is damaged");
 }
 
-absl::StatusOr<PackHead> ReadPackHead(object::ObjectStore& store, const PackName& name) {
+absl::StatusOr<PackHead> ReadPackHead(s3::ObjectStore& store, const PackName& name) {
   PackHead head{.size = 64 * kKiB};
   absl::Status status = Error(ERANGE);
   for (int tries = 0; tries < 2 && ErrorNumber(status) == ERANGE; ++tries) {

@@ -25,7 +25,7 @@ struct PackHead {
   size_t size = 0;
 };
 
-absl::StatusOr<PackHead> ReadPackHead(object::ObjectStore& store, const PackName& name);
+absl::StatusOr<PackHead> ReadPackHead(s3::ObjectStore& store, const PackName& name);
 
 }  // namespace kestrelfs::store
 

@@ -6,8 +6,8 @@
 
 #include "common/base/checksum.h"
 #include "common/base/codec.h"
-#include "tests/fuzz/targets.h"
 #include "common/kv/commit_log.h"
+#include "tests/fuzz/targets.h"
 #include "tools/admin/backup_file.h"
 #include "tools/transfer/inflate64.h"
 #include "tools/transfer/placer.h"

@@ -1,14 +1,14 @@
 // S3 requests, files of keys, and the objects in a bucket.
+#include "common/s3/aws_settings.h"
+#include "common/s3/redirect.h"
 #include "frontends/archive/format.h"
-#include "tests/fuzz/targets.h"
 #include "frontends/gateway/authenticate.h"
 #include "frontends/gateway/body.h"
 #include "frontends/gateway/names.h"
 #include "frontends/gateway/objects.h"
 #include "frontends/gateway/s3_exchange.h"
-#include "common/s3/aws_settings.h"
-#include "common/s3/redirect.h"
 #include "store/bucket/pack.h"
+#include "tests/fuzz/targets.h"
 
 namespace kestrelfs::fuzz {
 
@@ -59,8 +59,7 @@ void ServeS3Request(std::string_view input) {
   amended.AdoptQueryHeaders(*target).IgnoreError();
   for (const auto& [name, value] : amended.request().headers)
     Require(Cat(name, value).find('\n') == std::string::npos, "a header spans lines");
-  const gateway::Signed caller{nullptr, "key", object::Signer("secret", "19700101T000000Z", "r"),
-                               "0"};
+  const gateway::Signed caller{nullptr, "key", s3::Signer("secret", "19700101T000000Z", "r"), "0"};
   const auto body = gateway::Body::Open(amended, caller);
   std::string buffer(input.size() + 1, '\0');
   if (body.ok()) Require((*body)->Read(buffer).value_or(0) <= input.size(), "a body has grown");
@@ -96,7 +95,7 @@ const Registration kKeyFiles(
                       for (const gateway::AccessKey& key : *keys)
                         Require(!key.secret.empty(), "a key has no secret");
                     }
-                    for (const auto& [name, value] : object::ReadProfileSection(input, "default"))
+                    for (const auto& [name, value] : s3::ReadProfileSection(input, "default"))
                       Require(value.find('\n') == std::string::npos, "a value spans lines");
                   },
                   [] {
@@ -107,9 +106,9 @@ const Registration kKeyFiles(
 // The region becomes part of a host's name.
 void ReadRedirect(std::string_view input) {
   const std::string text(input);
-  for (const object::HttpReply& reply :
-       {object::HttpReply{400, {}, text}, object::HttpReply{307, {{"location", text}}, text}}) {
-    Require(object::Redirect::Of(reply).region.find_first_of("./:@?#\r\n") == std::string::npos,
+  for (const s3::HttpReply& reply :
+       {s3::HttpReply{400, {}, text}, s3::HttpReply{307, {{"location", text}}, text}}) {
+    Require(s3::Redirect::Of(reply).region.find_first_of("./:@?#\r\n") == std::string::npos,
             "a region leads to another host");
   }
 }

@@ -1,12 +1,12 @@
 // Names, addresses, ACLs and tokens.
 #include <sys/stat.h>
 
-#include "common/rules/acl.h"
 #include "common/base/address.h"
+#include "common/rules/acl.h"
 #include "common/rules/walk.h"
-#include "tests/fuzz/targets.h"
 #include "common/security/channel_credentials.h"
 #include "common/security/token.h"
+#include "tests/fuzz/targets.h"
 
 namespace kestrelfs::fuzz {
 
@@ -88,7 +88,7 @@ const Registration kToken(
     "token",
     {[](std::string_view input) {
        Require(!security::VerifyToken(FixedKey('a'), input).ok(), "a token was forged");
-       security::Passport::From(std::string(input)).IgnoreError();
+       security::ChannelCredentials::From(std::string(input)).IgnoreError();
        Require(security::WithoutSecrets(input).size() <= input.size(), "hiding secrets adds text");
      },
      [] {

@@ -6,14 +6,15 @@
 #include <filesystem>
 #include <thread>
 
-#include "tools/embedded/embedded_cluster.h"
 #include "common/base/codec.h"
 #include "common/base/random.h"
-#include "tests/fuzz/targets.h"
 #include "common/http/conversation.h"
 #include "common/rpc/blob_client.h"
+#include "common/rpc/event_loop.h"
 #include "common/rpc/round.h"
 #include "common/security/token.h"
+#include "tests/fuzz/targets.h"
+#include "tools/embedded/embedded_cluster.h"
 
 namespace kestrelfs::fuzz {
 
@@ -44,15 +45,17 @@ struct World {
   World() {
     std::signal(SIGPIPE, SIG_IGN);
     setenv("XDG_CONFIG_HOME", folder.c_str(), 1);
-    cluster = OrDie(cli::EmbeddedCluster::Start(
-        site, {.folder = folder, .listen = "127.0.0.1:0", .mnodes = 2}));
-    passport = OrDie(security::Passport::From(security::SignToken(site.authority.key(), {})));
+    cluster = OrDie(embedded::EmbeddedCluster::Start(
+        resources, {.folder = folder, .listen = "127.0.0.1:0", .mnodes = 2}));
+    credentials = OrDie(
+        security::ChannelCredentials::From(security::SignToken(resources.authority.key(), {})));
     coordinator.emplace(
-        loop, rpc::Channel::Target{cluster->address(), rpc::kCoordinatorMethod, passport});
+        loop, rpc::Channel::Target{cluster->address(), rpc::kCoordinatorMethod, credentials});
     v1::Op get_map;
     get_map.mutable_get_map();
     map = rpc::Call(*coordinator, get_map, Now() + kDefaultTimeout)->map();
-    mnode.emplace(loop, rpc::Channel::Target{map.groups(0).primary(), rpc::kMNodeMethod, passport});
+    mnode.emplace(loop,
+                  rpc::Channel::Target{map.groups(0).primary(), rpc::kMNodeMethod, credentials});
   }
 
   ~World() {
@@ -62,9 +65,9 @@ struct World {
 
   const std::string folder =
       std::filesystem::temp_directory_path() / Cat("kestrelfs-fuzz-", RandomId());
-  rpc::Site site;
-  std::unique_ptr<cli::EmbeddedCluster> cluster;
-  security::PassportPtr passport;
+  rpc::ServerResources resources;
+  std::unique_ptr<embedded::EmbeddedCluster> cluster;
+  security::ChannelCredentialsPtr credentials;
   rpc::EventLoop loop;
   std::optional<rpc::Channel> coordinator;
   std::optional<rpc::Channel> mnode;
@@ -115,35 +118,36 @@ const Registration kRequest(
 
 // An input is a verb, a count, and the rest of a frame.
 const Registration kBlobFrame(
-    "blob_frame",
-    {[](std::string_view input) {
-       const World& world = World::Get();
-       std::string frames;
-       rpc::FrameHeader{rpc::kBlobMagic, rpc::BlobVerb::kHello,
-                        static_cast<uint32_t>(world.passport->token.size()), 0, world.map.volume()}
-           .AppendTo(frames);
-       frames += world.passport->token;
-       Decoder fields(input);
-       rpc::FrameHeader{rpc::kBlobMagic, static_cast<rpc::BlobVerb>(fields.U32()), fields.U32(), 0,
-                        world.map.volume()}
-           .AppendTo(frames);
-       const int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
-       const sockaddr_in store =
-           Loopback(OrDie(Address::Parse(world.map.stores(0).address())).port);
-       Require(connect(fd, reinterpret_cast<const sockaddr*>(&store), sizeof store) == 0,
-               "the data node has stopped listening");
-       Talk(fd, frames.append(fields.rest()));
-     },
-     [] {
-       std::vector<std::string> seeds;
-       for (const uint32_t verb : {1, 2, 3, 5}) {
-         std::string& seed = seeds.emplace_back(EncodeU64(uint64_t{verb} << 32 | 1));
-         rpc::FrameItem{{0, 1}, 0, 4}.AppendTo(seed);
-         const uint32_t crc = BlockCrc({0, 1}, 0, {"data"});
-         seed.append(reinterpret_cast<const char*>(&crc), sizeof crc).append("data");
-       }
-       return seeds;
-     }});
+    "blob_frame", {[](std::string_view input) {
+                     const World& world = World::Get();
+                     std::string frames;
+                     rpc::FrameHeader{rpc::kBlobMagic, rpc::BlobVerb::kHello,
+                                      static_cast<uint32_t>(world.credentials->token.size()), 0,
+                                      world.map.volume()}
+                         .AppendTo(frames);
+                     frames += world.credentials->token;
+                     Decoder fields(input);
+                     rpc::FrameHeader{rpc::kBlobMagic, static_cast<rpc::BlobVerb>(fields.U32()),
+                                      fields.U32(), 0, world.map.volume()}
+                         .AppendTo(frames);
+                     const int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+                     const sockaddr_in store =
+                         Loopback(OrDie(Address::Parse(world.map.stores(0).address())).port);
+                     Require(
+                         connect(fd, reinterpret_cast<const sockaddr*>(&store), sizeof store) == 0,
+                         "the data node has stopped listening");
+                     Talk(fd, frames.append(fields.rest()));
+                   },
+                   [] {
+                     std::vector<std::string> seeds;
+                     for (const uint32_t verb : {1, 2, 3, 5}) {
+                       std::string& seed = seeds.emplace_back(EncodeU64(uint64_t{verb} << 32 | 1));
+                       rpc::FrameItem{{0, 1}, 0, 4}.AppendTo(seed);
+                       const uint32_t crc = BlockCrc({0, 1}, 0, {"data"});
+                       seed.append(reinterpret_cast<const char*>(&crc), sizeof crc).append("data");
+                     }
+                     return seeds;
+                   }});
 
 // Runs `client` against a server that says `answer`, whatever it is asked.
 void Answering(std::string_view answer,
@@ -162,22 +166,23 @@ void Answering(std::string_view answer,
 }
 
 const Registration kGrpcReply(
-    "grpc_reply", {[](std::string_view input) {
-                     // HTTP/2's settings, a status of 200, and a frame of data.
-                     std::string frames(
-                         "\0\0\0\4\0\0\0\0\0"
-                         "\0\0\1\1\4\0\0\0\1\x88",
-                         19);
-                     AppendU32(frames, input.size() << 8);
-                     frames.append("\0\0\0\0\1", 5).append(input);
-                     Answering(frames, [](const std::string& address) {
-                       static auto* const loop = new rpc::EventLoop;
-                       rpc::Channel channel(*loop, {address, rpc::kMNodeMethod,
-                                                    std::make_shared<security::Passport>()});
-                       rpc::Call(channel, {}, Now() + std::chrono::seconds(1));
-                     });
-                   },
-                   [] { return std::vector{std::string("\0\0\0\0\4\x0a\2\x10\2", 9)}; }});
+    "grpc_reply",
+    {[](std::string_view input) {
+       // HTTP/2's settings, a status of 200, and a frame of data.
+       std::string frames(
+           "\0\0\0\4\0\0\0\0\0"
+           "\0\0\1\1\4\0\0\0\1\x88",
+           19);
+       AppendU32(frames, input.size() << 8);
+       frames.append("\0\0\0\0\1", 5).append(input);
+       Answering(frames, [](const std::string& address) {
+         static auto* const loop = new rpc::EventLoop;
+         rpc::Channel channel(
+             *loop, {address, rpc::kMNodeMethod, std::make_shared<security::ChannelCredentials>()});
+         rpc::Call(channel, {}, Now() + std::chrono::seconds(1));
+       });
+     },
+     [] { return std::vector{std::string("\0\0\0\0\4\x0a\2\x10\2", 9)}; }});
 
 const Registration kBlobReply(
     "blob_reply", {[](std::string_view input) {
@@ -195,7 +200,7 @@ const Registration kBlobReply(
                                           .into = bytes.data(),
                                           .usage = &usage,
                                           .listed = &listed};
-                         rpc::BlobClient(std::make_shared<security::Passport>())
+                         rpc::BlobClient(std::make_shared<security::ChannelCredentials>())
                              .Run(verb, std::array{&job}, map, std::chrono::seconds(1));
                        });
                      }

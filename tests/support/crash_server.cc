@@ -23,12 +23,12 @@ int main(int argc, char** argv) {
     std::cout << point << std::endl;
     kill(getpid(), SIGKILL);
   });
-  kestrelfs::rpc::Site site;
-  const auto cluster =
-      kestrelfs::cli::EmbeddedCluster::Start(site, {.folder = argv[1],
-                                                    .listen = argv[2],
-                                                    .reclaim_delay = std::chrono::seconds(2),
-                                                    .faults = faults});
+  kestrelfs::rpc::ServerResources resources;
+  const auto cluster = kestrelfs::embedded::EmbeddedCluster::Start(
+      resources, {.folder = argv[1],
+                  .listen = argv[2],
+                  .reclaim_delay = std::chrono::seconds(2),
+                  .faults = faults});
   if (!cluster.ok()) {
     std::cerr << cluster.status() << '\n';
     return 1;

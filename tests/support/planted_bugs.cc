@@ -3,8 +3,8 @@
 
 #include <cstdlib>
 
-#include "common/rules/directory_cache.h"
 #include "common/kv/receipts.h"
+#include "common/rules/directory_cache.h"
 
 namespace kestrelfs {
 

@@ -8,10 +8,10 @@
 #include <vector>
 
 #include "common/base/testing.h"
+#include "common/rpc/test_resources.h"
 #include "coord/coordinator.h"
 #include "kestrelfs/admin.h"
 #include "kestrelfs/client.h"
-#include "common/rpc/test_resources.h"
 #include "server/mnode.h"
 #include "store/data_node.h"
 
@@ -60,11 +60,13 @@ class TestCluster {
   static constexpr uint32_t kGroups = 4;
 
   TestCluster() : mnodes_(kGroups) {
-    options_ = {
-        .site = &site, .home = Home("coord"), .listen = kAnyPort, .faults = breakpoint.hook()};
+    options_ = {.resources = &resources,
+                .home = Home("coord"),
+                .listen = kAnyPort,
+                .faults = breakpoint.hook()};
     for (uint32_t id = 0; id < 2; ++id) {
       stores_.push_back(
-          Must(store::DataNode::Start({&site, Home(Cat("store-", id)), id, kAnyPort})));
+          Must(store::DataNode::Start({&resources, Home(Cat("store-", id)), id, kAnyPort})));
       options_.stores.push_back(stores_.back()->address());
     }
     options_.mnodes.assign(kGroups, kAnyPort.ToString());
@@ -74,7 +76,7 @@ class TestCluster {
 
   void StartMNode(uint32_t group) {
     mnodes_[group] =
-        Must(server::MNode::Start({.site = &site,
+        Must(server::MNode::Start({.resources = &resources,
                                    .home = Home(Cat("mnode-", group)),
                                    .group = group,
                                    .listen = Must(Address::Parse(options_.mnodes[group])),
@@ -94,11 +96,11 @@ class TestCluster {
   void StopCoordinator() { coordinator_.reset(); }
 
   std::unique_ptr<Client> Connect(ClientOptions options = {}) const {
-    if (options.token.empty()) options.token = security::KeyText(site.authority.key());
+    if (options.token.empty()) options.token = security::KeyText(resources.authority.key());
     return Must(Client::Connect(options_.listen.ToString(), options));
   }
 
-  rpc::TestSite site;
+  rpc::TestResources resources;
   Breakpoint breakpoint;
 
  private:

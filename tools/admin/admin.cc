@@ -4,9 +4,9 @@
 #include <thread>
 
 #include "common/base/status.h"
-#include "libfs/namespace/batch.h"
-#include "common/rules/copies.h"
 #include "common/rpc/round.h"
+#include "common/rules/copies.h"
+#include "libfs/namespace/batch.h"
 
 namespace kestrelfs {
 
@@ -143,7 +143,7 @@ absl::StatusOr<SpaceInfo> Client::StatFs() const {
   }
   libfs::Transport& transport = session->transport();
   const rpc::ViewPtr latest = transport.known_view();
-  const int copies = rpc::WantedCopies(latest->map());
+  const int copies = rules::WantedCopies(latest->map());
   for (const StoreStatus& store : StatusOfStores(transport, latest->map())) {
     if (!latest->map().storage().empty()) {  // Each tells of all the bucket.
       if (store.health.ok())

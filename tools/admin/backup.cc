@@ -1,10 +1,11 @@
 #include "absl/container/flat_hash_map.h"
 #include "common/base/checksum.h"
 #include "common/base/interrupt.h"
+#include "common/rules/records.h"
 #include "kestrelfs/admin.h"
+#include "libfs/file/content_io.h"
 #include "tools/admin/backup_file.h"
 #include "tools/admin/snapshot.h"
-#include "libfs/file/content_io.h"
 
 namespace kestrelfs {
 
@@ -69,7 +70,7 @@ class Copier {
       if (piece.extent == nullptr) continue;
       const v1::Blob& blob = piece.extent->blob();
       jobs.push_back({.store = blob.stores().empty() ? 0 : blob.stores(0),
-                      .id = rpc::IdOf(blob),
+                      .id = rules::IdOf(blob),
                       .size = blob.size(),
                       .offset = piece.extent->blob_offset(),
                       .length = static_cast<uint32_t>(piece.bytes.size()),

@@ -7,8 +7,8 @@
 
 #include "common/base/local_file.h"
 #include "kestrelfs/admin.h"
-#include "tools/transfer/pending_name.h"
 #include "proto/backup.pb.h"
+#include "tools/transfer/pending_name.h"
 
 namespace kestrelfs::libfs {
 

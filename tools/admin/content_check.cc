@@ -8,8 +8,9 @@
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "libfs/file/content_io.h"
 #include "common/rules/copies.h"
+#include "common/rules/records.h"
+#include "libfs/file/content_io.h"
 
 namespace kestrelfs::libfs {
 
@@ -34,7 +35,7 @@ std::string_view LayoutProblem(const v1::Inode& inode) {
 
 bool ReplaceCopy(Transport& transport, const v1::Blob& blob, uint32_t store, char* scratch) {
   rpc::BlobJob job{.store = blob.stores(0),
-                   .id = rpc::IdOf(blob),
+                   .id = rules::IdOf(blob),
                    .size = blob.size(),
                    .length = blob.size(),
                    .into = scratch,
@@ -66,21 +67,22 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page,
       continue;
     }
     for (const v1::Extent& extent : entry.inode().content().extents()) {
-      if (const int copies = rpc::CountCopies(map, extent.blob()); copies < rpc::WantedCopies(map))
-        damaged.emplace(&entry,
-                        Cat("part of it has ", copies, " of ", rpc::WantedCopies(map), " copies"));
+      if (const int copies = rules::CountCopies(map, extent.blob());
+          copies < rules::WantedCopies(map))
+        damaged.emplace(
+            &entry, Cat("part of it has ", copies, " of ", rules::WantedCopies(map), " copies"));
       std::vector<uint32_t> stores(extent.blob().stores().begin(), extent.blob().stores().end());
-      if (!map.storage().empty()) stores = {rpc::CacheFor(map, extent.blob())};
+      if (!map.storage().empty()) stores = {rules::CacheFor(map, extent.blob())};
       const size_t earlier = jobs.size();
       for (const uint32_t store : stores) {
-        const v1::ClusterMap::Store* const place = rpc::FindStore(map, store);
+        const v1::ClusterMap::Store* const place = rules::FindStore(map, store);
         if (place == nullptr || place->state() == v1::ClusterMap::Store::LOST) continue;
         if (place->state() == v1::ClusterMap::Store::DOWN) {
           skipped.insert(store);
           continue;
         }
         jobs.push_back({.store = store,
-                        .id = rpc::IdOf(extent.blob()),
+                        .id = rules::IdOf(extent.blob()),
                         .size = extent.blob().size(),
                         .offset = extent.blob_offset(),
                         .length = extent.length(),

@@ -7,9 +7,10 @@
 #include "common/base/path.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/rules/records.h"
+#include "common/rules/usage.h"
 #include "tools/admin/content_check.h"
 #include "tools/admin/snapshot.h"
-#include "common/rules/usage.h"
 
 namespace kestrelfs::libfs {
 
@@ -41,7 +42,7 @@ struct Linked {
 
 Fix FixAt(KeyView key, std::optional<uint32_t> group = std::nullopt) {
   Fix fix{group};
-  rpc::SetKey(key, *fix.op.mutable_key());
+  rules::SetKey(key, *fix.op.mutable_key());
   return fix;
 }
 
@@ -96,7 +97,7 @@ class Checker {
         const bool keyed = table == v1::ScanOp::ENTRIES || table == v1::ScanOp::DEPARTURES;
         const bool replicated = snapshot_.view().map().replicas() > 1 && keyed;
         replica_damaged_ |= replicated;
-        Fix drop = FixAt(keyed ? rpc::ViewOf(damage.key()) : KeyView{}, group);
+        Fix drop = FixAt(keyed ? rules::ViewOf(damage.key()) : KeyView{}, group);
         drop.op.set_table(table);
         drop.op.set_drop_damaged(damage.raw_key());
         Report(keyed || table == v1::ScanOp::DELTAS
@@ -129,7 +130,7 @@ class Checker {
       for (const v1::Departure& departure : page.departures()) {
         const v1::Inode& orphan = departure.orphan();
         if (departure.has_orphan()) ids_.push_back(departure.inode_id());
-        if (orphan.counted()) rpc::AddUsage(rpc::UsageOf(orphan), 1, usages_[orphan.quota()]);
+        if (orphan.counted()) rules::AddUsage(rules::UsageOf(orphan), 1, usages_[orphan.quota()]);
       }
       return absl::OkStatus();
     }));
@@ -138,7 +139,7 @@ class Checker {
 
   void CheckEntry(uint32_t group, const v1::Entry& entry) {
     const v1::Inode& inode = entry.inode();
-    const KeyView key = rpc::ViewOf(entry.key());
+    const KeyView key = rules::ViewOf(entry.key());
     const Place place{key.parent, std::string(key.name)};
     if (const uint32_t owner = snapshot_.view().Owner(key); owner != group) {
       Fix insert = FixAt(key);
@@ -156,8 +157,8 @@ class Checker {
       return;
     }
     ids_.push_back(inode.id());
-    rpc::AddUsage(rpc::UsageOf(inode), 1, usages_[0]);
-    if (inode.quota() != 0) rpc::AddUsage(rpc::UsageOf(inode), 1, usages_[inode.quota()]);
+    rules::AddUsage(rules::UsageOf(inode), 1, usages_[0]);
+    if (inode.quota() != 0) rules::AddUsage(rules::UsageOf(inode), 1, usages_[inode.quota()]);
     if (inode.links() > 0) {
       Linked& linked = linked_[inode.id()];
       linked = {inode.links(), inode.mode() & S_IFMT, inode.link_target(), linked.stubs,
@@ -203,7 +204,7 @@ class Checker {
   absl::Status CheckUsages(uint32_t group) {
     KFS_RETURN_IF_ERROR(Scan(group, v1::ScanOp::QUOTAS, [&](const v1::Records& page) {
       for (const auto& [quota, recorded] : page.usages())
-        rpc::AddUsage(recorded, -1, usages_[quota]);
+        rules::AddUsage(recorded, -1, usages_[quota]);
       return absl::OkStatus();
     }));
     // Damaged records are missing from the count, and are dropped first.
@@ -216,7 +217,7 @@ class Checker {
       Fix adjust{group};
       adjust.op.mutable_adjust()->set_quota(quota);
       *adjust.op.mutable_adjust()->mutable_change() = missing;
-      const v1::Quota* const known = rpc::FindQuota(snapshot_.view().map(), quota);
+      const v1::Quota* const known = rules::FindQuota(snapshot_.view().map(), quota);
       Report({known == nullptr ? kRootId : known->directory()},
              Cat("the usage on mnode ", group, " is off by ", missing.files(), " files and ",
                  missing.bytes(), " bytes"),

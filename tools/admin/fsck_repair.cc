@@ -1,4 +1,5 @@
 #include "common/base/status.h"
+#include "common/rules/records.h"
 #include "kestrelfs/error.h"
 #include "tools/admin/fsck.h"
 #include "tools/admin/snapshot.h"
@@ -19,7 +20,7 @@ absl::Status ApplyFix(const Client& client, const libfs::Context& context, libfs
   }
   const rpc::ViewPtr view = (*context.session())->transport().known_view();
   KFS_RETURN_IF_ERROR(libfs::RunOne(context, [&](libfs::Batch& batch) {
-    *batch.AddForGroup(fix.group.value_or(view->Owner(rpc::ViewOf(fix.op.key()))))
+    *batch.AddForGroup(fix.group.value_or(view->Owner(rules::ViewOf(fix.op.key()))))
          .mutable_repair() = fix.op;
   }));
   if (!fix.op.has_drop() && !fix.op.has_drop_damaged()) return absl::OkStatus();

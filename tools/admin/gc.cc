@@ -11,6 +11,7 @@
 #include "common/base/interrupt.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/rules/records.h"
 #include "kestrelfs/admin.h"
 #include "tools/admin/snapshot.h"
 
@@ -26,7 +27,7 @@ class NamedBlobs {
             std::clamp<uint64_t>(expected, 64 * kKiB, kMaxSweepFilterBytes / sizeof(uint64_t)))) {}
 
   void Add(const v1::Blob& blob) {
-    const auto [word, bits] = PlaceOf(rpc::IdOf(blob));
+    const auto [word, bits] = PlaceOf(rules::IdOf(blob));
     words_[word] |= bits;
   }
 

@@ -1,7 +1,7 @@
 // Admin::Load and Admin::PlanMoves.
 #include "kestrelfs/admin.h"
-#include "tools/balance/meta_opt.h"
 #include "libfs/namespace/batch.h"
+#include "tools/balance/meta_opt.h"
 
 namespace kestrelfs {
 

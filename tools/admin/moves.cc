@@ -3,9 +3,9 @@
 
 #include "common/base/strings.h"
 #include "kestrelfs/admin.h"
-#include "tools/balance/survey.h"
 #include "libfs/namespace/batch.h"
 #include "libfs/namespace/path_error.h"
+#include "tools/balance/survey.h"
 
 namespace kestrelfs {
 

@@ -2,11 +2,11 @@
 
 #include "common/base/path.h"
 #include "common/base/status.h"
+#include "common/rules/usage.h"
 #include "kestrelfs/admin.h"
-#include "tools/admin/snapshot.h"
 #include "libfs/namespace/anchors.h"
 #include "libfs/namespace/path_error.h"
-#include "common/rules/usage.h"
+#include "tools/admin/snapshot.h"
 
 namespace kestrelfs {
 
@@ -157,9 +157,9 @@ absl::StatusOr<std::vector<QuotaStatus>> Admin::QuotasOf(std::string_view path) 
   KFS_ASSIGN_OR_RETURN(const FileInfo info, Client(context_).Stat(path));
   KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, FreshView(*context_));
   std::vector<QuotaStatus> quotas;
-  for (const v1::Quota* quota = rpc::FindQuota(view->map(), info.quota);
+  for (const v1::Quota* quota = rules::FindQuota(view->map(), info.quota);
        quota != nullptr && std::ssize(quotas) < kMaxQuotas;
-       quota = rpc::FindQuota(view->map(), quota->parent())) {
+       quota = rules::FindQuota(view->map(), quota->parent())) {
     KFS_ASSIGN_OR_RETURN(quotas.emplace_back(), ShowQuota(*context_, quota->id()));
   }
   return quotas;

@@ -1,9 +1,10 @@
 #include <deque>
 
+#include "common/rules/records.h"
 #include "kestrelfs/admin.h"
+#include "libfs/file/content_io.h"
 #include "tools/admin/backup_file.h"
 #include "tools/admin/snapshot.h"
-#include "libfs/file/content_io.h"
 
 namespace kestrelfs {
 
@@ -45,7 +46,7 @@ class Restorer {
     KFS_RETURN_IF_ERROR(FirstFailure(
         libfs::RunMany(context_, entries_.size() - 1, [&](libfs::Batch& batch, size_t i) {
           v1::RepairOp& op =
-              *batch.AddForGroup(view->Owner(rpc::ViewOf(entries_[i].key()))).mutable_repair();
+              *batch.AddForGroup(view->Owner(rules::ViewOf(entries_[i].key()))).mutable_repair();
           *op.mutable_key() = entries_[i].key();
           *op.mutable_insert() = entries_[i].inode();
         })));

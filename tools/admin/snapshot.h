@@ -5,8 +5,8 @@
 #include <optional>
 
 #include "absl/functional/function_ref.h"
-#include "common/threads/periodic.h"
 #include "common/base/random.h"
+#include "common/threads/periodic.h"
 #include "libfs/namespace/batch.h"
 
 namespace kestrelfs::libfs {

@@ -1,10 +1,10 @@
 #include "absl/strings/numbers.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "kestrelfs/admin.h"
-#include "tools/admin/snapshot.h"
 #include "common/security/key_files.h"
 #include "common/security/token.h"
+#include "kestrelfs/admin.h"
+#include "tools/admin/snapshot.h"
 
 namespace kestrelfs {
 

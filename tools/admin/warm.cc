@@ -1,10 +1,11 @@
-#include "common/threads/parallel.h"
 #include "common/base/path.h"
+#include "common/rules/records.h"
+#include "common/threads/parallel.h"
 #include "kestrelfs/admin.h"
 #include "kestrelfs/error.h"
+#include "libfs/file/content_io.h"
 #include "libfs/namespace/anchors.h"
 #include "libfs/namespace/batch.h"
-#include "libfs/file/content_io.h"
 #include "libfs/namespace/path_error.h"
 
 namespace kestrelfs {
@@ -32,7 +33,7 @@ absl::Status WarmFiles(const libfs::Context& context, libfs::Transport& transpor
     ++warmed.files;
     for (const v1::Extent& extent : batch.result(i)->inode().content().extents()) {
       const v1::Blob& blob = extent.blob();
-      jobs.push_back({.id = rpc::IdOf(blob), .size = blob.size(), .source = &blob});
+      jobs.push_back({.id = rules::IdOf(blob), .size = blob.size(), .source = &blob});
       owners.push_back(i);
       warmed.bytes += extent.length();
     }

@@ -3,9 +3,9 @@
 
 #include <set>
 
+#include "common/rpc/cluster.h"
 #include "tools/balance/survey.h"
 #include "tools/balance/workload.h"
-#include "common/rpc/cluster.h"
 
 namespace kestrelfs::libfs {
 

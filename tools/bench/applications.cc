@@ -1,9 +1,9 @@
 // The two applications of the Mantle paper, without their computing.
-#include "tools/bench/workers.h"
-#include "tools/bench/workloads.h"
 #include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "tools/bench/workers.h"
+#include "tools/bench/workloads.h"
 
 namespace kestrelfs::bench {
 

@@ -3,8 +3,8 @@
 
 #include <memory>
 
-#include "tools/bench/target.h"
 #include "kestrelfs/client.h"
+#include "tools/bench/target.h"
 
 namespace kestrelfs::bench {
 

@@ -8,8 +8,8 @@
 #include <thread>
 #include <vector>
 
-#include "tools/bench/workloads.h"
 #include "common/base/status.h"
+#include "tools/bench/workloads.h"
 
 namespace kestrelfs::bench {
 

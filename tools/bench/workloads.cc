@@ -2,11 +2,11 @@
 
 #include <algorithm>
 
-#include "tools/bench/workers.h"
 #include "common/base/limits.h"
 #include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "tools/bench/workers.h"
 
 namespace kestrelfs::bench {
 

@@ -5,9 +5,9 @@
 #include <cstdint>
 
 #include "absl/status/statusor.h"
+#include "common/base/time.h"
 #include "tools/bench/file_set.h"
 #include "tools/bench/target.h"
-#include "common/base/time.h"
 
 namespace kestrelfs::bench {
 

@@ -2,8 +2,8 @@
 #define KESTRELFS_TOOLS_CLI_COMMANDS_H_
 
 #include "absl/status/status.h"
-#include "tools/cli/arguments.h"
 #include "kestrelfs/client.h"
+#include "tools/cli/arguments.h"
 
 namespace kestrelfs::cli {
 

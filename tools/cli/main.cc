@@ -4,12 +4,12 @@
 #include <cstdio>
 
 #include "absl/debugging/failure_signal_handler.h"
-#include "tools/cli/parser.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "common/s3/object_store.h"
 #include "common/security/token.h"
+#include "tools/cli/parser.h"
 
 namespace kestrelfs::cli {
 
@@ -36,7 +36,7 @@ Command ForArchives(const Parsed& parsed) {
   const std::vector<std::string>& paths = parsed.arguments.paths;
   const Command command = parsed.command;
   if (command == Restore && !parsed.arguments.destination.empty()) return RestoreFromArchive;
-  if (paths.empty() || !object::ObjectStore::IsUrl(paths.front())) return command;
+  if (paths.empty() || !s3::ObjectStore::IsUrl(paths.front())) return command;
   return command == Restore       ? RestoreFromArchive
          : command == List        ? ListArchive
          : command == Concatenate ? ConcatenateFromArchive

@@ -6,7 +6,7 @@
 #include "common/security/key_files.h"
 #include "common/security/token.h"
 
-namespace kestrelfs::cli {
+namespace kestrelfs::embedded {
 
 namespace {
 
@@ -62,4 +62,4 @@ absl::Status InstallClusterKey(const std::string& key_file, uint64_t volume,
   return absl::OkStatus();
 }
 
-}  // namespace kestrelfs::cli
+}  // namespace kestrelfs::embedded

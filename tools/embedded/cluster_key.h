@@ -6,7 +6,7 @@
 
 #include "common/security/authority.h"
 
-namespace kestrelfs::cli {
+namespace kestrelfs::embedded {
 
 // That of a volume of `serve`, which is in its folder. A missing one is made.
 absl::StatusOr<v1::ClusterKey> VolumeKey(const std::string& folder, uint64_t volume);
@@ -19,6 +19,6 @@ absl::Status InstallVolumeKey(const std::string& folder, uint64_t volume,
 absl::Status InstallClusterKey(const std::string& key_file, uint64_t volume,
                                security::Authority& authority);
 
-}  // namespace kestrelfs::cli
+}  // namespace kestrelfs::embedded
 
 #endif  // KESTRELFS_TOOLS_EMBEDDED_CLUSTER_KEY_H_

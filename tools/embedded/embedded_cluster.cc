@@ -1,7 +1,5 @@
 #include "tools/embedded/embedded_cluster.h"
 
-#include "tools/embedded/cluster_key.h"
-#include "tools/embedded/server_process.h"
 #include "common/base/log.h"
 #include "common/base/random.h"
 #include "common/base/status.h"
@@ -9,8 +7,10 @@
 #include "common/kv/record.h"
 #include "proto/cluster.pb.h"
 #include "proto/disk.pb.h"
+#include "tools/embedded/cluster_key.h"
+#include "tools/embedded/server_process.h"
 
-namespace kestrelfs::cli {
+namespace kestrelfs::embedded {
 
 namespace {
 
@@ -36,10 +36,11 @@ absl::StatusOr<std::string> EmbeddedCluster::StorageOf(const std::string& folder
   return settings.storage();
 }
 
-absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(rpc::Site& site,
-                                                                        const Options& options) {
-  KFS_ASSIGN_OR_RETURN(const Address listen,
-                       ResolveListen(options.listen, options.insecure || site.authority.tls()));
+absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(
+    rpc::ServerResources& resources, const Options& options) {
+  KFS_ASSIGN_OR_RETURN(
+      const Address listen,
+      ResolveListen(options.listen, options.insecure || resources.authority.tls()));
   const uint32_t wanted = options.mnodes.value_or(kDefaultMNodes);
   if (wanted == 0 || wanted > kMaxGroups)
     return Error(EINVAL, Cat("a volume has 1 to ", kMaxGroups, " MNodes"));
@@ -75,10 +76,10 @@ absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(rpc::Sit
   Options settled = options;
   settled.storage = settings.storage();
 
-  KFS_RETURN_IF_ERROR(InstallVolumeKey(options.folder, volume->volume(), site.authority));
+  KFS_RETURN_IF_ERROR(InstallVolumeKey(options.folder, volume->volume(), resources.authority));
   std::unique_ptr<EmbeddedCluster> cluster(new EmbeddedCluster(std::move(lock)));
-  KFS_RETURN_IF_ERROR(
-      cluster->StartRoles(site, settled, listen, volume->volume(), volume->number(), creating));
+  KFS_RETURN_IF_ERROR(cluster->StartRoles(resources, settled, listen, volume->volume(),
+                                          volume->number(), creating));
   if (creating) {
     complete.set_value(1);
     KFS_RETURN_IF_ERROR(volume->Write([&](kv::Transaction& txn) {
@@ -90,38 +91,40 @@ absl::StatusOr<std::unique_ptr<EmbeddedCluster>> EmbeddedCluster::Start(rpc::Sit
   return cluster;
 }
 
-absl::Status EmbeddedCluster::StartRoles(rpc::Site& site, const Options& options,
+absl::Status EmbeddedCluster::StartRoles(rpc::ServerResources& resources, const Options& options,
                                          const Address& listen, uint64_t volume, uint32_t mnodes,
                                          bool may_create) {
   auto home = [&](std::string_view name) {
     return kv::Home{Cat(options.folder, "/", name), volume, may_create};
   };
   const Address any_port{listen.host, 0};
-  coord::Coordinator::Options coordinator{.site = &site,
+  coord::Coordinator::Options coordinator{.resources = &resources,
                                           .home = home("coord"),
                                           .listen = listen,
                                           .faults = options.faults,
                                           .balance_interval = options.balance_interval,
                                           .storage = options.storage};
 
-  KFS_ASSIGN_OR_RETURN(
-      store_, store::DataNode::Start({&site, home("store-0"), 0, any_port, options.segment_bytes,
-                                      options.faults, 0, options.storage, options.cache_bytes,
-                                      /*alone=*/true}));
+  KFS_ASSIGN_OR_RETURN(store_, store::DataNode::Start({&resources, home("store-0"), 0, any_port,
+                                                       options.segment_bytes, options.faults, 0,
+                                                       options.storage, options.cache_bytes,
+                                                       /*alone=*/true}));
   coordinator.stores.push_back(store_->address());
   std::map<uint32_t, rpc::Service*> services;
   for (uint32_t group = 0; group < mnodes; ++group) {
     KFS_ASSIGN_OR_RETURN(
-        auto mnode, server::MNode::Start(
-                        {&site, home(Cat("mnode-", group)), group, any_port, options.replica_bytes,
-                         options.merging ? kMaxMergedMutations : 1, options.reclaim_delay,
-                         options.faults, kDefaultBusyPercent, options.statistics}));
+        auto mnode,
+        server::MNode::Start({&resources, home(Cat("mnode-", group)), group, any_port,
+                              options.replica_bytes, options.merging ? kMaxMergedMutations : 1,
+                              options.reclaim_delay, options.faults, kDefaultBusyPercent,
+                              options.statistics}));
     coordinator.mnodes.push_back(mnode->address());
     services[group] = &mnode->service();
     mnodes_.push_back(std::move(mnode));
   }
   router_.emplace(std::move(services));
-  KFS_ASSIGN_OR_RETURN(shared_, rpc::Server::Start({&site, any_port, rpc::kMNodeMethod}, *router_));
+  KFS_ASSIGN_OR_RETURN(shared_,
+                       rpc::Server::Start({&resources, any_port, rpc::kMNodeMethod}, *router_));
   coordinator.shared = shared_->address();
   KFS_ASSIGN_OR_RETURN(coordinator_, coord::Coordinator::Start(coordinator));
   // It goes on by itself, and what needs it waits, so a long one need not hold up the rest.
@@ -130,4 +133,4 @@ absl::Status EmbeddedCluster::StartRoles(rpc::Site& site, const Options& options
   return absl::OkStatus();
 }
 
-}  // namespace kestrelfs::cli
+}  // namespace kestrelfs::embedded

@@ -9,12 +9,12 @@
 
 #include "absl/status/statusor.h"
 #include "common/base/local_file.h"
-#include "coord/coordinator.h"
 #include "common/rpc/server/router.h"
+#include "coord/coordinator.h"
 #include "server/mnode.h"
 #include "store/data_node.h"
 
-namespace kestrelfs::cli {
+namespace kestrelfs::embedded {
 
 // Every role in one process, over real sockets, with all data under one folder.
 class EmbeddedCluster {
@@ -43,7 +43,7 @@ class EmbeddedCluster {
 
   // Makes the volume if the folder has none, and returns once it serves. EBUSY if another cluster
   // is using the folder. The volume's key is in the folder too, and is saved for the account.
-  static absl::StatusOr<std::unique_ptr<EmbeddedCluster>> Start(rpc::Site& site,
+  static absl::StatusOr<std::unique_ptr<EmbeddedCluster>> Start(rpc::ServerResources& resources,
                                                                 const Options& options);
 
   // The bucket of the volume in a folder that is not being served, or an empty string.
@@ -54,8 +54,8 @@ class EmbeddedCluster {
  private:
   explicit EmbeddedCluster(LocalFile lock) : lock_(std::move(lock)) {}
 
-  absl::Status StartRoles(rpc::Site& site, const Options& options, const Address& listen,
-                          uint64_t volume, uint32_t mnodes, bool may_create);
+  absl::Status StartRoles(rpc::ServerResources& resources, const Options& options,
+                          const Address& listen, uint64_t volume, uint32_t mnodes, bool may_create);
 
   const LocalFile lock_;
   std::unique_ptr<store::DataNode> store_;
@@ -65,6 +65,6 @@ class EmbeddedCluster {
   std::unique_ptr<coord::Coordinator> coordinator_;
 };
 
-}  // namespace kestrelfs::cli
+}  // namespace kestrelfs::embedded
 
 #endif  // KESTRELFS_TOOLS_EMBEDDED_EMBEDDED_CLUSTER_H_

@@ -7,7 +7,7 @@
 
 #include "common/base/strings.h"
 
-namespace kestrelfs::cli {
+namespace kestrelfs::embedded {
 
 namespace {
 
@@ -54,4 +54,4 @@ void AnswerScrape(Metrics& metrics, http::Exchange& exchange) {
   exchange.Respond(200, text, MetricsText(report));
 }
 
-}  // namespace kestrelfs::cli
+}  // namespace kestrelfs::embedded

@@ -4,11 +4,11 @@
 #include "common/base/metrics.h"
 #include "common/http/server.h"
 
-namespace kestrelfs::cli {
+namespace kestrelfs::embedded {
 
 // /metrics in Prometheus's text format, and /health, which is 200 or else 503 with the cause.
 void AnswerScrape(Metrics& metrics, http::Exchange& exchange);
 
-}  // namespace kestrelfs::cli
+}  // namespace kestrelfs::embedded
 
 #endif  // KESTRELFS_TOOLS_EMBEDDED_METRICS_PAGE_H_

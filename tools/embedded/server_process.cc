@@ -10,12 +10,12 @@
 #include <cstdio>
 #include <memory>
 
-#include "tools/embedded/metrics_page.h"
 #include "common/base/log.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "tools/embedded/metrics_page.h"
 
-namespace kestrelfs::cli {
+namespace kestrelfs::embedded {
 
 namespace {
 
@@ -103,27 +103,26 @@ ServerProcess::ServerProcess(int parent_pid, std::optional<PortReservation> own_
   std::signal(SIGXFSZ, SIG_IGN);
 }
 
-absl::StatusOr<std::unique_ptr<ServerProcess>> ServerProcess::Start(const Arguments& arguments,
+absl::StatusOr<std::unique_ptr<ServerProcess>> ServerProcess::Start(const Options& options,
                                                                     std::string_view own_address) {
   std::unique_ptr<ServerProcess> process(
-      new ServerProcess(arguments.parent_pid, TryToReserve(own_address)));
-  rpc::Site& site = process->site_;
-  site.memory_cap = arguments.memory_mib * kMiB;
-  if (!arguments.tls.empty()) {
-    KFS_ASSIGN_OR_RETURN(security::TlsFiles files, security::TlsFiles::Load(arguments.tls));
-    KFS_RETURN_IF_ERROR(site.authority.UseTls(std::move(files)));
+      new ServerProcess(options.parent_pid, TryToReserve(own_address)));
+  rpc::ServerResources& resources = process->resources_;
+  resources.memory_cap = options.memory_bytes;
+  if (!options.tls.empty()) {
+    KFS_ASSIGN_OR_RETURN(security::TlsFiles files, security::TlsFiles::Load(options.tls));
+    KFS_RETURN_IF_ERROR(resources.authority.UseTls(std::move(files)));
   }
-  if (arguments.metrics.empty()) return process;
-  site.timing = true;
+  if (options.metrics.empty()) return process;
+  resources.timing = true;
+  KFS_ASSIGN_OR_RETURN(const Address listen,
+                       ResolveListen(options.metrics, options.insecure || !options.tls.empty(),
+                                     /*announced=*/false));
   KFS_ASSIGN_OR_RETURN(
-      const Address listen,
-      ResolveListen(arguments.metrics, arguments.insecure || !arguments.tls.empty(),
-                    /*announced=*/false));
-  KFS_ASSIGN_OR_RETURN(process->metrics_,
-                       http::Server::Start({listen, site.authority.tls(), kMaxMetricsConnections},
-                                           [&site](http::Exchange& exchange) {
-                                             AnswerScrape(site.metrics, exchange);
-                                           }));
+      process->metrics_,
+      http::Server::Start(
+          {listen, resources.authority.tls(), kMaxMetricsConnections},
+          [&resources](http::Exchange& exchange) { AnswerScrape(resources.metrics, exchange); }));
   Log(Cat("metrics are at ", process->metrics_->url(), "/metrics"));
   return process;
 }
@@ -135,8 +134,8 @@ absl::Status ServerProcess::Run(const std::string& url, const std::function<absl
   while (sigtimedwait(&signals_, nullptr, &pause) < 0 &&
          (parent_pid_ == 0 || getppid() == parent_pid_))
     KFS_RETURN_IF_ERROR(tick());
-  site_.Drain(kDrainPatience);
+  resources_.Drain(kDrainPatience);
   return absl::OkStatus();
 }
 
-}  // namespace kestrelfs::cli
+}  // namespace kestrelfs::embedded

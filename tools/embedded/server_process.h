@@ -4,18 +4,18 @@
 
 #include <csignal>
 #include <functional>
+#include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "tools/cli/arguments.h"
 #include "common/base/address.h"
 #include "common/base/local_file.h"
 #include "common/http/server.h"
 #include "common/rpc/server_resources.h"
 
-namespace kestrelfs::cli {
+namespace kestrelfs::embedded {
 
 // Gives a numeric address that others can be told. One beyond loopback needs `exposable`: TLS, or
 // the user's word. Without `announced`, it may be a wildcard.
@@ -43,13 +43,21 @@ absl::StatusOr<LocalFile> LockFolder(const std::string& folder);
 // What a server's process has beside its roles, which must not outlive it.
 class ServerProcess {
  public:
+  struct Options {
+    int parent_pid = 0;  // If not 0, the process ends with that one.
+    size_t memory_bytes = kDefaultServerMemory;
+    std::string tls;      // The folder of the certificates, if any.
+    std::string metrics;  // Where /metrics and /health are served, if anywhere.
+    bool insecure = false;
+  };
+
   // Call it before any thread starts, so that only Run takes the signals. The port of
   // `own_address`, where the server will listen, is kept from the sockets that the process opens
   // until then.
-  static absl::StatusOr<std::unique_ptr<ServerProcess>> Start(const Arguments& arguments,
+  static absl::StatusOr<std::unique_ptr<ServerProcess>> Start(const Options& options,
                                                               std::string_view own_address);
 
-  rpc::Site& site() { return site_; }
+  rpc::ServerResources& resources() { return resources_; }
 
   // Prints the ready line, and calls `tick` five times a second until that fails, a signal comes,
   // or the parent that was named has gone. Then it lets the work in progress finish.
@@ -61,10 +69,10 @@ class ServerProcess {
   const int parent_pid_;
   const std::optional<PortReservation> own_port_;
   sigset_t signals_;
-  rpc::Site site_;
+  rpc::ServerResources resources_;
   std::unique_ptr<http::Server> metrics_;
 };
 
-}  // namespace kestrelfs::cli
+}  // namespace kestrelfs::embedded
 
 #endif  // KESTRELFS_TOOLS_EMBEDDED_SERVER_PROCESS_H_

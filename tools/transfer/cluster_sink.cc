@@ -7,8 +7,8 @@
 #include "common/base/path.h"
 #include "libfs/file/background.h"
 #include "libfs/namespace/path_error.h"
-#include "tools/transfer/sink.h"
 #include "libfs/namespace/tree_client.h"
+#include "tools/transfer/sink.h"
 
 namespace kestrelfs::transfer {
 

@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
-#include "tools/transfer/entry.h"
 #include "libfs/namespace/tree_client.h"
+#include "tools/transfer/entry.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,8 +1,8 @@
 #ifndef KESTRELFS_TOOLS_TRANSFER_EXPORT_H_
 #define KESTRELFS_TOOLS_TRANSFER_EXPORT_H_
 
-#include "tools/transfer/sink.h"
 #include "libfs/namespace/tree_client.h"
+#include "tools/transfer/sink.h"
 
 namespace kestrelfs::transfer {
 

@@ -5,8 +5,8 @@
 #include <string>
 #include <vector>
 
-#include "tools/transfer/entry.h"
 #include "libfs/namespace/tree_client.h"
+#include "tools/transfer/entry.h"
 
 namespace kestrelfs::transfer {
 

@@ -6,9 +6,9 @@
 #include <memory>
 
 #include "absl/strings/str_split.h"
-#include "common/rules/acl.h"
 #include "common/base/limits.h"
 #include "common/base/strings.h"
+#include "common/rules/acl.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,6 +1,7 @@
 #include <future>
 
 #include "common/base/testing.h"
+#include "common/rpc/event_loop.h"
 #include "common/rpc/round.h"
 #include "common/rpc/server/scripted_server.h"
 
@@ -31,7 +32,7 @@ class ChannelTest : public ::testing::Test {
 
   ScriptedServer server_;
   EventLoop loop_;
-  Channel channel_{loop_, {server_.address(), kMNodeMethod, server_.passport()}};
+  Channel channel_{loop_, {server_.address(), kMNodeMethod, server_.credentials()}};
 };
 
 TEST_F(ChannelTest, PairsResultsWithOperationsInAnyOrderAndOfAnySize) {
@@ -76,7 +77,7 @@ TEST_F(ChannelTest, AServerStopsReadingFromACallerThatIsFarAhead) {
 }
 
 TEST_F(ChannelTest, RefusesPastItsBound) {
-  Channel narrow(loop_, {server_.address(), kMNodeMethod, server_.passport()}, /*max_ops=*/1);
+  Channel narrow(loop_, {server_.address(), kMNodeMethod, server_.credentials()}, /*max_ops=*/1);
   const Instant deadline = Now() + std::chrono::seconds(60);
   narrow.Notify({}, deadline);
   const ResultPtr refused = Call(narrow, {}, deadline);

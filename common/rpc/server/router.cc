@@ -43,8 +43,8 @@ void Router::Handle(const std::shared_ptr<const Incoming>& incoming) {
     }
   }
   for (auto& [group, ops] : shares) {
-    services_.at(group)->Handle(std::make_shared<Incoming>(
-        Incoming{incoming->request, std::move(ops), stream, incoming->received, incoming->meter}));
+    services_.at(group)->Handle(std::make_shared<Incoming>(Incoming{
+        incoming->request, std::move(ops), stream, incoming->received, incoming->metrics}));
   }
   stream->Uncork();
 }

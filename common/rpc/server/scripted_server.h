@@ -27,10 +27,12 @@ class ScriptedServer : private Service {
 
   ScriptedServer()
       : server_(testing::Must(
-            Server::Start({&site_, {"127.0.0.1", 0}, kMNodeMethod, /*group=*/0}, *this))) {}
+            Server::Start({&resources_, {"127.0.0.1", 0}, kMNodeMethod, /*group=*/0}, *this))) {}
 
   std::string address() const { return server_->address(); }
-  const security::PassportPtr& passport() const { return site_.authority.passport(); }
+  const security::ChannelCredentialsPtr& credentials() const {
+    return resources_.authority.credentials();
+  }
   void Stop() { server_.reset(); }
 
   size_t waiting() {
@@ -55,7 +57,7 @@ class ScriptedServer : private Service {
 
   uint64_t MapVersion() const override { return 5; }
 
-  TestSite site_;
+  TestResources resources_;
   std::mutex mutex_;
   std::deque<Received> received_;
   std::unique_ptr<Server> server_;

@@ -14,11 +14,11 @@
 
 #include "absl/synchronization/mutex.h"
 #include "common/base/limits.h"
-#include "common/threads/periodic.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "common/threads/tuning.h"
 #include "common/rpc/server/server_stream.h"
+#include "common/threads/periodic.h"
+#include "common/threads/tuning.h"
 
 namespace kestrelfs::rpc {
 
@@ -39,16 +39,16 @@ class GrpcServer final : public Server {
   absl::Status Listen() {
     grpc::ServerBuilder builder;
     int port = 0;
-    builder.AddListeningPort(options_.listen.ToString(), CredentialsOf(options_.site->authority),
-                             &port);
+    builder.AddListeningPort(options_.listen.ToString(),
+                             CredentialsOf(options_.resources->authority), &port);
     builder.AddChannelArgument(
         GRPC_ARG_SERVER_HANDSHAKE_TIMEOUT_MS,
         static_cast<int>(std::chrono::milliseconds(kGreetingPatience).count()));
     // So that whoever has no token cannot keep a connection.
     builder.AddChannelArgument(GRPC_ARG_MAX_CONNECTION_IDLE_MS,
                                static_cast<int>(std::chrono::milliseconds(kStallPatience).count()));
-    builder.SetResourceQuota(
-        grpc::ResourceQuota().Resize(std::max(options_.site->memory_cap, 4 * kMaxMessageBytes)));
+    builder.SetResourceQuota(grpc::ResourceQuota().Resize(
+        std::max(options_.resources->memory_cap, 4 * kMaxMessageBytes)));
     builder.SetMaxReceiveMessageSize(kMaxMessageBytes);
     // Or a second server could bind the same port and take half of the clients.
     builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
@@ -62,7 +62,7 @@ class GrpcServer final : public Server {
       return Error(EADDRINUSE, Cat("cannot listen on ", Printable(options_.listen.ToString())));
     }
     options_.listen.port = port;
-    MeterOf(options_).in_use = true;
+    MetricsOf(options_).in_use = true;
     watchdog_.emplace(std::chrono::milliseconds(500), [this](const StopSignal&) {
       for (const auto& [key, stream] : Streams()) stream->CancelIfStalled();
     });
@@ -124,13 +124,13 @@ class GrpcServer final : public Server {
     if (next_call_->context.method() != options_.method) {
       refusal = {grpc::UNIMPLEMENTED, Cat("this server offers only ", options_.method)};
     } else if (streams_.size() >= kMaxStreams) {
-      ++MeterOf(options_).overloads;
+      ++MetricsOf(options_).overloads;
       refusal = {grpc::RESOURCE_EXHAUSTED, Cat("the server has its ", kMaxStreams, " clients")};
     }
     const auto stream = std::make_shared<ServerStream>(
         std::move(next_call_), options_, service_, [this](ServerStream* gone) { Forget(gone); });
     streams_.emplace(stream.get(), stream);
-    ++MeterOf(options_).connections;
+    ++MetricsOf(options_).connections;
     AwaitCall();
     lock.unlock();
     stream->Start(refusal);
@@ -139,7 +139,7 @@ class GrpcServer final : public Server {
   void Forget(ServerStream* stream) {
     const std::lock_guard lock(mutex_);
     streams_.erase(stream);
-    --MeterOf(options_).connections;
+    --MetricsOf(options_).connections;
     all_gone_.notify_all();
   }
 

@@ -32,8 +32,8 @@ class ReplyStream {
 struct Incoming {
   // Call exactly once for each operation, and flush the stream after a run of them.
   void Answer(const v1::Op& op, const v1::Result& result) const {
-    if (meter != nullptr)
-      meter->Note(op.kind_case(), Now() - received, 1, result.error() == 0 ? 0 : 1);
+    if (metrics != nullptr)
+      metrics->Note(op.kind_case(), Now() - received, 1, result.error() == 0 ? 0 : 1);
     stream->Add(op.tag(), result);
   }
 
@@ -42,7 +42,7 @@ struct Incoming {
   std::vector<const v1::Op*> ops;
   std::shared_ptr<ReplyStream> stream;
   Instant received;
-  Meter* meter = nullptr;
+  RoleMetrics* metrics = nullptr;
 };
 
 class Service {
@@ -60,7 +60,7 @@ class Service {
 class Server {
  public:
   struct Options {
-    Site* site = nullptr;
+    ServerResources* resources = nullptr;
     Address listen;
     std::string_view method;
     std::optional<uint32_t> group;

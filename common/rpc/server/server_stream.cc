@@ -12,8 +12,8 @@ namespace kestrelfs::rpc {
 ServerStream::ServerStream(std::unique_ptr<Call> call, const Server::Options& options,
                            Service& service, std::function<void(ServerStream*)> on_gone)
     : options_(options),
-      site_(*options.site),
-      meter_(MeterOf(options)),
+      resources_(*options.resources),
+      metrics_(MetricsOf(options)),
       service_(service),
       on_gone_(std::move(on_gone)),
       call_(std::move(call)) {}
@@ -41,7 +41,7 @@ void ServerStream::CancelIfStalled() {
   // It may have stopped reading for want of memory that others have freed since.
   if (!writing_ || closed_ || Now() - write_started_ < patience) return Advance(lock);
   lock.unlock();
-  ++meter_.overloads;
+  ++metrics_.overloads;
   Cancel();
 }
 
@@ -63,7 +63,7 @@ void ServerStream::Flush() {
 }
 
 bool ServerStream::IsGreedy() const {
-  return site_.short_of_memory() && !claims_.server() &&
+  return resources_.short_of_memory() && !claims_.server() &&
          request_bytes_ + reply_bytes_ > kFairStreamBytes;
 }
 
@@ -71,12 +71,12 @@ bool ServerStream::Congested(const v1::Op& op) const {
   if (reply_bytes_ <= kFairStreamBytes) return false;
   // A server's own work is spared, but not what it forwards for clients.
   return reply_bytes_ > 2 * kMaxStreamReplyBytes ||
-         (site_.short_of_memory() && (!claims_.server() || op.has_forwarding()));
+         (resources_.short_of_memory() && (!claims_.server() || op.has_forwarding()));
 }
 
 void ServerStream::CountReplyBytes(ptrdiff_t change) {
   reply_bytes_ += change;
-  site_.memory += change;
+  resources_.memory += change;
 }
 
 grpc::Status ServerStream::Authenticate() {
@@ -86,16 +86,16 @@ grpc::Status ServerStream::Authenticate() {
   std::string_view token;
   if (found != metadata.end()) token = {found->second.data(), found->second.size()};
   token.remove_prefix(token.starts_with(kScheme) ? kScheme.size() : token.size());
-  absl::StatusOr<v1::Claims> claims = site_.authority.Admit(token);
+  absl::StatusOr<v1::Claims> claims = resources_.authority.Admit(token);
   if (claims.ok()) {
     claims_ = *std::move(claims);
     return grpc::Status::OK;
   }
   const std::string cause(claims.status().message());
   if (ErrorNumber(claims.status()) == security::kCannotJudge) return {grpc::UNAVAILABLE, cause};
-  if (!token.empty()) ++meter_.refused_tokens;
+  if (!token.empty()) ++metrics_.refused_tokens;
   call_->context.AddTrailingMetadata(std::string(kVolumeTrailer),
-                                     Cat(site_.authority.key().volume()));
+                                     Cat(resources_.authority.key().volume()));
   return {grpc::UNAUTHENTICATED, cause};
 }
 
@@ -121,42 +121,42 @@ grpc::Status ServerStream::TakeRequest(std::shared_ptr<v1::Request>& request, si
 }
 
 void ServerStream::Refuse(const v1::Op& op, const absl::Status& cause, v1::Result::Advice advice) {
-  if (site_.timing) meter_.Note(op.kind_case(), {}, 1, 1);
+  if (resources_.timing) metrics_.Note(op.kind_case(), {}, 1, 1);
   Add(op.tag(), Failure(cause, advice));
 }
 
 void ServerStream::Dispatch(const std::shared_ptr<v1::Request>& request, size_t size) {
   // What it has just brought counts only if the memory was short before.
-  const bool pressed = site_.short_of_memory();
+  const bool pressed = resources_.short_of_memory();
   const int work = claims_.server() ? 0 : 1;
-  site_.client_work += work;
-  site_.memory += size;
+  resources_.client_work += work;
+  resources_.memory += size;
   request_bytes_ += size;
   const std::shared_ptr<Incoming> incoming(
-      new Incoming{request, {}, shared_from_this(), Now(), site_.timing ? &meter_ : nullptr},
+      new Incoming{request, {}, shared_from_this(), Now(), resources_.timing ? &metrics_ : nullptr},
       [this, size, work](const Incoming* done) {
-        site_.client_work -= work;
-        site_.memory -= size;
+        resources_.client_work -= work;
+        resources_.memory -= size;
         if (request_bytes_.fetch_sub(size) > kFairStreamBytes / 2)
           Flush();  // Reading may have stopped.
         delete done;
       });
-  if (site_.timing) meter_.batch.Observe(request->ops_size());
+  if (resources_.timing) metrics_.batch.Observe(request->ops_size());
 
-  absl::Status refusal = site_.authority.Check(claims_);
+  absl::Status refusal = resources_.authority.Check(claims_);
   // The map is how a client finds the servers that can judge it.
   const bool only_maps = ErrorNumber(refusal) == security::kCannotJudge;
-  if (work > 0 && site_.draining) refusal.Update(Error(ESHUTDOWN, "the server is stopping"));
+  if (work > 0 && resources_.draining) refusal.Update(Error(ESHUTDOWN, "the server is stopping"));
   if (refusal.ok() && pressed && IsGreedy()) {
-    ++meter_.overloads;
+    ++metrics_.overloads;
     refusal = Error(EBUSY, "the server's memory for messages is used up");
   }
   incoming->ops.reserve(request->ops_size());
   for (v1::Op& op : *request->mutable_ops()) {
     if (!refusal.ok() && !(only_maps && op.has_get_map())) {
       Refuse(op, refusal, ErrorNumber(refusal) == EACCES ? v1::Result::FINAL : v1::Result::RETRY);
-    } else if (const absl::Status status = NeedsScreening(claims_)
-                                               ? Screen(site_.authority, claims_, op)
+    } else if (const absl::Status status = rules::NeedsScreening(claims_)
+                                               ? rules::Screen(resources_.authority, claims_, op)
                                                : absl::OkStatus();
                !status.ok()) {
       Refuse(op, status, v1::Result::FINAL);

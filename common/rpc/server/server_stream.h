@@ -17,8 +17,8 @@ namespace kestrelfs::rpc {
 // What a completion queue's tags point to.
 using Completion = std::function<void(bool ok)>;
 
-inline Meter& MeterOf(const Server::Options& options) {
-  return options.method == kMNodeMethod ? options.site->mnode : options.site->coordinator;
+inline RoleMetrics& MetricsOf(const Server::Options& options) {
+  return options.method == kMNodeMethod ? options.resources->mnode : options.resources->coordinator;
 }
 
 // The server's side of one call. Invariant: gRPC's objects live exactly until the stream is closed
@@ -62,8 +62,8 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
   void WriteNext();
 
   const Server::Options& options_;
-  Site& site_;
-  Meter& meter_;
+  ServerResources& resources_;
+  RoleMetrics& metrics_;
   Service& service_;
   v1::Claims claims_;
   const std::function<void(ServerStream*)> on_gone_;

@@ -1,7 +1,7 @@
 #include "common/base/path.h"
 #include "frontends/gateway/body.h"
-#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/names.h"
+#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/rights.h"
 #include "kestrelfs/error.h"
 
@@ -10,7 +10,7 @@ namespace kestrelfs::gateway {
 absl::Status ListBuckets(Call& call) {
   KFS_ASSIGN_OR_RETURN(const uint64_t most, call.target.Number("max-buckets", 10'000));
   if (most == 0 || most > 10'000) return InvalidArgument("max-buckets must be from 1 to 10000");
-  object::XmlWriter document("ListAllMyBucketsResult");
+  s3::XmlWriter document("ListAllMyBucketsResult");
   document.Open("Owner")
       .Add("ID", call.caller.access_key)
       .Add("DisplayName", call.caller.access_key)
@@ -19,8 +19,8 @@ absl::Status ListBuckets(Call& call) {
   document.Open("Buckets");
   uint64_t count = 0;
   std::string last;
-  for (DirCursor cursor{object::UriDecode(call.target.Query("continuation-token").value_or(""),
-                                          /*plus_is_space=*/false)
+  for (DirCursor cursor{s3::UriDecode(call.target.Query("continuation-token").value_or(""),
+                                      /*plus_is_space=*/false)
                             .substr(0, kMaxNameBytes)};
        !cursor.done;) {
     KFS_ASSIGN_OR_RETURN(const std::vector<DirEntry> page,
@@ -30,7 +30,7 @@ absl::Status ListBuckets(Call& call) {
           !entry.name.starts_with(call.target.Query("prefix").value_or("")))
         continue;
       if (count++ == most)
-        return call.Respond(document.Close().Add("ContinuationToken", object::UriEncode(last)));
+        return call.Respond(document.Close().Add("ContinuationToken", s3::UriEncode(last)));
       document.Open("Bucket")
           .Add("Name", last = entry.name)
           .Add("CreationDate", IsoDate(entry.info->ctime_ns))
@@ -93,13 +93,13 @@ absl::Status DeleteBucket(Call& call) {
 
 absl::Status GetBucketLocation(Call& call) {
   KFS_RETURN_IF_ERROR(CheckBucket(call.client(), call.target.bucket));
-  object::XmlWriter document("LocationConstraint");
+  s3::XmlWriter document("LocationConstraint");
   return call.Respond(document);
 }
 
 absl::Status GetBucketVersioning(Call& call) {
   KFS_RETURN_IF_ERROR(CheckBucket(call.client(), call.target.bucket));
-  object::XmlWriter never_enabled("VersioningConfiguration");
+  s3::XmlWriter never_enabled("VersioningConfiguration");
   return call.Respond(never_enabled);
 }
 

@@ -1,7 +1,7 @@
 #include "common/base/path.h"
-#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/names.h"
 #include "frontends/gateway/objects.h"
+#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/rights.h"
 #include "kestrelfs/error.h"
 
@@ -101,7 +101,7 @@ absl::Status DeleteObjects(Call& call) {
 
   const std::vector<absl::Status> statuses = DeleteKeys(call.client(), call.target.bucket, keys);
   const bool quiet = request.document_element().child("Quiet").text().as_bool();
-  object::XmlWriter document("DeleteResult");
+  s3::XmlWriter document("DeleteResult");
   size_t next = 0;
   for (const pugi::xml_node& item : items) {
     const absl::Status status = names_object(item)

@@ -1,8 +1,8 @@
 #include "absl/strings/escaping.h"
-#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/key_walk.h"
 #include "frontends/gateway/listing.h"
 #include "frontends/gateway/names.h"
+#include "frontends/gateway/ops/handlers.h"
 
 namespace kestrelfs::gateway {
 
@@ -16,7 +16,7 @@ struct KeyPage {
   bool truncated = false;
 };
 
-void AddEntry(object::XmlWriter& document, EntryForm form, const std::string& shown_key,
+void AddEntry(s3::XmlWriter& document, EntryForm form, const std::string& shown_key,
               const FileInfo& info) {
   document.Open(form == EntryForm::kVersion ? "Version" : "Contents").Add("Key", shown_key);
   if (form == EntryForm::kVersion) document.Add("VersionId", kNullVersion).Add("IsLatest", "true");
@@ -28,7 +28,7 @@ void AddEntry(object::XmlWriter& document, EntryForm form, const std::string& sh
 
 // Adds all that the three kinds of listing have in common.
 absl::StatusOr<KeyPage> AddPage(const Call& call, const KeyEncoding& encoding, EntryForm form,
-                                const std::string& after, object::XmlWriter& document) {
+                                const std::string& after, s3::XmlWriter& document) {
   const Target& target = call.target;
   KFS_ASSIGN_OR_RETURN(const uint64_t most, target.Number("max-keys", kMaxListedKeys));
   KFS_RETURN_IF_ERROR(CheckBucket(call.client(), target.bucket));
@@ -66,7 +66,7 @@ absl::Status ListObjectsV2(Call& call, const KeyEncoding& encoding) {
   const Target& target = call.target;
   const std::string token = target.Text("continuation-token");
   std::string after = target.Text("start-after");
-  object::XmlWriter document("ListBucketResult");
+  s3::XmlWriter document("ListBucketResult");
   if (target.Query("continuation-token")) document.Add("ContinuationToken", token);
   if (target.Query("start-after")) document.Add("StartAfter", encoding.Show(after));
   if (!token.empty() && !absl::WebSafeBase64Unescape(token, &after))
@@ -85,7 +85,7 @@ absl::Status ListObjects(Call& call) {
   KFS_ASSIGN_OR_RETURN(const KeyEncoding encoding, KeyEncoding::Of(call.target));
   if (call.target.Text("list-type") == "2") return ListObjectsV2(call, encoding);
   const std::string after = call.target.Text("marker");
-  object::XmlWriter document("ListBucketResult");
+  s3::XmlWriter document("ListBucketResult");
   document.Add("Marker", encoding.Show(after));
   KFS_ASSIGN_OR_RETURN(const KeyPage page,
                        AddPage(call, encoding, EntryForm::kWithOwner, after, document));
@@ -101,7 +101,7 @@ absl::Status ListObjectVersions(Call& call) {
     if (after.empty()) return InvalidArgument("a version-id-marker needs a key-marker");
     KFS_RETURN_IF_ERROR(CheckVersionId(version));
   }
-  object::XmlWriter document("ListVersionsResult");
+  s3::XmlWriter document("ListVersionsResult");
   document.Add("KeyMarker", encoding.Show(after)).Add("VersionIdMarker", version);
   KFS_ASSIGN_OR_RETURN(const KeyPage page,
                        AddPage(call, encoding, EntryForm::kVersion, after, document));

@@ -1,9 +1,9 @@
 #include <numeric>
 
 #include "absl/strings/str_split.h"
-#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/names.h"
 #include "frontends/gateway/objects.h"
+#include "frontends/gateway/ops/handlers.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::gateway {
@@ -123,7 +123,7 @@ absl::Status GetObject(Call& call) {
 
 absl::Status GetObjectTagging(Call& call) {
   KFS_RETURN_IF_ERROR(Object::Open(call.client(), call.target.bucket, call.target.key).status());
-  object::XmlWriter none("Tagging");
+  s3::XmlWriter none("Tagging");
   return call.Respond(none.Open("TagSet"));
 }
 
@@ -141,10 +141,10 @@ absl::Status PutObject(Call& call) {
                          ObjectWriter::Start(call, path, /*in_bucket=*/true, body->size()));
     KFS_RETURN_IF_ERROR(writer.WriteAll(*body));
     KFS_RETURN_IF_ERROR(WriteFailure(call.client(), call.target.bucket,
-                                     writer.Commit(object::Hex(body->md5()), headers, expected)));
+                                     writer.Commit(s3::Hex(body->md5()), headers, expected)));
   }
   http::Headers answer = body->checksums();
-  answer.emplace_back("ETag", Cat("\"", object::Hex(body->md5()), "\""));
+  answer.emplace_back("ETag", Cat("\"", s3::Hex(body->md5()), "\""));
   return call.Respond(200, answer);
 }
 
@@ -160,7 +160,7 @@ absl::Status CopyObject(Call& call) {
                                                       ? source.KeptHeaders(call.client())
                                                       : HeadersToKeep(call.exchange.request()));
   const uint64_t size = source.file == nullptr ? 0 : source.info.size;
-  std::string etag = object::Hex(object::Digest::Of("md5", ""));
+  std::string etag = s3::Hex(s3::Digest::Of("md5", ""));
   if (call.target.key.ends_with('/')) {
     KFS_RETURN_IF_ERROR(size > 0 ? MarkerHasBytes() : PutMarker(call, path, headers));
   } else {
@@ -171,7 +171,7 @@ absl::Status CopyObject(Call& call) {
     KFS_RETURN_IF_ERROR(
         WriteFailure(call.client(), call.target.bucket, writer.Commit(etag, headers, expected)));
   }
-  object::XmlWriter document("CopyObjectResult");
+  s3::XmlWriter document("CopyObjectResult");
   return call.Respond(
       document.Add("LastModified", IsoDate(WallNanos())).Add("ETag", Cat("\"", etag, "\"")));
 }

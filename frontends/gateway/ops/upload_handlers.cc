@@ -2,9 +2,9 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/escaping.h"
-#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/names.h"
 #include "frontends/gateway/objects.h"
+#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/rights.h"
 #include "frontends/gateway/uploads.h"
 
@@ -44,7 +44,7 @@ absl::StatusOr<std::vector<NamedPart>> ReadPartList(Call& call) {
 std::string MultipartETag(const std::vector<NamedPart>& parts) {
   std::string digests;
   for (const NamedPart& part : parts) digests += absl::HexStringToBytes(part.etag);
-  return Cat(object::Hex(object::Digest::Of("md5", digests)), "-", parts.size());
+  return Cat(s3::Hex(s3::Digest::Of("md5", digests)), "-", parts.size());
 }
 
 // The user may have lost the right to write since the upload began.
@@ -126,7 +126,7 @@ absl::Status CopyPart(Call& call, const std::string& path) {
   KFS_ASSIGN_OR_RETURN(const std::string etag,
                        CopyBytes(call, source, range.offset, range.length, writer));
   KFS_RETURN_IF_ERROR(writer.Commit(etag));
-  object::XmlWriter document("CopyPartResult");
+  s3::XmlWriter document("CopyPartResult");
   return call.Respond(
       document.Add("LastModified", IsoDate(WallNanos())).Add("ETag", Cat("\"", etag, "\"")));
 }
@@ -136,9 +136,9 @@ absl::Status ReceivePart(Call& call, const std::string& path) {
   KFS_ASSIGN_OR_RETURN(ObjectWriter writer,
                        ObjectWriter::Start(call, path, /*in_bucket=*/false, body->size()));
   KFS_RETURN_IF_ERROR(writer.WriteAll(*body));
-  KFS_RETURN_IF_ERROR(writer.Commit(object::Hex(body->md5())));
+  KFS_RETURN_IF_ERROR(writer.Commit(s3::Hex(body->md5())));
   http::Headers answer = body->checksums();
-  answer.emplace_back("ETag", Cat("\"", object::Hex(body->md5()), "\""));
+  answer.emplace_back("ETag", Cat("\"", s3::Hex(body->md5()), "\""));
   return call.Respond(200, answer);
 }
 
@@ -152,7 +152,7 @@ absl::Status CreateUpload(Call& call) {
   KFS_ASSIGN_OR_RETURN(const std::string headers, HeadersToKeep(call.exchange.request()));
   KFS_RETURN_IF_ERROR(CheckMayWrite(call.client(), target.bucket, target.key));
   KFS_ASSIGN_OR_RETURN(const std::string id, StoreUpload(call, headers));
-  object::XmlWriter document("InitiateMultipartUploadResult");
+  s3::XmlWriter document("InitiateMultipartUploadResult");
   return call.Respond(
       document.Add("Bucket", target.bucket).Add("Key", target.key).Add("UploadId", id));
 }
@@ -177,7 +177,7 @@ absl::Status CompleteUpload(Call& call) {
     // An earlier try may have done it all, and lost its response.
     if (!parts.ok() || !WasCompleted(call, etag)) return NoSuchUpload();
   }
-  object::XmlWriter document("CompleteMultipartUploadResult");
+  s3::XmlWriter document("CompleteMultipartUploadResult");
   return call.Respond(document.Add("Location", call.target.sent_path)
                           .Add("Bucket", call.target.bucket)
                           .Add("Key", call.target.key)

@@ -1,9 +1,9 @@
 #include <map>
 
 #include "absl/strings/numbers.h"
-#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/listing.h"
 #include "frontends/gateway/names.h"
+#include "frontends/gateway/ops/handlers.h"
 #include "frontends/gateway/uploads.h"
 
 namespace kestrelfs::gateway {
@@ -36,7 +36,7 @@ absl::StatusOr<UploadsByKey> CollectUploads(const Call& call, size_t count) {
   return found;
 }
 
-void AddUploader(object::XmlWriter& document, uint32_t uid) {
+void AddUploader(s3::XmlWriter& document, uint32_t uid) {
   AddUser(document, "Initiator", uid);
   AddUser(document, "Owner", uid);
   document.Add("StorageClass", "STANDARD");
@@ -55,7 +55,7 @@ absl::Status ListParts(Call& call) {
   // It may have been aborted meanwhile, and then some of the parts are missing.
   KFS_RETURN_IF_ERROR(FindUpload(call).status());
   KFS_RETURN_IF_ERROR(entries.status());
-  object::XmlWriter document("ListPartsResult");
+  s3::XmlWriter document("ListPartsResult");
   document.Add("Bucket", upload.bucket)
       .Add("Key", upload.key)
       .Add("UploadId", upload.id)
@@ -87,7 +87,7 @@ absl::Status ListUploads(Call& call) {
   most = std::clamp<uint64_t>(most, 1, kMaxListedKeys);
   KFS_RETURN_IF_ERROR(CheckBucket(call.client(), target.bucket));
   KFS_ASSIGN_OR_RETURN(UploadsByKey found, CollectUploads(call, most + 1));
-  object::XmlWriter document("ListMultipartUploadsResult");
+  s3::XmlWriter document("ListMultipartUploadsResult");
   document.Add("Bucket", target.bucket)
       .Add("KeyMarker", encoding.Show(target.Text("key-marker")))
       .Add("UploadIdMarker", target.Text("upload-id-marker"))

@@ -4,9 +4,9 @@
 #include <vector>
 
 #include "common/base/path.h"
-#include "kestrelfs/error.h"
 #include "frontends/mount/ops/operations.h"
 #include "frontends/mount/volume.h"
+#include "kestrelfs/error.h"
 
 namespace kestrelfs::mount {
 

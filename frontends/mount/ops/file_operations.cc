@@ -4,10 +4,10 @@
 #include <unistd.h>
 
 #include "common/base/limits.h"
-#include "kestrelfs/error.h"
 #include "frontends/mount/ops/operations.h"
 #include "frontends/mount/volume.h"
 #include "frontends/mount/workers.h"
+#include "kestrelfs/error.h"
 
 namespace kestrelfs::mount {
 

@@ -3,10 +3,10 @@
 #include <cstdio>
 #include <span>
 
-#include "kestrelfs/error.h"
 #include "frontends/mount/ops/operations.h"
 #include "frontends/mount/shortcut.h"
 #include "frontends/mount/volume.h"
+#include "kestrelfs/error.h"
 
 namespace kestrelfs::mount {
 

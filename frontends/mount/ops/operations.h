@@ -6,8 +6,8 @@
 #include <atomic>
 #include <memory>
 
-#include "kestrelfs/file.h"
 #include "frontends/mount/fuse.h"
+#include "kestrelfs/file.h"
 
 namespace kestrelfs::mount {
 

@@ -4,16 +4,16 @@
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/str_join.h"
-#include "tools/cli/commands.h"
-#include "tools/cli/output.h"
 #include "common/base/local_file.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
-#include "kestrelfs/admin.h"
 #include "common/security/certificates.h"
 #include "common/security/key_files.h"
 #include "common/security/token.h"
+#include "kestrelfs/admin.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

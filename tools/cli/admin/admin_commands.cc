@@ -1,13 +1,13 @@
 // status, df and exception.
 #include <nlohmann/json.hpp>
 
-#include "tools/cli/commands.h"
-#include "tools/cli/output.h"
-#include "tools/cli/admin/status_report.h"
-#include "tools/cli/admin/status_watch.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "kestrelfs/admin.h"
+#include "tools/cli/admin/status_report.h"
+#include "tools/cli/admin/status_watch.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

@@ -1,11 +1,11 @@
 #include "tools/cli/admin/benefit_model.h"
 
-#include "tools/cli/output.h"
 #include "common/base/limits.h"
 #include "common/base/local_file.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/security/key_files.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

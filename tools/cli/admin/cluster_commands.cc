@@ -2,13 +2,13 @@
 #include <algorithm>
 
 #include "absl/strings/numbers.h"
-#include "tools/cli/commands.h"
-#include "tools/cli/admin/follow.h"
-#include "tools/cli/output.h"
-#include "tools/cli/admin/status_report.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "kestrelfs/admin.h"
+#include "tools/cli/admin/follow.h"
+#include "tools/cli/admin/status_report.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

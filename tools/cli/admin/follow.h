@@ -3,8 +3,8 @@
 
 #include <functional>
 
-#include "tools/cli/commands.h"
 #include "kestrelfs/admin.h"
+#include "tools/cli/commands.h"
 
 namespace kestrelfs::cli {
 

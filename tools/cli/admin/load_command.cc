@@ -1,9 +1,9 @@
 #include "absl/strings/str_format.h"
-#include "tools/cli/commands.h"
-#include "tools/cli/admin/move_json.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "kestrelfs/admin.h"
+#include "tools/cli/admin/move_json.h"
+#include "tools/cli/commands.h"
 
 namespace kestrelfs::cli {
 

@@ -1,11 +1,11 @@
 // pin, unpin and migrate. The cluster goes on with each if the command is interrupted.
-#include "tools/cli/admin/follow.h"
-#include "tools/cli/admin/move_json.h"
-#include "tools/cli/admin/status_report.h"
 #include "common/base/limits.h"
 #include "common/base/local_file.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "tools/cli/admin/follow.h"
+#include "tools/cli/admin/move_json.h"
+#include "tools/cli/admin/status_report.h"
 
 namespace kestrelfs::cli {
 

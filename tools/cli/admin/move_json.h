@@ -3,8 +3,8 @@
 #define KESTRELFS_TOOLS_CLI_ADMIN_MOVE_JSON_H_
 
 #include "absl/status/statusor.h"
-#include "tools/cli/output.h"
 #include "kestrelfs/balance.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

@@ -1,10 +1,10 @@
 #include <nlohmann/json.hpp>
 
-#include "tools/cli/commands.h"
-#include "tools/cli/output.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "kestrelfs/admin.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

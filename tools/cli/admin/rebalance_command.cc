@@ -2,12 +2,12 @@
 #include <numeric>
 
 #include "absl/strings/str_format.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "tools/cli/admin/benefit_model.h"
 #include "tools/cli/admin/follow.h"
 #include "tools/cli/admin/move_json.h"
 #include "tools/cli/admin/status_report.h"
-#include "common/base/status.h"
-#include "common/base/strings.h"
 
 namespace kestrelfs::cli {
 

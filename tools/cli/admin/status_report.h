@@ -3,8 +3,8 @@
 
 #include <string>
 
-#include "tools/cli/output.h"
 #include "kestrelfs/admin.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

@@ -7,11 +7,11 @@
 #include <thread>
 
 #include "absl/strings/str_format.h"
-#include "tools/cli/output.h"
-#include "tools/cli/admin/status_report.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "kestrelfs/error.h"
+#include "tools/cli/admin/status_report.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

@@ -1,8 +1,8 @@
 #ifndef KESTRELFS_TOOLS_CLI_ADMIN_STATUS_WATCH_H_
 #define KESTRELFS_TOOLS_CLI_ADMIN_STATUS_WATCH_H_
 
-#include "tools/cli/arguments.h"
 #include "kestrelfs/admin.h"
+#include "tools/cli/arguments.h"
 
 namespace kestrelfs::cli {
 

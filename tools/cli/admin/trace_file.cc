@@ -2,12 +2,12 @@
 
 #include <fcntl.h>
 
-#include "tools/cli/output.h"
 #include "common/base/limits.h"
 #include "common/base/local_file.h"
 #include "common/base/path.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

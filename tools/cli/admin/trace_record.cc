@@ -1,14 +1,14 @@
 #include <fcntl.h>
 
-#include "tools/cli/commands.h"
-#include "tools/cli/output.h"
-#include "tools/cli/signal_scope.h"
-#include "tools/cli/admin/trace_file.h"
 #include "common/base/local_file.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "kestrelfs/admin.h"
+#include "tools/cli/admin/trace_file.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
+#include "tools/cli/signal_scope.h"
 
 namespace kestrelfs::cli {
 

@@ -1,15 +1,15 @@
 // trace replay: the metadata operations of a trace, one by one, on empty files.
 #include <set>
 
-#include "tools/cli/commands.h"
-#include "tools/cli/output.h"
-#include "tools/cli/admin/trace_file.h"
 #include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "kestrelfs/error.h"
+#include "tools/cli/admin/trace_file.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

@@ -1,9 +1,9 @@
 // ls and cat, for an archive.
+#include "common/base/limits.h"
+#include "common/base/status.h"
 #include "frontends/archive/archive.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/files/entry_printer.h"
-#include "common/base/limits.h"
-#include "common/base/status.h"
 
 namespace kestrelfs::cli {
 

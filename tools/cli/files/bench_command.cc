@@ -1,15 +1,15 @@
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/str_format.h"
-#include "tools/bench/libfs_target.h"
-#include "tools/bench/workloads.h"
-#include "tools/cli/commands.h"
-#include "tools/cli/output.h"
 #include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "tools/bench/libfs_target.h"
+#include "tools/bench/workloads.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

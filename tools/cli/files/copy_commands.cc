@@ -8,13 +8,13 @@
 #include <set>
 #include <span>
 
-#include "tools/cli/commands.h"
-#include "tools/cli/files/destination.h"
-#include "tools/cli/signal_scope.h"
-#include "tools/cli/files/small_files.h"
 #include "common/base/limits.h"
 #include "common/base/local_file.h"
 #include "common/base/random.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/files/destination.h"
+#include "tools/cli/files/small_files.h"
+#include "tools/cli/signal_scope.h"
 #include "tools/transfer/copy.h"
 
 namespace kestrelfs::cli {

@@ -5,10 +5,10 @@
 #include <string_view>
 
 #include "absl/status/statusor.h"
-#include "tools/cli/arguments.h"
 #include "common/base/path.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "tools/cli/arguments.h"
 
 namespace kestrelfs::cli {
 

@@ -5,11 +5,11 @@
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/str_format.h"
-#include "tools/cli/arguments.h"
-#include "tools/cli/output.h"
 #include "common/base/path.h"
 #include "common/base/strings.h"
 #include "kestrelfs/types.h"
+#include "tools/cli/arguments.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

@@ -3,14 +3,14 @@
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/str_format.h"
-#include "tools/cli/commands.h"
-#include "tools/cli/files/entry_printer.h"
-#include "tools/cli/output.h"
 #include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "libfs/namespace/tree_client.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/files/entry_printer.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

@@ -6,16 +6,16 @@
 
 #include "absl/strings/str_format.h"
 #include "absl/strings/strip.h"
-#include "frontends/archive/job.h"
-#include "tools/cli/commands.h"
-#include "tools/cli/output.h"
-#include "tools/cli/files/progress_bar.h"
-#include "tools/cli/signal_scope.h"
 #include "common/base/interrupt.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "frontends/archive/job.h"
 #include "kestrelfs/admin.h"
 #include "kestrelfs/transfer.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/files/progress_bar.h"
+#include "tools/cli/output.h"
+#include "tools/cli/signal_scope.h"
 
 namespace kestrelfs::cli {
 

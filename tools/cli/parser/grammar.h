@@ -3,9 +3,9 @@
 
 #include <CLI/CLI.hpp>
 
-#include "tools/cli/parser.h"
 #include "common/base/limits.h"
 #include "common/base/strings.h"
+#include "tools/cli/parser.h"
 
 namespace kestrelfs::cli {
 

@@ -6,10 +6,10 @@
 #include <utility>
 
 #include "absl/strings/ascii.h"
-#include "tools/cli/parser/grammar.h"
 #include "common/base/strings.h"
 #include "common/base/version.h"
 #include "common/security/token.h"
+#include "tools/cli/parser/grammar.h"
 
 namespace kestrelfs::cli {
 

@@ -1,8 +1,9 @@
-#include "tools/cli/commands.h"
-#include "tools/embedded/server_process.h"
 #include "common/base/log.h"
 #include "frontends/gateway/gateway.h"
 #include "frontends/gateway/upload_expiry.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/servers/process_options.h"
+#include "tools/embedded/server_process.h"
 
 namespace kestrelfs::cli {
 
@@ -31,12 +32,13 @@ absl::StatusOr<std::shared_ptr<const gateway::KeyRing>> MakeKeyRing(
 
 absl::Status RunGateway(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  KFS_ASSIGN_OR_RETURN(const auto process,
-                       ServerProcess::Start(arguments, arguments.gateway_listen));
   KFS_ASSIGN_OR_RETURN(
-      const Address listen,
-      ResolveListen(arguments.gateway_listen, arguments.insecure || !arguments.tls.empty(),
-                    /*announced=*/false));
+      const auto process,
+      embedded::ServerProcess::Start(ProcessOptionsOf(arguments), arguments.gateway_listen));
+  KFS_ASSIGN_OR_RETURN(const Address listen,
+                       embedded::ResolveListen(arguments.gateway_listen,
+                                               arguments.insecure || !arguments.tls.empty(),
+                                               /*announced=*/false));
   ClientOptions options = ClientOptionsFrom(arguments);
   options.memory_budget = kDefaultMountBytes;
   KFS_ASSIGN_OR_RETURN(const std::unique_ptr<Client> client,
@@ -48,15 +50,15 @@ absl::Status RunGateway(Invocation& invocation) {
   KFS_ASSIGN_OR_RETURN(auto keys, MakeKeyRing(*client, file, text));
   gateway::Gateway gateway(std::move(keys));
   const gateway::UploadExpiry expiry(*client, FromSeconds(arguments.upload_expiry_seconds));
-  rpc::Site& site = process->site();
-  const Metrics::Source metrics(site.metrics, [&](MetricsReport& report) {
+  rpc::ServerResources& resources = process->resources();
+  const Metrics::Source metrics(resources.metrics, [&](MetricsReport& report) {
     gateway.Report(report);
     expiry.Report(report);
     report.health = client->Stat("/").status();  // It has no key, for which a server would wait.
   });
   KFS_ASSIGN_OR_RETURN(
       const auto server,
-      http::Server::Start({listen, site.authority.tls(), kMaxGatewayConnections},
+      http::Server::Start({listen, resources.authority.tls(), kMaxGatewayConnections},
                           [&](http::Exchange& exchange) { gateway.Handle(exchange); }));
 
   FailureLog failures;

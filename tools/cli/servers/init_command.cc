@@ -1,18 +1,18 @@
 #include <thread>
 
-#include "tools/embedded/cluster_key.h"
-#include "tools/cli/commands.h"
-#include "tools/embedded/embedded_cluster.h"
-#include "tools/cli/output.h"
-#include "tools/embedded/server_process.h"
 #include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "coord/coordinator.h"
 #include "common/s3/object_store.h"
 #include "common/security/key_files.h"
 #include "common/security/token.h"
+#include "coord/coordinator.h"
 #include "server/mnode.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
+#include "tools/embedded/cluster_key.h"
+#include "tools/embedded/embedded_cluster.h"
+#include "tools/embedded/server_process.h"
 
 namespace kestrelfs::cli {
 
@@ -20,7 +20,7 @@ namespace {
 
 v1::Settings SettingsFrom(const Arguments& arguments) {
   v1::Settings settings;
-  settings.set_format(cluster::Registry::kFormat);
+  settings.set_format(replication::Registry::kFormat);
   settings.set_volume(RandomId());
   settings.set_groups(arguments.mnodes.value_or(4));
   settings.set_replicas(arguments.replicas);
@@ -40,19 +40,19 @@ std::string Summary(const v1::Settings& settings) {
 }
 
 // Makes a database of `serve` its group's only in-sync replica, which the others then copy.
-absl::Status Enlist(cluster::Registry& registry, cluster::GroupId group,
+absl::Status Enlist(replication::Registry& registry, replication::GroupId group,
                     kv::Database::Options options) {
   options.as_member = true;
   KFS_ASSIGN_OR_RETURN(const auto database, kv::Database::Open(std::move(options)));
-  KFS_ASSIGN_OR_RETURN(const uint64_t id, cluster::EnlistDatabase(*database));
-  KFS_ASSIGN_OR_RETURN(cluster::Known known, registry.Read(group));
+  KFS_ASSIGN_OR_RETURN(const uint64_t id, replication::EnlistDatabase(*database));
+  KFS_ASSIGN_OR_RETURN(replication::VersionedMembership known, registry.Read(group));
   v1::Membership membership;
   membership.add_members()->set_id(id);
   membership.mutable_members(0)->set_in_sync(true);
   return registry.Swap(group, known, membership);
 }
 
-absl::Status EnlistVolume(cluster::Registry& registry, const std::string& folder,
+absl::Status EnlistVolume(replication::Registry& registry, const std::string& folder,
                           const v1::Settings& settings) {
   auto home = [&](std::string_view name) {
     return kv::Home{Cat(folder, "/", name), settings.volume()};
@@ -71,8 +71,9 @@ absl::Status EnlistVolume(cluster::Registry& registry, const std::string& folder
 // A volume of `serve` keeps its key, and so its tokens.
 absl::Status SaveNewKey(uint64_t volume, const std::string& grow_from,
                         const std::optional<security::TlsFiles>& tls) {
-  KFS_ASSIGN_OR_RETURN(v1::ClusterKey key,
-                       grow_from.empty() ? security::NewKey(volume) : VolumeKey(grow_from, volume));
+  KFS_ASSIGN_OR_RETURN(v1::ClusterKey key, grow_from.empty()
+                                               ? security::NewKey(volume)
+                                               : embedded::VolumeKey(grow_from, volume));
   if (tls) key.set_ca(tls->CaAsDer());
   KFS_RETURN_IF_ERROR(Annotate(security::SaveKey(key, security::SavedKeyPath(volume)),
                                "cannot save the cluster's key"));
@@ -82,7 +83,7 @@ absl::Status SaveNewKey(uint64_t volume, const std::string& grow_from,
 }
 
 // etcd may have been started only just.
-absl::StatusOr<v1::Settings> AwaitSettings(cluster::Registry& registry, Instant deadline) {
+absl::StatusOr<v1::Settings> AwaitSettings(replication::Registry& registry, Instant deadline) {
   for (Backoff backoff;; std::this_thread::sleep_for(backoff.Next())) {
     absl::StatusOr<v1::Settings> settings = registry.ReadSettings();
     if (ErrorNumber(settings.status()) != EHOSTUNREACH || Now() > deadline) return settings;
@@ -101,13 +102,13 @@ absl::Status Init(Invocation& invocation) {
   }
   KFS_ASSIGN_OR_RETURN(
       const auto registry,
-      cluster::Registry::Open({arguments.etcd, tls, arguments.insecure}, arguments.cluster));
+      replication::Registry::Open({arguments.etcd, tls, arguments.insecure}, arguments.cluster));
   v1::Settings wanted = SettingsFrom(arguments);
   std::optional<LocalFile> lock;
   if (!arguments.grow_from.empty()) {
     KFS_ASSIGN_OR_RETURN(const v1::Identity volume,
                          kv::Database::Identify(Cat(arguments.grow_from, "/volume")));
-    KFS_ASSIGN_OR_RETURN(LocalFile locked, LockFolder(arguments.grow_from));
+    KFS_ASSIGN_OR_RETURN(LocalFile locked, embedded::LockFolder(arguments.grow_from));
     lock.emplace(std::move(locked));
     if (arguments.mnodes.value_or(volume.number()) != volume.number()) {
       return Error(EINVAL,
@@ -115,7 +116,7 @@ absl::Status Init(Invocation& invocation) {
                        "and resize the cluster afterwards"));
     }
     KFS_ASSIGN_OR_RETURN(*wanted.mutable_storage(),
-                         EmbeddedCluster::StorageOf(arguments.grow_from));
+                         embedded::EmbeddedCluster::StorageOf(arguments.grow_from));
     if (!arguments.storage.empty() && arguments.storage != wanted.storage())
       return Error(EINVAL, "a volume keeps its data where it is; leave --storage out");
     if (!wanted.storage().empty()) wanted.set_copies(1);
@@ -133,9 +134,9 @@ absl::Status Init(Invocation& invocation) {
   } else {
     if (ErrorNumber(present.status()) != ENOENT) return present.status();
     if (!wanted.storage().empty()) {
-      KFS_ASSIGN_OR_RETURN(const auto bucket, object::ObjectStore::Open(wanted.storage()));
+      KFS_ASSIGN_OR_RETURN(const auto bucket, s3::ObjectStore::Open(wanted.storage()));
       KFS_RETURN_IF_ERROR(bucket->List(Cat(wanted.volume()), "",
-                                       [](const object::ObjectInfo&) { return absl::OkStatus(); }));
+                                       [](const s3::ObjectInfo&) { return absl::OkStatus(); }));
     }
     KFS_RETURN_IF_ERROR(SaveNewKey(wanted.volume(), arguments.grow_from, tls));
     if (lock) KFS_RETURN_IF_ERROR(EnlistVolume(*registry, arguments.grow_from, wanted));

@@ -2,13 +2,13 @@
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
-#include "frontends/archive/fuse/fuse.h"
-#include "tools/cli/commands.h"
-#include "tools/cli/output.h"
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "frontends/archive/fuse/fuse.h"
 #include "frontends/mount/mount.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 

@@ -1,89 +1,91 @@
 // coord, mnode and store: one server of a cluster.
 #include <unistd.h>
 
-#include "tools/embedded/cluster_key.h"
-#include "tools/cli/commands.h"
-#include "tools/embedded/server_process.h"
 #include "common/base/log.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "coord/coordinator.h"
 #include "server/mnode.h"
 #include "store/data_node.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/servers/process_options.h"
+#include "tools/embedded/cluster_key.h"
+#include "tools/embedded/server_process.h"
 
 namespace kestrelfs::cli {
 
 namespace {
 
-struct Premises {
-  std::unique_ptr<ServerProcess> process;
-  std::unique_ptr<cluster::Registry> registry;
-  PortReservation port;
+struct RoleSetup {
+  std::unique_ptr<embedded::ServerProcess> process;
+  std::unique_ptr<replication::Registry> registry;
+  embedded::PortReservation port;
   LocalFile lock;
 };
 
-absl::StatusOr<Premises> MoveIn(const Arguments& arguments) {
-  KFS_ASSIGN_OR_RETURN(auto process, ServerProcess::Start(arguments, arguments.listen));
+absl::StatusOr<RoleSetup> SetUpRole(const Arguments& arguments) {
+  KFS_ASSIGN_OR_RETURN(
+      auto process, embedded::ServerProcess::Start(ProcessOptionsOf(arguments), arguments.listen));
   KFS_ASSIGN_OR_RETURN(
       const Address listen,
-      ResolveListen(arguments.listen, arguments.insecure || !arguments.tls.empty()));
+      embedded::ResolveListen(arguments.listen, arguments.insecure || !arguments.tls.empty()));
   KFS_ASSIGN_OR_RETURN(
-      auto registry, cluster::Registry::Open({arguments.etcd, process->site().authority.tls_files(),
-                                              arguments.insecure},
-                                             arguments.cluster));
-  KFS_ASSIGN_OR_RETURN(LocalFile lock, LockFolder(arguments.paths.front()));
+      auto registry,
+      replication::Registry::Open(
+          {arguments.etcd, process->resources().authority.tls_files(), arguments.insecure},
+          arguments.cluster));
+  KFS_ASSIGN_OR_RETURN(LocalFile lock, embedded::LockFolder(arguments.paths.front()));
   if (kv::Database::Exists(Cat(arguments.paths.front(), "/volume"))) {
     return Error(EINVAL, Cat(Quote(arguments.paths.front()), " holds a whole volume; after ",
                              "'kestrelfs init --from', start a server on each folder in it"));
   }
-  KFS_ASSIGN_OR_RETURN(PortReservation port, PortReservation::Make(listen));
-  return Premises{std::move(process), std::move(registry), std::move(port), std::move(lock)};
+  KFS_ASSIGN_OR_RETURN(embedded::PortReservation port, embedded::PortReservation::Make(listen));
+  return RoleSetup{std::move(process), std::move(registry), std::move(port), std::move(lock)};
 }
 
-absl::Status RunMember(const Arguments& arguments, const Premises& premises,
-                       cluster::Member::Options options) {
-  rpc::Site& site = premises.process->site();
-  options.site = &site;
+absl::Status RunMember(const Arguments& arguments, const RoleSetup& setup,
+                       replication::Member::Options options) {
+  rpc::ServerResources& resources = setup.process->resources();
+  options.resources = &resources;
   options.find_key = [&](uint64_t volume) {
-    return InstallClusterKey(arguments.token_file, volume, site.authority);
+    return embedded::InstallClusterKey(arguments.token_file, volume, resources.authority);
   };
-  options.registry = premises.registry.get();
-  options.listen = premises.port.address();
+  options.registry = setup.registry.get();
+  options.listen = setup.port.address();
   options.history_bytes = arguments.history_mib * kMiB;
-  KFS_ASSIGN_OR_RETURN(const auto member, cluster::Member::Start(std::move(options)));
-  return premises.process->Run(Cat("kestrelfs://", member->address()),
-                               [&] { return member->health(); });
+  KFS_ASSIGN_OR_RETURN(const auto member, replication::Member::Start(std::move(options)));
+  return setup.process->Run(Cat("kestrelfs://", member->address()),
+                            [&] { return member->health(); });
 }
 
 // A data node takes its id from etcd before it makes its database, and is listed only after that.
 class StoreStarter {
  public:
-  StoreStarter(const Arguments& arguments, const Premises& premises)
-      : arguments_(arguments), premises_(premises) {}
+  StoreStarter(const Arguments& arguments, const RoleSetup& setup)
+      : arguments_(arguments), setup_(setup) {}
 
   // Fails only if there is no hope.
   absl::Status Step() {
     if (listed_) return absl::OkStatus();
     absl::Status status = node_ == nullptr ? Start() : absl::OkStatus();
     if (status.ok())
-      status =
-          premises_.registry->ChangeStores([this](v1::StoreList& list) { return Enter(list); });
+      status = setup_.registry->ChangeStores([this](v1::StoreList& list) { return Enter(list); });
     listed_ = status.ok();
     if (ErrorNumber(status) != EHOSTUNREACH) return status;
     failures_.Note("the data node waits", status);
-    premises_.process->site().authority.SetExcuse(std::string(status.message()));
+    setup_.process->resources().authority.SetExcuse(std::string(status.message()));
     return absl::OkStatus();
   }
 
  private:
   absl::Status Start() {
-    const absl::StatusOr<v1::Settings> settings = premises_.registry->ReadSettings();
+    const absl::StatusOr<v1::Settings> settings = setup_.registry->ReadSettings();
     if (ErrorNumber(settings.status()) == ENOENT)
       return Error(EHOSTUNREACH, FromAbsl(settings.status().message()));
     KFS_RETURN_IF_ERROR(settings.status());
-    rpc::Site& site = premises_.process->site();
-    if (const absl::Status keyed =
-            InstallClusterKey(arguments_.token_file, settings->volume(), site.authority);
+    rpc::ServerResources& resources = setup_.process->resources();
+    if (const absl::Status keyed = embedded::InstallClusterKey(
+            arguments_.token_file, settings->volume(), resources.authority);
         !keyed.ok())
       return Error(EHOSTUNREACH, FromAbsl(keyed.message()));
     const std::string& folder = arguments_.paths.front();
@@ -93,7 +95,7 @@ class StoreStarter {
     }
     id_ = identity.number();
     if (identity.role().empty()) {
-      KFS_RETURN_IF_ERROR(premises_.registry->ChangeStores([this](v1::StoreList& list) {
+      KFS_RETURN_IF_ERROR(setup_.registry->ChangeStores([this](v1::StoreList& list) {
         id_ = list.next_id();
         list.set_next_id(id_ + 1);
         return list.stores_size() < kMaxStores
@@ -102,10 +104,10 @@ class StoreStarter {
       }));
     }
     absl::StatusOr<std::unique_ptr<store::DataNode>> node =
-        store::DataNode::Start({.site = &site,
+        store::DataNode::Start({.resources = &resources,
                                 .home = {folder, settings->volume(), true},
                                 .id = id_,
-                                .listen = premises_.port.address(),
+                                .listen = setup_.port.address(),
                                 .scrub_bytes_per_second = arguments_.scrub_mib * kMiB,
                                 .storage = settings->storage(),
                                 .cache_bytes = arguments_.cache_bytes});
@@ -123,13 +125,12 @@ class StoreStarter {
     v1::StoreList::Store& own = found == stores.end() ? *stores.Add() : *found;
     own.set_id(id_);
     own.set_address(node_->address());
-    own.set_host(arguments_.host.empty() ? premises_.port.address().host
-                                         : Printable(arguments_.host));
+    own.set_host(arguments_.host.empty() ? setup_.port.address().host : Printable(arguments_.host));
     return absl::OkStatus();
   }
 
   const Arguments& arguments_;
-  const Premises& premises_;
+  const RoleSetup& setup_;
   uint32_t id_ = 0;
   std::unique_ptr<store::DataNode> node_;
   bool listed_ = false;
@@ -140,14 +141,14 @@ class StoreStarter {
 
 absl::Status RunCoordinator(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  KFS_ASSIGN_OR_RETURN(const Premises premises, MoveIn(arguments));
+  KFS_ASSIGN_OR_RETURN(const RoleSetup setup, SetUpRole(arguments));
   const coord::Coordinator::Options role{
-      .site = &premises.process->site(),
+      .resources = &setup.process->resources(),
       .balance_interval = FromSeconds(arguments.balance_seconds)};
   auto start = [&](kv::Database& database) {
-    return coord::Coordinator::StartRole(database, *premises.registry, role);
+    return coord::Coordinator::StartRole(database, *setup.registry, role);
   };
-  return RunMember(arguments, premises,
+  return RunMember(arguments, setup,
                    {.database = coord::Coordinator::DatabaseAt({arguments.paths.front()}),
                     .start_role = start,
                     .stand_in = coord::Coordinator::StandIn});
@@ -155,8 +156,8 @@ absl::Status RunCoordinator(Invocation& invocation) {
 
 absl::Status RunMNode(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  KFS_ASSIGN_OR_RETURN(const Premises premises, MoveIn(arguments));
-  const server::MNode::Options role{.site = &premises.process->site(),
+  KFS_ASSIGN_OR_RETURN(const RoleSetup setup, SetUpRole(arguments));
+  const server::MNode::Options role{.resources = &setup.process->resources(),
                                     .group = arguments.group.value_or(0),
                                     .replica_bytes = arguments.directory_cache_mib * kMiB,
                                     .reclaim_delay = FromSeconds(arguments.reclaim_seconds),
@@ -166,7 +167,7 @@ absl::Status RunMNode(Invocation& invocation) {
     return server::MNode::StartReader(database, member, role);
   };
   auto start = [&](kv::Database& database) { return server::MNode::StartRole(database, role); };
-  return RunMember(arguments, premises,
+  return RunMember(arguments, setup,
                    {.group = role.group,
                     .database = server::MNode::DatabaseAt({arguments.paths.front()}, role.group),
                     .start_role = start,
@@ -176,11 +177,11 @@ absl::Status RunMNode(Invocation& invocation) {
 
 absl::Status RunStore(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  KFS_ASSIGN_OR_RETURN(const Premises premises, MoveIn(arguments));
-  StoreStarter starter(arguments, premises);
+  KFS_ASSIGN_OR_RETURN(const RoleSetup setup, SetUpRole(arguments));
+  StoreStarter starter(arguments, setup);
   KFS_RETURN_IF_ERROR(starter.Step());
-  return premises.process->Run(Cat("kestrelfs://", premises.port.address().ToString()),
-                               [&] { return starter.Step(); });
+  return setup.process->Run(Cat("kestrelfs://", setup.port.address().ToString()),
+                            [&] { return starter.Step(); });
 }
 
 }  // namespace kestrelfs::cli

@@ -10,31 +10,9 @@
 
 #include "absl/status/statusor.h"
 #include "kestrelfs/client.h"
+#include "kestrelfs/progress.h"
 
 namespace kestrelfs {
-
-struct TransferCounts {
-  uint64_t files = 0;
-  uint64_t directories = 0;  // Below the top.
-  uint64_t symlinks = 0;
-  uint64_t bytes = 0;
-  uint64_t unchanged = 0;  // Those of the files that were already there, whole.
-  uint64_t skipped = 0;    // Devices, sockets and FIFOs.
-};
-
-struct TransferProgress {
-  TransferCounts done;
-  std::optional<uint64_t> total_files;
-  std::optional<double> fraction;  // From 0 to 1. Unknown for a pipe.
-};
-
-// The callbacks run on the calling thread.
-struct TransferOptions {
-  // If given, a folder or directory is first walked once more to find the totals.
-  std::function<void(const TransferProgress&)> on_progress;
-  // Gets a line, safe to print, for each entry that is left out or put elsewhere.
-  std::function<void(const std::string&)> on_warning;
-};
 
 struct ImportOptions : TransferOptions {
   // The iconv name of the encoding of an archive's names, which are then stored as UTF-8. Without

@@ -1,14 +1,16 @@
-// The part of Database that measures its files, and gives back the space that they no longer need.
+// The part of LmdbDatabase that measures its files, and gives back the space that they no longer
+// need.
 #include <lmdb.h>
 #include <sys/stat.h>
 
 #include <thread>
 
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "common/kv/database.h"
 #include "common/kv/free_pages.h"
+#include "common/kv/lmdb_database.h"
 
 namespace kestrelfs::kv {
 
@@ -22,17 +24,17 @@ constexpr uint64_t kMinIdleTrimBytes = 4 * kMiB;
 
 }  // namespace
 
-void Database::Trim(const StopSignal& stop) {
-  std::unique_lock lock(write_mutex_);
+void LmdbDatabase::Trim(const StopSignal& stop) {
+  MutexLock lock(write_mutex_);
   if (undecided_ || !PrepareTrim()) return;
   absl::Status status;
   for (uint64_t next = 0;;) {
     status = PunchFreePages(env_, kTrimStep, next);
     reusable_ = CountReusableBytes();
     if (!status.ok() || next == 0) break;
-    lock.unlock();
+    lock.Unlock();
     std::this_thread::sleep_for(kTrimStep);
-    lock.lock();
+    lock.Lock();
     if (undecided_ || stop.stopped()) return;
   }
   // What was freed while this ran gets a turn of its own, unless the file system is the obstacle.
@@ -40,7 +42,7 @@ void Database::Trim(const StopSignal& stop) {
   trim_failures_.Note(Cat(Quote(options_.home.folder), " cannot give space back"), status);
 }
 
-bool Database::PrepareTrim() {
+bool LmdbDatabase::PrepareTrim() {
   const bool idle = Now() - last_commit_ > kQuietBeforeTrim;
   // A deletion frees nothing while it is only in the log. If this fails, so will a later commit.
   if (idle && HasLogged()) TryCheckpoint({}).IgnoreError();
@@ -57,7 +59,7 @@ bool Database::PrepareTrim() {
   return true;
 }
 
-bool Database::TrimAtOnce() {
+bool LmdbDatabase::TrimAtOnce() {
   const uint64_t before = FileBytes();
   uint64_t next = 0;
   PunchFreePages(env_, std::chrono::seconds(1), next).IgnoreError();
@@ -65,13 +67,13 @@ bool Database::TrimAtOnce() {
   return FileBytes() < before;
 }
 
-uint64_t Database::CountReusableBytes() const {
+uint64_t LmdbDatabase::CountReusableBytes() const {
   // A snapshot keeps the pages that have been freed since.
   if (std::ranges::any_of(snapshots_, [](const auto& one) { return !one.expired(); })) return 0;
   MDB_txn* txn = nullptr;
   if (mdb_txn_begin(env_, nullptr, MDB_RDONLY, &txn) != MDB_SUCCESS) return 0;
   uint64_t rest = FileBytes();
-  for (const unsigned table : tables_) {
+  for (const unsigned table : handles_) {
     MDB_stat stat{};
     if (mdb_stat(txn, table, &stat) != MDB_SUCCESS) rest = 0;
     const uint64_t pages = stat.ms_branch_pages + stat.ms_leaf_pages + stat.ms_overflow_pages;
@@ -81,13 +83,13 @@ uint64_t Database::CountReusableBytes() const {
   return rest;
 }
 
-DiskRoom Database::Room() const {
+DiskRoom LmdbDatabase::Room() const {
   DiskRoom room = DiskRoom::Of(options_.home.folder);
   room.reusable = reusable_;
   return room;
 }
 
-uint64_t Database::FileBytes() const {
+uint64_t LmdbDatabase::FileBytes() const {
   int fd = -1;
   struct stat info;
   if (mdb_env_get_fd(env_, &fd) != MDB_SUCCESS || fstat(fd, &info) != 0) return 0;

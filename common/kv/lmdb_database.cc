@@ -1,0 +1,330 @@
+#include "common/kv/lmdb_database.h"
+
+#include <fcntl.h>
+#include <lmdb.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "common/base/limits.h"
+#include "common/base/local_file.h"
+#include "common/base/random.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
+#include "common/kv/record.h"
+#include "proto/disk.pb.h"
+
+namespace kestrelfs::kv {
+
+namespace {
+
+constexpr std::chrono::milliseconds kIdleCheckpointDelay{400};
+constexpr std::chrono::milliseconds kTrimInterval{500};
+constexpr unsigned kMaxTables = 32;
+constexpr unsigned kMaxReaders = 1024;
+// More than any one transaction can dirty.
+constexpr size_t kMapHeadroom = 2 * kGiB;
+// Moving the map ends all snapshots, so it is moved early while there are none.
+constexpr size_t kSnapshotHeadroom = 8 * kGiB;
+
+std::string DataFile(const std::string& folder) { return Cat(folder, "/data.mdb"); }
+
+absl::Status Transact(MDB_env* env, unsigned flags,
+                      absl::FunctionRef<absl::Status(MDB_txn*)> body) {
+  MDB_txn* txn = nullptr;
+  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_txn_begin(env, nullptr, flags, &txn)));
+  absl::Status status = body(txn);
+  if (!status.ok() || flags == MDB_RDONLY) {
+    mdb_txn_abort(txn);
+    return status;
+  }
+  int code = mdb_txn_commit(txn);
+  if (code == MDB_SUCCESS) return status;
+  // LMDB takes a short write for an I/O error.
+  const char* folder = nullptr;
+  if (code == EIO && mdb_env_get_path(env, &folder) == 0 && DiskRoom::Of(folder).free < kMiB)
+    code = ENOSPC;
+  status = LmdbStatus(code);
+  // If LMDB failed at its last step, the commit may survive, whatever the errno. It then refuses
+  // all transactions, and that error says so.
+  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_txn_begin(env, nullptr, MDB_RDONLY, &txn)));
+  mdb_txn_abort(txn);
+  return status;
+}
+
+}  // namespace
+
+Disk& LocalDisk() {
+  class Lmdb final : public Disk {
+    absl::StatusOr<std::unique_ptr<Database>> Open(Database::Options options) override {
+      return Database::Open(std::move(options));
+    }
+  };
+  static Disk* const kLmdb = new Lmdb;
+  return *kLmdb;
+}
+
+absl::StatusOr<v1::Identity> Database::Identify(const std::string& folder) {
+  v1::Identity identity;
+  const absl::Status status = LmdbDatabase({.home = {folder}}).ReadIdentity(identity);
+  if (!status.ok()) return Annotate(status, Quote(folder));
+  return identity;
+}
+
+absl::StatusOr<std::unique_ptr<Database>> Database::Open(Options options) {
+  const std::string folder = options.home.folder;
+  auto database = std::make_unique<LmdbDatabase>(std::move(options));
+  if (const absl::Status status = database->Start(); !status.ok())
+    return Annotate(status, Quote(folder));
+  return database;
+}
+
+absl::Status LmdbDatabase::ReadIdentity(v1::Identity& identity) {
+  const MutexLock lock(write_mutex_);
+  KFS_RETURN_IF_ERROR(OpenEnvironment());
+  return View([&](MDB_txn* raw) {
+    std::vector<unsigned> meta(1);
+    const int opened = mdb_dbi_open(raw, "meta", 0, meta.data());
+    if (opened == MDB_NOTFOUND) return absl::OkStatus();  // It was never finished.
+    KFS_RETURN_IF_ERROR(LmdbStatus(opened));
+    const Changes none(1);
+    Transaction txn(raw, meta, none, nullptr);
+    return GetRecord(txn, kMeta, kIdentityKey, identity).status();
+  });
+}
+
+absl::Status LmdbDatabase::Start() {
+  const MutexLock lock(write_mutex_);
+  KFS_RETURN_IF_ERROR(OpenEnvironment());
+  KFS_RETURN_IF_ERROR(OpenTables());
+  KFS_RETURN_IF_ERROR(Recover());
+  KFS_RETURN_IF_ERROR(Read([this](Transaction& txn) {
+    return !options_.as_member && txn.Get(kMeta, kMemberKey)
+               ? Error(EINVAL, "the data has joined a cluster, and cannot be served alone")
+               : absl::OkStatus();
+  }));
+  trimmer_.emplace(SystemScheduler(), kTrimInterval,
+                   [this](const StopSignal& stop) { Trim(stop); });
+  return absl::OkStatus();
+}
+
+bool Database::Exists(const std::string& folder) {
+  struct stat info;
+  return stat(DataFile(folder).c_str(), &info) == 0 && info.st_size > 0;
+}
+
+LmdbDatabase::~LmdbDatabase() {
+  trimmer_.reset();
+  const MutexLock lock(write_mutex_);
+  EndSnapshots();
+  // If this fails, the log still has it all.
+  if (recovered_ && HasLogged()) Checkpoint({}).IgnoreError();
+  mdb_env_close(env_);
+}
+
+absl::Status LmdbDatabase::OpenEnvironment() {
+  const Home& home = options_.home;
+  if (!Exists(home.folder)) {
+    if (!home.may_create) return Error(ENOENT, Cat("the ", options_.role, " database is missing"));
+    KFS_RETURN_IF_ERROR(CreateFolder(home.folder));
+  }
+  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_create(&env_)));
+  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_set_maxdbs(env_, kMaxTables)));
+  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_set_maxreaders(env_, kMaxReaders)));
+  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_open(env_, home.folder.c_str(), MDB_NOTLS, 0600)));
+  return GrowMap();
+}
+
+absl::Status LmdbDatabase::OpenTables() {
+  return Transact(env_, 0, [this](MDB_txn* raw) {
+    auto open = [&](const std::string& name) {
+      return LmdbStatus(mdb_dbi_open(raw, name.c_str(), MDB_CREATE, &handles_.emplace_back()));
+    };
+    KFS_RETURN_IF_ERROR(open("meta"));
+    const Changes none(1);
+    Changes identity(1);
+    Transaction txn(raw, handles_, none, &identity);
+    const absl::Status checked = CheckIdentity(txn);
+    KFS_RETURN_IF_ERROR(txn.status());
+    KFS_RETURN_IF_ERROR(checked);
+    KFS_RETURN_IF_ERROR(StoreChanges(raw, handles_, identity));
+    for (const std::string& name : options_.tables) KFS_RETURN_IF_ERROR(open(name));
+    return absl::OkStatus();
+  });
+}
+
+absl::Status LmdbDatabase::CheckIdentity(Transaction& txn) {
+  v1::Identity identity;
+  KFS_ASSIGN_OR_RETURN(const bool found, GetRecord(txn, kMeta, kIdentityKey, identity));
+  if (!found) {
+    if (!options_.home.may_create) return Error(EIO, "the database is empty");
+    identity.set_format(kDiskFormat);
+    identity.set_role(options_.role);
+    identity.set_volume(options_.home.volume);
+    identity.set_number(options_.number);
+    PutRecord(txn, kMeta, kIdentityKey, identity);
+  }
+  if (identity.format() > kDiskFormat) {
+    return Error(ENOTSUP,
+                 Cat("the data has format ", identity.format(), ", and this KestrelFS reads ",
+                     "up to format ", kDiskFormat, "; upgrade KestrelFS"));
+  }
+  if (options_.adopt_identity) {
+    options_.home.volume = identity.volume();
+    options_.number = identity.number();
+  }
+  if (identity.volume() != volume()) return Error(EINVAL, "the data belongs to another volume");
+  if (identity.role() != options_.role || identity.number() != number()) {
+    return Error(EINVAL, Cat("the data belongs to ", Printable(identity.role()), " ",
+                             identity.number(), ", not to ", options_.role, " ", number()));
+  }
+  // Each format so far only adds to the last. An older release must not open it from here on.
+  if (identity.format() < kDiskFormat) {
+    identity.set_format(kDiskFormat);
+    PutRecord(txn, kMeta, kIdentityKey, identity);
+  }
+  return absl::OkStatus();
+}
+
+absl::Status LmdbDatabase::GrowMap() {
+  MDB_envinfo info;
+  MDB_stat stat;
+  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_info(env_, &info)));
+  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_stat(env_, &stat)));
+  std::erase_if(snapshots_, [](const auto& snapshot) { return snapshot.expired(); });
+  const size_t needed = (info.me_last_pgno + 1) * stat.ms_psize +
+                        (snapshots_.empty() ? kSnapshotHeadroom : kMapHeadroom);
+  if (needed <= info.me_mapsize) return absl::OkStatus();
+  EndSnapshots();
+  const MutexLock lock(view_mutex_);
+  absl::Status status = LmdbStatus(mdb_env_set_mapsize(env_, 2 * needed));
+  // LMDB has dropped the old map by the time that it fails to make the new one.
+  Require(status.ok() || handles_.empty(), "out of address space for the database");
+  return status;
+}
+
+absl::Status LmdbDatabase::Recover() {
+  v1::Counter epoch;
+  KFS_RETURN_IF_ERROR(
+      Read([&](Transaction& txn) { return GetRecord(txn, kMeta, kLogEpochKey, epoch).status(); }));
+  // Once LMDB has an epoch, a missing log may have held commits.
+  KFS_ASSIGN_OR_RETURN(LocalFile file,
+                       LocalFile::Open(Cat(options_.home.folder, "/commits.log"),
+                                       O_RDWR | (epoch.value() == 0 ? O_CREAT : 0)));
+  KFS_RETURN_IF_ERROR(SyncFolder(options_.home.folder));
+  log_.emplace(std::move(file));
+  Changes replayed(tables());
+  KFS_RETURN_IF_ERROR(log_->Replay(epoch.value(), replayed));
+  ReplaceLogged(std::move(replayed));
+  // On a full disk the data stays readable, and the next commit tries again.
+  if (absl::Status status = Checkpoint({}); ErrorNumber(status) != ENOSPC)
+    KFS_RETURN_IF_ERROR(status);
+  recovered_ = true;
+  last_commit_ = Now();
+  return absl::OkStatus();
+}
+
+absl::Status LmdbDatabase::View(absl::FunctionRef<absl::Status(MDB_txn*)> body) {
+  return Transact(env_, MDB_RDONLY, body);
+}
+
+DiskRoom LmdbDatabase::PrepareWrite() {
+  if (undecided_) Checkpoint({}).IgnoreError();
+  const DiskRoom room = Room();
+  ballast_.Keep(room);
+  return room;
+}
+
+void LmdbDatabase::NoteIdle() {
+  // Reads are faster with nothing logged. If this fails, so will a later commit.
+  if (HasLogged() && Now() - last_commit_ > kIdleCheckpointDelay) Checkpoint({}).IgnoreError();
+}
+
+absl::StatusOr<bool> LmdbDatabase::Log(const Changes& staged, bool bulk, bool& checkpointed) {
+  last_commit_ = Now();
+  // What is logged must fit the disk later, at a page or two for each key.
+  const size_t max_keys = bulk ? 0 : std::min<uint64_t>(kMaxLoggedKeys, room().free / (64 * kKiB));
+  if (CountChanges(logged()) + CountChanges(staged) <= max_keys) {
+    KFS_ASSIGN_OR_RETURN(const bool appended, Append(staged));
+    if (appended) return true;
+  }
+  // Not in one LMDB commit: readers would see the new changes through the old, logged ones.
+  if (HasLogged()) KFS_RETURN_IF_ERROR(Checkpoint({}));
+  checkpointed = true;
+  return CountChanges(staged) <= max_keys ? Append(staged) : false;
+}
+
+absl::Status LmdbDatabase::Wipe() {
+  const MutexLock lock(write_mutex_);
+  KFS_RETURN_IF_ERROR(Checkpoint({}));
+  return Transact(env_, 0, [this](MDB_txn* raw) ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) {
+    Changes kept(1);
+    Transaction txn(raw, handles_, logged(), nullptr);
+    txn.Scan(kMeta, "", [&](std::string_view key, std::string_view value) {
+      if (IsLocal(kMeta, key)) kept[0].emplace(key, value);
+      return true;
+    });
+    KFS_RETURN_IF_ERROR(txn.status());
+    for (const unsigned table : handles_) KFS_RETURN_IF_ERROR(LmdbStatus(mdb_drop(raw, table, 0)));
+    return StoreChanges(raw, handles_, kept);
+  });
+}
+
+absl::StatusOr<bool> LmdbDatabase::Append(const Changes& staged) {
+  absl::StatusOr<bool> appended = log_->Append(staged);
+  // A new epoch makes sure that a restart does not find the record after all.
+  if (!appended.ok()) undecided_ = !Checkpoint({}).ok();
+  return appended;
+}
+
+absl::StatusOr<std::shared_ptr<Snapshot>> LmdbDatabase::TakeSnapshot() {
+  write_mutex_.AssertHeld();
+  MDB_txn* txn = nullptr;
+  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_txn_begin(env_, nullptr, MDB_RDONLY, &txn)));
+  auto snapshot = std::make_shared<Snapshot>(txn, handles_, logged());
+  std::erase_if(snapshots_, [](const auto& earlier) { return earlier.expired(); });
+  snapshots_.push_back(snapshot);
+  return snapshot;
+}
+
+bool LmdbDatabase::EndSnapshots() {
+  bool any = false;
+  for (const std::weak_ptr<Snapshot>& weak : std::exchange(snapshots_, {})) {
+    const std::shared_ptr<Snapshot> snapshot = weak.lock();
+    if (snapshot != nullptr) snapshot->End();
+    any |= snapshot != nullptr;
+  }
+  return any;
+}
+
+absl::Status LmdbDatabase::Checkpoint(const Changes& staged) {
+  absl::Status status = TryCheckpoint(staged);
+  if (ErrorNumber(status) == ENOSPC && EndSnapshots()) status = TryCheckpoint(staged);
+  // LMDB may have picked pages that are holes, while others that it has freed still take space.
+  if (ErrorNumber(status) == ENOSPC && TrimAtOnce()) status = TryCheckpoint(staged);
+  while (ErrorNumber(status) == ENOSPC && ballast_.Drop()) status = TryCheckpoint(staged);
+  return status;
+}
+
+absl::Status LmdbDatabase::TryCheckpoint(const Changes& staged) {
+  KFS_RETURN_IF_ERROR(GrowMap());
+  v1::Counter epoch;
+  epoch.set_value(RandomId());
+  KFS_RETURN_IF_ERROR(
+      Transact(env_, 0, [&](MDB_txn* raw) ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) {
+        Changes own(1);
+        Transaction txn(raw, handles_, logged(), &own);
+        PutRecord(txn, kMeta, kLogEpochKey, epoch);
+        KFS_RETURN_IF_ERROR(StoreChanges(raw, handles_, logged()));
+        KFS_RETURN_IF_ERROR(StoreChanges(raw, handles_, staged));
+        return StoreChanges(raw, handles_, own);
+      }));
+  log_->Restart(epoch.value());
+  undecided_ = false;
+  reusable_ = CountReusableBytes();
+  ReplaceLogged(Changes(tables()));
+  return absl::OkStatus();
+}
+
+bool LmdbDatabase::HasLogged() const { return CountChanges(logged()) > 0; }
+
+}  // namespace kestrelfs::kv
