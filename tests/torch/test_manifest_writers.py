@@ -16,7 +16,8 @@ import pandas
 import pyarrow
 import pytest
 
-from kestrelfs.torch import FileDataset, _compression
+from kestrelfs.torch import FileDataset
+from kestrelfs.torch._manifest import compression
 from kestrelfs.torch._manifest.columns import MAX_ROW_CHARACTERS
 
 PATHS = ["a.jpg", "d/b c.jpg", "d/caf\u00e9.png", "e,f;g.jpg", 'say "x".jpg', "\U0001f600.jpg"]
@@ -115,7 +116,7 @@ def test_random_rows_come_back_from_every_writer(read, tmp_path, effort, monkeyp
     for seed in range(12 * effort):
         rng = random.Random(seed)
         # Small blocks put their ends inside characters, numbers, escapes and line endings.
-        monkeypatch.setattr(_compression, "BLOCK_BYTES", rng.choice([1, 7, 64, 1 << 18]))
+        monkeypatch.setattr(compression, "BLOCK_BYTES", rng.choice([1, 7, 64, 1 << 18]))
         paths, labels = random_rows(rng)
         frame = pandas.DataFrame({"path": paths, "label": labels})
         for name, method, options in PANDAS:
