@@ -13,6 +13,7 @@
 #include "common/base/local_file.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/base/time.h"
 #include "common/security/key_files.h"
 #include "common/security/token.h"
 #include "libfs/handle.h"
@@ -54,7 +55,8 @@ absl::Status AwaitMap(libfs::MapSource& maps, Instant deadline) {
 
 using Sessions = std::shared_ptr<libfs::SessionSource>;
 
-absl::StatusOr<Sessions> Reach(const libfs::Transport::Options& options, size_t memory_budget) {
+absl::StatusOr<Sessions> OpenSessions(const libfs::Transport::Options& options,
+                                      size_t memory_budget) {
   auto sessions = std::make_shared<libfs::SessionSource>(options, memory_budget);
   KFS_ASSIGN_OR_RETURN(libfs::Session * session, sessions->Get());
   KFS_RETURN_IF_ERROR(Annotate(AwaitMap(session->transport().maps(), Now() + options.timeout),
@@ -72,10 +74,10 @@ bool MayWantTls(const absl::Status& status) {
 absl::StatusOr<std::string> FindSavedKey(libfs::Transport::Options options) {
   const auto anonymous = std::make_shared<security::ChannelCredentials>();
   options.credentials = anonymous;
-  const absl::Status refusal = Reach(options, 0).status();
+  const absl::Status refusal = OpenSessions(options, 0).status();
   if (MayWantTls(refusal)) {
     KFS_ASSIGN_OR_RETURN(anonymous->tls, security::TlsContext::ForClient(""));
-    const absl::Status again = Reach(options, 0).status();
+    const absl::Status again = OpenSessions(options, 0).status();
     if (anonymous->refused_by == 0 && !MayWantTls(again)) KFS_RETURN_IF_ERROR(again);
   }
   if (anonymous->refused_by == 0)
@@ -117,7 +119,7 @@ absl::StatusOr<std::unique_ptr<Client>> Client::Connect(std::string_view address
   }
   KFS_ASSIGN_OR_RETURN(transport.credentials,
                        security::ChannelCredentials::From(secret, authority));
-  absl::StatusOr<Sessions> sessions = Reach(transport, options.memory_budget);
+  absl::StatusOr<Sessions> sessions = OpenSessions(transport, options.memory_budget);
   if (MayWantTls(sessions.status()) && transport.credentials->tls == nullptr) {
     return Error(ErrorNumber(sessions.status()),
                  Cat(sessions.status().message(),

@@ -1,4 +1,6 @@
 // Reading whole files: one round to the MNodes, and then one to the data nodes.
+#include "common/base/limits.h"
+#include "common/base/status.h"
 #include "kestrelfs/client.h"
 #include "libfs/file/content_io.h"
 #include "libfs/namespace/batch.h"
@@ -10,17 +12,19 @@ namespace {
 
 using Allocate = std::function<void(std::span<ReadSlot>)>;
 
-struct Wanted {
+struct PendingRead {
   size_t index;
   // The file in which the last try found a blob gone.
   uint64_t inode_id = 0;
   uint64_t version = 0;
 };
 
-class ManyReader {
+// One call of ReadManyInto, which reads kBatchWindow files at a time. It lives on the calling
+// thread's stack, and borrows all of its arguments.
+class BatchReader {
  public:
-  ManyReader(const libfs::Context& context, libfs::Transport& transport,
-             std::span<const std::string> paths, const Allocate& allocate)
+  BatchReader(const libfs::Context& context, libfs::Transport& transport,
+              std::span<const std::string> paths, const Allocate& allocate)
       : context_(context),
         transport_(transport),
         paths_(paths),
@@ -30,7 +34,7 @@ class ManyReader {
   std::vector<absl::Status> Run() {
     size_t next = 0;
     while (next < paths_.size() && outage_.ok()) {
-      std::vector<Wanted> window;
+      std::vector<PendingRead> window;
       for (; next < paths_.size() && window.size() < kBatchWindow; ++next) window.push_back({next});
       while (!window.empty()) window = Read(window);
     }
@@ -44,10 +48,10 @@ class ManyReader {
   }
 
   // Returns the files that were replaced or removed between the two rounds.
-  std::vector<Wanted> Read(const std::vector<Wanted>& window) {
+  std::vector<PendingRead> Read(const std::vector<PendingRead>& window) {
     libfs::Batch batch(context_);
-    for (const Wanted& wanted : window) {
-      v1::OpenOp& open = *batch.Add(paths_[wanted.index]).mutable_open();
+    for (const PendingRead& pending : window) {
+      v1::OpenOp& open = *batch.Add(paths_[pending.index]).mutable_open();
       open.set_read(true);
       open.set_whole(true);
     }
@@ -74,8 +78,8 @@ class ManyReader {
     return Fill(slots, inodes);
   }
 
-  std::vector<Wanted> Fill(const std::vector<ReadSlot>& slots,
-                           const std::vector<const v1::Inode*>& inodes) {
+  std::vector<PendingRead> Fill(const std::vector<ReadSlot>& slots,
+                                const std::vector<const v1::Inode*>& inodes) {
     std::vector<rpc::BlobJob> jobs;
     std::vector<size_t> first_job = {0};
     for (size_t i = 0; i < slots.size(); ++i) {
@@ -93,7 +97,7 @@ class ManyReader {
     transport_.Load(jobs);
     outage_.Update(libfs::OutageOf(jobs));
 
-    std::vector<Wanted> again;
+    std::vector<PendingRead> again;
     for (size_t i = 0; i < slots.size(); ++i) {
       const absl::Status status = libfs::FirstFailure(
           std::span(jobs).subspan(first_job[i], first_job[i + 1] - first_job[i]));
@@ -120,7 +124,7 @@ std::vector<absl::Status> Client::ReadManyInto(std::span<const std::string> path
                                                const Allocate& allocate) const {
   const absl::StatusOr<libfs::Session*> session = context_->session();
   if (!session.ok()) return {paths.size(), session.status()};
-  return ManyReader(*context_, (*session)->transport(), paths, allocate).Run();
+  return BatchReader(*context_, (*session)->transport(), paths, allocate).Run();
 }
 
 std::vector<absl::StatusOr<Buffer>> Client::ReadMany(std::span<const std::string> paths) const {

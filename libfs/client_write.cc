@@ -5,6 +5,7 @@
 #include "absl/container/flat_hash_set.h"
 #include "common/base/limits.h"
 #include "common/base/path.h"
+#include "common/base/status.h"
 #include "common/base/strings.h"
 #include "kestrelfs/client.h"
 #include "libfs/namespace/path_error.h"

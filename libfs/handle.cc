@@ -3,9 +3,13 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include <mutex>
+#include <utility>
 
 #include "common/base/interrupt.h"
+#include "common/base/limits.h"
+#include "common/base/mutex.h"
+#include "common/base/status.h"
+#include "common/threads/fork.h"
 #include "kestrelfs/client.h"
 #include "libfs/file/content_io.h"
 #include "libfs/file/file_locks.h"
@@ -18,7 +22,8 @@ namespace kestrelfs::libfs {
 
 namespace {
 
-// The part of a handle that belongs to one process.
+// The part of a handle that belongs to one process. The handle shares in owning it with the calls
+// in progress, so that a Close does not take it from under them.
 struct Attachment {
   Attachment(Session& session, const v1::Key& key, const InodePtr& opened,
              const v1::Credentials& credentials, const v1::Grants& grants, bool follows)
@@ -33,10 +38,15 @@ struct Attachment {
   ReadAhead reads;
 
   // Orders writes with Close, so that none is accepted after the last commit.
-  std::mutex write_mutex;
-  bool closed = false;
+  Mutex write_mutex;
+  bool closed ABSL_GUARDED_BY(write_mutex) = false;
 };
 
+// The File that Client::Open returns, which its caller owns. It keeps its context, and so its
+// session, alive. Thread-safe.
+//
+// A forked child inherits it, perhaps in the middle of another thread's call. Its own mutexes are
+// therefore fork-safe, and all that is not is in the Attachment, which the child makes anew.
 class Handle final : public File {
  public:
   Handle(std::shared_ptr<const Context> context, Session& session, const v1::Op& open,
@@ -55,7 +65,7 @@ class Handle final : public File {
   ~Handle() override { Handle::Close().IgnoreError(); }
 
   absl::StatusOr<size_t> Read(std::span<char> buffer) override {
-    const std::lock_guard lock(position_mutex_);
+    const MutexLock lock(position_mutex_);
     KFS_ASSIGN_OR_RETURN(const size_t count, Pread(buffer, position_));
     position_ += count;
     return count;
@@ -70,7 +80,7 @@ class Handle final : public File {
   }
 
   absl::Status Write(std::string_view data) override {
-    const std::lock_guard lock(position_mutex_);
+    const MutexLock lock(position_mutex_);
     KFS_ASSIGN_OR_RETURN(position_, WriteAt(data, position_, appends()));
     return absl::OkStatus();
   }
@@ -84,21 +94,23 @@ class Handle final : public File {
   }
 
   absl::StatusOr<uint64_t> Seek(int64_t offset, int whence) override {
-    const std::lock_guard lock(position_mutex_);
-    return With<uint64_t>([&](Attachment& attachment) -> absl::StatusOr<uint64_t> {
+    const MutexLock lock(position_mutex_);
+    const uint64_t current = position_;
+    auto find = [&](Attachment& attachment) -> absl::StatusOr<uint64_t> {
       if (whence == SEEK_DATA || whence == SEEK_HOLE) {
         KFS_ASSIGN_OR_RETURN(const InodePtr inode, attachment.file->Snapshot(attachment.pin));
-        KFS_ASSIGN_OR_RETURN(position_, FindDataOrHole(*inode, offset, whence == SEEK_DATA));
-        return position_;
+        return FindDataOrHole(*inode, offset, whence == SEEK_DATA);
       }
       if (whence != SEEK_SET && whence != SEEK_CUR && whence != SEEK_END) return Error(EINVAL);
       const uint64_t base = whence == SEEK_SET   ? 0
-                            : whence == SEEK_CUR ? position_
+                            : whence == SEEK_CUR ? current
                                                  : attachment.file->Size(attachment.pin);
       int64_t target = 0;
       if (__builtin_add_overflow(base, offset, &target) || target < 0) return Error(EINVAL);
-      return position_ = target;
-    });
+      return target;
+    };
+    KFS_ASSIGN_OR_RETURN(position_, With<uint64_t>(find));
+    return position_;
   }
 
   absl::StatusOr<uint64_t> Size() override {
@@ -143,13 +155,13 @@ class Handle final : public File {
 
   absl::Status Close() override {
     const InterruptScope::Locked locked;
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     if (std::exchange(closed_, true)) return About(path_, Error(EBADF));
     DropIfInherited();
     const std::shared_ptr<Attachment> attachment = std::move(attachment_);
-    lock.unlock();
+    lock.Unlock();
     if (attachment == nullptr || !writable()) return absl::OkStatus();
-    const std::lock_guard writing(attachment->write_mutex);
+    const MutexLock writing(attachment->write_mutex);
     attachment->closed = true;
     return About(path_, attachment->file->Commit(attachment->losses_seen));
   }
@@ -174,7 +186,7 @@ class Handle final : public File {
       if (!writable()) return Error(EBADF, "the file is not open for writing");
       if (data.empty()) return offset;
       const std::optional<uint64_t> place = append ? std::nullopt : std::optional(offset);
-      const std::lock_guard writing(attachment.write_mutex);
+      const MutexLock writing(attachment.write_mutex);
       if (attachment.closed) return Error(EBADF);
       return attachment.file->Write(place, data, credentials_, /*sync=*/(flags_ & O_DSYNC) != 0);
     });
@@ -198,7 +210,7 @@ class Handle final : public File {
 
   // In a forked child, opens the file again in the child's own session.
   absl::StatusOr<std::shared_ptr<Attachment>> Attached() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (closed_) return Error(EBADF);
     DropIfInherited();
     if (attachment_ != nullptr) return attachment_;
@@ -215,7 +227,7 @@ class Handle final : public File {
   }
 
   // The parent's attachment is leaked on purpose: destroying it would touch the parent's session.
-  void DropIfInherited() {
+  void DropIfInherited() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     if (std::exchange(generation_, ForkGeneration()) == ForkGeneration()) return;
     std::construct_at(&attachment_);
   }
@@ -230,12 +242,12 @@ class Handle final : public File {
   const FileInfo opened_as_;
 
   ForkSafeMutex position_mutex_;  // Taken before mutex_.
-  uint64_t position_ = 0;
+  uint64_t position_ ABSL_GUARDED_BY(position_mutex_) = 0;
 
   ForkSafeMutex mutex_;
-  bool closed_ = false;
-  uint32_t generation_ = ForkGeneration();
-  std::shared_ptr<Attachment> attachment_;
+  bool closed_ ABSL_GUARDED_BY(mutex_) = false;
+  uint32_t generation_ ABSL_GUARDED_BY(mutex_) = ForkGeneration();
+  std::shared_ptr<Attachment> attachment_ ABSL_GUARDED_BY(mutex_);
 };
 
 absl::Status CheckFlags(int flags) {

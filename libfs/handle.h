@@ -10,6 +10,7 @@
 
 namespace kestrelfs::libfs {
 
+// See Client::Open.
 absl::StatusOr<std::unique_ptr<File>> OpenHandle(std::shared_ptr<const Context> context,
                                                  std::string_view path, int flags, uint32_t mode);
 

@@ -3,8 +3,11 @@
 #include <array>
 #include <optional>
 #include <string>
+#include <utility>
 
+#include "common/base/interrupt.h"
 #include "common/base/limits.h"
+#include "common/base/status.h"
 #include "common/threads/fork.h"
 #include "libfs/file/background.h"
 #include "libfs/file/content_io.h"
@@ -14,6 +17,9 @@ namespace kestrelfs::libfs {
 
 namespace {
 
+// The AtomicWriter, which its caller owns and uses from one thread at a time. It stores each full
+// buffer as blobs on a thread of its own, and names them all at the Commit. In a forked child every
+// call fails, and the destructor leaves the parent's thread and blobs alone.
 class StreamingWriter final : public AtomicWriter {
  public:
   StreamingWriter(std::shared_ptr<const Context> context, Transport& transport,
@@ -94,10 +100,10 @@ class StreamingWriter final : public AtomicWriter {
   std::optional<WritesInFlight::Entry> in_flight_;
   uint64_t offset_ = 0;
   std::string filling_;
-  // The sender uses these two.
+  // These two are the sender's while it runs.
   std::string sending_;
   v1::Content stored_;
-  std::optional<Background<absl::Status>> sender_;
+  std::optional<BackgroundTask<absl::Status>> sender_;
 };
 
 }  // namespace

@@ -11,6 +11,7 @@
 
 namespace kestrelfs::libfs {
 
+// Sends nothing yet, so a bad path shows only at the Commit.
 absl::StatusOr<std::unique_ptr<AtomicWriter>> MakeStreamingWriter(
     std::shared_ptr<const Context> context, std::string_view path, const WriteOptions& options,
     OldFile old_file);

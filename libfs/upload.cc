@@ -6,6 +6,7 @@
 #include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/random.h"
+#include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rules/acl.h"
 #include "libfs/file/content_io.h"
@@ -63,7 +64,7 @@ void AddWrite(Upload& upload, Batch& batch) {
 }
 
 // Returns whether it has removed what made the upload fail: a hard link, or a missing directory.
-bool ClearWay(const Context& context, Upload& upload) {
+bool FixCauseOfFailure(const Context& context, Upload& upload) {
   constexpr int kMostTries = 64;  // Others may remove an empty directory as fast as it is made.
   const WriteExtras* const extras = upload.options->extras.get();
   if (++upload.tries == kMostTries) return false;
@@ -128,7 +129,7 @@ absl::Status Publish(const Context& context, Transport& transport, std::span<Upl
     if (ErrorNumber(upload.status) == EMLINK && (extras == nullptr || !extras->expected)) {
       upload.status =
           (upload.options->recreate ? ReplaceLink : RenewLink)(context, transport, upload);
-    } else if (ClearWay(context, upload)) {
+    } else if (FixCauseOfFailure(context, upload)) {
       Publish(context, transport, {&upload, 1}).IgnoreError();  // It is in the status too.
     } else {
       unused.push_back(&upload.content);

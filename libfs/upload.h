@@ -15,6 +15,8 @@ namespace kestrelfs::libfs {
 // What becomes of a file that is there, unless WriteOptions::recreate says.
 enum class OldFile { kRewrite, kRenew };
 
+// A file whose blobs are stored, and that is yet to get its name. It borrows the path and the
+// options.
 struct Upload {
   std::string_view path;
   const WriteOptions* options;
@@ -22,7 +24,7 @@ struct Upload {
   OldFile old_file = OldFile::kRewrite;
   absl::Status status;
   int tries = 0;
-  bool vacated = false;
+  bool vacated = false;  // Whether a hard link at the path has been unlinked to make way for it.
 };
 
 // Gives names to the uploads that are still OK, and sets their statuses. Returns any outage.

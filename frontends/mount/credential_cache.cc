@@ -1,4 +1,6 @@
-#include "frontends/mount/callers.h"
+#include "frontends/mount/credential_cache.h"
+
+#include <algorithm>
 
 #include "common/base/limits.h"
 #include "common/rules/access.h"
@@ -24,11 +26,11 @@ std::optional<std::vector<uint32_t>> GroupsOf(fuse_req_t request) {
 
 }  // namespace
 
-std::optional<Credentials> Callers::Of(fuse_req_t request) {
+std::optional<Credentials> CredentialCache::Of(fuse_req_t request) {
   const fuse_ctx& caller = *fuse_req_ctx(request);
   if (caller.uid == 0) return Credentials{0, caller.gid};
   const std::tuple key(caller.pid, caller.uid, caller.gid);
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (Now() - cleared_ > std::chrono::seconds(1) || groups_.size() >= kMaxMountCallers) {
     groups_.clear();
     cleared_ = Now();
@@ -37,7 +39,7 @@ std::optional<Credentials> Callers::Of(fuse_req_t request) {
   if (const auto found = groups_.find(key); found != groups_.end()) {
     groups = found->second;
   } else {
-    lock.unlock();
+    lock.Unlock();
     groups = GroupsOf(request);
     if (!groups && !warned_.exchange(true)) {
       fuse_log(FUSE_LOG_WARNING,
@@ -45,7 +47,7 @@ std::optional<Credentials> Callers::Of(fuse_req_t request) {
                "PID namespace or hidden in /proc; only the kernel checks such callers' groups\n",
                caller.uid);
     }
-    lock.lock();
+    lock.Lock();
     groups_[key] = groups;
   }
   if (!groups) return std::nullopt;

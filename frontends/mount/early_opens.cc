@@ -12,7 +12,7 @@ bool EarlyOpens::IsOpening(pid_t thread) {
 }
 
 void EarlyOpens::Put(pid_t thread, std::unique_ptr<File> file) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   files_.erase(thread);
   // Threads of another PID namespace all show as 0.
   if (file != nullptr && thread != 0 && files_.size() < kMaxMountCallers)
@@ -21,14 +21,14 @@ void EarlyOpens::Put(pid_t thread, std::unique_ptr<File> file) {
 
 std::unique_ptr<File> EarlyOpens::Take(pid_t thread, uint64_t inode) {
   guesses_left_ = 32;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   auto found = files_.extract(thread);
   if (!found || found.mapped().expiry < Now()) return nullptr;
   return found.mapped().file->opened_as().inode == inode ? std::move(found.mapped().file) : nullptr;
 }
 
 void EarlyOpens::Expire() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   std::erase_if(files_, [](const auto& early) { return early.second.expiry < Now(); });
 }
 

@@ -4,15 +4,15 @@
 #include <atomic>
 #include <map>
 #include <memory>
-#include <mutex>
 
+#include "common/base/mutex.h"
 #include "common/base/time.h"
 #include "kestrelfs/file.h"
 
 namespace kestrelfs::mount {
 
 // Files that a lookup has opened for the open that is about to follow in the same system call,
-// which then needs no request. Thread-safe.
+// which then needs no request. The Volume owns it. Thread-safe.
 class EarlyOpens {
  public:
   // Whether the thread is opening a file to read it. FUSE does not say, so this asks /proc, and
@@ -35,8 +35,8 @@ class EarlyOpens {
   };
 
   std::atomic<int> guesses_left_ = 0;
-  std::mutex mutex_;
-  std::map<pid_t, Early> files_;
+  Mutex mutex_;
+  std::map<pid_t, Early> files_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::mount

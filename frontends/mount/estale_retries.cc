@@ -1,4 +1,4 @@
-#include "frontends/mount/second_tries.h"
+#include "frontends/mount/estale_retries.h"
 
 #include <algorithm>
 
@@ -6,13 +6,13 @@
 
 namespace kestrelfs::mount {
 
-bool SecondTries::Marks::HasAnyOf(std::span<const Nodes::OldName> names) const {
+bool EstaleRetries::Marks::HasAnyOf(std::span<const NodeTable::OldName> names) const {
   return std::ranges::find_first_of(old_names, names) != old_names.end();
 }
 
-void SecondTries::Expect(const Asker& asker, Marks marks) {
+void EstaleRetries::Expect(const Asker& asker, Marks marks) {
   SystemCall call = SystemCall::Of(asker.thread, /*await=*/true);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (expected_.size() >= kMaxMountCallers) expected_.clear();
   if (of_unseen_.size() >= kMaxMountCallers) of_unseen_.clear();
   if (asker.thread == 0)
@@ -20,8 +20,8 @@ void SecondTries::Expect(const Asker& asker, Marks marks) {
   expected_[asker.thread] = {std::move(marks), std::move(call)};
 }
 
-void SecondTries::Redirect(pid_t thread, const FileInfo* found) {
-  const std::lock_guard lock(mutex_);
+void EstaleRetries::Redirect(pid_t thread, const FileInfo* found) {
+  const MutexLock lock(mutex_);
   const auto entry = expected_.find(thread);
   if (entry == expected_.end()) return;
   Expected& expected = entry->second;
@@ -29,9 +29,9 @@ void SecondTries::Redirect(pid_t thread, const FileInfo* found) {
   expected.marks.file = expected.walking && !found->is_directory() ? found->inode : 0;
 }
 
-SecondTries::Marks SecondTries::Take(const Asker& asker) {
+EstaleRetries::Marks EstaleRetries::Take(const Asker& asker) {
   Expected expected;
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   auto entry = expected_.extract(asker.thread);
   if (entry) expected = std::move(entry.mapped());
   expected.marks.told = !entry.empty();
@@ -39,7 +39,7 @@ SecondTries::Marks SecondTries::Take(const Asker& asker) {
     if (auto own = of_unseen_.extract(std::pair(asker.node, std::string(asker.name))))
       expected.marks.old_names = std::move(own.mapped());
   }
-  lock.unlock();
+  lock.Unlock();
   if (entry && expected.call != SystemCall::Of(asker.thread, /*await=*/true)) return {};
   return expected.marks;
 }

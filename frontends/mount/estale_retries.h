@@ -1,24 +1,26 @@
-#ifndef KESTRELFS_FRONTENDS_MOUNT_SECOND_TRIES_H_
-#define KESTRELFS_FRONTENDS_MOUNT_SECOND_TRIES_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_ESTALE_RETRIES_H_
+#define KESTRELFS_FRONTENDS_MOUNT_ESTALE_RETRIES_H_
 
 #include <sys/types.h>
 
 #include <cstdint>
-#include <mutex>
 #include <span>
 #include <string>
 #include <string_view>
+#include <utility>
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
-#include "frontends/mount/nodes.h"
+#include "common/base/mutex.h"
+#include "frontends/mount/node_table.h"
 #include "frontends/mount/proc.h"
 
 namespace kestrelfs::mount {
 
 // The kernel answers ESTALE by walking the path again without its cache, but only once. FUSE does
-// not mark the second try, so this follows the threads that are making one. Thread-safe.
-class SecondTries {
+// not mark the second try, so this follows the threads that are making one. The Volume owns it.
+// Thread-safe.
+class EstaleRetries {
  public:
   // What a second try is known by.
   struct Marks {
@@ -26,20 +28,21 @@ class SecondTries {
     uint64_t file = 0;
     // A walk replaces the old names that it passes. So if a request still comes by way of one of
     // these, it started below, from a descriptor or a working directory.
-    std::vector<Nodes::OldName> old_names;
+    std::vector<NodeTable::OldName> old_names;
     bool told = false;  // Whether the call has been told ESTALE.
 
-    bool HasAnyOf(std::span<const Nodes::OldName> names) const;
+    bool HasAnyOf(std::span<const NodeTable::OldName> names) const;
   };
 
-  // Threads of other PID namespaces all show as 0, so only what they ask for tells them apart.
+  // Threads of other PID namespaces all show as 0, so only what they ask for tells them apart. It
+  // borrows the name.
   struct Asker {
     pid_t thread = 0;
     uint64_t node = 0;
     std::string_view name;
   };
 
-  // It is about to be told ESTALE.
+  // Call it before the asker is told ESTALE.
   void Expect(const Asker& asker, Marks marks);
 
   // The thread's walk has led to `found`, or with null to nothing.
@@ -55,11 +58,12 @@ class SecondTries {
     bool walking = true;
   };
 
-  std::mutex mutex_;
-  absl::flat_hash_map<pid_t, Expected> expected_;
-  absl::flat_hash_map<std::pair<uint64_t, std::string>, std::vector<Nodes::OldName>> of_unseen_;
+  Mutex mutex_;
+  absl::flat_hash_map<pid_t, Expected> expected_ ABSL_GUARDED_BY(mutex_);
+  absl::flat_hash_map<std::pair<uint64_t, std::string>, std::vector<NodeTable::OldName>> of_unseen_
+      ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_FRONTENDS_MOUNT_SECOND_TRIES_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_ESTALE_RETRIES_H_

@@ -1,4 +1,7 @@
-#include "frontends/mount/locks.h"
+#include "frontends/mount/lock_table.h"
+
+#include <algorithm>
+#include <utility>
 
 #include "common/base/limits.h"
 #include "common/base/status.h"
@@ -21,19 +24,20 @@ absl::Status Unlock(File& file, uint64_t owner, bool flock) {
 
 }  // namespace
 
-Locks::Locks(Granted granted) : granted_(std::move(granted)), thread_([this] { ServeWaiters(); }) {}
+LockTable::LockTable(Granted granted)
+    : granted_(std::move(granted)), thread_([this] { ServeWaiters(); }) {}
 
-Locks::~Locks() {
+LockTable::~LockTable() {
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     stopping_ = true;
   }
-  wake_.notify_one();
+  wake_.NotifyOne();
   thread_.join();
   for (const Waiter& waiter : waiters_) fuse_reply_err(waiter.request, EINTR);
 }
 
-bool Locks::Attempt(const Waiter& waiter) {
+bool LockTable::Attempt(const Waiter& waiter) {
   const absl::Status status = waiter.file->TryLock(waiter.lock);
   if (ErrnoOf(status) == EAGAIN) {
     const bool interrupted = fuse_req_interrupted(waiter.request) != 0;
@@ -43,20 +47,21 @@ bool Locks::Attempt(const Waiter& waiter) {
   }
   const bool unlocks = waiter.lock.type == FileLock::Type::kUnlocked;
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     // A request that failed may have been granted all the same.
     if (!unlocks)
       holders_[{waiter.file->opened_as().inode, waiter.lock.owner, waiter.lock.flock}] =
           waiter.file.get();
     changed_ = true;
   }
-  wake_.notify_one();
+  wake_.NotifyOne();
   if (status.ok() && !unlocks) granted_(*waiter.file);
   Reply(waiter.request, status);
   return true;
 }
 
-void Locks::Set(fuse_req_t request, std::shared_ptr<File> file, const FileLock& lock, bool wait) {
+void LockTable::Set(fuse_req_t request, std::shared_ptr<File> file, const FileLock& lock,
+                    bool wait) {
   Waiter waiter{request, std::move(file), lock, wait ? Instant::max() : Now() + kReleaseGrace};
   // Two holders of a shared flock may both upgrade, since on Linux that first lets go.
   if (lock.flock && lock.type == FileLock::Type::kExclusive && wait &&
@@ -64,54 +69,56 @@ void Locks::Set(fuse_req_t request, std::shared_ptr<File> file, const FileLock& 
     Unlock(*waiter.file, lock.owner, /*flock=*/true).IgnoreError();
   }
   if (Attempt(waiter)) return;
-  const std::lock_guard guard(mutex_);
+  const MutexLock guard(mutex_);
   if (waiting_ >= kMaxLockWaiters) return Reply(request, Error(ENOLCK));
   ++waiting_;
   waiters_.push_back(std::move(waiter));
   changed_ = true;
-  wake_.notify_one();
+  wake_.NotifyOne();
 }
 
-void Locks::ServeWaiters() {
-  std::unique_lock lock(mutex_);
+void LockTable::ServeWaiters() {
+  MutexLock lock(mutex_);
   for (Duration pause = kFirstLockPause; !stopping_;) {
-    wake_.wait(lock, [this] { return stopping_ || !waiters_.empty(); });
-    wake_.wait_for(lock, pause, [this] { return stopping_ || changed_; });
+    while (!stopping_ && waiters_.empty()) wake_.Wait(mutex_);
+    const Instant next_try = Now() + pause;
+    while (!stopping_ && !changed_ && wake_.WaitUntil(mutex_, next_try)) {
+    }
     pause = std::exchange(changed_, false) ? kFirstLockPause
                                            : std::min<Duration>(2 * pause, kLongestLockPause);
     std::list<Waiter> round = std::exchange(waiters_, {});
-    lock.unlock();
+    lock.Unlock();
     const size_t answered =
         round.remove_if([this](const Waiter& waiter) { return Attempt(waiter); });
-    lock.lock();
+    lock.Lock();
     waiting_ -= answered;
     waiters_.splice(waiters_.begin(), round);
   }
 }
 
-absl::Status Locks::ReleaseOwner(File& file, uint64_t owner) {
+absl::Status LockTable::ReleaseOwner(File& file, uint64_t owner) {
   const Holder holder(file.opened_as().inode, owner, false);
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (holders_.erase(holder) == 0) return absl::OkStatus();
-  lock.unlock();
+  lock.Unlock();
   AboutToWait();
   absl::Status status = file.Sync();  // Another descriptor may have written under the lock.
   status.Update(Unlock(file, owner, /*flock=*/false));
-  lock.lock();
+  lock.Lock();
   if (!status.ok()) holders_.try_emplace(holder, &file);  // For ReleaseAll to try again.
   return status;
 }
 
-void Locks::ReleaseAll(File& file) {
+void LockTable::ReleaseAll(File& file) {
   const uint64_t inode = file.opened_as().inode;
   std::vector<Holder> released;
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   for (auto next = holders_.lower_bound({inode, 0, false});
        next != holders_.end() && std::get<0>(next->first) == inode;) {
     const auto holder = next++;
     if (holder->second == &file) released.push_back(holders_.extract(holder).key());
   }
-  lock.unlock();
+  lock.Unlock();
   if (released.empty()) return;
   AboutToWait();
   file.Sync().IgnoreError();  // A failure stays with the descriptor that wrote.

@@ -1,30 +1,35 @@
-#ifndef KESTRELFS_FRONTENDS_MOUNT_LOCKS_H_
-#define KESTRELFS_FRONTENDS_MOUNT_LOCKS_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_LOCK_TABLE_H_
+#define KESTRELFS_FRONTENDS_MOUNT_LOCK_TABLE_H_
 
 #include <atomic>
-#include <condition_variable>
 #include <functional>
 #include <list>
 #include <map>
 #include <memory>
-#include <mutex>
 #include <thread>
+#include <tuple>
 
+#include "common/base/mutex.h"
 #include "common/base/time.h"
+#include "common/threads/cond_var.h"
+#include "common/threads/scheduler.h"
 #include "frontends/mount/fuse.h"
 #include "kestrelfs/file.h"
 
 namespace kestrelfs::mount {
 
 // The locks that this mount's processes hold or wait for. The servers only grant or refuse, so one
-// thread asks again for all that wait. Thread-safe.
-class Locks {
+// thread asks again for all that wait. The Volume owns the table, and the table owns that thread.
+// Thread-safe.
+class LockTable {
  public:
-  // Runs once a lock is held, before its process learns of it.
+  // Runs once a lock is held, before its process learns of it. It runs on the caller of Set or on
+  // the table's thread, without the mutex.
   using Granted = std::function<void(File&)>;
 
-  explicit Locks(Granted granted);
-  ~Locks();
+  explicit LockTable(Granted granted);
+  // Answers the requests that still wait with EINTR, so the FUSE session must outlive it.
+  ~LockTable();
 
   // Answers the request, now or later.
   void Set(fuse_req_t request, std::shared_ptr<File> file, const FileLock& lock, bool wait);
@@ -32,7 +37,8 @@ class Locks {
   // Closing any descriptor of a file releases the process's fcntl locks on it.
   absl::Status ReleaseOwner(File& file, uint64_t owner);
 
-  // The end of an open file releases all the locks that were last set through it.
+  // The end of an open file releases all the locks that were last set through it. It keeps trying
+  // through an outage.
   void ReleaseAll(File& file);
 
  private:
@@ -49,16 +55,17 @@ class Locks {
   void ServeWaiters();
 
   const Granted granted_;
-  std::mutex mutex_;
-  std::condition_variable wake_;
-  std::map<Holder, const File*> holders_;
-  std::list<Waiter> waiters_;
-  size_t waiting_ = 0;
-  bool changed_ = false;
-  std::atomic<bool> stopping_ = false;
+  Mutex mutex_;
+  CondVar wake_{SystemScheduler()};
+  std::map<Holder, const File*> holders_ ABSL_GUARDED_BY(mutex_);
+  std::list<Waiter> waiters_ ABSL_GUARDED_BY(mutex_);
+  // Also counts those that the thread has taken out of waiters_ to try.
+  size_t waiting_ ABSL_GUARDED_BY(mutex_) = 0;
+  bool changed_ ABSL_GUARDED_BY(mutex_) = false;
+  std::atomic<bool> stopping_ = false;  // Set under mutex_, and also read without it.
   std::thread thread_;
 };
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_FRONTENDS_MOUNT_LOCKS_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_LOCK_TABLE_H_

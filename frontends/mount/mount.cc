@@ -1,17 +1,14 @@
 #include "frontends/mount/mount.h"
 
 #include <fcntl.h>
-#include <sys/wait.h>
 #include <syslog.h>
 #include <unistd.h>
 
 #include <array>
 #include <cstdarg>
+#include <tuple>
 
-#include "common/base/local_file.h"
-#include "common/base/log.h"
 #include "common/base/status.h"
-#include "common/base/strings.h"
 #include "frontends/mount/mount_point.h"
 #include "frontends/mount/session.h"
 #include "frontends/mount/shortcut.h"

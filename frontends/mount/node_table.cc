@@ -1,4 +1,6 @@
-#include "frontends/mount/nodes.h"
+#include "frontends/mount/node_table.h"
+
+#include <algorithm>
 
 #include "common/base/limits.h"
 #include "common/base/path.h"
@@ -22,33 +24,37 @@ std::string_view FinalName(std::string_view path) {
 
 }  // namespace
 
-Nodes::Nodes() { nodes_[kRootId] = {.info = {.inode = kRootId}, .references = UINT64_MAX / 2}; }
+NodeTable::NodeTable() {
+  nodes_[kRootId] = {.info = {.inode = kRootId}, .references = UINT64_MAX / 2};
+}
 
-Nodes::Node* Nodes::Find(uint64_t id) {
+NodeTable::Node* NodeTable::Find(uint64_t id) {
   const auto found = nodes_.find(id & ~kByPath);
   return found == nodes_.end() ? nullptr : &found->second;
 }
 
-const Nodes::Node* Nodes::Find(uint64_t id) const { return const_cast<Nodes*>(this)->Find(id); }
+const NodeTable::Node* NodeTable::Find(uint64_t id) const {
+  return const_cast<NodeTable*>(this)->Find(id);
+}
 
-void Nodes::Unindex(const Node& node) {
+void NodeTable::Unindex(const Node& node) {
   NodeRef ref = RefIn(node.info);
   const auto found = by_name_.find(Name{ref.parent, std::move(ref.name)});
   if (found != by_name_.end() && found->second == ref.inode) by_name_.erase(found);
 }
 
-void Nodes::NoteUnindexed(uint64_t directory) {
+void NodeTable::NoteUnindexed(uint64_t directory) {
   if (Node* node = Find(directory)) node->has_unindexed_names = true;
 }
 
-void Nodes::Outdate(Node& node) {
+void NodeTable::Outdate(Node& node) {
   if (node.outdated == node.named) return;
   node.outdated = node.named;
   node.superseded = Instant::max();
   ++node.old_names;
 }
 
-void Nodes::Adopt(Node& node, const FileInfo& info, Instant fetched) {
+void NodeTable::Adopt(Node& node, const FileInfo& info, Instant fetched) {
   if (info.version < node.info.version) return;  // A reply that another has overtaken.
   if (info.nlink == 0 && node.named > node.outdated) Outdate(node);
   if (node.info.ref != info.ref) {
@@ -69,8 +75,8 @@ void Nodes::Adopt(Node& node, const FileInfo& info, Instant fetched) {
   node.fetched = overlapped ? Instant() : fetched;
 }
 
-void Nodes::Remember(const FileInfo& info, Instant fetched, std::string_view path) {
-  const std::lock_guard lock(mutex_);
+void NodeTable::Remember(const FileInfo& info, Instant fetched, std::string_view path) {
+  const MutexLock lock(mutex_);
   Node& node = nodes_[info.inode];
   ++node.references;
   node.displaced = false;
@@ -81,12 +87,12 @@ void Nodes::Remember(const FileInfo& info, Instant fetched, std::string_view pat
   if (info.is_directory()) node.superseded = std::min(node.superseded, node.named);
 }
 
-void Nodes::RememberLink(const NodeRef& link) {
-  const std::lock_guard lock(mutex_);
+void NodeTable::RememberLink(const NodeRef& link) {
+  const MutexLock lock(mutex_);
   if (Node* node = Find(link.inode)) AddLink(*node, {link, Now()});
 }
 
-void Nodes::AddLink(Node& node, Link link) {
+void NodeTable::AddLink(Node& node, Link link) {
   NoteUnindexed(link.ref.parent);
   std::vector<Link>& links = links_[link.ref.inode];
   std::erase_if(links, [&](const Link& old) {
@@ -98,14 +104,14 @@ void Nodes::AddLink(Node& node, Link link) {
   links.erase(links.begin());
 }
 
-void Nodes::RememberTarget(uint64_t id, std::string_view target) {
-  const std::lock_guard lock(mutex_);
+void NodeTable::RememberTarget(uint64_t id, std::string_view target) {
+  const MutexLock lock(mutex_);
   if (Find(id) != nullptr && targets_.emplace(id, FinalName(target)).second)
     by_target_.emplace(FinalName(target), id);
 }
 
-void Nodes::Forget(uint64_t id, uint64_t count) {
-  const std::lock_guard lock(mutex_);
+void NodeTable::Forget(uint64_t id, uint64_t count) {
+  const MutexLock lock(mutex_);
   Node* const node = Find(id);
   if (node == nullptr) return;
   node->references -= std::min(count, node->references);
@@ -116,38 +122,38 @@ void Nodes::Forget(uint64_t id, uint64_t count) {
   nodes_.erase(id & ~kByPath);
 }
 
-void Nodes::Update(const FileInfo& info, Instant fetched) {
-  const std::lock_guard lock(mutex_);
+void NodeTable::Update(const FileInfo& info, Instant fetched) {
+  const MutexLock lock(mutex_);
   if (Node* node = Find(info.inode)) Adopt(*node, info, fetched);
 }
 
-NodeRef Nodes::RefOf(uint64_t id) const {
-  const std::lock_guard lock(mutex_);
+NodeRef NodeTable::RefOf(uint64_t id) const {
+  const MutexLock lock(mutex_);
   const Node* const node = Find(id);
   return node == nullptr ? NodeRef{id & ~kByPath} : RefIn(node->info);
 }
 
-std::optional<FileInfo> Nodes::LastSeen(uint64_t id) const {
-  const std::lock_guard lock(mutex_);
+std::optional<FileInfo> NodeTable::LastSeen(uint64_t id) const {
+  const MutexLock lock(mutex_);
   const Node* const node = Find(id);
   return node == nullptr ? std::nullopt : std::optional(node->info);
 }
 
-uint64_t Nodes::ChildOf(uint64_t directory, const std::string& name) const {
-  const std::lock_guard lock(mutex_);
+uint64_t NodeTable::ChildOf(uint64_t directory, const std::string& name) const {
+  const MutexLock lock(mutex_);
   const auto found = by_name_.find(Name{directory & ~kByPath, name});
   return found == by_name_.end() ? 0 : found->second;
 }
 
-bool Nodes::MayHold(uint64_t directory, const std::string& name) const {
-  const std::lock_guard lock(mutex_);
+bool NodeTable::MayHold(uint64_t directory, const std::string& name) const {
+  const MutexLock lock(mutex_);
   const Node* const node = Find(directory);
   return node == nullptr || node->has_unindexed_names ||
          by_name_.contains(Name{directory & ~kByPath, name});
 }
 
-std::string Nodes::PathOf(uint64_t id) const {
-  const std::lock_guard lock(mutex_);
+std::string NodeTable::PathOf(uint64_t id) const {
+  const MutexLock lock(mutex_);
   std::string path = "/";
   for (const Node* node = Find(id); node != nullptr && path.size() < kMaxPathBytes;) {
     if (node->info.inode == kRootId || !node->path.empty()) return node->path + path;
@@ -158,23 +164,23 @@ std::string Nodes::PathOf(uint64_t id) const {
   return "";
 }
 
-std::optional<Nodes::Cached> Nodes::InfoOf(uint64_t id, Instant since) const {
-  const std::lock_guard lock(mutex_);
+std::optional<NodeTable::Cached> NodeTable::InfoOf(uint64_t id, Instant since) const {
+  const MutexLock lock(mutex_);
   const Node* const node = Find(id);
   if (node == nullptr || node->fetched == Instant() || node->fetched <= since) return std::nullopt;
   return Cached{node->info, node->fetched - since};
 }
 
-void Nodes::Expire(uint64_t id) {
-  const std::lock_guard lock(mutex_);
+void NodeTable::Expire(uint64_t id) {
+  const MutexLock lock(mutex_);
   if (Node* node = Find(id)) {
     node->fetched = {};
     node->changed = Now();
   }
 }
 
-void Nodes::NoteChild(uint64_t directory, const FileInfo& child) {
-  const std::lock_guard lock(mutex_);
+void NodeTable::NoteChild(uint64_t directory, const FileInfo& child) {
+  const MutexLock lock(mutex_);
   Node* const node = Find(directory);
   if (node == nullptr) return;
   node->changed = Now();
@@ -183,10 +189,10 @@ void Nodes::NoteChild(uint64_t directory, const FileInfo& child) {
   if (child.is_directory()) node->fetched = {};
 }
 
-void Nodes::Move(uint64_t directory, const std::string& name, uint64_t new_directory,
-                 const std::string& new_name) {
+void NodeTable::Move(uint64_t directory, const std::string& name, uint64_t new_directory,
+                     const std::string& new_name) {
   Unname(new_directory, new_name);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto moved = by_name_.extract(Name{directory & ~kByPath, name});
   Node* const node = moved ? Find(moved.mapped()) : nullptr;
   if (node == nullptr) return;
@@ -197,8 +203,8 @@ void Nodes::Move(uint64_t directory, const std::string& name, uint64_t new_direc
   by_name_[{new_directory & ~kByPath, new_name}] = node->info.inode;
 }
 
-void Nodes::Unname(uint64_t directory, const std::string& name) {
-  const std::lock_guard lock(mutex_);
+void NodeTable::Unname(uint64_t directory, const std::string& name) {
+  const MutexLock lock(mutex_);
   const auto removed = by_name_.extract(Name{directory & ~kByPath, name});
   if (Node* node = removed ? Find(removed.mapped()) : nullptr) {
     node->displaced = true;
@@ -207,58 +213,58 @@ void Nodes::Unname(uint64_t directory, const std::string& name) {
   }
 }
 
-bool Nodes::HasMoved(const FileInfo& found, Instant since) const {
-  const std::lock_guard lock(mutex_);
+bool NodeTable::HasMoved(const FileInfo& found, Instant since) const {
+  const MutexLock lock(mutex_);
   const Node* const node = Find(found.inode);
   return node != nullptr &&
          (found.nlink == 0 || found.ref != node->info.ref || node->moved > since);
 }
 
-bool Nodes::MarkDisplaced(uint64_t id) {
-  const std::lock_guard lock(mutex_);
+bool NodeTable::MarkDisplaced(uint64_t id) {
+  const MutexLock lock(mutex_);
   Node* const node = Find(id);
   return node != nullptr && !std::exchange(node->displaced, true);
 }
 
-void Nodes::MarkOutdated(uint64_t id) {
-  const std::lock_guard lock(mutex_);
+void NodeTable::MarkOutdated(uint64_t id) {
+  const MutexLock lock(mutex_);
   if (Node* node = Find(id)) Outdate(*node);
   links_.erase(id);
 }
 
-void Nodes::CountOpens(uint64_t id, int change) {
-  const std::lock_guard lock(mutex_);
+void NodeTable::CountOpens(uint64_t id, int change) {
+  const MutexLock lock(mutex_);
   if (Node* node = Find(id)) node->opens += change;
 }
 
-bool Nodes::IsOpen(uint64_t id) const {
-  const std::lock_guard lock(mutex_);
+bool NodeTable::IsOpen(uint64_t id) const {
+  const MutexLock lock(mutex_);
   const Node* const node = Find(id);
   return node != nullptr && node->opens > 0;
 }
 
-bool Nodes::SwapCachedVersion(uint64_t id, uint64_t version) {
-  const std::lock_guard lock(mutex_);
+bool NodeTable::SwapCachedVersion(uint64_t id, uint64_t version) {
+  const MutexLock lock(mutex_);
   Node* const node = Find(id);
   return node != nullptr && std::exchange(node->cached_version, version) == version;
 }
 
-void Nodes::CountWriters(uint64_t id, int change) {
-  const std::lock_guard lock(mutex_);
+void NodeTable::CountWriters(uint64_t id, int change) {
+  const MutexLock lock(mutex_);
   if (Node* node = Find(id)) {
     node->writers += change;
     node->changed = Now();
   }
 }
 
-bool Nodes::WasShown(const FileInfo& info) const {
-  const std::lock_guard lock(mutex_);
+bool NodeTable::WasShown(const FileInfo& info) const {
+  const MutexLock lock(mutex_);
   const Node* const node = Find(info.inode);
   return node != nullptr && node->info.version == info.version && node->fetched != Instant();
 }
 
-bool Nodes::IsCurrent(uint64_t directory, const FileInfo& entry, Instant listed) const {
-  const std::lock_guard lock(mutex_);
+bool NodeTable::IsCurrent(uint64_t directory, const FileInfo& entry, Instant listed) const {
+  const MutexLock lock(mutex_);
   const Node* const parent = Find(directory);
   if (parent == nullptr || parent->changed > listed) return false;
   const Node* const node = Find(entry.inode);

@@ -1,15 +1,16 @@
-#ifndef KESTRELFS_FRONTENDS_MOUNT_NODES_H_
-#define KESTRELFS_FRONTENDS_MOUNT_NODES_H_
+#ifndef KESTRELFS_FRONTENDS_MOUNT_NODE_TABLE_H_
+#define KESTRELFS_FRONTENDS_MOUNT_NODE_TABLE_H_
 
-#include <mutex>
 #include <optional>
 #include <set>
 #include <span>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
 #include "absl/container/node_hash_map.h"
+#include "common/base/mutex.h"
 #include "common/base/time.h"
 #include "kestrelfs/types.h"
 
@@ -21,10 +22,11 @@ inline bool HasLinks(const FileInfo& info) {
 }
 
 // The inodes that the kernel knows, and where each was last seen. The kernel bounds their number,
-// by forgetting them under memory pressure. Thread-safe.
+// by forgetting them under memory pressure. The Volume owns the table. Thread-safe, and no call
+// waits for a server.
 //
 // A FUSE node id is the inode's own number, perhaps with kByPath set.
-class Nodes {
+class NodeTable {
  public:
   // Marks a directory that the shortcut has found by its whole path. The kernel allows a directory
   // one place in its tree, so this gives it a second identity.
@@ -47,7 +49,7 @@ class Nodes {
     std::vector<OldName> old_names;  // With any of these, the others are not complete.
   };
 
-  Nodes();
+  NodeTable();
 
   // Counts a reference that the kernel is about to get. `info` has a ref, as of `fetched`.
   void Remember(const FileInfo& info, Instant fetched, std::string_view path = {});
@@ -143,24 +145,25 @@ class Nodes {
   };
   class RouteFinder;
 
-  // These need mutex_.
-  Node* Find(uint64_t id);
-  const Node* Find(uint64_t id) const;
-  void Adopt(Node& node, const FileInfo& info, Instant fetched);
-  void Unindex(const Node& node);
-  void AddLink(Node& node, Link link);
-  void NoteUnindexed(uint64_t directory);
+  Node* Find(uint64_t id) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  const Node* Find(uint64_t id) const ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void Adopt(Node& node, const FileInfo& info, Instant fetched)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void Unindex(const Node& node) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void AddLink(Node& node, Link link) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void NoteUnindexed(uint64_t directory) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   static void Outdate(Node& node);
 
-  mutable std::mutex mutex_;
-  absl::node_hash_map<uint64_t, Node> nodes_;
-  absl::flat_hash_map<Name, uint64_t> by_name_;
-  absl::flat_hash_map<uint64_t, std::vector<Link>> links_;  // The last kMaxRouteLinks of each.
+  mutable Mutex mutex_;
+  absl::node_hash_map<uint64_t, Node> nodes_ ABSL_GUARDED_BY(mutex_);
+  absl::flat_hash_map<Name, uint64_t> by_name_ ABSL_GUARDED_BY(mutex_);
+  // The last kMaxRouteLinks names of each file with hard links.
+  absl::flat_hash_map<uint64_t, std::vector<Link>> links_ ABSL_GUARDED_BY(mutex_);
   // The symlinks that have been read, and the last names of their targets.
-  absl::flat_hash_map<uint64_t, std::string> targets_;
-  std::set<std::pair<std::string, uint64_t>> by_target_;
+  absl::flat_hash_map<uint64_t, std::string> targets_ ABSL_GUARDED_BY(mutex_);
+  std::set<std::pair<std::string, uint64_t>> by_target_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::mount
 
-#endif  // KESTRELFS_FRONTENDS_MOUNT_NODES_H_
+#endif  // KESTRELFS_FRONTENDS_MOUNT_NODE_TABLE_H_

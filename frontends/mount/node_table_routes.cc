@@ -1,19 +1,22 @@
 // Works out which of the kernel's cached names could have led it to a node.
 #include "absl/container/flat_hash_set.h"
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/path.h"
-#include "frontends/mount/nodes.h"
+#include "common/base/time.h"
+#include "frontends/mount/node_table.h"
 
 namespace kestrelfs::mount {
 
-// It goes up from a node until a name has expired, since a walk through that name would have
-// renewed it. Its caller holds mutex_.
-class Nodes::RouteFinder {
+// One call of RouteTo, which holds the table's mutex while the finder lives. It goes up from a node
+// until a name has expired, since a walk through that name would have renewed it.
+class NodeTable::RouteFinder {
  public:
-  RouteFinder(const Nodes& nodes, Instant walked, Instant since)
+  RouteFinder(const NodeTable& nodes, Instant walked, Instant since)
       : nodes_(nodes), walked_(walked), since_(since) {}
 
   Route Run(std::span<const uint64_t> ids) {
+    nodes_.mutex_.AssertHeld();  // The analysis cannot tell that nodes_ is the caller's table.
     for (const uint64_t id : ids) Visit(id, /*is_end=*/true);
     while (!pending_.empty() && route_.directories.size() < kMaxRouteDirectories) {
       const uint64_t id = pending_.back();
@@ -25,7 +28,7 @@ class Nodes::RouteFinder {
 
  private:
   // The servers check an end's own name in any case.
-  void Visit(uint64_t id, bool is_end) {
+  void Visit(uint64_t id, bool is_end) ABSL_EXCLUSIVE_LOCKS_REQUIRED(nodes_.mutex_) {
     const Node* const node = nodes_.Find(id);
     if (node == nullptr || node->named <= since_ || !seen_.insert(id).second) return;
     if (!is_end && node->info.is_symlink() && ++symlinks_ > kMaxRouteLinks) return;
@@ -48,7 +51,7 @@ class Nodes::RouteFinder {
   }
 
   // The kernel follows a cached symlink without a word, so any that ends in this name may count.
-  void GoUp(const NodeRef& name) {
+  void GoUp(const NodeRef& name) ABSL_EXCLUSIVE_LOCKS_REQUIRED(nodes_.mutex_) {
     constexpr size_t kMostSymlinks = 8 * kMaxRouteLinks;
     pending_.push_back(name.parent);
     size_t count = 0;
@@ -59,7 +62,7 @@ class Nodes::RouteFinder {
     }
   }
 
-  const Nodes& nodes_;
+  const NodeTable& nodes_;
   const Instant walked_;
   const Instant since_;
   size_t symlinks_ = 0;
@@ -68,13 +71,14 @@ class Nodes::RouteFinder {
   absl::flat_hash_set<uint64_t> seen_;
 };
 
-Nodes::Route Nodes::RouteTo(std::span<const uint64_t> ids, Instant walked, Instant since) const {
-  const std::lock_guard lock(mutex_);
+NodeTable::Route NodeTable::RouteTo(std::span<const uint64_t> ids, Instant walked,
+                                    Instant since) const {
+  const MutexLock lock(mutex_);
   return RouteFinder(*this, walked, since).Run(ids);
 }
 
-std::vector<uint64_t> Nodes::Lineage(uint64_t id) const {
-  const std::lock_guard lock(mutex_);
+std::vector<uint64_t> NodeTable::Lineage(uint64_t id) const {
+  const MutexLock lock(mutex_);
   std::vector<uint64_t> lineage;
   absl::flat_hash_set<uint64_t> seen;  // Names of different ages can form a loop.
   for (const Node* node = Find(id); node != nullptr && id != kRootId && seen.insert(id).second;

@@ -12,7 +12,7 @@ namespace kestrelfs::mount {
 // another namespace's, where the same number is somebody else.
 bool IsInProc(pid_t thread);
 
-// A system call that a thread is waiting in.
+// The system call that a thread was waiting in when /proc was read. It is a plain value.
 class SystemCall {
  public:
   // One that is not known.

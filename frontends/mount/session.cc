@@ -3,11 +3,14 @@
 #include <sys/mount.h>
 #include <unistd.h>
 
+#include <algorithm>
+#include <array>
 #include <thread>
 
 #include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_replace.h"
+#include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/threads/signals.h"
 #include "frontends/mount/handshake.h"

@@ -3,7 +3,9 @@
 #include <fstream>
 
 #include "common/base/path.h"
+#include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/base/time.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::mount {
@@ -38,7 +40,7 @@ void LookUpInPortal(fuse_req_t request, std::string_view name) {
   if (!info.ok()) return Reply(request, info.status());
 
   fuse_entry_param entry = volume.Enter(*info, start, info->is_directory() ? path : std::string());
-  if (info->is_directory()) entry.ino |= Nodes::kByPath;
+  if (info->is_directory()) entry.ino |= NodeTable::kByPath;
   volume.ReplyEntry(request, entry);
 }
 

@@ -2,6 +2,8 @@
 
 #include <fcntl.h>
 
+#include <algorithm>
+
 #include "common/rules/acl.h"
 #include "frontends/mount/workers.h"
 #include "kestrelfs/error.h"
@@ -13,7 +15,7 @@ Volume::Volume(const Client& client, const Options& options) : client_(client), 
 Volume::Requester Volume::RequesterOf(fuse_req_t request, std::initializer_list<Allowed> allowed) {
   const fuse_ctx& caller = *fuse_req_ctx(request);
   if (client_.fixed_user()) return {caller.pid, *client_.fixed_user(), caller.umask};
-  if (std::optional<Credentials> user = callers_.Of(request))
+  if (std::optional<Credentials> user = credentials_.Of(request))
     return {caller.pid, *std::move(user), caller.umask};
   Requester requester{caller.pid, {caller.uid, caller.gid}, caller.umask, /*groups_inferred=*/true};
   for (const auto [node, access] : allowed) {
@@ -58,7 +60,7 @@ absl::StatusOr<FileInfo> Volume::Fetch(fuse_ino_t node) {
   return info;
 }
 
-std::optional<Nodes::Cached> Volume::Recent(fuse_ino_t node) const {
+std::optional<NodeTable::Cached> Volume::Recent(fuse_ino_t node) const {
   const std::chrono::duration<double> timeout(options_.attr_timeout);
   return nodes_.InfoOf(node, Now() - std::chrono::duration_cast<Duration>(timeout));
 }

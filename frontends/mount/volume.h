@@ -4,23 +4,27 @@
 #include <atomic>
 #include <initializer_list>
 #include <memory>
+#include <optional>
 #include <span>
 
 #include "absl/functional/function_ref.h"
 #include "common/base/status.h"
+#include "common/base/time.h"
 #include "common/threads/periodic.h"
-#include "frontends/mount/callers.h"
+#include "common/threads/scheduler.h"
+#include "frontends/mount/credential_cache.h"
 #include "frontends/mount/early_opens.h"
+#include "frontends/mount/estale_retries.h"
 #include "frontends/mount/fuse.h"
-#include "frontends/mount/locks.h"
+#include "frontends/mount/lock_table.h"
 #include "frontends/mount/mount.h"
-#include "frontends/mount/nodes.h"
-#include "frontends/mount/second_tries.h"
+#include "frontends/mount/node_table.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs::mount {
 
-// What the operations of a mount share.
+// What the operations of a mount share. Serve owns it, and all worker threads call it. It is
+// thread-safe once set_session has been called. The client and the options must outlive it.
 //
 // The kernel checks permissions against the attributes that it has cached, which alone covers
 // cached names, FIFOs and devices. The servers check each request again, as the calling user. A
@@ -52,7 +56,7 @@ class Volume {
 
   using Call = absl::FunctionRef<absl::Status(const Client&)>;
 
-  // What a request is about.
+  // What a request is about. It borrows the name from the request.
   struct Subject {
     fuse_ino_t node;
     const char* name = "";             // In that directory, or the new one of a link.
@@ -80,7 +84,7 @@ class Volume {
   absl::StatusOr<FileInfo> Fetch(fuse_ino_t node);
 
   // What the servers said within the attribute timeout.
-  std::optional<Nodes::Cached> Recent(fuse_ino_t node) const;
+  std::optional<NodeTable::Cached> Recent(fuse_ino_t node) const;
 
   // Counts a reference of the kernel's. The timeouts run from `fetched`.
   fuse_entry_param Enter(const FileInfo& info, Instant fetched, fuse_ino_t parent,
@@ -96,9 +100,9 @@ class Volume {
   void set_session(fuse_session* session) { session_ = session; }
   const Client& client() const { return client_; }
   const Options& options() const { return options_; }
-  Nodes& nodes() { return nodes_; }
-  Locks& locks() { return locks_; }
-  SecondTries& second_tries() { return second_tries_; }
+  NodeTable& nodes() { return nodes_; }
+  LockTable& locks() { return locks_; }
+  EstaleRetries& estale_retries() { return estale_retries_; }
   EarlyOpens& early_opens() { return early_opens_; }
 
  private:
@@ -106,23 +110,23 @@ class Volume {
   // The walk that a request which is here at `now` has followed may have trusted the names that the
   // kernel was given after this.
   Instant CachedSince(Instant now) const;
-  Nodes::Route RouteTo(const Subject& subject, Instant now, bool second_try = false) const;
+  NodeTable::Route RouteTo(const Subject& subject, Instant now, bool second_try = false) const;
   bool ShouldWalkAgain(pid_t thread, const Subject& lookup);
   bool IsByDescriptor(pid_t thread, fuse_ino_t node) const;
   absl::Status CheckLinks(std::span<const NodeRef> links);
   // Asks the servers where the subject and all above it are. ENOENT or ESTALE if it is gone.
-  absl::Status Relocate(const Subject& subject, const Nodes::Route& route);
+  absl::Status Relocate(const Subject& subject, const NodeTable::Route& route);
 
   const Client& client_;
   const Options& options_;
   fuse_session* session_ = nullptr;
   std::atomic<uint64_t> files_opened_ = 0;
-  Nodes nodes_;
-  Callers callers_;
-  SecondTries second_tries_;
+  NodeTable nodes_;
+  CredentialCache credentials_;
+  EstaleRetries estale_retries_;
   EarlyOpens early_opens_;
-  Locks locks_{[this](File& file) { Revalidate(file); }};
-  const Periodic upkeep_{std::chrono::seconds(1),
+  LockTable locks_{[this](File& file) { Revalidate(file); }};
+  const Periodic upkeep_{SystemScheduler(), std::chrono::seconds(1),
                          [this](const StopSignal&) { early_opens_.Expire(); }};
 };
 

@@ -1,9 +1,17 @@
-// Copes with the names that other clients change while the kernel has them cached. Invariants:
-//  - A change is made only if all cached names that could have led to it still hold, or on the
-//    kernel's second try, whose walk has used no cache.
+// Copes with the names that other clients change while the kernel has them cached.
+//
+// clang-format off
+// Invariants:
+//  - On a first try, a change is made only if all cached names that may have led to it still hold.
+//  - The kernel's second try is exempt from that, since its walk has used no cache.
 //  - A call is told ESTALE for an old name once at most, since the kernel tries again only once.
+// clang-format on
+#include <algorithm>
 #include <array>
+#include <set>
 
+#include "common/base/status.h"
+#include "common/base/time.h"
 #include "frontends/mount/proc.h"
 #include "frontends/mount/volume.h"
 #include "kestrelfs/error.h"
@@ -24,7 +32,7 @@ Instant Volume::CachedSince(Instant now) const {
 }
 
 // A second try has used no name that the kernel has dropped, however lately.
-Nodes::Route Volume::RouteTo(const Subject& subject, Instant now, bool second_try) const {
+NodeTable::Route Volume::RouteTo(const Subject& subject, Instant now, bool second_try) const {
   return nodes_.RouteTo(std::array<uint64_t, 2>{subject.node, subject.other},
                         second_try ? now : now - kSlack, CachedSince(now));
 }
@@ -43,7 +51,7 @@ absl::Status Volume::InDirectory(const Requester& requester, const Subject& subj
     if (ErrnoOf(status) != ESTALE || tries == kMostTries) return status;
     const absl::Status gone = Relocate(subject, {});
     if (subject.is_on_a_walk && ShouldWalkAgain(requester.thread, subject)) {
-      second_tries_.Expect({requester.thread}, {0, RouteTo(subject, Now()).old_names});
+      estale_retries_.Expect({requester.thread}, {0, RouteTo(subject, Now()).old_names});
       return status;
     }
     KFS_RETURN_IF_ERROR(gone);
@@ -61,17 +69,17 @@ bool Volume::IsByDescriptor(pid_t thread, fuse_ino_t node) const {
 absl::Status Volume::Change(const Requester& requester, const Subject& subject, Call call) {
   if (options_.entry_timeout == 0) return InDirectory(requester, subject, call);
   const Instant arrived = Now();
-  const SecondTries::Asker asker{requester.thread, subject.node, subject.name};
-  const SecondTries::Marks marks = second_tries_.Take(asker);
+  const EstaleRetries::Asker asker{requester.thread, subject.node, subject.name};
+  const EstaleRetries::Marks marks = estale_retries_.Take(asker);
   bool trusted = marks.file == subject.node;
   absl::Status gone;
   for (int tries = 1;; ++tries) {
-    Nodes::Route route = trusted ? Nodes::Route() : RouteTo(subject, arrived, marks.told);
+    NodeTable::Route route = trusted ? NodeTable::Route() : RouteTo(subject, arrived, marks.told);
     if (!route.old_names.empty()) {
       trusted = marks.HasAnyOf(route.old_names) ||
                 (subject.maybe_by_descriptor && IsByDescriptor(requester.thread, subject.node));
       if (!trusted) {
-        second_tries_.Expect(asker, {0, std::move(route.old_names)});
+        estale_retries_.Expect(asker, {0, std::move(route.old_names)});
         return Error(ESTALE);
       }
       route = {};
@@ -99,7 +107,7 @@ absl::Status Volume::CheckLinks(std::span<const NodeRef> links) {
   return absl::OkStatus();
 }
 
-absl::Status Volume::Relocate(const Subject& subject, const Nodes::Route& route) {
+absl::Status Volume::Relocate(const Subject& subject, const NodeTable::Route& route) {
   std::set<uint64_t> ids;
   for (const NodeRef& directory : route.directories) ids.insert(directory.inode);
   // Those whose names have expired too: a directory's move needs the path of its new parent.
@@ -120,11 +128,11 @@ absl::Status Volume::Relocate(const Subject& subject, const Nodes::Route& route)
 }
 
 absl::Status Volume::CheckName(pid_t thread, const FileInfo& found) {
-  if (options_.entry_timeout == 0 || second_tries_.Take({thread}).file == found.inode ||
+  if (options_.entry_timeout == 0 || estale_retries_.Take({thread}).file == found.inode ||
       !nodes_.HasMoved(found, CachedSince(Now())))
     return absl::OkStatus();
   nodes_.Update(found, {});
-  second_tries_.Expect({thread}, {.file = found.inode});
+  estale_retries_.Expect({thread}, {.file = found.inode});
   return Error(ESTALE);
 }
 

@@ -8,15 +8,17 @@
 #include <unistd.h>
 
 #include <array>
-#include <condition_variable>
 #include <deque>
-#include <mutex>
 #include <thread>
+#include <utility>
 #include <vector>
 
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/base/time.h"
+#include "common/threads/cond_var.h"
+#include "common/threads/scheduler.h"
 #include "common/threads/signals.h"
 #include "common/threads/tuning.h"
 
@@ -54,6 +56,9 @@ struct Worker {
   std::thread thread;
 };
 
+// The threads that answer the kernel. Each is a reader, which takes requests, or is waiting inside
+// a request, or is asleep. It lives on the stack of RunWorkers, whose thread only starts the first
+// worker and joins them all.
 class Workers {
  public:
   explicit Workers(fuse_session* session) : session_(session) {}
@@ -63,32 +68,38 @@ class Workers {
     const int fd = fuse_session_fd(session_);
     if (stop_fd_ < 0 || fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK) != 0)
       return SystemError("cannot start the mount's threads");
-    std::unique_lock lock(mutex_);
-    Call();
+    MutexLock lock(mutex_);
+    AddReader();
     // A signal handler can only set the session's flag.
     while (!stopping_ && fuse_session_exited(session_) == 0)
-      stopped_.wait_for(lock, std::chrono::milliseconds(100));
+      stopped_.WaitUntil(mutex_, Now() + std::chrono::milliseconds(100));
     stopping_ = true;
-    lock.unlock();
+    lock.Unlock();
+    return Join();
+  }
+
+  // If this thread is a reader, counts it as waiting, and lets another read if it was the last.
+  static void StopReading() {
+    Workers* const workers = std::exchange(reader_of, nullptr);
+    if (workers == nullptr) return;
+    MutexLock lock(workers->mutex_);
+    ++workers->waiting_;
+    Worker* const sleeper = --workers->readers_ > 0 ? nullptr : workers->AddReader();
+    lock.Unlock();
+    if (sleeper != nullptr) sem_post(&sleeper->called);
+  }
+
+ private:
+  // It takes no lock, since workers_ and failure_ no longer change once stopping_ is set.
+  absl::Status Join() ABSL_NO_THREAD_SAFETY_ANALYSIS {
     for (Worker& worker : workers_) sem_post(&worker.called);
     eventfd_write(stop_fd_, 1);
     for (Worker& worker : workers_) worker.thread.join();
     return failure_;
   }
 
-  static void StopReading() {
-    Workers* const workers = std::exchange(reader_of, nullptr);
-    if (workers == nullptr) return;
-    std::unique_lock lock(workers->mutex_);
-    ++workers->waiting_;
-    Worker* const sleeper = --workers->readers_ > 0 ? nullptr : workers->Call();
-    lock.unlock();
-    if (sleeper != nullptr) sem_post(&sleeper->called);
-  }
-
- private:
-  // Makes another thread a reader, and returns it if it sleeps. Needs mutex_.
-  Worker* Call() {
+  // Makes another thread a reader, and returns it if it sleeps.
+  Worker* AddReader() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     if (stopping_ || (sleepers_.empty() && workers_.size() == kMaxMountThreads)) return nullptr;
     ++readers_;
     if (sleepers_.empty()) {
@@ -114,17 +125,17 @@ class Workers {
       } else if (size != -EAGAIN && size != -EINTR) {
         break;
       } else if (waiting_ > 0 || readers_ > 1 || Now() > spin_until) {
-        Rest(self);
+        Idle(self);
       } else {
         std::this_thread::yield();  // The program that was answered may need this very core.
       }
     }
     std::free(request.mem);
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (size < 0 && !stopping_)
       failure_ = Annotate(Error(-size), "the connection to the kernel failed");
     stopping_ = true;
-    stopped_.notify_one();
+    stopped_.NotifyOne();
   }
 
   // Returns whether it was quick.
@@ -133,24 +144,24 @@ class Workers {
     if (!MayBeQuick(request)) StopReading();
     fuse_session_process_buf(session_, &request);
     if (reader_of != nullptr) return true;
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     --waiting_;
     ++readers_;
     return false;
   }
 
   // The last reader watches the kernel, and the others sleep until they are called.
-  void Rest(Worker& self) {
-    std::unique_lock lock(mutex_);
+  void Idle(Worker& self) {
+    MutexLock lock(mutex_);
     if (readers_ == 1) {
-      lock.unlock();
+      lock.Unlock();
       std::array<pollfd, 2> watched = {{{fuse_session_fd(session_), POLLIN}, {stop_fd_, POLLIN}}};
       poll(watched.data(), watched.size(), -1);
       return;
     }
     --readers_;
     sleepers_.push_back(&self);
-    lock.unlock();
+    lock.Unlock();
     while (sem_wait(&self.called) != 0) {
     }
   }
@@ -159,15 +170,15 @@ class Workers {
 
   fuse_session* const session_;
   const int stop_fd_ = eventfd(0, EFD_CLOEXEC);
-  std::mutex mutex_;
-  std::condition_variable stopped_;
-  std::deque<Worker> workers_;
-  std::vector<Worker*> sleepers_;
-  // These change under mutex_.
+  Mutex mutex_;
+  CondVar stopped_{SystemScheduler()};
+  std::deque<Worker> workers_ ABSL_GUARDED_BY(mutex_);
+  std::vector<Worker*> sleepers_ ABSL_GUARDED_BY(mutex_);
+  // These three change under mutex_, and are also read without it.
   std::atomic<int> readers_ = 0;
   std::atomic<int> waiting_ = 0;
   std::atomic<bool> stopping_ = false;
-  absl::Status failure_;
+  absl::Status failure_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace

@@ -13,12 +13,13 @@
 namespace kestrelfs::libfs {
 
 // Work on a thread of its own, which is interrupted when its owner is, or loses interest. If no
-// thread is to be had, the work runs in Get.
+// thread is to be had, the work runs in Get. Its owner calls it from one thread at a time, and
+// keeps what the work borrows alive until it has destroyed the task.
 template <typename Value>
-class Background {
+class BackgroundTask {
  public:
   template <typename Work>
-  explicit Background(Work work) {
+  explicit BackgroundTask(Work work) {
     auto run = [work = std::make_shared<Work>(std::move(work))] { return (*work)(); };
     try {
       result_ = std::async(std::launch::async, [this, run] {
@@ -29,20 +30,20 @@ class Background {
       result_ = std::async(std::launch::deferred, run);
     }
   }
-  Background(const Background&) = delete;
-  Background& operator=(const Background&) = delete;
+  BackgroundTask(const BackgroundTask&) = delete;
+  BackgroundTask& operator=(const BackgroundTask&) = delete;
 
-  // Waits for the thread.
-  ~Background() { cancelled_ = true; }
+  // Interrupts the work, and waits for its thread.
+  ~BackgroundTask() { cancelled_ = true; }
 
   void Cancel() { cancelled_ = true; }
 
-  // Waits a moment for it.
+  // Waits up to kInterruptPeriod for the work to end.
   bool IsRunning() const {
     return result_.wait_for(kInterruptPeriod) == std::future_status::timeout;
   }
 
-  // Call it once at most.
+  // Waits for the result. Call it once at most.
   Value Get() {
     while (IsRunning()) {
       if (InterruptScope::Poll()) Cancel();
@@ -55,8 +56,8 @@ class Background {
   std::future<Value> result_;
 };
 
-// Background work whose results are taken in order, by one thread, which also bounds its length.
-// All of it is interrupted together, since each piece may take a moment to tidy up.
+// Background tasks whose results are taken in order. One thread owns the queue, and bounds its
+// length. All tasks are interrupted together, since each may take a moment to clean up.
 template <typename Value>
 class BackgroundQueue {
  public:
@@ -83,11 +84,11 @@ class BackgroundQueue {
   }
 
   void Cancel() {
-    for (Background<Value>& work : queue_) work.Cancel();
+    for (BackgroundTask<Value>& work : queue_) work.Cancel();
   }
 
  private:
-  std::deque<Background<Value>> queue_;
+  std::deque<BackgroundTask<Value>> queue_;
 };
 
 }  // namespace kestrelfs::libfs

@@ -1,5 +1,6 @@
 #include "libfs/file/buffer_pool.h"
 
+#include <algorithm>
 #include <bit>
 #include <cstdlib>
 
@@ -47,7 +48,7 @@ std::optional<Buffer> BufferPool::Take(uint64_t size) {
   if (IsPooled(size)) {
     const SizeClass size_class = ClassOf(size);
     bytes = size_class.bytes;
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (std::vector<char*>& blocks = spare_[size_class.index]; !blocks.empty()) {
       buffer.data_ = blocks.back();
       blocks.pop_back();
@@ -65,7 +66,7 @@ void BufferPool::GiveBack(char* data, size_t size) {
   // A forked child must not touch its parent's pool, whose mutex may be held for good.
   if (generation_ == ForkGeneration()) {
     const SizeClass size_class = ClassOf(size);
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (spare_bytes_ + size_class.bytes <= max_spare_bytes_) {
       spare_bytes_ += size_class.bytes;
       spare_[size_class.index].push_back(data);

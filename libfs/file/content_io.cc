@@ -8,7 +8,7 @@
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/rules/records.h"
-#include "libfs/file/tidying_scope.h"
+#include "libfs/file/cleanup_scope.h"
 
 namespace kestrelfs::libfs {
 
@@ -119,7 +119,7 @@ void AbandonBlobs(Transport& transport, std::span<const v1::Content* const> cont
     }
   }
   if (blobs.empty()) return;
-  const TidyingScope brief;
+  const CleanupScope brief;
   if (!transport.is_admin()) return DiscardThroughMNode(transport, blobs);
   std::vector<rpc::BlobJob> jobs;
   for (const auto& [id, blob] : blobs) {

@@ -4,14 +4,16 @@
 #include <optional>
 
 #include "common/base/interrupt.h"
+#include "common/base/time.h"
 #include "libfs/transport/transport.h"
 
 namespace kestrelfs::libfs {
 
-// How to reach an open file at its MNode, and as whom.
+// How to reach an open file at its MNode, and as whom. Call changes it, so each thread needs a lock
+// or a copy of its own.
 struct FileAddress {
   uint64_t inode_id = 0;
-  v1::Key key;  // Calls keep it up with renames.
+  v1::Key key;  // Call updates it when the file has been renamed.
   v1::Grants grants;
   v1::Credentials credentials;
 

@@ -1,5 +1,7 @@
 #include "libfs/file/file_locks.h"
 
+#include "common/base/status.h"
+
 namespace kestrelfs::libfs {
 
 absl::StatusOr<std::optional<FileLock>> RequestLock(Transport& transport, v1::Op op,

@@ -1,26 +1,29 @@
-#include "libfs/file/publisher.h"
+#include "libfs/file/flusher.h"
 
 #include <system_error>
 
 #include "common/base/limits.h"
+#include "common/base/time.h"
+#include "common/threads/scheduler.h"
 #include "common/threads/signals.h"
 #include "libfs/file/open_file.h"
 
 namespace kestrelfs::libfs {
 
-Publisher::~Publisher() {
+Flusher::~Flusher() {
   stopping_ = true;
   ticker_.reset();
   workers_.clear();
 }
 
-void Publisher::Start() {
+void Flusher::Start() {
   if (started_.load(std::memory_order_relaxed)) return;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const sigset_t previous = BlockOutsideSignals();  // The threads inherit that.
   try {
     if (!ticker_)
-      ticker_.emplace(Duration(kPublishDelay) / 8, [this](const StopSignal&) { Tick(); });
+      ticker_.emplace(SystemScheduler(), Duration(kPublishDelay) / 8,
+                      [this](const StopSignal&) { Tick(); });
     started_ = true;
   } catch (const std::system_error&) {
     started_ = false;
@@ -28,43 +31,43 @@ void Publisher::Start() {
   pthread_sigmask(SIG_SETMASK, &previous, nullptr);
 }
 
-void Publisher::Tick() {
+void Flusher::Tick() {
   std::erase_if(workers_, [](const std::future<void>& worker) {
     return worker.wait_for(Duration::zero()) == std::future_status::ready;
   });
   std::vector<std::shared_ptr<OpenFile>> files;
   if (files_.dirty() > 0) files = files_.All();
   std::erase_if(files, [now = Now()](const auto& file) { return !file->ClaimIfDue(now); });
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   for (std::shared_ptr<OpenFile>& file : files)
-    lanes_[file->group()].due.push_back(std::move(file));
-  // Commits that run together share their syncs. Each lane gets one worker before any gets two.
+    queues_[file->group()].due.push_back(std::move(file));
+  // Commits that run together share their syncs. Each queue gets one worker before any gets two.
   for (size_t added = 0; added < kMaxPublisherThreadsPerGroup; ++added) {
-    for (auto& entry : lanes_) {
-      Lane& lane = entry.second;
-      if (lane.workers == kMaxPublisherThreadsPerGroup || lane.due.size() <= added) continue;
+    for (auto& entry : queues_) {
+      GroupQueue& queue = entry.second;
+      if (queue.workers == kMaxPublisherThreadsPerGroup || queue.due.size() <= added) continue;
       if (workers_.size() == kMaxPublisherThreads) return;
       try {
-        workers_.push_back(std::async(std::launch::async, [this, &lane] { Work(lane); }));
+        workers_.push_back(std::async(std::launch::async, [this, &queue] { Work(queue); }));
       } catch (const std::system_error&) {
         return;  // The next tick tries again.
       }
-      ++lane.workers;
+      ++queue.workers;
     }
   }
 }
 
-void Publisher::Work(Lane& lane) {
+void Flusher::Work(GroupQueue& queue) {
   for (;;) {
-    std::unique_lock lock(mutex_);
-    if (lane.due.empty() || stopping_) {
-      --lane.workers;
+    MutexLock lock(mutex_);
+    if (queue.due.empty() || stopping_) {
+      --queue.workers;
       return;
     }
-    const std::shared_ptr<OpenFile> file = std::move(lane.due.front());
-    lane.due.pop_front();
-    lock.unlock();
-    file->Publish(stopping_);
+    const std::shared_ptr<OpenFile> file = std::move(queue.due.front());
+    queue.due.pop_front();
+    lock.Unlock();
+    file->FlushInBackground(stopping_);
   }
 }
 

@@ -1,15 +1,15 @@
-#ifndef KESTRELFS_LIBFS_FILE_PUBLISHER_H_
-#define KESTRELFS_LIBFS_FILE_PUBLISHER_H_
+#ifndef KESTRELFS_LIBFS_FILE_FLUSHER_H_
+#define KESTRELFS_LIBFS_FILE_FLUSHER_H_
 
 #include <atomic>
 #include <deque>
 #include <future>
 #include <map>
 #include <memory>
-#include <mutex>
 #include <optional>
 #include <vector>
 
+#include "common/base/mutex.h"
 #include "common/threads/periodic.h"
 #include "libfs/file/open_files.h"
 
@@ -17,34 +17,35 @@ namespace kestrelfs::libfs {
 
 // Commits the writes that have waited for kPublishDelay. Its Session owns it. It has no thread
 // until the first write, and at most kMaxPublisherThreads more while commits are due. Thread-safe.
-class Publisher {
+class Flusher {
  public:
-  explicit Publisher(OpenFiles& files) : files_(files) {}
+  explicit Flusher(OpenFiles& files) : files_(files) {}
   // Interrupts the commits in progress.
-  ~Publisher();
+  ~Flusher();
 
   // Call before each write. If no thread is to be had, the next call tries again.
   void Start();
 
  private:
-  // The files of one MNode group, so that a group which is away holds up no others.
-  struct Lane {
+  // The files of one MNode group, so that a group which is away holds up no others. The flusher's
+  // mutex guards it.
+  struct GroupQueue {
     std::deque<std::shared_ptr<OpenFile>> due;  // Each file once at most.
     size_t workers = 0;
   };
 
   void Tick();
-  void Work(Lane& lane);
+  void Work(GroupQueue& queue);
 
   OpenFiles& files_;
   std::atomic<bool> started_ = false;
   std::atomic<bool> stopping_ = false;
-  std::mutex mutex_;  // Guards the next two.
-  std::map<uint32_t, Lane> lanes_;
-  std::optional<Periodic> ticker_;
-  std::vector<std::future<void>> workers_;  // The ticker's.
+  Mutex mutex_;
+  std::map<uint32_t, GroupQueue> queues_ ABSL_GUARDED_BY(mutex_);
+  std::optional<Periodic> ticker_ ABSL_GUARDED_BY(mutex_);
+  std::vector<std::future<void>> workers_;  // Used only by the ticker's thread.
 };
 
 }  // namespace kestrelfs::libfs
 
-#endif  // KESTRELFS_LIBFS_FILE_PUBLISHER_H_
+#endif  // KESTRELFS_LIBFS_FILE_FLUSHER_H_

@@ -6,10 +6,12 @@
 
 namespace kestrelfs::libfs {
 
-// The memory that a client's write-back and read-ahead buffers share. Thread-safe.
+// The memory that a client's write-back and read-ahead buffers share. Its Session owns it.
+// Thread-safe.
 class MemoryBudget {
  public:
-  // One buffer's share, which is given back when it goes.
+  // One buffer's share, which is given back when the charge is destroyed. It must not outlive the
+  // budget, and is for one thread at a time.
   class Charge {
    public:
     explicit Charge(MemoryBudget& budget) : budget_(budget) {}

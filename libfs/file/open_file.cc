@@ -1,11 +1,12 @@
 #include "libfs/file/open_file.h"
 
 #include <algorithm>
+#include <utility>
 
 #include "common/base/limits.h"
 #include "common/base/status.h"
+#include "libfs/file/cleanup_scope.h"
 #include "libfs/file/content_io.h"
-#include "libfs/file/tidying_scope.h"
 
 namespace kestrelfs::libfs {
 
@@ -34,22 +35,22 @@ OpenFile::OpenFile(Session& session, v1::Key key, InodePtr inode, v1::Credential
 OpenFile::~OpenFile() {
   session_.files().Prune(id_);
   if (!inode_->counted()) return;
-  const TidyingScope brief;
+  const CleanupScope brief;
   v1::Op op;
   op.mutable_count()->set_open(false);
   Call(op);
 }
 
 void OpenFile::NoteUnlinked() {
-  const TidyingScope brief;
-  const std::lock_guard lock(mutex_);
+  const CleanupScope brief;
+  const MutexLock lock(mutex_);
   v1::Op op;
   op.mutable_count()->set_open(true);
   if (const rpc::ResultPtr result = Call(op); result->error() == 0) AdoptResult(result->inode());
 }
 
 OpenFile::Pin OpenFile::Join(const InodePtr& opened, const v1::Grants& grants, bool follows) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   address_.grants.MergeFrom(grants);
   Adopt(opened);
   if (follows) {
@@ -64,11 +65,11 @@ OpenFile::Pin OpenFile::Join(const InodePtr& opened, const v1::Grants& grants, b
 }
 
 void OpenFile::Leave(Pin pin) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (!pin) {
     if (--followers_ > 0) return;
-    unwanted_ = publishing_;
-    if (!publishing_) Abandon(earlier_);
+    unwanted_ = flusher_busy_;
+    if (!flusher_busy_) Abandon(earlier_);
     Abandon(writes_);
   } else if (--readers_[*pin].count == 0) {
     readers_.erase(*pin);
@@ -107,7 +108,7 @@ void OpenFile::AdoptResult(const v1::Inode& inode, const rpc::ResultPtr& owner) 
 }
 
 void OpenFile::Observe(const v1::Inode& inode) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   AdoptResult(inode);
 }
 
@@ -121,7 +122,7 @@ absl::Status OpenFile::Fetch() {
 }
 
 absl::StatusOr<InodePtr> OpenFile::Snapshot(Pin pin) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   KFS_RETURN_IF_ERROR(FlushLocked());
   if (!SeenBy(pin)->has_content()) KFS_RETURN_IF_ERROR(Fetch());
   if (!SeenBy(pin)->has_content()) return OldBytesGone();
@@ -129,20 +130,20 @@ absl::StatusOr<InodePtr> OpenFile::Snapshot(Pin pin) {
 }
 
 absl::Status OpenFile::Renew(Pin pin, const v1::Inode& seen) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (SeenBy(pin)->version() == seen.version()) KFS_RETURN_IF_ERROR(Fetch());
   if (SeenBy(pin)->version() != seen.version()) return absl::OkStatus();
   return SeenBy(pin) == inode_ ? MissingBlob() : OldBytesGone();
 }
 
 uint64_t OpenFile::Size(Pin pin) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const InodePtr seen = SeenBy(pin);
   return seen == inode_ ? End() : seen->size();
 }
 
 absl::StatusOr<InodePtr> OpenFile::Stat(Pin pin) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   KFS_RETURN_IF_ERROR(FlushLocked());
   v1::Op op;
   op.mutable_stat();
@@ -153,7 +154,7 @@ absl::StatusOr<InodePtr> OpenFile::Stat(Pin pin) {
 }
 
 absl::Status OpenFile::Truncate(uint64_t size, const v1::Credentials& writer) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   KFS_RETURN_IF_ERROR(FlushLocked());
   address_.credentials = writer;
   v1::Op op;

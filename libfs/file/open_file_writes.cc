@@ -1,9 +1,12 @@
 // An open file's writes, from the call that makes them to their commit.
 #include <algorithm>
+#include <utility>
 
 #include "common/base/interrupt.h"
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
+#include "common/base/time.h"
 #include "common/rules/records.h"
 #include "libfs/file/open_file.h"
 #include "libfs/file/repack.h"
@@ -12,10 +15,10 @@ namespace kestrelfs::libfs {
 
 namespace {
 
-// A caller who syncs waits for a repack, so that takes only tiny extents. The publisher makes an
+// A caller who syncs waits for a repack, so that takes only tiny extents. The flusher makes an
 // extent every few seconds, and must keep a long run's log clear of kMaxExtents.
 constexpr size_t kSyncedFragmentBytes = kMaxBlobBytes / 32;
-constexpr size_t kPublishedFragmentBytes = kMaxBlobBytes / 4;
+constexpr size_t kBackgroundFragmentBytes = kMaxBlobBytes / 4;
 
 rpc::ResultPtr SendCommit(Transport& transport, FileAddress& file, WriteBuffer& writes,
                           std::optional<Duration> patience) {
@@ -32,11 +35,6 @@ rpc::ResultPtr SendCommit(Transport& transport, FileAddress& file, WriteBuffer& 
 }
 
 }  // namespace
-
-std::unique_lock<std::mutex> OpenFile::LockInTurn() {
-  const std::lock_guard turn(turnstile_);
-  return std::unique_lock(mutex_);
-}
 
 uint64_t OpenFile::End() const {
   return std::max({inode_->size(), earlier_ == nullptr ? 0 : earlier_->end(),
@@ -66,8 +64,10 @@ void OpenFile::Abandon(Writes& writes) {
 
 absl::StatusOr<uint64_t> OpenFile::Write(std::optional<uint64_t> offset, std::string_view data,
                                          const v1::Credentials& writer, bool sync) {
-  if (!sync) session_.publisher().Start();
-  const std::unique_lock lock = LockInTurn();
+  if (!sync) session_.flusher().Start();
+  MutexLock turn(turnstile_);
+  const MutexLock lock(mutex_);
+  turn.Unlock();
   // Only between calls, so that one append is never torn.
   if (sync || IsFull()) KFS_RETURN_IF_ERROR(FlushLocked());
   const uint64_t start = offset.value_or(End());
@@ -93,24 +93,22 @@ absl::StatusOr<uint64_t> OpenFile::Write(std::optional<uint64_t> offset, std::st
 
 absl::Status OpenFile::Flush() {
   const InterruptScope::Locked locked;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return FlushLocked();
 }
 
 absl::Status OpenFile::Commit(uint64_t losses_seen) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   KFS_RETURN_IF_ERROR(FlushLocked());
   return losses_ == losses_seen ? absl::OkStatus() : last_loss_;
 }
 
-absl::Status OpenFile::AwaitPublisher() {
-  if (!publishing_) return absl::OkStatus();
+absl::Status OpenFile::AwaitFlusher() {
+  if (!flusher_busy_) return absl::OkStatus();
   const Instant deadline = Now() + transport().timeout();
-  std::unique_lock held(mutex_, std::adopt_lock);
-  while (publishing_ && Now() < deadline && !InterruptScope::Poll())
-    published_.wait_for(held, kInterruptPeriod);
-  held.release();
-  if (!publishing_) return absl::OkStatus();
+  while (flusher_busy_ && Now() < deadline && !InterruptScope::Poll())
+    flusher_done_.WaitUntil(mutex_, Now() + kInterruptPeriod);
+  if (!flusher_busy_) return absl::OkStatus();
   if (InterruptScope::Poll()) return Error(EINTR);
   return transport().GaveUp(
       Error(ETIMEDOUT, "no answer in time; the writes may or may not have been stored"));
@@ -118,17 +116,18 @@ absl::Status OpenFile::AwaitPublisher() {
 
 absl::Status OpenFile::FlushLocked() {
   if (!dirty_) return absl::OkStatus();
-  KFS_RETURN_IF_ERROR(AwaitPublisher());
+  KFS_RETURN_IF_ERROR(AwaitFlusher());
   for (Writes* writes : {&earlier_, &writes_}) {
     if (*writes == nullptr) continue;
-    KFS_RETURN_IF_ERROR(Settle(*writes, SendCommit(transport(), address_, **writes, std::nullopt)));
+    KFS_RETURN_IF_ERROR(
+        FinishCommit(*writes, SendCommit(transport(), address_, **writes, std::nullopt)));
     if (const rpc::ResultPtr packed = Repack(transport(), address_, *inode_, kSyncedFragmentBytes))
       AdoptResult(packed->inode(), packed);
   }
   return absl::OkStatus();
 }
 
-absl::Status OpenFile::Settle(Writes& writes, const rpc::ResultPtr& result) {
+absl::Status OpenFile::FinishCommit(Writes& writes, const rpc::ResultPtr& result) {
   absl::Status status = rpc::StatusOf(*result);
   if (!status.ok() && (result->advice() == v1::Result::RETRY || !MayHaveRun(*result)))
     return status;
@@ -147,34 +146,39 @@ absl::Status OpenFile::Settle(Writes& writes, const rpc::ResultPtr& result) {
 
 bool OpenFile::ClaimIfDue(Instant now) { return due_.load() <= now && !claimed_.exchange(true); }
 
-void OpenFile::Publish(const std::atomic<bool>& stopping) {
-  std::unique_lock lock = LockInTurn();
+void OpenFile::FlushInBackground(const std::atomic<bool>& stopping) {
+  MutexLock turn(turnstile_);
+  MutexLock lock(mutex_);
+  turn.Unlock();
   claimed_ = dirty_;
   if (!dirty_) return;
   if (earlier_ == nullptr) {
     earlier_ = std::move(writes_);
     due_ = Instant::max();
   }
-  publishing_ = true;
+  flusher_busy_ = true;
   unwanted_ = false;
   FileAddress address = address_;
-  lock.unlock();
+  WriteBuffer& writes = *earlier_;
+  lock.Unlock();
 
   const InterruptScope scope([&] { return stopping || unwanted_; });
-  const rpc::ResultPtr result = SendCommit(transport(), address, *earlier_, kMaxTimeout);
-  const rpc::ResultPtr packed =
-      result->error() != 0 ? nullptr
-                           : Repack(transport(), address, result->inode(), kPublishedFragmentBytes);
+  const rpc::ResultPtr result = SendCommit(transport(), address, writes, kMaxTimeout);
+  const rpc::ResultPtr packed = result->error() != 0 ? nullptr
+                                                     : Repack(transport(), address, result->inode(),
+                                                              kBackgroundFragmentBytes);
 
-  lock = LockInTurn();
+  turn.Lock();
+  lock.Lock();
+  turn.Unlock();
   address_.key = address.key;
   // A refusal, such as a quota's, is for the next sync or close to report.
-  if (!Settle(earlier_, result).ok() && dirty_) due_ = Now() + kPublishDelay;
+  if (!FinishCommit(earlier_, result).ok() && dirty_) due_ = Now() + kPublishDelay;
   if (packed != nullptr) AdoptResult(packed->inode(), packed);
   if (unwanted_) Abandon(earlier_);
-  publishing_ = false;
+  flusher_busy_ = false;
   claimed_ = false;
-  published_.notify_all();
+  flusher_done_.NotifyAll();
 }
 
 }  // namespace kestrelfs::libfs

@@ -1,6 +1,8 @@
 #include "libfs/file/read_ahead.h"
 
 #include <algorithm>
+#include <mutex>
+#include <utility>
 
 #include "common/base/limits.h"
 #include "common/base/status.h"
@@ -33,6 +35,7 @@ absl::Status ReadAhead::Fill(Transport& transport, const v1::Inode& inode, uint6
   // A reader that finds the window busy goes round it.
   std::unique_lock lock(mutex_, std::try_to_lock);
   if (!lock) return ReadContent(transport, inode.content(), offset, buffer);
+  mutex_.AssertHeld();  // The analysis does not follow std::unique_lock.
   const bool sequential = std::exchange(expected_, offset + buffer.size()) == offset;
   if (version_ == inode.version() && offset >= start_ && offset < start_ + filled_) {
     const size_t count = std::min<size_t>(buffer.size(), start_ + filled_ - offset);

@@ -9,25 +9,25 @@ namespace kestrelfs::libfs {
 
 namespace {
 
-struct Stretch {
+struct ByteRange {
   uint64_t offset = 0;
   size_t length = 0;
 };
 
-// It has many extents, or fills a blob.
-std::optional<Stretch> FindFragments(const v1::Content& content, size_t small_bytes) {
+// Finds adjacent small extents that are many, or that fill a blob.
+std::optional<ByteRange> FindFragments(const v1::Content& content, size_t small_bytes) {
   constexpr size_t kEnough = 32;
-  Stretch stretch;
+  ByteRange range;
   size_t count = 0;
   for (const v1::Extent& extent : content.extents()) {
     if (extent.length() > small_bytes) continue;
-    if (extent.offset() != stretch.offset + stretch.length) {
-      stretch = {extent.offset(), 0};
+    if (extent.offset() != range.offset + range.length) {
+      range = {extent.offset(), 0};
       count = 0;
     }
-    if (stretch.length + extent.length() > kMaxBlobBytes) return stretch;
-    stretch.length += extent.length();
-    if (++count == kEnough) return stretch;
+    if (range.length + extent.length() > kMaxBlobBytes) return range;
+    range.length += extent.length();
+    if (++count == kEnough) return range;
   }
   return std::nullopt;
 }
@@ -36,20 +36,20 @@ std::optional<Stretch> FindFragments(const v1::Content& content, size_t small_by
 
 rpc::ResultPtr Repack(Transport& transport, FileAddress& file, const v1::Inode& inode,
                       size_t small_bytes) {
-  const std::optional<Stretch> stretch = FindFragments(inode.content(), small_bytes);
-  if (!stretch) return nullptr;
-  std::string bytes(stretch->length, '\0');
+  const std::optional<ByteRange> range = FindFragments(inode.content(), small_bytes);
+  if (!range) return nullptr;
+  std::string bytes(range->length, '\0');
   v1::Content packed;
   const WritesInFlight::Entry in_flight(transport.writes());
-  if (!ReadContent(transport, inode.content(), stretch->offset, bytes).ok() ||
-      !StoreBlobs(transport, bytes, stretch->offset, packed).ok()) {
+  if (!ReadContent(transport, inode.content(), range->offset, bytes).ok() ||
+      !StoreBlobs(transport, bytes, range->offset, packed).ok()) {
     return nullptr;
   }
   v1::Op op;
   op.mutable_commit()->set_repack_version(inode.version());
   v1::CommitOp::Write& write = *op.mutable_commit()->add_writes();
-  write.set_offset(stretch->offset);
-  write.set_length(stretch->length);
+  write.set_offset(range->offset);
+  write.set_length(range->length);
   *write.mutable_blob() = packed.extents(0).blob();
   rpc::ResultPtr result = file.Call(transport, op);
   if (result->error() == 0) return result;

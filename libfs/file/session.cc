@@ -3,6 +3,7 @@
 #include <exception>
 
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rpc/round.h"
@@ -10,7 +11,8 @@
 
 namespace kestrelfs::libfs {
 
-// An MNode that a hold did not reach may have moved. An idle client would not otherwise find out.
+// Refreshes the map when a hold fails: the MNode may have moved, and an idle client would not
+// otherwise find out. The streams that carry the holds own it, and call it on the loop's thread.
 class Session::HoldSink : public rpc::ResultSink {
  public:
   explicit HoldSink(Session& session) : session_(session) {}
@@ -35,7 +37,7 @@ Session::Session(Transport::Options options, size_t memory_budget)
 }
 
 Session::~Session() {
-  publisher_.reset();
+  flusher_.reset();
   if (holding_) {
     // Spares the MNodes the wait for the lease to run out.
     const rpc::ViewPtr view = transport_.known_view();
@@ -85,7 +87,7 @@ SessionSource::~SessionSource() {
 absl::StatusOr<Session*> SessionSource::Get() {
   auto usable = [](const Session* session) { return session != nullptr && !session->inherited(); };
   if (Session* session = session_; usable(session)) return session;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   try {
     if (!usable(session_)) session_ = new Session(options_, memory_budget_);
   } catch (const std::exception& error) {

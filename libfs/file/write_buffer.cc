@@ -1,8 +1,8 @@
 #include "libfs/file/write_buffer.h"
 
 #include <algorithm>
+#include <array>
 #include <bit>
-#include <system_error>
 
 #include "common/base/checksum.h"
 #include "common/base/limits.h"

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <optional>
+#include <span>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -15,8 +16,9 @@
 namespace kestrelfs::libfs {
 
 // A file's writes that are not yet committed, in order: first those whose bytes are in blobs, and
-// then those still in memory. A full buffer is sent in the background while the next one fills.
-// A failed call leaves it as it was. It serves one commit, and one thread at a time.
+// then those still in memory. A full buffer is sent in the background while the next one fills. A
+// failed call leaves it as it was. Its OpenFile owns it, and makes a new one for each commit. It is
+// for one thread at a time, except that end() may be called during a Describe.
 class WriteBuffer {
  public:
   WriteBuffer(Transport& transport, MemoryBudget& budget)
@@ -39,13 +41,15 @@ class WriteBuffer {
   uint64_t end() const { return end_; }
 
  private:
+  // Writes that follow each other in the file, merged into one.
   struct Run {
     uint64_t offset;
     bool append;
     size_t length;
   };
 
-  struct Pile {
+  // The writes in memory that are sent together.
+  struct Chunk {
     std::vector<Run> runs;
     std::string bytes;  // Of the runs, end to end.
     size_t room = 0;    // Charged to the budget.
@@ -62,11 +66,11 @@ class WriteBuffer {
   Transport& transport_;
   MemoryBudget::Charge charge_;
   v1::CommitOp stored_;
-  Pile sending_;
-  Pile filling_;
+  Chunk sending_;
+  Chunk filling_;
   uint64_t end_ = 0;
   std::optional<WritesInFlight::Entry> in_flight_;
-  std::optional<Background<absl::StatusOr<v1::Content>>> upload_;  // Of sending_.
+  std::optional<BackgroundTask<absl::StatusOr<v1::Content>>> upload_;  // Of sending_.
 };
 
 }  // namespace kestrelfs::libfs

@@ -1,6 +1,9 @@
 #include "libfs/namespace/anchors.h"
 
+#include <algorithm>
+
 #include "common/base/limits.h"
+#include "common/base/status.h"
 #include "libfs/namespace/file_info.h"
 #include "libfs/namespace/path_error.h"
 
@@ -49,10 +52,10 @@ absl::StatusOr<Anchors::Route> Anchors::Find(std::string_view path) {
 
 absl::StatusOr<NodeRef> Anchors::Enter(const std::optional<NodeRef>& from, std::string_view path) {
   std::pair key(from ? from->inode : 0, std::string(path));
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   KFS_RETURN_IF_ERROR(outage_);
   if (const auto found = known_.find(key); found != known_.end()) return found->second;
-  lock.unlock();
+  lock.Unlock();
 
   Batch batch(context_);
   v1::Op& op = batch.Add(path);
@@ -65,7 +68,7 @@ absl::StatusOr<NodeRef> Anchors::Enter(const std::optional<NodeRef>& from, std::
   }
   batch.Run();
 
-  lock.lock();
+  lock.Lock();
   if (!batch.Outage().ok()) outage_ = batch.status(0);
   KFS_RETURN_IF_ERROR(batch.status(0));
   const v1::Result& result = *batch.result(0);

@@ -3,14 +3,16 @@
 
 #include <functional>
 #include <map>
-#include <mutex>
 #include <optional>
 #include <span>
 #include <string>
 #include <string_view>
+#include <utility>
 #include <vector>
 
 #include "absl/functional/function_ref.h"
+#include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "libfs/namespace/batch.h"
 
 namespace kestrelfs::libfs {
@@ -22,7 +24,7 @@ namespace kestrelfs::libfs {
 // It remembers anchors, so it is for one walk of a tree. Thread-safe. `context` must outlive it.
 class Anchors {
  public:
-  // It borrows from the path.
+  // How to send one path. `rest` borrows from that path.
   struct Route {
     std::optional<NodeRef> anchor;
     std::string_view rest;
@@ -38,6 +40,7 @@ class Anchors {
   // The outcome of an operation that went by an anchor, as if it had gone by the whole `path`.
   static absl::Status AsFor(std::string_view path, const absl::Status& status);
 
+  // Asks the MNodes for any anchor on the way that it does not know yet.
   absl::StatusOr<Route> Find(std::string_view path);
 
   // As libfs::RunMany, with one operation for each path. `take` gets the results that are no error.
@@ -53,9 +56,11 @@ class Anchors {
 
   const Context& context_;
   const std::string top_;
-  std::mutex mutex_;
-  std::map<std::pair<uint64_t, std::string>, NodeRef> known_;  // By the anchor before, and the way.
-  absl::Status outage_;  // Or each further path would wait as long again.
+  Mutex mutex_;
+  // By the anchor before, and the path from there.
+  std::map<std::pair<uint64_t, std::string>, NodeRef> known_ ABSL_GUARDED_BY(mutex_);
+  // Kept so that each further path does not wait as long again.
+  absl::Status outage_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::libfs

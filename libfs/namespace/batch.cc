@@ -2,6 +2,7 @@
 
 #include <thread>
 
+#include "common/base/status.h"
 #include "libfs/file/open_file.h"
 #include "libfs/namespace/file_info.h"
 #include "libfs/namespace/path_error.h"
@@ -177,7 +178,7 @@ absl::Status Batch::Outage() const {
   return absl::OkStatus();
 }
 
-absl::Status Disagreement::Note(bool disagreed) {
+absl::Status MismatchBackoff::Note(bool disagreed) {
   if (!disagreed) {
     *this = {};
     return absl::OkStatus();

@@ -10,12 +10,16 @@
 
 #include "absl/functional/function_ref.h"
 #include "common/base/limits.h"
+#include "common/base/time.h"
 #include "libfs/namespace/context.h"
 
 namespace kestrelfs::libfs {
 
 // Operations that are sent together. It also makes them agree with the client's own open files:
 // they see unsynced writes, and the open files see what they change.
+//
+// One thread adds the operations, runs the batch once, and reads the results. The batch owns the
+// operations, and must not outlive its context.
 class Batch {
  public:
   explicit Batch(const Context& context);
@@ -28,6 +32,7 @@ class Batch {
 
   void SetMode(uint32_t permissions, bool apply_umask, v1::NewMode& mode);
 
+  // Waits until each operation has a result, which may be a failure.
   void Run();
 
   size_t size() const { return requests_.size(); }
@@ -66,10 +71,12 @@ std::vector<absl::Status> RunMany(const Context& context, size_t count,
 
 absl::Status RunOne(const Context& context, absl::FunctionRef<void(Batch&)> add);
 
-// Paces the tries of a caller whose results do not add up, as happens while a map spreads.
-class Disagreement {
+// Paces the tries of a caller whose results do not add up, as happens while a map spreads. It is
+// for one thread at a time.
+class MismatchBackoff {
  public:
-  // Fails once it has lasted too long. Those of one round share their pause.
+  // After a mismatch, sleeps until the next try is due, or fails if mismatches have lasted too
+  // long. The pause runs from the last call, so those of one round share it.
   absl::Status Note(bool disagreed);
 
  private:

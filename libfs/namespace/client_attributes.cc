@@ -1,6 +1,9 @@
 // Reading and changing attributes.
 #include <algorithm>
+#include <iterator>
 
+#include "common/base/limits.h"
+#include "common/base/status.h"
 #include "kestrelfs/client.h"
 #include "libfs/namespace/batch.h"
 #include "libfs/namespace/exact_directories.h"

@@ -2,9 +2,14 @@
 #include "libfs/namespace/client_list.h"
 
 #include <algorithm>
+#include <iterator>
 #include <list>
+#include <utility>
 
 #include "absl/container/flat_hash_set.h"
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
 #include "kestrelfs/client.h"
 #include "libfs/file/background.h"
 #include "libfs/namespace/anchors.h"
@@ -27,28 +32,30 @@ constexpr size_t kSortedRoundItems = 16 * kKiB;
 constexpr size_t kSortedLookAhead = 4 * kKiB;
 
 // See v1::ListOp for all but the first.
-enum class Manner { kWhole, kBrief, kSurvey, kUnlinking };
+enum class ListMode { kWhole, kBrief, kSurvey, kUnlinking };
 
-bool IsBrief(Manner manner) { return manner == Manner::kBrief || manner == Manner::kSurvey; }
+bool IsBrief(ListMode mode) { return mode == ListMode::kBrief || mode == ListMode::kSurvey; }
 
-struct Listed {
+// The progress of one directory's listing. It belongs to one round at a time, and so to one thread.
+struct Listing {
   std::string path;
   DirCursor cursor;
-  Manner manner = Manner::kWhole;
-  libfs::Disagreement disagreement;
+  ListMode mode = ListMode::kWhole;
+  libfs::MismatchBackoff backoff;
   bool spread = false;  // Whatever the map seems to say of its pin.
   // Of the last round.
   std::optional<TreeSize> own_files;  // With the first page of a brief listing.
   std::vector<DirEntry> entries;
   absl::Status status;
-  // Of the entries, those whose infos are not yet whole, with their items.
+  // Of the entries, those whose infos are not yet whole, with their items. Those point into the
+  // replies, which last only for the round.
   std::vector<std::pair<size_t, const v1::Listing::Item*>> incomplete;
 };
 
 // Takes the names up to the first point past which some MNode has more. If the pages do not agree
 // on what they list, it takes none, and the next round asks again.
 absl::Status MergePages(const libfs::Context& context, const libfs::Batch& batch, size_t first,
-                        uint32_t groups, bool pinned, Listed& listed) {
+                        uint32_t groups, bool pinned, Listing& listed) {
   const v1::Listing& sample = batch.result(first)->listing();
   const std::string* cutoff = nullptr;
   if (pinned && !sample.whole()) {
@@ -57,7 +64,7 @@ absl::Status MergePages(const libfs::Context& context, const libfs::Batch& batch
                                                                : batch.status(first);
   }
   KFS_ASSIGN_OR_RETURN(const bool agree, pinned ? true : batch.AddsUp(first, groups));
-  KFS_RETURN_IF_ERROR(libfs::About(listed.path, listed.disagreement.Note(!agree)));
+  KFS_RETURN_IF_ERROR(libfs::About(listed.path, listed.backoff.Note(!agree)));
   if (!agree) return absl::OkStatus();
   for (size_t i = first; i < first + groups; ++i) {
     const v1::Listing& page = batch.result(i)->listing();
@@ -79,7 +86,7 @@ absl::Status MergePages(const libfs::Context& context, const libfs::Batch& batch
     std::inplace_merge(items.begin(), items.begin() + merged, items.end(),
                        [](const auto* a, const auto* b) { return a->name() < b->name(); });
   }
-  const bool brief = IsBrief(listed.manner);
+  const bool brief = IsBrief(listed.mode);
   if (brief && listed.cursor.after.empty()) {
     TreeSize& own = listed.own_files.emplace();
     for (size_t i = first; i < first + groups; ++i) {
@@ -108,12 +115,12 @@ absl::StatusOr<uint32_t> CountGroups(const libfs::Context& context) {
 }
 
 // Looks behind hard links, and sums up directories if that was asked for.
-absl::Status CompleteInfos(const libfs::Context& context, std::span<Listed> directories,
+absl::Status CompleteInfos(const libfs::Context& context, std::span<Listing> directories,
                            const ListOptions& options) {
   libfs::Batch batch(context);
   std::vector<DirEntry*> linked;
   std::vector<libfs::InexactDirectory> inexact;
-  for (Listed& listed : directories) {
+  for (Listing& listed : directories) {
     for (const auto& [index, item] : std::exchange(listed.incomplete, {})) {
       DirEntry& entry = listed.entries[index];
       if (item->inode().stub()) {
@@ -136,7 +143,7 @@ absl::Status CompleteInfos(const libfs::Context& context, std::span<Listed> dire
 }
 
 std::optional<uint32_t> PinnedGroupOf(const libfs::Context& context, const rpc::ClusterView& view,
-                                      const Listed& listed) {
+                                      const Listing& listed) {
   if (!view.placement().has_pins() || view.map().has_migration() || listed.spread)
     return std::nullopt;
   if (listed.cursor.directory != 0)
@@ -147,7 +154,7 @@ std::optional<uint32_t> PinnedGroupOf(const libfs::Context& context, const rpc::
 
 // Without `anchors`, a path that is too long is an error.
 void ListRound(const libfs::Context& context, libfs::Anchors* anchors, uint32_t groups,
-               std::span<Listed> directories, const ListOptions& options) {
+               std::span<Listing> directories, const ListOptions& options) {
   libfs::Batch batch(context);
   const size_t limit =
       std::max(kMinPageItems,
@@ -155,7 +162,7 @@ void ListRound(const libfs::Context& context, libfs::Anchors* anchors, uint32_t 
                    (directories.size() * groups));
   const rpc::ViewPtr view = (*context.session())->transport().known_view();
   std::vector<bool> pinned;
-  for (Listed& listed : directories) {
+  for (Listing& listed : directories) {
     const std::optional<uint32_t> only = PinnedGroupOf(context, *view, listed);
     pinned.push_back(only.has_value());
     const absl::StatusOr<libfs::Anchors::Route> route =
@@ -169,16 +176,16 @@ void ListRound(const libfs::Context& context, libfs::Anchors* anchors, uint32_t 
       v1::ListOp& list = *op.mutable_list();
       list.set_after(listed.cursor.after);
       list.set_limit(only ? limit * groups : limit);
-      list.set_survey(listed.manner == Manner::kSurvey);
+      list.set_survey(listed.mode == ListMode::kSurvey);
       list.set_with_inodes(options.with_info);
-      list.set_brief(IsBrief(listed.manner));
-      if (listed.manner == Manner::kUnlinking && listed.cursor.after.empty())
+      list.set_brief(IsBrief(listed.mode));
+      if (listed.mode == ListMode::kUnlinking && listed.cursor.after.empty())
         list.set_unlink_files_of(listed.cursor.directory);
     }
   }
   batch.Run();
   for (size_t i = 0, first = 0; i < directories.size(); ++i) {
-    Listed& listed = directories[i];
+    Listing& listed = directories[i];
     if (!listed.status.ok()) continue;
     const uint32_t asked = pinned[i] ? 1 : groups;
     listed.status = MergePages(context, batch, first, asked, pinned[i], listed);
@@ -188,36 +195,37 @@ void ListRound(const libfs::Context& context, libfs::Anchors* anchors, uint32_t 
   }
   if (!options.with_info) return;
   const absl::Status completed = CompleteInfos(context, directories, options);
-  for (Listed& listed : directories) listed.status.Update(libfs::About(listed.path, completed));
+  for (Listing& listed : directories) listed.status.Update(libfs::About(listed.path, completed));
 }
 
-std::vector<Listed> TakeRound(std::vector<Listed>& pending, uint32_t groups) {
+std::vector<Listing> TakeRound(std::vector<Listing>& pending, uint32_t groups) {
   const size_t count = std::min(pending.size(), kRoundItems / kMinPageItems / groups);
   const auto first = pending.end() - static_cast<ptrdiff_t>(count);
-  std::vector<Listed> round(std::make_move_iterator(first), std::make_move_iterator(pending.end()));
+  std::vector<Listing> round(std::make_move_iterator(first),
+                             std::make_move_iterator(pending.end()));
   pending.erase(first, pending.end());
   return round;
 }
 
 // For a directory that has been removed meanwhile. A survey needs no whole tree.
-bool MayPassOver(const Listed& listed) {
+bool MayPassOver(const Listing& listed) {
   const int error = ErrorNumber(listed.status);
   return error == ENOENT ||
-         (listed.manner == Manner::kSurvey &&
+         (listed.mode == ListMode::kSurvey &&
           (error == ESTALE || error == ENOTDIR || error == ELOOP || error == ENAMETOOLONG));
 }
 
-absl::Status WalkRounds(const libfs::Context& context, const Listed& top,
+absl::Status WalkRounds(const libfs::Context& context, const Listing& top,
                         const ListOptions& options,
-                        absl::FunctionRef<absl::Status(Listed&)> visit) {
+                        absl::FunctionRef<absl::Status(Listing&)> visit) {
   // A stack, so that the directories waiting their turn are those beside one path, not a whole
   // level.
-  std::vector<Listed> pending = {top};
+  std::vector<Listing> pending = {top};
   libfs::Anchors all_anchors(context, top.path);
   // What a survey finds is later named by its path.
-  libfs::Anchors* const anchors = top.manner == Manner::kSurvey ? nullptr : &all_anchors;
+  libfs::Anchors* const anchors = top.mode == ListMode::kSurvey ? nullptr : &all_anchors;
   // Two rounds are out at a time, so that the MNodes work while this thread does.
-  libfs::BackgroundQueue<std::vector<Listed>> rounds;
+  libfs::BackgroundQueue<std::vector<Listing>> rounds;
   while (!pending.empty() || rounds.size() > 0) {
     KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(context));
     while (!pending.empty() && rounds.size() < 2) {
@@ -226,18 +234,17 @@ absl::Status WalkRounds(const libfs::Context& context, const Listed& top,
         return std::move(next);
       });
     }
-    for (Listed& listed : rounds.Pop()) {
+    for (Listing& listed : rounds.Pop()) {
       if (listed.path != top.path && MayPassOver(listed)) continue;
       KFS_RETURN_IF_ERROR(listed.status);
       KFS_RETURN_IF_ERROR(visit(listed));
       if (!listed.cursor.done)
-        pending.push_back(
-            {listed.path, listed.cursor, top.manner, listed.disagreement, listed.spread});
+        pending.push_back({listed.path, listed.cursor, top.mode, listed.backoff, listed.spread});
       for (const DirEntry& entry : listed.entries) {
         // With its inode in the cursor, a directory that was swapped for a symlink is not followed.
         if (S_ISDIR(entry.type))
           pending.push_back(
-              {JoinPath(listed.path, entry.name), {.directory = entry.inode}, top.manner});
+              {JoinPath(listed.path, entry.name), {.directory = entry.inode}, top.mode});
       }
     }
   }
@@ -248,7 +255,7 @@ absl::Status WalkRounds(const libfs::Context& context, const Listed& top,
 struct SortedStep {
   std::string path;
   DirEntry entry;
-  std::unique_ptr<Listed> unlisted;
+  std::unique_ptr<Listing> unlisted;
 
   bool awaits_listing() const { return unlisted != nullptr && unlisted->status.ok(); }
 };
@@ -258,7 +265,7 @@ absl::Status ListAhead(const libfs::Context& context, libfs::Anchors& anchors,
                        const ListOptions& options, std::list<SortedStep>& steps) {
   KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(context));
   std::vector<std::list<SortedStep>::iterator> places;
-  std::vector<Listed> round;
+  std::vector<Listing> round;
   auto step = steps.begin();
   for (size_t seen = 0; step != steps.end() && seen < kSortedLookAhead; ++step, ++seen) {
     if (!step->awaits_listing()) continue;
@@ -268,14 +275,14 @@ absl::Status ListAhead(const libfs::Context& context, libfs::Anchors& anchors,
   }
   ListRound(context, &anchors, groups, round, options);
   for (size_t i = 0; i < round.size(); ++i) {
-    Listed& listed = round[i];
+    Listing& listed = round[i];
     if (!listed.status.ok()) listed.entries.clear();
     for (DirEntry& entry : std::exchange(listed.entries, {})) {
       const SortedStep& added =
           *steps.insert(places[i], {JoinPath(listed.path, entry.name), std::move(entry)});
       if (!S_ISDIR(added.entry.type)) continue;
       steps.emplace(places[i])->unlisted =
-          std::make_unique<Listed>(Listed{added.path, {.directory = added.entry.inode}});
+          std::make_unique<Listing>(Listing{added.path, {.directory = added.entry.inode}});
     }
     if (listed.status.ok() && listed.cursor.done) {
       steps.erase(places[i]);
@@ -290,7 +297,7 @@ absl::Status ListAhead(const libfs::Context& context, libfs::Anchors& anchors,
 
 absl::StatusOr<std::vector<DirEntry>> Client::ReadDirPage(std::string_view path, DirCursor& cursor,
                                                           const ListOptions& options) const {
-  Listed listed{std::string(path), cursor};
+  Listing listed{std::string(path), cursor};
   while (!listed.cursor.done && listed.entries.empty()) {
     KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(*context_));
     ListRound(*context_, nullptr, groups, {&listed, 1}, options);
@@ -312,7 +319,7 @@ absl::StatusOr<std::vector<DirEntry>> Client::ReadDir(std::string_view path,
 
 absl::Status Client::Walk(std::string_view path, const Visitor& visit,
                           const ListOptions& options) const {
-  return WalkRounds(*context_, {std::string(path)}, options, [&](Listed& listed) {
+  return WalkRounds(*context_, {std::string(path)}, options, [&](Listing& listed) {
     return listed.cursor.done || !listed.entries.empty() ? visit(listed.path, listed.entries)
                                                          : absl::OkStatus();
   });
@@ -320,8 +327,8 @@ absl::Status Client::Walk(std::string_view path, const Visitor& visit,
 
 absl::Status libfs::WalkUnlinking(const Context& context, std::string_view path, uint64_t inode,
                                   const Client::Visitor& visit) {
-  return WalkRounds(context, {std::string(path), {.directory = inode}, Manner::kUnlinking}, {},
-                    [&](Listed& listed) { return visit(listed.path, listed.entries); });
+  return WalkRounds(context, {std::string(path), {.directory = inode}, ListMode::kUnlinking}, {},
+                    [&](Listing& listed) { return visit(listed.path, listed.entries); });
 }
 
 absl::Status libfs::WalkSorted(const Context& context, std::string_view path, uint64_t inode,
@@ -330,7 +337,7 @@ absl::Status libfs::WalkSorted(const Context& context, std::string_view path, ui
   Anchors anchors(context, std::string(path));
   std::list<SortedStep> steps;
   steps.emplace_back().unlisted =
-      std::make_unique<Listed>(Listed{std::string(path), {.directory = inode}});
+      std::make_unique<Listing>(Listing{std::string(path), {.directory = inode}});
   while (!steps.empty()) {
     SortedStep& next = steps.front();
     if (next.awaits_listing()) {
@@ -346,12 +353,13 @@ absl::Status libfs::WalkSorted(const Context& context, std::string_view path, ui
 
 absl::Status libfs::WalkDirectories(const Context& context, std::string_view path, uint64_t inode,
                                     const DirectoryVisitor& visit) {
-  return WalkRounds(
-      context, {std::string(path), {.directory = inode}, Manner::kSurvey}, {}, [&](Listed& listed) {
-        std::erase_if(listed.entries, [](const DirEntry& entry) { return !S_ISDIR(entry.type); });
-        return visit(listed.cursor.directory, listed.own_files.value_or(TreeSize()).files,
-                     listed.entries);
-      });
+  auto visit_directories = [&](Listing& listed) {
+    std::erase_if(listed.entries, [](const DirEntry& entry) { return !S_ISDIR(entry.type); });
+    return visit(listed.cursor.directory, listed.own_files.value_or(TreeSize()).files,
+                 listed.entries);
+  };
+  return WalkRounds(context, {std::string(path), {.directory = inode}, ListMode::kSurvey}, {},
+                    visit_directories);
 }
 
 absl::StatusOr<TreeSize> Client::MeasureTree(std::string_view path) const {
@@ -359,18 +367,19 @@ absl::StatusOr<TreeSize> Client::MeasureTree(std::string_view path) const {
   if (!top.is_directory()) return top.is_file() ? TreeSize{top.size, 1, 0} : TreeSize();
   TreeSize size{.directories = 1};
   absl::flat_hash_set<uint64_t> linked;
-  KFS_RETURN_IF_ERROR(WalkRounds(
-      *context_, {std::string(path), {}, Manner::kBrief}, {.with_info = true}, [&](Listed& listed) {
-        size.bytes += listed.own_files.value_or(TreeSize()).bytes;
-        size.files += listed.own_files.value_or(TreeSize()).files;
-        for (const DirEntry& entry : listed.entries) {
-          size.directories += S_ISDIR(entry.type) ? 1 : 0;
-          if (!entry.info || !entry.info->is_file() || !linked.insert(entry.inode).second) continue;
-          size.bytes += entry.info->size;
-          ++size.files;
-        }
-        return absl::OkStatus();
-      }));
+  auto add = [&](Listing& listed) {
+    size.bytes += listed.own_files.value_or(TreeSize()).bytes;
+    size.files += listed.own_files.value_or(TreeSize()).files;
+    for (const DirEntry& entry : listed.entries) {
+      size.directories += S_ISDIR(entry.type) ? 1 : 0;
+      if (!entry.info || !entry.info->is_file() || !linked.insert(entry.inode).second) continue;
+      size.bytes += entry.info->size;
+      ++size.files;
+    }
+    return absl::OkStatus();
+  };
+  KFS_RETURN_IF_ERROR(
+      WalkRounds(*context_, {std::string(path), {}, ListMode::kBrief}, {.with_info = true}, add));
   return size;
 }
 

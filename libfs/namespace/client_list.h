@@ -2,6 +2,7 @@
 #define KESTRELFS_LIBFS_NAMESPACE_CLIENT_LIST_H_
 
 #include <cstdint>
+#include <functional>
 #include <string_view>
 
 #include "kestrelfs/client.h"

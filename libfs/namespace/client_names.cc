@@ -1,6 +1,11 @@
 // Making, moving and removing names.
+#include <algorithm>
 #include <map>
+#include <utility>
 
+#include "common/base/limits.h"
+#include "common/base/path.h"
+#include "common/base/status.h"
 #include "kestrelfs/client.h"
 #include "libfs/file/background.h"
 #include "libfs/namespace/batch.h"

@@ -2,6 +2,7 @@
 #include <sys/xattr.h>
 
 #include "common/base/limits.h"
+#include "common/base/status.h"
 #include "kestrelfs/client.h"
 #include "libfs/namespace/batch.h"
 #include "libfs/namespace/path_error.h"

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "common/base/limits.h"
+#include "common/base/status.h"
 #include "libfs/namespace/batch.h"
 
 namespace kestrelfs::libfs {
@@ -35,7 +36,7 @@ absl::StatusOr<bool> AddShares(const Batch& batch, size_t first, uint32_t groups
 
 absl::Status MakeExact(const Context& context, std::vector<InexactDirectory> directories) {
   absl::Status failure;
-  Disagreement disagreement;
+  MismatchBackoff backoff;
   while (!directories.empty()) {
     const uint32_t groups = (*context.session())->transport().known_view()->groups();
     Batch batch(context);
@@ -54,7 +55,7 @@ absl::Status MakeExact(const Context& context, std::vector<InexactDirectory> dir
       if (added.ok() && !*added) directories.push_back(asked[i]);
     }
     if (!batch.Outage().ok()) break;
-    KFS_RETURN_IF_ERROR(disagreement.Note(directories.size() > others));
+    KFS_RETURN_IF_ERROR(backoff.Note(directories.size() > others));
   }
   return failure;
 }

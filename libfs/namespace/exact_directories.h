@@ -9,7 +9,7 @@
 namespace kestrelfs::libfs {
 
 struct InexactDirectory {
-  FileInfo* info;
+  FileInfo* info;        // Borrowed, and changed in place.
   int64_t mtime_set_ns;  // Of its inode.
 };
 

@@ -1,5 +1,7 @@
 #include "libfs/namespace/replacement.h"
 
+#include <utility>
+
 #include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/status.h"

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <map>
 
+#include "common/base/limits.h"
+#include "common/base/status.h"
 #include "libfs/namespace/anchors.h"
 #include "libfs/namespace/client_list.h"
 #include "libfs/namespace/file_info.h"

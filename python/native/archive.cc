@@ -29,7 +29,7 @@ py::list ListIn(Archive& archive, py::handle path) {
 }
 
 size_t ReadFrom(Archive& archive, const Archive::Found& file, uint64_t offset, py::handle buffer) {
-  const Borrowed into(buffer, /*writable=*/true);
+  const BorrowedBuffer into(buffer, /*writable=*/true);
   return Unwrap(WithoutGil([&] { return archive.Read(file.entry, offset, into.bytes()); }),
                 FromPath(file.path, py::none()));
 }

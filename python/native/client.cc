@@ -1,5 +1,6 @@
 #include <pybind11/stl.h>
 
+#include <algorithm>
 #include <deque>
 #include <optional>
 
@@ -54,7 +55,7 @@ py::list ReadMany(const Client& client, const py::list& paths, std::optional<uin
 
 py::list WriteMany(const Client& client, const py::list& paths, const py::list& contents) {
   const std::vector<std::string> names = ToPaths(paths);
-  std::deque<Borrowed> borrowed;
+  std::deque<BorrowedBuffer> borrowed;
   std::vector<WriteItem> items;
   items.reserve(names.size());
   for (size_t i = 0; i < names.size(); ++i)

@@ -113,7 +113,7 @@ bool Interruptible::RunHandlers() {
   });
 }
 
-Borrowed::Borrowed(py::handle object, bool writable) {
+BorrowedBuffer::BorrowedBuffer(py::handle object, bool writable) {
   if (PyObject_GetBuffer(object.ptr(), &view_, writable ? PyBUF_WRITABLE : PyBUF_SIMPLE) != 0)
     throw py::error_already_set();
 }

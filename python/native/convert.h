@@ -1,9 +1,12 @@
-// Between Python's objects and LibFS's. All of it needs the GIL.
+// Between Python's objects and LibFS's. All of it is called with the GIL held, except the two
+// methods named Holding, which take it.
 #ifndef KESTRELFS_PYTHON_NATIVE_CONVERT_H_
 #define KESTRELFS_PYTHON_NATIVE_CONVERT_H_
 
 #include <pybind11/pybind11.h>
 
+#include <exception>
+#include <span>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -34,6 +37,7 @@ py::object FromPath(std::string_view path, py::handle like);
 // The OSError subclass for the status's errno. Its filename has the type of the path `like`.
 py::object ToError(const absl::Status& status, py::handle like);
 
+// Throws ToError unless the status is OK.
 void Check(const absl::Status& status, py::handle like);
 
 template <typename Value>
@@ -42,7 +46,7 @@ Value Unwrap(absl::StatusOr<Value> value, py::handle like) {
   return *std::move(value);
 }
 
-// Makes os.stat_result objects.
+// Makes os.stat_result objects. It looks their type up once, so a batch should share one.
 class StatMaker {
  public:
   py::object operator()(const FileInfo& info) const;
@@ -51,13 +55,14 @@ class StatMaker {
   const py::object type_ = py::module_::import("os").attr("stat_result");
 };
 
-// Keeps the bytes of a contiguous bytes-like object in place.
-class Borrowed {
+// Keeps the bytes of a contiguous bytes-like object in place, or throws if it is none. It is made
+// and destroyed with the GIL, and the bytes may be used without it meanwhile.
+class BorrowedBuffer {
  public:
-  Borrowed(py::handle object, bool writable);
-  Borrowed(const Borrowed&) = delete;
-  Borrowed& operator=(const Borrowed&) = delete;
-  ~Borrowed() { PyBuffer_Release(&view_); }
+  BorrowedBuffer(py::handle object, bool writable);
+  BorrowedBuffer(const BorrowedBuffer&) = delete;
+  BorrowedBuffer& operator=(const BorrowedBuffer&) = delete;
+  ~BorrowedBuffer() { PyBuffer_Release(&view_); }
 
   std::span<char> bytes() const {
     return {static_cast<char*>(view_.buf), static_cast<size_t>(view_.len)};
@@ -87,12 +92,15 @@ class ReleasedGil {
 };
 
 // Runs Python's signal handlers while LibFS waits. The first exception from one of them, or from a
-// callback, interrupts the call, and is raised once that has returned.
+// callback, interrupts the call, and is raised once that has returned. It serves one call, on the
+// stack of the thread that makes it.
 class Interruptible {
  public:
-  // Calls back into Python from a LibFS callback. Returns false if there is an exception.
+  // Calls back into Python from a LibFS callback, on the thread that is in Run. Returns false if
+  // there is an exception.
   bool Holding(absl::FunctionRef<void()> call);
 
+  // Makes the call without the GIL, so it must not touch Python objects except through Holding.
   template <typename Call>
   auto Run(Call call) {
     auto result = [&] {

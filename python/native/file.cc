@@ -1,3 +1,5 @@
+#include <algorithm>
+
 #include "common/base/status.h"
 #include "python/native/convert.h"
 
@@ -9,7 +11,7 @@ namespace {
 py::str TextPath() { return {""}; }
 
 size_t ReadInto(File& file, py::handle buffer, const py::object& offset) {
-  const Borrowed into(buffer, /*writable=*/true);
+  const BorrowedBuffer into(buffer, /*writable=*/true);
   if (offset.is_none())
     return Unwrap(WithoutGil([&] { return file.Read(into.bytes()); }), TextPath());
   const auto at = offset.cast<uint64_t>();
@@ -33,7 +35,7 @@ py::object ReadRest(File& file) {
 }
 
 size_t Write(File& file, py::handle data, const py::object& offset) {
-  const Borrowed from(data, /*writable=*/false);
+  const BorrowedBuffer from(data, /*writable=*/false);
   const bool positioned = !offset.is_none();
   const uint64_t at = positioned ? offset.cast<uint64_t>() : 0;
   Check(WithoutGil(
@@ -48,7 +50,7 @@ void BindFile(py::module_& module) {
   py::class_<AtomicWriter, Owned<AtomicWriter>>(module, "AtomicWriter")
       .def("write",
            [](AtomicWriter& writer, py::handle data) {
-             const Borrowed from(data, /*writable=*/false);
+             const BorrowedBuffer from(data, /*writable=*/false);
              Check(WithoutGil([&] { return writer.Write(from.text()); }), TextPath());
              return from.text().size();
            })

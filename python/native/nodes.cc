@@ -42,7 +42,7 @@ void SetXattr(const Client& client, py::handle path, py::handle attribute, py::h
               int flags, bool follow) {
   const std::string file = ToPath(path);
   const std::string name = ToPath(attribute);
-  const Borrowed bytes(value, /*writable=*/false);
+  const BorrowedBuffer bytes(value, /*writable=*/false);
   Check(WithoutGil([&] { return client.SetXattr(file, name, bytes.text(), flags, follow); }), path);
 }
 

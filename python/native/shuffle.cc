@@ -2,6 +2,7 @@
 #include <pybind11/stl.h>
 #include <xxhash.h>
 
+#include <algorithm>
 #include <array>
 #include <bit>
 #include <vector>
@@ -13,7 +14,7 @@ namespace kestrelfs::python {
 namespace {
 
 // A permutation of [0, size) that takes no memory: a Feistel network over the next even power of
-// two, applied again until the result is in range.
+// two, applied again until the result is in range. Immutable.
 class Permutation {
  public:
   Permutation(uint64_t size, uint64_t seed, uint64_t epoch)

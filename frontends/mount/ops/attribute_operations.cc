@@ -1,7 +1,11 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
+#include <algorithm>
+
 #include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/time.h"
 #include "frontends/mount/ops/operations.h"
 #include "frontends/mount/shortcut.h"
 #include "frontends/mount/volume.h"

@@ -1,9 +1,13 @@
 #include <unistd.h>
 
+#include <algorithm>
+#include <iterator>
 #include <string>
 #include <vector>
 
 #include "common/base/path.h"
+#include "common/base/status.h"
+#include "common/base/time.h"
 #include "frontends/mount/ops/operations.h"
 #include "frontends/mount/volume.h"
 #include "kestrelfs/error.h"
@@ -15,15 +19,16 @@ namespace {
 // Short, so that a page's attributes are still fresh when a slow reader gets to them.
 constexpr size_t kPageEntries = 1024;
 
-// An open directory. An offset is a count of entries, of which "." and ".." are the first two. The
-// kernel makes one call on it at a time.
-class Listing {
+// What fuse_file_info::fh points to, for a directory, from its opendir to its releasedir. An offset
+// is a count of entries, of which "." and ".." are the first two. The kernel makes one call on it
+// at a time, so it has no lock.
+class OpenedDirectory {
  public:
-  static Listing& Of(const fuse_file_info* info) {
-    return *reinterpret_cast<Listing*>(info->fh);  // NOLINT(performance-no-int-to-ptr)
+  static OpenedDirectory& Of(const fuse_file_info* info) {
+    return *reinterpret_cast<OpenedDirectory*>(info->fh);  // NOLINT(performance-no-int-to-ptr)
   }
 
-  // Null at the end.
+  // Null at the end. The entry lasts until the next call.
   absl::StatusOr<const DirEntry*> At(fuse_req_t request, fuse_ino_t node, size_t offset) {
     if (offset < first_ || (offset == 0 && started_)) *this = {};
     while (offset >= first_ + page_.size()) {
@@ -70,20 +75,20 @@ class Listing {
 
 void CloseDirectory(Volume& volume, fuse_ino_t node, const fuse_file_info* info) {
   volume.nodes().CountOpens(node, -1);
-  delete &Listing::Of(info);
+  delete &OpenedDirectory::Of(info);
 }
 
 void OpenDirectory(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
   Volume& volume = Volume::Of(request);
   volume.nodes().CountOpens(node, 1);
-  info->fh = reinterpret_cast<uintptr_t>(new Listing);
+  info->fh = reinterpret_cast<uintptr_t>(new OpenedDirectory);
   if (fuse_reply_open(request, info) != 0) CloseDirectory(volume, node, info);
 }
 
 void ReadDirectory(fuse_req_t request, fuse_ino_t node, size_t room, off_t offset,
                    fuse_file_info* info) {
   Volume& volume = Volume::Of(request);
-  Listing& listing = Listing::Of(info);
+  OpenedDirectory& listing = OpenedDirectory::Of(info);
   std::string reply(room, '\0');
   size_t used = 0;
   for (;; ++offset) {

@@ -4,6 +4,8 @@
 #include <unistd.h>
 
 #include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/time.h"
 #include "frontends/mount/ops/operations.h"
 #include "frontends/mount/volume.h"
 #include "frontends/mount/workers.h"
@@ -51,7 +53,7 @@ absl::StatusOr<std::unique_ptr<File>> OpenNode(fuse_req_t request, fuse_ino_t no
   const pid_t thread = fuse_req_ctx(request)->pid;
   std::unique_ptr<File> early = volume.early_opens().Take(thread, node);
   if (early != nullptr && flags == (O_RDONLY | O_NOFOLLOW)) {
-    volume.second_tries().Take({thread});
+    volume.estale_retries().Take({thread});
     return early;
   }
   const bool changes = (flags & O_ACCMODE) != O_RDONLY || (flags & O_TRUNC) != 0;

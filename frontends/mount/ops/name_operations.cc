@@ -3,6 +3,8 @@
 #include <cstdio>
 #include <span>
 
+#include "common/base/status.h"
+#include "common/base/time.h"
 #include "frontends/mount/ops/operations.h"
 #include "frontends/mount/shortcut.h"
 #include "frontends/mount/volume.h"
@@ -25,14 +27,14 @@ void Lookup(fuse_req_t request, fuse_ino_t parent, const char* name) {
         return absl::OkStatus();
       });
   if (ErrnoOf(status) != ESTALE)
-    volume.second_tries().Redirect(requester.thread, status.ok() ? &info : nullptr);
+    volume.estale_retries().Redirect(requester.thread, status.ok() ? &info : nullptr);
   if (status.ok()) return volume.ReplyEntry(request, volume.Enter(info, start, parent, name));
   if (ErrnoOf(status) != ENOENT) return Reply(request, status);
   volume.ReplyEntry(request, {.entry_timeout = volume.options().negative_timeout});
 }
 
 void ForgetMany(fuse_req_t request, size_t count, fuse_forget_data* forgotten) {
-  Nodes& nodes = Volume::Of(request).nodes();
+  NodeTable& nodes = Volume::Of(request).nodes();
   for (const fuse_forget_data& one : std::span(forgotten, count))
     nodes.Forget(one.ino, one.nlookup);
   fuse_reply_none(request);
@@ -88,7 +90,7 @@ void Rename(fuse_req_t request, fuse_ino_t parent, const char* name, fuse_ino_t 
             const char* new_name, unsigned flags) {
   if ((flags & ~RENAME_NOREPLACE) != 0) return Reply(request, Error(EINVAL));
   Volume& volume = Volume::Of(request);
-  Nodes& nodes = volume.nodes();
+  NodeTable& nodes = volume.nodes();
   auto rename = [&](const Client& client) {
     RenameOptions options{.no_replace = flags != 0, .new_base = nodes.RefOf(new_parent)};
     absl::Status status = client.Rename(name, new_name, options);

@@ -17,7 +17,8 @@ void AddDirectoryOperations(fuse_lowlevel_ops& table);
 void AddFileOperations(fuse_lowlevel_ops& table);
 void AddLockOperations(fuse_lowlevel_ops& table);
 
-// What fuse_file_info::fh points to, for a file.
+// What fuse_file_info::fh points to, for a file. An open or a create makes it, and the release
+// deletes it. Several workers may use it at once.
 struct OpenedFile {
   std::shared_ptr<File> file;
   bool writable;

@@ -26,9 +26,9 @@ class File {
   virtual absl::StatusOr<size_t> Read(std::span<char> buffer) = 0;
   virtual absl::StatusOr<size_t> Pread(std::span<char> buffer, uint64_t offset) = 0;
 
-  // These take all of the data or fail. It is durable after Sync or Close, and is committed
-  // without them about two seconds later. Under O_APPEND
-  // both write at the end, and the appends of different clients never overwrite each other.
+  // These take all of the data or fail. It is durable after Sync or Close, and is committed without
+  // them about two seconds later. Under O_APPEND both write at the end, and the appends of
+  // different clients never overwrite each other.
   virtual absl::Status Write(std::string_view data) = 0;
   virtual absl::Status Pwrite(std::string_view data, uint64_t offset) = 0;
 

@@ -53,8 +53,8 @@ struct DirectoryTotals {
 // default is the root.
 struct NodeRef {
   uint64_t inode = 1;
-  uint64_t parent =
-      0;  // Also 0 for a file that has had hard links, whose name is then not its own.
+  // Also 0 for a file that has had hard links, whose name is then not its own.
+  uint64_t parent = 0;
   std::string name;
   uint64_t grant = 0;  // Shows the servers that a user has reached the inode.
 
