@@ -6,6 +6,7 @@
 
 #include "common/base/codec.h"
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/path.h"
 #include "common/base/random.h"
 #include "common/base/strings.h"
@@ -47,7 +48,8 @@ std::string FindInnerArchive(s3::ObjectStore& store) {
 
 }  // namespace
 
-// A directory's id is one more than its place in `found_`.
+// Shows WalkPath the archive's tables, during one Find. A directory's id is one more than its place
+// in `found_`.
 class Archive::Source final : public DirectorySource {
  public:
   explicit Source(Archive& archive) : archive_(archive) {}
@@ -158,22 +160,22 @@ absl::StatusOr<std::unique_ptr<Archive>> Archive::OpenOrMake(std::string_view ur
   return std::unique_ptr<Archive>(new Archive(std::move(store), *std::move(root), "/"));
 }
 
-Archive::Memory& Archive::memory() {
-  if (std::exchange(generation_, ForkGeneration()) != ForkGeneration()) std::construct_at(&memory_);
-  return memory_;
+Archive::Cache& Archive::cache() {
+  if (std::exchange(generation_, ForkGeneration()) != ForkGeneration()) std::construct_at(&cache_);
+  return cache_;
 }
 
 absl::StatusOr<std::vector<Table>> Archive::ReadRun(std::span<const std::string> paths) {
   const uint32_t number = ShardOf(paths.front(), root_);
-  std::unique_lock lock(mutex_);
-  std::shared_ptr<const Shard> shard = memory().shards[number];
-  lock.unlock();
+  MutexLock lock(mutex_);
+  std::shared_ptr<const Shard> shard = cache().shards[number];
+  lock.Unlock();
   // A mover may have added the directory since, or replaced its table.
   for (bool fresh = shard == nullptr;; fresh = true) {
     if (fresh) {
       KFS_ASSIGN_OR_RETURN(Shard loaded, Shard::Load(*store_, number));
-      const std::lock_guard storing(mutex_);
-      memory().shards[number] = shard = std::make_shared<Shard>(std::move(loaded));
+      const MutexLock storing(mutex_);
+      cache().shards[number] = shard = std::make_shared<Shard>(std::move(loaded));
     }
     const std::span<const std::string> run = paths.first(shard->RunLength(paths));
     const auto lacking =
@@ -189,28 +191,28 @@ absl::StatusOr<std::vector<Table>> Archive::ReadRun(std::span<const std::string>
 
 absl::StatusOr<bool> Archive::HasTable(const std::string& path) {
   const uint32_t number = ShardOf(path, root_);
-  std::unique_lock lock(mutex_);
-  if (const auto& shard = memory().shards[number]) return shard->Has(path);
-  lock.unlock();
+  MutexLock lock(mutex_);
+  if (const auto& shard = cache().shards[number]) return shard->Has(path);
+  lock.Unlock();
   KFS_ASSIGN_OR_RETURN(Shard loaded, Shard::Load(*store_, number));
-  lock.lock();
-  return (memory().shards[number] = std::make_shared<Shard>(std::move(loaded)))->Has(path);
+  lock.Lock();
+  return (cache().shards[number] = std::make_shared<Shard>(std::move(loaded)))->Has(path);
 }
 
 absl::StatusOr<Archive::TablePtr> Archive::List(const std::string& directory) {
-  std::unique_lock lock(mutex_);
-  if (const auto found = memory().tables.find(directory); found != memory_.tables.end())
+  MutexLock lock(mutex_);
+  if (const auto found = cache().tables.find(directory); found != cache_.tables.end())
     return found->second;
-  lock.unlock();
+  lock.Unlock();
   KFS_ASSIGN_OR_RETURN(std::vector<Table> tables, ReadRun({&directory, 1}));
   const auto table = std::make_shared<const Table>(std::move(tables.front()));
   const size_t bytes = table->SpaceUsedLong();
-  lock.lock();
-  if ((memory().table_bytes += bytes) > kArchiveCacheBytes) {
-    memory_.tables.clear();
-    memory_.table_bytes = bytes;
+  lock.Lock();
+  if ((cache().table_bytes += bytes) > kArchiveCacheBytes) {
+    cache_.tables.clear();
+    cache_.table_bytes = bytes;
   }
-  return memory_.tables[directory] = table;
+  return cache_.tables[directory] = table;
 }
 
 absl::StatusOr<Archive::Found> Archive::Find(std::string_view path, bool follow_symlinks) {

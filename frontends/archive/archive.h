@@ -1,6 +1,15 @@
 #ifndef KESTRELFS_FRONTENDS_ARCHIVE_ARCHIVE_H_
 #define KESTRELFS_FRONTENDS_ARCHIVE_ARCHIVE_H_
 
+#include <functional>
+#include <map>
+#include <memory>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "common/base/mutex.h"
+#include "common/threads/fork.h"
 #include "frontends/archive/range_cache.h"
 #include "frontends/archive/shard.h"
 #include "kestrelfs/types.h"
@@ -8,7 +17,8 @@
 namespace kestrelfs::archive {
 
 // An archive, for reading. It needs no cluster, and checks no permissions. Each shard is as it was
-// when it was first needed. Thread-safe, and usable in a forked child.
+// when it was first needed. A call may wait for the object store, but holds no lock meanwhile.
+// Thread-safe, and usable in a forked child.
 class Archive {
  public:
   struct Found {
@@ -44,7 +54,7 @@ class Archive {
                                                      std::vector<absl::Status>* lacking = nullptr);
 
  private:
-  struct Memory {
+  struct Cache {
     std::map<uint32_t, std::shared_ptr<const Shard>> shards;
     std::map<std::string, TablePtr> tables;
     size_t table_bytes = 0;
@@ -57,16 +67,16 @@ class Archive {
   // Of the first of the paths, and as many others as go with it. All must be of one shard.
   absl::StatusOr<std::vector<Table>> ReadRun(std::span<const std::string> paths);
   absl::StatusOr<bool> HasTable(const std::string& path);
-  // Needs mutex_.
-  Memory& memory();
+  // A forked child gets an empty one, since what it has inherited may be half changed.
+  Cache& cache() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
   const std::unique_ptr<s3::ObjectStore> store_;
   const v1::archive::Root root_;
   const std::string inner_path_;
   RangeCache ranges_{*store_};
   ForkSafeMutex mutex_;
-  uint32_t generation_ = ForkGeneration();
-  Memory memory_;
+  uint32_t generation_ ABSL_GUARDED_BY(mutex_) = ForkGeneration();
+  Cache cache_ ABSL_GUARDED_BY(mutex_);
 };
 
 // Null if the table has no such name.

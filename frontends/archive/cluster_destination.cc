@@ -10,6 +10,8 @@ namespace kestrelfs::archive {
 
 namespace {
 
+// Restores into a cluster, through a client that must outlive it. Its leases are byte-range locks
+// on the top directory, which MakeTop opens before the job's threads start.
 class ClusterDestination final : public Destination {
  public:
   explicit ClusterDestination(const Client& caller)

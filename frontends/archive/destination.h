@@ -1,16 +1,17 @@
 #ifndef KESTRELFS_FRONTENDS_ARCHIVE_DESTINATION_H_
 #define KESTRELFS_FRONTENDS_ARCHIVE_DESTINATION_H_
 
-#include "frontends/archive/loader.h"
+#include "frontends/archive/file_fetcher.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs::archive {
 
 // Where a restore writes. It replaces what is in the way, except a directory, and never writes
-// through a symlink. Owners and trusted attributes are set only for root. Thread-safe.
+// through a symlink. Owners and trusted attributes are set only for root. RestoreTree owns it. Once
+// MakeTop has returned, any thread may call it.
 class Destination {
  public:
-  using Item = Loader::File;
+  using Item = FileFetcher::File;
   using Write = std::function<absl::Status(uint64_t offset, std::string_view bytes)>;
 
   virtual ~Destination() = default;

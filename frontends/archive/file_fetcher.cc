@@ -1,4 +1,4 @@
-#include "frontends/archive/loader.h"
+#include "frontends/archive/file_fetcher.h"
 
 #include <sys/stat.h>
 
@@ -9,11 +9,11 @@
 
 namespace kestrelfs::archive {
 
-bool Loader::IsSmall(const Entry& entry) {
+bool FileFetcher::IsSmall(const Entry& entry) {
   return S_ISREG(entry.mode()) && entry.size() <= kArchivePieceBytes;
 }
 
-absl::Status Loader::Fill(s3::ObjectStore& store, Files& files) {
+absl::Status FileFetcher::Fill(s3::ObjectStore& store, Files& files) {
   std::vector<const Piece*> pieces;
   for (const File& file : files) {
     for (const Piece& piece : file.entry.pieces()) {
@@ -35,8 +35,9 @@ absl::Status Loader::Fill(s3::ObjectStore& store, Files& files) {
   return absl::OkStatus();
 }
 
-absl::Status Loader::Stream(s3::ObjectStore& store, const File& file,
-                            const std::function<absl::Status(uint64_t, std::string_view)>& write) {
+absl::Status FileFetcher::Stream(
+    s3::ObjectStore& store, const File& file,
+    const std::function<absl::Status(uint64_t, std::string_view)>& write) {
   constexpr size_t kPiecesAtOnce = kArchivePackBytes / kArchivePieceBytes;
   for (std::span<const Piece* const> rest(file.entry.pieces().data(), file.entry.pieces_size());
        !rest.empty();) {
@@ -50,13 +51,13 @@ absl::Status Loader::Stream(s3::ObjectStore& store, const File& file,
   return absl::OkStatus();
 }
 
-absl::Status Loader::Add(std::string path, const Entry& entry) {
+absl::Status FileFetcher::Add(std::string path, const Entry& entry) {
   files_.push_back({std::move(path), entry});
   bytes_ += IsSmall(entry) ? entry.size() : 0;
   return files_.size() == kBatchWindow || bytes_ >= kArchivePackBytes ? Flush() : absl::OkStatus();
 }
 
-absl::Status Loader::Flush() {
+absl::Status FileFetcher::Flush() {
   if (InterruptScope::Poll()) return Error(EINTR);
   Files files = std::exchange(files_, {});
   bytes_ = 0;

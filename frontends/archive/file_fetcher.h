@@ -1,12 +1,13 @@
-#ifndef KESTRELFS_FRONTENDS_ARCHIVE_LOADER_H_
-#define KESTRELFS_FRONTENDS_ARCHIVE_LOADER_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_FILE_FETCHER_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_FILE_FETCHER_H_
 
 #include "frontends/archive/archive.h"
 
 namespace kestrelfs::archive {
 
-// Gathers small files, and fetches their bytes together.
-class Loader {
+// Gathers entries into loads, so that the bytes of small files can be fetched together. It is for
+// one thread, on which Add and Flush run the handler. The caller must Flush at the end.
+class FileFetcher {
  public:
   struct File {
     std::string path;
@@ -23,7 +24,7 @@ class Loader {
                              const std::function<absl::Status(uint64_t, std::string_view)>& write);
 
   // `handle` gets the entries a load at a time, without their bytes.
-  explicit Loader(std::function<absl::Status(Files&)> handle) : handle_(std::move(handle)) {}
+  explicit FileFetcher(std::function<absl::Status(Files&)> handle) : handle_(std::move(handle)) {}
 
   absl::Status Add(std::string path, const Entry& entry);
   absl::Status Flush();
@@ -36,4 +37,4 @@ class Loader {
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_FRONTENDS_ARCHIVE_LOADER_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_FILE_FETCHER_H_

@@ -1,9 +1,14 @@
 // A file with several names is stored once. Its first name gets the pieces, in shared packs, and
-// its later names, which may be of any shard, then get copies of that list. Invariants:
-//  - A mover names a shared pack only if it has stored it under its present lease, if its own shard
-//    names it, or if it has read that from another shard after it took its lease.
-//  - So a shared pack that no shard names, at a moment when no shard is leased, is never named
-//    again. Only such a one is deleted.
+// its later names, which may be of any shard, then get copies of that list. A mover knows a shared
+// pack if it has stored it under its present lease, if its own shard names it, or if it has read it
+// from another shard after it took its lease.
+//
+// clang-format off
+// Invariants:
+//  - A mover names only the shared packs that it knows.
+//  - So a shared pack that no shard names, while no shard is leased, is never named again.
+//  - Only such a pack is deleted.
+// clang-format on
 #ifndef KESTRELFS_FRONTENDS_ARCHIVE_HARD_LINKS_H_
 #define KESTRELFS_FRONTENDS_ARCHIVE_HARD_LINKS_H_
 
@@ -14,7 +19,8 @@
 
 namespace kestrelfs::archive {
 
-// The files that have several names in a source. It is filled by one thread, and then only read.
+// The files that have several names in a source. A mover fills it on one thread. After Settle it is
+// only read, by the senders on any thread.
 class HardLinks {
  public:
   // For each regular file that has over one link. Paths are as in the archive.

@@ -1,10 +1,10 @@
-#ifndef KESTRELFS_FRONTENDS_ARCHIVE_TALLY_H_
-#define KESTRELFS_FRONTENDS_ARCHIVE_TALLY_H_
+#ifndef KESTRELFS_FRONTENDS_ARCHIVE_JOB_PROGRESS_H_
+#define KESTRELFS_FRONTENDS_ARCHIVE_JOB_PROGRESS_H_
 
-#include <mutex>
 #include <random>
 
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/random.h"
 #include "common/base/strings.h"
 #include "common/threads/parallel.h"
@@ -12,10 +12,12 @@
 
 namespace kestrelfs::archive {
 
-// What a job's threads have done. It calls back only from Tell. Thread-safe.
-class Tally {
+// What the threads of an archive or restore job have done. Any of them may call Count, Update and
+// Fail. The other methods are for the thread that runs the job, so the callbacks in the options run
+// only there.
+class JobProgress {
  public:
-  explicit Tally(const TransferOptions& options) : options_(options) {}
+  explicit JobProgress(const TransferOptions& options) : options_(options) {}
 
   void Count(uint32_t mode, uint64_t size, bool unchanged) {
     Update([&](JobReport& report) {
@@ -25,23 +27,25 @@ class Tally {
       counts.unchanged += unchanged && !S_ISDIR(mode) && !S_ISLNK(mode) ? 1 : 0;
     });
   }
+  // `change` runs under the lock.
   void Update(absl::FunctionRef<void(JobReport&)> change) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     change(report_);
   }
   // The job goes on, and fails at its end.
   void Fail(const absl::Status& cause) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     first_failure_.Update(cause);
     if (++failures_ <= kMaxWarnings) warnings_.emplace_back(cause.message());
   }
   void SetTotal(uint64_t files) { total_ = files; }
 
-  void Tell() {
-    std::unique_lock lock(mutex_);
+  // Passes the new warnings and the progress to the callbacks.
+  void Publish() {
+    MutexLock lock(mutex_);
     const TransferCounts done = report_.counts;
     const std::vector<std::string> warnings = std::exchange(warnings_, {});
-    lock.unlock();
+    lock.Unlock();
     for (const std::string& line : warnings) {
       if (options_.on_warning) options_.on_warning(line);
     }
@@ -57,11 +61,13 @@ class Tally {
     std::ranges::shuffle(shards, std::minstd_rand(RandomId() % INT32_MAX));
     return InParallel(
         shards.size(), kMaxMoverThreads, [&](size_t i) { return work(shards[i]); },
-        [this] { Tell(); });
+        [this] { Publish(); });
   }
 
+  // Fails if Fail was ever called.
   absl::StatusOr<JobReport> Finish(uint64_t requests) {
-    Tell();
+    Publish();
+    const MutexLock lock(mutex_);
     report_.requests = requests;
     if (failures_ == 0) return report_;
     return Annotate(first_failure_, Cat("all is done but ", failures_,
@@ -73,11 +79,11 @@ class Tally {
 
   const TransferOptions& options_;
   uint64_t total_ = 0;
-  std::mutex mutex_;
-  JobReport report_;
-  std::vector<std::string> warnings_;
-  uint64_t failures_ = 0;
-  absl::Status first_failure_;
+  Mutex mutex_;
+  JobReport report_ ABSL_GUARDED_BY(mutex_);
+  std::vector<std::string> warnings_ ABSL_GUARDED_BY(mutex_);
+  uint64_t failures_ ABSL_GUARDED_BY(mutex_) = 0;
+  absl::Status first_failure_ ABSL_GUARDED_BY(mutex_);
 };
 
 // Directories, by their shards.
@@ -98,4 +104,4 @@ inline std::string Below(const std::string& top, std::string_view path) {
 
 }  // namespace kestrelfs::archive
 
-#endif  // KESTRELFS_FRONTENDS_ARCHIVE_TALLY_H_
+#endif  // KESTRELFS_FRONTENDS_ARCHIVE_JOB_PROGRESS_H_

@@ -1,9 +1,11 @@
 #include "frontends/archive/lease.h"
 
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/threads/scheduler.h"
 
 namespace kestrelfs::archive {
 
@@ -41,10 +43,10 @@ absl::StatusOr<std::unique_ptr<Lease>> Lease::Take(s3::ObjectStore& store, Shard
   std::unique_ptr<Lease> lease(new Lease(store, shard, length));
   Transaction claim;
   KFS_RETURN_IF_ERROR(lease->Append(claim, /*give_up=*/false).status());
-  lease->renewer_.emplace(length / 8, [self = lease.get()](const StopSignal&) {
-    std::unique_lock lock(self->mutex_);
+  lease->renewer_.emplace(SystemScheduler(), length / 8, [self = lease.get()](const StopSignal&) {
+    MutexLock lock(self->mutex_);
     if (Now() - self->renewed_ < self->length_ / 4) return;
-    lock.unlock();
+    lock.Unlock();
     Transaction empty;
     self->Append(empty, /*give_up=*/false).IgnoreError();  // The next commit tells.
   });
@@ -52,7 +54,7 @@ absl::StatusOr<std::unique_ptr<Lease>> Lease::Take(s3::ObjectStore& store, Shard
 }
 
 absl::StatusOr<uint64_t> Lease::Append(Transaction& transaction, bool give_up) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   KFS_RETURN_IF_ERROR(status_);
   transaction.set_mover(mover_);
   transaction.set_claim(claim_);
@@ -87,7 +89,7 @@ absl::StatusOr<Piece> Lease::Add(std::string_view bytes, OpenPack& pack) {
 absl::Status Lease::Store(OpenPack& pack) {
   if (pack.bytes.empty()) return absl::OkStatus();
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     KFS_RETURN_IF_ERROR(status_);
   }
   KFS_RETURN_IF_ERROR(store_.Put(PackKey(pack.name), pack.bytes));
@@ -168,12 +170,12 @@ absl::Status Lease::Checkpoint(bool give_up) {
   std::set<uint64_t> dead_claims = shard_.open_claims();
   dead_claims.erase(claim_);
   shard_.Apply(checkpoint);
-  return Tidy(before, PacksOf(shard_), dead_claims, number);
+  return DeleteUnused(before, PacksOf(shard_), dead_claims, number);
 }
 
-absl::Status Lease::Tidy(const std::set<std::string>& used_before,
-                         const std::set<std::string>& used, const std::set<uint64_t>& dead_claims,
-                         uint64_t checkpoint) {
+absl::Status Lease::DeleteUnused(const std::set<std::string>& used_before,
+                                 const std::set<std::string>& used,
+                                 const std::set<uint64_t>& dead_claims, uint64_t checkpoint) {
   KFS_ASSIGN_OR_RETURN(const std::vector<uint64_t> numbers,
                        Shard::ListJournal(store_, shard_.number()));
   std::vector<std::string> doomed(used_before.begin(), used_before.end());

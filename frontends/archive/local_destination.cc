@@ -4,6 +4,7 @@
 
 #include <filesystem>
 
+#include "absl/functional/function_ref.h"
 #include "common/base/local_file.h"
 #include "common/base/path.h"
 #include "common/base/random.h"
@@ -16,6 +17,8 @@ namespace kestrelfs::archive {
 
 namespace {
 
+// Restores onto this machine. It has no state. A file is made under a temporary name, and then
+// renamed into place.
 class LocalDestination final : public Destination {
  public:
   bool keeps_tags() const override { return false; }

@@ -1,6 +1,7 @@
 // ArchiveTree: a mover goes through the shards, first those that are free, and then waits for the
 // rest.
 #include <numeric>
+#include <thread>
 
 #include "common/base/path.h"
 #include "frontends/archive/real_path.h"
@@ -12,11 +13,18 @@ namespace kestrelfs::archive {
 
 namespace {
 
+// This process's part in one ArchiveTree call, whose arguments it borrows. Run works on several
+// shards at once, each on one thread. Those threads only read `directories_`, which changes between
+// their rounds.
 class Mover {
  public:
   Mover(const Client& client, const std::string& source, Archive& archive,
-        const ArchiveOptions& options, Tally& tally)
-      : client_(client), source_(source), archive_(archive), options_(options), tally_(tally) {}
+        const ArchiveOptions& options, JobProgress& progress)
+      : client_(client),
+        source_(source),
+        archive_(archive),
+        options_(options),
+        progress_(progress) {}
 
   absl::Status Run() {
     constexpr int kMostRounds = 16;
@@ -46,7 +54,7 @@ class Mover {
  private:
   // The last transaction that this mover has seen of a shard, and when the lease that it gave is
   // over. Only its own clock counts.
-  struct Watch {
+  struct SeenLease {
     uint64_t last = 0;
     Instant expiry;
     bool done = false;
@@ -55,12 +63,12 @@ class Mover {
   absl::Status SendShards(Sender::Scope scope, bool whole) {
     ArchiveOptions options = options_;
     options.mirror &= whole;
-    std::vector<Watch> watches(archive_.root().shards());
+    std::vector<SeenLease> leases(archive_.root().shards());
     for (const bool patient : {false, true}) {
-      KFS_RETURN_IF_ERROR(tally_.ForEachShard(ShardsIn(directories_), [&](uint32_t shard) {
-        for (Watch& watch = watches[shard]; !watch.done;) {
-          if (patient) KFS_RETURN_IF_ERROR(AwaitLease(shard, watch));
-          KFS_RETURN_IF_ERROR(Try(shard, scope, options, watch));
+      KFS_RETURN_IF_ERROR(progress_.ForEachShard(ShardsIn(directories_), [&](uint32_t shard) {
+        for (SeenLease& seen = leases[shard]; !seen.done;) {
+          if (patient) KFS_RETURN_IF_ERROR(AwaitLease(shard, seen));
+          KFS_RETURN_IF_ERROR(Try(shard, scope, options, seen));
           if (!patient) break;
         }
         return absl::OkStatus();
@@ -75,7 +83,7 @@ class Mover {
     std::vector<uint32_t> numbers(archive_.root().shards());
     std::iota(numbers.begin(), numbers.end(), 0);
     std::vector<std::vector<std::string>> children(numbers.size());
-    KFS_RETURN_IF_ERROR(tally_.ForEachShard(numbers, [&](uint32_t number) {
+    KFS_RETURN_IF_ERROR(progress_.ForEachShard(numbers, [&](uint32_t number) {
       // Another mover may replace the tables meanwhile.
       absl::Status status = Error(ENOENT);
       for (int tries = 0; tries < 8 && ErrorNumber(status) == ENOENT; ++tries) {
@@ -136,35 +144,35 @@ class Mover {
     };
     KFS_RETURN_IF_ERROR(client_.Walk(source_, visit, {.with_info = links != nullptr}));
     for (auto& [shard, paths] : directories_) std::ranges::sort(paths);
-    tally_.SetTotal(files);
+    progress_.SetTotal(files);
     return absl::OkStatus();
   }
 
   absl::Status Try(uint32_t number, Sender::Scope scope, const ArchiveOptions& options,
-                   Watch& watch) {
+                   SeenLease& seen) {
     KFS_ASSIGN_OR_RETURN(Shard shard, Shard::Load(archive_.store(), number));
-    if (shard.last() != watch.last)
-      watch = {shard.last(), Now() + std::chrono::milliseconds(shard.lease_ms())};
-    if (shard.lease_ms() != 0 && Now() < watch.expiry) return absl::OkStatus();
+    if (shard.last() != seen.last)
+      seen = {shard.last(), Now() + std::chrono::milliseconds(shard.lease_ms())};
+    if (shard.lease_ms() != 0 && Now() < seen.expiry) return absl::OkStatus();
     const absl::Status status =
-        Sender(client_, source_, archive_, std::move(shard), scope, options, tally_)
+        Sender(client_, source_, archive_, std::move(shard), scope, options, progress_)
             .Run(directories_.at(number));
-    watch.done = status.ok();
+    seen.done = status.ok();
     return ErrorNumber(status) == kLeaseLost ? absl::OkStatus() : status;
   }
 
-  absl::Status AwaitLease(uint32_t shard, Watch& watch) {
-    for (Backoff backoff; Now() < watch.expiry; std::this_thread::sleep_for(3 * backoff.Next())) {
+  absl::Status AwaitLease(uint32_t shard, SeenLease& seen) {
+    for (Backoff backoff; Now() < seen.expiry; std::this_thread::sleep_for(3 * backoff.Next())) {
       if (InterruptScope::Poll()) return Error(EINTR);
       KFS_ASSIGN_OR_RETURN(const std::vector<uint64_t> later,
-                           Shard::ListJournal(archive_.store(), shard, watch.last));
+                           Shard::ListJournal(archive_.store(), shard, seen.last));
       if (later.empty()) continue;
       Transaction newest;
       const absl::Status read =
           ReadSealed(archive_.store(), JournalKey(shard, later.back()), newest);
       if (ErrorNumber(read) == ENOENT) continue;
       KFS_RETURN_IF_ERROR(read);
-      watch = {later.back(), Now() + std::chrono::milliseconds(newest.lease_ms())};
+      seen = {later.back(), Now() + std::chrono::milliseconds(newest.lease_ms())};
     }
     return absl::OkStatus();
   }
@@ -173,7 +181,7 @@ class Mover {
   const std::string& source_;
   Archive& archive_;
   const ArchiveOptions& options_;
-  Tally& tally_;
+  JobProgress& progress_;
   ShardedPaths directories_;
 };
 
@@ -207,12 +215,12 @@ absl::StatusOr<JobReport> ArchiveTree(const Client& caller, const std::string& g
     KFS_RETURN_IF_ERROR(archive->store().Put(kRootKey, Seal(kRootKey, root)));
   }
   KFS_RETURN_IF_ERROR(GuardOnlyCopies(archive->store(), options));
-  Tally tally(options);
-  KFS_RETURN_IF_ERROR(Mover(*client, source, *archive, options, tally).Run());
+  JobProgress progress(options);
+  KFS_RETURN_IF_ERROR(Mover(*client, source, *archive, options, progress).Run());
   if (options.verify || options.remove_source)
     KFS_RETURN_IF_ERROR(
-        VerifyArchive(*archive, *client, options.remove_source ? &source : nullptr, tally));
-  return tally.Finish(archive->store().requests());
+        VerifyArchive(*archive, *client, options.remove_source ? &source : nullptr, progress));
+  return progress.Finish(archive->store().requests());
 }
 
 }  // namespace kestrelfs::archive

@@ -1,6 +1,7 @@
 #include "frontends/archive/range_cache.h"
 
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 
 namespace kestrelfs::archive {
@@ -19,7 +20,7 @@ void RangeCache::DropIfInherited() {
 }
 
 std::shared_ptr<const RangeCache::Range> RangeCache::Find(const Piece& piece, uint64_t& window) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   DropIfInherited();
   window = std::max(kFirstWindow, piece.length());
   for (auto next = ranges_.begin(); next != ranges_.end(); ++next) {
@@ -40,7 +41,7 @@ std::shared_ptr<const RangeCache::Range> RangeCache::Find(const Piece& piece, ui
 }
 
 void RangeCache::Insert(std::shared_ptr<const Range> range) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   bytes_ += range->bytes.size();
   ranges_.push_front(std::move(range));
   for (; bytes_ > kArchiveCacheBytes || ranges_.size() > kMostRanges; ranges_.pop_back())

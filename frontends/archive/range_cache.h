@@ -1,15 +1,19 @@
 #ifndef KESTRELFS_FRONTENDS_ARCHIVE_RANGE_CACHE_H_
 #define KESTRELFS_FRONTENDS_ARCHIVE_RANGE_CACHE_H_
 
+#include <atomic>
 #include <list>
+#include <memory>
 
+#include "common/base/mutex.h"
 #include "common/threads/fork.h"
 #include "frontends/archive/format.h"
 
 namespace kestrelfs::archive {
 
 // Reads pieces through a read-ahead window. A miss just behind a range that was fetched doubles the
-// window, up to a whole pack, whether that is one file going on or the next small one. Thread-safe.
+// window, up to a whole pack, whether that is one file going on or the next small one. An Archive
+// owns it. Thread-safe, and usable in a forked child.
 class RangeCache {
  public:
   explicit RangeCache(s3::ObjectStore& store) : store_(store) {}
@@ -18,24 +22,27 @@ class RangeCache {
   absl::Status Read(const Piece& piece, uint64_t offset, std::span<char> buffer);
 
  private:
+  // Bytes of one pack. Readers share it, so it may outlast its place in the cache.
   struct Range {
     uint64_t pack;
     uint64_t offset;
     uint64_t window;
     std::string bytes;
-    mutable std::atomic<uint64_t> checked = UINT64_MAX;  // The offset of the last piece that was.
+    // The offset of the last piece whose checksum was verified.
+    mutable std::atomic<uint64_t> checked = UINT64_MAX;
   };
 
   // Without a range that has the piece, it gives the window to fetch.
   std::shared_ptr<const Range> Find(const Piece& piece, uint64_t& window);
   void Insert(std::shared_ptr<const Range> range);
-  void DropIfInherited();
+  void DropIfInherited() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
   s3::ObjectStore& store_;
   ForkSafeMutex mutex_;
-  uint32_t generation_ = ForkGeneration();
-  std::list<std::shared_ptr<const Range>> ranges_;  // The most recently used first.
-  size_t bytes_ = 0;
+  uint32_t generation_ ABSL_GUARDED_BY(mutex_) = ForkGeneration();
+  // The most recently used come first.
+  std::list<std::shared_ptr<const Range>> ranges_ ABSL_GUARDED_BY(mutex_);
+  size_t bytes_ ABSL_GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace kestrelfs::archive

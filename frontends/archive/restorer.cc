@@ -1,24 +1,31 @@
 // RestoreTree: the directories first, then the files shard by shard, then the hard links, and last
 // the directories' attributes. Every step may be repeated.
+#include <map>
+#include <thread>
+#include <utility>
+
 #include "common/base/local_file.h"
+#include "common/base/mutex.h"
 #include "common/base/path.h"
 #include "frontends/archive/destination.h"
-#include "frontends/archive/tally.h"
+#include "frontends/archive/job_progress.h"
 
 namespace kestrelfs::archive {
 
 namespace {
 
+// This process's part in one RestoreTree call. RestoreShard runs on several threads at once, which
+// change only `links_` and what is thread-safe. The other steps run on the caller's thread.
 class Restorer {
  public:
-  Restorer(Archive& archive, Destination& out, Tally& tally)
-      : archive_(archive), out_(out), tally_(tally) {}
+  Restorer(Archive& archive, Destination& out, JobProgress& progress)
+      : archive_(archive), out_(out), progress_(progress) {}
 
   absl::Status RestoreOne(const Archive::Found& found, std::string path) {
     if (const auto there = out_.Look(std::array{path}).front(); there.ok() && there->is_directory())
       path = JoinPath(path, LastName(found.path));
-    tally_.SetTotal(1);
-    Loader::Files files = {{path, found.entry}};
+    progress_.SetTotal(1);
+    FileFetcher::Files files = {{path, found.entry}};
     KFS_RETURN_IF_ERROR(Write(files));
     return out_.Sync(FolderOf(path));
   }
@@ -30,9 +37,9 @@ class Restorer {
     std::vector<absl::Status> lacking;
     KFS_ASSIGN_OR_RETURN(const std::vector<Archive::Found> directories,
                          archive_.DirectoriesFrom(top, &files, &lacking));
-    for (const absl::Status& status : lacking) tally_.Fail(status);
-    tally_.SetTotal(files);
-    std::map<size_t, Loader::Files> levels;
+    for (const absl::Status& status : lacking) progress_.Fail(status);
+    progress_.SetTotal(files);
+    std::map<size_t, FileFetcher::Files> levels;
     for (const Archive::Found& directory : directories) {
       by_shard_[ShardOf(directory.path, archive_.root())].push_back(directory.path);
       levels[directory.path == top.path ? 0 : std::ranges::count(directory.path, '/')].push_back(
@@ -42,12 +49,12 @@ class Restorer {
     for (const auto& [depth, level] : levels) {
       if (depth == 0) continue;
       KFS_RETURN_IF_ERROR(out_.MakeDirectories(level));
-      tally_.Update(
+      progress_.Update(
           [count = level.size()](JobReport& report) { report.counts.directories += count; });
     }
     std::vector<int> done(archive_.root().shards());
     for (const bool patient : {false, true}) {
-      KFS_RETURN_IF_ERROR(tally_.ForEachShard(ShardsIn(by_shard_), [&](uint32_t shard) {
+      KFS_RETURN_IF_ERROR(progress_.ForEachShard(ShardsIn(by_shard_), [&](uint32_t shard) {
         if (done[shard] != 0) return absl::OkStatus();
         KFS_ASSIGN_OR_RETURN(done[shard],
                              UnderLease(shard, patient, [&] { return RestoreShard(shard); }));
@@ -65,6 +72,9 @@ class Restorer {
   }
 
  private:
+  // The names of hard-linked files, by identity and then by place.
+  using Links = std::map<uint64_t, std::map<std::string, Entry>>;
+
   std::string PlaceOf(const std::string& path) const {
     return Below(destination_, std::string_view(path).substr(skipped_));
   }
@@ -86,46 +96,49 @@ class Restorer {
   }
 
   absl::Status RestoreShard(uint32_t shard) {
-    Loader loader([this](Loader::Files& files) { return Write(files); });
+    FileFetcher fetcher([this](FileFetcher::Files& files) { return Write(files); });
     KFS_RETURN_IF_ERROR(archive_.ForEachTable(by_shard_.at(shard), [&](const Table& table) {
       for (const Entry& entry : table.entries()) {
         if (S_ISDIR(entry.mode())) continue;
         const std::string path = JoinPath(table.path(), entry.name());
         if (entry.links() < 2) {
-          KFS_RETURN_IF_ERROR(loader.Add(PlaceOf(path), entry));
+          KFS_RETURN_IF_ERROR(fetcher.Add(PlaceOf(path), entry));
           continue;
         }
-        const std::lock_guard lock(links_mutex_);
+        const MutexLock lock(links_mutex_);
         links_[IdentityOf(path, entry)].emplace(PlaceOf(path), entry);
       }
       return absl::OkStatus();
     }));
-    return loader.Flush();
+    return fetcher.Flush();
   }
 
   absl::Status RestoreLinks() {
-    Loader loader([this](Loader::Files& files) { return Write(files); });
-    for (const auto& [identity, names] : links_)
-      KFS_RETURN_IF_ERROR(loader.Add(names.begin()->first, names.begin()->second));
-    KFS_RETURN_IF_ERROR(loader.Flush());
-    for (const auto& [identity, names] : links_) {
+    MutexLock lock(links_mutex_);
+    const Links links = std::exchange(links_, {});
+    lock.Unlock();
+    FileFetcher fetcher([this](FileFetcher::Files& files) { return Write(files); });
+    for (const auto& [identity, names] : links)
+      KFS_RETURN_IF_ERROR(fetcher.Add(names.begin()->first, names.begin()->second));
+    KFS_RETURN_IF_ERROR(fetcher.Flush());
+    for (const auto& [identity, names] : links) {
       std::vector<std::string> paths;
       for (const auto& [path, entry] : names) paths.push_back(path);
       const std::vector<absl::StatusOr<FileInfo>> infos = out_.Look(paths);
       for (size_t i = 1; infos.front().ok() && i < paths.size(); ++i) {
         const bool linked = infos[i].ok() && infos[i]->inode == infos.front()->inode;
         if (!linked) KFS_RETURN_IF_ERROR(out_.Link(paths.front(), paths[i]));
-        tally_.Count(infos.front()->mode, 0, linked);
+        progress_.Count(infos.front()->mode, 0, linked);
       }
     }
     return absl::OkStatus();
   }
 
-  absl::Status Write(Loader::Files& files) {
+  absl::Status Write(FileFetcher::Files& files) {
     std::vector<std::string> paths;
-    for (const Loader::File& file : files) paths.push_back(file.path);
+    for (const FileFetcher::File& file : files) paths.push_back(file.path);
     const std::vector<absl::StatusOr<FileInfo>> infos = out_.Look(paths);
-    Loader::Files missing;
+    FileFetcher::Files missing;
     for (size_t i = 0; i < files.size(); ++i) {
       const Entry& entry = files[i].entry;
       const bool whole =
@@ -133,30 +146,30 @@ class Restorer {
           infos[i]->size == entry.size() && infos[i]->mtime_ns == entry.mtime_ns() &&
           (!out_.keeps_tags() || !S_ISREG(entry.mode()) || entry.content_tag().empty() ||
            infos[i]->content_tag == entry.content_tag());
-      whole ? tally_.Count(entry.mode(), entry.size(), /*unchanged=*/true)
+      whole ? progress_.Count(entry.mode(), entry.size(), /*unchanged=*/true)
             : missing.push_back(std::move(files[i]));
     }
     return WriteMissing(missing);
   }
 
   // A damaged object costs only the files that have a piece in the damage.
-  absl::Status WriteMissing(Loader::Files& files) {
+  absl::Status WriteMissing(FileFetcher::Files& files) {
     auto is_damage = [](const absl::Status& status) {
       return ErrorNumber(status) == EBADMSG || ErrorNumber(status) == ENOENT;
     };
-    if (absl::Status filled = Loader::Fill(archive_.store(), files); !filled.ok()) {
+    if (absl::Status filled = FileFetcher::Fill(archive_.store(), files); !filled.ok()) {
       if (!is_damage(filled)) return filled;
-      if (files.size() == 1) tally_.Fail(filled);
+      if (files.size() == 1) progress_.Fail(filled);
       if (files.size() == 1) return absl::OkStatus();
       const auto middle = files.begin() + std::ssize(files) / 2;
-      for (Loader::Files half :
-           {Loader::Files(files.begin(), middle), Loader::Files(middle, files.end())})
+      for (FileFetcher::Files half :
+           {FileFetcher::Files(files.begin(), middle), FileFetcher::Files(middle, files.end())})
         KFS_RETURN_IF_ERROR(WriteMissing(half));
       return absl::OkStatus();
     }
-    std::vector<const Loader::File*> small;
-    for (const Loader::File& file : files) {
-      if (Loader::IsSmall(file.entry)) {
+    std::vector<const FileFetcher::File*> small;
+    for (const FileFetcher::File& file : files) {
+      if (FileFetcher::IsSmall(file.entry)) {
         small.push_back(&file);
         continue;
       }
@@ -164,27 +177,27 @@ class Restorer {
           S_ISREG(file.entry.mode())
               ? out_.WriteLarge(file,
                                 [&](const Destination::Write& write) {
-                                  return Loader::Stream(archive_.store(), file, write);
+                                  return FileFetcher::Stream(archive_.store(), file, write);
                                 })
               : out_.MakeSpecial(file);
       if (!is_damage(status) && ErrorNumber(status) != EPERM) KFS_RETURN_IF_ERROR(status);
-      status.ok() ? tally_.Count(file.entry.mode(), file.entry.size(), /*unchanged=*/false)
-                  : tally_.Fail(status);
+      status.ok() ? progress_.Count(file.entry.mode(), file.entry.size(), /*unchanged=*/false)
+                  : progress_.Fail(status);
     }
     KFS_RETURN_IF_ERROR(out_.WriteSmall(small));
-    for (const Loader::File* file : small)
-      tally_.Count(file->entry.mode(), file->entry.size(), /*unchanged=*/false);
+    for (const FileFetcher::File* file : small)
+      progress_.Count(file->entry.mode(), file->entry.size(), /*unchanged=*/false);
     return absl::OkStatus();
   }
 
   Archive& archive_;
   Destination& out_;
-  Tally& tally_;
+  JobProgress& progress_;
   std::string destination_;
   size_t skipped_ = 0;
   ShardedPaths by_shard_;
-  std::mutex links_mutex_;
-  std::map<uint64_t, std::map<std::string, Entry>> links_;  // By identity, and then by place.
+  Mutex links_mutex_;
+  Links links_ ABSL_GUARDED_BY(links_mutex_);
 };
 
 }  // namespace
@@ -207,11 +220,11 @@ absl::StatusOr<JobReport> RestoreTree(const std::string& url, const Client* clie
                                                         : std::string(ParentPath(destination))));
     real = JoinPath(real, LastName(destination));
   }
-  Tally tally(options);
-  Restorer restorer(*archive, *out, tally);
+  JobProgress progress(options);
+  Restorer restorer(*archive, *out, progress);
   KFS_RETURN_IF_ERROR(S_ISDIR(found->entry.mode()) ? restorer.RestoreAll(*found, real)
                                                    : restorer.RestoreOne(*found, real));
-  return tally.Finish(archive->store().requests());
+  return progress.Finish(archive->store().requests());
 }
 
 }  // namespace kestrelfs::archive

@@ -76,7 +76,7 @@ absl::StatusOr<Lease*> Sender::lease() {
 
 absl::Status Sender::Skip(const absl::Status& cause) {
   if (!IsAboutOneFile(cause)) return cause;
-  if (!IsGone(cause)) tally_.Fail(cause);
+  if (!IsGone(cause)) progress_.Fail(cause);
   return absl::OkStatus();
 }
 
@@ -159,7 +159,7 @@ absl::Status Sender::SendDirectory(const Table& old) {
 absl::Status Sender::SendEntry(const std::string& directory, const std::string& name,
                                const FileInfo& info, const Entry* old) {
   if (old != nullptr && IsCurrent(*old, info)) {
-    if (!name.empty()) tally_.Count(info.mode, info.size, /*unchanged=*/true);
+    if (!name.empty()) progress_.Count(info.mode, info.size, /*unchanged=*/true);
     return absl::OkStatus();
   }
   KFS_RETURN_IF_ERROR(lease().status());
@@ -302,13 +302,13 @@ absl::Status Sender::AddPiece(Pending& file, uint64_t offset, std::string_view b
   }
   KFS_ASSIGN_OR_RETURN(piece, lease_->AddData(bytes, file.shared));
   piece.set_file_offset(offset);
-  tally_.Update([&](JobReport& report) { report.sent_bytes += bytes.size(); });
+  progress_.Update([&](JobReport& report) { report.sent_bytes += bytes.size(); });
   return absl::OkStatus();
 }
 
 absl::Status Sender::Enter(Pending& done) {
   if (!done.entry.name().empty())
-    tally_.Count(done.entry.mode(), done.entry.size(), /*unchanged=*/false);
+    progress_.Count(done.entry.mode(), done.entry.size(), /*unchanged=*/false);
   *lease_->Change(done.directory).add_entries() = std::move(done.entry);
   return lease_->CommitIfDue();
 }

@@ -2,8 +2,8 @@
 #define KESTRELFS_FRONTENDS_ARCHIVE_SENDER_H_
 
 #include "frontends/archive/hard_links.h"
+#include "frontends/archive/job_progress.h"
 #include "frontends/archive/lease.h"
-#include "frontends/archive/tally.h"
 
 namespace kestrelfs::archive {
 
@@ -13,7 +13,9 @@ bool IsCurrent(const Entry& entry, const FileInfo& info);
 absl::Status Describe(const Client& client, const std::string& path, const FileInfo& info,
                       Entry& entry);
 
-// Brings one shard level with the source. It takes the lease only once it has found a difference.
+// Brings one shard level with the source. It takes the lease only once it has found a difference. A
+// mover makes one for each try at a shard, and runs it on one thread. It owns its copy of the
+// shard, and borrows the rest.
 class Sender {
  public:
   // Which names it sends. The later names of hard-linked files wait until all shards have the rest.
@@ -23,7 +25,7 @@ class Sender {
   };
 
   Sender(const Client& client, const std::string& source, const Archive& archive, Shard shard,
-         Scope scope, const ArchiveOptions& options, Tally& tally)
+         Scope scope, const ArchiveOptions& options, JobProgress& progress)
       : client_(client),
         source_(source),
         archive_(archive),
@@ -31,12 +33,13 @@ class Sender {
         shard_(std::move(shard)),
         scope_(scope),
         options_(options),
-        tally_(tally) {}
+        progress_(progress) {}
 
   // `directories` are the source's in this shard, sorted. kLeaseLost if another mover has come.
   absl::Status Run(const std::vector<std::string>& directories);
 
  private:
+  // An entry that is not in the running transaction yet, beside the one that it replaces.
   struct Pending {
     std::string directory;
     std::string path;  // In the cluster.
@@ -66,7 +69,7 @@ class Sender {
   Shard shard_;
   const Scope scope_;
   const ArchiveOptions& options_;
-  Tally& tally_;
+  JobProgress& progress_;
   std::unique_ptr<Lease> lease_;
   std::vector<Pending> later_names_;
   std::vector<Pending> load_;

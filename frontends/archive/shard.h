@@ -8,7 +8,8 @@
 
 namespace kestrelfs::archive {
 
-// A shard's directories: its last checkpoint, and the journal since, replayed in memory.
+// A shard's directories: its last checkpoint, and the journal since, replayed in memory. It is a
+// value, with no lock: threads may share one that nobody changes.
 class Shard {
  public:
   using Place = Transaction::Place;

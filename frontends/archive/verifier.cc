@@ -1,7 +1,10 @@
 #include "frontends/archive/verifier.h"
 
+#include <array>
+
+#include "common/base/mutex.h"
 #include "common/base/path.h"
-#include "frontends/archive/loader.h"
+#include "frontends/archive/file_fetcher.h"
 #include "frontends/archive/sender.h"
 #include "kestrelfs/error.h"
 
@@ -38,10 +41,10 @@ absl::StatusOr<bool> HasSameContent(const Client& client, const std::string& pat
   return now.SerializeAsString() == archived.SerializeAsString();
 }
 
-absl::Status Note(const absl::Status& unlinked, Tally& tally) {
+absl::Status Note(const absl::Status& unlinked, JobProgress& progress) {
   const int error = ErrnoOf(unlinked);
-  if (error == 0) tally.Update([](JobReport& report) { ++report.removed; });
-  if (error == EACCES || error == EPERM || error == EIO) tally.Fail(unlinked);
+  if (error == 0) progress.Update([](JobReport& report) { ++report.removed; });
+  if (error == EACCES || error == EPERM || error == EIO) progress.Fail(unlinked);
   return error == EAGAIN || error == ELOOP || error == ENOENT || error == ENOTDIR ||
                  error == EISDIR || error == EACCES || error == EPERM || error == EIO
              ? absl::OkStatus()
@@ -62,14 +65,15 @@ absl::Status RemoveLink(const Client& client, const std::string& path, const Ent
   return status;
 }
 
-// By inode. Threads that unlink the names of one file at once would keep undoing each other's
-// check.
-using LinkMutexes = std::array<std::mutex, 64>;
+// By inode. They guard no data, but keep threads from unlinking the names of one file at once, and
+// so from undoing each other's check.
+using LinkMutexes = std::array<Mutex, 64>;
 
 absl::Status RemoveUnchanged(const Client& client, const std::string& source,
-                             const Loader::Files& files, LinkMutexes& mutexes, Tally& tally) {
+                             const FileFetcher::Files& files, LinkMutexes& mutexes,
+                             JobProgress& progress) {
   std::vector<std::string> paths;
-  for (const Loader::File& file : files) paths.push_back(Below(source, file.path));
+  for (const FileFetcher::File& file : files) paths.push_back(Below(source, file.path));
   const std::vector<absl::StatusOr<FileInfo>> infos =
       client.StatMany(paths, {.follow_symlinks = false});
   std::vector<std::string> doomed;
@@ -77,50 +81,50 @@ absl::Status RemoveUnchanged(const Client& client, const std::string& source,
   for (size_t i = 0; i < files.size(); ++i) {
     const Entry& entry = files[i].entry;
     if (!infos[i].ok() || entry.links() > 1) {
-      const std::lock_guard lock(mutexes[entry.inode() % mutexes.size()]);
+      const MutexLock lock(mutexes[entry.inode() % mutexes.size()]);
       KFS_RETURN_IF_ERROR(
-          Note(infos[i].ok() ? RemoveLink(client, paths[i], entry) : infos[i].status(), tally));
+          Note(infos[i].ok() ? RemoveLink(client, paths[i], entry) : infos[i].status(), progress));
     } else if (IsCurrent(entry, *infos[i])) {
       doomed.push_back(paths[i]);
       expected.push_back({entry.inode(), entry.version()});
     }
   }
   for (const absl::Status& status : client.UnlinkUnchanged(doomed, expected))
-    KFS_RETURN_IF_ERROR(Note(status, tally));
+    KFS_RETURN_IF_ERROR(Note(status, progress));
   return absl::OkStatus();
 }
 
 }  // namespace
 
 absl::Status VerifyArchive(Archive& archive, const Client& client, const std::string* source,
-                           Tally& tally) {
+                           JobProgress& progress) {
   KFS_ASSIGN_OR_RETURN(const Archive::Found top, archive.Find("/", /*follow_symlinks=*/false));
   KFS_ASSIGN_OR_RETURN(const std::vector<Archive::Found> directories, archive.DirectoriesFrom(top));
   ShardedPaths paths;
   for (const Archive::Found& directory : directories)
     paths[ShardOf(directory.path, archive.root())].push_back(directory.path);
   LinkMutexes mutexes;
-  auto check = [&](Loader::Files& files) {
-    KFS_RETURN_IF_ERROR(Loader::Fill(archive.store(), files));
-    for (const Loader::File& file : files) {
-      if (!Loader::IsSmall(file.entry))
-        KFS_RETURN_IF_ERROR(Loader::Stream(
+  auto check = [&](FileFetcher::Files& files) {
+    KFS_RETURN_IF_ERROR(FileFetcher::Fill(archive.store(), files));
+    for (const FileFetcher::File& file : files) {
+      if (!FileFetcher::IsSmall(file.entry))
+        KFS_RETURN_IF_ERROR(FileFetcher::Stream(
             archive.store(), file, [](uint64_t, std::string_view) { return absl::OkStatus(); }));
     }
-    tally.Update([&](JobReport& report) { report.verified += files.size(); });
+    progress.Update([&](JobReport& report) { report.verified += files.size(); });
     return source == nullptr ? absl::OkStatus()
-                             : RemoveUnchanged(client, *source, files, mutexes, tally);
+                             : RemoveUnchanged(client, *source, files, mutexes, progress);
   };
-  return tally.ForEachShard(ShardsIn(paths), [&](uint32_t shard) {
-    Loader loader(check);
+  return progress.ForEachShard(ShardsIn(paths), [&](uint32_t shard) {
+    FileFetcher fetcher(check);
     KFS_RETURN_IF_ERROR(archive.ForEachTable(paths.at(shard), [&](const Table& table) {
       for (const Entry& entry : table.entries()) {
         if (!S_ISDIR(entry.mode()))
-          KFS_RETURN_IF_ERROR(loader.Add(JoinPath(table.path(), entry.name()), entry));
+          KFS_RETURN_IF_ERROR(fetcher.Add(JoinPath(table.path(), entry.name()), entry));
       }
       return absl::OkStatus();
     }));
-    return loader.Flush();
+    return fetcher.Flush();
   });
 }
 

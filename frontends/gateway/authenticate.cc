@@ -1,6 +1,5 @@
 #include "frontends/gateway/authenticate.h"
 
-#include "absl/strings/ascii.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "common/security/digest.h"
@@ -12,6 +11,7 @@ namespace {
 constexpr int64_t kMaxSkewSeconds = 15 * 60;
 constexpr uint64_t kMaxPresignedSeconds = 7 * 24 * 3600;
 
+// What a request says of its own signature. None of it is checked yet.
 struct Claim {
   bool presigned = false;
   std::string credential;
@@ -86,8 +86,8 @@ absl::StatusOr<s3::Fields> SignedHeaders(const http::Request& request, const Cla
 
 }  // namespace
 
-absl::StatusOr<Signed> Authenticate(const http::Request& request, const Target& target,
-                                    const KeyRing& keys, int64_t now_seconds) {
+absl::StatusOr<SignedRequest> Authenticate(const http::Request& request, const Target& target,
+                                           const KeyRing& keys, int64_t now_seconds) {
   KFS_ASSIGN_OR_RETURN(const Claim claim, ReadClaim(request, target));
   const std::vector<std::string> scope = absl::StrSplit(claim.credential, '/');
   if (scope.size() != 5 || scope[3] != "s3" || scope[4] != "aws4_request" ||
@@ -95,8 +95,8 @@ absl::StatusOr<Signed> Authenticate(const http::Request& request, const Target& 
     return S3Error(
         400, claim.presigned ? "AuthorizationQueryParametersError" : "AuthorizationHeaderMalformed",
         "it needs a signature, and the credential KEY/DATE/REGION/s3/aws4_request");
-  const KeyRing::Holder* const holder = keys.Find(scope[0]);
-  if (holder == nullptr)
+  const KeyRing::Account* const account = keys.Find(scope[0]);
+  if (account == nullptr)
     return S3Error(403, "InvalidAccessKeyId", "the gateway does not know this access key");
   KFS_RETURN_IF_ERROR(CheckTime(claim, target, now_seconds));
   KFS_ASSIGN_OR_RETURN(const s3::Fields headers, SignedHeaders(request, claim));
@@ -107,7 +107,7 @@ absl::StatusOr<Signed> Authenticate(const http::Request& request, const Target& 
   s3::Fields query = target.query;
   std::erase_if(query, [](const auto& field) { return field.first == "X-Amz-Signature"; });
   const std::string canonical_query = s3::CanonicalQuery(query);
-  Signed caller{holder, scope[0], {holder->secret, claim.time, scope[2]}, claim.signature};
+  SignedRequest caller{account, scope[0], {account->secret, claim.time, scope[2]}, claim.signature};
   // A presigner that knew the body has put its digest in the query, and may have signed with it.
   const std::optional<std::string_view> digest =
       claim.presigned ? target.Query("X-Amz-Content-Sha256") : std::nullopt;

@@ -7,8 +7,8 @@ namespace kestrelfs::gateway {
 
 // Checks Signature Version 4, in the Authorization header or in a presigned URL. It takes any
 // region. The body is checked as it is read; see Body.
-absl::StatusOr<Signed> Authenticate(const http::Request& request, const Target& target,
-                                    const KeyRing& keys, int64_t now_seconds);
+absl::StatusOr<SignedRequest> Authenticate(const http::Request& request, const Target& target,
+                                           const KeyRing& keys, int64_t now_seconds);
 
 }  // namespace kestrelfs::gateway
 

@@ -30,8 +30,8 @@ bool NamesChecksum(std::string_view header) {
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Body>> Body::Open(http::Exchange& exchange, const Signed& caller,
-                                                 bool own_checksum) {
+absl::StatusOr<std::unique_ptr<Body>> Body::Open(http::Exchange& exchange,
+                                                 const SignedRequest& caller, bool own_checksum) {
   std::unique_ptr<Body> body(new Body(exchange, caller));
   KFS_RETURN_IF_ERROR(body->Configure(own_checksum));
   return body;

@@ -9,13 +9,16 @@
 namespace kestrelfs::gateway {
 
 // A request's payload, without its aws-chunked framing. Only a short Read shows that it was whole
-// and that every signature, digest and checksum holds, so nothing may be kept before one.
+// and that every signature, digest and checksum holds, so nothing may be kept before one. A handler
+// owns it, and uses it on the request's thread. It borrows the exchange and the caller.
 class Body {
  public:
   // Without `own_checksum`, an x-amz-checksum header is about something other than this body.
-  static absl::StatusOr<std::unique_ptr<Body>> Open(http::Exchange& exchange, const Signed& caller,
+  static absl::StatusOr<std::unique_ptr<Body>> Open(http::Exchange& exchange,
+                                                    const SignedRequest& caller,
                                                     bool own_checksum = true);
 
+  // Fills the buffer unless the payload ends first, and returns the count. It waits for the client.
   absl::StatusOr<size_t> Read(std::span<char> buffer);
   // All of it, which must be a document of at most kMaxXmlBytes with that root.
   absl::Status ReadXml(const char* root, pugi::xml_document& document);
@@ -26,7 +29,7 @@ class Body {
   const http::Headers& checksums() const { return checksums_; }
 
  private:
-  Body(http::Exchange& exchange, const Signed& caller)
+  Body(http::Exchange& exchange, const SignedRequest& caller)
       : exchange_(exchange), signer_(caller.signer), signature_(caller.signature) {}
 
   absl::Status Configure(bool own_checksum);

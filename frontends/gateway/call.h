@@ -30,9 +30,9 @@ struct Target {
   s3::Fields query;
 };
 
-// A request whose signature is good.
-struct Signed {
-  const KeyRing::Holder* holder;
+// Who has signed a request, and what is needed to check the signatures of its chunks.
+struct SignedRequest {
+  const KeyRing::Account* account;  // It belongs to the request's KeyRing.
   std::string access_key;
   s3::Signer signer;
   std::string signature;
@@ -41,12 +41,13 @@ struct Signed {
 
 using StreamSlots = std::counting_semaphore<kMaxGatewayStreams>;
 
-// One request, and all that its handler may use.
+// One request, and all that its handler may use. It borrows all of that from Gateway::Serve, and is
+// for the request's thread.
 struct Call {
   std::optional<std::string_view> Header(std::string_view name) const {
     return exchange.request().Header(name);
   }
-  const Client& client() const { return *caller.holder->client; }
+  const Client& client() const { return *caller.account->client; }
 
   absl::Status Respond(int status, const http::Headers& headers = {});
   absl::Status Respond(s3::XmlWriter& document, http::Headers headers = {});
@@ -55,16 +56,17 @@ struct Call {
 
   http::Exchange& exchange;
   const Target& target;
-  const Signed& caller;
+  const SignedRequest& caller;
   const KeyRing& keys;
   StreamSlots& streams;
   Instant last_sent = Now();
 };
 
-// The right to the buffers that moving a large object takes.
+// The right to the buffers that moving a large object takes. An ObjectWriter holds it, and
+// destroying it frees the slot.
 class StreamSlot {
  public:
-  // SlowDown if none comes free in time.
+  // Waits for a free slot, and gives SlowDown if none comes in time.
   static absl::StatusOr<std::unique_ptr<StreamSlot>> Take(StreamSlots& slots);
   StreamSlot(const StreamSlot&) = delete;
   StreamSlot& operator=(const StreamSlot&) = delete;

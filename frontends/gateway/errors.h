@@ -31,6 +31,7 @@ inline absl::Status PreconditionFailed() {
   return S3Error(412, "PreconditionFailed", "a condition of the request does not hold");
 }
 
+// An error as an S3 client is told it.
 struct Refusal {
   int http_status;
   std::string code;

@@ -119,17 +119,17 @@ absl::Status FirstCause(const Call& call, const absl::Status& failure) {
 }  // namespace
 
 void Gateway::SetKeys(std::shared_ptr<const KeyRing> keys) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   keys_.swap(keys);
 }
 
 absl::Status Gateway::Serve(S3Exchange& exchange) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const std::shared_ptr<const KeyRing> keys = keys_;
-  lock.unlock();
+  lock.Unlock();
   const http::Request& request = exchange.request();
   KFS_ASSIGN_OR_RETURN(Target target, Target::Parse(request.target));
-  KFS_ASSIGN_OR_RETURN(const Signed caller,
+  KFS_ASSIGN_OR_RETURN(const SignedRequest caller,
                        Authenticate(request, target, *keys, WallNanos() / std::nano::den));
   if (caller.plus_is_space) {
     KFS_ASSIGN_OR_RETURN(target, Target::Parse(request.target, /*plus_is_space=*/true));

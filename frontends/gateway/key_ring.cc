@@ -55,7 +55,7 @@ absl::StatusOr<std::shared_ptr<const KeyRing>> KeyRing::Make(const Client& clien
                                                              const std::vector<AccessKey>& keys) {
   const std::optional<Credentials>& fixed = client.fixed_user();
   const auto ring = std::make_shared<KeyRing>();
-  ring->keeper_ = client.At({}, fixed.value_or(Credentials()));
+  ring->own_client_ = client.At({}, fixed.value_or(Credentials()));
   for (const AccessKey& key : keys) {
     const std::string name = Cat("the access key ", Quote(key.id));
     if (key.id.find_first_of("/, ") != std::string::npos)
@@ -63,9 +63,9 @@ absl::StatusOr<std::shared_ptr<const KeyRing>> KeyRing::Make(const Client& clien
     if (fixed && key.user && (key.user->uid != fixed->uid || key.user->gid != fixed->gid))
       return Error(EPERM,
                    Cat(name, " is another user's, for which the gateway needs an admin token"));
-    Holder holder{key.secret,
-                  client.At({}, fixed ? *fixed : key.user.value_or(client.user()), kObjectUmask)};
-    if (!ring->holders_.emplace(key.id, std::move(holder)).second)
+    Account account{key.secret,
+                    client.At({}, fixed ? *fixed : key.user.value_or(client.user()), kObjectUmask)};
+    if (!ring->accounts_.emplace(key.id, std::move(account)).second)
       return Error(EINVAL, Cat(name, " is given twice"));
   }
   return ring;

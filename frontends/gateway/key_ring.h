@@ -19,10 +19,12 @@ struct AccessKey {
 // Lines of ACCESS_KEY SECRET_KEY [UID GID [GROUP,...]]. No error shows a secret.
 absl::StatusOr<std::vector<AccessKey>> ParseAccessKeys(std::string_view text);
 
-// Who may use the gateway. Immutable.
+// Who may use the gateway. It is immutable, and the Gateway shares it with the requests in
+// progress.
 class KeyRing {
  public:
-  struct Holder {
+  // What one access key stands for.
+  struct Account {
     std::string secret;
     // Its paths start at the root, and follow no symlink.
     std::unique_ptr<Client> client;
@@ -31,16 +33,17 @@ class KeyRing {
   static absl::StatusOr<std::shared_ptr<const KeyRing>> Make(const Client& client,
                                                              const std::vector<AccessKey>& keys);
 
-  const Holder* Find(const std::string& id) const {
-    const auto found = holders_.find(id);
-    return found == holders_.end() ? nullptr : &found->second;
+  // Null for an unknown access key.
+  const Account* Find(const std::string& id) const {
+    const auto found = accounts_.find(id);
+    return found == accounts_.end() ? nullptr : &found->second;
   }
   // For the gateway's own directory.
-  const Client& keeper() const { return *keeper_; }
+  const Client& own_client() const { return *own_client_; }
 
  private:
-  std::map<std::string, Holder> holders_;
-  std::unique_ptr<Client> keeper_;
+  std::map<std::string, Account> accounts_;
+  std::unique_ptr<Client> own_client_;
 };
 
 }  // namespace kestrelfs::gateway

@@ -9,6 +9,7 @@ namespace kestrelfs::gateway {
 
 namespace {
 
+// The state of one WalkKeys call, whose arguments it borrows.
 class KeyWalker {
  public:
   using Visit = std::function<bool(const std::string&, const FileInfo*)>;

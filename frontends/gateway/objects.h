@@ -2,6 +2,7 @@
 #ifndef KESTRELFS_FRONTENDS_GATEWAY_OBJECTS_H_
 #define KESTRELFS_FRONTENDS_GATEWAY_OBJECTS_H_
 
+#include "absl/functional/function_ref.h"
 #include "frontends/gateway/body.h"
 #include "frontends/gateway/part_table.h"
 
@@ -11,7 +12,7 @@ bool IsKeptHeader(std::string_view name);
 // The headers that are kept with an object, as lines of "name: value".
 absl::StatusOr<std::string> HeadersToKeep(const http::Request& request);
 
-// An object as of one moment. A directory has no file.
+// An object as of one moment. A directory has no file. A handler keeps it for one request.
 struct Object {
   static absl::StatusOr<Object> Open(const Client& client, const std::string& bucket,
                                      const std::string& key);
@@ -35,10 +36,12 @@ absl::StatusOr<bool> CheckConditions(const Call& call, std::string_view prefix,
 // What If-Match and If-None-Match ask of a write to the request's key.
 absl::StatusOr<std::optional<Expectation>> ExpectationOf(const Call& call, const std::string& path);
 
-// Writes a file that shows all at once, with its ETag and headers.
+// Writes a file that shows all at once, with its ETag and headers. Without a Commit, the file does
+// not show. It is for the request's thread, and must not outlive the Call.
 class ObjectWriter {
  public:
   // With `in_bucket`, the path is that of the request's key, and it makes the directories above.
+  // For a large or unknown size, it waits for a StreamSlot.
   static absl::StatusOr<ObjectWriter> Start(const Call& call, const std::string& path,
                                             bool in_bucket, std::optional<uint64_t> size);
 

@@ -1,7 +1,6 @@
 #include "frontends/gateway/upload_expiry.h"
 
-#include <condition_variable>
-#include <mutex>
+#include <algorithm>
 
 #include "common/base/interrupt.h"
 #include "common/base/log.h"
@@ -40,21 +39,18 @@ bool IsLeftToOthers(const absl::Status& status) {
 
 UploadExpiry::UploadExpiry(const Client& client, Duration age)
     : client_(client.At({}, client.fixed_user().value_or(Credentials()))), age_(age) {
-  if (age > Duration::zero())
-    thread_ = std::jthread([this](const std::stop_token& stop) { Run(stop); });
+  if (age > Duration::zero()) thread_ = SystemScheduler().Start([this] { Run(); });
 }
 
-void UploadExpiry::Run(const std::stop_token& stop) {
-  const InterruptScope scope([&] { return stop.stop_requested(); });
+void UploadExpiry::Run() {
+  const InterruptScope scope([&] { return stop_.stopped(); });
   const Duration pause =
       std::clamp<Duration>(age_ / 10, kMinUploadSweepPause, kMaxUploadSweepPause);
   FailureLog failures;
-  std::mutex mutex;
-  std::unique_lock lock(mutex);
-  for (std::condition_variable_any sleeper; !stop.stop_requested();) {
+  while (!stop_.stopped()) {
     const absl::Status status = Sweep();
-    if (!stop.stop_requested()) failures.Note("the gateway cannot expire uploads", status);
-    sleeper.wait_for(lock, stop, pause, [] { return false; });
+    if (!stop_.stopped()) failures.Note("the gateway cannot expire uploads", status);
+    stop_.Sleep(pause);
   }
 }
 

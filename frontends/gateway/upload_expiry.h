@@ -5,10 +5,11 @@
 #include <cstdint>
 #include <memory>
 #include <string>
-#include <thread>
 
 #include "common/base/metrics.h"
 #include "common/base/time.h"
+#include "common/threads/periodic.h"
+#include "common/threads/scheduler.h"
 #include "kestrelfs/client.h"
 
 namespace kestrelfs::gateway {
@@ -19,18 +20,21 @@ class UploadExpiry {
  public:
   // With an age of zero it does nothing.
   UploadExpiry(const Client& client, Duration age);
+  // Interrupts a sweep, and waits for the thread.
+  ~UploadExpiry() { stop_.Stop(); }
 
   void Report(MetricsReport& report) const;
 
  private:
-  void Run(const std::stop_token& stop);
+  void Run();
   absl::Status Sweep();
   absl::Status ExpireIfIdle(const std::string& id, const FileInfo& directory, int64_t cutoff_ns);
 
   const std::unique_ptr<Client> client_;
   const Duration age_;
   std::atomic<uint64_t> expired_ = 0;
-  std::jthread thread_;  // Last, so that it ends first.
+  StopSignal stop_{SystemScheduler()};
+  std::unique_ptr<Thread> thread_;  // Last, so that it ends first.
 };
 
 }  // namespace kestrelfs::gateway

@@ -44,7 +44,7 @@ absl::StatusOr<std::string> StoreUpload(const Call& call, const std::string& hea
   std::string id = s3::Hex(security::RandomSecret(kUploadIdBytes));
   absl::Status made = client.Mkdir(UploadDirectory(id), S_IRWXU);
   if (ErrnoOf(made) == ENOENT) {
-    made = call.keys.keeper().Mkdir(kUploadsDirectory, S_ISVTX | ACCESSPERMS);
+    made = call.keys.own_client().Mkdir(kUploadsDirectory, S_ISVTX | ACCESSPERMS);
     if (!made.ok() && ErrnoOf(made) != EEXIST)
       return Annotate(made, "multipart uploads need the directory /.s3-uploads, of mode 1777");
     made = client.Mkdir(UploadDirectory(id), S_IRWXU);

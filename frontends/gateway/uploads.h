@@ -1,11 +1,14 @@
 // Multipart uploads. All of one is in the file system, so that any gateway can go on with it: a
-// directory that only its user may enter, with a file for each part, and one that says what it is
-// for.
+// directory that only its user may enter, with a file for each part, and the upload file, which
+// says what it is for.
 //
-// The parts stay until the object is durable.
-// An upload exists while that file does, so the file goes first.
-// A request that adds or joins parts holds a shared lock on the file, and touches it.
-// Expiry judges and removes an upload under an exclusive lock.
+// clang-format off
+// Invariants:
+//  - The parts stay until the object is durable.
+//  - An upload exists while its upload file does, so that file is removed first.
+//  - A request that adds or joins parts holds a shared lock on the upload file, and touches it.
+//  - Expiry judges and removes an upload under an exclusive lock.
+// clang-format on
 #ifndef KESTRELFS_FRONTENDS_GATEWAY_UPLOADS_H_
 #define KESTRELFS_FRONTENDS_GATEWAY_UPLOADS_H_
 

@@ -15,9 +15,9 @@ namespace kestrelfs::fuzz {
 namespace {
 
 // Up to its first blank line, the input is the target and then names and values, a line each.
-class MadeUpExchange final : public http::Exchange {
+class FakeExchange final : public http::Exchange {
  public:
-  explicit MadeUpExchange(std::string_view input) : rest_(input) {
+  explicit FakeExchange(std::string_view input) : rest_(input) {
     request_.method = "PUT";
     request_.target = TakeLine();
     for (std::string name; !(name = TakeLine()).empty();)
@@ -47,7 +47,7 @@ class MadeUpExchange final : public http::Exchange {
 };
 
 void ServeS3Request(std::string_view input) {
-  MadeUpExchange exchange(input);
+  FakeExchange exchange(input);
   const absl::StatusOr<gateway::Target> target = gateway::Target::Parse(exchange.request().target);
   if (!target.ok()) return;
   if (const auto path = gateway::ObjectPath("bucket", target->key); path.ok())
@@ -59,7 +59,8 @@ void ServeS3Request(std::string_view input) {
   amended.AdoptQueryHeaders(*target).IgnoreError();
   for (const auto& [name, value] : amended.request().headers)
     Require(Cat(name, value).find('\n') == std::string::npos, "a header spans lines");
-  const gateway::Signed caller{nullptr, "key", s3::Signer("secret", "19700101T000000Z", "r"), "0"};
+  const gateway::SignedRequest caller{nullptr, "key", s3::Signer("secret", "19700101T000000Z", "r"),
+                                      "0"};
   const auto body = gateway::Body::Open(amended, caller);
   std::string buffer(input.size() + 1, '\0');
   if (body.ok()) Require((*body)->Read(buffer).value_or(0) <= input.size(), "a body has grown");

@@ -19,12 +19,13 @@ namespace {
 
 constexpr double kCacheSeconds = 60;
 
-struct Mounted {
+// What libfuse's threads share. ServeMount keeps it for as long as they run.
+struct MountState {
   Archive& archive;
   const std::string top;
 };
 
-Mounted& ThisMount() { return *static_cast<Mounted*>(fuse_get_context()->private_data); }
+MountState& ThisMount() { return *static_cast<MountState*>(fuse_get_context()->private_data); }
 
 absl::StatusOr<Archive::Found> FindPath(const char* path) {
   return ThisMount().archive.Find(ThisMount().top + path, /*follow_symlinks=*/false);
@@ -146,7 +147,7 @@ absl::Status ServeMount(const std::string& url, const std::string& mountpoint,
   const absl::StatusOr<Archive::Found> top =
       archive->Find(archive->inner_path() + '/', /*follow_symlinks=*/true);
   KFS_RETURN_IF_ERROR(Annotate(top.status(), Quote(url)));
-  Mounted mounted{*archive, top->path};
+  MountState state{*archive, top->path};
   const fuse_operations table{.getattr = GetAttributes,
                               .readlink = ReadLink,
                               .open = OpenFile,
@@ -165,7 +166,7 @@ absl::Status ServeMount(const std::string& url, const std::string& mountpoint,
   std::array words = {program.data(), joined.data()};
   fuse_args arguments = FUSE_ARGS_INIT(static_cast<int>(words.size()), words.data());
   const std::unique_ptr<fuse, void (*)(fuse*)> system(
-      fuse_new(&arguments, &table, sizeof table, &mounted), fuse_destroy);
+      fuse_new(&arguments, &table, sizeof table, &state), fuse_destroy);
   fuse_opt_free_args(&arguments);
   if (system == nullptr) return Error(EINVAL, "FUSE refuses these mount options");
   if (fuse_mount(system.get(), mountpoint.c_str()) != 0)

@@ -41,8 +41,8 @@ absl::StatusOr<KeyPage> AddPage(const Call& call, const KeyEncoding& encoding, E
   KeyPage page;
   KFS_RETURN_IF_ERROR(WalkKeys(call.client(), target.bucket, query,
                                [&](const std::string& key, const FileInfo* info) {
-                                 if (!encoding.url && !IsUtf8(key))
-                                   return true;  // XML cannot hold it.
+                                 // XML cannot hold such a key.
+                                 if (!encoding.url && !IsUtf8(key)) return true;
                                  if (page.count == query.page_size) {
                                    page.truncated = page.count > 0;
                                    return false;
