@@ -8,6 +8,7 @@ namespace kestrelfs::benchmarks {
 
 namespace {
 
+// The calls of a DescriptorTarget, through libcephfs. All threads share the one mount.
 struct CephCalls {
   static constexpr int64_t kAtPosition = -1;
 

@@ -16,6 +16,7 @@
 namespace kestrelfs::benchmarks {
 
 // A target over calls in the manner of POSIX, each of which returns a negative errno on failure.
+// Many threads make those calls at once.
 template <typename Calls>
 class DescriptorTarget final : public bench::Target {
  public:
@@ -74,7 +75,7 @@ class DescriptorTarget final : public bench::Target {
   }
 
  private:
-  // A failure to open shows at the first use.
+  // Owns a descriptor, and borrows its target's calls. A failure to open shows at the first use.
   class OpenedFile final : public Stream {
    public:
     OpenedFile(const Calls& calls, const std::string& path, bool write)

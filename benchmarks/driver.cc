@@ -3,6 +3,8 @@
 //   driver work=read target=kestrelfs:HOST:PORT root=/set files=1000 bytes=4096 ...
 //
 // A target is kestrelfs:ADDRESS, posix:FOLDER, ceph:CONFIGURATION, s3://BUCKET or tcp:FOLDER.
+#include <unistd.h>
+
 #include <fstream>
 #include <iostream>
 #include <map>
@@ -20,6 +22,8 @@ namespace kestrelfs::benchmarks {
 
 namespace {
 
+// The NAME=VALUE words of the command line. One that is missing reads as empty, and a malformed
+// number stops the process.
 class Settings {
  public:
   Settings(int argc, char** argv) {

@@ -10,6 +10,7 @@ namespace kestrelfs::benchmarks {
 
 namespace {
 
+// The calls of a DescriptorTarget, as system calls below a local folder.
 struct PosixCalls {
   static int64_t Result(int64_t result) { return result < 0 ? -errno : result; }
 

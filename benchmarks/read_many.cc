@@ -61,7 +61,8 @@ std::string PathOfFile(size_t file) {
   return Cat(path, "/image-", file, ".jpg");
 }
 
-// The same files twice: in a cluster, and packed into one local file.
+// The same files twice: in a cluster, and packed into one local file. Main owns it, and the
+// benchmarks' threads only read it.
 struct DataSet {
   explicit DataSet(const std::string& folder)
       : cluster(OrDie(embedded::EmbeddedCluster::Start(

@@ -6,6 +6,7 @@ namespace kestrelfs::benchmarks {
 
 namespace {
 
+// Keeps each file as one object, with one request for each.
 class S3Target final : public bench::Target {
  public:
   explicit S3Target(std::unique_ptr<s3::ObjectStore> store) : store_(std::move(store)) {}

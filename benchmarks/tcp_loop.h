@@ -10,7 +10,8 @@
 namespace kestrelfs::benchmarks {
 
 // The limit that the machine sets: a thread that answers a batch of offsets with one sendfile call
-// each, over loopback. No names, no permissions, no checksums.
+// each, over loopback. No names, no permissions, no checksums. It owns that thread, and takes one
+// caller at a time. Any failure stops the process.
 class TcpLoop {
  public:
   // `file` holds items of `item_bytes`, end to end, and must outlive the loop.

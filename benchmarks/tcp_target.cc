@@ -10,6 +10,7 @@ namespace kestrelfs::benchmarks {
 
 namespace {
 
+// Keeps the files end to end in one local file. Each reading thread gets a TcpLoop of its own.
 class TcpTarget final : public bench::Target {
  public:
   TcpTarget(LocalFile packed, size_t file_bytes)

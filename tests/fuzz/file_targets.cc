@@ -10,7 +10,7 @@
 #include "tests/fuzz/targets.h"
 #include "tools/admin/backup_file.h"
 #include "tools/transfer/inflate64.h"
-#include "tools/transfer/placer.h"
+#include "tools/transfer/path_resolver.h"
 #include "tools/transfer/source.h"
 
 namespace kestrelfs::fuzz {
@@ -114,14 +114,14 @@ const Registration kArchive(
                       (transfer::LooksLikeZip((*in)->start()) ? transfer::OpenZip
                                                               : transfer::OpenTar)(**in, *names);
                   if (!source.ok()) return;
-                  transfer::Placer placer;
+                  transfer::PathResolver resolver;
                   (*source)
                       ->ForEach([&](const transfer::Entry& entry, const transfer::Reader& read) {
-                        KFS_ASSIGN_OR_RETURN(const std::string place, placer.Place(entry.name));
+                        KFS_ASSIGN_OR_RETURN(const std::string place, resolver.Resolve(entry.name));
                         Require(Cat("/", place, "/").find("/../") == std::string::npos &&
                                     !place.starts_with('/'),
                                 "an entry lands outside");
-                        placer.SetSymlink(place, S_ISLNK(entry.mode) ? entry.link : "");
+                        resolver.SetSymlink(place, S_ISLNK(entry.mode) ? entry.link : "");
                         return S_ISREG(entry.mode) && !entry.is_hard_link() ? ReadSome(read)
                                                                             : absl::OkStatus();
                       })

@@ -26,6 +26,7 @@ inline std::map<std::string, Target>& Targets() {
   return *targets;
 }
 
+// Adds a target to Targets() before main starts, as a constant at namespace scope.
 struct Registration {
   Registration(const char* name, Target target) { Targets().emplace(name, target); }
 };
@@ -36,7 +37,7 @@ Value OrDie(absl::StatusOr<Value> value) {
   return *std::move(value);
 }
 
-// For a parser that reads a file.
+// A file in memory, for a parser that takes a path. The path works while this object lives.
 class MemoryFile {
  public:
   explicit MemoryFile(std::string_view bytes) : fd_(memfd_create("fuzz", MFD_CLOEXEC)) {

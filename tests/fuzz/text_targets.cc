@@ -28,7 +28,7 @@ const Registration kText(
              }});
 
 // A name that starts with 'l' is a symlink to the rest of it, with '-' for '/'.
-class MadeUpTree final : public DirectorySource {
+class FakeTree final : public DirectorySource {
   absl::Status Find(KeyView key, Found& found) override {
     found.link_target = KnownLink(key);
     found.node = {key.parent + 1, found.link_target.empty() ? S_IFDIR | 0755U : S_IFLNK};
@@ -51,7 +51,7 @@ const Registration kPath(
        Require(LastName(input).find('/') == std::string_view::npos && !ParentPath(input).empty(),
                "a path is split wrongly");
        for (const Follow follow : {Follow::kNever, Follow::kAlways, Follow::kEnter}) {
-         MadeUpTree tree;
+         FakeTree tree;
          Walked walked;
          if (WalkPath(input, {}, follow, tree, walked).ok())
            Require(walked.chain.front().node.id == kRootId, "a walk has left the root");

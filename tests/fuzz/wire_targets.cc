@@ -35,14 +35,15 @@ void Talk(int fd, std::string_view bytes) {
   close(fd);
 }
 
-// A volume, and a user who may do anything in it but administer it.
-struct World {
-  static World& Get() {
-    static World world;
-    return world;
+// A volume, and a user who may do anything in it but administer it. The first target that needs it
+// starts it, and all inputs share it until the process ends.
+struct LiveVolume {
+  static LiveVolume& Get() {
+    static LiveVolume volume;
+    return volume;
   }
 
-  World() {
+  LiveVolume() {
     std::signal(SIGPIPE, SIG_IGN);
     setenv("XDG_CONFIG_HOME", folder.c_str(), 1);
     cluster = OrDie(embedded::EmbeddedCluster::Start(
@@ -58,7 +59,7 @@ struct World {
                   rpc::Channel::Target{map.groups(0).primary(), rpc::kMNodeMethod, credentials});
   }
 
-  ~World() {
+  ~LiveVolume() {
     cluster.reset();
     std::filesystem::remove_all(folder);
   }
@@ -78,13 +79,13 @@ const Registration kRequest(
     "request", {[](std::string_view input) {
                   v1::Request request;
                   if (!request.ParseFromArray(input.data(), static_cast<int>(input.size()))) return;
-                  World& world = World::Get();
+                  LiveVolume& volume = LiveVolume::Get();
                   for (v1::Op& op : *request.mutable_ops()) {
-                    for (rpc::Channel* server : {&*world.mnode, &*world.coordinator}) {
+                    for (rpc::Channel* server : {&*volume.mnode, &*volume.coordinator}) {
                       const rpc::ResultPtr result =
                           rpc::Call(*server, op, Now() + std::chrono::seconds(5));
-                      if (!op.has_handle() &&
-                          result->has_key()) {  // The next one gets further with genuine grants.
+                      // The next one gets further with genuine grants.
+                      if (!op.has_handle() && result->has_key()) {
                         v1::Handle& handle = *request.mutable_ops()->rbegin()->mutable_handle();
                         *handle.mutable_key() = result->key();
                         *handle.mutable_grants() = result->grants();
@@ -119,20 +120,20 @@ const Registration kRequest(
 // An input is a verb, a count, and the rest of a frame.
 const Registration kBlobFrame(
     "blob_frame", {[](std::string_view input) {
-                     const World& world = World::Get();
+                     const LiveVolume& volume = LiveVolume::Get();
                      std::string frames;
                      rpc::FrameHeader{rpc::kBlobMagic, rpc::BlobVerb::kHello,
-                                      static_cast<uint32_t>(world.credentials->token.size()), 0,
-                                      world.map.volume()}
+                                      static_cast<uint32_t>(volume.credentials->token.size()), 0,
+                                      volume.map.volume()}
                          .AppendTo(frames);
-                     frames += world.credentials->token;
+                     frames += volume.credentials->token;
                      Decoder fields(input);
                      rpc::FrameHeader{rpc::kBlobMagic, static_cast<rpc::BlobVerb>(fields.U32()),
-                                      fields.U32(), 0, world.map.volume()}
+                                      fields.U32(), 0, volume.map.volume()}
                          .AppendTo(frames);
                      const int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
                      const sockaddr_in store =
-                         Loopback(OrDie(Address::Parse(world.map.stores(0).address())).port);
+                         Loopback(OrDie(Address::Parse(volume.map.stores(0).address())).port);
                      Require(
                          connect(fd, reinterpret_cast<const sockaddr*>(&store), sizeof store) == 0,
                          "the data node has stopped listening");

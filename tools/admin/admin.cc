@@ -1,7 +1,6 @@
 #include "kestrelfs/admin.h"
 
 #include <algorithm>
-#include <thread>
 
 #include "common/base/status.h"
 #include "common/rpc/round.h"

@@ -1,6 +1,5 @@
 #include "absl/container/flat_hash_map.h"
 #include "common/base/checksum.h"
-#include "common/base/interrupt.h"
 #include "common/rules/records.h"
 #include "kestrelfs/admin.h"
 #include "libfs/file/content_io.h"
@@ -11,9 +10,12 @@ namespace kestrelfs {
 
 namespace {
 
-class Copier {
+// Writes a snapshot's entries and their data to a backup, in one Run on the caller's thread. A
+// file's data comes before its entry. A damaged file is recorded as unreadable, and the rest goes
+// on.
+class VolumeCopier {
  public:
-  Copier(const libfs::VolumeSnapshot& snapshot, libfs::BackupWriter& out)
+  VolumeCopier(const libfs::VolumeSnapshot& snapshot, libfs::BackupWriter& out)
       : snapshot_(snapshot), out_(out) {}
 
   absl::StatusOr<BackupReport> Run() {
@@ -21,8 +23,8 @@ class Copier {
     v1::BackupRecord::Start& start = *record.mutable_start();
     start.set_id(RandomId());
     start.set_time_ns(WallNanos());
-    start.set_last_id_range(std::max(snapshot_.view().map().last_id_range(), kMaxGroups));
-    *start.mutable_quotas() = snapshot_.view().map().quotas();
+    start.set_last_id_range(std::max(snapshot_.layout().map().last_id_range(), kMaxGroups));
+    *start.mutable_quotas() = snapshot_.layout().map().quotas();
     KFS_RETURN_IF_ERROR(out_.Add(record));
     KFS_RETURN_IF_ERROR(snapshot_.ScanAll(v1::ScanOp::DELTAS, [this](const v1::Records& page) {
       for (const v1::Records::DirectoryDelta& share : page.deltas()) {
@@ -135,7 +137,7 @@ absl::StatusOr<BackupReport> Admin::Backup(const std::string& path) const {
   KFS_ASSIGN_OR_RETURN(const auto out, libfs::BackupWriter::Create(path));
   KFS_ASSIGN_OR_RETURN(const auto snapshot, libfs::VolumeSnapshot::Take(*context_));
   KFS_RETURN_IF_ERROR(snapshot->CheckNotRestoring());
-  return Copier(*snapshot, *out).Run();
+  return VolumeCopier(*snapshot, *out).Run();
 }
 
 }  // namespace kestrelfs

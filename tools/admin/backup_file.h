@@ -16,7 +16,7 @@ inline constexpr uint32_t kBackupFormat = 1;
 
 void CountRecord(const v1::BackupRecord& record, BackupReport& report);
 
-// A file appears only once it is whole and durable.
+// Writes a backup, from one thread. A regular file appears only at Finish, whole and durable.
 class BackupWriter {
  public:
   // "-" is standard output.
@@ -34,6 +34,7 @@ class BackupWriter {
   uint64_t records_ = 0;
 };
 
+// Reads a backup once, in order, from one thread, and checks each record.
 class BackupReader {
  public:
   // "-" is standard input.

@@ -22,17 +22,19 @@ struct Place {
   std::string name;
 };
 
-struct Tally {
+// What one group has in one directory, as its delta record should say.
+struct EntryCounts {
   int64_t children = 0;
   int64_t subdirectories = 0;
   int64_t files = 0;
   int64_t stubs = 0;
   uint64_t bytes = 0;
 
-  bool operator==(const Tally&) const = default;
+  bool operator==(const EntryCounts&) const = default;
 };
 
-struct Linked {
+// A hard-linked inode's own count of its names, beside the stubs that were found.
+struct LinkedInode {
   int64_t links = 0;  // 0 if the inode is missing.
   uint32_t type = 0;
   std::string link_target;
@@ -60,13 +62,15 @@ Fix LostAndFoundFix(uint64_t id, uint32_t mode) {
   return fix;
 }
 
-class Checker {
+// One CheckVolume call, on the caller's thread. It checks a group at a time, and then what spans
+// the groups: the tree, the hard links and the inode ids.
+class VolumeChecker {
  public:
-  Checker(const VolumeSnapshot& snapshot, const FsckOptions& options, FsckReport& report)
+  VolumeChecker(const VolumeSnapshot& snapshot, const FsckOptions& options, FsckReport& report)
       : snapshot_(snapshot), options_(options), report_(report) {}
 
   absl::StatusOr<std::vector<Finding>> Run() {
-    for (uint32_t group = 0; group < snapshot_.view().groups(); ++group)
+    for (uint32_t group = 0; group < snapshot_.layout().groups(); ++group)
       KFS_RETURN_IF_ERROR(CheckGroup(group));
     report_.skipped_stores.assign(skipped_stores_.begin(), skipped_stores_.end());
     CheckTree();
@@ -77,8 +81,8 @@ class Checker {
     }
     for (size_t i = 0; i < findings_.size(); ++i) {
       findings_[i].problem.path = PathOf(places_[i]);
-      if (replica_damaged_)
-        findings_[i].fixes.clear();  // They would spread the loss to the good replicas.
+      // The fixes would spread the loss to the good replicas.
+      if (replica_damaged_) findings_[i].fixes.clear();
     }
     return std::move(findings_);
   }
@@ -95,7 +99,7 @@ class Checker {
     return snapshot_.Scan(group, table, [&](const v1::Records& page) {
       for (const v1::Records::Damage& damage : page.damaged()) {
         const bool keyed = table == v1::ScanOp::ENTRIES || table == v1::ScanOp::DEPARTURES;
-        const bool replicated = snapshot_.view().map().replicas() > 1 && keyed;
+        const bool replicated = snapshot_.layout().map().replicas() > 1 && keyed;
         replica_damaged_ |= replicated;
         Fix drop = FixAt(keyed ? rules::ViewOf(damage.key()) : KeyView{}, group);
         drop.op.set_table(table);
@@ -114,7 +118,7 @@ class Checker {
   }
 
   absl::Status CheckGroup(uint32_t group) {
-    tallies_.clear();
+    counts_.clear();
     usages_.clear();
     KFS_RETURN_IF_ERROR(Scan(group, v1::ScanOp::ENTRIES, [&](const v1::Records& page) {
       for (const v1::Entry& entry : page.entries()) CheckEntry(group, entry);
@@ -141,17 +145,17 @@ class Checker {
     const v1::Inode& inode = entry.inode();
     const KeyView key = rules::ViewOf(entry.key());
     const Place place{key.parent, std::string(key.name)};
-    if (const uint32_t owner = snapshot_.view().Owner(key); owner != group) {
+    if (const uint32_t owner = snapshot_.layout().Owner(key); owner != group) {
       Fix insert = FixAt(key);
       *insert.op.mutable_insert() = inode;
       Report(place, Cat("is on mnode ", group, " but belongs on ", owner),
              {insert, DropFix(key, inode.id(), group)});
     }
     if (key != KeyView{} && !CheckName(key.name).ok()) Report(place, "has an invalid name");
-    Tally& tally = tallies_[key.parent];
-    ++tally.children;
+    EntryCounts& counts = counts_[key.parent];
+    ++counts.children;
     if (inode.stub()) {
-      ++tally.stubs;
+      ++counts.stubs;
       ++linked_[inode.id()].stubs;
       linked_[inode.id()].a_stub = place;
       return;
@@ -160,7 +164,7 @@ class Checker {
     rules::AddUsage(rules::UsageOf(inode), 1, usages_[0]);
     if (inode.quota() != 0) rules::AddUsage(rules::UsageOf(inode), 1, usages_[inode.quota()]);
     if (inode.links() > 0) {
-      Linked& linked = linked_[inode.id()];
+      LinkedInode& linked = linked_[inode.id()];
       linked = {inode.links(), inode.mode() & S_IFMT, inode.link_target(), linked.stubs,
                 linked.a_stub};
     }
@@ -168,34 +172,34 @@ class Checker {
        : S_ISLNK(inode.mode()) ? report_.symlinks
                                : report_.files);
     if (S_ISDIR(inode.mode())) {
-      ++tally.subdirectories;
+      ++counts.subdirectories;
       directories_[inode.id()] = place;
     } else if (S_ISREG(inode.mode())) {
-      ++tally.files;
+      ++counts.files;
       report_.bytes += inode.size();
-      tally.bytes += inode.size();
+      counts.bytes += inode.size();
     }
   }
 
   absl::Status CheckDeltas(uint32_t group) {
-    for (const auto& [directory, tally] : tallies_) parents_.insert(directory);
+    for (const auto& [directory, counts] : counts_) parents_.insert(directory);
     KFS_RETURN_IF_ERROR(Scan(group, v1::ScanOp::DELTAS, [&](const v1::Records& page) {
       for (const v1::Records::DirectoryDelta& record : page.deltas()) {
         const v1::Delta& delta = record.delta();
-        const Tally& counted = tallies_[record.directory()];
+        const EntryCounts& counted = counts_[record.directory()];
         if (counted.children == 0) childless_.emplace_back(record.directory(), group);
-        if (counted == Tally{delta.children(), delta.subdirectories(), delta.files(), delta.stubs(),
-                             static_cast<uint64_t>(delta.bytes())})
-          tallies_.erase(record.directory());
+        if (counted == EntryCounts{delta.children(), delta.subdirectories(), delta.files(),
+                                   delta.stubs(), static_cast<uint64_t>(delta.bytes())})
+          counts_.erase(record.directory());
       }
       return absl::OkStatus();
     }));
-    for (const auto& [directory, tally] : tallies_) {
+    for (const auto& [directory, counts] : counts_) {
       Fix recount{group};
       recount.op.set_recount(directory);
       Report({directory},
-             Cat("the delta record on mnode ", group, " does not match its ", tally.children,
-                 " entries of ", tally.bytes, " bytes"),
+             Cat("the delta record on mnode ", group, " does not match its ", counts.children,
+                 " entries of ", counts.bytes, " bytes"),
              {recount});
     }
     return absl::OkStatus();
@@ -217,7 +221,7 @@ class Checker {
       Fix adjust{group};
       adjust.op.mutable_adjust()->set_quota(quota);
       *adjust.op.mutable_adjust()->mutable_change() = missing;
-      const v1::Quota* const known = rules::FindQuota(snapshot_.view().map(), quota);
+      const v1::Quota* const known = rules::FindQuota(snapshot_.layout().map(), quota);
       Report({known == nullptr ? kRootId : known->directory()},
              Cat("the usage on mnode ", group, " is off by ", missing.files(), " files and ",
                  missing.bytes(), " bytes"),
@@ -308,10 +312,10 @@ class Checker {
   absl::flat_hash_set<uint64_t> parents_;
   std::vector<std::pair<uint64_t, uint32_t>> childless_;  // Delta records, with their groups.
   std::vector<uint64_t> ids_;
-  absl::flat_hash_map<uint64_t, Linked> linked_;
+  absl::flat_hash_map<uint64_t, LinkedInode> linked_;
 
   // Of one group.
-  absl::flat_hash_map<uint64_t, Tally> tallies_;
+  absl::flat_hash_map<uint64_t, EntryCounts> counts_;
   std::map<uint32_t, v1::Usage> usages_;
 };
 
@@ -321,7 +325,7 @@ absl::StatusOr<std::vector<Finding>> CheckVolume(const Context& context, const F
                                                  FsckReport& report) {
   KFS_ASSIGN_OR_RETURN(const auto snapshot, VolumeSnapshot::Take(context));
   KFS_RETURN_IF_ERROR(snapshot->CheckNotRestoring());
-  return Checker(*snapshot, options, report).Run();
+  return VolumeChecker(*snapshot, options, report).Run();
 }
 
 }  // namespace kestrelfs::libfs

@@ -1,6 +1,5 @@
 #include "common/base/status.h"
 #include "common/rules/records.h"
-#include "kestrelfs/error.h"
 #include "tools/admin/fsck.h"
 #include "tools/admin/snapshot.h"
 

@@ -1,8 +1,12 @@
-// Deletes the blobs that no record names. Invariants:
-//  - First every MNode learns a time, the floor, and from then on takes no blob that was stored
-//    before it. The floor is below every write that a client has reported in flight.
+// Deletes the blobs that no record names.
+//
+// clang-format off
+// Invariants:
+//  - First every MNode learns a time, the floor, and then takes no blob that was stored before it.
+//  - The floor is below every write that a client has reported in flight.
 //  - Then a snapshot shows which of the older blobs have names. None can gain one later.
 //  - Unless all of that snapshot was read, nothing is deleted.
+// clang-format on
 #include <xxhash.h>
 
 #include <bit>
@@ -10,7 +14,6 @@
 
 #include "common/base/interrupt.h"
 #include "common/base/status.h"
-#include "common/base/strings.h"
 #include "common/rules/records.h"
 #include "kestrelfs/admin.h"
 #include "tools/admin/snapshot.h"
@@ -19,7 +22,8 @@ namespace kestrelfs {
 
 namespace {
 
-// A Bloom filter. What it wrongly takes for named, the next run finds, with another seed.
+// A Bloom filter of the blobs that records name, for one run. What it wrongly takes for named, the
+// next run finds, with another seed.
 class NamedBlobs {
  public:
   explicit NamedBlobs(uint64_t expected)

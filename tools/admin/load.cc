@@ -10,7 +10,7 @@ namespace {
 struct Observation {
   rpc::ViewPtr view;
   libfs::Workload workload;
-  libfs::Survey survey;
+  libfs::DirectoryTree tree;
 };
 
 absl::StatusOr<Observation> ObserveLoad(const libfs::Context& context, bool reset) {
@@ -27,8 +27,8 @@ absl::StatusOr<Observation> ObserveLoad(const libfs::Context& context, bool rese
     epochs.push_back(&batch.result(i)->epochs());
   }
   seen.workload = libfs::Workload::From(epochs);
-  KFS_ASSIGN_OR_RETURN(seen.survey,
-                       libfs::Survey::Take(*context.As({}), "/", kRootId, kMaxSurveyedDirectories));
+  KFS_ASSIGN_OR_RETURN(seen.tree, libfs::DirectoryTree::Scan(*context.As({}), "/", kRootId,
+                                                             kMaxSurveyedDirectories));
   return seen;
 }
 
@@ -36,7 +36,7 @@ absl::StatusOr<Observation> ObserveLoad(const libfs::Context& context, bool rese
 
 absl::StatusOr<LoadReport> Admin::Load(bool reset) const {
   KFS_ASSIGN_OR_RETURN(const Observation seen, ObserveLoad(*context_, reset));
-  const libfs::CostModel model(seen.workload, seen.survey, *seen.view);
+  const libfs::CostModel model(seen.workload, seen.tree, *seen.view);
   LoadReport report{seen.workload.times, model.total(), seen.workload.busy_seconds};
   for (const libfs::CostModel::Candidate& one : model.candidates()) {
     if (one.items.empty()) continue;
@@ -57,7 +57,7 @@ absl::StatusOr<MovePlan> Admin::PlanMoves(const BenefitPredictor& predictor) con
   KFS_ASSIGN_OR_RETURN(const Observation seen, ObserveLoad(*context_, /*reset=*/false));
   if (seen.view->map().has_migration())
     return Error(EBUSY, "files are still being moved; 'kestrelfs status' shows how far");
-  return libfs::PlanByCost({seen.workload, seen.survey, *seen.view}, predictor);
+  return libfs::PlanByCost({seen.workload, seen.tree, *seen.view}, predictor);
 }
 
 }  // namespace kestrelfs

@@ -5,7 +5,7 @@
 #include "kestrelfs/admin.h"
 #include "libfs/namespace/batch.h"
 #include "libfs/namespace/path_error.h"
-#include "tools/balance/survey.h"
+#include "tools/balance/directory_tree.h"
 
 namespace kestrelfs {
 
@@ -56,14 +56,14 @@ absl::Status AddUnpin(const libfs::Context& context, const v1::ClusterMap& map,
 // The pins inside it keep their directories.
 absl::Status ListPinned(const libfs::Context& context, const std::set<uint64_t>& tops,
                         v1::Pin& pin) {
-  KFS_ASSIGN_OR_RETURN(
-      const libfs::Survey survey,
-      libfs::Survey::Take(context, pin.path(), *pin.lineage().rbegin(), kMaxPinnedDirectories,
-                          [&](uint64_t id) { return tops.contains(id); }));
-  if (!survey.whole())
+  KFS_ASSIGN_OR_RETURN(const libfs::DirectoryTree tree,
+                       libfs::DirectoryTree::Scan(context, pin.path(), *pin.lineage().rbegin(),
+                                                  kMaxPinnedDirectories,
+                                                  [&](uint64_t id) { return tops.contains(id); }));
+  if (!tree.whole())
     return libfs::About(pin.path(), Error(EFBIG, Cat("a pin may start with ", kMaxPinnedDirectories,
                                                      " directories at most")));
-  for (const libfs::Survey::Directory& directory : survey.directories())
+  for (const libfs::DirectoryTree::Directory& directory : tree.directories())
     pin.add_directories(directory.id);
   return absl::OkStatus();
 }

@@ -43,10 +43,11 @@ absl::StatusOr<QuotaStatus> ShowQuota(const libfs::Context& context, uint32_t id
 }
 
 // Gives all in a tree the quota that it should count towards. A directory is marked before it is
-// listed, and so passes its mark on to what the listing misses.
-class Marker {
+// listed, and so passes its mark on to what the listing misses. It serves one Run, on the caller's
+// thread, and borrows its arguments.
+class QuotaMarker {
  public:
-  Marker(const Client& client, const libfs::Context& context, const v1::ClusterMap& map)
+  QuotaMarker(const Client& client, const libfs::Context& context, const v1::ClusterMap& map)
       : client_(client), context_(context), map_(map) {}
 
   // Again while renames may have slipped something past the walk.
@@ -131,7 +132,8 @@ absl::Status Admin::SetQuota(std::string_view path, const QuotaLimits& limits) c
   if (limits.max_bytes) quota.set_max_bytes(*limits.max_bytes);
   if (limits.max_files) quota.set_max_files(*limits.max_files);
   KFS_ASSIGN_OR_RETURN(quota, StoreQuota(*context_, quota));
-  KFS_RETURN_IF_ERROR(Marker(root, *root.context_, view->map()).Run(std::string(path), quota.id()));
+  KFS_RETURN_IF_ERROR(
+      QuotaMarker(root, *root.context_, view->map()).Run(std::string(path), quota.id()));
   // Room that was handed out before all was counted comes back.
   return StoreQuota(*context_, quota).status();
 }
@@ -147,7 +149,7 @@ absl::Status Admin::RemoveQuota(std::string_view path) const {
   unlimited.clear_max_files();
   KFS_RETURN_IF_ERROR(StoreQuota(*context_, unlimited).status());
   KFS_RETURN_IF_ERROR(
-      Marker(root, *root.context_, view->map()).Run(std::string(path), quota->parent()));
+      QuotaMarker(root, *root.context_, view->map()).Run(std::string(path), quota->parent()));
   v1::Op op;
   op.mutable_quota()->set_drop(quota->id());
   return libfs::AskCoordinator(*context_, op).status();

@@ -10,7 +10,9 @@ namespace kestrelfs {
 
 namespace {
 
-// Inodes keep their ids and keys, so they can go in in any order, and again after a failure.
+// Stores a backup's records in batches, on the thread of one Admin::Restore call, which must Flush
+// at the end. Inodes keep their ids and keys, so they can go in in any order, and again after a
+// failure.
 class Restorer {
  public:
   Restorer(const libfs::Context& context, libfs::Transport& transport)

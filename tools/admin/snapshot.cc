@@ -2,6 +2,7 @@
 
 #include "common/base/status.h"
 #include "common/rpc/round.h"
+#include "common/threads/scheduler.h"
 
 namespace kestrelfs::libfs {
 
@@ -19,17 +20,19 @@ absl::StatusOr<std::unique_ptr<VolumeSnapshot>> VolumeSnapshot::Take(const Conte
   v1::Op take;
   take.mutable_snapshot()->set_id(snapshot->id_);
   KFS_ASSIGN_OR_RETURN(const rpc::ResultPtr result, AskCoordinator(context, take));
-  KFS_ASSIGN_OR_RETURN(snapshot->view_, rpc::ClusterView::Unconnected(result->map()));
+  KFS_RETURN_IF_ERROR(rules::CheckMap(result->map()));
+  snapshot->layout_.emplace(result->map());
   KFS_RETURN_IF_ERROR(session->transport().LatestView().status());
-  snapshot->renewer_.emplace(kSnapshotLease / 6, [self = snapshot.get()](const StopSignal& stop) {
-    self->TellMNodes(v1::SnapshotOp::RENEW, &stop);
-  });
+  snapshot->renewer_.emplace(SystemScheduler(), kSnapshotLease / 6,
+                             [self = snapshot.get()](const StopSignal& stop) {
+                               self->TellMNodes(v1::SnapshotOp::RENEW, &stop);
+                             });
   return snapshot;
 }
 
 VolumeSnapshot::~VolumeSnapshot() {
   renewer_.reset();
-  if (view_ != nullptr) TellMNodes(v1::SnapshotOp::RELEASE, nullptr);
+  if (layout_) TellMNodes(v1::SnapshotOp::RELEASE, nullptr);
 }
 
 // A failure shows at the next Scan, or is cured by the lease.
@@ -44,19 +47,19 @@ void VolumeSnapshot::TellMNodes(v1::SnapshotOp::Step step, const StopSignal* sto
 }
 
 absl::Status VolumeSnapshot::CheckNotRestoring() const {
-  if (view_->map().restoring() == 0) return absl::OkStatus();
+  if (layout_->map().restoring() == 0) return absl::OkStatus();
   return Error(EBUSY, "a restore into this volume has not finished; run it again to the end");
 }
 
 absl::Status VolumeSnapshot::CheckHeld() const {
   Batch batch(context_);
-  for (uint32_t group = 0; group < view_->groups(); ++group) {
+  for (uint32_t group = 0; group < layout_->groups(); ++group) {
     v1::SnapshotOp& renew = *batch.AddForGroup(group).mutable_snapshot();
     renew.set_id(id_);
     renew.set_step(v1::SnapshotOp::RENEW);
   }
   batch.Run();
-  for (uint32_t group = 0; group < view_->groups(); ++group)
+  for (uint32_t group = 0; group < layout_->groups(); ++group)
     KFS_RETURN_IF_ERROR(batch.status(group));
   return absl::OkStatus();
 }
@@ -78,7 +81,7 @@ absl::Status VolumeSnapshot::Scan(uint32_t group, v1::ScanOp::Table table, Visit
 }
 
 absl::Status VolumeSnapshot::ScanAll(v1::ScanOp::Table table, Visitor visit) const {
-  for (uint32_t group = 0; group < view_->groups(); ++group)
+  for (uint32_t group = 0; group < layout_->groups(); ++group)
     KFS_RETURN_IF_ERROR(Scan(group, table, visit));
   return absl::OkStatus();
 }

@@ -6,6 +6,7 @@
 
 #include "absl/functional/function_ref.h"
 #include "common/base/random.h"
+#include "common/rules/cluster_layout.h"
 #include "common/threads/periodic.h"
 #include "libfs/namespace/batch.h"
 
@@ -15,7 +16,9 @@ namespace kestrelfs::libfs {
 absl::StatusOr<rpc::ResultPtr> AskCoordinator(const Context& context, const v1::Op& op);
 
 // All of a live volume's metadata as of one moment. Its blobs last as long as it does, unless an
-// MNode restarts; then Scan fails.
+// MNode restarts; then Scan fails. A thread of its own renews it on the MNodes, and the destructor
+// releases it. The context must outlive it. Nothing in it changes after Take, so any thread may
+// call it.
 class VolumeSnapshot {
  public:
   using Visitor = absl::FunctionRef<absl::Status(const v1::Records&)>;
@@ -25,7 +28,7 @@ class VolumeSnapshot {
   ~VolumeSnapshot();
 
   // The cluster map of that moment.
-  const rpc::ClusterView& view() const { return *view_; }
+  const rules::ClusterLayout& layout() const { return *layout_; }
   Transport& transport() const { return transport_; }
 
   // EBUSY in a restore, during which entries may lack their directories.
@@ -46,7 +49,7 @@ class VolumeSnapshot {
   const Context& context_;
   Transport& transport_;
   const uint64_t id_ = RandomId();
-  rpc::ViewPtr view_;
+  std::optional<rules::ClusterLayout> layout_;  // Set once the snapshot is taken.
   std::optional<Periodic> renewer_;
 };
 

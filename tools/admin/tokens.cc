@@ -1,7 +1,4 @@
-#include "absl/strings/numbers.h"
 #include "common/base/status.h"
-#include "common/base/strings.h"
-#include "common/security/key_files.h"
 #include "common/security/token.h"
 #include "kestrelfs/admin.h"
 #include "tools/admin/snapshot.h"

@@ -5,7 +5,7 @@
 #include "kestrelfs/admin.h"
 #include "libfs/namespace/batch.h"
 #include "libfs/namespace/path_error.h"
-#include "tools/balance/survey.h"
+#include "tools/balance/directory_tree.h"
 
 namespace kestrelfs {
 
@@ -13,12 +13,14 @@ namespace {
 
 using TraceVisitor = std::function<absl::Status(const TraceEvent&)>;
 
+// Turns the keys in events into paths. It follows the mkdirs, renames and rmdirs among them, so it
+// must get the events in order.
 class TracedTree {
  public:
-  TracedTree(const libfs::Survey& survey, uint64_t top) : top_(top) {
-    for (const libfs::Survey::Directory& directory : survey.directories()) {
-      if (directory.parent != libfs::Survey::kNone)
-        Enter({survey[directory.parent].id, directory.name}, directory.id);
+  TracedTree(const libfs::DirectoryTree& tree, uint64_t top) : top_(top) {
+    for (const libfs::DirectoryTree::Directory& directory : tree.directories()) {
+      if (directory.parent != libfs::DirectoryTree::kNone)
+        Enter({tree[directory.parent].id, directory.name}, directory.id);
     }
   }
 
@@ -71,6 +73,8 @@ class TracedTree {
   absl::flat_hash_map<Place, uint64_t> ids_;
 };
 
+// Polls the MNodes for their events and merges those by time, on the thread of one
+// Admin::RecordTrace call. It holds an event back until no MNode can have an older one.
 class TraceRecorder {
  public:
   explicit TraceRecorder(const libfs::Context& context) : context_(context) {}
@@ -104,11 +108,11 @@ class TraceRecorder {
 
   absl::Status Run(std::string_view path, uint64_t top, const std::function<bool()>& stop,
                    const TraceVisitor& visit) {
-    KFS_ASSIGN_OR_RETURN(const libfs::Survey survey,
-                         libfs::Survey::Take(context_, path, top, kMaxSurveyedDirectories));
-    if (!survey.whole())
+    KFS_ASSIGN_OR_RETURN(const libfs::DirectoryTree tree,
+                         libfs::DirectoryTree::Scan(context_, path, top, kMaxSurveyedDirectories));
+    if (!tree.whole())
       return libfs::About(path, Error(EFBIG, "it has too many directories to trace"));
-    TracedTree tree(survey, top);
+    TracedTree paths(tree, top);
     for (bool last = false, more = false; !last;) {
       if (!more) std::this_thread::sleep_for(std::chrono::milliseconds(50));
       last = stop();
@@ -121,7 +125,7 @@ class TraceRecorder {
       const auto end = last ? held_.end()
                             : std::ranges::upper_bound(held_, settled_ns_, {}, &v1::Event::time_ns);
       for (auto event = held_.begin(); event != end; ++event) {
-        if (const std::optional<TraceEvent> traced = tree.Follow(*event))
+        if (const std::optional<TraceEvent> traced = paths.Follow(*event))
           KFS_RETURN_IF_ERROR(visit(*traced));
       }
       held_.erase(held_.begin(), end);

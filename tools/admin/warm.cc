@@ -2,7 +2,6 @@
 #include "common/rules/records.h"
 #include "common/threads/parallel.h"
 #include "kestrelfs/admin.h"
-#include "kestrelfs/error.h"
 #include "libfs/file/content_io.h"
 #include "libfs/namespace/anchors.h"
 #include "libfs/namespace/batch.h"

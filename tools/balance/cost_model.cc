@@ -32,15 +32,16 @@ std::vector<Key> Busiest(const std::map<Key, double>& loads, size_t count) {
 
 }  // namespace
 
-CostModel::CostModel(const Workload& workload, const Survey& survey, const rpc::ClusterView& view)
-    : survey_(survey),
+CostModel::CostModel(const Workload& workload, const DirectoryTree& tree,
+                     const rules::ClusterLayout& layout)
+    : tree_(tree),
       times_(workload.times),
-      groups_(view.groups()),
+      groups_(layout.groups()),
       migration_share_(workload.active_seconds / kPaybackSeconds),
-      pins_(view.map().pins_size()),
-      exceptions_(view.map().exceptions_size()) {
-  AddItems(workload, view);
-  if (survey.whole()) AddSubtrees(view.map());
+      pins_(layout.map().pins_size()),
+      exceptions_(layout.map().exceptions_size()) {
+  AddItems(workload, layout);
+  if (tree.whole()) AddSubtrees(layout.map());
   Candidate all;
   all.items.resize(items_.size());
   std::iota(all.items.begin(), all.items.end(), 0);
@@ -48,11 +49,11 @@ CostModel::CostModel(const Workload& workload, const Survey& survey, const rpc::
   loads_ = LoadsOf(all, all.place);
 }
 
-void CostModel::AddItems(const Workload& workload, const rpc::ClusterView& view) {
-  const Placement ring({view.map().slots().begin(), view.map().slots().end()});
+void CostModel::AddItems(const Workload& workload, const rules::ClusterLayout& layout) {
+  const Placement ring({layout.map().slots().begin(), layout.map().slots().end()});
   std::map<std::string, Candidate> names;
   std::map<std::string, double> loads;
-  for (const v1::Exception& exception : view.map().exceptions()) {
+  for (const v1::Exception& exception : layout.map().exceptions()) {
     names[exception.name()] = {.place = exception.kind() == v1::Exception::OVERRIDE
                                             ? static_cast<int>(exception.group())
                                             : kByPathWalk,
@@ -63,9 +64,9 @@ void CostModel::AddItems(const Workload& workload, const rpc::ClusterView& view)
   for (const auto& [key, demand] : workload.demands) {
     const auto& [directory, name] = key;
     Candidate& candidate = names[name];
-    const std::optional<Placement::Pin> pin = view.placement().PinOf(directory);
+    const std::optional<Placement::Pin> pin = layout.placement().PinOf(directory);
     candidate.items.push_back(items_.size());
-    items_.push_back({demand, survey_.IndexOf(directory), ring.Owner(0, name),
+    items_.push_back({demand, tree_.IndexOf(directory), ring.Owner(0, name),
                       ring.PathWalkOwner(directory, name),
                       pin ? static_cast<int>(pin->group) : kByHash, candidate.place});
     if (directory != 0 && !name.empty()) loads[name] += BusyWith(demand, times_);
@@ -80,33 +81,33 @@ void CostModel::AddItems(const Workload& workload, const rpc::ClusterView& view)
 }
 
 void CostModel::AddSubtrees(const v1::ClusterMap& map) {
-  for (const Survey::Directory& directory : survey_.directories())
+  for (const DirectoryTree::Directory& directory : tree_.directories())
     deepest_ = std::max(deepest_, directory.depth);
   std::map<int, double> loads;
   for (const Item& item : items_) {
-    for (int at = item.directory; at > 0; at = survey_[at].parent)
+    for (int at = item.directory; at > 0; at = tree_[at].parent)
       loads[at] += BusyWith(item.demand, times_);
   }
   std::map<int, size_t> chosen;
   auto choose = [&](int index) -> Candidate& {
     const auto [found, fresh] = chosen.emplace(index, candidates_.size());
     if (fresh)
-      candidates_.push_back({.target = survey_.PathOf(index),
+      candidates_.push_back({.target = tree_.PathOf(index),
                              .directory = index,
-                             .inodes = survey_[index].files + survey_[index].directories});
+                             .inodes = tree_[index].files + tree_[index].directories});
     return candidates_[found->second];
   };
   for (const int index : Busiest(loads, kCandidateSubtrees)) choose(index);
   for (const v1::Pin& pin : map.pins()) {
     pinned_directories_ += pin.directories_size();
-    const int top = survey_.IndexOf(*pin.lineage().rbegin());
-    if (top == Survey::kNone) continue;
+    const int top = tree_.IndexOf(*pin.lineage().rbegin());
+    if (top == DirectoryTree::kNone) continue;
     pinned_.insert(top);
     choose(top).place = static_cast<int>(pin.group());
     choose(top).movable = pin.by_policy();
   }
   for (size_t i = 0; i < items_.size(); ++i) {
-    for (int at = items_[i].directory; at != Survey::kNone; at = survey_[at].parent) {
+    for (int at = items_[i].directory; at != DirectoryTree::kNone; at = tree_[at].parent) {
       if (const auto found = chosen.find(at); found != chosen.end())
         candidates_[found->second].items.push_back(i);
     }
@@ -155,13 +156,13 @@ SubtreeFeatures CostModel::FeaturesOf(const Candidate& subtree) const {
   auto ratio = [](auto part, auto whole) {
     return whole == 0 ? 0 : static_cast<double>(part) / static_cast<double>(whole);
   };
-  const Survey::Directory& own = survey_[subtree.directory];
+  const DirectoryTree::Directory& own = tree_[subtree.directory];
   const Activity activity = ActivityOf(subtree);
   const double reads = activity.reads + activity.listings;
   const double all = total_.reads + total_.writes + total_.listings;
   return {ratio(own.depth, deepest_),
-          ratio(own.files, survey_[0].files),
-          ratio(own.directories, survey_[0].directories),
+          ratio(own.files, tree_[0].files),
+          ratio(own.directories, tree_[0].directories),
           ratio(reads, all),
           ratio(activity.writes, all),
           ratio(activity.writes, reads + activity.writes),
@@ -169,7 +170,7 @@ SubtreeFeatures CostModel::FeaturesOf(const Candidate& subtree) const {
 }
 
 bool CostModel::Contains(int outer, int inner) const {
-  while (inner > outer) inner = survey_[inner].parent;
+  while (inner > outer) inner = tree_[inner].parent;
   return inner == outer;
 }
 
@@ -191,10 +192,10 @@ bool CostModel::MayMove(const Candidate& candidate) const {
         return other != top && (Contains(other, top) || Contains(top, other));
       }))
     return false;
-  const uint64_t fair = (survey_[0].files + survey_[0].directories) / groups_;
+  const uint64_t fair = (tree_[0].files + tree_[0].directories) / groups_;
   return candidate.place != kByHash ||
          (pins_ < kMaxPins / 2 &&
-          pinned_directories_ + survey_[top].directories < kMaxPinnedDirectories / 2 &&
+          pinned_directories_ + tree_[top].directories < kMaxPinnedDirectories / 2 &&
           candidate.inodes <= std::max(fair, kSmallSubtreeInodes));
 }
 
@@ -226,7 +227,7 @@ void CostModel::Apply(size_t candidate, int place, Loads loads) {
   if (moved.is_subtree() && place == kByHash) pinned_.erase(moved.directory);
   if (moved.is_subtree() && place != kByHash) {
     pinned_.insert(moved.directory);
-    pinned_directories_ += survey_[moved.directory].directories + 1;
+    pinned_directories_ += tree_[moved.directory].directories + 1;
   }
   moved.place = place;
   moved.movable = false;

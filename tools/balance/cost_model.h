@@ -2,14 +2,19 @@
 #define KESTRELFS_TOOLS_BALANCE_COST_MODEL_H_
 
 #include <set>
+#include <string>
+#include <utility>
+#include <vector>
 
-#include "common/rpc/cluster.h"
-#include "tools/balance/survey.h"
+#include "common/rules/cluster_layout.h"
+#include "tools/balance/directory_tree.h"
 #include "tools/balance/workload.h"
 
 namespace kestrelfs::libfs {
 
-// What each MNode would spend on a workload, under the present placement or after some moves.
+// What each MNode would spend on a workload, under the present placement or after some moves. It is
+// a value, which a planner changes on one thread. The tree must outlive it, but the workload and
+// the layout need not.
 class CostModel {
  public:
   // Where the files of a name or a subtree go: a group, or one of these.
@@ -21,17 +26,18 @@ class CostModel {
   // One of the busiest names or subtrees, or one that a policy has placed before.
   struct Candidate {
     std::string target;
-    int directory = Survey::kNone;  // For a subtree.
+    int directory = DirectoryTree::kNone;  // For a subtree.
     int place = kByHash;
     bool movable = true;
     bool counted = false;  // The count balancer has placed it, and would do so again.
     uint64_t inodes = 0;
     std::vector<size_t> items;
 
-    bool is_subtree() const { return directory != Survey::kNone; }
+    bool is_subtree() const { return directory != DirectoryTree::kNone; }
   };
 
-  CostModel(const Workload& workload, const Survey& survey, const rpc::ClusterView& view);
+  CostModel(const Workload& workload, const DirectoryTree& tree,
+            const rules::ClusterLayout& layout);
 
   const std::vector<Candidate>& candidates() const { return candidates_; }
   const Loads& loads() const { return loads_; }
@@ -44,6 +50,7 @@ class CostModel {
   bool MayMove(const Candidate& candidate) const;
   // The loads for each other place that it could have, with the cost of getting there.
   std::vector<std::pair<int, Loads>> Alternatives(const Candidate& candidate) const;
+  // Takes one of the Alternatives of the candidate with that index.
   void Apply(size_t candidate, int place, Loads loads);
 
  private:
@@ -61,14 +68,14 @@ class CostModel {
     double even = 0;  // On each group.
   };
 
-  void AddItems(const Workload& workload, const rpc::ClusterView& view);
+  void AddItems(const Workload& workload, const rules::ClusterLayout& layout);
   void AddSubtrees(const v1::ClusterMap& map);
   void Charge(const Item& item, Charges& charges) const;
   Loads LoadsOf(const Candidate& candidate, int place) const;
   bool Contains(int outer, int inner) const;
   bool StaysBusy(const Candidate& candidate) const;
 
-  const Survey& survey_;
+  const DirectoryTree& tree_;
   const ServiceTimes times_;
   const uint32_t groups_;
   double migration_share_;  // Of a migration's cost, the part that falls to this workload.

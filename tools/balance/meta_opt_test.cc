@@ -4,7 +4,7 @@
 
 #include <random>
 
-#include "common/base/testing.h"
+#include "common/base/strings.h"
 
 namespace kestrelfs::libfs {
 
@@ -20,15 +20,16 @@ class MetaOpt : public ::testing::Test {
     map.mutable_slots()->Assign(slots.begin(), slots.end());
     for (uint32_t group = 0; group < kGroups; ++group) map.add_groups();
     map.add_stores();
-    survey.Add(kRootId, Survey::kNone, "");
-    for (uint64_t job = 0; job < kJobs; ++job) survey.Add(IdOfJob(job), 0, Cat(job), 100);
-    survey.SumUp();
+    tree.Add(kRootId, DirectoryTree::kNone, "");
+    for (uint64_t job = 0; job < kJobs; ++job) tree.Add(IdOfJob(job), 0, Cat(job), 100);
+    tree.SumUp();
   }
 
   static uint64_t IdOfJob(uint64_t job) { return 100 + job; }
 
   MovePlan Plan() const {
-    return PlanByCost({workload, survey, *testing::Must(rpc::ClusterView::Unconnected(map))});
+    EXPECT_TRUE(rules::CheckMap(map).ok());
+    return PlanByCost({workload, tree, rules::ClusterLayout(map)});
   }
 
   void Follow(const MovePlan& plan) {
@@ -53,7 +54,7 @@ class MetaOpt : public ::testing::Test {
   }
 
   v1::ClusterMap map;
-  Survey survey;
+  DirectoryTree tree;
   Workload workload{.times = {2e-6, 50e-6, 2e-6, 1e-7, 2e-6, 1e-5}, .active_seconds = 10};
 };
 

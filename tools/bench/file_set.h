@@ -11,7 +11,8 @@
 
 namespace kestrelfs::bench {
 
-// Numbered files, whose paths and contents follow from their numbers.
+// Numbered files, whose paths and contents follow from their numbers. It is immutable, so a phase's
+// threads share it.
 class FileSet {
  public:
   enum class Layout {
@@ -32,7 +33,7 @@ class FileSet {
 
   const Options& options() const { return options_; }
 
-  // Reuses the memory of `item`.
+  // Reuses the memory of `item`, whose content then lasts as long as the set.
   void Describe(uint64_t index, Item& item) const;
 
   std::string DirectoryPath(uint64_t directory) const;
@@ -51,8 +52,8 @@ class FileSet {
   const Options options_;
   const uint64_t per_directory_;
   uint64_t fan_out_ = 1;
-  std::vector<std::string>
-      directory_paths_;       // The first ones. Making one costs a twentieth of a stat.
+  // Those of the first directories. Making one costs a twentieth of a stat.
+  std::vector<std::string> directory_paths_;
   std::string random_bytes_;  // Each file's content is a different stretch of these.
 };
 

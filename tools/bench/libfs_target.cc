@@ -26,6 +26,7 @@ class LibFsStream final : public Target::Stream {
   const std::unique_ptr<File> file_;
 };
 
+// Makes one batch call for each span of items, through a client that it borrows.
 class LibFsTarget final : public Target {
  public:
   explicit LibFsTarget(const Client& client) : client_(client) {}

@@ -25,7 +25,7 @@ class Target {
   using Items = std::span<const Item>;
   using Inspect = absl::FunctionRef<absl::Status(const Item&, std::string_view found)>;
 
-  // A large file, read or written from its start.
+  // A large file, which one thread reads or writes from its start. It must not outlive its target.
   class Stream {
    public:
     virtual ~Stream() = default;

@@ -1,71 +1,75 @@
-#include <condition_variable>
-#include <mutex>
 
+#include <thread>
+
+#include "common/base/mutex.h"
+#include "common/threads/cond_var.h"
+#include "common/threads/scheduler.h"
 #include "tools/bench/workers.h"
 
 namespace kestrelfs::bench {
 
 namespace {
 
-// The files that were read and that no accelerator has taken.
-class Prefetched {
+// Counts the files that were read and that no accelerator has taken. A reader calls Reserve and
+// then Add, and an accelerator calls Take. Train owns it. Thread-safe.
+class PrefetchQueue {
  public:
-  explicit Prefetched(size_t capacity) : capacity_(capacity) {}
+  explicit PrefetchQueue(size_t capacity) : capacity_(capacity) {}
 
-  // These return false once it is closed.
+  // These two wait, and return false once it is closed.
   bool Reserve(size_t count) {
-    std::unique_lock lock(mutex_);
-    room_.wait(lock, [&] { return closed_ || reserved_ == 0 || reserved_ + count <= capacity_; });
+    const MutexLock lock(mutex_);
+    while (!closed_ && reserved_ != 0 && reserved_ + count > capacity_) room_.Wait(mutex_);
     reserved_ += count;
     return !closed_;
   }
 
   bool Take(size_t count) {
-    std::unique_lock lock(mutex_);
+    const MutexLock lock(mutex_);
     // In turn, or one accelerator could starve while the others stay busy.
     const uint64_t needed = claimed_ += count;
-    filled_.wait(lock, [&] { return closed_ || added_ >= needed; });
+    while (!closed_ && added_ < needed) filled_.Wait(mutex_);
     reserved_ -= count;
-    room_.notify_all();
+    room_.NotifyAll();
     return !closed_;
   }
 
   void Add(size_t count) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     added_ += count;
-    if (added_ % kStepFiles < count) filled_.notify_all();
+    if (added_ % kStepFiles < count) filled_.NotifyAll();
   }
 
   void Close() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     closed_ = true;
-    room_.notify_all();
-    filled_.notify_all();
+    room_.NotifyAll();
+    filled_.NotifyAll();
   }
 
   static constexpr size_t kStepFiles = 64;
 
  private:
   const size_t capacity_;
-  std::mutex mutex_;
-  std::condition_variable room_;
-  std::condition_variable filled_;
-  size_t reserved_ = 0;
-  uint64_t added_ = 0;
-  uint64_t claimed_ = 0;
-  bool closed_ = false;
+  Mutex mutex_;
+  CondVar room_{SystemScheduler()};
+  CondVar filled_{SystemScheduler()};
+  size_t reserved_ ABSL_GUARDED_BY(mutex_) = 0;
+  uint64_t added_ ABSL_GUARDED_BY(mutex_) = 0;
+  uint64_t claimed_ ABSL_GUARDED_BY(mutex_) = 0;
+  bool closed_ ABSL_GUARDED_BY(mutex_) = false;
 };
 
 // The wait for the first step is start-up, and is not counted.
-double RunAccelerator(Prefetched& prefetched, Duration limit) {
+double RunAccelerator(PrefetchQueue& prefetched, Duration limit) {
   constexpr std::chrono::milliseconds kStep{70};
-  if (!prefetched.Take(Prefetched::kStepFiles)) return 0;
+  if (!prefetched.Take(PrefetchQueue::kStepFiles)) return 0;
   const Instant start = Now();
   Duration busy{0};
   do {
     std::this_thread::sleep_for(kStep);
     busy += kStep;
-  } while (prefetched.Take(Prefetched::kStepFiles) && Now() - start < limit);
+  } while (prefetched.Take(PrefetchQueue::kStepFiles) && Now() - start < limit);
   return std::chrono::duration<double>(busy).count() / SecondsSince(start);
 }
 
@@ -73,8 +77,8 @@ double RunAccelerator(Prefetched& prefetched, Duration limit) {
 
 absl::StatusOr<double> Train(Target& target, const FileSet& files, const Phase& phase,
                              size_t accelerators) {
-  Prefetched prefetched(2 * Prefetched::kStepFiles * accelerators);
-  Dealer dealer(files, phase);
+  PrefetchQueue prefetched(2 * PrefetchQueue::kStepFiles * accelerators);
+  BatchCursor cursor(files, phase);
   std::vector<double> shares(accelerators);
   std::atomic<size_t> running = accelerators;
   KFS_RETURN_IF_ERROR(OnThreads(accelerators + phase.threads, [&](size_t thread) {
@@ -84,7 +88,7 @@ absl::StatusOr<double> Train(Target& target, const FileSet& files, const Phase& 
       if (--running > 0) return status;
     } else {
       for (std::vector<Item> items; status.ok() && prefetched.Reserve(phase.batch);) {
-        dealer.Deal(items, /*wrap=*/true);
+        cursor.Next(items, /*wrap=*/true);
         status = ReadChecked(target, items, phase);
         prefetched.Add(items.size());
       }

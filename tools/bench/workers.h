@@ -33,14 +33,15 @@ inline uint64_t StrideOf(const Phase& phase) {
   return stride;
 }
 
-// Hands out the phase's files to its threads, a batch at a time.
-class Dealer {
+// Hands out the phase's files to its threads, a batch at a time. It borrows the files and the
+// phase. Thread-safe.
+class BatchCursor {
  public:
-  Dealer(const FileSet& files, const Phase& phase)
+  BatchCursor(const FileSet& files, const Phase& phase)
       : files_(files), phase_(phase), stride_(StrideOf(phase)) {}
 
   // Returns false when there are no more, unless `wrap` starts another epoch.
-  bool Deal(std::vector<Item>& items, bool wrap = false) {
+  bool Next(std::vector<Item>& items, bool wrap = false) {
     const uint64_t begin = next_.fetch_add(phase_.batch);
     if (!wrap && begin >= phase_.count) return false;
     items.resize(wrap ? phase_.batch : std::min<uint64_t>(phase_.batch, phase_.count - begin));
@@ -50,7 +51,7 @@ class Dealer {
     return true;
   }
 
-  uint64_t dealt() const { return std::min<uint64_t>(next_, phase_.count); }
+  uint64_t taken() const { return std::min<uint64_t>(next_, phase_.count); }
 
  private:
   const FileSet& files_;
@@ -61,14 +62,14 @@ class Dealer {
 
 inline absl::StatusOr<Measurement> ForEachBatch(
     const FileSet& files, const Phase& phase, absl::FunctionRef<absl::Status(Target::Items)> work) {
-  Dealer dealer(files, phase);
+  BatchCursor cursor(files, phase);
   const Instant start = Now();
   KFS_RETURN_IF_ERROR(OnThreads(phase.threads, [&](size_t) {
-    for (std::vector<Item> items; Now() - start < phase.limit && dealer.Deal(items);)
+    for (std::vector<Item> items; Now() - start < phase.limit && cursor.Next(items);)
       KFS_RETURN_IF_ERROR(work(items));
     return absl::OkStatus();
   }));
-  return Measurement{dealer.dealt(), SecondsSince(start)};
+  return Measurement{cursor.taken(), SecondsSince(start)};
 }
 
 inline absl::StatusOr<Measurement> ForEachItem(const FileSet& files, Phase phase,

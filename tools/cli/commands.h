@@ -7,7 +7,8 @@
 
 namespace kestrelfs::cli {
 
-// What a command works with.
+// What a command works with. Main owns it, with the arguments and the client that it borrows. It is
+// for the main thread.
 class Invocation {
  public:
   // `client` is null for a command that needs none.

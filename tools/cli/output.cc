@@ -1,5 +1,6 @@
 #include "tools/cli/output.h"
 
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>

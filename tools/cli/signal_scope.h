@@ -21,7 +21,8 @@ inline void CatchSignals() {
   }
 }
 
-// Lets a transfer clean up after Ctrl-C, and then dies of it.
+// Lets a transfer clean up after Ctrl-C: LibFS calls on this thread then fail with EINTR, and the
+// destructor raises the signal again, which ends the process.
 class SignalScope {
  public:
   SignalScope() { CatchSignals(); }

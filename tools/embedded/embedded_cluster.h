@@ -16,7 +16,9 @@
 
 namespace kestrelfs::embedded {
 
-// Every role in one process, over real sockets, with all data under one folder.
+// Every role in one process, over real sockets, with all data under one folder. It owns the
+// servers, which run on threads of their own until it is destroyed. The ServerResources must
+// outlive it.
 class EmbeddedCluster {
  public:
   static constexpr uint32_t kDefaultMNodes = 4;
@@ -58,6 +60,7 @@ class EmbeddedCluster {
                           const Address& listen, uint64_t volume, uint32_t mnodes, bool may_create);
 
   const LocalFile lock_;
+  // These stop in the reverse of this order, so the router's services outlive it.
   std::unique_ptr<store::DataNode> store_;
   std::vector<std::unique_ptr<server::MNode>> mnodes_;
   std::optional<rpc::Router> router_;

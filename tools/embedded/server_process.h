@@ -22,7 +22,8 @@ namespace kestrelfs::embedded {
 absl::StatusOr<Address> ResolveListen(std::string_view text, bool exposable, bool announced = true);
 
 // Binds a port without listening on it, so that it can be announced before a server takes it. That
-// also names the cause of a failure, which gRPC would not.
+// also names the cause of a failure, which gRPC would not. The port is held until this object is
+// destroyed.
 class PortReservation {
  public:
   static absl::StatusOr<PortReservation> Make(Address address);
@@ -37,10 +38,12 @@ class PortReservation {
   LocalFile socket_;
 };
 
-// Makes the folder if it is missing. EBUSY if another process has it.
+// Makes the folder if it is missing. The lock lasts while the file is open. EBUSY if another
+// process has it.
 absl::StatusOr<LocalFile> LockFolder(const std::string& folder);
 
-// What a server's process has beside its roles, which must not outlive it.
+// What a server's process has beside its roles: the signals, the shared resources and the metrics
+// page. The main thread makes one and calls Run. The roles must not outlive it.
 class ServerProcess {
  public:
   struct Options {

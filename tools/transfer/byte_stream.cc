@@ -19,7 +19,7 @@ constexpr size_t kChunkBytes = 256 * kKiB;
 constexpr size_t kTarBlockBytes = 512;
 constexpr std::string_view kGzipMagic = "\x1f\x8b";
 
-// libarchive does not verify gzip's checksums.
+// Undoes gzip with zlib, because libarchive does not verify gzip's checksums.
 class GzipStream final : public ByteStream {
  public:
   explicit GzipStream(ByteStream& input) : input_(input) {
@@ -60,6 +60,7 @@ class GzipStream final : public ByteStream {
   std::string output_ = std::string(kChunkBytes, '\0');
 };
 
+// Undoes the other compressions with libarchive, or passes plain bytes through. Open comes first.
 class FilteredStream final : public ByteStream {
  public:
   explicit FilteredStream(ByteStream& input) : reader_(input) {}

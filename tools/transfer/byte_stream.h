@@ -12,6 +12,7 @@
 
 namespace kestrelfs::transfer {
 
+// Bytes that are read once, in order, by one thread.
 class ByteStream {
  public:
   virtual ~ByteStream() = default;
@@ -20,7 +21,8 @@ class ByteStream {
   virtual absl::StatusOr<std::string_view> Next() = 0;
 };
 
-// A file or a pipe.
+// A file or a pipe. Import owns it, and lends it to the source that reads it. A wait for a pipe can
+// be interrupted.
 class InputFile final : public ByteStream {
  public:
   // "-" is standard input.
@@ -50,7 +52,7 @@ class InputFile final : public ByteStream {
 };
 
 // Undoes gzip, bzip2, xz, zstd or lz4, and passes anything else through. Checksums are verified by
-// the time that the end is reached.
+// the time that the end is reached. `input` must outlive the stream.
 absl::StatusOr<std::unique_ptr<ByteStream>> Decompress(InputFile& input);
 
 }  // namespace kestrelfs::transfer

@@ -1,5 +1,4 @@
-// The calling thread makes the directories. Files and symlinks go in loads, which other threads
-// store meanwhile.
+// The sink that copies into a cluster.
 #include <map>
 #include <vector>
 
@@ -62,6 +61,9 @@ std::vector<absl::Status> StoreCopies(const libfs::TreeClient& tree, const CopyL
   return statuses;
 }
 
+// The calling thread makes the directories and writes the large files. Small files and symlinks go
+// in loads, which other threads store meanwhile. Those share only `tree_` with it, and the
+// destructor cancels them and waits.
 class ClusterSink final : public Sink {
  public:
   ClusterSink(const Client& client, const std::string& top, OnFailure on_failure,

@@ -4,7 +4,7 @@
 #include "common/base/path.h"
 #include "common/base/strings.h"
 #include "libfs/namespace/path_error.h"
-#include "tools/transfer/placer.h"
+#include "tools/transfer/path_resolver.h"
 #include "tools/transfer/xattrs.h"
 
 namespace kestrelfs::transfer {

@@ -1,3 +1,10 @@
+// The directories that an import makes or reuses.
+//
+// clang-format off
+// Invariants:
+//  - Before anything is written into a directory, it was made here or seen not to be a symlink.
+//  - So no write leaves the destination.
+// clang-format on
 #ifndef KESTRELFS_TOOLS_TRANSFER_DIRECTORIES_H_
 #define KESTRELFS_TOOLS_TRANSFER_DIRECTORIES_H_
 
@@ -11,9 +18,8 @@
 
 namespace kestrelfs::transfer {
 
-// The directories of an import, by their paths below the destination. Invariant: before anything is
-// written into one, it was made here or seen not to be a symlink, so no write leaves the
-// destination.
+// The directories of an import, by their paths below the destination. The importer owns it, and
+// calls it from one thread. `tree` must outlive it.
 class Directories {
  public:
   // The top of `tree` is the destination.

@@ -1,5 +1,4 @@
-// The calling thread lists the tree and writes the sink. Other threads meanwhile read the small
-// files of the loads that lie between.
+// Export, and the walk that it shares with copies.
 #include "tools/transfer/export.h"
 
 #include "common/base/limits.h"
@@ -7,7 +6,7 @@
 #include "common/base/strings.h"
 #include "libfs/file/background.h"
 #include "libfs/namespace/path_error.h"
-#include "tools/transfer/originals.h"
+#include "tools/transfer/hard_link_finder.h"
 #include "tools/transfer/xattrs.h"
 
 namespace kestrelfs {
@@ -15,6 +14,7 @@ namespace kestrelfs {
 namespace transfer {
 namespace {
 
+// An entry on its way to the sink. A small file has its bytes with it, once they are fetched.
 struct Outgoing {
   Entry entry;
   bool has_xattrs = false;
@@ -59,6 +59,8 @@ std::vector<Outgoing> Fetch(const libfs::TreeClient& tree, std::vector<Outgoing>
   return load;
 }
 
+// One SendTree call. The calling thread lists the tree and writes the sink. Other threads meanwhile
+// read the small files of the loads that lie between, and share only `tree_` with it.
 class Exporter {
  public:
   Exporter(const libfs::TreeClient& tree, Sink& sink, const SendOptions& options)
@@ -98,7 +100,7 @@ class Exporter {
         path.substr(top_length_), info.mode, info.size, info.mtime_ns, info.uid, info.gid};
     if (options_.keep == Keep::kAll && !IsSpecial(info.mode)) {
       if (!info.is_directory())
-        item.entry.original = originals_.Meet({0, info.inode}, info.nlink, item.entry.name);
+        item.entry.original = link_finder_.OriginalOf({0, info.inode}, info.nlink, item.entry.name);
       item.has_xattrs = info.has_xattrs && !item.entry.is_hard_link();
     }
     load_bytes_ += path.size() + (item.has_data() ? info.size : 0) +
@@ -170,7 +172,7 @@ class Exporter {
   const SendOptions& options_;
   TransferCounts total_;
   TransferCounts done_;
-  Originals originals_;
+  HardLinkFinder link_finder_;
   std::vector<Outgoing> load_;
   uint64_t load_bytes_ = 0;
   libfs::BackgroundQueue<std::vector<Outgoing>> fetches_;

@@ -15,7 +15,8 @@ namespace {
 // A file system that lacks a feature would otherwise get a line for every file.
 constexpr uint64_t kMaxLossWarnings = 10;
 
-// It replaces what is in the way, except a directory, and never writes through a symlink.
+// Writes into a local folder. It replaces what is in the way, except a directory, and never writes
+// through a symlink.
 class FolderSink final : public Sink {
  public:
   FolderSink(std::string folder, LocalFile top, Keep keep, Warn warn)

@@ -10,7 +10,7 @@
 #include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/strings.h"
-#include "tools/transfer/originals.h"
+#include "tools/transfer/hard_link_finder.h"
 #include "tools/transfer/short_path.h"
 #include "tools/transfer/source.h"
 #include "tools/transfer/xattrs.h"
@@ -34,6 +34,7 @@ absl::Status DescribeLocal(int directory, const char* name, struct stat& info, E
   return absl::OkStatus();
 }
 
+// Lists a local folder, without following the symlinks in it. It keeps the path of every directory.
 class FolderSource final : public Source {
  public:
   FolderSource(std::string folder, FolderOptions options, TransferCounts total)
@@ -96,7 +97,8 @@ class FolderSource final : public Source {
   absl::Status AddLinksAndXattrs(const struct stat& info, Entry& entry) {
     if (IsSpecial(entry.mode)) return absl::OkStatus();
     if (!S_ISDIR(entry.mode))
-      entry.original = originals_.Meet({info.st_dev, info.st_ino}, info.st_nlink, entry.name);
+      entry.original =
+          link_finder_.OriginalOf({info.st_dev, info.st_ino}, info.st_nlink, entry.name);
     KFS_ASSIGN_OR_RETURN(const ShortPath path, ShortPath::Of(JoinPath(folder_, entry.name)));
     KFS_ASSIGN_OR_RETURN(entry.xattrs, ReadLocalXattrs(path.text()));
     return absl::OkStatus();
@@ -105,7 +107,7 @@ class FolderSource final : public Source {
   const std::string folder_;
   const FolderOptions options_;
   const TransferCounts total_;
-  Originals originals_;
+  HardLinkFinder link_finder_;
   std::set<std::string> unlistable_;  // Each directory is listed twice, but should fail once.
 };
 

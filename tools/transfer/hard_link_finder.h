@@ -1,5 +1,5 @@
-#ifndef KESTRELFS_TOOLS_TRANSFER_ORIGINALS_H_
-#define KESTRELFS_TOOLS_TRANSFER_ORIGINALS_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_HARD_LINK_FINDER_H_
+#define KESTRELFS_TOOLS_TRANSFER_HARD_LINK_FINDER_H_
 
 #include <cstdint>
 #include <map>
@@ -8,13 +8,14 @@
 
 namespace kestrelfs::transfer {
 
-// Finds the hard links in a walk of a tree. It keeps a file's first name until it has met them all.
-class Originals {
+// Finds the hard links in one walk of a tree, on the walk's thread. It keeps a file's first name
+// until it has met all its names.
+class HardLinkFinder {
  public:
   using FileId = std::pair<uint64_t, uint64_t>;  // The device and the inode.
 
   // The name under which the file was first met. Empty if this is the first.
-  std::string Meet(FileId file, uint64_t links, const std::string& name) {
+  std::string OriginalOf(FileId file, uint64_t links, const std::string& name) {
     if (links < 2) return "";
     const auto [found, is_first] = known_.try_emplace(file, Known{name, links - 1});
     if (is_first) return "";
@@ -34,4 +35,4 @@ class Originals {
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_TOOLS_TRANSFER_ORIGINALS_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_HARD_LINK_FINDER_H_

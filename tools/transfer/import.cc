@@ -1,6 +1,9 @@
-// The calling thread reads the source and makes the directories. Files go in loads, which other
-// threads store meanwhile. Two entries of one path are never in flight together, so the later one
-// wins.
+// Import, from a folder or an archive.
+//
+// clang-format off
+// Invariants:
+//  - Two entries of one path are never in flight together, so the later one wins.
+// clang-format on
 #include <filesystem>
 
 #include "absl/container/flat_hash_set.h"
@@ -12,7 +15,7 @@
 #include "tools/transfer/directories.h"
 #include "tools/transfer/hard_links.h"
 #include "tools/transfer/load.h"
-#include "tools/transfer/placer.h"
+#include "tools/transfer/path_resolver.h"
 #include "tools/transfer/source.h"
 #include "tools/transfer/xattrs.h"
 
@@ -21,6 +24,9 @@ namespace kestrelfs {
 namespace transfer {
 namespace {
 
+// One Import call. The calling thread reads the source, makes the directories and stores the large
+// files. Other files go in loads, which other threads store meanwhile. Those share only `tree_`
+// with it, and the destructor cancels them and waits.
 class Importer {
  public:
   // `folder` is empty for an archive.
@@ -105,10 +111,10 @@ class Importer {
 
   // Rewrites an archive's entry to say where it lands.
   absl::Status Place(Entry& entry) {
-    KFS_ASSIGN_OR_RETURN(entry.name, placer_.Place(entry.name));
+    KFS_ASSIGN_OR_RETURN(entry.name, resolver_.Resolve(entry.name));
     if (!entry.name.empty()) KFS_RETURN_IF_ERROR(CheckLength(entry.name));
     if (S_ISDIR(entry.mode)) {
-      return placer_.TargetOf(entry.name) == nullptr
+      return resolver_.TargetOf(entry.name) == nullptr
                  ? absl::OkStatus()
                  : Error(EEXIST, "an earlier entry made it a symlink");
     }
@@ -119,18 +125,18 @@ class Importer {
       if (entry.original.size() >= kMaxPathBytes)
         return Error(ENAMETOOLONG, "the name that it links to is too long");
       const std::string context = Cat("it links to ", Quote(entry.original));
-      const absl::StatusOr<std::string> original = placer_.Place(entry.original);
+      const absl::StatusOr<std::string> original = resolver_.Resolve(entry.original);
       KFS_RETURN_IF_ERROR(
           Annotate(original.ok() ? CheckLength(*original) : original.status(), context));
       if (directories_.Knows(*original) || !directories_.Knows(DirectoryOf(*original)))
         return Error(ENOENT, Cat(context, ", which is no file of the archive"));
       entry.original = *original;
-      if (const std::string* target = placer_.TargetOf(*original)) {
+      if (const std::string* target = resolver_.TargetOf(*original)) {
         entry.link = *target;
         entry.mode = S_IFLNK | ACCESSPERMS;
       }
     }
-    placer_.SetSymlink(entry.name, S_ISLNK(entry.mode) ? entry.link : "");
+    resolver_.SetSymlink(entry.name, S_ISLNK(entry.mode) ? entry.link : "");
     return absl::OkStatus();
   }
 
@@ -264,7 +270,7 @@ class Importer {
   bool warned_of_slash_ = false;
   bool warned_of_xattrs_ = false;
 
-  Placer placer_;
+  PathResolver resolver_;
   Directories directories_{tree_};
   std::vector<Item> load_;
   size_t load_entries_ = 0;

@@ -12,7 +12,7 @@ namespace kestrelfs::transfer {
 
 // Decodes Deflate64, which Windows Explorer chooses for large zips and no packaged library reads.
 // It is RFC 1951 with a 64 KiB window, two more distance codes, and 16 extra bits on length code
-// 285.
+// 285. It is for one thread, and after a failure every Read fails.
 class Inflate64 {
  public:
   explicit Inflate64(Reader input) : input_(std::move(input)) {}

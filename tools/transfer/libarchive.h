@@ -35,7 +35,8 @@ class LocaleScope {
   locale_t previous_ = uselocale(locale_);
 };
 
-// A libarchive reader that is fed from a stream.
+// A libarchive reader that is fed from a stream, which must outlive it. libarchive keeps its
+// address, so it must not move.
 class ArchiveReader {
  public:
   explicit ArchiveReader(ByteStream& stream) : stream_(stream) {}

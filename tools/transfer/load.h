@@ -10,6 +10,7 @@
 
 namespace kestrelfs::transfer {
 
+// A file or a link that an import has yet to store.
 struct Item {
   Entry entry;
   std::string path;  // In the cluster.

@@ -3,7 +3,6 @@
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
-#include "tools/transfer/entry.h"
 
 namespace kestrelfs::transfer {
 

@@ -12,7 +12,8 @@
 
 namespace kestrelfs::transfer {
 
-// Turns an archive's names into the bytes to store, whatever the locale.
+// Turns an archive's names into the bytes to store, whatever the locale. Import owns it, and lends
+// it to the archive's source. It is for one thread.
 class NameDecoder {
  public:
   // With an empty `encoding`, names stay as they are.
@@ -21,6 +22,7 @@ class NameDecoder {
   NameDecoder& operator=(const NameDecoder&) = delete;
   ~NameDecoder();
 
+  // EILSEQ for a name that is not in the encoding.
   absl::StatusOr<std::string> Decode(std::string name);
 
   // The first name that was kept although it is not UTF-8.

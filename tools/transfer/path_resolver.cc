@@ -1,4 +1,4 @@
-#include "tools/transfer/placer.h"
+#include "tools/transfer/path_resolver.h"
 
 #include <vector>
 
@@ -25,7 +25,7 @@ absl::Status Escapes() { return Error(EXDEV, "it would land outside the destinat
 
 }  // namespace
 
-absl::StatusOr<std::string> Placer::Place(std::string_view name) const {
+absl::StatusOr<std::string> PathResolver::Resolve(std::string_view name) const {
   if (name.size() >= kMaxPathBytes) return Error(ENAMETOOLONG);
   std::vector<absl::string_view> names = NamesIn(name);
   if (names.empty()) return "";
@@ -40,7 +40,7 @@ absl::StatusOr<std::string> Placer::Place(std::string_view name) const {
   return Below(directory, names.back());
 }
 
-absl::Status Placer::Enter(std::string_view directories, std::string& path, int& hops) const {
+absl::Status PathResolver::Enter(std::string_view directories, std::string& path, int& hops) const {
   for (const absl::string_view name : NamesIn(directories)) {
     if (name == "..") {
       if (path.empty()) return Escapes();
@@ -56,7 +56,7 @@ absl::Status Placer::Enter(std::string_view directories, std::string& path, int&
   return absl::OkStatus();
 }
 
-void Placer::SetSymlink(const std::string& path, std::string target) {
+void PathResolver::SetSymlink(const std::string& path, std::string target) {
   if (target.empty()) {
     symlinks_.erase(path);
   } else {
@@ -64,7 +64,7 @@ void Placer::SetSymlink(const std::string& path, std::string target) {
   }
 }
 
-const std::string* Placer::TargetOf(const std::string& path) const {
+const std::string* PathResolver::TargetOf(const std::string& path) const {
   const auto found = symlinks_.find(path);
   return found == symlinks_.end() ? nullptr : &found->second;
 }

@@ -14,7 +14,8 @@
 
 namespace kestrelfs::transfer {
 
-// A name beside `path`, for a local file that is to take its place once whole.
+// A name beside `path`, for a local file that is to take its place once whole. Unless Publish has
+// succeeded, the destructor removes that file.
 class PendingName {
  public:
   explicit PendingName(std::string path)
@@ -34,6 +35,7 @@ class PendingName {
     return Annotate(Error(ErrorNumber(file.status())), Cat("cannot write ", Quote(path_)));
   }
 
+  // Renames the file into place. It syncs nothing.
   absl::Status Publish() {
     published_ = std::rename(temporary_.c_str(), path_.c_str()) == 0;
     return published_ ? absl::OkStatus() : SystemError(Cat("cannot write ", Quote(path_)));

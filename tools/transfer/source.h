@@ -11,7 +11,7 @@
 
 namespace kestrelfs::transfer {
 
-// What an import or a copy reads. Its errors name the file.
+// What an import or a copy reads, from one thread. Its errors name the file.
 class Source {
  public:
   // `read` gives the entry's bytes, during the call. A folder has none: its files are opened by

@@ -26,7 +26,8 @@ constexpr std::array<TarKind, 6> kTarKinds = {{{".tar", archive_write_add_filter
                                                {".tar.xz", archive_write_add_filter_xz},
                                                {".tar.zst", archive_write_add_filter_zstd}}};
 
-// POSIX's pax format, which has room for any name, size and time.
+// Writes a tar in POSIX's pax format, which has room for any name, size and time. Open comes first.
+// A named tar appears only at Finish.
 class TarSink final : public Sink {
  public:
   // Without a name, `file` is standard output.

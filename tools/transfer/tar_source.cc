@@ -51,6 +51,7 @@ std::vector<Xattr> XattrsOf(archive_entry* header) {
   return xattrs;
 }
 
+// Reads a tar in one pass, so an entry's bytes can be had only during its visit. Open comes first.
 class TarSource final : public Source {
  public:
   TarSource(InputFile& input, std::unique_ptr<ByteStream> stream, NameDecoder& names)
@@ -68,8 +69,8 @@ class TarSource final : public Source {
     for (;;) {
       Entry entry;
       const absl::StatusOr<bool> found = NextHeader(entry);
-      if (!found.ok()) return Blame(found.status(), "after");
-      if (!*found) return Blame(CheckEnd(), "after");
+      if (!found.ok()) return Locate(found.status(), "after");
+      if (!*found) return Locate(CheckEnd(), "after");
       name_ = entry.name;
       size_ = entry.size;
       position_ = 0;
@@ -84,7 +85,7 @@ class TarSource final : public Source {
   }
 
  private:
-  absl::Status Blame(const absl::Status& cause, std::string_view where) const {
+  absl::Status Locate(const absl::Status& cause, std::string_view where) const {
     if (name_.empty()) return Annotate(cause, input_.name());
     return Annotate(cause, Cat(input_.name(), ", ", where, " ", Quote(name_)));
   }
@@ -123,7 +124,7 @@ class TarSource final : public Source {
       if (count > 0) {
         std::fill_n(rest.begin(), count, '\0');
       } else if (block_.empty()) {
-        KFS_RETURN_IF_ERROR(Blame(NextBlock(), "in"));
+        KFS_RETURN_IF_ERROR(Locate(NextBlock(), "in"));
       } else {
         count = block_.copy(rest.data(), rest.size());
         block_.remove_prefix(count);

@@ -46,7 +46,8 @@ absl::StatusOr<ZipPtr> OpenDirectory(const LocalFile& file) {
   return failure;
 }
 
-// One entry's bytes, checked against its size and CRC.
+// One entry's bytes, checked against its size and CRC. It borrows the zip and `info`, for one
+// visit.
 class ZipMember {
  public:
   ZipMember(zip_t* zip, const zip_stat_t& info) : zip_(zip), info_(info) {}
@@ -89,6 +90,7 @@ class ZipMember {
   uLong crc_ = 0;
 };
 
+// Reads a zip's entries in the order of its directory.
 class ZipSource final : public Source {
  public:
   ZipSource(std::string name, ZipPtr zip, NameDecoder& names)

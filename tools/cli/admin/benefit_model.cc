@@ -1,5 +1,7 @@
 #include "tools/cli/admin/benefit_model.h"
 
+#include <nlohmann/json.hpp>
+
 #include "common/base/limits.h"
 #include "common/base/local_file.h"
 #include "common/base/status.h"

@@ -1,5 +1,6 @@
 // resize and drain. The cluster goes on with each if the command is interrupted.
 #include <algorithm>
+#include <nlohmann/json.hpp>
 
 #include "absl/strings/numbers.h"
 #include "common/base/status.h"

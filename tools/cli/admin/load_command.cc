@@ -1,3 +1,5 @@
+#include <nlohmann/json.hpp>
+
 #include "absl/strings/str_format.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"

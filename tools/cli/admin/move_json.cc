@@ -1,5 +1,7 @@
 #include "tools/cli/admin/move_json.h"
 
+#include <nlohmann/json.hpp>
+
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"

@@ -1,4 +1,5 @@
 // rebalance. Without a policy it evens out the counts, and then the cost.
+#include <nlohmann/json.hpp>
 #include <numeric>
 
 #include "absl/strings/str_format.h"

@@ -1,6 +1,7 @@
 #include "tools/cli/admin/status_report.h"
 
 #include <algorithm>
+#include <nlohmann/json.hpp>
 
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"

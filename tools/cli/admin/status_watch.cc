@@ -17,7 +17,7 @@ namespace kestrelfs::cli {
 
 namespace {
 
-// Each second.
+// An MNode's counters, as rates for each second.
 struct Load {
   double ops = 0;
   double messages = 0;

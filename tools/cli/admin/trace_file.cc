@@ -2,6 +2,8 @@
 
 #include <fcntl.h>
 
+#include <nlohmann/json.hpp>
+
 #include "common/base/limits.h"
 #include "common/base/local_file.h"
 #include "common/base/path.h"

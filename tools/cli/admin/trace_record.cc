@@ -1,5 +1,7 @@
 #include <fcntl.h>
 
+#include <nlohmann/json.hpp>
+
 #include "common/base/local_file.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"

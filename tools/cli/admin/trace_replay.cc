@@ -1,5 +1,7 @@
 // trace replay: the metadata operations of a trace, one by one, on empty files.
-#include <set>
+
+#include <map>
+#include <nlohmann/json.hpp>
 
 #include "common/base/limits.h"
 #include "common/base/path.h"
@@ -18,7 +20,8 @@ namespace {
 constexpr std::string_view kReplayMark = "user.kestrelfs.replay";
 constexpr size_t kMaxReplayedPaths = 8 * kMiB;
 
-// What must be there before the first event.
+// Works out what must be there before a trace's first event, and makes it. Note must get all the
+// events, in order, before Make.
 class StartingTree {
  public:
   absl::Status Note(const TraceEvent& event) {

@@ -1,4 +1,6 @@
 // cat and cp.
+#include <fcntl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <cstdio>
@@ -8,6 +10,7 @@
 #include <set>
 #include <span>
 
+#include "absl/functional/function_ref.h"
 #include "common/base/limits.h"
 #include "common/base/local_file.h"
 #include "common/base/random.h"
@@ -101,7 +104,8 @@ bool IsDirectory(const Client& client, const std::string& path) {
                        : client.Stat(path).value_or(FileInfo{}).is_directory();
 }
 
-// Copies the sources of cp in their order. Small files for the cluster wait to go in a batch.
+// Copies the sources of cp in their order. Small files for the cluster wait to go in a batch. The
+// caller must Flush at the end. Errors go to the invocation.
 class Copier {
  public:
   explicit Copier(Invocation& invocation) : invocation_(invocation) {}

@@ -40,7 +40,8 @@ inline void AddInfo(const FileInfo& info, Json& json) {
                {"bytes", info.totals->bytes}});
 }
 
-// The lines of `ls`.
+// Prints the lines of `ls`, for a cluster or an archive. It borrows the arguments. Finish ends the
+// JSON array, if there is one.
 class EntryPrinter {
  public:
   explicit EntryPrinter(const Arguments& arguments) : arguments_(arguments) {}

@@ -20,6 +20,8 @@ std::vector<std::string> PathsOrRoot(const Arguments& arguments) {
   return arguments.paths.empty() ? std::vector<std::string>{"/"} : arguments.paths;
 }
 
+// Runs one `ls` on a cluster. An error goes to the invocation, and the other paths are still
+// listed.
 class Lister {
  public:
   explicit Lister(Invocation& invocation)

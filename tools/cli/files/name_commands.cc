@@ -3,6 +3,7 @@
 #include <set>
 #include <span>
 
+#include "kestrelfs/error.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/files/destination.h"
 

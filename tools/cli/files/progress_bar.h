@@ -8,7 +8,8 @@
 
 namespace kestrelfs::cli {
 
-// One line on standard error, drawn again in place.
+// One line on standard error, drawn again in place. It is for the thread that runs the transfer, on
+// which its callbacks come.
 class ProgressBar {
  public:
   ProgressBar() = default;

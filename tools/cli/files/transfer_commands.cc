@@ -3,12 +3,14 @@
 
 #include <array>
 #include <cstdio>
+#include <nlohmann/json.hpp>
 
+#include "absl/functional/function_ref.h"
 #include "absl/strings/str_format.h"
 #include "absl/strings/strip.h"
-#include "common/base/interrupt.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/base/time.h"
 #include "frontends/archive/job.h"
 #include "kestrelfs/admin.h"
 #include "kestrelfs/transfer.h"

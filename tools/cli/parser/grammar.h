@@ -2,6 +2,7 @@
 #define KESTRELFS_TOOLS_CLI_PARSER_GRAMMAR_H_
 
 #include <CLI/CLI.hpp>
+#include <map>
 
 #include "common/base/limits.h"
 #include "common/base/strings.h"
@@ -9,7 +10,8 @@
 
 namespace kestrelfs::cli {
 
-// The parts that commands are described with. Each subject derives its own.
+// The parts that commands are described with. Each subject derives its own. What it adds to `app`
+// refers to `parsed` and not to the grammar, so only `parsed` must last until the parsing is over.
 class Grammar {
  public:
   Grammar(CLI::App& app, Parsed& parsed) : app_(app), parsed_(parsed), args_(parsed.arguments) {}

@@ -17,7 +17,7 @@ namespace {
 
 // CLI11 would read the path "[a,b]" as the two paths a and b, and mishandles "--" after a first
 // path. A leading NUL, which no real argument can have, makes it take a word as it is.
-std::vector<std::string> Shield(int argc, char** argv) {
+std::vector<std::string> EscapeWords(int argc, char** argv) {
   std::vector<std::string> words;
   // This is how mount(8) calls it for an fstab entry: the address, the mount point and the options.
   if (argc > 2 && std::string_view(argv[1]).starts_with("kestrelfs://"))
@@ -25,13 +25,13 @@ std::vector<std::string> Shield(int argc, char** argv) {
   bool literal = false;
   for (const std::string_view word : std::span(argv, argc).subspan(1)) {
     if (word == "--" && !std::exchange(literal, true)) continue;
-    const bool shield = literal || (word.starts_with('[') && word.ends_with(']'));
-    words.push_back(Cat(std::string(shield ? 1 : 0, '\0'), word));
+    const bool escape = literal || (word.starts_with('[') && word.ends_with(']'));
+    words.push_back(Cat(std::string(escape ? 1 : 0, '\0'), word));
   }
   return {words.rbegin(), words.rend()};  // As CLI11 wants them.
 }
 
-void Unshield(std::string& word) {
+void Unescape(std::string& word) {
   if (word.starts_with('\0')) word.erase(0, 1);
 }
 
@@ -69,10 +69,10 @@ Parsed ParseCommandLine(int argc, char** argv) {
     add(app, parsed);
   MakeNumbersDecimal(app);
   try {
-    app.parse(Shield(argc, argv));
-    for (std::string& path : parsed.arguments.paths) Unshield(path);
-    Unshield(parsed.arguments.destination);
-    Unshield(parsed.arguments.grow_from);
+    app.parse(EscapeWords(argc, argv));
+    for (std::string& path : parsed.arguments.paths) Unescape(path);
+    Unescape(parsed.arguments.destination);
+    Unescape(parsed.arguments.grow_from);
     if (parsed.command == nullptr) throw CLI::RequiredError("A command");
   } catch (const CLI::ParseError& error) {
     parsed.command = nullptr;

@@ -16,6 +16,7 @@ namespace kestrelfs::cli {
 
 namespace {
 
+// What a server needs before it starts. It must outlive the server.
 struct RoleSetup {
   std::unique_ptr<embedded::ServerProcess> process;
   std::unique_ptr<replication::Registry> registry;
@@ -58,7 +59,9 @@ absl::Status RunMember(const Arguments& arguments, const RoleSetup& setup,
                             [&] { return member->health(); });
 }
 
-// A data node takes its id from etcd before it makes its database, and is listed only after that.
+// Starts a data node, and owns it. The node takes its id from etcd before it makes its database,
+// and is listed only after that. The main thread calls Step again and again, so etcd or the bucket
+// may come up later.
 class StoreStarter {
  public:
   StoreStarter(const Arguments& arguments, const RoleSetup& setup)

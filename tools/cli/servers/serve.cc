@@ -1,4 +1,5 @@
 #include "common/base/status.h"
+#include "common/base/strings.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/servers/process_options.h"
 #include "tools/embedded/embedded_cluster.h"

@@ -210,8 +210,8 @@ struct QuotaStatus {
   uint64_t files = 0;
 };
 
-// Looks after a cluster. Thread-safe. All but Status, Warm, QuotasOf and ListQuotas need an admin
-// token.
+// Looks after a cluster, over the connections of the client that it was made from. Its calls block.
+// Thread-safe. All but Status, Warm, QuotasOf and ListQuotas need an admin token.
 class Admin {
  public:
   explicit Admin(const Client& client) : context_(client.context_) {}
