@@ -33,7 +33,7 @@ inline std::string EncodeU64Pair(uint64_t first, uint64_t second) {
   return out;
 }
 
-// Reads fields off the front of some bytes. Past the end it gives zeros.
+// Reads fields off the front of some bytes, which it borrows. Past the end it gives zeros.
 class Decoder {
  public:
   explicit Decoder(std::string_view bytes) : rest_(bytes) {}

@@ -3,10 +3,13 @@
 
 #include <functional>
 #include <string_view>
+#include <utility>
 
 namespace kestrelfs {
 
 // Servers call this between the steps of a protocol, so that a test can crash or pause them there.
+// Each part keeps a copy, and calls it on whichever thread takes the step. The default does
+// nothing.
 class FaultHook {
  public:
   FaultHook() = default;

@@ -11,8 +11,9 @@ namespace kestrelfs {
 // How often a waiting thread asks whether it should give up.
 inline constexpr std::chrono::milliseconds kInterruptPeriod{50};
 
-// While it lives, LibFS calls on this thread ask `check` now and then. Once that has returned
-// true, they all fail with EINTR instead of waiting. An inner scope hides an outer one.
+// While it lives, LibFS calls on this thread ask `check` now and then. Once that has returned true,
+// they all fail with EINTR instead of waiting. It belongs on the thread's stack, and an inner scope
+// hides an outer one.
 class InterruptScope {
  public:
   explicit InterruptScope(std::function<bool()> check);

@@ -127,7 +127,7 @@ inline constexpr size_t kMaxPublisherThreadsPerGroup = 8;
 inline constexpr size_t kMaxReadAheadBytes = 4 * kMiB;
 inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;  // Twice: one is sent while the other fills.
 inline constexpr size_t kMaxAnchors = 4096;  // Directories by which a walk reaches over-long paths.
-inline constexpr size_t kMaxIdleLanes = 64;
+inline constexpr size_t kMaxIdleConnectionSets = 64;
 inline constexpr size_t kMaxSweepFilterBytes = 1 * kGiB;
 
 // The mount.

@@ -13,7 +13,8 @@
 
 namespace kestrelfs {
 
-// Owns a descriptor. Errors name the file.
+// Owns a descriptor. Calls block, and their errors name the file. Any threads may use it at once,
+// but Read and Write share the file's position.
 class LocalFile {
  public:
   static absl::StatusOr<LocalFile> Open(const std::string& path, int flags, mode_t mode = 0600);

@@ -34,18 +34,18 @@ void MetricsReport::Distribution(std::string name, std::string help, Labels labe
 }
 
 Metrics::Source::Source(Metrics& metrics, Collector collector) : metrics_(metrics) {
-  const std::lock_guard lock(metrics_.mutex_);
+  const MutexLock lock(metrics_.mutex_);
   entry_ = metrics_.collectors_.insert(metrics_.collectors_.end(), std::move(collector));
 }
 
 Metrics::Source::~Source() {
-  const std::lock_guard lock(metrics_.mutex_);
+  const MutexLock lock(metrics_.mutex_);
   metrics_.collectors_.erase(entry_);
 }
 
 MetricsReport Metrics::Collect() {
   MetricsReport report;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   for (const Collector& collector : collectors_) collector(report);
   return report;
 }

@@ -1,18 +1,19 @@
 #ifndef KESTRELFS_COMMON_BASE_METRICS_H_
 #define KESTRELFS_COMMON_BASE_METRICS_H_
 
+#include <algorithm>
 #include <array>
 #include <atomic>
 #include <bit>
 #include <cstdint>
 #include <functional>
 #include <list>
-#include <mutex>
 #include <string>
 #include <utility>
 #include <vector>
 
 #include "absl/status/status.h"
+#include "common/base/mutex.h"
 #include "common/base/time.h"
 
 namespace kestrelfs {
@@ -68,12 +69,13 @@ struct MetricsReport {
   absl::Status health;
 };
 
-// The parts of a process that have something to report. Thread-safe.
+// The parts of a process that have something to report. It outlives their Sources. Thread-safe.
 class Metrics {
  public:
   using Collector = std::function<void(MetricsReport&)>;
 
-  // Its collector is called for each report, and never once it is destroyed.
+  // Registers a collector until it is destroyed, which waits for a report in progress. Declare it
+  // after the members that the collector reads.
   class Source {
    public:
     Source(Metrics& metrics, Collector collector);
@@ -86,11 +88,12 @@ class Metrics {
     std::list<Collector>::iterator entry_;
   };
 
+  // Runs the collectors on this thread, under the lock, so none may make or destroy a Source.
   MetricsReport Collect();
 
  private:
-  std::mutex mutex_;
-  std::list<Collector> collectors_;
+  Mutex mutex_;
+  std::list<Collector> collectors_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs

@@ -24,7 +24,8 @@ struct KeyView {
   static KeyView Decode(std::string_view encoded);
 };
 
-// Where an inode lives once it has had a hard link. No directory leads there.
+// Where an inode lives once it has had a hard link. No directory leads there. It owns the name, so
+// it must outlive its views.
 class HomeKey {
  public:
   explicit HomeKey(uint64_t inode_id) : name_(std::to_string(inode_id)) {}

@@ -19,7 +19,7 @@
 
 namespace kestrelfs::testing {
 
-// Removed with all in it at the end of its scope.
+// A new folder, which is removed with all in it at the end of its scope.
 class TemporaryFolder {
  public:
   TemporaryFolder() { Require(mkdtemp(path_.data()) != nullptr, "mkdtemp failed"); }
@@ -42,6 +42,7 @@ Value Must(absl::StatusOr<Value> value) {
   return *std::move(value);
 }
 
+// Polls for up to a minute, and returns whether the condition came to hold.
 inline bool Eventually(absl::FunctionRef<bool()> condition) {
   for (const Instant deadline = Now() + std::chrono::seconds(60); !condition();) {
     if (Now() > deadline) return false;

@@ -1,4 +1,4 @@
-#include "common/http/wire.h"
+#include "common/http/blocking_socket.h"
 
 #include <sys/socket.h>
 
@@ -13,33 +13,33 @@ namespace {
 
 constexpr size_t kCipherStepBytes = 64 * kKiB;
 
-absl::Status WireError() { return Error(errno == EAGAIN ? ETIMEDOUT : errno); }
+absl::Status SocketError() { return Error(errno == EAGAIN ? ETIMEDOUT : errno); }
 
 }  // namespace
 
-Wire::Wire(int fd, const security::TlsContext* tls) : fd_(fd) {
+BlockingSocket::BlockingSocket(int fd, const security::TlsContext* tls) : fd_(fd) {
   if (tls == nullptr) return;
   tls_ = std::make_unique<security::TlsSession>(*tls, "");
   ciphertext_.resize(kCipherStepBytes);
 }
 
-absl::StatusOr<size_t> Wire::ReceivePlain(std::span<char> buffer) const {
+absl::StatusOr<size_t> BlockingSocket::ReceivePlain(std::span<char> buffer) const {
   for (;;) {
     const ssize_t count = recv(fd_, buffer.data(), buffer.size(), 0);
     if (count > 0) return count;
     if (count == 0) return Error(ECONNRESET);
-    if (errno != EINTR) return WireError();
+    if (errno != EINTR) return SocketError();
   }
 }
 
-absl::Status Wire::SendPlain(std::string_view first, std::string_view second) const {
+absl::Status BlockingSocket::SendPlain(std::string_view first, std::string_view second) const {
   while (!first.empty() || !second.empty()) {
     std::array<iovec, 2> parts = {{{const_cast<char*>(first.data()), first.size()},
                                    {const_cast<char*>(second.data()), second.size()}}};
     const msghdr message{.msg_iov = parts.data(), .msg_iovlen = parts.size()};
     const ssize_t count = sendmsg(fd_, &message, MSG_NOSIGNAL);
     if (count < 0 && errno == EINTR) continue;
-    if (count < 0) return WireError();
+    if (count < 0) return SocketError();
     const size_t of_first = std::min<size_t>(count, first.size());
     first.remove_prefix(of_first);
     second.remove_prefix(count - of_first);
@@ -47,28 +47,28 @@ absl::Status Wire::SendPlain(std::string_view first, std::string_view second) co
   return absl::OkStatus();
 }
 
-absl::Status Wire::FlushTls() {
+absl::Status BlockingSocket::FlushTls() {
   absl::Status status = SendPlain(tls_->output(), {});
   tls_->output().clear();
   return status;
 }
 
-absl::StatusOr<size_t> Wire::Receive(std::span<char> buffer) {
+absl::StatusOr<size_t> BlockingSocket::Receive(std::span<char> buffer) {
   if (tls_ == nullptr) return ReceivePlain(buffer);
   for (;;) {
-    if (!shaken_) {
+    if (!handshake_done_) {
       const absl::StatusOr<bool> done = tls_->Handshake();
       KFS_RETURN_IF_ERROR(FlushTls());
-      KFS_ASSIGN_OR_RETURN(shaken_, done);
+      KFS_ASSIGN_OR_RETURN(handshake_done_, done);
     }
-    KFS_ASSIGN_OR_RETURN(const size_t count, shaken_ ? tls_->Decrypt(buffer) : 0);
+    KFS_ASSIGN_OR_RETURN(const size_t count, handshake_done_ ? tls_->Decrypt(buffer) : 0);
     if (count > 0) return count;
     KFS_ASSIGN_OR_RETURN(const size_t received, ReceivePlain(ciphertext_));
     tls_->Feed({ciphertext_.data(), received});
   }
 }
 
-absl::Status Wire::Send(std::string_view first, std::string_view second) {
+absl::Status BlockingSocket::Send(std::string_view first, std::string_view second) {
   if (tls_ == nullptr) return SendPlain(first, second);
   KFS_RETURN_IF_ERROR(tls_->Encrypt(first));
   do {

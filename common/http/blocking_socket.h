@@ -1,7 +1,8 @@
-#ifndef KESTRELFS_COMMON_HTTP_WIRE_H_
-#define KESTRELFS_COMMON_HTTP_WIRE_H_
+#ifndef KESTRELFS_COMMON_HTTP_BLOCKING_SOCKET_H_
+#define KESTRELFS_COMMON_HTTP_BLOCKING_SOCKET_H_
 
 #include <memory>
+#include <span>
 #include <string>
 #include <string_view>
 
@@ -10,10 +11,11 @@
 
 namespace kestrelfs::http {
 
-// A blocking socket, perhaps with TLS. It does not own the descriptor.
-class Wire {
+// An accepted connection, perhaps with TLS. Only the connection's thread uses it. It does not own
+// the descriptor.
+class BlockingSocket {
  public:
-  Wire(int fd, const security::TlsContext* tls);
+  BlockingSocket(int fd, const security::TlsContext* tls);
 
   // At least one byte, or an error.
   absl::StatusOr<size_t> Receive(std::span<char> buffer);
@@ -27,9 +29,9 @@ class Wire {
   const int fd_;
   std::unique_ptr<security::TlsSession> tls_;
   std::string ciphertext_;
-  bool shaken_ = false;
+  bool handshake_done_ = false;
 };
 
 }  // namespace kestrelfs::http
 
-#endif  // KESTRELFS_COMMON_HTTP_WIRE_H_
+#endif  // KESTRELFS_COMMON_HTTP_BLOCKING_SOCKET_H_

@@ -11,7 +11,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
-#include "common/http/wire.h"
+#include "common/http/blocking_socket.h"
 
 namespace kestrelfs::http {
 
@@ -21,7 +21,7 @@ namespace beast = boost::beast;
 
 std::string Copy(beast::string_view text) { return {text.data(), text.size()}; }
 
-// Beast parses. This keeps the head, and puts the body where `room` points.
+// Takes one request from Beast's parser. It keeps the head, and puts the body where `room` points.
 class Parser final : public beast::http::basic_parser<true> {
  public:
   Parser() {
@@ -59,21 +59,22 @@ class Parser final : public beast::http::basic_parser<true> {
   void on_finish_impl(beast::error_code&) override {}
 };
 
-// What has been received, and not yet parsed.
+// A connection's socket, and what has been received on it but not yet parsed. It lasts from one
+// request to the next.
 struct Input {
   absl::Status Refill() {
     const size_t kept = unread.size();
     if (kept == kBytes) return Error(EMSGSIZE, "a line of the request is too long");
     std::copy(unread.begin(), unread.end(), buffer.get());
     unread = {buffer.get(), kept};
-    KFS_ASSIGN_OR_RETURN(const size_t count, wire.Receive({buffer.get() + kept, kBytes - kept}));
+    KFS_ASSIGN_OR_RETURN(const size_t count, socket.Receive({buffer.get() + kept, kBytes - kept}));
     unread = {buffer.get(), kept + count};
     return absl::OkStatus();
   }
 
   static constexpr size_t kBytes = 2 * kMaxHttpHeadBytes;
 
-  Wire wire;
+  BlockingSocket socket;
   const std::unique_ptr<char[]> buffer = std::make_unique_for_overwrite<char[]>(kBytes);
   std::string_view unread;
 };
@@ -82,9 +83,10 @@ bool FitsOneLine(std::string_view text) {
   return std::ranges::none_of(text, [](char c) { return c != '\t' && absl::ascii_iscntrl(c); });
 }
 
-class Round final : public Exchange {
+// One request and its response, on the stack of the connection's thread.
+class SocketExchange final : public Exchange {
  public:
-  explicit Round(Input& input) : input_(input) {}
+  explicit SocketExchange(Input& input) : input_(input) {}
 
   absl::Status ReadHead() {
     for (const Instant limit = Now() + kStallPatience; !parser_.is_header_done();) {
@@ -92,7 +94,7 @@ class Round final : public Exchange {
       KFS_RETURN_IF_ERROR(Parse());
     }
     if (parser_.content_length()) parser_.request.content_length = *parser_.content_length();
-    awaits_leave_ =
+    expects_continue_ =
         absl::EqualsIgnoreCase(ToAbsl(request().Header("expect").value_or("")), "100-continue");
     return absl::OkStatus();
   }
@@ -108,8 +110,8 @@ class Round final : public Exchange {
   bool started() const override { return started_; }
 
   absl::StatusOr<size_t> Read(std::span<char> buffer) override {
-    if (std::exchange(awaits_leave_, false))
-      status_.Update(input_.wire.Send("HTTP/1.1 100 Continue\r\n\r\n"));
+    if (std::exchange(expects_continue_, false))
+      status_.Update(input_.socket.Send("HTTP/1.1 100 Continue\r\n\r\n"));
     parser_.room = buffer;
     while (status_.ok() && !parser_.room.empty() && !parser_.is_done()) status_ = Parse();
     KFS_RETURN_IF_ERROR(status_);
@@ -119,7 +121,7 @@ class Round final : public Exchange {
   void Start(int status, const Headers& headers, std::optional<uint64_t> length) override {
     started_ = true;
     // botocore misreads the next response unless even an empty body has been asked for.
-    if (awaits_leave_ && parser_.is_done()) head_ = "HTTP/1.1 100 Continue\r\n\r\n";
+    if (expects_continue_ && parser_.is_done()) head_ = "HTTP/1.1 100 Continue\r\n\r\n";
     closing_ = !status_.ok() || !parser_.is_done() || !parser_.keep_alive();
     const bool bodiless = status == 204 || status == 304;
     owed_ = bodiless || request().method == "HEAD" ? 0 : length.value_or(0);
@@ -142,7 +144,7 @@ class Round final : public Exchange {
       absl::StrAppend(&head_, absl::Hex(bytes.size()), "\r\n", ToAbsl(bytes), "\r\n");
     bytes = bytes.substr(0, owed_);
     owed_ -= bytes.size();
-    absl::Status sent = input_.wire.Send(std::exchange(head_, {}), bytes);
+    absl::Status sent = input_.socket.Send(std::exchange(head_, {}), bytes);
     status_.Update(sent);
     return sent;
   }
@@ -164,7 +166,7 @@ class Round final : public Exchange {
   Input& input_;
   Parser parser_;
   absl::Status status_;
-  bool awaits_leave_ = false;
+  bool expects_continue_ = false;
   bool started_ = false;
   bool closing_ = false;
   bool chunked_ = false;
@@ -194,21 +196,22 @@ std::optional<std::string_view> Request::Header(std::string_view name) const {
 void Converse(int fd, const security::TlsContext* tls,
               const std::function<void(Exchange&)>& handler,
               const std::function<bool(bool)>& set_busy) {
-  Input input{Wire(fd, tls)};
+  Input input{BlockingSocket(fd, tls)};
   for (bool more = true; more;) {
-    Round round(input);
-    const absl::Status head = round.ReadHead();
+    SocketExchange exchange(input);
+    const absl::Status head = exchange.ReadHead();
     const int error = ErrorNumber(head);
     if (error == EBADMSG || error == EMSGSIZE) {
       const std::string_view line =
           error == EMSGSIZE ? "431 Request Header Fields Too Large" : "400 Bad Request";
-      input.wire.Send(Cat("HTTP/1.1 ", line, "\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"))
+      input.socket
+          .Send(Cat("HTTP/1.1 ", line, "\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"))
           .IgnoreError();
       break;
     }
     if (!head.ok() || !set_busy(true)) return;
-    handler(round);
-    more = round.Finish();
+    handler(exchange);
+    more = exchange.Finish();
     more &= set_busy(false);
   }
   Linger(fd);

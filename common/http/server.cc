@@ -6,41 +6,45 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include <condition_variable>
+#include <algorithm>
 #include <map>
-#include <mutex>
 #include <thread>
 
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "common/http/conversation.h"
+#include "common/threads/cond_var.h"
+#include "common/threads/scheduler.h"
 
 namespace kestrelfs::http {
 
 namespace {
 
+// Accepts on one thread, and serves each connection on a detached one. Those threads use this
+// object, so its destructor waits until each has left connections_.
 class ThreadedServer final : public Server {
  public:
   ThreadedServer(Options options, std::function<void(Exchange&)> handler)
       : options_(std::move(options)), handler_(std::move(handler)) {}
 
   ~ThreadedServer() override {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     stopping_ = true;
-    lock.unlock();
+    lock.Unlock();
     shutdown(listener_, SHUT_RDWR);
     if (acceptor_.joinable()) acceptor_.join();
     close(listener_);
-    lock.lock();
+    lock.Lock();
     for (const bool gently : {true, false}) {
       for (const auto& [fd, idle_since] : connections_) {
         if (!gently || idle_since) shutdown(fd, SHUT_RDWR);
       }
-      if (gently) ended_.wait_for(lock, kDrainPatience, [this] { return connections_.empty(); });
+      if (gently) AwaitFewerThan(1, Now() + kDrainPatience);
     }
-    ended_.wait(lock, [this] { return connections_.empty(); });
+    AwaitFewerThan(1, Instant::max());
   }
 
   absl::Status Listen() {
@@ -74,22 +78,28 @@ class ThreadedServer final : public Server {
   void Accept() {
     for (;;) {
       const int fd = accept4(listener_, nullptr, nullptr, SOCK_CLOEXEC);
-      std::unique_lock lock(mutex_);
-      if (fd >= 0 && (stopping_ || !MakeRoom(lock) || !Spawn(fd))) TurnAway(fd);
+      const MutexLock lock(mutex_);
+      if (fd >= 0 && (stopping_ || !MakeRoom() || !Spawn(fd))) TurnAway(fd);
       if (stopping_) return;
       // Most likely out of descriptors, which an immediate retry would not cure.
-      if (fd < 0) ended_.wait_for(lock, std::chrono::milliseconds(50));
+      if (fd < 0) ended_.WaitUntil(mutex_, Now() + std::chrono::milliseconds(50));
     }
   }
 
-  bool MakeRoom(std::unique_lock<std::mutex>& lock) {
-    auto has_room = [this] { return connections_.size() < options_.max_connections; };
-    if (has_room()) return true;
+  bool MakeRoom() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
+    if (connections_.size() < options_.max_connections) return true;
     const auto oldest = std::ranges::min_element(
         connections_, {}, [](const auto& one) { return one.second.value_or(Instant::max()); });
     if (!oldest->second) return false;
     shutdown(oldest->first, SHUT_RDWR);
-    return ended_.wait_for(lock, std::chrono::milliseconds(100), has_room);
+    return AwaitFewerThan(options_.max_connections, Now() + std::chrono::milliseconds(100));
+  }
+
+  // Returns false if that many connections are still open at the deadline.
+  bool AwaitFewerThan(size_t count, Instant deadline) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
+    while (connections_.size() >= count && ended_.WaitUntil(mutex_, deadline)) {
+    }
+    return connections_.size() < count;
   }
 
   void TurnAway(int fd) const {
@@ -99,8 +109,7 @@ class ThreadedServer final : public Server {
     close(fd);
   }
 
-  // Needs mutex_.
-  bool Spawn(int fd) {
+  bool Spawn(int fd) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     try {
       std::thread([this, fd] { Serve(fd); }).detach();
     } catch (const std::system_error&) {
@@ -117,14 +126,14 @@ class ThreadedServer final : public Server {
     for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO})
       setsockopt(fd, SOL_SOCKET, option, &patience, sizeof patience);
     Converse(fd, options_.tls.get(), handler_, [&](bool busy) {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       connections_[fd] = busy ? std::nullopt : std::optional(Now());
       return !stopping_;
     });
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     close(fd);
     connections_.erase(fd);
-    ended_.notify_all();
+    ended_.NotifyAll();
   }
 
   Options options_;
@@ -132,10 +141,11 @@ class ThreadedServer final : public Server {
   int listener_ = -1;
   std::thread acceptor_;
 
-  std::mutex mutex_;
-  std::condition_variable ended_;
-  std::map<int, std::optional<Instant>> connections_;  // Since when each is idle.
-  bool stopping_ = false;
+  Mutex mutex_;
+  CondVar ended_{SystemScheduler()};
+  // By descriptor, since when each has been idle. A busy one has no time.
+  std::map<int, std::optional<Instant>> connections_ ABSL_GUARDED_BY(mutex_);
+  bool stopping_ ABSL_GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace

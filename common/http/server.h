@@ -28,7 +28,8 @@ struct Request {
   std::optional<uint64_t> content_length;
 };
 
-// One request and its response. After an error, the connection is closed.
+// One request and its response. The server lends it to a handler for the length of that call. Reads
+// and writes block, and after an error the connection is closed. Not thread-safe.
 class Exchange {
  public:
   virtual ~Exchange() = default;
@@ -52,7 +53,8 @@ class Exchange {
   }
 };
 
-// HTTP/1.1, with a thread for each connection, since handlers block.
+// An HTTP/1.1 server. It has a thread for each connection, since handlers block, so the handler
+// runs on many threads at once. Thread-safe.
 class Server {
  public:
   struct Options {
@@ -65,7 +67,8 @@ class Server {
   static absl::StatusOr<std::unique_ptr<Server>> Start(Options options,
                                                        std::function<void(Exchange&)> handler);
 
-  // Gives the requests in progress some seconds to finish.
+  // Gives the requests in progress some seconds to finish, and then cuts their connections. It
+  // waits for their handlers to return.
   virtual ~Server() = default;
 
   // Such as "http://127.0.0.1:9410".

@@ -7,7 +7,8 @@
 
 namespace kestrelfs::kv {
 
-// A file that keeps some of a disk for a database, in case another program fills the rest.
+// A file that keeps some of a disk for a database, in case another program fills the rest. The
+// database owns it, and calls it under its write lock.
 class Ballast {
  public:
   explicit Ballast(const std::string& folder) : path_(folder + "/ballast") {}
@@ -15,7 +16,7 @@ class Ballast {
   // Makes the file, if it is not there and the disk has room to spare.
   void Keep(const DiskRoom& room);
 
-  // Returns whether that has freed any space.
+  // Removes the file, or else that of a database beside this one. Returns whether there was one.
   bool Drop();
 
  private:

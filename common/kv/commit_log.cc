@@ -4,6 +4,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
+#include <array>
 #include <memory>
 #include <optional>
 #include <utility>
@@ -23,10 +25,10 @@ constexpr size_t kLogHeaderBytes = 16;  // The epoch, a checksum and the length 
 constexpr size_t kLogEntryBytes = 12;   // The table, and the lengths of the key and the value.
 constexpr uint32_t kDeletion = UINT32_MAX;
 
-// Memory that direct I/O takes.
-class Blocks {
+// Memory that starts on a block boundary, as direct I/O needs.
+class AlignedBuffer {
  public:
-  explicit Blocks(size_t size)
+  explicit AlignedBuffer(size_t size)
       : storage_(std::make_unique_for_overwrite<char[]>(size + kLogBlockBytes)) {}
 
   char* data() const {
@@ -109,7 +111,7 @@ absl::StatusOr<bool> CommitLog::Append(const Changes& changes) {
   if (!usable_ || end_ + size > kMaxLogBytes) return false;
   if (!Extend(end_ + size).ok()) return false;  // LMDB may still have free pages.
 
-  const Blocks record(size);
+  const AlignedBuffer record(size);
   char* const body = record.data() + kLogHeaderBytes;
   char* next = body;
   for (uint32_t table = 0; table < changes.size(); ++table) {
@@ -148,7 +150,7 @@ void CommitLog::Shrink() {
 absl::Status CommitLog::Extend(size_t size) {
   if (size <= allocated_) return absl::OkStatus();
   const size_t wanted = RoundUp(size, kLogGrowthBytes);
-  const Blocks zeros(wanted - allocated_);
+  const AlignedBuffer zeros(wanted - allocated_);
   std::fill_n(zeros.data(), wanted - allocated_, '\0');
   KFS_RETURN_IF_ERROR(file_.WriteAt({zeros.data(), wanted - allocated_}, allocated_));
   allocated_ = wanted;

@@ -1,8 +1,13 @@
 // LMDB reuses the pages that it has freed, but never makes its file shorter. This gives them back
-// to the file system, as holes. Invariants:
-//  - Only pages that LMDB's next commit may overwrite become holes. Neither of its two roots
-//    on disk leads to one, and no reader's does, so a crash at any moment finds both trees whole.
+// to the file system, as holes.
+//
+// clang-format off
+// Invariants:
+//  - Only pages that LMDB's next commit may overwrite become holes.
+//  - No reader's root leads to a hole.
+//  - Neither of LMDB's two roots on disk does, so a crash at any moment finds both trees whole.
 //  - Nothing is moved or written, so it works on a disk with no room left.
+// clang-format on
 #ifndef KESTRELFS_COMMON_KV_FREE_PAGES_H_
 #define KESTRELFS_COMMON_KV_FREE_PAGES_H_
 

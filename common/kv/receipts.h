@@ -1,7 +1,11 @@
-// Receipts make mutations idempotent. Invariants:
+// Receipts make mutations idempotent.
+//
+// clang-format off
+// Invariants:
 //  - A mutation and its receipt commit together.
 //  - A request runs only if it has no receipt and is not below its client's done_below.
 //  - So a receipt may go once done_below has passed it, and a recalled request never runs.
+// clang-format on
 #ifndef KESTRELFS_COMMON_KV_RECEIPTS_H_
 #define KESTRELFS_COMMON_KV_RECEIPTS_H_
 
@@ -14,7 +18,7 @@
 
 namespace kestrelfs::kv {
 
-// A view of a receipts table for the length of one transaction.
+// A view of a receipts table for the length of one transaction, on that transaction's thread.
 class Receipts {
  public:
   Receipts(Transaction& txn, Table table) : txn_(txn), table_(table) {}

@@ -17,8 +17,9 @@ inline bool IsUnavailable(const absl::Status& status) {
   return ErrorNumber(status) == kNotServing || ErrorNumber(status) == kCommitInDoubt;
 }
 
-// Takes a primary's commits to its other replicas. One commit at a time goes through Stamp, Ship
-// and Await, and the local disk works between the last two.
+// Takes a primary's commits to its other replicas. The database only borrows it. One commit at a
+// time goes through Stamp, Ship and Await, under the database's write lock, and the local disk
+// works between the last two. Readers call CheckServing meanwhile, on any thread.
 class Replicator {
  public:
   virtual ~Replicator() = default;
@@ -36,6 +37,7 @@ class Replicator {
 
   // The local disk has failed after all. Returns kCommitInDoubt.
   virtual absl::Status Resign(const absl::Status& cause) = 0;
+
   // For another replica that has read its records as of a transaction: whether that has committed,
   // and no later one had by then. EINPROGRESS if it may be committing now.
   virtual absl::StatusOr<bool> Confirm(Transaction& txn, uint64_t member, uint64_t index,

@@ -9,7 +9,8 @@
 
 namespace kestrelfs::kv {
 
-// A database as it was at one moment. While it lasts, LMDB reuses none of its pages. Thread-safe.
+// A database as it was at one moment. While it lasts, LMDB reuses none of its pages. Its readers
+// own it, and may keep it after the database has ended it. Thread-safe: reads take turns.
 class Snapshot {
  public:
   // Takes over the read transaction.

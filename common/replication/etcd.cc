@@ -4,7 +4,6 @@
 #include <grpcpp/grpcpp.h>
 
 #include <cstdlib>
-#include <mutex>
 #include <set>
 #include <vector>
 
@@ -13,6 +12,7 @@
 #include "absl/strings/strip.h"
 #include "common/base/address.h"
 #include "common/base/local_file.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
@@ -125,6 +125,8 @@ std::optional<std::string> WhyUnfit(const EtcdAddress& tried, const grpc::Status
   return FindTlsMismatch(tried.address, tried.tls);
 }
 
+// Speaks etcd's gRPC API to one address at a time, and turns to the next when that fails. Calls
+// block their own threads, and hold no lock meanwhile, except during a login.
 class GrpcEtcd final : public Etcd {
  public:
   GrpcEtcd(std::vector<EtcdAddress> addresses, EtcdUser user)
@@ -159,13 +161,14 @@ class GrpcEtcd final : public Etcd {
   }
 
  private:
+  // The calls in progress share it, so it outlasts a turn to the next address.
   struct Endpoint {
     size_t place;  // In addresses_.
     grpc::GenericStub stub;
   };
 
   std::shared_ptr<Endpoint> Current() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (endpoint_ != nullptr) return endpoint_;
     grpc::ChannelArguments arguments;
     arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
@@ -188,9 +191,9 @@ class GrpcEtcd final : public Etcd {
                     google::protobuf::MessageLite& response) {
     const std::shared_ptr<Endpoint> endpoint = Current();
     const std::string path = Cat("/etcdserverpb.KV/", method);
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     const std::string token = token_;
-    lock.unlock();
+    lock.Unlock();
     grpc::Status status = CallOnce(endpoint->stub, path, token, kEtcdPatience, request, response);
     // Tokens expire. etcd has done nothing for a call that it refuses in this way.
     if (user_ && IsAboutAccess(status)) {
@@ -200,24 +203,24 @@ class GrpcEtcd final : public Etcd {
         status = CallOnce(endpoint->stub, path, fresh, kEtcdPatience, request, response);
     }
     if (!status.ok()) return Explain(*endpoint, status);
-    lock.lock();
+    lock.Lock();
     unfit_.erase(endpoint->place);
     return absl::OkStatus();
   }
 
   // A password costs etcd much time to check, so calls that follow each other share one outcome.
   grpc::Status LogIn(Endpoint& endpoint, std::string& token) {
-    const std::lock_guard one_at_a_time(login_mutex_);
+    const MutexLock one_at_a_time(login_mutex_);
     if (Now() >= next_login_) {
       etcd::AuthenticateResponse response;
       last_login_ = CallOnce(endpoint.stub, "/etcdserverpb.Auth/Authenticate", "", kLoginPatience,
                              *user_, response);
       if (Says(last_login_, "authentication is not enabled")) last_login_ = grpc::Status::OK;
       if (last_login_.ok() || IsAboutAccess(last_login_)) next_login_ = Now() + kLoginInterval;
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       if (last_login_.ok()) token_ = response.token();
     }
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     token = token_;
     return last_login_;
   }
@@ -229,7 +232,7 @@ class GrpcEtcd final : public Etcd {
     if (const std::optional<std::string> refusal = RefusalIn(status, user_))
       return Error(kEtcdRefuses, Cat(name, *refusal, " (", cause, ")"));
     const std::optional<std::string> unfit = WhyUnfit(tried, status);
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (endpoint_.get() == &endpoint) endpoint_ = nullptr;
     unfit ? void(unfit_.insert(endpoint.place)) : void(unfit_.erase(endpoint.place));
     // While another endpoint may yet answer, waiting can help.
@@ -240,15 +243,16 @@ class GrpcEtcd final : public Etcd {
   const std::vector<EtcdAddress> addresses_;
   const EtcdUser user_;
 
-  std::mutex login_mutex_;  // Guards the next two. It comes before mutex_.
-  Instant next_login_;
-  grpc::Status last_login_;
+  Mutex login_mutex_ ABSL_ACQUIRED_BEFORE(mutex_);
+  Instant next_login_ ABSL_GUARDED_BY(login_mutex_);
+  grpc::Status last_login_ ABSL_GUARDED_BY(login_mutex_);
 
-  std::mutex mutex_;  // Guards the rest.
-  std::shared_ptr<Endpoint> endpoint_;
-  size_t turn_ = 0;
-  std::string token_;
-  std::set<size_t> unfit_;  // The addresses that last gave an answer from WhyUnfit.
+  Mutex mutex_;
+  std::shared_ptr<Endpoint> endpoint_ ABSL_GUARDED_BY(mutex_);
+  size_t turn_ ABSL_GUARDED_BY(mutex_) = 0;
+  std::string token_ ABSL_GUARDED_BY(mutex_);
+  // The addresses that last gave an answer from WhyUnfit.
+  std::set<size_t> unfit_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace

@@ -8,8 +8,9 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include <array>
+#include <algorithm>
 #include <memory>
+#include <utility>
 
 #include "absl/cleanup/cleanup.h"
 #include "common/base/strings.h"
@@ -28,7 +29,8 @@ constexpr std::string_view kHttp2Protocol = "\2h2";
 template <typename Type>
 using OpenSslPtr = std::unique_ptr<Type, void (*)(Type*)>;
 
-// A connection that is given up after kProbePatience. Failures show as silence.
+// A connection on the stack of one probe, which is given up after kProbePatience. Its calls block,
+// and failures show as silence.
 class ProbeSocket {
  public:
   explicit ProbeSocket(const Address& address) {

@@ -8,15 +8,19 @@
 
 #include "common/base/interrupt.h"
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rpc/blob_connection.h"
 
 namespace kestrelfs::rpc {
 
-class BlobClient::Lane {
+// An Asio context, with at most one connection to each data node. A caller takes it from idle_ for
+// one Run, and drives it on its own thread.
+class BlobClient::ConnectionSet {
  public:
-  explicit Lane(const security::ChannelCredentials& credentials) : credentials_(credentials) {}
+  explicit ConnectionSet(const security::ChannelCredentials& credentials)
+      : credentials_(credentials) {}
 
   void Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
            Duration patience) {
@@ -77,16 +81,16 @@ BlobClient::~BlobClient() = default;
 void BlobClient::Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
                      Duration patience) {
   if (jobs.empty()) return;
-  std::unique_ptr<Lane> lane;
-  std::unique_lock lock(mutex_);
+  std::unique_ptr<ConnectionSet> connections;
+  MutexLock lock(mutex_);
   if (!idle_.empty()) {
-    lane = std::move(idle_.back());
+    connections = std::move(idle_.back());
     idle_.pop_back();
   }
-  lock.unlock();
+  lock.Unlock();
   try {
-    if (lane == nullptr) lane = std::make_unique<Lane>(*credentials_);
-    lane->Run(verb, jobs, map, std::max<Duration>(patience, std::chrono::milliseconds(1)));
+    if (connections == nullptr) connections = std::make_unique<ConnectionSet>(*credentials_);
+    connections->Run(verb, jobs, map, std::max<Duration>(patience, std::chrono::milliseconds(1)));
   } catch (const boost::system::system_error& error) {
     // Asio throws when the process has no descriptors left for a new context.
     for (BlobJob* job : jobs) {
@@ -95,8 +99,8 @@ void BlobClient::Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::Cl
     }
     return;
   }
-  lock.lock();
-  if (idle_.size() < kMaxIdleLanes) idle_.push_back(std::move(lane));
+  lock.Lock();
+  if (idle_.size() < kMaxIdleConnectionSets) idle_.push_back(std::move(connections));
 }
 
 }  // namespace kestrelfs::rpc

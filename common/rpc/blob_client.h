@@ -3,11 +3,11 @@
 
 #include <cstdint>
 #include <memory>
-#include <mutex>
 #include <span>
 #include <vector>
 
 #include "absl/status/status.h"
+#include "common/base/mutex.h"
 #include "common/base/time.h"
 #include "common/rpc/blob_protocol.h"
 #include "common/security/channel_credentials.h"
@@ -15,6 +15,7 @@
 
 namespace kestrelfs::rpc {
 
+// One blob's part in a BlobClient::Run. It borrows all that it points to until that returns.
 struct BlobJob {
   uint32_t store = 0;
   BlobId id;
@@ -51,7 +52,7 @@ inline std::vector<BlobJob*> PointersTo(std::span<BlobJob> jobs) {
 }
 
 // Talks to data nodes on the calling thread, so that copying and checksumming spread over as many
-// cores as there are callers. Thread-safe.
+// cores as there are callers. It keeps connections between calls. Thread-safe.
 class BlobClient {
  public:
   explicit BlobClient(security::ChannelCredentialsPtr credentials);
@@ -63,12 +64,11 @@ class BlobClient {
            Duration patience);
 
  private:
-  // One caller's context and connections.
-  class Lane;
+  class ConnectionSet;
 
   const security::ChannelCredentialsPtr credentials_;
-  std::mutex mutex_;
-  std::vector<std::unique_ptr<Lane>> idle_;
+  Mutex mutex_;
+  std::vector<std::unique_ptr<ConnectionSet>> idle_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::rpc

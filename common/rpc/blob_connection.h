@@ -11,7 +11,8 @@
 
 namespace kestrelfs::rpc {
 
-// A client's connection to one data node.
+// A client's connection to one data node, which it dials when it is needed. A BlobClient owns it,
+// and only the thread that runs its context uses it, for one Run at a time.
 class BlobConnection {
  public:
   BlobConnection(boost::asio::io_context& context, const security::ChannelCredentials& credentials,

@@ -3,8 +3,12 @@
 
 #include <atomic>
 #include <cstdint>
+#include <functional>
 #include <map>
 #include <memory>
+#include <optional>
+#include <span>
+#include <string>
 #include <string_view>
 #include <vector>
 
@@ -49,6 +53,7 @@ class ClusterView : public rules::ClusterLayout {
   };
 
   explicit ClusterView(const v1::ClusterMap& map) : ClusterLayout(map) {}
+
   std::shared_ptr<Channel> coordinator_;
   std::vector<Link> links_;
   std::vector<std::vector<std::shared_ptr<Reader>>> readers_;
@@ -57,7 +62,8 @@ class ClusterView : public rules::ClusterLayout {
 
 using ViewPtr = std::shared_ptr<const ClusterView>;
 
-// The newest map that its owner has seen. Thread-safe.
+// The newest map that its owner has seen, as a view with channels. The connector must outlive it
+// and its views. Thread-safe.
 class Cluster {
  public:
   // With `max_ops`, each ClusterView::mnode has a stream of its own, on which no more operations

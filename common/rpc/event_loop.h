@@ -11,7 +11,9 @@
 
 namespace kestrelfs::rpc {
 
-// A thread that runs an Asio context, and the Connector for real sockets. It takes no signals.
+// A thread that runs an Asio context, and the Connector for real sockets. The thread takes no
+// signals. Any thread may open streams or post work, but only the owner stops it, and never from
+// the loop's own thread.
 class EventLoop final : public Connector {
  public:
   EventLoop();

@@ -35,6 +35,8 @@ std::string_view Text(const uint8_t* data, size_t size) {
   return {reinterpret_cast<const char*>(data), size};
 }
 
+// Moves bytes between a socket and an nghttp2 session. Each pending handler holds a reference to
+// it. All of it runs on the context's thread, so it has no lock.
 class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Http2Call> {
  public:
   Http2Call(boost::asio::io_context& context, security::ChannelCredentialsPtr credentials,

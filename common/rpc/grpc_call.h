@@ -3,7 +3,6 @@
 #ifndef KESTRELFS_COMMON_RPC_GRPC_CALL_H_
 #define KESTRELFS_COMMON_RPC_GRPC_CALL_H_
 
-#include <functional>
 #include <memory>
 #include <string>
 #include <string_view>
@@ -15,9 +14,11 @@
 
 namespace kestrelfs::rpc {
 
-// One connection that carries one call. Use it on its context's thread only.
+// One connection that carries one call. Whoever starts it shares it with its pending handlers, so
+// it goes on until it ends or is abandoned. Use it on its context's thread only.
 class GrpcCall {
  public:
+  // Supplies and takes the call's messages, on the context's thread.
   class Listener {
    public:
     virtual ~Listener() = default;

@@ -25,8 +25,8 @@ constexpr std::chrono::seconds kSilenceLimit{5};
 constexpr std::chrono::milliseconds kStallInterval{500};
 constexpr size_t kDelivered = SIZE_MAX;
 
-// Operations of one Send that fit one message. A tag is the parcel's id and a position in it.
-struct Parcel {
+// Operations of one Send that fit one message. A tag is the batch's id and a position in it.
+struct OpBatch {
   uint64_t id = 0;
   std::string bytes;
   std::vector<size_t> indices;
@@ -58,17 +58,17 @@ class GrpcStream final : public Stream,
     AppendVarintField(v1::Op::kTimeoutMsFieldNumber, std::max<int64_t>(left.count(), 1), tail);
     const size_t shared_tail = tail.size();
     while (!ops.empty()) {
-      Parcel parcel{.id = next_parcel_++, .sink = sink, .deadline = deadline};
-      while (!ops.empty() && parcel.indices.size() < kMaxOpsPerMessage &&
-             parcel.bytes.size() < kMessageTargetBytes) {
+      OpBatch batch{.id = next_batch_++, .sink = sink, .deadline = deadline};
+      while (!ops.empty() && batch.indices.size() < kMaxOpsPerMessage &&
+             batch.bytes.size() < kMessageTargetBytes) {
         tail.resize(shared_tail);
         AppendVarintField(v1::Op::kTagFieldNumber,
-                          parcel.id * kMaxOpsPerMessage + parcel.indices.size(), tail);
-        AppendAsFirstField(*ops.front().op, tail, parcel.bytes);
-        parcel.indices.push_back(ops.front().index);
+                          batch.id * kMaxOpsPerMessage + batch.indices.size(), tail);
+        AppendAsFirstField(*ops.front().op, tail, batch.bytes);
+        batch.indices.push_back(ops.front().index);
         ops = ops.subspan(1);
       }
-      Enqueue(std::move(parcel));
+      Enqueue(std::move(batch));
       if (!ops.empty()) Flush();
     }
   }
@@ -98,18 +98,18 @@ class GrpcStream final : public Stream,
   }
 
  private:
-  void Enqueue(Parcel parcel) {
-    unanswered_ += parcel.indices.size();
-    if (parcel.bytes.size() + header_.size() > kMaxMessageBytes) {
-      return Fail(parcel, Error(EMSGSIZE), v1::Result::FINAL);
+  void Enqueue(OpBatch batch) {
+    unanswered_ += batch.indices.size();
+    if (batch.bytes.size() + header_.size() > kMaxMessageBytes) {
+      return Fail(batch, Error(EMSGSIZE), v1::Result::FINAL);
     }
     MutexLock lock(mutex_);
     if (unanswered_ > max_ops_ || queued_bytes_ > kMaxChannelBytes) {
       lock.Unlock();
-      return Fail(parcel, Error(EBUSY, "too many operations are in flight"), v1::Result::RETRY);
+      return Fail(batch, Error(EBUSY, "too many operations are in flight"), v1::Result::RETRY);
     }
-    queued_bytes_ += parcel.bytes.size();
-    queue_.push_back(std::move(parcel));
+    queued_bytes_ += batch.bytes.size();
+    queue_.push_back(std::move(batch));
   }
 
   // The rest runs on the loop's thread.
@@ -135,16 +135,16 @@ class GrpcStream final : public Stream,
     const MutexLock lock(mutex_);
     size_t ops = 0;
     for (; !queue_.empty(); queue_.pop_front()) {
-      Parcel& parcel = queue_.front();
-      if (ops > 0 && (ops + parcel.indices.size() > kMaxOpsPerMessage ||
-                      out.size() + parcel.bytes.size() > kMessageTargetBytes)) {
+      OpBatch& batch = queue_.front();
+      if (ops > 0 && (ops + batch.indices.size() > kMaxOpsPerMessage ||
+                      out.size() + batch.bytes.size() > kMessageTargetBytes)) {
         break;
       }
-      ops += parcel.indices.size();
-      queued_bytes_ -= parcel.bytes.size();
-      out += std::exchange(parcel.bytes, {});
-      const uint64_t id = parcel.id;
-      sent_.emplace(id, std::move(parcel));
+      ops += batch.indices.size();
+      queued_bytes_ -= batch.bytes.size();
+      out += std::exchange(batch.bytes, {});
+      const uint64_t id = batch.id;
+      sent_.emplace(id, std::move(batch));
     }
     if (ops > 0) out += header_;
     return ops > 0;
@@ -160,13 +160,13 @@ class GrpcStream final : public Stream,
     for (const v1::Result& result : reply->results()) {
       const auto found = sent_.find(result.tag() / kMaxOpsPerMessage);
       if (found == sent_.end()) continue;  // Its deadline has passed.
-      Parcel& parcel = found->second;
+      OpBatch& batch = found->second;
       const size_t position = result.tag() % kMaxOpsPerMessage;
-      if (position >= parcel.indices.size() || parcel.indices[position] == kDelivered) continue;
-      if (sinks.empty() || sinks.back() != parcel.sink) sinks.push_back(parcel.sink);
+      if (position >= batch.indices.size() || batch.indices[position] == kDelivered) continue;
+      if (sinks.empty() || sinks.back() != batch.sink) sinks.push_back(batch.sink);
       --unanswered_;
-      parcel.sink->Deliver(std::exchange(parcel.indices[position], kDelivered), {reply, &result});
-      if (++parcel.delivered == parcel.indices.size()) sent_.erase(found);
+      batch.sink->Deliver(std::exchange(batch.indices[position], kDelivered), {reply, &result});
+      if (++batch.delivered == batch.indices.size()) sent_.erase(found);
     }
     for (const auto& sink : sinks) sink->Flush();
     return absl::OkStatus();
@@ -200,18 +200,18 @@ class GrpcStream final : public Stream,
     target_.on_stall();
   }
 
-  // Fails the parcels that are due by `limit`, and returns whether there were any.
+  // Fails the batches that are due by `limit`, and returns whether there were any.
   bool FailUntil(Instant limit, const absl::Status& cause) {
-    std::vector<Parcel> unsent;
-    std::vector<Parcel> sent;
+    std::vector<OpBatch> unsent;
+    std::vector<OpBatch> sent;
     {
       const MutexLock lock(mutex_);
-      for (Parcel& parcel : std::exchange(queue_, {})) {
-        if (parcel.deadline > limit) {
-          queue_.push_back(std::move(parcel));
+      for (OpBatch& batch : std::exchange(queue_, {})) {
+        if (batch.deadline > limit) {
+          queue_.push_back(std::move(batch));
         } else {
-          queued_bytes_ -= parcel.bytes.size();
-          unsent.push_back(std::move(parcel));
+          queued_bytes_ -= batch.bytes.size();
+          unsent.push_back(std::move(batch));
         }
       }
     }
@@ -221,39 +221,39 @@ class GrpcStream final : public Stream,
         sent.push_back(std::move(sent_.extract(current).mapped()));
     }
     const bool refused = ErrorNumber(cause) == EACCES;
-    for (const Parcel& parcel : unsent)
-      Fail(parcel, cause, refused ? v1::Result::FINAL : v1::Result::RETRY);
-    for (const Parcel& parcel : sent)
-      Fail(parcel, cause, refused ? v1::Result::FINAL : v1::Result::UNSURE);
+    for (const OpBatch& batch : unsent)
+      Fail(batch, cause, refused ? v1::Result::FINAL : v1::Result::RETRY);
+    for (const OpBatch& batch : sent)
+      Fail(batch, cause, refused ? v1::Result::FINAL : v1::Result::UNSURE);
     return !unsent.empty() || !sent.empty();
   }
 
-  void Fail(const Parcel& parcel, const absl::Status& cause, v1::Result::Advice advice) {
+  void Fail(const OpBatch& batch, const absl::Status& cause, v1::Result::Advice advice) {
     const ResultPtr result = SharedFailure(Annotate(cause, Printable(target_.address)), advice);
-    unanswered_ -= parcel.indices.size() - parcel.delivered;
-    for (const size_t index : parcel.indices) {
-      if (index != kDelivered) parcel.sink->Deliver(index, result);
+    unanswered_ -= batch.indices.size() - batch.delivered;
+    for (const size_t index : batch.indices) {
+      if (index != kDelivered) batch.sink->Deliver(index, result);
     }
-    parcel.sink->Flush();
+    batch.sink->Flush();
   }
 
   boost::asio::io_context& context_;
   const Target target_;
   const size_t max_ops_;
   std::string header_;
-  std::atomic<uint64_t> next_parcel_ = 0;
+  std::atomic<uint64_t> next_batch_ = 0;
   std::atomic<size_t> unanswered_ = 0;
   std::atomic<uint64_t> map_version_ = 0;
-
   std::atomic<Instant> busy_until_ = Instant();
   std::atomic<bool> wake_posted_ = false;
 
   Mutex mutex_;
-  std::deque<Parcel> queue_ ABSL_GUARDED_BY(mutex_);
+  std::deque<OpBatch> queue_ ABSL_GUARDED_BY(mutex_);
   size_t queued_bytes_ ABSL_GUARDED_BY(mutex_) = 0;
 
+  // Only the context's thread uses the rest.
   std::shared_ptr<GrpcCall> call_;
-  absl::flat_hash_map<uint64_t, Parcel> sent_;
+  absl::flat_hash_map<uint64_t, OpBatch> sent_;
   boost::asio::steady_timer timer_;
   bool sweep_armed_ = false;
   bool closed_ = false;

@@ -12,7 +12,8 @@
 
 namespace kestrelfs::rpc {
 
-// How the operations of one role fare. Thread-safe.
+// Counts and times the operations of one role. The process's ServerResources owns it, and all
+// servers of that role add to it. Thread-safe.
 class RoleMetrics {
  public:
   static constexpr size_t kKinds = 80;

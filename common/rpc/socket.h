@@ -23,8 +23,9 @@ using Task = boost::asio::awaitable<T>;
 
 class Dialer;
 
-// A non-blocking TCP connection, used from one thread. Each transfer tries the system call first
-// and waits only if that would block. Transfers return an errno, or 0.
+// A non-blocking TCP connection. Its owner uses it on the thread that runs its context, and keeps
+// it until its transfers have ended. Each transfer tries the system call first, and waits only if
+// that would block. Transfers return an errno, or 0.
 class Socket {
  public:
   using Tcp = boost::asio::ip::tcp;

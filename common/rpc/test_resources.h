@@ -8,7 +8,7 @@
 
 namespace kestrelfs::rpc {
 
-// It has a new key for volume 1.
+// Resources with a new key for volume 1, which let its tokens in at once.
 struct TestResources : ServerResources {
   TestResources() {
     testing::Must(authority.Install(security::NewKey(1)));

@@ -15,8 +15,8 @@
 
 namespace kestrelfs {
 
-// The directories that a server knows, under a memory budget, with CLOCK eviction. Calls of Find
-// may overlap each other, but no other call.
+// The directories that a server knows, under a memory budget, with CLOCK eviction. It has no lock,
+// so its owner guards it: calls of Find may overlap each other, but no other call.
 class DirectoryCache {
  public:
   explicit DirectoryCache(size_t budget_bytes);

@@ -26,6 +26,8 @@ inline constexpr uint64_t kPinnedIdBit = uint64_t{1} << 47;
 inline constexpr int kPinnedCountBits = 24;
 inline constexpr uint32_t kLastPinNumber = (1U << 23) - 1;
 
+// Maps names to MNode groups by the ring, the exceptions and the pins. Its owner first adds the
+// last two, and from then on any thread may read it.
 class Placement {
  public:
   struct Pin {

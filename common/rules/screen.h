@@ -1,8 +1,12 @@
-// What a token lets its holder do. Invariants:
+// What a token lets its holder do.
+//
+// clang-format off
+// Invariants:
 //  - An operation is screened by the first server that it reaches, and only there.
-//  - After that its credentials are true, and without check_access its handle has the rights that
-//    it needs.
+//  - After that, its credentials are true.
+//  - After that too, unless it has check_access, its handle has the rights that it needs.
 //  - A user learns a grant or a ticket only from an operation that has checked the permission.
+// clang-format on
 #ifndef KESTRELFS_COMMON_RULES_SCREEN_H_
 #define KESTRELFS_COMMON_RULES_SCREEN_H_
 

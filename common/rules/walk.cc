@@ -12,6 +12,7 @@ namespace kestrelfs {
 
 namespace {
 
+// The state of one walk, on the stack of the thread that walks. It borrows its arguments.
 class Walker {
  public:
   Walker(const Caller& caller, Follow follow, DirectorySource& source, Walked& walked)

@@ -12,6 +12,7 @@
 
 namespace kestrelfs {
 
+// Where a walk looks names up. The walk borrows it, and calls it only on its own thread.
 class DirectorySource {
  public:
   struct Found {

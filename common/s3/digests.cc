@@ -14,6 +14,7 @@ namespace kestrelfs::s3 {
 
 namespace {
 
+// MD5, SHA-1 or SHA-256.
 class OpenSslDigest final : public Digest {
  public:
   explicit OpenSslDigest(const EVP_MD* kind) {
@@ -36,6 +37,7 @@ class OpenSslDigest final : public Digest {
                                                                     EVP_MD_CTX_free};
 };
 
+// CRC-32C, or else gzip's CRC-32.
 class Crc32Digest final : public Digest {
  public:
   explicit Crc32Digest(bool castagnoli) : castagnoli_(castagnoli) {}
@@ -56,6 +58,7 @@ class Crc32Digest final : public Digest {
   uint32_t crc_ = 0;
 };
 
+// CRC-64/NVME.
 class Crc64Digest final : public Digest {
  public:
   void Add(std::string_view bytes) override { crc_.process_bytes(bytes.data(), bytes.size()); }

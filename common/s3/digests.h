@@ -7,7 +7,7 @@
 
 namespace kestrelfs::s3 {
 
-// One of the digests and checksums that S3 knows, over bytes that come in pieces.
+// One of the digests and checksums that S3 knows, over bytes that come in pieces. Not thread-safe.
 class Digest {
  public:
   // md5, sha1, sha256, crc32, crc32c or crc64nvme. Null for any other name.

@@ -6,11 +6,11 @@
 #include <algorithm>
 #include <atomic>
 #include <filesystem>
-#include <mutex>
 #include <set>
 
 #include "absl/cleanup/cleanup.h"
 #include "common/base/local_file.h"
+#include "common/base/mutex.h"
 #include "common/base/path.h"
 #include "common/base/random.h"
 #include "common/base/status.h"
@@ -27,6 +27,8 @@ constexpr std::string_view kUnfinished = ".unfinished-";
 constexpr std::chrono::hours kUnfinishedLifetime{24};
 constexpr size_t kMaxTidiedFolders = 1024;
 
+// The ObjectStore for file:// URLs. Several processes may share its folder, since an object appears
+// by one atomic rename or link.
 class FolderStore final : public ObjectStore {
  public:
   explicit FolderStore(std::string folder) : folder_(std::move(folder)) {}
@@ -98,7 +100,7 @@ class FolderStore final : public ObjectStore {
   void DropAbandoned(const std::string& folder) {
     namespace fs = std::filesystem;
     {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       // The parent of a fork may have been in the middle of changing the set.
       if (generation_ != ForkGeneration() || tidied_.size() == kMaxTidiedFolders ||
           !tidied_.insert(folder).second)
@@ -144,7 +146,7 @@ class FolderStore final : public ObjectStore {
   std::atomic<uint64_t> requests_ = 0;
   const uint32_t generation_ = ForkGeneration();
   ForkSafeMutex mutex_;
-  std::set<std::string> tidied_;
+  std::set<std::string> tidied_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace

@@ -11,6 +11,7 @@
 #include "absl/strings/numbers.h"
 #include "common/base/interrupt.h"
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 
@@ -25,7 +26,8 @@ constexpr std::chrono::seconds kSlowDial{1};
 constexpr std::chrono::minutes kSilentAddressMemory{5};
 constexpr size_t kMaxSilentAddresses = 32;
 
-// Watches one request for a kept connection, or an address, that leads nowhere.
+// Watches one request for a kept connection, or an address, that leads nowhere. libcurl's callbacks
+// use it, on the thread that sends.
 struct SilenceWatch {
   const HttpReply& reply;
   Duration patience;  // Zero once the connection is known to be new.
@@ -118,9 +120,10 @@ int ErrnoOfCurl(CURLcode code) {
 HttpClient::~HttpClient() { CloseIdle(); }
 
 void HttpClient::CloseIdle() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (generation_ != ForkGeneration()) return;
-  for (const Line& line : std::exchange(idle_, {})) curl_easy_cleanup(line.handle);
+  for (const Connection& connection : std::exchange(idle_, {}))
+    curl_easy_cleanup(connection.handle);
 }
 
 void HttpClient::DropIfInherited() {
@@ -131,30 +134,31 @@ void HttpClient::DropIfInherited() {
 }
 
 std::vector<std::string> HttpClient::SilentAddresses() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (Now() > silent_until_) silent_.clear();
   return silent_;
 }
 
 void HttpClient::SetSilentAddresses(std::vector<std::string> addresses) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   silent_ = std::move(addresses);
   silent_until_ = Now() + kSilentAddressMemory;
 }
 
-HttpClient::Line HttpClient::Borrow() {
-  const std::lock_guard lock(mutex_);
+HttpClient::Connection HttpClient::Borrow() {
+  const MutexLock lock(mutex_);
   DropIfInherited();
   if (idle_.empty()) return {curl_easy_init()};
-  const Line line = idle_.back();
+  const Connection connection = idle_.back();
   idle_.pop_back();
-  return line;
+  return connection;
 }
 
-void HttpClient::GiveBack(Line line) {
-  curl_easy_reset(line.handle);
-  const std::lock_guard lock(mutex_);
-  idle_.size() < kMaxIdleS3Connections ? idle_.push_back(line) : curl_easy_cleanup(line.handle);
+void HttpClient::GiveBack(Connection connection) {
+  curl_easy_reset(connection.handle);
+  const MutexLock lock(mutex_);
+  idle_.size() < kMaxIdleS3Connections ? idle_.push_back(connection)
+                                       : curl_easy_cleanup(connection.handle);
 }
 
 absl::StatusOr<HttpReply> HttpClient::Send(const std::string& method, const std::string& url,
@@ -167,10 +171,10 @@ absl::StatusOr<HttpReply> HttpClient::Send(const std::string& method, const std:
   return Error(ECONNREFUSED, FromAbsl(reply.status().message()));
 }
 
-absl::StatusOr<HttpReply> HttpClient::SendOn(Line line, const std::string& method,
+absl::StatusOr<HttpReply> HttpClient::SendOn(Connection connection, const std::string& method,
                                              const std::string& url, const Fields& headers,
                                              std::string_view body) {
-  CURL* const curl = line.handle;
+  CURL* const curl = connection.handle;
   if (curl == nullptr) return Error(ENOMEM);
   curl_slist* lines = nullptr;
   const absl::Cleanup tidy = [&, start = Now()] {
@@ -187,7 +191,7 @@ absl::StatusOr<HttpReply> HttpClient::SendOn(Line line, const std::string& metho
   }
 
   HttpReply reply;
-  SilenceWatch watch{reply, line.patience, SilentAddresses()};
+  SilenceWatch watch{reply, connection.patience, SilentAddresses()};
   std::array<char, CURL_ERROR_SIZE> cause{};
   curl_easy_setopt(curl, CURLOPT_URL, url.c_str());
   curl_easy_setopt(curl, CURLOPT_CUSTOMREQUEST, method.c_str());

@@ -2,11 +2,11 @@
 #define KESTRELFS_COMMON_S3_HTTP_CLIENT_H_
 
 #include <map>
-#include <mutex>
 #include <string>
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "common/base/mutex.h"
 #include "common/base/time.h"
 #include "common/s3/signature.h"
 #include "common/threads/fork.h"
@@ -25,8 +25,9 @@ struct HttpReply {
   std::string body;
 };
 
-// libcurl, with connections that are kept. It follows no redirect. A request that meets silence on
-// a kept connection is sent again on a new one, so it must be safe to repeat. Thread-safe.
+// Sends requests through libcurl on the calling thread, and keeps the connections. It follows no
+// redirect. A request that meets silence on a kept connection is sent again on a new one, so it
+// must be safe to repeat. Thread-safe, and usable in a forked child.
 class HttpClient {
  public:
   explicit HttpClient(std::string ca_bundle = "") : ca_bundle_(std::move(ca_bundle)) {}
@@ -40,31 +41,31 @@ class HttpClient {
                                  const Fields& headers, std::string_view body);
 
  private:
-  // A libcurl handle, with the connection that it keeps.
-  struct Line {
+  // A libcurl handle, with the connection that it keeps. It is in idle_, or lent to one request.
+  struct Connection {
     void* handle = nullptr;
     // How long it may be silent before its connection counts as dropped. Zero if it has none.
     Duration patience{0};
   };
 
-  Line Borrow();
-  void GiveBack(Line line);
+  Connection Borrow();
+  void GiveBack(Connection connection);
   void CloseIdle();
   // The addresses that have lately been silent while another of their name answered.
   std::vector<std::string> SilentAddresses();
   void SetSilentAddresses(std::vector<std::string> addresses);
-  // Needs mutex_.
-  void DropIfInherited();
-  // ESTALE if a new line may do better at once.
-  absl::StatusOr<HttpReply> SendOn(Line line, const std::string& method, const std::string& url,
-                                   const Fields& headers, std::string_view body);
+  void DropIfInherited() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  // ESTALE if a new connection may do better at once.
+  absl::StatusOr<HttpReply> SendOn(Connection connection, const std::string& method,
+                                   const std::string& url, const Fields& headers,
+                                   std::string_view body);
 
   const std::string ca_bundle_;
   ForkSafeMutex mutex_;
-  uint32_t generation_ = ForkGeneration();
-  std::vector<Line> idle_;
-  std::vector<std::string> silent_;
-  Instant silent_until_;
+  uint32_t generation_ ABSL_GUARDED_BY(mutex_) = ForkGeneration();
+  std::vector<Connection> idle_ ABSL_GUARDED_BY(mutex_);
+  std::vector<std::string> silent_ ABSL_GUARDED_BY(mutex_);
+  Instant silent_until_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::s3

@@ -15,8 +15,8 @@ struct ObjectInfo {
   uint64_t size = 0;
 };
 
-// The objects below one prefix of a bucket, or in one local folder. Thread-safe, and usable in a
-// forked child.
+// The objects below one prefix of a bucket, or in one local folder. Calls block. Thread-safe, and
+// usable in a forked child.
 //
 // A key is names with a '/' between them. A put is atomic and durable. Calls retry what may pass,
 // and their errors name the object and the cause. ENOENT is for a missing object alone: a missing

@@ -9,6 +9,7 @@
 #include "absl/strings/numbers.h"
 #include "common/base/interrupt.h"
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
@@ -70,7 +71,7 @@ absl::Status PauseBeforeTry(int attempt, const absl::StatusOr<HttpReply>& reply)
 }  // namespace
 
 absl::StatusOr<AwsSettings> S3Session::CurrentSettings() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (!settings_.metadata_service.empty() &&
       (settings_.keys.access_key.empty() || Now() - keys_fetched_ > kRoleKeyLifetime)) {
     const absl::StatusOr<AwsKeys> keys = AskMetadataService(http_, settings_.metadata_service);
@@ -176,7 +177,7 @@ bool S3Session::FollowRegion(const HttpReply& reply, const AwsSettings& used) {
     if (head.ok()) redirect.region = Redirect::RegionInHeaders(*head);
   }
   if (redirect.region.empty() || redirect.region == used.region) return false;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   settings_.region = redirect.region;
   return true;
 }

@@ -2,10 +2,15 @@
 #define KESTRELFS_COMMON_S3_S3_SESSION_H_
 
 #include <atomic>
+#include <string>
+#include <string_view>
+#include <utility>
 
+#include "common/base/mutex.h"
 #include "common/base/time.h"
 #include "common/s3/aws_settings.h"
 #include "common/s3/http_client.h"
+#include "common/threads/fork.h"
 
 namespace kestrelfs::s3 {
 
@@ -17,7 +22,8 @@ struct S3Request {
   std::string_view body;
 };
 
-// Signs requests to one bucket, and repeats those that S3 says may be. Thread-safe.
+// Signs requests to one bucket, and repeats those that S3 says may be. An ObjectStore owns it.
+// Calls block, through the pauses between tries too. Thread-safe.
 class S3Session {
  public:
   S3Session(AwsSettings settings, std::string bucket)
@@ -43,8 +49,8 @@ class S3Session {
   HttpClient http_;
   std::atomic<uint64_t> requests_ = 0;
   ForkSafeMutex mutex_;
-  AwsSettings settings_;
-  Instant keys_fetched_;
+  AwsSettings settings_ ABSL_GUARDED_BY(mutex_);
+  Instant keys_fetched_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::s3

@@ -1,6 +1,8 @@
 #include <pugixml.hpp>
 
 #include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "common/s3/object_store.h"
 #include "common/s3/s3_session.h"
 #include "common/s3/xml.h"
@@ -19,6 +21,7 @@ absl::Status ParseReply(const HttpReply& reply, const char* root, pugi::xml_docu
                                                  : Error(EPROTO, Cat("the reply is no ", root));
 }
 
+// The ObjectStore for s3:// URLs. All that changes is in its session, so it needs no lock.
 class S3Store final : public ObjectStore {
  public:
   S3Store(AwsSettings settings, std::string bucket, std::string prefix)

@@ -22,6 +22,7 @@ std::string UriDecode(std::string_view text, bool plus_is_space);
 // Encoded and sorted.
 std::string CanonicalQuery(const Fields& query);
 
+// What a signature covers. It borrows all its fields.
 struct CanonicalRequest {
   std::string_view method;
   std::string_view path;  // Encoded.
@@ -33,6 +34,8 @@ struct CanonicalRequest {
   std::string Text() const;
 };
 
+// Signs one request and its chunks, with the key that it derives for that day and region.
+// Immutable.
 class Signer {
  public:
   // `time` is such as 20260131T120000Z.

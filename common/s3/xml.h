@@ -10,7 +10,8 @@
 namespace kestrelfs::s3 {
 
 // Writes a document in which text stays text. A parser would turn a bare carriage return into a
-// line feed, so all control characters become references, as in S3's own replies.
+// line feed, so all control characters become references, as in S3's own replies. It borrows each
+// element's name until that is closed. Not thread-safe.
 class XmlWriter {
  public:
   explicit XmlWriter(const char* root, bool in_namespace = true)

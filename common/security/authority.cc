@@ -20,7 +20,7 @@ absl::Status Authority::UseTls(TlsFiles files) {
 }
 
 absl::Status Authority::Install(v1::ClusterKey key) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (installed_) return absl::OkStatus();
   key.set_ca(tls_files_ ? tls_files_->CaAsDer() : "");
   v1::Claims own;
@@ -35,13 +35,13 @@ absl::Status Authority::Install(v1::ClusterKey key) {
 }
 
 void Authority::SetExcuse(std::string excuse) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   excuse_ = std::move(excuse);
 }
 
 absl::StatusOr<v1::Claims> Authority::Admit(std::string_view token) const {
   if (!installed_) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     return Error(kCannotJudge, Cat("the server is not ready: ", excuse_));
   }
   if (token.empty()) return Error(EACCES, "the cluster needs a token");
@@ -57,7 +57,7 @@ absl::Status Authority::Check(const v1::Claims& claims) const {
   if (claims.id() == 0) return absl::OkStatus();
   if (revocations_seen_ == 0)
     return Error(kCannotJudge, "the server has not yet heard from the coordinator");
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto user = revoked_before_ns_.find(claims.uid());
   if (revoked_.contains(claims.id()) ||
       (user != revoked_before_ns_.end() && claims.issued_ns() < user->second))
@@ -66,7 +66,7 @@ absl::Status Authority::Check(const v1::Claims& claims) const {
 }
 
 void Authority::Adopt(const v1::Revocations& revocations) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (revocations.version() < revocations_seen_) return;
   revoked_.clear();
   revoked_before_ns_.clear();

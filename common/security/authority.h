@@ -3,13 +3,13 @@
 
 #include <atomic>
 #include <memory>
-#include <mutex>
 #include <optional>
 #include <string>
 
 #include "absl/container/flat_hash_map.h"
 #include "absl/container/flat_hash_set.h"
 #include "common/base/blob_format.h"
+#include "common/base/mutex.h"
 #include "common/security/channel_credentials.h"
 #include "proto/access.pb.h"
 
@@ -18,8 +18,8 @@ namespace kestrelfs::security {
 // A server cannot judge a caller just now.
 inline constexpr int kCannotJudge = EHOSTDOWN;
 
-// Decides whom a process's servers let in, and signs what they allow. Until it has the cluster's
-// key it lets nobody in. Thread-safe.
+// Decides whom a process's servers let in, and signs what they allow. The process has one, which
+// outlives its servers. Until it has the cluster's key it lets nobody in. Thread-safe.
 class Authority {
  public:
   // What a user may do with an inode without a further look at its permissions.
@@ -66,17 +66,17 @@ class Authority {
   std::optional<TlsFiles> tls_files_;
   TlsContext::Ptr tls_;
 
-  // Fixed once installed_.
+  // Install sets the other three before installed_, and they never change afterwards.
   std::atomic<bool> installed_ = false;
   v1::ClusterKey key_;
   std::string grant_key_;
   ChannelCredentialsPtr credentials_;
 
-  mutable std::mutex mutex_;
-  std::string excuse_ = "it is starting";
-  std::atomic<uint64_t> revocations_seen_ = 0;
-  absl::flat_hash_set<uint64_t> revoked_;
-  absl::flat_hash_map<uint32_t, int64_t> revoked_before_ns_;  // By uid.
+  mutable Mutex mutex_;
+  std::string excuse_ ABSL_GUARDED_BY(mutex_) = "it is starting";
+  std::atomic<uint64_t> revocations_seen_ = 0;  // Set under mutex_, and read without it.
+  absl::flat_hash_set<uint64_t> revoked_ ABSL_GUARDED_BY(mutex_);
+  absl::flat_hash_map<uint32_t, int64_t> revoked_before_ns_ ABSL_GUARDED_BY(mutex_);  // By uid.
 };
 
 }  // namespace kestrelfs::security

@@ -11,7 +11,8 @@
 
 namespace kestrelfs::security {
 
-// What a process shows when it connects, and whom it trusts.
+// What a process shows when it connects, and whom it trusts. Its connections share it, on any
+// threads, and only `refused_by` ever changes.
 struct ChannelCredentials {
   // `secret` is a token or a key. `ca`, if not empty, takes the place of the one in it.
   static absl::StatusOr<std::shared_ptr<const ChannelCredentials>> From(const std::string& secret,

@@ -8,14 +8,14 @@ namespace kestrelfs::security {
 // Everything but the ciphers themselves takes locks that all threads share, and so keeps forks out.
 
 // Connects OpenSSL to a session's buffers.
-struct TlsPipe {
-  static TlsSession& SessionOf(BIO* pipe) { return *static_cast<TlsSession*>(BIO_get_data(pipe)); }
+struct TlsBio {
+  static TlsSession& SessionOf(BIO* bio) { return *static_cast<TlsSession*>(BIO_get_data(bio)); }
 
-  static int Read(BIO* pipe, char* data, int room) {
-    std::string_view& input = SessionOf(pipe).input_;
-    BIO_clear_retry_flags(pipe);
+  static int Read(BIO* bio, char* data, int room) {
+    std::string_view& input = SessionOf(bio).input_;
+    BIO_clear_retry_flags(bio);
     if (input.empty()) {
-      BIO_set_retry_read(pipe);
+      BIO_set_retry_read(bio);
       return -1;
     }
     const size_t count = input.copy(data, room);
@@ -23,8 +23,8 @@ struct TlsPipe {
     return static_cast<int>(count);
   }
 
-  static int Write(BIO* pipe, const char* data, int size) {
-    SessionOf(pipe).output_.append(data, size);
+  static int Write(BIO* bio, const char* data, int size) {
+    SessionOf(bio).output_.append(data, size);
     return size;
   }
 
@@ -39,11 +39,11 @@ struct TlsPipe {
       });
       return method;
     }();
-    BIO* const pipe = BIO_new(kMethod);
-    Require(pipe != nullptr, "out of memory");
-    BIO_set_data(pipe, &session);
-    BIO_set_init(pipe, 1);
-    return pipe;
+    BIO* const bio = BIO_new(kMethod);
+    Require(bio != nullptr, "out of memory");
+    BIO_set_data(bio, &session);
+    BIO_set_init(bio, 1);
+    return bio;
   }
 };
 
@@ -94,8 +94,8 @@ TlsSession::TlsSession(const TlsContext& context, const std::string& host) {
   const NoForkScope scope;
   ssl_ = SSL_new(context.context_);
   Require(ssl_ != nullptr, "out of memory");
-  BIO* const pipe = TlsPipe::New(*this);
-  SSL_set_bio(ssl_, pipe, pipe);
+  BIO* const bio = TlsBio::New(*this);
+  SSL_set_bio(ssl_, bio, bio);
   if (host.empty()) {
     SSL_set_accept_state(ssl_);
     return;

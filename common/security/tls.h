@@ -16,7 +16,7 @@ struct ssl_st;
 
 namespace kestrelfs::security {
 
-// What one end's connections share. Thread-safe.
+// The certificates and settings that one end's connections share. Thread-safe.
 class TlsContext {
  public:
   using Ptr = std::shared_ptr<const TlsContext>;
@@ -37,7 +37,8 @@ class TlsContext {
   ssl_ctx_st* context_;
 };
 
-// One connection's cipher. It has no socket: its user moves the bytes in and out.
+// One connection's cipher. It has no socket: the connection that owns it moves the bytes in and
+// out, so no call waits for the network. Not thread-safe.
 class TlsSession {
  public:
   // A client names the host that the certificate must be for, and a server none.
@@ -61,7 +62,7 @@ class TlsSession {
   absl::Status Encrypt(std::string_view plaintext);
 
  private:
-  friend struct TlsPipe;
+  friend struct TlsBio;
 
   ssl_st* ssl_;
   std::string_view input_;

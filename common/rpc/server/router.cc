@@ -8,7 +8,8 @@ namespace kestrelfs::rpc {
 
 namespace {
 
-// Keeps the results back until every group has had its turn, so that they leave in one reply.
+// Keeps the results back until every group has had its turn, so that they leave in one reply. The
+// groups' shares of one request own it together. Thread-safe.
 class CorkedStream final : public ReplyStream {
  public:
   explicit CorkedStream(std::shared_ptr<const Incoming> whole) : whole_(std::move(whole)) {}

@@ -9,7 +9,8 @@
 namespace kestrelfs::rpc {
 
 // Serves the MNodes of one process on one stream, so that a message carries the calls of many
-// threads even though their files have different owners. Each operation names its group.
+// threads even though their files have different owners. Each operation names its group. Immutable,
+// so thread-safe.
 class Router final : public Service {
  public:
   // The services, by group, must outlive the router.

@@ -4,15 +4,16 @@
 
 #include <deque>
 #include <memory>
-#include <mutex>
 
+#include "common/base/mutex.h"
 #include "common/base/testing.h"
 #include "common/rpc/server/server.h"
 #include "common/rpc/test_resources.h"
 
 namespace kestrelfs::rpc {
 
-// A real gRPC server whose operations the test answers itself, when it chooses.
+// A real gRPC server on loopback, whose operations the test answers itself, when it chooses. The
+// server's threads only queue them. The test owns it, and calls it from one thread.
 class ScriptedServer : private Service {
  public:
   struct Received {
@@ -36,14 +37,14 @@ class ScriptedServer : private Service {
   void Stop() { server_.reset(); }
 
   size_t waiting() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     return received_.size();
   }
 
   // Waits for the next operation.
   Received Next() {
     Require(testing::Eventually([this] { return waiting() > 0; }), "no operation came");
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     Received next = std::move(received_.front());
     received_.pop_front();
     return next;
@@ -51,15 +52,15 @@ class ScriptedServer : private Service {
 
  private:
   void Handle(const std::shared_ptr<const Incoming>& incoming) override {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     for (const v1::Op& op : incoming->request->ops()) received_.push_back({incoming, &op});
   }
 
   uint64_t MapVersion() const override { return 5; }
 
   TestResources resources_;
-  std::mutex mutex_;
-  std::deque<Received> received_;
+  Mutex mutex_;
+  std::deque<Received> received_ ABSL_GUARDED_BY(mutex_);
   std::unique_ptr<Server> server_;
 };
 

@@ -6,18 +6,19 @@
 #include <grpcpp/server_builder.h>
 
 #include <algorithm>
-#include <condition_variable>
 #include <map>
-#include <mutex>
 #include <thread>
 #include <vector>
 
 #include "absl/synchronization/mutex.h"
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rpc/server/server_stream.h"
+#include "common/threads/cond_var.h"
 #include "common/threads/periodic.h"
+#include "common/threads/scheduler.h"
 #include "common/threads/tuning.h"
 
 namespace kestrelfs::rpc {
@@ -32,6 +33,9 @@ std::shared_ptr<grpc::ServerCredentials> CredentialsOf(const security::Authority
   return grpc::SslServerCredentials(tls);
 }
 
+// Takes calls from one completion queue, on a few threads of its own, and gives each a
+// ServerStream. It keeps a stream alive until gRPC is done with it, and its destructor waits for
+// that.
 class GrpcServer final : public Server {
  public:
   GrpcServer(Options options, Service& service) : options_(std::move(options)), service_(service) {}
@@ -63,10 +67,13 @@ class GrpcServer final : public Server {
     }
     options_.listen.port = port;
     MetricsOf(options_).in_use = true;
-    watchdog_.emplace(std::chrono::milliseconds(500), [this](const StopSignal&) {
+    watchdog_.emplace(SystemScheduler(), std::chrono::milliseconds(500), [this](const StopSignal&) {
       for (const auto& [key, stream] : Streams()) stream->CancelIfStalled();
     });
-    AwaitCall();
+    {
+      const MutexLock lock(mutex_);
+      AwaitCall();
+    }
     const unsigned threads = std::clamp(std::thread::hardware_concurrency() / 2, 1U, 16U);
     for (unsigned i = 0; i < threads; ++i) {
       threads_.emplace_back([this] {
@@ -80,13 +87,13 @@ class GrpcServer final : public Server {
   ~GrpcServer() override {
     watchdog_.reset();
     if (server_ != nullptr) {
-      std::unique_lock lock(mutex_);
+      MutexLock lock(mutex_);
       stopping_ = true;
-      lock.unlock();
+      lock.Unlock();
       DropCalls();
       server_->Shutdown(std::chrono::system_clock::now());
-      lock.lock();
-      all_gone_.wait(lock, [this] { return streams_.empty(); });
+      lock.Lock();
+      while (!streams_.empty()) all_gone_.Wait(mutex_);
     }
     queue_->Shutdown();
     Poll();
@@ -101,7 +108,7 @@ class GrpcServer final : public Server {
 
  private:
   std::map<ServerStream*, std::shared_ptr<ServerStream>> Streams() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     return streams_;
   }
 
@@ -111,14 +118,14 @@ class GrpcServer final : public Server {
     while (queue_->Next(&tag, &ok)) (*static_cast<Completion*>(tag))(ok);
   }
 
-  void AwaitCall() {
+  void AwaitCall() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     next_call_ = std::make_unique<ServerStream::Call>();
     generic_.RequestCall(&next_call_->context, &next_call_->io, queue_.get(), queue_.get(),
                          &on_call_);
   }
 
   void OnCall(bool ok) {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     if (!ok || stopping_) return next_call_.reset();
     grpc::Status refusal;
     if (next_call_->context.method() != options_.method) {
@@ -132,15 +139,15 @@ class GrpcServer final : public Server {
     streams_.emplace(stream.get(), stream);
     ++MetricsOf(options_).connections;
     AwaitCall();
-    lock.unlock();
+    lock.Unlock();
     stream->Start(refusal);
   }
 
   void Forget(ServerStream* stream) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     streams_.erase(stream);
     --MetricsOf(options_).connections;
-    all_gone_.notify_all();
+    all_gone_.NotifyAll();
   }
 
   Options options_;
@@ -151,11 +158,11 @@ class GrpcServer final : public Server {
   std::vector<std::thread> threads_;
   Completion on_call_ = [this](bool ok) { OnCall(ok); };
 
-  std::mutex mutex_;
-  std::condition_variable all_gone_;
-  std::unique_ptr<ServerStream::Call> next_call_;
-  std::map<ServerStream*, std::shared_ptr<ServerStream>> streams_;
-  bool stopping_ = false;
+  Mutex mutex_;
+  CondVar all_gone_{SystemScheduler()};
+  std::unique_ptr<ServerStream::Call> next_call_ ABSL_GUARDED_BY(mutex_);
+  std::map<ServerStream*, std::shared_ptr<ServerStream>> streams_ ABSL_GUARDED_BY(mutex_);
+  bool stopping_ ABSL_GUARDED_BY(mutex_) = false;
   std::optional<Periodic> watchdog_;
 };
 

@@ -6,6 +6,7 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "absl/status/statusor.h"
 #include "common/base/address.h"
@@ -29,6 +30,8 @@ class ReplyStream {
   virtual bool Congested(const v1::Op& op) const = 0;
 };
 
+// One request, as a service gets it. The service shares in owning it until it has answered. The
+// request's memory counts against the caller's limits for as long as this lives.
 struct Incoming {
   // Call exactly once for each operation, and flush the stream after a run of them.
   void Answer(const v1::Op& op, const v1::Result& result) const {
@@ -42,14 +45,17 @@ struct Incoming {
   std::vector<const v1::Op*> ops;
   std::shared_ptr<ReplyStream> stream;
   Instant received;
-  RoleMetrics* metrics = nullptr;
+  RoleMetrics* metrics = nullptr;  // Null unless operations are timed.
 };
 
+// What a Server passes operations to. It outlives the server, whose threads call it concurrently.
 class Service {
  public:
   virtual ~Service() = default;
-  // Must not wait on the network. Called from many threads.
+  // Must not wait on the network. It may answer later, from any thread.
   virtual void Handle(const std::shared_ptr<const Incoming>& incoming) = 0;
+  // This and Busy are called for each reply, under the stream's lock. They must not use a stream,
+  // or take a lock that is held while one is used.
   virtual uint64_t MapVersion() const = 0;
   // Whether callers should take reads to its other replicas.
   virtual bool Busy() const { return false; }
@@ -57,6 +63,7 @@ class Service {
 
 // A gRPC server for one streaming method. It screens each operation against its caller's token, and
 // stops reading from a caller that has too much in progress or does not take its replies.
+// Thread-safe, but its own threads must not destroy it.
 class Server {
  public:
   struct Options {
@@ -66,6 +73,8 @@ class Server {
     std::optional<uint32_t> group;
   };
 
+  // `service`, and what the options point to, must outlive the result. EADDRINUSE if it cannot
+  // listen.
   static absl::StatusOr<std::unique_ptr<Server>> Start(Options options, Service& service);
 
   // Ends all calls. The service is not used afterwards.

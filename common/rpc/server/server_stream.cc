@@ -19,28 +19,28 @@ ServerStream::ServerStream(std::unique_ptr<Call> call, const Server::Options& op
       call_(std::move(call)) {}
 
 void ServerStream::Start(const grpc::Status& refusal) {
-  std::unique_lock lock(mutex_);
-  if (closed_) return;
+  mutex_.lock();
+  if (closed_) return mutex_.unlock();
   final_status_ = refusal.ok() ? Authenticate() : refusal;
   input_ended_ = !final_status_.ok();
   started_ = true;
-  Advance(lock);
+  AdvanceAndUnlock();
 }
 
 void ServerStream::Cancel() {
-  std::unique_lock lock(mutex_);
+  mutex_.lock();
   if (call_ != nullptr) call_->context.TryCancel();
   closed_ = true;
-  Advance(lock);
+  AdvanceAndUnlock();
 }
 
 void ServerStream::CancelIfStalled() {
-  std::unique_lock lock(mutex_);
-  if (!started_) return;
+  mutex_.lock();
+  if (!started_) return mutex_.unlock();
   const Duration patience = IsGreedy() ? std::chrono::seconds(2) : kStallPatience;
   // It may have stopped reading for want of memory that others have freed since.
-  if (!writing_ || closed_ || Now() - write_started_ < patience) return Advance(lock);
-  lock.unlock();
+  if (!writing_ || closed_ || Now() - write_started_ < patience) return AdvanceAndUnlock();
+  mutex_.unlock();
   ++metrics_.overloads;
   Cancel();
 }
@@ -48,7 +48,7 @@ void ServerStream::CancelIfStalled() {
 void ServerStream::Add(uint64_t tag, const v1::Result& result) {
   std::string tail;
   AppendVarintField(v1::Result::kTagFieldNumber, tag, tail);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   --unanswered_;
   if (closed_) return;
   if (replies_.empty() || replies_.back().size() >= kReplyTargetBytes) replies_.emplace_back();
@@ -58,8 +58,8 @@ void ServerStream::Add(uint64_t tag, const v1::Result& result) {
 }
 
 void ServerStream::Flush() {
-  std::unique_lock lock(mutex_);
-  Advance(lock);
+  mutex_.lock();
+  AdvanceAndUnlock();
 }
 
 bool ServerStream::IsGreedy() const {
@@ -173,7 +173,7 @@ void ServerStream::OnRead(bool ok) {
   std::shared_ptr<v1::Request> request;
   size_t size = 0;
   const grpc::Status status = ok ? TakeRequest(request, size) : grpc::Status::OK;
-  std::unique_lock lock(mutex_);
+  mutex_.lock();
   reading_ = false;
   const bool accepted = ok && status.ok() && !closed_;
   if (accepted) {
@@ -182,36 +182,36 @@ void ServerStream::OnRead(bool ok) {
     input_ended_ = true;
     final_status_ = status;
   }
-  Advance(lock);
+  AdvanceAndUnlock();
   if (accepted) Dispatch(request, size);
 }
 
 void ServerStream::OnWritten(bool ok) {
   const std::shared_ptr<ServerStream> self = shared_from_this();
-  std::unique_lock lock(mutex_);
+  mutex_.lock();
   writing_ = false;
   if (!ok) {
     call_->context.TryCancel();
     closed_ = true;
   }
-  Advance(lock);
+  AdvanceAndUnlock();
 }
 
 void ServerStream::OnFinished() {
   const std::shared_ptr<ServerStream> self = shared_from_this();
-  std::unique_lock lock(mutex_);
+  mutex_.lock();
   writing_ = false;
   closed_ = true;
-  Advance(lock);
+  AdvanceAndUnlock();
 }
 
-void ServerStream::Advance(std::unique_lock<std::mutex>& lock) {
+void ServerStream::AdvanceAndUnlock() {
   if (closed_) {
     const bool gone = call_ != nullptr && !reading_ && !writing_;
     if (gone) call_.reset();
     replies_.clear();
     CountReplyBytes(-static_cast<ptrdiff_t>(reply_bytes_));
-    lock.unlock();
+    mutex_.unlock();
     if (gone) on_gone_(this);
     return;
   }
@@ -227,7 +227,7 @@ void ServerStream::Advance(std::unique_lock<std::mutex>& lock) {
     reading_ = true;
     call_->io.Read(&input_, &on_read_);
   }
-  lock.unlock();
+  mutex_.unlock();
 }
 
 void ServerStream::WriteNext() {

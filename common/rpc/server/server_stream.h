@@ -1,3 +1,10 @@
+// The server's side of one gRPC call.
+//
+// clang-format off
+// Invariants:
+//  - gRPC's objects live exactly until the stream is closed and no operation on them is pending.
+//  - The stream itself may live longer, and then drops what is added to it.
+// clang-format on
 #ifndef KESTRELFS_COMMON_RPC_SERVER_SERVER_STREAM_H_
 #define KESTRELFS_COMMON_RPC_SERVER_SERVER_STREAM_H_
 
@@ -7,9 +14,9 @@
 #include <deque>
 #include <functional>
 #include <memory>
-#include <mutex>
 #include <string>
 
+#include "common/base/mutex.h"
 #include "common/rpc/server/server.h"
 
 namespace kestrelfs::rpc {
@@ -21,8 +28,8 @@ inline RoleMetrics& MetricsOf(const Server::Options& options) {
   return options.method == kMNodeMethod ? options.resources->mnode : options.resources->coordinator;
 }
 
-// The server's side of one call. Invariant: gRPC's objects live exactly until the stream is closed
-// and no operation on them is pending, however long others hold the stream.
+// Reads one caller's requests, and writes the replies. Its server shares it with every Incoming
+// that it has made. Completions come on the server's threads, and answers on any. Thread-safe.
 class ServerStream final : public ReplyStream, public std::enable_shared_from_this<ServerStream> {
  public:
   struct Call {
@@ -46,7 +53,7 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
 
  private:
   void OnRead(bool ok);
-  grpc::Status Authenticate();
+  grpc::Status Authenticate() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   // `size` is the memory that it takes.
   grpc::Status TakeRequest(std::shared_ptr<v1::Request>& request, size_t& size);
   // Answers the operations that may not run, and passes the others on.
@@ -57,35 +64,35 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
   void CountReplyBytes(ptrdiff_t change);
   void OnWritten(bool ok);
   void OnFinished();
-  // Starts whatever is now possible, and unlocks.
-  void Advance(std::unique_lock<std::mutex>& lock);
-  void WriteNext();
+  // Starts whatever is now possible. It may call on_gone_, once it has unlocked.
+  void AdvanceAndUnlock() ABSL_UNLOCK_FUNCTION(mutex_);
+  void WriteNext() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
   const Server::Options& options_;
   ServerResources& resources_;
   RoleMetrics& metrics_;
   Service& service_;
-  v1::Claims claims_;
+  v1::Claims claims_;  // Start sets it, before the first read.
   const std::function<void(ServerStream*)> on_gone_;
   Completion on_read_ = [this](bool ok) { OnRead(ok); };
   Completion on_written_ = [this](bool ok) { OnWritten(ok); };
   Completion on_finished_ = [this](bool) { OnFinished(); };
-  grpc::ByteBuffer input_;
+  grpc::ByteBuffer input_;               // It belongs to the one read that is pending.
+  std::atomic<size_t> reply_bytes_ = 0;  // Of replies_.
+  // Of the requests that an unanswered operation keeps alive.
+  std::atomic<size_t> request_bytes_ = 0;
 
-  std::mutex mutex_;
-  std::unique_ptr<Call> call_;
-  std::deque<std::string> replies_;
-  std::atomic<size_t> reply_bytes_ = 0;
-  size_t unanswered_ = 0;
-  std::atomic<size_t> request_bytes_ =
-      0;  // Of the requests that an unanswered operation keeps alive.
-  grpc::Status final_status_;
-  Instant write_started_;
-  bool started_ = false;
-  bool reading_ = false;
-  bool writing_ = false;  // Or finishing.
-  bool input_ended_ = false;
-  bool closed_ = false;
+  Mutex mutex_;
+  std::unique_ptr<Call> call_ ABSL_GUARDED_BY(mutex_);
+  std::deque<std::string> replies_ ABSL_GUARDED_BY(mutex_);
+  size_t unanswered_ ABSL_GUARDED_BY(mutex_) = 0;
+  grpc::Status final_status_ ABSL_GUARDED_BY(mutex_);
+  Instant write_started_ ABSL_GUARDED_BY(mutex_);
+  bool started_ ABSL_GUARDED_BY(mutex_) = false;
+  bool reading_ ABSL_GUARDED_BY(mutex_) = false;
+  bool writing_ ABSL_GUARDED_BY(mutex_) = false;  // Or finishing.
+  bool input_ended_ ABSL_GUARDED_BY(mutex_) = false;
+  bool closed_ ABSL_GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace kestrelfs::rpc
