@@ -1,5 +1,8 @@
 #include "store/backend.h"
 
+#include <utility>
+
+#include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "store/bucket/cache.h"
@@ -9,7 +12,7 @@ namespace kestrelfs::store {
 absl::StatusOr<rpc::StoreUsage> Backend::Usage() {
   rpc::StoreUsage usage{.free_bytes = segments.Room().for_data(),
                         .revocations_seen = resources.authority.revocations_seen(),
-                        .time = static_cast<uint64_t>(WallNanos() / std::nano::den)};
+                        .time = static_cast<uint64_t>(clock.WallNanos() / std::nano::den)};
   std::tie(usage.damaged_blobs, usage.damage_stamp) = damaged.CountAndStamp();
   for (const Segments::Info& segment : segments.List())
     usage.used_bytes += segment.bytes - segment.holes;

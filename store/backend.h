@@ -2,8 +2,11 @@
 #define KESTRELFS_STORE_BACKEND_H_
 
 #include <atomic>
+#include <cstdint>
 #include <string>
 
+#include "absl/status/statusor.h"
+#include "common/base/time.h"
 #include "common/rpc/blob_protocol.h"
 #include "common/rpc/server_resources.h"
 #include "store/blob_index.h"
@@ -14,19 +17,22 @@ namespace kestrelfs::store {
 
 class Cache;
 
-// What a data node's connections share.
+// The parts of a data node that its connections use. The data node owns it, and hands it to
+// Connection alone; the background parts each get just what they need. Thread-safe, once `cache`
+// has been set, which is before the first connection.
 struct Backend {
   absl::StatusOr<rpc::StoreUsage> Usage();
   void Report(MetricsReport& report);
 
   rpc::ServerResources& resources;
+  const Clock& clock;
   const uint64_t volume;
   const uint32_t id;
   Segments& segments;
   BlobIndex& index;
   const std::string seal_file;  // It exists once the data node is sealed.
-  std::atomic<bool> sealed = false;
   DamagedBlobs damaged;
+  std::atomic<bool> sealed = false;
   std::atomic<size_t> connections = 0;
   Cache* cache = nullptr;  // Null unless the blobs are in a bucket.
 };

@@ -1,5 +1,8 @@
 #include "store/blob_index.h"
 
+#include <utility>
+
+#include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/time.h"
 #include "common/kv/record.h"
@@ -28,7 +31,7 @@ absl::Status AddLiveBytes(kv::Transaction& txn, uint64_t segment, int64_t bytes)
   return absl::OkStatus();
 }
 
-absl::Status Link(kv::Transaction& txn, const Placed& blob, int64_t written_ns) {
+absl::Status Link(kv::Transaction& txn, const PlacedBlob& blob, int64_t written_ns) {
   v1::BlobLocation location;
   location.set_segment(blob.segment);
   location.set_offset(blob.offset);
@@ -50,26 +53,26 @@ absl::Status Unlink(kv::Transaction& txn, const BlobId& id, const v1::BlobLocati
   return AddLiveBytes(txn, location.segment(), -static_cast<int64_t>(RecordBytes(location.size())));
 }
 
-absl::Status ApplyChange(kv::Transaction& txn, const BlobIndex::Change& change) {
+absl::Status ApplyChange(kv::Transaction& txn, const BlobIndex::Change& change, int64_t now_ns) {
   v1::BlobLocation location;
-  SpentIds spent(txn, kSpent, WallNanos());
-  for (const Placed& blob : change.added) {
+  SpentIds spent(txn, kSpent, now_ns);
+  for (const PlacedBlob& blob : change.added) {
     if (blob.by_user && spent.Contains(blob.id)) return Error(EEXIST);
     if (change.damaged.contains(blob.id) &&
         kv::GetRecord(txn, kBlobs, blob.id.Encode(), location).value_or(false)) {
       KFS_RETURN_IF_ERROR(Unlink(txn, blob.id, location));
     }
-    const int64_t now_ns = int64_t{blob.stored_at} * std::nano::den;
+    const int64_t stored_ns = int64_t{blob.stored_at} * std::nano::den;
     const absl::StatusOr<bool> known = kv::GetRecord(txn, kBlobs, blob.id.Encode(), location);
     if (!known.value_or(false)) {
-      KFS_RETURN_IF_ERROR(Link(txn, blob, now_ns));
-    } else if (location.written_ns() <
-               now_ns) {  // gc must take it for as young as its writer does.
-      location.set_written_ns(now_ns);
+      KFS_RETURN_IF_ERROR(Link(txn, blob, stored_ns));
+    } else if (location.written_ns() < stored_ns) {
+      // gc must take it for as young as its writer does.
+      location.set_written_ns(stored_ns);
       kv::PutRecord(txn, kBlobs, blob.id.Encode(), location);
     }
   }
-  for (Placed blob : change.moved) {
+  for (PlacedBlob blob : change.moved) {
     KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kBlobs, blob.id.Encode(), location));
     if (!found || location.segment() != change.moved_from) continue;
     KFS_RETURN_IF_ERROR(Unlink(txn, blob.id, location));
@@ -87,16 +90,18 @@ absl::Status ApplyChange(kv::Transaction& txn, const BlobIndex::Change& change) 
 
 }  // namespace
 
-BlobIndex::BlobIndex(std::unique_ptr<kv::Database> database)
-    : database_(std::move(database)),
-      changes_(2 * kMaxStoreConnections, /*max_batch=*/64,
+BlobIndex::BlobIndex(Scheduler& scheduler, std::unique_ptr<kv::Database> database)
+    : clock_(scheduler),
+      database_(std::move(database)),
+      changes_(scheduler, 2 * kMaxStoreConnections, /*max_batch=*/64,
                [this](std::vector<Change>& changes) { Commit(changes); }) {}
 
-absl::StatusOr<std::unique_ptr<BlobIndex>> BlobIndex::Open(const kv::Home& home, uint32_t store) {
+absl::StatusOr<std::unique_ptr<BlobIndex>> BlobIndex::Open(Scheduler& scheduler,
+                                                           const kv::Home& home, uint32_t store) {
   KFS_ASSIGN_OR_RETURN(
       auto database,
       kv::Database::Open({home, "store", store, {"blobs", "places", "live_bytes", "spent"}}));
-  return std::unique_ptr<BlobIndex>(new BlobIndex(std::move(database)));
+  return std::unique_ptr<BlobIndex>(new BlobIndex(scheduler, std::move(database)));
 }
 
 void BlobIndex::Apply(Change change) {
@@ -115,25 +120,26 @@ void BlobIndex::Commit(std::vector<Change>& changes) {
     outcomes.push_back(synced[segment]);
   }
   const absl::Status status = database_->Write([&](kv::Transaction& txn) {
+    const int64_t now_ns = clock_.WallNanos();
     for (size_t i = 0; i < changes.size(); ++i) {
       if (outcomes[i].ok())
-        outcomes[i] = txn.Atomically([&] { return ApplyChange(txn, changes[i]); });
+        outcomes[i] = txn.Atomically([&] { return ApplyChange(txn, changes[i], now_ns); });
     }
     return absl::OkStatus();
   });
   for (size_t i = 0; i < changes.size(); ++i) changes[i].done(status.ok() ? outcomes[i] : status);
 }
 
-std::vector<absl::StatusOr<Placed>> BlobIndex::Find(std::span<const BlobId> ids) {
-  std::vector<absl::StatusOr<Placed>> places;
+std::vector<absl::StatusOr<PlacedBlob>> BlobIndex::Find(std::span<const BlobId> ids) {
+  std::vector<absl::StatusOr<PlacedBlob>> places;
   places.reserve(ids.size());
   const absl::Status status = database_->Read([&](kv::Transaction& txn) {
     v1::BlobLocation location;
     for (const BlobId& id : ids) {
       const absl::StatusOr<bool> found = kv::GetRecord(txn, kBlobs, id.Encode(), location);
       if (found.ok() && *found) {
-        places.emplace_back(Placed{id, location.segment(), location.offset(), location.size(), 0,
-                                   location.by_user()});
+        places.emplace_back(PlacedBlob{id, location.segment(), location.offset(), location.size(),
+                                       0, location.by_user()});
       } else {
         places.emplace_back(found.ok() ? Error(ENOENT) : found.status());
       }
@@ -144,8 +150,8 @@ std::vector<absl::StatusOr<Placed>> BlobIndex::Find(std::span<const BlobId> ids)
   return places;
 }
 
-absl::StatusOr<std::vector<Placed>> BlobIndex::List(const BlobId& first, size_t limit) {
-  std::vector<Placed> blobs;
+absl::StatusOr<std::vector<PlacedBlob>> BlobIndex::List(const BlobId& first, size_t limit) {
+  std::vector<PlacedBlob> blobs;
   KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
     txn.Scan(kBlobs, first.Encode(), [&](std::string_view key, std::string_view value) {
       v1::BlobLocation at;
@@ -163,9 +169,9 @@ absl::StatusOr<std::vector<Placed>> BlobIndex::List(const BlobId& first, size_t 
   return blobs;
 }
 
-absl::StatusOr<std::vector<Placed>> BlobIndex::FirstBlobsOf(uint64_t segment, size_t bytes,
-                                                            uint64_t offset) {
-  std::vector<Placed> blobs;
+absl::StatusOr<std::vector<PlacedBlob>> BlobIndex::FirstBlobsOf(uint64_t segment, size_t bytes,
+                                                                uint64_t offset) {
+  std::vector<PlacedBlob> blobs;
   KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
     absl::Status status;
     size_t total = 0;
@@ -200,7 +206,7 @@ absl::StatusOr<std::map<uint64_t, uint64_t>> BlobIndex::LiveBytes() {
 
 absl::Status BlobIndex::FoldSpentIds(std::string& cursor) {
   return database_->Write([&](kv::Transaction& txn) {
-    SpentIds(txn, kSpent, WallNanos()).Fold(cursor);
+    SpentIds(txn, kSpent, clock_.WallNanos()).Fold(cursor);
     return absl::OkStatus();
   });
 }

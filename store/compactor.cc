@@ -1,7 +1,9 @@
 #include "store/compactor.h"
 
 #include <future>
+#include <utility>
 
+#include "common/base/limits.h"
 #include "common/base/log.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
@@ -14,11 +16,11 @@ constexpr size_t kCopyBytes = 16 * kMiB;
 
 }  // namespace
 
-Compactor::Compactor(Segments& segments, BlobIndex& index, FaultHook faults)
+Compactor::Compactor(Scheduler& scheduler, Segments& segments, BlobIndex& index, FaultHook faults)
     : segments_(segments),
       index_(index),
       faults_(std::move(faults)),
-      thread_(std::chrono::seconds(1),
+      thread_(scheduler, std::chrono::seconds(1),
               [this](const StopSignal& stop) { failures_.Note("cannot compact", RunPass(stop)); }) {
 }
 
@@ -58,7 +60,7 @@ absl::Status Compactor::RunPass(const StopSignal& stop) {
 
 absl::Status Compactor::Compact(uint64_t segment, const StopSignal& stop) {
   while (!stop.stopped()) {
-    KFS_ASSIGN_OR_RETURN(std::vector<Placed> blobs, index_.FirstBlobsOf(segment, kCopyBytes));
+    KFS_ASSIGN_OR_RETURN(std::vector<PlacedBlob> blobs, index_.FirstBlobsOf(segment, kCopyBytes));
     if (blobs.empty()) punched_at_.erase(segment);
     if (blobs.empty()) return segments_.Remove(segment);
     KFS_RETURN_IF_ERROR(Copy(segment, std::move(blobs)));
@@ -69,11 +71,11 @@ absl::Status Compactor::Compact(uint64_t segment, const StopSignal& stop) {
 
 absl::Status Compactor::Punch(const Segments::Info& segment, const StopSignal& stop) {
   for (uint64_t end = 0; !stop.stopped();) {
-    KFS_ASSIGN_OR_RETURN(const std::vector<Placed> blobs,
+    KFS_ASSIGN_OR_RETURN(const std::vector<PlacedBlob> blobs,
                          index_.FirstBlobsOf(segment.number, SIZE_MAX, end));
     std::vector<std::pair<uint64_t, uint64_t>> gaps;
     gaps.reserve(blobs.size());
-    for (const Placed& blob : blobs)
+    for (const PlacedBlob& blob : blobs)
       gaps.emplace_back(std::exchange(end, blob.offset + RecordBytes(blob.size)), blob.offset);
     if (blobs.empty()) gaps.emplace_back(end, segment.bytes);
     KFS_RETURN_IF_ERROR(segments_.Punch(segment.number, gaps));
@@ -82,10 +84,10 @@ absl::Status Compactor::Punch(const Segments::Info& segment, const StopSignal& s
   return absl::OkStatus();
 }
 
-absl::Status Compactor::Copy(uint64_t segment, std::vector<Placed> blobs) {
+absl::Status Compactor::Copy(uint64_t segment, std::vector<PlacedBlob> blobs) {
   KFS_ASSIGN_OR_RETURN(const auto source, segments_.OpenForReading(segment));
   std::string records;
-  for (Placed& blob : blobs) {
+  for (PlacedBlob& blob : blobs) {
     const size_t start = records.size();
     records.resize(start + RecordBytes(blob.size));
     // Past the end of a torn segment the copy is zeros, which fail their checksums as well.
@@ -94,7 +96,7 @@ absl::Status Compactor::Copy(uint64_t segment, std::vector<Placed> blobs) {
   }
   KFS_ASSIGN_OR_RETURN(const Segments::Reservation space, segments_.Reserve(records.size()));
   KFS_RETURN_IF_ERROR(space.segment->WriteAt(records, space.offset));
-  for (Placed& blob : blobs) {
+  for (PlacedBlob& blob : blobs) {
     blob.segment = space.segment->number();
     blob.offset += space.offset;
   }

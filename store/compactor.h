@@ -3,11 +3,13 @@
 
 #include <cstdint>
 #include <map>
+#include <string>
 #include <vector>
 
 #include "common/base/fault_hook.h"
 #include "common/base/log.h"
 #include "common/threads/periodic.h"
+#include "common/threads/scheduler.h"
 #include "store/blob_index.h"
 #include "store/segments.h"
 
@@ -17,15 +19,18 @@ namespace kestrelfs::store {
 // A segment goes only once the index names nothing in it. Blobs keep their ids and checksums.
 //
 // A disk without room for a copy has holes punched where the dead blobs are.
+//
+// A data node without a bucket owns one. All its work, which includes folding the spent ids, runs
+// on its own thread until it is destroyed, so it has no lock.
 class Compactor {
  public:
-  Compactor(Segments& segments, BlobIndex& index, FaultHook faults);
+  Compactor(Scheduler& scheduler, Segments& segments, BlobIndex& index, FaultHook faults);
 
  private:
   absl::Status RunPass(const StopSignal& stop);
   absl::Status Compact(uint64_t segment, const StopSignal& stop);
   absl::Status Punch(const Segments::Info& segment, const StopSignal& stop);
-  absl::Status Copy(uint64_t segment, std::vector<Placed> blobs);
+  absl::Status Copy(uint64_t segment, std::vector<PlacedBlob> blobs);
 
   Segments& segments_;
   BlobIndex& index_;

@@ -4,12 +4,15 @@
 #include <netinet/tcp.h>
 #include <sys/sendfile.h>
 
+#include <algorithm>
 #include <boost/asio/co_spawn.hpp>
 #include <boost/asio/post.hpp>
 #include <boost/asio/steady_timer.hpp>
 #include <boost/asio/use_awaitable.hpp>
+#include <utility>
 
 #include "absl/cleanup/cleanup.h"
+#include "common/base/limits.h"
 #include "common/base/log.h"
 #include "common/base/path.h"
 #include "common/base/status.h"
@@ -113,7 +116,7 @@ rpc::Task<int> Connection::ServeFrame() {
   rpc::ServerResources& resources = backend_.resources;
   ++resources.client_work;
   const absl::Cleanup done = [&resources] { --resources.client_work; };
-  const Instant start = Now();
+  const Instant start = backend_.clock.Now();
 
   Decoder header_bytes(bytes);
   const rpc::FrameHeader header = rpc::FrameHeader::Read(header_bytes);
@@ -134,7 +137,8 @@ rpc::Task<int> Connection::ServeFrame() {
   error = co_await Run(header.verb);
   if (resources.timing) {
     resources.store.batch.Observe(header.count);
-    resources.store.Note(static_cast<size_t>(header.verb), Now() - start, header.count, failures_);
+    resources.store.Note(static_cast<size_t>(header.verb), backend_.clock.Now() - start,
+                         header.count, failures_);
   }
   co_return error;
 }
@@ -179,7 +183,7 @@ uint32_t Connection::SpareFrom() const {
 }
 
 absl::StatusOr<Connection::Source> Connection::SourceIn(const rpc::FrameItem& item,
-                                                        const Placed& place,
+                                                        const PlacedBlob& place,
                                                         std::shared_ptr<const LocalFile> file) {
   const uint64_t end = uint64_t{item.first_block} * kBlockBytes + item.length;
   if (end > place.size || (end < place.size && end % kBlockBytes != 0)) return Error(EIO);
@@ -189,7 +193,7 @@ absl::StatusOr<Connection::Source> Connection::SourceIn(const rpc::FrameItem& it
 }
 
 absl::StatusOr<Connection::Source> Connection::Locate(const rpc::FrameItem& item,
-                                                      absl::StatusOr<Placed> place) {
+                                                      absl::StatusOr<PlacedBlob> place) {
   for (uint64_t vanished = 0;;) {
     KFS_RETURN_IF_ERROR(place.status());
     auto file = backend_.segments.OpenForReading(place->segment);
@@ -220,7 +224,7 @@ void Connection::PrefetchIfCold(const std::vector<Source>& sources) {
 }
 
 rpc::Task<int> Connection::Get(bool listed) {
-  std::vector<absl::StatusOr<Placed>> places = backend_.index.Find(Ids());
+  std::vector<absl::StatusOr<PlacedBlob>> places = backend_.index.Find(Ids());
   std::vector<Source> sources;
   sources.reserve(items_.size());
   for (size_t i = 0; i < items_.size(); ++i) {
@@ -290,8 +294,8 @@ rpc::Task<int> Connection::Put(bool replace) {
   BlobIndex::Change change;
   absl::Status status = stream.Finish(change);
   std::vector<BlobId> mended;
-  const auto now = static_cast<uint32_t>(WallNanos() / std::nano::den);
-  for (Placed& blob : change.added) {
+  const auto now = static_cast<uint32_t>(backend_.clock.WallNanos() / std::nano::den);
+  for (PlacedBlob& blob : change.added) {
     blob.stored_at = now;
     blob.by_user = !claims_->admin();
     if (claims_->admin() && (replace || backend_.damaged.Contains(blob.id)))
@@ -327,7 +331,7 @@ rpc::Task<int> Connection::Delete() {
 }
 
 rpc::Task<int> Connection::Probe() {
-  for (const absl::StatusOr<Placed>& place : backend_.index.Find(Ids())) {
+  for (const absl::StatusOr<PlacedBlob>& place : backend_.index.Find(Ids())) {
     const bool damaged = place.ok() && backend_.damaged.Contains(place->id);
     Answer(damaged ? Error(EIO) : place.status(), place.ok() ? place->size : 0);
   }
@@ -343,11 +347,11 @@ rpc::Task<int> Connection::Usage() {
 
 rpc::Task<int> Connection::List() {
   if (items_.size() != 1) co_return co_await Refuse(EINVAL);
-  const absl::StatusOr<std::vector<Placed>> found =
+  const absl::StatusOr<std::vector<PlacedBlob>> found =
       backend_.index.List(items_.front().id, kMaxListedBlobs);
   Answer(found.status(), found.ok() ? found->size() : 0);
   for (size_t i = 0; found.ok() && i < found->size(); ++i) {
-    const Placed& blob = (*found)[i];
+    const PlacedBlob& blob = (*found)[i];
     rpc::FrameItem{blob.id, blob.stored_at, blob.size}.AppendTo(reply_);
   }
   co_return co_await socket_.Send(reply_);

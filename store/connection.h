@@ -3,20 +3,23 @@
 
 #include <atomic>
 #include <cstdint>
+#include <functional>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
+#include "absl/status/statusor.h"
 #include "common/rpc/blob_protocol.h"
 #include "common/rpc/socket.h"
 #include "store/backend.h"
 #include "store/blob_index.h"
-#include "store/damaged_blobs.h"
-#include "store/segments.h"
 
 namespace kestrelfs::store {
 
-// Serves one client, a frame at a time. Methods return an errno once the connection is unusable.
+// Serves one client, a frame at a time. The coroutine Serve owns it, and runs on one of the data
+// node's event loops, so it has no lock. While it waits for the index or the bucket, their threads
+// may use its frame. Methods return an errno once the connection is unusable.
 class Connection {
  public:
   Connection(Backend& backend, rpc::Socket::Tcp::socket socket);
@@ -25,6 +28,7 @@ class Connection {
   static rpc::Task<void> Serve(std::shared_ptr<Connection> connection);
 
  private:
+  // StoredBlob bytes that a reply is to carry. It keeps the segment open, even if that is removed.
   struct Source {
     std::shared_ptr<const LocalFile> file;
     uint64_t offset = 0;
@@ -55,7 +59,7 @@ class Connection {
   rpc::Task<int> DeleteFromBucket(uint32_t spare_from);
   rpc::Task<int> ProbeBucket();
   rpc::Task<int> ListBucket();
-  rpc::Task<absl::Status> Upload(const std::vector<Placed>& blobs);
+  rpc::Task<absl::Status> Upload(const std::vector<PlacedBlob>& blobs);
   rpc::Task<absl::Status> Offload(const std::function<absl::Status()>& work);
   // With the failure's text.
   void AnswerForBucket(const absl::Status& status, uint32_t size = 0);
@@ -63,12 +67,12 @@ class Connection {
 
   std::vector<BlobId> Ids() const;
   uint32_t SpareFrom() const;
-  static absl::StatusOr<Source> SourceIn(const rpc::FrameItem& item, const Placed& place,
+  static absl::StatusOr<Source> SourceIn(const rpc::FrameItem& item, const PlacedBlob& place,
                                          std::shared_ptr<const LocalFile> file);
   rpc::Task<int> SendSources(const std::vector<Source>& sources);
   // Resumes on the connection's thread once `start` has called its argument, on any.
   rpc::Task<absl::Status> Await(std::function<void(Done)> start);
-  absl::StatusOr<Source> Locate(const rpc::FrameItem& item, absl::StatusOr<Placed> place);
+  absl::StatusOr<Source> Locate(const rpc::FrameItem& item, absl::StatusOr<PlacedBlob> place);
   static void PrefetchIfCold(const std::vector<Source>& sources);
   rpc::Task<int> SendFile(const Source& source);
   rpc::Task<int> SendThroughTls(const std::vector<Source>& sources);

@@ -1,4 +1,9 @@
 // A connection's part for a data node that is a cache of a bucket.
+#include <map>
+#include <utility>
+
+#include "common/base/limits.h"
+#include "common/base/status.h"
 #include "store/bucket/cache.h"
 #include "store/connection.h"
 #include "store/rights.h"
@@ -36,12 +41,12 @@ rpc::Task<absl::Status> Connection::Offload(const std::function<absl::Status()>&
   return Await([this, &work](Done done) { backend_.cache->Offload(work, std::move(done)); });
 }
 
-rpc::Task<absl::Status> Connection::Upload(const std::vector<Placed>& blobs) {
+rpc::Task<absl::Status> Connection::Upload(const std::vector<PlacedBlob>& blobs) {
   return Await([this, &blobs](Done done) { backend_.cache->Upload(blobs, std::move(done)); });
 }
 
 rpc::Task<int> Connection::GetThroughCache(rpc::BlobVerb verb) {
-  std::vector<absl::StatusOr<Placed>> places = backend_.index.Find(Ids());
+  std::vector<absl::StatusOr<PlacedBlob>> places = backend_.index.Find(Ids());
   std::vector<absl::StatusOr<Source>> found;
   std::map<BlobId, size_t> misses;
   std::vector<BlobId> ids;

@@ -9,6 +9,7 @@
 #include <utility>
 #include <vector>
 
+#include "common/base/log.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rpc/event_loop.h"
@@ -26,6 +27,8 @@ using Tcp = rpc::Socket::Tcp;
 // More loops than cores, because a read that misses the page cache blocks its loop.
 size_t LoopCount() { return std::clamp(2 * std::thread::hardware_concurrency(), 8U, 64U); }
 
+// Owns a data node's parts. One loop accepts connections, and deals them to the others in turn. The
+// destructor stops each thread before the parts that it uses go.
 class RunningDataNode final : public DataNode {
  public:
   RunningDataNode(const Options& options, std::unique_ptr<Segments> segments,
@@ -33,26 +36,31 @@ class RunningDataNode final : public DataNode {
       : segments_(std::move(segments)),
         index_(std::move(index)),
         backend_{*options.resources,
+                 *options.scheduler,
                  options.home.volume,
                  options.id,
                  *segments_,
                  *index_,
-                 std::filesystem::absolute(options.home.folder) / "drained"} {
+                 std::filesystem::absolute(options.home.folder) / "drained",
+                 DamagedBlobs(options.scheduler->RandomId())} {
+    Scheduler& scheduler = *options.scheduler;
     options.resources->store.in_use = true;
     backend_.sealed = std::filesystem::exists(backend_.seal_file);
     if (backend_.sealed)
       Log(Cat("data node ", options.id, " has been drained, and takes no blobs"));
     if (bucket != nullptr) {
-      backend_.cache = &cache_.emplace(std::move(bucket), *segments_, *index_, options.cache_bytes);
+      backend_.cache =
+          &cache_.emplace(scheduler, std::move(bucket), *segments_, *index_, options.cache_bytes);
     } else {
-      compactor_.emplace(*segments_, *index_, options.faults);
+      compactor_.emplace(scheduler, *segments_, *index_, options.faults);
       if (options.cache_bytes != kDefaultCacheBytes)
         Log("--cache has no effect, since this volume's data is not in a bucket");
     }
     metrics_.emplace(backend_.resources.metrics,
                      [this](MetricsReport& report) { backend_.Report(report); });
     if (!cache_ && options.scrub_bytes_per_second > 0)
-      scrubber_.emplace(*segments_, *index_, backend_.damaged, options.scrub_bytes_per_second);
+      scrubber_.emplace(scheduler, *segments_, *index_, backend_.damaged,
+                        options.scrub_bytes_per_second);
   }
 
   ~RunningDataNode() override {
@@ -120,20 +128,21 @@ class RunningDataNode final : public DataNode {
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<DataNode>> DataNode::Start(const Options& options) {
+  Scheduler& scheduler = *options.scheduler;
   kv::Home home = options.home;
   const std::string segment_folder = Cat(home.folder, "/segments");
   // A new index beside old segments would call all of them dead.
   home.may_create &= !std::filesystem::exists(segment_folder);
   const bool cached = !options.storage.empty();
   home.may_create |= cached;
-  KFS_ASSIGN_OR_RETURN(auto index, BlobIndex::Open(home, options.id));
-  KFS_ASSIGN_OR_RETURN(
-      auto bucket,
-      cached ? Bucket::Open(options.storage, home, options.id, !options.alone) : nullptr);
+  KFS_ASSIGN_OR_RETURN(auto index, BlobIndex::Open(scheduler, home, options.id));
+  KFS_ASSIGN_OR_RETURN(auto bucket, cached ? Bucket::Open(scheduler, options.storage, home,
+                                                          options.id, !options.alone)
+                                           : nullptr);
   const size_t segment_bytes =
       cached ? std::min(options.segment_bytes, options.cache_bytes / 16) : options.segment_bytes;
   KFS_ASSIGN_OR_RETURN(const auto live, index->LiveBytes());
-  KFS_ASSIGN_OR_RETURN(auto segments, Segments::Open(segment_folder, segment_bytes,
+  KFS_ASSIGN_OR_RETURN(auto segments, Segments::Open(scheduler, segment_folder, segment_bytes,
                                                      live.empty() ? 0 : live.rbegin()->first));
   auto node = std::make_unique<RunningDataNode>(options, std::move(segments), std::move(index),
                                                 std::move(bucket));

@@ -11,10 +11,12 @@
 #include "common/base/limits.h"
 #include "common/kv/database.h"
 #include "common/rpc/server_resources.h"
+#include "common/threads/scheduler.h"
 
 namespace kestrelfs::store {
 
-// Keeps blobs, and serves them over the protocol of common/rpc/blob_protocol.h.
+// Keeps blobs, and serves them over the protocol of common/rpc/blob_protocol.h, on threads of its
+// own until it is destroyed. Thread-safe.
 class DataNode {
  public:
   struct Options {
@@ -29,11 +31,15 @@ class DataNode {
     std::string storage;
     size_t cache_bytes = kDefaultCacheBytes;
     bool alone = false;  // The volume has no other data node.
+    Scheduler* scheduler = &SystemScheduler();
   };
 
+  // The resources and the scheduler must outlive the result. Its sockets are real ones, and their
+  // timeouts go by the system's clock whatever the scheduler.
   static absl::StatusOr<std::unique_ptr<DataNode>> Start(const Options& options);
   virtual ~DataNode() = default;
 
+  // With the port that was chosen.
   virtual std::string address() const = 0;
 };
 

@@ -110,7 +110,8 @@ TEST_F(DataNodeTest, RefusesAClientOfAnotherVolume) {
 }
 
 TEST_F(DataNodeTest, DoesNotIndexABlobThatArrivesDamaged) {
-  const auto segments = testing::Must(Segments::Open(folder_ / "loose", kMiB, 0));
+  const auto segments =
+      testing::Must(Segments::Open(SystemScheduler(), folder_ / "loose", kMiB, 0));
   const std::vector<rpc::FrameItem> items = {{{1, 1}, 0, 4}, {{1, 2}, 0, 4}};
   PutStream stream(*segments, items);
   // Right for the second blob only.

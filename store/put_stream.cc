@@ -1,7 +1,9 @@
 #include "store/put_stream.h"
 
 #include <algorithm>
+#include <utility>
 
+#include "common/base/limits.h"
 #include "common/base/status.h"
 
 namespace kestrelfs::store {

@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_STORE_PUT_STREAM_H_
 #define KESTRELFS_STORE_PUT_STREAM_H_
 
+#include <cstdint>
 #include <memory>
 #include <span>
 #include <vector>
@@ -13,7 +14,8 @@
 namespace kestrelfs::store {
 
 // Takes the blobs of a put frame piece by piece through a small buffer, verifies them, and writes
-// them to a segment. After a failure of the disk it goes on taking them, so the frame still ends.
+// them to a segment. After a failure of the disk it goes on taking them, so the frame still ends. A
+// connection has one for the length of a frame, and it borrows that frame's items.
 class PutStream {
  public:
   PutStream(Segments& segments, std::span<const rpc::FrameItem> items);

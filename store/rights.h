@@ -2,6 +2,9 @@
 #ifndef KESTRELFS_STORE_RIGHTS_H_
 #define KESTRELFS_STORE_RIGHTS_H_
 
+#include <algorithm>
+#include <span>
+
 #include "common/rpc/blob_protocol.h"
 #include "common/security/authority.h"
 

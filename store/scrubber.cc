@@ -1,10 +1,14 @@
 #include "store/scrubber.h"
 
 #include <fcntl.h>
+#include <unistd.h>
 
 #include <algorithm>
+#include <cstdlib>
 #include <memory>
 
+#include "common/base/limits.h"
+#include "common/base/status.h"
 #include "common/base/strings.h"
 
 namespace kestrelfs::store {
@@ -13,7 +17,7 @@ namespace {
 
 constexpr size_t kDiskBlockBytes = 4 * kKiB;
 
-bool IsIntact(const LocalFile& file, const Placed& blob) {
+bool IsIntact(const LocalFile& file, const PlacedBlob& blob) {
   const size_t margin = blob.offset % kDiskBlockBytes;
   const size_t end = margin + RecordBytes(blob.size);
   const size_t size = (end + kDiskBlockBytes - 1) / kDiskBlockBytes * kDiskBlockBytes;
@@ -28,25 +32,27 @@ bool IsIntact(const LocalFile& file, const Placed& blob) {
 
 }  // namespace
 
-Scrubber::Scrubber(Segments& segments, BlobIndex& index, DamagedBlobs& damaged,
-                   size_t bytes_per_second)
-    : segments_(segments),
+Scrubber::Scrubber(Scheduler& scheduler, Segments& segments, BlobIndex& index,
+                   DamagedBlobs& damaged, size_t bytes_per_second)
+    : scheduler_(scheduler),
+      segments_(segments),
       index_(index),
       damaged_(damaged),
       bytes_per_second_(bytes_per_second),
-      thread_(std::chrono::seconds(1), [this](const StopSignal& stop) {
-        const Instant start = Now();
+      thread_(scheduler, std::chrono::seconds(1), [this](const StopSignal& stop) {
+        const Instant start = scheduler_.Now();
         if (start < next_pass_) return;
         failures_.Note("cannot scrub", RunPass(stop));
-        next_pass_ = Now() + std::clamp<Duration>(10 * (Now() - start), std::chrono::seconds(10),
-                                                  std::chrono::hours(24));
+        const Instant end = scheduler_.Now();
+        next_pass_ = end + std::clamp<Duration>(10 * (end - start), std::chrono::seconds(10),
+                                                std::chrono::hours(24));
       }) {}
 
 absl::Status Scrubber::RunPass(const StopSignal& stop) {
   KFS_ASSIGN_OR_RETURN(const auto live, index_.LiveBytes());
   if (live.empty()) return absl::OkStatus();
   // From anywhere, so that frequent restarts leave no segment out.
-  auto next = std::next(live.begin(), static_cast<ptrdiff_t>(RandomId() % live.size()));
+  auto next = std::next(live.begin(), static_cast<ptrdiff_t>(scheduler_.RandomId() % live.size()));
   absl::Status status;
   for (size_t done = 0; done < live.size() && !stop.stopped(); ++done) {
     status.Update(ScrubSegment(next->first, stop));
@@ -64,21 +70,21 @@ absl::Status Scrubber::ScrubSegment(uint64_t segment, const StopSignal& stop) {
                          index_.FirstBlobsOf(segment, bytes_per_second_ / 16, offset));
     if (blobs.empty()) break;
     size_t bytes = 0;
-    for (const Placed& blob : blobs) {
-      if (!file.ok() || !IsIntact(*file, blob)) Condemn(blob);
+    for (const PlacedBlob& blob : blobs) {
+      if (!file.ok() || !IsIntact(*file, blob)) MarkDamaged(blob);
       bytes += std::max(RecordBytes(blob.size), kBlockBytes);  // A small read costs no less.
     }
     offset = blobs.back().offset + 1;
-    std::this_thread::sleep_for(
-        std::chrono::microseconds(bytes * std::micro::den / bytes_per_second_));
+    scheduler_.SleepUntil(scheduler_.Now() +
+                          std::chrono::microseconds(bytes * std::micro::den / bytes_per_second_));
   }
   return absl::OkStatus();
 }
 
-void Scrubber::Condemn(const Placed& blob) {
+void Scrubber::MarkDamaged(const PlacedBlob& blob) {
   if (!damaged_.Add(blob.id)) return;
   // Asked afterwards, so that a deletion cannot slip in between.
-  const absl::StatusOr<Placed> now = index_.Find({&blob.id, 1}).front();
+  const absl::StatusOr<PlacedBlob> now = index_.Find({&blob.id, 1}).front();
   if (!now.ok() || now->segment != blob.segment || now->offset != blob.offset)
     return damaged_.Remove({&blob.id, 1});
   Log(Cat("a blob is damaged, at ", blob.offset, " in ", Quote(segments_.PathOf(blob.segment))));

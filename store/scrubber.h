@@ -1,23 +1,32 @@
 #ifndef KESTRELFS_STORE_SCRUBBER_H_
 #define KESTRELFS_STORE_SCRUBBER_H_
 
+#include <cstdint>
+
 #include "common/base/log.h"
+#include "common/base/time.h"
 #include "common/threads/periodic.h"
+#include "common/threads/scheduler.h"
 #include "store/blob_index.h"
 #include "store/damaged_blobs.h"
+#include "store/segments.h"
 
 namespace kestrelfs::store {
 
 // Reads every blob again and again, past the page cache, and notes those that fail their checksums.
+// The data node owns it. All its work runs on its own thread until it is destroyed, so it has no
+// lock.
 class Scrubber {
  public:
-  Scrubber(Segments& segments, BlobIndex& index, DamagedBlobs& damaged, size_t bytes_per_second);
+  Scrubber(Scheduler& scheduler, Segments& segments, BlobIndex& index, DamagedBlobs& damaged,
+           size_t bytes_per_second);
 
  private:
   absl::Status RunPass(const StopSignal& stop);
   absl::Status ScrubSegment(uint64_t segment, const StopSignal& stop);
-  void Condemn(const Placed& blob);
+  void MarkDamaged(const PlacedBlob& blob);
 
+  Scheduler& scheduler_;
   Segments& segments_;
   BlobIndex& index_;
   DamagedBlobs& damaged_;

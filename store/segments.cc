@@ -8,7 +8,7 @@
 #include <filesystem>
 
 #include "absl/strings/str_format.h"
-#include "common/base/random.h"
+#include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 
@@ -55,26 +55,33 @@ absl::Status Segments::Writable::Sync() {
   return status;
 }
 
-absl::StatusOr<std::unique_ptr<Segments>> Segments::Open(const std::string& folder,
+absl::StatusOr<std::unique_ptr<Segments>> Segments::Open(Scheduler& scheduler,
+                                                         const std::string& folder,
                                                          size_t target_bytes,
                                                          uint64_t highest_in_index) {
   KFS_RETURN_IF_ERROR(CreateFolder(folder));
-  std::unique_ptr<Segments> segments(new Segments(folder, target_bytes));
-  segments->highest_ = highest_in_index;
+  std::unique_ptr<Segments> segments(new Segments(scheduler, folder, target_bytes));
+  KFS_RETURN_IF_ERROR(segments->ScanFolder(highest_in_index));
+  return segments;
+}
+
+absl::Status Segments::ScanFolder(uint64_t highest_in_index) {
+  const MutexLock lock(mutex_);
+  highest_ = highest_in_index;
   std::error_code error;
-  for (std::filesystem::directory_iterator it(folder, error), end; !error && it != end;
+  for (std::filesystem::directory_iterator it(folder_, error), end; !error && it != end;
        it.increment(error)) {
     const std::string name = it->path().filename();
     uint64_t number = 0;
     std::from_chars(name.data(), name.data() + name.size(), number, 16);
-    if (Cat(folder, "/", name) != segments->PathOf(number)) continue;
-    segments->segments_[number].bytes = it->file_size(error);
-    segments->segments_[number].holes = HolesIn(it->path(), segments->segments_[number].bytes);
-    segments->highest_ = std::max(segments->highest_, number);
+    if (Cat(folder_, "/", name) != PathOf(number)) continue;
+    segments_[number].bytes = it->file_size(error);
+    segments_[number].holes = HolesIn(it->path(), segments_[number].bytes);
+    highest_ = std::max(highest_, number);
     if (error) break;
   }
-  if (error) return Annotate(Error(error.value()), Cat("cannot list ", Quote(folder)));
-  return segments;
+  if (error) return Annotate(Error(error.value()), Cat("cannot list ", Quote(folder_)));
+  return absl::OkStatus();
 }
 
 std::string Segments::PathOf(uint64_t number) const {
@@ -82,7 +89,7 @@ std::string Segments::PathOf(uint64_t number) const {
 }
 
 absl::StatusOr<Segments::Reservation> Segments::Reserve(size_t bytes) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (active_ == nullptr || active_->failed() ||
       segments_[active_->number()].bytes >= target_bytes_) {
     const uint64_t number = ++highest_;
@@ -99,20 +106,21 @@ absl::StatusOr<Segments::Reservation> Segments::Reserve(size_t bytes) {
 }
 
 absl::StatusOr<std::shared_ptr<const LocalFile>> Segments::OpenForReading(uint64_t number) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (const auto found = readers_.find(number); found != readers_.end()) return found->second;
   KFS_ASSIGN_OR_RETURN(LocalFile file, LocalFile::Open(PathOf(number), O_RDONLY));
   // A blob's neighbours are other files. Connections ask for just the ranges that they need.
   posix_fadvise(file.fd(), 0, 0, POSIX_FADV_RANDOM);
   if (readers_.size() >= kMaxOpenSegments) {
     // Training reads at random, so no victim is better than another.
-    readers_.erase(std::next(readers_.begin(), static_cast<long>(RandomId() % readers_.size())));
+    readers_.erase(
+        std::next(readers_.begin(), static_cast<long>(scheduler_.RandomId() % readers_.size())));
   }
   return readers_[number] = std::make_shared<const LocalFile>(std::move(file));
 }
 
 std::vector<Segments::Info> Segments::List() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   std::vector<Info> list;
   list.reserve(segments_.size());
   for (const auto& [number, segment] : segments_) {
@@ -122,7 +130,7 @@ std::vector<Segments::Info> Segments::List() {
 }
 
 void Segments::Seal(uint64_t number) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (active_ != nullptr && active_->number() == number) active_ = nullptr;
 }
 
@@ -130,7 +138,7 @@ absl::Status Segments::Remove(uint64_t number) {
   const std::string path = PathOf(number);
   if (unlink(path.c_str()) != 0 && errno != ENOENT)
     return SystemError(Cat("cannot remove ", Quote(path)));
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   segments_.erase(number);
   readers_.erase(number);
   return absl::OkStatus();
@@ -146,7 +154,7 @@ absl::Status Segments::Punch(uint64_t number, std::span<const std::pair<uint64_t
         fallocate(file.fd(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, first, last - first) != 0)
       return SystemError(Cat("cannot free space in ", Quote(PathOf(number))));
   }
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   segments_[number].holes = HolesIn(PathOf(number), segments_[number].bytes);
   return absl::OkStatus();
 }

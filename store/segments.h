@@ -1,8 +1,12 @@
-// A data node's append-only files. Invariants:
+// A data node's append-only files.
+//
+// clang-format off
+// Invariants:
 //  - Only the index says what in a segment is live. The rest, torn writes included, is dead space.
-//  - A segment takes no writes after a restart, or after a failed sync, whose lost pages are
-//  unknown.
+//  - A segment takes no writes after a restart.
+//  - Nor does it after a failed sync, whose lost pages are unknown.
 //  - A segment that a writer has reserved space in is not offered for compaction.
+// clang-format on
 #ifndef KESTRELFS_STORE_SEGMENTS_H_
 #define KESTRELFS_STORE_SEGMENTS_H_
 
@@ -10,14 +14,18 @@
 #include <cstdint>
 #include <map>
 #include <memory>
-#include <mutex>
+#include <span>
 #include <string>
+#include <string_view>
+#include <utility>
 #include <vector>
 
 #include "absl/status/statusor.h"
 #include "common/base/blob_format.h"
 #include "common/base/disk_room.h"
 #include "common/base/local_file.h"
+#include "common/base/mutex.h"
+#include "common/threads/scheduler.h"
 
 namespace kestrelfs::store {
 
@@ -28,10 +36,12 @@ std::string RecordHeader(const BlobId& id, uint32_t size);
 
 constexpr size_t RecordBytes(size_t size) { return kRecordHeaderBytes + StoredSize(size); }
 
-// Thread-safe.
+// Hands out space in the segments of one folder, and keeps some of them open for reading. The data
+// node owns it. Calls may wait for the disk. Thread-safe.
 class Segments {
  public:
-  // A segment that is being written.
+  // A segment that is being written. Those who have reserved space in it share it, and write their
+  // own ranges at the same time. It counts as open for writes until the last of them lets go.
   class Writable {
    public:
     Writable(uint64_t number, LocalFile file) : number_(number), file_(std::move(file)) {}
@@ -64,11 +74,13 @@ class Segments {
   };
 
   // New segments get numbers above `highest_in_index` and above those in the folder.
-  static absl::StatusOr<std::unique_ptr<Segments>> Open(const std::string& folder,
+  static absl::StatusOr<std::unique_ptr<Segments>> Open(Scheduler& scheduler,
+                                                        const std::string& folder,
                                                         size_t target_bytes,
                                                         uint64_t highest_in_index);
 
   absl::StatusOr<Reservation> Reserve(size_t bytes);
+  // ENOENT for a segment that has been removed.
   absl::StatusOr<std::shared_ptr<const LocalFile>> OpenForReading(uint64_t number);
 
   std::vector<Info> List();
@@ -90,16 +102,19 @@ class Segments {
     std::weak_ptr<Writable> writable;
   };
 
-  Segments(std::string folder, size_t target_bytes)
-      : folder_(std::move(folder)), target_bytes_(target_bytes) {}
+  Segments(Scheduler& scheduler, std::string folder, size_t target_bytes)
+      : scheduler_(scheduler), folder_(std::move(folder)), target_bytes_(target_bytes) {}
 
+  absl::Status ScanFolder(uint64_t highest_in_index);
+
+  Scheduler& scheduler_;
   const std::string folder_;
   const size_t target_bytes_;
-  std::mutex mutex_;
-  uint64_t highest_ = 0;
-  std::shared_ptr<Writable> active_;
-  std::map<uint64_t, Segment> segments_;
-  std::map<uint64_t, std::shared_ptr<const LocalFile>> readers_;
+  Mutex mutex_;
+  uint64_t highest_ ABSL_GUARDED_BY(mutex_) = 0;
+  std::shared_ptr<Writable> active_ ABSL_GUARDED_BY(mutex_);
+  std::map<uint64_t, Segment> segments_ ABSL_GUARDED_BY(mutex_);
+  std::map<uint64_t, std::shared_ptr<const LocalFile>> readers_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::store

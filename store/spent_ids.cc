@@ -1,7 +1,9 @@
 #include "store/spent_ids.h"
 
+#include <utility>
 #include <vector>
 
+#include "common/base/limits.h"
 #include "common/base/time.h"
 #include "common/kv/record.h"
 #include "common/security/channel_credentials.h"

@@ -9,13 +9,15 @@
 #include <cstdint>
 #include <optional>
 #include <string>
+#include <string_view>
 
 #include "common/base/blob_format.h"
 #include "common/kv/transaction.h"
 
 namespace kestrelfs::store {
 
-// A view of the table, for the length of one transaction.
+// A view of the table for the length of one transaction, on that transaction's thread. A record
+// that stands for lower ids is called a cover.
 class SpentIds {
  public:
   SpentIds(kv::Transaction& txn, kv::Table table, int64_t now_ns)

@@ -1,11 +1,13 @@
 #include "store/bucket/bucket.h"
 
+#include <algorithm>
 #include <numeric>
 #include <set>
 
 #include "absl/strings/str_format.h"
+#include "common/base/limits.h"
 #include "common/base/log.h"
-#include "common/base/random.h"
+#include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/threads/parallel.h"
 
@@ -19,32 +21,35 @@ constexpr uint64_t kBridgedBytes = 256 * kKiB;
 // listing.
 constexpr int64_t kRecentMs = 120'000;
 
-int64_t WallMillis() { return WallNanos() / 1'000'000; }
+int64_t WallMillis(const Clock& clock) { return clock.WallNanos() / 1'000'000; }
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Bucket>> Bucket::Open(const std::string& url, const kv::Home& home,
-                                                     uint32_t store, bool shared) {
+absl::StatusOr<std::unique_ptr<Bucket>> Bucket::Open(Scheduler& scheduler, const std::string& url,
+                                                     const kv::Home& home, uint32_t store,
+                                                     bool shared) {
   KFS_ASSIGN_OR_RETURN(auto objects,
                        s3::ObjectStore::Open(absl::StrFormat("%s/%016x", url, home.volume)));
   KFS_RETURN_IF_ERROR(objects->List(PackKeyOf(std::string(16, '\xff')), "",
                                     [](const s3::ObjectInfo&) { return absl::OkStatus(); }));
   KFS_ASSIGN_OR_RETURN(
       auto catalog,
-      Catalog::Open({Cat(home.folder, "/catalog"), home.volume, /*may_create=*/true}, store));
-  return std::unique_ptr<Bucket>(new Bucket(std::move(objects), std::move(catalog), store, shared));
+      Catalog::Open(scheduler, {Cat(home.folder, "/catalog"), home.volume, /*may_create=*/true},
+                    store));
+  return std::unique_ptr<Bucket>(
+      new Bucket(scheduler, std::move(objects), std::move(catalog), store, shared));
 }
 
 PackName Bucket::NewName() {
-  const std::lock_guard lock(mutex_);
-  newest_ms_ = std::max<uint64_t>(newest_ms_ + 1, WallMillis());
-  return EncodeU64Pair(newest_ms_, RandomId());
+  const MutexLock lock(mutex_);
+  newest_ms_ = std::max<uint64_t>(newest_ms_ + 1, WallMillis(scheduler_));
+  return EncodeU64Pair(newest_ms_, scheduler_.RandomId());
 }
 
-absl::Status Bucket::Write(std::span<const Stored> blobs, v1::PackTable table) {
+absl::Status Bucket::Write(std::span<const StoredBlob> blobs, v1::PackTable table) {
   table.set_writer(store_);
   size_t size = 0;
-  for (const Stored& blob : blobs) {
+  for (const StoredBlob& blob : blobs) {
     v1::PackTable::Blob& listed = *table.add_blobs();
     listed.set_id(blob.id.Encode());
     listed.set_size(blob.size);
@@ -55,7 +60,7 @@ absl::Status Bucket::Write(std::span<const Stored> blobs, v1::PackTable table) {
   auto& [name, head] = heads.front();
   std::string bytes = head.Encode(name);
   bytes.reserve(bytes.size() + size);
-  for (const Stored& blob : blobs) bytes += blob.bytes;
+  for (const StoredBlob& blob : blobs) bytes += blob.bytes;
   KFS_RETURN_IF_ERROR(objects_->Put(PackKeyOf(name), bytes));
   return catalog_->Add(heads);
 }
@@ -64,22 +69,22 @@ absl::Status Bucket::PrepareChecks() {
   return shared_ || !listed_once_ ? CatchUp(Reach::kRecent) : absl::OkStatus();
 }
 
-absl::Status Bucket::CheckWriteOnce(std::span<const Stored> blobs) {
+absl::Status Bucket::CheckWriteOnce(std::span<const StoredBlob> blobs) {
   const absl::Status taken = Error(EEXIST, "the blob's id has been used");
   std::vector<BlobId> ids;
-  for (const Stored& blob : blobs) ids.push_back(blob.id);
+  for (const StoredBlob& blob : blobs) ids.push_back(blob.id);
   // In this order, a deletion in between shows in one of the two.
   KFS_ASSIGN_OR_RETURN(const std::vector<std::vector<Copy>> found, catalog_->Find(ids));
   KFS_ASSIGN_OR_RETURN(const bool spent, catalog_->AnySpent(ids));
   if (spent) return taken;
   ids.clear();
-  std::vector<const Stored*> repeated;
+  std::vector<const StoredBlob*> repeated;
   for (size_t i = 0; i < blobs.size(); ++i) {
     if (found[i].empty()) continue;
     if (found[i].front().size != blobs[i].size) return taken;
     ids.push_back(repeated.emplace_back(&blobs[i])->id);
   }
-  const std::vector<absl::StatusOr<Stored>> stored = Fetch(ids);
+  const std::vector<absl::StatusOr<StoredBlob>> stored = Fetch(ids);
   for (size_t i = 0; i < stored.size(); ++i) {
     if (ErrorNumber(stored[i].status()) == ENOENT) return taken;
     KFS_RETURN_IF_ERROR(stored[i].status());
@@ -99,7 +104,7 @@ absl::Status Bucket::TakeIn(std::span<const PackName> names) {
   Catalog::Heads heads;
   bool vanished = false;
   for (size_t i = 0; i < names.size(); ++i) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     newest_ms_ = std::max(newest_ms_, Decoder(names[i]).U64());
     if (read[i].ok()) {
       heads.emplace_back(names[i], *std::move(read[i]));
@@ -114,12 +119,12 @@ absl::Status Bucket::TakeIn(std::span<const PackName> names) {
 }
 
 absl::Status Bucket::CatchUp(Reach reach) {
-  const Instant asked = Now();
-  const std::lock_guard lock(catch_up_mutex_);
+  const Instant asked = scheduler_.Now();
+  const MutexLock lock(catch_up_mutex_);
   if (listed_ms_ == 0) reach = Reach::kAll;
   if (listed_[reach] > asked) return absl::OkStatus();
-  const Instant start = Now();
-  const int64_t start_ms = WallMillis();
+  const Instant start = scheduler_.Now();
+  const int64_t start_ms = WallMillis(scheduler_);
   std::string after = reach == Reach::kAll ? "" : PackKeyOf(EncodeU64(listed_ms_ - kRecentMs));
   // A pack that vanishes has moved to one that this listing may have missed.
   for (bool again = true; std::exchange(again, false);) {
@@ -153,7 +158,7 @@ absl::StatusOr<std::vector<std::vector<Copy>>> Bucket::Locate(std::span<const Bl
   return found;
 }
 
-std::vector<absl::StatusOr<Bucket::Stored>> Bucket::Read(std::span<const Copy> copies) {
+std::vector<absl::StatusOr<Bucket::StoredBlob>> Bucket::Read(std::span<const Copy> copies) {
   std::vector<size_t> order(copies.size());
   std::iota(order.begin(), order.end(), 0);
   std::ranges::sort(order, {},
@@ -166,7 +171,7 @@ std::vector<absl::StatusOr<Bucket::Stored>> Bucket::Read(std::span<const Copy> c
                        end_of(i) - copies[runs.back().front()].offset <= kUploadPartBytes;
     (joins ? runs.back() : runs.emplace_back()).push_back(i);
   }
-  std::vector<absl::StatusOr<Stored>> results(copies.size());
+  std::vector<absl::StatusOr<StoredBlob>> results(copies.size());
   const absl::Status outage = InParallel(runs.size(), kBucketThreads, [&](size_t run) {
     const Copy& first = copies[runs[run].front()];
     const absl::StatusOr<std::string> range =
@@ -179,7 +184,7 @@ std::vector<absl::StatusOr<Bucket::Stored>> Bucket::Read(std::span<const Copy> c
                                               StoredSize(copy.size))
                               : "";
       if (bytes.size() == StoredSize(copy.size) && VerifyStoredBlocks(copy.id, 0, bytes)) {
-        results[i] = Stored{copy.id, copy.size, copy.stored_at, std::move(bytes)};
+        results[i] = StoredBlob{copy.id, copy.size, copy.stored_at, std::move(bytes)};
       } else {
         results[i] = range.ok()
                          ? Error(EBADMSG, Cat(Quote(objects_->UrlOf(PackKeyOf(copy.pack))),
@@ -193,10 +198,14 @@ std::vector<absl::StatusOr<Bucket::Stored>> Bucket::Read(std::span<const Copy> c
   return results;
 }
 
-std::vector<absl::StatusOr<Bucket::Stored>> Bucket::Fetch(std::span<const BlobId> ids) {
-  std::unique_lock lock(mutex_);
-  lock.unlock();
-  std::vector<absl::StatusOr<Stored>> results(ids.size(), Error(ENOENT));
+absl::Status Bucket::Missing() {
+  const MutexLock lock(mutex_);
+  if (unreadable_.ok()) return Error(ENOENT);
+  return Error(EIO, Cat("the blob may be in a pack that cannot be read: ", unreadable_.message()));
+}
+
+std::vector<absl::StatusOr<Bucket::StoredBlob>> Bucket::Fetch(std::span<const BlobId> ids) {
+  std::vector<absl::StatusOr<StoredBlob>> results(ids.size(), Error(ENOENT));
   std::vector<std::set<PackName>> tried(ids.size());
   for (bool moved = false;;) {
     // Another data node has merged a pack that is gone, unless it is lost.
@@ -209,14 +218,7 @@ std::vector<absl::StatusOr<Bucket::Stored>> Bucket::Fetch(std::span<const BlobId
     std::vector<size_t> owners;
     for (size_t i = 0; i < ids.size(); ++i) {
       if (results[i].ok()) continue;
-      if ((*found)[i].empty()) {
-        lock.lock();
-        results[i] = unreadable_.ok()
-                         ? Error(ENOENT)
-                         : Error(EIO, Cat("the blob may be in a pack that cannot be read: ",
-                                          unreadable_.message()));
-        lock.unlock();
-      }
+      if ((*found)[i].empty()) results[i] = Missing();
       const auto fresh = std::ranges::find_if(
           (*found)[i], [&](const Copy& copy) { return tried[i].insert(copy.pack).second; });
       if (fresh == (*found)[i].end()) continue;
@@ -224,7 +226,7 @@ std::vector<absl::StatusOr<Bucket::Stored>> Bucket::Fetch(std::span<const BlobId
       owners.push_back(i);
     }
     if (next.empty()) return results;
-    std::vector<absl::StatusOr<Stored>> read = Read(next);
+    std::vector<absl::StatusOr<StoredBlob>> read = Read(next);
     for (size_t i = 0; i < next.size(); ++i) {
       const bool gone = ErrorNumber(read[i].status()) == ENOENT;
       moved |= gone;
@@ -236,7 +238,7 @@ std::vector<absl::StatusOr<Bucket::Stored>> Bucket::Fetch(std::span<const BlobId
 
 absl::Status Bucket::Delete(std::span<const BlobId> ids, uint32_t spare_from) {
   KFS_RETURN_IF_ERROR(CatchUp(Reach::kRecent));
-  const std::lock_guard lock(merge_mutex_);
+  const MutexLock lock(merge_mutex_);
   KFS_ASSIGN_OR_RETURN(const std::vector<std::vector<Copy>> found, catalog_->Find(ids));
   std::map<PackName, v1::PackTable::Mark> marks;
   for (const std::vector<Copy>& copies : found) {
@@ -250,9 +252,9 @@ absl::Status Bucket::Delete(std::span<const BlobId> ids, uint32_t spare_from) {
 }
 
 absl::Status Bucket::Merge(std::span<const PackName> packs) {
-  const std::lock_guard lock(merge_mutex_);
+  const MutexLock lock(merge_mutex_);
   v1::PackTable table;
-  std::vector<Stored> blobs;
+  std::vector<StoredBlob> blobs;
   std::set<BlobId> spent;
   std::set<BlobId> covers;
   for (const PackName& name : packs) {
@@ -268,14 +270,14 @@ absl::Status Bucket::Merge(std::span<const PackName> packs) {
     for (const std::string& id : head.table.spent()) spent.insert(BlobId::Decode(id));
     for (const std::string& id : head.table.spent_through()) covers.insert(BlobId::Decode(id));
     KFS_ASSIGN_OR_RETURN(const std::vector<Copy> live, catalog_->LiveCopiesIn(name));
-    for (absl::StatusOr<Stored>& blob : Read(live)) {
+    for (absl::StatusOr<StoredBlob>& blob : Read(live)) {
       KFS_ASSIGN_OR_RETURN(blobs.emplace_back(), std::move(blob));
     }
     table.add_retired(name);
   }
   KFS_RETURN_IF_ERROR(catalog_->ListSpent(spent, covers, table));
   // Of two copies of a blob, the catalog keeps the later one in a pack.
-  std::ranges::stable_sort(blobs, {}, &Stored::stored_at);
+  std::ranges::stable_sort(blobs, {}, &StoredBlob::stored_at);
   return Write(blobs, std::move(table));
 }
 

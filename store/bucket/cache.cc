@@ -1,37 +1,28 @@
 #include "store/bucket/cache.h"
 
+#include <algorithm>
 #include <boost/asio/post.hpp>
 #include <future>
+#include <utility>
 
+#include "common/base/interrupt.h"
+#include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/threads/parallel.h"
 
 namespace kestrelfs::store {
 
-Cache::Cache(std::unique_ptr<Bucket> bucket, Segments& segments, BlobIndex& index,
-             size_t limit_bytes)
+Cache::Cache(Scheduler& scheduler, std::unique_ptr<Bucket> bucket, Segments& segments,
+             BlobIndex& index, size_t limit_bytes)
     : bucket_(std::move(bucket)),
       segments_(segments),
       index_(index),
       limit_bytes_(limit_bytes),
-      uploads_(2 * kMaxStoreConnections, kMaxBlobsPerFrame, [this](std::vector<Waiting>& uploads) {
-        constexpr size_t kPacksInFlight = 4;
-        std::vector<std::span<const Waiting>> packs;
-        for (std::span<const Waiting> rest = uploads; !rest.empty();
-             rest = rest.subspan(packs.back().size())) {
-          size_t count = 0;
-          for (size_t bytes = 0; count < rest.size() && bytes < kPackTargetBytes; ++count) {
-            for (const Placed& blob : rest[count].blobs) bytes += RecordBytes(blob.size);
-          }
-          packs.push_back(rest.first(count));
-        }
-        InParallel(packs.size(), kPacksInFlight, [&](size_t i) {
-          const InterruptScope scope([this] { return stopping_.load(); });
-          const std::vector<absl::Status> outcomes = WritePack(packs[i]);
-          for (size_t j = 0; j < outcomes.size(); ++j) packs[i][j].done(outcomes[j]);
-          return absl::OkStatus();
-        }).IgnoreError();
-      }) {}
+      merger_(scheduler, *bucket_),
+      uploads_(scheduler, 2 * kMaxStoreConnections, kMaxBlobsPerFrame,
+               [this](std::vector<PendingUpload>& uploads) { WritePacks(uploads); }),
+      trimmer_(scheduler, std::chrono::seconds(1),
+               [this](const StopSignal&) { Trim().IgnoreError(); }) {}
 
 Cache::~Cache() {
   stopping_ = true;
@@ -39,8 +30,8 @@ Cache::~Cache() {
   workers_.join();
 }
 
-void Cache::Upload(std::vector<Placed> blobs, Done done) {
-  std::vector<Waiting> one = {{std::move(blobs), std::move(done)}};
+void Cache::Upload(std::vector<PlacedBlob> blobs, Done done) {
+  std::vector<PendingUpload> one = {{std::move(blobs), std::move(done)}};
   if (!uploads_.Push(one)) one.front().done(Error(EBUSY, "the data node is busy or stopping"));
 }
 
@@ -51,9 +42,9 @@ void Cache::Offload(std::function<absl::Status()> work, Done done) {
   });
 }
 
-absl::StatusOr<std::vector<Bucket::Stored>> Cache::ReadBack(const Waiting& upload) {
-  std::vector<Bucket::Stored> blobs;
-  for (const Placed& place : upload.blobs) {
+absl::StatusOr<std::vector<Bucket::StoredBlob>> Cache::ReadBack(const PendingUpload& upload) {
+  std::vector<Bucket::StoredBlob> blobs;
+  for (const PlacedBlob& place : upload.blobs) {
     KFS_ASSIGN_OR_RETURN(const auto file, segments_.OpenForReading(place.segment));
     std::string bytes(StoredSize(place.size), '\0');
     KFS_RETURN_IF_ERROR(file->ReadAt(bytes, place.offset + kRecordHeaderBytes).status());
@@ -64,12 +55,32 @@ absl::StatusOr<std::vector<Bucket::Stored>> Cache::ReadBack(const Waiting& uploa
   return blobs;
 }
 
-std::vector<absl::Status> Cache::WritePack(std::span<const Waiting> uploads) {
-  const absl::Status prepared =
-      std::ranges::any_of(uploads, &Waiting::by_user) ? bucket_->PrepareChecks() : absl::OkStatus();
-  std::vector<Bucket::Stored> blobs;
-  auto admit = [&](const Waiting& upload) -> absl::Status {
-    KFS_ASSIGN_OR_RETURN(std::vector<Bucket::Stored> own, ReadBack(upload));
+void Cache::WritePacks(std::span<const PendingUpload> uploads) {
+  constexpr size_t kPacksInFlight = 4;
+  std::vector<std::span<const PendingUpload>> packs;
+  for (std::span<const PendingUpload> rest = uploads; !rest.empty();
+       rest = rest.subspan(packs.back().size())) {
+    size_t count = 0;
+    for (size_t bytes = 0; count < rest.size() && bytes < kPackTargetBytes; ++count) {
+      for (const PlacedBlob& blob : rest[count].blobs) bytes += RecordBytes(blob.size);
+    }
+    packs.push_back(rest.first(count));
+  }
+  InParallel(packs.size(), kPacksInFlight, [&](size_t i) {
+    const InterruptScope scope([this] { return stopping_.load(); });
+    const std::vector<absl::Status> outcomes = WritePack(packs[i]);
+    for (size_t j = 0; j < outcomes.size(); ++j) packs[i][j].done(outcomes[j]);
+    return absl::OkStatus();
+  }).IgnoreError();
+}
+
+std::vector<absl::Status> Cache::WritePack(std::span<const PendingUpload> uploads) {
+  const absl::Status prepared = std::ranges::any_of(uploads, &PendingUpload::by_user)
+                                    ? bucket_->PrepareChecks()
+                                    : absl::OkStatus();
+  std::vector<Bucket::StoredBlob> blobs;
+  auto admit = [&](const PendingUpload& upload) -> absl::Status {
+    KFS_ASSIGN_OR_RETURN(std::vector<Bucket::StoredBlob> own, ReadBack(upload));
     if (upload.by_user()) {
       KFS_RETURN_IF_ERROR(prepared);
       KFS_RETURN_IF_ERROR(bucket_->CheckWriteOnce(own));
@@ -92,10 +103,10 @@ absl::Status Cache::Commit(BlobIndex::Change change) {
   return outcome->get_future().get();
 }
 
-absl::Status Cache::Keep(std::span<const absl::StatusOr<Bucket::Stored>> blobs,
+absl::Status Cache::Keep(std::span<const absl::StatusOr<Bucket::StoredBlob>> blobs,
                          std::vector<absl::StatusOr<Cached>>& cached) {
   size_t bytes = 0;
-  for (const absl::StatusOr<Bucket::Stored>& blob : blobs)
+  for (const absl::StatusOr<Bucket::StoredBlob>& blob : blobs)
     bytes += blob.ok() ? RecordBytes(blob->size) : 0;
   if (bytes == 0) return absl::OkStatus();
   KFS_ASSIGN_OR_RETURN(Segments::Reservation space, segments_.Reserve(bytes));
@@ -105,8 +116,8 @@ absl::Status Cache::Keep(std::span<const absl::StatusOr<Bucket::Stored>> blobs,
     if (!blobs[i].ok()) continue;
     KFS_RETURN_IF_ERROR(space.segment->WriteAt(
         RecordHeader(blobs[i]->id, blobs[i]->size) + blobs[i]->bytes, space.offset));
-    cached[i] = Cached{change.added.emplace_back(Placed{blobs[i]->id, space.segment->number(),
-                                                        space.offset, blobs[i]->size}),
+    cached[i] = Cached{change.added.emplace_back(PlacedBlob{blobs[i]->id, space.segment->number(),
+                                                            space.offset, blobs[i]->size}),
                        file};
     change.damaged.insert(blobs[i]->id);
     space.offset += RecordBytes(blobs[i]->size);
@@ -115,7 +126,7 @@ absl::Status Cache::Keep(std::span<const absl::StatusOr<Bucket::Stored>> blobs,
 }
 
 std::vector<absl::StatusOr<Cache::Cached>> Cache::Fill(std::span<const BlobId> ids) {
-  const std::vector<absl::StatusOr<Bucket::Stored>> blobs = bucket_->Fetch(ids);
+  const std::vector<absl::StatusOr<Bucket::StoredBlob>> blobs = bucket_->Fetch(ids);
   std::vector<absl::StatusOr<Cached>> cached(ids.size());
   absl::Status kept = Trim();
   kept.Update(Keep(blobs, cached));
@@ -130,7 +141,7 @@ std::vector<absl::StatusOr<Cache::Cached>> Cache::Fill(std::span<const BlobId> i
 }
 
 absl::Status Cache::Trim() {
-  const std::lock_guard lock(trim_mutex_);
+  const MutexLock lock(trim_mutex_);
   const std::vector<Segments::Info> listed = segments_.List();
   uint64_t used = 0;
   for (const Segments::Info& segment : listed) used += segment.bytes;
@@ -141,10 +152,10 @@ absl::Status Cache::Trim() {
       continue;
     }
     for (bool more = true; more;) {
-      KFS_ASSIGN_OR_RETURN(const std::vector<Placed> blobs,
+      KFS_ASSIGN_OR_RETURN(const std::vector<PlacedBlob> blobs,
                            index_.FirstBlobsOf(segment.number, SIZE_MAX));
       BlobIndex::Change change;
-      for (const Placed& blob : blobs) change.removed.push_back(blob.id);
+      for (const PlacedBlob& blob : blobs) change.removed.push_back(blob.id);
       more = !blobs.empty();
       if (more) KFS_RETURN_IF_ERROR(Commit(std::move(change)));
     }

@@ -1,5 +1,8 @@
 #include "store/bucket/catalog.h"
 
+#include <algorithm>
+
+#include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
@@ -77,8 +80,8 @@ absl::Status DropCopies(kv::Transaction& txn, const PackName& name, const Ids& i
   return absl::OkStatus();
 }
 
-void AddSpentIds(kv::Transaction& txn, const v1::PackTable& table) {
-  SpentIds spent(txn, kSpentInBucket, WallNanos());
+void AddSpentIds(kv::Transaction& txn, const v1::PackTable& table, int64_t now_ns) {
+  SpentIds spent(txn, kSpentInBucket, now_ns);
   for (const std::string& id : table.spent_through()) spent.AddCover(BlobId::Decode(id));
   for (const std::string& id : table.spent()) spent.Add(BlobId::Decode(id));
   for (const v1::PackTable::Mark& mark : table.deleted()) {
@@ -86,7 +89,8 @@ void AddSpentIds(kv::Transaction& txn, const v1::PackTable& table) {
   }
 }
 
-absl::Status AddPack(kv::Transaction& txn, const PackName& name, const PackHead& head) {
+absl::Status AddPack(kv::Transaction& txn, const PackName& name, const PackHead& head,
+                     int64_t now_ns) {
   KFS_RETURN_IF_ERROR(ChangePack(txn, name, [&](v1::PackRecord& record) {
     record.set_writer(head.table.writer());
     record.set_bytes(head.size);
@@ -105,7 +109,7 @@ absl::Status AddPack(kv::Transaction& txn, const PackName& name, const PackHead&
     }
     return absl::OkStatus();
   }));
-  AddSpentIds(txn, head.table);
+  AddSpentIds(txn, head.table, now_ns);
   for (const v1::PackTable::Mark& mark : head.table.deleted())
     KFS_RETURN_IF_ERROR(ChangePack(txn, mark.pack(), [&](v1::PackRecord& record) {
       return DropCopies(txn, mark.pack(), mark.blobs(), record);
@@ -121,11 +125,12 @@ absl::Status AddPack(kv::Transaction& txn, const PackName& name, const PackHead&
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Catalog>> Catalog::Open(const kv::Home& home, uint32_t store) {
+absl::StatusOr<std::unique_ptr<Catalog>> Catalog::Open(const Clock& clock, const kv::Home& home,
+                                                       uint32_t store) {
   KFS_ASSIGN_OR_RETURN(
       auto database,
       kv::Database::Open({home, "catalog", store, {"packs", "copies", "contents", "spent"}}));
-  return std::unique_ptr<Catalog>(new Catalog(std::move(database)));
+  return std::unique_ptr<Catalog>(new Catalog(clock, std::move(database)));
 }
 
 absl::Status Catalog::Add(const Heads& packs) {
@@ -133,7 +138,7 @@ absl::Status Catalog::Add(const Heads& packs) {
     KFS_RETURN_IF_ERROR(database_->Write([&](kv::Transaction& txn) {
       for (; next != packs.end() && txn.bytes_written() <= database_->budget(); ++next) {
         if (!txn.Get(kPacks, next->first))
-          KFS_RETURN_IF_ERROR(AddPack(txn, next->first, next->second));
+          KFS_RETURN_IF_ERROR(AddPack(txn, next->first, next->second, clock_.WallNanos()));
       }
       return absl::OkStatus();
     }));
@@ -223,7 +228,7 @@ absl::Status Catalog::ForEachPack(
 absl::StatusOr<bool> Catalog::AnySpent(std::span<const BlobId> ids) {
   bool any = false;
   KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
-    SpentIds spent(txn, kSpentInBucket, WallNanos());
+    SpentIds spent(txn, kSpentInBucket, clock_.WallNanos());
     any = std::ranges::any_of(ids, [&](const BlobId& id) { return spent.Contains(id); });
     return absl::OkStatus();
   }));
@@ -233,7 +238,7 @@ absl::StatusOr<bool> Catalog::AnySpent(std::span<const BlobId> ids) {
 absl::Status Catalog::ListSpent(const std::set<BlobId>& ids, const std::set<BlobId>& covers,
                                 v1::PackTable& table) {
   return database_->Read([&](kv::Transaction& txn) {
-    SpentIds spent(txn, kSpentInBucket, WallNanos());
+    SpentIds spent(txn, kSpentInBucket, clock_.WallNanos());
     std::set<BlobId> widest;
     for (const BlobId& id : covers) widest.insert(spent.FindCover(id).value_or(id));
     for (const BlobId& id : ids) {
@@ -248,7 +253,7 @@ absl::Status Catalog::ListSpent(const std::set<BlobId>& ids, const std::set<Blob
 
 absl::Status Catalog::FoldSpentIds(std::string& cursor) {
   return database_->Write([&](kv::Transaction& txn) {
-    SpentIds(txn, kSpentInBucket, WallNanos()).Fold(cursor);
+    SpentIds(txn, kSpentInBucket, clock_.WallNanos()).Fold(cursor);
     return absl::OkStatus();
   });
 }

@@ -1,9 +1,18 @@
 #ifndef KESTRELFS_STORE_BUCKET_CATALOG_H_
 #define KESTRELFS_STORE_BUCKET_CATALOG_H_
 
+#include <atomic>
+#include <cstdint>
 #include <map>
+#include <memory>
 #include <set>
+#include <span>
+#include <string>
+#include <utility>
+#include <vector>
 
+#include "absl/status/statusor.h"
+#include "common/base/time.h"
 #include "common/kv/database.h"
 #include "store/bucket/pack.h"
 
@@ -18,8 +27,8 @@ struct Copy {
   uint32_t stored_at = 0;
 };
 
-// Where the blobs are in the bucket. It holds only what the packs' own tables say, so it can be
-// made again from them. Thread-safe.
+// Where the blobs are in the bucket, in a database on the local disk. It holds only what the packs'
+// own tables say, so it can be made again from them. The Bucket owns it. Thread-safe.
 class Catalog {
  public:
   struct Totals {
@@ -29,7 +38,8 @@ class Catalog {
   };
   using Heads = std::vector<std::pair<PackName, PackHead>>;
 
-  static absl::StatusOr<std::unique_ptr<Catalog>> Open(const kv::Home& home, uint32_t store);
+  static absl::StatusOr<std::unique_ptr<Catalog>> Open(const Clock& clock, const kv::Home& home,
+                                                       uint32_t store);
 
   // In the order of their names. Those that it has are passed over.
   absl::Status Add(const Heads& packs);
@@ -58,8 +68,10 @@ class Catalog {
   uint64_t changes() const { return changes_; }
 
  private:
-  explicit Catalog(std::unique_ptr<kv::Database> database) : database_(std::move(database)) {}
+  Catalog(const Clock& clock, std::unique_ptr<kv::Database> database)
+      : clock_(clock), database_(std::move(database)) {}
 
+  const Clock& clock_;
   const std::unique_ptr<kv::Database> database_;
   std::atomic<uint64_t> changes_ = 1;
 };

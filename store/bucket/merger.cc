@@ -1,6 +1,9 @@
 #include "store/bucket/merger.h"
 
+#include <utility>
+
 #include "common/base/interrupt.h"
+#include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 
@@ -16,44 +19,48 @@ constexpr std::chrono::seconds kListingInterval{15};
 constexpr std::chrono::minutes kForeignInterval{5};
 
 // Whether the pack is mostly spent ids, which are now old enough for a few to stand for all.
-bool CanFold(const PackName& name, const v1::PackRecord& pack) {
+bool CanFold(const PackName& name, const v1::PackRecord& pack, int64_t now_ns) {
   const std::chrono::milliseconds written(Decoder(name).U64());
   return pack.spent_ids() * sizeof(BlobId) > pack.bytes() / 2 &&
          written + kReceiptLifetime <
-             std::chrono::duration_cast<std::chrono::milliseconds>(Duration(WallNanos()));
+             std::chrono::duration_cast<std::chrono::milliseconds>(Duration(now_ns));
 }
 
 }  // namespace
 
-Merger::Merger(Bucket& bucket)
-    : bucket_(bucket), thread_(std::chrono::milliseconds(500), [this](const StopSignal& stop) {
-        const Instant start = Now();
+Merger::Merger(Scheduler& scheduler, Bucket& bucket)
+    : clock_(scheduler),
+      bucket_(bucket),
+      thread_(scheduler, std::chrono::milliseconds(500), [this](const StopSignal& stop) {
+        const Instant start = clock_.Now();
         if (start < next_pass_) return;
         const InterruptScope scope([&] { return stop.stopped(); });
         const absl::Status status = RunPass(stop);
         if (!stop.stopped())
           failures_.Note(Cat("data node ", bucket_.store(), " cannot tidy its bucket"), status);
         if (!status.ok()) changes_seen_ = 0;
-        next_pass_ = Now() + std::min<Duration>(Now() - start, kListingInterval) +
+        const Instant end = clock_.Now();
+        next_pass_ = end + std::min<Duration>(end - start, kListingInterval) +
                      std::chrono::seconds(status.ok() ? 1 : 5);
       }) {}
 
 absl::Status Merger::RunPass(const StopSignal& stop) {
-  if (Now() > next_listing_) {
+  if (clock_.Now() > next_listing_) {
     KFS_RETURN_IF_ERROR(bucket_.CatchUp(Bucket::Reach::kRecent));
-    next_listing_ = Now() + kListingInterval;
+    next_listing_ = clock_.Now() + kListingInterval;
   }
   KFS_RETURN_IF_ERROR(bucket_.catalog().FoldSpentIds(fold_cursor_));
-  const bool foreign = Now() > next_foreign_pass_;
+  const bool foreign = clock_.Now() > next_foreign_pass_;
   const uint64_t changes = bucket_.catalog().changes();
   if (std::exchange(changes_seen_, changes) == changes && !foreign) return absl::OkStatus();
   std::vector<PackName> retired;
   std::vector<std::pair<PackName, uint64_t>> due;
   std::set<PackName> others;
   bool wasteful = false;
+  const int64_t now_ns = clock_.WallNanos();
   KFS_RETURN_IF_ERROR(bucket_.catalog().ForEachPack([&](const PackName& name,
                                                         const v1::PackRecord& pack) {
-    const bool half_dead = pack.live_bytes() < pack.blob_bytes() / 2 || CanFold(name, pack);
+    const bool half_dead = pack.live_bytes() < pack.blob_bytes() / 2 || CanFold(name, pack, now_ns);
     if (pack.retired()) {
       retired.push_back(name);
     } else if ((half_dead || pack.bytes() < kSmallPackBytes) && !broken_.contains(name)) {
@@ -66,7 +73,8 @@ absl::Status Merger::RunPass(const StopSignal& stop) {
   }));
   if (foreign) {
     left_alone_ = std::move(others);
-    next_foreign_pass_ = Now() + kForeignInterval + std::chrono::seconds(bucket_.store() % 16 * 20);
+    next_foreign_pass_ =
+        clock_.Now() + kForeignInterval + std::chrono::seconds(bucket_.store() % 16 * 20);
   }
   for (const PackName& name : retired) {
     KFS_RETURN_IF_ERROR(bucket_.objects().Delete(PackKeyOf(name)));

@@ -2,18 +2,24 @@
 #ifndef KESTRELFS_STORE_BUCKET_PACK_H_
 #define KESTRELFS_STORE_BUCKET_PACK_H_
 
+#include <string>
+#include <string_view>
+
+#include "absl/status/statusor.h"
 #include "common/base/blob_format.h"
 #include "common/s3/object_store.h"
 #include "proto/bucket.pb.h"
 
 namespace kestrelfs::store {
 
+// Sixteen bytes: a time in milliseconds, and a random number.
 using PackName = std::string;
 
 // Empty if the key is no pack's.
 PackName PackNameOf(std::string_view key);
 std::string PackKeyOf(const PackName& name);
 
+// All of a pack that precedes its blobs.
 struct PackHead {
   // EBADMSG if it is damaged, and ENOTSUP for a newer format. ERANGE if `bytes` ends too soon, and
   // `size` then says how many it takes.
