@@ -109,6 +109,24 @@ TEST_F(DataNodeTest, RefusesAClientOfAnotherVolume) {
   EXPECT_EQ(Run(BlobVerb::kDelete, JobFor(0, "data")), ESTALE);
 }
 
+TEST_F(DataNodeTest, RefusesTwoContentsForOneIdInAPack) {
+  nodes_.push_back(testing::Must(DataNode::Start({.resources = &resources_,
+                                                  .home = {folder_ / "cache", 1, true},
+                                                  .listen = {"127.0.0.1", 0},
+                                                  .storage = Cat("file://", folder_ / "bucket"),
+                                                  .alone = true})));
+  map_.mutable_stores(0)->set_address(nodes_.back()->address());
+  const std::string first = "first";
+  auto put_both = [&](const std::string& second) {
+    std::vector<BlobJob> jobs = {JobFor(0, first), JobFor(0, second)};
+    client_.Run(BlobVerb::kPut, rpc::PointersTo(jobs), map_, std::chrono::seconds(60));
+    return ErrorNumber(jobs.back().status);
+  };
+  EXPECT_EQ(put_both("other"), EEXIST);
+  EXPECT_EQ(Run(BlobVerb::kProbe, JobFor(0, first)), ENOENT);
+  EXPECT_EQ(put_both(first), 0);
+}
+
 TEST_F(DataNodeTest, DoesNotIndexABlobThatArrivesDamaged) {
   const auto segments =
       testing::Must(Segments::Open(SystemScheduler(), folder_ / "loose", kMiB, 0));

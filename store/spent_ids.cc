@@ -19,6 +19,10 @@ constexpr size_t kWriterBytes = 11;
 
 }  // namespace
 
+bool SpentIds::SameWriter(const BlobId& a, const BlobId& b) {
+  return a.Encode().starts_with(b.Encode().substr(0, kWriterBytes));
+}
+
 bool SpentIds::IsOld(std::string_view key, std::string_view value) const {
   v1::Counter deleted_ns;
   return kv::ParseRecord(key, value, deleted_ns).ok() &&
@@ -57,17 +61,18 @@ std::optional<BlobId> SpentIds::FindCover(const BlobId& id) {
 }
 
 void SpentIds::AddCover(const BlobId& id) {
-  if (FindCover(id)) return;
+  const bool known = FindCover(id).has_value();
   const std::string cover = id.Encode();
   const std::string writer = cover.substr(0, kWriterBytes);
-  std::vector<std::string> covered;  // A young one among them would hide the cover.
+  // A young record among these would hide the cover, even one that is here already.
+  std::vector<std::string> covered;
   auto collect = [&](std::string_view key, std::string_view) {
     if (key < cover) covered.emplace_back(key);
     return key < cover;
   };
   txn_.Scan(table_, writer, collect, writer);
   for (const std::string& key : covered) txn_.Delete(table_, key);
-  kv::PutRecord(txn_, table_, cover, v1::Counter());
+  if (!known) kv::PutRecord(txn_, table_, cover, v1::Counter());
 }
 
 void SpentIds::Fold(std::string& cursor) {

@@ -23,6 +23,8 @@ class SpentIds {
   SpentIds(kv::Transaction& txn, kv::Table table, int64_t now_ns)
       : txn_(txn), table_(table), now_ns_(now_ns) {}
 
+  static bool SameWriter(const BlobId& a, const BlobId& b);
+
   bool Contains(const BlobId& id);
   // An admin's id is not recorded.
   void Add(const BlobId& id);

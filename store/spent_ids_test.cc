@@ -71,5 +71,21 @@ TEST(SpentIds, ACoverFromElsewhereIsNotHiddenByAYoungRecord) {
                   .ok());
 }
 
+TEST(SpentIds, ACoverFromElsewhereCountsBelowARecordThatHasGrownOld) {
+  const testing::TemporaryFolder folder;
+  const auto database = *kv::Database::Open({{folder / "index", 1, true}, "store", 0, {"spent"}});
+  const int64_t start_ns = WallNanos();
+  const int64_t lifetime_ns = Duration(kReceiptLifetime).count();
+  testing::Must(database->Write([&](kv::Transaction& txn) {
+    SpentIds(txn, kv::Table{1}, start_ns).Add({7, 9});
+    SpentIds(txn, kv::Table{1}, start_ns + lifetime_ns / 2).Add({7, 5});
+    SpentIds spent(txn, kv::Table{1}, start_ns + lifetime_ns + 1);
+    spent.AddCover({7, 8});
+    EXPECT_TRUE(spent.Contains({7, 3}));
+    EXPECT_TRUE(spent.Contains({7, 5}));
+    return absl::OkStatus();
+  }));
+}
+
 }  // namespace
 }  // namespace kestrelfs::store

@@ -56,6 +56,8 @@ absl::Status Bucket::Write(std::span<const StoredBlob> blobs, v1::PackTable tabl
     listed.set_stored_at(blob.stored_at);
     size += blob.bytes.size();
   }
+  if (table.ByteSizeLong() > kMaxMessageBytes)
+    return Error(EMSGSIZE, "the pack's table would be too long");
   Catalog::Heads heads = {{NewName(), PackHead{std::move(table)}}};
   auto& [name, head] = heads.front();
   std::string bytes = head.Encode(name);

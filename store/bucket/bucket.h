@@ -46,7 +46,8 @@ class Bucket {
                                                       const kv::Home& home, uint32_t store,
                                                       bool shared);
 
-  // Stores one pack. `table` has all but the blobs.
+  // Stores one pack. `table` has all but the blobs. EMSGSIZE if the table would be too long to
+  // read.
   absl::Status Write(std::span<const StoredBlob> blobs, v1::PackTable table = {});
   // Before users' blobs are written: takes in what the other data nodes have stored and deleted.
   absl::Status PrepareChecks();

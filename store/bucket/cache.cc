@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <boost/asio/post.hpp>
 #include <future>
+#include <map>
+#include <string_view>
 #include <utility>
 
 #include "common/base/interrupt.h"
@@ -11,6 +13,37 @@
 #include "common/threads/parallel.h"
 
 namespace kestrelfs::store {
+
+namespace {
+
+// Gathers the blobs of one pack, on the thread that writes it. The catalog does not know them yet,
+// so only this can keep one id from having two contents in the pack.
+class PackBuilder {
+ public:
+  // Takes all of them, or none and gives EEXIST.
+  absl::Status Add(std::vector<Bucket::StoredBlob> added) {
+    std::map<BlobId, std::string_view> own;
+    for (const Bucket::StoredBlob& blob : added) {
+      const auto earlier = positions_.find(blob.id);
+      if (own.emplace(blob.id, blob.bytes).first->second != blob.bytes ||
+          (earlier != positions_.end() && blobs_[earlier->second].bytes != blob.bytes))
+        return Error(EEXIST, "the blob's id has been used");
+    }
+    for (Bucket::StoredBlob& blob : added) {
+      positions_.emplace(blob.id, blobs_.size());
+      blobs_.push_back(std::move(blob));
+    }
+    return absl::OkStatus();
+  }
+
+  std::span<const Bucket::StoredBlob> blobs() const { return blobs_; }
+
+ private:
+  std::vector<Bucket::StoredBlob> blobs_;
+  std::map<BlobId, size_t> positions_;  // In blobs_.
+};
+
+}  // namespace
 
 Cache::Cache(Scheduler& scheduler, std::unique_ptr<Bucket> bucket, Segments& segments,
              BlobIndex& index, size_t limit_bytes)
@@ -78,19 +111,18 @@ std::vector<absl::Status> Cache::WritePack(std::span<const PendingUpload> upload
   const absl::Status prepared = std::ranges::any_of(uploads, &PendingUpload::by_user)
                                     ? bucket_->PrepareChecks()
                                     : absl::OkStatus();
-  std::vector<Bucket::StoredBlob> blobs;
+  PackBuilder pack;
   auto admit = [&](const PendingUpload& upload) -> absl::Status {
     KFS_ASSIGN_OR_RETURN(std::vector<Bucket::StoredBlob> own, ReadBack(upload));
     if (upload.by_user()) {
       KFS_RETURN_IF_ERROR(prepared);
       KFS_RETURN_IF_ERROR(bucket_->CheckWriteOnce(own));
     }
-    std::ranges::move(own, std::back_inserter(blobs));
-    return absl::OkStatus();
+    return pack.Add(std::move(own));
   };
   std::vector<absl::Status> outcomes;
   std::ranges::transform(uploads, std::back_inserter(outcomes), admit);
-  absl::Status written = blobs.empty() ? absl::OkStatus() : bucket_->Write(blobs);
+  absl::Status written = pack.blobs().empty() ? absl::OkStatus() : bucket_->Write(pack.blobs());
   if (written.ok()) written = Trim();
   for (absl::Status& outcome : outcomes) outcome.Update(written);
   return outcomes;

@@ -246,7 +246,12 @@ absl::Status Catalog::ListSpent(const std::set<BlobId>& ids, const std::set<Blob
       const std::optional<BlobId> cover = spent.FindCover(id);
       cover ? void(widest.insert(*cover)) : table.add_spent(id.Encode());
     }
-    for (const BlobId& id : widest) table.add_spent_through(id.Encode());
+    for (auto next = widest.begin(); next != widest.end();) {
+      const BlobId& id = *next++;
+      // A writer's highest cover stands for its others.
+      if (next == widest.end() || !SpentIds::SameWriter(id, *next))
+        table.add_spent_through(id.Encode());
+    }
     return absl::OkStatus();
   });
 }

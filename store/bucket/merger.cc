@@ -95,14 +95,15 @@ absl::Status Merger::RunPass(const StopSignal& stop) {
 
 absl::Status Merger::MergeSome(std::span<const PackName> packs) {
   absl::Status status = bucket_.Merge(packs);
-  if (ErrorNumber(status) != ENOENT && ErrorNumber(status) != EBADMSG) return status;
+  const int error = ErrorNumber(status);
+  if (error != ENOENT && error != EBADMSG && error != EMSGSIZE) return status;
   if (packs.size() > 1) {
     KFS_RETURN_IF_ERROR(MergeSome(packs.first(packs.size() / 2)));
     return MergeSome(packs.subspan(packs.size() / 2));
   }
   if (broken_.size() == kMostDuePacks) broken_.clear();
   broken_.insert(packs.front());
-  if (ErrorNumber(status) == EBADMSG) return status;
+  if (error != ENOENT) return status;
   KFS_RETURN_IF_ERROR(bucket_.CatchUp(Bucket::Reach::kAll));
   return bucket_.catalog().Forget(packs.front(), /*keep_last_copies=*/true);
 }
