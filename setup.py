@@ -33,7 +33,10 @@ class BuildWithBazel(build_ext):
     def run(self) -> None:
         built = Path(os.environ.get("KESTRELFS_BUILT") or run_bazel())
         module = Path(self.get_ext_fullpath("kestrelfs._native"))
-        copies = {"python/_native.so": module, "cli/kestrelfs": module.parent / "_bin/kestrelfs"}
+        copies = {
+            "python/_native.so": module,
+            "tools/cli/kestrelfs": module.parent / "_bin/kestrelfs",
+        }
         for name, copy in copies.items():
             copy.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(built / name, copy)
@@ -44,7 +47,7 @@ if __name__ == "__main__":
     shutil.rmtree(WORK / "lib", ignore_errors=True)  # It would keep modules that are gone.
     WORK.mkdir(parents=True, exist_ok=True)
     setup(
-        version=re.findall(r'kVersion = "(.*)"', (ROOT / "common/version.h").read_text())[0],
+        version=re.findall(r'kVersion = "(.*)"', (ROOT / "common/base/version.h").read_text())[0],
         ext_modules=[Extension("kestrelfs._native", [])],
         cmdclass={"build_ext": BuildWithBazel},
         options={

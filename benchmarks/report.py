@@ -179,7 +179,7 @@ def tables(results: Results) -> str:
     ]
     parts = [
         targets_table(results),
-        _table(["Work", *columns, "limit"], compared),
+        _table(["Work", *columns, "baseline"], compared),
         _table(["Measure", "Result"], others),
     ]
     return "\n\n".join(filter(None, parts))

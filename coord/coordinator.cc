@@ -10,10 +10,11 @@ namespace {
 
 absl::StatusOr<std::unique_ptr<CoordinatorService>> OpenService(
     kv::Database& database, replication::Registry* registry, const Coordinator::Options& options) {
-  KFS_ASSIGN_OR_RETURN(auto journal, Journal::Open(database));
+  KFS_ASSIGN_OR_RETURN(auto journal, Journal::Open(database, *options.machine.scheduler));
   auto service = std::make_unique<CoordinatorService>(*options.resources, std::move(journal),
+                                                      options.machine.network->NewConnector(),
                                                       registry, options.faults);
-  KFS_RETURN_IF_ERROR(service->Load());
+  KFS_RETURN_IF_ERROR(service->maps().Load());
   return service;
 }
 
@@ -41,17 +42,18 @@ absl::Status EnterAddresses(const Coordinator::Options& options, v1::ClusterMap&
   return absl::OkStatus();
 }
 
+// A coordinator without replicas, as `kestrelfs serve` runs it.
 class LoneCoordinator final : public Coordinator {
  public:
   absl::Status Serve(const Options& options) {
-    KFS_ASSIGN_OR_RETURN(database_, kv::Database::Open(DatabaseAt(options.home)));
+    KFS_ASSIGN_OR_RETURN(database_, options.machine.disk->Open(DatabaseAt(options.home)));
     KFS_ASSIGN_OR_RETURN(service_, OpenService(*database_, nullptr, options));
     KFS_RETURN_IF_ERROR(
-        service_->state().Amend([&](v1::ClusterMap& map) { return EnterAddresses(options, map); }));
+        service_->maps().Update([&](v1::ClusterMap& map) { return EnterAddresses(options, map); }));
     KFS_RETURN_IF_ERROR(service_->Start(options.balance_interval));
-    KFS_ASSIGN_OR_RETURN(
-        server_, rpc::Server::Start({options.resources, options.listen, rpc::kCoordinatorMethod},
-                                    service_->service()));
+    KFS_ASSIGN_OR_RETURN(server_, options.machine.network->Listen(
+                                      {options.resources, options.listen, rpc::kCoordinatorMethod},
+                                      service_->service()));
     return absl::OkStatus();
   }
 

@@ -11,11 +11,13 @@
 #include "common/base/limits.h"
 #include "common/base/time.h"
 #include "common/kv/database.h"
+#include "common/replication/machine.h"
 #include "common/replication/member.h"
 
 namespace kestrelfs::coord {
 
-// Keeps the cluster map, and runs the operations that span MNodes.
+// Keeps the cluster map, and runs the operations that span MNodes. Its process owns it, and any
+// thread may call it.
 class Coordinator {
  public:
   struct Options {
@@ -30,6 +32,7 @@ class Coordinator {
     FaultHook faults;
     Duration balance_interval = kDefaultBalanceInterval;  // 0 for never.
     std::string storage;
+    replication::Machine machine;
   };
 
   static absl::StatusOr<std::unique_ptr<Coordinator>> Start(const Options& options);

@@ -1,11 +1,13 @@
 #ifndef KESTRELFS_COORD_SERVICE_H_
 #define KESTRELFS_COORD_SERVICE_H_
 
-#include <future>
 #include <memory>
 #include <optional>
 
 #include "common/replication/member.h"
+#include "common/threads/notification.h"
+#include "coord/ops/resize.h"
+#include "coord/ops/upkeep.h"
 #include "coord/placement/balancer.h"
 #include "coord/placement/roster_watcher.h"
 #include "coord/placement/store_watcher.h"
@@ -14,21 +16,28 @@
 namespace kestrelfs::coord {
 
 // A coordinator at work, from its recovery to the end of its process or of its time as the primary.
+// It owns all the parts, and gives each what it needs. The network's threads call Handle, which
+// passes each operation that may wait to a worker.
 class CoordinatorService final : public replication::Role, private rpc::Service {
  public:
   // `registry` is null under `kestrelfs serve`.
   CoordinatorService(rpc::ServerResources& resources, std::unique_ptr<Journal> journal,
-                     replication::Registry* registry, FaultHook faults)
-      : state_(resources, std::move(journal), std::move(faults)), registry_(registry) {}
-  ~CoordinatorService() override { state_.stop.Stop(); }
+                     std::unique_ptr<rpc::Connector> connector, replication::Registry* registry,
+                     FaultHook faults)
+      : resources_(resources),
+        journal_(std::move(journal)),
+        registry_(registry),
+        faults_(std::move(faults)),
+        connector_(std::move(connector)) {}
+  // Nothing may call its service any more.
+  ~CoordinatorService() override { stop_.Stop(); }
 
-  State& state() { return state_; }
+  MapStore& maps() { return maps_; }
 
-  // Takes up the stored map.
-  absl::Status Load();
+  // Call it once, after MapStore::Load and before the first request.
   absl::Status Start(Duration balance_interval);
 
-  bool AwaitRecovery(Duration patience);
+  bool AwaitRecovery(Duration patience) { return recovered_.WaitFor(patience); }
 
   rpc::Service& service() override { return *this; }
 
@@ -37,22 +46,43 @@ class CoordinatorService final : public replication::Role, private rpc::Service 
   uint64_t MapVersion() const override;
 
   void Recover();
+  // Tells the MNodes of the map and of the transactions that are alive.
   void KeepUp();
+  v1::Op ActiveTransactionsOp() const;
   void Report(MetricsReport& report);
   void Answer(const rpc::Incoming& incoming, const v1::Op& op);
   absl::Status Dispatch(Transaction& txn, Instant deadline);
   absl::Status Administer(const v1::Op& op, Instant deadline, v1::Result& result);
 
-  State state_;
+  rpc::ServerResources& resources_;
+  const std::unique_ptr<Journal> journal_;
   replication::Registry* const registry_;
-  std::promise<void> recovery_;
-  std::shared_future<void> recovered_ = recovery_.get_future();
-  Migrator migrator_{state_};
+  const FaultHook faults_;
+  const std::unique_ptr<rpc::Connector> connector_;
+  Scheduler& scheduler_ = connector_->scheduler();
+  StopSignal stop_{scheduler_};
+  Notification recovered_{scheduler_};
+
+  MapStore maps_{*journal_, *connector_, resources_.authority};
+  MNodeClient mnodes_{maps_, scheduler_, stop_};
+  LockTable locks_{scheduler_};
+  KnownDirectories directories_;
+  Barrier barrier_{locks_, *journal_, scheduler_};
+  Quotas quotas_{maps_, mnodes_, scheduler_, journal_->epoch()};
+  const Transaction::Parts transaction_parts_{
+      scheduler_,           maps_,  mnodes_, *journal_, locks_, directories_, quotas_,
+      resources_.authority, faults_};
+
+  Migrator migrator_{maps_, mnodes_, barrier_, scheduler_, stop_, faults_};
+  ops::Upkeep upkeep_{maps_, mnodes_, barrier_, directories_, scheduler_};
+  ops::Resizer resizer_{maps_,     *journal_,   migrator_,
+                        registry_, *connector_, resources_.authority.credentials(),
+                        stop_};
   std::optional<Balancer> balancer_;
   std::optional<RosterWatcher> roster_;
   std::optional<StoreWatcher> stores_;
-  WorkerPool workers_{kMaxCoordinatorWorkers, kMaxCoordinatorQueue};
-  std::optional<Periodic> upkeep_;
+  WorkerPool workers_{scheduler_, kMaxCoordinatorWorkers, kMaxCoordinatorQueue};
+  std::optional<Periodic> heartbeat_;
   std::optional<Metrics::Source> metrics_;
 };
 

@@ -5,4 +5,4 @@ project(read_batch CXX)
 
 find_package(kestrelfs 0.1 REQUIRED)
 add_executable(read_batch read_batch.cc)
-target_link_libraries(read_batch kestrelfs::kestrelfs)
+target_link_libraries(read_batch kestrelfs::client)

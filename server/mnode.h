@@ -11,13 +11,14 @@
 #include "common/base/limits.h"
 #include "common/base/time.h"
 #include "common/kv/database.h"
+#include "common/replication/machine.h"
 #include "common/replication/member.h"
 #include "common/rpc/server/server.h"
 
 namespace kestrelfs::server {
 
-// A metadata server. It serves files once the coordinator has sent it a cluster map, which it
-// then remembers.
+// A metadata server. It serves files once the coordinator has sent it a cluster map, which it then
+// remembers. Its process owns it, and any thread may call it.
 class MNode {
  public:
   struct Options {
@@ -32,6 +33,7 @@ class MNode {
     // Once a primary spends this much of its time on operations, clients spread their reads.
     int busy_percent = kDefaultBusyPercent;
     bool statistics = true;  // Of the load.
+    replication::Machine machine;
   };
 
   static absl::StatusOr<std::unique_ptr<MNode>> Start(const Options& options);

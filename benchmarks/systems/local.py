@@ -1,4 +1,4 @@
-"""KestrelFS, and the two limits that the machine sets."""
+"""KestrelFS, and the local disk that gives the two baselines."""
 
 import contextlib
 import json

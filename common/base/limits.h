@@ -121,9 +121,9 @@ inline constexpr size_t kMaxOpenFiles = 64 * kKiB;
 // A file takes as many writes between commits as it has extents, within these two.
 inline constexpr size_t kMinUncommittedWrites = 1024;
 inline constexpr size_t kMaxUncommittedWrites = 64 * kKiB;
-inline constexpr std::chrono::seconds kPublishDelay{2};  // From a write to its commit, unasked.
-inline constexpr size_t kMaxPublisherThreads = 64;
-inline constexpr size_t kMaxPublisherThreadsPerGroup = 8;
+inline constexpr std::chrono::seconds kFlushDelay{2};  // From a write to its commit, unasked.
+inline constexpr size_t kMaxFlusherThreads = 64;
+inline constexpr size_t kMaxFlusherThreadsPerGroup = 8;
 inline constexpr size_t kMaxReadAheadBytes = 4 * kMiB;
 inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;  // Twice: one is sent while the other fills.
 inline constexpr size_t kMaxAnchors = 4096;  // Directories by which a walk reaches over-long paths.

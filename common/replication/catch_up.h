@@ -19,7 +19,7 @@ absl::Status ApplyParts(const Parts& parts, kv::Database& database);
 
 // Brings a follower level with a primary that goes on committing. It sends the present values of
 // the keys that have changed. If the history does not reach back far enough, it sends all records
-// as well, a page at a time, so no snapshot stays open.
+// as well, a page at a time, so no snapshot stays open. It lives on a log shipper's thread.
 class CatchUp {
  public:
   struct Step {

@@ -24,10 +24,10 @@ std::vector<rpc::ResultPtr> Probe(const MemberContext& context, const Members& m
   std::deque<v1::Op> ops;
   rpc::Round round;
   for (const v1::Membership::Member& member : members) {
-    round.Add(channels.emplace_back(context.loop, context.TargetOf(member)),
+    round.Add(channels.emplace_back(context.connector, context.TargetOf(member)),
               ops.emplace_back(ReplicateOpFor(member.id(), 0, v1::ReplicateOp::PROBE)));
   }
-  return round.Run(Now() + 2 * context.heartbeat());
+  return round.Run(context.scheduler.Now() + 2 * context.heartbeat());
 }
 
 }  // namespace

@@ -16,7 +16,9 @@ void Respond(const rpc::Incoming& incoming, const v1::Op& op, const absl::Status
 }  // namespace
 
 Follower::Follower(const MemberContext& context, uint64_t epoch)
-    : context_(context), epoch_(epoch), queue_(kMaxMembers, 1, [this](std::vector<Queued>& batch) {
+    : context_(context),
+      epoch_(epoch),
+      queue_(context.scheduler, kMaxMembers, 1, [this](std::vector<Queued>& batch) {
         const Queued& queued = batch.front();
         v1::Result result;
         const absl::Status status = Apply(queued.op->replicate(), result);
@@ -38,22 +40,24 @@ void Follower::Handle(const std::shared_ptr<const rpc::Incoming>& incoming, cons
 
 // Two members that reach this one, but not each other, would otherwise depose each other for good.
 absl::Status Follower::Vote() {
-  const std::lock_guard lock(mutex_);
-  return Now() - last_heartbeat_ < context_.eviction() ? Error(EBUSY, "it has a primary")
-                                                       : absl::OkStatus();
+  const MutexLock lock(mutex_);
+  return context_.scheduler.Now() - last_heartbeat_ < context_.eviction()
+             ? Error(EBUSY, "it has a primary")
+             : absl::OkStatus();
 }
 
 absl::Status Follower::Admit(const v1::ReplicateOp& op) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (op.epoch() < epoch_) return Error(EKEYEXPIRED, "another replica has taken over");
   epoch_ = op.epoch();
   if (leading_) return Error(EBUSY, "the replica is stepping down");
-  if (op.kind() == v1::ReplicateOp::HEARTBEAT) granted_ = heard_ = last_heartbeat_ = Now();
+  if (op.kind() == v1::ReplicateOp::HEARTBEAT)
+    granted_ = heard_ = last_heartbeat_ = context_.scheduler.Now();
   return absl::OkStatus();
 }
 
 absl::Status Follower::Apply(const v1::ReplicateOp& op, v1::Result& result) {
-  const std::lock_guard lock(apply_mutex_);
+  const MutexLock lock(apply_mutex_);
   KFS_RETURN_IF_ERROR(Admit(op));
   if (op.kind() == v1::ReplicateOp::HELLO) {
     session_ = op.session();
@@ -76,23 +80,24 @@ absl::Status Follower::Apply(const v1::ReplicateOp& op, v1::Result& result) {
 }
 
 void Follower::Learn(uint64_t epoch) {
-  const std::lock_guard lock(mutex_);
-  if (epoch > epoch_) heard_ = Now();
+  const MutexLock lock(mutex_);
+  if (epoch > epoch_) heard_ = context_.scheduler.Now();
   epoch_ = std::max(epoch_, epoch);
 }
 
 uint64_t Follower::epoch() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return epoch_;
 }
 
 Duration Follower::Silence() {
-  const std::lock_guard lock(mutex_);
-  return Now() - heard_;
+  const MutexLock lock(mutex_);
+  return context_.scheduler.Now() - heard_;
 }
 
 Instant Follower::Lead(uint64_t epoch) {
-  const std::scoped_lock lock(apply_mutex_, mutex_);
+  const MutexLock applying(apply_mutex_);
+  const MutexLock lock(mutex_);
   epoch_ = std::max(epoch_, epoch);
   leading_ = true;
   session_ = 0;
@@ -100,9 +105,9 @@ Instant Follower::Lead(uint64_t epoch) {
 }
 
 void Follower::Follow() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   leading_ = false;
-  heard_ = Now();
+  heard_ = context_.scheduler.Now();
 }
 
 }  // namespace kestrelfs::replication

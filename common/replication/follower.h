@@ -1,13 +1,17 @@
-// A member's side of its primary's messages. Invariants:
-//  - It takes nothing from an epoch below the highest that it has heard of, and nothing while it
-//  leads.
+// A member's side of its primary's messages.
+//
+// clang-format off
+// Invariants:
+//  - It takes nothing from an epoch below the highest that it has heard of.
+//  - It takes nothing while it leads.
 //  - It knows the last moment at which it may have granted a lease, across restarts too.
+// clang-format on
 #ifndef KESTRELFS_COMMON_REPLICATION_FOLLOWER_H_
 #define KESTRELFS_COMMON_REPLICATION_FOLLOWER_H_
 
 #include <memory>
-#include <mutex>
 
+#include "common/base/mutex.h"
 #include "common/replication/catch_up.h"
 #include "common/replication/member_context.h"
 #include "common/rpc/server/server.h"
@@ -15,7 +19,9 @@
 
 namespace kestrelfs::replication {
 
-// Thread-safe.
+// The Member owns it, from its registration on. Thread-safe: heartbeats are answered on the
+// network's threads, and transactions are applied on one of its own, so that a slow disk costs no
+// lease.
 class Follower {
  public:
   // `epoch` must have been read from etcd since the process started.
@@ -46,17 +52,17 @@ class Follower {
 
   const MemberContext& context_;
 
-  std::mutex apply_mutex_;  // Guards the next three, and is taken before mutex_.
-  uint64_t session_ = 0;
-  Parts parts_;
-  size_t part_bytes_ = 0;
+  Mutex apply_mutex_ ABSL_ACQUIRED_BEFORE(mutex_);
+  uint64_t session_ ABSL_GUARDED_BY(apply_mutex_) = 0;
+  Parts parts_ ABSL_GUARDED_BY(apply_mutex_);
+  size_t part_bytes_ ABSL_GUARDED_BY(apply_mutex_) = 0;
 
-  std::mutex mutex_;
-  uint64_t epoch_;
-  bool leading_ = false;
-  Instant granted_ = Now();
-  Instant heard_ = Now();
-  Instant last_heartbeat_;
+  Mutex mutex_;
+  uint64_t epoch_ ABSL_GUARDED_BY(mutex_);
+  bool leading_ ABSL_GUARDED_BY(mutex_) = false;
+  Instant granted_ ABSL_GUARDED_BY(mutex_) = context_.scheduler.Now();
+  Instant heard_ ABSL_GUARDED_BY(mutex_) = context_.scheduler.Now();
+  Instant last_heartbeat_ ABSL_GUARDED_BY(mutex_);
 
   MergeQueue<Queued> queue_;
 };

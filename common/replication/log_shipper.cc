@@ -2,7 +2,6 @@
 
 #include "common/base/interrupt.h"
 #include "common/base/limits.h"
-#include "common/base/random.h"
 #include "common/base/strings.h"
 #include "common/rpc/round.h"
 
@@ -10,10 +9,11 @@ namespace kestrelfs::replication {
 
 namespace {
 
+// Takes the answer to one heartbeat, on the connector's thread. It may outlive its log shipper.
 class LeaseSink : public rpc::ResultSink {
  public:
-  LeaseSink(std::shared_ptr<Quorum> quorum, uint64_t member, bool granting)
-      : quorum_(std::move(quorum)), member_(member), asked_(granting ? Now() : Instant()) {}
+  LeaseSink(std::shared_ptr<Quorum> quorum, uint64_t member, Instant asked)
+      : quorum_(std::move(quorum)), member_(member), asked_(asked) {}
 
   void Deliver(size_t, rpc::ResultPtr result) override {
     if (result->error() == 0) quorum_->NoteLease(member_, asked_);
@@ -34,17 +34,16 @@ LogShipper::LogShipper(const MemberContext& context, uint64_t epoch, v1::Members
       epoch_(epoch),
       member_(std::move(member)),
       quorum_(std::move(quorum)),
-      transactions_(context.loop, context.TargetOf(member_)),
-      heartbeats_(context.loop, context.TargetOf(member_)),
-      pulse_(context.heartbeat(), [this](const StopSignal&) { SendHeartbeat(); }),
-      thread_([this] { Run(); }) {
+      transactions_(context.connector, context.TargetOf(member_)),
+      heartbeats_(context.connector, context.TargetOf(member_)),
+      stop_(context.scheduler),
+      pulse_(context.scheduler, context.heartbeat(),
+             [this](const StopSignal&) { SendHeartbeat(); }),
+      thread_(context.scheduler.Start([this] { Run(); })) {
   SendHeartbeat();
 }
 
-LogShipper::~LogShipper() {
-  stop_.Stop();
-  thread_.join();
-}
+LogShipper::~LogShipper() { stop_.Stop(); }
 
 void LogShipper::SendHeartbeat() {
   if (!quorum_->deposed().ok()) return;
@@ -52,8 +51,10 @@ void LogShipper::SendHeartbeat() {
   const v1::Op op = ReplicateOpFor(member_.id(), epoch_,
                                    granting ? v1::ReplicateOp::HEARTBEAT : v1::ReplicateOp::PROBE);
   const rpc::IndexedOp only{0, &op};
-  heartbeats_.Send({&only, 1}, std::make_shared<LeaseSink>(quorum_, member_.id(), granting),
-                   Now() + context_.lease());
+  heartbeats_.Send({&only, 1},
+                   std::make_shared<LeaseSink>(quorum_, member_.id(),
+                                               granting ? context_.scheduler.Now() : Instant()),
+                   context_.scheduler.Now() + context_.lease());
 }
 
 void LogShipper::Run() {
@@ -68,7 +69,7 @@ void LogShipper::Run() {
 }
 
 absl::Status LogShipper::RunSession() {
-  session_ = RandomId();
+  session_ = context_.scheduler.RandomId();
   KFS_ASSIGN_OR_RETURN(const rpc::ResultPtr hello, Call(v1::ReplicateOp::HELLO, {}));
   KFS_ASSIGN_OR_RETURN(CatchUp plan, CatchUp::From(context_.database, hello->tail(),
                                                    quorum_->Counted().contains(member_.id())));
@@ -110,15 +111,19 @@ absl::StatusOr<rpc::ResultPtr> LogShipper::Call(v1::ReplicateOp::Kind kind,
   v1::Op op = ReplicateOpFor(member_.id(), epoch_, kind);
   op.mutable_replicate()->MergeFrom(fields);
   op.mutable_replicate()->set_session(session_);
+  const auto answer = std::make_shared<rpc::ResultCollector>(context_.scheduler, 1);
+  const rpc::IndexedOp only{0, &op};
+  transactions_.Send({&only, 1}, answer, context_.scheduler.Now() + kDefaultTimeout);
   // A slow disk gets its time, and a follower that has gone does not.
-  const InterruptScope scope([this] { return quorum_->IsSilent(member_.id()); });
-  rpc::ResultPtr result = rpc::Call(transactions_, op, Now() + kDefaultTimeout, &stop_);
-  if (result->error() == EINTR) {
-    transactions_.Reconnect();
-    return Error(ETIMEDOUT, Cat(Printable(address()), " is silent"));
-  }
-  KFS_RETURN_IF_ERROR(rpc::StatusOf(*result));
-  return result;
+  do {
+    if (const auto results = answer->WaitUntil(context_.scheduler.Now() + kInterruptPeriod)) {
+      KFS_RETURN_IF_ERROR(rpc::StatusOf(*results->front()));
+      return results->front();
+    }
+    if (stop_.stopped()) return Error(ESHUTDOWN);
+  } while (!quorum_->IsSilent(member_.id()));
+  transactions_.Reconnect();
+  return Error(ETIMEDOUT, Cat(Printable(address()), " is silent"));
 }
 
 }  // namespace kestrelfs::replication

@@ -2,7 +2,7 @@
 #define KESTRELFS_COMMON_REPLICATION_LOG_SHIPPER_H_
 
 #include <memory>
-#include <thread>
+#include <string>
 
 #include "common/base/log.h"
 #include "common/replication/quorum.h"
@@ -10,8 +10,9 @@
 
 namespace kestrelfs::replication {
 
-// Keeps one follower supplied with heartbeats and transactions. One message of a session is out at
-// a time, and any failure starts a new session, so the follower gets them in order.
+// Keeps one follower supplied with heartbeats and transactions, each from a thread of its own. One
+// message of a session is out at a time, and any failure starts a new session, so the follower gets
+// them in order. The Primary owns it.
 class LogShipper {
  public:
   // The quorum must have the member for as long as this lives.
@@ -35,10 +36,10 @@ class LogShipper {
   const std::shared_ptr<Quorum> quorum_;
   rpc::Channel transactions_;
   rpc::Channel heartbeats_;  // Apart, so that they do not queue behind a large transaction.
-  uint64_t session_ = 0;
+  uint64_t session_ = 0;     // Of thread_.
   StopSignal stop_;
   Periodic pulse_;
-  std::thread thread_;
+  const std::unique_ptr<Thread> thread_;
 };
 
 }  // namespace kestrelfs::replication

@@ -1,9 +1,8 @@
 #include "common/replication/member.h"
 
 #include <optional>
-#include <thread>
 
-#include "common/base/random.h"
+#include "common/base/mutex.h"
 #include "common/base/strings.h"
 #include "common/kv/record.h"
 #include "common/replication/election.h"
@@ -16,7 +15,8 @@ namespace {
 
 constexpr std::chrono::milliseconds kMemberTick{50};
 
-// A primary, and the role that it starts once it is established.
+// A primary, and the role that a thread of its own starts once that is established. It belongs to
+// the member's thread.
 class Term {
  public:
   Term(const MemberContext& context, const Member::Options& options, RoleDispatcher& dispatcher,
@@ -26,12 +26,12 @@ class Term {
         primary_(context, std::move(known), index, not_before) {
     context.database.SetReplicator(&primary_);
     dispatcher.SetPrimary(&primary_, nullptr);
-    starter_ = std::thread([this, &options] { StartRole(options); });
+    starter_ = context.scheduler.Start([this, &options] { StartRole(options); });
   }
 
   ~Term() {
     primary_.Depose(Error(ESHUTDOWN, "the server is stopping"));
-    starter_.join();
+    starter_.reset();
     dispatcher_.SetPrimary(nullptr, nullptr);
     role_.reset();
     context_.database.SetReplicator(nullptr);
@@ -42,7 +42,8 @@ class Term {
  private:
   void StartRole(const Member::Options& options) {
     if (!primary_.Establish()) return;
-    for (Backoff backoff; primary_.deposed().ok(); std::this_thread::sleep_for(backoff.Next())) {
+    for (Backoff backoff; primary_.deposed().ok();
+         context_.scheduler.SleepUntil(context_.scheduler.Now() + backoff.Next())) {
       if (!primary_.CheckServing().ok()) continue;
       absl::StatusOr<std::unique_ptr<Role>> role = options.start_role(context_.database);
       if (kv::IsUnavailable(role.status())) continue;
@@ -58,9 +59,11 @@ class Term {
   RoleDispatcher& dispatcher_;
   Primary primary_;
   std::unique_ptr<Role> role_;
-  std::thread starter_;
+  std::unique_ptr<Thread> starter_;
 };
 
+// All its members but health_ belong to the thread that calls Step: Serve's at first, and then
+// thread_.
 class RunningMember final : public Member {
  public:
   explicit RunningMember(Options options) : options_(std::move(options)) {}
@@ -69,41 +72,41 @@ class RunningMember final : public Member {
     thread_.reset();
     term_.reset();
     server_.reset();
-    loop_.Stop();
+    connector_->Stop();
   }
 
   absl::Status Serve() {
     const std::string_view method = options_.group ? rpc::kMNodeMethod : rpc::kCoordinatorMethod;
     KFS_ASSIGN_OR_RETURN(
-        server_, rpc::Server::Start({options_.resources, options_.listen, method, options_.group},
-                                    dispatcher_));
+        server_, options_.machine.network->Listen(
+                     {options_.resources, options_.listen, method, options_.group}, dispatcher_));
     Step();
-    thread_.emplace(kMemberTick, [this](const StopSignal&) { Step(); });
+    thread_.emplace(scheduler_, kMemberTick, [this](const StopSignal&) { Step(); });
     return health();
   }
 
   std::string address() const override { return server_->address(); }
 
   absl::Status health() override {
-    const std::lock_guard lock(health_mutex_);
+    const MutexLock lock(health_mutex_);
     return health_;
   }
 
  private:
   void Step() {
-    if (!health().ok() || Now() < next_step_) return;
+    if (!health().ok() || scheduler_.Now() < next_step_) return;
     const absl::Status status = !follower_ ? Join() : term_ ? Lead() : Watch();
     // One that has joined goes on serving, as it does while etcd is away.
     if (!follower_ && ErrorNumber(status) == kEtcdRefuses) GiveUp(status).IgnoreError();
     if (!health().ok() || ErrorNumber(status) == EAGAIN) return;
-    if (!status.ok()) next_step_ = Now() + 4 * kMemberTick;
+    if (!status.ok()) next_step_ = scheduler_.Now() + 4 * kMemberTick;
     failures_.Note(Cat(NameOf(options_.group), " waits"), status);
     dispatcher_.SetExcuse(status.ok() ? "this replica follows" : std::string(status.message()));
     if (!status.ok()) options_.resources->authority.SetExcuse(std::string(status.message()));
   }
 
   absl::Status GiveUp(const absl::Status& cause) {
-    const std::lock_guard lock(health_mutex_);
+    const MutexLock lock(health_mutex_);
     return health_ = cause;
   }
 
@@ -111,11 +114,11 @@ class RunningMember final : public Member {
     kv::Database::Options wanted = options_.database;
     wanted.home.volume = settings.volume();
     wanted.home.may_create = wanted.as_member = true;
-    KFS_ASSIGN_OR_RETURN(database_, kv::Database::Open(std::move(wanted)));
-    KFS_ASSIGN_OR_RETURN(const uint64_t id, EnlistDatabase(*database_));
+    KFS_ASSIGN_OR_RETURN(database_, options_.machine.disk->Open(std::move(wanted)));
+    KFS_ASSIGN_OR_RETURN(const uint64_t id, EnlistDatabase(*database_, scheduler_));
     context_ = std::make_unique<MemberContext>(MemberContext{
-        options_.group, id, settings, options_.history_bytes, *options_.registry, *database_, loop_,
-        options_.resources->authority.credentials(), options_.learner});
+        options_.group, id, settings, options_.history_bytes, *options_.registry, *database_,
+        scheduler_, *connector_, options_.resources->authority.credentials(), options_.learner});
     return absl::OkStatus();
   }
 
@@ -149,7 +152,7 @@ class RunningMember final : public Member {
 
   absl::Status Watch() {
     if (led_ && follower_->Silence() < context_->eviction()) return absl::OkStatus();
-    next_step_ = Now() + context_->heartbeat();
+    next_step_ = scheduler_.Now() + context_->heartbeat();
     KFS_ASSIGN_OR_RETURN(VersionedMembership known, context_->registry.Read(context_->group));
     const v1::Membership::Member* const own = FindMember(known.membership, context_->id);
     if (own == nullptr) return Register(*context_, address()).status();
@@ -171,7 +174,7 @@ class RunningMember final : public Member {
     }
     const bool alone = known.membership.members_size() == 1;
     term_ = std::make_unique<Term>(*context_, options_, dispatcher_, std::move(known), *index,
-                                   alone ? Now() : leases_over);
+                                   alone ? scheduler_.Now() : leases_over);
     next_step_ = {};
     return absl::OkStatus();
   }
@@ -188,18 +191,19 @@ class RunningMember final : public Member {
     server_->DropCalls();  // The role has dropped what it was working on.
     follower_->Follow();
     // After a fault of its own, it lets the others stand first.
-    if (ErrorNumber(cause) != EKEYEXPIRED) next_step_ = Now() + 2 * context_->takeover();
+    if (ErrorNumber(cause) != EKEYEXPIRED) next_step_ = scheduler_.Now() + 2 * context_->takeover();
     return absl::OkStatus();
   }
 
   const Options options_;
-  std::mutex health_mutex_;
-  absl::Status health_;
+  Scheduler& scheduler_ = *options_.machine.scheduler;
+  Mutex health_mutex_;
+  absl::Status health_ ABSL_GUARDED_BY(health_mutex_);
   FailureLog failures_;
   Instant next_step_;
   bool led_ = false;  // Whether etcd last named another member as the primary.
 
-  rpc::EventLoop loop_;
+  const std::unique_ptr<rpc::Connector> connector_ = options_.machine.network->NewConnector();
   std::unique_ptr<kv::Database> database_;
   std::unique_ptr<MemberContext> context_;
   RoleDispatcher dispatcher_{options_};
@@ -221,12 +225,12 @@ v1::Result FailureOf(const absl::Status& status, v1::Result::Advice otherwise) {
                                                           : otherwise);
 }
 
-absl::StatusOr<uint64_t> EnlistDatabase(kv::Database& database) {
+absl::StatusOr<uint64_t> EnlistDatabase(kv::Database& database, Scheduler& scheduler) {
   v1::Counter id;
   KFS_RETURN_IF_ERROR(database.WriteLocally([&](kv::Transaction& txn) {
     KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kv::kMeta, kv::kMemberKey, id));
     if (found) return absl::OkStatus();
-    id.set_value(RandomId());
+    id.set_value(scheduler.RandomId());
     kv::PutRecord(txn, kv::kMeta, kv::kMemberKey, id);
     return absl::OkStatus();
   }));

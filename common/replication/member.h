@@ -8,12 +8,14 @@
 #include "common/base/address.h"
 #include "common/base/limits.h"
 #include "common/kv/database.h"
+#include "common/replication/machine.h"
 #include "common/replication/registry.h"
 #include "common/rpc/server/server.h"
 
 namespace kestrelfs::replication {
 
-// What a member runs while it is the primary. Its database then replicates each commit.
+// What a member runs while it is the primary. Its database then replicates each commit. The member
+// owns it, and destroys it once nothing calls its service any more.
 class Role {
  public:
   virtual ~Role() = default;
@@ -24,9 +26,11 @@ class Role {
 v1::Result FailureOf(const absl::Status& status, v1::Result::Advice otherwise = v1::Result::FINAL);
 
 // Gives the id of the replica that a database is, and first makes it one if it is not.
-absl::StatusOr<uint64_t> EnlistDatabase(kv::Database& database);
+absl::StatusOr<uint64_t> EnlistDatabase(kv::Database& database,
+                                        Scheduler& scheduler = SystemScheduler());
 
-// One replica of an MNode group, or of the coordinator.
+// One replica of an MNode group, or of the coordinator. A thread of its own takes it through
+// elections and terms. Its process owns it, and any thread may call it.
 class Member {
  public:
   struct Options {
@@ -45,6 +49,7 @@ class Member {
     std::function<absl::Status(uint64_t volume)> find_key;
     // If set, it may answer an operation while there is no role, and returns whether it has.
     std::function<bool(kv::Database&, const v1::Op&, v1::Result&)> stand_in;
+    Machine machine;
   };
 
   // Listens at once. It joins its group when etcd is there and knows the cluster.

@@ -7,12 +7,13 @@
 #include "common/kv/database.h"
 #include "common/replication/registry.h"
 #include "common/rpc/channel.h"
-#include "common/rpc/event_loop.h"
 #include "common/security/channel_credentials.h"
+#include "common/threads/scheduler.h"
 
 namespace kestrelfs::replication {
 
-// A replica's place in its group: what it needs whether it leads or follows.
+// A replica's place in its group, its timing, and what it needs whether it leads or follows. Its
+// Member owns it, and keeps it for longer than any Primary or Follower. Immutable.
 struct MemberContext {
   const GroupId group;
   const uint64_t id;
@@ -20,7 +21,8 @@ struct MemberContext {
   const size_t history_bytes;
   Registry& registry;
   kv::Database& database;
-  rpc::EventLoop& loop;
+  Scheduler& scheduler;
+  rpc::Connector& connector;
   const security::ChannelCredentialsPtr credentials;
   const bool learner = false;
 

@@ -1,9 +1,6 @@
 #include "common/replication/primary.h"
 
-#include <thread>
-
 #include "common/base/limits.h"
-#include "common/base/random.h"
 #include "common/base/strings.h"
 #include "common/security/token.h"
 
@@ -21,13 +18,13 @@ Primary::Primary(const MemberContext& context, VersionedMembership known, uint64
       epoch_(known.membership.epoch()),
       not_before_(not_before),
       quorum_(std::make_shared<Quorum>(context, index, context.Majority(known.membership))),
-      next_stamp_(RandomId()),
+      next_stamp_(context.scheduler.RandomId()),
       known_(std::move(known)) {
   MatchShippers();
 }
 
 bool Primary::Establish() {
-  std::this_thread::sleep_until(not_before_);
+  context_.scheduler.SleepUntil(not_before_);
   if (!quorum_->AwaitLevel()) return false;
   // After this, no member can lead that still has a transaction which this one lacks.
   const absl::Status stored =
@@ -79,24 +76,25 @@ void Primary::MatchShippers() {
 absl::Status Primary::Tend() {
   const Quorum::Members counted = quorum_->Counted();
   if (!counted.empty() &&
-      storing_since_.load() < Now() - std::max<Duration>(kDiskPatience, context_.takeover()))
+      storing_since_.load() <
+          context_.scheduler.Now() - std::max<Duration>(kDiskPatience, context_.takeover()))
     Depose(Error(EIO, "the disk hangs"));
   // It has lost a follower and etcd, but the others may have neither problem.
   const Quorum::Members silent = quorum_->Silent();
   quorum_->standing_aside =
-      Now() - read_ > 2 * context_.takeover() &&
+      context_.scheduler.Now() - read_ > 2 * context_.takeover() &&
       std::ranges::any_of(counted, [&](uint64_t id) { return silent.contains(id); });
-  if (quorum_->Fit() == counted && Now() - read_ < 3 * context_.heartbeat())
+  if (quorum_->Fit() == counted && context_.scheduler.Now() - read_ < 3 * context_.heartbeat())
     return absl::OkStatus();
   KFS_ASSIGN_OR_RETURN(known_, context_.registry.Read(context_.group));
-  read_ = Now();
+  read_ = context_.scheduler.Now();
   if (known_.membership.epoch() != epoch_) {
     Depose(Error(EKEYEXPIRED, "another replica has taken over"));
     return absl::OkStatus();
   }
   MatchShippers();
   // A new member could take over at once, knowing nothing of the predecessor's lease.
-  return Now() < not_before_ ? absl::OkStatus() : UpdateInSync();
+  return context_.scheduler.Now() < not_before_ ? absl::OkStatus() : UpdateInSync();
 }
 
 absl::Status Primary::UpdateInSync() {
@@ -134,7 +132,7 @@ absl::Status Primary::Stamp(kv::Transaction& txn, const kv::Changes& staged) {
 
 absl::Status Primary::Ship(const kv::Changes& staged) {
   if (!quorum_->Ship(CutIntoParts(staged))) return quorum_->CheckServing();
-  storing_since_ = Now();
+  storing_since_ = context_.scheduler.Now();
   return absl::OkStatus();
 }
 

@@ -10,7 +10,9 @@
 
 namespace kestrelfs::replication {
 
-// A member's time as its group's primary, for one epoch.
+// A member's time as its group's primary, for one epoch. The Member owns it, and calls Tend from
+// its own thread. The database's one writer calls Stamp, Ship, Await and Resign, and any thread the
+// rest.
 class Primary final : public kv::Replicator {
  public:
   // etcd has made it the primary, as `known` says, and its database is at `index`. Until
@@ -46,11 +48,12 @@ class Primary final : public kv::Replicator {
   const uint64_t epoch_;
   const Instant not_before_;
   const std::shared_ptr<Quorum> quorum_;
-  uint64_t next_stamp_;
+  uint64_t next_stamp_;  // Of the writer.
   std::atomic<Instant> storing_since_ = Instant::max();
 
+  // Of the thread that calls Tend.
   VersionedMembership known_;
-  Instant read_ = Now();
+  Instant read_ = context_.scheduler.Now();
   std::map<uint64_t, std::unique_ptr<LogShipper>> shippers_;
 };
 

@@ -7,8 +7,8 @@
 namespace kestrelfs::replication {
 
 absl::Status Quorum::CheckServing() {
-  if (Now() < serving_until_.load()) return absl::OkStatus();
-  const std::lock_guard lock(mutex_);
+  if (context_.scheduler.Now() < serving_until_.load()) return absl::OkStatus();
+  const MutexLock lock(mutex_);
   const size_t heard =
       1 + std::ranges::count_if(followers_, [&](const auto& one) { return !Silent(one.second); });
   const std::string why = !deposed_.ok()      ? " is changing its primary"
@@ -30,48 +30,50 @@ void Quorum::Review() {
     if (follower.counted) until = std::min(until, follower.lease_end);
   }
   serving_until_ = until;
-  progress_.notify_all();
+  progress_.NotifyAll();
 }
 
 void Quorum::Depose(const absl::Status& cause) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   deposed_.Update(cause);
   Review();
 }
 
 absl::Status Quorum::deposed() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return deposed_;
 }
 
 void Quorum::Add(uint64_t id, bool counted) {
-  const std::lock_guard lock(mutex_);
-  followers_.try_emplace(id, Follower{.counted = counted, .last_missed = committed_});
+  const MutexLock lock(mutex_);
+  const Instant now = context_.scheduler.Now();
+  followers_.try_emplace(
+      id, Follower{.counted = counted, .last_missed = committed_, .heard = now, .due = now});
   Review();
 }
 
 void Quorum::SetLearner(uint64_t id, bool learner) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   Follower& follower = followers_.at(id);
   follower.learner = learner;
   follower.joining &= !learner;
 }
 
 void Quorum::Remove(uint64_t id) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   Require(!followers_.at(id).counted, "a counted follower must stay");
   followers_.erase(id);
   Review();
 }
 
 void Quorum::SetMajority(size_t majority) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   majority_ = majority;
   Review();
 }
 
 Quorum::Members Quorum::Counted() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   Members members;
   for (const auto& [id, follower] : followers_) {
     if (follower.counted) members.insert(id);
@@ -80,7 +82,7 @@ Quorum::Members Quorum::Counted() {
 }
 
 Quorum::Members Quorum::Silent() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   Members members;
   for (const auto& [id, follower] : followers_) {
     if (Silent(follower)) members.insert(id);
@@ -89,7 +91,7 @@ Quorum::Members Quorum::Silent() {
 }
 
 std::map<uint64_t, uint64_t> Quorum::Lags() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   std::map<uint64_t, uint64_t> lags;
   for (const auto& [id, follower] : followers_)
     lags[id] = committed_ - std::min(committed_, follower.last_index);
@@ -97,7 +99,7 @@ std::map<uint64_t, uint64_t> Quorum::Lags() {
 }
 
 bool Quorum::HasStraggler() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return std::ranges::any_of(followers_, [this](const auto& one) {
     const Follower& follower = one.second;
     return !follower.counted && !Silent(follower) && !(follower.learner && follower.index);
@@ -105,7 +107,7 @@ bool Quorum::HasStraggler() {
 }
 
 uint64_t Quorum::LastMissed(uint64_t id) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = followers_.find(id);
   return found == followers_.end() ? UINT64_MAX : found->second.last_missed;
 }
@@ -118,7 +120,7 @@ void Quorum::Commit() {
 }
 
 bool Quorum::IsSilent(uint64_t id) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return Silent(followers_.at(id));
 }
 
@@ -126,15 +128,15 @@ bool Quorum::Fit(const Follower& follower) const {
   if (Silent(follower)) return false;
   if (!follower.counted) {
     return follower.joining && follower.index >= committed_ && committed_ > 0 &&
-           Now() < follower.lease_end;
+           context_.scheduler.Now() < follower.lease_end;
   }
   // One that answers heartbeats may still have a disk that hangs.
   return follower.index >= committed_ + (shipped_ ? 1 : 0) ||
-         Now() - follower.due < 2 * context_.lease();
+         context_.scheduler.Now() - follower.due < 2 * context_.lease();
 }
 
 Quorum::Members Quorum::Fit() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   Members members;
   for (const auto& [id, follower] : followers_) {
     if (Fit(follower)) members.insert(id);
@@ -143,7 +145,7 @@ Quorum::Members Quorum::Fit() {
 }
 
 Quorum::Members Quorum::CountFit() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   Members members;
   for (auto& [id, follower] : followers_) {
     if (!Fit(follower)) continue;
@@ -155,7 +157,7 @@ Quorum::Members Quorum::CountFit() {
 }
 
 void Quorum::CountOnly(const Members& members) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   for (auto& [id, follower] : followers_) {
     if (follower.counted && !members.contains(id)) follower.counted = follower.joining = false;
   }
@@ -169,86 +171,89 @@ bool Quorum::AllHave(uint64_t index) const {
   });
 }
 
-bool Quorum::Await(std::unique_lock<std::mutex>& lock, uint64_t index) {
-  while (!progress_.wait_for(lock, context_.heartbeat(),
-                             [&] { return !deposed_.ok() || AllHave(index); })) {
+bool Quorum::Await(uint64_t index) {
+  Instant limit = context_.scheduler.Now() + context_.heartbeat();
+  while (deposed_.ok() && !AllHave(index)) {
+    if (progress_.WaitUntil(mutex_, limit)) continue;
+    // One that is only joining holds a commit up for a heartbeat at most.
     for (auto& [id, follower] : followers_) follower.joining &= follower.index >= index;
+    limit = context_.scheduler.Now() + context_.heartbeat();
   }
   return deposed_.ok();
 }
 
 bool Quorum::AwaitLevel() {
-  std::unique_lock lock(mutex_);
-  return Await(lock, committed_);
+  const MutexLock lock(mutex_);
+  return Await(committed_);
 }
 
 void Quorum::Advance() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   Commit();
-  for (auto& [id, follower] : followers_) follower.due = Now();
-  work_.notify_all();
+  for (auto& [id, follower] : followers_) follower.due = context_.scheduler.Now();
+  work_.NotifyAll();
 }
 
 void Quorum::StartServing() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   started_ = true;
   Review();
 }
 
 bool Quorum::Ship(Parts parts) {
-  std::unique_lock lock(mutex_);
-  if (!Await(lock, committed_)) return false;
+  MutexLock lock(mutex_);
+  if (!Await(committed_)) return false;
   shipped_ = std::make_shared<const Parts>(std::move(parts));
-  const Instant now = Now();
+  const Instant now = context_.scheduler.Now();
   for (auto& [id, follower] : followers_) follower.due = now;
-  lock.unlock();
-  work_.notify_all();
+  lock.Unlock();
+  work_.NotifyAll();
   return true;
 }
 
 bool Quorum::AwaitShipped() {
-  std::unique_lock lock(mutex_);
-  if (!Await(lock, committed_ + 1)) return false;
+  const MutexLock lock(mutex_);
+  if (!Await(committed_ + 1)) return false;
   Commit();
   shipped_ = nullptr;
   return true;
 }
 
 bool Quorum::Withdraw() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (followers_.empty()) shipped_ = nullptr;
   return followers_.empty();
 }
 
 std::optional<Quorum::Work> Quorum::Next(uint64_t id) {
-  std::unique_lock lock(mutex_);
+  const MutexLock lock(mutex_);
   Follower& follower = followers_.at(id);
   follower.joining = !follower.learner;
   const uint64_t index = follower.index.value_or(0);
-  if (!work_.wait_for(lock, context_.heartbeat(), [&] {
-        return index < committed_ || (index == committed_ && shipped_ != nullptr);
-      })) {
-    return std::nullopt;
+  const Instant limit = context_.scheduler.Now() + context_.heartbeat();
+  for (bool in_time = true; index > committed_ || (index == committed_ && shipped_ == nullptr);
+       in_time = work_.WaitUntil(mutex_, limit)) {
+    if (!in_time) return std::nullopt;
   }
   return Work{index, index == committed_ ? shipped_ : nullptr};
 }
 
 void Quorum::NoteHas(uint64_t id, std::optional<uint64_t> index) {
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     Follower& follower = followers_.at(id);
     follower.index = index;
     follower.last_index = index.value_or(follower.last_index);
     follower.joining &= index.has_value();
   }
-  progress_.notify_all();
+  progress_.NotifyAll();
 }
 
 void Quorum::NoteLease(uint64_t id, Instant asked) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = followers_.find(id);
   if (found == followers_.end()) return;
-  found->second.heard = Now();
+  found->second.heard = context_.scheduler.Now();
   // The follower counts from later on, and waits longer, in case its clock is faster.
   found->second.lease_end = std::max(found->second.lease_end, asked + context_.lease());
   Review();

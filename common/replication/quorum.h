@@ -1,26 +1,32 @@
-// What a primary knows of its followers. Invariants:
+// What a primary knows of its followers.
+//
+// clang-format off
+// Invariants:
 //  - Every member that etcd has, or may come to have, in the in-sync set is counted.
-//  - A transaction starts only when all counted followers have the one before, and commits when
-//  they
-//    have it too. So each of them has all that has committed, and at most one transaction more.
+//  - A transaction starts only when all counted followers have the one before.
+//  - It commits only when they have it too.
+//  - So each of them has all that has committed, and at most one transaction more.
 //  - A follower becomes counted only while it has all that has committed.
 //  - The primary serves only while it holds a lease from each counted follower.
+// clang-format on
 #ifndef KESTRELFS_COMMON_REPLICATION_QUORUM_H_
 #define KESTRELFS_COMMON_REPLICATION_QUORUM_H_
 
 #include <atomic>
-#include <condition_variable>
 #include <map>
 #include <memory>
-#include <mutex>
+#include <optional>
 #include <set>
 
+#include "common/base/mutex.h"
 #include "common/replication/catch_up.h"
 #include "common/replication/member_context.h"
+#include "common/threads/cond_var.h"
 
 namespace kestrelfs::replication {
 
-// Thread-safe.
+// A Primary makes it, and shares it with its log shippers and their unanswered heartbeats.
+// Thread-safe: the comments below say which thread calls what.
 class Quorum {
  public:
   using Members = std::set<uint64_t>;
@@ -32,7 +38,11 @@ class Quorum {
   };
 
   Quorum(const MemberContext& context, uint64_t index, size_t majority)
-      : context_(context), committed_(index), majority_(majority) {}
+      : context_(context),
+        progress_(context.scheduler),
+        work_(context.scheduler),
+        committed_(index),
+        majority_(majority) {}
 
   absl::Status CheckServing();
 
@@ -56,7 +66,7 @@ class Quorum {
   Members CountFit();
   void CountOnly(const Members& members);
 
-  // While it is set, feeds ask for no leases, so that a follower may take over.
+  // While it is set, log shippers ask for no leases, so that a follower may take over.
   std::atomic<bool> standing_aside = false;
 
   // Whether a follower is catching up.
@@ -74,7 +84,7 @@ class Quorum {
   // Takes the shipment back, if nobody is there to have got it.
   bool Withdraw();
 
-  // For each follower's feed. Next gives nothing if there is no work within a heartbeat.
+  // For each follower's log shipper. Next gives nothing if there is no work within a heartbeat.
   std::optional<Work> Next(uint64_t id);
   void NoteHas(uint64_t id, std::optional<uint64_t> index);
   void NoteLease(uint64_t id, Instant asked);
@@ -88,34 +98,33 @@ class Quorum {
     uint64_t last_missed = 0;
     std::optional<uint64_t> index;
     uint64_t last_index = 0;  // Of any session.
-    Instant heard = Now();
+    Instant heard;
     Instant lease_end;
-    Instant due = Now();  // Since when it should have what it lacks.
+    Instant due;  // Since when it should have what it lacks.
   };
 
-  // These need mutex_.
   bool Silent(const Follower& follower) const {
-    return Now() - follower.heard > context_.eviction();
+    return context_.scheduler.Now() - follower.heard > context_.eviction();
   }
-  bool Fit(const Follower& follower) const;
-  bool AllHave(uint64_t index) const;
-  bool Await(std::unique_lock<std::mutex>& lock, uint64_t index);
-  size_t CountReplicas() const;
-  void Review();
-  void Commit();
+  bool Fit(const Follower& follower) const ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  bool AllHave(uint64_t index) const ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  bool Await(uint64_t index) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  size_t CountReplicas() const ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void Review() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void Commit() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
   const MemberContext& context_;
   std::atomic<Instant> serving_until_ = Instant();
 
-  std::mutex mutex_;
-  std::condition_variable progress_;
-  std::condition_variable work_;
-  std::map<uint64_t, Follower> followers_;
-  uint64_t committed_;
-  size_t majority_;
-  std::shared_ptr<const Parts> shipped_;
-  bool started_ = false;
-  absl::Status deposed_;
+  Mutex mutex_;
+  CondVar progress_;  // For the writer.
+  CondVar work_;      // For the log shippers.
+  std::map<uint64_t, Follower> followers_ ABSL_GUARDED_BY(mutex_);
+  uint64_t committed_ ABSL_GUARDED_BY(mutex_);
+  size_t majority_ ABSL_GUARDED_BY(mutex_);
+  std::shared_ptr<const Parts> shipped_ ABSL_GUARDED_BY(mutex_);
+  bool started_ ABSL_GUARDED_BY(mutex_) = false;
+  absl::Status deposed_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::replication

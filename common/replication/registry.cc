@@ -37,7 +37,7 @@ absl::StatusOr<std::unique_ptr<Registry>> Registry::Open(const Etcd::Options& et
                                                          std::string_view name) {
   if (!CheckName(name).ok()) return Error(EINVAL, Cat(Quote(name), " cannot name a cluster"));
   KFS_ASSIGN_OR_RETURN(std::unique_ptr<Etcd> etcd, Etcd::Open(etcd_options));
-  return std::unique_ptr<Registry>(new Registry(std::move(etcd), Cat("/kestrelfs/", name, "/")));
+  return std::make_unique<Registry>(std::move(etcd), Cat("/kestrelfs/", name, "/"));
 }
 
 absl::StatusOr<int64_t> Registry::Load(const std::string& key,

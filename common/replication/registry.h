@@ -35,13 +35,18 @@ struct Roster {
   v1::StoreList stores;
 };
 
-// One cluster's records in etcd. Thread-safe.
+// One cluster's records in etcd. The process owns it, for longer than its servers. Thread-safe.
+// Each call waits for etcd.
 class Registry {
  public:
   static constexpr uint32_t kFormat = 1;
 
   static absl::StatusOr<std::unique_ptr<Registry>> Open(const Etcd::Options& etcd_options,
                                                         std::string_view name);
+
+  // The cluster's keys start with `prefix`.
+  Registry(std::unique_ptr<Etcd> etcd, std::string prefix)
+      : etcd_(std::move(etcd)), prefix_(std::move(prefix)) {}
 
   // ENOENT before CreateSettings, and ENOTSUP for a newer format.
   absl::StatusOr<v1::Settings> ReadSettings();
@@ -59,9 +64,6 @@ class Registry {
   absl::StatusOr<Roster> ReadRoster();
 
  private:
-  Registry(std::unique_ptr<Etcd> etcd, std::string prefix)
-      : etcd_(std::move(etcd)), prefix_(std::move(prefix)) {}
-
   // Gives the revision.
   absl::StatusOr<int64_t> Load(const std::string& key, google::protobuf::MessageLite& record);
   absl::StatusOr<int64_t> Store(const std::string& key, int64_t revision,

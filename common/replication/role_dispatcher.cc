@@ -8,37 +8,37 @@
 namespace kestrelfs::replication {
 
 void RoleDispatcher::SetFollower(const MemberContext& context, Follower& follower, Role* reader) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   context_ = &context;
   follower_ = &follower;
   reader_ = reader;
 }
 
 void RoleDispatcher::SetPrimary(Primary* primary, Role* role) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   primary_ = primary;
   role_ = role;
-  const std::lock_guard version_lock(version_mutex_);
+  const MutexLock version_lock(version_mutex_);
   versioned_ = role == nullptr ? nullptr : &role->service();
 }
 
 void RoleDispatcher::SetExcuse(std::string excuse) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   excuse_ = std::move(excuse);
 }
 
 uint64_t RoleDispatcher::MapVersion() const {
-  const std::lock_guard lock(version_mutex_);
+  const MutexLock lock(version_mutex_);
   return versioned_ == nullptr ? 0 : versioned_->MapVersion();
 }
 
 bool RoleDispatcher::Busy() const {
-  const std::lock_guard lock(version_mutex_);
+  const MutexLock lock(version_mutex_);
   return versioned_ != nullptr && versioned_->Busy();
 }
 
 void RoleDispatcher::Report(MetricsReport& report) {
-  const std::shared_lock lock(mutex_);
+  const ReaderLock lock(mutex_);
   const MetricsReport::Labels labels = {
       {"group", options_.group ? Cat(*options_.group) : "coordinator"}};
   report.Gauge("replica_is_primary", "1 on a group's primary", labels, primary_ == nullptr ? 0 : 1);
@@ -61,7 +61,7 @@ absl::Status RoleDispatcher::CheckOpen(const v1::Request& request) const {
 }
 
 void RoleDispatcher::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
-  const std::shared_lock lock(mutex_);
+  const ReaderLock lock(mutex_);
   const absl::Status open = CheckOpen(*incoming->request);
   const bool replicates = std::ranges::any_of(incoming->ops, &v1::Op::has_replicate);
   if (open.ok() && !replicates) return role_->service().Handle(incoming);

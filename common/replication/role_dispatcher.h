@@ -2,7 +2,6 @@
 #define KESTRELFS_COMMON_REPLICATION_ROLE_DISPATCHER_H_
 
 #include <memory>
-#include <shared_mutex>
 
 #include "common/base/mutex.h"
 #include "common/replication/follower.h"
@@ -12,7 +11,8 @@
 namespace kestrelfs::replication {
 
 // Sorts a member's operations: its primary's go to the follower, and all others to the role, or
-// back to their callers. Thread-safe.
+// back to their callers. The Member owns it and calls the setters; the network's threads call the
+// rest.
 class RoleDispatcher final : public rpc::Service {
  public:
   explicit RoleDispatcher(const Member::Options& options) : options_(options) {}
@@ -31,19 +31,19 @@ class RoleDispatcher final : public rpc::Service {
   bool Busy() const override;
 
  private:
-  absl::Status CheckOpen(const v1::Request& request) const;
+  absl::Status CheckOpen(const v1::Request& request) const ABSL_SHARED_LOCKS_REQUIRED(mutex_);
 
   const Member::Options& options_;
   SharedMutex mutex_;
-  const MemberContext* context_ = nullptr;
-  Follower* follower_ = nullptr;
-  Primary* primary_ = nullptr;
-  Role* role_ = nullptr;
-  Role* reader_ = nullptr;
-  std::string excuse_ = "it is starting";
+  const MemberContext* context_ ABSL_GUARDED_BY(mutex_) = nullptr;
+  Follower* follower_ ABSL_GUARDED_BY(mutex_) = nullptr;
+  Primary* primary_ ABSL_GUARDED_BY(mutex_) = nullptr;
+  Role* role_ ABSL_GUARDED_BY(mutex_) = nullptr;
+  Role* reader_ ABSL_GUARDED_BY(mutex_) = nullptr;
+  std::string excuse_ ABSL_GUARDED_BY(mutex_) = "it is starting";
 
-  mutable std::mutex version_mutex_;  // Replies ask for the version while mutex_ is held.
-  const rpc::Service* versioned_ = nullptr;
+  mutable Mutex version_mutex_;  // Replies ask for the version while mutex_ is held.
+  const rpc::Service* versioned_ ABSL_GUARDED_BY(version_mutex_) = nullptr;
 };
 
 }  // namespace kestrelfs::replication

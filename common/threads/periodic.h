@@ -1,13 +1,11 @@
 #ifndef KESTRELFS_COMMON_THREADS_PERIODIC_H_
 #define KESTRELFS_COMMON_THREADS_PERIODIC_H_
 
-#include <atomic>
 #include <functional>
 #include <memory>
 
-#include "common/base/mutex.h"
 #include "common/base/time.h"
-#include "common/threads/cond_var.h"
+#include "common/threads/notification.h"
 #include "common/threads/scheduler.h"
 
 namespace kestrelfs {
@@ -15,32 +13,16 @@ namespace kestrelfs {
 // Tells threads to give up, and wakes those that sleep on it. It outlives them. Thread-safe.
 class StopSignal {
  public:
-  explicit StopSignal(Scheduler& scheduler) : clock_(scheduler), wake_(scheduler) {}
+  explicit StopSignal(Scheduler& scheduler) : stop_(scheduler) {}
 
-  void Stop() {
-    {
-      const MutexLock lock(mutex_);
-      stopped_ = true;
-    }
-    wake_.NotifyAll();
-  }
-
-  bool stopped() const { return stopped_; }
+  void Stop() { stop_.Notify(); }
+  bool stopped() const { return stop_.notified(); }
 
   // Returns false if stopped.
-  bool Sleep(Duration duration) {
-    const Instant deadline = clock_.Now() + duration;
-    const MutexLock lock(mutex_);
-    while (!stopped() && wake_.WaitUntil(mutex_, deadline)) {
-    }
-    return !stopped();
-  }
+  bool Sleep(Duration duration) { return !stop_.WaitFor(duration); }
 
  private:
-  const Clock& clock_;
-  Mutex mutex_;
-  CondVar wake_;
-  std::atomic<bool> stopped_ = false;  // Set under mutex_, and read without it.
+  Notification stop_;
 };
 
 // Runs a chore on a thread of its own, with a pause before each run, until destroyed. A long chore

@@ -31,7 +31,7 @@ absl::StatusOr<const v1::Inode*> PrepareHome(Transaction& txn, const v1::Inode& 
 v1::Inode CountLink(Transaction& txn, const v1::Inode& inode, int change) {
   v1::Inode counted = inode;
   counted.set_links(std::max(inode.links(), 1U) + change);
-  counted.set_ctime_ns(WallNanos());
+  counted.set_ctime_ns(txn.now_ns());
   counted.set_version(inode.version() + 1);
   v1::FinishOp::Change& at_home = txn.ChangeAt(HomeKey(inode.id()).view());
   if (counted.links() == 0) {

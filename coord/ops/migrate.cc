@@ -2,7 +2,6 @@
 
 #include <set>
 
-#include "common/base/random.h"
 #include "common/base/strings.h"
 #include "coord/placement/balance_plan.h"
 
@@ -37,7 +36,7 @@ absl::Status EnterException(v1::Exception exception, bool by_policy, v1::Migrati
   return absl::OkStatus();
 }
 
-absl::Status EnterPin(v1::Pin pin, bool by_policy, v1::Migration& migration) {
+absl::Status EnterPin(v1::Pin pin, bool by_policy, Scheduler& scheduler, v1::Migration& migration) {
   KFS_RETURN_IF_ERROR(CheckTargetGroup(pin.group(), migration));
   KFS_RETURN_IF_ERROR(CheckPath(pin.path()));
   // Parent 0 is that of the root and of the files with hard links.
@@ -61,7 +60,7 @@ absl::Status EnterPin(v1::Pin pin, bool by_policy, v1::Migration& migration) {
   pin.set_by_policy(by_policy);
   pin.set_number(same == nullptr ? 0 : same->number());
   while (pin.number() == 0) {
-    const uint32_t number = RandomId() & kLastPinNumber;
+    const uint32_t number = scheduler.RandomId() & kLastPinNumber;
     if (std::ranges::count(pins, number, &v1::Pin::number) == 0) pin.set_number(number);
   }
   *(same == nullptr ? pins.Add() : same) = std::move(pin);
@@ -69,7 +68,7 @@ absl::Status EnterPin(v1::Pin pin, bool by_policy, v1::Migration& migration) {
 }
 
 // To the nearest pin around it, if there is one.
-void BequeathDirectories(const v1::Pin& leaving, Pins& pins) {
+void HandOnDirectories(const v1::Pin& leaving, Pins& pins) {
   for (int i = leaving.lineage_size() - 1; i-- > 0 && !leaving.path().empty();) {
     for (v1::Pin& outer : pins) {
       if (*outer.lineage().rbegin() == leaving.lineage(i))
@@ -93,7 +92,8 @@ absl::Status CheckRoom(const v1::Migration& migration) {
 
 }  // namespace
 
-absl::Status Migrate(Migrator& migrator, const v1::MigrateOp& op, Instant deadline) {
+absl::Status Migrate(Migrator& migrator, Scheduler& scheduler, const v1::MigrateOp& op,
+                     Instant deadline) {
   if (op.pins_size() > kMaxPins)
     return Error(E2BIG, Cat("a cluster has ", kMaxPins, " pins at most"));
   auto plan = [&](v1::ClusterMap&, v1::Migration& migration) {
@@ -102,11 +102,11 @@ absl::Status Migrate(Migrator& migrator, const v1::MigrateOp& op, Instant deadli
       const auto found = std::ranges::find(pins, number, &v1::Pin::number);
       if (found == pins.end()) continue;
       if (op.by_policy() && !found->by_policy()) return SetByHand(found->path());
-      BequeathDirectories(*found, pins);
+      HandOnDirectories(*found, pins);
       pins.erase(found);
     }
     for (const v1::Pin& pin : op.pins())
-      KFS_RETURN_IF_ERROR(EnterPin(pin, op.by_policy(), migration));
+      KFS_RETURN_IF_ERROR(EnterPin(pin, op.by_policy(), scheduler, migration));
     for (const v1::Exception& exception : op.exceptions())
       KFS_RETURN_IF_ERROR(EnterException(exception, op.by_policy(), migration));
     return CheckRoom(migration);
@@ -114,10 +114,11 @@ absl::Status Migrate(Migrator& migrator, const v1::MigrateOp& op, Instant deadli
   return migrator.Start(plan, deadline);
 }
 
-absl::Status ChangeException(Migrator& migrator, const v1::Exception& exception, Instant deadline) {
+absl::Status ChangeException(Migrator& migrator, Scheduler& scheduler,
+                             const v1::Exception& exception, Instant deadline) {
   v1::MigrateOp op;
   *op.add_exceptions() = exception;
-  KFS_RETURN_IF_ERROR(Migrate(migrator, op, deadline));
+  KFS_RETURN_IF_ERROR(Migrate(migrator, scheduler, op, deadline));
   return migrator.AwaitEnd(deadline);
 }
 

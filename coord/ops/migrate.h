@@ -7,9 +7,11 @@
 namespace kestrelfs::coord::ops {
 
 // Returns once the migration has started.
-absl::Status Migrate(Migrator& migrator, const v1::MigrateOp& op, Instant deadline);
+absl::Status Migrate(Migrator& migrator, Scheduler& scheduler, const v1::MigrateOp& op,
+                     Instant deadline);
 // Returns once the files of that name have moved.
-absl::Status ChangeException(Migrator& migrator, const v1::Exception& exception, Instant deadline);
+absl::Status ChangeException(Migrator& migrator, Scheduler& scheduler,
+                             const v1::Exception& exception, Instant deadline);
 
 }  // namespace kestrelfs::coord::ops
 

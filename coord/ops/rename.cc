@@ -107,7 +107,7 @@ absl::Status Rename(Transaction& txn) {
   v1::Inode& moved = *txn.ChangeAt(to.walked.key).mutable_put();
   moved = *from.inode;
   if (!S_ISDIR(moved.mode()) && !moved.stub()) moved.set_quota(to.walked.directory().quota);
-  moved.set_ctime_ns(WallNanos());
+  moved.set_ctime_ns(txn.now_ns());
   moved.set_version(moved.version() + 1);
   KFS_RETURN_IF_ERROR(txn.Commit());
   if (S_ISDIR(from.inode->mode())) txn.UpdatePinHints(from.inode->id(), &to.walked);

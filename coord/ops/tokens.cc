@@ -1,30 +1,29 @@
 #include "coord/ops/tokens.h"
 
 #include "common/base/limits.h"
-#include "common/base/random.h"
 #include "common/base/strings.h"
 #include "common/security/token.h"
+#include "coord/placement/store_watcher.h"
 
 namespace kestrelfs::coord::ops {
 
 namespace {
 
-absl::Status CreateToken(const security::Authority& authority, v1::Claims claims,
-                         v1::Result& result) {
+absl::Status CreateToken(const security::Authority& authority, Scheduler& scheduler,
+                         v1::Claims claims, v1::Result& result) {
   if (claims.uid() == UINT32_MAX || claims.gid() == UINT32_MAX)
     return Error(EINVAL, "4294967295 is no user or group");
   if (claims.groups_size() > kMaxTokenGroups)
     return Error(EINVAL, Cat("a token holds ", kMaxTokenGroups, " groups at most"));
-  claims.set_id(RandomId());
-  claims.set_issued_ns(WallNanos());
+  claims.set_id(scheduler.RandomId());
+  claims.set_issued_ns(scheduler.WallNanos());
   claims.clear_server();
   result.set_token(security::SignToken(authority.key(), claims));
   return result.token().size() <= kMaxTokenBytes ? absl::OkStatus()
                                                  : Error(E2BIG, "the token would be too long");
 }
 
-absl::Status AddRevocations(const v1::Revocations& added, v1::Revocations& all) {
-  const int64_t now_ns = WallNanos();
+absl::Status AddRevocations(const v1::Revocations& added, int64_t now_ns, v1::Revocations& all) {
   auto& tokens = *all.mutable_tokens();
   // A day's margin, for a server whose clock is behind.
   const int64_t long_ago = now_ns - Duration(std::chrono::hours(24)).count();
@@ -54,33 +53,24 @@ absl::Status AddRevocations(const v1::Revocations& added, v1::Revocations& all) 
 
 }  // namespace
 
-absl::Status TellStoresOfRevocations(rpc::BlobClient& client, const v1::ClusterMap& map,
-                                     std::span<const uint32_t> stores) {
-  const std::string bytes = map.revoked().SerializeAsString();
-  std::vector<rpc::BlobJob> jobs;
-  for (const uint32_t store : stores)
-    jobs.push_back(
-        {.store = store, .size = static_cast<uint32_t>(bytes.size()), .from = bytes.data()});
-  client.Run(rpc::BlobVerb::kRevoke, rpc::PointersTo(jobs), map, std::chrono::seconds(1));
-  absl::Status status;
-  for (const rpc::BlobJob& job : jobs) status.Update(job.status);
-  return status;
-}
-
-absl::Status ManageTokens(State& state, const v1::TokenOp& op, Instant deadline,
+absl::Status ManageTokens(MapStore& maps, MNodeClient& mnodes, const security::Authority& authority,
+                          Scheduler& scheduler, const v1::TokenOp& op, Instant deadline,
                           v1::Result& result) {
-  if (op.has_create()) return CreateToken(state.resources.authority, op.create(), result);
-  KFS_RETURN_IF_ERROR(state.Amend(
-      [&](v1::ClusterMap& map) { return AddRevocations(op.revoke(), *map.mutable_revoked()); }));
+  if (op.has_create()) return CreateToken(authority, scheduler, op.create(), result);
+  KFS_RETURN_IF_ERROR(maps.Update([&](v1::ClusterMap& map) {
+    return AddRevocations(op.revoke(), scheduler.WallNanos(), *map.mutable_revoked());
+  }));
   absl::Status status =
-      state.Broadcast(state.PushMapOp(), std::min(deadline, Now() + std::chrono::seconds(5)))
+      mnodes
+          .Broadcast(maps.PushMapOp(),
+                     std::min(deadline, scheduler.Now() + std::chrono::seconds(5)))
           .status();
-  const rpc::ViewPtr view = state.cluster.view();
+  const rpc::ViewPtr view = maps.view();
   std::vector<uint32_t> stores;
   for (const v1::ClusterMap::Store& store : view->map().stores()) {
     if (store.state() == v1::ClusterMap::Store::UP) stores.push_back(store.id());
   }
-  rpc::BlobClient client(state.resources.authority.credentials());
+  rpc::BlobClient client(authority.credentials());
   status.Update(TellStoresOfRevocations(client, view->map(), stores));
   if (status.ok()) return status;
   return Error(EHOSTUNREACH,

@@ -9,10 +9,10 @@ namespace kestrelfs::coord::ops {
 
 namespace {
 
-absl::Status CheckEmpty(State& state, Instant deadline) {
+absl::Status CheckEmpty(MNodeClient& mnodes, Instant deadline) {
   v1::Op op;
   op.mutable_stats();
-  KFS_ASSIGN_OR_RETURN(const std::vector<rpc::ResultPtr> results, state.Broadcast(op, deadline));
+  KFS_ASSIGN_OR_RETURN(const std::vector<rpc::ResultPtr> results, mnodes.Broadcast(op, deadline));
   uint64_t inodes = 0;
   uint64_t deleted = 0;
   for (const rpc::ResultPtr& result : results) {
@@ -38,21 +38,21 @@ absl::Status MakeWayFor(const v1::RestoreOp& op, v1::ClusterMap& map) {
 
 }  // namespace
 
-absl::Status TakeSnapshot(State& state, const v1::SnapshotOp& op, Instant deadline,
-                          v1::Result& result) {
+absl::Status Upkeep::TakeSnapshot(const v1::SnapshotOp& op, Instant deadline, v1::Result& result) {
   if (op.step() != v1::SnapshotOp::TAKE) return Error(EINVAL, "that step is for the MNodes");
   auto step = [&](v1::SnapshotOp::Step which) {
     v1::Op next;
     next.mutable_snapshot()->set_id(op.id());
     next.mutable_snapshot()->set_step(which);
-    return state.Broadcast(next, std::min(deadline, Now() + std::chrono::seconds(2))).status();
+    return mnodes_.Broadcast(next, std::min(deadline, clock_.Now() + std::chrono::seconds(2)))
+        .status();
   };
   // Nothing is frozen for the sake of a group that is down.
   v1::Op stats;
   stats.mutable_stats();
-  KFS_RETURN_IF_ERROR(state.Broadcast(stats, deadline).status());
-  return state.Exclusively([&] {
-    *result.mutable_map() = state.cluster.view()->map();
+  KFS_RETURN_IF_ERROR(mnodes_.Broadcast(stats, deadline).status());
+  return barrier_.RunAlone([&] {
+    *result.mutable_map() = maps_.view()->map();
     if (result.map().has_migration()) return BeingMoved();
     absl::Status status = step(v1::SnapshotOp::FREEZE);
     if (status.ok()) status = step(v1::SnapshotOp::TAKE);
@@ -61,43 +61,40 @@ absl::Status TakeSnapshot(State& state, const v1::SnapshotOp& op, Instant deadli
   });
 }
 
-absl::Status RaiseSweepFloor(State& state, uint32_t floor, Instant deadline) {
-  if (floor > WallNanos() / std::nano::den)
+absl::Status Upkeep::RaiseSweepFloor(uint32_t floor, Instant deadline) {
+  if (floor > clock_.WallNanos() / std::nano::den)
     return Error(EINVAL, "the data nodes' clocks are ahead of the coordinator's");
-  KFS_RETURN_IF_ERROR(state.Amend([&](v1::ClusterMap& map) {
+  KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) {
     map.set_sweep_floor(std::max(map.sweep_floor(), floor));
     return absl::OkStatus();
   }));
-  return state.Broadcast(state.PushMapOp(), deadline).status();
+  return mnodes_.Broadcast(maps_.PushMapOp(), deadline).status();
 }
 
-absl::Status ForgetDirectories(State& state, const v1::InvalidateOp& op, Instant deadline) {
-  return state.Exclusively([&] {
+absl::Status Upkeep::ForgetDirectories(const v1::InvalidateOp& op, Instant deadline) {
+  return barrier_.RunAlone([&] {
     v1::Op invalidate;
     *invalidate.mutable_invalidate()->mutable_keys() = op.keys();
-    for (const v1::Key& key : op.keys()) {
-      const std::lock_guard lock(state.directories_mutex);
-      state.directories.Erase(rules::ViewOf(key));
-    }
-    return state.Broadcast(invalidate, deadline).status();
+    for (const v1::Key& key : op.keys()) directories_.Erase(rules::ViewOf(key));
+    return mnodes_.Broadcast(invalidate, deadline).status();
   });
 }
 
-absl::Status Restore(State& state, const v1::RestoreOp& op, Instant deadline) {
+absl::Status Upkeep::Restore(const v1::RestoreOp& op, Instant deadline) {
   if (op.backup() == 0 || op.quotas_size() > kMaxQuotas) return Error(EINVAL, "that is no backup");
-  const uint64_t restoring = state.cluster.view()->map().restoring();
+  const uint64_t restoring = maps_.view()->map().restoring();
   if (restoring != op.backup() && !op.finished()) {
-    KFS_RETURN_IF_ERROR(CheckEmpty(state, deadline));
-    KFS_RETURN_IF_ERROR(state.Amend([&](v1::ClusterMap& map) { return MakeWayFor(op, map); }));
-    KFS_RETURN_IF_ERROR(state.Broadcast(state.PushMapOp(), deadline).status());
-    KFS_RETURN_IF_ERROR(CheckEmpty(state, deadline));
+    KFS_RETURN_IF_ERROR(CheckEmpty(mnodes_, deadline));
+    KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) { return MakeWayFor(op, map); }));
+    KFS_RETURN_IF_ERROR(mnodes_.Broadcast(maps_.PushMapOp(), deadline).status());
+    KFS_RETURN_IF_ERROR(CheckEmpty(mnodes_, deadline));
   }
   if (op.finished()) {
     v1::InvalidateOp root;
     root.add_keys();
-    KFS_RETURN_IF_ERROR(ForgetDirectories(state, root, deadline));
+    KFS_RETURN_IF_ERROR(ForgetDirectories(root, deadline));
   }
-  return state.Amend([&](v1::ClusterMap& map) {
+  return maps_.Update([&](v1::ClusterMap& map) {
     map.set_restoring(op.finished() ? 0 : op.backup());
     return absl::OkStatus();
   });

@@ -38,23 +38,24 @@ void Thin(const v1::ClusterMap& map, std::map<std::string, uint64_t>& names) {
 
 }  // namespace
 
-Balancer::Balancer(State& state, Migrator& migrator, Duration interval)
-    : state_(state), migrator_(migrator) {
+Balancer::Balancer(const MapStore& maps, MNodeClient& mnodes, Scheduler& scheduler,
+                   Migrator& migrator, Duration interval)
+    : maps_(maps), mnodes_(mnodes), clock_(scheduler), migrator_(migrator) {
   if (interval > Duration::zero())
-    thread_.emplace(interval,
+    thread_.emplace(scheduler, interval,
                     [this](const StopSignal&) { failures_.Note("cannot balance", Look()); });
 }
 
 // Counting names takes a scan, so the cheap counts of inodes decide whether to.
 absl::Status Balancer::Look() {
-  const rpc::ViewPtr view = state_.cluster.view();
-  if (view == nullptr || view->map().has_migration() || Now() < next_census_)
+  const rpc::ViewPtr view = maps_.view();
+  if (view == nullptr || view->map().has_migration() || clock_.Now() < next_census_)
     return absl::OkStatus();
   v1::Op stats;
   stats.mutable_stats();
   std::vector<uint64_t> inodes;
   for (const rpc::ResultPtr& result :
-       state_.Send(state_.ToEveryGroup(stats), Now() + kDefaultTimeout)) {
+       mnodes_.Send(mnodes_.ToEveryGroup(stats), clock_.Now() + kDefaultTimeout)) {
     if (result->error() != 0) return absl::OkStatus();
     inodes.push_back(result->stats().inodes());
   }
@@ -63,19 +64,19 @@ absl::Status Balancer::Look() {
   const bool may_shrink = std::ranges::any_of(view->map().exceptions(), &v1::Exception::automatic);
   if (!(uneven || may_shrink) || !Differs(last_counted_, inodes)) return absl::OkStatus();
 
-  const Instant start = Now();
+  const Instant start = clock_.Now();
   const absl::Status status = Rebalance({}, start + kMaxTimeout).status();
-  next_census_ = Now() + 20 * (Now() - start);
+  next_census_ = clock_.Now() + 20 * (clock_.Now() - start);
   if (status.ok()) last_counted_ = inodes;
   return ErrorNumber(status) == EBUSY ? absl::OkStatus() : status;
 }
 
 absl::StatusOr<std::vector<Census>> Balancer::TakeCensus(Instant deadline) {
-  const rpc::ViewPtr view = state_.cluster.view();
-  std::vector<Addressed> scans = state_.ToEveryGroup(ScanOpFor(v1::ScanOp::NAMES));
+  const rpc::ViewPtr view = maps_.view();
+  std::vector<Addressed> scans = mnodes_.ToEveryGroup(ScanOpFor(v1::ScanOp::NAMES));
   std::vector<Census> groups(scans.size());
   while (!scans.empty()) {
-    const std::vector<rpc::ResultPtr> results = state_.Send(scans, deadline);
+    const std::vector<rpc::ResultPtr> results = mnodes_.Send(scans, deadline);
     for (size_t i = 0; i < scans.size(); ++i) {
       const absl::Status status = rpc::StatusOf(*results[i]);
       KFS_RETURN_IF_ERROR(rpc::IsTransient(*results[i]) ? Error(EBUSY, FromAbsl(status.message()))
@@ -97,7 +98,7 @@ absl::StatusOr<v1::BalancePlan> Balancer::Rebalance(const v1::RebalanceOp& op, I
   if (op.has_epsilon() && !(op.epsilon() > 0 && op.epsilon() <= 1))
     return Error(EINVAL, "epsilon must be above 0 and at most 1");
   KFS_RETURN_IF_ERROR(migrator_.AwaitEnd(deadline));
-  const rpc::ViewPtr view = state_.cluster.view();
+  const rpc::ViewPtr view = maps_.view();
   KFS_ASSIGN_OR_RETURN(const std::vector<Census> groups, TakeCensus(deadline));
   if (groups.size() != view->groups() || view->map().has_migration()) return BeingMoved();
   v1::BalancePlan plan =

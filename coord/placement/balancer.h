@@ -9,11 +9,13 @@
 
 namespace kestrelfs::coord {
 
-// Gathers the MNodes' statistics, and starts the migrations that keep their shares even.
+// Gathers the MNodes' statistics, and starts the migrations that keep their shares even. The
+// CoordinatorService owns it. Any thread may call Rebalance.
 class Balancer {
  public:
   // With an `interval` of 0 it acts only when asked.
-  Balancer(State& state, Migrator& migrator, Duration interval);
+  Balancer(const MapStore& maps, MNodeClient& mnodes, Scheduler& scheduler, Migrator& migrator,
+           Duration interval);
 
   absl::StatusOr<v1::BalancePlan> Rebalance(const v1::RebalanceOp& op, Instant deadline);
 
@@ -21,8 +23,12 @@ class Balancer {
   absl::Status Look();
   absl::StatusOr<std::vector<Census>> TakeCensus(Instant deadline);
 
-  State& state_;
+  const MapStore& maps_;
+  MNodeClient& mnodes_;
+  const Clock& clock_;
   Migrator& migrator_;
+
+  // Of thread_.
   FailureLog failures_;
   std::vector<uint64_t> last_counted_;
   Instant next_census_;

@@ -23,8 +23,8 @@ v1::Migration StandStill(const v1::ClusterMap& map) {
 }  // namespace
 
 absl::Status Migrator::AwaitEnd(Instant deadline) {
-  while (state_.cluster.view()->map().has_migration()) {
-    if (Now() + kMigrationPoll >= deadline || !state_.stop.Sleep(kMigrationPoll))
+  while (maps_.view()->map().has_migration()) {
+    if (clock_.Now() + kMigrationPoll >= deadline || !stop_.Sleep(kMigrationPoll))
       return Error(EBUSY, "files are still being moved; 'kestrelfs status' shows how far");
   }
   return absl::OkStatus();
@@ -32,8 +32,8 @@ absl::Status Migrator::AwaitEnd(Instant deadline) {
 
 absl::Status Migrator::Start(Plan plan, Instant deadline) {
   KFS_RETURN_IF_ERROR(AwaitEnd(deadline));
-  KFS_RETURN_IF_ERROR(state_.Exclusively([&] {
-    return state_.Amend([&](v1::ClusterMap& map) {
+  KFS_RETURN_IF_ERROR(barrier_.RunAlone([&] {
+    return maps_.Update([&](v1::ClusterMap& map) {
       if (map.has_migration()) return BeingMoved();
       v1::Migration migration = StandStill(map);
       const std::string unchanged = migration.SerializeAsString();
@@ -51,19 +51,19 @@ absl::Status Migrator::Start(Plan plan, Instant deadline) {
 void Migrator::Resume() {
   thread_.Run([this] {
     FailureLog failures;
-    while (state_.cluster.view()->map().has_migration() && !state_.stop.stopped()) {
+    while (maps_.view()->map().has_migration() && !stop_.stopped()) {
       const absl::Status status = Step();
       if (status.ok()) continue;
       failures.Note("the migration waits", status);
-      state_.stop.Sleep(std::chrono::milliseconds(200));
+      stop_.Sleep(std::chrono::milliseconds(200));
     }
   });
 }
 
 absl::Status Migrator::Step() {
-  KFS_RETURN_IF_ERROR(state_.Insist(state_.ToEveryGroup(state_.PushMapOp())).status());
-  state_.faults.Reach("coord.move_announced");
-  const rpc::ViewPtr view = state_.cluster.view();
+  KFS_RETURN_IF_ERROR(mnodes_.SendUntilDone(mnodes_.ToEveryGroup(maps_.PushMapOp())).status());
+  faults_.Reach("coord.move_announced");
+  const rpc::ViewPtr view = maps_.view();
   const v1::Migration& migration = view->map().migration();
   if (migration.has_frozen_below()) return MoveWindow(*view);
   if (rules::ViewOf(migration.moved_below()) != rules::kEndOfKeys) return Freeze(*view);
@@ -72,7 +72,7 @@ absl::Status Migrator::Step() {
 }
 
 absl::Status Migrator::Advance(absl::FunctionRef<void(v1::ClusterMap&)> change) {
-  return state_.Amend([&](v1::ClusterMap& map) {
+  return maps_.Update([&](v1::ClusterMap& map) {
     change(map);
     map.set_placement_version(map.placement_version() + 1);
     return absl::OkStatus();
@@ -83,13 +83,13 @@ absl::Status Migrator::Freeze(const rpc::ClusterView& view) {
   v1::Op measure = ScanOpFor(v1::ScanOp::ENTRIES);
   measure.mutable_scan()->set_leaving(true);
   measure.mutable_scan()->set_only_measure(true);
-  KFS_ASSIGN_OR_RETURN(const auto results, state_.Insist(state_.ToEveryGroup(measure)));
+  KFS_ASSIGN_OR_RETURN(const auto results, mnodes_.SendUntilDone(mnodes_.ToEveryGroup(measure)));
   KeyView end = rules::kEndOfKeys;
   for (uint32_t group = 0; group < view.groups(); ++group) {
     const std::string& cursor = results[group]->records().cursor();
     if (!cursor.empty()) end = std::min(end, KeyView::Decode(cursor));
   }
-  return state_.Exclusively([&] {
+  return barrier_.RunAlone([&] {
     return Advance([&](v1::ClusterMap& map) {
       rules::SetKey(end, *map.mutable_migration()->mutable_frozen_below());
     });
@@ -97,9 +97,10 @@ absl::Status Migrator::Freeze(const rpc::ClusterView& view) {
 }
 
 absl::Status Migrator::MoveWindow(const rpc::ClusterView& view) {
-  KFS_ASSIGN_OR_RETURN(const uint64_t swept, RecordMover(state_, view, v1::ScanOp::ENTRIES).Run());
-  KFS_RETURN_IF_ERROR(RecordMover(state_, view, v1::ScanOp::DEPARTURES).Run().status());
-  state_.faults.Reach("coord.move_done");
+  KFS_ASSIGN_OR_RETURN(const uint64_t swept,
+                       RecordMover(mnodes_, faults_, view, v1::ScanOp::ENTRIES).Run());
+  KFS_RETURN_IF_ERROR(RecordMover(mnodes_, faults_, view, v1::ScanOp::DEPARTURES).Run().status());
+  faults_.Reach("coord.move_done");
   return Advance([&](v1::ClusterMap& map) {
     v1::Migration& migration = *map.mutable_migration();
     *migration.mutable_moved_below() = migration.frozen_below();
@@ -109,19 +110,19 @@ absl::Status Migrator::MoveWindow(const rpc::ClusterView& view) {
 }
 
 absl::Status Migrator::Close(const rpc::ClusterView& view) {
-  KFS_RETURN_IF_ERROR(RecordMover(state_, view, v1::ScanOp::GARBAGE).Run().status());
+  KFS_RETURN_IF_ERROR(RecordMover(mnodes_, faults_, view, v1::ScanOp::GARBAGE).Run().status());
   // An rmdir between a page's scan and its adoption would leave a record behind.
-  for (RecordMover deltas(state_, view, v1::ScanOp::DELTAS); !deltas.done();)
-    KFS_RETURN_IF_ERROR(state_.Exclusively([&] { return deltas.Step(); }));
+  for (RecordMover deltas(mnodes_, faults_, view, v1::ScanOp::DELTAS); !deltas.done();)
+    KFS_RETURN_IF_ERROR(barrier_.RunAlone([&] { return deltas.Step(); }));
   return Advance([](v1::ClusterMap& map) { map.mutable_migration()->set_closing(true); });
 }
 
 absl::Status Migrator::Finish(const rpc::ClusterView& view) {
   if (view.map().migration().closing()) {
-    KFS_RETURN_IF_ERROR(RecordMover(state_, view, v1::ScanOp::FILE_LOCKS).Run().status());
-    KFS_RETURN_IF_ERROR(RecordMover(state_, view, v1::ScanOp::RECEIPTS).Run().status());
+    KFS_RETURN_IF_ERROR(RecordMover(mnodes_, faults_, view, v1::ScanOp::FILE_LOCKS).Run().status());
+    KFS_RETURN_IF_ERROR(RecordMover(mnodes_, faults_, view, v1::ScanOp::RECEIPTS).Run().status());
   }
-  return state_.Exclusively([&] {
+  return barrier_.RunAlone([&] {
     return Advance([](v1::ClusterMap& map) {
       v1::Migration& migration = *map.mutable_migration();
       map.mutable_slots()->Swap(migration.mutable_slots());

@@ -15,8 +15,9 @@ v1::Op ScanOpFor(v1::ScanOp::Table table) {
   return op;
 }
 
-RecordMover::RecordMover(State& state, const rpc::ClusterView& view, v1::ScanOp::Table table)
-    : state_(state), view_(view), table_(table) {
+RecordMover::RecordMover(MNodeClient& mnodes, const FaultHook& faults, const rpc::ClusterView& view,
+                         v1::ScanOp::Table table)
+    : mnodes_(mnodes), faults_(faults), view_(view), table_(table) {
   v1::Op scan = ScanOpFor(table);
   scan.mutable_scan()->set_leaving(true);
   const bool from_all = table == v1::ScanOp::ENTRIES || table == v1::ScanOp::DEPARTURES ||
@@ -54,7 +55,7 @@ void RecordMover::SortOut(const v1::Records& page, std::vector<Addressed>& adopt
 }
 
 absl::Status RecordMover::Step() {
-  KFS_ASSIGN_OR_RETURN(const std::vector<rpc::ResultPtr> results, state_.Insist(scans_));
+  KFS_ASSIGN_OR_RETURN(const std::vector<rpc::ResultPtr> results, mnodes_.SendUntilDone(scans_));
   std::vector<Addressed> adoptions;
   std::vector<Addressed> drops;
   for (size_t i = 0; i < scans_.size(); ++i) {
@@ -73,9 +74,9 @@ absl::Status RecordMover::Step() {
   }
   std::erase_if(scans_, [](const Addressed& scan) { return scan.op.scan().cursor().empty(); });
   if (adoptions.empty()) return absl::OkStatus();
-  KFS_RETURN_IF_ERROR(state_.Insist(std::move(adoptions)).status());
-  state_.faults.Reach("coord.move_adopted");
-  return state_.Insist(std::move(drops)).status();
+  KFS_RETURN_IF_ERROR(mnodes_.SendUntilDone(std::move(adoptions)).status());
+  faults_.Reach("coord.move_adopted");
+  return mnodes_.SendUntilDone(std::move(drops)).status();
 }
 
 absl::StatusOr<uint64_t> RecordMover::Run() {

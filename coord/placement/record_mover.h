@@ -1,14 +1,17 @@
 #ifndef KESTRELFS_COORD_PLACEMENT_RECORD_MOVER_H_
 #define KESTRELFS_COORD_PLACEMENT_RECORD_MOVER_H_
 
+#include "common/base/fault_hook.h"
 #include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord {
 
-// Takes the records that a migration moves next, out of one table on all MNodes.
+// Takes the records that a migration moves next, out of one table on all MNodes. It lives on the
+// migrator's thread, and borrows the view.
 class RecordMover {
  public:
-  RecordMover(State& state, const rpc::ClusterView& view, v1::ScanOp::Table table);
+  RecordMover(MNodeClient& mnodes, const FaultHook& faults, const rpc::ClusterView& view,
+              v1::ScanOp::Table table);
 
   bool done() const { return scans_.empty(); }
 
@@ -22,7 +25,8 @@ class RecordMover {
   Addressed MoveOpFor(uint32_t group) const;
   void SortOut(const v1::Records& page, std::vector<Addressed>& adoptions) const;
 
-  State& state_;
+  MNodeClient& mnodes_;
+  const FaultHook& faults_;
   const rpc::ClusterView& view_;
   const v1::ScanOp::Table table_;
   std::vector<Addressed> scans_;

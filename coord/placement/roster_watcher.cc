@@ -59,24 +59,24 @@ void Describe(const v1::Membership& membership, v1::ClusterMap::Group& group) {
   }
 }
 
-RosterWatcher::RosterWatcher(State& state, replication::Registry& registry)
-    : state_(state),
+RosterWatcher::RosterWatcher(MapStore& maps, Scheduler& scheduler, replication::Registry& registry)
+    : maps_(maps),
       registry_(registry),
-      thread_(std::chrono::milliseconds(200), [this](const StopSignal&) {
+      thread_(scheduler, std::chrono::milliseconds(200), [this](const StopSignal&) {
         const absl::Status status = Look();
         failures_.Note("the cluster map waits", status);
-        const std::lock_guard lock(mutex_);
+        const MutexLock lock(mutex_);
         trouble_ = status;
       }) {}
 
 absl::Status RosterWatcher::trouble() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return trouble_;
 }
 
 absl::Status RosterWatcher::Look() {
   KFS_ASSIGN_OR_RETURN(replication::Roster roster, registry_.ReadRoster());
-  return state_.Amend([&](v1::ClusterMap& map) {
+  return maps_.Update([&](v1::ClusterMap& map) {
     if (map.version() == 0) KFS_RETURN_IF_ERROR(StartMap(roster, map));
     if (roster.settings.volume() != map.volume())
       return Error(ESTALE, "etcd no longer has this cluster's records");

@@ -1,21 +1,22 @@
 #ifndef KESTRELFS_COORD_PLACEMENT_ROSTER_WATCHER_H_
 #define KESTRELFS_COORD_PLACEMENT_ROSTER_WATCHER_H_
 
-#include <mutex>
-
 #include "common/base/log.h"
+#include "common/base/mutex.h"
 #include "common/replication/registry.h"
-#include "coord/state/mnode_client.h"
+#include "common/threads/periodic.h"
+#include "coord/state/map_store.h"
 
 namespace kestrelfs::coord {
 
 // A group's primary and replicas, as the cluster map has them.
 void Describe(const v1::Membership& membership, v1::ClusterMap::Group& group);
 
-// Keeps the cluster map's servers as etcd has them, and makes the first map.
+// Keeps the cluster map's servers as etcd has them, and makes the first map, on a thread of its
+// own. The CoordinatorService owns it. Thread-safe.
 class RosterWatcher {
  public:
-  RosterWatcher(State& state, replication::Registry& registry);
+  RosterWatcher(MapStore& maps, Scheduler& scheduler, replication::Registry& registry);
 
   // Why there is no map yet.
   absl::Status trouble();
@@ -23,11 +24,11 @@ class RosterWatcher {
  private:
   absl::Status Look();
 
-  State& state_;
+  MapStore& maps_;
   replication::Registry& registry_;
   FailureLog failures_;
-  std::mutex mutex_;
-  absl::Status trouble_ = Error(EBUSY, "it is starting");
+  Mutex mutex_;
+  absl::Status trouble_ ABSL_GUARDED_BY(mutex_) = Error(EBUSY, "it is starting");
   Periodic thread_;
 };
 

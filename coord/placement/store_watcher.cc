@@ -4,7 +4,6 @@
 #include <deque>
 
 #include "common/base/strings.h"
-#include "coord/ops/tokens.h"
 
 namespace kestrelfs::coord {
 
@@ -16,12 +15,35 @@ constexpr std::chrono::seconds kStoreSilence{2};
 
 }  // namespace
 
-StoreWatcher::StoreWatcher(State& state, Duration rebuild_delay)
-    : state_(state),
+absl::Status TellStoresOfRevocations(rpc::BlobClient& client, const v1::ClusterMap& map,
+                                     std::span<const uint32_t> stores) {
+  const std::string bytes = map.revoked().SerializeAsString();
+  std::vector<rpc::BlobJob> jobs;
+  for (const uint32_t store : stores)
+    jobs.push_back(
+        {.store = store, .size = static_cast<uint32_t>(bytes.size()), .from = bytes.data()});
+  client.Run(rpc::BlobVerb::kRevoke, rpc::PointersTo(jobs), map, std::chrono::seconds(1));
+  absl::Status status;
+  for (const rpc::BlobJob& job : jobs) status.Update(job.status);
+  return status;
+}
+
+StoreWatcher::StoreWatcher(MapStore& maps, MNodeClient& mnodes, Barrier& barrier,
+                           Scheduler& scheduler, security::ChannelCredentialsPtr credentials,
+                           Duration rebuild_delay)
+    : maps_(maps),
+      mnodes_(mnodes),
+      barrier_(barrier),
+      clock_(scheduler),
       rebuild_delay_(rebuild_delay),
-      thread_(std::chrono::milliseconds(500), [this](const StopSignal&) {
+      blobs_(std::move(credentials)),
+      thread_(scheduler, std::chrono::milliseconds(500), [this](const StopSignal&) {
         failures_.Note("cannot look after the data nodes", Look());
       }) {}
+
+StoreWatcher::Seen& StoreWatcher::SeenOf(uint32_t store) {
+  return seen_.try_emplace(store, Seen{.asked_first = clock_.Now()}).first->second;
+}
 
 bool StoreWatcher::Ask(const v1::ClusterMap& map) {
   std::deque<rpc::StoreUsage> usages;
@@ -34,29 +56,29 @@ bool StoreWatcher::Ask(const v1::ClusterMap& map) {
 
   bool damage = false;
   for (int i = 0; i < map.stores_size(); ++i) {
-    Seen& seen = seen_[jobs[i].store];
+    Seen& seen = SeenOf(jobs[i].store);
     if (!jobs[i].status.ok()) continue;
-    seen.heard = Now();
+    seen.heard = clock_.Now();
     // The next look repeats what fails.
     if (usages[i].revocations_seen <= map.revoked().version())
-      ops::TellStoresOfRevocations(blobs_, map, std::array{map.stores(i).id()}).IgnoreError();
+      TellStoresOfRevocations(blobs_, map, std::array{map.stores(i).id()}).IgnoreError();
     // A round can miss a file that is renamed meanwhile.
     const bool news =
         std::exchange(seen.damage_stamp, usages[i].damage_stamp) != usages[i].damage_stamp ||
-        Now() - last_damage_round_ > std::chrono::minutes(10);
+        clock_.Now() - last_damage_round_ > std::chrono::minutes(10);
     damage |= news && usages[i].damaged_blobs > 0 && !map.stores(i).draining();
     if (!map.stores(i).draining() || seen.sealed) continue;
     blobs_.Run(rpc::BlobVerb::kSeal, {&pointers[i], 1}, map, kStoreSilence / 2);
     seen.sealed = !jobs[i].transient;  // A disk that cannot store the seal still obeys it.
   }
-  if (damage) last_damage_round_ = Now();
+  if (damage) last_damage_round_ = clock_.Now();
   return damage;
 }
 
 // Returns whether the change bears on which copies count or can be made.
 bool StoreWatcher::Judge(Store& store) {
-  const Seen& seen = seen_[store.id()];
-  const Duration silence = Now() - seen.heard.value_or(seen.asked_first);
+  const Seen& seen = SeenOf(store.id());
+  const Duration silence = clock_.Now() - seen.heard.value_or(seen.asked_first);
   const Store::State before = store.state();
   if (silence > kStoreSilence) {
     store.set_state(std::max(before, silence > rebuild_delay_ ? Store::LOST : Store::DOWN));
@@ -70,10 +92,10 @@ bool StoreWatcher::Judge(Store& store) {
 }
 
 absl::Status StoreWatcher::Look() {
-  const rpc::ViewPtr view = state_.cluster.view();
+  const rpc::ViewPtr view = maps_.view();
   if (view == nullptr || !view->map().has_coordinator()) return absl::OkStatus();
   round_wanted_ |= Ask(view->map());
-  KFS_RETURN_IF_ERROR(state_.Amend([&](v1::ClusterMap& map) {
+  KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) {
     for (Store& store : *map.mutable_stores()) round_wanted_ |= Judge(store);
     if (round_wanted_) map.set_repair_round(map.repair_round() + 1);
     return absl::OkStatus();
@@ -87,21 +109,21 @@ bool StoreWatcher::AllRepaired(const v1::ClusterMap& map) {
   v1::Op op;
   op.mutable_stats();
   return !map.has_migration() &&
-         std::ranges::all_of(state_.Send(state_.ToEveryGroup(op), Now() + kStoreSilence / 2),
-                             [&](const rpc::ResultPtr& result) {
-                               return result->stats().repaired() &&
-                                      result->stats().map_version() == map.version();
-                             });
+         std::ranges::all_of(
+             mnodes_.Send(mnodes_.ToEveryGroup(op), clock_.Now() + kStoreSilence / 2),
+             [&](const rpc::ResultPtr& result) {
+               return result->stats().repaired() && result->stats().map_version() == map.version();
+             });
 }
 
 // A drained data node is first closed, and leaves the map once the MNodes are repaired under that
 // map too. No transaction runs then, so no file is on its way between two of them.
 absl::Status StoreWatcher::AdvanceDrains() {
-  if (!AllRepaired(state_.cluster.view()->map())) return absl::OkStatus();
-  return state_.Exclusively([&] {
-    const rpc::ViewPtr view = state_.cluster.view();
+  if (!AllRepaired(maps_.view()->map())) return absl::OkStatus();
+  return barrier_.RunAlone([&] {
+    const rpc::ViewPtr view = maps_.view();
     if (!AllRepaired(view->map())) return absl::OkStatus();
-    return state_.Amend([&](v1::ClusterMap& map) {
+    return maps_.Update([&](v1::ClusterMap& map) {
       if (map.version() != view->map().version()) return absl::OkStatus();
       map.clear_stores();
       for (Store store : view->map().stores()) {
@@ -110,7 +132,7 @@ absl::Status StoreWatcher::AdvanceDrains() {
           continue;
         }
         store.set_closed(store.draining() &&
-                         (seen_[store.id()].sealed || store.state() != Store::UP));
+                         (SeenOf(store.id()).sealed || store.state() != Store::UP));
         *map.add_stores() = store;
       }
       return absl::OkStatus();

@@ -6,23 +6,32 @@
 
 #include "common/base/log.h"
 #include "common/rpc/blob_client.h"
+#include "coord/state/map_store.h"
 #include "coord/state/mnode_client.h"
+#include "coord/txn/barrier.h"
 
 namespace kestrelfs::coord {
 
-// Keeps the data nodes' states in the cluster map true, starts repair rounds, and ends drains.
+// Data nodes have no map, and so are told apart. Gives the first failure.
+absl::Status TellStoresOfRevocations(rpc::BlobClient& client, const v1::ClusterMap& map,
+                                     std::span<const uint32_t> stores);
+
+// Keeps the data nodes' states in the cluster map true, starts repair rounds, and ends drains. The
+// CoordinatorService owns it. All of it runs on a thread of its own.
 class StoreWatcher {
  public:
-  StoreWatcher(State& state, Duration rebuild_delay);
+  StoreWatcher(MapStore& maps, MNodeClient& mnodes, Barrier& barrier, Scheduler& scheduler,
+               security::ChannelCredentialsPtr credentials, Duration rebuild_delay);
 
  private:
   struct Seen {
-    Instant asked_first = Now();
+    Instant asked_first;
     std::optional<Instant> heard;
     uint64_t damage_stamp = 0;
     bool sealed = false;
   };
 
+  Seen& SeenOf(uint32_t store);
   absl::Status Look();
   // Returns whether some data node has found new damage.
   bool Ask(const v1::ClusterMap& map);
@@ -30,9 +39,12 @@ class StoreWatcher {
   absl::Status AdvanceDrains();
   bool AllRepaired(const v1::ClusterMap& map);
 
-  State& state_;
+  MapStore& maps_;
+  MNodeClient& mnodes_;
+  Barrier& barrier_;
+  const Clock& clock_;
   const Duration rebuild_delay_;
-  rpc::BlobClient blobs_{state_.resources.authority.credentials()};
+  rpc::BlobClient blobs_;
   std::map<uint32_t, Seen> seen_;
   bool round_wanted_ = false;
   Instant last_damage_round_;

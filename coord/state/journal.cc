@@ -22,17 +22,19 @@ constexpr int kCounterBits = 42;
 
 }  // namespace
 
-Journal::Journal(kv::Database& database)
+Journal::Journal(kv::Database& database, Scheduler& scheduler)
     : database_(database),
-      jobs_(2 * kMaxCoordinatorWorkers, kMaxCoordinatorWorkers,
+      scheduler_(scheduler),
+      jobs_(scheduler, 2 * kMaxCoordinatorWorkers, kMaxCoordinatorWorkers,
             [this](std::vector<Job>& jobs) { Commit(jobs); }) {}
 
 kv::Database::Options Journal::DatabaseAt(kv::Home home) {
   return {std::move(home), "coordinator", 0, {"decisions", "receipts"}};
 }
 
-absl::StatusOr<std::unique_ptr<Journal>> Journal::Open(kv::Database& database) {
-  std::unique_ptr<Journal> journal(new Journal(database));
+absl::StatusOr<std::unique_ptr<Journal>> Journal::Open(kv::Database& database,
+                                                       Scheduler& scheduler) {
+  std::unique_ptr<Journal> journal(new Journal(database, scheduler));
   KFS_RETURN_IF_ERROR(
       journal->database_.Write([&](kv::Transaction& txn) { return journal->Recover(txn); }));
   return journal;
@@ -44,15 +46,16 @@ absl::Status Journal::Recover(kv::Transaction& txn) {
   epoch.set_value(epoch.value() + 1);
   kv::PutRecord(txn, kv::kMeta, kEpochKey, epoch);
   epoch_ = epoch.value();
+  const MutexLock lock(mutex_);
   next_ = epoch_ << kCounterBits;
 
   absl::Status status;
   txn.Scan(kDecisions, "", [&](std::string_view key, std::string_view value) {
     const uint64_t transaction = Decoder(key).U64();
-    active_.insert(transaction);
     status = kv::ParseRecord(key, value, unfinished_[transaction]);
     return status.ok();
   });
+  for (const auto& [transaction, decision] : unfinished_) active_.insert(transaction);
   return Annotate(status, "the coordinator's decisions");
 }
 
@@ -78,23 +81,23 @@ absl::Status Journal::StoreMap(const v1::ClusterMap& map) {
 }
 
 uint64_t Journal::Begin() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   active_.insert(next_);
   return next_++;
 }
 
 void Journal::End(uint64_t transaction, bool decided) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   active_.erase(transaction);
   if (decided) finished_.push_back(transaction);
 }
 
-v1::FenceOp Journal::Fence() {
-  const std::lock_guard lock(mutex_);
-  v1::FenceOp fence;
-  fence.set_next(next_);
-  fence.mutable_active()->Add(active_.begin(), active_.end());
-  return fence;
+v1::FenceOp Journal::ActiveTransactions() {
+  const MutexLock lock(mutex_);
+  v1::FenceOp alive;
+  alive.set_next(next_);
+  alive.mutable_active()->Add(active_.begin(), active_.end());
+  return alive;
 }
 
 absl::StatusOr<bool> Journal::Decide(uint64_t transaction, const v1::Decision& decision,
@@ -128,34 +131,37 @@ absl::Status Journal::Recall(const v1::RequestId& id, v1::Result& result) {
 
 absl::Status Journal::Tidy() {
   return Write([&](kv::Transaction&, kv::Receipts& receipts) {
-    return receipts.Expire(WallNanos(), receipt_cursor_);
+    return receipts.Expire(scheduler_.WallNanos(), receipt_cursor_);
   });
 }
 
 absl::Status Journal::Write(Body body) {
-  Job job{&body, {}};
-  std::future<absl::Status> outcome = job.outcome.get_future();
+  absl::Status outcome;
+  Semaphore done(scheduler_);
   // Each writer waits here, and the queue has room for all of them.
-  Require(jobs_.Push(std::move(job)), "the journal's queue is full");
-  return outcome.get();
+  Require(jobs_.Push({&body, &outcome, &done}), "the journal's queue is full");
+  done.Acquire();
+  return outcome;
 }
 
 void Journal::Commit(std::vector<Job>& jobs) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   // Should this commit fail, these stay on disk. Replaying a finished decision changes nothing.
   const std::vector<uint64_t> finished = std::exchange(finished_, {});
-  lock.unlock();
+  lock.Unlock();
   std::vector<absl::Status> outcomes;
   const absl::Status status = database_.Write([&](kv::Transaction& txn) {
     kv::Receipts receipts(txn, kReceipts);
     for (const uint64_t transaction : finished) txn.Delete(kDecisions, EncodeU64(transaction));
     for (const Job& job : jobs)
       outcomes.push_back(txn.Atomically([&] { return (*job.body)(txn, receipts); }));
-    receipts.Trim();
+    receipts.Trim(scheduler_.WallNanos());
     return absl::OkStatus();
   });
-  for (size_t i = 0; i < jobs.size(); ++i)
-    jobs[i].outcome.set_value(status.ok() ? outcomes[i] : status);
+  for (size_t i = 0; i < jobs.size(); ++i) {
+    *jobs[i].outcome = status.ok() ? outcomes[i] : status;
+    jobs[i].done->Release();
+  }
 }
 
 }  // namespace kestrelfs::coord

@@ -41,15 +41,15 @@ void MoveHint(uint64_t directory, const Walked* place, v1::Pin& pin) {
 
 }  // namespace
 
-absl::Status UpdatePinHints(State& state, uint64_t directory, const Walked* place) {
-  const rpc::ViewPtr view = state.cluster.view();
+absl::Status UpdatePinHints(MapStore& maps, uint64_t directory, const Walked* place) {
+  const rpc::ViewPtr view = maps.view();
   auto is_below = [&](const v1::Pin& pin) {
     return std::ranges::count(pin.lineage(), directory) > 0;
   };
   if (std::ranges::none_of(view->map().pins(), is_below) &&
       std::ranges::none_of(view->map().migration().pins(), is_below))
     return absl::OkStatus();
-  return state.Amend([&](v1::ClusterMap& map) {
+  return maps.Update([&](v1::ClusterMap& map) {
     for (v1::Pin& pin : *map.mutable_pins()) MoveHint(directory, place, pin);
     if (!map.has_migration()) return absl::OkStatus();
     for (v1::Pin& pin : *map.mutable_migration()->mutable_pins()) MoveHint(directory, place, pin);

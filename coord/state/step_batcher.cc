@@ -2,6 +2,8 @@
 
 #include <atomic>
 
+#include "common/threads/notification.h"
+
 namespace kestrelfs::coord {
 
 namespace {
@@ -12,9 +14,13 @@ constexpr std::chrono::milliseconds kWavePatience{3};
 
 }  // namespace
 
+// The steps that leave together. The batcher's thread fills it before they do, and the connector's
+// then delivers their results.
 class StepBatcher::Wave : public rpc::ResultSink {
  public:
-  // Returns the index that stands for the errand's result.
+  explicit Wave(Scheduler& scheduler) : landed_(scheduler) {}
+
+  // Returns the index that stands for the request's result.
   size_t Expect(const std::shared_ptr<rpc::ResultSink>& sink, size_t index) {
     ++missing_;
     returns_.emplace_back(sink, index);
@@ -23,34 +29,35 @@ class StepBatcher::Wave : public rpc::ResultSink {
 
   void Deliver(size_t index, rpc::ResultPtr result) override {
     returns_[index].first->Deliver(returns_[index].second, std::move(result));
-    if (--missing_ == 0) landed_.Stop();
+    if (--missing_ == 0) landed_.Notify();
   }
 
-  void Await() { landed_.Sleep(kWavePatience); }
+  void Await() { landed_.WaitFor(kWavePatience); }
 
  private:
   std::vector<std::pair<std::shared_ptr<rpc::ResultSink>, size_t>> returns_;
   std::atomic<size_t> missing_ = 0;
-  StopSignal landed_;
+  Notification landed_;
 };
 
-StepBatcher::StepBatcher(const rpc::Cluster& cluster)
-    : cluster_(cluster), requests_(SIZE_MAX, SIZE_MAX, [this](std::vector<Request>& requests) {
-        Dispatch(requests);
-      }) {}
+StepBatcher::StepBatcher(const MapStore& maps, Scheduler& scheduler)
+    : maps_(maps),
+      scheduler_(scheduler),
+      requests_(scheduler, SIZE_MAX, SIZE_MAX,
+                [this](std::vector<Request>& requests) { Dispatch(requests); }) {}
 
 std::vector<rpc::ResultPtr> StepBatcher::Send(std::vector<Addressed> ops, Instant deadline,
                                               const StopSignal& stop) {
   if (ops.empty()) return {};
-  const auto collector = std::make_shared<rpc::ResultCollector>(ops.size());
-  // Each of the coordinator's threads has one errand at most, which bounds the queue.
-  Require(requests_.Push({std::move(ops), deadline, collector}), "the courier has stopped");
+  const auto collector = std::make_shared<rpc::ResultCollector>(scheduler_, ops.size());
+  // Each of the coordinator's threads has one request at most, which bounds the queue.
+  Require(requests_.Push({std::move(ops), deadline, collector}), "the batcher has stopped");
   return collector->Wait(&stop);
 }
 
 void StepBatcher::Dispatch(std::vector<Request>& requests) {
-  const auto wave = std::make_shared<Wave>();
-  const rpc::ViewPtr view = cluster_.view();
+  const auto wave = std::make_shared<Wave>(scheduler_);
+  const rpc::ViewPtr view = maps_.view();
   std::vector<rpc::Channel::TimedOp> steps;
   for (const Request& request : requests) {
     for (size_t i = 0; i < request.ops.size(); ++i) {

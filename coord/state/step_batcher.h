@@ -4,13 +4,14 @@
 #include <memory>
 #include <vector>
 
-#include "common/rpc/cluster.h"
 #include "common/rpc/round.h"
 #include "common/threads/merge_queue.h"
 #include "common/threads/periodic.h"
+#include "coord/state/map_store.h"
 
 namespace kestrelfs::coord {
 
+// An operation, and the MNode group that it is for.
 struct Addressed {
   uint32_t group;
   v1::Op op;
@@ -18,10 +19,10 @@ struct Addressed {
 
 // Takes the transactions' steps to the MNodes in waves. A message and a sync cost far more than a
 // step, so what turns up while one wave is out leaves together in the next. A lone step leaves at
-// once. Thread-safe.
+// once. The MNodeClient owns it. Thread-safe: a thread of its own sends the waves.
 class StepBatcher {
  public:
-  explicit StepBatcher(const rpc::Cluster& cluster);
+  StepBatcher(const MapStore& maps, Scheduler& scheduler);
 
   // Sends each operation once, and returns the results in order, as rpc::Round does.
   std::vector<rpc::ResultPtr> Send(std::vector<Addressed> ops, Instant deadline,
@@ -37,7 +38,8 @@ class StepBatcher {
 
   void Dispatch(std::vector<Request>& requests);
 
-  const rpc::Cluster& cluster_;
+  const MapStore& maps_;
+  Scheduler& scheduler_;
   MergeQueue<Request> requests_;
 };
 

@@ -5,8 +5,11 @@
 namespace kestrelfs::coord {
 
 LockTable::Ticket::Ticket(LockTable& table, Request request)
-    : table_(table), request_(std::move(request)), missing_(request_.size()) {
-  const std::lock_guard lock(table_.mutex_);
+    : table_(table),
+      request_(std::move(request)),
+      missing_(request_.size()),
+      granted_(table.scheduler_) {
+  const MutexLock lock(table_.mutex_);
   for (const auto& [key, mode] : request_) {
     std::list<Place>& queue = table_.queues_[key];
     const bool granted = queue.empty() || (mode == Mode::kShared && queue.back().granted &&
@@ -17,7 +20,7 @@ LockTable::Ticket::Ticket(LockTable& table, Request request)
 }
 
 LockTable::Ticket::~Ticket() {
-  const std::lock_guard lock(table_.mutex_);
+  const MutexLock lock(table_.mutex_);
   for (const auto& [key, mode] : request_) {
     std::list<Place>& queue = table_.queues_[key];
     queue.erase(std::find_if(queue.begin(), queue.end(),
@@ -25,14 +28,16 @@ LockTable::Ticket::~Ticket() {
     if (queue.empty()) {
       table_.queues_.erase(key);
     } else if (!queue.back().granted) {
-      Grant(queue);
+      table_.Grant(queue);
     }
   }
 }
 
 bool LockTable::Ticket::Await(Instant deadline) {
-  std::unique_lock lock(table_.mutex_);
-  return granted_.wait_until(lock, deadline, [this] { return missing_ == 0; });
+  const MutexLock lock(table_.mutex_);
+  while (missing_ > 0 && granted_.WaitUntil(table_.mutex_, deadline)) {
+  }
+  return missing_ == 0;
 }
 
 bool LockTable::Ticket::Covers(const std::string& key, Mode mode) const {
@@ -46,7 +51,8 @@ void LockTable::Grant(std::list<Place>& queue) {
     if (exclusive && &place != &queue.front()) return;
     if (!place.granted) {
       place.granted = true;
-      if (--place.ticket->missing_ == 0) place.ticket->granted_.notify_one();
+      place.ticket->table_.mutex_.AssertHeld();  // That table is this one.
+      if (--place.ticket->missing_ == 0) place.ticket->granted_.NotifyOne();
     }
     if (exclusive) return;
   }

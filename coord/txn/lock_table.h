@@ -1,25 +1,29 @@
 #ifndef KESTRELFS_COORD_TXN_LOCK_TABLE_H_
 #define KESTRELFS_COORD_TXN_LOCK_TABLE_H_
 
-#include <condition_variable>
 #include <list>
 #include <map>
-#include <mutex>
 #include <string>
 
 #include "absl/container/flat_hash_map.h"
+#include "common/base/mutex.h"
 #include "common/base/time.h"
+#include "common/threads/cond_var.h"
 
 namespace kestrelfs::coord {
 
 // Shared and exclusive locks on keys. A request joins the queues of all its keys in one step, so
-// any two requests stand in the same order everywhere: there is no deadlock, and nobody starves.
+// any two requests stand in the same order everywhere: there is no deadlock, and nobody starves. It
+// outlives its tickets. Thread-safe.
 class LockTable {
  public:
   enum class Mode { kShared, kExclusive };
   using Request = std::map<std::string, Mode>;
 
-  // A place in the queues, which holds the locks once Await has succeeded.
+  explicit LockTable(Scheduler& scheduler) : scheduler_(scheduler) {}
+
+  // A place in the queues, which holds the locks once Await has succeeded. One thread uses it at a
+  // time.
   class Ticket {
    public:
     Ticket(LockTable& table, Request request);
@@ -37,8 +41,8 @@ class LockTable {
 
     LockTable& table_;
     const Request request_;
-    size_t missing_;
-    std::condition_variable granted_;
+    size_t missing_ ABSL_GUARDED_BY(table_.mutex_);
+    CondVar granted_;
   };
 
  private:
@@ -48,10 +52,11 @@ class LockTable {
     bool granted = false;
   };
 
-  static void Grant(std::list<Place>& queue);
+  void Grant(std::list<Place>& queue) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
-  std::mutex mutex_;
-  absl::flat_hash_map<std::string, std::list<Place>> queues_;
+  Scheduler& scheduler_;
+  Mutex mutex_;
+  absl::flat_hash_map<std::string, std::list<Place>> queues_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::coord

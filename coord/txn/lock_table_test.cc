@@ -17,7 +17,7 @@ bool Conflict(const LockTable::Request& a, const LockTable::Request& b) {
 
 TEST(LockTable, GrantsExactlyTheRequestsThatConflictWithNoEarlierOne) {
   EXPECT_TRUE(rc::check([](const std::vector<uint8_t>& steps) {
-    LockTable table;
+    LockTable table{SystemScheduler()};
     std::vector<std::pair<LockTable::Request, std::unique_ptr<LockTable::Ticket>>> queue;
     for (const uint8_t step : steps) {
       if (step % 3 == 0 && !queue.empty()) {

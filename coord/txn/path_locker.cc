@@ -5,7 +5,6 @@
 #include <algorithm>
 
 #include "common/base/status.h"
-#include "common/rpc/round.h"
 #include "common/rules/records.h"
 #include "common/rules/route.h"
 
@@ -28,8 +27,8 @@ absl::Status PathLocker::Lock(std::span<const Path> paths, const v1::Route& rout
                     [this](const auto& lock) { return Holds(lock.first, lock.second); })) {
       return absl::OkStatus();
     }
-    ticket_.emplace(state_.locks, needed_);
-    if (!ticket_->Await(deadline_) || Now() > deadline_) {
+    ticket_.emplace(locks_, needed_);
+    if (!ticket_->Await(deadline_) || clock_.Now() > deadline_) {
       transient_ = true;
       return Error(ETIMEDOUT, "still waiting for another change to these directories");
     }
@@ -81,19 +80,15 @@ bool PathLocker::Holds(const std::string& key, LockTable::Mode mode) const {
 absl::Status PathLocker::Find(KeyView key, Found& found) {
   const std::string encoded = key.Encode();
   needed_.emplace(encoded, LockTable::Mode::kShared);
-  std::unique_lock lock(state_.directories_mutex);
-  if (const std::optional<Node> directory = state_.directories.Find(key)) {
+  if (const std::optional<Node> directory = directories_.Find(key)) {
     found.node = *directory;
     return absl::OkStatus();
   }
-  lock.unlock();
   KFS_ASSIGN_OR_RETURN(const v1::Inode* inode, LookUp(key));
   if (inode == nullptr) return Error(ENOENT);
   found = {rules::NodeOf(*inode), inode->link_target()};
-  if (S_ISDIR(inode->mode()) && Holds(encoded, LockTable::Mode::kShared)) {
-    lock.lock();
-    state_.directories.Insert(key, found.node);
-  }
+  if (S_ISDIR(inode->mode()) && Holds(encoded, LockTable::Mode::kShared))
+    directories_.Insert(key, found.node);
   return absl::OkStatus();
 }
 
@@ -105,14 +100,7 @@ std::string_view PathLocker::KnownLink(KeyView key) {
 
 absl::StatusOr<const v1::Inode*> PathLocker::LookUp(KeyView key) {
   rpc::ResultPtr& result = lookups_[key.Encode()];
-  if (result == nullptr) {
-    v1::Op op;
-    rules::SetKey(key, *op.mutable_lookup()->mutable_key());
-    const rpc::ViewPtr view = state_.cluster.view();
-    result = view->IsMoving(key)
-                 ? rpc::SharedFailure(BeingMoved(), v1::Result::RETRY)
-                 : rpc::Call(view->mnode(view->Owner(key)), op, deadline_, &state_.stop);
-  }
+  if (result == nullptr) result = mnodes_.LookUp(key, deadline_);
   if (result->error() == ENOENT) return nullptr;
   transient_ = rpc::IsTransient(*result);
   KFS_RETURN_IF_ERROR(rpc::StatusOf(*result));

@@ -10,11 +10,14 @@
 #include "absl/status/statusor.h"
 #include "common/rules/walk.h"
 #include "coord/state/mnode_client.h"
+#include "coord/txn/known_directories.h"
+#include "coord/txn/lock_table.h"
 
 namespace kestrelfs::coord {
 
 // Walks paths and locks them until it is destroyed: the directories on the way shared, and what
 // each path names exclusively. Two renames that would form a loop each need a lock of the other's.
+// Its Transaction owns it, and it waits on that one's thread.
 class PathLocker : private DirectorySource {
  public:
   struct Path {
@@ -26,7 +29,13 @@ class PathLocker : private DirectorySource {
     bool must_exist = false;             // Its absence comes before the errors of later paths.
   };
 
-  PathLocker(State& state, Instant deadline) : state_(state), deadline_(deadline) {}
+  PathLocker(LockTable& locks, KnownDirectories& directories, MNodeClient& mnodes,
+             const Clock& clock, Instant deadline)
+      : locks_(locks),
+        directories_(directories),
+        mnodes_(mnodes),
+        clock_(clock),
+        deadline_(deadline) {}
 
   // Call once. The route's directories are locked as those on the way are.
   absl::Status Lock(std::span<const Path> paths, const v1::Route& route, const Caller& caller);
@@ -46,7 +55,10 @@ class PathLocker : private DirectorySource {
   absl::StatusOr<const v1::Inode*> LookUp(KeyView key);
   bool Holds(const std::string& key, LockTable::Mode mode) const;
 
-  State& state_;
+  LockTable& locks_;
+  KnownDirectories& directories_;
+  MNodeClient& mnodes_;
+  const Clock& clock_;
   const Instant deadline_;
   std::optional<LockTable::Ticket> ticket_;
   bool transient_ = false;

@@ -9,19 +9,19 @@
 
 namespace kestrelfs::coord {
 
-Transaction::Transaction(State& state, const v1::Op& op, Instant deadline, v1::Result& result)
-    : state_(state),
+Transaction::Transaction(const Parts& parts, const v1::Op& op, Instant deadline, v1::Result& result)
+    : parts_(parts),
       op_(op),
       caller_(rules::CallerOf(op)),
       deadline_(deadline),
       result_(result),
-      locker_(state, deadline) {}
+      locker_(parts.locks, parts.directories, parts.mnodes, parts.clock, deadline) {}
 
 Transaction::~Transaction() {
   if (decision_) {
     // It has committed even if the coordinator stops now; the next one applies it.
-    ApplyDecision(state_, number_, *decision_).IgnoreError();
-    state_.faults.Reach("coord.applied");
+    ApplyDecision(parts_.maps, parts_.mnodes, parts_.journal, number_, *decision_).IgnoreError();
+    parts_.faults.Reach("coord.applied");
   }
   if (!may_abort_) return;
   std::vector<Addressed> unlocks;
@@ -32,8 +32,9 @@ Transaction::~Transaction() {
     for (const v1::FinishOp::Change& change : step.changes())
       *finish.add_changes()->mutable_key() = change.key();
   }
-  state_.Send(std::move(unlocks), deadline_);  // What this misses, the next fence releases.
-  state_.journal->End(number_, /*decided=*/false);
+  parts_.mnodes.Send(std::move(unlocks),
+                     deadline_);  // What this misses, the next FenceOp releases.
+  parts_.journal.End(number_, /*decided=*/false);
 }
 
 absl::Status Transaction::Retry(const absl::Status& cause) {
@@ -62,14 +63,14 @@ void Transaction::AnswerWith(const v1::Inode& inode, KeyView key) {
   brief.clear_content();
   rules::Abridge(brief);
   rules::SetKey(key, *result_.mutable_key());
-  if (op_.restricted()) rules::AddGrants(state_.resources.authority, op_, result_);
+  if (op_.restricted()) rules::AddGrants(parts_.authority, op_, result_);
 }
 
 absl::StatusOr<Node> Transaction::Peek(KeyView key) {
-  if (state_.cluster.view()->IsMoving(key)) return Retry(BeingMoved());
-  Addressed lookup{state_.cluster.view()->Owner(key), {}};
+  if (parts_.maps.view()->IsMoving(key)) return Retry(BeingMoved());
+  Addressed lookup{parts_.maps.view()->Owner(key), {}};
   rules::SetKey(key, *lookup.op.mutable_lookup()->mutable_key());
-  const rpc::ResultPtr result = state_.Send({lookup}, deadline_).front();
+  const rpc::ResultPtr result = parts_.mnodes.Send({lookup}, deadline_).front();
   KFS_RETURN_IF_ERROR(Check(*result));
   return rules::NodeOf(result->inode());
 }
@@ -81,10 +82,10 @@ absl::Status Transaction::LockPaths(std::span<const PathLocker::Path> paths) {
 
 absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<const KeyView> keys,
                                                                    const v1::SetAttrOp* preview) {
-  const rpc::ViewPtr view = state_.cluster.view();
+  const rpc::ViewPtr view = parts_.maps.view();
   if (std::ranges::any_of(keys, [&](KeyView key) { return view->IsMoving(key); }))
     return Retry(BeingMoved());
-  if (number_ == 0) number_ = state_.journal->Begin();
+  if (number_ == 0) number_ = parts_.journal.Begin();
   may_abort_ = true;
   std::vector<Addressed> ops;
   for (const KeyView key : keys) {
@@ -97,10 +98,10 @@ absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<con
     if (preview != nullptr) *prepare.mutable_preview() = *preview;
     *steps_[group].add_changes()->mutable_key() = prepare.key();
   }
-  state_.faults.Reach("coord.locked");
-  const std::vector<rpc::ResultPtr> results = state_.Send(std::move(ops), deadline_);
+  parts_.faults.Reach("coord.locked");
+  const std::vector<rpc::ResultPtr> results = parts_.mnodes.Send(std::move(ops), deadline_);
   prepared_.insert(prepared_.end(), results.begin(), results.end());
-  state_.faults.Reach("coord.prepared");
+  parts_.faults.Reach("coord.prepared");
   std::vector<const v1::Inode*> inodes;
   for (const rpc::ResultPtr& result : results) {
     KFS_RETURN_IF_ERROR(Check(*result));
@@ -110,16 +111,16 @@ absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<con
 }
 
 absl::Status Transaction::Invalidate(std::span<const KeyView> keys, uint64_t doomed) {
-  if (doomed != 0 && state_.cluster.view()->IsMovingUnder(doomed)) return Retry(BeingMoved());
+  if (doomed != 0 && parts_.maps.view()->IsMovingUnder(doomed)) return Retry(BeingMoved());
   v1::Op op;
   op.mutable_invalidate()->set_directory(doomed_ = doomed);
   for (const KeyView key : keys) {
     rules::SetKey(key, *op.mutable_invalidate()->add_keys());
-    const std::lock_guard lock(state_.directories_mutex);
-    state_.directories.Erase(key);
+    parts_.directories.Erase(key);
   }
-  const std::vector<rpc::ResultPtr> results = state_.Send(state_.ToEveryGroup(op), deadline_);
-  state_.faults.Reach("coord.invalidated");
+  const std::vector<rpc::ResultPtr> results =
+      parts_.mnodes.Send(parts_.mnodes.ToEveryGroup(op), deadline_);
+  parts_.faults.Reach("coord.invalidated");
   for (uint32_t group = 0; group < results.size(); ++group) {
     KFS_RETURN_IF_ERROR(Check(*results[group]));
     if (results[group]->has_delta()) steps_[group].set_removed_directory(doomed);
@@ -128,14 +129,14 @@ absl::Status Transaction::Invalidate(std::span<const KeyView> keys, uint64_t doo
 }
 
 absl::Status Transaction::CheckQuota(uint32_t from, uint32_t to, const v1::Usage& need) {
-  absl::StatusOr<Quotas::Turn> turn = state_.quotas.CheckMove(from, to, need, deadline_);
+  absl::StatusOr<Quotas::Turn> turn = parts_.quotas.CheckMove(from, to, need, deadline_);
   if (!turn.ok()) return ErrorNumber(turn.status()) == EBUSY ? Retry(turn.status()) : turn.status();
   quota_turn_ = *std::move(turn);
   return absl::OkStatus();
 }
 
 v1::FinishOp::Change& Transaction::ChangeAt(KeyView key) {
-  auto& changes = *steps_[state_.cluster.view()->Owner(key)].mutable_changes();
+  auto& changes = *steps_[parts_.maps.view()->Owner(key)].mutable_changes();
   const auto found = std::find_if(changes.begin(), changes.end(), [&](const auto& change) {
     return rules::ViewOf(change.key()) == key;
   });
@@ -151,7 +152,7 @@ absl::Status Transaction::Commit() {
     *step.mutable_finish() = finish;
     step.mutable_finish()->set_transaction(number_);
   }
-  const absl::StatusOr<bool> decided = state_.journal->Decide(number_, decision, op_, result_);
+  const absl::StatusOr<bool> decided = parts_.journal.Decide(number_, decision, op_, result_);
   if (!decided.ok() && ErrorNumber(decided.status()) == EIO) {
     // The decision may be on disk after all. Only a restart can tell, so the keys stay locked.
     may_abort_ = false;
@@ -161,27 +162,28 @@ absl::Status Transaction::Commit() {
   if (ErrorNumber(decided.status()) == kv::kCommitInDoubt) may_abort_ = false;
   if (!decided.ok() || !*decided) return decided.status();
   may_abort_ = false;
-  state_.faults.Reach("coord.decided");
+  parts_.faults.Reach("coord.decided");
   decision_ = std::move(decision);
   if (doomed_ != 0) UpdatePinHints(doomed_, nullptr);
-  if (doomed_ != 0) state_.quotas.Forget(doomed_).IgnoreError();  // One that stays limits nothing.
+  if (doomed_ != 0) parts_.quotas.Forget(doomed_).IgnoreError();  // One that stays limits nothing.
   return absl::OkStatus();
 }
 
 void Transaction::UpdatePinHints(uint64_t directory, const Walked* place) {
   // A wrong hint only costs clients a hop.
-  if (committed()) coord::UpdatePinHints(state_, directory, place).IgnoreError();
+  if (committed()) coord::UpdatePinHints(parts_.maps, directory, place).IgnoreError();
 }
 
-absl::Status ApplyDecision(State& state, uint64_t transaction, const v1::Decision& decision) {
+absl::Status ApplyDecision(const MapStore& maps, MNodeClient& mnodes, Journal& journal,
+                           uint64_t transaction, const v1::Decision& decision) {
   std::vector<Addressed> ops;
   for (const v1::Decision::Step& step : decision.steps()) {
     // A group leaves only after it has applied every decision.
-    if (step.group() >= state.cluster.view()->groups()) continue;
+    if (step.group() >= maps.view()->groups()) continue;
     *ops.emplace_back(Addressed{step.group(), {}}).op.mutable_finish() = step.finish();
   }
-  KFS_RETURN_IF_ERROR(state.Insist(std::move(ops)).status());
-  state.journal->End(transaction, /*decided=*/true);
+  KFS_RETURN_IF_ERROR(mnodes.SendUntilDone(std::move(ops)).status());
+  journal.End(transaction, /*decided=*/true);
   return absl::OkStatus();
 }
 

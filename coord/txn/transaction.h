@@ -1,35 +1,58 @@
-// Two-phase commit over MNodes. Invariants:
-//  - A key is locked durably on its owner before it is judged, invalidated or changed, and nothing
-//    reads it until the transaction has finished there.
+// Two-phase commit over MNodes.
+//
+// clang-format off
+// Invariants:
+//  - A key is locked durably on its owner before it is judged, invalidated or changed.
+//  - Nothing reads it until the transaction has finished there.
 //  - A prepare is never sent twice. If its answer is lost, the transaction aborts.
 //  - The decision holds every change, so recovery needs nothing from the first phase.
-//  - Without a decision the transaction has aborted, and the next fence releases its locks.
+//  - Without a decision the transaction has aborted, and the next FenceOp releases its locks.
 //  - The coordinator's own locks are held until every MNode has applied the decision.
+// clang-format on
 #ifndef KESTRELFS_COORD_TXN_TRANSACTION_H_
 #define KESTRELFS_COORD_TXN_TRANSACTION_H_
 
 #include <cstdint>
 #include <map>
+#include <optional>
 #include <span>
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "common/base/fault_hook.h"
+#include "coord/state/journal.h"
 #include "coord/state/mnode_client.h"
 #include "coord/txn/path_locker.h"
+#include "coord/txn/quotas.h"
 
 namespace kestrelfs::coord {
 
 // One operation's transaction. Destroying it applies it on the MNodes if it has committed, and
-// aborts it if not.
+// aborts it if not. It lives on the stack of a worker, which waits in its calls. The operations in
+// coord/ops see nothing else.
 class Transaction {
  public:
-  Transaction(State& state, const v1::Op& op, Instant deadline, v1::Result& result);
+  // What all transactions run on. The CoordinatorService owns them.
+  struct Parts {
+    const Clock& clock;
+    MapStore& maps;
+    MNodeClient& mnodes;
+    Journal& journal;
+    LockTable& locks;
+    KnownDirectories& directories;
+    Quotas& quotas;
+    const security::Authority& authority;
+    const FaultHook& faults;
+  };
+
+  Transaction(const Parts& parts, const v1::Op& op, Instant deadline, v1::Result& result);
   Transaction(const Transaction&) = delete;
   Transaction& operator=(const Transaction&) = delete;
   ~Transaction();
 
   const v1::Op& op() const { return op_; }
   const Caller& caller() const { return caller_; }
+  int64_t now_ns() const { return parts_.clock.WallNanos(); }
   v1::Result& result() { return result_; }
 
   // What the operation's own path, base or handle names.
@@ -74,7 +97,7 @@ class Transaction {
  private:
   absl::Status Check(const v1::Result& result);
 
-  State& state_;
+  const Parts& parts_;
   const v1::Op& op_;
   const Caller caller_;
   const Instant deadline_;
@@ -90,7 +113,8 @@ class Transaction {
 };
 
 // Applies a stored decision on every MNode, and ends its transaction.
-absl::Status ApplyDecision(State& state, uint64_t transaction, const v1::Decision& decision);
+absl::Status ApplyDecision(const MapStore& maps, MNodeClient& mnodes, Journal& journal,
+                           uint64_t transaction, const v1::Decision& decision);
 
 }  // namespace kestrelfs::coord
 

@@ -22,7 +22,7 @@ void Flusher::Start() {
   const sigset_t previous = BlockOutsideSignals();  // The threads inherit that.
   try {
     if (!ticker_)
-      ticker_.emplace(SystemScheduler(), Duration(kPublishDelay) / 8,
+      ticker_.emplace(SystemScheduler(), Duration(kFlushDelay) / 8,
                       [this](const StopSignal&) { Tick(); });
     started_ = true;
   } catch (const std::system_error&) {
@@ -42,11 +42,11 @@ void Flusher::Tick() {
   for (std::shared_ptr<OpenFile>& file : files)
     queues_[file->group()].due.push_back(std::move(file));
   // Commits that run together share their syncs. Each queue gets one worker before any gets two.
-  for (size_t added = 0; added < kMaxPublisherThreadsPerGroup; ++added) {
+  for (size_t added = 0; added < kMaxFlusherThreadsPerGroup; ++added) {
     for (auto& entry : queues_) {
       GroupQueue& queue = entry.second;
-      if (queue.workers == kMaxPublisherThreadsPerGroup || queue.due.size() <= added) continue;
-      if (workers_.size() == kMaxPublisherThreads) return;
+      if (queue.workers == kMaxFlusherThreadsPerGroup || queue.due.size() <= added) continue;
+      if (workers_.size() == kMaxFlusherThreads) return;
       try {
         workers_.push_back(std::async(std::launch::async, [this, &queue] { Work(queue); }));
       } catch (const std::system_error&) {

@@ -15,8 +15,8 @@
 
 namespace kestrelfs::libfs {
 
-// Commits the writes that have waited for kPublishDelay. Its Session owns it. It has no thread
-// until the first write, and at most kMaxPublisherThreads more while commits are due. Thread-safe.
+// Commits the writes that have waited for kFlushDelay. Its Session owns it. It has no thread
+// until the first write, and at most kMaxFlusherThreads more while commits are due. Thread-safe.
 class Flusher {
  public:
   explicit Flusher(OpenFiles& files) : files_(files) {}

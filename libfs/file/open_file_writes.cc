@@ -78,7 +78,7 @@ absl::StatusOr<uint64_t> OpenFile::Write(std::optional<uint64_t> offset, std::st
     writes_ = std::move(first);
     if (const rpc::ViewPtr view = transport().known_view())
       group_ = view->Owner(rules::ViewOf(address_.key));
-    due_ = std::min(due_.load(), Now() + kPublishDelay);
+    due_ = std::min(due_.load(), Now() + kFlushDelay);
     UpdateDirty();
   } else {
     KFS_RETURN_IF_ERROR(writes_->Add(start, /*append=*/!offset, data));
@@ -173,7 +173,7 @@ void OpenFile::FlushInBackground(const std::atomic<bool>& stopping) {
   turn.Unlock();
   address_.key = address.key;
   // A refusal, such as a quota's, is for the next sync or close to report.
-  if (!FinishCommit(earlier_, result).ok() && dirty_) due_ = Now() + kPublishDelay;
+  if (!FinishCommit(earlier_, result).ok() && dirty_) due_ = Now() + kFlushDelay;
   if (packed != nullptr) AdoptResult(packed->inode(), packed);
   if (unwanted_) Abandon(earlier_);
   flusher_busy_ = false;

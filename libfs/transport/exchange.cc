@@ -43,15 +43,17 @@ Transport::Exchange::Exchange(Transport& transport, std::span<Request> requests)
 
 Transport::Exchange::~Exchange() {
   if (!registration_) return;
-  const std::lock_guard lock(transport_.ids_mutex_);
+  const MutexLock lock(transport_.ids_mutex_);
   transport_.first_sequences_.erase(*registration_);
 }
 
 void Transport::Exchange::AssignIds() {
-  std::unique_lock lock(transport_.ids_mutex_, std::defer_lock);
-  for (const Request* request : to_send_) {
-    if (!rules::IsMutation(*request->op)) continue;
-    if (!lock) lock.lock();
+  auto mutates = [](const Request* request) { return rules::IsMutation(*request->op); };
+  const auto first = std::ranges::find_if(to_send_, mutates);
+  if (first == to_send_.end()) return;
+  const MutexLock lock(transport_.ids_mutex_);
+  for (const Request* request : std::span(first, to_send_.end())) {
+    if (!mutates(request)) continue;
     if (!registration_)
       registration_ = transport_.first_sequences_.insert(transport_.next_sequence_);
     v1::RequestId& id = *request->op->mutable_id();
@@ -69,7 +71,7 @@ rpc::Reader* Transport::Exchange::ReaderFor(const Request& request, uint32_t gro
     return nullptr;
   if (!turn_) turn_ = transport_.next_turn_++;
   const size_t turn = (*turn_ + group) % (readers.size() + 1);
-  return turn == readers.size() || Now() < readers[turn]->shunned_until.load()
+  return turn == readers.size() || transport_.scheduler_.Now() < readers[turn]->shunned_until.load()
              ? nullptr
              : readers[turn].get();
 }
@@ -130,7 +132,9 @@ bool Transport::Exchange::Send(const rpc::ClusterView& view, Instant deadline) {
     round.Add(*channel, *request->op,
               reader == nullptr
                   ? Instant::max()
-                  : Now() + std::min<Duration>(kReaderPatience, (deadline - Now()) / 2));
+                  : transport_.scheduler_.Now() +
+                        std::min<Duration>(kReaderPatience,
+                                           (deadline - transport_.scheduler_.Now()) / 2));
     sent.push_back({request, channel, reader});
   }
   std::vector<rpc::ResultPtr> results = round.Run(deadline);
@@ -143,14 +147,16 @@ bool Transport::Exchange::Send(const rpc::ClusterView& view, Instant deadline) {
     request->result = std::move(results[i]);
     if (channel->map_version() > view.map().version()) ahead = channel;
     if (reader != nullptr && rpc::IsTransient(*request->result)) {
-      reader->shunned_until = Now() + kReaderShunning;
+      reader->shunned_until = transport_.scheduler_.Now() + kReaderShunning;
       redirected = true;
     }
     redirected |= Settle(*request);
   }
   if (ahead != nullptr && transport_.known_view()->map().version() < ahead->map_version()) {
     // An old map still works, through forwarding.
-    transport_.maps_.FetchFrom(*ahead, std::min(deadline, Now() + std::chrono::seconds(2)))
+    transport_.maps_
+        .FetchFrom(*ahead,
+                   std::min(deadline, transport_.scheduler_.Now() + std::chrono::seconds(2)))
         .IgnoreError();
   }
   return redirected;

@@ -11,7 +11,7 @@
 
 namespace kestrelfs::libfs {
 
-// The progress of one Transport::Execute.
+// The progress of one Transport::Execute, on its caller's stack.
 class Transport::Exchange {
  public:
   Exchange(Transport& transport, std::span<Request> requests);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rpc/round.h"
@@ -22,7 +23,7 @@ class MapSource::Poll : public rpc::ResultSink {
       status = Annotate(source_.cluster_.Adopt(result->map()), addresses_[index]);
     if (status.ok() && index < source_.named_.size()) source_.answering_ = index;
 
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     const bool settled = status.ok() || ErrorNumber(status) == EACCES;
     if (!settled && !failure_.ok()) {
       const int error = ErrorNumber(ErrorNumber(failure_) == kNotFormed ? failure_ : status);
@@ -37,20 +38,20 @@ class MapSource::Poll : public rpc::ResultSink {
  private:
   MapSource& source_;
   const std::vector<std::string> addresses_;
-  std::mutex mutex_;
-  std::shared_ptr<rpc::ResultSink> outcome_;
-  absl::Status failure_;
-  size_t failed_ = 0;
+  Mutex mutex_;
+  std::shared_ptr<rpc::ResultSink> outcome_ ABSL_GUARDED_BY(mutex_);
+  absl::Status failure_ ABSL_GUARDED_BY(mutex_);
+  size_t failed_ ABSL_GUARDED_BY(mutex_) = 0;
 };
 
-MapSource::MapSource(rpc::EventLoop& loop, security::ChannelCredentialsPtr credentials,
+MapSource::MapSource(rpc::Connector& connector, security::ChannelCredentialsPtr credentials,
                      const std::vector<std::string>& named, std::optional<uint64_t> volume)
-    : loop_(loop),
+    : connector_(connector),
       credentials_(std::move(credentials)),
-      cluster_(loop, credentials_, std::nullopt, [this] { RefreshSoon(); }) {
+      cluster_(connector, credentials_, std::nullopt, [this] { RefreshSoon(); }) {
   for (const std::string& address : named) {
     named_.push_back(std::make_shared<rpc::Channel>(
-        loop, rpc::Channel::Target{address, rpc::kCoordinatorMethod, credentials_, volume}));
+        connector, rpc::Channel::Target{address, rpc::kCoordinatorMethod, credentials_, volume}));
   }
 }
 
@@ -71,7 +72,7 @@ v1::Op MapSource::GetMapOp() const {
 void MapSource::Ask(std::shared_ptr<rpc::ResultSink> outcome, Instant deadline) {
   std::vector<std::shared_ptr<rpc::Channel>> channels = named_;
   if (const rpc::ViewPtr known = view()) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     auto before = std::exchange(learned_, {});
     for (const v1::ClusterMap::Replica& replica : known->map().coordinator().replicas()) {
       const std::string& address = replica.address();
@@ -79,8 +80,8 @@ void MapSource::Ask(std::shared_ptr<rpc::ResultSink> outcome, Instant deadline) 
       std::shared_ptr<rpc::Channel>& channel = learned_[address] = before[address];
       if (channel == nullptr) {
         channel = std::make_shared<rpc::Channel>(
-            loop_, rpc::Channel::Target{address, rpc::kCoordinatorMethod, credentials_,
-                                        known->map().volume()});
+            connector_, rpc::Channel::Target{address, rpc::kCoordinatorMethod, credentials_,
+                                             known->map().volume()});
       }
       channels.push_back(channel);
     }
@@ -97,15 +98,15 @@ void MapSource::Ask(std::shared_ptr<rpc::ResultSink> outcome, Instant deadline) 
 }
 
 absl::Status MapSource::Fetch(Instant deadline) {
-  const auto outcome = std::make_shared<rpc::ResultCollector>(1);
+  const auto outcome = std::make_shared<rpc::ResultCollector>(scheduler_, 1);
   Ask(outcome, deadline);
   return rpc::StatusOf(*outcome->Wait(nullptr).front());
 }
 
 void MapSource::RefreshSoon() {
-  if (Now() - refreshed_.load() < std::chrono::milliseconds(200)) return;
-  refreshed_ = Now();
-  Ask(nullptr, Now() + std::chrono::seconds(2));
+  if (scheduler_.Now() - refreshed_.load() < std::chrono::milliseconds(200)) return;
+  refreshed_ = scheduler_.Now();
+  Ask(nullptr, scheduler_.Now() + std::chrono::seconds(2));
 }
 
 absl::Status MapSource::FetchFrom(rpc::Channel& server, Instant deadline) {

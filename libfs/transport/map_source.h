@@ -4,21 +4,21 @@
 #include <atomic>
 #include <map>
 #include <memory>
-#include <mutex>
 #include <optional>
 #include <string>
 #include <vector>
 
+#include "common/base/mutex.h"
 #include "common/rpc/cluster.h"
 
 namespace kestrelfs::libfs {
 
 // A client's cluster map, and the coordinators that it comes from: those that the user named, and
-// those in the map itself. Thread-safe.
+// those in the map itself. The Transport owns it. Thread-safe.
 class MapSource {
  public:
   // If `volume` is known, any other is refused.
-  MapSource(rpc::EventLoop& loop, security::ChannelCredentialsPtr credentials,
+  MapSource(rpc::Connector& connector, security::ChannelCredentialsPtr credentials,
             const std::vector<std::string>& named, std::optional<uint64_t> volume);
 
   // Null before the first map.
@@ -43,14 +43,15 @@ class MapSource {
   v1::Op GetMapOp() const;
   void Ask(std::shared_ptr<rpc::ResultSink> outcome, Instant deadline);
 
-  rpc::EventLoop& loop_;
+  rpc::Connector& connector_;
+  Scheduler& scheduler_ = connector_.scheduler();
   const security::ChannelCredentialsPtr credentials_;
   rpc::Cluster cluster_;
   std::vector<std::shared_ptr<rpc::Channel>> named_;
   std::atomic<size_t> answering_ = 0;  // Of those.
   std::atomic<Instant> refreshed_ = Instant();
-  std::mutex mutex_;
-  std::map<std::string, std::shared_ptr<rpc::Channel>> learned_;
+  Mutex mutex_;
+  std::map<std::string, std::shared_ptr<rpc::Channel>> learned_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::libfs

@@ -1,11 +1,9 @@
 #include "libfs/transport/transport.h"
 
 #include <algorithm>
-#include <thread>
 
 #include "absl/strings/str_join.h"
 #include "common/base/interrupt.h"
-#include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rpc/round.h"
@@ -20,14 +18,15 @@ constexpr std::chrono::seconds kRefreshPatience{2};
 
 }  // namespace
 
-Transport::Transport(rpc::EventLoop& loop, Options options)
-    : options_(std::move(options)),
-      client_id_(RandomId()),
-      maps_(loop, options_.credentials, options_.coordinators, options_.volume),
+Transport::Transport(rpc::Connector& connector, Options options)
+    : scheduler_(connector.scheduler()),
+      options_(std::move(options)),
+      client_id_(scheduler_.RandomId()),
+      maps_(connector, options_.credentials, options_.coordinators, options_.volume),
       blobs_(options_.credentials),
       blob_prefix_(uint64_t{security::BlobOwnerOf(options_.credentials->claims)} << 32 |
-                   RandomId() >> 32),
-      next_blob_(RandomId() / 2) {}
+                   scheduler_.RandomId() >> 32),
+      next_blob_(scheduler_.RandomId() / 2) {}
 
 absl::Status Transport::GaveUp(const absl::Status& cause) const {
   const rpc::ViewPtr view = known_view();
@@ -40,7 +39,7 @@ absl::Status Transport::GaveUp(const absl::Status& cause) const {
 
 absl::Status Transport::Persist(absl::FunctionRef<Step(const rpc::ClusterView&, Instant&)> attempt,
                                 std::optional<Duration> patience) {
-  Instant deadline = Now() + patience.value_or(options_.timeout);
+  Instant deadline = scheduler_.Now() + patience.value_or(options_.timeout);
   absl::Status refreshed = known_view() == nullptr ? maps_.Fetch(deadline) : absl::OkStatus();
   for (Backoff backoff;;) {
     if (InterruptScope::Poll()) return Error(EINTR);
@@ -49,10 +48,11 @@ absl::Status Transport::Persist(absl::FunctionRef<Step(const rpc::ClusterView&, 
     if (step == Step::kDone) return absl::OkStatus();
     if (InterruptScope::Poll()) return Error(EINTR);
     const Duration pause = step == Step::kStalled ? backoff.Next() : Duration::zero();
-    if (Now() + pause >= deadline) return view == nullptr ? GaveUp(refreshed) : absl::OkStatus();
+    if (scheduler_.Now() + pause >= deadline)
+      return view == nullptr ? GaveUp(refreshed) : absl::OkStatus();
     if (step == Step::kAdvanced) continue;
-    std::this_thread::sleep_for(pause);
-    refreshed = maps_.Fetch(std::min(deadline, Now() + kRefreshPatience));
+    scheduler_.SleepUntil(scheduler_.Now() + pause);
+    refreshed = maps_.Fetch(std::min(deadline, scheduler_.Now() + kRefreshPatience));
     if (ErrorNumber(refreshed) == ESTALE || ErrorNumber(refreshed) == EACCES) return refreshed;
   }
 }
@@ -90,9 +90,9 @@ void Transport::Transfer(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs) {
   if (jobs.empty()) return;
   std::vector<rpc::BlobJob*> pending = rpc::PointersTo(jobs);
   const absl::Status failure = Persist([&](const rpc::ClusterView& view, Instant& deadline) {
-    blobs_.Run(verb, pending, view.map(), deadline - Now());
+    blobs_.Run(verb, pending, view.map(), deadline - scheduler_.Now());
     if (std::erase_if(pending, [](rpc::BlobJob* job) { return !job->transient; }) > 0)
-      deadline = Now() + options_.timeout;
+      deadline = scheduler_.Now() + options_.timeout;
     return pending.empty() ? Step::kDone : Step::kStalled;
   });
   for (rpc::BlobJob* job : pending) Abandon(*job, failure);
@@ -101,12 +101,24 @@ void Transport::Transfer(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs) {
 void Transport::TryOnce(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs) {
   const absl::Status failure = Persist([&](const rpc::ClusterView& view, Instant& deadline) {
     blobs_.Run(verb, rpc::PointersTo(jobs), view.map(),
-               std::min<Duration>(deadline - Now(), kRefreshPatience));
+               std::min<Duration>(deadline - scheduler_.Now(), kRefreshPatience));
     return Step::kDone;
   });
   for (rpc::BlobJob& job : jobs) {
     if (!failure.ok()) Abandon(job, failure);
   }
+}
+
+std::vector<absl::StatusOr<rpc::StoreUsage>> Transport::UsageOfStores(const v1::ClusterMap& map) {
+  std::vector<absl::StatusOr<rpc::StoreUsage>> usages(map.stores_size(), rpc::StoreUsage());
+  std::vector<rpc::BlobJob> jobs;
+  for (const v1::ClusterMap::Store& store : map.stores())
+    jobs.push_back({.store = store.id(), .usage = &*usages[jobs.size()]});
+  TryOnce(rpc::BlobVerb::kUsage, jobs);
+  for (size_t i = 0; i < jobs.size(); ++i) {
+    if (!jobs[i].status.ok()) usages[i] = jobs[i].status;
+  }
+  return usages;
 }
 
 v1::Blob Transport::NewBlob(uint32_t size) {

@@ -1,14 +1,18 @@
-// Gets operations and blobs to the right servers. Invariants:
+// Gets operations and blobs to the right servers.
+//
+// clang-format off
+// Invariants:
 //  - All retries go through Persist.
-//  - A mutation whose fate is unknown is recalled from every server that could have run it. It is
-//    sent again, under a new id, only once all of them have promised never to run the old one.
+//  - A mutation whose fate is unknown is recalled from every server that could have run it.
+//  - It is sent again, under a new id, only once all have promised never to run the old one.
+// clang-format on
 #ifndef KESTRELFS_LIBFS_TRANSPORT_TRANSPORT_H_
 #define KESTRELFS_LIBFS_TRANSPORT_TRANSPORT_H_
 
 #include <atomic>
 #include <cstdint>
+#include <map>
 #include <memory>
-#include <mutex>
 #include <optional>
 #include <set>
 #include <span>
@@ -17,6 +21,7 @@
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
+#include "common/base/mutex.h"
 #include "common/rpc/blob_client.h"
 #include "common/rpc/cluster.h"
 #include "libfs/transport/map_source.h"
@@ -24,6 +29,7 @@
 
 namespace kestrelfs::libfs {
 
+// One operation on its way. The caller owns `op`, for the length of Execute.
 struct Request {
   enum class Route { kByName, kGroup, kLockKeeper, kCoordinator };
 
@@ -41,7 +47,8 @@ inline bool MayHaveRun(const v1::Result& result) {
   return result.advice() == v1::Result::UNSURE || result.error() == EIO;
 }
 
-// Thread-safe.
+// A client's Session owns it. Thread-safe: each call runs, waits and retries on its caller's
+// thread, and results arrive on the connector's, which is stopped before this is destroyed.
 class Transport {
  public:
   struct Options {
@@ -51,7 +58,7 @@ class Transport {
     std::optional<uint64_t> volume;  // If known, any other is refused.
   };
 
-  Transport(rpc::EventLoop& loop, Options options);
+  Transport(rpc::Connector& connector, Options options);
 
   MapSource& maps() { return maps_; }
   WritesInFlight& writes() { return writes_; }
@@ -78,6 +85,9 @@ class Transport {
   // Writes all copies, or a majority if no more data nodes are up, and lists them in its `stored`.
   // The caller has a WritesInFlight::Entry until a file names them.
   void Store(std::span<rpc::BlobJob> jobs);
+
+  // In step with the map's data nodes, each of which gets one short chance.
+  std::vector<absl::StatusOr<rpc::StoreUsage>> UsageOfStores(const v1::ClusterMap& map);
 
   v1::Blob NewBlob(uint32_t size);
 
@@ -108,21 +118,23 @@ class Transport {
   void PutCopies(std::span<rpc::BlobJob* const> blobs, const v1::ClusterMap& map, bool desperate,
                  Duration patience);
 
+  Scheduler& scheduler_;
   const Options options_;
   const uint64_t client_id_;
   MapSource maps_;
   rpc::BlobClient blobs_;
-  WritesInFlight writes_;
+  WritesInFlight writes_{scheduler_};
   const uint64_t blob_prefix_;
   std::atomic<uint64_t> next_blob_;
   std::atomic<uint32_t> next_turn_ = client_id_;  // Among the replicas of a busy group.
 
-  std::mutex suspects_mutex_;
-  std::map<uint32_t, Instant> suspects_;
+  Mutex suspects_mutex_;
+  std::map<uint32_t, Instant> suspects_ ABSL_GUARDED_BY(suspects_mutex_);
 
-  std::mutex ids_mutex_;
-  uint64_t next_sequence_ = 1;
-  std::multiset<uint64_t> first_sequences_;  // Of the calls in progress.
+  Mutex ids_mutex_;
+  uint64_t next_sequence_ ABSL_GUARDED_BY(ids_mutex_) = 1;
+  std::multiset<uint64_t> first_sequences_
+      ABSL_GUARDED_BY(ids_mutex_);  // Of the calls in progress.
 };
 
 }  // namespace kestrelfs::libfs

@@ -3,6 +3,7 @@
 
 #include "common/base/interrupt.h"
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rules/copies.h"
@@ -81,8 +82,9 @@ struct Search {
 }  // namespace
 
 std::vector<uint32_t> Transport::Suspects() {
-  const std::lock_guard lock(suspects_mutex_);
-  std::erase_if(suspects_, [](const auto& suspect) { return suspect.second < Now(); });
+  const MutexLock lock(suspects_mutex_);
+  std::erase_if(suspects_,
+                [this](const auto& suspect) { return suspect.second < scheduler_.Now(); });
   std::vector<uint32_t> stores;
   stores.reserve(suspects_.size());
   for (const auto& [store, until] : suspects_) stores.push_back(store);
@@ -95,8 +97,8 @@ void Transport::RunAndSuspect(rpc::BlobVerb verb, std::span<rpc::BlobJob* const>
   for (const rpc::BlobJob* job : jobs) {
     if (!job->transient) continue;
     maps_.RefreshSoon();
-    const std::lock_guard lock(suspects_mutex_);
-    suspects_[job->store] = Now() + kSuspicion;
+    const MutexLock lock(suspects_mutex_);
+    suspects_[job->store] = scheduler_.Now() + kSuspicion;
   }
 }
 
@@ -108,11 +110,11 @@ void Transport::ThroughCache(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> 
     const std::vector<uint32_t> suspects = Suspects();
     for (rpc::BlobJob* job : pending)
       job->store = rules::CacheFor(view.map(), *job->source, suspects);
-    RunAndSuspect(
-        verb, pending, view.map(),
-        view.map().stores_size() == 1 ? deadline - Now() : std::min(patience, deadline - Now()));
+    RunAndSuspect(verb, pending, view.map(),
+                  view.map().stores_size() == 1 ? deadline - scheduler_.Now()
+                                                : std::min(patience, deadline - scheduler_.Now()));
     if (std::erase_if(pending, [](rpc::BlobJob* job) { return !job->transient; }) > 0)
-      deadline = Now() + options_.timeout;
+      deadline = scheduler_.Now() + options_.timeout;
     patience = std::min(2 * patience, options_.timeout);
     return pending.empty() ? Step::kDone : Step::kStalled;
   });
@@ -146,11 +148,12 @@ void Transport::Load(std::span<rpc::BlobJob> jobs) {
         if (!picked && !search.Conclude()) unsettled.push_back(search);
         return !picked;
       });
-      RunAndSuspect(rpc::BlobVerb::kGet, listed, view.map(), std::min(patience, deadline - Now()));
+      RunAndSuspect(rpc::BlobVerb::kGet, listed, view.map(),
+                    std::min(patience, deadline - scheduler_.Now()));
       RunAndSuspect(rpc::BlobVerb::kGetUnlisted, unlisted, view.map(),
-                    std::min(patience, deadline - Now()));
+                    std::min(patience, deadline - scheduler_.Now()));
       if (std::erase_if(searches, [](const Search& search) { return search.job->status.ok(); }) > 0)
-        deadline = Now() + options_.timeout;
+        deadline = scheduler_.Now() + options_.timeout;
       for (Search& search : searches) search.NoteFailure();
     }
     searches.insert(searches.end(), unsettled.begin(), unsettled.end());
@@ -205,7 +208,7 @@ void Transport::Store(std::span<rpc::BlobJob> jobs) {
   Duration patience = IsInBucket(known_view()) ? kFirstCachePatience : kFirstPatience;
   bool desperate = false;
   const absl::Status failure = Persist([&](const rpc::ClusterView& view, Instant& deadline) {
-    PutCopies(pending, view.map(), desperate, std::min(patience, deadline - Now()));
+    PutCopies(pending, view.map(), desperate, std::min(patience, deadline - scheduler_.Now()));
     const int needed = rules::WantedCopies(view.map()) / 2 + 1;
     const size_t settled = std::erase_if(pending, [&](rpc::BlobJob* job) {
       const int copies = job->stored->stores_size();
@@ -216,7 +219,7 @@ void Transport::Store(std::span<rpc::BlobJob> jobs) {
               : Annotate(job->status, Cat("a write needs ", needed, " copies, and has ", copies));
       return copies >= needed || (desperate && !job->transient);
     });
-    if (settled > 0) deadline = Now() + options_.timeout;
+    if (settled > 0) deadline = scheduler_.Now() + options_.timeout;
     desperate = true;
     patience = std::min(2 * patience, options_.timeout);
     return pending.empty() ? Step::kDone : Step::kStalled;

@@ -7,27 +7,17 @@
 #include "common/rpc/messages.h"
 #include "common/rules/copies.h"
 #include "common/rules/records.h"
+#include "server/namespace/repair_mark.h"
 
 namespace kestrelfs::server {
 
 namespace {
-
-bool AwaitsDrain(const v1::ClusterMap& map, const v1::Blob& blob) {
-  return std::any_of(blob.stores().begin(), blob.stores().end(), [&](uint32_t id) {
-    const v1::ClusterMap::Store* const store = rules::FindStore(map, id);
-    return store != nullptr && store->draining();
-  });
-}
 
 bool Lists(const v1::Blob& blob, uint32_t store) {
   return std::count(blob.stores().begin(), blob.stores().end(), store) > 0;
 }
 
 }  // namespace
-
-bool CanOrMustRepair(const v1::ClusterMap& map, const v1::Blob& blob) {
-  return AwaitsDrain(map, blob) || !rules::ChooseStores(map, blob).empty();
-}
 
 bool ListCopies(const v1::ClusterMap& map, std::span<const uint32_t> added, v1::Blob& blob) {
   std::vector<uint32_t> stores(blob.stores().begin(), blob.stores().end());
@@ -52,9 +42,9 @@ void BlobRepair::Transfer(rpc::BlobVerb verb, const v1::ClusterMap& map,
 }
 
 void BlobRepair::Run(const v1::ClusterMap& map, Blobs& blobs) {
-  if (Now() - refusers_cleared_ > std::chrono::minutes(1)) {
+  if (clock_.Now() - refusers_cleared_ > std::chrono::minutes(1)) {
     refusers_.clear();
-    refusers_cleared_ = Now();
+    refusers_cleared_ = clock_.Now();
   }
   std::vector<Task> tasks = Survey(map, blobs);
   for (std::span<Task> rest = tasks; !rest.empty();) {

@@ -11,13 +11,11 @@
 
 namespace kestrelfs::server {
 
-// For a blob that lacks copies: whether there is room for them, or a drain that waits for them.
-bool CanOrMustRepair(const v1::ClusterMap& map, const v1::Blob& blob);
-
 // Adds data nodes to a blob's list, and returns whether that has changed it.
 bool ListCopies(const v1::ClusterMap& map, std::span<const uint32_t> added, v1::Blob& blob);
 
-// Replaces the copies that are missing or damaged, and makes those that blobs lack.
+// Replaces the copies that are missing or damaged, and makes those that blobs lack. The
+// RepairScanner owns it, and calls it on its own thread.
 class BlobRepair {
  public:
   struct Item {
@@ -29,8 +27,8 @@ class BlobRepair {
   };
   using Blobs = std::map<BlobId, Item>;
 
-  explicit BlobRepair(security::ChannelCredentialsPtr credentials)
-      : client_(std::move(credentials)) {}
+  BlobRepair(const Clock& clock, security::ChannelCredentialsPtr credentials)
+      : clock_(clock), client_(std::move(credentials)) {}
 
   void Run(const v1::ClusterMap& map, Blobs& blobs);
 
@@ -48,6 +46,7 @@ class BlobRepair {
   void Deliver(const v1::ClusterMap& map, std::span<Task> tasks);
   void Transfer(rpc::BlobVerb verb, const v1::ClusterMap& map, std::vector<rpc::BlobJob>& jobs);
 
+  const Clock& clock_;
   rpc::BlobClient client_;
   // Data nodes that have refused a blob in the last minute are passed over.
   std::vector<uint32_t> refusers_;

@@ -64,29 +64,38 @@ void CountOrphan(Shard& shard, v1::Departure& departure) {
 
 }  // namespace
 
-Reclaimer::Reclaimer(NodeState& node, std::function<rpc::ViewPtr()> view, Duration delay)
-    : node_(node),
+Reclaimer::Reclaimer(Scheduler& scheduler, kv::Database& database, uint32_t group,
+                     security::ChannelCredentialsPtr credentials, OpenFileLeases& leases,
+                     Snapshots& snapshots, std::function<rpc::ViewPtr()> view, Duration delay)
+    : clock_(scheduler),
+      database_(database),
+      group_(group),
+      leases_(leases),
+      snapshots_(snapshots),
       view_(std::move(view)),
       delay_(delay),
-      thread_(kPassInterval, [this](const StopSignal& stop) { RunPass(stop); }) {}
+      blobs_(std::move(credentials)),
+      thread_(scheduler, kPassInterval, [this](const StopSignal& stop) { RunPass(stop); }) {}
 
 void Reclaimer::RunPass(const StopSignal& stop) {
-  // Clients cannot renew their holds while the process is frozen, or its group does not serve them.
-  if (Now() - node_.fenced.load() > 2 * kHoldInterval) return;
-  if (Now() - last_pass_end_ > kPassInterval + 2 * kHoldInterval) listening_since_ = Now();
-  const absl::Cleanup note_end = [this] { last_pass_end_ = Now(); };
+  // Clients cannot renew their leases while the process is frozen, or its group does not serve
+  // them.
+  if (!leases_.CanBeRenewed()) return;
+  if (clock_.Now() - last_pass_end_ > kPassInterval + 2 * kHoldInterval)
+    listening_since_ = clock_.Now();
+  const absl::Cleanup note_end = [this] { last_pass_end_ = clock_.Now(); };
 
   // The time comes first: a hold that was due by then is in the snapshot.
-  ripe_before_ns_ = WallNanos() - delay_.count();
-  held_ = node_.leases.Current();
-  if (node_.snapshots.Count() > 0 || Now() - listening_since_ < delay_ || view_() == nullptr)
+  ripe_before_ns_ = clock_.WallNanos() - delay_.count();
+  held_ = leases_.Current();
+  if (snapshots_.Count() > 0 || clock_.Now() - listening_since_ < delay_ || view_() == nullptr)
     return;
-  absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
-    return kv::Receipts(txn, kReceipts).Expire(WallNanos(), receipt_cursor_);
+  absl::Status status = database_.Write([&](kv::Transaction& txn) {
+    return kv::Receipts(txn, kReceipts).Expire(clock_.WallNanos(), receipt_cursor_);
   });
   // A scan also reads every record that is not yet due.
-  if (Now() - last_scan_ < delay_ / 4) return;
-  last_scan_ = Now();
+  if (clock_.Now() - last_scan_ < delay_ / 4) return;
+  last_scan_ = clock_.Now();
   for (const auto step :
        {&Reclaimer::ReclaimDepartures, &Reclaimer::ReclaimGarbage, &Reclaimer::ReclaimLocks}) {
     std::string cursor;
@@ -97,7 +106,7 @@ void Reclaimer::RunPass(const StopSignal& stop) {
     status.Update(outcome);
   }
   if (!kv::IsUnavailable(status))
-    failures_.Note(Cat("mnode ", node_.group, " cannot reclaim space"), status);
+    failures_.Note(Cat("mnode ", group_, " cannot reclaim space"), status);
 }
 
 absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
@@ -105,19 +114,19 @@ absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
     return departure.time_ns() < ripe_before_ns_ && !held_.contains(departure.inode_id());
   };
   // A hold outlasts a close until its client's next report.
-  const int64_t settled_before_ns = WallNanos() - Duration(3 * kHoldInterval).count();
+  const int64_t settled_before_ns = clock_.WallNanos() - Duration(3 * kHoldInterval).count();
   auto escapes_quota = [&](const v1::Departure& departure) {
     return departure.orphan().quota() != 0 && !departure.orphan().counted() &&
            departure.time_ns() < settled_before_ns && held_.contains(departure.inode_id());
   };
   auto due = [&](const v1::Departure& one) { return ripe(one) || escapes_quota(one); };
   KFS_ASSIGN_OR_RETURN(const auto page,
-                       CollectPage<v1::Departure>(node_.database, kDepartures, cursor, due));
+                       CollectPage<v1::Departure>(database_, kDepartures, cursor, due));
   if (page.empty()) return absl::OkStatus();
-  return node_.database.Write([&](kv::Transaction& txn) {
-    Shard shard(txn, node_.group);
+  return database_.Write([&](kv::Transaction& txn) {
+    Shard shard(txn, group_, clock_.WallNanos());
     for (const auto& [key, seen] : page) {
-      if (txn.bytes_written() > node_.database.budget()) {
+      if (txn.bytes_written() > database_.budget()) {
         cursor = key;
         break;
       }
@@ -138,14 +147,13 @@ absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
 
 absl::Status Reclaimer::ReclaimLocks(std::string& cursor) {
   auto lapsed = [&](const v1::FileLocks& held) {
-    return std::all_of(held.locks().begin(), held.locks().end(), [&](const v1::FileLock& lock) {
-      return node_.leases.IsSilent(lock.client());
-    });
+    return std::all_of(held.locks().begin(), held.locks().end(),
+                       [&](const v1::FileLock& lock) { return leases_.IsSilent(lock.client()); });
   };
   KFS_ASSIGN_OR_RETURN(const auto page,
-                       CollectPage<v1::FileLocks>(node_.database, kFileLocks, cursor, lapsed));
+                       CollectPage<v1::FileLocks>(database_, kFileLocks, cursor, lapsed));
   if (page.empty()) return absl::OkStatus();
-  return node_.database.Write([&](kv::Transaction& txn) {
+  return database_.Write([&](kv::Transaction& txn) {
     for (const auto& [key, seen] : page) {
       v1::FileLocks held;
       KFS_RETURN_IF_ERROR(kv::GetRecord(txn, kFileLocks, key, held).status());
@@ -162,7 +170,7 @@ absl::Status Reclaimer::ReclaimGarbage(std::string& cursor) {
            (garbage.inode_id() == 0 || hold == held_.end() || hold->second > garbage.generation());
   };
   KFS_ASSIGN_OR_RETURN(const auto page,
-                       CollectPage<v1::Garbage>(node_.database, kGarbage, cursor, ripe));
+                       CollectPage<v1::Garbage>(database_, kGarbage, cursor, ripe));
   if (page.empty()) return absl::OkStatus();
 
   const rpc::ViewPtr view = view_();
@@ -192,7 +200,7 @@ absl::Status Reclaimer::ReclaimGarbage(std::string& cursor) {
     failure.Update(jobs[i].status);
     if (!jobs[i].status.ok()) done[record_of[i]] = false;
   }
-  KFS_RETURN_IF_ERROR(node_.database.Write([&](kv::Transaction& txn) {
+  KFS_RETURN_IF_ERROR(database_.Write([&](kv::Transaction& txn) {
     for (size_t i = 0; i < page.size(); ++i) {
       if (done[i]) txn.Delete(kGarbage, page[i].first);
     }

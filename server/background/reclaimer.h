@@ -1,9 +1,12 @@
-// Gives back the space of deleted data. Invariants:
-//  - A record goes only when it is older than the delay, the MNode has been awake that long, and no
-//  client
-//    holds its inode.
+// Gives back the space of deleted data.
+//
+// clang-format off
+// Invariants:
+//  - A record goes only when it is older than the delay, and the MNode has been awake that long.
+//  - It stays while a client has a lease on its inode.
 //  - Nothing goes while a snapshot is open.
 //  - A garbage record outlives its blobs, so a crash leaks nothing.
+// clang-format on
 #ifndef KESTRELFS_SERVER_BACKGROUND_RECLAIMER_H_
 #define KESTRELFS_SERVER_BACKGROUND_RECLAIMER_H_
 
@@ -13,16 +16,21 @@
 #include <vector>
 
 #include "common/base/log.h"
+#include "common/kv/database.h"
 #include "common/rpc/blob_client.h"
 #include "common/rpc/cluster.h"
 #include "common/threads/periodic.h"
-#include "server/stats/counters.h"
+#include "server/namespace/open_file_leases.h"
+#include "server/namespace/snapshots.h"
 
 namespace kestrelfs::server {
 
+// The MNode's role owns it. All of it runs on a thread of its own, which waits for the data nodes.
 class Reclaimer {
  public:
-  Reclaimer(NodeState& node, std::function<rpc::ViewPtr()> view, Duration delay);
+  Reclaimer(Scheduler& scheduler, kv::Database& database, uint32_t group,
+            security::ChannelCredentialsPtr credentials, OpenFileLeases& leases,
+            Snapshots& snapshots, std::function<rpc::ViewPtr()> view, Duration delay);
 
  private:
   void RunPass(const StopSignal& stop);
@@ -31,14 +39,18 @@ class Reclaimer {
   absl::Status ReclaimGarbage(std::string& cursor);
   absl::Status ReclaimLocks(std::string& cursor);
 
-  NodeState& node_;
+  const Clock& clock_;
+  kv::Database& database_;
+  const uint32_t group_;
+  OpenFileLeases& leases_;
+  Snapshots& snapshots_;
   const std::function<rpc::ViewPtr()> view_;
   const Duration delay_;
-  Instant listening_since_ = Now();
-  Instant
-      last_pass_end_;  // So the delay runs from the first pass, when clients can find the MNode.
+  Instant listening_since_ = clock_.Now();
+  // Zero at first, so the delay runs from the first pass, when clients can find the MNode.
+  Instant last_pass_end_;
   Instant last_scan_;
-  rpc::BlobClient blobs_{node_.resources.authority.credentials()};
+  rpc::BlobClient blobs_;
   uint64_t receipt_cursor_ = 0;
   FailureLog failures_;
 

@@ -6,24 +6,13 @@
 #include "common/kv/record.h"
 #include "common/rules/copies.h"
 #include "common/rules/records.h"
+#include "server/namespace/repair_mark.h"
 #include "server/namespace/shard.h"
 #include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 
 namespace {
-
-// The record under kRepairKey: twice the round during a pass, and one more after it.
-uint64_t RepairMark(kv::Transaction& txn) {
-  v1::Counter mark;
-  return kv::GetRecord(txn, kv::kMeta, kRepairKey, mark).ok() ? mark.value() : 0;
-}
-
-void SetRepairMark(kv::Transaction& txn, uint64_t value) {
-  v1::Counter mark;
-  mark.set_value(value);
-  kv::PutRecord(txn, kv::kMeta, kRepairKey, mark);
-}
 
 // Shows `visit` each blob of one record, and stores the record again if that returns true.
 absl::Status VisitBlobs(Shard& shard, kv::Table table, std::string_view key, std::string_view value,
@@ -52,30 +41,21 @@ absl::Status VisitBlobs(Shard& shard, kv::Table table, std::string_view key, std
 
 }  // namespace
 
-void NoteArrival(kv::Transaction& txn, const v1::ClusterMap& map, const v1::Blob& blob) {
-  if (map.repair_round() != 0 && rules::LacksCopies(map, blob) && CanOrMustRepair(map, blob))
-    txn.Delete(kv::kMeta, kRepairKey);
-}
-
-void NoteArrival(kv::Transaction& txn, const v1::ClusterMap& map, const v1::Content& content) {
-  for (const v1::Extent& extent : content.extents()) NoteArrival(txn, map, extent.blob());
-}
-
-bool IsRepaired(kv::Transaction& txn, const v1::ClusterMap& map) {
-  return map.repair_round() == 0 || !map.storage().empty() ||
-         RepairMark(txn) == 2 * map.repair_round() + 1;
-}
-
-RepairScanner::RepairScanner(NodeState& node, std::function<rpc::ViewPtr()> view)
-    : node_(node),
+RepairScanner::RepairScanner(Scheduler& scheduler, kv::Database& database, uint32_t group,
+                             security::ChannelCredentialsPtr credentials,
+                             std::function<rpc::ViewPtr()> view)
+    : clock_(scheduler),
+      database_(database),
+      group_(group),
       view_(std::move(view)),
-      thread_(std::chrono::milliseconds(500), [this](const StopSignal& stop) {
-        const Instant start = Now();
+      repair_(scheduler, std::move(credentials)),
+      thread_(scheduler, std::chrono::milliseconds(500), [this](const StopSignal& stop) {
+        const Instant start = clock_.Now();
         if (start < next_pass_) return;
         const absl::Status status = RunPass(stop);
-        next_pass_ = Now() + (Now() - start) * (status.ok() ? 1 : 4);
+        next_pass_ = clock_.Now() + (clock_.Now() - start) * (status.ok() ? 1 : 4);
         if (!kv::IsUnavailable(status))
-          failures_.Note(Cat("mnode ", node_.group, " cannot restore all copies"), status);
+          failures_.Note(Cat("mnode ", group_, " cannot restore all copies"), status);
       }) {}
 
 absl::Status RepairScanner::RunPass(const StopSignal& stop) {
@@ -84,7 +64,7 @@ absl::Status RepairScanner::RunPass(const StopSignal& stop) {
     return absl::OkStatus();
   const uint64_t round = view->map().repair_round();
   bool repaired = false;
-  KFS_RETURN_IF_ERROR(node_.database.Write([&](kv::Transaction& txn) {
+  KFS_RETURN_IF_ERROR(database_.Write([&](kv::Transaction& txn) {
     repaired = IsRepaired(txn, view->map());
     if (!repaired && RepairMark(txn) != 2 * round) SetRepairMark(txn, 2 * round);
     return absl::OkStatus();
@@ -102,7 +82,7 @@ absl::Status RepairScanner::RunPass(const StopSignal& stop) {
     } while (!cursor.empty());
   }
   KFS_RETURN_IF_ERROR(status);
-  return node_.database.Write([&](kv::Transaction& txn) {
+  return database_.Write([&](kv::Transaction& txn) {
     if (RepairMark(txn) == 2 * round) SetRepairMark(txn, 2 * round + 1);
     return absl::OkStatus();
   });
@@ -113,8 +93,8 @@ absl::Status RepairScanner::RepairPage(kv::Table table, const v1::ClusterMap& ma
   std::vector<std::string> keys;
   BlobRepair::Blobs blobs;
   const std::string from = std::exchange(cursor, {});
-  KFS_RETURN_IF_ERROR(node_.database.Read([&](kv::Transaction& txn) {
-    Shard shard(txn, node_.group);
+  KFS_RETURN_IF_ERROR(database_.Read([&](kv::Transaction& txn) {
+    Shard shard(txn, group_, clock_.WallNanos());
     size_t visited = 0;
     txn.Scan(table, from, [&](std::string_view key, std::string_view value) {
       if (++visited > kMaxPageItems || blobs.size() >= kMaxPageItems) {
@@ -138,8 +118,8 @@ absl::Status RepairScanner::RepairPage(kv::Table table, const v1::ClusterMap& ma
 
   // Only what a record still names counts as a failure.
   absl::Status failure;
-  KFS_RETURN_IF_ERROR(node_.database.Write([&](kv::Transaction& txn) {
-    Shard shard(txn, node_.group);
+  KFS_RETURN_IF_ERROR(database_.Write([&](kv::Transaction& txn) {
+    Shard shard(txn, group_, clock_.WallNanos());
     for (const std::string& key : keys) {
       const std::optional<std::string_view> value = txn.Get(table, key);
       if (!value) continue;

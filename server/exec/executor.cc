@@ -6,11 +6,12 @@
 #include "common/base/limits.h"
 #include "common/replication/member.h"
 #include "common/rules/records.h"
-#include "common/rules/screen.h"
 #include "server/exec/forwarder.h"
-#include "server/exec/op_runner.h"
+#include "server/exec/replier.h"
+#include "server/namespace/invalidation_log.h"
 #include "server/namespace/tables.h"
-#include "server/ops/ops.h"
+#include "server/stats/counters.h"
+#include "server/stats/load_collector.h"
 
 namespace kestrelfs::server {
 
@@ -18,56 +19,68 @@ namespace {
 
 constexpr std::chrono::milliseconds kExecutorTick{200};
 
-class BusyTimer {
+}  // namespace
+
+// Counts the time of one run of tasks, from its thread's stack.
+class Executor::BusyTimer {
  public:
-  BusyTimer(NodeState& node, std::span<const Task> tasks, bool writes)
-      : node_(node), writes_(writes) {
+  BusyTimer(const Executor& executor, std::span<const Task> tasks, bool writes)
+      : executor_(executor), writes_(writes) {
     const v1::Op& first = *tasks.front().op;
     if (SpecOf(first).kind == OpSpec::Class::kFile && !first.list().survey()) ops_ = tasks.size();
   }
   ~BusyTimer() {
-    const Duration spent = Now() - start_;
-    node_.busy_ns += spent.count();
-    if (ops_ > 0) node_.collector.CountRun(writes_, ops_, spent);
+    const Duration spent = executor_.clock_.Now() - start_;
+    executor_.parts_.counters->busy_ns += spent.count();
+    if (ops_ > 0) executor_.parts_.collector->CountRun(writes_, ops_, spent);
   }
 
  private:
-  NodeState& node_;
+  const Executor& executor_;
   const bool writes_;
   size_t ops_ = 0;  // Unless the run is not for users.
-  const Instant start_ = Now();
+  const Instant start_ = executor_.clock_.Now();
 };
 
-}  // namespace
-
-Executor::Executor(NodeState& node, size_t replica_bytes, size_t max_merged_mutations,
-                   int busy_percent)
-    : node_(node),
-      replica_(loop_, node.resources.authority.credentials(), replica_bytes, node.directory_fetches,
+Executor::Executor(rpc::ServerResources& resources, kv::Database& database,
+                   std::unique_ptr<rpc::Connector> connector, const OpParts& parts,
+                   const Options& options)
+    : resources_(resources),
+      database_(database),
+      connector_(std::move(connector)),
+      clock_(connector_->scheduler()),
+      parts_(parts),
+      group_(options.group),
+      runner_(resources.authority, clock_, parts),
+      replica_(*connector_, resources.authority.credentials(), options.replica_bytes),
+      fetcher_(replica_, clock_, parts.counters->directory_fetches,
                [this](std::vector<Task> tasks) { Submit(std::move(tasks)); }),
-      mutations_(kMaxQueuedMutations, max_merged_mutations, [this](std::vector<Task>& batch) {
-        for (std::span<Task> rest = batch; !rest.empty();) rest = rest.subspan(RunWrites(rest));
-      }) {
-  loop_.Every(kExecutorTick, [this, busy_percent, before = int64_t{0}]() mutable {
-    waiting_.Expire();
-    node_.collector.Tick(kExecutorTick);
-    node_.tracer.Expire();
-    const int64_t now = node_.busy_ns;
-    const int64_t spent = now - std::exchange(before, now);
-    busy_ = node_.database.replicator() != nullptr &&
-            spent * 100 >= Duration(kExecutorTick).count() * busy_percent;
-  });
+      mutations_(connector_->scheduler(), kMaxQueuedMutations, options.max_merged_mutations,
+                 [this](std::vector<Task>& batch) {
+                   for (std::span<Task> rest = batch; !rest.empty();)
+                     rest = rest.subspan(RunWrites(rest));
+                 }) {
+  connector_->Every(kExecutorTick, [this, percent = options.busy_percent] { Tick(percent); });
 }
 
 Executor::~Executor() {
-  loop_.Stop();
+  connector_->Stop();
   mutations_.Stop();
 }
 
+void Executor::Tick(int busy_percent) {
+  waiting_.Expire(clock_.Now());
+  parts_.collector->Tick(kExecutorTick);
+  parts_.tracer->Expire();
+  const int64_t total = parts_.counters->busy_ns;
+  const int64_t spent = total - std::exchange(busy_ns_at_tick_, total);
+  busy_ = database_.replicator() != nullptr &&
+          spent * 100 >= Duration(kExecutorTick).count() * busy_percent;
+}
+
 absl::Status Executor::Adopt(const v1::ClusterMap& map) {
-  KFS_RETURN_IF_ERROR(
-      replica_.Adopt(map, /*afresh=*/view() != nullptr && !view()->Serves(node_.group)));
-  node_.resources.authority.Adopt(map.revoked());
+  KFS_RETURN_IF_ERROR(replica_.Adopt(map, /*afresh=*/view() != nullptr && !view()->Serves(group_)));
+  resources_.authority.Adopt(map.revoked());
   map_version_ = map.version();
   return absl::OkStatus();
 }
@@ -79,13 +92,13 @@ void Executor::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
   for (const v1::Op* op : incoming->ops) {
     for (const v1::Key& key : op->invalidate().keys()) {
       replica_.Invalidate(rules::ViewOf(key));
-      node_.invalidated.Add(key);
+      parts_.invalidated->Add(key);
     }
     counted += SpecOf(*op).kind == OpSpec::Class::kHousekeeping ? 0 : 1;
     tasks.push_back({.incoming = incoming, .op = op});
   }
-  node_.ops += counted;
-  node_.messages += counted > 0 ? 1 : 0;
+  parts_.counters->ops += counted;
+  parts_.counters->messages += counted > 0 ? 1 : 0;
   Submit(std::move(tasks));
 }
 
@@ -110,21 +123,21 @@ void Executor::RunReads(std::span<Task> tasks) {
   const uint64_t events_seen = waiting_.events();
   {
     Replier replier;
-    const BusyTimer busy(node_, tasks, /*writes=*/false);
+    const BusyTimer busy(*this, tasks, /*writes=*/false);
     // Each result is built in the same memory, which stays in the processor's first cache.
     alignas(std::max_align_t) std::array<char, 4 * kKiB> scratch;
     google::protobuf::Arena arena(scratch.data(), scratch.size());
     const NamespaceReplica::Guard guard(replica_);
     bool ran = false;
-    const absl::Status status = node_.database.Read([&](kv::Transaction& txn) {
+    const absl::Status status = database_.Read([&](kv::Transaction& txn) {
       ran = true;
-      Shard shard(txn, node_.group);
+      Shard shard(txn, group_, clock_.WallNanos());
       kv::Receipts receipts(txn, kReceipts);
       Effects effects;
-      const Run run{node_, guard, shard, receipts, effects};
+      const Run run{group_, database_, guard, shard, receipts, effects};
       for (Task& task : tasks) {
         v1::Result& result = *google::protobuf::Arena::CreateMessage<v1::Result>(&arena);
-        Execute(run, task, result);
+        runner_.Execute(run, task, result);
         if (task.need == Task::Need::kNothing) replier.Answer(task, result);
         arena.Reset();
       }
@@ -144,27 +157,27 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
   std::vector<v1::Result*> results;
   Effects effects;
   uint64_t mutations = 0;
-  const Instant start = Now();
+  const Instant start = clock_.Now();
   // The result of a change cannot be dropped, so few may be made before any reaches its stream.
   const size_t most_result_bytes =
-      node_.resources.short_of_memory() ? kMessageTargetBytes : kMaxTransactionBytes;
-  std::optional<BusyTimer> busy(std::in_place, node_, tasks, /*writes=*/true);
-  absl::Status status = node_.database.Write([&](kv::Transaction& txn) {
-    Shard shard(txn, node_.group);
+      resources_.short_of_memory() ? kMessageTargetBytes : kMaxTransactionBytes;
+  std::optional<BusyTimer> busy(std::in_place, *this, tasks, /*writes=*/true);
+  absl::Status status = database_.Write([&](kv::Transaction& txn) {
+    Shard shard(txn, group_, clock_.WallNanos());
     kv::Receipts receipts(txn, kReceipts);
     std::optional<NamespaceReplica::Guard> guard;
-    while (results.size() < tasks.size() && txn.bytes_written() < node_.database.budget() &&
+    while (results.size() < tasks.size() && txn.bytes_written() < database_.budget() &&
            arena.SpaceAllocated() < most_result_bytes) {
       if (results.size() % kOpsPerGuard == 0) guard.emplace(replica_);
       const size_t written = txn.bytes_written();
       Task& task = tasks[results.size()];
       results.push_back(google::protobuf::Arena::CreateMessage<v1::Result>(&arena));
-      Execute({node_, *guard, shard, receipts, effects}, task, *results.back());
+      runner_.Execute({group_, database_, *guard, shard, receipts, effects}, task, *results.back());
       mutations += txn.bytes_written() > written ? 1 : 0;
     }
     guard.reset();
     shard.Flush();
-    receipts.Trim();
+    receipts.Trim(shard.now_ns());
     return absl::OkStatus();
   });
   if (status.ok() && effects.new_map) status = Adopt(*effects.new_map);
@@ -176,11 +189,11 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
     return tasks.size();
   }
   if (mutations > 0) {
-    node_.mutations += mutations;
-    ++node_.commits;
-    node_.commit_sizes.Observe(mutations);
-    node_.commit_times.Observe(Now() - start);
-    node_.faults.Reach("mnode.committed");
+    parts_.counters->mutations += mutations;
+    ++parts_.counters->commits;
+    parts_.counters->commit_sizes.Observe(mutations);
+    parts_.counters->commit_times.Observe(clock_.Now() - start);
+    parts_.faults->Reach("mnode.committed");
   }
   tasks = tasks.first(results.size());
   for (size_t i = 0; i < tasks.size(); ++i) {
@@ -200,7 +213,7 @@ void Executor::Defer(std::span<Task> tasks, uint64_t events_seen) {
   std::vector<Task> behind;
   for (Task& task : tasks) {
     if (task.need == Task::Need::kNothing) continue;
-    (task.deadline() < Now()               ? late
+    (task.deadline() < clock_.Now()        ? late
      : task.need == Task::Need::kDirectory ? fetch
      : task.need == Task::Need::kForward   ? forward
      : task.need == Task::Need::kCommit    ? behind
@@ -209,9 +222,9 @@ void Executor::Defer(std::span<Task> tasks, uint64_t events_seen) {
   }
   if (!late.empty()) Replier().Refuse(late, Error(ETIMEDOUT, "the MNode ran out of time"));
   if (!behind.empty()) Submit(std::move(behind));
-  if (!fetch.empty()) replica_.Fetch(std::move(fetch));
+  if (!fetch.empty()) fetcher_.Fetch(std::move(fetch));
   if (!forward.empty()) {
-    node_.forwarded += forward.size();
+    parts_.counters->forwarded += forward.size();
     Forward(std::move(forward), *view());
   }
   if (!wait.empty()) Submit(waiting_.Park(std::move(wait), events_seen));

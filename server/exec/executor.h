@@ -1,9 +1,13 @@
-// Runs an MNode's operations. Invariants:
+// Runs an MNode's operations.
+//
+// clang-format off
+// Invariants:
 //  - Nothing that a write transaction has seen is reported before it commits.
-//  - Mutations resolve their paths on the one writer thread. An invalidation leaves the replica
-//    before it joins the writer's queue, so its answer follows the commit of all that used the
-//    entry.
+//  - Mutations resolve their paths on the one writer thread.
+//  - An invalidation leaves the replica before it joins the writer's queue.
+//  - So its answer follows the commit of all that used the entry.
 //  - No thread waits on the network, and none holds the replica's guard across a commit.
+// clang-format on
 #ifndef KESTRELFS_SERVER_EXEC_EXECUTOR_H_
 #define KESTRELFS_SERVER_EXEC_EXECUTOR_H_
 
@@ -12,17 +16,29 @@
 #include <span>
 #include <vector>
 
-#include "common/rpc/event_loop.h"
 #include "common/rpc/server/server.h"
 #include "common/threads/merge_queue.h"
+#include "server/exec/directory_fetcher.h"
+#include "server/exec/op_runner.h"
 #include "server/exec/wait_queue.h"
-#include "server/ops/op_context.h"
+#include "server/stats/tracer.h"
 
 namespace kestrelfs::server {
 
+// The MNode's role owns it, and all that it is given. Thread-safe. Reads run on the thread that
+// brings them: the network's, the connector's or the writer's. Mutations run on the writer, which
+// is its own.
 class Executor final : public rpc::Service {
  public:
-  Executor(NodeState& node, size_t replica_bytes, size_t max_merged_mutations, int busy_percent);
+  struct Options {
+    uint32_t group = 0;
+    size_t replica_bytes = 0;
+    size_t max_merged_mutations = 0;
+    int busy_percent = 0;
+  };
+
+  Executor(rpc::ServerResources& resources, kv::Database& database,
+           std::unique_ptr<rpc::Connector> connector, const OpParts& parts, const Options& options);
   // Nothing may call Handle any more.
   ~Executor() override;
 
@@ -30,11 +46,15 @@ class Executor final : public rpc::Service {
   uint64_t MapVersion() const override { return map_version_; }
 
   // A trace would miss the reads that other replicas answer.
-  bool Busy() const override { return busy_ && !node_.tracer.recording(); }
+  bool Busy() const override { return busy_ && !parts_.tracer->recording(); }
+
   absl::Status Adopt(const v1::ClusterMap& map);
   rpc::ViewPtr view() const { return replica_.view(); }
 
  private:
+  class BusyTimer;
+
+  void Tick(int busy_percent);
   void Submit(std::vector<Task> tasks);
   void RunReads(std::span<Task> tasks);
   // Runs as many of the tasks as fit one transaction, and returns how many that was.
@@ -42,11 +62,18 @@ class Executor final : public rpc::Service {
   // Passes on the tasks that need something, and leaves the others.
   void Defer(std::span<Task> tasks, uint64_t events_seen);
 
-  NodeState& node_;
+  rpc::ServerResources& resources_;
+  kv::Database& database_;
+  const std::unique_ptr<rpc::Connector> connector_;
+  const Clock& clock_;
+  const OpParts parts_;
+  const uint32_t group_;
+  const OpRunner runner_;
   std::atomic<uint64_t> map_version_ = 0;
   std::atomic<bool> busy_ = false;
-  rpc::EventLoop loop_;
+  int64_t busy_ns_at_tick_ = 0;  // Of the connector's thread.
   NamespaceReplica replica_;
+  DirectoryFetcher fetcher_;
   WaitQueue waiting_;
   MergeQueue<Task> mutations_;
 };

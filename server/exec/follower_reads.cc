@@ -3,7 +3,7 @@
 #include "common/kv/record.h"
 #include "common/replication/history.h"
 #include "common/rules/records.h"
-#include "server/exec/op_runner.h"
+#include "server/exec/replier.h"
 #include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
@@ -22,6 +22,7 @@ void SendToPrimary(const std::vector<Task>& tasks) {
 
 }  // namespace
 
+// Reads that wait for the primary's word. The stream owns it once the question has left.
 class FollowerReads::Batch final : public rpc::ResultSink {
  public:
   Batch(FollowerReads& owner, std::vector<Task> given) : tasks(std::move(given)), owner_(owner) {}
@@ -39,23 +40,31 @@ class FollowerReads::Batch final : public rpc::ResultSink {
   FollowerReads& owner_;
 };
 
-FollowerReads::FollowerReads(rpc::ServerResources& resources, uint32_t group,
-                             kv::Database& database, uint64_t member, size_t replica_bytes)
+FollowerReads::FollowerReads(security::Authority& authority, uint32_t group, kv::Database& database,
+                             std::unique_ptr<rpc::Connector> connector, uint64_t member,
+                             size_t replica_bytes)
     : member_(member),
-      node_{resources, group, database, {}},
-      replica_(loop_, resources.authority.credentials(), replica_bytes, node_.directory_fetches,
+      group_(group),
+      authority_(authority),
+      database_(database),
+      connector_(std::move(connector)),
+      clock_(connector_->scheduler()),
+      runner_(authority, clock_, /*parts=*/{}),
+      replica_(*connector_, authority.credentials(), replica_bytes),
+      fetcher_(replica_, clock_, fetches_,
                [this](std::vector<Task> tasks) { Submit(std::move(tasks)); }) {
-  map_watcher_.emplace(std::chrono::milliseconds(100), [this](const StopSignal&) { LoadMap(); });
+  map_watcher_.emplace(connector_->scheduler(), std::chrono::milliseconds(100),
+                       [this](const StopSignal&) { LoadMap(); });
 }
 
 FollowerReads::~FollowerReads() {
   map_watcher_.reset();
-  loop_.Stop();
+  connector_->Stop();
 }
 
 void FollowerReads::LoadMap() {
   v1::ClusterMap map;
-  const absl::Status status = node_.database.ReadLocally([&](kv::Transaction& txn) {
+  const absl::Status status = database_.ReadLocally([&](kv::Transaction& txn) {
     const std::optional<std::string_view> stored = txn.Get(kv::kMeta, kMapKey);
     if (!stored || *stored == stored_map_) return absl::OkStatus();
     stored_map_ = *stored;
@@ -67,7 +76,7 @@ void FollowerReads::LoadMap() {
   const bool afresh =
       before != nullptr && before->map().placement_version() != map.placement_version();
   if (afresh) replica_.InvalidateAll();
-  if (replica_.Adopt(map).ok()) node_.resources.authority.Adopt(map.revoked());
+  if (replica_.Adopt(map).ok()) authority_.Adopt(map.revoked());
 }
 
 void FollowerReads::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
@@ -79,20 +88,20 @@ void FollowerReads::Handle(const std::shared_ptr<const rpc::Incoming>& incoming)
 
 absl::Status FollowerReads::RunBatch(Batch& batch, v1::PositionOp& question, rpc::ViewPtr& view) {
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     question.set_log(log_);
     question.set_invalidations(invalidations_);
   }
   const NamespaceReplica::Guard guard(replica_);
   view = replica_.view();
-  if (view == nullptr || !view->Serves(node_.group)) return Error(EBUSY);
+  if (view == nullptr || !view->Serves(group_)) return Error(EBUSY);
   batch.map_version = view->map().version();
-  return node_.database.ReadLocally([&](kv::Transaction& txn) {
+  return database_.ReadLocally([&](kv::Transaction& txn) {
     if (txn.Get(kv::kMeta, replication::kTornKey)) return Error(EBUSY);
     KFS_ASSIGN_OR_RETURN(const v1::Position position, replication::ReadPosition(txn));
     question.set_index(position.index());
     question.set_stamp(position.stamp());
-    Shard shard(txn, node_.group);
+    Shard shard(txn, group_, clock_.WallNanos());
     kv::Receipts receipts(txn, kReceipts);
     Effects effects;
     for (Task& task : std::exchange(batch.tasks, {})) {
@@ -101,10 +110,10 @@ absl::Status FollowerReads::RunBatch(Batch& batch, v1::PositionOp& question, rpc
         continue;
       }
       v1::Result* const result = google::protobuf::Arena::CreateMessage<v1::Result>(&batch.arena);
-      Execute({node_, guard, shard, receipts, effects}, task, *result);
+      runner_.Execute({group_, database_, guard, shard, receipts, effects}, task, *result);
       // Its own disk's trouble is no answer.
       const bool done = task.need == Task::Need::kNothing && result->error() != EIO;
-      const bool lacks = task.need == Task::Need::kDirectory && Now() < task.deadline();
+      const bool lacks = task.need == Task::Need::kDirectory && clock_.Now() < task.deadline();
       if (done) batch.results.push_back(result);
       (done ? batch.tasks : lacks ? batch.lacking : batch.refused).push_back(std::move(task));
     }
@@ -118,12 +127,12 @@ void FollowerReads::Submit(std::vector<Task> tasks) {
   rpc::ViewPtr view;
   const absl::Status status = RunBatch(*batch, *op.mutable_position(), view);
   SendToPrimary(std::exchange(batch->refused, {}));
-  if (!batch->lacking.empty()) replica_.Fetch(std::move(batch->lacking));
+  if (!batch->lacking.empty()) fetcher_.Fetch(std::move(batch->lacking));
   if (!status.ok() || batch->tasks.empty()) return SendToPrimary(batch->tasks);
   op.mutable_position()->set_member(member_);
   op.mutable_position()->set_reads(batch->tasks.size());
   const rpc::IndexedOp only{0, &op};
-  view->mnode(node_.group).Send({&only, 1}, batch, Now() + kPrimaryPatience);
+  view->mnode(group_).Send({&only, 1}, batch, clock_.Now() + kPrimaryPatience);
 }
 
 void FollowerReads::Conclude(Batch& batch, const v1::Result& answer) {
@@ -133,7 +142,7 @@ void FollowerReads::Conclude(Batch& batch, const v1::Result& answer) {
   if (news) {
     if (position.all_invalidated()) replica_.InvalidateAll();
     for (const v1::Key& key : position.invalidated()) replica_.Invalidate(rules::ViewOf(key));
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     log_ = position.log();
     invalidations_ = position.invalidations();
   }

@@ -3,34 +3,36 @@
 #include <sys/stat.h>
 
 #include <map>
-#include <mutex>
 
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/rules/records.h"
+#include "server/exec/replier.h"
 
 namespace kestrelfs::server {
 
 namespace {
 
+// Passes an owner's results back to the tasks' callers, on the connector's thread.
 class Relay : public rpc::ResultSink {
  public:
   explicit Relay(std::vector<Task> tasks) : tasks_(std::move(tasks)) {}
 
   void Deliver(size_t index, rpc::ResultPtr result) override {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     replier_.PassOn(tasks_[index], *result);
   }
 
   void Flush() override {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     replier_.Flush();
   }
 
  private:
   const std::vector<Task> tasks_;
-  std::mutex mutex_;
-  Replier replier_;
+  Mutex mutex_;
+  Replier replier_ ABSL_GUARDED_BY(mutex_);
 };
 
 v1::Op NextHop(const Task& task) {

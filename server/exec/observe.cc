@@ -1,5 +1,8 @@
 #include "server/exec/observe.h"
 
+#include "server/stats/load_collector.h"
+#include "server/stats/tracer.h"
+
 namespace kestrelfs::server {
 
 namespace {
@@ -21,15 +24,17 @@ std::optional<v1::Event::Kind> KindOfRun(const OpSpec& spec, OpContext& context,
 
 }  // namespace
 
-absl::Status RunObserved(const OpSpec& spec, OpContext& context, const Task& task) {
-  NodeState& node = context.run().node;
-  const uint64_t lot = LoadCollector::DrawLot();
-  const bool sampled = node.collector.Wants(lot);
-  if (!sampled && !node.tracer.recording()) return spec.run(context);
+absl::Status RunObserved(const OpSpec& spec, const OpParts& parts, const Clock& clock,
+                         OpContext& context, const Task& task) {
+  LoadCollector& collector = *parts.collector;
+  Tracer& tracer = *parts.tracer;
+  const uint64_t lot = collector.DrawLot();
+  const bool sampled = collector.Wants(lot);
+  if (!sampled && !tracer.recording()) return spec.run(context, parts);
 
-  const Instant start = Now();
-  absl::Status status = spec.run(context);
-  const Duration spent = Now() - start;
+  const Instant start = clock.Now();
+  absl::Status status = spec.run(context, parts);
+  const Duration spent = clock.Now() - start;
   const std::optional<v1::Event::Kind> kind = KindOfRun(spec, context, task, ErrorNumber(status));
   if (!kind) return status;
   const v1::Listing& listing = context.result().listing();
@@ -39,18 +44,18 @@ absl::Status RunObserved(const OpSpec& spec, OpContext& context, const Task& tas
       .nanos = static_cast<uint32_t>(std::min<int64_t>(spent.count(), UINT32_MAX)),
       .items = static_cast<uint32_t>(listing.items_size()),
       .whole = listing.whole()};
-  if (sampled) node.collector.Add(lot, seen);
+  if (sampled) collector.Add(lot, seen);
 
   // Of the pages of one listing, only one is traced.
   const bool repeats =
       *kind == v1::Event::LIST &&
       (!context.op().list().after().empty() ||
-       (!listing.whole() && listing.directory() % context.view().groups() != node.group));
-  if (node.tracer.recording() && *kind != v1::Event::FORWARD && !repeats) {
+       (!listing.whole() && listing.directory() % context.view().groups() != context.group()));
+  if (tracer.recording() && *kind != v1::Event::FORWARD && !repeats) {
     v1::Event event;
     seen.Describe(event);
     if (*kind == v1::Event::MKDIR) event.set_inode_id(context.inode().id());
-    node.tracer.Add(std::move(event));
+    tracer.Add(std::move(event));
   }
   return status;
 }

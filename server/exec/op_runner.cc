@@ -3,7 +3,8 @@
 #include "common/rules/records.h"
 #include "common/rules/screen.h"
 #include "server/exec/observe.h"
-#include "server/ops/ops.h"
+#include "server/exec/replier.h"
+#include "server/namespace/snapshots.h"
 
 namespace kestrelfs::server {
 
@@ -13,7 +14,7 @@ namespace {
 absl::Status Account(const Run& run, const OpSpec& spec, const v1::Op& op, v1::Result& result) {
   QuotaAccounts& quotas = run.shard.quotas();
   const bool by_user = spec.kind == OpSpec::Class::kFile && !op.set_attr().has_quota();
-  if (by_user && !run.node.database.room().takes_metadata() &&
+  if (by_user && !run.database.room().takes_metadata() &&
       (quotas.adds_inodes() || op.has_commit() || op.write_file().content().ByteSizeLong() > 0 ||
        op.set_attr().xattr().has_value())) {
     return Error(ENOSPC, "No space left on device: an MNode's disk is full");
@@ -22,7 +23,7 @@ absl::Status Account(const Run& run, const OpSpec& spec, const v1::Op& op, v1::R
       quotas.Settle(by_user && !op.has_repair() ? &run.replica.view()->map() : nullptr);
   if (!need) return absl::OkStatus();
   *result.mutable_need() = *need;
-  result.mutable_need()->set_group(run.node.group);
+  result.mutable_need()->set_group(run.group);
   result.set_advice(v1::Result::OBTAIN_QUOTA);
   return Error(EDQUOT);
 }
@@ -35,7 +36,10 @@ void StoreReceipt(kv::Receipts& receipts, const v1::RequestId& id, v1::Result& r
   result.mutable_inode()->unsafe_arena_set_allocated_content(content);
 }
 
-absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result& result) {
+}  // namespace
+
+absl::Status OpRunner::RunOnce(const Run& run, const OpSpec& spec, Task& task,
+                               v1::Result& result) const {
   const v1::Op& op = *task.op;
   const bool once = spec.writes && spec.kind == OpSpec::Class::kFile && op.has_id();
   if (once) {
@@ -44,12 +48,13 @@ absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result&
   }
   OpContext context(run, task, result);
   run.shard.quotas().Begin();
-  KFS_RETURN_IF_ERROR(spec.kind == OpSpec::Class::kFile ? RunObserved(spec, context, task)
-                                                        : spec.run(context));
+  const bool observed = spec.kind == OpSpec::Class::kFile && parts_.collector != nullptr;
+  KFS_RETURN_IF_ERROR(observed ? RunObserved(spec, parts_, clock_, context, task)
+                               : spec.run(context, parts_));
   KFS_RETURN_IF_ERROR(run.shard.txn().status());
   if (spec.writes) KFS_RETURN_IF_ERROR(Account(run, spec, op, result));
   // Before the receipt, which another kind of operation could ask for.
-  if (op.restricted()) rules::AddGrants(run.node.resources.authority, op, result);
+  if (op.restricted()) rules::AddGrants(authority_, op, result);
   if (result.has_inode()) {
     result.mutable_inode()->clear_apart();
     if (spec.kind == OpSpec::Class::kFile) rules::Abridge(*result.mutable_inode());
@@ -58,22 +63,20 @@ absl::Status RunOnce(const Run& run, const OpSpec& spec, Task& task, v1::Result&
   return absl::OkStatus();
 }
 
-}  // namespace
-
-void Execute(const Run& run, Task& task, v1::Result& result) {
+void OpRunner::Execute(const Run& run, Task& task, v1::Result& result) const {
   const OpSpec spec = SpecOf(*task.op);
   task.need = Task::Need::kNothing;
   absl::Status status;
-  if (task.op->has_group() && task.op->group() != run.node.group) {
+  if (task.op->has_group() && task.op->group() != run.group) {
     result = rpc::Failure(Error(ESTALE, "another server now has this address"), v1::Result::RETRY);
   } else if ((spec.kind != OpSpec::Class::kHousekeeping && run.replica.view() == nullptr) ||
-             (spec.writes && spec.kind == OpSpec::Class::kFile && run.node.snapshots.frozen())) {
+             (spec.writes && spec.kind == OpSpec::Class::kFile && parts_.snapshots->frozen())) {
     task.need = Task::Need::kWait;
   } else if (spec.kind == OpSpec::Class::kFile && !task.op->has_credentials()) {
     status = Error(EINVAL, "the operation needs credentials");
   } else if ((spec.kind == OpSpec::Class::kFile || task.op->has_lookup() ||
               task.op->has_get_delta()) &&
-             !run.replica.view()->Serves(run.node.group)) {
+             !run.replica.view()->Serves(run.group)) {
     result = rpc::Failure(Error(EBUSY, "the MNode group has left the cluster"), v1::Result::RETRY);
   } else if (task.incoming->stream->Congested(*task.op)) {
     result = PileUpRefusal();
@@ -88,7 +91,7 @@ void Execute(const Run& run, Task& task, v1::Result& result) {
   if (result.advice() == v1::Result::FOLLOW_KEY) {
     *failure.mutable_key() = result.key();
     failure.mutable_inode()->set_id(result.inode().id());
-    if (task.op->restricted()) rules::AddGrants(run.node.resources.authority, *task.op, failure);
+    if (task.op->restricted()) rules::AddGrants(authority_, *task.op, failure);
   }
   if (result.has_need()) *failure.mutable_need() = result.need();
   result = failure;

@@ -3,14 +3,15 @@
 
 #include <atomic>
 #include <cstdint>
-#include <mutex>
 #include <vector>
 
+#include "common/base/mutex.h"
 #include "server/ops/task.h"
 
 namespace kestrelfs::server {
 
-// Tasks that wait for a lock's release or a new map. Any such event wakes them all. Thread-safe.
+// Tasks that wait for a lock's release or a new map. Any such event wakes them all. The Executor
+// owns it. Thread-safe.
 class WaitQueue {
  public:
   // Read this before the state that a task may have to wait on.
@@ -22,12 +23,12 @@ class WaitQueue {
   std::vector<Task> WakeAll();
 
   // Refuses the tasks whose deadlines have passed.
-  void Expire();
+  void Expire(Instant now);
 
  private:
-  std::mutex mutex_;
+  Mutex mutex_;
   std::atomic<uint64_t> events_ = 0;
-  std::vector<Task> tasks_;
+  std::vector<Task> tasks_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::server

@@ -13,7 +13,8 @@
 namespace kestrelfs::server {
 
 // When directories were last invalidated, by the hashes of their keys. A prefix cache asks it
-// whether an entry still holds, so an invalidation need not find the prefixes that it ends.
+// whether an entry still holds, so an invalidation need not find the prefixes that it ends. Its
+// NamespaceReplica owns and guards it.
 class Invalidations {
  public:
   static uint16_t BucketOf(KeyView key) {

@@ -1,20 +1,19 @@
-// The lazy replica of the directory tree. Invariants:
-//  - Every directory in the cache is as its owner has it. A change first locks the key on the
-//  owner,
-//    where lookups then wait, and then invalidates it on every MNode.
+// The lazy replica of the directory tree, as in FalconFS.
+//
+// clang-format off
+// Invariants:
+//  - Every directory in the cache is as its owner has it.
+//  - A change first locks the key on its owner, where lookups wait, and then invalidates it.
 //  - A lookup's reply that an invalidation has overtaken is dropped.
-//  - A reply that is not a directory serves only the tasks that were waiting before it was asked
-//  for.
-//  - Neither the cache nor the cluster view changes under a Guard. A snapshot that is opened under
-//    one therefore agrees with both.
+//  - Neither the cache nor the cluster view changes under a Guard.
+//  - A snapshot that is opened under a Guard therefore agrees with both.
+// clang-format on
 #ifndef KESTRELFS_SERVER_NAMESPACE_NAMESPACE_REPLICA_H_
 #define KESTRELFS_SERVER_NAMESPACE_NAMESPACE_REPLICA_H_
 
-#include <atomic>
-#include <functional>
 #include <memory>
 #include <optional>
-#include <shared_mutex>
+#include <span>
 #include <string>
 #include <vector>
 
@@ -23,43 +22,54 @@
 #include "common/rpc/cluster.h"
 #include "common/rules/directory_cache.h"
 #include "server/namespace/prefix_cache.h"
-#include "server/ops/task.h"
 
 namespace kestrelfs::server {
 
+// An Executor or a FollowerReads owns it. Thread-safe, and it never waits for the network.
 class NamespaceReplica {
  public:
-  using Resume = std::function<void(std::vector<Task>)>;
-
-  // One shared lock over every directory that a run of operations resolves through.
+  // One shared lock over every directory that a run of operations resolves through. It lives on the
+  // stack of the thread that runs them, which may hold only one. It is passed around as the proof
+  // of that lock, which the analysis cannot follow.
   class Guard {
    public:
-    explicit Guard(NamespaceReplica& replica);
+    explicit Guard(NamespaceReplica& replica) ABSL_NO_THREAD_SAFETY_ANALYSIS;
     Guard(const Guard&) = delete;
     Guard& operator=(const Guard&) = delete;
     ~Guard();
 
-    std::optional<Node> Find(KeyView key) const { return replica_.cache_.Find(key); }
+    std::optional<Node> Find(KeyView key) const { return cache_.Find(key); }
     PrefixCache& prefixes() const;
-    const Invalidations& invalidations() const { return replica_.invalidations_; }
-    size_t size() const { return replica_.cache_.size(); }
+    const Invalidations& invalidations() const { return invalidations_; }
+    size_t size() const { return cache_.size(); }
     // Null before the first map.
     const rpc::ClusterView* view() const { return view_.get(); }
 
    private:
-    const std::shared_lock<SharedMutex> lock_;
+    const ReaderLock lock_;
     NamespaceReplica& replica_;
+    const DirectoryCache& cache_;
+    const Invalidations& invalidations_;
     const rpc::ViewPtr view_;
     mutable std::unique_ptr<PrefixCache> prefixes_;  // Borrowed on first use.
   };
 
-  // `resume` gets the tasks whose lookups have come back. `fetches` counts lookups.
-  NamespaceReplica(rpc::EventLoop& loop, security::ChannelCredentialsPtr credentials,
-                   size_t budget_bytes, std::atomic<uint64_t>& fetches, Resume resume);
+  // An owner's reply to a lookup.
+  struct Answer {
+    std::string key;  // Encoded.
+    rpc::ResultPtr result;
+    bool overtaken = false;  // By an invalidation, so it may no longer be true.
+  };
 
-  // Looks up the directories that the tasks want, each once, in one message per owner.
-  void Fetch(std::vector<Task> tasks);
+  NamespaceReplica(rpc::Connector& connector, security::ChannelCredentialsPtr credentials,
+                   size_t budget_bytes);
 
+  // Call before the lookups leave. A key has one at a time.
+  void BeginLookups(std::span<const std::string> keys);
+  // Keeps the directories among them, and marks those that were overtaken.
+  void EndLookups(std::span<Answer> answers);
+
+  // These three wait for all guards.
   void Invalidate(KeyView key);
   void InvalidateAll();
   // With `afresh`, it forgets all directories.
@@ -68,33 +78,18 @@ class NamespaceReplica {
   rpc::ViewPtr view() const { return cluster_.view(); }
 
  private:
-  class Sink;
-
-  struct Lookup {
-    std::vector<Task> askers;
-    std::vector<Task> latecomers;
-    bool overtaken = false;
-  };
-
-  using Answers = std::vector<std::pair<std::string, rpc::ResultPtr>>;
-
-  void Send(std::vector<std::string> keys);
-  void Complete(const Answers& answers);
-
-  const Resume resume_;
   rpc::Cluster cluster_;
-  std::atomic<uint64_t>& fetches_;
 
   SharedMutex mutex_;
-  DirectoryCache cache_;
-  Invalidations invalidations_;
+  DirectoryCache cache_ ABSL_GUARDED_BY(mutex_);
+  Invalidations invalidations_ ABSL_GUARDED_BY(mutex_);
 
-  std::mutex prefixes_mutex_;
-  std::vector<std::unique_ptr<PrefixCache>> idle_prefixes_;
+  Mutex prefixes_mutex_;
+  std::vector<std::unique_ptr<PrefixCache>> idle_prefixes_ ABSL_GUARDED_BY(prefixes_mutex_);
 
-  std::mutex lookups_mutex_;  // Taken after mutex_.
-  absl::flat_hash_map<std::string, Lookup> lookups_;
-  size_t waiting_ = 0;
+  Mutex lookups_mutex_ ABSL_ACQUIRED_AFTER(mutex_);
+  // For each lookup that is out, whether it has been overtaken.
+  absl::flat_hash_map<std::string, bool> lookups_ ABSL_GUARDED_BY(lookups_mutex_);
 };
 
 }  // namespace kestrelfs::server

@@ -12,59 +12,65 @@ absl::Status OpenFileLeases::Replace(const v1::HoldOp& hold) {
   if (hold.generations_size() != hold.inode_ids_size()) {
     return Error(EINVAL, "each held inode needs a generation");
   }
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   writers_.erase(hold.client());
   if (hold.writing_ms() != 0) {
     if (writers_.size() >= kMaxKnownWriters)
-      absl::erase_if(writers_,
-                     [](const auto& one) { return Now() - one.second.heard > kHoldLease; });
+      absl::erase_if(writers_, [this](const auto& one) {
+        return clock_.Now() - one.second.heard > kHoldLease;
+      });
     if (writers_.size() >= kMaxKnownWriters) return Error(ENFILE);
     writers_[hold.client()] = {
-        Now(), Now() - std::chrono::milliseconds(std::min(hold.writing_ms(), uint64_t{1} << 40))};
+        clock_.Now(),
+        clock_.Now() - std::chrono::milliseconds(std::min(hold.writing_ms(), uint64_t{1} << 40))};
   }
   const auto found = leases_.find(hold.client());
   const size_t others = total_ - (found == leases_.end() ? 0 : found->second.hold.inode_ids_size());
   if (count > kMaxOpenFiles || others + count > kMaxHolds) return Error(ENFILE);
   total_ = others + count;
-  if (count > 0) heard_[hold.client()] = Now();
+  if (count > 0) heard_[hold.client()] = clock_.Now();
   if (count == 0) {
     leases_.erase(hold.client());
   } else {
-    leases_[hold.client()] = {Now() + kHoldLease, hold};
+    leases_[hold.client()] = {clock_.Now() + kHoldLease, hold};
   }
   return absl::OkStatus();
 }
 
 std::optional<Duration> OpenFileLeases::OldestWrite(Duration grace) {
-  const std::lock_guard lock(mutex_);
-  if (Now() - listening_since_ < 3 * kHoldInterval) return std::nullopt;
+  const MutexLock lock(mutex_);
+  if (clock_.Now() - listening_since_ < 3 * kHoldInterval) return std::nullopt;
   Duration oldest{};
   for (const auto& [client, writer] : writers_) {
-    if (Now() - writer.heard <= grace) oldest = std::max<Duration>(oldest, Now() - writer.since);
+    if (clock_.Now() - writer.heard <= grace)
+      oldest = std::max<Duration>(oldest, clock_.Now() - writer.since);
   }
   return oldest;
 }
 
 void OpenFileLeases::Touch(uint64_t client) {
-  const std::lock_guard lock(mutex_);
-  heard_[client] = Now();
+  const MutexLock lock(mutex_);
+  heard_[client] = clock_.Now();
 }
 
 bool OpenFileLeases::IsSilent(uint64_t client) {
-  const std::lock_guard lock(mutex_);
-  if (Now() - listening_since_ < kLockLease || Now() - last_current_ > kLockLease / 2) return false;
+  const MutexLock lock(mutex_);
+  if (clock_.Now() - listening_since_ < kLockLease || clock_.Now() - last_current_ > kLockLease / 2)
+    return false;
   return !heard_.contains(client);
 }
 
 OpenFileLeases::Snapshot OpenFileLeases::Current() {
-  const std::lock_guard lock(mutex_);
-  if (Now() - std::exchange(last_current_, Now()) > kLockLease / 2) listening_since_ = Now();
-  absl::erase_if(heard_, [](const auto& client) { return Now() - client.second > kLockLease; });
+  const MutexLock lock(mutex_);
+  if (clock_.Now() - std::exchange(last_current_, clock_.Now()) > kLockLease / 2)
+    listening_since_ = clock_.Now();
+  absl::erase_if(heard_,
+                 [this](const auto& client) { return clock_.Now() - client.second > kLockLease; });
   Snapshot held;
   for (auto next = leases_.begin(); next != leases_.end();) {
     const auto lease = next++;
     const v1::HoldOp& hold = lease->second.hold;
-    if (lease->second.expiry < Now()) {
+    if (lease->second.expiry < clock_.Now()) {
       total_ -= hold.inode_ids_size();
       leases_.erase(lease);
       continue;

@@ -1,23 +1,28 @@
 #ifndef KESTRELFS_SERVER_NAMESPACE_OPEN_FILE_LEASES_H_
 #define KESTRELFS_SERVER_NAMESPACE_OPEN_FILE_LEASES_H_
 
+#include <atomic>
 #include <cstdint>
-#include <mutex>
 #include <optional>
 
 #include "absl/container/flat_hash_map.h"
 #include "absl/status/status.h"
+#include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/time.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
 
 // The files that clients say they have open. It lives in memory only: clients repeat themselves
-// well within the reclaim delay, which also runs from the MNode's start. Thread-safe.
+// well within the reclaim delay, which also runs from the MNode's start. The MNode's role owns it.
+// Thread-safe.
 class OpenFileLeases {
  public:
   // From an inode to its oldest generation that is open.
   using Snapshot = absl::flat_hash_map<uint64_t, uint64_t>;
+
+  explicit OpenFileLeases(const Clock& clock) : clock_(clock) {}
 
   absl::Status Replace(const v1::HoldOp& hold);
 
@@ -34,6 +39,13 @@ class OpenFileLeases {
   // Whether its locks have lapsed.
   bool IsSilent(uint64_t client);
 
+  // Clients find a new primary only through the coordinator, so they can renew their leases only
+  // while that keeps in touch with this MNode.
+  void NoteCoordinator() { coordinator_heard_ = clock_.Now(); }
+  bool CanBeRenewed() const {
+    return clock_.Now() - coordinator_heard_.load() <= 2 * kHoldInterval;
+  }
+
  private:
   struct Lease {
     Instant expiry;
@@ -45,14 +57,17 @@ class OpenFileLeases {
     Instant since;
   };
 
-  std::mutex mutex_;
-  absl::flat_hash_map<uint64_t, Writer> writers_;
-  absl::flat_hash_map<uint64_t, Lease> leases_;
-  size_t total_ = 0;
-  absl::flat_hash_map<uint64_t, Instant> heard_;
+  const Clock& clock_;
+  std::atomic<Instant> coordinator_heard_ = Instant();
+
+  Mutex mutex_;
+  absl::flat_hash_map<uint64_t, Writer> writers_ ABSL_GUARDED_BY(mutex_);
+  absl::flat_hash_map<uint64_t, Lease> leases_ ABSL_GUARDED_BY(mutex_);
+  size_t total_ ABSL_GUARDED_BY(mutex_) = 0;
+  absl::flat_hash_map<uint64_t, Instant> heard_ ABSL_GUARDED_BY(mutex_);
   // Nobody is taken for dead because this process was not running, or not listening.
-  Instant listening_since_ = Now();
-  Instant last_current_ = Now();
+  Instant listening_since_ ABSL_GUARDED_BY(mutex_) = clock_.Now();
+  Instant last_current_ ABSL_GUARDED_BY(mutex_) = clock_.Now();
 };
 
 }  // namespace kestrelfs::server

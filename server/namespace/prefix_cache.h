@@ -17,7 +17,7 @@ namespace kestrelfs::server {
 // Lets a walk skip the upper part of a deep path, as Mantle's TopDirPathCache does. A prefix ends
 // a few levels above the leaf, so a small table covers a large tree.
 //
-// One thread uses it at a time.
+// Its NamespaceReplica owns it, and lends it to one Guard at a time.
 class PrefixCache {
  public:
   // The part of `path` that may be skipped, or an empty string. No ".." follows it.

@@ -1,3 +1,12 @@
+// An MNode's part of each quota.
+//
+// clang-format off
+// Invariants:
+//  - A quota's `used` is the sum of this MNode's entries and counted orphans that carry its id.
+//  - Quota 0 has all entries, and no orphans.
+//  - A user's change grows `used` only by what it takes from `spare`.
+//  - Only the coordinator adds to `spare`.
+// clang-format on
 #ifndef KESTRELFS_SERVER_NAMESPACE_QUOTA_ACCOUNTS_H_
 #define KESTRELFS_SERVER_NAMESPACE_QUOTA_ACCOUNTS_H_
 
@@ -9,11 +18,7 @@
 
 namespace kestrelfs::server {
 
-// Keeps an MNode's part of each quota, for the length of one transaction. Invariants:
-//  - A quota's `used` is the sum of this MNode's entries and counted orphans that carry its id.
-//  - Quota 0 has all entries, and no orphans.
-//  - A user's change grows that only by what it takes from `spare`, and only the coordinator adds
-//    to `spare`.
+// A view of the quotas' table for the length of one transaction, on its thread. The Shard has one.
 class QuotaAccounts {
  public:
   explicit QuotaAccounts(kv::Transaction& txn) : txn_(txn) {}

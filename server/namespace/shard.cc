@@ -10,7 +10,6 @@
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "common/kv/record.h"
-#include "common/rpc/messages.h"
 #include "common/rules/placement.h"
 #include "common/rules/records.h"
 #include "common/rules/usage.h"
@@ -65,8 +64,8 @@ void Add(const v1::Delta& change, v1::Delta& delta) {
 
 }  // namespace
 
-Shard::Shard(kv::Transaction& txn, uint32_t group)
-    : txn_(txn), group_(group), now_ns_(WallNanos()), may_have_locks_(txn.Count(kLocks) > 0) {}
+Shard::Shard(kv::Transaction& txn, uint32_t group, int64_t now_ns)
+    : txn_(txn), group_(group), now_ns_(now_ns), may_have_locks_(txn.Count(kLocks) > 0) {}
 
 absl::StatusOr<bool> Shard::Get(KeyView key, v1::Inode& inode) {
   return kv::GetRecord(txn_, kEntries, key.Encode(), inode);

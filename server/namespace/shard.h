@@ -1,7 +1,11 @@
+// An MNode's records.
+//
+// clang-format off
 // Invariants:
 //  - A directory's delta record counts exactly this MNode's entries under that directory.
 //  - An inode that leaves a key leaves a departure there, so a handle can always be followed.
 //  - A blob is named by one inode or one garbage record. Only the reclaimer deletes blobs.
+// clang-format on
 #ifndef KESTRELFS_SERVER_NAMESPACE_SHARD_H_
 #define KESTRELFS_SERVER_NAMESPACE_SHARD_H_
 
@@ -17,13 +21,13 @@
 
 namespace kestrelfs::server {
 
-// An MNode's share of the namespace, for the length of one transaction.
+// An MNode's share of the namespace, for the length of one transaction and on its thread.
 //
 // An inode's content is loaded only on request. Storing an inode stores its content if that is
 // loaded, and otherwise leaves it as it is.
 class Shard {
  public:
-  Shard(kv::Transaction& txn, uint32_t group);
+  Shard(kv::Transaction& txn, uint32_t group, int64_t now_ns);
 
   // The time of the transaction.
   int64_t now_ns() const { return now_ns_; }

@@ -14,7 +14,7 @@ void WithNewShard(absl::FunctionRef<void(Shard&, kv::Transaction&)> body) {
   const auto database =
       testing::Must(kv::Database::Open({{folder / "db", 1, true}, "mnode", 0, TableNames()}));
   testing::Must(database->Write([&](kv::Transaction& txn) {
-    Shard shard(txn, 0);
+    Shard shard(txn, 0, WallNanos());
     body(shard, txn);
     return absl::OkStatus();
   }));

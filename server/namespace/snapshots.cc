@@ -9,14 +9,14 @@ namespace kestrelfs::server {
 absl::Status Snapshots::Freeze(uint64_t id) {
   {
     // A delayed copy of a request must not swap the snapshot between two pages of a scan.
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (const auto found = open_.find(id); found != open_.end() && found->second.in_use)
       return Error(EEXIST, "that snapshot is being read");
     open_.erase(id);
   }
   if (Count() >= kMaxSnapshots) return Error(EBUSY, Cat(kMaxSnapshots, " snapshots are open"));
   frozen_for_ = id;
-  thaw_at_ = Now() + std::chrono::seconds(3);
+  thaw_at_ = clock_.Now() + std::chrono::seconds(3);
   return absl::OkStatus();
 }
 
@@ -24,33 +24,33 @@ absl::Status Snapshots::Take(uint64_t id, kv::Database& database) {
   if (frozen_for_ != id) return Error(EBUSY, "the MNodes did not stand still together");
   frozen_for_ = 0;
   KFS_ASSIGN_OR_RETURN(auto snapshot, database.TakeSnapshot());
-  const std::lock_guard lock(mutex_);
-  open_[id] = {std::move(snapshot), Now() + kSnapshotLease};
+  const MutexLock lock(mutex_);
+  open_[id] = {std::move(snapshot), clock_.Now() + kSnapshotLease};
   return absl::OkStatus();
 }
 
-bool Snapshots::ThawIfOverdue() { return Now() > thaw_at_ && frozen_for_.exchange(0) != 0; }
+bool Snapshots::ThawIfOverdue() { return clock_.Now() > thaw_at_ && frozen_for_.exchange(0) != 0; }
 
 absl::StatusOr<std::shared_ptr<kv::Snapshot>> Snapshots::Find(uint64_t id) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = open_.find(id);
   if (found == open_.end())
     return Error(ESTALE,
                  "an MNode has lost the snapshot, by a restart or a long pause; run it again");
-  found->second.expiry = Now() + kSnapshotLease;
+  found->second.expiry = clock_.Now() + kSnapshotLease;
   found->second.in_use = true;
   return found->second.snapshot;
 }
 
 void Snapshots::Release(uint64_t id) {
   if (frozen_for_ == id) frozen_for_ = 0;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   open_.erase(id);
 }
 
 size_t Snapshots::Count() {
-  const std::lock_guard lock(mutex_);
-  std::erase_if(open_, [](const auto& one) { return one.second.expiry < Now(); });
+  const MutexLock lock(mutex_);
+  std::erase_if(open_, [this](const auto& one) { return one.second.expiry < clock_.Now(); });
   return open_.size();
 }
 

@@ -1,23 +1,29 @@
+// An MNode's parts of the cluster's snapshots.
+//
+// clang-format off
+// Invariants:
+//  - Between Freeze and Take no user's change commits here.
+//  - The coordinator freezes all MNodes before it lets any take, so the parts are of one moment.
+//  - A freeze that has lapsed yields no snapshot.
+// clang-format on
 #ifndef KESTRELFS_SERVER_NAMESPACE_SNAPSHOTS_H_
 #define KESTRELFS_SERVER_NAMESPACE_SNAPSHOTS_H_
 
 #include <atomic>
 #include <map>
 #include <memory>
-#include <mutex>
 
+#include "common/base/mutex.h"
+#include "common/base/time.h"
 #include "common/kv/database.h"
 
 namespace kestrelfs::server {
 
-// An MNode's parts of the cluster's snapshots. Invariants:
-//  - Between Freeze and Take no user's change commits here. The coordinator freezes all MNodes
-//  before
-//    it lets any take, so the parts are of one moment.
-//  - A freeze that has lapsed yields no snapshot.
-// Thread-safe.
+// The MNode's role owns it. Thread-safe, except where it says otherwise.
 class Snapshots {
  public:
+  explicit Snapshots(const Clock& clock) : clock_(clock) {}
+
   // These three are for the writer's thread.
   absl::Status Freeze(uint64_t id);
   absl::Status Take(uint64_t id, kv::Database& database);
@@ -40,10 +46,11 @@ class Snapshots {
     bool in_use = false;
   };
 
+  const Clock& clock_;
   std::atomic<uint64_t> frozen_for_ = 0;
-  Instant thaw_at_;
-  std::mutex mutex_;
-  std::map<uint64_t, Leased> open_;
+  Instant thaw_at_;  // Of the writer's thread.
+  Mutex mutex_;
+  std::map<uint64_t, Leased> open_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::server

@@ -1,7 +1,9 @@
+#include "common/base/fault_hook.h"
 #include "common/rules/records.h"
-#include "server/background/repair_scanner.h"
+#include "server/namespace/repair_mark.h"
 #include "server/namespace/tables.h"
 #include "server/ops/ops.h"
+#include "server/stats/tracer.h"
 
 namespace kestrelfs::server::ops {
 
@@ -37,8 +39,7 @@ absl::Status ApplyChange(Shard& shard, const v1::FinishOp::Change& change) {
   return shard.Insert(key, inode);
 }
 
-void TraceDeparture(OpContext& context, const v1::FinishOp::Change& change) {
-  Tracer& tracer = context.run().node.tracer;
+void TraceDeparture(Tracer& tracer, const v1::FinishOp::Change& change) {
   if (!tracer.recording()) return;
   v1::Event event;
   event.set_kind(change.remove() ? v1::Event::REMOVE : v1::Event::RENAME);
@@ -49,7 +50,7 @@ void TraceDeparture(OpContext& context, const v1::FinishOp::Change& change) {
 
 }  // namespace
 
-absl::Status Finish(OpContext& context) {
+absl::Status Finish(OpContext& context, Tracer& tracer, const FaultHook& faults) {
   const v1::FinishOp& finish = context.op().finish();
   Shard& shard = context.shard();
   for (const v1::FinishOp::Change& change : finish.changes()) {
@@ -59,13 +60,13 @@ absl::Status Finish(OpContext& context) {
     if (holder == 0 || holder != finish.transaction()) continue;
     KFS_RETURN_IF_ERROR(ApplyChange(shard, change));
     NoteArrival(shard.txn(), context.view().map(), change.put().content());
-    if (change.has_rename_to() || change.remove()) TraceDeparture(context, change);
+    if (change.has_rename_to() || change.remove()) TraceDeparture(tracer, change);
     shard.Unlock(key);
     context.run().effects.locks_released = true;
   }
   if (finish.removed_directory() != 0)
     shard.txn().Delete(kDeltas, EncodeU64(finish.removed_directory()));
-  context.run().node.faults.Reach("mnode.finishing");
+  faults.Reach("mnode.finishing");
   return absl::OkStatus();
 }
 

@@ -1,9 +1,10 @@
+#include "server/namespace/open_file_leases.h"
 #include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 
-absl::Status Hold(OpContext& context) {
-  return context.run().node.leases.Replace(context.op().hold());
+absl::Status Hold(OpContext& context, OpenFileLeases& leases) {
+  return leases.Replace(context.op().hold());
 }
 
 }  // namespace kestrelfs::server::ops

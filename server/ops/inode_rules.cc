@@ -9,8 +9,8 @@
 #include "common/rules/acl.h"
 #include "common/rules/copies.h"
 #include "common/rules/records.h"
-#include "server/background/repair_scanner.h"
 #include "server/namespace/content_editor.h"
+#include "server/namespace/repair_mark.h"
 #include "server/ops/xattr_rules.h"
 
 namespace kestrelfs::server::ops {

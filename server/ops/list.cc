@@ -55,7 +55,7 @@ absl::StatusOr<bool> UnlinkFiles(OpContext& context, const Node& directory) {
   auto collect = [&](std::string_view key, std::string_view value) {
     v1::Inode inode;
     if (kv::ParseRecord(key, value, inode).ok() && !inode.stub() &&
-        context.view().Owner(KeyView::Decode(key)) == context.run().node.group &&
+        context.view().Owner(KeyView::Decode(key)) == context.group() &&
         CheckDelete(context.caller(), directory, rules::NodeOf(inode), false).ok()) {
       files.emplace_back(key, std::move(inode));
     }
@@ -68,8 +68,7 @@ absl::StatusOr<bool> UnlinkFiles(OpContext& context, const Node& directory) {
     const KeyView key = KeyView::Decode(encoded);
     KFS_ASSIGN_OR_RETURN(const uint64_t holder, context.shard().LockHolder(key));
     if (holder != 0) continue;
-    if (unlinked > 0 &&
-        context.shard().txn().bytes_written() > context.run().node.database.budget())
+    if (unlinked > 0 && context.shard().txn().bytes_written() > context.run().database.budget())
       return true;
     KFS_RETURN_IF_ERROR(context.shard().Unlink(key, inode));
     ++unlinked;
@@ -94,8 +93,7 @@ absl::Status List(OpContext& context) {
   context.result().set_groups(context.view().groups());
   listing.set_placement_version(context.view().map().placement_version());
   if (const auto pin = context.view().placement().PinOf(directory.id))
-    listing.set_whole(pin->group == context.run().node.group &&
-                      !context.view().map().has_migration());
+    listing.set_whole(pin->group == context.group() && !context.view().map().has_migration());
   if (list.unlink_files_of() == directory.id) {
     KFS_ASSIGN_OR_RETURN(const bool unlinking, UnlinkFiles(context, directory));
     listing.set_unlinking(unlinking);

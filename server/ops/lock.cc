@@ -6,28 +6,28 @@
 #include "common/base/limits.h"
 #include "common/kv/record.h"
 #include "server/namespace/lock_set.h"
+#include "server/namespace/open_file_leases.h"
 #include "server/namespace/tables.h"
 #include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
 
-absl::Status Lock(OpContext& context) {
+absl::Status Lock(OpContext& context, OpenFileLeases& leases) {
   const v1::LockOp& op = context.op().lock();
   const v1::FileLock& wanted = op.lock();
   if (wanted.start() >= wanted.end() || !v1::FileLock::Type_IsValid(wanted.type()))
     return Error(EINVAL);
-  if (context.view().LockKeeper(op.inode_id()) != context.run().node.group)
+  if (context.view().LockKeeper(op.inode_id()) != context.group())
     return context.Advise(v1::Result::RETRY, Error(EBUSY, "another MNode keeps this file's locks"));
 
   if (context.view().map().migration().closing() &&
-      context.view().FinalLockKeeper(op.inode_id()) != context.run().node.group) {
+      context.view().FinalLockKeeper(op.inode_id()) != context.group()) {
     return context.AwaitNextMap();
   }
   kv::Transaction& txn = context.shard().txn();
   const std::string key = EncodeU64(op.inode_id());
   v1::FileLocks held;
   KFS_RETURN_IF_ERROR(kv::GetRecord(txn, kFileLocks, key, held).status());
-  OpenFileLeases& leases = context.run().node.leases;
   leases.Touch(wanted.client());
   auto& locks = *held.mutable_locks();
   locks.erase(

@@ -1,6 +1,7 @@
 #include "common/kv/record.h"
 #include "common/rules/records.h"
-#include "server/background/repair_scanner.h"
+#include "server/namespace/open_file_leases.h"
+#include "server/namespace/repair_mark.h"
 #include "server/namespace/tables.h"
 #include "server/ops/ops.h"
 
@@ -44,7 +45,8 @@ absl::Status AdoptReceipt(kv::Receipts& receipts, const v1::Records::Raw& record
 }
 
 // A damaged record is dropped. It could only have kept space, or a lock.
-absl::Status AdoptRaw(OpContext& context, v1::ScanOp::Table table, const v1::Records::Raw& record) {
+absl::Status AdoptRaw(OpContext& context, OpenFileLeases& leases, v1::ScanOp::Table table,
+                      const v1::Records::Raw& record) {
   kv::Transaction& txn = context.shard().txn();
   v1::Garbage garbage;
   v1::FileLocks held;
@@ -55,7 +57,7 @@ absl::Status AdoptRaw(OpContext& context, v1::ScanOp::Table table, const v1::Rec
     kv::PutRecord(txn, kGarbage, record.key(), garbage);
   }
   if (table == v1::ScanOp::FILE_LOCKS && kv::ParseRecord(record.key(), record.value(), held).ok()) {
-    for (const v1::FileLock& lock : held.locks()) context.run().node.leases.Touch(lock.client());
+    for (const v1::FileLock& lock : held.locks()) leases.Touch(lock.client());
     kv::PutRecord(txn, kFileLocks, record.key(), held);
   }
   return absl::OkStatus();
@@ -82,7 +84,7 @@ absl::Status DropRecords(Shard& shard, v1::ScanOp::Table table, const v1::Record
 
 }  // namespace
 
-absl::Status Move(OpContext& context) {
+absl::Status Move(OpContext& context, OpenFileLeases& leases) {
   const v1::MoveOp& move = context.op().move();
   const v1::ClusterMap& map = context.view().map();
   if (move.placement_version() != map.placement_version() || !map.has_migration())
@@ -90,7 +92,7 @@ absl::Status Move(OpContext& context) {
   KFS_RETURN_IF_ERROR(AdoptRecords(context, move.adopt()));
   for (const v1::Records::Raw& record : move.adopt().raw()) {
     if (!kv::IsKey(record.key())) return Error(EINVAL, "a bad key");
-    KFS_RETURN_IF_ERROR(AdoptRaw(context, move.table(), record));
+    KFS_RETURN_IF_ERROR(AdoptRaw(context, leases, move.table(), record));
   }
   return DropRecords(context.shard(), move.table(), move.drop());
 }

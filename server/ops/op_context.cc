@@ -63,7 +63,7 @@ absl::Status OpContext::Claim(KeyView key) {
   if (view().IsMoving(key)) return Need(Task::Need::kWait);
   claimed_ = key;
   task_.owner = view().Owner(key);
-  if (task_.owner != run_.node.group) return Need(Task::Need::kForward);
+  if (task_.owner != group()) return Need(Task::Need::kForward);
   KFS_ASSIGN_OR_RETURN(const uint64_t holder, shard().LockHolder(key));
   return holder == 0 ? absl::OkStatus() : Need(Task::Need::kWait);
 }

@@ -5,13 +5,13 @@
 
 #include "absl/status/status.h"
 #include "common/base/status.h"
+#include "common/kv/database.h"
 #include "common/kv/receipts.h"
 #include "common/rules/records.h"
 #include "common/rules/walk.h"
 #include "server/namespace/namespace_replica.h"
 #include "server/namespace/shard.h"
 #include "server/ops/task.h"
-#include "server/stats/counters.h"
 
 namespace kestrelfs::server {
 
@@ -21,9 +21,11 @@ struct Effects {
   std::optional<v1::ClusterMap> new_map;
 };
 
-// What the operations of one run share.
+// What the operations of one transaction share. It borrows all of it from the thread that runs
+// them.
 struct Run {
-  NodeState& node;
+  const uint32_t group;
+  kv::Database& database;
   const NamespaceReplica::Guard& replica;
   Shard& shard;
   kv::Receipts& receipts;
@@ -38,8 +40,8 @@ struct Target {
   KeyView key() const { return walked.key; }
 };
 
-// All that one operation may use. A call that cannot finish yet notes what the task needs and
-// returns an error, which the operation passes up like any other.
+// One run of one operation, on the stack of the thread that runs it. A call that cannot finish yet
+// notes what the task needs and returns an error, which the operation passes up like any other.
 class OpContext : private DirectorySource {
  public:
   OpContext(const Run& run, Task& task, v1::Result& result)
@@ -48,6 +50,7 @@ class OpContext : private DirectorySource {
   const v1::Op& op() const { return *task_.op; }
   const Caller& caller() const { return caller_; }
   const Run& run() const { return run_; }
+  uint32_t group() const { return run_.group; }
   Shard& shard() const { return run_.shard; }
   const rpc::ClusterView& view() const { return *run_.replica.view(); }
   v1::Result& result() { return result_; }

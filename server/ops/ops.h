@@ -1,60 +1,55 @@
-// The operations, one to a file. proto/rpc.proto says what each means. An operation that fails may
-// have written: the executor undoes that, and owns receipts, batching and the commit.
+// The operations, one to a file. The files in proto/ say what each means. An operation that fails
+// may have written: the executor undoes that, and owns receipts, batching and the commit. What one
+// needs beside its transaction is a parameter, which op_table.cc supplies.
 #ifndef KESTRELFS_SERVER_OPS_OPS_H_
 #define KESTRELFS_SERVER_OPS_OPS_H_
 
 #include "absl/status/status.h"
+#include "common/base/fault_hook.h"
 #include "server/ops/op_context.h"
 
 namespace kestrelfs::server {
 
-struct OpSpec {
-  enum class Class {
-    kFile,          // On a path or handle, for a user. Needs credentials.
-    kProtocol,      // Part of the work for a file operation.
-    kHousekeeping,  // Left out of the counters, and possible before the first map.
-  };
-
-  absl::Status (*run)(OpContext&);
-  Class kind;
-  bool writes;
-};
-
-OpSpec SpecOf(const v1::Op& op);
+class InvalidationLog;
+class LoadCollector;
+class OpenFileLeases;
+class Snapshots;
+class Tracer;
+struct Counters;
 
 namespace ops {
 
+absl::Status AbortStale(OpContext& context, OpenFileLeases& leases, Snapshots& snapshots);
 absl::Status Commit(OpContext& context);
 absl::Status Count(OpContext& context);
 absl::Status Discard(OpContext& context);
-absl::Status AbortStale(OpContext& context);
-absl::Status Finish(OpContext& context);
+absl::Status Finish(OpContext& context, Tracer& tracer, const FaultHook& faults);
 absl::Status GetDelta(OpContext& context);
 absl::Status GetMap(OpContext& context);
-absl::Status Hold(OpContext& context);
+absl::Status Hold(OpContext& context, OpenFileLeases& leases);
 absl::Status Invalidate(OpContext& context);
 absl::Status List(OpContext& context);
-absl::Status Load(OpContext& context);
-absl::Status Lock(OpContext& context);
+absl::Status Load(OpContext& context, LoadCollector& collector);
+absl::Status Lock(OpContext& context, OpenFileLeases& leases);
 absl::Status Lookup(OpContext& context);
 absl::Status Mkdir(OpContext& context);
 absl::Status Mknod(OpContext& context);
-absl::Status Move(OpContext& context);
+absl::Status Move(OpContext& context, OpenFileLeases& leases);
 absl::Status Open(OpContext& context);
-absl::Status Position(OpContext& context);
+absl::Status Position(OpContext& context, InvalidationLog& invalidated, Counters& counters);
 absl::Status Prepare(OpContext& context);
 absl::Status PushMap(OpContext& context);
 absl::Status Recall(OpContext& context);
 absl::Status Repair(OpContext& context);
-absl::Status Scan(OpContext& context);
+absl::Status Scan(OpContext& context, Snapshots& snapshots);
 absl::Status ScanNames(OpContext& context);  // The part of Scan that counts them.
 absl::Status SetAttr(OpContext& context);
 absl::Status Share(OpContext& context);
-absl::Status Snapshot(OpContext& context);
+absl::Status Snapshot(OpContext& context, Snapshots& snapshots);
 absl::Status Stat(OpContext& context);
-absl::Status Stats(OpContext& context);
+absl::Status Stats(OpContext& context, Counters& counters, OpenFileLeases& leases);
 absl::Status Symlink(OpContext& context);
-absl::Status Trace(OpContext& context);
+absl::Status Trace(OpContext& context, Tracer& tracer);
 absl::Status Unlink(OpContext& context);
 absl::Status WriteFile(OpContext& context);
 

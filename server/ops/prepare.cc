@@ -11,7 +11,7 @@ absl::Status Prepare(OpContext& context) {
   if (prepare.transaction() == 0) return Error(EINVAL, "a lock needs a transaction");
   const KeyView key = rules::ViewOf(prepare.key());
   // The coordinator sends the rest of the transaction to the MNode that it chose for this step.
-  if (context.view().Owner(key) != context.run().node.group || context.view().IsMoving(key)) {
+  if (context.view().Owner(key) != context.group() || context.view().IsMoving(key)) {
     return context.Advise(v1::Result::RETRY, Error(EBUSY, "the cluster map is changing"));
   }
   KFS_RETURN_IF_ERROR(context.Claim(key));

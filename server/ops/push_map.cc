@@ -26,19 +26,20 @@ absl::Status CreateRoot(Shard& shard) {
 
 absl::Status PushMap(OpContext& context) {
   const v1::ClusterMap& map = context.op().push_map().map();
-  const NodeState& node = context.run().node;
   KFS_RETURN_IF_ERROR(rules::CheckMap(map));
-  if (map.volume() != node.database.volume()) return Error(EINVAL, "the map is of another volume");
+  if (map.volume() != context.run().database.volume())
+    return Error(EINVAL, "the map is of another volume");
   kv::Transaction& txn = context.shard().txn();
   v1::ClusterMap stored;
   KFS_ASSIGN_OR_RETURN(const bool found, kv::GetRecord(txn, kv::kMeta, kMapKey, stored));
   if (found && stored.version() >= map.version()) return absl::OkStatus();
-  if (!found && Placement({map.slots().begin(), map.slots().end()}).Owner(0, "") == node.group) {
+  if (!found &&
+      Placement({map.slots().begin(), map.slots().end()}).Owner(0, "") == context.group()) {
     KFS_RETURN_IF_ERROR(CreateRoot(context.shard()));
   }
-  if (static_cast<int>(node.group) < map.groups_size())
+  if (static_cast<int>(context.group()) < map.groups_size())
     KFS_RETURN_IF_ERROR(
-        context.shard().UseIdRange(map.groups(static_cast<int>(node.group)).id_range()));
+        context.shard().UseIdRange(map.groups(static_cast<int>(context.group())).id_range()));
   kv::PutRecord(txn, kv::kMeta, kMapKey, map);
   context.run().effects.new_map = map;
   return absl::OkStatus();

@@ -4,6 +4,7 @@
 #include "common/kv/record.h"
 #include "common/rules/cluster_layout.h"
 #include "common/rules/records.h"
+#include "server/namespace/snapshots.h"
 #include "server/namespace/tables.h"
 #include "server/ops/ops.h"
 
@@ -86,7 +87,7 @@ bool FollowsPlacement(v1::ScanOp::Table table) {
 
 bool IsLeaving(const OpContext& context, KeyView place) {
   const v1::ScanOp::Table table = context.op().scan().table();
-  const uint32_t group = context.run().node.group;
+  const uint32_t group = context.group();
   if (FollowsPlacement(table)) return context.view().FinalOwner(place) != group;
   if (table == v1::ScanOp::FILE_LOCKS) return context.view().FinalLockKeeper(place.parent) != group;
   return group >= context.view().map().migration().groups();
@@ -127,7 +128,7 @@ void ScanPage(OpContext& context, Shard& shard, std::string_view from, KeyView e
 
 }  // namespace
 
-absl::Status Scan(OpContext& context) {
+absl::Status Scan(OpContext& context, Snapshots& snapshots) {
   const v1::ScanOp& scan = context.op().scan();
   if (context.run().replica.view() == nullptr) {
     return context.Advise(v1::Result::RETRY, Error(EBUSY, "the MNode is starting"));
@@ -136,9 +137,9 @@ absl::Status Scan(OpContext& context) {
   if (scan.table() == v1::ScanOp::NAMES) return ScanNames(context);
 
   if (scan.snapshot() != 0) {
-    KFS_ASSIGN_OR_RETURN(const auto snapshot, context.run().node.snapshots.Find(scan.snapshot()));
+    KFS_ASSIGN_OR_RETURN(const auto snapshot, snapshots.Find(scan.snapshot()));
     return snapshot->Read([&](kv::Transaction& txn) {
-      Shard shard(txn, context.run().node.group);
+      Shard shard(txn, context.group(), context.shard().now_ns());
       ScanPage(context, shard, scan.cursor(), rules::kEndOfKeys);
       return absl::OkStatus();
     });

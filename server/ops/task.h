@@ -21,7 +21,8 @@ struct Finding {
 };
 
 // An operation in progress. It never blocks a thread: it is put aside with the reason, and later
-// runs again from the start.
+// runs again from the start. It is moved to whichever queue or thread has it next, and so needs no
+// lock.
 struct Task {
   enum class Need {
     kNothing,
@@ -44,32 +45,6 @@ struct Task {
   uint32_t owner = 0;
 
   Instant deadline() const { return rpc::DeadlineOf(*op, incoming->received); }
-};
-
-// The answer to an operation whose stream is congested.
-v1::Result PileUpRefusal();
-
-// Answers tasks, and sends the answers of each stream together when it goes out of scope.
-class Replier {
- public:
-  Replier() = default;
-  Replier(const Replier&) = delete;
-  Replier& operator=(const Replier&) = delete;
-  ~Replier() { Flush(); }
-
-  void Answer(const Task& task, const v1::Result& result);
-
-  // Answers with a result that was made earlier or elsewhere. If replies have piled up since, that
-  // of a read is dropped, and its caller is told to send it again.
-  void PassOn(const Task& task, const v1::Result& result);
-
-  // Tells the callers that their operations did not run, and that they may send them again.
-  void Refuse(const std::vector<Task>& tasks, const absl::Status& cause);
-
-  void Flush();
-
- private:
-  std::vector<std::shared_ptr<rpc::ReplyStream>> streams_;
 };
 
 }  // namespace kestrelfs::server

@@ -1,9 +1,10 @@
 #include "server/ops/ops.h"
+#include "server/stats/tracer.h"
 
 namespace kestrelfs::server::ops {
 
-absl::Status Trace(OpContext& context) {
-  return context.run().node.tracer.Fetch(context.op().trace(), *context.result().mutable_trace());
+absl::Status Trace(OpContext& context, Tracer& tracer) {
+  return tracer.Fetch(context.op().trace(), *context.result().mutable_trace());
 }
 
 }  // namespace kestrelfs::server::ops

@@ -4,35 +4,15 @@
 #include <atomic>
 #include <cstdint>
 
-#include "common/base/fault_hook.h"
-#include "common/base/time.h"
-#include "common/kv/database.h"
-#include "common/rpc/server_resources.h"
-#include "server/namespace/invalidation_log.h"
-#include "server/namespace/open_file_leases.h"
-#include "server/namespace/snapshots.h"
-#include "server/stats/load_collector.h"
-#include "server/stats/tracer.h"
+#include "common/base/metrics.h"
 
 namespace kestrelfs::server {
 
-// What an MNode's operations share beside its tables and its replica.
-struct NodeState {
-  void Report(MetricsReport& report);
+// What an MNode has done since its start, without housekeeping and status requests. Its role owns
+// it. Thread-safe.
+struct Counters {
+  void Report(const MetricsReport::Labels& labels, MetricsReport& report) const;
 
-  rpc::ServerResources& resources;
-  const uint32_t group;
-  kv::Database& database;
-  const FaultHook faults;
-  LoadCollector collector;
-  Tracer tracer;
-  OpenFileLeases leases;
-  Snapshots snapshots;
-  InvalidationLog invalidated;
-  // When the coordinator last came by. Clients find a new primary only through it.
-  std::atomic<Instant> fenced = Instant();
-
-  // Since the start. Housekeeping and status requests are not counted.
   std::atomic<uint64_t> ops = 0;
   std::atomic<uint64_t> messages = 0;
   std::atomic<uint64_t> forwarded = 0;

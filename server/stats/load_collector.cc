@@ -2,8 +2,6 @@
 
 #include <random>
 
-#include "common/base/random.h"
-#include "common/rpc/messages.h"
 #include "common/rules/records.h"
 
 namespace kestrelfs::server {
@@ -17,13 +15,14 @@ void Observation::Describe(v1::Event& event) const {
 }
 
 uint64_t LoadCollector::DrawLot() {
-  thread_local std::minstd_rand lots(RandomId() % INT32_MAX);
+  if (!enabled_) return 0;
+  thread_local std::minstd_rand lots(scheduler_.RandomId() % INT32_MAX);
   return lots();
 }
 
 void LoadCollector::Add(uint64_t lot, const Observation& sample) {
-  const int64_t now = WallNanos();
-  const std::lock_guard lock(mutex_);
+  const int64_t now = scheduler_.WallNanos();
+  const MutexLock lock(mutex_);
   std::vector<Sample>& samples = epochs_.back().samples;
   while (samples.size() == kMaxLoadSamples) {
     mask_ = 2 * mask_ + 1;
@@ -57,18 +56,18 @@ void LoadCollector::StartEpoch() {
   epochs_.emplace_back();
   if (epochs_.size() > kLoadEpochs) epochs_.pop_front();
   mask_ = 0;
-  started_ = Now();
+  started_ = scheduler_.Now();
 }
 
 void LoadCollector::Tick(Duration period) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   v1::Epoch& totals = epochs_.back().totals;
   if (TakeInRuns()) totals.set_active_ns(totals.active_ns() + period.count());
-  if (Now() - started_ >= kLoadEpoch) StartEpoch();
+  if (scheduler_.Now() - started_ >= kLoadEpoch) StartEpoch();
 }
 
 void LoadCollector::Report(bool reset, google::protobuf::RepeatedPtrField<v1::Epoch>& epochs) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   TakeInRuns();
   for (const Epoch& epoch : epochs_) {
     v1::Epoch& report = *epochs.Add() = epoch.totals;

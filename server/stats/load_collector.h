@@ -3,13 +3,14 @@
 
 #include <atomic>
 #include <deque>
-#include <mutex>
 #include <string>
 #include <vector>
 
 #include "common/base/limits.h"
+#include "common/base/mutex.h"
 #include "common/base/path.h"
 #include "common/base/time.h"
+#include "common/threads/scheduler.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
@@ -27,14 +28,13 @@ struct Observation {
 
 // An MNode's load, epoch by epoch, as an even sample of its file operations. When an epoch's
 // samples fill up, half of them go and the rate is halved, so the cost hardly grows with the load.
-// Thread-safe.
+// The MNode's role owns it. Thread-safe.
 class LoadCollector {
  public:
-  LoadCollector() = default;
-  explicit LoadCollector(bool enabled) : enabled_(enabled) {}
+  LoadCollector(Scheduler& scheduler, bool enabled) : scheduler_(scheduler), enabled_(enabled) {}
 
   // Each operation draws a lot, and is a sample if that is wanted.
-  static uint64_t DrawLot();
+  uint64_t DrawLot();
   bool Wants(uint64_t lot) const {
     return enabled_ && (lot & mask_.load(std::memory_order_relaxed)) == 0;
   }
@@ -62,18 +62,19 @@ class LoadCollector {
     std::vector<Sample> samples;
   };
 
-  // These need mutex_. The first returns whether there were any.
-  bool TakeInRuns();
-  void StartEpoch();
+  // Returns whether there were any.
+  bool TakeInRuns() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void StartEpoch() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
-  const bool enabled_ = false;
+  Scheduler& scheduler_;
+  const bool enabled_;
   std::atomic<uint64_t> mask_ = 0;  // One less than the stride.
   Runs reads_;
   Runs writes_;
 
-  std::mutex mutex_;
-  Instant started_ = Now();
-  std::deque<Epoch> epochs_{1};  // The present one last.
+  Mutex mutex_;
+  Instant started_ ABSL_GUARDED_BY(mutex_) = scheduler_.Now();
+  std::deque<Epoch> epochs_ ABSL_GUARDED_BY(mutex_){1};  // The present one last.
 };
 
 }  // namespace kestrelfs::server

@@ -17,8 +17,8 @@ size_t MemoryOf(const v1::Event& event) {
 }  // namespace
 
 void Tracer::Add(v1::Event event) {
-  event.set_time_ns(WallNanos());
-  const std::lock_guard lock(mutex_);
+  event.set_time_ns(clock_.WallNanos());
+  const MutexLock lock(mutex_);
   if (!recording()) return;
   if (bytes_ >= kMaxTraceBytes) {
     ++dropped_;
@@ -29,12 +29,12 @@ void Tracer::Add(v1::Event event) {
 
 absl::Status Tracer::Fetch(const v1::TraceOp& op, v1::Trace& trace) {
   if (op.recorder() == 0) return Error(EINVAL, "a trace needs a recorder");
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (recording() && recorder_ != op.recorder())
     return Error(EALREADY,
                  "a trace is being recorded already, or was until less than a minute ago");
   recorder_ = op.recorder();
-  fetched_ = Now();
+  fetched_ = clock_.Now();
   for (const size_t before = bytes_; !events_.empty() && before - bytes_ < kMessageTargetBytes;
        events_.pop_front()) {
     bytes_ -= MemoryOf(events_.front());
@@ -48,8 +48,8 @@ absl::Status Tracer::Fetch(const v1::TraceOp& op, v1::Trace& trace) {
 
 void Tracer::Expire() {
   if (!recording()) return;
-  const std::lock_guard lock(mutex_);
-  if (Now() - fetched_ > kRecorderPatience) Stop();
+  const MutexLock lock(mutex_);
+  if (clock_.Now() - fetched_ > kRecorderPatience) Stop();
 }
 
 void Tracer::Stop() {

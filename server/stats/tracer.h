@@ -3,17 +3,20 @@
 
 #include <atomic>
 #include <deque>
-#include <mutex>
 
 #include "absl/status/status.h"
+#include "common/base/mutex.h"
 #include "common/base/time.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
 
-// Keeps every file operation until the one recorder fetches it. Thread-safe.
+// Keeps every file operation until the one recorder fetches it. The MNode's role owns it.
+// Thread-safe.
 class Tracer {
  public:
+  explicit Tracer(const Clock& clock) : clock_(clock) {}
+
   bool recording() const { return recorder_.load(std::memory_order_relaxed) != 0; }
   void Add(v1::Event event);
   absl::Status Fetch(const v1::TraceOp& op, v1::Trace& trace);
@@ -21,15 +24,15 @@ class Tracer {
   void Expire();
 
  private:
-  // Needs mutex_.
-  void Stop();
+  void Stop() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
+  const Clock& clock_;
   std::atomic<uint64_t> recorder_ = 0;
-  std::mutex mutex_;
-  Instant fetched_;
-  std::deque<v1::Event> events_;
-  size_t bytes_ = 0;
-  uint64_t dropped_ = 0;
+  Mutex mutex_;
+  Instant fetched_ ABSL_GUARDED_BY(mutex_);
+  std::deque<v1::Event> events_ ABSL_GUARDED_BY(mutex_);
+  size_t bytes_ ABSL_GUARDED_BY(mutex_) = 0;
+  uint64_t dropped_ ABSL_GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace kestrelfs::server

@@ -28,13 +28,18 @@ def test_nothing_is_lost_under_faults(tmp_path, effort):
     assert report["follower_reads"] > 0
 
 
-def test_a_planted_bug_is_caught(tmp_path, effort):
-    binary = BUILT / "tests/support/planted_bugs"
-    # The second shows only if a fault happens to cost a change its answer.
-    for bug, faults in [("no-invalidation", 1), ("no-receipts", 100)][: 1 + (effort > 1)]:
-        options = [f"--faults={faults}", "--only=kill_host", f"--binary={binary}"]
-        problems = fault_run(tmp_path / bug, *options, PLANTED_BUG=bug)["problems"]
-        assert any("not linearizable" in problem for problem in problems), bug
+def problems_with(bugs, folder):
+    options = ["--faults=1", "--only=kill_host", f"--binary={BUILT}/tests/support/planted_bugs"]
+    return fault_run(folder, *options, PLANTED_BUG=bugs)["problems"]
+
+
+@pytest.mark.parametrize("bugs", ["no-invalidation", "no-receipts,lost-answers"])
+def test_a_planted_bug_is_caught(tmp_path, bugs):
+    assert any("not linearizable" in problem for problem in problems_with(bugs, tmp_path))
+
+
+def test_lost_answers_alone_do_no_harm(tmp_path):
+    assert problems_with("lost-answers", tmp_path) == []
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,5 @@
-// The linker puts these in place of two functions, to make a `kestrelfs` that has the bug which
-// PLANTED_BUG names. The fault run must catch each.
+// The linker puts these in place of three functions, to make a program that has the bugs which
+// PLANTED_BUG names. The simulations and the fault run must catch each.
 
 #include <cstdlib>
 
@@ -10,7 +10,7 @@ namespace kestrelfs {
 
 bool IsPlanted(std::string_view bug) {
   const char* const chosen = std::getenv("PLANTED_BUG");
-  return chosen != nullptr && chosen == bug;
+  return chosen != nullptr && std::string_view(chosen).find(bug) != std::string_view::npos;
 }
 
 void RealErase(DirectoryCache* cache,
@@ -32,6 +32,20 @@ absl::Status Recall(kv::Receipts* receipts, const v1::RequestId& id, v1::Result&
   if (!IsPlanted("no-receipts")) return RealRecall(receipts, id, result);
   result.set_error(ECANCELED);
   return absl::OkStatus();
+}
+
+void RealStore(kv::Receipts* receipts, const v1::RequestId& id, v1::Result& result) asm(
+    "__real__ZN9kestrelfs2kv8Receipts5StoreERKNS_2v19RequestIdERKNS2_6ResultE");
+void Store(kv::Receipts* receipts, const v1::RequestId& id, v1::Result& result) asm(
+    "__wrap__ZN9kestrelfs2kv8Receipts5StoreERKNS_2v19RequestIdERKNS2_6ResultE");
+
+// This one is harmless by itself. It costs every eighth change its answer, so that a run on real
+// machines need not wait for a fault to do that.
+void Store(kv::Receipts* receipts, const v1::RequestId& id, v1::Result& result) {
+  RealStore(receipts, id, result);
+  if (id.sequence() % 8 != 0 || !IsPlanted("lost-answers")) return;
+  result.set_error(ECONNRESET);
+  result.set_advice(v1::Result::UNSURE);
 }
 
 }  // namespace kestrelfs

@@ -56,15 +56,11 @@ MNodeStatus StatusOfMNode(uint32_t group, const v1::ClusterMap::Group& place,
 }
 
 std::vector<StoreStatus> StatusOfStores(libfs::Transport& transport, const v1::ClusterMap& map) {
-  std::vector<rpc::StoreUsage> usages(map.stores_size());
-  std::vector<rpc::BlobJob> jobs;
-  for (const v1::ClusterMap::Store& store : map.stores())
-    jobs.push_back({.store = store.id(), .usage = &usages[jobs.size()]});
-  transport.TryOnce(rpc::BlobVerb::kUsage, jobs);
+  const std::vector<absl::StatusOr<rpc::StoreUsage>> usages = transport.UsageOfStores(map);
   std::vector<StoreStatus> stores;
   for (const v1::ClusterMap::Store& store : map.stores()) {
-    const rpc::StoreUsage& usage = usages[stores.size()];
-    stores.push_back({store.id(), store.address(), jobs[stores.size()].status, usage.used_bytes,
+    const rpc::StoreUsage usage = usages[stores.size()].value_or(rpc::StoreUsage());
+    stores.push_back({store.id(), store.address(), usages[stores.size()].status(), usage.used_bytes,
                       usage.live_bytes, usage.free_bytes, usage.blobs, usage.damaged_blobs,
                       store.host(), store.state() == v1::ClusterMap::Store::LOST, store.draining(),
                       usage.cached_bytes, usage.cache_limit});
@@ -125,35 +121,6 @@ absl::StatusOr<ClusterStatus> Admin::Status() const {
   status.restoring = map.restoring() != 0;
   if (map.has_migration()) status.migration = {map.migration().groups(), map.migration().swept()};
   return status;
-}
-
-absl::StatusOr<SpaceInfo> Client::StatFs() const {
-  KFS_ASSIGN_OR_RETURN(libfs::Session * session, context_->session());
-  KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, session->transport().View());
-  libfs::Batch batch(*context_);
-  for (uint32_t group = 0; group < view->groups(); ++group)
-    batch.AddForGroup(group).mutable_stats();
-  batch.Run();
-  SpaceInfo space;
-  for (size_t i = 0; i < batch.size(); ++i) {
-    if (batch.result(i)->error() != libfs::kGroupIsGone) KFS_RETURN_IF_ERROR(batch.status(i));
-    space.inodes += batch.result(i)->stats().inodes();
-    space.used_bytes += batch.result(i)->stats().used_bytes();
-  }
-  libfs::Transport& transport = session->transport();
-  const rpc::ViewPtr latest = transport.known_view();
-  const int copies = rules::WantedCopies(latest->map());
-  for (const StoreStatus& store : StatusOfStores(transport, latest->map())) {
-    if (!latest->map().storage().empty()) {  // Each tells of all the bucket.
-      if (store.health.ok())
-        return SpaceInfo{space.used_bytes + store.used_bytes, store.free_bytes, space.inodes};
-      continue;
-    }
-    if (copies == 1) KFS_RETURN_IF_ERROR(store.health);
-    space.used_bytes += store.used_bytes / copies;
-    space.free_bytes += store.free_bytes / copies;
-  }
-  return space;
 }
 
 absl::Status Admin::SetException(const PlacementException& exception) const {

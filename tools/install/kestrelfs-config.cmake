@@ -1,14 +1,19 @@
 include(CMakeFindDependencyMacro)
 find_dependency(absl)
 
-if(NOT TARGET kestrelfs::kestrelfs)
-  get_filename_component(_kestrelfs_prefix "${CMAKE_CURRENT_LIST_DIR}/../../.." ABSOLUTE)
-  add_library(kestrelfs::kestrelfs SHARED IMPORTED)
-  set_target_properties(kestrelfs::kestrelfs PROPERTIES
-    IMPORTED_LOCATION "${_kestrelfs_prefix}/lib/libkestrelfs.so.0"
-    IMPORTED_SONAME libkestrelfs.so.0
+function(_kestrelfs_import target library)
+  get_filename_component(prefix "${CMAKE_CURRENT_LIST_DIR}/../../.." ABSOLUTE)
+  add_library(${target} SHARED IMPORTED)
+  set_target_properties(${target} PROPERTIES
+    IMPORTED_LOCATION "${prefix}/lib/${library}"
+    IMPORTED_SONAME ${library}
     INTERFACE_COMPILE_FEATURES cxx_std_20
-    INTERFACE_INCLUDE_DIRECTORIES "${_kestrelfs_prefix}/include"
+    INTERFACE_INCLUDE_DIRECTORIES "${prefix}/include"
     INTERFACE_LINK_LIBRARIES "absl::status;absl::statusor")
-  unset(_kestrelfs_prefix)
+endfunction()
+
+# A program links one of the two: the client alone, or with the calls of admin.h and transfer.h.
+if(NOT TARGET kestrelfs::kestrelfs)
+  _kestrelfs_import(kestrelfs::client libkestrelfs-client.so.0)
+  _kestrelfs_import(kestrelfs::kestrelfs libkestrelfs.so.0)
 endif()

@@ -1,21 +1,22 @@
-#include "server/namespace/namespace_replica.h"
+#include "server/exec/directory_fetcher.h"
 
 #include <sys/stat.h>
 
 #include <future>
 
 #include "common/base/testing.h"
+#include "common/rpc/event_loop.h"
 #include "common/rpc/server/scripted_server.h"
 
 namespace kestrelfs::server {
 
 namespace {
 
-class ReplicaTest : public ::testing::Test {
+class DirectoryFetcherTest : public ::testing::Test {
  protected:
   static constexpr KeyView kKey{kRootId, "d"};
 
-  ReplicaTest() {
+  DirectoryFetcherTest() {
     v1::ClusterMap map;
     map.set_volume(1);
     map.set_version(1);
@@ -24,9 +25,9 @@ class ReplicaTest : public ::testing::Test {
     map.mutable_slots()->Resize(kRingSlots, 0);
     testing::Must(replica_.Adopt(map));
   }
-  ~ReplicaTest() override { loop_.Stop(); }
+  ~DirectoryFetcherTest() override { loop_.Stop(); }
 
-  void Want() { replica_.Fetch({Task{.wanted_key = kKey.Encode()}}); }
+  void Want() { fetcher_.Fetch({Task{.wanted_key = kKey.Encode()}}); }
 
   // Answers the lookup, and returns the tasks that were waiting for it.
   std::vector<Task> Answer(const rpc::ScriptedServer::Received& lookup, uint32_t mode) {
@@ -45,12 +46,13 @@ class ReplicaTest : public ::testing::Test {
   rpc::EventLoop loop_;
   std::atomic<uint64_t> fetches_ = 0;
   std::promise<std::vector<Task>> resumed_;
-  NamespaceReplica replica_{
-      loop_, owner_.credentials(), kMiB, fetches_,
-      [this](std::vector<Task> tasks) { resumed_.set_value(std::move(tasks)); }};
+  NamespaceReplica replica_{loop_, owner_.credentials(), kMiB};
+  DirectoryFetcher fetcher_{replica_, SystemScheduler(), fetches_, [this](std::vector<Task> tasks) {
+                              resumed_.set_value(std::move(tasks));
+                            }};
 };
 
-TEST_F(ReplicaTest, DropsAReplyThatAnInvalidationHasOvertaken) {
+TEST_F(DirectoryFetcherTest, DropsAReplyThatAnInvalidationHasOvertaken) {
   Want();
   const auto lookup = owner_.Next();
   replica_.Invalidate(kKey);
@@ -65,7 +67,7 @@ TEST_F(ReplicaTest, DropsAReplyThatAnInvalidationHasOvertaken) {
 }
 
 // The directory may have been made after the owner answered, but before the latecomer began.
-TEST_F(ReplicaTest, KeepsAnOlderNoFromALatecomer) {
+TEST_F(DirectoryFetcherTest, KeepsAnOlderNoFromALatecomer) {
   Want();
   const auto lookup = owner_.Next();
   Want();

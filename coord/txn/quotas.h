@@ -1,28 +1,34 @@
-#ifndef KESTRELFS_COORD_STATE_QUOTAS_H_
-#define KESTRELFS_COORD_STATE_QUOTAS_H_
+// Shares each quota's room out among the MNodes, which then need not ask for each file.
+//
+// clang-format off
+// Invariants:
+//  - Used and spare, summed over all MNodes and all quotas inside one, stay within its limits.
+//  - The exceptions are limits that were lowered, and files on their way between MNodes.
+//  - EDQUOT comes only after all that was spare has been taken back.
+// clang-format on
+#ifndef KESTRELFS_COORD_TXN_QUOTAS_H_
+#define KESTRELFS_COORD_TXN_QUOTAS_H_
 
-#include <mutex>
+#include <map>
 #include <vector>
 
 #include "absl/status/statusor.h"
 #include "common/base/time.h"
+#include "coord/state/map_store.h"
+#include "coord/state/mnode_client.h"
+#include "coord/txn/lock_table.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::coord {
 
-struct State;
-
-// Shares each quota's room out among the MNodes, which then need not ask for each file.
-// Invariants:
-//  - What is used and what is spare, over all MNodes and all quotas inside one, stays within its
-//    limits, unless those were lowered or files are on their way between MNodes.
-//  - EDQUOT comes only after all that was spare has been taken back.
-// Thread-safe.
+// The CoordinatorService owns it. Thread-safe: callers that change anything take turns.
 class Quotas {
  public:
-  using Turn = std::unique_lock<std::timed_mutex>;
+  using Turn = std::unique_ptr<LockTable::Ticket>;
 
-  explicit Quotas(State& state) : state_(state) {}
+  // `epoch` is the count of the coordinator's starts.
+  Quotas(MapStore& maps, MNodeClient& mnodes, Scheduler& scheduler, uint64_t epoch)
+      : maps_(maps), mnodes_(mnodes), turns_(scheduler), survey_(epoch << 40) {}
 
   // EBUSY means that it may be sent again.
   absl::Status Run(const v1::QuotaOp& op, Instant deadline, v1::Result& result);
@@ -40,6 +46,7 @@ class Quotas {
   // By quota, with all those inside it.
   using Sums = std::map<uint32_t, v1::Usage>;
 
+  absl::StatusOr<Turn> TakeTurn(Instant deadline);
   absl::Status Set(v1::Quota quota, Instant deadline, v1::Result& result);
   absl::Status Obtain(const v1::QuotaNeed& need, Instant deadline, v1::Result& result);
   // Covers the outermost quota around `id`. But for kLook, the sums include what is spare.
@@ -50,11 +57,12 @@ class Quotas {
   absl::StatusOr<v1::Usage> FindRoom(uint32_t id, uint32_t except, const v1::Usage& wanted,
                                      Instant deadline);
 
-  State& state_;
-  std::timed_mutex mutex_;
-  uint64_t survey_ = 0;
+  MapStore& maps_;
+  MNodeClient& mnodes_;
+  LockTable turns_;  // It has one key.
+  uint64_t survey_;  // Of whoever has the turn.
 };
 
 }  // namespace kestrelfs::coord
 
-#endif  // KESTRELFS_COORD_STATE_QUOTAS_H_
+#endif  // KESTRELFS_COORD_TXN_QUOTAS_H_

@@ -1,6 +1,6 @@
-#include "server/ops/task.h"
+#include "server/exec/replier.h"
 
-#include "server/ops/ops.h"
+#include "server/ops/op_table.h"
 
 namespace kestrelfs::server {
 

@@ -1,9 +1,8 @@
-#include "coord/state/quotas.h"
+#include "coord/txn/quotas.h"
 
 #include "common/base/limits.h"
 #include "common/base/strings.h"
 #include "common/rules/usage.h"
-#include "coord/state/mnode_client.h"
 
 namespace kestrelfs::coord {
 
@@ -40,6 +39,13 @@ void DropQuota(uint32_t id, v1::ClusterMap& map) {
 
 }  // namespace
 
+absl::StatusOr<Quotas::Turn> Quotas::TakeTurn(Instant deadline) {
+  auto turn = std::make_unique<LockTable::Ticket>(
+      turns_, LockTable::Request{{"", LockTable::Mode::kExclusive}});
+  if (!turn->Await(deadline)) return Error(EBUSY, "the coordinator is still counting");
+  return turn;
+}
+
 absl::StatusOr<Quotas::Sums> Quotas::Measure(const v1::ClusterMap& map, uint32_t id, Survey survey,
                                              Instant deadline) {
   const std::vector<const v1::Quota*> lineage = Lineage(map, id);
@@ -49,10 +55,9 @@ absl::StatusOr<Quotas::Sums> Quotas::Measure(const v1::ClusterMap& map, uint32_t
   for (const v1::Quota& quota : map.quotas()) {
     if (Lineage(map, quota.id()).back() == lineage.back()) share.add_quotas(quota.id());
   }
-  if (survey != Survey::kLook)
-    share.set_survey(survey_ = std::max(survey_, state_.journal->epoch() << 40) + 1);
+  if (survey != Survey::kLook) share.set_survey(++survey_);
   share.set_surrender(survey == Survey::kTakeBack);
-  KFS_ASSIGN_OR_RETURN(const std::vector<rpc::ResultPtr> results, state_.Broadcast(op, deadline));
+  KFS_ASSIGN_OR_RETURN(const std::vector<rpc::ResultPtr> results, mnodes_.Broadcast(op, deadline));
   Sums sums;
   for (int i = 0; i < share.quotas_size(); ++i) {
     v1::Usage own;
@@ -68,7 +73,7 @@ absl::StatusOr<Quotas::Sums> Quotas::Measure(const v1::ClusterMap& map, uint32_t
 
 absl::StatusOr<v1::Usage> Quotas::FindRoom(uint32_t id, uint32_t except, const v1::Usage& wanted,
                                            Instant deadline) {
-  const rpc::ViewPtr view = state_.cluster.view();
+  const rpc::ViewPtr view = maps_.view();
   std::vector<const v1::Quota*> binding = Lineage(view->map(), id);
   for (const v1::Quota* common : Lineage(view->map(), except)) std::erase(binding, common);
   v1::Usage room;
@@ -88,10 +93,9 @@ absl::StatusOr<v1::Usage> Quotas::FindRoom(uint32_t id, uint32_t except, const v
 }
 
 absl::Status Quotas::Obtain(const v1::QuotaNeed& need, Instant deadline, v1::Result& result) {
-  const uint32_t groups = state_.cluster.view()->groups();
+  const uint32_t groups = maps_.view()->groups();
   // The MNode has yet to hear of a change.
-  if (need.group() >= groups ||
-      rules::FindQuota(state_.cluster.view()->map(), need.quota()) == nullptr)
+  if (need.group() >= groups || rules::FindQuota(maps_.view()->map(), need.quota()) == nullptr)
     return absl::OkStatus();
   KFS_ASSIGN_OR_RETURN(const v1::Usage room, FindRoom(need.quota(), 0, need.wanted(), deadline));
   *result.mutable_usage() = room;
@@ -106,13 +110,13 @@ absl::Status Quotas::Obtain(const v1::QuotaNeed& need, Instant deadline, v1::Res
   op.mutable_share()->set_survey(survey_);
   *op.mutable_share()->mutable_grant() = rules::UsageOf(grant(need.wanted().bytes(), room.bytes()),
                                                         grant(need.wanted().files(), room.files()));
-  return FirstRefusal(state_.Send({{need.group(), op}}, deadline));
+  return FirstRefusal(mnodes_.Send({{need.group(), op}}, deadline));
 }
 
 absl::Status Quotas::Set(v1::Quota quota, Instant deadline, v1::Result& result) {
   if (quota.directory() == 0 || quota.path().size() > kMaxPathBytes)
     return Error(EINVAL, "a quota needs a directory");
-  KFS_RETURN_IF_ERROR(state_.Amend([&](v1::ClusterMap& map) {
+  KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) {
     auto& quotas = *map.mutable_quotas();
     const auto found = std::ranges::find(quotas, quota.directory(), &v1::Quota::directory);
     if (found == quotas.end()) {
@@ -130,24 +134,23 @@ absl::Status Quotas::Set(v1::Quota quota, Instant deadline, v1::Result& result) 
     return absl::OkStatus();
   }));
   *result.mutable_quota() = quota;
-  KFS_RETURN_IF_ERROR(state_.Broadcast(state_.PushMapOp(), deadline).status());
-  return Measure(state_.cluster.view()->map(), quota.id(), Survey::kTakeBack, deadline).status();
+  KFS_RETURN_IF_ERROR(mnodes_.Broadcast(maps_.PushMapOp(), deadline).status());
+  return Measure(maps_.view()->map(), quota.id(), Survey::kTakeBack, deadline).status();
 }
 
 absl::Status Quotas::Run(const v1::QuotaOp& op, Instant deadline, v1::Result& result) {
   if (op.has_show()) {
-    const rpc::ViewPtr view = state_.cluster.view();
+    const rpc::ViewPtr view = maps_.view();
     KFS_ASSIGN_OR_RETURN(Sums sums, Measure(view->map(), op.show(), Survey::kLook, deadline));
     *result.mutable_quota() = *rules::FindQuota(view->map(), op.show());
     *result.mutable_usage() =
         rules::UsageOf(sums[op.show()].bytes(), std::max<int64_t>(sums[op.show()].files() - 1, 0));
     return absl::OkStatus();
   }
-  const std::unique_lock lock(mutex_, std::chrono::system_clock::now() + (deadline - Now()));
-  if (!lock) return Error(EBUSY, "the coordinator is still counting");
+  KFS_ASSIGN_OR_RETURN(const Turn turn, TakeTurn(deadline));
   if (op.has_obtain()) return Obtain(op.obtain(), deadline, result);
   if (op.has_set()) return Set(op.set(), deadline, result);
-  return state_.Amend([&](v1::ClusterMap& map) {
+  return maps_.Update([&](v1::ClusterMap& map) {
     DropQuota(op.drop(), map);
     return absl::OkStatus();
   });
@@ -155,18 +158,17 @@ absl::Status Quotas::Run(const v1::QuotaOp& op, Instant deadline, v1::Result& re
 
 absl::StatusOr<Quotas::Turn> Quotas::CheckMove(uint32_t from, uint32_t to, const v1::Usage& need,
                                                Instant deadline) {
-  Turn lock(mutex_, std::chrono::system_clock::now() + (deadline - Now()));
-  if (!lock) return Error(EBUSY, "the coordinator is still counting");
+  KFS_ASSIGN_OR_RETURN(Turn turn, TakeTurn(deadline));
   KFS_ASSIGN_OR_RETURN(const v1::Usage room, FindRoom(to, from, need, deadline));
   if (!rules::Fits(need, room)) return Error(EDQUOT);
-  return lock;
+  return turn;
 }
 
 absl::Status Quotas::Forget(uint64_t directory) {
-  const rpc::ViewPtr view = state_.cluster.view();
+  const rpc::ViewPtr view = maps_.view();
   const auto found = std::ranges::find(view->map().quotas(), directory, &v1::Quota::directory);
   if (found == view->map().quotas().end()) return absl::OkStatus();
-  return state_.Amend([&](v1::ClusterMap& map) {
+  return maps_.Update([&](v1::ClusterMap& map) {
     DropQuota(found->id(), map);
     return absl::OkStatus();
   });
