@@ -3,6 +3,7 @@
 #include <map>
 
 #include "common/base/limits.h"
+#include "common/base/local_file.h"
 #include "common/base/testing.h"
 #include "common/kv/database.h"
 

@@ -6,6 +6,7 @@
 #include <map>
 #include <thread>
 
+#include "common/base/local_file.h"
 #include "common/base/testing.h"
 #include "common/kv/free_pages.h"
 #include "common/kv/record.h"

@@ -12,6 +12,12 @@ Instant Host::Reading(Duration time) const {
   return start_ + Duration(static_cast<int64_t>(static_cast<double>(time.count()) * rate_));
 }
 
+void Host::SetClockRate(double rate) {
+  const Instant before = Now();
+  rate_ = rate;
+  start_ += before - Now();
+}
+
 Duration Host::TimeOf(Instant time) const {
   if (time == Instant::max()) return Duration::max();
   // A little more, so that rounding never wakes a thread early.

@@ -25,8 +25,8 @@ class Host final : public Scheduler {
   void Crash() { *alive_ = false; }
   // As SIGSTOP does. Its clock goes on.
   void Pause(Duration length) { threads_.paused_until = simulator_.now() + length; }
-  // For planted bugs. Call it before anything runs.
-  void SetClockRate(double rate) { rate_ = rate; }
+  // For planted bugs.
+  void SetClockRate(double rate);
 
   // The simulator's time at which this clock reaches `time`.
   Duration TimeOf(Instant time) const;
@@ -53,7 +53,7 @@ class Host final : public Scheduler {
   Simulator& simulator_;
   const std::string name_;
   const std::shared_ptr<bool> alive_ = std::make_shared<bool>(true);
-  const Instant start_;
+  Instant start_;
   double rate_;
   Simulator::Group threads_;
 };

@@ -53,7 +53,7 @@ class CounterRole final : public replication::Role, private rpc::Service {
 
 }  // namespace
 
-ReplicaGroup::ReplicaGroup(World& world, Bugs bugs) : world_(world), bugs_(bugs) {
+ReplicaGroup::ReplicaGroup(World& world, Bugs bugs) : world_(world) {
   v1::Settings settings;
   settings.set_format(replication::Registry::kFormat);
   settings.set_volume(1);
@@ -75,7 +75,6 @@ std::shared_ptr<void> ReplicaGroup::StartMember(Process& process) {
     std::unique_ptr<replication::Member> member;
   };
   Simulator& simulator = world_.simulator;
-  if (bugs_.clocks_differ) process.host.SetClockRate(simulator.OneIn(2) ? 0.5 : 1.5);
   const std::shared_ptr<Running> running(
       new Running{{std::make_unique<SimulatedEtcd>(process.host, world_.links, world_.etcd), ""}});
   running->member = testing::Must(replication::Member::Start({

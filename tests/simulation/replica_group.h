@@ -29,7 +29,7 @@ class ReplicaGroup {
   struct Bugs {
     bool disks_drop_syncs = false;
     bool etcd_ignores_revisions = false;
-    bool clocks_differ = false;  // By far more than a lease allows for.
+    bool primarys_clock_slows = false;  // By far more than a lease allows for.
   };
 
   ReplicaGroup(World& world, Bugs bugs);
@@ -57,7 +57,6 @@ class ReplicaGroup {
   void Await(const std::function<bool()>& condition, std::string_view what);
 
   World& world_;
-  const Bugs bugs_;
   uint64_t highest_ = 0;  // That a call has given.
   std::set<uint64_t> raised_to_;
 

@@ -69,6 +69,7 @@ Scenario ThePrimaryFails(ReplicaGroup::Bugs bugs = {}) {
     group.AwaitService();
     world.links.SetTrouble(16 << simulator.Below(3));
     const size_t first = group.primary();
+    if (bugs.primarys_clock_slows) group.node(first).SetClockRate(0.25);
     const Duration length = simulator.Between(kLease, 3 * kLease);
     {
       const Duration end = simulator.now() + length;
@@ -101,8 +102,8 @@ TEST(Election, NoAnswerIsStaleAndTheGroupServesAgain) {
   ExpectNoViolation(ThePrimaryFails(), 5000);
 }
 
-TEST(Election, ClocksThatBreakTheLeasesAreCaught) {
-  ExpectViolation(ThePrimaryFails({.clocks_differ = true}), 5000, "a stale answer");
+TEST(Election, AClockThatOutlastsItsLeaseIsCaught) {
+  ExpectViolation(ThePrimaryFails({.primarys_clock_slows = true}), 5000, "a stale answer");
 }
 
 TEST(Election, AnEtcdThatSwapsBlindlyIsCaught) {

@@ -61,6 +61,9 @@ class Node {
   // These do nothing while it is down. Any thread may call them, the server's own too.
   void Crash(Duration downtime);
   void Pause(Duration length);
+  void SetClockRate(double rate) {
+    if (process_) process_->host.SetClockRate(rate);
+  }
 
  private:
   void Run();

@@ -93,6 +93,19 @@ def test_the_command_has_one_copy_of_grpc_and_abseil():
     assert not re.search("libabsl|libgrpc|libgpr|libprotobuf", loaded)
 
 
+WITH_TOOLS = """
+#include <kestrelfs/admin.h>
+#include <kestrelfs/transfer.h>
+#include <cstdlib>
+#include <iostream>
+int main() {
+  const auto client = *kestrelfs::Client::Connect(std::getenv("KESTRELFS_ADDR"));
+  std::cout << kestrelfs::Admin(*client).Status()->mnodes.size() << " "
+            << kestrelfs::Export(*client, "/train", "out.tar")->files << "\\n";
+}
+"""
+
+
 def test_loaders_build_against_an_install(server, fs, tmp_path):
     output_of(REPOSITORY / "dev", "install", tmp_path / "first")
     prefix = (tmp_path / "first").rename(tmp_path / "moved")
@@ -134,3 +147,15 @@ def test_loaders_build_against_an_install(server, fs, tmp_path):
     assert len(declared) > 30
     assert [name for name in declared if f"::{name}" not in exported] == []
     assert not re.search(" [A-Z] boost::asio", exported)
+
+    # A loader's library has all of the client, and none of the tools.
+    client = prefix / "lib/libkestrelfs-client.so"
+    own = output_of("nm", "-DC", "--defined-only", client)
+    methods = [set(re.findall(r"kestrelfs::Client::\w+", text)) for text in (own, exported)]
+    assert methods[0] == methods[1]
+    assert not re.search("Admin|Import|Export|Backup", own)
+    assert not re.search("libarchive|libzip", output_of("ldd", client))
+
+    (tmp_path / "admin.cc").write_text(WITH_TOOLS)
+    command = "g++ -std=c++20 admin.cc -o admin $(pkg-config --cflags --libs kestrelfs) && ./admin"
+    assert output_of("sh", "-c", command, cwd=tmp_path, env=os.environ | settings) == "4 2\n"
