@@ -228,10 +228,10 @@ absl::Status LmdbDatabase::View(absl::FunctionRef<absl::Status(MDB_txn*)> body) 
 }
 
 DiskRoom LmdbDatabase::PrepareWrite() {
-  if (undecided_) Checkpoint({}).IgnoreError();
-  const DiskRoom room = Room();
-  ballast_.Keep(room);
-  return room;
+  if (undecided_ && !Checkpoint({}).ok()) return room();
+  const DiskRoom measured = Room();
+  ballast_.Keep(measured);
+  return measured;
 }
 
 void LmdbDatabase::NoteIdle() {

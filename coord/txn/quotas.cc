@@ -55,7 +55,7 @@ absl::StatusOr<Quotas::Sums> Quotas::Measure(const v1::ClusterMap& map, uint32_t
   for (const v1::Quota& quota : map.quotas()) {
     if (Lineage(map, quota.id()).back() == lineage.back()) share.add_quotas(quota.id());
   }
-  if (survey != Survey::kLook) share.set_survey(++survey_);
+  if (survey != Survey::kLook) share.set_survey(survey_ = std::max(survey_, epoch_ << 40) + 1);
   share.set_surrender(survey == Survey::kTakeBack);
   KFS_ASSIGN_OR_RETURN(const std::vector<rpc::ResultPtr> results, mnodes_.Broadcast(op, deadline));
   Sums sums;

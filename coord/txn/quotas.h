@@ -28,7 +28,7 @@ class Quotas {
 
   // `epoch` is the count of the coordinator's starts.
   Quotas(MapStore& maps, MNodeClient& mnodes, Scheduler& scheduler, uint64_t epoch)
-      : maps_(maps), mnodes_(mnodes), turns_(scheduler), survey_(epoch << 40) {}
+      : maps_(maps), mnodes_(mnodes), epoch_(epoch), turns_(scheduler) {}
 
   // EBUSY means that it may be sent again.
   absl::Status Run(const v1::QuotaOp& op, Instant deadline, v1::Result& result);
@@ -59,8 +59,9 @@ class Quotas {
 
   MapStore& maps_;
   MNodeClient& mnodes_;
-  LockTable turns_;  // It has one key.
-  uint64_t survey_;  // Of whoever has the turn.
+  const uint64_t epoch_;
+  LockTable turns_;      // It has one key.
+  uint64_t survey_ = 0;  // Of whoever has the turn.
 };
 
 }  // namespace kestrelfs::coord

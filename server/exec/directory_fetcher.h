@@ -26,7 +26,7 @@ class DirectoryFetcher {
  public:
   using Resume = std::function<void(std::vector<Task>)>;
 
-  // `resume` gets the tasks whose lookups have come back, on the connector's thread. `fetches`
+  // `resume` gets the tasks whose lookups have come back, on any thread. `fetches`
   // counts lookups.
   DirectoryFetcher(NamespaceReplica& replica, const Clock& clock, std::atomic<uint64_t>& fetches,
                    Resume resume)

@@ -14,7 +14,7 @@ namespace kestrelfs::server {
 
 namespace {
 
-// Passes an owner's results back to the tasks' callers, on the connector's thread.
+// Passes an owner's results back to the tasks' callers, on any thread.
 class Relay : public rpc::ResultSink {
  public:
   explicit Relay(std::vector<Task> tasks) : tasks_(std::move(tasks)) {}

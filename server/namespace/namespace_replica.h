@@ -3,7 +3,8 @@
 // clang-format off
 // Invariants:
 //  - Every directory in the cache is as its owner has it.
-//  - A change first locks the key on its owner, where lookups wait, and then invalidates it.
+//  - A change first locks the key on its owner, where lookups then wait.
+//  - It then invalidates the key on every MNode.
 //  - A lookup's reply that an invalidation has overtaken is dropped.
 //  - Neither the cache nor the cluster view changes under a Guard.
 //  - A snapshot that is opened under a Guard therefore agrees with both.

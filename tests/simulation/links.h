@@ -1,8 +1,9 @@
 #ifndef KESTRELFS_TESTS_SIMULATION_LINKS_H_
 #define KESTRELFS_TESTS_SIMULATION_LINKS_H_
 
+#include <algorithm>
+#include <map>
 #include <optional>
-#include <set>
 #include <string>
 #include <utility>
 
@@ -19,14 +20,18 @@ class Links {
   // From now on, one message in so many is lost, and as many are very late. With 0, none is.
   void SetTrouble(size_t one_in) { trouble_ = one_in; }
 
-  // All that `from` sends to `to` is lost, until Heal.
-  void Cut(const std::string& from, const std::string& to) { cut_.emplace(from, to); }
-  void Heal() { cut_.clear(); }
+  // All that `from` sends to `to` for that long is lost.
+  void Cut(const std::string& from, const std::string& to, Duration length) {
+    Duration& until = cut_until_[{from, to}];
+    until = std::max(until, simulator_.now() + length);
+    last_cut_ends_ = std::max(last_cut_ends_, until);
+  }
 
   // How long a message takes, or nothing if it is lost.
   std::optional<Duration> Travel(const std::string& from, const std::string& to) {
     using namespace std::chrono_literals;
-    if ((!cut_.empty() && cut_.contains({from, to})) || simulator_.OneIn(trouble_))
+    const Duration now = simulator_.now();
+    if ((now < last_cut_ends_ && now < cut_until_[{from, to}]) || simulator_.OneIn(trouble_))
       return std::nullopt;
     return simulator_.Between(20us, simulator_.OneIn(trouble_) ? 100ms : 1ms);
   }
@@ -40,7 +45,8 @@ class Links {
  private:
   Simulator& simulator_;
   size_t trouble_ = 0;
-  std::set<std::pair<std::string, std::string>> cut_;
+  std::map<std::pair<std::string, std::string>, Duration> cut_until_;
+  Duration last_cut_ends_{};
 };
 
 }  // namespace kestrelfs::simulation

@@ -20,7 +20,7 @@ const std::string& AnyOf(Simulator& simulator, const Paths& paths) {
   return paths[simulator.Below(paths.size())];
 }
 
-// Three clients make so many batches each, at once, while messages are lost and one server crashes.
+// Three threads make so many batches each, at once, while messages are lost and one server crashes.
 void RunClients(World& world, Volume& volume, int batches,
                 const std::function<std::vector<Call>()>& next_batch) {
   Simulator& simulator = world.simulator;
@@ -35,15 +35,20 @@ void RunClients(World& world, Volume& volume, int batches,
       }
     }));
   }
+  auto crash_any = [&] {
+    volume.CrashAtStep(0);
+    const size_t victim = simulator.Below(Volume::kGroups + 1);
+    (victim == Volume::kGroups ? volume.coordinator() : volume.mnode(victim))
+        .Crash(simulator.Between(0ms, 20ms));
+  };
   if (simulator.OneIn(2)) {
     volume.CrashAtStep(1 + simulator.Below(12));
   } else {
     simulator.Sleep(simulator.Between(0ms, 10ms));
-    const size_t victim = simulator.Below(Volume::kGroups + 1);
-    (victim == Volume::kGroups ? volume.coordinator() : volume.mnode(victim))
-        .Crash(simulator.Between(0ms, 20ms));
+    crash_any();
   }
   clients.clear();
+  if (volume.awaits_crash()) crash_any();
   world.links.SetTrouble(0);
 }
 
@@ -64,7 +69,7 @@ void ChangesOnMNodes(World& world) {
     }
     return batch;
   });
-  volume.Check(kFiles);
+  volume.Check(kDirectories, kFiles);
 }
 
 // Renames of files and of directories, and calls that go through those directories.
@@ -86,7 +91,7 @@ void Renames(World& world) {
     if (call.kind == kWrite) call.size = ++size;
     return std::vector{call};
   });
-  volume.Check(kFiles);
+  volume.Check(kDirectories, kFiles);
 }
 
 // See tests/support/planted_bugs.cc.

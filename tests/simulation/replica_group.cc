@@ -164,13 +164,13 @@ void ReplicaGroup::AwaitAllInSync() {
   Await(all_in_sync, "has all its replicas in sync");
 }
 
-void ReplicaGroup::Isolate(size_t replica, bool from_etcd) {
+void ReplicaGroup::Isolate(size_t replica, bool from_etcd, Duration length) {
   const std::string& name = nodes_[replica].name();
   world_.simulator.Note(
       Cat(name, " is cut off from the others", from_etcd ? " and from etcd" : ""));
   auto cut = [&](const std::string& other) {
-    world_.links.Cut(name, other);
-    world_.links.Cut(other, name);
+    world_.links.Cut(name, other, length);
+    world_.links.Cut(other, name, length);
   };
   for (const Node& other : nodes_) cut(other.name());
   if (from_etcd) cut(kEtcdHost);

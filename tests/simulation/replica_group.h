@@ -47,7 +47,7 @@ class ReplicaGroup {
   void AwaitAllInSync();
 
   // Cuts both ways. The clients still reach it.
-  void Isolate(size_t replica, bool from_etcd);
+  void Isolate(size_t replica, bool from_etcd, Duration length);
 
  private:
   std::shared_ptr<void> StartMember(Process& process);

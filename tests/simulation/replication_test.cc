@@ -24,11 +24,10 @@ void Strike(World& world, ReplicaGroup& group, size_t replica, Duration length) 
     const std::string& to =
         group.node((replica + 1 + simulator.Below(2)) % ReplicaGroup::kReplicas).name();
     simulator.Note(Cat("nothing gets from ", from, " to ", to));
-    world.links.Cut(from, to);
+    world.links.Cut(from, to, length);
   } else {
-    group.Isolate(replica, /*from_etcd=*/kind == 3);
+    group.Isolate(replica, /*from_etcd=*/kind == 3, length);
   }
-  simulator.At(simulator.now() + length, [&world] { world.links.Heal(); });
 }
 
 // Lets `call` run again and again on a thread of its own, until `end`.

@@ -43,12 +43,14 @@ Volume::Volume(World& world)
   for (uint32_t group = 0; group < kGroups; ++group) {
     nodes_.emplace_back(
         world, addresses.emplace_back(Cat("mnode-", group)), [=, this](Process& process) {
-          return testing::Must(server::MNode::Start({.resources = &World::Resources(),
-                                                     .home = home,
-                                                     .group = group,
-                                                     .faults = HookFor(group),
-                                                     .statistics = false,
-                                                     .machine = process.machine()}));
+          return testing::Must(server::MNode::Start(
+              {.resources = &World::Resources(),
+               .home = home,
+               .group = group,
+               .faults = HookFor(group),
+               // Their lots are drawn for each real thread, and would outlast the schedule.
+               .statistics = false,
+               .machine = process.machine()}));
         });
   }
   nodes_.emplace_back(world, "coordinator", [=, this](Process& process) {
@@ -108,9 +110,11 @@ bool Volume::HasLocks() {
   });
 }
 
-void Volume::Check(std::span<const std::string> paths) {
+void Volume::Check(std::span<const std::string> directories, std::span<const std::string> files) {
   std::vector<Call> looks;
-  for (const std::string& path : paths) looks.push_back({Call::Kind::kStat, path});
+  for (const auto& paths : {directories, files}) {
+    for (const std::string& path : paths) looks.push_back({Call::Kind::kStat, path});
+  }
   Run(std::move(looks));
   if (!IsLinearizable(history_)) world_.Fail("the history is not linearizable");
   for (const Duration limit = world_.simulator.now() + 5s; HasLocks();

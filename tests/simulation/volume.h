@@ -27,13 +27,15 @@ class Volume {
   Node& mnode(uint32_t group) { return nodes_[group]; }
 
   // The next server to reach a FaultHook's point for the `count`th time from now crashes there.
+  // With 0, none does.
   void CrashAtStep(size_t count) { steps_to_crash_ = count; }
+  bool awaits_crash() const { return steps_to_crash_ > 0; }
 
   // Makes the calls as one batch, which any simulated thread may.
   void Run(std::vector<Call> calls);
 
   // Looks at the paths, and then checks the whole history, and that no MNode is left with a lock.
-  void Check(std::span<const std::string> paths);
+  void Check(std::span<const std::string> directories, std::span<const std::string> files);
 
  private:
   FaultHook HookFor(size_t node);
