@@ -9,7 +9,7 @@
 #include "common/kv/commit_log.h"
 #include "tests/fuzz/targets.h"
 #include "tools/admin/backup_file.h"
-#include "tools/transfer/inflate64.h"
+#include "tools/transfer/formats/inflate64.h"
 #include "tools/transfer/path_resolver.h"
 #include "tools/transfer/source.h"
 

@@ -39,11 +39,11 @@ void RealStore(kv::Receipts* receipts, const v1::RequestId& id, v1::Result& resu
 void Store(kv::Receipts* receipts, const v1::RequestId& id, v1::Result& result) asm(
     "__wrap__ZN9kestrelfs2kv8Receipts5StoreERKNS_2v19RequestIdERKNS2_6ResultE");
 
-// This one is harmless by itself. It costs every eighth change its answer, so that a run on real
-// machines need not wait for a fault to do that.
+// This one is harmless by itself. It costs every second removal or rename its answer, so that a run
+// on real machines need not wait for a fault to do that.
 void Store(kv::Receipts* receipts, const v1::RequestId& id, v1::Result& result) {
   RealStore(receipts, id, result);
-  if (id.sequence() % 8 != 0 || !IsPlanted("lost-answers")) return;
+  if (id.sequence() % 2 != 0 || result.has_inode() || !IsPlanted("lost-answers")) return;
   result.set_error(ECONNRESET);
   result.set_advice(v1::Result::UNSURE);
 }

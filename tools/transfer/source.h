@@ -5,9 +5,9 @@
 #include <string>
 
 #include "absl/functional/function_ref.h"
-#include "tools/transfer/byte_stream.h"
 #include "tools/transfer/entry.h"
-#include "tools/transfer/name_decoder.h"
+#include "tools/transfer/formats/byte_stream.h"
+#include "tools/transfer/formats/name_decoder.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,4 +1,4 @@
-#include "tools/transfer/byte_stream.h"
+#include "tools/transfer/formats/byte_stream.h"
 
 #include <fcntl.h>
 #include <poll.h>
@@ -9,7 +9,7 @@
 #include "common/base/interrupt.h"
 #include "common/base/limits.h"
 #include "common/base/strings.h"
-#include "tools/transfer/libarchive.h"
+#include "tools/transfer/formats/libarchive.h"
 
 namespace kestrelfs::transfer {
 

@@ -1,6 +1,6 @@
 // The bytes of an archive, before and after decompression.
-#ifndef KESTRELFS_TOOLS_TRANSFER_BYTE_STREAM_H_
-#define KESTRELFS_TOOLS_TRANSFER_BYTE_STREAM_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_FORMATS_BYTE_STREAM_H_
+#define KESTRELFS_TOOLS_TRANSFER_FORMATS_BYTE_STREAM_H_
 
 #include <memory>
 #include <optional>
@@ -57,4 +57,4 @@ absl::StatusOr<std::unique_ptr<ByteStream>> Decompress(InputFile& input);
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_TOOLS_TRANSFER_BYTE_STREAM_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_FORMATS_BYTE_STREAM_H_

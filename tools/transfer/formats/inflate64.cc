@@ -1,4 +1,4 @@
-#include "tools/transfer/inflate64.h"
+#include "tools/transfer/formats/inflate64.h"
 
 #include "common/base/limits.h"
 

@@ -1,6 +1,6 @@
 // What the users of libarchive share.
-#ifndef KESTRELFS_TOOLS_TRANSFER_LIBARCHIVE_H_
-#define KESTRELFS_TOOLS_TRANSFER_LIBARCHIVE_H_
+#ifndef KESTRELFS_TOOLS_TRANSFER_FORMATS_LIBARCHIVE_H_
+#define KESTRELFS_TOOLS_TRANSFER_FORMATS_LIBARCHIVE_H_
 
 #include <archive.h>
 
@@ -8,7 +8,7 @@
 #include <memory>
 
 #include "common/base/status.h"
-#include "tools/transfer/byte_stream.h"
+#include "tools/transfer/formats/byte_stream.h"
 
 namespace kestrelfs::transfer {
 
@@ -66,4 +66,4 @@ class ArchiveReader {
 
 }  // namespace kestrelfs::transfer
 
-#endif  // KESTRELFS_TOOLS_TRANSFER_LIBARCHIVE_H_
+#endif  // KESTRELFS_TOOLS_TRANSFER_FORMATS_LIBARCHIVE_H_

@@ -1,4 +1,4 @@
-#include "tools/transfer/name_decoder.h"
+#include "tools/transfer/formats/name_decoder.h"
 
 #include "common/base/limits.h"
 #include "common/base/status.h"

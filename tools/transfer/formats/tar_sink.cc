@@ -6,7 +6,7 @@
 #include "absl/strings/match.h"
 #include "common/base/interrupt.h"
 #include "common/base/limits.h"
-#include "tools/transfer/libarchive.h"
+#include "tools/transfer/formats/libarchive.h"
 #include "tools/transfer/pending_name.h"
 #include "tools/transfer/sink.h"
 

@@ -5,7 +5,7 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/escaping.h"
 #include "common/base/strings.h"
-#include "tools/transfer/libarchive.h"
+#include "tools/transfer/formats/libarchive.h"
 #include "tools/transfer/source.h"
 
 namespace kestrelfs::transfer {

@@ -10,7 +10,7 @@
 #include "common/base/limits.h"
 #include "common/base/strings.h"
 #include "libfs/namespace/context.h"
-#include "tools/transfer/inflate64.h"
+#include "tools/transfer/formats/inflate64.h"
 #include "tools/transfer/source.h"
 
 namespace kestrelfs::transfer {
