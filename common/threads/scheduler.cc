@@ -38,7 +38,7 @@ class OperatingSystem final : public Scheduler {
     std::unique_lock lock(held, std::adopt_lock);
     bool in_time = true;
     if (deadline == Instant::max()) {
-      condition.wait(lock);
+      condition.wait(lock);  // NOLINT(bugprone-spuriously-wake-up-functions): the caller loops.
     } else {
       in_time = condition.wait_until(lock, deadline) == std::cv_status::no_timeout;
     }

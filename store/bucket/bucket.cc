@@ -72,7 +72,7 @@ absl::Status Bucket::PrepareChecks() {
 }
 
 absl::Status Bucket::CheckWriteOnce(std::span<const StoredBlob> blobs) {
-  const absl::Status taken = Error(EEXIST, "the blob's id has been used");
+  absl::Status taken = Error(EEXIST, "the blob's id has been used");
   std::vector<BlobId> ids;
   for (const StoredBlob& blob : blobs) ids.push_back(blob.id);
   // In this order, a deletion in between shows in one of the two.
