@@ -42,9 +42,9 @@ absl::Status Database::ReadWith(Replicator* replicator, Body body) {
   const ReaderLock lock(view_mutex_);
   if (replicator != nullptr) KFS_RETURN_IF_ERROR(replicator->CheckServing());
   if (undecided_) return Undecided();
-  const Changes& logged = logged_;
   return View([&](MDB_txn* raw) {
-    Transaction txn(raw, handles_, logged, nullptr);
+    view_mutex_.AssertReaderHeld();
+    Transaction txn(raw, handles_, logged_, nullptr);
     return RunBody(txn, body);
   });
 }
