@@ -2,6 +2,7 @@
 #define KESTRELFS_COMMON_THREADS_SIGNALS_H_
 
 #include <csignal>
+#include <initializer_list>
 
 namespace kestrelfs {
 
