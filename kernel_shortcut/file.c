@@ -48,8 +48,7 @@ static ssize_t kfs_write(struct kiocb* call, struct iov_iter* data) {
   // fcntl changes only the upper file's flag.
   if ((lower->f_flags ^ call->ki_filp->f_flags) & O_APPEND) {
     spin_lock(&lower->f_lock);
-    lower->f_flags = (lower->f_flags & ~O_APPEND) | (call->ki_filp->f_flags & O_APPEND);
-    lower->f_iocb_flags = iocb_flags(lower);
+    kfs_set_file_flags(lower, (lower->f_flags & ~O_APPEND) | (call->ki_filp->f_flags & O_APPEND));
     spin_unlock(&lower->f_lock);
   }
   count = vfs_iter_write(lower, data, &call->ki_pos, flags);
@@ -73,7 +72,7 @@ static int kfs_sync(struct file* file, loff_t start, loff_t end, int only_data) 
 
 static int kfs_map(struct file* file, struct vm_area_struct* area) {
   vma_set_file(area, file->private_data);
-  return call_mmap(file->private_data, area);
+  return vfs_mmap(file->private_data, area);
 }
 
 static int kfs_lock(struct file* file, int command, struct file_lock* lock) {
@@ -98,7 +97,7 @@ const struct file_operations kfs_file_operations = {
     .flush = kfs_flush,
     .read_iter = kfs_read,
     .write_iter = kfs_write,
-    .splice_read = generic_file_splice_read,
+    .splice_read = copy_splice_read,
     .splice_write = iter_file_splice_write,
     .llseek = kfs_seek,
     .fsync = kfs_sync,

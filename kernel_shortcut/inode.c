@@ -11,7 +11,7 @@ void kfs_copy_attributes(struct inode* inode, const struct inode* lower) {
   i_size_write(inode, i_size_read(lower));
 }
 
-int kfs_permission(struct user_namespace* ns, struct inode* inode, int mask) {
+int kfs_permission(kfs_idmap* idmap, struct inode* inode, int mask) {
   struct dentry* dentry;
   struct dentry* lower;
   int error;
@@ -20,18 +20,18 @@ int kfs_permission(struct user_namespace* ns, struct inode* inode, int mask) {
   if (S_ISDIR(inode->i_mode) && (mask & ~MAY_NOT_BLOCK) == MAY_EXEC) return 0;
   if (mask & MAY_NOT_BLOCK) return -ECHILD;
   if (!S_ISDIR(inode->i_mode))
-    return inode_permission(&init_user_ns, d_inode(kfs_inode_of(inode)->lower), mask);
+    return inode_permission(KFS_NO_IDMAP, d_inode(kfs_inode_of(inode)->lower), mask);
   dentry = d_find_any_alias(inode);
   if (!dentry) return -ENOENT;
   lower = kfs_lower(dentry);
   dput(dentry);
   if (IS_ERR(lower)) return PTR_ERR(lower);
-  error = inode_permission(&init_user_ns, d_inode(lower), mask);
+  error = inode_permission(KFS_NO_IDMAP, d_inode(lower), mask);
   dput(lower);
   return error;
 }
 
-int kfs_getattr(struct user_namespace* ns, const struct path* path, struct kstat* stat, u32 wanted,
+int kfs_getattr(kfs_idmap* idmap, const struct path* path, struct kstat* stat, u32 wanted,
                 unsigned int flags) {
   struct super_block* const sb = path->dentry->d_sb;
   const struct path lower = {.mnt = kfs_mount_of(sb)->lower, .dentry = kfs_lower(path->dentry)};
@@ -45,7 +45,7 @@ int kfs_getattr(struct user_namespace* ns, const struct path* path, struct kstat
   return error;
 }
 
-int kfs_setattr(struct user_namespace* ns, struct dentry* dentry, struct iattr* change) {
+int kfs_setattr(kfs_idmap* idmap, struct dentry* dentry, struct iattr* change) {
   struct dentry* const lower = kfs_lower(dentry);
   struct iattr passed = *change;
   int error;
@@ -56,7 +56,7 @@ int kfs_setattr(struct user_namespace* ns, struct dentry* dentry, struct iattr* 
   if (passed.ia_valid & (ATTR_KILL_SUID | ATTR_KILL_SGID)) passed.ia_valid &= ~ATTR_MODE;
   if (passed.ia_valid & ATTR_FILE) passed.ia_file = change->ia_file->private_data;
   inode_lock(d_inode(lower));
-  error = notify_change(&init_user_ns, lower, &passed, NULL);
+  error = notify_change(KFS_NO_IDMAP, lower, &passed, NULL);
   inode_unlock(d_inode(lower));
   kfs_copy_attributes(d_inode(dentry), d_inode(lower));
   dput(lower);
@@ -82,20 +82,20 @@ static int kfs_get_xattr(const struct xattr_handler* handler, struct dentry* den
   if (str_has_prefix(name, XATTR_SECURITY_PREFIX)) return -EOPNOTSUPP;
   lower = kfs_lower(dentry);
   if (IS_ERR(lower)) return PTR_ERR(lower);
-  size = vfs_getxattr(&init_user_ns, lower, name, value, room);
+  size = vfs_getxattr(KFS_NO_IDMAP, lower, name, value, room);
   dput(lower);
   return size;
 }
 
-static int kfs_set_xattr(const struct xattr_handler* handler, struct user_namespace* ns,
+static int kfs_set_xattr(const struct xattr_handler* handler, kfs_idmap* idmap,
                          struct dentry* dentry, struct inode* inode, const char* name,
                          const void* value, size_t size, int flags) {
   struct dentry* const lower = kfs_lower(dentry);
   int error;
 
   if (IS_ERR(lower)) return PTR_ERR(lower);
-  error = value ? vfs_setxattr(&init_user_ns, lower, name, value, size, flags)
-                : vfs_removexattr(&init_user_ns, lower, name);
+  error = value ? vfs_setxattr(KFS_NO_IDMAP, lower, name, value, size, flags)
+                : vfs_removexattr(KFS_NO_IDMAP, lower, name);
   dput(lower);
   return error;
 }
@@ -118,6 +118,7 @@ static const struct inode_operations kfs_file_inode_operations = {
     .getattr = kfs_getattr,
     .setattr = kfs_setattr,
     .listxattr = kfs_listxattr,
+    KFS_ACL_OPERATIONS,
 };
 
 static const struct inode_operations kfs_symlink_inode_operations = {
@@ -128,11 +129,18 @@ static const struct inode_operations kfs_symlink_inode_operations = {
     .listxattr = kfs_listxattr,
 };
 
+// The kernel would keep an ACL for good, and miss another client's change to it.
+static void kfs_cache_no_acls(struct inode* inode) {
+  inode->i_acl = ACL_DONT_CACHE;
+  inode->i_default_acl = ACL_DONT_CACHE;
+}
+
 struct inode* kfs_new_placeholder(struct super_block* sb) {
   struct inode* const inode = new_inode(sb);
 
   if (!inode) return ERR_PTR(-ENOMEM);
   inode->i_mode = S_IFDIR | S_ISVTX | 0777;  // Sticky, so that a missed guard refuses.
+  kfs_cache_no_acls(inode);
   inode->i_op = &kfs_directory_inode_operations;
   inode->i_fop = &kfs_directory_operations;
   return inode;
@@ -157,7 +165,8 @@ struct inode* kfs_inode_for(struct super_block* sb, struct dentry* lower) {
 
   if (!inode) return ERR_PTR(-ENOMEM);
   kfs_copy_attributes(inode, real);
-  if (!(inode->i_state & I_NEW)) return inode;
+  if (!(inode_state_read_once(inode) & I_NEW)) return inode;
+  kfs_cache_no_acls(inode);
   inode->i_op = S_ISLNK(real->i_mode) ? &kfs_symlink_inode_operations : &kfs_file_inode_operations;
   if (S_ISREG(real->i_mode)) {
     inode->i_fop = &kfs_file_operations;

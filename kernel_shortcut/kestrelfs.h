@@ -11,12 +11,9 @@
 #include <linux/mount.h>
 #include <linux/namei.h>
 #include <linux/slab.h>
-#include <linux/version.h>
 #include <linux/xattr.h>
 
-#if LINUX_VERSION_MAJOR != 6 || LINUX_VERSION_PATCHLEVEL != 1
-#error "The KestrelFS shortcut is written for Linux 6.1, the kernel of Debian 12."
-#endif
+#include "compat.h"
 
 struct kfs_mount {
   struct vfsmount* lower;  // Its root is the daemon's portal.
@@ -48,10 +45,10 @@ struct inode* kfs_new_placeholder(struct super_block* sb);
 struct inode* kfs_inode_for(struct super_block* sb, struct dentry* lower);
 void kfs_copy_attributes(struct inode* inode, const struct inode* lower);
 
-int kfs_permission(struct user_namespace* ns, struct inode* inode, int mask);
-int kfs_getattr(struct user_namespace* ns, const struct path* path, struct kstat* stat, u32 wanted,
+int kfs_permission(kfs_idmap* idmap, struct inode* inode, int mask);
+int kfs_getattr(kfs_idmap* idmap, const struct path* path, struct kstat* stat, u32 wanted,
                 unsigned int flags);
-int kfs_setattr(struct user_namespace* ns, struct dentry* dentry, struct iattr* change);
+int kfs_setattr(kfs_idmap* idmap, struct dentry* dentry, struct iattr* change);
 ssize_t kfs_listxattr(struct dentry* dentry, char* list, size_t room);
 
 extern const struct dentry_operations kfs_dentry_operations;

@@ -45,7 +45,7 @@ static int kfs_statfs(struct dentry* dentry, struct kstatfs* space) {
 
 static const struct super_operations kfs_super_operations = {
     .alloc_inode = kfs_allocate_inode,
-    .drop_inode = generic_delete_inode,
+    .drop_inode = inode_just_drop,
     .evict_inode = kfs_evict_inode,
     .destroy_inode = kfs_destroy_inode,
     .free_inode = kfs_free_inode,
@@ -89,7 +89,7 @@ static int kfs_fill_super(struct super_block* sb, struct fs_context* context) {
   // The servers apply the umask, since a default ACL overrides it.
   sb->s_flags |= SB_POSIXACL | SB_NOATIME;
   sb->s_op = &kfs_super_operations;
-  sb->s_d_op = &kfs_dentry_operations;
+  set_default_d_op(sb, &kfs_dentry_operations);
   sb->s_xattr = kfs_xattr_handlers;
   root = kfs_new_placeholder(sb);
   if (IS_ERR(root)) return PTR_ERR(root);

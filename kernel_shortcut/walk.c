@@ -32,7 +32,7 @@ static struct dentry* kfs_step(struct dentry* parent, const char* name, size_t l
   struct dentry* child;
 
   if (d_is_dir(parent)) {
-    child = lookup_positive_unlocked(name, parent, length);
+    child = kfs_lookup_existing(parent, name, length);
   } else {
     child = ERR_PTR(d_is_symlink(parent) ? -ELOOP : -ENOTDIR);
   }
@@ -168,7 +168,7 @@ struct dentry* kfs_lookup(struct inode* directory, struct dentry* dentry, unsign
   return d_splice_alias(inode, dentry);
 }
 
-static int kfs_revalidate(struct dentry* dentry, unsigned int flags) {
+int kfs_revalidate(struct dentry* dentry, unsigned int flags) {
   struct inode* const inode = d_inode_rcu(dentry);
   struct dentry* lower;
   int valid;
@@ -201,6 +201,6 @@ static int kfs_is_not_worth_keeping(const struct dentry* dentry) {
 }
 
 const struct dentry_operations kfs_dentry_operations = {
-    .d_revalidate = kfs_revalidate,
+    .d_revalidate = kfs_revalidate_operation,
     .d_delete = kfs_is_not_worth_keeping,
 };
