@@ -10,7 +10,7 @@ import stat
 import subprocess
 import time
 
-from tests.support.model import Model, Mounted, acting_as, outcome
+from tests.support.model import ACLS, Model, Mounted, acting_as, outcome, pack_acl
 
 USER = (1000, 1000, [])
 DEEP = "a/b/c/d/e/f/g"
@@ -156,10 +156,46 @@ def check_files(plain, short):
     assert os.statvfs(short).f_namemax == 255
 
 
+def check_other_ways_to_move_data(plain, short):
+    with open(f"{short}/{DEEP}/file", "rb") as source, open(f"{short}/sent", "wb", 0) as target:
+        assert os.sendfile(target.fileno(), source.fileno(), 4, 1 << 20) == 4 * 9998
+        target.seek(0)
+        fcntl.fcntl(target, fcntl.F_SETFL, os.O_APPEND)
+        target.write(b"end")
+    assert read(f"{plain}/sent") == b"data" * 9998 + b"end"
+    descriptor = os.open(f"{short}/sent", os.O_RDONLY | os.O_DIRECT)
+    with mmap.mmap(-1, 4096) as page:
+        assert os.readv(descriptor, [page]) == 4096 and page[:] == b"data" * 1024
+    os.close(descriptor)
+
+
+def check_acls(short):
+    """The module keeps no ACL, so it shows what the servers have made of one."""
+
+    def acl(mask):
+        return pack_acl(7, 5, 0, users=[(7, 7)], mask=mask)
+
+    access, default = ACLS
+    os.mkdir(f"{short}/acls")
+    os.chown(f"{short}/acls", *USER[:2])
+    with acting_as(USER):
+        os.setxattr(f"{short}/acls", default, acl(7))
+        os.mkdir(f"{short}/acls/heir")
+        with open(f"{short}/acls/file", "wb") as file:
+            for target in (f"{short}/acls/heir", file.fileno()):
+                os.chmod(target, 0o770)
+                assert os.getxattr(target, access) == acl(7)
+                os.chmod(target, 0o740)
+                assert os.getxattr(target, access) == acl(4)
+                os.removexattr(target, access)
+                assert outcome(lambda at=target: os.getxattr(at, access)) == ("error", "ENODATA")
+        assert outcome(lambda: os.setxattr(f"{short}/a", access, acl(7))) == ("error", "EPERM")
+
+
 class ShortcutModel(Model):
     # The shortcut does not check a name that ".." takes back.
     odd_names = (".", "", "x" * 255)
-    xattrs = ("trusted.a", "trusted.b")  # The guest's tmpfs has no others.
+    xattrs = ("trusted.a", "trusted.b")  # The tmpfs of Linux 6.1 has no others.
 
     def may_differ(self, name, arguments, local, ours):
         """The kernel finds some faults of a call before the servers have seen its path."""
@@ -176,14 +212,15 @@ def check_against_the_model(short):
 
 def main():
     os.umask(0o022)
-    run("insmod", "/fuse.ko")
+    if os.path.exists("/fuse.ko"):
+        run("insmod", "/fuse.ko")
     server = subprocess.Popen(["kestrelfs", "serve", "/tmp/volume"], stdout=subprocess.PIPE)
     server.stdout.readline()
     with mounted("/mnt"):
         os.makedirs(f"/mnt/{DEEP}")
         write(f"/mnt/{DEEP}/file", b"data" * 9999)
     run("kestrelfs", "ls", f"/{DEEP}")  # Every MNode then knows the directories.
-    report = {"plain": count_requests()}
+    report = {"release": os.uname().release, "plain": count_requests()}
 
     run("dmesg", "-c")
     run("insmod", "/kestrelfs.ko")
@@ -193,6 +230,8 @@ def main():
         check_ancestors_are_searched(plain, short)
         check_sticky_directories_protect(plain, short)
         check_files(plain, short)
+        check_other_ways_to_move_data(plain, short)
+        check_acls(short)
         check_against_the_model(short)
     run("kestrelfs", "fsck")
     time.sleep(1)

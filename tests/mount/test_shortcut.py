@@ -1,5 +1,6 @@
 """Builds the kernel module, and runs guest.py with it in a QEMU guest that has no network."""
 
+import dataclasses
 import json
 import pathlib
 import re
@@ -23,6 +24,24 @@ poweroff -f
 """
 
 
+@dataclasses.dataclass
+class Kernel:
+    release: str
+    image: pathlib.Path
+    headers: pathlib.Path
+    modules: list[pathlib.Path]  # FUSE, unless it is built in.
+
+
+@pytest.fixture(params=["6.1", "6.12"])
+def kernel(request):
+    folder = REPOSITORY / ".build/guest" / request.param
+    assert folder.is_dir(), f"./dev test unpacks Linux {request.param} into {folder}"
+    (image,) = folder.glob(f"boot/vmlinuz-{request.param}.*")
+    release = image.name.removeprefix("vmlinuz-")
+    modules = list(folder.glob("lib/modules/*/kernel/fs/fuse/fuse.ko"))
+    return Kernel(release, image, folder / f"usr/src/linux-headers-{release}", modules)
+
+
 def copy_in(root, path, name=None):
     target = root / str(name or path).lstrip("/")
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -34,9 +53,9 @@ def copy_libraries(root, binary):
         copy_in(root, library)
 
 
-def build_module(folder, release):
+def build_module(folder, kernel):
     shutil.copytree(REPOSITORY / "kernel_shortcut", folder)
-    command = ["make", "-s", "-j2", "-C", f"/lib/modules/{release}/build", f"M={folder}"]
+    command = ["make", "-s", "-j2", "-C", kernel.headers, f"M={folder}"]
     subprocess.run([*command, "KCFLAGS=-Werror", "modules"], check=True)
     return folder / "kestrelfs.ko"
 
@@ -67,11 +86,9 @@ def pack_guest(root, modules):
 
 
 @pytest.mark.timeout(900)
-def test_the_shortcut_in_a_guest(tmp_path):
-    (kernel,) = REPOSITORY.glob(".build/guest/boot/vmlinuz-*")
-    (fuse,) = REPOSITORY.glob(".build/guest/lib/modules/*/kernel/fs/fuse/fuse.ko")
-    module = build_module(tmp_path / "module", kernel.name.removeprefix("vmlinuz-"))
-    initrd = pack_guest(tmp_path / "root", [fuse, module])
+def test_the_shortcut_in_a_guest(tmp_path, kernel):
+    module = build_module(tmp_path / "module", kernel)
+    initrd = pack_guest(tmp_path / "root", [*kernel.modules, module])
     machine = [
         "-accel",
         "tcg",
@@ -91,7 +108,7 @@ def test_the_shortcut_in_a_guest(tmp_path):
         "qemu-system-x86_64",
         *machine,
         "-kernel",
-        kernel,
+        kernel.image,
         "-initrd",
         initrd,
         "-append",
@@ -103,22 +120,20 @@ def test_the_shortcut_in_a_guest(tmp_path):
     print(console)
     (report,) = re.findall(r"REPORT (.*)", console)
     report = json.loads(report)
+    assert report["release"] == kernel.release
     assert report["shortcut"] == {"stat": 1, "open": 1}
     assert min(report["plain"].values()) >= 8
     assert report["warnings"] == []
 
 
-def test_dkms_builds_the_module(tmp_path):
-    (kernel,) = REPOSITORY.glob(".build/guest/boot/vmlinuz-*")
-    release = kernel.name.removeprefix("vmlinuz-")
+def test_dkms_builds_the_module(tmp_path, kernel):
     state, sources = tmp_path / "state", tmp_path / "sources"
     state.mkdir()
     sources.mkdir()
     # DKMS keeps its signing key in that folder, whatever its options say.
-    script = (
-        'mount --bind "$1" /var/lib/dkms && /usr/sbin/dkms build "$2" --sourcetree "$3" -k "$4"'
-    )
-    words = [state, REPOSITORY / "kernel_shortcut", sources, release]
+    script = 'mount --bind "$1" /var/lib/dkms && shift && /usr/sbin/dkms build "$@"'
+    words = [state, REPOSITORY / "kernel_shortcut", "--sourcetree", sources]
+    words += ["-k", kernel.release, "--kernelsourcedir", kernel.headers]
     subprocess.run(["unshare", "--mount", "sh", "-c", script, "sh", *words], check=True)
-    (module,) = state.glob(f"kestrelfs/*/{release}/*/module/kestrelfs.ko")
-    assert f"vermagic={release} ".encode() in module.read_bytes()
+    (module,) = state.glob(f"kestrelfs/*/{kernel.release}/*/module/kestrelfs.ko")
+    assert f"vermagic={kernel.release} ".encode() in module.read_bytes()
