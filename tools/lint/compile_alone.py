@@ -1,8 +1,8 @@
 """Checks that each C++ file compiles alone, and that it keeps to its locks' annotations.
 
-Its arguments are clang's options. Most of a file's time would go to the same few outside headers, so
-those are precompiled. A file gets them only if it includes all of them itself, directly or not, so
-they hide no missing include.
+Its arguments are clang's options. Most of a file's time would go to the same few outside headers,
+so those are precompiled. A file gets them only if it includes all of them itself, directly or not,
+so they hide no missing include.
 """
 
 import functools
