@@ -54,7 +54,7 @@ def run_clang(*arguments: str | Path) -> bool:
 def precompile(folder: Path, number: int) -> bool:
     header = folder / f"{number}.h"
     header.write_text("".join(f'#include "{name}"\n' for name in PRECOMPILED[number]))
-    options = ["-fpch-instantiate-templates", "-o", header.with_suffix(".pch")]
+    options = ["-fpch-instantiate-templates", "-o", str(header.with_suffix(".pch"))]
     return run_clang("-xc++-header", header, *options)
 
 
