@@ -138,7 +138,10 @@ def test_loaders_build_against_an_install(server, fs, tmp_path):
 
     # The library hides all but the API, and all of the API is there.
     exported = output_of("nm", "-DC", "--defined-only", prefix / "lib/libkestrelfs.so")
-    headers = "".join(path.read_text() for path in prefix.glob("include/kestrelfs/*.h"))
+    for_cxx = set(prefix.glob("include/kestrelfs/*.h")) - set(
+        prefix.glob("include/kestrelfs/c_*.h")
+    )
+    headers = "".join(path.read_text() for path in for_cxx)
     declared = re.findall(
         r"^(?:  )?(?!virtual)[a-z][\w:<>, ]* ([A-Z]\w+)\([^{}]*?(?:= \{\}[^{}]*?)*;",
         headers,

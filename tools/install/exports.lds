@@ -10,6 +10,7 @@ KESTRELFS_0 {
       kestrelfs::Export*;
       kestrelfs::Import*;
       kestrelfs::PathOf*;
+      kestrelfs::libfs::LibFS_was_built_with*;
       kestrelfs::VerifyBackup*;
     };
   local: *;

@@ -218,7 +218,18 @@ struct SpaceInfo {
 };
 
 namespace libfs {
+
 class BufferPool;
+
+// Most calls return Abseil's types, and a function's linker name leaves its return type out. A
+// program with another Abseil would thus link, and then crash. This one's name has those types, and
+// is the error message.
+bool LibFS_was_built_with_another_Abseil_or_std_string_so_use_kestrelfs_c_h(const absl::Status*,
+                                                                            absl::string_view,
+                                                                            const std::string*);
+inline const bool kBuiltAlike =
+    LibFS_was_built_with_another_Abseil_or_std_string_so_use_kestrelfs_c_h(nullptr, {}, nullptr);
+
 }  // namespace libfs
 
 // A file's bytes. It may outlive its client, which otherwise reuses its memory for later reads.

@@ -1,0 +1,4 @@
+KESTRELFS_C_0 {
+  global: kestrelfs_*;
+  local: *;
+};
