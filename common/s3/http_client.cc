@@ -215,7 +215,9 @@ absl::StatusOr<HttpReply> HttpClient::SendOn(Connection connection, const std::s
   curl_easy_setopt(curl, CURLOPT_OPENSOCKETDATA, &watch);
   curl_easy_setopt(curl, CURLOPT_MAXAGE_CONN, static_cast<long>(kMaxConnectionIdleTime.count()));
   if (method == "HEAD") curl_easy_setopt(curl, CURLOPT_NOBODY, 1L);
-  if (!ca_bundle_.empty()) curl_easy_setopt(curl, CURLOPT_CAINFO, ca_bundle_.c_str());
+  auto or_null = [](const std::string& path) { return path.empty() ? nullptr : path.c_str(); };
+  curl_easy_setopt(curl, CURLOPT_CAINFO, or_null(authorities_.file));
+  curl_easy_setopt(curl, CURLOPT_CAPATH, or_null(authorities_.folders));
   if (method == "PUT" || method == "POST") {
     curl_easy_setopt(curl, CURLOPT_POSTFIELDSIZE_LARGE, static_cast<curl_off_t>(body.size()));
     curl_easy_setopt(curl, CURLOPT_POSTFIELDS, body.empty() ? "" : body.data());
@@ -226,9 +228,13 @@ absl::StatusOr<HttpReply> HttpClient::SendOn(Connection connection, const std::s
     SetSilentAddresses({});
     return Error(ESTALE, curl_easy_strerror(code));
   }
-  if (code != CURLE_OK)
-    return Error(ErrnoOfCurl(code),
-                 Printable(cause.front() == '\0' ? curl_easy_strerror(code) : cause.data()));
+  if (code != CURLE_OK) {
+    std::string text = Printable(cause.front() == '\0' ? curl_easy_strerror(code) : cause.data());
+    if (code == CURLE_PEER_FAILED_VERIFICATION)
+      text += Cat("; it trusts the authorities in ", authorities_.Describe(),
+                  ", and AWS_CA_BUNDLE or SSL_CERT_FILE can name others");
+    return Error(ErrnoOfCurl(code), text);
+  }
   curl_easy_getinfo(curl, CURLINFO_RESPONSE_CODE, &reply.status);
   if (std::vector<std::string> silent = NewlySilent(curl, watch); !silent.empty())
     SetSilentAddresses(std::move(silent));

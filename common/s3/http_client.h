@@ -8,6 +8,7 @@
 #include "absl/status/statusor.h"
 #include "common/base/mutex.h"
 #include "common/base/time.h"
+#include "common/s3/authorities.h"
 #include "common/s3/signature.h"
 #include "common/threads/fork.h"
 
@@ -30,7 +31,8 @@ struct HttpReply {
 // must be safe to repeat. Thread-safe, and usable in a forked child.
 class HttpClient {
  public:
-  explicit HttpClient(std::string ca_bundle = "") : ca_bundle_(std::move(ca_bundle)) {}
+  explicit HttpClient(std::string ca_bundle = "")
+      : authorities_(Authorities::Find(std::move(ca_bundle))) {}
   HttpClient(const HttpClient&) = delete;
   HttpClient& operator=(const HttpClient&) = delete;
   ~HttpClient();
@@ -60,7 +62,7 @@ class HttpClient {
                                    const std::string& url, const Fields& headers,
                                    std::string_view body);
 
-  const std::string ca_bundle_;
+  const Authorities authorities_;
   ForkSafeMutex mutex_;
   uint32_t generation_ ABSL_GUARDED_BY(mutex_) = ForkGeneration();
   std::vector<Connection> idle_ ABSL_GUARDED_BY(mutex_);
