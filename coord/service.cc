@@ -1,6 +1,7 @@
 #include "coord/service.h"
 
 #include "common/base/strings.h"
+#include "common/base/version.h"
 #include "coord/ops/admin.h"
 #include "coord/ops/migrate.h"
 #include "coord/ops/ops.h"
@@ -117,6 +118,8 @@ void CoordinatorService::Handle(const std::shared_ptr<const rpc::Incoming>& inco
       if (rpc::Wants(op.get_map(), view->map())) *result.mutable_map() = view->map();
     } else if (op.has_stats()) {
       result.mutable_stats()->set_map_version(view->map().version());
+      result.mutable_stats()->set_release(std::string(kVersion));
+      result.mutable_stats()->set_time_ns(scheduler_.WallNanos());
     } else if (workers_.Run([this, incoming, &op] { Answer(*incoming, op); })) {
       continue;
     } else {

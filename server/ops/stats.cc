@@ -1,3 +1,4 @@
+#include "common/base/version.h"
 #include "server/namespace/open_file_leases.h"
 #include "server/namespace/repair_mark.h"
 #include "server/namespace/tables.h"
@@ -9,6 +10,8 @@ namespace kestrelfs::server::ops {
 absl::Status Stats(OpContext& context, Counters& counters, OpenFileLeases& leases) {
   kv::Transaction& txn = context.shard().txn();
   v1::Stats& stats = *context.result().mutable_stats();
+  stats.set_release(std::string(kVersion));
+  stats.set_time_ns(context.shard().now_ns());
   stats.set_inodes(txn.Count(kEntries));
   stats.set_ops(counters.ops);
   stats.set_messages(counters.messages);

@@ -83,6 +83,7 @@ absl::Status Stat(Invocation& invocation);
 
 absl::Status AddException(Invocation& invocation);
 absl::Status DiskFree(Invocation& invocation);
+absl::Status Doctor(Invocation& invocation);
 absl::Status RemoveException(Invocation& invocation);
 absl::Status ShowStatus(Invocation& invocation);
 

@@ -46,7 +46,7 @@ Command ForArchives(const Parsed& parsed) {
 absl::StatusOr<std::unique_ptr<Client>> ConnectFor(const Parsed& parsed) {
   const Command command = parsed.command;
   if (IsServer(command) || command == Init || command == Mount || command == RunGateway ||
-      command == RestoreFromArchive || command == ListArchive ||
+      command == Doctor || command == RestoreFromArchive || command == ListArchive ||
       command == ConcatenateFromArchive || command == MakeCertificates || command == ShowToken ||
       (command == Restore && parsed.arguments.dry_run))
     return nullptr;
@@ -58,7 +58,7 @@ int Main(int argc, char** argv) {
   parsed.command = ForArchives(parsed);
   if (parsed.command == nullptr) return parsed.exit_status;
   ReportCrashes();
-  RaiseDescriptorLimit();
+  if (parsed.command != Doctor) RaiseDescriptorLimit();  // It reports what other programs get.
   const absl::StatusOr<std::unique_ptr<Client>> client = ConnectFor(parsed);
   Invocation invocation(parsed.arguments, client.ok() ? client->get() : nullptr);
   invocation.Report(client.ok() ? parsed.command(invocation) : client.status());

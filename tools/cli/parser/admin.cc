@@ -33,6 +33,8 @@ class AdminGrammar : public Grammar {
   }
 
   void AddUpkeep() {
+    AddReport("doctor", Doctor, "Check this machine and its way to the cluster, and say what to do",
+              "doctor --addr 192.0.2.1:7410");
     CLI::App& status =
         AddReport("status", ShowStatus, "Show the servers and their counters", "status --watch");
     status.add_flag("-w,--watch", args_.watch, "Show the load, again and again until Ctrl-C");

@@ -99,6 +99,17 @@ struct ClusterStatus {
   std::vector<PinStatus> pins;
 };
 
+// One server, as this machine finds it.
+struct ServerProbe {
+  std::string name;  // Such as "mnode group 3".
+  std::string address;
+  absl::Status health;  // If this is an error, the rest is unknown.
+  // Empty for a server of the first release. Data nodes do not say.
+  std::optional<std::string> release;
+  // By how much its clock is surely ahead of this machine's, or if negative behind.
+  std::optional<std::chrono::nanoseconds> clock_lead;
+};
+
 struct BalanceOptions {
   // No group should have more than 1/n + epsilon of the inodes. The cluster remembers it.
   std::optional<double> epsilon;
@@ -218,6 +229,8 @@ class Admin {
 
   // A server that does not answer has an error for its health.
   absl::StatusOr<ClusterStatus> Status() const;
+  // Asks the coordinator, each group's primary and each data node once.
+  absl::StatusOr<std::vector<ServerProbe>> ProbeServers() const;
 
   // These return once the files of that name have moved. A move that outlasts the timeout, or a
   // crash, still completes.
