@@ -4,8 +4,8 @@ import os
 import subprocess
 
 import pytest
-from benchmarks.systems.gateway import aws_environment
 
+from benchmarks.systems.gateway import aws_environment
 from tests.support.harness import BINARY, run
 
 VARIABLES = ["AWS_CA_BUNDLE", "SSL_CERT_FILE", "SSL_CERT_DIR", "CONDA_PREFIX"]
@@ -13,7 +13,7 @@ VARIABLES = ["AWS_CA_BUNDLE", "SSL_CERT_FILE", "SSL_CERT_DIR", "CONDA_PREFIX"]
 
 @pytest.fixture
 def archive_after(server, fs, new_gateway, tmp_path):
-    """Writes to a bucket over https, after shell commands in a mount namespace with an empty /etc."""
+    """Writes to a bucket over https, after shell commands in a namespace with an empty /etc."""
     run("certs", tmp_path / "tls", "--host", "127.0.0.1")
     url = new_gateway("--tls", tmp_path / "tls").url
     fs.mkdir("/data")

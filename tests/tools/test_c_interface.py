@@ -103,6 +103,7 @@ def test_the_cxx_interface_does_not_link_with_another_abseil(shell, another_abse
         "#include <kestrelfs/client.h>\n"
         "int main() { return (new auto(kestrelfs::Client::Connect()))->ok() ? 0 : 3; }\n"
     )
-    build = "g++ -std=c++20 -O2 user.cc -Wl,--gc-sections $(pkg-config --cflags --libs kestrelfs-client)"
+    flags = "$(pkg-config --cflags --libs kestrelfs-client)"
+    build = f"g++ -std=c++20 -O2 user.cc -Wl,--gc-sections {flags}"
     assert shell(f"{build} && ./a.out") == ""
     assert "LibFS_was_built_with_another_Abseil" in shell(f"{build} {another_abseil}", status=1)
