@@ -20,7 +20,7 @@ constexpr std::chrono::seconds kQuietBeforeTrim{2};
 // Commits wait for one step, and then have as long for themselves.
 constexpr std::chrono::milliseconds kTrimStep{20};
 constexpr uint64_t kMinTrimBytes = 256 * kKiB;
-constexpr uint64_t kMinIdleTrimBytes = 4 * kMiB;
+constexpr uint64_t kMinIdleTrimBytes = kMiB;
 
 }  // namespace
 
