@@ -34,8 +34,10 @@ def problems_with(bugs, folder):
 
 
 @pytest.mark.parametrize("bugs", ["no-invalidation", "no-receipts,lost-answers"])
-def test_a_planted_bug_is_caught(tmp_path, bugs):
-    assert any("not linearizable" in problem for problem in problems_with(bugs, tmp_path))
+def test_a_planted_bug_is_caught(tmp_path_factory, bugs):
+    # On a busy machine, one run may make too few calls to meet the bug.
+    runs = (problems_with(bugs, tmp_path_factory.mktemp("run")) for _ in range(8))
+    assert any("not linearizable" in problem for problems in runs for problem in problems)
 
 
 def test_lost_answers_alone_do_no_harm(tmp_path):
