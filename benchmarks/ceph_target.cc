@@ -1,8 +1,10 @@
-#include <cephfs/libcephfs.h>
 #include <dirent.h>
 
 #include "benchmarks/descriptor_target.h"
 #include "benchmarks/targets.h"
+
+#if __has_include(<cephfs/libcephfs.h>)
+#include <cephfs/libcephfs.h>
 
 namespace kestrelfs::benchmarks {
 
@@ -66,3 +68,12 @@ absl::StatusOr<std::unique_ptr<bench::Target>> MakeCephTarget(const std::string&
 }
 
 }  // namespace kestrelfs::benchmarks
+
+#else
+
+absl::StatusOr<std::unique_ptr<kestrelfs::bench::Target>> kestrelfs::benchmarks::MakeCephTarget(
+    const std::string& /*configuration*/) {
+  return Error(ENOSYS, "this driver was built without libcephfs, which conda-forge does not have");
+}
+
+#endif

@@ -1,5 +1,7 @@
 #include "common/base/status.h"
 
+#include <array>
+#include <clocale>
 #include <cstdlib>
 #include <cstring>
 
@@ -46,10 +48,24 @@ absl::Status FirstFailure(std::span<const absl::Status> statuses) {
   return absl::OkStatus();
 }
 
+namespace {
+
+constexpr int kErrnoCount = EHWPOISON + 1;
+
+// Made when the library is loaded, since strerror takes a lock that a fork could leave held.
+// Never freed, since threads may outlive the program's destructors.
+const std::array<std::string, kErrnoCount>& kErrnoTexts = *[] {
+  auto* texts = new std::array<std::string, kErrnoCount>;
+  const locale_t plain = newlocale(LC_ALL_MASK, "C", nullptr);
+  for (int error = 0; error < kErrnoCount; ++error) (*texts)[error] = strerror_l(error, plain);
+  freelocale(plain);
+  return texts;
+}();
+
+}  // namespace
+
 std::string ErrnoText(int error) {
-  // Unlike strerror, this takes no lock that a fork could leave held.
-  const char* text = strerrordesc_np(error);
-  return text != nullptr ? text : Cat("error ", error);
+  return error >= 0 && error < kErrnoCount ? kErrnoTexts[error] : Cat("error ", error);
 }
 
 void Require(bool invariant, std::string_view what) {

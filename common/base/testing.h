@@ -4,6 +4,7 @@
 
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
+#include <malloc.h>
 #include <rapidcheck.h>
 
 #include <cstdlib>
@@ -17,7 +18,23 @@
 #include "common/base/strings.h"
 #include "common/base/time.h"
 
+// A sanitizer has this, and an allocator of its own.
+// NOLINTNEXTLINE(bugprone-reserved-identifier,readability-identifier-naming)
+extern "C" [[gnu::weak]] size_t __sanitizer_get_current_allocated_bytes();
+
 namespace kestrelfs::testing {
+
+// What the process has from its allocator just now.
+inline size_t AllocatedBytes() {
+  if (__sanitizer_get_current_allocated_bytes != nullptr)
+    return __sanitizer_get_current_allocated_bytes();
+#if __GLIBC_PREREQ(2, 33)
+  const auto usage = mallinfo2();
+#else
+  const auto usage = mallinfo();
+#endif
+  return static_cast<size_t>(usage.uordblks) + usage.hblkhd;
+}
 
 // A new folder, which is removed with all in it at the end of its scope.
 class TemporaryFolder {

@@ -53,6 +53,9 @@ class Parser final : public beast::http::basic_parser<true> {
     return on_body_impl(body, error);
   }
   void on_response_impl(int, beast::string_view, int, beast::error_code&) override {}
+  // This overrides only in newer releases of Beast. Older ones give trailers to on_field_impl.
+  [[maybe_unused]] void on_trailer_field_impl(beast::http::field, beast::string_view,
+                                              beast::string_view, beast::error_code&) {}
   void on_header_impl(beast::error_code&) override {}
   void on_body_init_impl(const boost::optional<uint64_t>&, beast::error_code&) override {}
   void on_chunk_header_impl(uint64_t, beast::string_view, beast::error_code&) override {}

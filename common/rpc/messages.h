@@ -46,6 +46,16 @@ void AppendAsFirstField(const google::protobuf::MessageLite& message, std::strin
                         std::string& out);
 void AppendVarintField(int field, uint64_t value, std::string& out);
 
+// The arena owns it, and its parts too.
+template <typename Message>
+Message* NewMessage(google::protobuf::Arena& arena) {
+#if GOOGLE_PROTOBUF_VERSION < 5027000  // There, Create would put the parts on the heap.
+  return google::protobuf::Arena::CreateMessage<Message>(&arena);
+#else
+  return google::protobuf::Arena::Create<Message>(&arena);
+#endif
+}
+
 // Parses into an arena that lives as long as the message. Null if the bytes are malformed.
 template <typename Message>
 std::shared_ptr<Message> ParseShared(std::string_view bytes) {
@@ -54,7 +64,7 @@ std::shared_ptr<Message> ParseShared(std::string_view bytes) {
   options.start_block_size = std::min(kLargestBlock, 512 + 4 * bytes.size());
   options.max_block_size = kLargestBlock;
   const auto arena = std::make_shared<google::protobuf::Arena>(options);
-  Message* message = google::protobuf::Arena::CreateMessage<Message>(arena.get());
+  Message* message = NewMessage<Message>(*arena);
   if (!message->ParseFromArray(bytes.data(), static_cast<int>(bytes.size()))) return nullptr;
   return {arena, message};
 }

@@ -13,7 +13,7 @@ namespace {
 
 std::string OpName(size_t kind) {
   const auto* const field = v1::Op::descriptor()->FindFieldByNumber(static_cast<int>(kind));
-  return field == nullptr ? "unknown" : field->name();
+  return field == nullptr ? "unknown" : std::string(field->name());
 }
 
 std::string VerbName(size_t kind) {

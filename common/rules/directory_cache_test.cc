@@ -1,7 +1,5 @@
 #include "common/rules/directory_cache.h"
 
-#include <malloc.h>
-
 #include <map>
 
 #include "common/base/limits.h"
@@ -33,12 +31,11 @@ TEST(DirectoryCache, NeverGivesWhatWasErasedOrReplaced) {
 
 TEST(DirectoryCache, SpendsUnderAHundredBytesOnAShortName) {
   constexpr size_t kCount = 230'000;  // Just after the index has doubled.
-  auto allocated = [] { return mallinfo2().uordblks + mallinfo2().hblkhd; };
-  const size_t before = allocated();
+  const size_t before = testing::AllocatedBytes();
   DirectoryCache cache(kGiB);
   for (size_t i = 1; i <= kCount; ++i) cache.Insert({i, "n01440764"}, {.id = i});
   EXPECT_EQ(cache.size(), kCount);
-  EXPECT_LT(allocated() - before, 100 * kCount);
+  EXPECT_LT(testing::AllocatedBytes() - before, 100 * kCount);
 }
 
 }  // namespace

@@ -22,7 +22,8 @@ namespace {
 constexpr std::chrono::seconds kKeptConnectionPatience{3};
 // Firewalls forget idle connections, and S3 itself closes them.
 constexpr std::chrono::seconds kMaxConnectionIdleTime{20};
-constexpr std::chrono::seconds kSlowDial{1};
+// Newer releases of libcurl try a name's next address after 200 ms.
+constexpr std::chrono::milliseconds kSlowDial{150};
 constexpr std::chrono::minutes kSilentAddressMemory{5};
 constexpr size_t kMaxSilentAddresses = 32;
 

@@ -1,13 +1,36 @@
 #include "common/threads/scheduler.h"
 
+#include <pthread.h>
+
 #include <thread>
 
 #include "common/base/random.h"
 #include "common/threads/tuning.h"
 
+// These wait by the steady clock. glibc has them from 2.30 on, and a wheel, which is built for an
+// older one, finds out when it is loaded.
+#if !__GLIBC_PREREQ(2, 30)
+extern "C" {
+[[gnu::weak]] int pthread_cond_clockwait(pthread_cond_t*, pthread_mutex_t*, clockid_t,
+                                         const timespec*);
+[[gnu::weak]] int sem_clockwait(sem_t*, clockid_t, const timespec*);
+}
+#endif
+
 namespace kestrelfs {
 
 namespace {
+
+// Without a steady wait, setting the wall clock back makes a wait that has begun that much longer.
+template <typename... Objects>
+bool TimedWait(auto* steady_wait, auto* wall_wait, Instant deadline, Objects*... objects) {
+  if (steady_wait != nullptr) {
+    const timespec limit = ToTimespec(deadline.time_since_epoch());
+    return steady_wait(objects..., CLOCK_MONOTONIC, &limit) == 0;
+  }
+  const timespec limit = ToTimespec(std::chrono::nanoseconds(WallNanos()) + (deadline - Now()));
+  return wall_wait(objects..., &limit) == 0;
+}
 
 class SystemThread final : public Thread {
  public:
@@ -35,15 +58,14 @@ class OperatingSystem final : public Scheduler {
 
  private:
   bool Wait(std::condition_variable& condition, std::mutex& held, Instant deadline) override {
-    std::unique_lock lock(held, std::adopt_lock);
-    bool in_time = true;
     if (deadline == Instant::max()) {
-      condition.wait(lock);  // NOLINT(bugprone-spuriously-wake-up-functions): the caller loops.
-    } else {
-      in_time = condition.wait_until(lock, deadline) == std::cv_status::no_timeout;
+      // NOLINTNEXTLINE(bugprone-spuriously-wake-up-functions): the caller loops.
+      return pthread_cond_wait(condition.native_handle(), held.native_handle()) == 0;
     }
-    lock.release();
-    return in_time;
+    // The wall clock may have jumped ahead.
+    return TimedWait(pthread_cond_clockwait, pthread_cond_timedwait, deadline,
+                     condition.native_handle(), held.native_handle()) ||
+           Now() < deadline;
   }
 
   void Notify(std::condition_variable& condition, bool all) override {
@@ -52,8 +74,7 @@ class OperatingSystem final : public Scheduler {
 
   bool Acquire(sem_t& semaphore, Instant deadline) override {
     if (deadline == Instant::max()) return sem_wait(&semaphore) == 0;
-    const timespec limit = ToTimespec(deadline.time_since_epoch());
-    return sem_clockwait(&semaphore, CLOCK_MONOTONIC, &limit) == 0;
+    return TimedWait(sem_clockwait, sem_timedwait, deadline, &semaphore);
   }
 
   void Release(sem_t& semaphore) override { sem_post(&semaphore); }

@@ -1,22 +1,12 @@
-#include <malloc.h>
-
 #include "common/base/testing.h"
 #include "libfs/file/buffer_pool.h"
 #include "libfs/file/memory_budget.h"
-
-// A sanitizer has this, and an allocator of its own.
-// NOLINTNEXTLINE(bugprone-reserved-identifier,readability-identifier-naming)
-extern "C" [[gnu::weak]] size_t __sanitizer_get_current_allocated_bytes();
 
 namespace kestrelfs::libfs {
 
 namespace {
 
-size_t AllocatedBytes() {
-  if (__sanitizer_get_current_allocated_bytes != nullptr)
-    return __sanitizer_get_current_allocated_bytes();
-  return mallinfo2().uordblks + mallinfo2().hblkhd;
-}
+using testing::AllocatedBytes;
 
 TEST(BufferPool, ReusesMemoryThatIsLargeEnough) {
   const auto pool = std::make_shared<BufferPool>(64 << 20);

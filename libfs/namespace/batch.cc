@@ -3,6 +3,7 @@
 #include <thread>
 
 #include "common/base/status.h"
+#include "common/rpc/messages.h"
 #include "libfs/file/open_file.h"
 #include "libfs/namespace/file_info.h"
 #include "libfs/namespace/path_error.h"
@@ -19,8 +20,7 @@ bool ChangesFile(const v1::Op& op) {
 }  // namespace
 
 Batch::Batch(const Context& context)
-    : context_(context),
-      credentials_(google::protobuf::Arena::CreateMessage<v1::Credentials>(&arena_)) {
+    : context_(context), credentials_(rpc::NewMessage<v1::Credentials>(arena_)) {
   context.GetCredentials(*credentials_);
 }
 
@@ -38,7 +38,7 @@ v1::Op& Batch::AddForNode(const NodeRef& node) {
 }
 
 v1::Op& Batch::AddPath(std::string_view path) {
-  v1::Op& op = *google::protobuf::Arena::CreateMessage<v1::Op>(&arena_);
+  v1::Op& op = *rpc::NewMessage<v1::Op>(arena_);
   op.set_path(Bounded(path));
   op.unsafe_arena_set_allocated_credentials(credentials_);
   if (context_.base()) SetHandle(*context_.base(), *op.mutable_base());
@@ -99,7 +99,7 @@ void Batch::RunAfterOwnWrites(Session& session) {
   std::vector<Request> first = requests_;
   for (Request& request : first) {
     if (!ChangesFile(*request.op)) continue;
-    v1::Op& stat = *google::protobuf::Arena::CreateMessage<v1::Op>(&arena_);
+    v1::Op& stat = *rpc::NewMessage<v1::Op>(arena_);
     stat.set_path(request.op->path());
     if (request.op->has_base()) *stat.mutable_base() = request.op->base();
     if (request.op->has_handle()) *stat.mutable_handle() = request.op->handle();

@@ -1,6 +1,7 @@
 #include "python/native/convert.h"
 
 #include <cxxabi.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include <csignal>
@@ -97,7 +98,8 @@ bool Interruptible::Holding(absl::FunctionRef<void()> call) {
 }
 
 bool Interruptible::RunHandlers() {
-  if (gettid() != getpid()) return exception_ != nullptr;  // Only the main thread runs them.
+  // Only the main thread runs them. glibc 2.28 has no gettid.
+  if (syscall(SYS_gettid) != getpid()) return exception_ != nullptr;
   return !Holding([] {
     if (InterruptScope::MayReenter()) {
       if (PyErr_CheckSignals() != 0) throw py::error_already_set();

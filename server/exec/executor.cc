@@ -5,6 +5,7 @@
 
 #include "common/base/limits.h"
 #include "common/replication/member.h"
+#include "common/rpc/messages.h"
 #include "common/rules/records.h"
 #include "server/exec/forwarder.h"
 #include "server/exec/replier.h"
@@ -136,7 +137,7 @@ void Executor::RunReads(std::span<Task> tasks) {
       Effects effects;
       const Run run{group_, database_, guard, shard, receipts, effects};
       for (Task& task : tasks) {
-        v1::Result& result = *google::protobuf::Arena::CreateMessage<v1::Result>(&arena);
+        v1::Result& result = *rpc::NewMessage<v1::Result>(arena);
         runner_.Execute(run, task, result);
         if (task.need == Task::Need::kNothing) replier.Answer(task, result);
         arena.Reset();
@@ -171,7 +172,7 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
       if (results.size() % kOpsPerGuard == 0) guard.emplace(replica_);
       const size_t written = txn.bytes_written();
       Task& task = tasks[results.size()];
-      results.push_back(google::protobuf::Arena::CreateMessage<v1::Result>(&arena));
+      results.push_back(rpc::NewMessage<v1::Result>(arena));
       runner_.Execute({group_, database_, *guard, shard, receipts, effects}, task, *results.back());
       mutations += txn.bytes_written() > written ? 1 : 0;
     }

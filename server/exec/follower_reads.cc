@@ -2,6 +2,7 @@
 
 #include "common/kv/record.h"
 #include "common/replication/history.h"
+#include "common/rpc/messages.h"
 #include "common/rules/records.h"
 #include "server/exec/replier.h"
 #include "server/namespace/tables.h"
@@ -109,7 +110,7 @@ absl::Status FollowerReads::RunBatch(Batch& batch, v1::PositionOp& question, rpc
         batch.refused.push_back(std::move(task));
         continue;
       }
-      v1::Result* const result = google::protobuf::Arena::CreateMessage<v1::Result>(&batch.arena);
+      v1::Result* const result = rpc::NewMessage<v1::Result>(batch.arena);
       runner_.Execute({group_, database_, guard, shard, receipts, effects}, task, *result);
       // Its own disk's trouble is no answer.
       const bool done = task.need == Task::Need::kNothing && result->error() != EIO;

@@ -54,6 +54,15 @@ class Breakpoint {
   bool holding_ = false;
 };
 
+// Newer releases of gRPC close a server's port a moment after it has stopped.
+template <typename Start>
+auto OncePortIsFree(Start start) {
+  for (const Instant limit = Now() + std::chrono::seconds(60);; std::this_thread::yield()) {
+    auto server = start();
+    if (ErrorNumber(server.status()) != EADDRINUSE || Now() > limit) return Must(std::move(server));
+  }
+}
+
 // Roles that stop and start one at a time, at the same addresses. It has two data nodes.
 class TestCluster {
  public:
@@ -75,19 +84,20 @@ class TestCluster {
   }
 
   void StartMNode(uint32_t group) {
-    mnodes_[group] =
-        Must(server::MNode::Start({.resources = &resources,
+    mnodes_[group] = OncePortIsFree([&] {
+      return server::MNode::Start({.resources = &resources,
                                    .home = Home(Cat("mnode-", group)),
                                    .group = group,
                                    .listen = Must(Address::Parse(options_.mnodes[group])),
-                                   .faults = breakpoint.hook()}));
+                                   .faults = breakpoint.hook()});
+    });
     options_.mnodes[group] = mnodes_[group]->address();
   }
 
   void StopMNode(uint32_t group) { mnodes_[group].reset(); }
 
   void StartCoordinator() {
-    coordinator_ = Must(coord::Coordinator::Start(options_));
+    coordinator_ = OncePortIsFree([&] { return coord::Coordinator::Start(options_); });
     options_.listen = Must(Address::Parse(coordinator_->address()));
     Require(coordinator_->AwaitRecovery(std::chrono::seconds(60)),
             "the coordinator did not recover");
