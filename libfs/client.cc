@@ -21,11 +21,6 @@
 
 namespace kestrelfs {
 
-bool libfs::LibFS_was_built_with_another_Abseil_or_std_string_so_use_kestrelfs_c_h(
-    const absl::Status*, absl::string_view, const std::string*) {
-  return true;
-}
-
 namespace {
 
 constexpr std::string_view kScheme = "kestrelfs://";
