@@ -8,7 +8,7 @@ import dataclasses
 import errno
 import os
 from collections.abc import Iterable
-from typing import IO, Any, Self
+from typing import IO, TYPE_CHECKING, Any
 
 from kestrelfs import _native
 from kestrelfs._calls.files import FileCalls
@@ -18,6 +18,8 @@ from kestrelfs._calls.transfers import TransferCalls
 from kestrelfs._file import RawFile
 from kestrelfs._types import Path
 
+if TYPE_CHECKING:
+    from typing import Self  # Python 3.10 has none.
 _User = tuple[int, int, list[int]]
 
 DEFAULT_TIMEOUT = 30.0
@@ -80,7 +82,7 @@ class FileSystem(FileCalls, NameCalls, ListingCalls, TransferCalls):
         """Refuses further calls. Files that are open stay usable."""
         self._connection = None
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Self":
         return self
 
     def __exit__(self, *exception: object) -> None:

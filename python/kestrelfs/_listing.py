@@ -5,9 +5,12 @@ import os
 import posixpath
 import stat
 from collections.abc import Callable, Iterator
-from typing import AnyStr, Generic, NamedTuple, Self
+from typing import TYPE_CHECKING, AnyStr, Generic, NamedTuple
 
 from kestrelfs import _native
+
+if TYPE_CHECKING:
+    from typing import Self  # Python 3.10 has none.
 
 
 def stat_one(
@@ -76,13 +79,13 @@ class ScandirIterator(Generic[AnyStr]):
         rows = client.read_dir(path)
         self._entries: Iterator[DirEntry[AnyStr]] = (DirEntry(client, path, *row) for row in rows)
 
-    def __iter__(self) -> Self:
+    def __iter__(self) -> "Self":
         return self
 
     def __next__(self) -> DirEntry[AnyStr]:
         return next(self._entries)
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Self":
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -183,7 +183,7 @@ class KestrelFileSystem(LiteralNames):
         return [result.st_size for result in self.client.stat_many(self._strip_protocol(paths))]
 
     def modified(self, path: str) -> datetime.datetime:
-        return datetime.datetime.fromtimestamp(self.info(path)["mtime"], datetime.UTC)
+        return datetime.datetime.fromtimestamp(self.info(path)["mtime"], datetime.timezone.utc)
 
     def get_mapper(
         self,

@@ -11,11 +11,13 @@ import tempfile
 import zlib
 from array import array
 from collections.abc import Callable, Hashable, Iterable
-from typing import IO, Any, Self, cast
+from typing import IO, TYPE_CHECKING, Any, cast
 
 from kestrelfs._filesystem import FileSystem
 from kestrelfs.torch._shared import SharedMemory
 
+if TYPE_CHECKING:
+    from typing import Self  # Python 3.10 has none.
 _MAGIC = b"KFSINDEX"
 _FORMAT = 1
 _HEADER = struct.Struct("<8sIIQ")  # The magic, the format, a CRC of the rest, the JSON's length.
@@ -87,7 +89,7 @@ class Index:
         file.write(self._memory.view)
 
     @classmethod
-    def load(cls, file: IO[bytes], name: str) -> Self:
+    def load(cls, file: IO[bytes], name: str) -> "Self":
         start = file.read(_HEADER.size)
         if len(start) < _HEADER.size or not start.startswith(_MAGIC):
             raise ValueError(f"{name!r} is not a KestrelFS index")
@@ -157,7 +159,7 @@ def open_anywhere(fs: FileSystem, name: str) -> IO[bytes]:
         return fs.open(name, "rb")
     except FileNotFoundError as error:
         if os.path.isfile(name):
-            error.add_note(f"For the file on this machine, write {_LOCAL + name!r}.")
+            error.strerror = f"{error.strerror} (on this machine, it is {_LOCAL + name!r})"
         raise
 
 
