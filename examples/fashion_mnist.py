@@ -1,20 +1,24 @@
 """Trains a small network on Fashion-MNIST, read from KestrelFS as 70,000 PNG files.
 
 The images and labels are Zalando Research's, from Debian's dataset-fashion-mnist package.
+On a machine without that, it draws as many pictures of digits.
 """
 
 import argparse
 import gzip
+import itertools
+import random
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -22,27 +26,47 @@ import kestrelfs
 from kestrelfs.torch import ImageFolder
 
 SOURCE = Path("/usr/share/datasets/fashion-mnist")
-SPLITS = {"train": "train", "test": "t10k"}
+SPLITS = {"train": ("train", 60_000), "test": ("t10k", 10_000)}
 CLASSES = "t-shirt trouser pullover dress coat sandal shirt sneaker bag ankle-boot".split()  # noqa: SIM905
 SIDE = 28
 BATCH = 128
 
 
-def read_idx(name: str, header_bytes: int) -> np.ndarray:
-    return np.frombuffer(gzip.decompress((SOURCE / name).read_bytes()), np.uint8, -1, header_bytes)
+def read_idx(path: Path, header_bytes: int) -> np.ndarray:
+    return np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, -1, header_bytes)
 
 
-def write_pngs(folder: Path, limit: int | None) -> int:
+def fashion(source: Path, stem: str) -> Iterator[tuple[Image.Image, str]]:
+    images = read_idx(source / f"{stem}-images-idx3-ubyte.gz", 16).reshape(-1, SIDE, SIDE)
+    labels = read_idx(source / f"{stem}-labels-idx1-ubyte.gz", 8)
+    for image, label in zip(images, labels, strict=True):
+        yield Image.fromarray(image), CLASSES[label]
+
+
+def digits(seed: str) -> Iterator[tuple[Image.Image, str]]:
+    """Each is turned and moved at random."""
+    chance = random.Random(seed)
+    upright = [Image.new("L", (SIDE, SIDE)) for _ in CLASSES]
+    for digit, image in enumerate(upright):
+        ImageDraw.Draw(image).text((SIDE / 2, SIDE / 2), str(digit), 255, anchor="mm", font_size=24)
+    for digit, image in itertools.cycle(enumerate(upright)):
+        shift = (chance.randint(-2, 2), chance.randint(-2, 2))
+        yield image.rotate(chance.uniform(-20, 20), translate=shift), str(digit)
+
+
+def write_pngs(source: Path, folder: Path, limit: int | None) -> int:
     """Writes SPLIT/CLASS/NUMBER.png, and returns the count."""
+    what = "Fashion-MNIST" if source.is_dir() else f"digits, since {source} is missing,"
+    print(f"Writing {what} as PNG files...", flush=True)
     count = 0
-    for split, stem in SPLITS.items():
-        images = read_idx(f"{stem}-images-idx3-ubyte.gz", 16).reshape(-1, SIDE, SIDE)[:limit]
-        labels = read_idx(f"{stem}-labels-idx1-ubyte.gz", 8)[:limit]
-        for name in CLASSES:
-            (folder / split / name).mkdir(parents=True)
-        for number, (image, label) in enumerate(zip(images, labels, strict=True)):
-            Image.fromarray(image).save(folder / split / CLASSES[label] / f"{number:05}.png")
-        count += len(images)
+    for split, (stem, size) in SPLITS.items():
+        pictures = fashion(source, stem) if source.is_dir() else digits(stem)
+        for number, (image, name) in enumerate(
+            itertools.islice(pictures, min(size, limit or size))
+        ):
+            (folder / split / name).mkdir(parents=True, exist_ok=True)
+            image.save(folder / split / name / f"{number:05}.png")
+            count += 1
     return count
 
 
@@ -101,14 +125,15 @@ def accuracy(model: nn.Module, batches: DataLoader[Any]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limit", type=int, help="use only this many images of each split")
-    limit = parser.parse_args().limit
+    parser.add_argument("--source", type=Path, default=SOURCE, help="Fashion-MNIST's folder")
+    arguments = parser.parse_args()
     torch.manual_seed(0)
     torch.set_num_threads(1)  # The other cores decode.
 
     with tempfile.TemporaryDirectory(prefix="kestrelfs-demo-") as scratch:
         images = Path(scratch, "images")
-        print("Writing Fashion-MNIST as PNG files...", flush=True)
-        print(f"Importing {write_pngs(images, limit):,} files...", flush=True)
+        count = write_pngs(arguments.source, images, arguments.limit)
+        print(f"Importing {count:,} files...", flush=True)
         with kestrelfs.local(Path(scratch, "volume")) as fs:
             command = Path(sys.executable).with_name("kestrelfs")
             options = ["--progress", "--addr", fs.address]
