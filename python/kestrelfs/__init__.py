@@ -5,11 +5,22 @@ The datasets are in `kestrelfs.torch`.
 """
 
 from kestrelfs._archive import Archive
+from kestrelfs._c_library import get_include, get_library_dir
 from kestrelfs._file import RawFile
 from kestrelfs._filesystem import FileSystem, connect
 from kestrelfs._listing import DirEntry
 from kestrelfs._local import LocalFileSystem, local
 from kestrelfs._native import VERSION
 
-__all__ = ["Archive", "DirEntry", "FileSystem", "LocalFileSystem", "RawFile", "connect", "local"]
+__all__ = [
+    "Archive",
+    "DirEntry",
+    "FileSystem",
+    "LocalFileSystem",
+    "RawFile",
+    "connect",
+    "get_include",
+    "get_library_dir",
+    "local",
+]
 __version__ = VERSION

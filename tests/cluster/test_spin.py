@@ -6,6 +6,8 @@ import subprocess
 
 import pytest
 
+pytestmark = pytest.mark.debian
+
 MODELS = pathlib.Path(__file__).resolve().parent / "models"
 
 FENCES = {

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import filelock
+import pytest
 import safetensors.torch
 import torch
 
@@ -40,6 +41,7 @@ def test_git_and_a_compile(server, mnt):
     server.check()
 
 
+@pytest.mark.debian  # conda-forge's rsync has no ACLs.
 def test_tar_and_rsync_keep_everything(mount, tmp_path):
     one, two = mount().path, mount().path
     source = make_source(tmp_path / "source")

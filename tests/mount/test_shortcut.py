@@ -11,6 +11,8 @@ import pytest
 
 from tests.support.harness import BINARY, REPOSITORY
 
+pytestmark = pytest.mark.debian
+
 PYTHON = "/usr/bin/python3"
 INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin

@@ -44,7 +44,10 @@ def shell(prefix, server, tmp_path):
 @pytest.fixture
 def another_abseil(tmp_path):
     """Compiler options. Each release of Abseil has its names in a namespace of its own."""
-    options = pathlib.Path("/usr/include/absl/base/options.h").read_text()
+    folder = subprocess.check_output(
+        ["pkg-config", "--variable=includedir", "absl_base"], text=True
+    )
+    options = pathlib.Path(folder.strip(), "absl/base/options.h").read_text()
     (tmp_path / "other/absl/base").mkdir(parents=True)
     (tmp_path / "other/absl/base/options.h").write_text(
         re.sub(r"(#define ABSL_OPTION_INLINE_NAMESPACE_NAME) \w+", r"\1 lts_other", options)

@@ -56,17 +56,17 @@ def test_shell_examples(page, options, server):
     server.check()
 
 
-def test_the_readme_lists_the_build_packages():
-    needed = re.findall(r"BUILD_PACKAGES=\((.*?)\)", (REPOSITORY / "dev").read_text(), re.DOTALL)
-    (listed,) = re.findall(
-        r"apt-get install ((?:.*\\\n)*.*)", (REPOSITORY / "README.md").read_text()
-    )
-    assert listed.replace("\\", "").split() == needed[0].split()
+def test_the_manual_lists_the_build_packages():
+    script = (REPOSITORY / "tools/dev/debian.sh").read_text()
+    (needed,) = re.findall(r"BUILD_PACKAGES=\((.*?)\)", script, re.DOTALL)
+    page = (REPOSITORY / "docs/install.md").read_text()
+    (listed,) = re.findall(r"apt-get install ((?:.*\\\n)+.*)", page)
+    assert listed.replace("\\", "").split() == needed.split()
 
 
 def test_every_command_has_help_with_an_example():
     def subcommands(text):
-        return re.findall(r"^  (\w+)", text.partition("Subcommands:")[2], re.MULTILINE)
+        return re.findall(r"^  (\w+)", text.lower().partition("subcommands:")[2], re.MULTILINE)
 
     pending = [[name] for name in subcommands(run("--help").stdout)]
     assert ["export"] in pending

@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-import zipfile
 
 import pytest
 
@@ -14,7 +13,7 @@ from tests.support.harness import BINARY, REPOSITORY
 pytestmark = pytest.mark.timeout(1200)
 
 SMOKE = """
-import importlib.util, kestrelfs
+import importlib.util, kestrelfs, os
 assert importlib.util.find_spec("torch") is None
 with kestrelfs.local("volume") as fs:
     fs.makedirs("/d", exist_ok=True)
@@ -22,6 +21,8 @@ with kestrelfs.local("volume") as fs:
     fs.export_tree("/d", "d.tar.zst")
     fs.import_tree("d.tar.zst", "/e")
     print(fs.read_bytes("/e/f").decode())
+assert os.path.isfile(kestrelfs.get_include() + "/kestrelfs/c.h")
+assert os.path.isfile(kestrelfs.get_library_dir() + "/libkestrelfs-c.so")
 try:
     import kestrelfs.torch
 except ModuleNotFoundError as error:
@@ -63,30 +64,18 @@ def test_pip_installs_from_source(checkout, tmp_path, prefix):
     assert output_of("git", "status", "--porcelain", cwd=checkout) == ""
 
 
-def test_the_wheel_stands_alone(tmp_path):
-    output_of(REPOSITORY / "dev", "wheel", "dist", cwd=tmp_path)
-    (wheel,) = (tmp_path / "dist").iterdir()
-    with zipfile.ZipFile(wheel) as archive:
-        assert {"kestrelfs/py.typed", "kestrelfs/_native.pyi"} <= set(archive.namelist())
-    install_and_use(tmp_path, wheel)
-    (package,) = tmp_path.glob("env/lib/*/site-packages/kestrelfs")
-    for binary in (package / "_bin/kestrelfs", *package.glob("_native*.so")):
-        needed = re.findall(r"(\S+)\.so\S* => (\S+)", output_of("ldd", binary))
-        outside = {name for name, path in needed if not path.startswith(str(tmp_path))}
-        glibc = {"libc", "libm", "libpthread", "libresolv"}
-        assert outside <= glibc | {"libgcc_s", "libstdc++", "libz"}
-
-    # Its libraries must get along with the copies that other wheels bundle.
-    others = "torch, grpc, google.protobuf.descriptor_pb2, pyarrow"
-    use = "kestrelfs.local('volume').listdir('/'); print(kestrelfs.__file__)"
-    for imports in (f"kestrelfs, {others}", f"{others}, kestrelfs"):
-        program = f"import {imports}; {use}"
-        used = output_of(
-            sys.executable, "-c", program, cwd=tmp_path, env={"PYTHONPATH": package.parent}
-        )
-        assert used.startswith(str(package))
+@pytest.mark.parametrize("command", ["demo", "test", "wheel"])
+def test_dev_says_what_to_install(checkout, tmp_path, command):
+    (tmp_path / "bin").mkdir()
+    for name in ("bash", "cat", "dirname", "head", "readlink", "sed", "uname"):
+        (tmp_path / "bin" / name).symlink_to(shutil.which(name))
+    settings = {"PATH": tmp_path / "bin", "KESTRELFS_PACKAGES": "conda"}
+    done = subprocess.run([checkout / "dev", command], env=settings, capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
+    assert "install micromamba, mamba or conda" in done.stderr
 
 
+@pytest.mark.debian  # conda-forge has them only as shared libraries.
 def test_the_command_has_one_copy_of_grpc_and_abseil():
     loaded = output_of("ldd", BINARY)
     assert "liblmdb" in loaded

@@ -1,6 +1,6 @@
 # A program links one of three targets: kestrelfs::c, the C interface; kestrelfs::client, the C++ one;
 # or kestrelfs::kestrelfs, which adds the calls of admin.h and transfer.h. The last two need Abseil,
-# and `COMPONENTS c` leaves them out.
+# and `COMPONENTS c` leaves them out. The Python package has only the first.
 
 function(_kestrelfs_import target library standard needs)
   if(TARGET ${target})
@@ -17,12 +17,12 @@ function(_kestrelfs_import target library standard needs)
 endfunction()
 
 if(CMAKE_CXX_COMPILER_LOADED)
-  _kestrelfs_import(kestrelfs::c libkestrelfs-c.so.0 cxx_std_17 "")
+  _kestrelfs_import(kestrelfs::c libkestrelfs-c.so cxx_std_17 "")
 else()
-  _kestrelfs_import(kestrelfs::c libkestrelfs-c.so.0 "" "")
+  _kestrelfs_import(kestrelfs::c libkestrelfs-c.so "" "")
 endif()
 
-if(NOT "${kestrelfs_FIND_COMPONENTS}" STREQUAL "c")
+if(NOT "${kestrelfs_FIND_COMPONENTS}" STREQUAL "c" AND EXISTS "${CMAKE_CURRENT_LIST_DIR}/../../libkestrelfs.so.0")
   include(CMakeFindDependencyMacro)
   find_dependency(absl)
   _kestrelfs_import(kestrelfs::client libkestrelfs-client.so.0 cxx_std_20 "absl::status;absl::statusor")
