@@ -2,9 +2,11 @@
 #include "kestrelfs/client.h"
 
 #include <cstdlib>
+#include <filesystem>
 #include <thread>
 
 #include "absl/strings/ascii.h"
+#include "absl/strings/numbers.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "common/base/address.h"
@@ -101,7 +103,52 @@ absl::StatusOr<std::string> TrustedAuthority(const std::string& file) {
   return text;
 }
 
+absl::Status ChooseCache(const ClientOptions& options, libfs::Transport::Options& transport) {
+  auto variable = [](const char* name) {
+    const char* const value = std::getenv(name);
+    return std::string(value == nullptr ? "" : value);
+  };
+  const std::string folder =
+      options.cache_dir.empty() ? variable("KESTRELFS_CACHE_DIR") : options.cache_dir;
+  if (folder.empty()) {
+    return options.cache_size == 0 ? absl::OkStatus()
+                                   : Error(EINVAL, "a cache size needs a cache folder");
+  }
+  transport.cache_size = options.cache_size;
+  if (const std::string size = variable("KESTRELFS_CACHE_SIZE");
+      options.cache_size == 0 && !size.empty()) {
+    KFS_ASSIGN_OR_RETURN(transport.cache_size, ParseCacheSize(size));
+  }
+  std::error_code ignored;
+  transport.cache_dir = std::filesystem::absolute(folder, ignored);
+  const absl::Status status =
+      libfs::NodeCache::Open(transport.cache_dir, transport.cache_size).status();
+  // A disk that is full or failing only makes reads miss.
+  const int error = ErrorNumber(status);
+  if (error == ENOSPC || error == EDQUOT || error == EIO) return absl::OkStatus();
+  return Annotate(status, Cat("cannot use ", Quote(folder), " as a cache"));
+}
+
 }  // namespace
+
+absl::StatusOr<uint64_t> ParseCacheSize(std::string_view text) {
+  const std::string plain = absl::AsciiStrToUpper(absl::StripAsciiWhitespace(ToAbsl(text)));
+  const size_t digits = std::min(plain.find_first_not_of("0123456789. "), plain.size());
+  const std::string_view unit = std::string_view(plain).substr(digits);
+  double scale = unit.empty() || unit == "B" ? 1 : 0;
+  double power = 1;
+  for (const char* prefix : {"K", "M", "G", "T", "P"}) {
+    power *= kKiB;
+    if (unit == prefix || unit == Cat(prefix, "B") || unit == Cat(prefix, "IB")) scale = power;
+  }
+  double number = 0;
+  if (!absl::SimpleAtod(plain.substr(0, digits), &number) || number * scale < kMinNodeCacheBytes ||
+      number * scale > kMaxNodeCacheBytes) {
+    return Error(EINVAL,
+                 Cat("the cache size ", Quote(text), " is not one from 1M to 1P, like 500G"));
+  }
+  return static_cast<uint64_t>(number * scale);
+}
 
 absl::StatusOr<std::unique_ptr<Client>> Client::Connect(std::string_view address,
                                                         const ClientOptions& options) {
@@ -119,6 +166,8 @@ absl::StatusOr<std::unique_ptr<Client>> Client::Connect(std::string_view address
   }
   KFS_ASSIGN_OR_RETURN(transport.credentials,
                        security::ChannelCredentials::From(secret, authority));
+  KFS_RETURN_IF_ERROR(ChooseCache(options, transport));
+  transport.family_counters = libfs::Counters::NewShared();
   absl::StatusOr<Sessions> sessions = OpenSessions(transport, options.memory_budget);
   if (MayWantTls(sessions.status()) && transport.credentials->tls == nullptr) {
     return Error(ErrorNumber(sessions.status()),
@@ -159,6 +208,21 @@ Credentials Client::user() const {
 }
 
 const std::optional<Credentials>& Client::fixed_user() const { return context_->fixed_user(); }
+
+ClientStats Client::Stats(bool with_forks) const {
+  const absl::StatusOr<libfs::Session*> session = context_->session();
+  if (!session.ok()) return {};
+  const libfs::Counters& counters = (*session)->transport().counters(with_forks);
+  using enum libfs::Counter;
+  return {.files_read = counters[kFilesRead],
+          .bytes_read = counters[kBytesRead],
+          .cache_hit_bytes = counters[kCacheHitBytes],
+          .cache_miss_bytes = counters[kCacheMissBytes],
+          .shared_memory_bytes = counters[kSharedMemoryBytes],
+          .retries = counters[kRetries],
+          .hedged_reads = counters[kHedgedReads],
+          .wait_seconds = static_cast<double>(counters[kWaitNanos]) / std::nano::den};
+}
 
 const std::string& Client::address() const { return context_->address(); }
 

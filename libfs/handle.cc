@@ -42,6 +42,26 @@ struct Attachment {
   bool closed ABSL_GUARDED_BY(write_mutex) = false;
 };
 
+absl::StatusOr<size_t> ReadRangesOf(OpenFile& file, OpenFile::Pin pin,
+                                    std::span<const File::Range> ranges) {
+  for (;;) {
+    KFS_ASSIGN_OR_RETURN(const InodePtr inode, file.Snapshot(pin));
+    std::vector<rpc::BlobJob> jobs;
+    size_t total = 0;
+    for (const auto& [offset, buffer] : ranges) {
+      if (offset >= inode->size()) continue;
+      const size_t count = std::min<uint64_t>(buffer.size(), inode->size() - offset);
+      KFS_RETURN_IF_ERROR(PlanRead(inode->content(), offset, buffer.first(count), jobs));
+      total += count;
+    }
+    file.transport().Read(jobs);
+    const absl::Status status = FirstFailure(jobs);
+    if (status.ok()) return total;
+    if (ErrorNumber(status) != ENOENT) return status;
+    KFS_RETURN_IF_ERROR(file.Renew(pin, *inode));
+  }
+}
+
 // The File that Client::Open returns, which its caller owns. It keeps its context, and so its
 // session, alive. Thread-safe.
 //
@@ -72,10 +92,14 @@ class Handle final : public File {
   }
 
   absl::StatusOr<size_t> Pread(std::span<char> buffer, uint64_t offset) override {
-    return With<size_t>([&](Attachment& attachment) -> absl::StatusOr<size_t> {
-      if ((flags_ & O_ACCMODE) == O_WRONLY) return Error(EBADF, "the file is not open for reading");
-      if (opened_as_.is_directory()) return Error(EISDIR);
+    return Reading([&](Attachment& attachment) {
       return attachment.reads.Read(*attachment.file, attachment.pin, offset, buffer);
+    });
+  }
+
+  absl::StatusOr<size_t> ReadRanges(std::span<const Range> ranges) override {
+    return Reading([&](Attachment& attachment) {
+      return ReadRangesOf(*attachment.file, attachment.pin, ranges);
     });
   }
 
@@ -202,6 +226,16 @@ class Handle final : public File {
     return value;
   }
 
+  absl::StatusOr<size_t> Reading(absl::FunctionRef<absl::StatusOr<size_t>(Attachment&)> read) {
+    return With<size_t>([&](Attachment& attachment) -> absl::StatusOr<size_t> {
+      if ((flags_ & O_ACCMODE) == O_WRONLY) return Error(EBADF, "the file is not open for reading");
+      if (opened_as_.is_directory()) return Error(EISDIR);
+      KFS_ASSIGN_OR_RETURN(const size_t count, read(attachment));
+      attachment.file->transport().Count(Counter::kBytesRead, count);
+      return count;
+    });
+  }
+
   absl::Status Do(absl::FunctionRef<absl::Status(Attachment&)> body) {
     const InterruptScope::Locked locked;
     const absl::StatusOr<std::shared_ptr<Attachment>> attachment = Attached();
@@ -279,6 +313,8 @@ absl::StatusOr<std::unique_ptr<File>> OpenHandle(std::shared_ptr<const Context> 
   if (open.create()) batch.SetMode(mode, /*apply_umask=*/true, *open.mutable_mode());
   batch.Run();
   KFS_RETURN_IF_ERROR(batch.status(0));
+  if (open.read() && S_ISREG(batch.result(0)->inode().mode()))
+    session->transport().Count(Counter::kFilesRead, 1);
   return std::make_unique<Handle>(std::move(context), *session, batch.op(0), *batch.result(0),
                                   flags);
 }

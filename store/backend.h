@@ -34,6 +34,7 @@ struct Backend {
   DamagedBlobs damaged;
   std::atomic<bool> sealed = false;
   std::atomic<size_t> connections = 0;
+  std::atomic<size_t> windows = 0;
   Cache* cache = nullptr;  // Null unless the blobs are in a bucket.
 };
 

@@ -1,8 +1,6 @@
 #include "store/connection.h"
 
 #include <fcntl.h>
-#include <netinet/tcp.h>
-#include <sys/sendfile.h>
 
 #include <algorithm>
 #include <boost/asio/co_spawn.hpp>
@@ -22,12 +20,6 @@
 
 namespace kestrelfs::store {
 
-namespace {
-
-void Cork(int fd, int on) { setsockopt(fd, IPPROTO_TCP, TCP_CORK, &on, sizeof on); }
-
-}  // namespace
-
 Connection::Connection(Backend& backend, rpc::Socket::Tcp::socket socket)
     : backend_(backend), socket_(std::move(socket)) {
   ++backend_.connections;
@@ -35,6 +27,7 @@ Connection::Connection(Backend& backend, rpc::Socket::Tcp::socket socket)
 }
 
 Connection::~Connection() {
+  if (window_ != nullptr) --backend_.windows;
   --backend_.connections;
   --backend_.resources.store.connections;
 }
@@ -65,7 +58,7 @@ rpc::Task<void> Connection::Watch(std::weak_ptr<Connection> weak) {
 int Connection::CheckHeader(const rpc::FrameHeader& header) const {
   if (header.magic != rpc::kBlobMagic) return EPROTONOSUPPORT;
   if (header.volume != backend_.volume || header.store != backend_.id) return ESTALE;
-  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kGetUnlisted) return ENOSYS;
+  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kShare) return ENOSYS;
   if (header.verb == rpc::BlobVerb::kHello) {
     return header.count > kMaxTokenBytes                 ? EMSGSIZE
            : backend_.connections > kMaxStoreConnections ? EBUSY
@@ -95,6 +88,9 @@ rpc::Task<int> Connection::TakeText(const rpc::FrameHeader& header) {
     absl::StatusOr<v1::Claims> claims = authority.Admit(text);
     if (!claims.ok()) co_return co_await Refuse(ErrorNumber(claims.status()));
     claims_ = *std::move(claims);
+  } else if (header.verb == rpc::BlobVerb::kShare) {
+    reply_.clear();
+    AppendU32(reply_, OfferWindow(text));
   } else {
     v1::Revocations revocations;
     if (!revocations.ParseFromString(text)) co_return co_await Refuse(EINVAL);
@@ -122,8 +118,7 @@ rpc::Task<int> Connection::ServeFrame() {
   const rpc::FrameHeader header = rpc::FrameHeader::Read(header_bytes);
   if (const int refusal = CheckHeader(header); refusal != 0) co_return co_await Refuse(refusal);
   reply_.assign(sizeof(uint32_t), '\0');
-  if (header.verb == rpc::BlobVerb::kHello || header.verb == rpc::BlobVerb::kRevoke)
-    co_return co_await TakeText(header);
+  if (rpc::CarriesText(header.verb)) co_return co_await TakeText(header);
 
   bytes.resize(header.count * rpc::FrameItem::kBytes);
   error = co_await socket_.Receive(bytes);
@@ -205,24 +200,6 @@ absl::StatusOr<Connection::Source> Connection::Locate(const rpc::FrameItem& item
   }
 }
 
-// sendfile would wait for the disk one piece at a time. Asking for all of a batch at once keeps the
-// disk's queue full, but costs too much when the data is in memory, so a few samples decide.
-void Connection::PrefetchIfCold(const std::vector<Source>& sources) {
-  constexpr size_t kSampleEvery = 8;
-  bool cold = false;
-  for (size_t i = 0; i < sources.size() && !cold; i += kSampleEvery) {
-    char byte = 0;
-    const iovec into{&byte, 1};
-    const auto middle = static_cast<off_t>(sources[i].offset + sources[i].bytes / 2);
-    cold = preadv2(sources[i].file->fd(), &into, 1, middle, RWF_NOWAIT) < 0;
-  }
-  if (!cold) return;
-  for (const Source& source : sources) {
-    posix_fadvise(source.file->fd(), static_cast<off_t>(source.offset),
-                  static_cast<off_t>(source.bytes), POSIX_FADV_WILLNEED);
-  }
-}
-
 rpc::Task<int> Connection::Get(bool listed) {
   std::vector<absl::StatusOr<PlacedBlob>> places = backend_.index.Find(Ids());
   std::vector<Source> sources;
@@ -235,54 +212,6 @@ rpc::Task<int> Connection::Get(bool listed) {
     if (source.ok() && source->bytes > 0) sources.push_back(*std::move(source));
   }
   co_return co_await SendSources(sources);
-}
-
-rpc::Task<int> Connection::SendSources(const std::vector<Source>& sources) {
-  PrefetchIfCold(sources);
-  if (socket_.tls() != nullptr) co_return co_await SendThroughTls(sources);
-  // Without the cork, each small blob would leave in a packet of its own.
-  if (sources.size() > 1) Cork(socket_.fd(), 1);
-  int error = co_await socket_.Send(reply_, /*more=*/!sources.empty());
-  for (size_t i = 0; error == 0 && i < sources.size(); ++i) error = co_await SendFile(sources[i]);
-  if (sources.size() > 1) Cork(socket_.fd(), 0);
-  co_return error;
-}
-
-rpc::Task<int> Connection::SendThroughTls(const std::vector<Source>& sources) {
-  constexpr size_t kStepBytes = 128 * kKiB;
-  const auto buffer = std::make_unique_for_overwrite<char[]>(kStepBytes);
-  int error = co_await socket_.Send(reply_, /*more=*/true);
-  for (const Source& source : sources) {
-    for (size_t done = 0; error == 0 && done < source.bytes; done += kStepBytes) {
-      const std::span<char> step(buffer.get(), std::min(kStepBytes, source.bytes - done));
-      // As in SendFile, zeros stand for what cannot be read.
-      std::ranges::fill(step.subspan(source.file->ReadAt(step, source.offset + done).value_or(0)),
-                        '\0');
-      error = co_await socket_.Send(std::string_view(step.data(), step.size()), /*more=*/true);
-    }
-  }
-  if (error == 0) error = co_await socket_.Send(std::string_view());
-  co_return error;
-}
-
-rpc::Task<int> Connection::SendFile(const Source& source) {
-  auto offset = static_cast<off_t>(source.offset);
-  for (size_t left = source.bytes; left > 0;) {
-    const ssize_t count = sendfile(socket_.fd(), source.file->fd(), &offset, left);
-    if (count > 0) {
-      left -= count;
-    } else if (count == 0 || errno == EIO) {
-      // The bytes were promised. Zeros keep the frame whole, and fail the client's checksum.
-      const std::string zeros(left, '\0');
-      co_return co_await socket_.Send(zeros);
-    } else if (errno != EAGAIN) {
-      co_return errno;
-    } else if (const int error = co_await socket_.Wait(rpc::Socket::Tcp::socket::wait_write);
-               error != 0) {
-      co_return error;
-    }
-  }
-  co_return 0;
 }
 
 rpc::Task<int> Connection::Put(bool replace) {

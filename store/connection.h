@@ -11,6 +11,7 @@
 
 #include "absl/status/statusor.h"
 #include "common/rpc/blob_protocol.h"
+#include "common/rpc/shared_window.h"
 #include "common/rpc/socket.h"
 #include "store/backend.h"
 #include "store/blob_index.h"
@@ -74,6 +75,9 @@ class Connection {
   rpc::Task<absl::Status> Await(std::function<void(Done)> start);
   absl::StatusOr<Source> Locate(const rpc::FrameItem& item, absl::StatusOr<PlacedBlob> place);
   static void PrefetchIfCold(const std::vector<Source>& sources);
+  static void ReadOrZero(const Source& source, size_t offset, std::span<char> into);
+  rpc::Task<int> SendThroughWindow(const std::vector<Source>& sources);
+  int OfferWindow(std::string_view invitation);
   rpc::Task<int> SendFile(const Source& source);
   rpc::Task<int> SendThroughTls(const std::vector<Source>& sources);
   rpc::Task<absl::Status> Apply(BlobIndex::Change& change);
@@ -81,6 +85,7 @@ class Connection {
 
   Backend& backend_;
   rpc::Socket socket_;
+  std::unique_ptr<rpc::SharedWindow> window_;
   std::vector<rpc::FrameItem> items_;
   std::string reply_;
   std::string explanations_;

@@ -14,7 +14,7 @@ namespace kestrelfs::store {
 inline bool MayUse(const v1::Claims& claims, rpc::BlobVerb verb,
                    std::span<const rpc::FrameItem> items) {
   using enum rpc::BlobVerb;
-  if (rpc::Fetches(verb) || verb == kUsage) return true;
+  if (rpc::Fetches(verb) || verb == kUsage || verb == kShare) return true;
   if (verb == kProbe || verb == kList) return claims.admin();
   if (claims.read_only()) return false;
   if (claims.admin()) return true;

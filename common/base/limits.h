@@ -111,12 +111,14 @@ inline constexpr size_t kMaxPutFrameBytes = 64 * kMiB;
 inline constexpr size_t kDefaultSegmentBytes = 256 * kMiB;
 inline constexpr size_t kMaxOpenSegments = 512;
 inline constexpr size_t kMaxStoreConnections = 4096;
+inline constexpr size_t kMaxSharedWindows = 256;
 inline constexpr size_t kMaxListedBlobs = 32 * kKiB;
 inline constexpr size_t kMaxDamagedBlobs = 1 * kMiB;
 inline constexpr size_t kDefaultScrubBytesPerSecond = 16 * kMiB;
 
 // LibFS.
 inline constexpr size_t kBatchWindow = 4096;
+inline constexpr size_t kRangeWindow = 64 * kKiB;  // Ranges, of at most kBatchWindow files.
 inline constexpr size_t kMaxOpenFiles = 64 * kKiB;
 // A file takes as many writes between commits as it has extents, within these two.
 inline constexpr size_t kMinUncommittedWrites = 1024;
@@ -129,6 +131,14 @@ inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;  // Twice: one is sent wh
 inline constexpr size_t kMaxAnchors = 4096;  // Directories by which a walk reaches over-long paths.
 inline constexpr size_t kMaxIdleConnectionSets = 64;
 inline constexpr size_t kMaxSweepFilterBytes = 1 * kGiB;
+inline constexpr size_t kMaxAsyncThreads = 8;
+inline constexpr size_t kMaxQueuedAsyncCalls = 64 * kKiB;
+inline constexpr size_t kMaxMergedAsyncItems = 1024;
+
+// The node cache.
+inline constexpr uint64_t kMinNodeCacheBytes = 1 * kMiB;
+inline constexpr uint64_t kMaxNodeCacheBytes = uint64_t{1} << 50;
+inline constexpr size_t kCacheFillBytes = 8 * kMiB;  // What one read fetches for it at a time.
 
 // The mount.
 inline constexpr size_t kDefaultMountBytes = 256 * kMiB;

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <sys/stat.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include <filesystem>
@@ -90,6 +91,16 @@ absl::Status LocalFile::WriteAt(std::string_view bytes, uint64_t offset) const {
                                        static_cast<off_t>(offset + done));
                        }));
   return written == bytes.size() ? absl::OkStatus() : Annotate(Error(ENOSPC), Quote(path_));
+}
+
+bool LocalFile::IsCold(uint64_t offset) const {
+  char byte = 0;
+  const iovec into{&byte, 1};
+  return preadv2(fd_, &into, 1, static_cast<off_t>(offset), RWF_NOWAIT) < 0;
+}
+
+void LocalFile::Prefetch(uint64_t offset, size_t bytes) const {
+  posix_fadvise(fd_, static_cast<off_t>(offset), static_cast<off_t>(bytes), POSIX_FADV_WILLNEED);
 }
 
 absl::Status LocalFile::Sync() const {

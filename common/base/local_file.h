@@ -33,6 +33,11 @@ class LocalFile {
   absl::StatusOr<size_t> Read(std::span<char> buffer) const;
   absl::StatusOr<size_t> ReadAt(std::span<char> buffer, uint64_t offset) const;
 
+  // Whether reading this byte would wait for the disk.
+  bool IsCold(uint64_t offset) const;
+  // Starts to bring these bytes into memory.
+  void Prefetch(uint64_t offset, size_t bytes) const;
+
   absl::Status Write(std::string_view bytes) const;
   absl::Status WriteAt(std::string_view bytes, uint64_t offset) const;
   absl::Status Sync() const;

@@ -42,6 +42,8 @@ struct BlobJob {
   absl::Status status;
   // The data node gave no answer, so another try may succeed.
   bool transient = false;
+  // Its bytes came through shared memory.
+  bool shared = false;
 };
 
 inline std::vector<BlobJob*> PointersTo(std::span<BlobJob> jobs) {
@@ -59,14 +61,16 @@ class BlobClient {
   ~BlobClient();
 
   // Runs the jobs on all their data nodes at once, and sets each one's status. Gives up once
-  // nothing has moved for `patience`.
-  void Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
-           Duration patience);
+  // nothing has moved for `patience`, and with `drop_stragglers` also on a data node that is far
+  // behind another. Returns the longest time for which nothing has moved.
+  Duration Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
+               Duration patience, bool drop_stragglers = false);
 
  private:
   class ConnectionSet;
 
   const security::ChannelCredentialsPtr credentials_;
+  const bool shares_memory_;
   Mutex mutex_;
   std::vector<std::unique_ptr<ConnectionSet>> idle_ ABSL_GUARDED_BY(mutex_);
 };

@@ -1,7 +1,6 @@
 #include "common/rpc/blob_connection.h"
 
 #include <algorithm>
-#include <array>
 #include <vector>
 
 #include "common/base/limits.h"
@@ -11,9 +10,6 @@
 namespace kestrelfs::rpc {
 
 namespace {
-
-// Blocks are moved and checksummed this many at a time, while they are in the core's cache.
-constexpr size_t kBlocksPerStep = 8;
 
 // The range of a read, widened to whole blocks.
 struct BlockRange {
@@ -49,16 +45,35 @@ absl::Status BlobConnection::Describe(const absl::Status& cause) const {
 }
 
 void BlobConnection::TimeOut() {
+  if (!running_) return;
   timed_out_ = true;
   socket_.Close();
 }
 
 Task<absl::Status> BlobConnection::Connect() {
+  window_ = nullptr;
+  invited_ = false;
   absl::Status status = co_await socket_.Connect(address_, credentials_.tls.get());
   if (!status.ok()) co_return status;
   const int error = co_await Tell(BlobVerb::kHello, credentials_.token);
   if (error == EACCES) co_return Error(EACCES, "the token has expired, or been revoked");
   co_return error == 0 ? absl::OkStatus() : Error(error);
+}
+
+Task<absl::Status> BlobConnection::AskForWindow() {
+  invited_ = true;
+  if (!socket_.IsLocal()) co_return absl::OkStatus();
+  const WindowInvitation invitation;
+  if (invitation.text().empty()) co_return absl::OkStatus();
+  const int error = co_await Tell(BlobVerb::kShare, invitation.text());
+  if (error == 0) window_ = invitation.Accept();
+  if (window_ != nullptr || error == EOPNOTSUPP) co_return absl::OkStatus();
+  if (timed_out_) co_return Error(ETIMEDOUT);
+  // The window has gone astray, or the data node does not know the verb and has hung up.
+  socket_.Close();
+  absl::Status status = co_await Connect();
+  invited_ = true;
+  co_return status;
 }
 
 Task<int> BlobConnection::Tell(BlobVerb verb, std::string_view text) {
@@ -91,6 +106,7 @@ void BlobConnection::CheckAlive(Duration patience) {
 }
 
 Task<void> BlobConnection::Run(BlobVerb verb, std::span<BlobJob* const> jobs) {
+  running_ = true;
   timed_out_ = false;
   absl::Status status;
   // A frame may be slow for good reasons, but a greeting is answered at once.
@@ -105,6 +121,7 @@ Task<void> BlobConnection::Run(BlobVerb verb, std::span<BlobJob* const> jobs) {
   bool reused = socket_.is_open();
   if (timed_out_) status = Error(ETIMEDOUT);
   if (status.ok() && !reused) status = co_await Connect();
+  if (status.ok() && shares_ && !invited_ && Downloads(verb)) status = co_await AskForWindow();
   while (status.ok() && !jobs.empty()) {
     const size_t count = FrameLength(verb, jobs);
     const int error = co_await Exchange(verb, jobs.first(count));
@@ -121,6 +138,7 @@ Task<void> BlobConnection::Run(BlobVerb verb, std::span<BlobJob* const> jobs) {
   }
   proof_ = Proof::kGiven;
   last_used_ = Now();
+  running_ = false;
   if (status.ok()) co_return;
   socket_.Close();
   status = Describe(timed_out_ ? Error(ETIMEDOUT, "no answer in time") : status);
@@ -144,29 +162,17 @@ Task<int> BlobConnection::Exchange(BlobVerb verb, std::span<BlobJob* const> jobs
     error = co_await SendBlob(*jobs[i], /*more=*/i + 1 < jobs.size());
   }
   if (error == 0) error = co_await ReceiveAnswers(verb, jobs);
-  for (size_t i = 0; Downloads(verb) && error == 0 && i < jobs.size(); ++i) {
-    if (jobs[i]->status.ok()) error = co_await ReceiveBlob(*jobs[i]);
-  }
+  if (error == 0 && Downloads(verb)) error = co_await ReceiveBlobs(jobs);
   co_return error;
 }
 
 Task<int> BlobConnection::SendBlob(const BlobJob& job, bool more) {
-  std::array<uint32_t, kBlocksPerStep> crcs;
-  std::array<iovec, 2 * kBlocksPerStep> parts;
-  const std::string_view data(job.from, job.size);
-  for (size_t block = 0; block < BlockCount(job.size);) {
-    size_t count = 0;
-    for (; count < kBlocksPerStep && block < BlockCount(job.size); ++count, ++block) {
-      const std::string_view bytes = data.substr(block * kBlockBytes, kBlockBytes);
-      crcs[count] = BlockCrc(job.id, block, {bytes});
-      parts[2 * count] = {&crcs[count], kBlockCrcBytes};
-      parts[2 * count + 1] = {const_cast<char*>(bytes.data()), bytes.size()};
-    }
-    const bool last = !more && block == BlockCount(job.size);
-    const int error = co_await socket_.Send(std::span(parts).first(2 * count), !last);
-    if (error != 0) co_return error;
+  int error = 0;
+  for (BlockGather blocks(job.id, {job.from, job.size}); error == 0 && !blocks.done();) {
+    const std::span<iovec> parts = blocks.Next();
+    error = co_await socket_.Send(parts, more || !blocks.done());
   }
-  co_return 0;
+  co_return error;
 }
 
 Task<int> BlobConnection::ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const> jobs) {
@@ -201,38 +207,45 @@ Task<int> BlobConnection::ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const
   co_return 0;
 }
 
-Task<int> BlobConnection::ReceiveBlob(BlobJob& job) {
-  // Each block arrives as its checksum, an unwanted start, the wanted bytes and an unwanted end.
-  constexpr size_t kParts = 4;
-  std::array<uint32_t, kBlocksPerStep> crcs;
-  std::array<iovec, kParts * kBlocksPerStep> layout;
-  std::array<iovec, kParts * kBlocksPerStep> parts;
-  const BlockRange range(job);
-  for (size_t at = range.begin; at < range.end;) {
-    const size_t first_block = at / kBlockBytes;
-    size_t count = 0;
-    for (; count < kBlocksPerStep && at < range.end; ++count, at += kBlockBytes) {
-      const size_t end = std::min(at + kBlockBytes, range.end);
-      const size_t from = std::max<size_t>(at, job.offset);
-      const size_t to = std::min<size_t>(end, job.offset + job.length);
-      layout[kParts * count] = {&crcs[count], kBlockCrcBytes};
-      layout[kParts * count + 1] = {margins_.get(), from - at};
-      layout[kParts * count + 2] = {job.into + (from - job.offset), to - from};
-      layout[kParts * count + 3] = {margins_.get() + kBlockBytes, end - to};
+Task<int> BlobConnection::ReceiveBlobs(std::span<BlobJob* const> jobs) {
+  WindowCursor cursor;
+  for (const BlobJob* job : jobs) {
+    const BlockRange range(*job);
+    if (job->status.ok()) cursor.unfilled += StoredSize(range.end - range.begin);
+  }
+  for (BlobJob* job : jobs) {
+    if (!job->status.ok()) continue;
+    BlockScatter blocks(job->id, job->size, job->offset, {job->into, job->length}, margins_.get());
+    for (std::span<iovec> parts = blocks.Next(); !parts.empty(); parts = blocks.Next()) {
+      Task<int> step = window_ == nullptr ? socket_.Receive(parts) : CopyFromWindow(cursor, parts);
+      if (const int error = co_await std::move(step); error != 0) co_return error;
+      if (!blocks.Verify()) job->status = Describe(Error(EIO, "the data fails its checksum"));
     }
-    const auto parts_end =
-        std::copy_if(layout.begin(), layout.begin() + kParts * count, parts.begin(),
-                     [](const iovec& part) { return part.iov_len > 0; });
-    const int error = co_await socket_.Receive(std::span<iovec>(parts.begin(), parts_end));
-    if (error != 0) co_return error;
-    for (size_t i = 0; i < count; ++i) {
-      auto part = [&](size_t which) {
-        const iovec& piece = layout[kParts * i + which];
-        return std::string_view(static_cast<const char*>(piece.iov_base), piece.iov_len);
-      };
-      if (BlockCrc(job.id, first_block + i, {part(1), part(2), part(3)}) != crcs[i]) {
-        job.status = Describe(Error(EIO, "the data fails its checksum"));
+    job->shared = window_ != nullptr;
+  }
+  co_return 0;
+}
+
+Task<int> BlobConnection::CopyFromWindow(WindowCursor& cursor, std::span<iovec> parts) {
+  for (const iovec& part : parts) {
+    for (size_t done = 0; done < part.iov_len;) {
+      if (cursor.unread.empty()) {
+        std::string signal(1, '\0');
+        int error = 0;
+        // The slot that is now empty is needed again if the others cannot take the rest.
+        if (cursor.slots > 0 &&
+            cursor.unfilled > (SharedWindow::kSlots - 1) * SharedWindow::kSlotBytes)
+          error = co_await socket_.Send(signal);
+        if (error == 0) error = co_await socket_.Receive(signal);
+        if (error != 0) co_return error;
+        const std::span<char> slot = window_->Slot(cursor.slots++);
+        cursor.unread = {slot.data(), std::min(slot.size(), cursor.unfilled)};
+        cursor.unfilled -= cursor.unread.size();
       }
+      const size_t count =
+          cursor.unread.copy(static_cast<char*>(part.iov_base) + done, part.iov_len - done);
+      cursor.unread.remove_prefix(count);
+      done += count;
     }
   }
   co_return 0;

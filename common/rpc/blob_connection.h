@@ -7,6 +7,8 @@
 #include <string>
 
 #include "common/rpc/blob_client.h"
+#include "common/rpc/block_layout.h"
+#include "common/rpc/shared_window.h"
 #include "common/rpc/socket.h"
 
 namespace kestrelfs::rpc {
@@ -16,17 +18,18 @@ namespace kestrelfs::rpc {
 class BlobConnection {
  public:
   BlobConnection(boost::asio::io_context& context, const security::ChannelCredentials& credentials,
-                 std::string address, uint32_t store, uint64_t volume)
+                 std::string address, uint32_t store, uint64_t volume, bool shares)
       : credentials_(credentials),
         socket_(context),
         address_(std::move(address)),
         store_(store),
-        volume_(volume) {}
+        volume_(volume),
+        shares_(shares) {}
 
   // Sets the status of every job.
   Task<void> Run(BlobVerb verb, std::span<BlobJob* const> jobs);
 
-  // Makes Run end with ETIMEDOUT.
+  // Makes Run, if it is in progress, end with ETIMEDOUT.
   void TimeOut();
 
   // Call now and then during Run. Makes it dial again if a connection that it has taken over from
@@ -37,14 +40,24 @@ class BlobConnection {
   const std::string& address() const { return address_; }
 
  private:
+  // How far a reply has come through the window.
+  struct WindowCursor {
+    size_t slots = 0;         // That it has begun.
+    std::string_view unread;  // Of the last of those.
+    size_t unfilled = 0;      // The bytes after that.
+  };
+
   Task<absl::Status> Connect();
+  // Succeeds too if the connection has to do without.
+  Task<absl::Status> AskForWindow();
   // These return an errno if the connection is no longer usable.
   Task<int> Exchange(BlobVerb verb, std::span<BlobJob* const> jobs);
   Task<int> Tell(BlobVerb verb, std::string_view text);
   Task<int> ReceiveList(BlobJob& job, uint32_t count);
   Task<int> SendBlob(const BlobJob& job, bool more);
   Task<int> ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const> jobs);
-  Task<int> ReceiveBlob(BlobJob& job);
+  Task<int> ReceiveBlobs(std::span<BlobJob* const> jobs);
+  Task<int> CopyFromWindow(WindowCursor& cursor, std::span<iovec> parts);
 
   absl::Status Describe(const absl::Status& cause) const;
 
@@ -53,13 +66,17 @@ class BlobConnection {
   const std::string address_;
   const uint32_t store_;
   const uint64_t volume_;
+  const bool shares_;  // Whether to ask for a window.
+  bool invited_ = false;
+  std::unique_ptr<SharedWindow> window_;
+  bool running_ = false;
   bool timed_out_ = false;
   // Whether the connection has shown, in this Run, that it still leads to the data node.
   enum class Proof { kGiven, kAwaitingGreeting, kAwaitingFrame };
   Proof proof_ = Proof::kGiven;
   Instant last_used_;
-  // Takes the unwanted parts of a read's first and last block, which the checksums need.
-  const std::unique_ptr<char[]> margins_ = std::make_unique_for_overwrite<char[]>(2 * kBlockBytes);
+  const std::unique_ptr<char[]> margins_ =
+      std::make_unique_for_overwrite<char[]>(BlockScatter::kMarginBytes);
 };
 
 }  // namespace kestrelfs::rpc

@@ -4,9 +4,9 @@
 //   reply:   an errno for the frame; if that is 0, `count` answers, and then for kGet the stored
 //            bytes of each item that succeeded, for kUsage a StoreUsage, or for kList its items
 //
-// kHello and kRevoke have `count` bytes in place of items, and only the errno for a reply. A user's
-// token may get a blob with its ticket, put its own, and ask for the usage. Its deletes are
-// answered and ignored, since a file may name the blob by now.
+// kHello, kRevoke and kShare have `count` bytes in place of items, and only the errno for a reply.
+// A user's token may get a blob with its ticket, put its own, and ask for the usage. Its deletes
+// are answered and ignored, since a file may name the blob by now.
 #ifndef KESTRELFS_COMMON_RPC_BLOB_PROTOCOL_H_
 #define KESTRELFS_COMMON_RPC_BLOB_PROTOCOL_H_
 
@@ -41,13 +41,22 @@ enum class BlobVerb : uint32_t {
   kWarm = 13,
   // As kGet, from a data node that the file does not list. A copy that a user put is ENOENT.
   kGetUnlisted = 14,
+  // A WindowInvitation. Once it has succeeded, the stored bytes of each reply go through the
+  // window, cut into slots. The data node sends one byte for each slot that it has filled. The
+  // client sends one for each that it has emptied and that the reply needs again. A failure ends no
+  // connection.
+  kShare = 15,
 };
 
-inline constexpr std::array<const char*, 15> kVerbNames = {
-    "unknown", "get",  "put",   "delete",  "probe",  "usage", "seal",        "hello",
-    "revoke",  "list", "sweep", "replace", "reload", "warm",  "get_unlisted"};
+inline constexpr std::array<const char*, 16> kVerbNames = {
+    "unknown", "get",  "put",   "delete",  "probe",  "usage", "seal",         "hello",
+    "revoke",  "list", "sweep", "replace", "reload", "warm",  "get_unlisted", "share"};
 
 inline bool Uploads(BlobVerb verb) { return verb == BlobVerb::kPut || verb == BlobVerb::kReplace; }
+
+inline bool CarriesText(BlobVerb verb) {
+  return verb == BlobVerb::kHello || verb == BlobVerb::kRevoke || verb == BlobVerb::kShare;
+}
 
 inline bool Downloads(BlobVerb verb) {
   return verb == BlobVerb::kGet || verb == BlobVerb::kReload || verb == BlobVerb::kGetUnlisted;

@@ -184,6 +184,12 @@ bool Socket::HasDrained() {
   return ioctl(fd(), SIOCOUTQ, &queued_bytes_) == 0 && queued_bytes_ < before;
 }
 
+bool Socket::IsLocal() const {
+  boost::system::error_code error;
+  const boost::asio::ip::address peer = socket_.remote_endpoint(error).address();
+  return !error && (peer.is_loopback() || peer == socket_.local_endpoint(error).address());
+}
+
 void Socket::Close() {
   if (dialer_ != nullptr) dialer_->Abort();
   if (!socket_.is_open()) return;

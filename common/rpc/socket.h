@@ -56,6 +56,9 @@ class Socket {
   // Whether the peer has taken some of the queued bytes since the last call, as far as that shows.
   bool HasDrained();
 
+  // Whether the peer's address is this machine's.
+  bool IsLocal() const;
+
   // Transfers in progress end with an error.
   void Close();
 

@@ -98,7 +98,7 @@ absl::Status ReadContent(Transport& transport, const v1::Content& content, uint6
                          std::span<char> buffer) {
   std::vector<rpc::BlobJob> jobs;
   KFS_RETURN_IF_ERROR(PlanRead(content, offset, buffer, jobs));
-  transport.Load(jobs);
+  transport.Read(jobs);
   return FirstFailure(jobs);
 }
 

@@ -7,6 +7,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rpc/round.h"
+#include "libfs/cache/read_through.h"
 #include "libfs/transport/exchange.h"
 
 namespace kestrelfs::libfs {
@@ -16,6 +17,12 @@ namespace {
 // A refresh must not use up the time of the call that needs it.
 constexpr std::chrono::seconds kRefreshPatience{2};
 
+// Client::Connect has reported what can be wrong with it.
+std::unique_ptr<NodeCache> CacheOf(const Transport::Options& options) {
+  if (options.cache_dir.empty()) return nullptr;
+  return NodeCache::Open(options.cache_dir, options.cache_size).value_or(nullptr);
+}
+
 }  // namespace
 
 Transport::Transport(rpc::Connector& connector, Options options)
@@ -24,6 +31,7 @@ Transport::Transport(rpc::Connector& connector, Options options)
       client_id_(scheduler_.RandomId()),
       maps_(connector, options_.credentials, options_.coordinators, options_.volume),
       blobs_(options_.credentials),
+      cache_(CacheOf(options_)),
       blob_prefix_(uint64_t{security::BlobOwnerOf(options_.credentials->claims)} << 32 |
                    scheduler_.RandomId() >> 32),
       next_blob_(scheduler_.RandomId() / 2) {}
@@ -51,6 +59,7 @@ absl::Status Transport::Persist(absl::FunctionRef<Step(const rpc::ClusterView&, 
     if (scheduler_.Now() + pause >= deadline)
       return view == nullptr ? GaveUp(refreshed) : absl::OkStatus();
     if (step == Step::kAdvanced) continue;
+    Count(Counter::kRetries, 1);
     scheduler_.SleepUntil(scheduler_.Now() + pause);
     refreshed = maps_.Fetch(std::min(deadline, scheduler_.Now() + kRefreshPatience));
     if (ErrorNumber(refreshed) == ESTALE || ErrorNumber(refreshed) == EACCES) return refreshed;
@@ -74,11 +83,34 @@ absl::StatusOr<rpc::ViewPtr> Transport::LatestView() {
 
 void Transport::Execute(std::span<Request> requests, std::optional<Duration> patience) {
   if (requests.empty()) return;
+  const WaitTimer timer(*this);
   Exchange exchange(*this, requests);
   auto attempt = [&](const rpc::ClusterView& view, Instant& deadline) {
     return exchange.Attempt(view, deadline);
   };
   exchange.Abandon(Persist(attempt, patience));
+}
+
+void Transport::Count(Counter counter, uint64_t amount) {
+  if (amount == 0) return;
+  counters_.Add(counter, amount);
+  if (options_.family_counters != nullptr) options_.family_counters->Add(counter, amount);
+}
+
+void Transport::Read(std::span<rpc::BlobJob> jobs) {
+  if (jobs.empty()) return;
+  const WaitTimer timer(*this);
+  auto load = [this](std::span<rpc::BlobJob> gets) {
+    Load(gets);
+    uint64_t shared = 0;
+    for (const rpc::BlobJob& get : gets) shared += get.shared ? get.length : 0;
+    Count(Counter::kSharedMemoryBytes, shared);
+  };
+  const rpc::ViewPtr view = cache_ == nullptr ? nullptr : known_view();
+  if (view == nullptr) return load(jobs);
+  const CacheTally tally = ReadThrough(*cache_, view->map().volume(), jobs, load);
+  Count(Counter::kCacheHitBytes, tally.hit_bytes);
+  Count(Counter::kCacheMissBytes, tally.miss_bytes);
 }
 
 void Transport::Abandon(rpc::BlobJob& job, const absl::Status& failure) const {

@@ -24,7 +24,10 @@
 #include "common/base/mutex.h"
 #include "common/rpc/blob_client.h"
 #include "common/rpc/cluster.h"
+#include "libfs/cache/node_cache.h"
+#include "libfs/transport/counters.h"
 #include "libfs/transport/map_source.h"
+#include "libfs/transport/slow_stores.h"
 #include "libfs/transport/writes_in_flight.h"
 
 namespace kestrelfs::libfs {
@@ -56,12 +59,23 @@ class Transport {
     Duration timeout;
     security::ChannelCredentialsPtr credentials;
     std::optional<uint64_t> volume;  // If known, any other is refused.
+    std::string cache_dir;           // Empty for none.
+    uint64_t cache_size = 0;
+    std::shared_ptr<Counters> family_counters;  // Shared with forked processes. May be null.
   };
 
   Transport(rpc::Connector& connector, Options options);
 
   MapSource& maps() { return maps_; }
   WritesInFlight& writes() { return writes_; }
+
+  // Null if there is none.
+  NodeCache* cache() { return cache_.get(); }
+
+  void Count(Counter counter, uint64_t amount);
+  const Counters& counters(bool of_family) const {
+    return of_family && options_.family_counters != nullptr ? *options_.family_counters : counters_;
+  }
 
   // Null before the first map.
   rpc::ViewPtr known_view() const { return maps_.view(); }
@@ -74,12 +88,14 @@ class Transport {
   // Sets the result of each request. `patience` stands in for the timeout.
   void Execute(std::span<Request> requests, std::optional<Duration> patience = std::nullopt);
 
-  // These five set the status of each job. The first two go to the data node that it names, and
+  // These six set the status of each job. The first two go to the data node that it names, and
   // TryOnce gives that one short chance.
   void Transfer(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs);
   void TryOnce(rpc::BlobVerb verb, std::span<rpc::BlobJob> jobs);
   // Reads from any good copy of its `source`.
   void Load(std::span<rpc::BlobJob> jobs);
+  // The same, through the node cache.
+  void Read(std::span<rpc::BlobJob> jobs);
   // For a volume in a bucket: goes to whichever data node is to cache its `source`.
   void ThroughCache(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> jobs);
   // Writes all copies, or a majority if no more data nodes are up, and lists them in its `stored`.
@@ -101,6 +117,19 @@ class Transport {
  private:
   class Exchange;
 
+  // Counts its scope as time that a caller has waited.
+  class WaitTimer {
+   public:
+    explicit WaitTimer(Transport& transport) : transport_(transport) {}
+    ~WaitTimer() {
+      transport_.Count(Counter::kWaitNanos, (transport_.scheduler_.Now() - start_).count());
+    }
+
+   private:
+    Transport& transport_;
+    const Instant start_ = transport_.scheduler_.Now();
+  };
+
   enum class Step { kDone, kAdvanced, kStalled };
 
   // Repeats `attempt` until it is done. After a stall it pauses and refreshes the map. Returns an
@@ -112,6 +141,10 @@ class Transport {
 
   // The data nodes that have lately failed to answer.
   std::vector<uint32_t> Suspects();
+  // With those that have lately been slow.
+  std::vector<uint32_t> StoresNotToRead();
+  // Gives each job that has a choice of copies one impatient try. Returns the jobs that are left.
+  std::vector<rpc::BlobJob*> LoadHedged(std::span<rpc::BlobJob> jobs);
   void RunAndSuspect(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> jobs,
                      const v1::ClusterMap& map, Duration patience);
   // Leaves the last failure in each job.
@@ -123,6 +156,9 @@ class Transport {
   const uint64_t client_id_;
   MapSource maps_;
   rpc::BlobClient blobs_;
+  const std::unique_ptr<NodeCache> cache_;
+  Counters counters_;
+  SlowStores slow_stores_;
   WritesInFlight writes_{scheduler_};
   const uint64_t blob_prefix_;
   std::atomic<uint64_t> next_blob_;

@@ -93,7 +93,8 @@ std::vector<uint32_t> Transport::Suspects() {
 
 void Transport::RunAndSuspect(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> jobs,
                               const v1::ClusterMap& map, Duration patience) {
-  blobs_.Run(verb, jobs, map, patience);
+  const Duration silence = blobs_.Run(verb, jobs, map, patience);
+  if (verb == rpc::BlobVerb::kGet && !jobs.empty()) slow_stores_.NoteSilence(silence);
   for (const rpc::BlobJob* job : jobs) {
     if (!job->transient) continue;
     maps_.RefreshSoon();
@@ -121,6 +122,42 @@ void Transport::ThroughCache(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> 
   for (rpc::BlobJob* job : pending) Abandon(*job, failure);
 }
 
+std::vector<uint32_t> Transport::StoresNotToRead() {
+  std::vector<uint32_t> stores = Suspects();
+  slow_stores_.AppendTo(stores, scheduler_.Now());
+  return stores;
+}
+
+// The slow try is dropped, not raced, since both would fill the same buffers.
+std::vector<rpc::BlobJob*> Transport::LoadHedged(std::span<rpc::BlobJob> jobs) {
+  const rpc::ViewPtr view = known_view();
+  const Duration patience = slow_stores_.Patience();
+  if (view == nullptr || patience > std::min<Duration>(kFirstPatience, options_.timeout / 2))
+    return rpc::PointersTo(jobs);
+  const std::vector<uint32_t> avoided = StoresNotToRead();
+  auto usable = [&](uint32_t store) { return IsUp(view->map(), store) && !Has(avoided, store); };
+  std::vector<rpc::BlobJob*> tried;
+  std::vector<rpc::BlobJob*> left;
+  for (rpc::BlobJob& job : jobs) {
+    const auto& listed = job.source->stores();
+    const bool has_choice = std::ranges::count_if(listed, usable) > 1;
+    if (has_choice) job.store = *std::ranges::find_if(listed, usable);
+    (has_choice ? tried : left).push_back(&job);
+  }
+  if (tried.empty()) return left;
+  slow_stores_.NoteSilence(
+      blobs_.Run(rpc::BlobVerb::kGet, tried, view->map(), patience, /*drop_stragglers=*/true));
+  for (rpc::BlobJob* job : tried) {
+    if (job->status.ok()) continue;
+    left.push_back(job);
+    if (!job->transient || InterruptScope::Poll()) continue;
+    if (ErrorNumber(job->status) != ETIMEDOUT) maps_.RefreshSoon();
+    slow_stores_.Mark(job->store, scheduler_.Now());
+    Count(Counter::kHedgedReads, 1);
+  }
+  return left;
+}
+
 void Transport::Load(std::span<rpc::BlobJob> jobs) {
   if (IsInBucket(known_view())) {
     std::vector<rpc::BlobJob*> pending = rpc::PointersTo(jobs);
@@ -131,13 +168,13 @@ void Transport::Load(std::span<rpc::BlobJob> jobs) {
   }
   if (jobs.empty() || HasOneStore(known_view())) return Transfer(rpc::BlobVerb::kGet, jobs);
   std::vector<Search> searches;
-  searches.reserve(jobs.size());
-  for (rpc::BlobJob& job : jobs) searches.push_back({&job});
+  for (rpc::BlobJob* job : LoadHedged(jobs)) searches.push_back({job});
+  if (searches.empty()) return;
   Duration patience = kFirstPatience;
   const absl::Status failure = Persist([&](const rpc::ClusterView& view, Instant& deadline) {
     std::vector<Search> unsettled;
     while (!searches.empty() && !InterruptScope::Poll()) {
-      const std::vector<uint32_t> suspects = Suspects();
+      const std::vector<uint32_t> suspects = StoresNotToRead();
       std::vector<rpc::BlobJob*> listed;
       std::vector<rpc::BlobJob*> unlisted;
       std::erase_if(searches, [&](Search& search) {
@@ -155,6 +192,7 @@ void Transport::Load(std::span<rpc::BlobJob> jobs) {
       if (std::erase_if(searches, [](const Search& search) { return search.job->status.ok(); }) > 0)
         deadline = scheduler_.Now() + options_.timeout;
       for (Search& search : searches) search.NoteFailure();
+      Count(Counter::kRetries, searches.empty() ? 0 : 1);
     }
     searches.insert(searches.end(), unsettled.begin(), unsettled.end());
     patience = std::min(2 * patience, options_.timeout);
@@ -196,6 +234,7 @@ void Transport::PutCopies(std::span<rpc::BlobJob* const> blobs, const v1::Cluste
 
 void Transport::Store(std::span<rpc::BlobJob> jobs) {
   if (jobs.empty()) return;
+  const WaitTimer timer(*this);
   if (options_.credentials->claims.read_only()) {
     for (rpc::BlobJob& job : jobs) job.status = Error(EROFS, "the token is read-only");
     return;

@@ -11,6 +11,25 @@ namespace kestrelfs {
 
 namespace {
 
+// Reads each blob into scratch memory, which leaves it in the node cache.
+void ReadIntoCache(libfs::Transport& transport, std::span<rpc::BlobJob* const> blobs) {
+  constexpr size_t kStepBytes = 2 * kMaxBlobBytes;
+  const auto scratch = std::make_unique_for_overwrite<char[]>(kStepBytes);
+  for (absl::Status outage; !blobs.empty();) {
+    std::vector<rpc::BlobJob> step;
+    for (size_t used = 0; step.size() < blobs.size(); used += step.back().length) {
+      const rpc::BlobJob& blob = *blobs[step.size()];
+      if (used + blob.length > kStepBytes) break;
+      step.emplace_back(blob).into = scratch.get() + used;
+    }
+    if (outage.ok()) transport.Read(step);
+    for (size_t i = 0; i < step.size(); ++i)
+      blobs[i]->status = outage.ok() ? step[i].status : outage;
+    outage.Update(libfs::OutageOf(step));
+    blobs = blobs.subspan(step.size());
+  }
+}
+
 absl::Status WarmFiles(const libfs::Context& context, libfs::Transport& transport,
                        libfs::Anchors& anchors, const std::vector<std::string>& paths,
                        TreeSize& warmed) {
@@ -33,6 +52,8 @@ absl::Status WarmFiles(const libfs::Context& context, libfs::Transport& transpor
     for (const v1::Extent& extent : batch.result(i)->inode().content().extents()) {
       const v1::Blob& blob = extent.blob();
       jobs.push_back({.id = rules::IdOf(blob), .size = blob.size(), .source = &blob});
+      if (transport.cache() != nullptr)
+        jobs.back().length = std::min<uint32_t>(blob.size(), kMaxBlobBytes);
       owners.push_back(i);
       warmed.bytes += extent.length();
     }
@@ -43,9 +64,9 @@ absl::Status WarmFiles(const libfs::Context& context, libfs::Transport& transpor
   constexpr size_t kLanes = 4;
   KFS_RETURN_IF_ERROR(InParallel(kLanes, kLanes, [&](size_t lane) {
     const size_t first = order.size() * lane / kLanes;
-    transport.ThroughCache(
-        rpc::BlobVerb::kWarm,
-        std::span(order).subspan(first, order.size() * (lane + 1) / kLanes - first));
+    const auto own = std::span(order).subspan(first, order.size() * (lane + 1) / kLanes - first);
+    transport.cache() != nullptr ? ReadIntoCache(transport, own)
+                                 : transport.ThroughCache(rpc::BlobVerb::kWarm, own);
     return absl::OkStatus();
   }));
   for (size_t i = 0; i < jobs.size(); ++i) {
@@ -57,13 +78,23 @@ absl::Status WarmFiles(const libfs::Context& context, libfs::Transport& transpor
 
 }  // namespace
 
+std::optional<uint64_t> Admin::NodeCacheRoom() const {
+  const absl::StatusOr<libfs::Session*> session = context_->session();
+  const libfs::NodeCache* const cache = session.ok() ? (*session)->transport().cache() : nullptr;
+  return cache == nullptr ? std::nullopt : std::optional(cache->max_data_bytes());
+}
+
 absl::StatusOr<TreeSize> Admin::Warm(std::string_view path) const {
   const Client client(context_);
   KFS_ASSIGN_OR_RETURN(const FileInfo top, client.Stat(path));
   KFS_ASSIGN_OR_RETURN(libfs::Session * session, context_->session());
   libfs::Transport& transport = session->transport();
   TreeSize warmed;
-  if (transport.known_view()->map().storage().empty()) return warmed;
+  if (transport.cache() != nullptr) {
+    transport.cache()->Release();
+  } else if (transport.known_view()->map().storage().empty()) {
+    return warmed;
+  }
   libfs::Anchors anchors(*context_, std::string(path));
   std::vector<std::string> paths;
   if (top.is_file()) paths.emplace_back(path);

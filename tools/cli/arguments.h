@@ -55,6 +55,8 @@ struct Arguments {
   size_t scrub_mib = 0;
   std::string storage;
   uint64_t cache_bytes = 0;
+  std::string node_cache_dir;
+  uint64_t node_cache_bytes = 0;
   bool verify = false;
   bool remove_source = false;
   bool mirror = false;

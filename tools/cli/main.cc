@@ -73,7 +73,9 @@ int Main(int argc, char** argv) {
 ClientOptions ClientOptionsFrom(const Arguments& arguments) {
   return {.timeout = FromSeconds(arguments.timeout_seconds),
           .token_file = arguments.token_file,
-          .tls_ca = arguments.tls_ca};
+          .tls_ca = arguments.tls_ca,
+          .cache_dir = arguments.node_cache_dir,
+          .cache_size = arguments.node_cache_bytes};
 }
 
 absl::Status Invocation::WrongUsage(std::string_view what) {

@@ -2,6 +2,8 @@ KESTRELFS_0 {
   global:
     extern "C++" {
       kestrelfs::Admin::*;
+      kestrelfs::AsyncCall::*;
+      kestrelfs::AsyncClient::*;
       kestrelfs::Buffer::*;
       kestrelfs::Client::*;
       kestrelfs::CauseOf*;
@@ -9,6 +11,7 @@ KESTRELFS_0 {
       kestrelfs::ErrnoOf*;
       kestrelfs::Export*;
       kestrelfs::Import*;
+      kestrelfs::ParseCacheSize*;
       kestrelfs::PathOf*;
       kestrelfs::libfs::LibFS_was_built_with*;
       kestrelfs::VerifyBackup*;

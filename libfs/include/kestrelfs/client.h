@@ -30,6 +30,10 @@ inline constexpr int kOpenToExecute = 040;
 // Another: a read-only File of a client from Client::At stays with the bytes that it has opened.
 inline constexpr int kOpenToKeep = 020;
 
+// For ClientOptions::cache_size, from "500G", "1.5TiB" or a number of bytes. The units are powers
+// of 1,024.
+absl::StatusOr<uint64_t> ParseCacheSize(std::string_view text);
+
 // A connection to a cluster. Thread-safe, and usable in a forked child, which makes connections of
 // its own. It caches nothing about the namespace.
 //
@@ -75,6 +79,10 @@ class Client {
   // In the form that Connect takes, without the scheme.
   const std::string& address() const;
 
+  // Of this connection in this process. `with_forks` adds the processes that share the connection
+  // through fork(), such as a loader's workers.
+  ClientStats Stats(bool with_forks = false) const;
+
   // Whole files.
 
   absl::StatusOr<Buffer> ReadFile(std::string_view path) const;
@@ -85,6 +93,19 @@ class Client {
   // again if that changed while it was being read.
   std::vector<absl::Status> ReadManyInto(
       std::span<const std::string> paths,
+      const std::function<void(std::span<ReadSlot>)>& allocate) const;
+
+  // Ranges of files, each of which is short if its file ends first. A file is opened once for all
+  // of its ranges, which thus show one version of it, as long as the call has at most 65,536 ranges
+  // of at most 4,096 files.
+  std::vector<absl::StatusOr<Buffer>> ReadRanges(std::span<const FileRange> ranges) const;
+  // Lays them end to end in `buffer`, and gives their counts. One that fails takes no room, and one
+  // that does not fit gives ERANGE.
+  std::vector<absl::StatusOr<size_t>> ReadRangesInto(std::span<const FileRange> ranges,
+                                                     std::span<char> buffer) const;
+  // As ReadManyInto.
+  std::vector<absl::Status> ReadRangesInto(
+      std::span<const FileRange> ranges,
       const std::function<void(std::span<ReadSlot>)>& allocate) const;
 
   // These create a file or replace its bytes, atomically: readers see the old bytes or the new.
@@ -201,6 +222,7 @@ class Client {
 
  private:
   friend class Admin;
+  friend class AsyncClient;
   friend class libfs::TreeClient;
 
   explicit Client(std::shared_ptr<const libfs::Context> context);

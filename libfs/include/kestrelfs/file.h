@@ -61,6 +61,21 @@ class File {
   // Syncs, and closes the file even if that fails, giving the writes up. Later calls give EBADF. A
   // file that was opened for reading closes without a message to any server.
   virtual absl::Status Close() = 0;
+
+  struct Range {
+    uint64_t offset = 0;
+    std::span<char> buffer;
+  };
+  // As a Pread of each, in one round trip. Returns the sum of the counts.
+  virtual absl::StatusOr<size_t> ReadRanges(std::span<const Range> ranges) {
+    size_t total = 0;
+    for (const Range& range : ranges) {
+      const absl::StatusOr<size_t> count = Pread(range.buffer, range.offset);
+      if (!count.ok()) return count.status();
+      total += *count;
+    }
+    return total;
+  }
 };
 
 }  // namespace kestrelfs

@@ -40,6 +40,31 @@ struct ClientOptions {
   // A PEM file of the authority to trust, or else $KESTRELFS_TLS_CA. A token of a cluster with TLS
   // has that built in.
   std::string tls_ca;
+  // A folder on a local disk for the node cache, or else $KESTRELFS_CACHE_DIR. Without either there
+  // is no cache.
+  std::string cache_dir;
+  // Its bound in bytes, or else $KESTRELFS_CACHE_SIZE. Without either, a cache keeps the size that
+  // it has, and a new one gets half of the disk's free space.
+  uint64_t cache_size = 0;
+};
+
+// What a client has done since it connected. See Client::Stats.
+struct ClientStats {
+  uint64_t files_read = 0;  // Whole, in ranges, or opened for reading.
+  uint64_t bytes_read = 0;
+  // These leave out the files of up to 4 KiB, which come with their metadata.
+  uint64_t cache_hit_bytes = 0;
+  uint64_t cache_miss_bytes = 0;
+  uint64_t shared_memory_bytes = 0;
+  uint64_t retries = 0;       // Of a batch, after a server has failed it.
+  uint64_t hedged_reads = 0;  // Of blobs, from another copy since the first was slow.
+  double wait_seconds = 0;    // For servers and the cache, summed over threads.
+};
+
+struct FileRange {
+  std::string path;
+  uint64_t offset = 0;
+  uint64_t length = 0;
 };
 
 // A directory's attributes are spread over all MNodes. These are their sums.
@@ -264,7 +289,7 @@ class Buffer {
 
 // See Client::ReadManyInto.
 struct ReadSlot {
-  size_t index = 0;  // Into the paths.
+  size_t index = 0;  // Into the paths, or the ranges.
   uint64_t size = 0;
   char* data = nullptr;
   uint64_t inode = 0;

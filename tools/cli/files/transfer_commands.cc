@@ -125,15 +125,18 @@ absl::Status Warm(Invocation& invocation) {
     total.bytes += warmed.bytes;
   }
   KFS_ASSIGN_OR_RETURN(const ClusterStatus status, admin.Status());
+  const std::optional<uint64_t> node_room = admin.NodeCacheRoom();
   invocation.arguments().json
       ? PrintJson({{"files", total.files}, {"bytes", total.bytes}})
-      : PrintLine(status.storage.empty()
+      : PrintLine(status.storage.empty() && !node_room
                       ? "the volume has no bucket, so its data is on the data nodes already"
                       : Cat("warmed ", total.files, " files, ", HumanBytes(total.bytes)));
   uint64_t room = 0;
   for (const StoreStatus& store : status.stores) room += store.cache_limit;
-  if (total.bytes > room)
-    std::fputs(Cat("kestrelfs: the caches hold only ", HumanBytes(room), "; see --cache\n").c_str(),
+  if (total.bytes > node_room.value_or(room))
+    std::fputs(Cat("kestrelfs: the caches hold only ", HumanBytes(node_room.value_or(room)),
+                   node_room ? "; see --cache-size\n" : "; see --cache\n")
+                   .c_str(),
                stderr);
   return absl::OkStatus();
 }

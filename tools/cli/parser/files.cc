@@ -47,9 +47,17 @@ class FileGrammar : public Grammar {
                      "Allow another source than the first, or --delete after --remove-source");
     AddNumber(archive, "--lease", "SECONDS", args_.mover_lease_seconds, 0.2, 3600,
               "How long other movers wait if this one dies");
-    AddPaths(
-        AddReport("warm", Warm, "Fill the data nodes' caches from their bucket", "warm /train"),
-        "Paths in the cluster", 1);
+    CLI::App& warm =
+        AddReport("warm", Warm, "Fill this machine's cache, or the data nodes' from their bucket",
+                  "warm /train --cache-dir /nvme/cache");
+    AddPaths(warm, "Paths in the cluster", 1);
+    warm.add_option("--cache-dir", args_.node_cache_dir,
+                    "The node cache to fill. Default: $KESTRELFS_CACHE_DIR, or none")
+        ->type_name("FOLDER");
+    warm.add_option("--cache-size", args_.node_cache_bytes,
+                    "Its bound, such as 500G. Default: $KESTRELFS_CACHE_SIZE, or as it is")
+        ->type_name("SIZE")
+        ->transform(CLI::AsSizeValue(/*kb_is_1000=*/false).description(""));
   }
 
   void AddCopies() {

@@ -36,6 +36,10 @@ absl::Status AddMountOption(const std::string& flag, mount::Options& options,
       options.shortcut = true;
     } else if (name == "token_file" || name == "tls_ca") {
       (name == "tls_ca" ? client.tls_ca : client.token_file) = text;
+    } else if (name == "cache_dir") {
+      client.cache_dir = text;
+    } else if (name == "cache_size") {
+      KFS_ASSIGN_OR_RETURN(client.cache_size, ParseCacheSize(text));
     } else if (name == "token") {
       return Error(EINVAL, "others can read a command line; use token_file=FILE");
     } else if (!MeansNothingHere(flag)) {

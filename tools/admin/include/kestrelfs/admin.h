@@ -222,7 +222,7 @@ struct QuotaStatus {
 };
 
 // Looks after a cluster, over the connections of the client that it was made from. Its calls block.
-// Thread-safe. All but Status, Warm, QuotasOf and ListQuotas need an admin token.
+// Thread-safe. All but Status, Warm, NodeCacheRoom, QuotasOf and ListQuotas need an admin token.
 class Admin {
  public:
   explicit Admin(const Client& client) : context_(client.context_) {}
@@ -257,7 +257,10 @@ class Admin {
 
   // Has the data nodes fetch the files at or below `path` from their bucket. It gives those files,
   // and those of their bytes that MNodes do not hold. Without a bucket there is nothing to fetch.
+  // A client that has a node cache fills that too, in place of whatever else it holds.
   absl::StatusOr<TreeSize> Warm(std::string_view path) const;
+  // The bytes that the client's node cache can hold, if it has one.
+  std::optional<uint64_t> NodeCacheRoom() const;
 
   // The token is secret, and the cluster keeps no copy.
   absl::StatusOr<std::string> CreateToken(const TokenOptions& options) const;
