@@ -11,6 +11,8 @@ from tests.support.faulty_s3 import Bucket, FaultyS3
 from tests.support.harness import ClusterUnderTest, Mount, Server
 from tests.support.s3_tools import s3_client
 
+PERSONAL = ("AWS_", "KESTRELFS_CACHE_", "KESTRELFS_ETCD_", "KESTRELFS_SHARED_MEMORY")
+
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the seeded tests at length")
@@ -34,7 +36,7 @@ def own_keys(tmp_path_factory):
         patch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.mktemp("config")))
         for name in ("KESTRELFS_TOKEN", "KESTRELFS_TOKEN_FILE", "KESTRELFS_TLS_CA"):
             patch.delenv(name, raising=False)
-        for name in [name for name in os.environ if name.startswith(("AWS_", "KESTRELFS_ETCD_"))]:
+        for name in [name for name in os.environ if name.startswith(PERSONAL)]:
             patch.delenv(name)
         for name, value in aws_environment("http://127.0.0.1:1").items():
             patch.setenv(name, value)

@@ -6,6 +6,7 @@ import operator
 import os
 import stat
 import warnings
+from collections.abc import Iterable
 from typing import IO, Any, SupportsIndex, cast
 
 from kestrelfs import _native
@@ -102,6 +103,10 @@ class RawFile(io.RawIOBase):
         buffer = bytearray(non_negative(size))
         count = self._reader().readinto(buffer, non_negative(offset))
         return bytes(memoryview(buffer)[:count])
+
+    def read_ranges(self, ranges: Iterable[tuple[int, BytesLike]], /) -> int:
+        """Fills each `(offset, buffer)`, in one round trip. Returns the sum of the counts."""
+        return self._reader().read_ranges([(non_negative(at), buffer) for at, buffer in ranges])
 
     def pwrite(self, data: BytesLike, offset: int, /) -> int:
         """As `os.pwrite`."""

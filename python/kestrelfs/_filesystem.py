@@ -6,11 +6,13 @@ Pickles name `Settings`, `_reconnect` and `_share` by this module.
 import copy
 import dataclasses
 import errno
+import operator
 import os
 from collections.abc import Iterable
 from typing import IO, TYPE_CHECKING, Any
 
 from kestrelfs import _native
+from kestrelfs._aio import AsyncCalls, AsyncClients
 from kestrelfs._calls.files import FileCalls
 from kestrelfs._calls.listings import ListingCalls
 from kestrelfs._calls.names import NameCalls
@@ -37,9 +39,19 @@ class Settings:
     token: str = dataclasses.field(default="", repr=False)
     token_file: bytes = b""
     tls_ca: bytes = b""
+    cache_dir: bytes = b""
+    cache_size: int = 0
 
     def connect(self, address: str) -> _native.Client:
-        return _native.Client(address, self.timeout, self.token, self.token_file, self.tls_ca)
+        secrets = self.token, self.token_file, self.tls_ca
+        return _native.Client(address, self.timeout, *secrets, self.cache_dir, self.cache_size)
+
+
+def cache_settings(folder: Path | None, size: int | str | None) -> tuple[bytes, int]:
+    if size is None:
+        return _absolute(folder), 0
+    text = size if isinstance(size, str) else str(operator.index(size))
+    return _absolute(folder), _native.cache_size(text)
 
 
 def _reconnect(address: str, settings: Settings, user: _User | None) -> "FileSystem":
@@ -74,6 +86,7 @@ class FileSystem(FileCalls, NameCalls, ListingCalls, TransferCalls):
         self._connection = client
         self._settings = settings
         self._user = user
+        self._async_clients = AsyncClients()
         self._origin: FileSystem | None = None  # Of a view from `as_user`.
         self.address = client.address()
         self._pickled = _PickledConnection(self.address, settings)
@@ -81,6 +94,19 @@ class FileSystem(FileCalls, NameCalls, ListingCalls, TransferCalls):
     def close(self) -> None:
         """Refuses further calls. Files that are open stay usable."""
         self._connection = None
+        self._async_clients = AsyncClients()
+
+    @property
+    def aio(self) -> AsyncCalls:
+        """The batch calls, for asyncio."""
+        return AsyncCalls(lambda: self._async_clients.get(self._client))
+
+    def stats(self, *, workers: bool = False) -> dict[str, Any]:
+        """What this connection has read in this process, and how long it has waited.
+
+        `workers` adds the processes that share it through a fork, as a DataLoader's do.
+        """
+        return self._client.stats(workers)
 
     def __enter__(self) -> "Self":
         return self
@@ -135,6 +161,8 @@ def connect(
     token: str | None = None,
     token_file: Path | None = None,
     tls_ca: Path | None = None,
+    cache_dir: Path | None = None,
+    cache_size: int | str | None = None,
 ) -> FileSystem:
     """Connects to the cluster at "HOST:PORT"; by default $KESTRELFS_ADDR, or 127.0.0.1:7410.
 
@@ -143,12 +171,14 @@ def connect(
     Without `token` or `token_file` it uses $KESTRELFS_TOKEN, $KESTRELFS_TOKEN_FILE, or the key that
     `kestrelfs serve` or `init` has saved for this account. A pickle holds `token` in the clear.
     `tls_ca` is a file of the authority to trust, in place of the one in the token.
+
+    `cache_dir`, or else $KESTRELFS_CACHE_DIR, is a local folder in which this account's processes
+    keep what they read. `cache_size`, such as "500G", or else $KESTRELFS_CACHE_SIZE, bounds it.
     """
     if not isinstance(token, str | None):
         raise TypeError(f"a token is a str, not {type(token).__name__}")
     if token is not None and not (token.strip() and token.isascii()):
         raise PermissionError(errno.EACCES, "the token is empty or malformed")
-    settings = Settings(
-        checked_timeout(timeout), token or "", _absolute(token_file), _absolute(tls_ca)
-    )
+    secrets = token or "", _absolute(token_file), _absolute(tls_ca)
+    settings = Settings(checked_timeout(timeout), *secrets, *cache_settings(cache_dir, cache_size))
     return FileSystem(settings.connect(address or ""), settings)

@@ -16,7 +16,7 @@ from collections.abc import Iterable
 from typing import IO, Any
 
 from kestrelfs._file import RawFile, raw_file_of
-from kestrelfs._filesystem import FileSystem, Settings, checked_timeout
+from kestrelfs._filesystem import FileSystem, Settings, cache_settings, checked_timeout
 from kestrelfs._types import Path
 
 _BINARY = pathlib.Path(__file__).with_name("_bin") / "kestrelfs"
@@ -71,7 +71,9 @@ class LocalFileSystem(FileSystem):
     copies only connect to it.
     """
 
-    def __init__(self, folder: Path, mnodes: int | None, timeout: float) -> None:
+    def __init__(
+        self, folder: Path, mnodes: int | None, timeout: float, cache: tuple[bytes, int] = (b"", 0)
+    ) -> None:
         options = ["--listen", "127.0.0.1:0", "--parent", str(os.getpid())]
         if mnodes is not None:
             options += ["--mnodes", str(mnodes)]
@@ -89,7 +91,7 @@ class LocalFileSystem(FileSystem):
         self._stop = weakref.finalize(self, _stop, server, os.getpid(), self._files)
         try:
             key = os.path.abspath(os.path.join(os.fsencode(folder), b"key"))
-            settings = Settings(timeout, token_file=key)
+            settings = Settings(timeout, token_file=key, cache_dir=cache[0], cache_size=cache[1])
             super().__init__(settings.connect(_await_ready(server)), settings)
         except BaseException:
             self._stop()
@@ -106,10 +108,18 @@ class LocalFileSystem(FileSystem):
 
 
 def local(
-    folder: Path, *, mnodes: int | None = None, timeout: float | None = None
+    folder: Path,
+    *,
+    mnodes: int | None = None,
+    timeout: float | None = None,
+    cache_dir: Path | None = None,
+    cache_size: int | str | None = None,
 ) -> LocalFileSystem:
     """Starts a cluster on the volume in `folder`, which is made if missing, and connects to it.
 
-    `mnodes` is the number of metadata servers of a new volume; by default 4.
+    `mnodes` is the number of metadata servers of a new volume; by default 4. The other options are
+    those of `connect`.
     """
-    return LocalFileSystem(folder, mnodes, checked_timeout(timeout))
+    return LocalFileSystem(
+        folder, mnodes, checked_timeout(timeout), cache_settings(cache_dir, cache_size)
+    )

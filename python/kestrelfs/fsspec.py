@@ -6,6 +6,7 @@ import os
 import posixpath
 import shutil
 import stat
+import sys
 from collections.abc import Callable
 from typing import IO, Any, TypeVar, cast
 
@@ -74,11 +75,19 @@ class KestrelFileSystem(LiteralNames):
         token: str | None = None,
         token_file: str | None = None,
         tls_ca: str | None = None,
+        cache_dir: str | None = None,
+        cache_size: int | str | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
         self.client = connect(
-            address, timeout=timeout, token=token, token_file=token_file, tls_ca=tls_ca
+            address,
+            timeout=timeout,
+            token=token,
+            token_file=token_file,
+            tls_ca=tls_ca,
+            cache_dir=cache_dir,
+            cache_size=cache_size,
         )
 
     @classmethod
@@ -224,6 +233,30 @@ class KestrelFileSystem(LiteralNames):
         with self.client.os_open(path, os.O_RDONLY) as file:
             first, last, _step = slice(start, end).indices(file.seek(0, os.SEEK_END))
             return file.pread(max(last - first, 0), first)
+
+    def cat_ranges(
+        self,
+        paths: list[str],
+        starts: list[int | None] | int | None,
+        ends: list[int | None] | int | None,
+        max_gap: int | None = None,
+        on_error: str = "return",
+        **_: Any,
+    ) -> list[bytes | OSError]:
+        """One batch. Gaps cost nothing here, so `max_gap` has no effect."""
+        if not isinstance(paths, list):
+            raise TypeError("expected a list of paths")
+        names = self._strip_protocol(paths)
+        firsts, lasts = (v if isinstance(v, list) else [v] * len(names) for v in (starts, ends))
+        wanted = list(zip(names, firsts, lasts, strict=True))
+        from_end = list({name for name, start, end in wanted if min(start or 0, end or 0) < 0})
+        found = self.client.stat_many(from_end, return_exceptions=True)
+        sizes = {name: getattr(s, "st_size", 0) for name, s in zip(from_end, found, strict=True)}
+        ranges = []
+        for name, start, end in wanted:
+            first, last, _step = slice(start, end).indices(sizes.get(name, sys.maxsize))
+            ranges.append((name, first, max(last - first, 0)))
+        return self.client.read_ranges(ranges, return_exceptions=on_error == "return")
 
     # Writing.
 

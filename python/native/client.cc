@@ -12,46 +12,36 @@ namespace kestrelfs::python {
 namespace {
 
 Owned<Client> Connect(const std::string& address, double timeout_seconds, std::string token,
-                      std::string token_file, std::string tls_ca) {
+                      std::string token_file, std::string tls_ca, std::string cache_dir,
+                      uint64_t cache_size) {
   const ClientOptions options{.timeout = std::chrono::duration_cast<std::chrono::nanoseconds>(
                                   std::chrono::duration<double>(timeout_seconds)),
                               .token = std::move(token),
                               .token_file = std::move(token_file),
-                              .tls_ca = std::move(tls_ca)};
+                              .tls_ca = std::move(tls_ca),
+                              .cache_dir = std::move(cache_dir),
+                              .cache_size = cache_size};
   return Owned<Client>(
       Unwrap(WithoutGil([&] { return Client::Connect(address, options); }), py::none()).release());
 }
 
-// The batch calls give an OSError in place of each result that failed.
-
-// With `max_bytes`, it stops before the file that would pass that, unless it is the first.
-py::list ReadMany(const Client& client, const py::list& paths, std::optional<uint64_t> max_bytes) {
-  const std::vector<std::string> names = ToPaths(paths);
-  std::vector<py::object> contents(names.size());
-  size_t count = names.size();
-  uint64_t bytes = 0;
-  // The data lands in the bytes objects themselves, before Python can see them.
-  auto allocate = [&](std::span<ReadSlot> slots) {
-    for (ReadSlot& slot : slots) {
-      bytes += slot.size;
-      if (max_bytes && bytes > *max_bytes && slot.index > 0) count = std::min(count, slot.index);
-      if (slot.index >= count) continue;
-      PyObject* object = PyBytes_FromStringAndSize(nullptr, static_cast<Py_ssize_t>(slot.size));
-      contents[slot.index] = py::reinterpret_steal<py::object>(object);
-      if (object == nullptr) PyErr_Clear();
-      slot.data = object == nullptr ? nullptr : PyBytes_AS_STRING(object);
-    }
-  };
-  Interruptible call;
-  const std::vector<absl::Status> statuses = call.Run([&] {
-    return client.ReadManyInto(
-        names, [&](std::span<ReadSlot> slots) { call.Holding([&] { allocate(slots); }); });
-  });
-  py::list results(count);
-  for (size_t i = 0; i < count; ++i)
-    results[i] = statuses[i].ok() ? contents[i] : ToError(statuses[i], paths[i]);
-  return results;
+uint64_t CacheSize(const std::string& text) {
+  const absl::StatusOr<uint64_t> size = ParseCacheSize(text);
+  if (!size.ok()) throw py::value_error(std::string(size.status().message()));
+  return *size;
 }
+
+py::dict Stats(const Client& client, bool with_forks) {
+  using pybind11::literals::operator""_a;
+  const ClientStats stats = WithoutGil([&] { return client.Stats(with_forks); });
+  return py::dict("files_read"_a = stats.files_read, "bytes_read"_a = stats.bytes_read,
+                  "cache_hit_bytes"_a = stats.cache_hit_bytes,
+                  "cache_miss_bytes"_a = stats.cache_miss_bytes,
+                  "shared_memory_bytes"_a = stats.shared_memory_bytes, "retries"_a = stats.retries,
+                  "hedged_reads"_a = stats.hedged_reads, "wait_seconds"_a = stats.wait_seconds);
+}
+
+// The batch calls give an OSError in place of each result that failed.
 
 py::list WriteMany(const Client& client, const py::list& paths, const py::list& contents) {
   const std::vector<std::string> names = ToPaths(paths);
@@ -148,9 +138,11 @@ py::object ReadLink(const Client& client, py::handle path) {
 
 void BindClient(py::module_& module) {
   using pybind11::literals::operator""_a;
+  module.def("cache_size", CacheSize);
   py::class_<Client, Owned<Client>> bound(module, "Client");
   BindListings(bound);
   BindNodes(bound);
+  BindReads(bound);
   BindTransfers(bound);
   bound.def(py::init(&Connect))
       .def("as_user",
@@ -158,7 +150,7 @@ void BindClient(py::module_& module) {
              return Owned<Client>(client.As({uid, gid, std::move(groups)}).release());
            })
       .def("address", &Client::address)
-      .def("read_many", ReadMany, "paths"_a, "max_bytes"_a = py::none())
+      .def("stats", Stats)
       .def("write_many", WriteMany)
       .def("stat_many", StatMany)
       .def("unlink_many", UnlinkMany)

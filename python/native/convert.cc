@@ -35,6 +35,29 @@ std::vector<std::string> ToPaths(const py::list& paths) {
   return converted;
 }
 
+std::vector<FileRange> ToRanges(const py::list& triples, py::list& paths) {
+  auto number = [](PyObject* object) -> uint64_t {
+    int overflow = 0;
+    const int64_t value =
+        PyLong_AsLongLongAndOverflow(Steal(PyNumber_Index(object)).ptr(), &overflow);
+    if (overflow > 0) return INT64_MAX;
+    if (value < 0) throw py::value_error("a range's offset and length cannot be negative");
+    return value;
+  };
+  constexpr const char* kShape = "a range is (path, offset, length)";
+  std::vector<FileRange> ranges;
+  ranges.reserve(triples.size());
+  for (const py::handle triple : triples) {
+    if (PyUnicode_Check(triple.ptr()) || PyBytes_Check(triple.ptr())) throw py::type_error(kShape);
+    const py::object parts = Steal(PySequence_Tuple(triple.ptr()));
+    if (PyTuple_GET_SIZE(parts.ptr()) != 3) throw py::type_error(kShape);
+    auto part = [&](int place) { return PyTuple_GET_ITEM(parts.ptr(), place); };
+    ranges.push_back({ToPath(part(0)), number(part(1)), number(part(2))});
+    paths.append(py::handle(part(0)));
+  }
+  return ranges;
+}
+
 py::object FromPath(std::string_view path, py::handle like) {
   const bool as_bytes = !like.is_none() && PyBytes_Check(Steal(PyOS_FSPath(like.ptr())).ptr());
   return as_bytes ? py::bytes(path.data(), path.size()) : Decode(path);

@@ -31,6 +31,9 @@ inline py::object Steal(PyObject* object) {
 std::string ToPath(py::handle path);
 std::vector<std::string> ToPaths(const py::list& paths);
 
+// From triples of a path, an offset and a length. It appends the paths as they are to `paths`.
+std::vector<FileRange> ToRanges(const py::list& triples, py::list& paths);
+
 // As bytes or as str, whichever the path `like` is.
 py::object FromPath(std::string_view path, py::handle like);
 
@@ -44,6 +47,18 @@ template <typename Value>
 Value Unwrap(absl::StatusOr<Value> value, py::handle like) {
   Check(value.status(), like);
   return *std::move(value);
+}
+
+// A batch's results, with an OSError in place of each that failed.
+template <typename Value, typename Convert>
+py::list ToList(const std::vector<absl::StatusOr<Value>>& results, const py::list& paths,
+                Convert convert) {
+  py::list converted(results.size());
+  for (size_t i = 0; i < results.size(); ++i) {
+    converted[i] =
+        results[i].ok() ? py::object(convert(*results[i])) : ToError(results[i].status(), paths[i]);
+  }
+  return converted;
 }
 
 // Makes os.stat_result objects. It looks their type up once, so a batch should share one.
@@ -138,10 +153,12 @@ template <typename Object>
 using Owned = std::unique_ptr<Object, DeleteWithoutGil>;
 
 void BindArchive(py::module_& module);
+void BindAsync(py::module_& module);
 void BindClient(py::module_& module);
 void BindFile(py::module_& module);
 void BindListings(py::class_<Client, Owned<Client>>& client);
 void BindNodes(py::class_<Client, Owned<Client>>& client);
+void BindReads(py::class_<Client, Owned<Client>>& client);
 void BindShuffle(py::module_& module);
 void BindTransfers(py::class_<Client, Owned<Client>>& client);
 

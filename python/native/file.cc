@@ -1,4 +1,7 @@
+#include <pybind11/stl.h>
+
 #include <algorithm>
+#include <deque>
 
 #include "common/base/status.h"
 #include "python/native/convert.h"
@@ -16,6 +19,15 @@ size_t ReadInto(File& file, py::handle buffer, const py::object& offset) {
     return Unwrap(WithoutGil([&] { return file.Read(into.bytes()); }), TextPath());
   const auto at = offset.cast<uint64_t>();
   return Unwrap(WithoutGil([&] { return file.Pread(into.bytes(), at); }), TextPath());
+}
+
+size_t ReadRangesOfFile(File& file, const std::vector<std::pair<uint64_t, py::object>>& wanted) {
+  std::deque<BorrowedBuffer> borrowed;
+  std::vector<File::Range> ranges;
+  ranges.reserve(wanted.size());
+  for (const auto& [offset, buffer] : wanted)
+    ranges.push_back({offset, borrowed.emplace_back(buffer, /*writable=*/true).bytes()});
+  return Unwrap(WithoutGil([&] { return file.ReadRanges(ranges); }), TextPath());
 }
 
 // Reads into a bytes object of the right size, so that a large file is not copied.
@@ -59,6 +71,7 @@ void BindFile(py::module_& module) {
       });
   py::class_<File, Owned<File>>(module, "File")
       .def("readinto", ReadInto)
+      .def("read_ranges", ReadRangesOfFile)
       .def("read_rest", ReadRest)
       .def("write", Write)
       .def("seek",

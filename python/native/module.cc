@@ -6,6 +6,7 @@ PYBIND11_MODULE(_native, module) {
   module.attr("VERSION") = std::string(kestrelfs::kVersion);
   kestrelfs::python::BindFile(module);
   kestrelfs::python::BindClient(module);
+  kestrelfs::python::BindAsync(module);
   kestrelfs::python::BindArchive(module);
   kestrelfs::python::BindShuffle(module);
 }

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 import resource
 import signal
 import sys
@@ -15,8 +16,10 @@ COUNT = 2100
 
 def files_in_use():
     """The nameless files that this process maps, by device and inode."""
+    # PyTorch's batches, and a connection's counters and window, hold no index.
+    others = re.compile("/dev/shm|/dev/zero|kestrelfs-window")
     with open("/proc/self/maps") as maps:
-        lines = [line for line in maps if "(deleted)" in line and "/dev/shm" not in line]
+        lines = [line for line in maps if "(deleted)" in line and not others.search(line)]
     return {tuple(line.split()[3:5]) for line in lines}
 
 

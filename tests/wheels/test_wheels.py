@@ -142,8 +142,10 @@ def test_a_loader_with_another_abseil_and_protobuf(shell):
 @pytest.mark.debian
 def test_cmake(shell, tmp_path):
     (tmp_path / "CMakeLists.txt").write_text(
-        "cmake_minimum_required(VERSION 3.16)\nproject(user CXX)\nfind_package(kestrelfs REQUIRED)\n"
-        f"add_executable(user {C_USERS}/wrapper_user.cc)\ntarget_link_libraries(user kestrelfs::c)\n"
+        "cmake_minimum_required(VERSION 3.16)\nproject(user CXX)\n"
+        "find_package(kestrelfs REQUIRED)\n"
+        f"add_executable(user {C_USERS}/wrapper_user.cc)\n"
+        "target_link_libraries(user kestrelfs::c)\n"
     )
     shell("cmake -B out -Dkestrelfs_DIR=$LIB/cmake/kestrelfs; cmake --build out")
     assert shell("out/user") == WRAPPER_SEES

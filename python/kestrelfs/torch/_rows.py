@@ -1,5 +1,6 @@
 """Lists that are read from an index."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterator, MutableSequence, Sequence
 from typing import Any, TypeVar
@@ -25,6 +26,10 @@ class Rows(MutableSequence[_T]):
         self._element = element
         self._list: list[_T] | None = None
 
+    @functools.cached_property
+    def _count(self) -> int:
+        return len(self._index)
+
     def _changeable(self) -> list[_T]:
         if self._list is None:
             self._list = list(self)
@@ -36,6 +41,8 @@ class Rows(MutableSequence[_T]):
     def __getitem__(self, key: Any) -> Any:
         if self._list is not None:
             return self._list[key]
+        if type(key) is int and 0 <= key < self._count:  # As a loader asks for each sample.
+            return self._element(self._index, key)
         numbers = range(len(self._index))
         if isinstance(key, slice):
             return [self._element(self._index, number) for number in numbers[key]]

@@ -3,22 +3,24 @@
 The safetensors package takes a local path, or else the whole file as one bytes object.
 """
 
-import ctypes
 import json
 import math
 import os
 import struct
-from collections.abc import Iterable, Mapping
-from typing import IO, Any, NamedTuple, cast
+from collections.abc import Iterable, Iterator, Mapping
+from typing import IO, Any, NamedTuple
 
 import torch
 
+from kestrelfs._file import raw_file_of
 from kestrelfs._filesystem import FileSystem
-from kestrelfs._types import Path
+from kestrelfs._types import Path, writable_memory
 
 _LENGTH = struct.Struct("<Q")
 _MAX_HEADER_BYTES = 100_000_000  # The format's own limit.
 _METADATA = "__metadata__"
+# Tensors are read in batches of about this much, which bounds what waits for another device.
+_BATCH_BYTES = 256 << 20
 # The bits of each type of the format, and its name in torch, whose older versions lack some.
 _TYPES = {
     "BOOL": (8, "bool"),
@@ -58,11 +60,6 @@ class _Entry(NamedTuple):
     dtype: str
     shape: list[int]
     offset: int
-
-
-def _memory_of(tensor: torch.Tensor) -> memoryview:
-    """Of a contiguous tensor on the CPU, which must outlive the view."""
-    return memoryview((ctypes.c_char * tensor.nbytes).from_address(tensor.data_ptr())).cast("B")
 
 
 def save_safetensors(
@@ -105,7 +102,7 @@ def save_safetensors(
                 tensor = tensor.view(torch.uint8)  # torch cannot copy all of the narrow types.
             tensor = tensor.cpu().resolve_conj().resolve_neg().contiguous()
             if tensor.nbytes > 0:
-                file.write(_memory_of(tensor))
+                file.write(writable_memory(tensor))
 
 
 def _read_header(file: IO[bytes]) -> dict[str, _Entry]:
@@ -146,6 +143,22 @@ def _check_loadable(entries: Mapping[str, _Entry], name: str, path: str | bytes)
     raise ValueError(f"cannot load {name!r} from {path!r}: {why}; keys= can leave it out")
 
 
+def _empty_tensors(
+    entries: Mapping[str, _Entry], names: list[str]
+) -> Iterator[dict[str, torch.Tensor]]:
+    batch, size = {}, 0
+    for name in names:
+        dtype, shape, _ = entries[name]
+        if dtype == _PAIRED:
+            shape = [*shape[:-1], shape[-1] // 2]
+        batch[name] = torch.empty(shape, dtype=_DTYPES[dtype], device="cpu")
+        size += batch[name].nbytes
+        if size >= _BATCH_BYTES:
+            yield batch
+            batch, size = {}, 0
+    yield batch
+
+
 def load_safetensors(
     fs: FileSystem,
     path: Path,
@@ -162,14 +175,11 @@ def load_safetensors(
         names = list(entries if keys is None else keys)
         for name in names:
             _check_loadable(entries, name, os.fspath(path))
-        tensors = {}
-        for name in sorted(names, key=lambda name: entries[name].offset):
-            dtype, shape, offset = entries[name]
-            if dtype == _PAIRED:
-                shape = [*shape[:-1], shape[-1] // 2]
-            tensor = torch.empty(shape, dtype=_DTYPES[dtype], device="cpu")
-            file.seek(offset)
-            if tensor.nbytes and cast(Any, file).readinto(_memory_of(tensor)) < tensor.nbytes:
+        names.sort(key=lambda name: entries[name].offset)
+        tensors: dict[str, torch.Tensor] = {}
+        for batch in _empty_tensors(entries, names):
+            ranges = [(entries[n].offset, writable_memory(t)) for n, t in batch.items() if t.nbytes]
+            if raw_file_of(file).read_ranges(ranges) < sum(len(memory) for _, memory in ranges):
                 raise ValueError(f"{os.fspath(path)!r} was truncated while it was being read")
-            tensors[name] = tensor.to(device)
+            tensors |= {name: tensor.to(device) for name, tensor in batch.items()}
         return tensors
