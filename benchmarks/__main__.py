@@ -24,6 +24,7 @@ from benchmarks.workloads import (
     access,
     acl_listing,
     balancing,
+    feeding,
     loaders,
     namespace,
     object_storage,
@@ -61,6 +62,7 @@ GROUPS = [
 BULKY_GROUPS = [["writes"], ["large-file"]]
 STUDIES = {
     "python": loaders.python_loaders,
+    "feeding": feeding.feeding,
     "import": transfers.imports,
     "listing": scaling.listing,
     "acl-listing": acl_listing.with_acls,
@@ -79,7 +81,7 @@ STUDIES = {
 }
 # --quick has no time left for these, unless --only names them.
 NOT_QUICK = {"rename-commit", "audio", "depth", "contention", "s3", "archive", "warm"}
-NOT_QUICK |= {"balance", "statistics", "acl-listing"}
+NOT_QUICK |= {"balance", "statistics", "acl-listing", "feeding"}
 
 
 def parse_arguments() -> argparse.Namespace:

@@ -6,6 +6,7 @@ import statistics
 from pathlib import Path
 
 from benchmarks.plan import Results
+from benchmarks.workloads import feeding
 from benchmarks.workloads.access import TOKEN, UNCHECKED
 from benchmarks.workloads.balancing import SAMPLED, UNSAMPLED
 from benchmarks.workloads.comparison import DISK
@@ -55,6 +56,12 @@ TARGETS: list[tuple[str, str, str | None, float]] = [
     ("du", BATCHED, None, 10),
     ("rm -r", BATCHED, None, 10),
     ("read_many, 112 KiB", "Python", "C++", 0.85),
+    ("DataLoader, 112 KiB", "KestrelFS", "local files", 0.85),
+    ("DataLoader, 112 KiB", "node cache", "local files", 1),
+    (feeding.READS, feeding.CACHE, feeding.LOCAL, 0.8),
+    (feeding.HALF, "hit", "all", 0.45),
+    (feeding.RANGES, "read_ranges", "read_many", 0.7),
+    (feeding.SLOW, "healthy", "one slow", 0.333),
     ("import 1 KiB files", "folder", "cp -r, sync", 1),
     ("import 4 KiB files", "folder", "cp -r, sync", 1),
     ("import 16 KiB files", "folder", "cp -r, sync", 1),

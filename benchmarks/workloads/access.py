@@ -1,8 +1,10 @@
 """What a user's token, and TLS, cost."""
 
 import contextlib
+import os
 import subprocess
 from pathlib import Path
+from unittest import mock
 
 from benchmarks.driver import KIB, Entrant, Settings, tree
 from benchmarks.plan import Plan, Results, record
@@ -23,6 +25,8 @@ def access_costs(folder: Path, plan: Plan, results: Results) -> None:
     plain = KestrelFS(folder / "plain")
     secure = KestrelFS(folder / "secure", f"--tls={folder}/tls")
     with contextlib.ExitStack() as stack:
+        # Or the bytes would go round TLS.
+        stack.enter_context(mock.patch.dict(os.environ, KESTRELFS_SHARED_MEMORY="0"))
         for system in (plain, secure):
             stack.callback(system.stop)
             system.start()

@@ -99,6 +99,11 @@ def python_loaders(folder: Path, plan: Plan, results: Results) -> None:
 
         datasets = {"KestrelFS": FileDataset(fs, "/set", transform=len)}
         datasets |= _local_copies(fs, paths, folder / "copies")
+        cached = kestrelfs.connect(system.address, cache_dir=folder / "cache")
+        datasets["node cache"] = FileDataset(cached, "/set", transform=len)
+        _epoch_rate(datasets["node cache"], len(paths))
         os.sync()
-        for _, name in plan.turns(list(datasets)):
-            record(results, "DataLoader, 112 KiB", name, _epoch_rate(datasets[name], len(paths)))
+        for _ in range(1 if plan.quick else 3):
+            for _, name in plan.turns(list(datasets)):
+                rate = _epoch_rate(datasets[name], len(paths))
+                record(results, "DataLoader, 112 KiB", name, rate)
