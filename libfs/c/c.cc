@@ -136,11 +136,11 @@ int kestrelfs_read_many(kestrelfs_client* client, const char* const* paths, size
       client && HasAll(paths, count) && (buffers || count == 0), count, errors, [&] {
         std::vector<absl::Status> outcomes;
         for (absl::StatusOr<Buffer>& content : client->client->ReadMany(Strings(paths, count))) {
-          if (content.ok()) {
-            auto* const kept = new Buffer(*std::move(content));
-            buffers[outcomes.size()] = {kept->size() == 0 ? "" : kept->data(), kept->size(), kept};
-          }
           outcomes.push_back(content.status());
+          if (!content.ok()) continue;
+          auto* const kept = new Buffer(*std::move(content));
+          buffers[outcomes.size() - 1] = {kept->size() == 0 ? "" : kept->data(), kept->size(),
+                                          kept};
         }
         return outcomes;
       });
