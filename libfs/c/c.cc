@@ -138,7 +138,7 @@ int kestrelfs_read_many(kestrelfs_client* client, const char* const* paths, size
         for (absl::StatusOr<Buffer>& content : client->client->ReadMany(Strings(paths, count))) {
           outcomes.push_back(content.status());
           if (!content.ok()) continue;
-          auto* const kept = new Buffer(*std::move(content));
+          auto* const kept = new Buffer(std::move(*content));
           buffers[outcomes.size() - 1] = {kept->size() == 0 ? "" : kept->data(), kept->size(),
                                           kept};
         }

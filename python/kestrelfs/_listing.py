@@ -1,11 +1,12 @@
 """Directory entries and tree walks, as `os.scandir` and `os.walk` give them."""
 
+import dataclasses
 import errno
 import os
 import posixpath
 import stat
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, AnyStr, Generic, NamedTuple
+from typing import TYPE_CHECKING, AnyStr, Generic
 
 from kestrelfs import _native
 
@@ -115,7 +116,8 @@ def _leading_to_directories(client: _native.Client, links: list[DirEntry[AnyStr]
     return names
 
 
-class _Unlisted(NamedTuple, Generic[AnyStr]):
+@dataclasses.dataclass(frozen=True)
+class _Unlisted(Generic[AnyStr]):
     path: AnyStr
     root: AnyStr  # The top, or the last symlink on the way. From there on, any length will do.
 
@@ -136,7 +138,7 @@ def walk(
         if not isinstance(item, _Unlisted):
             yield item
             continue
-        path, root = item
+        path, root = item.path, item.root
         try:
             entries = [DirEntry(client, path, *row) for row in client.read_dir_below(root, path)]
         except OSError as error:

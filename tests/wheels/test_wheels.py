@@ -42,7 +42,7 @@ def output_of(*command, **options):
 def install(python, version, folder):
     """Returns the Python of a new environment, with the wheel on top of that Python's packages."""
     output_of(python, "-m", "venv", "--system-site-packages", "--without-pip", folder)
-    pip = [sys.executable, "-m", "pip", "--python", folder / "bin/python"]
+    pip = [CONDA / "bin/python", "-m", "pip", "--python", folder / "bin/python"]
     output_of(*pip, "install", "--quiet", "--no-index", WHEELS[version])
     if version == "3.11":
         (folder / "lib/python3.11/site-packages/borrowed.pth").write_text(OWN_PACKAGES)
