@@ -45,7 +45,10 @@ def test_reads_writes_truncations_and_mappings_agree_with_a_bytearray(fs, mount,
             overwrite(offset, data)
         elif action == "append":
             data = generator.randbytes(size)
-            os.pwritev(fd, [data], 0, getattr(os, "RWF_APPEND", 0x10))  # Not in conda's Python.
+            if hasattr(os, "RWF_APPEND"):
+                os.pwritev(fd, [data], 0, os.RWF_APPEND)
+            else:  # In conda's Python.
+                os.pwrite(fd, data, len(expected))
             expected += data
         elif action == "read":
             assert os.pread(fd, size, offset) == expected[offset : offset + size], step

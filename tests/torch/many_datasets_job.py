@@ -58,7 +58,7 @@ def many(fs):
 
 
 def without(fs, lacking):
-    del os.memfd_create  # As in conda's Python.
+    vars(os).pop("memfd_create", None)  # As in conda's Python.
     from kestrelfs.torch import FileDataset, PrefetchDataset, ResumableSampler, _shared
 
     if lacking == "system":
