@@ -39,7 +39,11 @@ rpc::Task<void> Connection::Serve(std::shared_ptr<Connection> connection) {
     const absl::Status started = co_await socket.StartTls(*tls, std::string());
     if (!started.ok()) co_return;
   }
-  for (int error = 0; error == 0;) error = co_await connection->ServeFrame();
+  int error = 0;
+  while (error == 0) error = co_await connection->ServeFrame();
+  // When this end breaks off between frames, the client may still be copying the last reply.
+  if (connection->window_ != nullptr && (connection->in_frame_ || error != ECONNABORTED))
+    connection->window_->Discard();
 }
 
 rpc::Task<void> Connection::Watch(std::weak_ptr<Connection> weak) {

@@ -55,6 +55,8 @@ std::unique_ptr<SharedWindow> SharedWindow::Map(int fd, int protection) {
 
 SharedWindow::~SharedWindow() { munmap(memory_, kSharedBytes); }
 
+void SharedWindow::Discard() const { madvise(memory_, kSharedBytes, MADV_REMOVE); }
+
 std::unique_ptr<SharedWindow> SharedWindow::Offer(std::string_view invitation) {
   if (invitation.size() != WindowInvitation::kBytes) return nullptr;
   const int memory = memfd_create("kestrelfs-window", MFD_CLOEXEC | MFD_ALLOW_SEALING);

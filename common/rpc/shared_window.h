@@ -38,6 +38,10 @@ class SharedWindow {
     return {memory_ + number % kSlots * kSlotBytes, kSlotBytes};
   }
 
+  // For the data node, once the client has done with it: frees the pages, which a mapping of the
+  // client's would otherwise keep on the data node's account.
+  void Discard() const;
+
  private:
   friend class WindowInvitation;
 

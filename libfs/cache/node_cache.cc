@@ -104,10 +104,10 @@ CacheHeader NodeCache::StartAnew() const {
   return {.salt = RandomId(), .size = std::clamp(size, kMinNodeCacheBytes, kMaxNodeCacheBytes)};
 }
 
-bool NodeCache::LockFiles() {
+bool NodeCache::LockFiles(int fd) {
   const Instant limit = lock_is_stuck_ ? Instant() : Now() + kLockPatience;
   flock all{.l_type = F_WRLCK};
-  while (fcntl(index_.fd(), F_OFD_SETLK, &all) != 0) {
+  while (fcntl(fd, F_OFD_SETLK, &all) != 0) {
     if (errno != EAGAIN || Now() > limit) {
       lock_is_stuck_ = true;
       return false;
@@ -120,7 +120,11 @@ bool NodeCache::LockFiles() {
 
 void NodeCache::Change(absl::FunctionRef<void(CacheHeader&)> change) {
   const MutexLock lock(mutex_);
-  if (!LockFiles()) return;
+  // Forked children share index_'s lock, and would keep it if this process were killed.
+  const absl::StatusOr<LocalFile> again =
+      LocalFile::Open(Cat("/proc/self/fd/", index_.fd()), O_RDWR);
+  const int fd = again.ok() ? again->fd() : index_.fd();
+  if (!LockFiles(fd)) return;
   const std::optional<CacheHeader> found = ReadHeader();
   CacheHeader header = found ? *found : StartAnew();
   Retention(index_, header).Advance(unreported_.exchange(0));
@@ -128,7 +132,7 @@ void NodeCache::Change(absl::FunctionRef<void(CacheHeader&)> change) {
   header.crc = CrcOf(header);
   WriteRecord(index_, 0, header);
   flock none{.l_type = F_UNLCK};
-  fcntl(index_.fd(), F_OFD_SETLK, &none);
+  fcntl(fd, F_OFD_SETLK, &none);
 }
 
 bool NodeCache::ReadPiece(const CachePiece& piece, char* margins) const {

@@ -70,7 +70,7 @@ class NodeCache {
   CacheHeader StartAnew() const;
   // Runs `change` under the lock of all processes, unless that is not to be had.
   void Change(absl::FunctionRef<void(CacheHeader&)> change);
-  bool LockFiles() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  bool LockFiles(int fd) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   bool ReadPiece(const CachePiece& piece, char* margins) const;
 
   const LocalFile index_;

@@ -1,4 +1,5 @@
 import errno
+import fcntl
 import os
 import pickle
 import random
@@ -90,6 +91,44 @@ for _ in itertools.count():
             eventually(lambda data=data, step=step: data.stat().st_size > step << 20)
             reader.send_signal(signal.SIGKILL)
         assert hits_of_an_epoch(fs) > 0
+
+
+def test_a_killed_parent_leaves_no_lock_with_its_children(server, cache):
+    program = f"""
+import kestrelfs, os, sys
+fs = kestrelfs.connect({server.address!r}, cache_dir={str(cache)!r}, cache_size="1M")
+fs.read_bytes("/d/0")
+if os.fork() == 0:
+    print(flush=True)
+    os._exit(len(sys.stdin.read()))
+while True:
+    fs.read_many({list(FILES)})
+"""
+    with subprocess.Popen([sys.executable, "-c", program], stdin=-1, stdout=-1) as parent:
+        parent.stdout.readline()
+        (index,) = cache.glob("*/index")
+
+        def is_locked():
+            with index.open("r+b") as file:
+                try:
+                    fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    return True
+            return False
+
+        try:
+            while True:
+                if is_locked():
+                    parent.send_signal(signal.SIGSTOP)
+                    os.waitpid(parent.pid, os.WUNTRACED)
+                    if is_locked():
+                        break
+                    parent.send_signal(signal.SIGCONT)
+                assert parent.poll() is None
+        finally:
+            parent.kill()
+        parent.wait()
+        assert not is_locked()
 
 
 def test_a_full_disk_is_a_miss(server, cache):
