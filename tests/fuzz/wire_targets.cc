@@ -189,7 +189,11 @@ const Registration kBlobReply(
     "blob_reply", {[](std::string_view input) {
                      for (const rpc::BlobVerb verb :
                           {rpc::BlobVerb::kGet, rpc::BlobVerb::kList, rpc::BlobVerb::kUsage}) {
-                       Answering(Cat(std::string(8, '\0'), input), [&](const std::string& address) {
+                       // Yes to the greeting, no to shared memory, and yes to the frame.
+                       std::string start(4, '\0');
+                       if (verb == rpc::BlobVerb::kGet) AppendU32(start, EOPNOTSUPP);
+                       AppendU32(start, 0);
+                       Answering(Cat(start, input), [&](const std::string& address) {
                          v1::ClusterMap map;
                          map.add_stores()->set_address(address);
                          std::string bytes(3, '\0');
