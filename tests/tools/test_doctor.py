@@ -74,10 +74,13 @@ def test_a_bare_container(server):
 
 
 def test_a_user_needs_a_privileged_fusermount(server, open_folder):
+    # The checkout may be closed to that user, and a wheel's program needs the libraries beside it.
+    packages = BINARY.resolve().parents[2]
     setup = f"""mount -t tmpfs none /dev; mknod -m 666 /dev/fuse c 10 229
-        cp "$1" {open_folder}/kestrelfs; shift; install /bin/true {open_folder}/fusermount3
+        mkdir -p {open_folder}/packages; mount --bind {packages} {open_folder}/packages
+        shift; install /bin/true {open_folder}/fusermount3
         setpriv --reuid=1000 --regid=1000 --clear-groups env PATH="""
-    program = f"{open_folder}/kestrelfs"
+    program = f"{open_folder}/packages/kestrelfs/_bin/kestrelfs"
     assert (
         "set-user-ID" in doctor_after(f"{setup}{open_folder} {program}", server)["fuse"]["finding"]
     )
