@@ -109,7 +109,7 @@ TEST_F(SharedWindowTest, AWindowThatOutlivesItsConnectionIsEmptied) {
     Send(fd, frame + body);
     EXPECT_EQ(Receive(fd, reply_bytes).substr(0, 4), std::string(4, '\0'));
   };
-  const std::string token = resources_.authority.credentials().token;
+  const std::string token = resources_.authority.credentials()->token;
   call(rpc::BlobVerb::kHello, token.size(), token, 4);
   const rpc::WindowInvitation invitation;
   call(rpc::BlobVerb::kShare, invitation.text().size(), invitation.text(), 4);

@@ -1,6 +1,7 @@
 #include "common/rpc/blob_connection.h"
 
 #include <algorithm>
+#include <cstring>
 #include <vector>
 
 #include "common/base/limits.h"
@@ -20,6 +21,22 @@ struct BlockRange {
       : begin(job.offset / kBlockBytes * kBlockBytes),
         end(std::min<size_t>(BlockCount(job.offset + job.length) * kBlockBytes, job.size)) {}
 };
+
+constexpr std::string_view kDamaged = "the data fails its checksum";
+
+// Copies what the job wants of the stored block that starts at `begin`, and returns whether that is
+// sound. The checksum is of the copy, since shared memory could still change.
+bool TakeBlock(std::string_view stored, size_t begin, const BlobJob& job) {
+  const std::string_view data = stored.substr(kBlockCrcBytes);
+  const size_t from = std::max<size_t>(begin, job.offset);
+  const size_t to = std::min<size_t>(begin + data.size(), job.offset + job.length);
+  char* const into = job.into + (from - job.offset);
+  data.copy(into, to - from, from - begin);
+  const uint32_t crc =
+      BlockCrc(job.id, begin / kBlockBytes,
+               {data.substr(0, from - begin), {into, to - from}, data.substr(to - begin)});
+  return std::memcmp(&crc, stored.data(), sizeof crc) == 0;
+}
 
 FrameItem ItemOf(BlobVerb verb, const BlobJob& job) {
   if (!Fetches(verb)) return {job.id, job.stored_before, job.size};
@@ -162,8 +179,9 @@ Task<int> BlobConnection::Exchange(BlobVerb verb, std::span<BlobJob* const> jobs
     error = co_await SendBlob(*jobs[i], /*more=*/i + 1 < jobs.size());
   }
   if (error == 0) error = co_await ReceiveAnswers(verb, jobs);
-  if (error == 0 && Downloads(verb)) error = co_await ReceiveBlobs(jobs);
-  co_return error;
+  if (error != 0 || !Downloads(verb)) co_return error;
+  Task<int> rest = window_ == nullptr ? ReceiveBlobs(jobs) : ReceiveThroughWindow(jobs);
+  co_return co_await std::move(rest);
 }
 
 Task<int> BlobConnection::SendBlob(const BlobJob& job, bool more) {
@@ -208,6 +226,19 @@ Task<int> BlobConnection::ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const
 }
 
 Task<int> BlobConnection::ReceiveBlobs(std::span<BlobJob* const> jobs) {
+  for (BlobJob* job : jobs) {
+    if (!job->status.ok()) continue;
+    BlockScatter blocks(job->id, job->size, job->offset, {job->into, job->length}, margins_.get());
+    for (std::span<iovec> parts = blocks.Next(); !parts.empty(); parts = blocks.Next()) {
+      if (const int error = co_await socket_.Receive(parts); error != 0) co_return error;
+      if (!blocks.Verify()) job->status = Describe(Error(EIO, kDamaged));
+    }
+    job->shared = false;
+  }
+  co_return 0;
+}
+
+Task<int> BlobConnection::ReceiveThroughWindow(std::span<BlobJob* const> jobs) {
   WindowCursor cursor;
   for (const BlobJob* job : jobs) {
     const BlockRange range(*job);
@@ -215,39 +246,35 @@ Task<int> BlobConnection::ReceiveBlobs(std::span<BlobJob* const> jobs) {
   }
   for (BlobJob* job : jobs) {
     if (!job->status.ok()) continue;
-    BlockScatter blocks(job->id, job->size, job->offset, {job->into, job->length}, margins_.get());
-    for (std::span<iovec> parts = blocks.Next(); !parts.empty(); parts = blocks.Next()) {
-      Task<int> step = window_ == nullptr ? socket_.Receive(parts) : CopyFromWindow(cursor, parts);
-      if (const int error = co_await std::move(step); error != 0) co_return error;
-      if (!blocks.Verify()) job->status = Describe(Error(EIO, "the data fails its checksum"));
+    const BlockRange range(*job);
+    for (size_t begin = range.begin; begin < range.end; begin += kBlockBytes) {
+      const size_t size = StoredSize(std::min(kBlockBytes, range.end - begin));
+      std::string_view stored = cursor.unread.substr(0, size);
+      cursor.unread.remove_prefix(stored.size());
+      if (stored.size() < size) {  // The block ends in the next slot.
+        const size_t head = stored.copy(margins_.get(), size);
+        if (const int error = co_await AwaitSlot(cursor); error != 0) co_return error;
+        cursor.unread.remove_prefix(cursor.unread.copy(margins_.get() + head, size - head));
+        stored = {margins_.get(), size};
+      }
+      if (!TakeBlock(stored, begin, *job)) job->status = Describe(Error(EIO, kDamaged));
     }
-    job->shared = window_ != nullptr;
+    job->shared = true;
   }
   co_return 0;
 }
 
-Task<int> BlobConnection::CopyFromWindow(WindowCursor& cursor, std::span<iovec> parts) {
-  for (const iovec& part : parts) {
-    for (size_t done = 0; done < part.iov_len;) {
-      if (cursor.unread.empty()) {
-        std::string signal(1, '\0');
-        int error = 0;
-        // The slot that is now empty is needed again if the others cannot take the rest.
-        if (cursor.slots > 0 &&
-            cursor.unfilled > (SharedWindow::kSlots - 1) * SharedWindow::kSlotBytes)
-          error = co_await socket_.Send(signal);
-        if (error == 0) error = co_await socket_.Receive(signal);
-        if (error != 0) co_return error;
-        const std::span<char> slot = window_->Slot(cursor.slots++);
-        cursor.unread = {slot.data(), std::min(slot.size(), cursor.unfilled)};
-        cursor.unfilled -= cursor.unread.size();
-      }
-      const size_t count =
-          cursor.unread.copy(static_cast<char*>(part.iov_base) + done, part.iov_len - done);
-      cursor.unread.remove_prefix(count);
-      done += count;
-    }
-  }
+Task<int> BlobConnection::AwaitSlot(WindowCursor& cursor) {
+  std::string signal(1, '\0');
+  int error = 0;
+  // The slot that is now empty is needed again if the others cannot take the rest.
+  if (cursor.slots > 0 && cursor.unfilled > (SharedWindow::kSlots - 1) * SharedWindow::kSlotBytes)
+    error = co_await socket_.Send(signal);
+  if (error == 0) error = co_await socket_.Receive(signal);
+  if (error != 0) co_return error;
+  const std::span<char> slot = window_->Slot(cursor.slots++);
+  cursor.unread = {slot.data(), std::min(slot.size(), cursor.unfilled)};
+  cursor.unfilled -= cursor.unread.size();
   co_return 0;
 }
 

@@ -57,7 +57,8 @@ class BlobConnection {
   Task<int> SendBlob(const BlobJob& job, bool more);
   Task<int> ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const> jobs);
   Task<int> ReceiveBlobs(std::span<BlobJob* const> jobs);
-  Task<int> CopyFromWindow(WindowCursor& cursor, std::span<iovec> parts);
+  Task<int> ReceiveThroughWindow(std::span<BlobJob* const> jobs);
+  Task<int> AwaitSlot(WindowCursor& cursor);
 
   absl::Status Describe(const absl::Status& cause) const;
 

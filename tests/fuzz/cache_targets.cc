@@ -21,7 +21,8 @@ void ReadBlobs(const std::string& folder, uint32_t first) {
   std::vector<rpc::BlobJob> jobs;
   jobs.reserve(kBlobs);
   for (uint32_t i = 0; i < kBlobs; ++i)
-    jobs.push_back({.id = {1, first + i}, .size = kBytes, .length = kBytes, .into = buffers[i].data()});
+    jobs.push_back(
+        {.id = {1, first + i}, .size = kBytes, .length = kBytes, .into = buffers[i].data()});
   ReadThrough(**cache, 1, jobs, [](std::span<rpc::BlobJob> gets) {
     for (const rpc::BlobJob& get : gets) std::fill_n(get.into, get.length, get.id.low);
   });
@@ -57,15 +58,16 @@ void DamageAndRead(std::string_view input) {
   std::filesystem::remove_all(folder);
 }
 
-const Registration kNodeCache(
-    "node_cache", {DamageAndRead, [] {
-                     std::vector<std::string> seeds;
-                     for (uint32_t offset = 7; offset < sizeof(libfs::CacheHeader); offset += 4)
-                       AppendU32(seeds.emplace_back(), offset << 8 | 0xff);
-                     for (const uint32_t change : {0x500cffU, 0x10014ffU, 0x2000901U})
-                       AppendU32(seeds.emplace_back(), change);
-                     return seeds;
-                   }});
+const Registration kNodeCache("node_cache",
+                              {DamageAndRead, [] {
+                                 std::vector<std::string> seeds;
+                                 for (uint32_t offset = 7; offset < sizeof(libfs::CacheHeader);
+                                      offset += 4)
+                                   AppendU32(seeds.emplace_back(), offset << 8 | 0xff);
+                                 for (const uint32_t change : {0x500cffU, 0x10014ffU, 0x2000901U})
+                                   AppendU32(seeds.emplace_back(), change);
+                                 return seeds;
+                               }});
 
 }  // namespace
 
