@@ -65,6 +65,8 @@ class Index:
             for name, (code, offset, size) in header["columns"].items()
         }
         self.has_labels = len(self._columns["label_of"]) > 0
+        names = ("directory_of", "directories", "directories_ends", "names", "names_ends")
+        self._path_columns = [self._columns[name] for name in names]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Index, (self._memory,)
@@ -79,8 +81,12 @@ class Index:
         )
 
     def path(self, number: int) -> str:
-        directory = self._text("directories", self._columns["directory_of"][number])
-        return directory + self._text("names", number)
+        # A loader calls this for each sample, so it makes no call of its own.
+        directory_of, directories, directory_ends, names, ends = self._path_columns
+        at = directory_of[number]
+        directory = directories[directory_ends[at] : directory_ends[at + 1]].tobytes()
+        name = names[ends[number] : ends[number + 1]]
+        return (directory + name).decode("utf-8", "surrogateescape")
 
     def label(self, number: int) -> Any:
         return json.loads(self._text("labels", self._columns["label_of"][number]))
