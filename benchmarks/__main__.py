@@ -1,4 +1,4 @@
-"""Measures KestrelFS beside CephFS, JuiceFS and MooseFS. It needs root."""
+"""Measures KestrelFS beside CephFS, JuiceFS, MooseFS and SeaweedFS. It needs root."""
 
 import argparse
 import contextlib
@@ -10,20 +10,26 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 from benchmarks import report
-from benchmarks.driver import BUILT, Entrant
+from benchmarks.driver import Entrant
 from benchmarks.plan import FULL, QUICK, Plan, Results
-from benchmarks.systems.base import System
+from benchmarks.systems.base import BUILT, System
 from benchmarks.systems.ceph import Ceph
-from benchmarks.systems.juicefs import JuiceFS
+from benchmarks.systems.juicefs import JuiceFS, SyncedJuiceFS
 from benchmarks.systems.local import KestrelFS, LocalDisk
 from benchmarks.systems.moosefs import MooseFS
+from benchmarks.systems.network import enter_private_network
+from benchmarks.systems.seaweedfs import SeaweedFS
 from benchmarks.workloads import (
     access,
     acl_listing,
     balancing,
+    conditions,
+    dlio,
     feeding,
     loaders,
     namespace,
@@ -35,8 +41,13 @@ from benchmarks.workloads import (
 from benchmarks.workloads.comparison import Comparison
 
 PEERS: dict[str, type[System]] = {"cephfs": Ceph, "juicefs": JuiceFS, "moosefs": MooseFS}
-COMPARISONS = {
+QUICK_PEERS = list(PEERS)
+PEERS |= {"seaweedfs": SeaweedFS, "juicefs-synced": SyncedJuiceFS}
+COMPARISONS: dict[str, Callable[[Comparison], None]] = {
     "reads": Comparison.reads,
+    "in-flight": conditions.equal_in_flight,
+    "second-epoch": conditions.second_epoch,
+    "network": conditions.across_a_network,
     "small-directories": Comparison.small_directories,
     "training": Comparison.training,
     "cold": Comparison.cold_reads,
@@ -47,17 +58,21 @@ COMPARISONS = {
     "long-listing": Comparison.long_listing,
     "rename-commit": Comparison.rename_commit,
     "audio": Comparison.audio,
+    "dlio": dlio.accelerator_use,
 }
 # Each group gets new file systems, which bounds the disk space, and keeps one's background work out
 # of the next. Cold reads follow all that needs the data sets warm.
 GROUPS = [
-    ["reads", "small-directories", "training", "cold"],
+    ["reads", "in-flight", "second-epoch", "network", "small-directories", "training", "cold"],
+    ["dlio"],
     ["writes"],
     ["metadata"],
     ["large-file"],
     ["trees", "long-listing"],
     ["rename-commit", "audio"],
 ]
+# A peer that syncs adds nothing to these.
+READING_GROUPS = GROUPS[:2]
 # These fill the disk fastest, so each of their repetitions gets new file systems too.
 BULKY_GROUPS = [["writes"], ["large-file"]]
 STUDIES = {
@@ -82,6 +97,7 @@ STUDIES = {
 # --quick has no time left for these, unless --only names them.
 NOT_QUICK = {"rename-commit", "audio", "depth", "contention", "s3", "archive", "warm"}
 NOT_QUICK |= {"balance", "statistics", "acl-listing", "feeding"}
+NOT_QUICK |= {"in-flight", "second-epoch", "network", "dlio"}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -95,7 +111,7 @@ def parse_arguments() -> argparse.Namespace:
         metavar="PART",
         help=f"any of {', '.join(parts)}; or google, the Google Benchmark of ReadMany",
     )
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--peers", nargs="*", choices=PEERS)
     parser.add_argument("--folder", type=Path, help="where all data goes; by default $TMPDIR")
     parser.add_argument("--output", type=Path, default=Path(".build/bench"), help="for the results")
     parser.add_argument(
@@ -108,13 +124,17 @@ def parse_arguments() -> argparse.Namespace:
     arguments = parser.parse_args()
     if arguments.rclone_files < 0:
         parser.error("--rclone-files cannot be negative")
+    if arguments.peers is None:
+        arguments.peers = QUICK_PEERS if arguments.quick else list(PEERS)
     if arguments.only is None:
         arguments.only = [name for name in parts if not (arguments.quick and name in NOT_QUICK)]
     return arguments
 
 
-def compare(folder: Path, plan: Plan, parts: list[str], peers: list[str], results: Results) -> str:
-    """Returns a description of the systems."""
+def compare(
+    folder: Path, plan: Plan, parts: list[str], peers: list[str], results: Results
+) -> set[str]:
+    """Returns a line on each system."""
     ours, disk = KestrelFS(folder / "kestrelfs"), LocalDisk(folder / "disk")
     others = [PEERS[name](folder / name) for name in peers]
     entrants = [
@@ -127,13 +147,15 @@ def compare(folder: Path, plan: Plan, parts: list[str], peers: list[str], result
     ]
     systems = [ours, *others, disk]
     with contextlib.ExitStack() as stack:
+        # As from another machine, and as the peers go.
+        stack.enter_context(mock.patch.dict(os.environ, KESTRELFS_SHARED_MEMORY="0"))
         for system in systems:
             stack.callback(system.stop)
             system.start()
         comparison = Comparison(entrants, plan, results)
         for name in parts:
             COMPARISONS[name](comparison)
-        return "\n".join(f"- {type(s).__name__} ({s.version()}): {s.durability}" for s in systems)
+        return {f"- {type(s).__name__} ({s.version()}): {s.durability}" for s in systems}
 
 
 def main() -> None:
@@ -141,9 +163,9 @@ def main() -> None:
     plan = dataclasses.replace(
         QUICK if arguments.quick else FULL, rclone_files=arguments.rclone_files
     )
-    comparing = any(name in arguments.only for name in [*COMPARISONS, "acl-listing"])
-    if comparing and os.geteuid() != 0:
-        sys.exit("mounting the peers and dropping caches needs root")
+    if os.geteuid() != 0:
+        sys.exit("a network namespace, mounting the peers and dropping caches need root")
+    enter_private_network()
     free_gib = shutil.disk_usage(arguments.folder or tempfile.gettempdir()).free >> 30
     if free_gib < plan.disk_gib:
         sys.exit(f"this needs {plan.disk_gib} GiB of free disk, not {free_gib}; see --folder")
@@ -152,7 +174,7 @@ def main() -> None:
         subprocess.run([BUILT / "read_many"], check=True)
 
     results: Results = {}
-    systems = ""
+    systems: set[str] = set()
     arguments.output.mkdir(parents=True, exist_ok=True)
 
     def scratch() -> tempfile.TemporaryDirectory[str]:
@@ -161,7 +183,7 @@ def main() -> None:
     def save() -> str:
         """After each part, so that even a run that is killed leaves the report of those before."""
         (arguments.output / "results.json").write_text(json.dumps(results, indent=1))
-        text = f"{systems}\n\n{report.tables(results)}".strip()
+        text = "\n".join([*sorted(systems), "", report.tables(results)]).strip()
         (arguments.output / "report.md").write_text(text + "\n")
         return text
 
@@ -170,9 +192,11 @@ def main() -> None:
     try:
         for group in [list(COMPARISONS)] if plan.quick else GROUPS:
             if parts := [name for name in group if name in arguments.only]:
+                reading = group in READING_GROUPS
+                peers = [p for p in arguments.peers if not (reading and p == "juicefs-synced")]
                 for piece in plan.by_repetition() if group in BULKY_GROUPS else [plan]:
                     with scratch() as folder:
-                        systems = compare(Path(folder), piece, parts, arguments.peers, results)
+                        systems |= compare(Path(folder), piece, parts, peers, results)
                 save()
         for name, study in STUDIES.items():
             if name in arguments.only:

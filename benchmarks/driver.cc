@@ -9,6 +9,7 @@
 #include <iostream>
 #include <map>
 #include <string>
+#include <thread>
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
@@ -94,6 +95,18 @@ absl::StatusOr<bench::Measurement> RunWork(Settings& settings, bench::Target& ta
   return workloads.at(work)(target, files, phase);
 }
 
+// It goes in directory order, unlike the second. A real epoch outlasts the second for which a mount
+// trusts names and attributes, and so does the pause, in which a client may finish its caching.
+absl::Status FirstEpoch(bench::Target& target, const bench::FileSet& files, bench::Phase phase) {
+  phase.shuffle = false;
+  phase.limit = bench::Phase().limit;
+  KFS_RETURN_IF_ERROR(bench::ReadFiles(target, files, phase).status());
+  std::this_thread::sleep_for(std::chrono::seconds(1));
+  sync();
+  std::this_thread::sleep_for(std::chrono::milliseconds(500));
+  return absl::OkStatus();
+}
+
 absl::StatusOr<std::string> Measure(Settings& settings, bench::Target& target,
                                     const Client* client) {
   const bench::FileSet files = FilesOf(settings, "");
@@ -104,9 +117,12 @@ absl::StatusOr<std::string> Measure(Settings& settings, bench::Target& target,
       .threads = settings.Number("threads", 1),
       .batch = settings.Number("batch", 1),
       .shuffle = settings.Number("shuffle", 0) != 0,
-      .check_every_byte = settings.Number("every_byte", 0) != 0};
+      .check_every_byte = settings.Number("every_byte", 0) != 0,
+      .time_calls = settings.Number("latency", 0) != 0};
   if (settings.Number("prepare", 0) != 0)
     KFS_RETURN_IF_ERROR(bench::Prepare(target, files, phase).status());
+  if (settings.Number("second_epoch", 0) != 0)
+    KFS_RETURN_IF_ERROR(FirstEpoch(target, files, phase));
   if (settings.Text("work") == "train") {
     KFS_ASSIGN_OR_RETURN(const double busy,
                          bench::Train(target, files, phase, settings.Number("accelerators", 1)));
@@ -115,6 +131,7 @@ absl::StatusOr<std::string> Measure(Settings& settings, bench::Target& target,
   KFS_ASSIGN_OR_RETURN(const bench::Measurement measured,
                        RunWork(settings, target, client, files, phase));
   return Cat(R"({"count": )", measured.count, R"(, "seconds": )", measured.seconds,
+             R"(, "median": )", measured.median_seconds, R"(, "p99": )", measured.p99_seconds,
              R"(, "peak_memory": )", PeakMemoryBytes(), "}");
 }
 
@@ -137,7 +154,8 @@ absl::StatusOr<std::string> Drive(Settings settings) {
     KFS_ASSIGN_OR_RETURN(target, MakeS3Target(settings.Text("target")));
   } else if (kind == "tcp") {
     KFS_ASSIGN_OR_RETURN(target,
-                         MakeTcpTarget(place + settings.Text("root"), settings.Number("bytes", 0)));
+                         MakeTcpTarget(place + settings.Text("root"), settings.Number("bytes", 0),
+                                       settings.Text("certificates")));
   } else {
     return Error(EINVAL, Cat("unknown target ", Quote(kind)));
   }

@@ -8,10 +8,9 @@ import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from benchmarks.systems.base import System
+from benchmarks.systems.base import BUILT, System
 from benchmarks.systems.local import BINARY
 
-BUILT = Path(__file__).resolve().parent.parent / ".build/bin/benchmarks"
 KIB = 1 << 10
 MIB = 1 << 20
 SINGLE_THREADS = 16
@@ -67,6 +66,11 @@ class Entrant:
     def rate(self, settings: Settings, /, **more: int | str) -> float:
         result = self.run(settings, **more)
         return result["count"] / result["seconds"]
+
+    @property
+    def is_mount(self) -> bool:
+        """The local disk counts as one."""
+        return self.client not in ("libfs", "libcephfs", "tcp", "s3")
 
     def time_command(self, command: list[str], path: str) -> float:
         """The seconds that a command takes on a new mount, or as `kestrelfs COMMAND`."""

@@ -7,9 +7,10 @@ from pathlib import Path
 
 from benchmarks.plan import Results
 from benchmarks.workloads import feeding
-from benchmarks.workloads.access import TOKEN, UNCHECKED
+from benchmarks.workloads.access import TLS, TLS_LOOP, TOKEN, UNCHECKED
 from benchmarks.workloads.balancing import SAMPLED, UNSAMPLED
-from benchmarks.workloads.comparison import DISK
+from benchmarks.workloads.comparison import DISK, MEDIAN, P99
+from benchmarks.workloads.conditions import SECOND_EPOCH
 from benchmarks.workloads.namespace import DEEP, DEEP_TREE, PRIVATE, SHALLOW, SHARED
 from benchmarks.workloads.object_storage import (
     ARCHIVE,
@@ -28,7 +29,8 @@ SINGLE = "KestrelFS"
 MOUNT = "KestrelFS mount"
 TCP = "TCP loop"
 LOCAL = "local disk"
-PEERS = ["libcephfs", "ceph-fuse", "juicefs", "moosefs"]
+SYNCED = "juicefs-synced"
+PEERS = ["libcephfs", "ceph-fuse", "juicefs", SYNCED, "moosefs", "seaweedfs"]
 _MANY_TURNS = 9
 
 # A row, our column, what it is set against (None for the fastest peer), and the ratio to reach.
@@ -53,6 +55,7 @@ TARGETS: list[tuple[str, str, str | None, float]] = [
     ("stat, random", MOUNT, None, 1),
     ("create, private", MOUNT, None, 1),
     ("ls -l", MOUNT, None, 1),
+    (SECOND_EPOCH, MOUNT, "juicefs", 1.5),
     ("du", BATCHED, None, 10),
     ("rm -r", BATCHED, None, 10),
     ("read_many, 112 KiB", "Python", "C++", 0.85),
@@ -75,6 +78,7 @@ TARGETS: list[tuple[str, str, str | None, float]] = [
     ("access, batched read 4 KiB", TOKEN, UNCHECKED, 0.97),
     ("access, batched stat", TOKEN, UNCHECKED, 0.97),
     ("access, single read 112 KiB", TOKEN, UNCHECKED, 0.97),
+    ("access, batched read 112 KiB", TLS, TLS_LOOP, 0.8),
     ("recursive listing, seconds", SINGLE, "find", 1),
     ("256 callers, mkdir", SHARED, PRIVATE, 0.8),
     ("256 callers, directory rename", SHARED, PRIVATE, 0.8),
@@ -168,7 +172,43 @@ def targets_table(results: Results) -> str:
     return _table(["Work", "Calls", "Against", "Ratio", "Target", ""], rows)
 
 
-def tables(results: Results) -> str:
+def _rates(results: Results) -> Results:
+    return {name: row for name, row in results.items() if not name.endswith((MEDIAN, P99))}
+
+
+def ratios_table(results: Results) -> str:
+    """Over the fastest peer, and then over the one that syncs."""
+    rows = []
+    for name, row in _rates(results).items():
+        medians = _medians(row)
+        pairs = [(ours, _fastest_peer(medians, ours)) for ours in (BATCHED, SINGLE, MOUNT, LOCAL)]
+        cells = [
+            f"{medians[ours] / medians[peer]:.3g}"
+            if ours in row and peer and medians.get(peer)
+            else ""
+            for ours, peer in [*pairs, (SINGLE, SYNCED), (MOUNT, SYNCED)]
+        ]
+        if any(cells):
+            rows.append([name, *cells])
+    heading = ["Work", "Batched", "Single", "Mount", "Local disk"]
+    return _table([*heading, "Single, over synced", "Mount, over synced"], rows)
+
+
+def latency_table(results: Results, columns: list[str]) -> str:
+    """The median and the 99th percentile of one call, each as the median of the turns."""
+    rows = []
+    for name in results:
+        if name + MEDIAN in results:
+            middle, tail = _medians(results[name + MEDIAN]), _medians(results[name + P99])
+            cells = [
+                f"{_number(middle[c])} / {_number(tail[c])}" if c in tail else "" for c in columns
+            ]
+            rows.append([name, *cells])
+    return _table(["Latency in ms, median / p99", *columns], rows)
+
+
+def tables(measured: Results) -> str:
+    results = _rates(measured)
     columns = [BATCHED, SINGLE, MOUNT, *PEERS, LOCAL]
     compared = [
         [
@@ -186,7 +226,9 @@ def tables(results: Results) -> str:
     ]
     parts = [
         targets_table(results),
+        ratios_table(results),
         _table(["Work", *columns, "baseline"], compared),
+        latency_table(measured, columns),
         _table(["Measure", "Result"], others),
     ]
     return "\n\n".join(filter(None, parts))
@@ -195,7 +237,7 @@ def tables(results: Results) -> str:
 def plot(results: Results, path: Path) -> None:
     """Each workload's ratio over the fastest peer."""
     ratios = {}
-    for name, row in results.items():
+    for name, row in _rates(results).items():
         medians = _medians(row)
         if (peer := _fastest_peer(medians)) and medians[peer] > 0:
             ratios[name] = {

@@ -17,9 +17,11 @@ absl::StatusOr<std::unique_ptr<bench::Target>> MakeCephTarget(const std::string&
 // Writes and reads only. Paths are keys below `url`, which the AWS settings lead to.
 absl::StatusOr<std::unique_ptr<bench::Target>> MakeS3Target(const std::string& url);
 
-// Writes and reads only. All files must have one size; they are packed into `packed_file`.
+// Writes and reads only. All files must have one size; they are packed into `packed_file`. A
+// folder of `certificates` turns TLS on.
 absl::StatusOr<std::unique_ptr<bench::Target>> MakeTcpTarget(const std::string& packed_file,
-                                                             size_t file_bytes);
+                                                             size_t file_bytes,
+                                                             std::string certificates);
 
 }  // namespace kestrelfs::benchmarks
 

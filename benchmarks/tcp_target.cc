@@ -13,8 +13,10 @@ namespace {
 // Keeps the files end to end in one local file. Each reading thread gets a TcpLoop of its own.
 class TcpTarget final : public bench::Target {
  public:
-  TcpTarget(LocalFile packed, size_t file_bytes)
-      : packed_(std::move(packed)), file_bytes_(file_bytes) {}
+  TcpTarget(LocalFile packed, size_t file_bytes, std::string certificates)
+      : packed_(std::move(packed)),
+        file_bytes_(file_bytes),
+        certificates_(std::move(certificates)) {}
 
   absl::Status Write(Items items) override {
     for (const bench::Item& item : items)
@@ -26,7 +28,7 @@ class TcpTarget final : public bench::Target {
     // The workload's threads end before the target does.
     thread_local std::optional<TcpLoop> loop;
     thread_local std::string buffer;
-    if (!loop) loop.emplace(packed_, file_bytes_);
+    if (!loop) loop.emplace(packed_, file_bytes_, certificates_);
     buffer.resize(items.size() * file_bytes_);
     std::vector<uint32_t> numbers;
     for (const bench::Item& item : items) numbers.push_back(item.index);
@@ -53,14 +55,16 @@ class TcpTarget final : public bench::Target {
 
   const LocalFile packed_;
   const size_t file_bytes_;
+  const std::string certificates_;
 };
 
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<bench::Target>> MakeTcpTarget(const std::string& packed_file,
-                                                             size_t file_bytes) {
+                                                             size_t file_bytes,
+                                                             std::string certificates) {
   KFS_ASSIGN_OR_RETURN(LocalFile packed, LocalFile::Open(packed_file, O_RDWR | O_CREAT));
-  return std::make_unique<TcpTarget>(std::move(packed), file_bytes);
+  return std::make_unique<TcpTarget>(std::move(packed), file_bytes, std::move(certificates));
 }
 
 }  // namespace kestrelfs::benchmarks

@@ -17,6 +17,8 @@ from typing import ClassVar
 
 Command = Sequence[str | Path]
 
+REPOSITORY = Path(__file__).resolve().parents[2]
+BUILT = REPOSITORY / ".build/bin/benchmarks"
 TIMEOUT_SECONDS = 120
 _EXIT_SECONDS = 10
 _POLL_SECONDS = 0.01
@@ -35,6 +37,8 @@ class System(abc.ABC):
     def __init__(self, folder: Path) -> None:
         """All state and logs go under `folder`, which the caller removes."""
         self.folder = folder.resolve()
+        self.cache: Path | None = None
+        """A new folder in which the next client keeps a cache, if it can keep one on disk."""
 
     @abc.abstractmethod
     def version(self) -> str:

@@ -10,20 +10,11 @@ _BINARY = Path(sysconfig.get_path("scripts")) / "juicefs"
 # The agent is a profiling listener.
 _JUICEFS: Command = (_BINARY, "--no-agent")
 
-_REDIS_OPTIONS = (
-    "--bind 127.0.0.1",
-    # The balance of safety and speed that JuiceFS's guide to Redis advises.
-    "--appendonly yes",
-    "--appendfsync everysec",
-)
-
 _MOUNT_OPTIONS = (
     "--no-usage-report",
     "--no-syslog",
     # The listener cannot be turned off; any free port will do.
     "--metrics=127.0.0.1:0",
-    # The data is on the local disk already, so a disk cache would only write it twice.
-    "--cache-size=0",
     # More than the default 300 MiB, for read-ahead and uploads of a large file.
     "--buffer-size=1024",
     # Eight times fewer FUSE requests for a large file than with the default 128 KiB.
@@ -41,6 +32,8 @@ class JuiceFS(Peer):
         "local files, which JuiceFS does not sync, and recorded in Redis, so neither need be on "
         "disk."
     )
+    # The balance of safety and speed that JuiceFS's guide to Redis advises.
+    _redis_syncs = "everysec"
 
     def __init__(self, folder: Path, *format_options: str) -> None:
         super().__init__(folder)
@@ -55,7 +48,7 @@ class JuiceFS(Peer):
     def _start_servers(self) -> None:
         port = free_port()
         self._url = f"redis://127.0.0.1:{port}/0"
-        options = [word for option in _REDIS_OPTIONS for word in option.split()]
+        options = ["--bind", "127.0.0.1", "--appendonly", "yes", "--appendfsync", self._redis_syncs]
         # The append-only log holds everything, and a snapshot would fork while the system is idle.
         options += ["--save", ""]
         self._serve("redis", "redis-server", "--port", str(port), "--dir", self._state, *options)
@@ -73,4 +66,21 @@ class JuiceFS(Peer):
         )
 
     def _mount_command(self) -> Command:
-        return [*_JUICEFS, "mount", *_MOUNT_OPTIONS, self._url]
+        # For a first read, a cache would only write the data to the same disk again.
+        cache = f"--cache-dir={self.cache}" if self.cache else "--cache-size=0"
+        return [*_JUICEFS, "mount", *_MOUNT_OPTIONS, cache, self._url]
+
+
+class SyncedJuiceFS(JuiceFS):
+    clients = ("juicefs-synced",)
+    durability = (
+        "Redis syncs its log before each answer (appendfsync always), and the local files have the "
+        "attribute S, so the kernel syncs each write. Every change is on disk when its call "
+        "returns, and a file's data when fsync does."
+    )
+    _redis_syncs = "always"
+
+    def _start_servers(self) -> None:
+        (self._state / "objects").mkdir()
+        run("chattr", "+S", self._state / "objects")  # All that is made in it inherits this.
+        super()._start_servers()

@@ -56,6 +56,7 @@ class KestrelFS(System):
         point = self.folder.with_name(f"{self.folder.name}-mount")
         point.mkdir(exist_ok=True)
         command: list[Any] = [BINARY, "mount", "--foreground", "--addr", self.address, point]
+        command += ["-o", f"cache_dir={self.cache}"] if self.cache else []
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as daemon:
             try:
                 assert daemon.stdout is not None
@@ -64,6 +65,9 @@ class KestrelFS(System):
                 yield f"posix:{point}"
             finally:
                 daemon.terminate()
+
+    def environment(self) -> dict[str, str]:
+        return {"KESTRELFS_CACHE_DIR": str(self.cache)} if self.cache else {}
 
     def drop_caches(self) -> None:
         # The kernel keeps pages that are mapped, as LMDB's are.

@@ -1,20 +1,12 @@
-"""MooseFS: a master and one chunkserver.
-
-MooseFS refuses a chunkserver on 127.0.0.0/8, so the servers and clients run in a network namespace
-whose loopback device has another address too. They stay in the caller's mount namespace, so any
-process can use the mounts. The namespace has no name, and ends with its last process.
-"""
+"""MooseFS: a master and one chunkserver, on their usual ports."""
 
 import os
 from pathlib import Path
 
-from benchmarks.systems.base import Command, Peer, run
+from benchmarks.systems.base import Command, Peer, is_listening, run
+from benchmarks.systems.network import OTHER_ADDRESS
 
-# Reserved for documentation, and reachable only inside the namespace, where every port is free.
-_ADDRESS = "192.0.2.1"
 _CLIENT_PORT = 9421
-
-_SET_UP_NETWORK = f'ip link set lo up && ip address add {_ADDRESS}/32 dev lo && exec "$@"'
 
 _COMMON_CONFIG = """\
 # The user mfs may be unable to reach the benchmark's folder.
@@ -41,7 +33,7 @@ HDD_TEST_SPEED = 0
 """
 
 _MOUNT_OPTIONS = (
-    f"mfsmaster={_ADDRESS}",
+    f"mfsmaster={OTHER_ADDRESS}",
     # More than the default 256 MiB each, for a large file.
     "mfswritecachesize=1024",
     "mfsreadaheadsize=1024",
@@ -68,45 +60,34 @@ class MooseFS(Peer):
         self._start_chunkserver()
         with self._mounted() as root:
             # One copy, and removing a file frees it, as in the other systems. Files inherit both.
-            run(*self._in_namespace(), "mfssetgoal", "1", root)
-            run(*self._in_namespace(), "mfssettrashtime", "0", root)
+            run("mfssetgoal", "1", root)
+            run("mfssettrashtime", "0", root)
             self._wait_until(lambda: os.statvfs(root).f_bavail > 0, "the chunkserver had space")
 
     def _start_master(self) -> None:
         config = self._configure("master", _MASTER_CONFIG)
         # What the master takes for an empty file system.
         (self._state / "master/metadata.mfs").write_text("MFSM NEW")
-        (self._state / "exports.cfg").write_text(f"{_ADDRESS} / rw,alldirs,admin,maproot=0:0\n")
-        isolate = ("unshare", "--net", "sh", "-c", _SET_UP_NETWORK, "sh")
-        master = self._serve("master", *isolate, "mfsmaster", "-f", "-c", config)
-        self._wait_until(lambda: _master_listens(master.pid), "the master listened")
+        (self._state / "exports.cfg").write_text(
+            f"{OTHER_ADDRESS} / rw,alldirs,admin,maproot=0:0\n"
+        )
+        self._serve("master", "mfsmaster", "-f", "-c", config)
+        self._wait_until(lambda: is_listening(_CLIENT_PORT), "the master listened")
 
     def _start_chunkserver(self) -> None:
         config = self._configure("chunkserver", _CHUNKSERVER_CONFIG)
         chunks = self._state / "chunks"
         chunks.mkdir()
         (self._state / "disks.cfg").write_text(f"{chunks}\n")
-        self._serve("chunkserver", *self._in_namespace(), "mfschunkserver", "-f", "-c", config)
+        self._serve("chunkserver", "mfschunkserver", "-f", "-c", config)
 
     def _configure(self, server: str, template: str) -> Path:
         (self._state / server).mkdir()
         config = self._state / f"{server}.cfg"
-        config.write_text(_COMMON_CONFIG + template.format(state=self._state, address=_ADDRESS))
+        config.write_text(
+            _COMMON_CONFIG + template.format(state=self._state, address=OTHER_ADDRESS)
+        )
         return config
 
-    def _in_namespace(self) -> Command:
-        return ["nsenter", "--net", "--target", str(self._servers[0].pid)]
-
     def _mount_command(self) -> Command:
-        return [*self._in_namespace(), "mfsmount", "-f", "-o", ",".join(_MOUNT_OPTIONS)]
-
-
-def _master_listens(pid: int) -> bool:
-    process = Path(f"/proc/{pid}")
-    try:
-        # Until it has left this namespace, the ports that it sees are those of other programs.
-        if (process / "ns/net").samefile("/proc/self/ns/net"):
-            return False
-        return f":{_CLIENT_PORT:04X} " in (process / "net/tcp").read_text()
-    except OSError:
-        return False
+        return ["mfsmount", "-f", "-o", ",".join(_MOUNT_OPTIONS)]

@@ -8,9 +8,10 @@ from unittest import mock
 
 from benchmarks.driver import KIB, Entrant, Settings, tree
 from benchmarks.plan import Plan, Results, record
-from benchmarks.systems.local import BINARY, KestrelFS
+from benchmarks.systems.local import BINARY, KestrelFS, LocalDisk
 
 UNCHECKED, TOKEN, TLS = "admin", "user's token", "user's token, TLS"
+TLS_LOOP = "TLS loop"
 
 
 def _token(system: KestrelFS) -> str:
@@ -39,6 +40,9 @@ def access_costs(folder: Path, plan: Plan, results: Results) -> None:
         for files in sets.values():
             for name, system, token in ways[1:]:
                 Entrant(name, system, "libfs", True, token).fill(files)
+        loop = Entrant(TLS_LOOP, LocalDisk(folder / "disk"), "tcp", batched=True)
+        loop.system.start()
+        loop.fill(sets[112])
         rows: list[tuple[str, bool, Settings]] = [
             ("batched read 112 KiB", True, {**sets[112], "work": "read"}),
             ("batched read 4 KiB", True, {**sets[4], "work": "read"}),
@@ -48,7 +52,9 @@ def access_costs(folder: Path, plan: Plan, results: Results) -> None:
         # They differ by far less than the machine drifts, so they take many short turns.
         for _ in range(1 if plan.quick else 7):
             for row, batched, settings in rows[: 1 if plan.quick else None]:
-                for _, (name, system, token) in plan.turns(ways):
-                    entrant = Entrant(name, system, "libfs", batched, token)
-                    rate = entrant.rate(settings, shuffle=1, limit_ms=250)
-                    record(results, f"access, {row}", name, rate)
+                entrants = [Entrant(name, one, "libfs", batched, key) for name, one, key in ways]
+                for _, entrant in plan.turns(entrants + [loop] * (row == rows[0][0])):
+                    rate = entrant.rate(
+                        settings, shuffle=1, limit_ms=250, certificates=f"{folder}/tls"
+                    )
+                    record(results, f"access, {row}", entrant.name, rate)

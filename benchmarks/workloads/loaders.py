@@ -1,4 +1,4 @@
-"""Python: `read_many` beside C++, and a DataLoader beside local files and WebDataset."""
+"""Python: `read_many` beside C++, and a DataLoader beside local files, WebDataset and litData."""
 
 import concurrent.futures
 import importlib
@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 import kestrelfs
 from benchmarks.driver import BATCH_THREADS, KIB, MIB, batch_size, tree
@@ -48,7 +48,8 @@ def _read_many_rate(address: str, paths: list[str]) -> float:
 
 def _epoch_rate(dataset: Any, files: int) -> float:
     """Each sample is reduced to its length in its worker, so that only reading is measured."""
-    loader = DataLoader(dataset, BATCH, shuffle=hasattr(dataset, "__len__"), num_workers=2)
+    shuffles_itself = isinstance(dataset, IterableDataset)
+    loader = DataLoader(dataset, BATCH, shuffle=not shuffles_itself, num_workers=2)
     start = time.perf_counter()
     total = sum(int(lengths.sum()) for lengths in loader)
     seconds = time.perf_counter() - start
@@ -79,6 +80,19 @@ def _local_copies(fs: kestrelfs.FileSystem, paths: list[str], folder: Path) -> d
     }
 
 
+def _litdata_copy(fs: kestrelfs.FileSystem, paths: list[str], folder: Path) -> Any:
+    """The same files in litData's chunks, of its advised size."""
+    streaming = importlib.import_module("litdata.streaming")
+    folder.mkdir()
+    chunks = streaming.Cache(str(folder), chunk_bytes="64MB")
+    for first in range(0, len(paths), BATCH):
+        for number, content in enumerate(fs.read_many(paths[first : first + BATCH]), first):
+            chunks[number] = content
+    chunks.done()
+    chunks.merge()
+    return streaming.StreamingDataset(str(folder), shuffle=True, transform=lambda data: len(data))
+
+
 def python_loaders(folder: Path, plan: Plan, results: Results) -> None:
     (folder / "copies").mkdir()
     with new_volume(folder / "python") as (system, batched, _single):
@@ -99,6 +113,7 @@ def python_loaders(folder: Path, plan: Plan, results: Results) -> None:
 
         datasets = {"KestrelFS": FileDataset(fs, "/set", transform=len)}
         datasets |= _local_copies(fs, paths, folder / "copies")
+        datasets["litData"] = _litdata_copy(fs, paths, folder / "chunks")
         cached = kestrelfs.connect(system.address, cache_dir=folder / "cache")
         datasets["node cache"] = FileDataset(cached, "/set", transform=len)
         _epoch_rate(datasets["node cache"], len(paths))

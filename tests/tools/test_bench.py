@@ -1,5 +1,6 @@
 """The benchmark's own parts. Nothing here judges a speed."""
 
+import os
 import re
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import pytest
 from benchmarks import report
 from benchmarks.driver import Entrant, tree
 from benchmarks.plan import FULL
-from benchmarks.systems.local import LocalDisk
+from benchmarks.systems.local import BINARY, LocalDisk
 from benchmarks.systems.s3_volume import S3Volume
 from benchmarks.workloads.namespace import DEEP, SHALLOW
 from tests.support.harness import REPOSITORY
@@ -23,7 +24,8 @@ def test_dev_bench_installs_each_package_that_the_benchmark_imports():
     pins = "".join(
         (REPOSITORY / f"requirements-{name}.txt").read_text() for name in ("dev", "bench")
     )
-    installed = set(re.findall(r"^(\w+)==", pins, re.M))
+    pins += (REPOSITORY / "dev").read_text().partition("set_up_peers()")[2]
+    installed = set(re.findall(r"(\w+)==", pins))
     assert {"lightgbm", "matplotlib"} <= used
     assert used - sys.stdlib_module_names - installed == {"benchmarks", "kestrelfs"}
 
@@ -50,6 +52,46 @@ def test_the_driver_reads_each_file_once_and_notices_wrong_bytes(tmp_path, damag
     victim.write_bytes(content)
     with pytest.raises(subprocess.CalledProcessError):
         entrant.run(files, work="read", shuffle=1, every_byte=every_byte)
+
+
+def test_the_driver_times_each_call_of_a_second_epoch(tmp_path):
+    entrant = Entrant("", LocalDisk(tmp_path), "posix")
+    files = tree("/set", 500, 100, 10)
+    entrant.fill(files)
+    result = entrant.run(files, work="read", latency=1, second_epoch=1)
+    assert result["count"] == 500
+    assert 0 < result["median"] < result["p99"] < result["seconds"]
+
+
+def test_the_tls_loop_gives_what_was_written(tmp_path):
+    subprocess.run([BINARY, "certs", tmp_path / "tls"], check=True)
+    entrant = Entrant("", LocalDisk(tmp_path), "tcp", batched=True)
+    files = tree("/set", 300, 100_000, 10) | {"certificates": f"{tmp_path}/tls"}
+    entrant.fill(files)
+    assert entrant.run(files, work="read", shuffle=1, every_byte=1)["count"] == 300
+
+
+def test_a_delay_holds_up_an_open_connection_and_keeps_its_bytes():
+    program = """
+import random, socket, threading, time
+from benchmarks.systems.network import delayed, enter_private_network
+enter_private_network()
+listener = socket.create_server(("127.0.0.1", 0))
+near, (far, _) = socket.create_connection(listener.getsockname()), listener.accept()
+def carry(data, source, sink):
+    threading.Thread(target=source.sendall, args=[data]).start()
+    assert sink.recv(len(data), socket.MSG_WAITALL) == data
+with delayed(round_trip_ms=40):
+    carry(random.randbytes(3 << 20), near, far)
+    start = time.monotonic()
+    carry(b"there", near, far)
+    carry(b"back", far, near)
+    print(time.monotonic() - start)
+carry(b"after", near, far)
+"""
+    environment = os.environ | {"PATH": os.environ["PATH"] + ":/usr/sbin"}
+    command = [sys.executable, "-c", program]
+    assert float(subprocess.check_output(command, cwd=REPOSITORY, env=environment)) >= 0.04
 
 
 def test_the_applications_leave_all_their_output(tmp_path):
@@ -115,3 +157,14 @@ def test_targets_compare_medians_with_the_fastest_peer():
         "| read 112 KiB | batched | juicefs | 9.9 | 10 | **short** |",
         "| read 112 KiB | one each | juicefs | 4 | 4 | met |",
     ]
+
+
+def test_latencies_stand_beside_their_row_and_count_as_no_rate():
+    results = {
+        "read": {report.MOUNT: [30], "juicefs": [10], "libcephfs": [60], report.LOCAL: [600]},
+        "read, median ms": {report.MOUNT: [0.5], report.LOCAL: [0.01]},
+        "read, p99 ms": {report.MOUNT: [2], report.LOCAL: [4]},
+    }
+    assert report.ratios_table(results).splitlines()[2:] == ["| read |  |  | 3 | 10 |  |  |"]
+    table = report.latency_table(results, [report.MOUNT, "juicefs"])
+    assert table.splitlines()[2:] == ["| read | 0.5 / 2 |  |"]

@@ -47,7 +47,7 @@ class PrefetchQueue {
     filled_.NotifyAll();
   }
 
-  static constexpr size_t kStepFiles = 64;
+  static constexpr size_t kStepFiles = 400;
 
  private:
   const size_t capacity_;
@@ -62,7 +62,7 @@ class PrefetchQueue {
 
 // The wait for the first step is start-up, and is not counted.
 double RunAccelerator(PrefetchQueue& prefetched, Duration limit) {
-  constexpr std::chrono::milliseconds kStep{70};
+  constexpr std::chrono::milliseconds kStep{224};
   if (!prefetched.Take(PrefetchQueue::kStepFiles)) return 0;
   const Instant start = Now();
   Duration busy{0};

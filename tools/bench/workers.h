@@ -62,14 +62,28 @@ class BatchCursor {
 
 inline absl::StatusOr<Measurement> ForEachBatch(
     const FileSet& files, const Phase& phase, absl::FunctionRef<absl::Status(Target::Items)> work) {
+  constexpr size_t kMaxTimedCalls = 1'000'000;  // Of a thread.
   BatchCursor cursor(files, phase);
+  std::vector<std::vector<double>> times(phase.threads);
   const Instant start = Now();
-  KFS_RETURN_IF_ERROR(OnThreads(phase.threads, [&](size_t) {
-    for (std::vector<Item> items; Now() - start < phase.limit && cursor.Next(items);)
+  KFS_RETURN_IF_ERROR(OnThreads(phase.threads, [&](size_t thread) {
+    std::vector<double> own;
+    for (std::vector<Item> items; Now() - start < phase.limit && cursor.Next(items);) {
+      const Instant called = phase.time_calls ? Now() : start;
       KFS_RETURN_IF_ERROR(work(items));
+      if (phase.time_calls && own.size() < kMaxTimedCalls) own.push_back(SecondsSince(called));
+    }
+    times[thread] = std::move(own);
     return absl::OkStatus();
   }));
-  return Measurement{cursor.taken(), SecondsSince(start)};
+  Measurement measured{cursor.taken(), SecondsSince(start)};
+  std::vector<double> all;
+  for (const std::vector<double>& own : times) all.insert(all.end(), own.begin(), own.end());
+  if (all.empty()) return measured;
+  std::ranges::sort(all);
+  measured.median_seconds = all[all.size() / 2];
+  measured.p99_seconds = all[all.size() * 99 / 100];
+  return measured;
 }
 
 inline absl::StatusOr<Measurement> ForEachItem(const FileSet& files, Phase phase,

@@ -22,11 +22,15 @@ struct Phase {
   size_t batch = 1;
   bool shuffle = false;
   bool check_every_byte = false;
+  bool time_calls = false;
 };
 
 struct Measurement {
   uint64_t count = 0;
   double seconds = 0;
+  // Of one call, which may be a batch. Only with `time_calls`.
+  double median_seconds = 0;
+  double p99_seconds = 0;
 
   double rate() const { return static_cast<double>(count) / seconds; }
 };
@@ -69,8 +73,8 @@ absl::StatusOr<Measurement> WriteStream(Target& target, const FileSet& files, co
 absl::StatusOr<Measurement> ReadStream(Target& target, const FileSet& files, const Phase& phase);
 
 // Feeds simulated accelerators for the phase's time limit, and returns the share of it that the
-// least busy one spent computing. Each takes 64 files for a step of 70 ms, and two steps' worth may
-// be read ahead.
+// least busy one spent computing. Each takes 400 files for a step of 224 ms, as an H100 does in
+// MLPerf Storage's ResNet-50, and two steps' worth may be read ahead.
 absl::StatusOr<double> Train(Target& target, const FileSet& files, const Phase& phase,
                              size_t accelerators);
 

@@ -18,8 +18,8 @@ TEST_PACKAGES=(
 # By series. These are unpacked, never installed. tests/mount/test_shortcut.py lists the same series.
 declare -A GUEST_HEADERS=([6.1]=linux-headers-amd64 [6.12]=linux-headers-6.12-amd64)
 PEER_PACKAGES=(
-  ceph-common ceph-fuse ceph-mds ceph-mon ceph-osd fuse3 iproute2 moosefs-chunkserver
-  moosefs-client moosefs-master radosgw redis-server
+  ceph-common ceph-fuse ceph-mds ceph-mon ceph-osd fuse3 iproute2 libmpich12
+  moosefs-chunkserver moosefs-client moosefs-master radosgw redis-server
 )
 LINT_PACKAGES=(clang clang-format clang-tidy)
 SANITIZER_PACKAGES=(clang libclang-rt-dev llvm)
