@@ -50,15 +50,24 @@ def _package_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
+def _runs(frame: FrameType, name: str) -> bool:
+    """Python 3.10 does not say which class a frame's code is of, so this goes by its `self`."""
+    class_name, _, method = name.partition(".")
+    kind = frame.f_globals.get(class_name)
+    return (
+        isinstance(kind, type)
+        and method in ("", frame.f_code.co_name)
+        and issubclass(type(frame.f_locals.get("self")), kind)
+    )
+
+
 def _caller_among(names: Collection[str]) -> FrameType | None:
     """A calling method of a trainer that is named, or whose class is."""
     if not any(package in sys.modules for package in _PACKAGES):
         return None
     frame = inspect.currentframe()
     while frame := frame and frame.f_back:
-        method = frame.f_code.co_qualname
-        named = method in names or method.partition(".")[0] in names
-        if named and _package_of(frame) in _PACKAGES:
+        if _package_of(frame) in _PACKAGES and any(_runs(frame, name) for name in names):
             return frame
     return None
 
