@@ -110,7 +110,7 @@ COST_TARGETS: list[tuple[str, str, str, float]] = [
 
 
 def _number(value: float) -> str:
-    if value < 1000:
+    if value < 999.5:
         return f"{value:.3g}"
     return f"{round(value, 2 - math.floor(math.log10(value))):,.0f}"
 

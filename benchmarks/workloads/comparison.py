@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks.driver import KIB, MIB, SINGLE_THREADS, Entrant, Settings, tree
 from benchmarks.plan import Plan, Results, record
+from benchmarks.systems.local import LocalDisk
 
 DISK = "disk"
 MEDIAN, P99 = ", median ms", ", p99 ms"
@@ -70,6 +71,9 @@ class Comparison:
 
     def measure(self, row: str, entrant: Entrant, settings: Settings, **more: int | str) -> int:
         """Records a phase's rate and the latency of its calls, and returns how many it did."""
+        if isinstance(entrant.system, LocalDisk) and more["work"] in ("read", "stat"):
+            # Some virtual machines drop idle pages, which would flatter every ratio to this one.
+            entrant.run(settings, **(more | {"limit_ms": 3_600_000, "second_epoch": 0}))
         result = entrant.run(settings, latency=1, **more)
         record(self.results, row, entrant.name, result["count"] / result["seconds"])
         record(self.results, row + MEDIAN, entrant.name, 1000 * result["median"])
