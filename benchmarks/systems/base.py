@@ -222,7 +222,7 @@ class Peer(System):
         except BaseException as error:
             for server in self._servers:
                 if (tail := server.log_tail()) not in str(error):
-                    error.add_note(tail)
+                    error.add_note(tail)  # type: ignore[attr-defined]
             self.stop()
             raise
 

@@ -200,7 +200,7 @@ class Cluster(KestrelFS):
                 if states and all(healthy(*item) for item in states.items()):
                     return
         except TimeoutError as error:
-            error.add_note("\n".join([*self.crashes(), json.dumps(states)]))
+            error.add_note("\n".join([*self.crashes(), json.dumps(states)]))  # type: ignore[attr-defined]
             raise
 
     def crashes(self) -> list[str]:

@@ -21,7 +21,7 @@ from kestrelfs._file import RawFile
 from kestrelfs._types import Path
 
 if TYPE_CHECKING:
-    from typing import Self  # Python 3.10 has none.
+    from typing_extensions import Self
 _User = tuple[int, int, list[int]]
 
 DEFAULT_TIMEOUT = 30.0
