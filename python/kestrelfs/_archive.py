@@ -9,7 +9,10 @@ from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 from kestrelfs import _native
-from kestrelfs._types import BytesLike, Path
+from kestrelfs._archive_client import ArchiveClient
+from kestrelfs._calls.batches import path_list, settle
+from kestrelfs._listing import ScandirIterator
+from kestrelfs._types import BytesLike, Path, Range
 
 
 def _error(number: int, path: Path) -> OSError:
@@ -64,6 +67,7 @@ class Archive:
     def __init__(self, url: str) -> None:
         self.url = url
         self._native = _native.Archive(url)
+        self._client = ArchiveClient(self._native)
 
     def __reduce__(self) -> tuple[type["Archive"], tuple[str]]:
         return Archive, (self.url,)
@@ -82,12 +86,27 @@ class Archive:
     def lstat(self, path: Path) -> os.stat_result:
         return self.stat(path, follow_symlinks=False)
 
-    def exists(self, path: Path) -> bool:
+    def _type_of(self, path: Path, follow_symlinks: bool = True) -> int:
         try:
-            self.stat(path)
+            return stat.S_IFMT(self.stat(path, follow_symlinks=follow_symlinks).st_mode)
         except (FileNotFoundError, NotADirectoryError):
-            return False
-        return True
+            return 0
+
+    def exists(self, path: Path) -> bool:
+        return self._type_of(path) != 0
+
+    def lexists(self, path: Path) -> bool:
+        return self._type_of(path, follow_symlinks=False) != 0
+
+    def isdir(self, path: Path) -> bool:
+        return self._type_of(path) == stat.S_IFDIR
+
+    def isfile(self, path: Path) -> bool:
+        return self._type_of(path) == stat.S_IFREG
+
+    def scandir(self, path: str | os.PathLike[str] = "/") -> ScandirIterator[str]:
+        """An entry's `inode` is 0; its `stat` has the number."""
+        return ScandirIterator(self._client, os.fspath(path))
 
     def listdir(self, path: Path = "/") -> list[Any]:
         return [name for name, _ in self._native.list(path)]
@@ -119,8 +138,11 @@ class Archive:
     def read_bytes(self, path: Path) -> bytes:
         return _ArchivedFile(self._native, path).readall()
 
-    def read_many(self, paths: Iterable[Path]) -> list[bytes]:
-        return [self.read_bytes(path) for path in paths]
+    def read_many(self, paths: Iterable[Path], *, return_exceptions: bool = False) -> list[Any]:
+        return settle(self._client.read_many(path_list(paths)), return_exceptions)
+
+    def read_ranges(self, ranges: Iterable[Range], *, return_exceptions: bool = False) -> list[Any]:
+        return settle(self._client.read_ranges(list(ranges), None), return_exceptions)
 
     def open(self, path: Path, mode: str = "r", **text_options: Any) -> IO[Any]:
         """`text_options` are `encoding`, `errors` and `newline`."""

@@ -5,7 +5,7 @@ import functools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from kestrelfs._filesystem import FileSystem
+from kestrelfs._source import Source
 from kestrelfs._tree import Tree
 
 _WILDCARD = re.compile(r"[*?[]")
@@ -50,7 +50,7 @@ def _matches_all(names: Sequence[str], parts: Sequence[str]) -> bool:
     return bool(names) and _matches(names[0], parts[0]) and _matches_all(names[1:], rest)
 
 
-def _expand(fs: FileSystem, directory: str, parts: list[str]) -> Iterator[tuple[str, str]]:
+def _expand(fs: Source, directory: str, parts: list[str]) -> Iterator[tuple[str, str]]:
     part, *rest = parts
     if part == "**":
 
@@ -73,7 +73,7 @@ def _expand(fs: FileSystem, directory: str, parts: list[str]) -> Iterator[tuple[
             yield from _expand(fs, directory + name, rest)
 
 
-def glob_files(fs: FileSystem, pattern: str) -> Iterator[tuple[str, str]]:
+def glob_files(fs: Source, pattern: str) -> Iterator[tuple[str, str]]:
     """Yields each file's directory, with a "/", and its name, in sorted path order.
 
     Past the names that exist, the rules are those of `glob.glob(pattern, recursive=True)`.

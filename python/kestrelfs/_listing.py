@@ -9,13 +9,17 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, AnyStr, Generic
 
 from kestrelfs import _native
+from kestrelfs._archive_client import ArchiveClient
 
 if TYPE_CHECKING:
-    from typing import Self  # Python 3.10 has none.
+    from typing_extensions import Self
+
+
+AnyClient = _native.Client | ArchiveClient
 
 
 def stat_one(
-    client: _native.Client, path: str | bytes, *, follow_symlinks: bool, exact: bool
+    client: AnyClient, path: str | bytes, *, follow_symlinks: bool, exact: bool
 ) -> os.stat_result:
     (result,) = client.stat_many([path], follow_symlinks, exact)
     if isinstance(result, OSError):
@@ -29,7 +33,7 @@ class DirEntry(Generic[AnyStr]):
     __slots__ = ("_client", "_inode", "_stats", "_type", "name", "path")
 
     def __init__(
-        self, client: _native.Client, directory: AnyStr, name: AnyStr, inode: int, kind: int
+        self, client: AnyClient, directory: AnyStr, name: AnyStr, inode: int, kind: int
     ) -> None:
         self.name: AnyStr = name
         self.path: AnyStr = posixpath.join(directory, name)
@@ -76,7 +80,7 @@ class DirEntry(Generic[AnyStr]):
 class ScandirIterator(Generic[AnyStr]):
     """An iterator of entries that is also a context manager."""
 
-    def __init__(self, client: _native.Client, path: AnyStr) -> None:
+    def __init__(self, client: AnyClient, path: AnyStr) -> None:
         rows = client.read_dir(path)
         self._entries: Iterator[DirEntry[AnyStr]] = (DirEntry(client, path, *row) for row in rows)
 

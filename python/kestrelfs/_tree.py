@@ -7,8 +7,7 @@ import posixpath
 import stat
 from collections.abc import Iterable, Iterator
 
-from kestrelfs import _native
-from kestrelfs._listing import PATH_ERRORS, stat_one
+from kestrelfs._listing import PATH_ERRORS, AnyClient, stat_one
 
 
 @dataclasses.dataclass(slots=True)
@@ -43,7 +42,7 @@ class Tree:
     It is complete once made, and keeps no connection. Nothing changes it, so it needs no lock.
     """
 
-    def __init__(self, client: _native.Client, top: str) -> None:
+    def __init__(self, client: AnyClient, top: str) -> None:
         self._top = posixpath.join(top, "")
         self._directories: dict[str, _Directory] = {}
         # Each tree comes with the directories that symlinks have led to on the way to it.
@@ -66,7 +65,7 @@ class Tree:
                     self._directories[path].subdirectories.append(name)
                     trees.append((path + name, entered | {target.st_ino}))
 
-    def _add(self, client: _native.Client, root: str) -> list[tuple[str, str]]:
+    def _add(self, client: AnyClient, root: str) -> list[tuple[str, str]]:
         links = []
         for name, files, subdirectories, symlinks in client.list_tree(root):
             path = posixpath.join(name, "")

@@ -46,11 +46,12 @@ py::list ReadMany(const Client& client, const py::list& paths, std::optional<uin
                      [&](const SlotFiller& fill) { return client.ReadManyInto(names, fill); });
 }
 
-py::list ReadRanges(const Client& client, const py::list& triples, py::handle out) {
+py::list ReadRanges(const Client& client, const py::list& triples, py::handle out,
+                    std::optional<uint64_t> max_bytes) {
   py::list paths;
   const std::vector<FileRange> ranges = ToRanges(triples, paths);
   if (out.is_none()) {
-    return ReadAsBytes(paths, std::nullopt,
+    return ReadAsBytes(paths, max_bytes,
                        [&](const SlotFiller& fill) { return client.ReadRangesInto(ranges, fill); });
   }
   const BorrowedBuffer into(out, /*writable=*/true);
@@ -63,7 +64,7 @@ py::list ReadRanges(const Client& client, const py::list& triples, py::handle ou
 void BindReads(py::class_<Client, Owned<Client>>& client) {
   using pybind11::literals::operator""_a;
   client.def("read_many", ReadMany, "paths"_a, "max_bytes"_a = py::none())
-      .def("read_ranges", ReadRanges);
+      .def("read_ranges", ReadRanges, "ranges"_a, "out"_a, "max_bytes"_a = py::none());
 }
 
 }  // namespace kestrelfs::python

@@ -10,22 +10,28 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
+from kestrelfs.torch._base import BatchedDataset
 from kestrelfs.torch._concat import extend_concat_dataset as _extend_concat_dataset
 from kestrelfs.torch._files import FileDataset
 from kestrelfs.torch._folders import IMG_EXTENSIONS, DatasetFolder, ImageFolder
+from kestrelfs.torch._mixing import MixedSampler
 from kestrelfs.torch._prefetch import PrefetchDataset
 from kestrelfs.torch._safetensors import load_safetensors, save_safetensors
 from kestrelfs.torch._sampler import ResumableSampler
+from kestrelfs.torch._samples import SampleDataset
 
 _extend_concat_dataset()
 
 __all__ = [
     "IMG_EXTENSIONS",
+    "BatchedDataset",
     "DatasetFolder",
     "FileDataset",
     "ImageFolder",
+    "MixedSampler",
     "PrefetchDataset",
     "ResumableSampler",
+    "SampleDataset",
     "load_safetensors",
     "save_safetensors",
 ]

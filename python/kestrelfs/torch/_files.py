@@ -6,10 +6,10 @@ import posixpath
 from collections.abc import Callable, Iterator, MutableSequence
 from typing import Any
 
-from kestrelfs._filesystem import FileSystem
 from kestrelfs._glob import glob_files, has_wildcard
+from kestrelfs._source import Source
 from kestrelfs._tree import Tree
-from kestrelfs.torch._base import BatchedDataset, Transform, apply
+from kestrelfs.torch._base import BatchedDataset, OnError, Transform, apply
 from kestrelfs.torch._index import Index, IndexBuilder, saved_or_built
 from kestrelfs.torch._manifest import ManifestOptions, index_manifest
 from kestrelfs.torch._rows import Rows
@@ -28,9 +28,11 @@ class FileDataset(BatchedDataset):
     are in the cluster, or on this machine if written "local:PATH".
     """
 
+    _predates_hooks = True
+
     def __init__(
         self,
-        fs: FileSystem,
+        fs: Source,
         root: _Name,
         transform: Transform = None,
         target_transform: Transform = None,
@@ -41,8 +43,9 @@ class FileDataset(BatchedDataset):
         path_column: str | None = None,
         label_column: str | None = None,
         label_type: Callable[[str], Any] | None = None,
+        on_error: OnError = "raise",
     ) -> None:
-        self.fs = fs
+        super().__init__(fs, on_error=on_error)
         self.root = os.fsdecode(root)
         self.transform = transform
         self.target_transform = target_transform
@@ -79,11 +82,11 @@ class FileDataset(BatchedDataset):
     def __len__(self) -> int:
         return len(self.paths)
 
-    def _path_of(self, index: int) -> str:
-        return self.paths[index]
+    def paths_for(self, index: int) -> list[str]:
+        return [self.paths[index]]
 
-    def _item_from(self, index: int, content: bytes) -> Any:
-        sample = apply(self.transform, content)
+    def decode(self, index: int, contents: list[bytes]) -> Any:
+        sample = apply(self.transform, contents[0])
         if self.targets is None:
             return sample
         return sample, apply(self.target_transform, self.targets[index])

@@ -9,9 +9,9 @@ from typing import Any
 
 from PIL import Image, UnidentifiedImageError
 
-from kestrelfs._filesystem import FileSystem
+from kestrelfs._source import Source
 from kestrelfs._tree import Tree
-from kestrelfs.torch._base import BatchedDataset, Transform, apply
+from kestrelfs.torch._base import BatchedDataset, OnError, Transform, apply
 from kestrelfs.torch._index import Index, IndexBuilder, saved_or_built
 from kestrelfs.torch._rows import Rows, sample_at
 
@@ -26,7 +26,7 @@ _Extensions = str | tuple[str, ...] | None
 class _Reader:
     """The default loader. A dataset that has it reads in batches, and only decodes with it."""
 
-    def __init__(self, fs: FileSystem, decoder: Callable[[bytes], Any] | None) -> None:
+    def __init__(self, fs: Source, decoder: Callable[[bytes], Any] | None) -> None:
         self._fs = fs
         self._decoder = decoder
 
@@ -65,9 +65,11 @@ class DatasetFolder(BatchedDataset):
     file's bytes instead, which were read in a batch. `index` is as for `FileDataset`.
     """
 
+    _predates_hooks = True
+
     def __init__(
         self,
-        fs: FileSystem,
+        fs: Source,
         root: _Name,
         loader: _Loader | None = None,
         extensions: _Extensions = None,
@@ -78,8 +80,9 @@ class DatasetFolder(BatchedDataset):
         *,
         decoder: Callable[[bytes], Any] | None = None,
         index: _Name | None = None,
+        on_error: OnError = "raise",
     ) -> None:
-        self.fs = fs
+        super().__init__(fs, on_error=on_error)
         self.root = os.fsdecode(root)
         self.loader = _Reader(fs, decoder) if loader is None else loader
         self.extensions = extensions
@@ -163,17 +166,30 @@ class DatasetFolder(BatchedDataset):
     def _reads_in_batches(self) -> bool:
         return isinstance(self.loader, _Reader) and super()._reads_in_batches()
 
-    def _load_one(self, index: int) -> tuple[Any, Any]:
+    def _load_one(self, index: int) -> Any:
+        if isinstance(self.loader, _Reader):
+            return super()._load_one(index)
         path, target = self.samples[index]
         return apply(self.transform, self.loader(path)), apply(self.target_transform, target)
 
-    def _path_of(self, index: int) -> str:
-        return self.samples[index][0]
+    def _item_alone(self, index: int) -> Any:
+        if isinstance(self.loader, _Reader):
+            return super()._item_alone(index)
+        try:
+            item = self._load_one(index)
+        except Exception as error:
+            return self._recover(index, error)
+        if self._error_record is not None:
+            self._error_record.in_a_row = 0
+        return item
 
-    def _item_from(self, index: int, content: bytes) -> tuple[Any, Any]:
+    def paths_for(self, index: int) -> list[str]:
+        return [self.samples[index][0]]
+
+    def decode(self, index: int, contents: list[bytes]) -> tuple[Any, Any]:
         assert isinstance(self.loader, _Reader)
         path, target = self.samples[index]
-        sample = self.loader.decode(path, content)
+        sample = self.loader.decode(path, contents[0])
         return apply(self.transform, sample), apply(self.target_transform, target)
 
 
@@ -185,7 +201,7 @@ class ImageFolder(DatasetFolder):
 
     def __init__(
         self,
-        fs: FileSystem,
+        fs: Source,
         root: _Name,
         transform: Transform = None,
         target_transform: Transform = None,
@@ -195,6 +211,7 @@ class ImageFolder(DatasetFolder):
         *,
         decoder: Callable[[bytes], Any] = _decode_rgb,
         index: _Name | None = None,
+        on_error: OnError = "raise",
     ) -> None:
         super().__init__(
             fs,
@@ -207,5 +224,6 @@ class ImageFolder(DatasetFolder):
             allow_empty,
             decoder=decoder,
             index=index,
+            on_error=on_error,
         )
         self.imgs = self.samples

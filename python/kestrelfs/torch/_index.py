@@ -4,6 +4,7 @@ The block is also the saved file; docs/formats.md describes it.
 """
 
 import contextlib
+import errno
 import json
 import os
 import struct
@@ -13,11 +14,12 @@ from array import array
 from collections.abc import Callable, Hashable, Iterable
 from typing import IO, TYPE_CHECKING, Any, cast
 
-from kestrelfs._filesystem import FileSystem
+from kestrelfs._archive import Archive
+from kestrelfs._source import Source
 from kestrelfs.torch._shared import SharedMemory
 
 if TYPE_CHECKING:
-    from typing import Self  # Python 3.10 has none.
+    from typing_extensions import Self
 _MAGIC = b"KFSINDEX"
 _FORMAT = 1
 _HEADER = struct.Struct("<8sIIQ")  # The magic, the format, a CRC of the rest, the JSON's length.
@@ -157,7 +159,7 @@ class IndexBuilder:
         return Index(memory)
 
 
-def open_anywhere(fs: FileSystem, name: str) -> IO[bytes]:
+def open_anywhere(fs: Source, name: str) -> IO[bytes]:
     """Opens a file in the cluster, or "local:PATH" on this machine."""
     if name.startswith(_LOCAL):
         return open(name.removeprefix(_LOCAL), "rb")
@@ -177,7 +179,7 @@ def _save_locally(index: Index, path: str) -> None:
 
 
 def saved_or_built(
-    fs: FileSystem,
+    fs: Source,
     place: str | os.PathLike[str] | None,
     source: dict[str, Any],
     build: Callable[[], Index],
@@ -197,10 +199,12 @@ def saved_or_built(
                 "remove it, or choose another"
             )
         return index
-    index = build()
     if name.startswith(_LOCAL):
-        _save_locally(index, name.removeprefix(_LOCAL))
-    else:
-        with fs.open_atomic(name) as file:
-            index.save(file)
+        _save_locally(index := build(), name.removeprefix(_LOCAL))
+        return index
+    if isinstance(fs, Archive):
+        raise OSError(errno.EROFS, f"an archive cannot take an index; use '{_LOCAL}PATH'", name)
+    index = build()
+    with fs.open_atomic(name) as file:
+        index.save(file)
     return index

@@ -1,38 +1,47 @@
 """An iterable dataset that reads ahead in a sampler's order."""
 
+import bisect
 import contextlib
 import itertools
 import queue
 import threading
 import warnings
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from typing import Any
 
 from torch.utils.data import ChainDataset, Dataset, IterableDataset, get_worker_info
 
-from kestrelfs.torch._base import BatchedDataset
-from kestrelfs.torch._concat import is_batched, leaves, locate
+from kestrelfs.torch._batches import Skipped, is_batched, leaves, locate, stand_in
+from kestrelfs.torch._reading import Contents, Piece, read_samples
 from kestrelfs.torch._sampler import ResumableSampler
 from kestrelfs.torch._trainers import lightning_is_loaded, subscribe_to_epochs
 
 _MAX_GROUP = 4096
 _TINY_BYTES = 4096  # Files up to this size arrive with their open, whether they fit or not.
-_Sample = tuple[BatchedDataset, int]
-_Group = list[tuple[_Sample, bytes | OSError]]
+_Group = list[tuple[int, Contents]]
 
 
-def _read_groups(samples: Iterator[_Sample], limit: int) -> Iterator[_Group]:
-    """Each group is at most `limit` bytes, or one file."""
-    most = max(1, min(_MAX_GROUP, limit // _TINY_BYTES))
+def _read_groups(dataset: Any, indices: Iterator[int], limit: int) -> Iterator[_Group]:
+    """Each group is at most `limit` bytes, or one sample."""
+    most = max(1, min(_MAX_GROUP, limit // _TINY_BYTES))  # Of files and ranges.
     count = min(most, 64)
-    waiting: list[_Sample] = []
-    while waiting := [*waiting, *itertools.islice(samples, max(0, count - len(waiting)))]:
-        paths: list[Any] = [dataset._path_of(index) for dataset, index in waiting[:count]]
-        client = waiting[0][0].fs._client
-        group = list(zip(waiting, client.read_many(paths, limit), strict=False))
+    client = next(leaves(dataset)).fs._client
+    waiting: list[tuple[int, Sequence[Piece]]] = []
+    while True:
+        for index in itertools.islice(indices, max(0, count - len(waiting))):
+            leaf, place = locate(dataset, index)
+            waiting.append((index, leaf._pieces(place)))
+        if not waiting:
+            return
+        samples = [pieces for _, pieces in waiting[:count]]
+        totals = list(itertools.accumulate(map(len, samples)))
+        del samples[max(1, bisect.bisect_right(totals, most)) :]
+        read = read_samples(client, samples, limit)
+        group = [(index, contents) for (index, _), contents in zip(waiting, read, strict=False)]
         del waiting[: len(group)]
-        size = sum(len(content) for _, content in group if isinstance(content, bytes))
+        size = sum(sum(map(len, contents)) for contents in read if isinstance(contents, list))
         count = max(1, min(most, 2 * count, len(group) * limit // max(size, 1)))
+        del read
         yield group
         del group
 
@@ -87,12 +96,12 @@ class _Chain(ChainDataset):
 class PrefetchDataset(IterableDataset[Any]):
     """The items of `dataset` in the order of `sampler`, read ahead in large batches.
 
-    `dataset` is one of this package, or any `Subset` or sum of such. Give the DataLoader no
+    `dataset` is a `BatchedDataset`, or any `Subset` or sum of such. Give the DataLoader no
     sampler, and the same `batch_size`: its workers then take turns, and its batches keep the
     sampler's order.
 
     `memory_budget` bounds the bytes that are read but not yet used, over all workers of a loader. A
-    file that is larger than a third of a worker's share is read alone.
+    sample that is larger than a third of a worker's share is read alone.
 
     Each process's copy serves one pass at a time. A pass owns a thread that only reads files:
     decoding and transforms run on the thread that iterates.
@@ -108,7 +117,7 @@ class PrefetchDataset(IterableDataset[Any]):
         self.dataset = dataset
         if not all(map(is_batched, leaves(dataset))):
             raise TypeError(
-                "PrefetchDataset needs a dataset of kestrelfs.torch without a loader or a "
+                "PrefetchDataset needs a kestrelfs.torch.BatchedDataset without a loader or a "
                 "__getitem__ of its own"
             )
         if len({leaf.fs._client for leaf in leaves(dataset)}) > 1:
@@ -148,8 +157,7 @@ class PrefetchDataset(IterableDataset[Any]):
             self._resume(self._restored, workers)
             self._restored = None
         indices = self._indices(self._epoch, self._start, self._given, worker, workers)
-        samples = (locate(self.dataset, index) for index in indices)
-        groups = _read_groups(samples, self._budget // workers // 3)
+        groups = _read_groups(self.dataset, indices, self._budget // workers // 3)
         return self._items(groups, worker, workers)
 
     def _indices(
@@ -182,16 +190,20 @@ class PrefetchDataset(IterableDataset[Any]):
             for group in fetched:
                 group.reverse()
                 while group:
-                    (dataset, index), content = group.pop()
-                    if isinstance(content, OSError):
-                        raise content
+                    index, contents = group.pop()
+                    leaf, place = locate(self.dataset, index)
+                    if isinstance(contents, OSError) and not leaf._forgives(contents):
+                        raise contents  # A resumed job reads it again.
                     self._given += 1
                     if workers == 1 and moves == sampler._moves:
                         last = self._given >= count
                         sampler._position = (
                             sampler._size if last else self._start + self._given * step
                         )
-                    yield dataset._item_from(index, content)
+                    item = leaf._make_item(place, contents)
+                    # Leaving it out would shift all later batches, and could cost this rank one.
+                    yield stand_in(self.dataset, index, item) if type(item) is Skipped else item
+                    del item
 
     # These two are for a StatefulDataLoader, which calls them in each worker. Programs save and
     # load the sampler's state.

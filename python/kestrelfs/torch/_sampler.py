@@ -8,7 +8,7 @@ order, and its length is all that any other set of ranks needs to go on.
 import operator
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from torch.utils.data import DistributedSampler
 
@@ -19,7 +19,6 @@ from kestrelfs.torch._tracking import PositionTracker, UntrackableError
 
 _T = TypeVar("_T")
 _MARK = "kestrelfs_sampler"  # Its value is the format of the state.
-_FORMAT = 1
 _CHUNK = 4096
 
 
@@ -48,6 +47,8 @@ class ResumableSampler(DistributedSampler[int]):
     It has no lock, and belongs to the thread of one rank's training loop. Its copies in a loader's
     workers share only the epoch and the start of a pass with it.
     """
+
+    _format: ClassVar[int] = 1  # Of its state.
 
     def __init__(
         self,
@@ -230,19 +231,21 @@ class ResumableSampler(DistributedSampler[int]):
 
     def _state(self, epoch: int, position: int) -> dict[str, Any]:
         order = {"size": self._size, "seed": self.seed, "shuffle": self.shuffle}
-        return {_MARK: _FORMAT, **order, "epoch": epoch, "position": position}
+        return {_MARK: self._format, **order, "epoch": epoch, "position": position}
 
     def _read_state(self, state: Mapping[str, Any]) -> tuple[int, int]:
         states = list(_own_states(state))
         if not states:
             raise ValueError("this is not the state of a ResumableSampler")
         first = states[0]
-        if first[_MARK] > _FORMAT:
-            raise ValueError(f"the sampler's state has format {first[_MARK]}; upgrade KestrelFS")
         own = self._state(0, 0)
-        for key in ("size", "seed", "shuffle"):
-            if first[key] != own[key]:
-                raise ValueError(f"the state was saved with {key} {first[key]}, not {own[key]}")
+        if "mix" in first and "mix" not in own:
+            raise ValueError("the state is that of a MixedSampler")
+        if first[_MARK] > self._format:
+            raise ValueError(f"the sampler's state has format {first[_MARK]}; upgrade KestrelFS")
+        for key in ("mix", "size", "seed", "shuffle"):
+            if (saved := first.get(key)) != own.get(key):
+                raise ValueError(f"the state was saved with {key} {saved}, not {own[key]}")
         # Each worker of a PrefetchDataset counts the samples that it has given since `position`.
         given = sum(part.get("given", 0) * part.get("replicas", 0) for part in states)
         return first["epoch"], min(first["position"] + given, self._size)

@@ -5,8 +5,8 @@ import stat
 import unicodedata
 from collections.abc import Sequence
 
-from kestrelfs._filesystem import FileSystem
 from kestrelfs._listing import PATH_ERRORS
+from kestrelfs._source import Source
 
 MAX_PATH = 4095
 
@@ -21,7 +21,7 @@ def _is_possible(path: str) -> bool:
 class Locator:
     """Borrows `fs`, and remembers no answer, so all readers of a manifest share one."""
 
-    def __init__(self, fs: FileSystem, root: str) -> None:
+    def __init__(self, fs: Source, root: str) -> None:
         self._fs = fs
         self._prefix = posixpath.join(root, "")
 

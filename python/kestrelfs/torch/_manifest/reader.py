@@ -12,7 +12,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
-from kestrelfs._filesystem import FileSystem
+from kestrelfs._source import Source
 from kestrelfs.torch._index import Index, IndexBuilder, open_anywhere
 from kestrelfs.torch._manifest.columns import Columns, Row, describe, shortened
 from kestrelfs.torch._manifest.compression import SUFFIXES
@@ -146,7 +146,7 @@ class _Reader:
 
 
 def index_manifest(
-    fs: FileSystem, name: str, root: str, options: ManifestOptions, about: dict[str, Any]
+    fs: Source, name: str, root: str, options: ManifestOptions, about: dict[str, Any]
 ) -> Index:
     """Checks that each file exists, so that a mistake shows now, with its line."""
     with open_anywhere(fs, name) as file:

@@ -1,0 +1,6 @@
+"""What a dataset reads from."""
+
+from kestrelfs._archive import Archive
+from kestrelfs._filesystem import FileSystem
+
+Source = FileSystem | Archive
