@@ -28,6 +28,7 @@ from benchmarks.workloads import (
     access,
     acl_listing,
     balancing,
+    buckets,
     conditions,
     dlio,
     feeding,
@@ -91,6 +92,9 @@ STUDIES = {
     "s3": object_storage.small_objects,
     "archive": object_storage.archive,
     "warm": object_storage.warmed_reads,
+    "bucket-link": buckets.linking,
+    "bucket-copy": buckets.copying,
+    "bucket-epochs": buckets.epochs,
     "balance": balancing.policies,
     "statistics": balancing.statistics_cost,
 }
@@ -98,6 +102,7 @@ STUDIES = {
 NOT_QUICK = {"rename-commit", "audio", "depth", "contention", "s3", "archive", "warm"}
 NOT_QUICK |= {"balance", "statistics", "acl-listing", "feeding"}
 NOT_QUICK |= {"in-flight", "second-epoch", "network", "dlio"}
+NOT_QUICK |= {"bucket-link", "bucket-copy", "bucket-epochs"}
 
 
 def parse_arguments() -> argparse.Namespace:

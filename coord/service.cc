@@ -2,6 +2,7 @@
 
 #include "common/base/strings.h"
 #include "common/base/version.h"
+#include "common/rules/links.h"
 #include "coord/ops/admin.h"
 #include "coord/ops/migrate.h"
 #include "coord/ops/ops.h"
@@ -175,6 +176,9 @@ absl::Status CoordinatorService::Administer(const v1::Op& op, Instant deadline,
   if (op.has_snapshot()) return upkeep_.TakeSnapshot(op.snapshot(), deadline, result);
   if (op.has_sweep()) return upkeep_.RaiseSweepFloor(op.sweep().floor(), deadline);
   if (op.has_restore()) return upkeep_.Restore(op.restore(), deadline);
+  if (op.has_link_prefix())
+    return maps_.Update(
+        [&](v1::ClusterMap& map) { return rules::AddLinkedPrefix(op.link_prefix().url(), map); });
   if (op.has_invalidate()) return upkeep_.ForgetDirectories(op.invalidate(), deadline);
   if (op.has_set_exception())
     return ops::ChangeException(migrator_, scheduler_, op.set_exception().exception(), deadline);

@@ -6,6 +6,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "store/bucket/cache.h"
+#include "store/cache/links.h"
 
 namespace kestrelfs::store {
 
@@ -16,10 +17,11 @@ absl::StatusOr<rpc::StoreUsage> Backend::Usage() {
   std::tie(usage.damaged_blobs, usage.damage_stamp) = damaged.CountAndStamp();
   for (const Segments::Info& segment : segments.List())
     usage.used_bytes += segment.bytes - segment.holes;
+  usage.cached_bytes = links->CachedBytes();
+  usage.cache_limit = links->limit_bytes();
   if (cache != nullptr) {
     KFS_ASSIGN_OR_RETURN(const Catalog::Totals totals, cache->bucket().catalog().Sum());
     usage.cached_bytes = std::exchange(usage.used_bytes, totals.bytes);
-    usage.cache_limit = cache->limit_bytes();
     usage.live_bytes = totals.live_bytes;
     usage.blobs = totals.copies;
     usage.free_bytes = uint64_t{1} << 50;  // A bucket does not say.
@@ -42,8 +44,9 @@ void Backend::Report(MetricsReport& report) {
   report.Gauge("store_blobs", "Blobs stored", labels, usage->blobs);
   report.Gauge("store_damaged_blobs", "Found by the scrubber, and not yet replaced", labels,
                usage->damaged_blobs);
+  report.Gauge("store_cached_bytes", "Of blobs that are in a bucket", labels, usage->cached_bytes);
+  report.Counter("store_link_requests_total", "For linked files", labels, links->Requests());
   if (cache != nullptr) {
-    report.Gauge("store_cached_bytes", "Of a bucket's blobs", labels, usage->cached_bytes);
     report.Counter("store_bucket_requests_total", "With retries", labels,
                    cache->bucket().objects().requests());
   }

@@ -16,10 +16,11 @@
 namespace kestrelfs::store {
 
 class Cache;
+class Links;
 
 // The parts of a data node that its connections use. The data node owns it, and hands it to
 // Connection alone; the background parts each get just what they need. Thread-safe, once `cache`
-// has been set, which is before the first connection.
+// and `links` have been set, which is before the first connection.
 struct Backend {
   absl::StatusOr<rpc::StoreUsage> Usage();
   void Report(MetricsReport& report);
@@ -36,6 +37,7 @@ struct Backend {
   std::atomic<size_t> connections = 0;
   std::atomic<size_t> windows = 0;
   Cache* cache = nullptr;  // Null unless the blobs are in a bucket.
+  Links* links = nullptr;
 };
 
 }  // namespace kestrelfs::store

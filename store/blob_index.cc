@@ -115,7 +115,7 @@ void BlobIndex::Commit(std::vector<Change>& changes) {
   std::map<Segments::Writable*, absl::Status> synced = {{nullptr, absl::OkStatus()}};
   std::vector<absl::Status> outcomes;
   for (const Change& change : changes) {
-    Segments::Writable* const segment = change.written.get();
+    Segments::Writable* const segment = change.needs_sync ? change.written.get() : nullptr;
     if (!synced.contains(segment)) synced[segment] = segment->Sync();
     outcomes.push_back(synced[segment]);
   }

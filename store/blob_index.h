@@ -2,7 +2,7 @@
 //
 // clang-format off
 // Invariants:
-//  - A blob's bytes are synced before the index names them.
+//  - A stored blob's bytes are synced before the index names them.
 //  - The three tables (by blob, by place, and each segment's live bytes) change together.
 // clang-format on
 #ifndef KESTRELFS_STORE_BLOB_INDEX_H_
@@ -44,6 +44,7 @@ class BlobIndex {
   // It takes effect whole, or not at all.
   struct Change {
     std::shared_ptr<Segments::Writable> written;  // Synced first. It may be null.
+    bool needs_sync = true;                       // Not for a cache that can mend itself.
     // A blob that the index already has stays where it is, unless it is also in `damaged`.
     std::vector<PlacedBlob> added;
     std::set<BlobId> damaged;

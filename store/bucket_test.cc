@@ -42,14 +42,14 @@ class SpentIdsInBucket : public ::testing::Test {
 
   SpentIdsInBucket() {
     RebuildCatalog();
-    std::vector<Bucket::StoredBlob> blobs;
+    std::vector<StoredBlob> blobs;
     for (const uint64_t low : {10, 20, 30, 40}) blobs.push_back(BlobOf({kWriter, low}, "old"));
     testing::Must(bucket_->Write(blobs));
     const std::vector<BlobId> deleted = {{kWriter, 10}, {kWriter, 20}, {kWriter, 30}};
     testing::Must(bucket_->Delete(deleted, UINT32_MAX));
   }
 
-  static Bucket::StoredBlob BlobOf(const BlobId& id, std::string_view data) {
+  static StoredBlob BlobOf(const BlobId& id, std::string_view data) {
     const uint32_t crc = BlockCrc(id, 0, {data});
     std::string bytes(reinterpret_cast<const char*>(&crc), sizeof crc);
     bytes += data;
@@ -88,7 +88,7 @@ class SpentIdsInBucket : public ::testing::Test {
 
   // The errno that a user's put would get.
   int Check(const BlobId& id, std::string_view data) {
-    const std::vector<Bucket::StoredBlob> blobs = {BlobOf(id, data)};
+    const std::vector<StoredBlob> blobs = {BlobOf(id, data)};
     return ErrorNumber(bucket_->CheckWriteOnce(blobs));
   }
 

@@ -15,6 +15,7 @@
 #include "common/base/path.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "store/bucket/cache.h"
 #include "store/put_stream.h"
 #include "store/rights.h"
 
@@ -62,7 +63,7 @@ rpc::Task<void> Connection::Watch(std::weak_ptr<Connection> weak) {
 int Connection::CheckHeader(const rpc::FrameHeader& header) const {
   if (header.magic != rpc::kBlobMagic) return EPROTONOSUPPORT;
   if (header.volume != backend_.volume || header.store != backend_.id) return ESTALE;
-  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kShare) return ENOSYS;
+  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kProbeLinked) return ENOSYS;
   if (header.verb == rpc::BlobVerb::kHello) {
     return header.count > kMaxTokenBytes                 ? EMSGSIZE
            : backend_.connections > kMaxStoreConnections ? EBUSY
@@ -145,8 +146,9 @@ rpc::Task<int> Connection::ServeFrame() {
 rpc::Task<int> Connection::Run(rpc::BlobVerb verb) {
   using enum rpc::BlobVerb;
   if (verb == kDelete && !claims_->admin()) return Ignore();
+  if (rpc::CarriesLinks(verb)) return ServeLinks(verb);
   if (backend_.cache != nullptr) {
-    if (rpc::Fetches(verb)) return GetThroughCache(verb);
+    if (rpc::Fetches(verb)) return GetThroughCache(verb, backend_.cache->blobs());
     if (verb == kDelete || verb == kSweep)
       return DeleteFromBucket(verb == kSweep ? SpareFrom() : UINT32_MAX);
     if (verb == kProbe) return ProbeBucket();
@@ -192,15 +194,16 @@ absl::StatusOr<Connection::Source> Connection::SourceIn(const rpc::FrameItem& it
 }
 
 absl::StatusOr<Connection::Source> Connection::Locate(const rpc::FrameItem& item,
-                                                      absl::StatusOr<PlacedBlob> place) {
+                                                      absl::StatusOr<PlacedBlob> place,
+                                                      Segments& segments, BlobIndex& index) {
   for (uint64_t vanished = 0;;) {
     KFS_RETURN_IF_ERROR(place.status());
-    auto file = backend_.segments.OpenForReading(place->segment);
+    auto file = segments.OpenForReading(place->segment);
     if (file.ok()) return SourceIn(item, *place, *std::move(file));
     if (ErrorNumber(file.status()) != ENOENT) return file.status();
     // Compaction has moved the blob since the lookup, unless the index insists on the same place.
     if (std::exchange(vanished, place->segment) == place->segment) return Error(EIO);
-    place = backend_.index.Find({&item.id, 1}).front();
+    place = index.Find({&item.id, 1}).front();
   }
 }
 
@@ -211,7 +214,8 @@ rpc::Task<int> Connection::Get(bool listed) {
   for (size_t i = 0; i < items_.size(); ++i) {
     if (!listed && places[i].ok() && places[i]->by_user) places[i] = Error(ENOENT);
     if (!MayGet(backend_.resources.authority, *claims_, items_[i])) places[i] = Error(EACCES);
-    absl::StatusOr<Source> source = Locate(items_[i], std::move(places[i]));
+    absl::StatusOr<Source> source =
+        Locate(items_[i], std::move(places[i]), backend_.segments, backend_.index);
     Answer(source.status());
     if (source.ok() && source->bytes > 0) sources.push_back(*std::move(source));
   }

@@ -15,6 +15,7 @@
 #include "common/rpc/socket.h"
 #include "store/backend.h"
 #include "store/blob_index.h"
+#include "store/cache/blob_cache.h"
 
 namespace kestrelfs::store {
 
@@ -29,7 +30,7 @@ class Connection {
   static rpc::Task<void> Serve(std::shared_ptr<Connection> connection);
 
  private:
-  // StoredBlob bytes that a reply is to carry. It keeps the segment open, even if that is removed.
+  // Stored bytes that a reply is to carry. It keeps the segment open, even if that is removed.
   struct Source {
     std::shared_ptr<const LocalFile> file;
     uint64_t offset = 0;
@@ -56,7 +57,14 @@ class Connection {
   rpc::Task<int> Usage();
   rpc::Task<int> Seal();
 
-  rpc::Task<int> GetThroughCache(rpc::BlobVerb verb);
+  using Filled = std::vector<absl::StatusOr<CachedBlob>>;
+
+  rpc::Task<int> GetThroughCache(rpc::BlobVerb verb, BlobCache& cache);
+  // These two give a result for each of those items of the frame.
+  rpc::Task<Filled> FillFromBucket(const std::vector<size_t>& items);
+  rpc::Task<Filled> AskLinkFetcher(rpc::BlobVerb verb, const std::vector<size_t>& items);
+  rpc::Task<int> ReceiveLinks();
+  rpc::Task<int> ServeLinks(rpc::BlobVerb verb);
   rpc::Task<int> DeleteFromBucket(uint32_t spare_from);
   rpc::Task<int> ProbeBucket();
   rpc::Task<int> ListBucket();
@@ -73,7 +81,8 @@ class Connection {
   rpc::Task<int> SendSources(const std::vector<Source>& sources);
   // Resumes on the connection's thread once `start` has called its argument, on any.
   rpc::Task<absl::Status> Await(std::function<void(Done)> start);
-  absl::StatusOr<Source> Locate(const rpc::FrameItem& item, absl::StatusOr<PlacedBlob> place);
+  static absl::StatusOr<Source> Locate(const rpc::FrameItem& item, absl::StatusOr<PlacedBlob> place,
+                                       Segments& segments, BlobIndex& index);
   static void PrefetchIfCold(const std::vector<Source>& sources);
   static void ReadOrZero(const Source& source, size_t offset, std::span<char> into);
   rpc::Task<int> SendThroughWindow(const std::vector<Source>& sources);
@@ -87,6 +96,8 @@ class Connection {
   rpc::Socket socket_;
   std::unique_ptr<rpc::SharedWindow> window_;
   std::vector<rpc::FrameItem> items_;
+  std::string link_bytes_;
+  std::vector<std::string_view> links_;  // In step with the items, if the verb has any.
   std::string reply_;
   std::string explanations_;
   std::optional<v1::Claims> claims_;

@@ -1,4 +1,4 @@
-// A connection's part for a data node that is a cache of a bucket.
+// A connection's part for blobs that are in a bucket, of which the data node is a cache.
 #include <map>
 #include <utility>
 
@@ -45,21 +45,11 @@ rpc::Task<absl::Status> Connection::Upload(const std::vector<PlacedBlob>& blobs)
   return Await([this, &blobs](Done done) { backend_.cache->Upload(blobs, std::move(done)); });
 }
 
-rpc::Task<int> Connection::GetThroughCache(rpc::BlobVerb verb) {
-  std::vector<absl::StatusOr<PlacedBlob>> places = backend_.index.Find(Ids());
-  std::vector<absl::StatusOr<Source>> found;
-  std::map<BlobId, size_t> misses;
+rpc::Task<Connection::Filled> Connection::FillFromBucket(const std::vector<size_t>& items) {
   std::vector<BlobId> ids;
-  found.reserve(items_.size());
-  for (size_t i = 0; i < items_.size(); ++i) {
-    const bool allowed = MayGet(backend_.resources.authority, *claims_, items_[i]);
-    found.push_back(!allowed                         ? Error(EACCES)
-                    : verb == rpc::BlobVerb::kReload ? Error(ENOENT)
-                                                     : Locate(items_[i], std::move(places[i])));
-    if (allowed && !found.back().ok() && misses.emplace(items_[i].id, ids.size()).second)
-      ids.push_back(items_[i].id);
-  }
-  std::vector<absl::StatusOr<Cache::Cached>> filled;
+  ids.reserve(items.size());
+  for (const size_t item : items) ids.push_back(items_[item].id);
+  Filled filled;
   const std::function<absl::Status()> fill = [&] {
     KFS_ASSIGN_OR_RETURN(const auto copies, backend_.cache->bucket().Locate(ids));
     size_t bytes = 0;
@@ -68,22 +58,53 @@ rpc::Task<int> Connection::GetThroughCache(rpc::BlobVerb verb) {
     filled = backend_.cache->Fill(ids);
     return absl::OkStatus();
   };
-  absl::Status status;
-  if (!ids.empty()) status = co_await Offload(fill);
+  const absl::Status status = co_await Offload(fill);
+  if (!status.ok()) filled.assign(items.size(), status);
+  co_return filled;
+}
+
+rpc::Task<int> Connection::GetThroughCache(rpc::BlobVerb verb, BlobCache& cache) {
+  const bool linked = rpc::CarriesLinks(verb);
+  std::vector<absl::StatusOr<PlacedBlob>> places = cache.index().Find(Ids());
+  std::vector<absl::StatusOr<Source>> found;
+  std::map<BlobId, size_t> misses;  // Where each is in `missed`.
+  std::vector<size_t> missed;
+  std::vector<uint64_t> hit_segments;
+  uint64_t bytes = 0;
+  found.reserve(items_.size());
+  for (size_t i = 0; i < items_.size(); ++i) {
+    if (!MayGet(backend_.resources.authority, *claims_, items_[i],
+                linked ? links_[i] : std::string_view())) {
+      found.emplace_back(Error(EACCES));
+      continue;
+    }
+    if (rpc::Reloads(verb)) places[i] = Error(ENOENT);
+    if (places[i].ok()) hit_segments.push_back(places[i]->segment);
+    bytes += items_[i].length;
+    found.push_back(Locate(items_[i], std::move(places[i]), cache.segments(), cache.index()));
+    if (!found.back().ok() && misses.emplace(items_[i].id, missed.size()).second)
+      missed.push_back(i);
+  }
+  cache.retention().NoteFrame(bytes, hit_segments, /*warming=*/!rpc::Downloads(verb));
+  Filled filled;
+  if (!missed.empty()) {
+    rpc::Task<Filled> fill = linked ? AskLinkFetcher(verb, missed) : FillFromBucket(missed);
+    filled = co_await std::move(fill);
+  }
 
   std::vector<Source> sources;
+  sources.reserve(items_.size());
   for (size_t i = 0; i < items_.size(); ++i) {
     if (ErrorNumber(found[i].status()) == EACCES) {
       Answer(found[i].status());
       continue;
     }
     if (!found[i].ok()) {
-      const absl::StatusOr<Cache::Cached> cached =
-          status.ok() ? filled[misses[items_[i].id]] : status;
+      const absl::StatusOr<CachedBlob>& cached = filled[misses[items_[i].id]];
       found[i] = cached.ok() ? SourceIn(items_[i], cached->place, cached->file) : cached.status();
     }
     AnswerForBucket(found[i].status());
-    if (found[i].ok() && found[i]->bytes > 0 && verb != rpc::BlobVerb::kWarm)
+    if (found[i].ok() && found[i]->bytes > 0 && rpc::Downloads(verb))
       sources.push_back(*std::move(found[i]));
   }
   reply_ += std::exchange(explanations_, {});

@@ -14,6 +14,7 @@
 #include "common/base/strings.h"
 #include "common/rpc/event_loop.h"
 #include "store/bucket/cache.h"
+#include "store/cache/links.h"
 #include "store/compactor.h"
 #include "store/connection.h"
 #include "store/scrubber.h"
@@ -26,6 +27,10 @@ using Tcp = rpc::Socket::Tcp;
 
 // More loops than cores, because a read that misses the page cache blocks its loop.
 size_t LoopCount() { return std::clamp(2 * std::thread::hardware_concurrency(), 8U, 64U); }
+
+size_t CacheSegmentBytes(const DataNode::Options& options) {
+  return std::min(options.segment_bytes, BlobCache::SegmentBytesFor(options.cache_bytes));
+}
 
 // Owns a data node's parts. One loop accepts connections, and deals them to the others in turn. The
 // destructor stops each thread before the parts that it uses go.
@@ -49,13 +54,16 @@ class RunningDataNode final : public DataNode {
     if (backend_.sealed)
       Log(Cat("data node ", options.id, " has been drained, and takes no blobs"));
     if (bucket != nullptr) {
-      backend_.cache =
-          &cache_.emplace(scheduler, std::move(bucket), *segments_, *index_, options.cache_bytes);
+      blob_cache_.emplace(scheduler, *segments_, *index_, options.cache_bytes,
+                          2 * kMaxPutFrameBytes);
+      backend_.cache = &cache_.emplace(scheduler, std::move(bucket), *blob_cache_);
     } else {
       compactor_.emplace(scheduler, *segments_, *index_, options.faults);
-      if (options.cache_bytes != kDefaultCacheBytes)
-        Log("--cache has no effect, since this volume's data is not in a bucket");
     }
+    backend_.links =
+        &links_.emplace(scheduler, Links::Options{options.home, options.id, options.cache_bytes,
+                                                  CacheSegmentBytes(options),
+                                                  blob_cache_ ? &*blob_cache_ : nullptr});
     metrics_.emplace(backend_.resources.metrics,
                      [this](MetricsReport& report) { backend_.Report(report); });
     if (!cache_ && options.scrub_bytes_per_second > 0)
@@ -70,7 +78,9 @@ class RunningDataNode final : public DataNode {
     accept_loop_.Stop();
     for (rpc::EventLoop& loop : loops_) loop.Stop();
     cache_.reset();
+    links_->Stop();
     index_->Stop();
+    links_.reset();
   }
 
   absl::Status Listen(Address address) {
@@ -115,7 +125,9 @@ class RunningDataNode final : public DataNode {
   Backend backend_;
   std::optional<Compactor> compactor_;
   std::optional<Scrubber> scrubber_;
+  std::optional<BlobCache> blob_cache_;
   std::optional<Cache> cache_;
+  std::optional<Links> links_;
   std::vector<rpc::EventLoop> loops_{LoopCount()};
   // A pending accept holds a socket of one of loops_, so this loop must go before them.
   rpc::EventLoop accept_loop_;
@@ -139,8 +151,7 @@ absl::StatusOr<std::unique_ptr<DataNode>> DataNode::Start(const Options& options
   KFS_ASSIGN_OR_RETURN(auto bucket, cached ? Bucket::Open(scheduler, options.storage, home,
                                                           options.id, !options.alone)
                                            : nullptr);
-  const size_t segment_bytes =
-      cached ? std::min(options.segment_bytes, options.cache_bytes / 16) : options.segment_bytes;
+  const size_t segment_bytes = cached ? CacheSegmentBytes(options) : options.segment_bytes;
   KFS_ASSIGN_OR_RETURN(const auto live, index->LiveBytes());
   KFS_ASSIGN_OR_RETURN(auto segments, Segments::Open(scheduler, segment_folder, segment_bytes,
                                                      live.empty() ? 0 : live.rbegin()->first));

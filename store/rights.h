@@ -15,7 +15,7 @@ inline bool MayUse(const v1::Claims& claims, rpc::BlobVerb verb,
                    std::span<const rpc::FrameItem> items) {
   using enum rpc::BlobVerb;
   if (rpc::Fetches(verb) || verb == kUsage || verb == kShare) return true;
-  if (verb == kProbe || verb == kList) return claims.admin();
+  if (verb == kProbe || verb == kProbeLinked || verb == kList) return claims.admin();
   if (claims.read_only()) return false;
   if (claims.admin()) return true;
   return (verb == kPut || verb == kDelete) &&
@@ -24,8 +24,8 @@ inline bool MayUse(const v1::Claims& claims, rpc::BlobVerb verb,
 }
 
 inline bool MayGet(const security::Authority& authority, const v1::Claims& claims,
-                   const rpc::FrameItem& item) {
-  return claims.admin() || item.ticket == authority.Ticket(claims.uid(), item.id);
+                   const rpc::FrameItem& item, std::string_view link = {}) {
+  return claims.admin() || item.ticket == authority.Ticket(claims.uid(), item.id, link);
 }
 
 }  // namespace kestrelfs::store

@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import os
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.systems.base import BUILT, run
@@ -25,8 +25,10 @@ def enter_private_network() -> None:
 
 
 @contextlib.contextmanager
-def delayed(round_trip_ms: float) -> Iterator[None]:
-    """Holds up all traffic to 127.0.0.1 and the other address, on old connections too."""
+def delayed(
+    round_trip_ms: float, addresses: Sequence[str] = ("127.0.0.1", OTHER_ADDRESS)
+) -> Iterator[None]:
+    """Holds up all traffic to the addresses, on old connections too."""
     command: list[str | Path] = [BUILT / "delay_line", _DEVICE, str(round(round_trip_ms * 500))]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as line:
         try:
@@ -41,7 +43,7 @@ def delayed(round_trip_ms: float) -> Iterator[None]:
             ]:
                 Path(f"/proc/sys/net/ipv4/conf/{scope}/{name}").write_text(str(value))
             _ip(f"link set {_DEVICE} up mtu 65535 txqueuelen 10000")
-            for address in ("127.0.0.1", OTHER_ADDRESS):
+            for address in addresses:
                 _ip(f"route add {address} dev {_DEVICE} src {address} table 1")
             yield
         finally:

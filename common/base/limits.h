@@ -161,9 +161,21 @@ inline constexpr uint64_t kMinPartBytes = 5 * kMiB;
 
 // The S3 client.
 inline constexpr size_t kUploadPartBytes = 8 * kMiB;  // For objects of over four parts.
-inline constexpr size_t kMaxIdleS3Connections = 64;
+inline constexpr size_t kMaxIdleS3Connections = 256;
 inline constexpr size_t kMaxS3ReplyBytes = 1 * kGiB;
 inline constexpr int kMaxRegionRedirects = 3;
+inline constexpr size_t kMaxCredentialBytes = 1 * kMiB;  // Of a token's file, or a helper's output.
+inline constexpr std::chrono::seconds kCredentialProcessPatience{60};
+
+// Linked files.
+inline constexpr size_t kMaxLinkBytes = 2 * kKiB;
+inline constexpr size_t kMaxLinkListBytes = 32 * kMiB;  // Of one file's extents.
+inline constexpr int kMaxLinkedPrefixes = 64;
+inline constexpr size_t kMaxLinkedBuckets = 64;  // Whose connections a data node keeps.
+inline constexpr size_t kMaxLinkRequests = 128;  // Of one data node at a time, as is the next.
+inline constexpr size_t kMaxLinkRequestBytes = 256 * kMiB;
+inline constexpr size_t kMaxQueuedLinkRequests = 64 * kKiB;
+inline constexpr size_t kMaxWarmedLinks = 256 * kKiB;  // That `warm` sorts together.
 
 // The data nodes of a volume on object storage.
 inline constexpr size_t kDefaultCacheBytes = 10 * kGiB;
@@ -193,6 +205,12 @@ inline constexpr size_t kMaxSurveyedDirectories = 4 * kMiB;
 // Imports and exports move loads of this size, this many at a time. Larger files are streamed.
 inline constexpr size_t kMaxLoadBytes = 8 * kMiB;
 inline constexpr size_t kMaxLoadsInFlight = 4;
+inline constexpr size_t kMaxObjectLoadBytes = 32 * kMiB;  // For a bucket, which is further away.
+inline constexpr size_t kMaxTransferRequests = 1024;
+inline constexpr size_t kMaxListers = 8;
+inline constexpr size_t kMaxListedPages = 256;  // That wait for an import.
+inline constexpr size_t kMaxExtractions = 8;
+inline constexpr size_t kMaxQueuedWarnings = 4096;
 
 // Times. A receipt must outlive the longest call that could ask for it.
 inline constexpr std::chrono::seconds kDefaultTimeout{30};

@@ -57,8 +57,9 @@ class BlobClient::ConnectionSet {
       }
     }
     // Sending a frame again has its cost, and a cache is silent while it waits for its bucket.
-    const Duration frame_patience = std::clamp<Duration>(
-        patience / 3, kPingPatience, std::chrono::seconds(map.storage().empty() ? 5 : 10));
+    const bool cached = !map.storage().empty() || CarriesLinks(verb);
+    const Duration frame_patience =
+        std::clamp<Duration>(patience / 3, kPingPatience, std::chrono::seconds(cached ? 10 : 5));
     return Drive(patience, frame_patience);
   }
 

@@ -46,6 +46,16 @@ FrameItem ItemOf(BlobVerb verb, const BlobJob& job) {
           job.source == nullptr ? 0 : job.source->ticket()};
 }
 
+void AppendLinks(std::span<BlobJob* const> jobs, std::string& request) {
+  size_t bytes = 0;
+  for (const BlobJob* job : jobs) bytes += sizeof(uint32_t) + job->source->link().size();
+  AppendU32(request, bytes);
+  for (const BlobJob* job : jobs) {
+    AppendU32(request, job->source->link().size());
+    request += job->source->link();
+  }
+}
+
 size_t FrameLength(BlobVerb verb, std::span<BlobJob* const> jobs) {
   size_t count = 0;
   for (size_t bytes = 0; count < std::min(jobs.size(), kMaxBlobsPerFrame); ++count) {
@@ -174,6 +184,7 @@ Task<int> BlobConnection::Exchange(BlobVerb verb, std::span<BlobJob* const> jobs
   FrameHeader{kBlobMagic, verb, static_cast<uint32_t>(jobs.size()), store_, volume_}.AppendTo(
       request);
   for (const BlobJob* job : jobs) ItemOf(verb, *job).AppendTo(request);
+  if (CarriesLinks(verb)) AppendLinks(jobs, request);
   int error = co_await socket_.Send(request, /*more=*/Uploads(verb));
   for (size_t i = 0; Uploads(verb) && error == 0 && i < jobs.size(); ++i) {
     error = co_await SendBlob(*jobs[i], /*more=*/i + 1 < jobs.size());

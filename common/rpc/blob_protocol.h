@@ -1,6 +1,7 @@
 // The data protocol. Integers are big-endian, and a connection carries one frame at a time.
 //
-//   request: header, `count` items, and for kPut and kReplace each blob's stored bytes
+//   request: header, `count` items, and for kPut and kReplace each blob's stored bytes, or for a
+//            verb of linked blobs a length and then each one's link after its own length
 //   reply:   an errno for the frame; if that is 0, `count` answers, and then for kGet the stored
 //            bytes of each item that succeeded, for kUsage a StoreUsage, or for kList its items
 //
@@ -12,7 +13,10 @@
 
 #include <array>
 #include <cstdint>
+#include <optional>
 #include <string>
+#include <string_view>
+#include <vector>
 
 #include "common/base/blob_format.h"
 #include "common/base/codec.h"
@@ -46,11 +50,21 @@ enum class BlobVerb : uint32_t {
   // client sends one for each that it has emptied and that the reply needs again. A failure ends no
   // connection.
   kShare = 15,
+  // As their namesakes, for linked blobs. The probe asks the bucket, and answers with no size.
+  kGetLinked = 16,
+  kReloadLinked = 17,
+  kWarmLinked = 18,
+  kProbeLinked = 19,
 };
 
-inline constexpr std::array<const char*, 16> kVerbNames = {
-    "unknown", "get",  "put",   "delete",  "probe",  "usage", "seal",         "hello",
-    "revoke",  "list", "sweep", "replace", "reload", "warm",  "get_unlisted", "share"};
+inline constexpr std::array<const char*, 20> kVerbNames = {
+    "unknown",      "get",    "put",        "delete",        "probe",       "usage",       "seal",
+    "hello",        "revoke", "list",       "sweep",         "replace",     "reload",      "warm",
+    "get_unlisted", "share",  "get_linked", "reload_linked", "warm_linked", "probe_linked"};
+
+inline bool CarriesLinks(BlobVerb verb) {
+  return verb >= BlobVerb::kGetLinked && verb <= BlobVerb::kProbeLinked;
+}
 
 inline bool Uploads(BlobVerb verb) { return verb == BlobVerb::kPut || verb == BlobVerb::kReplace; }
 
@@ -58,10 +72,16 @@ inline bool CarriesText(BlobVerb verb) {
   return verb == BlobVerb::kHello || verb == BlobVerb::kRevoke || verb == BlobVerb::kShare;
 }
 
-inline bool Downloads(BlobVerb verb) {
-  return verb == BlobVerb::kGet || verb == BlobVerb::kReload || verb == BlobVerb::kGetUnlisted;
+inline bool Reloads(BlobVerb verb) {
+  return verb == BlobVerb::kReload || verb == BlobVerb::kReloadLinked;
 }
-inline bool Fetches(BlobVerb verb) { return Downloads(verb) || verb == BlobVerb::kWarm; }
+inline bool Downloads(BlobVerb verb) {
+  return verb == BlobVerb::kGet || verb == BlobVerb::kGetUnlisted || verb == BlobVerb::kGetLinked ||
+         Reloads(verb);
+}
+inline bool Fetches(BlobVerb verb) {
+  return Downloads(verb) || verb == BlobVerb::kWarm || verb == BlobVerb::kWarmLinked;
+}
 
 struct FrameHeader {
   static constexpr size_t kBytes = 24;
@@ -104,6 +124,21 @@ struct FrameItem {
   }
 };
 
+// The links of a frame, which borrow from `bytes`. Nothing unless those hold exactly `count`.
+inline std::optional<std::vector<std::string_view>> SplitLinks(std::string_view bytes,
+                                                               size_t count) {
+  std::vector<std::string_view> links;
+  links.reserve(count);
+  while (links.size() < count) {
+    Decoder in(bytes);
+    const uint32_t length = in.U32();
+    if (length == 0 || length > in.rest().size()) return std::nullopt;
+    links.push_back(in.rest().substr(0, length));
+    bytes = in.rest().substr(length);
+  }
+  return bytes.empty() ? std::optional(std::move(links)) : std::nullopt;
+}
+
 // An errno, and a number that depends on the verb.
 inline constexpr size_t kAnswerBytes = 8;
 // With this bit in the errno, the number is the length of a text. The texts follow the answers.
@@ -121,7 +156,7 @@ struct StoreUsage {
   uint64_t damage_stamp = 0;      // Changes with each finding.
   uint64_t revocations_seen = 0;  // See security::Authority.
   uint64_t time = 0;              // In seconds.
-  // For a cache of a bucket, of which the first four then tell.
+  // Of linked blobs, and of those of a volume in a bucket, of which the first four then tell.
   uint64_t cached_bytes = 0;
   uint64_t cache_limit = 0;
 

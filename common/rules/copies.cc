@@ -5,6 +5,8 @@
 #include <algorithm>
 #include <string_view>
 
+#include "common/rules/links.h"
+
 namespace kestrelfs::rules {
 
 namespace {
@@ -33,7 +35,7 @@ const Store* FindStore(const v1::ClusterMap& map, uint32_t id) {
 }
 
 int CountCopies(const v1::ClusterMap& map, const v1::Blob& blob) {
-  if (!map.storage().empty()) return WantedCopies(map);
+  if (!map.storage().empty() || IsLinked(blob)) return WantedCopies(map);
   return static_cast<int>(std::count_if(blob.stores().begin(), blob.stores().end(),
                                         [&](uint32_t id) { return Counts(FindStore(map, id)); }));
 }
@@ -80,7 +82,7 @@ std::vector<uint32_t> ChooseStores(const v1::ClusterMap& map, const v1::Blob& bl
 uint32_t CacheFor(const v1::ClusterMap& map, const v1::Blob& blob,
                   std::span<const uint32_t> avoided) {
   auto rank = [&](const Store& store) {
-    const uint64_t id = blob.id_low();
+    const uint64_t id = IsLinked(blob) ? blob.id_high() : blob.id_low();
     const bool up = store.state() == Store::UP;
     return std::tuple(up && std::ranges::count(avoided, store.id()) == 0, up, !store.draining(),
                       std::ranges::count(blob.stores(), store.id()),
@@ -91,7 +93,7 @@ uint32_t CacheFor(const v1::ClusterMap& map, const v1::Blob& blob,
 }
 
 bool LacksCopies(const v1::ClusterMap& map, const v1::Blob& blob) {
-  if (!map.storage().empty()) return false;
+  if (!map.storage().empty() || IsLinked(blob)) return false;
   return CountCopies(map, blob) < WantedCopies(map) || !ChooseStores(map, blob).empty();
 }
 

@@ -24,8 +24,8 @@ int CountCopies(const v1::ClusterMap& map, const v1::Blob& blob);
 std::vector<uint32_t> ChooseStores(const v1::ClusterMap& map, const v1::Blob& blob,
                                    std::span<const uint32_t> avoided = {}, bool desperate = false);
 
-// For a volume in a bucket, where any data node can serve any blob: the one that is to cache it.
-// That is the one that stored it, while it is up.
+// For a blob in a bucket, which any data node can serve: the one that is to cache it. That is the
+// one that stored it, if any did, while it is up.
 uint32_t CacheFor(const v1::ClusterMap& map, const v1::Blob& blob,
                   std::span<const uint32_t> avoided = {});
 

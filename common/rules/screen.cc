@@ -4,6 +4,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rules/access.h"
+#include "common/rules/links.h"
 #include "common/rules/op_kinds.h"
 #include "common/rules/records.h"
 
@@ -109,14 +110,18 @@ absl::Status CheckHandles(const security::Authority& authority, uint32_t uid, v1
 
 // With another's blob in a file of its own, a user could read that blob, or have it deleted.
 absl::Status CheckBlobs(uint32_t uid, const v1::Op& op) {
-  bool own = true;
-  for (const v1::Extent& extent : op.write_file().content().extents())
-    own &= IdOf(extent.blob()).owner() == uid;
-  for (const v1::CommitOp::Write& write : op.commit().writes())
-    own &= !write.has_blob() || IdOf(write.blob()).owner() == uid;
-  for (const v1::Blob& blob : op.discard().blobs()) own &= IdOf(blob).owner() == uid;
-  return own ? absl::OkStatus()
-             : Error(EPERM, "a file can take only blobs that its writer has stored");
+  absl::Status status;
+  auto check = [&](const v1::Blob& blob) {
+    if (IsLinked(blob)) status = Error(EPERM, "only an admin token may link a file to an object");
+    if (IdOf(blob).owner() != uid)
+      status.Update(Error(EPERM, "a file can take only blobs that its writer has stored"));
+  };
+  for (const v1::Extent& extent : op.write_file().content().extents()) check(extent.blob());
+  for (const v1::CommitOp::Write& write : op.commit().writes()) {
+    if (write.has_blob()) check(write.blob());
+  }
+  for (const v1::Blob& blob : op.discard().blobs()) check(blob);
+  return status;
 }
 
 void MaskClient(uint64_t mask, v1::Op& op) {
@@ -169,7 +174,8 @@ void AddGrants(const security::Authority& authority, const v1::Op& op, v1::Resul
   if (!granted && !(opened && op.open().read())) return inode.clear_content();
   if (!inode.has_content()) return;
   for (v1::Extent& extent : *inode.mutable_content()->mutable_extents())
-    extent.mutable_blob()->set_ticket(authority.Ticket(uid, IdOf(extent.blob())));
+    extent.mutable_blob()->set_ticket(
+        authority.Ticket(uid, IdOf(extent.blob()), extent.blob().link()));
 }
 
 }  // namespace kestrelfs::rules

@@ -3,31 +3,25 @@
 #define KESTRELFS_COMMON_S3_AWS_SETTINGS_H_
 
 #include <map>
+#include <memory>
 #include <string>
 
 #include "absl/status/statusor.h"
+#include "common/s3/aws_keys.h"
 
 namespace kestrelfs::s3 {
 
-struct AwsKeys {
-  std::string access_key;
-  std::string secret_key;
-  std::string session_token;
-};
-
 struct AwsSettings {
-  // It reads no keys from an instance metadata service, and only notes where one is.
+  // It only notes where temporary keys come from, and asks for none.
   static absl::StatusOr<AwsSettings> Load();
 
-  AwsKeys keys;
-  // If not empty, keys come from there. Only AWS_EC2_METADATA_SERVICE_ENDPOINT, or
-  // AWS_EC2_METADATA_DISABLED=false, sets it.
-  std::string metadata_service;
+  std::shared_ptr<RenewedKeys> keys;
   std::string region;
   std::string endpoint;          // Empty for AWS itself.
   std::string addressing_style;  // path, virtual, or else by the endpoint.
   std::string ca_bundle;
   int max_attempts = 10;
+  bool check_digests = true;  // Of whole objects, as they are read.
 };
 
 // The values of one section of a config or credentials file. One that is indented below "s3 ="

@@ -1,7 +1,6 @@
 #include "common/s3/s3_session.h"
 
 #include <ctime>
-#include <nlohmann/json.hpp>
 #include <pugixml.hpp>
 #include <thread>
 
@@ -20,32 +19,6 @@ namespace kestrelfs::s3 {
 
 namespace {
 
-// A role's keys are replaced at least five minutes before they expire.
-constexpr std::chrono::minutes kRoleKeyLifetime{2};
-
-absl::StatusOr<AwsKeys> AskMetadataService(HttpClient& http, const std::string& service) {
-  auto ask = [&](const std::string& method, const std::string& path,
-                 const Fields& headers) -> absl::StatusOr<std::string> {
-    KFS_ASSIGN_OR_RETURN(HttpReply reply,
-                         http.Send(method, Cat(service, "/latest/", path), headers, ""));
-    if (reply.status != 200) return Error(EACCES, Cat("it answers ", reply.status));
-    return std::move(reply.body);
-  };
-  KFS_ASSIGN_OR_RETURN(const std::string token,
-                       ask("PUT", "api/token", {{"x-aws-ec2-metadata-token-ttl-seconds", "60"}}));
-  const Fields headers = {{"x-aws-ec2-metadata-token", token}};
-  const std::string roles = "meta-data/iam/security-credentials/";
-  KFS_ASSIGN_OR_RETURN(const std::string role, ask("GET", roles, headers));
-  KFS_ASSIGN_OR_RETURN(const std::string text,
-                       ask("GET", roles + UriEncode(role.substr(0, role.find('\n'))), headers));
-  try {
-    const nlohmann::json keys = nlohmann::json::parse(text);
-    return AwsKeys{keys.at("AccessKeyId"), keys.at("SecretAccessKey"), keys.at("Token")};
-  } catch (const nlohmann::json::exception&) {
-    return Error(EACCES, "it gives no keys");
-  }
-}
-
 std::string SignatureTime() {
   const time_t now = time(nullptr);
   tm parts;
@@ -54,7 +27,48 @@ std::string SignatureTime() {
   return text;
 }
 
-// Exponential, with jitter, so that throttled callers do not come back together.
+// A HEAD gets no text, only a bare 400.
+bool CallsKeysExpired(const S3Request& request, const HttpReply& reply) {
+  return (reply.status == 400 || reply.status == 403) &&
+         ((request.method == "HEAD" && reply.status == 400) ||
+          reply.body.find("ExpiredToken") != std::string::npos ||
+          reply.body.find("TokenRefreshRequired") != std::string::npos);
+}
+
+}  // namespace
+
+Endpoint Endpoint::Parse(const std::string& url) {
+  const size_t mark = url.find("://");
+  const size_t start = mark == std::string::npos ? 0 : mark + 3;
+  const size_t end = std::min(url.find('/', start), url.size());
+  return {url.substr(0, start), url.substr(start, end - start), url.substr(end)};
+}
+
+std::string Endpoint::OfAws(std::string_view service, const std::string& region) {
+  return Cat("https://", service, ".", region, ".amazonaws.com",
+             region.starts_with("cn-") ? ".cn" : "");
+}
+
+void SignRequest(const CanonicalRequest& request, const AwsKeys& keys, std::string_view region,
+                 std::string_view service, Fields& headers) {
+  if (keys.access_key.empty()) return;
+  const std::string time = SignatureTime();
+  headers.emplace_back("x-amz-date", time);
+  if (!keys.session_token.empty()) headers.emplace_back("x-amz-security-token", keys.session_token);
+  std::ranges::sort(headers);
+  const Signer signer(keys.secret_key, time, region, service);
+  headers.emplace_back(
+      "authorization",
+      Cat(kSignatureAlgorithm, " Credential=", keys.access_key, "/", signer.scope(),
+          ", SignedHeaders=", request.SignedHeaders(), ", Signature=", signer.Sign(request)));
+}
+
+bool IsNetworkFailure(const absl::Status& status) {
+  const int error = ErrorNumber(status);
+  return error == ETIMEDOUT || error == ECONNREFUSED || error == ECONNRESET ||
+         error == EHOSTUNREACH;
+}
+
 absl::Status PauseBeforeTry(int attempt, const absl::StatusOr<HttpReply>& reply) {
   const Duration most = std::min<Duration>(
       std::chrono::milliseconds(25) * (1 << std::min(attempt, 10)), std::chrono::seconds(10));
@@ -68,59 +82,33 @@ absl::Status PauseBeforeTry(int attempt, const absl::StatusOr<HttpReply>& reply)
   return absl::OkStatus();
 }
 
-}  // namespace
-
-absl::StatusOr<AwsSettings> S3Session::CurrentSettings() {
+AwsSettings S3Session::CurrentSettings() {
   const MutexLock lock(mutex_);
-  if (!settings_.metadata_service.empty() &&
-      (settings_.keys.access_key.empty() || Now() - keys_fetched_ > kRoleKeyLifetime)) {
-    const absl::StatusOr<AwsKeys> keys = AskMetadataService(http_, settings_.metadata_service);
-    if (!keys.ok() && settings_.keys.access_key.empty())
-      return Annotate(keys.status(), Cat("the instance metadata service at ",
-                                         Printable(settings_.metadata_service)));
-    settings_.keys = keys.value_or(settings_.keys);
-    keys_fetched_ = Now();
-  }
   return settings_;
 }
 
 absl::StatusOr<HttpReply> S3Session::SendOnce(const S3Request& request, const AwsSettings& settings,
+                                              const AwsKeys& keys,
                                               const std::string& payload_hash) {
-  const std::string endpoint = settings.endpoint.empty()
-                                   ? Cat("https://s3.", settings.region, ".amazonaws.com",
-                                         settings.region.starts_with("cn-") ? ".cn" : "")
-                                   : settings.endpoint;
+  const Endpoint endpoint = Endpoint::Parse(
+      settings.endpoint.empty() ? Endpoint::OfAws("s3", settings.region) : settings.endpoint);
   // A dot in the bucket's name would not match the wildcard of AWS's certificate.
   const bool in_host = settings.addressing_style == "virtual" ||
                        (settings.addressing_style != "path" && settings.endpoint.empty() &&
                         bucket_.find('.') == std::string::npos);
-  const size_t host_start = endpoint.find("://") + 3;
-  const size_t host_end = std::min(endpoint.find('/', host_start), endpoint.size());
-  const std::string host =
-      Cat(in_host ? bucket_ + '.' : "", endpoint.substr(host_start, host_end - host_start));
-  const std::string path = Cat(endpoint.substr(host_end), in_host ? "" : '/' + bucket_,
-                               in_host || !request.key.empty() ? "/" : "",
-                               UriEncode(request.key, /*keep_slashes=*/true));
+  const std::string host = Cat(in_host ? bucket_ + '.' : "", endpoint.host);
+  const std::string path =
+      Cat(endpoint.path, in_host ? "" : '/' + bucket_, in_host || !request.key.empty() ? "/" : "",
+          UriEncode(request.key, /*keep_slashes=*/true));
   const std::string query = CanonicalQuery(request.query);
-
-  const std::string time = SignatureTime();
   Fields headers = request.headers;
-  headers.insert(headers.end(),
-                 {{"host", host}, {"x-amz-content-sha256", payload_hash}, {"x-amz-date", time}});
-  if (!settings.keys.session_token.empty())
-    headers.emplace_back("x-amz-security-token", settings.keys.session_token);
-  std::ranges::sort(headers);
-  const CanonicalRequest canonical{request.method, path, query, headers, payload_hash};
-  const Signer signer(settings.keys.secret_key, time, settings.region);
-  headers.emplace_back(
-      "authorization",
-      Cat(kSignatureAlgorithm, " Credential=", settings.keys.access_key, "/", signer.scope(),
-          ", SignedHeaders=", canonical.SignedHeaders(), ", Signature=", signer.Sign(canonical)));
+  headers.insert(headers.end(), {{"host", host}, {"x-amz-content-sha256", payload_hash}});
+  SignRequest({request.method, path, query, headers, payload_hash}, keys, settings.region, "s3",
+              headers);
   ++requests_;
-  return http_.Send(
-      request.method,
-      Cat(endpoint.substr(0, host_start), host, path, query.empty() ? "" : "?", query), headers,
-      request.body);
+  return http_.Send(request.method,
+                    Cat(endpoint.scheme, host, path, query.empty() ? "" : "?", query), headers,
+                    request.body);
 }
 
 absl::Status S3Session::Judge(const S3Request& request, const HttpReply& reply, bool& again) const {
@@ -160,7 +148,7 @@ absl::Status S3Session::Judge(const S3Request& request, const HttpReply& reply, 
     return Error(ENXIO, Cat("the bucket ", Quote(bucket_), " does not exist (", cause, ")"));
   if (code == "NoSuchUpload") return Error(ESRCH, cause);
   if (code == "QuotaExceeded" || reply.status == 507) return Error(ENOSPC, cause);
-  if (reply.status == 401 || reply.status == 403)
+  if (reply.status == 401 || reply.status == 403 || code == "ExpiredToken")
     return Error(EACCES, Cat("the store refuses these keys (", cause, ")"));
   return Error(reply.status == 404   ? (request.key.empty() ? ENXIO : ENOENT)
                : reply.status == 412 ? EEXIST
@@ -169,11 +157,12 @@ absl::Status S3Session::Judge(const S3Request& request, const HttpReply& reply, 
                cause);
 }
 
-bool S3Session::FollowRegion(const HttpReply& reply, const AwsSettings& used) {
+bool S3Session::FollowRegion(const HttpReply& reply, const AwsSettings& used, const AwsKeys& keys) {
   Redirect redirect = Redirect::Of(reply);
   if (redirect.elsewhere && redirect.region.empty()) {
     // S3 names the region even when it refuses this.
-    const absl::StatusOr<HttpReply> head = SendOnce({"HEAD"}, used, Hex(Digest::Of("sha256", "")));
+    const absl::StatusOr<HttpReply> head =
+        SendOnce({"HEAD"}, used, keys, Hex(Digest::Of("sha256", "")));
     if (head.ok()) redirect.region = Redirect::RegionInHeaders(*head);
   }
   if (redirect.region.empty() || redirect.region == used.region) return false;
@@ -188,16 +177,22 @@ absl::StatusOr<HttpReply> S3Session::Send(S3Request request) {
   if ((request.method == "PUT" || !request.body.empty()) && Digest::HasMd5())
     request.headers.emplace_back("content-md5",
                                  absl::Base64Escape(Digest::Of("md5", request.body)));
+  bool renewed = false;
   for (int attempt = 1, redirects = 0;;) {
-    KFS_ASSIGN_OR_RETURN(const AwsSettings settings, CurrentSettings());
-    absl::StatusOr<HttpReply> reply = SendOnce(request, settings, payload_hash);
-    if (reply.ok() && redirects < kMaxRegionRedirects && FollowRegion(*reply, settings)) {
+    const AwsSettings settings = CurrentSettings();
+    KFS_ASSIGN_OR_RETURN(const AwsKeys keys, settings.keys->Get());
+    absl::StatusOr<HttpReply> reply = SendOnce(request, settings, keys, payload_hash);
+    if (reply.ok() && redirects < kMaxRegionRedirects && FollowRegion(*reply, settings, keys)) {
       ++redirects;
       continue;
     }
-    const int error = ErrorNumber(reply.status());
-    bool again =
-        error == ETIMEDOUT || error == ECONNREFUSED || error == ECONNRESET || error == EHOSTUNREACH;
+    // They may have run out on the way, or by a clock that is ahead of this one.
+    if (reply.ok() && keys.expires_ns && CallsKeysExpired(request, *reply) &&
+        !std::exchange(renewed, true)) {
+      settings.keys->Distrust(keys);
+      continue;
+    }
+    bool again = IsNetworkFailure(reply.status());
     const absl::Status status = reply.ok() ? Judge(request, *reply, again) : reply.status();
     if (status.ok()) return reply;
     if (!again) return status;

@@ -22,7 +22,25 @@ struct S3Request {
   std::string_view body;
 };
 
-// Signs requests to one bucket, and repeats those that S3 says may be. An ObjectStore owns it.
+// A URL's three parts, which give it back when joined.
+struct Endpoint {
+  static Endpoint Parse(const std::string& url);
+  static std::string OfAws(std::string_view service, const std::string& region);
+
+  std::string scheme;
+  std::string host;
+  std::string path;
+};
+
+// Adds the headers that sign `request`, whose own are `headers`, unless there is no access key.
+void SignRequest(const CanonicalRequest& request, const AwsKeys& keys, std::string_view region,
+                 std::string_view service, Fields& headers);
+
+bool IsNetworkFailure(const absl::Status& status);
+// Exponential, with jitter, so that throttled callers do not come back together.
+absl::Status PauseBeforeTry(int attempt, const absl::StatusOr<HttpReply>& reply);
+
+// Signs requests to one bucket, and repeats those that S3 says may be. A BucketClient owns it.
 // Calls block, through the pauses between tries too. Thread-safe.
 class S3Session {
  public:
@@ -37,20 +55,19 @@ class S3Session {
   uint64_t requests() const { return requests_; }
 
  private:
-  absl::StatusOr<AwsSettings> CurrentSettings();
+  AwsSettings CurrentSettings();
   absl::StatusOr<HttpReply> SendOnce(const S3Request& request, const AwsSettings& settings,
-                                     const std::string& payload_hash);
+                                     const AwsKeys& keys, const std::string& payload_hash);
   // Gives the reply's error, and whether another try may succeed.
   absl::Status Judge(const S3Request& request, const HttpReply& reply, bool& again) const;
   // For a reply to a request under `used`. Returns whether later ones go to another region.
-  bool FollowRegion(const HttpReply& reply, const AwsSettings& used);
+  bool FollowRegion(const HttpReply& reply, const AwsSettings& used, const AwsKeys& keys);
 
   const std::string bucket_;
   HttpClient http_;
   std::atomic<uint64_t> requests_ = 0;
   ForkSafeMutex mutex_;
   AwsSettings settings_ ABSL_GUARDED_BY(mutex_);
-  Instant keys_fetched_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace kestrelfs::s3

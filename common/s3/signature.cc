@@ -67,10 +67,11 @@ std::string CanonicalRequest::Text() const {
   return Cat(text, "\n", SignedHeaders(), "\n", payload_hash);
 }
 
-Signer::Signer(std::string_view secret, std::string time, std::string_view region)
+Signer::Signer(std::string_view secret, std::string time, std::string_view region,
+               std::string_view service)
     : time_(std::move(time)), key_(Cat("AWS4", secret)) {
   for (const std::string_view part : std::initializer_list<std::string_view>{
-           std::string_view(time_).substr(0, 8), region, "s3", "aws4_request"}) {
+           std::string_view(time_).substr(0, 8), region, service, "aws4_request"}) {
     key_ = security::HmacSha256(key_, part);
     scope_ += Cat(scope_.empty() ? "" : "/", part);
   }

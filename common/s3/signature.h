@@ -39,7 +39,8 @@ struct CanonicalRequest {
 class Signer {
  public:
   // `time` is such as 20260131T120000Z.
-  Signer(std::string_view secret, std::string time, std::string_view region);
+  Signer(std::string_view secret, std::string time, std::string_view region,
+         std::string_view service = "s3");
 
   const std::string& scope() const { return scope_; }
   std::string Sign(const CanonicalRequest& request) const;

@@ -13,6 +13,18 @@
 
 namespace kestrelfs::security {
 
+namespace {
+
+uint64_t SipHash(std::string_view key, std::string_view message) {
+  uint64_t tag = 0;
+  crypto_shorthash(reinterpret_cast<unsigned char*>(&tag),
+                   reinterpret_cast<const unsigned char*>(message.data()), message.size(),
+                   reinterpret_cast<const unsigned char*>(key.data()));
+  return le64toh(tag);
+}
+
+}  // namespace
+
 absl::Status Authority::UseTls(TlsFiles files) {
   KFS_ASSIGN_OR_RETURN(tls_, TlsContext::ForServer(files));
   tls_files_ = std::move(files);
@@ -80,11 +92,11 @@ void Authority::Adopt(const v1::Revocations& revocations) {
 uint64_t Authority::Sign(uint8_t purpose, uint32_t uid, uint64_t first, uint64_t second) const {
   const std::array<uint64_t, 3> message = {htole64(uint64_t{purpose} << 32 | uid), htole64(first),
                                            htole64(second)};
-  uint64_t tag = 0;
-  crypto_shorthash(reinterpret_cast<unsigned char*>(&tag),
-                   reinterpret_cast<const unsigned char*>(message.data()), sizeof message,
-                   reinterpret_cast<const unsigned char*>(grant_key_.data()));
-  return le64toh(tag);
+  return SipHash(grant_key_, {reinterpret_cast<const char*>(message.data()), sizeof message});
+}
+
+uint64_t Authority::KeyedHash(std::string_view text) const {
+  return SipHash(std::string_view(grant_key_).substr(crypto_shorthash_KEYBYTES), text);
 }
 
 }  // namespace kestrelfs::security

@@ -54,14 +54,17 @@ class Authority {
   uint64_t Grant(uint32_t uid, uint64_t inode_id, Right right) const {
     return Sign(static_cast<uint8_t>(right), uid, inode_id, 0);
   }
-  uint64_t Ticket(uint32_t uid, const BlobId& blob) const {
-    return Sign(4, uid, blob.high, blob.low);
+  uint64_t Ticket(uint32_t uid, const BlobId& blob, std::string_view link = {}) const {
+    return link.empty() ? Sign(4, uid, blob.high, blob.low)
+                        : Sign(6, uid, Sign(7, uid, blob.high, blob.low), KeyedHash(link));
   }
   // Keeps one user's client ids apart from all others.
   uint64_t ClientMask(uint32_t uid) const { return Sign(5, uid, 0, 0); }
 
  private:
   uint64_t Sign(uint8_t purpose, uint32_t uid, uint64_t first, uint64_t second) const;
+  // Under a key of its own, so that no text has the hash of a message of Sign.
+  uint64_t KeyedHash(std::string_view text) const;
 
   std::optional<TlsFiles> tls_files_;
   TlsContext::Ptr tls_;

@@ -2,6 +2,7 @@
 
 #include "common/base/limits.h"
 #include "common/base/strings.h"
+#include "common/rules/links.h"
 #include "common/rules/records.h"
 #include "coord/ops/admin.h"
 
@@ -33,6 +34,8 @@ absl::Status MakeWayFor(const v1::RestoreOp& op, v1::ClusterMap& map) {
   *map.mutable_quotas() = op.quotas();
   for (const v1::Quota& quota : op.quotas())
     map.set_last_quota(std::max(map.last_quota(), quota.id()));
+  for (const std::string& url : op.linked_prefixes())
+    KFS_RETURN_IF_ERROR(rules::AddLinkedPrefix(url, map));
   return absl::OkStatus();
 }
 

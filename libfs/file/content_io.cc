@@ -7,6 +7,7 @@
 #include "common/base/checksum.h"
 #include "common/base/limits.h"
 #include "common/base/status.h"
+#include "common/rules/links.h"
 #include "common/rules/records.h"
 #include "libfs/file/cleanup_scope.h"
 
@@ -50,13 +51,13 @@ absl::Status PlanRead(const v1::Content& content, uint64_t offset, std::span<cha
     const uint64_t from = std::max(at, extent->offset());
     const uint64_t to = std::min(end, extent->offset() + extent->length());
     const v1::Blob& blob = extent->blob();
-    if (from >= to || blob.stores().empty() ||
+    if (from >= to || (blob.stores().empty() && !rules::IsLinked(blob)) ||
         uint64_t{extent->blob_offset()} + extent->length() > blob.size()) {
       return Error(EIO, "the file's extents are malformed");
     }
     fill_gap(at, from);
     jobs.push_back(
-        {.store = blob.stores(0),
+        {.store = blob.stores().empty() ? 0 : blob.stores(0),
          .id = rules::IdOf(blob),
          .size = blob.size(),
          .offset = static_cast<uint32_t>(extent->blob_offset() + (from - extent->offset())),

@@ -24,7 +24,8 @@ inline FileInfo InfoOf(const v1::Inode& inode) {
           .version = inode.version(),
           .has_xattrs = inode.has_xattrs(),
           .quota = inode.quota(),
-          .content_tag = inode.content_tag()};
+          .content_tag = inode.content_tag(),
+          .linked_bytes = inode.linked_bytes()};
 }
 
 inline FileInfo InfoOf(const Context& context, const v1::Result& result) {

@@ -25,6 +25,7 @@ class TreeClient {
   ~TreeClient();
 
   const Client& client() const { return client_; }
+  const Context& context() const { return *client_.context_; }
   const std::string& top() const { return top_; }
 
   absl::StatusOr<std::vector<DirEntry>> ReadDir(std::string_view path) const;

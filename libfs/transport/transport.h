@@ -96,7 +96,7 @@ class Transport {
   void Load(std::span<rpc::BlobJob> jobs);
   // The same, through the node cache.
   void Read(std::span<rpc::BlobJob> jobs);
-  // For a volume in a bucket: goes to whichever data node is to cache its `source`.
+  // For a blob in a bucket: goes to whichever data node is to cache its `source`.
   void ThroughCache(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> jobs);
   // Writes all copies, or a majority if no more data nodes are up, and lists them in its `stored`.
   // The caller has a WritesInFlight::Entry until a file names them.
@@ -143,6 +143,9 @@ class Transport {
   std::vector<uint32_t> Suspects();
   // With those that have lately been slow.
   std::vector<uint32_t> StoresNotToRead();
+  // The two halves of Load. A cache's damage is mended by the verb `again`.
+  void LoadStored(std::span<rpc::BlobJob> jobs);
+  void LoadCached(std::vector<rpc::BlobJob*> jobs, rpc::BlobVerb verb, rpc::BlobVerb again);
   // Gives each job that has a choice of copies one impatient try. Returns the jobs that are left.
   std::vector<rpc::BlobJob*> LoadHedged(std::span<rpc::BlobJob> jobs);
   void RunAndSuspect(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> jobs,

@@ -7,6 +7,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rules/copies.h"
+#include "common/rules/links.h"
 #include "libfs/transport/transport.h"
 
 namespace kestrelfs::libfs {
@@ -158,14 +159,33 @@ std::vector<rpc::BlobJob*> Transport::LoadHedged(std::span<rpc::BlobJob> jobs) {
   return left;
 }
 
+void Transport::LoadCached(std::vector<rpc::BlobJob*> jobs, rpc::BlobVerb verb,
+                           rpc::BlobVerb again) {
+  ThroughCache(verb, jobs);
+  std::erase_if(jobs, [](const rpc::BlobJob* job) { return ErrorNumber(job->status) != EIO; });
+  ThroughCache(again, jobs);
+}
+
 void Transport::Load(std::span<rpc::BlobJob> jobs) {
-  if (IsInBucket(known_view())) {
-    std::vector<rpc::BlobJob*> pending = rpc::PointersTo(jobs);
-    ThroughCache(rpc::BlobVerb::kGet, pending);
-    // The damage may be the cache's own.
-    std::erase_if(pending, [](const rpc::BlobJob* job) { return ErrorNumber(job->status) != EIO; });
-    return ThroughCache(rpc::BlobVerb::kReload, pending);
+  std::vector<rpc::BlobJob*> linked;
+  for (rpc::BlobJob& job : jobs) {
+    if (rules::IsLinked(*job.source)) linked.push_back(&job);
   }
+  if (linked.empty()) return LoadStored(jobs);
+  LoadCached(std::move(linked), rpc::BlobVerb::kGetLinked, rpc::BlobVerb::kReloadLinked);
+  auto is_stored = [](const rpc::BlobJob& job) { return !rules::IsLinked(*job.source); };
+  std::vector<rpc::BlobJob> stored;
+  std::ranges::copy_if(jobs, std::back_inserter(stored), is_stored);
+  LoadStored(stored);
+  auto next = stored.begin();
+  for (rpc::BlobJob& job : jobs) {
+    if (is_stored(job)) job = std::move(*next++);
+  }
+}
+
+void Transport::LoadStored(std::span<rpc::BlobJob> jobs) {
+  if (IsInBucket(known_view()))
+    return LoadCached(rpc::PointersTo(jobs), rpc::BlobVerb::kGet, rpc::BlobVerb::kReload);
   if (jobs.empty() || HasOneStore(known_view())) return Transfer(rpc::BlobVerb::kGet, jobs);
   std::vector<Search> searches;
   for (rpc::BlobJob* job : LoadHedged(jobs)) searches.push_back({job});

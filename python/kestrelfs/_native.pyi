@@ -62,18 +62,20 @@ class Client:
     def open_atomic(self, path: Path, /) -> AtomicWriter: ...
     def import_tree(
         self,
-        source: bytes,
+        sources: list[bytes],
         destination: Path,
-        encoding: str,
-        compare: bool,
+        settings: dict[str, str | int],
         progress: _Progress | None,
         warn: Callable[[str], object],
+        on_delete: Callable[[bytes], object] | None,
         /,
     ) -> dict[str, int]: ...
     def export_tree(
         self,
         source: Path,
         destination: bytes,
+        force: bool,
+        jobs: int,
         progress: _Progress | None,
         warn: Callable[[str], object],
         /,

@@ -5,6 +5,7 @@
 #include "common/base/strings.h"
 #include "common/kv/record.h"
 #include "common/rules/copies.h"
+#include "common/rules/links.h"
 #include "common/rules/records.h"
 #include "server/namespace/repair_mark.h"
 #include "server/namespace/shard.h"
@@ -14,7 +15,7 @@ namespace kestrelfs::server {
 
 namespace {
 
-// Shows `visit` each blob of one record, and stores the record again if that returns true.
+// Shows `visit` each stored blob of one record, and stores the record again if that returns true.
 absl::Status VisitBlobs(Shard& shard, kv::Table table, std::string_view key, std::string_view value,
                         absl::FunctionRef<bool(v1::Blob&)> visit) {
   bool changed = false;
@@ -34,7 +35,7 @@ absl::Status VisitBlobs(Shard& shard, kv::Table table, std::string_view key, std
   v1::Inode& inode = *departure.mutable_orphan();
   KFS_RETURN_IF_ERROR(shard.LoadContent(inode));
   for (v1::Extent& extent : *inode.mutable_content()->mutable_extents())
-    changed |= visit(*extent.mutable_blob());
+    changed |= !rules::IsLinked(extent.blob()) && visit(*extent.mutable_blob());
   if (changed) named ? shard.Rewrite(KeyView::Decode(key), inode) : shard.PutDeparture(departure);
   return absl::OkStatus();
 }

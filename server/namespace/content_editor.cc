@@ -7,13 +7,15 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rpc/messages.h"
+#include "common/rules/links.h"
 #include "common/rules/records.h"
 
 namespace kestrelfs::server {
 
 absl::Status CheckExtent(const v1::Extent& extent) {
   const v1::Blob& blob = extent.blob();
-  if (extent.length() == 0 || blob.size() > kMaxBlobBytes || blob.stores().empty() ||
+  if (extent.length() == 0 || blob.size() > kMaxBlobBytes ||
+      blob.stores().empty() != rules::IsLinked(blob) ||
       uint64_t{extent.blob_offset()} + extent.length() > blob.size()) {
     return Error(EINVAL, "an extent lies outside its blob");
   }
@@ -24,7 +26,8 @@ std::vector<v1::Blob> BlobsOf(const v1::Content& content) {
   std::vector<v1::Blob> blobs;
   std::set<BlobId> seen;
   for (const v1::Extent& extent : content.extents()) {
-    if (seen.insert(rules::IdOf(extent.blob())).second) blobs.push_back(extent.blob());
+    if (!rules::IsLinked(extent.blob()) && seen.insert(rules::IdOf(extent.blob())).second)
+      blobs.push_back(extent.blob());
   }
   return blobs;
 }
@@ -86,7 +89,8 @@ void ContentEditor::Punch(uint64_t begin, uint64_t end) {
   SplitAt(begin);
   SplitAt(end);
   for (auto it = extents_.lower_bound(begin); it != extents_.end() && it->first < end;) {
-    punched_.emplace(rules::IdOf(it->second.blob()), it->second.blob());
+    if (!rules::IsLinked(it->second.blob()))
+      punched_.emplace(rules::IdOf(it->second.blob()), it->second.blob());
     it = extents_.erase(it);
   }
 }

@@ -16,7 +16,7 @@ namespace kestrelfs::server {
 // Checks that an extent lies within a blob and a file of legal sizes.
 absl::Status CheckExtent(const v1::Extent& extent);
 
-// Each blob that the content names, once.
+// Each blob that the content names, once, but for the linked ones.
 std::vector<v1::Blob> BlobsOf(const v1::Content& content);
 
 // Applies writes and truncations to a file's content, which must outlive it. It copies only the
@@ -30,8 +30,8 @@ class ContentEditor {
   absl::Status WriteExtent(const v1::Extent& extent);
   void CutAt(uint64_t size);
 
-  // Changes the content, and returns the blobs of which nothing is left in it. EFBIG if it would
-  // have too many extents. Call it last.
+  // Changes the content, and returns the blobs of which nothing is left in it, but for the linked
+  // ones. EFBIG if it would have too many extents. Call it last.
   absl::StatusOr<std::vector<v1::Blob>> Finish();
 
  private:

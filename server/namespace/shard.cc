@@ -10,6 +10,7 @@
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "common/kv/record.h"
+#include "common/rules/links.h"
 #include "common/rules/placement.h"
 #include "common/rules/records.h"
 #include "common/rules/usage.h"
@@ -39,6 +40,13 @@ uint64_t CoveredBytes(const v1::Content& content) {
     const uint64_t end = extent.offset() + extent.length();
     bytes += end - std::clamp(head, extent.offset(), end);
   }
+  return bytes;
+}
+
+uint64_t LinkedBytes(const v1::Content& content) {
+  uint64_t bytes = 0;
+  for (const v1::Extent& extent : content.extents())
+    bytes += rules::IsLinked(extent.blob()) ? extent.length() : 0;
   return bytes;
 }
 
@@ -145,6 +153,7 @@ void Shard::Store(kv::Table table, std::string_view key, const kv::Message& reco
                   v1::Inode& inode) {
   if (!inode.has_content()) return kv::PutRecord(txn_, table, key, record);
   inode.set_holes(inode.size() - std::min(inode.size(), CoveredBytes(inode.content())));
+  inode.set_linked_bytes(LinkedBytes(inode.content()));
   if (FitsInInode(inode.content())) {
     if (IsContentApart(inode)) txn_.Delete(kContents, EncodeU64(inode.id()));
     inode.clear_apart();

@@ -4,7 +4,7 @@
 // Invariants:
 //  - A directory's delta record counts exactly this MNode's entries under that directory.
 //  - An inode that leaves a key leaves a departure there, so a handle can always be followed.
-//  - A blob is named by one inode or one garbage record. Only the reclaimer deletes blobs.
+//  - A stored blob is named by one inode or one garbage record. Only the reclaimer deletes blobs.
 // clang-format on
 #ifndef KESTRELFS_SERVER_NAMESPACE_SHARD_H_
 #define KESTRELFS_SERVER_NAMESPACE_SHARD_H_

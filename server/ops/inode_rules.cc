@@ -8,6 +8,7 @@
 #include "common/base/limits.h"
 #include "common/rules/acl.h"
 #include "common/rules/copies.h"
+#include "common/rules/links.h"
 #include "common/rules/records.h"
 #include "server/namespace/content_editor.h"
 #include "server/namespace/repair_mark.h"
@@ -106,6 +107,13 @@ absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& of
   blob.set_id_high(offered.id_high());
   blob.set_id_low(offered.id_low());
   blob.set_size(offered.size());
+  if (rules::IsLinked(offered)) {
+    KFS_ASSIGN_OR_RETURN(const v1::Link link, rules::ParseLink(offered.link()));
+    if (link.size() != offered.size())
+      return Error(EINVAL, "a blob has another size than its link");
+    blob.set_link(offered.link());
+    return blob;
+  }
   const v1::ClusterMap& map = context.view().map();
   if (offered.stored_at() < map.sweep_floor())
     return Error(ESTALE,

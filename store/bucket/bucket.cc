@@ -160,7 +160,7 @@ absl::StatusOr<std::vector<std::vector<Copy>>> Bucket::Locate(std::span<const Bl
   return found;
 }
 
-std::vector<absl::StatusOr<Bucket::StoredBlob>> Bucket::Read(std::span<const Copy> copies) {
+std::vector<absl::StatusOr<StoredBlob>> Bucket::Read(std::span<const Copy> copies) {
   std::vector<size_t> order(copies.size());
   std::iota(order.begin(), order.end(), 0);
   std::ranges::sort(order, {},
@@ -206,7 +206,7 @@ absl::Status Bucket::Missing() {
   return Error(EIO, Cat("the blob may be in a pack that cannot be read: ", unreadable_.message()));
 }
 
-std::vector<absl::StatusOr<Bucket::StoredBlob>> Bucket::Fetch(std::span<const BlobId> ids) {
+std::vector<absl::StatusOr<StoredBlob>> Bucket::Fetch(std::span<const BlobId> ids) {
   std::vector<absl::StatusOr<StoredBlob>> results(ids.size(), Error(ENOENT));
   std::vector<std::set<PackName>> tried(ids.size());
   for (bool moved = false;;) {

@@ -26,6 +26,7 @@
 #include "common/s3/object_store.h"
 #include "common/threads/scheduler.h"
 #include "store/bucket/catalog.h"
+#include "store/cache/blob_cache.h"
 
 namespace kestrelfs::store {
 
@@ -33,12 +34,6 @@ namespace kestrelfs::store {
 // wait for the network, so no event loop may make them. Thread-safe.
 class Bucket {
  public:
-  struct StoredBlob {
-    BlobId id;
-    uint32_t size = 0;
-    uint32_t stored_at = 0;
-    std::string bytes;  // With their checksums.
-  };
   enum class Reach { kRecent, kAll };
 
   // Fails if the bucket cannot be listed. `shared` says whether the volume has other data nodes.

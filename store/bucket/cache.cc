@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <boost/asio/post.hpp>
-#include <future>
 #include <map>
 #include <string_view>
 #include <utility>
@@ -21,41 +20,36 @@ namespace {
 class PackBuilder {
  public:
   // Takes all of them, or none and gives EEXIST.
-  absl::Status Add(std::vector<Bucket::StoredBlob> added) {
+  absl::Status Add(std::vector<StoredBlob> added) {
     std::map<BlobId, std::string_view> own;
-    for (const Bucket::StoredBlob& blob : added) {
+    for (const StoredBlob& blob : added) {
       const auto earlier = positions_.find(blob.id);
       if (own.emplace(blob.id, blob.bytes).first->second != blob.bytes ||
           (earlier != positions_.end() && blobs_[earlier->second].bytes != blob.bytes))
         return Error(EEXIST, "the blob's id has been used");
     }
-    for (Bucket::StoredBlob& blob : added) {
+    for (StoredBlob& blob : added) {
       positions_.emplace(blob.id, blobs_.size());
       blobs_.push_back(std::move(blob));
     }
     return absl::OkStatus();
   }
 
-  std::span<const Bucket::StoredBlob> blobs() const { return blobs_; }
+  std::span<const StoredBlob> blobs() const { return blobs_; }
 
  private:
-  std::vector<Bucket::StoredBlob> blobs_;
+  std::vector<StoredBlob> blobs_;
   std::map<BlobId, size_t> positions_;  // In blobs_.
 };
 
 }  // namespace
 
-Cache::Cache(Scheduler& scheduler, std::unique_ptr<Bucket> bucket, Segments& segments,
-             BlobIndex& index, size_t limit_bytes)
+Cache::Cache(Scheduler& scheduler, std::unique_ptr<Bucket> bucket, BlobCache& blobs)
     : bucket_(std::move(bucket)),
-      segments_(segments),
-      index_(index),
-      limit_bytes_(limit_bytes),
+      blobs_(blobs),
       merger_(scheduler, *bucket_),
       uploads_(scheduler, 2 * kMaxStoreConnections, kMaxBlobsPerFrame,
-               [this](std::vector<PendingUpload>& uploads) { WritePacks(uploads); }),
-      trimmer_(scheduler, std::chrono::seconds(1),
-               [this](const StopSignal&) { Trim().IgnoreError(); }) {}
+               [this](std::vector<PendingUpload>& uploads) { WritePacks(uploads); }) {}
 
 Cache::~Cache() {
   stopping_ = true;
@@ -75,10 +69,10 @@ void Cache::Offload(std::function<absl::Status()> work, Done done) {
   });
 }
 
-absl::StatusOr<std::vector<Bucket::StoredBlob>> Cache::ReadBack(const PendingUpload& upload) {
-  std::vector<Bucket::StoredBlob> blobs;
+absl::StatusOr<std::vector<StoredBlob>> Cache::ReadBack(const PendingUpload& upload) {
+  std::vector<StoredBlob> blobs;
   for (const PlacedBlob& place : upload.blobs) {
-    KFS_ASSIGN_OR_RETURN(const auto file, segments_.OpenForReading(place.segment));
+    KFS_ASSIGN_OR_RETURN(const auto file, blobs_.segments().OpenForReading(place.segment));
     std::string bytes(StoredSize(place.size), '\0');
     KFS_RETURN_IF_ERROR(file->ReadAt(bytes, place.offset + kRecordHeaderBytes).status());
     if (!VerifyStoredBlocks(place.id, 0, bytes))
@@ -113,7 +107,7 @@ std::vector<absl::Status> Cache::WritePack(std::span<const PendingUpload> upload
                                     : absl::OkStatus();
   PackBuilder pack;
   auto admit = [&](const PendingUpload& upload) -> absl::Status {
-    KFS_ASSIGN_OR_RETURN(std::vector<Bucket::StoredBlob> own, ReadBack(upload));
+    KFS_ASSIGN_OR_RETURN(std::vector<StoredBlob> own, ReadBack(upload));
     if (upload.by_user()) {
       KFS_RETURN_IF_ERROR(prepared);
       KFS_RETURN_IF_ERROR(bucket_->CheckWriteOnce(own));
@@ -123,78 +117,39 @@ std::vector<absl::Status> Cache::WritePack(std::span<const PendingUpload> upload
   std::vector<absl::Status> outcomes;
   std::ranges::transform(uploads, std::back_inserter(outcomes), admit);
   absl::Status written = pack.blobs().empty() ? absl::OkStatus() : bucket_->Write(pack.blobs());
-  if (written.ok()) written = Trim();
+  if (written.ok()) written = blobs_.Trim();
   for (absl::Status& outcome : outcomes) outcome.Update(written);
   return outcomes;
 }
 
-absl::Status Cache::Commit(BlobIndex::Change change) {
-  const auto outcome = std::make_shared<std::promise<absl::Status>>();
-  change.done = [outcome](absl::Status status) { outcome->set_value(std::move(status)); };
-  index_.Apply(std::move(change));
-  return outcome->get_future().get();
-}
-
-absl::Status Cache::Keep(std::span<const absl::StatusOr<Bucket::StoredBlob>> blobs,
-                         std::vector<absl::StatusOr<Cached>>& cached) {
-  size_t bytes = 0;
-  for (const absl::StatusOr<Bucket::StoredBlob>& blob : blobs)
-    bytes += blob.ok() ? RecordBytes(blob->size) : 0;
-  if (bytes == 0) return absl::OkStatus();
-  KFS_ASSIGN_OR_RETURN(Segments::Reservation space, segments_.Reserve(bytes));
-  KFS_ASSIGN_OR_RETURN(const auto file, segments_.OpenForReading(space.segment->number()));
-  BlobIndex::Change change{.written = space.segment};
-  for (size_t i = 0; i < blobs.size(); ++i) {
-    if (!blobs[i].ok()) continue;
-    KFS_RETURN_IF_ERROR(space.segment->WriteAt(
-        RecordHeader(blobs[i]->id, blobs[i]->size) + blobs[i]->bytes, space.offset));
-    cached[i] = Cached{change.added.emplace_back(PlacedBlob{blobs[i]->id, space.segment->number(),
-                                                            space.offset, blobs[i]->size}),
-                       file};
-    change.damaged.insert(blobs[i]->id);
-    space.offset += RecordBytes(blobs[i]->size);
-  }
-  return Commit(std::move(change));
-}
-
-std::vector<absl::StatusOr<Cache::Cached>> Cache::Fill(std::span<const BlobId> ids) {
-  const std::vector<absl::StatusOr<Bucket::StoredBlob>> blobs = bucket_->Fetch(ids);
-  std::vector<absl::StatusOr<Cached>> cached(ids.size());
-  absl::Status kept = Trim();
-  kept.Update(Keep(blobs, cached));
-  kept.Update(Trim());
-  for (size_t i = 0; i < ids.size(); ++i) {
-    // With EBUSY, the client tries another data node.
-    if (!cached[i].ok())
-      cached[i] =
-          blobs[i].ok() ? Error(EBUSY, Cat("the cache: ", kept.message())) : blobs[i].status();
-  }
+absl::StatusOr<std::vector<CachedBlob>> Cache::Keep(std::span<const StoredBlob> blobs) {
+  blobs_.Trim().IgnoreError();  // The write says if there is no room.
+  BlobIndex::Change change;
+  KFS_ASSIGN_OR_RETURN(std::vector<CachedBlob> cached, blobs_.Write(blobs, change));
+  // They can be served even if the index does not take them.
+  if (blobs_.Commit(std::move(change)).ok()) blobs_.Trim().IgnoreError();
   return cached;
 }
 
-absl::Status Cache::Trim() {
-  const MutexLock lock(trim_mutex_);
-  const std::vector<Segments::Info> listed = segments_.List();
-  uint64_t used = 0;
-  for (const Segments::Info& segment : listed) used += segment.bytes;
-  for (const Segments::Info& segment : listed) {
-    if (used <= limit_bytes_ && segments_.Room().for_data() >= 2 * kMaxPutFrameBytes) break;
-    if (segment.open_for_writes) {
-      segments_.Seal(segment.number);
-      continue;
-    }
-    for (bool more = true; more;) {
-      KFS_ASSIGN_OR_RETURN(const std::vector<PlacedBlob> blobs,
-                           index_.FirstBlobsOf(segment.number, SIZE_MAX));
-      BlobIndex::Change change;
-      for (const PlacedBlob& blob : blobs) change.removed.push_back(blob.id);
-      more = !blobs.empty();
-      if (more) KFS_RETURN_IF_ERROR(Commit(std::move(change)));
-    }
-    KFS_RETURN_IF_ERROR(segments_.Remove(segment.number));
-    used -= segment.bytes;
+std::vector<absl::StatusOr<CachedBlob>> Cache::Fill(std::span<const BlobId> ids) {
+  std::vector<absl::StatusOr<StoredBlob>> fetched = bucket_->Fetch(ids);
+  std::vector<StoredBlob> sound;
+  for (absl::StatusOr<StoredBlob>& blob : fetched) {
+    if (blob.ok()) sound.push_back(std::move(*blob));
   }
-  return absl::OkStatus();
+  const absl::StatusOr<std::vector<CachedBlob>> kept = Keep(sound);
+  std::vector<absl::StatusOr<CachedBlob>> cached;
+  size_t next = 0;
+  for (const absl::StatusOr<StoredBlob>& blob : fetched) {
+    if (blob.ok() && kept.ok()) {
+      cached.emplace_back((*kept)[next++]);
+    } else {
+      // With EBUSY, the client tries another data node.
+      cached.emplace_back(blob.ok() ? Error(EBUSY, Cat("the cache: ", kept.status().message()))
+                                    : blob.status());
+    }
+  }
+  return cached;
 }
 
 }  // namespace kestrelfs::store

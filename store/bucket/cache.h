@@ -10,32 +10,23 @@
 
 #include "absl/status/statusor.h"
 #include "common/base/limits.h"
-#include "common/base/mutex.h"
 #include "common/threads/merge_queue.h"
-#include "common/threads/periodic.h"
 #include "common/threads/scheduler.h"
 #include "store/blob_index.h"
 #include "store/bucket/bucket.h"
 #include "store/bucket/merger.h"
-#include "store/segments.h"
+#include "store/cache/blob_cache.h"
 
 namespace kestrelfs::store {
 
-// Makes a data node's segments a bounded cache in front of a bucket. The oldest segment goes first.
-// The data node owns it, and destroys it before it stops the index. It has threads of its own for
-// whatever waits for the bucket, and they call each `done`, unless the call is refused at once.
-// Thread-safe.
+// Puts a BlobCache in front of the volume's bucket. The data node owns it, and destroys it before
+// it stops the index. It has threads of its own for whatever waits for the bucket, and they call
+// each `done`, unless the call is refused at once. Thread-safe.
 class Cache {
  public:
   using Done = std::function<void(absl::Status)>;
-  // A blob in a segment. It can be read even if it is evicted meanwhile.
-  struct Cached {
-    PlacedBlob place;
-    std::shared_ptr<const LocalFile> file;
-  };
 
-  Cache(Scheduler& scheduler, std::unique_ptr<Bucket> bucket, Segments& segments, BlobIndex& index,
-        size_t limit_bytes);
+  Cache(Scheduler& scheduler, std::unique_ptr<Bucket> bucket, BlobCache& blobs);
   // Finishes or interrupts what is in progress.
   ~Cache();
 
@@ -45,12 +36,11 @@ class Cache {
   // Runs `work` on a thread that may wait for the bucket.
   void Offload(std::function<absl::Status()> work, Done done);
 
-  // These two wait. Fill is in step with the ids, and takes the place of what is cached.
-  std::vector<absl::StatusOr<Cached>> Fill(std::span<const BlobId> ids);
-  absl::Status Trim();
+  // It waits. The results are in step with the ids, and take the place of what is cached.
+  std::vector<absl::StatusOr<CachedBlob>> Fill(std::span<const BlobId> ids);
 
   Bucket& bucket() { return *bucket_; }
-  size_t limit_bytes() const { return limit_bytes_; }
+  BlobCache& blobs() { return blobs_; }
 
  private:
   struct PendingUpload {
@@ -63,22 +53,15 @@ class Cache {
   void WritePacks(std::span<const PendingUpload> uploads);
   // Gives each upload's own outcome.
   std::vector<absl::Status> WritePack(std::span<const PendingUpload> uploads);
-  absl::StatusOr<std::vector<Bucket::StoredBlob>> ReadBack(const PendingUpload& upload);
-  absl::Status Keep(std::span<const absl::StatusOr<Bucket::StoredBlob>> blobs,
-                    std::vector<absl::StatusOr<Cached>>& cached);
-  absl::Status Commit(BlobIndex::Change change);
+  absl::StatusOr<std::vector<StoredBlob>> ReadBack(const PendingUpload& upload);
+  absl::StatusOr<std::vector<CachedBlob>> Keep(std::span<const StoredBlob> blobs);
 
   const std::unique_ptr<Bucket> bucket_;
-  Segments& segments_;
-  BlobIndex& index_;
-  const size_t limit_bytes_;
+  BlobCache& blobs_;
   std::atomic<bool> stopping_ = false;
-  Mutex trim_mutex_;  // Lets one Trim run at a time.
   Merger merger_;
   MergeQueue<PendingUpload> uploads_;
   boost::asio::thread_pool workers_{kMaxBucketWorkers};
-  // For a segment that was still being written when the cache grew past its limit.
-  Periodic trimmer_;
 };
 
 }  // namespace kestrelfs::store

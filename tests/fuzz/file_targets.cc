@@ -110,9 +110,9 @@ const Registration kArchive(
                   const auto names = OrDie(transfer::NameDecoder::Make(""));
                   const auto in = transfer::InputFile::Open(file.path());
                   if (!in.ok()) return;
-                  const auto source =
-                      (transfer::LooksLikeZip((*in)->start()) ? transfer::OpenZip
-                                                              : transfer::OpenTar)(**in, *names);
+                  const auto source = transfer::LooksLikeZip((*in)->start())
+                                          ? transfer::OpenZip(**in, *names)
+                                          : transfer::OpenTar(**in, *names);
                   if (!source.ok()) return;
                   transfer::PathResolver resolver;
                   (*source)
@@ -133,6 +133,49 @@ const Registration kArchive(
                       MakeArchive(archive_write_set_format_pax, archive_write_add_filter_gzip),
                       MakeArchive(archive_write_set_format_zip, archive_write_add_filter_none)};
                 }});
+
+// Bytes in memory, which it borrows, in the place of an object.
+class MemoryInput final : public transfer::RandomInput {
+ public:
+  explicit MemoryInput(std::string_view bytes) : bytes_(bytes) {}
+
+  const std::string& name() const override { return name_; }
+  std::string_view start() const override { return bytes_; }
+  uint64_t size() const override { return bytes_.size(); }
+  absl::StatusOr<std::string_view> At(uint64_t offset) override {
+    return bytes_.substr(std::min(offset, size()), 700);
+  }
+
+ private:
+  const std::string_view bytes_;
+  const std::string name_ = "memory";
+};
+
+void LocateMembers(std::string_view bytes) {
+  MemoryInput input(bytes);
+  const auto names = OrDie(transfer::NameDecoder::Make(""));
+  const auto source = transfer::LooksLikeZip(bytes) ? transfer::OpenZipAt(input, *names, true)
+                                                    : transfer::LocateInTar(input, *names);
+  auto check = [&](const transfer::Entry& entry, const transfer::Reader&) {
+    Require(!S_ISREG(entry.mode) || !entry.offset ||
+                (*entry.offset <= bytes.size() && entry.size <= bytes.size() - *entry.offset),
+            "a member lies outside its shard");
+    return absl::OkStatus();
+  };
+  if (source.ok()) (*source)->ForEach(check).IgnoreError();
+}
+
+const Registration kLinkedShard("linked_shard",
+                                {LocateMembers, [] {
+                                   auto stored_zip = [](archive* out) {
+                                     archive_write_set_format_zip(out);
+                                     return archive_write_zip_set_compression_store(out);
+                                   };
+                                   return std::vector{
+                                       MakeArchive(archive_write_set_format_pax,
+                                                   archive_write_add_filter_none),
+                                       MakeArchive(+stored_zip, archive_write_add_filter_none)};
+                                 }});
 
 }  // namespace
 

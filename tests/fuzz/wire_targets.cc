@@ -117,9 +117,20 @@ const Registration kRequest(
                   return std::vector{names.SerializeAsString(), file.SerializeAsString()};
                 }});
 
+// A link may name any bucket. Its requests go to a closed port of this machine.
+bool ConfineLinks() {
+  for (const auto& [name, value] :
+       {std::pair("AWS_ENDPOINT_URL_S3", "http://127.0.0.1:1"), std::pair("AWS_MAX_ATTEMPTS", "1"),
+        std::pair("AWS_NO_SIGN_REQUEST", "true"), std::pair("AWS_CONFIG_FILE", "/dev/null"),
+        std::pair("AWS_SHARED_CREDENTIALS_FILE", "/dev/null"), std::pair("no_proxy", "*")})
+    setenv(name, value, /*replace=*/1);
+  return true;
+}
+
 // An input is a verb, a count, and the rest of a frame.
 const Registration kBlobFrame(
     "blob_frame", {[](std::string_view input) {
+                     [[maybe_unused]] static const bool confined = ConfineLinks();
                      const LiveVolume& volume = LiveVolume::Get();
                      std::string frames;
                      rpc::FrameHeader{rpc::kBlobMagic, rpc::BlobVerb::kHello,
@@ -147,6 +158,12 @@ const Registration kBlobFrame(
                        const uint32_t crc = BlockCrc({0, 1}, 0, {"data"});
                        seed.append(reinterpret_cast<const char*>(&crc), sizeof crc).append("data");
                      }
+                     const std::string link = "\n\1b\22\1k\32\1e \4\60\4";
+                     std::string& linked = seeds.emplace_back(EncodeU64(uint64_t{16} << 32 | 1));
+                     rpc::FrameItem{{0, 1}, 0, 4}.AppendTo(linked);
+                     AppendU32(linked, link.size() + sizeof(uint32_t));
+                     AppendU32(linked, link.size());
+                     linked += link;
                      return seeds;
                    }});
 

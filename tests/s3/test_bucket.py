@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from tests.support.harness import Server, eventually, fill, run, snapshot
+from tests.support.harness import eventually, fill, run, snapshot
 
 
 @pytest.fixture
@@ -98,12 +98,9 @@ def test_a_missing_bucket_and_a_changed_one_are_refused(bucket, server, tmp_path
     assert f"{bucket.url}/volume" in changed.stderr
 
 
-def test_options_that_do_not_apply_are_named(tmp_path):
+def test_an_option_that_does_not_apply_is_named(tmp_path):
     words = ["init", "--etcd=http://127.0.0.1:1", f"--storage=file://{tmp_path}", "--copies=2"]
     assert "excludes" in run(*words, status=2).stderr
-    with (tmp_path / "log").open("w") as log:
-        Server(tmp_path / "volume", "--cache=1G", log=log).start().stop()
-    assert "--cache has no effect" in (tmp_path / "log").read_text()
 
 
 def test_a_cluster_outlives_all_its_data_nodes(bucket, new_cluster):

@@ -40,6 +40,17 @@ class Bucket:
     def put(self, key, content):
         self.client.put_object(Bucket=self.name, Key=key, Body=content)
 
+    def fill(self, objects, prefix=""):
+        for key, content in objects.items():
+            self.put(prefix + key, content)
+        return objects
+
+    def delete(self, key):
+        self.client.delete_object(Bucket=self.name, Key=key)
+
+    def contents(self, prefix=""):
+        return {key.removeprefix(prefix): self.get(key) for key in self.sizes(prefix)}
+
     def damage(self, pattern):
         """Flips a bit of `pattern` in the one object that has it, and gives that one's key."""
         (key,) = [key for key in self.sizes() if pattern in self.get(key)]
@@ -61,6 +72,12 @@ class FaultyS3:
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
         self.client = s3_client(self.endpoint, user_agent="test")
 
+    def take_reads(self):
+        """The objects that were asked for since the last call, once for each request."""
+        requests, self.requests = self.requests, []
+        reads = [path for method, path in requests if method == "GET" and "list-type" not in path]
+        return sorted(path.rstrip("?").split("/", 2)[2] for path in reads)
+
     def fail_at_random(self, seed, share):
         chance = random.Random(seed)
         self.fault = lambda request: chance.random() < share and chance.choice(PASSING_FAULTS)
@@ -80,7 +97,7 @@ class FaultyS3:
             self.requests.append((request.method, request.full_path))
             environment["wsgi.input"] = io.BytesIO(request.get_data())
             fault = self.fault(request)
-            if self.page_size and "list-type" in request.args:
+            if self.page_size and "list-type" in request.args and "max-keys" not in request.args:
                 environment["QUERY_STRING"] += f"&max-keys={self.page_size}"
         if isinstance(fault, Response):
             response = fault

@@ -13,6 +13,7 @@ from tests.support.harness import REPOSITORY
 
 ROOT = {"uid": 0, "gid": 0}
 GET, PUT, DELETE, PROBE, USAGE, SEAL, HELLO, REVOKE, LIST, SWEEP, REPLACE = range(1, 12)
+GET_LINKED, PROBE_LINKED = 16, 19
 EXPLAINED = 1 << 31
 
 
@@ -100,7 +101,8 @@ class Store:
 
     def ask(self, verb, blob, ticket=0):
         """The errno of the frame, or else that of its one item."""
-        self.send(verb, 1, self.item(blob, ticket))
+        link = struct.pack(">II", len(blob.link) + 4, len(blob.link)) + blob.link
+        self.send(verb, 1, self.item(blob, ticket) + (link if verb >= GET_LINKED else b""))
         return self.answer()
 
     def answer(self):

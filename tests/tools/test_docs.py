@@ -1,4 +1,7 @@
-"""Runs the examples of the manual, page by page, in a folder that holds `images`."""
+"""Runs the examples of the manual, page by page, in a folder that holds `images`.
+
+The bucket `my-data` has those too, loose and in shards.
+"""
 
 import os
 import re
@@ -8,7 +11,9 @@ import sys
 import pytest
 from PIL import Image
 
+from tests.support.faulty_s3 import Bucket
 from tests.support.harness import BINARY, REPOSITORY, run
+from tests.support.shards import tar_of
 
 PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
 
@@ -25,11 +30,16 @@ def commands(page):
 
 
 @pytest.fixture
-def options(server, fs, tmp_path):
+def options(moto, server, fs, tmp_path):
+    bucket, shards = Bucket(moto.client, "my-data"), [{}, {}]
     for number in range(8):
         folder = tmp_path / "images" / ("cat", "dog")[number % 2]
         folder.mkdir(parents=True, exist_ok=True)
         Image.new("RGB", (8, 8), number).save(folder / f"{number}.jpg")
+        image = (folder / f"{number}.jpg").read_bytes()
+        bucket.put(f"images/{folder.name}/{number}.jpg", image)
+        shards[number // 4] |= {f"{number}.jpg": image, f"{number}.cls": b"%d" % (number % 2)}
+    bucket.fill({f"{number:04}.tar": tar_of(one) for number, one in enumerate(shards)}, "shards/")
     subprocess.run(
         "tar -czf ../images.tar.gz . && zip -qr ../images.zip .",
         shell=True,
@@ -44,6 +54,8 @@ def options(server, fs, tmp_path):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples(page, options):
+    if page.name == "buckets.md":  # Its program follows its commands.
+        subprocess.check_output(["bash", "-ec", commands(page)[0]], **options)
     code = "\n".join(blocks(page, "python"))
     output = subprocess.check_output([sys.executable, "-c", code], **options)
     assert output.splitlines() == re.findall(r"# prints (.*)", code)

@@ -1,5 +1,6 @@
 #include "absl/container/flat_hash_map.h"
 #include "common/base/checksum.h"
+#include "common/rules/links.h"
 #include "common/rules/records.h"
 #include "kestrelfs/admin.h"
 #include "libfs/file/content_io.h"
@@ -25,6 +26,7 @@ class VolumeCopier {
     start.set_time_ns(WallNanos());
     start.set_last_id_range(std::max(snapshot_.layout().map().last_id_range(), kMaxGroups));
     *start.mutable_quotas() = snapshot_.layout().map().quotas();
+    *start.mutable_linked_prefixes() = snapshot_.layout().map().linked_prefixes();
     KFS_RETURN_IF_ERROR(out_.Add(record));
     KFS_RETURN_IF_ERROR(snapshot_.ScanAll(v1::ScanOp::DELTAS, [this](const v1::Records& page) {
       for (const v1::Records::DirectoryDelta& share : page.deltas()) {
@@ -51,9 +53,10 @@ class VolumeCopier {
     size_t bytes = 0;
     for (const v1::Entry& entry : page.entries()) {
       for (const v1::Extent& extent : entry.inode().content().extents()) {
-        pieces_.push_back(
-            {&entry, &extent, std::string(std::min<size_t>(extent.length(), kMaxBlobBytes), '\0')});
-        bytes += extent.length();
+        const size_t size =
+            rules::IsLinked(extent.blob()) ? 0 : std::min<size_t>(extent.length(), kMaxBlobBytes);
+        pieces_.push_back({&entry, &extent, std::string(size, '\0')});
+        bytes += size;
         if (bytes < kMaxRepairBytes) continue;
         KFS_RETURN_IF_ERROR(Flush());
         bytes = 0;
@@ -69,7 +72,7 @@ class VolumeCopier {
   absl::Status Flush() {
     std::vector<rpc::BlobJob> jobs;
     for (Piece& piece : pieces_) {
-      if (piece.extent == nullptr) continue;
+      if (piece.extent == nullptr || rules::IsLinked(piece.extent->blob())) continue;
       const v1::Blob& blob = piece.extent->blob();
       jobs.push_back({.store = blob.stores().empty() ? 0 : blob.stores(0),
                       .id = rules::IdOf(blob),
@@ -87,13 +90,18 @@ class VolumeCopier {
                                                            : Skip(piece.entry->key()));
         continue;
       }
+      v1::BackupRecord record;
+      if (rules::IsLinked(piece.extent->blob())) {
+        *record.mutable_linked() = *piece.extent;
+        if (readable_) KFS_RETURN_IF_ERROR(out_.Add(record));
+        continue;
+      }
       const absl::Status& status = job++->status;
       if (ErrorNumber(status) != EIO && ErrorNumber(status) != ENOENT) KFS_RETURN_IF_ERROR(status);
       // An MNode that has lost its part reclaims what was deleted since.
       if (readable_ && !status.ok()) KFS_RETURN_IF_ERROR(snapshot_.CheckHeld());
       readable_ &= status.ok();
       if (!readable_) continue;
-      v1::BackupRecord record;
       record.mutable_data()->set_offset(piece.extent->offset());
       record.mutable_data()->set_bytes(std::move(piece.bytes));
       KFS_RETURN_IF_ERROR(out_.Add(record));

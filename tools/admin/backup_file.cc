@@ -38,6 +38,7 @@ void CountRecord(const v1::BackupRecord& record, BackupReport& report) {
      : S_ISLNK(inode.mode()) ? report.symlinks
                              : report.files);
   if (S_ISREG(inode.mode())) report.bytes += inode.size();
+  if (inode.linked_bytes() > 0) ++report.linked_files;
 }
 
 absl::StatusOr<std::unique_ptr<BackupWriter>> BackupWriter::Create(const std::string& path) {

@@ -12,7 +12,7 @@
 
 namespace kestrelfs::libfs {
 
-inline constexpr uint32_t kBackupFormat = 1;
+inline constexpr uint32_t kBackupFormat = 2;
 
 void CountRecord(const v1::BackupRecord& record, BackupReport& report);
 

@@ -9,6 +9,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rules/copies.h"
+#include "common/rules/links.h"
 #include "common/rules/records.h"
 #include "libfs/file/content_io.h"
 
@@ -23,7 +24,7 @@ std::string_view LayoutProblem(const v1::Inode& inode) {
   for (const v1::Extent& extent : content.extents()) {
     const v1::Blob& blob = extent.blob();
     if (extent.offset() < end) return "its extents overlap";
-    if (blob.stores().empty() || blob.size() > kMaxBlobBytes ||
+    if (blob.stores().empty() != rules::IsLinked(blob) || blob.size() > kMaxBlobBytes ||
         uint64_t{extent.blob_offset()} + extent.length() > blob.size()) {
       return "an extent lies outside its blob";
     }
@@ -48,6 +49,31 @@ bool ReplaceCopy(Transport& transport, const v1::Blob& blob, uint32_t store, cha
   return job.status.ok();
 }
 
+// Has the data nodes ask whether the objects of linked files are still the same.
+absl::Status CheckLinks(Transport& transport, const v1::Records& page,
+                        std::map<const v1::Entry*, std::string>& damaged) {
+  std::vector<rpc::BlobJob> jobs;
+  std::vector<const v1::Entry*> owners;
+  for (const v1::Entry& entry : page.entries()) {
+    // All links of a file are to one object, unless a client of its own has made them.
+    std::pair<std::string, std::string> last;
+    for (const v1::Extent& extent : entry.inode().content().extents()) {
+      if (!rules::IsLinked(extent.blob())) continue;
+      const v1::Link link = rules::ParseLink(extent.blob().link()).value_or(v1::Link());
+      const std::pair object(link.bucket() + '/' + link.key(), link.etag());
+      if (std::exchange(last, object) == object) continue;
+      jobs.push_back({.id = rules::IdOf(extent.blob()), .source = &extent.blob()});
+      owners.push_back(&entry);
+    }
+  }
+  transport.ThroughCache(rpc::BlobVerb::kProbeLinked, rpc::PointersTo(jobs));
+  KFS_RETURN_IF_ERROR(OutageOf(jobs));
+  for (size_t i = 0; i < jobs.size(); ++i) {
+    if (!jobs[i].status.ok()) damaged.emplace(owners[i], jobs[i].status.message());
+  }
+  return absl::OkStatus();
+}
+
 }  // namespace
 
 absl::Status CheckContents(Transport& transport, const v1::Records& page,
@@ -67,6 +93,7 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page,
       continue;
     }
     for (const v1::Extent& extent : entry.inode().content().extents()) {
+      if (rules::IsLinked(extent.blob())) continue;
       if (const int copies = rules::CountCopies(map, extent.blob());
           copies < rules::WantedCopies(map))
         damaged.emplace(
@@ -116,6 +143,7 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page,
           .insert_or_assign(owners[indices[i]], std::string(status.message()));
     }
   }
+  KFS_RETURN_IF_ERROR(CheckLinks(transport, page, damaged));
   for (const auto& [entry, problem] : damaged) report(entry->key(), problem, false);
   for (const auto& [entry, problem] : repaired) report(entry->key(), problem, true);
   return absl::OkStatus();

@@ -177,6 +177,7 @@ class VolumeChecker {
     } else if (S_ISREG(inode.mode())) {
       ++counts.files;
       report_.bytes += inode.size();
+      if (inode.linked_bytes() > 0) ++report_.linked_files;
       counts.bytes += inode.size();
     }
   }

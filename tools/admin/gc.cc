@@ -14,6 +14,7 @@
 
 #include "common/base/interrupt.h"
 #include "common/base/status.h"
+#include "common/rules/links.h"
 #include "common/rules/records.h"
 #include "kestrelfs/admin.h"
 #include "tools/admin/snapshot.h"
@@ -31,6 +32,7 @@ class NamedBlobs {
             std::clamp<uint64_t>(expected, 64 * kKiB, kMaxSweepFilterBytes / sizeof(uint64_t)))) {}
 
   void Add(const v1::Blob& blob) {
+    if (rules::IsLinked(blob)) return;
     const auto [word, bits] = PlaceOf(rules::IdOf(blob));
     words_[word] |= bits;
   }

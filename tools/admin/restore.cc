@@ -26,6 +26,9 @@ class Restorer {
           data_.emplace_back(std::move(*record.mutable_data()->mutable_bytes()));
       libfs::PlanWrite(transport_, bytes, record.data().offset(), *inode.mutable_content(), jobs_);
       bytes_ += bytes.size();
+    } else if (record.has_linked()) {
+      *inode.mutable_content()->add_extents() = record.linked();
+      bytes_ += record.ByteSizeLong();
     } else if (record.has_entry()) {
       entries_.back().MergeFrom(record.entry());
       entries_.emplace_back();
@@ -96,6 +99,8 @@ absl::StatusOr<BackupReport> Admin::Restore(const std::string& path) const {
                          op.mutable_restore()->set_backup(record.start().id());
                          op.mutable_restore()->set_last_id_range(record.start().last_id_range());
                          *op.mutable_restore()->mutable_quotas() = record.start().quotas();
+                         *op.mutable_restore()->mutable_linked_prefixes() =
+                             record.start().linked_prefixes();
                          return libfs::AskCoordinator(*context_, op).status();
                        }));
   KFS_RETURN_IF_ERROR(restorer.Flush());

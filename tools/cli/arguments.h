@@ -26,6 +26,9 @@ struct Arguments {
   bool follow = false;
   bool quick = false;
   bool compare = false;
+  bool extract = false;
+  bool link = false;
+  size_t jobs = 0;
   std::string encoding;
   std::optional<bool> progress;
   std::optional<uint32_t> group;

@@ -45,6 +45,7 @@ void Directories::Need(std::string_view path, const Entry* entry) {
 }
 
 absl::Status Directories::Make() {
+  if (options_.dry_run) needed_.clear();
   // The level stays listed until it is whole, so that nothing is written below a failed one.
   for (; !needed_.empty(); needed_.erase(needed_.begin())) {
     const auto& [kind, level] = *needed_.begin();
@@ -69,8 +70,14 @@ absl::Status Directories::Reuse(const std::vector<std::string>& paths) const {
   const auto infos = client_.StatMany(paths, {.follow_symlinks = false});
   for (size_t i = 0; i < paths.size(); ++i) {
     KFS_RETURN_IF_ERROR(infos[i].status());
-    if (!infos[i]->is_directory())
-      return libfs::About(paths[i], Error(EEXIST, "it exists, and is not a directory"));
+    if (!infos[i]->is_directory()) {
+      if (!options_.mirror)
+        return libfs::About(paths[i], Error(EEXIST, "it exists, and is not a directory"));
+      KFS_RETURN_IF_ERROR(client_.Unlink(paths[i]));
+      log_.NoteDeleted(paths[i]);
+      KFS_RETURN_IF_ERROR(client_.Mkdir(paths[i]));
+      continue;
+    }
     if ((infos[i]->mode & S_IRWXU) != S_IRWXU)
       KFS_RETURN_IF_ERROR(client_.Chmod(paths[i], infos[i]->mode | S_IRWXU));
   }
@@ -78,6 +85,7 @@ absl::Status Directories::Reuse(const std::vector<std::string>& paths) const {
 }
 
 absl::Status Directories::Finish() {
+  if (options_.dry_run) return absl::OkStatus();
   // Deepest first, since a parent's mode may shut us out of its children.
   std::map<size_t, std::vector<const std::string*>, std::greater<>> levels;
   for (const auto& [path, known] : known_) {

@@ -15,15 +15,17 @@
 #include "absl/container/flat_hash_map.h"
 #include "libfs/namespace/tree_client.h"
 #include "tools/transfer/entry.h"
+#include "tools/transfer/transfer_log.h"
 
 namespace kestrelfs::transfer {
 
 // The directories of an import, by their paths below the destination. The importer owns it, and
-// calls it from one thread. `tree` must outlive it.
+// calls it from one thread. Its arguments must outlive it.
 class Directories {
  public:
-  // The top of `tree` is the destination.
-  explicit Directories(const libfs::TreeClient& tree) : tree_(tree) {}
+  // The top of `tree` is the destination. `log` hears of what a mirror deletes to make way.
+  Directories(const libfs::TreeClient& tree, const ImportOptions& options, TransferLog& log)
+      : tree_(tree), options_(options), log_(log) {}
 
   // Notes that a directory and its parents are needed. `entry` has its attributes, if given.
   void Need(std::string_view path, const Entry* entry = nullptr);
@@ -58,6 +60,8 @@ class Directories {
   absl::Status SetAttributes(std::span<const std::string* const> paths) const;
 
   const libfs::TreeClient& tree_;
+  const ImportOptions& options_;
+  TransferLog& log_;
   const Client& client_ = tree_.client();
   const std::string& destination_ = tree_.top();
   absl::flat_hash_map<std::string, Known> known_;

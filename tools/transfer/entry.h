@@ -6,6 +6,8 @@
 
 #include <algorithm>
 #include <functional>
+#include <memory>
+#include <optional>
 #include <span>
 #include <string>
 #include <vector>
@@ -17,6 +19,8 @@
 
 namespace kestrelfs::transfer {
 
+struct RemoteObject;
+
 struct Entry {
   std::string name;   // Relative to the top. From an archive, it can be anything.
   uint32_t mode = 0;  // As st_mode.
@@ -27,6 +31,9 @@ struct Entry {
   std::string link;      // A symlink's target.
   std::string original;  // For a hard link, the name of the earlier entry that it repeats.
   std::vector<Xattr> xattrs;
+  // For a file whose bytes lie in an object, one after the other: which, and from where on.
+  std::shared_ptr<const RemoteObject> object;
+  std::optional<uint64_t> offset;
 
   bool is_hard_link() const { return !original.empty(); }
 };
@@ -60,6 +67,13 @@ inline void Count(uint32_t mode, uint64_t size, TransferCounts& counts) {
      : S_ISDIR(mode) ? counts.directories
      : S_ISLNK(mode) ? counts.symlinks
                      : counts.skipped);
+}
+
+inline void AddCounts(const TransferCounts& more, TransferCounts& sum) {
+  for (const auto field :
+       {&TransferCounts::files, &TransferCounts::directories, &TransferCounts::symlinks,
+        &TransferCounts::bytes, &TransferCounts::unchanged, &TransferCounts::skipped})
+    sum.*field += more.*field;
 }
 
 inline TransferProgress ProgressOf(const TransferCounts& done, const TransferCounts& total) {

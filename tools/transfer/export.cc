@@ -4,6 +4,7 @@
 #include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/strings.h"
+#include "common/s3/bucket_client.h"
 #include "libfs/file/background.h"
 #include "libfs/namespace/path_error.h"
 #include "tools/transfer/hard_link_finder.h"
@@ -67,7 +68,9 @@ class Exporter {
       : tree_(tree), sink_(sink), options_(options) {}
 
   absl::StatusOr<TransferCounts> Run(uint64_t top_inode) {
-    if (options_.on_progress) KFS_RETURN_IF_ERROR(FindTotals());
+    if (options_.on_progress) {
+      KFS_ASSIGN_OR_RETURN(total_, CountTree(tree_));
+    }
     KFS_RETURN_IF_ERROR(tree_.WalkSorted(
         top_inode, {.with_info = true, .exact_directories = options_.keep == Keep::kAll},
         [this](const std::string& path, const absl::StatusOr<DirEntry>& found) {
@@ -79,15 +82,6 @@ class Exporter {
   }
 
  private:
-  absl::Status FindTotals() {
-    auto count = [this](const std::string&, std::span<const DirEntry> entries) {
-      for (const DirEntry& found : entries)
-        Count(found.type, found.info ? found.info->size : 0, total_);
-      return absl::OkStatus();
-    };
-    return tree_.client().Walk(tree_.top(), count, {.with_info = true});
-  }
-
   absl::Status Fail(const absl::Status& cause) const {
     return options_.on_failure ? options_.on_failure(cause) : cause;
   }
@@ -180,6 +174,23 @@ class Exporter {
 
 }  // namespace
 
+absl::StatusOr<uint64_t> FindDirectory(const Client& client, std::string_view path) {
+  KFS_ASSIGN_OR_RETURN(const FileInfo top, client.Stat(path));
+  if (top.is_directory()) return top.inode;
+  return libfs::About(path, Error(ENOTDIR, "Not a directory; 'kestrelfs cp' copies one file"));
+}
+
+absl::StatusOr<TransferCounts> CountTree(const libfs::TreeClient& tree) {
+  TransferCounts total;
+  auto count = [&](const std::string&, std::span<const DirEntry> entries) {
+    for (const DirEntry& found : entries)
+      Count(found.type, found.info ? found.info->size : 0, total);
+    return absl::OkStatus();
+  };
+  KFS_RETURN_IF_ERROR(tree.client().Walk(tree.top(), count, {.with_info = true}));
+  return total;
+}
+
 absl::StatusOr<TransferCounts> SendTree(const libfs::TreeClient& tree, uint64_t inode, Sink& sink,
                                         const SendOptions& options) {
   return Exporter(tree, sink, options).Run(inode);
@@ -190,16 +201,14 @@ absl::StatusOr<TransferCounts> SendTree(const libfs::TreeClient& tree, uint64_t 
 absl::StatusOr<TransferCounts> Export(const Client& client, std::string_view source,
                                       const std::string& destination,
                                       const TransferOptions& options) {
-  KFS_ASSIGN_OR_RETURN(const FileInfo top, client.Stat(source));
-  if (!top.is_directory())
-    return libfs::About(source, Error(ENOTDIR, "Not a directory; 'kestrelfs cp' copies one file"));
+  if (s3::ObjectUrl::Is(destination)) return ExportToBucket(client, source, destination, {options});
+  KFS_ASSIGN_OR_RETURN(const uint64_t top, transfer::FindDirectory(client, source));
   KFS_ASSIGN_OR_RETURN(std::unique_ptr<transfer::Sink> sink, transfer::MakeTarSink(destination));
   if (sink == nullptr) {
     KFS_ASSIGN_OR_RETURN(
         sink, transfer::MakeFolderSink(destination, transfer::Keep::kAll, options.on_warning));
   }
-  return transfer::SendTree(libfs::TreeClient(client, std::string(source)), top.inode, *sink,
-                            {options});
+  return transfer::SendTree(libfs::TreeClient(client, std::string(source)), top, *sink, {options});
 }
 
 }  // namespace kestrelfs

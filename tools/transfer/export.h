@@ -13,6 +13,10 @@ struct SendOptions : TransferOptions {
   OnFailure on_failure;
 };
 
+// The inode of the directory to export.
+absl::StatusOr<uint64_t> FindDirectory(const Client& client, std::string_view path);
+absl::StatusOr<TransferCounts> CountTree(const libfs::TreeClient& tree);
+
 // Passes the contents of the top of `tree`, the directory `inode`, to `sink`, and finishes that.
 absl::StatusOr<TransferCounts> SendTree(const libfs::TreeClient& tree, uint64_t inode, Sink& sink,
                                         const SendOptions& options);

@@ -1,313 +1,217 @@
-// Import, from a folder or an archive.
+// Import: its sources one after the other, then the shards among them, and then what it deletes.
 //
 // clang-format off
 // Invariants:
-//  - Two entries of one path are never in flight together, so the later one wins.
+//  - Unless every source was read to its end, nothing is deleted but to make way for an entry.
 // clang-format on
 #include <filesystem>
+#include <map>
 
-#include "absl/container/flat_hash_set.h"
 #include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/strings.h"
 #include "kestrelfs/transfer.h"
-#include "libfs/file/background.h"
-#include "tools/transfer/directories.h"
-#include "tools/transfer/hard_links.h"
-#include "tools/transfer/load.h"
-#include "tools/transfer/path_resolver.h"
-#include "tools/transfer/source.h"
-#include "tools/transfer/xattrs.h"
+#include "tools/transfer/bucket/linking.h"
+#include "tools/transfer/bucket/object_source.h"
+#include "tools/transfer/extraction.h"
+#include "tools/transfer/importer.h"
 
 namespace kestrelfs {
 
 namespace transfer {
 namespace {
 
-// One Import call. The calling thread reads the source, makes the directories and stores the large
-// files. Other files go in loads, which other threads store meanwhile. Those share only `tree_`
-// with it, and the destructor cancels them and waits.
-class Importer {
+// One ImportMany call, on its caller's thread.
+class ImportJob {
  public:
-  // `folder` is empty for an archive.
-  Importer(const Client& client, Source& source, std::string folder, std::string_view destination,
-           const ImportOptions& options)
+  ImportJob(const Client& client, std::span<const std::string> sources,
+            std::string_view destination, const ImportOptions& options)
       : client_(client),
-        source_(source),
-        folder_(std::move(folder)),
-        destination_(destination),
-        options_(options) {}
+        sources_(sources),
+        options_(options),
+        destination_(client, std::string(destination), options, log_,
+                     /*tracks_names=*/sources.size() > 1 || options.extract) {}
 
   absl::StatusOr<TransferCounts> Run() {
-    KFS_RETURN_IF_ERROR(client_.MakeDirs(destination_));
-    const absl::Status status =
-        source_.ForEach([this](Entry entry, const Reader& read) { return Add(entry, read); });
-    // What a damaged archive gave before the damage is whole, and worth keeping.
-    if (ErrorNumber(status) == EBADMSG) Drain().IgnoreError();
-    KFS_RETURN_IF_ERROR(status);
-    KFS_RETURN_IF_ERROR(Drain());
-    KFS_RETURN_IF_ERROR(directories_.Finish());
-    if (refused_ == 0) return counts_;
-    return Error(EINVAL, Cat("imported all but ", refused_, refused_ == 1 ? " entry" : " entries",
-                             "; ", first_refusal_));
+    KFS_RETURN_IF_ERROR(CheckSources());
+    for (; number_ < sources_.size(); ++number_) {
+      const std::string& source = sources_[number_];
+      KFS_RETURN_IF_ERROR(s3::ObjectUrl::Is(source) ? AddObjects(source)
+                          : IsFolder(source)        ? AddFolder(source)
+                                                    : AddArchive(source));
+    }
+    if (!shards_.empty()) KFS_RETURN_IF_ERROR(Extract());
+    KFS_RETURN_IF_ERROR(destination_.Finish());
+    KFS_RETURN_IF_ERROR(log_.Outcome(options_.dry_run ? "would import" : "imported"));
+    done_.directories += destination_.directories().count();
+    done_.deleted = log_.deleted();
+    return done_;
   }
 
  private:
-  void Warn(const std::string& line) const {
-    if (options_.on_warning) options_.on_warning(line);
+  static bool IsFolder(const std::string& source) {
+    std::error_code ignored;
+    return source != "-" && std::filesystem::is_directory(source, ignored);
   }
 
-  absl::Status Refuse(std::string_view name, absl::string_view reason) {
-    const std::string line = Cat("refused ", Quote(name), ": ", reason);
-    // A name that had to be cut short is not worth a second showing.
-    const bool shown = options_.on_warning && name.size() > kMaxQuotedBytes;
-    if (refused_++ == 0) first_refusal_ = shown ? Cat("refused the first: ", reason) : line;
-    Warn(line);
-    return absl::OkStatus();
-  }
-
-  absl::Status Add(Entry& entry, const Reader& read) {
-    if (InterruptScope::Poll()) return Error(EINTR);
-    if (IsSpecial(entry.mode)) {
-      Warn(Skipping(entry));
-      ++counts_.skipped;
-      return absl::OkStatus();
-    }
-    if (folder_.empty()) {
-      const std::string name = entry.name;
-      if (const absl::Status placed = Place(entry); !placed.ok())
-        return Refuse(name, placed.message());
-      if (name.starts_with('/') && !std::exchange(warned_of_slash_, true))
-        Warn(Cat("removing the leading '/' from ", Quote(name), " and any others"));
-      if (entry.is_hard_link() && entry.original == entry.name) return absl::OkStatus();
-      if (busy_.contains(HashOf(entry.name)) ||
-          (entry.is_hard_link() && unmade_links_.contains(HashOf(entry.original))))
-        KFS_RETURN_IF_ERROR(Drain());
-    } else if (const absl::Status fits = CheckLength(entry.name); !fits.ok()) {
-      return Refuse(entry.name, fits.message());
-    }
-    if (const absl::Status all = DropUnstorableXattrs(entry, is_root_);
-        !all.ok() && !std::exchange(warned_of_xattrs_, true)) {
-      Warn(Cat(Quote(entry.name), ", and perhaps others, cannot keep ", all.message()));
-    }
-    if (directories_.HasDefaultAcl(DirectoryOf(entry.name))) RuleOutInheritedAcls(entry);
-    load_bytes_ += BytesOf(entry.xattrs);
-    if (S_ISDIR(entry.mode)) {
-      directories_.Need(entry.name, &entry);
-    } else {
-      KFS_RETURN_IF_ERROR(AddLeaf(std::move(entry), read));
-    }
-    return ++load_entries_ >= kBatchWindow || load_bytes_ >= kMaxLoadBytes ? Ship()
-                                                                           : absl::OkStatus();
-  }
-
-  // An import makes nothing that other calls could not then reach.
-  absl::Status CheckLength(const std::string& name) const {
-    if (top_length_ + name.size() < kMaxPathBytes) return absl::OkStatus();
-    return Error(ENAMETOOLONG,
-                 Cat(ErrnoText(ENAMETOOLONG), "; with the destination, a path has at most ",
-                     kMaxPathBytes - 1, " bytes"));
-  }
-
-  // Rewrites an archive's entry to say where it lands.
-  absl::Status Place(Entry& entry) {
-    KFS_ASSIGN_OR_RETURN(entry.name, resolver_.Resolve(entry.name));
-    if (!entry.name.empty()) KFS_RETURN_IF_ERROR(CheckLength(entry.name));
-    if (S_ISDIR(entry.mode)) {
-      return resolver_.TargetOf(entry.name) == nullptr
-                 ? absl::OkStatus()
-                 : Error(EEXIST, "an earlier entry made it a symlink");
-    }
-    if (directories_.Knows(entry.name)) return Error(EISDIR, "a directory has its name");
-    if (S_ISLNK(entry.mode) && !CheckPath(entry.link).ok())
-      return Error(EINVAL, "its target is not a path");
-    if (entry.is_hard_link()) {
-      if (entry.original.size() >= kMaxPathBytes)
-        return Error(ENAMETOOLONG, "the name that it links to is too long");
-      const std::string context = Cat("it links to ", Quote(entry.original));
-      const absl::StatusOr<std::string> original = resolver_.Resolve(entry.original);
-      KFS_RETURN_IF_ERROR(
-          Annotate(original.ok() ? CheckLength(*original) : original.status(), context));
-      if (directories_.Knows(*original) || !directories_.Knows(DirectoryOf(*original)))
-        return Error(ENOENT, Cat(context, ", which is no file of the archive"));
-      entry.original = *original;
-      if (const std::string* target = resolver_.TargetOf(*original)) {
-        entry.link = *target;
-        entry.mode = S_IFLNK | ACCESSPERMS;
+  // A mistake in the last should not show only after hours.
+  absl::Status CheckSources() const {
+    if (sources_.empty()) return Error(EINVAL, "there is no source");
+    KFS_RETURN_IF_ERROR(CheckJobs(options_.jobs));
+    KFS_RETURN_IF_ERROR(NameDecoder::Make(options_.encoding).status());
+    if (options_.link && client_.fixed_user())
+      return Error(EPERM,
+                   "linking needs an admin token, since data nodes fetch with their own keys");
+    for (const std::string& source : sources_) {
+      const bool remote = s3::ObjectUrl::Is(source);
+      if (remote) KFS_RETURN_IF_ERROR(s3::ObjectUrl::Parse(source).status());
+      if (!remote && options_.link)
+        return Error(EINVAL, Cat("only s3://BUCKET/PREFIX can be linked, and not ", Quote(source)));
+      if (!options_.encoding.empty() && !options_.extract && (remote || IsFolder(source)))
+        return Error(EINVAL, Cat(Quote(source), remote ? " is in a bucket" : " is a folder",
+                                 ", and an encoding is only for archives"));
+      if (std::error_code error;
+          !remote && source != "-" && !std::filesystem::exists(source, error)) {
+        if (source.find("://") != std::string::npos)
+          return Error(ENOENT, Cat(Quote(source), " is no local file, and no s3://BUCKET/PREFIX"));
+        return LocalFile::Open(source, O_RDONLY).status();
       }
     }
-    resolver_.SetSymlink(entry.name, S_ISLNK(entry.mode) ? entry.link : "");
     return absl::OkStatus();
   }
 
-  absl::Status AddLeaf(Entry entry, const Reader& read) {
-    directories_.Need(DirectoryOf(entry.name));
-    Item item{.path = JoinPath(destination_, entry.name),
-              .local_path = folder_.empty() ? "" : JoinPath(folder_, entry.name),
-              .compare = folder_.empty() || options_.compare};
-    item.entry = std::move(entry);
-    const bool has_data = S_ISREG(item.entry.mode) && !item.entry.is_hard_link();
-    if (has_data && item.entry.size >= kMaxLoadBytes) return AddLarge(item, read);
-    if (has_data && read) {
-      item.data.resize(item.entry.size + 1);  // Only a short read has seen the end.
-      KFS_ASSIGN_OR_RETURN(const size_t count, read(item.data));
-      item.data.resize(count);
+  absl::Status MakeTop() const {
+    return options_.dry_run ? absl::OkStatus() : client_.MakeDirs(destination_.tree().top());
+  }
+
+  absl::Status Add(Source& source, Importer::Origin origin) {
+    KFS_RETURN_IF_ERROR(MakeTop());
+    origin.number = number_;
+    if (options_.on_progress) {
+      origin.on_progress = [this](TransferProgress progress) {
+        AddCounts(done_, progress.done);
+        const auto count = static_cast<double>(sources_.size());
+        if (progress.fraction) progress.fraction = (number_ + *progress.fraction) / count;
+        if (options_.extract) progress.fraction.reset();
+        if (options_.extract || sources_.size() > 1) progress.total_files.reset();
+        options_.on_progress(progress);
+      };
     }
-    Count(item.entry.mode, item.entry.size, counts_);
-    load_bytes_ += has_data ? item.entry.size : 0;
-    if (item.entry.is_hard_link()) {
-      busy_.insert({HashOf(item.entry.name), HashOf(item.entry.original)});
-      unmade_links_.insert(HashOf(item.entry.name));
-      link_bytes_ += BytesOf(item.entry.xattrs);
-      hard_links_.push_back(std::move(item));
-      return hard_links_.size() >= kBatchWindow || link_bytes_ >= kMaxLoadBytes ? Drain()
-                                                                                : absl::OkStatus();
+    if (options_.extract && origin.kind != Importer::Kind::kArchive) {
+      origin.divert = [this, folder = origin.folder](const Entry& entry) {
+        const std::optional<std::string> directory = WithoutArchiveSuffix(entry.name);
+        if (directory)
+          shards_.push_back({*directory, entry.size, JoinPath(folder, entry.name), entry.object});
+        return directory.has_value();
+      };
     }
-    if (folder_.empty()) busy_.insert(HashOf(item.entry.name));
-    load_.push_back(std::move(item));
+    KFS_ASSIGN_OR_RETURN(const TransferCounts counts,
+                         Importer(source, std::move(origin), destination_, options_, log_).Run());
+    AddCounts(counts, done_);
     return absl::OkStatus();
   }
 
-  absl::Status AddLarge(Item& item, Reader read) {
-    KFS_RETURN_IF_ERROR(directories_.Make());
-    if (!read) {
-      KFS_ASSIGN_OR_RETURN(read, OpenLocalFile(item.local_path));
+  absl::Status AddFolder(const std::string& path) {
+    KFS_ASSIGN_OR_RETURN(const auto folder, OpenFolder(path, {.find_totals = options_.on_progress &&
+                                                                             !options_.extract}));
+    return Add(*folder, {.kind = Importer::Kind::kFolder, .folder = path});
+  }
+
+  absl::Status AddArchive(const std::string& path) {
+    if (options_.extract && path != "-") {
+      const std::filesystem::path file(path);
+      std::error_code ignored;
+      const std::string name = WithoutArchiveSuffix(file.filename().native()).value_or(file.stem());
+      const uint64_t size = std::filesystem::file_size(file, ignored);
+      shards_.push_back(
+          {CheckName(name).ok() ? name : file.filename().native(), ignored ? 0 : size, path});
+      return MakeTop();
     }
-    const uint64_t bytes_before = counts_.bytes;
-    auto counting = [&](std::span<char> buffer) {
-      Report();
-      absl::StatusOr<size_t> count = read(buffer);
-      counts_.bytes += count.value_or(0);
-      return count;
+    KFS_ASSIGN_OR_RETURN(const auto archive, OpenShard::Open({.local_path = path}, options_));
+    absl::Status status =
+        Add(archive->source(), {.kind = Importer::Kind::kArchive,
+                                .archive_name = sources_.size() > 1 ? archive->name() : ""});
+    archive->WarnOfNames(log_);
+    return status;
+  }
+
+  absl::Status AddObjects(const std::string& text) {
+    KFS_ASSIGN_OR_RETURN(const s3::ObjectUrl url, s3::ObjectUrl::Parse(text));
+    std::shared_ptr<s3::BucketClient>& bucket = buckets_[url.bucket];
+    if (bucket == nullptr) {
+      KFS_ASSIGN_OR_RETURN(bucket, OpenBucket(url));
+    }
+    KFS_ASSIGN_OR_RETURN(
+        const auto objects,
+        ObjectSource::Open(bucket, url, std::min(options_.jobs, kMaxListers), log_));
+    if (options_.link && !options_.dry_run)
+      KFS_RETURN_IF_ERROR(
+          PrepareLinks(destination_.tree().context(), objects->url(), objects->Sample()));
+    return Add(*objects, {.kind = Importer::Kind::kBucket});
+  }
+
+  // Each shard has its directory to itself, so all other names must be known first.
+  absl::Status Extract() {
+    Directories& directories = destination_.directories();
+    Claims& claims = *destination_.claims();
+    std::ranges::sort(shards_, {},
+                      [](const Shard& one) { return std::pair(one.directory, one.name()); });
+    auto is_under_file = [&](std::string_view name) {
+      for (; !directories.Knows(name); name = DirectoryOf(name)) {
+        if (claims.SourceOf(name)) return true;
+      }
+      return false;
     };
-    KFS_ASSIGN_OR_RETURN(const bool unchanged, StoreStream(tree_, item, counting, [this] {
-                           if (InterruptScope::Poll()) loads_.Cancel();
-                         }));
-    counts_.bytes = bytes_before;
-    counts_.unchanged += unchanged ? 1 : 0;
-    Count(item.entry.mode, item.entry.size, counts_);
+    for (const Shard& shard : shards_) {
+      if (!is_under_file(DirectoryOf(shard.directory)))
+        directories.Need(DirectoryOf(shard.directory));
+    }
+    std::vector<Shard> placed;
+    for (Shard& shard : shards_) {
+      if (directories.Knows(shard.directory) || is_under_file(shard.directory)) {
+        log_.Refuse(shard.name(),
+                    Cat("another entry is in the way of its directory ", Quote(shard.directory)));
+        continue;
+      }
+      claims.Add(shard.directory, number_);
+      placed.push_back(std::move(shard));
+    }
+    KFS_RETURN_IF_ERROR(directories.Make());
+    auto report = [this](TransferProgress progress) {
+      AddCounts(done_, progress.done);
+      if (options_.on_progress) options_.on_progress(progress);
+    };
+    KFS_ASSIGN_OR_RETURN(
+        const TransferCounts counts,
+        ExtractShards(client_, destination_.tree().top(), placed, options_, log_, report));
+    AddCounts(counts, done_);
     return absl::OkStatus();
   }
-
-  absl::Status Ship() {
-    KFS_RETURN_IF_ERROR(directories_.Make());
-    KFS_RETURN_IF_ERROR(AwaitLoads(kMaxLoadsInFlight - 1));
-    for (Item& item : load_) item.may_exist = !directories_.IsNew(DirectoryOf(item.entry.name));
-    loads_.Push(
-        [this, load = std::exchange(load_, {})]() mutable { return StoreLoad(tree_, load); });
-    load_entries_ = 0;
-    load_bytes_ = 0;
-    Report();
-    // This set only grows, until nothing is in flight.
-    return busy_.size() > kMaxBusyPaths ? Settle() : absl::OkStatus();
-  }
-
-  absl::Status AwaitLoads(size_t leave_running) {
-    while (loads_.size() > leave_running) {
-      KFS_ASSIGN_OR_RETURN(const uint64_t unchanged, loads_.Pop());
-      counts_.unchanged += unchanged;
-    }
-    return absl::OkStatus();
-  }
-
-  absl::Status Drain() {
-    KFS_RETURN_IF_ERROR(Ship());
-    return Settle();
-  }
-
-  absl::Status Settle() {
-    KFS_RETURN_IF_ERROR(AwaitLoads(0));
-    std::vector<Item> links = std::exchange(hard_links_, {});
-    const std::vector<absl::StatusOr<bool>> outcomes = StoreHardLinks(tree_, links);
-    for (size_t i = 0; i < links.size(); ++i) {
-      if (!outcomes[i].ok()) KFS_RETURN_IF_ERROR(DoWithoutLink(links[i], outcomes[i].status()));
-      counts_.unchanged += outcomes[i].value_or(false) && S_ISREG(links[i].entry.mode) ? 1 : 0;
-    }
-    busy_.clear();
-    unmade_links_.clear();
-    link_bytes_ = 0;
-    return absl::OkStatus();
-  }
-
-  // The original may have been refused, or lie under another quota. A folder's file, and a symlink,
-  // can then still be copied.
-  absl::Status DoWithoutLink(const Item& item, const absl::Status& cause) {
-    const int error = ErrnoOf(cause);
-    if (error != ENOENT && error != ENAMETOOLONG && error != EXDEV && error != EMLINK) return cause;
-    if (S_ISLNK(item.entry.mode)) {
-      std::vector<Item> only = {item};
-      return StoreLoad(tree_, only).status();
-    }
-    if (!folder_.empty()) {
-      KFS_ASSIGN_OR_RETURN(const Reader read, OpenLocalFile(item.local_path));
-      return StoreStream(tree_, item, read, [] {}).status();
-    }
-    if (error != ENOENT) return cause;
-    return Refuse(item.entry.name,
-                  Cat("it links to ", Quote(item.entry.original), ", which is missing"));
-  }
-
-  void Report() {
-    counts_.directories = directories_.count();
-    if (options_.on_progress) options_.on_progress(source_.Progress(counts_));
-  }
-
-  static size_t HashOf(const std::string& path) { return std::hash<std::string>()(path); }
-
-  static constexpr size_t kMaxBusyPaths = 256 * kKiB;
 
   const Client& client_;
-  Source& source_;
-  const std::string folder_;
-  const std::string destination_;
-  const size_t top_length_ = JoinPath(destination_, "").size();
+  const std::span<const std::string> sources_;
   const ImportOptions& options_;
-  const libfs::TreeClient tree_{client_, destination_};
-  const bool is_root_ = client_.user().uid == 0;
-  TransferCounts counts_;
-  uint64_t refused_ = 0;
-  std::string first_refusal_;
-  bool warned_of_slash_ = false;
-  bool warned_of_xattrs_ = false;
-
-  PathResolver resolver_;
-  Directories directories_{tree_};
-  std::vector<Item> load_;
-  size_t load_entries_ = 0;
-  size_t load_bytes_ = 0;
-  std::vector<Item> hard_links_;
-  absl::flat_hash_set<size_t> unmade_links_;  // Hashes of their names.
-  size_t link_bytes_ = 0;
-  absl::flat_hash_set<size_t> busy_;  // Hashes of the archive's paths that may not be stored yet.
-  libfs::BackgroundQueue<absl::StatusOr<uint64_t>> loads_;
+  TransferLog log_{options_.on_warning, options_.on_delete};
+  Destination destination_;
+  uint32_t number_ = 0;  // Of the source that is being read.
+  std::map<std::string, std::shared_ptr<s3::BucketClient>> buckets_;
+  std::vector<Shard> shards_;
+  TransferCounts done_;
 };
 
 }  // namespace
 }  // namespace transfer
 
+absl::StatusOr<TransferCounts> ImportMany(const Client& client,
+                                          std::span<const std::string> sources,
+                                          std::string_view destination,
+                                          const ImportOptions& options) {
+  return transfer::ImportJob(client, sources, destination, options).Run();
+}
+
 absl::StatusOr<TransferCounts> Import(const Client& client, const std::string& source,
                                       std::string_view destination, const ImportOptions& options) {
-  std::error_code ignored;
-  if (source != "-" && std::filesystem::is_directory(source, ignored)) {
-    if (!options.encoding.empty())
-      return Error(EINVAL,
-                   Cat(Quote(source), " is a folder, and an encoding is only for archives"));
-    KFS_ASSIGN_OR_RETURN(
-        const auto folder,
-        transfer::OpenFolder(source, {.find_totals = options.on_progress != nullptr}));
-    return transfer::Importer(client, *folder, source, destination, options).Run();
-  }
-  KFS_ASSIGN_OR_RETURN(const auto names, transfer::NameDecoder::Make(options.encoding));
-  KFS_ASSIGN_OR_RETURN(const auto input, transfer::InputFile::Open(source));
-  const auto open = transfer::LooksLikeZip(input->start()) ? transfer::OpenZip : transfer::OpenTar;
-  KFS_ASSIGN_OR_RETURN(const auto archive, open(*input, *names));
-  auto counts = transfer::Importer(client, *archive, "", destination, options).Run();
-  if (!names->first_foreign().empty() && options.on_warning) {
-    options.on_warning(Cat("names such as ", Quote(names->first_foreign()),
-                           " are not UTF-8, and keep their bytes; to convert them, import with an "
-                           "encoding such as cp437, cp932 or gbk"));
-  }
-  return counts;
+  return ImportMany(client, {&source, 1}, destination, options);
 }
 
 }  // namespace kestrelfs

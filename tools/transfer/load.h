@@ -14,15 +14,26 @@ namespace kestrelfs::transfer {
 struct Item {
   Entry entry;
   std::string path;  // In the cluster.
-  // A folder's file is read only if it is needed. An archive's bytes come in `data`, or a Reader.
+  // A folder's file, or an object, is read only if it is needed. An archive's bytes come in `data`,
+  // or a Reader.
   std::string local_path;
   std::string data;
   bool may_exist = true;
   bool compare = false;  // The same size, mode and time are not enough to leave it out.
+  bool linked = false;   // Its bytes stay in the entry's object.
 };
 
-// Stores small files and symlinks with distinct paths. Returns how many files were already there.
-absl::StatusOr<uint64_t> StoreLoad(const libfs::TreeClient& tree, std::vector<Item>& items);
+struct LoadOutcome {
+  uint64_t unchanged = 0;                // Files that were already there.
+  std::vector<absl::Status> unreadable;  // Objects that were left out.
+};
+
+// Stores small files, linked ones and symlinks, with distinct paths. It makes up to `requests` to a
+// bucket at a time.
+absl::StatusOr<LoadOutcome> StoreLoad(const libfs::TreeClient& tree, std::vector<Item>& items,
+                                      size_t requests = 1);
+// For a dry run. It compares no bytes.
+LoadOutcome SurveyLoad(const libfs::TreeClient& tree, std::vector<Item>& items);
 
 // Stores a file of any size. Returns whether it was already there. After a failure in the middle it
 // calls `on_failure` first, and then takes a moment to tidy up.

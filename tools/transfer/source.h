@@ -14,8 +14,8 @@ namespace kestrelfs::transfer {
 // What an import or a copy reads, from one thread. Its errors name the file.
 class Source {
  public:
-  // `read` gives the entry's bytes, during the call. A folder has none: its files are opened by
-  // name.
+  // `read` gives the entry's bytes, during the call. A folder and a bucket have none: their files
+  // are opened by name.
   using Visit = absl::FunctionRef<absl::Status(Entry entry, const Reader& read)>;
 
   virtual ~Source() = default;
@@ -37,8 +37,13 @@ absl::StatusOr<std::unique_ptr<Source>> OpenFolder(const std::string& folder,
                                                    FolderOptions options);
 
 // `input` and `names` must outlive these.
-absl::StatusOr<std::unique_ptr<Source>> OpenTar(InputFile& input, NameDecoder& names);
+absl::StatusOr<std::unique_ptr<Source>> OpenTar(Input& input, NameDecoder& names);
 absl::StatusOr<std::unique_ptr<Source>> OpenZip(InputFile& input, NameDecoder& names);
+// With `locate`, an entry gets its `offset` if its bytes lie in the archive as they are, and must
+// not be read. LocateInTar does that for a tar which is not compressed.
+absl::StatusOr<std::unique_ptr<Source>> OpenZipAt(RandomInput& input, NameDecoder& names,
+                                                  bool locate);
+absl::StatusOr<std::unique_ptr<Source>> LocateInTar(RandomInput& input, NameDecoder& names);
 
 bool LooksLikeZip(std::string_view start);
 

@@ -2,6 +2,7 @@
 #ifndef KESTRELFS_PROGRESS_H_
 #define KESTRELFS_PROGRESS_H_
 
+#include <cstddef>
 #include <cstdint>
 #include <functional>
 #include <optional>
@@ -9,13 +10,16 @@
 
 namespace kestrelfs {
 
+inline constexpr size_t kDefaultTransferJobs = 128;  // Requests to a bucket at a time.
+
 struct TransferCounts {
   uint64_t files = 0;
   uint64_t directories = 0;  // Below the top.
   uint64_t symlinks = 0;
   uint64_t bytes = 0;
   uint64_t unchanged = 0;  // Those of the files that were already there, whole.
-  uint64_t skipped = 0;    // Devices, sockets and FIFOs.
+  uint64_t skipped = 0;    // Devices, sockets and FIFOs, and symlinks on their way to a bucket.
+  uint64_t deleted = 0;    // Entries of any type that the source does not have.
 };
 
 struct TransferProgress {

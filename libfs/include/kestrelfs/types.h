@@ -104,6 +104,7 @@ struct FileInfo {
   std::optional<NodeRef> ref;  // Only from a client that Client::At has made.
   std::string content_tag;     // See WriteOptions.
   std::optional<DirectoryTotals> totals;  // See StatOptions::exact_directories.
+  uint64_t linked_bytes = 0;              // Those of the size that stay in a bucket.
 
   bool is_file() const { return S_ISREG(mode); }
   bool is_directory() const { return S_ISDIR(mode); }

@@ -29,15 +29,20 @@ Json ProblemsJson(const std::vector<FsckReport::Problem>& problems) {
 template <typename Report>
 std::string CountsText(const Report& report) {
   return Cat(report.directories, " directories, ", report.files, " files, ", report.symlinks,
-             " symlinks, ", HumanBytes(report.bytes));
+             " symlinks, ", HumanBytes(report.bytes),
+             report.linked_files == 0
+                 ? ""
+                 : Cat(" (", report.linked_files, " files are linked to a bucket)"));
 }
 
 template <typename Report>
 Json CountsJson(const Report& report) {
-  return {{"directories", report.directories},
-          {"files", report.files},
-          {"symlinks", report.symlinks},
-          {"bytes", report.bytes}};
+  Json json = {{"directories", report.directories},
+               {"files", report.files},
+               {"symlinks", report.symlinks},
+               {"bytes", report.bytes}};
+  if (report.linked_files > 0) json["linked_files"] = report.linked_files;
+  return json;
 }
 
 absl::Status TellOfBackup(Invocation& invocation, std::string_view verb, const BackupReport& report,

@@ -34,6 +34,7 @@ inline void AddInfo(const FileInfo& info, Json& json) {
                {"atime_ns", info.atime_ns},
                {"mtime_ns", info.mtime_ns},
                {"ctime_ns", info.ctime_ns}});
+  if (info.linked_bytes > 0) json["linked_bytes"] = info.linked_bytes;
   if (!info.totals) return;
   json.update({{"children", info.totals->children},
                {"subdirectories", info.totals->subdirectories},

@@ -137,6 +137,7 @@ Json ShowStat(const Invocation& invocation, const std::string& path, const FileI
       {"inode", Cat(info.inode)},
       {"modified", TimeText(info.mtime_ns)},
       {"changed", TimeText(info.ctime_ns)}};
+  if (info.linked_bytes > 0) rows.push_back({"linked", Cat(info.linked_bytes, " bytes")});
   if (info.totals) rows.push_back({"children", Cat(info.totals->children)});
   if (info.is_symlink()) {
     SetBytes(json, "target", target);

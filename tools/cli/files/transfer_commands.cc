@@ -23,8 +23,15 @@ namespace kestrelfs::cli {
 
 namespace {
 
+// What some transfers report beyond their counts.
+struct Extras {
+  const archive::JobReport* job = nullptr;
+  const Json* deleted_paths = nullptr;  // Of an import with --delete. Only a dry run lists any.
+};
+
 std::string Summary(const Arguments& arguments, std::string_view verb, const TransferCounts& counts,
-                    double seconds, const archive::JobReport* job) {
+                    double seconds, const Extras& extras) {
+  const archive::JobReport* const job = extras.job;
   if (arguments.json) {
     Json json = {
         {"files", counts.files}, {"directories", counts.directories}, {"symlinks", counts.symlinks},
@@ -35,6 +42,9 @@ std::string Summary(const Arguments& arguments, std::string_view verb, const Tra
                    {"verified", job->verified},
                    {"removed", job->removed},
                    {"requests", job->requests}});
+    if (extras.deleted_paths != nullptr) json["deleted"] = counts.deleted;
+    if (extras.deleted_paths != nullptr && arguments.dry_run)
+      json["would_delete"] = *extras.deleted_paths;
     return json.dump(2);
   }
   std::string line = absl::StrFormat(
@@ -42,6 +52,8 @@ std::string Summary(const Arguments& arguments, std::string_view verb, const Tra
       counts.files, counts.directories, counts.symlinks, HumanBytes(counts.bytes), seconds,
       static_cast<double>(counts.files) / seconds);
   if (counts.unchanged > 0) absl::StrAppend(&line, "; ", counts.unchanged, " were already there");
+  if (extras.deleted_paths != nullptr)
+    absl::StrAppend(&line, arguments.dry_run ? "; would delete " : "; deleted ", counts.deleted);
   if (job != nullptr && job->verified > 0) absl::StrAppend(&line, "; verified ", job->verified);
   if (job != nullptr && job->removed > 0) absl::StrAppend(&line, "; removed ", job->removed);
   return line;
@@ -50,7 +62,7 @@ std::string Summary(const Arguments& arguments, std::string_view verb, const Tra
 absl::Status RunTransfer(const Arguments& arguments, std::string_view verb, std::FILE* report,
                          TransferOptions& options,
                          absl::FunctionRef<absl::StatusOr<TransferCounts>()> run,
-                         const archive::JobReport* job = nullptr) {
+                         const Extras& extras = {}) {
   const SignalScope signals;
   ProgressBar bar;
   if (arguments.progress.value_or(isatty(STDERR_FILENO) != 0))
@@ -63,7 +75,7 @@ absl::Status RunTransfer(const Arguments& arguments, std::string_view verb, std:
   KFS_ASSIGN_OR_RETURN(const TransferCounts counts, run());
   bar.EndLine();
   const double seconds = std::chrono::duration<double>(Now() - start).count();
-  std::fputs(Cat(Summary(arguments, verb, counts, seconds, job), "\n").c_str(), report);
+  std::fputs(Cat(Summary(arguments, verb, counts, seconds, extras), "\n").c_str(), report);
   return absl::OkStatus();
 }
 
@@ -71,10 +83,33 @@ absl::Status RunTransfer(const Arguments& arguments, std::string_view verb, std:
 
 absl::Status ImportTree(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  ImportOptions options{.encoding = arguments.encoding, .compare = arguments.compare};
-  return RunTransfer(arguments, "imported", stdout, options, [&] {
-    return Import(invocation.client(), arguments.paths.front(), arguments.destination, options);
-  });
+  ImportOptions options{.encoding = arguments.encoding,
+                        .compare = arguments.compare,
+                        .extract = arguments.extract,
+                        .link = arguments.link,
+                        .mirror = arguments.mirror,
+                        .dry_run = arguments.dry_run,
+                        .jobs = arguments.jobs};
+  Json doomed = Json::array();
+  if (arguments.dry_run) {
+    options.on_delete = [&](const std::string& path) {
+      arguments.json ? doomed.push_back(IsUtf8(path) ? path : Printable(path))
+                     : PrintLine(Cat("would delete ", ForDisplay(path)));
+    };
+  }
+  const std::span<const std::string> paths = arguments.paths;
+  if (paths.back().starts_with("s3://"))
+    return invocation.WrongUsage(
+        "the last path is a directory in the cluster; 'export' writes to a bucket");
+  const char* const verb = arguments.dry_run ? "would import"
+                           : arguments.link  ? "linked"
+                                             : "imported";
+  return RunTransfer(arguments, verb, stdout, options,
+                     [&] {
+                       return ImportMany(invocation.client(), paths.first(paths.size() - 1),
+                                         paths.back(), options);
+                     },
+                     {.deleted_paths = arguments.mirror ? &doomed : nullptr});
 }
 
 absl::Status ArchiveTree(Invocation& invocation) {
@@ -85,14 +120,14 @@ absl::Status ArchiveTree(Invocation& invocation) {
                                   .force = arguments.force,
                                   .lease = FromSeconds(arguments.mover_lease_seconds)};
   archive::JobReport job;
-  return RunTransfer(
-      arguments, "archived", stdout, options,
-      [&]() -> absl::StatusOr<TransferCounts> {
-        KFS_ASSIGN_OR_RETURN(job, archive::ArchiveTree(invocation.client(), arguments.paths.front(),
-                                                       arguments.destination, options));
-        return job.counts;
-      },
-      &job);
+  return RunTransfer(arguments, "archived", stdout, options,
+                     [&]() -> absl::StatusOr<TransferCounts> {
+                       KFS_ASSIGN_OR_RETURN(
+                           job, archive::ArchiveTree(invocation.client(), arguments.paths.front(),
+                                                     arguments.destination, options));
+                       return job.counts;
+                     },
+                     {&job});
 }
 
 absl::Status RestoreFromArchive(Invocation& invocation) {
@@ -106,14 +141,14 @@ absl::Status RestoreFromArchive(Invocation& invocation) {
       local ? nullptr : Client::Connect(arguments.address, ClientOptionsFrom(arguments)));
   TransferOptions options;
   archive::JobReport job;
-  return RunTransfer(
-      arguments, "restored", stdout, options,
-      [&]() -> absl::StatusOr<TransferCounts> {
-        KFS_ASSIGN_OR_RETURN(job, archive::RestoreTree(arguments.paths.front(), client.get(),
-                                                       std::string(destination), options));
-        return job.counts;
-      },
-      &job);
+  return RunTransfer(arguments, "restored", stdout, options,
+                     [&]() -> absl::StatusOr<TransferCounts> {
+                       KFS_ASSIGN_OR_RETURN(
+                           job, archive::RestoreTree(arguments.paths.front(), client.get(),
+                                                     std::string(destination), options));
+                       return job.counts;
+                     },
+                     {&job});
 }
 
 absl::Status Warm(Invocation& invocation) {
@@ -128,8 +163,9 @@ absl::Status Warm(Invocation& invocation) {
   const std::optional<uint64_t> node_room = admin.NodeCacheRoom();
   invocation.arguments().json
       ? PrintJson({{"files", total.files}, {"bytes", total.bytes}})
-      : PrintLine(status.storage.empty() && !node_room
-                      ? "the volume has no bucket, so its data is on the data nodes already"
+      : PrintLine(status.storage.empty() && !node_room && total.files == 0
+                      ? "the volume has no bucket and no file there is linked, so its data is on "
+                        "the data nodes already"
                       : Cat("warmed ", total.files, " files, ", HumanBytes(total.bytes)));
   uint64_t room = 0;
   for (const StoreStatus& store : status.stores) room += store.cache_limit;
@@ -143,10 +179,13 @@ absl::Status Warm(Invocation& invocation) {
 
 absl::Status ExportTree(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
-  TransferOptions options;
+  BucketExportOptions options{.force = arguments.force, .jobs = arguments.jobs};
   std::FILE* const report = arguments.destination == "-" ? stderr : stdout;
   return RunTransfer(arguments, "exported", report, options, [&] {
-    return Export(invocation.client(), arguments.paths.front(), arguments.destination, options);
+    const std::string& source = arguments.paths.front();
+    return arguments.destination.starts_with("s3://")
+               ? ExportToBucket(invocation.client(), source, arguments.destination, options)
+               : Export(invocation.client(), source, arguments.destination, options);
   });
 }
 

@@ -1,3 +1,4 @@
+#include "kestrelfs/progress.h"
 #include "tools/cli/parser/grammar.h"
 
 namespace kestrelfs::cli {
@@ -13,25 +14,54 @@ class FileGrammar : public Grammar {
     CLI::App& app = AddReport(name, command, summary, example);
     AddPath(app, "SRC", source);
     app.add_option("DEST", args_.destination, destination)->type_name("")->required();
-    app.add_flag("--progress,!--no-progress", args_.progress,
-                 "Show a progress bar. Default: on a terminal");
+    AddProgress(app);
     return app;
   }
 
-  void AddTransfers() {
-    CLI::App& inward = AddTransfer(
-        "import", ImportTree, "Copy the contents of a folder, tar or zip in; run again to resume",
-        "import images.tar.gz /train", "A local folder, tar or zip; - is standard input",
-        "The directory that gets its contents");
-    inward
-        .add_option("--encoding", args_.encoding,
-                    "Convert an archive's names to UTF-8 from this, such as cp437 or gbk")
+  void AddProgress(CLI::App& app) {
+    app.add_flag("--progress,!--no-progress", args_.progress,
+                 "Show a progress bar. Default: on a terminal");
+  }
+
+  void AddJobs(CLI::App& app) {
+    AddNumber(app, "--jobs", "N", args_.jobs = kDefaultTransferJobs, 1, kMaxTransferRequests,
+              "Requests to a bucket at a time");
+  }
+
+  void AddImport() {
+    CLI::App& app =
+        AddReport("import", ImportTree,
+                  "Bring in folders, tars, zips or a bucket's objects; run again to resume",
+                  "import --link --extract s3://data/shards /train");
+    AddPaths(app,
+             "The sources, and then the directory that gets their contents. A source is a local "
+             "folder, tar or zip, s3://BUCKET/PREFIX, or - for standard input",
+             2);
+    app.add_flag("--extract", args_.extract,
+                 "Turn each tar or zip among the sources into a directory");
+    CLI::Option* const link = app.add_flag(
+        "--link", args_.link, "Copy nothing: the data nodes fetch each file when it is first read");
+    app.add_flag("--delete", args_.mirror, "Delete what no source has");
+    app.add_flag("--dry-run", args_.dry_run, "Change nothing, and list what --delete would delete");
+    app.add_option("--encoding", args_.encoding,
+                   "Convert an archive's names to UTF-8 from this, such as cp437 or gbk")
         ->type_name("NAME");
-    inward.add_flag("--compare", args_.compare,
-                    "Compare a folder's files by their bytes too, not only by size, mode and time");
-    AddTransfer("export", ExportTree, "Copy the contents of a directory out, to a folder or tar",
-                "export /train train.tar.zst", "A directory in the cluster",
-                "A folder; a name that ends in .tar[.gz|.bz2|.xz|.zst]; or - for standard output");
+    app.add_flag("--compare", args_.compare,
+                 "Compare files by their bytes too, not only by size, mode and time, or by ETag")
+        ->excludes(link);
+    AddJobs(app);
+    AddProgress(app);
+  }
+
+  void AddTransfers() {
+    AddImport();
+    CLI::App& outward = AddTransfer(
+        "export", ExportTree, "Copy the contents of a directory out, to a folder, tar or bucket",
+        "export /train train.tar.zst", "A directory in the cluster",
+        "A folder; a name that ends in .tar[.gz|.bz2|.xz|.zst]; s3://BUCKET/PREFIX; or - for "
+        "standard output");
+    outward.add_flag("--force", args_.force, "Also replace objects to which files may be linked");
+    AddJobs(outward);
     CLI::App& archive = AddTransfer(
         "archive", ArchiveTree, "Copy a tree to object storage; run again to send what has changed",
         "archive /train s3://cold/train --verify", "A directory in the cluster",
@@ -48,7 +78,7 @@ class FileGrammar : public Grammar {
     AddNumber(archive, "--lease", "SECONDS", args_.mover_lease_seconds, 0.2, 3600,
               "How long other movers wait if this one dies");
     CLI::App& warm =
-        AddReport("warm", Warm, "Fill this machine's cache, or the data nodes' from their bucket",
+        AddReport("warm", Warm, "Fill this machine's cache, or the data nodes' from a bucket",
                   "warm /train --cache-dir /nvme/cache");
     AddPaths(warm, "Paths in the cluster", 1);
     warm.add_option("--cache-dir", args_.node_cache_dir,

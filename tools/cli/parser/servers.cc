@@ -48,7 +48,8 @@ class ServerGrammar : public Grammar {
     if (command == Serve || command == RunStore) {
       args_.cache_bytes = kDefaultCacheBytes;
       app.add_option("--cache", args_.cache_bytes,
-                     "The disk space for data that is in a bucket, such as 500G. Default: 10G")
+                     "The disk space for linked files and other data in a bucket, such as 500G. "
+                     "Default: 10G")
           ->type_name("SIZE")
           ->transform(CLI::AsSizeValue(/*kb_is_1000=*/false).description(""))
           ->check(CLI::Range(uint64_t{kMiB}, uint64_t{1} << 60).description(""));

@@ -6,6 +6,9 @@
 #include <unistd.h>
 #include <zlib.h>
 
+#include <algorithm>
+#include <array>
+
 #include "common/base/interrupt.h"
 #include "common/base/limits.h"
 #include "common/base/strings.h"
@@ -18,6 +21,11 @@ namespace {
 constexpr size_t kChunkBytes = 256 * kKiB;
 constexpr size_t kTarBlockBytes = 512;
 constexpr std::string_view kGzipMagic = "\x1f\x8b";
+
+// It starts with a name, which may look like anything.
+bool IsPlainTar(std::string_view start) {
+  return start.size() >= kTarBlockBytes && start.substr(257, 5) == "ustar";
+}
 
 // Undoes gzip with zlib, because libarchive does not verify gzip's checksums.
 class GzipStream final : public ByteStream {
@@ -136,10 +144,32 @@ std::optional<double> InputFile::fraction() const {
   return consumed_ >= *size_ ? 1 : static_cast<double>(consumed_) / static_cast<double>(*size_);
 }
 
-absl::StatusOr<std::unique_ptr<ByteStream>> Decompress(InputFile& input) {
-  // A plain tar starts with a name, which may look like anything.
-  const bool plain =
-      input.start().size() >= kTarBlockBytes && input.start().substr(257, 5) == "ustar";
+absl::StatusOr<std::string_view> RandomInput::Next() {
+  KFS_ASSIGN_OR_RETURN(const std::string_view bytes, At(position_));
+  position_ += bytes.size();
+  return bytes;
+}
+
+uint64_t RandomInput::Skip(uint64_t bytes) {
+  bytes = std::min(bytes, size() - position_);
+  position_ += bytes;
+  return bytes;
+}
+
+std::optional<double> RandomInput::fraction() const {
+  return position_ >= size() ? 1 : static_cast<double>(position_) / static_cast<double>(size());
+}
+
+bool IsCompressed(const Input& input) {
+  constexpr std::array<std::string_view, 5> kMagics = {kGzipMagic, "BZh", "\xfd\x37zXZ",
+                                                       "\x28\xb5\x2f\xfd", "\x04\x22\x4d\x18"};
+  return !IsPlainTar(input.start()) && std::ranges::any_of(kMagics, [&](std::string_view magic) {
+    return input.start().starts_with(magic);
+  });
+}
+
+absl::StatusOr<std::unique_ptr<ByteStream>> Decompress(Input& input) {
+  const bool plain = IsPlainTar(input.start());
   if (!plain && input.start().starts_with(kGzipMagic)) return std::make_unique<GzipStream>(input);
   auto stream = std::make_unique<FilteredStream>(input);
   KFS_RETURN_IF_ERROR(stream->Open(!plain));

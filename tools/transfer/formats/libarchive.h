@@ -44,7 +44,9 @@ class ArchiveReader {
   archive* get() const { return handle_.get(); }
 
   // Choose formats and filters first.
-  bool Open() { return archive_read_open(get(), this, nullptr, Feed, nullptr) == ARCHIVE_OK; }
+  bool Open() {
+    return archive_read_open2(get(), this, nullptr, Feed, Skip, nullptr) == ARCHIVE_OK;
+  }
 
   // Why the last call failed.
   absl::Status Failure() const { return failure_.ok() ? ArchiveError(get()) : failure_; }
@@ -57,6 +59,10 @@ class ArchiveReader {
     if (!bytes.ok()) return ARCHIVE_FATAL;
     *data = bytes->data();
     return static_cast<la_ssize_t>(bytes->size());
+  }
+
+  static la_int64_t Skip(archive*, void* self, la_int64_t bytes) {
+    return static_cast<la_int64_t>(static_cast<ArchiveReader*>(self)->stream_.Skip(bytes));
   }
 
   ByteStream& stream_;

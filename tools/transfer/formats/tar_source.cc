@@ -54,8 +54,11 @@ std::vector<Xattr> XattrsOf(archive_entry* header) {
 // Reads a tar in one pass, so an entry's bytes can be had only during its visit. Open comes first.
 class TarSource final : public Source {
  public:
-  TarSource(InputFile& input, std::unique_ptr<ByteStream> stream, NameDecoder& names)
+  TarSource(Input& input, std::unique_ptr<ByteStream> stream, NameDecoder& names)
       : input_(input), stream_(std::move(stream)), names_(names) {}
+  // It locates the entries, and passes over their bytes.
+  TarSource(RandomInput& input, NameDecoder& names)
+      : input_(input), names_(names), input_size_(input.size()) {}
 
   absl::Status Open() {
     archive_read_support_format_tar(reader_.get());
@@ -113,6 +116,11 @@ class TarSource final : public Source {
     entry.uid = archive_entry_uid(header);
     entry.gid = archive_entry_gid(header);
     entry.xattrs = XattrsOf(header);
+    if (input_size_ && archive_entry_sparse_count(header) == 0) {
+      entry.offset = archive_filter_bytes(reader_.get(), 0);
+      if (S_ISREG(entry.mode) && entry.size > *input_size_ - *entry.offset)
+        return Error(EBADMSG, Cat("the archive is truncated in ", Quote(entry.name)));
+    }
     return true;
   }
 
@@ -151,16 +159,18 @@ class TarSource final : public Source {
   absl::Status CheckEnd() {
     if (archive_filter_bytes(reader_.get(), 0) == archive_read_header_position(reader_.get()))
       return Error(EBADMSG, "the archive is truncated: its end mark is missing");
-    for (;;) {
+    while (stream_ != nullptr) {
       KFS_ASSIGN_OR_RETURN(const std::string_view rest, stream_->Next());
-      if (rest.empty()) return absl::OkStatus();
+      if (rest.empty()) break;
     }
+    return absl::OkStatus();
   }
 
-  InputFile& input_;
+  Input& input_;
   const std::unique_ptr<ByteStream> stream_;
   NameDecoder& names_;
-  ArchiveReader reader_{*stream_};
+  const std::optional<uint64_t> input_size_;
+  ArchiveReader reader_{stream_ != nullptr ? *stream_ : input_};
 
   // Of the current entry.
   std::string name_;
@@ -172,10 +182,21 @@ class TarSource final : public Source {
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Source>> OpenTar(InputFile& input, NameDecoder& names) {
+absl::StatusOr<std::unique_ptr<Source>> OpenTar(Input& input, NameDecoder& names) {
   absl::StatusOr<std::unique_ptr<ByteStream>> stream = Decompress(input);
   if (!stream.ok()) return Annotate(stream.status(), input.name());
   auto source = std::make_unique<TarSource>(input, *std::move(stream), names);
+  KFS_RETURN_IF_ERROR(source->Open());
+  return source;
+}
+
+absl::StatusOr<std::unique_ptr<Source>> LocateInTar(RandomInput& input, NameDecoder& names) {
+  if (IsCompressed(input))
+    return Error(ENOTSUP,
+                 Cat(input.name(),
+                     " is compressed, so its members are no ranges of it and "
+                     "cannot be linked; extract it without a link, or store it as a plain tar"));
+  auto source = std::make_unique<TarSource>(input, names);
   KFS_RETURN_IF_ERROR(source->Open());
   return source;
 }

@@ -11,6 +11,7 @@
 #include "common/base/strings.h"
 #include "libfs/namespace/context.h"
 #include "tools/transfer/formats/inflate64.h"
+#include "tools/transfer/formats/zip_feed.h"
 #include "tools/transfer/source.h"
 
 namespace kestrelfs::transfer {
@@ -31,6 +32,15 @@ absl::StatusOr<LocalFile> Spool(InputFile& input) {
   }
 }
 
+absl::Status NoZip(int code) {
+  if (code == ZIP_ER_NOZIP) return Error(EBADMSG, "the zip is truncated: its directory is missing");
+  zip_error_t error;
+  zip_error_init_with_code(&error, code);
+  absl::Status failure = Error(EBADMSG, zip_error_strerror(&error));
+  zip_error_fini(&error);
+  return failure;
+}
+
 absl::StatusOr<ZipPtr> OpenDirectory(const LocalFile& file) {
   const int fd = fcntl(file.fd(), F_DUPFD_CLOEXEC, 0);
   if (fd < 0 || lseek(fd, 0, SEEK_SET) != 0) return Error(errno);
@@ -38,12 +48,7 @@ absl::StatusOr<ZipPtr> OpenDirectory(const LocalFile& file) {
   ZipPtr zip(zip_fdopen(fd, 0, &code), zip_discard);
   if (zip != nullptr) return zip;
   close(fd);
-  if (code == ZIP_ER_NOZIP) return Error(EBADMSG, "the zip is truncated: its directory is missing");
-  zip_error_t error;
-  zip_error_init_with_code(&error, code);
-  absl::Status failure = Error(EBADMSG, zip_error_strerror(&error));
-  zip_error_fini(&error);
-  return failure;
+  return NoZip(code);
 }
 
 // One entry's bytes, checked against its size and CRC. It borrows the zip and `info`, for one
@@ -95,6 +100,14 @@ class ZipSource final : public Source {
  public:
   ZipSource(std::string name, ZipPtr zip, NameDecoder& names)
       : name_(std::move(name)), zip_(std::move(zip)), names_(names) {}
+  // With `located_in`, the size of the feed's input, it locates the entries.
+  ZipSource(std::string name, std::unique_ptr<ZipFeed> feed, ZipPtr zip, NameDecoder& names,
+            std::optional<uint64_t> located_in)
+      : name_(std::move(name)),
+        feed_(std::move(feed)),
+        zip_(std::move(zip)),
+        names_(names),
+        located_in_(located_in) {}
 
   absl::Status ForEach(Visit visit) override {
     for (; index_ < count_; ++index_) {
@@ -104,6 +117,7 @@ class ZipSource final : public Source {
       ZipMember member(zip_.get(), info);
       const Reader read = [&](std::span<char> buffer) -> absl::StatusOr<size_t> {
         absl::StatusOr<size_t> count = member.Read(buffer);
+        if (feed_ != nullptr) KFS_RETURN_IF_ERROR(feed_->failure());
         if (!count.ok()) return Annotate(count.status(), Cat(name_, ", in ", Quote(info.name)));
         return count;
       };
@@ -114,6 +128,7 @@ class ZipSource final : public Source {
         KFS_ASSIGN_OR_RETURN(const size_t length, read(entry.link));
         entry.link.resize(length);
       }
+      if (located_in_ && S_ISREG(entry.mode)) KFS_RETURN_IF_ERROR(Locate(info, read, entry));
       KFS_RETURN_IF_ERROR(visit(std::move(entry), read));
     }
     return absl::OkStatus();
@@ -125,6 +140,19 @@ class ZipSource final : public Source {
   }
 
  private:
+  // libzip does not tell where an entry's bytes start, but shows it by reading the first.
+  absl::Status Locate(const zip_stat_t& info, const Reader& read, Entry& entry) {
+    if (info.size == 0) entry.offset = 0;
+    if (info.size == 0 || info.comp_method != ZIP_CM_STORE || info.comp_size != info.size ||
+        info.encryption_method != ZIP_EM_NONE)
+      return absl::OkStatus();
+    char first = 0;
+    KFS_RETURN_IF_ERROR(read({&first, 1}).status());
+    entry.offset = feed_->position() - 1;
+    if (entry.size <= located_in_.value_or(0) - *entry.offset) return absl::OkStatus();
+    return Error(EBADMSG, Cat(name_, " is truncated in ", Quote(info.name)));
+  }
+
   absl::Status Describe(const std::string& raw_name, Entry& entry) {
     zip_uint8_t system = 0;
     zip_uint32_t attributes = 0;
@@ -170,8 +198,10 @@ class ZipSource final : public Source {
   }
 
   const std::string name_;
+  const std::unique_ptr<ZipFeed> feed_;  // Null for a local file.
   const ZipPtr zip_;
   NameDecoder& names_;
+  const std::optional<uint64_t> located_in_;
   const uint32_t umask_ = libfs::ProcessUmask();
   const uint64_t count_ = zip_get_num_entries(zip_.get(), 0);
   uint64_t index_ = 0;
@@ -193,6 +223,17 @@ absl::StatusOr<std::unique_ptr<Source>> OpenZip(InputFile& input, NameDecoder& n
   absl::StatusOr<ZipPtr> zip = OpenDirectory(input);
   if (!zip.ok()) return Annotate(zip.status(), input.name());
   return std::make_unique<ZipSource>(input.name(), *std::move(zip), names);
+}
+
+absl::StatusOr<std::unique_ptr<Source>> OpenZipAt(RandomInput& input, NameDecoder& names,
+                                                  bool locate) {
+  auto feed = std::make_unique<ZipFeed>(input);
+  int code = 0;
+  ZipPtr zip(feed->Open(code), zip_discard);
+  KFS_RETURN_IF_ERROR(feed->failure());
+  if (zip == nullptr) return Annotate(NoZip(code), input.name());
+  return std::make_unique<ZipSource>(input.name(), std::move(feed), std::move(zip), names,
+                                     locate ? std::optional(input.size()) : std::nullopt);
 }
 
 }  // namespace kestrelfs::transfer

@@ -156,6 +156,7 @@ struct FsckReport {
   // Data nodes that are down, and have copies that were therefore not checked. That is a file's
   // problem only if it has no other copy.
   std::vector<uint32_t> skipped_stores;
+  uint64_t linked_files = 0;  // Their objects were looked for, and not read.
 };
 
 struct GcOptions {
@@ -182,6 +183,7 @@ struct BackupReport {
   // The names of the files that the backup lacks, because they were damaged. Fsck gives their
   // paths.
   std::vector<std::string> unreadable;
+  uint64_t linked_files = 0;  // The backup has their links, and not their bytes.
 };
 
 // Reads a backup to its end, and checks every checksum. It needs no cluster.
