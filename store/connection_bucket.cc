@@ -12,12 +12,13 @@ namespace kestrelfs::store {
 
 namespace {
 
-// The client goes on trying through an outage, and gives up on all else.
-int ErrnoForClient(const absl::Status& status) {
+// The client goes on trying through an outage, and gives up on all else. That of a linked bucket is
+// no reason to turn to another data node.
+int ErrnoForClient(const absl::Status& status, bool linked) {
   const int error = ErrorNumber(status);
   if (error == ECONNREFUSED || error == ECONNRESET || error == EHOSTUNREACH || error == ETIMEDOUT ||
       error == EREMOTEIO || error == EINTR)
-    return EBUSY;
+    return linked ? EAGAIN : EBUSY;
   return error == EBUSY || error == ENOSPC || error == EEXIST ? error : EIO;
 }
 
@@ -27,7 +28,7 @@ void Connection::AnswerForBucket(const absl::Status& status, uint32_t size) {
   if (status.ok() || ErrorNumber(status) == ENOENT) return Answer(status, size);
   const absl::string_view text = status.message().substr(0, rpc::kMaxExplanationBytes);
   ++failures_;
-  AppendU32(reply_, ErrnoForClient(status) | rpc::kExplained);
+  AppendU32(reply_, ErrnoForClient(status, !links_.empty()) | rpc::kExplained);
   AppendU32(reply_, text.size());
   explanations_.append(text.data(), text.size());
 }

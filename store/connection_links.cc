@@ -32,8 +32,11 @@ rpc::Task<Connection::Filled> Connection::AskLinkFetcher(rpc::BlobVerb verb,
   Filled filled(items.size());
   std::vector<LinkFetcher::Wanted> wanted;
   std::vector<size_t> owners;
+  size_t bytes = 0;
   for (size_t i = 0; i < items.size(); ++i) {
     absl::StatusOr<v1::Link> link = rules::ParseLink(links_[items[i]]);
+    if (link.ok() && rpc::Fetches(verb) && (bytes += link->size()) > kMaxFetchBytes)
+      link = Error(EMSGSIZE, "the frame asks for too much");
     if (!link.ok()) {
       filled[i] = link.status();
       continue;

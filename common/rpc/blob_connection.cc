@@ -225,7 +225,8 @@ Task<int> BlobConnection::ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const
       if (error != 0) co_return error;
     }
     job->status = refusal == 0 ? absl::OkStatus() : Describe(Error(refusal, text));
-    job->transient = refusal == EBUSY || refusal == EROFS;
+    job->transient =
+        refusal == EBUSY || refusal == EROFS || (refusal == EAGAIN && CarriesLinks(verb));
     if (verb == BlobVerb::kProbe) job->size = size;
     if (verb == BlobVerb::kList) co_return co_await ReceiveList(*job, size);
     if (verb == BlobVerb::kPut && refusal == 0 && job->stored != nullptr &&

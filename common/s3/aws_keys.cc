@@ -75,13 +75,23 @@ absl::StatusOr<AwsKeys> KeysFromSts(std::string_view text) {
 }
 
 absl::StatusOr<AwsKeys> RenewedKeys::Get() {
-  const MutexLock lock(mutex_);
+  MutexLock lock(mutex_);
   if (std::exchange(generation_, ForkGeneration()) != ForkGeneration()) {
     std::construct_at(&keys_);  // The parent may have been changing them.
     renew_ns_ = 0;
   }
   if (WallNanos() < renew_ns_) return keys_;
-  absl::StatusOr<AwsKeys> fresh = source_();
+  absl::StatusOr<AwsKeys> fresh;
+  if (renew_ns_ != 0 && keys_.ok() && keys_->expires_ns.value_or(INT64_MAX) > WallNanos()) {
+    // Others go on with the old keys, however long the source takes.
+    renew_ns_ =
+        std::min(keys_->expires_ns.value_or(INT64_MAX), WallNanos() + kRenewalPause.count());
+    lock.Unlock();
+    fresh = source_();
+    lock.Lock();
+  } else {
+    fresh = source_();
+  }
   if (ErrorNumber(fresh.status()) == EINTR) return fresh;
   const int64_t now = WallNanos();
   const bool keeps_old = !fresh.ok() && keys_.ok() && keys_->expires_ns.value_or(INT64_MAX) > now;

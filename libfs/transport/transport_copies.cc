@@ -97,7 +97,7 @@ void Transport::RunAndSuspect(rpc::BlobVerb verb, std::span<rpc::BlobJob* const>
   const Duration silence = blobs_.Run(verb, jobs, map, patience);
   if (verb == rpc::BlobVerb::kGet && !jobs.empty()) slow_stores_.NoteSilence(silence);
   for (const rpc::BlobJob* job : jobs) {
-    if (!job->transient) continue;
+    if (!job->transient || ErrorNumber(job->status) == EAGAIN) continue;
     maps_.RefreshSoon();
     const MutexLock lock(suspects_mutex_);
     suspects_[job->store] = scheduler_.Now() + kSuspicion;
@@ -108,6 +108,7 @@ void Transport::ThroughCache(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> 
   if (jobs.empty()) return;
   std::vector<rpc::BlobJob*> pending(jobs.begin(), jobs.end());
   Duration patience = kFirstCachePatience;
+  std::map<const rpc::BlobJob*, absl::Status> causes;  // The last try is cut short, and gives none.
   const absl::Status failure = Persist([&](const rpc::ClusterView& view, Instant& deadline) {
     const std::vector<uint32_t> suspects = Suspects();
     for (rpc::BlobJob* job : pending)
@@ -117,6 +118,10 @@ void Transport::ThroughCache(rpc::BlobVerb verb, std::span<rpc::BlobJob* const> 
                                                 : std::min(patience, deadline - scheduler_.Now()));
     if (std::erase_if(pending, [](rpc::BlobJob* job) { return !job->transient; }) > 0)
       deadline = scheduler_.Now() + options_.timeout;
+    for (rpc::BlobJob* job : pending) {
+      if (ErrorNumber(job->status) == EAGAIN) causes[job] = job->status;
+      if (causes.contains(job)) job->status = Error(ETIMEDOUT, FromAbsl(causes[job].message()));
+    }
     patience = std::min(2 * patience, options_.timeout);
     return pending.empty() ? Step::kDone : Step::kStalled;
   });

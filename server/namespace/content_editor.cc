@@ -99,6 +99,12 @@ absl::StatusOr<std::vector<v1::Blob>> ContentEditor::Finish() {
   if (std::count(taken_over_.begin(), taken_over_.end(), false) + extents_.size() > kMaxExtents) {
     return Error(EFBIG, Cat("a file may have ", kMaxExtents, " extents"));
   }
+  size_t link_bytes = 0;
+  for (const auto& [offset, extent] : extents_) link_bytes += extent.blob().link().size();
+  for (int i = 0; link_bytes > 0 && i < content_.extents_size(); ++i)
+    link_bytes += taken_over_[i] ? 0 : content_.extents(i).blob().link().size();
+  if (link_bytes > kMaxLinkListBytes)
+    return Error(EFBIG, "writes have cut this linked file into too many pieces; copy it");
   content_.set_head_crc(Crc32c(head_));
   content_.set_head(std::move(head_));
   auto& extents = *content_.mutable_extents();

@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_STORE_CACHE_BLOB_CACHE_H_
 #define KESTRELFS_STORE_CACHE_BLOB_CACHE_H_
 
+#include <algorithm>
 #include <atomic>
 #include <memory>
 #include <span>
@@ -8,6 +9,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "common/base/limits.h"
 #include "common/base/mutex.h"
 #include "common/threads/periodic.h"
 #include "store/blob_index.h"
@@ -37,7 +39,10 @@ class BlobCache {
   BlobCache(Scheduler& scheduler, Segments& segments, BlobIndex& index, size_t limit_bytes,
             size_t spare_bytes);
 
-  static size_t SegmentBytesFor(size_t limit_bytes) { return limit_bytes / 64; }
+  // A segment needs some tens of blobs, for an epoch to hit it often.
+  static size_t SegmentBytesFor(size_t limit_bytes) {
+    return std::max(limit_bytes / 64, std::min(limit_bytes / 24, 8 * kMiB));
+  }
 
   // Writes the blobs, and makes `change` put them in the place of what is cached.
   absl::StatusOr<std::vector<CachedBlob>> Write(std::span<const StoredBlob> blobs,

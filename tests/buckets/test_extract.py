@@ -63,7 +63,8 @@ def test_a_second_run_reads_only_the_shards_that_differ(moto, bucket, server, fs
     changed = {"a.cls": b"8", "new": b"new"}
     bucket.put("a.tar", tar_of(changed))
     bucket.delete("d.tar")
-    fs.remove("/x/b/a.cls")
+    fs.write_bytes("/x/b/a.cls", b"9")
+    fs.utime("/x/b/a.cls", (0, 0))
     assert server.report(*words, "--dry-run")["deleted"] == 10
     assert fs.exists("/x/a/a.jpg")
     assert server.report(*words)["deleted"] == 10
@@ -114,6 +115,17 @@ def test_a_bad_shard_stops_no_other_and_keeps_what_it_had(bucket, server, fs, op
     assert files_in(fs, "/x/good") == MEMBERS
     assert fs.listdir("/x/cut") == fs.listdir("/x/good")
     assert fs.listdir("/x/taken") == ["file"]
+
+
+def test_a_refused_shard_deletes_nothing(bucket, server, fs):
+    bucket.fill({"a.tar": tar_of(MEMBERS), "b.tgz": tar_of(MEMBERS, "gz")})
+    server.run("import", "--extract", f"{bucket.url}/a.tar", "/x")
+    server.run("import", bucket.url, "/x")
+    before = files_in(fs, "/x")
+    before |= bucket.fill({"a/index.json": b"{}"})
+    done = server.run("import", "--extract", "--link", "--delete", bucket.url, "/x", status=1)
+    assert "keeping what is no longer in the source" in done.stderr
+    assert files_in(fs, "/x") == before
 
 
 def test_a_shard_is_not_extracted_through_a_symlink(bucket, server, fs):

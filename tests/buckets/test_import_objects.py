@@ -162,6 +162,20 @@ def test_a_listing_that_fails_deletes_nothing(moto, bucket, server, fs):
     assert files_in(fs, "/in") == files
 
 
+def test_what_only_looks_like_an_empty_source_deletes_nothing(moto, bucket, server, fs, tmp_path):
+    bucket.fill({"set": b"", "set/a": b"a", "marked/": b"", "bare": b""})
+    server.run("import", "--delete", f"{bucket.url}/set", "/in")
+    for name in ("marked", "bare"):
+        error = server.run("import", "--delete", f"{bucket.url}/{name}", "/in", status=1).stderr
+        assert "no objects" in error
+    (tmp_path / "both.tar").write_bytes(tar_of({"a": b"a", "a/b": b""}))
+    error = server.run("import", "--delete", tmp_path / "both.tar", "/in", status=1).stderr
+    assert "refused 'a/b'" in error
+    moto.fault = lambda request: "list-type" in request.args and "AccessDenied"
+    server.run("import", "--delete", f"{bucket.url}/set", "/in", status=1)
+    assert files_in(fs, "/in") == {"a": b"a"}
+
+
 def test_several_sources_merge_and_a_repeated_name_is_refused(bucket, server, fs, tmp_path):
     bucket.fill({"shared/a": b"bucket", "twice": b"first", "file": b"file"})
     (tmp_path / "folder/shared").mkdir(parents=True)

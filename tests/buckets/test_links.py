@@ -171,7 +171,8 @@ def test_reads_ride_out_faults_and_an_outage_is_named(linked, moto, bucket, serv
     moto.fault = lambda request: Response("", 503)
     with pytest.raises(OSError, match=f"{bucket.url}/set/tiny"):
         server.connect(timeout=5).read_bytes("/in/tiny")
-    server.stop()
+    problems = server.report("fsck", "--timeout=3", status=1)["problems"]
+    assert ["was not checked" in one["problem"] for one in problems] == [True] * 3
 
 
 def test_half_a_cache_hits_nearly_half_of_a_shuffled_epoch(moto, bucket, serve):

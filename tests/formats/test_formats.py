@@ -2,6 +2,7 @@
 
 tests/formats/N.tar.xz holds a volume that was killed with commits in its logs, a backup of it, and
 what both contain. tests/formats/objects/N.tar.xz holds an archive, and a volume's packs.
+tests/formats/linked/N.tar.xz holds a volume with linked files, its backup, and their objects.
 tests/formats/archives/1.tar.xz is for test_hard_link_archives.py.
 `pytest tests/formats/test_formats.py --write-fixture N -k NAME` makes one for a new format.
 """
@@ -15,6 +16,7 @@ import pytest
 
 from tests.support.faulty_s3 import Bucket
 from tests.support.harness import REPOSITORY, Mount, Server, eventually
+from tests.support.shards import files_in, tar_of
 from tests.support.trees import describe, make_everything, portable_description
 
 FIXTURES = REPOSITORY / "tests/formats"
@@ -132,3 +134,36 @@ def test_packs_and_an_archive_open(path, tmp_path, moto, serve):
         assert portable_description(server.connect(), "/all") == expected
     finally:
         server.kill()
+
+
+LINKED = {"loose": b"loose", "shard/member": b"member" * 999}
+
+
+def test_linked_files_and_their_backup_open(request, tmp_path, moto, serve):
+    bucket = Bucket(moto.client, "fixture")
+    if number := request.config.getoption("--write-fixture"):
+        objects = {"loose": b"loose", "shard.tar": tar_of({"member": LINKED["shard/member"]})}
+        (tmp_path / "new/bucket").mkdir(parents=True)
+        for key, content in bucket.fill(objects).items():
+            (tmp_path / "new/bucket" / key).write_bytes(content)
+        server = Server(tmp_path / "new/volume").start()
+        server.run("import", "--link", "--extract", bucket.url, "/in")
+        server.run("backup", tmp_path / "new/volume.backup")
+        server.stop()
+        shutil.rmtree(server.folder / "store-0/linked")
+        with tarfile.open(FIXTURES / f"linked/{number}.tar.xz", "w:xz") as archive:
+            archive.add(tmp_path / "new", ".", filter=if_essential)
+    paths = sorted(FIXTURES.glob("linked/*"))
+    assert paths[-1].name == f"{format_number('tools/admin/backup_file.h', 'kBackupFormat')}.tar.xz"
+    for path in paths:
+        with tarfile.open(path) as archive:
+            archive.extractall(folder := tmp_path / path.name)
+        bucket.fill({file.name: file.read_bytes() for file in (folder / "bucket").iterdir()})
+        restored, opened = serve(), Server(folder / "volume").start()
+        request.addfinalizer(opened.kill)
+        restored.run("restore", folder)
+        for server in (restored, opened):
+            assert files_in(server.connect(), "/in") == LINKED
+            assert (
+                server.report("import", "--link", "--extract", bucket.url, "/in")["unchanged"] == 2
+            )

@@ -50,7 +50,7 @@ bool ReplaceCopy(Transport& transport, const v1::Blob& blob, uint32_t store, cha
 }
 
 // Has the data nodes ask whether the objects of linked files are still the same.
-absl::Status CheckLinks(Transport& transport, const v1::Records& page,
+absl::Status CheckLinks(Transport& transport, const v1::Records& page, absl::Status& outage,
                         std::map<const v1::Entry*, std::string>& damaged) {
   std::vector<rpc::BlobJob> jobs;
   std::vector<const v1::Entry*> owners;
@@ -66,10 +66,16 @@ absl::Status CheckLinks(Transport& transport, const v1::Records& page,
       owners.push_back(&entry);
     }
   }
-  transport.ThroughCache(rpc::BlobVerb::kProbeLinked, rpc::PointersTo(jobs));
-  KFS_RETURN_IF_ERROR(OutageOf(jobs));
+  const bool tried = outage.ok();
+  if (tried) transport.ThroughCache(rpc::BlobVerb::kProbeLinked, rpc::PointersTo(jobs));
   for (size_t i = 0; i < jobs.size(); ++i) {
-    if (!jobs[i].status.ok()) damaged.emplace(owners[i], jobs[i].status.message());
+    if (jobs[i].transient) outage.Update(jobs[i].status);
+    if (ErrorNumber(outage) == EINTR) return outage;
+    if (!tried || jobs[i].transient) {
+      damaged.emplace(owners[i], Cat("its object was not checked: ", outage.message()));
+    } else if (!jobs[i].status.ok()) {
+      damaged.emplace(owners[i], jobs[i].status.message());
+    }
   }
   return absl::OkStatus();
 }
@@ -78,6 +84,7 @@ absl::Status CheckLinks(Transport& transport, const v1::Records& page,
 
 absl::Status CheckContents(Transport& transport, const v1::Records& page,
                            const FsckOptions& options, std::set<uint32_t>& skipped,
+                           absl::Status& link_outage,
                            absl::FunctionRef<void(const v1::Key&, std::string, bool)> report) {
   // Each read is verified as it arrives, so all of them can land in the same place.
   const auto scratch = std::make_unique_for_overwrite<char[]>(kMaxBlobBytes);
@@ -143,7 +150,7 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page,
           .insert_or_assign(owners[indices[i]], std::string(status.message()));
     }
   }
-  KFS_RETURN_IF_ERROR(CheckLinks(transport, page, damaged));
+  KFS_RETURN_IF_ERROR(CheckLinks(transport, page, link_outage, damaged));
   for (const auto& [entry, problem] : damaged) report(entry->key(), problem, false);
   for (const auto& [entry, problem] : repaired) report(entry->key(), problem, true);
   return absl::OkStatus();

@@ -122,7 +122,7 @@ class VolumeChecker {
     usages_.clear();
     KFS_RETURN_IF_ERROR(Scan(group, v1::ScanOp::ENTRIES, [&](const v1::Records& page) {
       for (const v1::Entry& entry : page.entries()) CheckEntry(group, entry);
-      return CheckContents(snapshot_.transport(), page, options_, skipped_stores_,
+      return CheckContents(snapshot_.transport(), page, options_, skipped_stores_, link_outage_,
                            [this](const v1::Key& key, std::string problem, bool repaired) {
                              Report({key.parent(), key.name()}, std::move(problem), {}, repaired);
                            });
@@ -308,6 +308,7 @@ class VolumeChecker {
   std::vector<Place> places_;  // In step with them.
   bool replica_damaged_ = false;
   std::set<uint32_t> skipped_stores_;
+  absl::Status link_outage_;
 
   absl::flat_hash_map<uint64_t, Place> directories_;
   absl::flat_hash_set<uint64_t> parents_;

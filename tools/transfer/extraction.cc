@@ -59,9 +59,27 @@ class Extractor {
   }
 
  private:
-  std::string TagOf(const RemoteObject& object, uint64_t fingerprint) const {
-    return DigestTag("from", Cat(fingerprint, " ", options_.link, " ", options_.encoding, " ",
-                                 object.LinkTag(0, object.version.size)));
+  // With `pure`, the directory has nothing but what the object gave.
+  std::string TagOf(const RemoteObject& object, uint64_t fingerprint, bool pure) const {
+    return DigestTag("from", Cat(fingerprint, " ", pure, " ", options_.link, " ", options_.encoding,
+                                 " ", object.LinkTag(0, object.version.size)));
+  }
+
+  // A sum that any change below the directory alters.
+  absl::StatusOr<uint64_t> Fingerprint(const std::string& path, TransferCounts& counts) const {
+    uint64_t sum = 0;
+    auto visit = [&](const std::string& directory, std::span<const DirEntry> entries) {
+      for (const DirEntry& entry : entries) {
+        const FileInfo info = entry.info.value_or(FileInfo());
+        Count(entry.type, info.size, counts);
+        const std::string text = Cat(JoinPath(directory, entry.name).substr(path.size()), "/",
+                                     info.inode, "/", info.is_directory() ? 0 : info.version);
+        sum += XXH3_64bits(text.data(), text.size());
+      }
+      return absl::OkStatus();
+    };
+    KFS_RETURN_IF_ERROR(client_.Walk(path, visit, {.with_info = true}));
+    return sum;
   }
 
   // The directory's counts, if it is as its tag says.
@@ -71,21 +89,10 @@ class Extractor {
         !info.is_directory() || !info.content_tag.starts_with("from:"))
       return std::nullopt;
     TransferCounts counts;
-    uint64_t fingerprint = 0;
-    bool same_kind = true;
-    auto visit = [&](const std::string& directory, std::span<const DirEntry> entries) {
-      for (const DirEntry& entry : entries) {
-        const FileInfo file = entry.info.value_or(FileInfo());
-        Count(entry.type, file.size, counts);
-        if (S_ISDIR(entry.type)) continue;
-        fingerprint += FingerprintOf(JoinPath(directory, entry.name).substr(path.size() + 1),
-                                     file.mode, file.size, file.mtime_ns);
-        same_kind &= !file.is_file() || file.linked_bytes == (options_.link ? file.size : 0);
-      }
-      return absl::OkStatus();
-    };
-    KFS_RETURN_IF_ERROR(client_.Walk(path, visit, {.with_info = true}));
-    if (!same_kind || info.content_tag != TagOf(*shard.object, fingerprint)) return std::nullopt;
+    KFS_ASSIGN_OR_RETURN(const uint64_t sum, Fingerprint(path, counts));
+    if (info.content_tag != TagOf(*shard.object, sum, /*pure=*/true) &&
+        info.content_tag != TagOf(*shard.object, sum, /*pure=*/options_.mirror))
+      return std::nullopt;
     counts.unchanged = counts.files;
     return counts;
   }
@@ -111,14 +118,14 @@ class Extractor {
     if (!counts) {
       KFS_ASSIGN_OR_RETURN(const auto opened, OpenShard::Open(shard, options_));
       KFS_RETURN_IF_ERROR(Prepare(path, old));
-      KFS_ASSIGN_OR_RETURN(counts, Import(shard, *opened, path));
+      KFS_ASSIGN_OR_RETURN(counts, Import(shard, *opened, path, /*is_new=*/!old.ok()));
     }
     ++counts->directories;
     return *counts;
   }
 
   absl::StatusOr<TransferCounts> Import(const Shard& shard, OpenShard& opened,
-                                        const std::string& path) {
+                                        const std::string& path, bool is_new) {
     Destination destination(client_, path, options_, log_, /*tracks_names=*/false);
     Importer importer(opened.source(),
                       {.kind = Importer::Kind::kArchive,
@@ -132,12 +139,13 @@ class Extractor {
                       destination, options_, log_);
     KFS_ASSIGN_OR_RETURN(TransferCounts counts, importer.Run());
     opened.WarnOfNames(log_);
-    KFS_RETURN_IF_ERROR(destination.Finish());
+    KFS_RETURN_IF_ERROR(destination.Finish(/*whole=*/!importer.has_refused()));
     counts.directories = destination.directories().count();
-    const std::optional<uint64_t> fingerprint = importer.fingerprint();
-    if (shard.object != nullptr && fingerprint && !options_.dry_run)
-      KFS_RETURN_IF_ERROR(
-          client_.SetAttributes(path, {.content_tag = TagOf(*shard.object, *fingerprint)}));
+    if (shard.object == nullptr || importer.has_refused() || options_.dry_run) return counts;
+    TransferCounts found;
+    KFS_ASSIGN_OR_RETURN(const uint64_t sum, Fingerprint(path, found));
+    KFS_RETURN_IF_ERROR(client_.SetAttributes(
+        path, {.content_tag = TagOf(*shard.object, sum, is_new || options_.mirror)}));
     return counts;
   }
 

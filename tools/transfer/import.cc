@@ -2,7 +2,7 @@
 //
 // clang-format off
 // Invariants:
-//  - Unless every source was read to its end, nothing is deleted but to make way for an entry.
+//  - Unless every source was read whole, nothing is deleted but to make way for an entry.
 // clang-format on
 #include <filesystem>
 #include <map>
@@ -41,7 +41,8 @@ class ImportJob {
                                                     : AddArchive(source));
     }
     if (!shards_.empty()) KFS_RETURN_IF_ERROR(Extract());
-    KFS_RETURN_IF_ERROR(destination_.Finish());
+    const bool whole = log_.refused() == (done_.files > 0 ? invalid_keys_ : 0);
+    KFS_RETURN_IF_ERROR(destination_.Finish(whole));
     KFS_RETURN_IF_ERROR(log_.Outcome(options_.dry_run ? "would import" : "imported"));
     done_.directories += destination_.directories().count();
     done_.deleted = log_.deleted();
@@ -141,13 +142,13 @@ class ImportJob {
     if (bucket == nullptr) {
       KFS_ASSIGN_OR_RETURN(bucket, OpenBucket(url));
     }
-    KFS_ASSIGN_OR_RETURN(
-        const auto objects,
-        ObjectSource::Open(bucket, url, std::min(options_.jobs, kMaxListers), log_));
+    KFS_ASSIGN_OR_RETURN(const auto objects, ObjectSource::Open(bucket, url, options_, log_));
     if (options_.link && !options_.dry_run)
       KFS_RETURN_IF_ERROR(
           PrepareLinks(destination_.tree().context(), objects->url(), objects->Sample()));
-    return Add(*objects, {.kind = Importer::Kind::kBucket});
+    KFS_RETURN_IF_ERROR(Add(*objects, {.kind = Importer::Kind::kBucket}));
+    invalid_keys_ += objects->invalid_keys();
+    return absl::OkStatus();
   }
 
   // Each shard has its directory to itself, so all other names must be known first.
@@ -197,6 +198,7 @@ class ImportJob {
   std::map<std::string, std::shared_ptr<s3::BucketClient>> buckets_;
   std::vector<Shard> shards_;
   TransferCounts done_;
+  uint64_t invalid_keys_ = 0;
 };
 
 }  // namespace

@@ -27,16 +27,14 @@ Destination::Destination(const Client& client, std::string top, const ImportOpti
   if (tracks_names || options.mirror) claims_.emplace();
 }
 
-absl::Status Destination::Finish() {
+absl::Status Destination::Finish(bool whole) {
   KFS_RETURN_IF_ERROR(directories_.Make());
-  if (options_.mirror && claims_)
+  if (options_.mirror && !whole)
+    log_.Warn(Cat("keeping what is no longer in the source of ", Quote(tree_.top()),
+                  ", since entries were refused"));
+  if (options_.mirror && whole && claims_)
     KFS_RETURN_IF_ERROR(Prune(tree_, directories_, *claims_, options_.dry_run, log_));
   return directories_.Finish();
-}
-
-uint64_t FingerprintOf(std::string_view name, uint32_t mode, uint64_t size, int64_t mtime_ns) {
-  const uint64_t seed = S_ISREG(mode) ? size * 0x9e3779b97f4a7c15 + mtime_ns : 0;
-  return XXH3_64bits_withSeed(name.data(), name.size(), seed);
 }
 
 Importer::Importer(Source& source, Origin origin, Destination& destination,
@@ -66,7 +64,7 @@ size_t Importer::load_limit() const {
 }
 
 absl::Status Importer::Refuse(std::string_view name, absl::string_view reason) {
-  fingerprint_.reset();
+  has_refused_ = true;
   log_.Refuse(name, FromAbsl(reason), origin_.archive_name);
   return absl::OkStatus();
 }
@@ -155,8 +153,11 @@ absl::Status Importer::Claim(const Entry& entry) {
   if (!S_ISDIR(entry.mode) && directories_.Knows(entry.name))
     return Error(EISDIR, "a directory has its name");
   for (std::string_view name = entry.name; !directories_.Knows(name); name = DirectoryOf(name)) {
-    if (claims_->SourceOf(name).value_or(origin_.number) != origin_.number)
+    const std::optional<uint32_t> source = claims_->SourceOf(name);
+    if (source && source != origin_.number)
       return Error(EEXIST, Cat("an earlier source has ", Quote(name)));
+    if (source && (S_ISDIR(entry.mode) || name != entry.name))
+      return Error(ENOTDIR, Cat("an earlier entry made a file of ", Quote(name)));
   }
   if (entry.is_hard_link() &&
       claims_->SourceOf(entry.original).value_or(origin_.number) != origin_.number)
@@ -168,8 +169,6 @@ absl::Status Importer::Claim(const Entry& entry) {
 
 absl::Status Importer::AddLeaf(Entry entry, const Reader& read) {
   directories_.Need(DirectoryOf(entry.name));
-  if (fingerprint_)
-    *fingerprint_ += FingerprintOf(entry.name, entry.mode, entry.size, entry.mtime_ns);
   const bool has_data = S_ISREG(entry.mode) && !entry.is_hard_link();
   Item item{.path = JoinPath(tree_.top(), entry.name),
             .local_path = origin_.folder.empty() ? "" : JoinPath(origin_.folder, entry.name),

@@ -31,9 +31,9 @@ class Destination {
   Destination(const Client& client, std::string top, const ImportOptions& options, TransferLog& log,
               bool tracks_names);
 
-  // Once all sources are in: deletes what a mirror must, and gives the directories their
-  // attributes.
-  absl::Status Finish();
+  // Once all sources are in: gives the directories their attributes. Before that, a mirror deletes
+  // what they lack, if they were read `whole`.
+  absl::Status Finish(bool whole);
 
   const libfs::TreeClient& tree() const { return tree_; }
   Directories& directories() { return directories_; }
@@ -46,9 +46,6 @@ class Destination {
   Directories directories_{tree_, options_, log_};
   std::optional<Claims> claims_;
 };
-
-// What sums up a tree's files and symlinks, whatever their order.
-uint64_t FingerprintOf(std::string_view name, uint32_t mode, uint64_t size, int64_t mtime_ns);
 
 // Its thread reads the source, makes the directories and stores the large files. Other files go in
 // loads, which other threads store meanwhile. Those share only the tree with it, and the destructor
@@ -73,8 +70,7 @@ class Importer {
   // The counts leave out directories.
   absl::StatusOr<TransferCounts> Run();
 
-  // The sum of FingerprintOf, or nothing if an entry was refused.
-  std::optional<uint64_t> fingerprint() const { return fingerprint_; }
+  bool has_refused() const { return has_refused_; }
 
  private:
   bool is_archive() const { return origin_.kind == Kind::kArchive; }
@@ -106,7 +102,7 @@ class Importer {
   const size_t top_length_;
   const bool is_root_;
   TransferCounts counts_;
-  std::optional<uint64_t> fingerprint_ = 0;
+  bool has_refused_ = false;
   bool warned_of_slash_ = false;
   bool warned_of_xattrs_ = false;
 

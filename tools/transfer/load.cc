@@ -121,11 +121,6 @@ absl::StatusOr<std::vector<absl::Status>> FetchObjects(const std::vector<Item*>&
     }
     return absl::OkStatus();
   }));
-  // The keys are at fault then, and not each object.
-  constexpr size_t kManyRefusals = 16;
-  if (parts.size() >= kManyRefusals &&
-      std::ranges::all_of(outcomes, [](const auto& one) { return ErrorNumber(one) == EACCES; }))
-    return outcomes.front();
   std::vector<absl::Status> statuses(files.size());
   for (size_t i = 0; i < parts.size(); ++i) statuses[parts[i].first].Update(outcomes[i]);
   return statuses;

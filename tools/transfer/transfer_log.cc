@@ -51,6 +51,11 @@ void TransferLog::NoteDeleted(std::string path) {
   Tell(on_delete_, std::move(path));
 }
 
+uint64_t TransferLog::refused() {
+  const MutexLock lock(mutex_);
+  return refused_;
+}
+
 uint64_t TransferLog::deleted() {
   const MutexLock lock(mutex_);
   return deleted_;

@@ -31,6 +31,7 @@ class TransferLog {
 
   void Deliver();
 
+  uint64_t refused();
   uint64_t deleted();
   // After all other threads have ended. An error if anything was refused.
   absl::Status Outcome(std::string_view verb);

@@ -72,7 +72,11 @@ absl::Status RunTransfer(const Arguments& arguments, std::string_view verb, std:
     std::fputs(Cat("kestrelfs: ", line, "\n").c_str(), stderr);
   };
   const Instant start = Now();
-  KFS_ASSIGN_OR_RETURN(const TransferCounts counts, run());
+  const absl::StatusOr<TransferCounts> outcome = run();
+  // A run that refuses some entries may still delete others.
+  if (!outcome.ok() && extras.deleted_paths != nullptr && !extras.deleted_paths->empty())
+    PrintJson({{"would_delete", *extras.deleted_paths}});
+  KFS_ASSIGN_OR_RETURN(const TransferCounts counts, outcome);
   bar.EndLine();
   const double seconds = std::chrono::duration<double>(Now() - start).count();
   std::fputs(Cat(Summary(arguments, verb, counts, seconds, extras), "\n").c_str(), report);

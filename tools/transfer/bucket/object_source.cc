@@ -2,6 +2,7 @@
 
 #include <utility>
 
+#include "common/base/limits.h"
 #include "common/base/strings.h"
 #include "libfs/namespace/context.h"
 
@@ -15,16 +16,25 @@ ObjectSource::ObjectSource(std::shared_ptr<s3::BucketClient> bucket, std::string
       mode_(S_IFREG | (0666 & ~libfs::ProcessUmask())) {}
 
 absl::StatusOr<std::unique_ptr<ObjectSource>> ObjectSource::Open(
-    std::shared_ptr<s3::BucketClient> bucket, const s3::ObjectUrl& url, size_t listers,
-    TransferLog& log) {
+    std::shared_ptr<s3::BucketClient> bucket, const s3::ObjectUrl& url,
+    const ImportOptions& options, TransferLog& log) {
   std::unique_ptr<ObjectSource> source(new ObjectSource(std::move(bucket), PrefixOf(url), log));
   s3::BucketClient& client = *source->bucket_;
-  source->listing_ = std::make_unique<Listing>(client, source->prefix_, listers);
+  source->listing_ =
+      std::make_unique<Listing>(client, source->prefix_, std::min(options.jobs, kMaxListers));
   absl::StatusOr<s3::ListedObject> single = Error(ENOENT);
   absl::StatusOr<std::vector<Listing::Found>> first = source->listing_->Next();
+  if (options.mirror) {
+    if (first.ok() && first->size() == 1 && first->front().object.key == source->prefix_ &&
+        first->front().object.size == 0)
+      first = source->listing_->Next();
+    KFS_RETURN_IF_ERROR(first.status());
+  }
   // Keys may allow reading an object, and not listing.
   if (url.key != source->prefix_ && (first.ok() || ErrorNumber(first.status()) == EACCES))
     single = client.Head(url.key);
+  // Some tools leave an empty object of a directory's name.
+  if (single.ok() && single->size == 0 && (options.mirror || !first.ok())) single = Error(ENOENT);
   if (first.ok() && !first->empty()) {
     if (single.ok() && single->size > 0)
       log.Refuse(client.UrlOf(url.key), "other keys make a directory of its name");
@@ -64,6 +74,7 @@ absl::Status ObjectSource::Add(Listing::Found found, Visit visit) {
     usable.Update(Error(EINVAL, "it ends in a slash, and has bytes"));
   if (found.has_children) usable.Update(Error(EISDIR, "other keys make a directory of its name"));
   if (!usable.ok()) {
+    ++invalid_keys_;
     log_.Refuse(bucket_->UrlOf(object.key), FromAbsl(usable.message()));
     return absl::OkStatus();
   }

@@ -17,14 +17,16 @@ namespace kestrelfs::transfer {
 // `object`. It refuses each key that is no path in `log`, which must outlive it.
 class ObjectSource final : public Source {
  public:
-  // ENOENT if there are none.
+  // ENOENT if there are none. For a mirror, the marker of a directory does not count as one.
   static absl::StatusOr<std::unique_ptr<ObjectSource>> Open(
-      std::shared_ptr<s3::BucketClient> bucket, const s3::ObjectUrl& url, size_t listers,
-      TransferLog& log);
+      std::shared_ptr<s3::BucketClient> bucket, const s3::ObjectUrl& url,
+      const ImportOptions& options, TransferLog& log);
 
   absl::Status ForEach(Visit visit) override;
   TransferProgress Progress(const TransferCounts& done) override;
 
+  // Keys that it has refused, and that no file can thus have come from.
+  uint64_t invalid_keys() const { return invalid_keys_; }
   // What all of their URLs start with.
   std::string url() const;
   // One of the first that has bytes. Only before ForEach.
@@ -39,6 +41,7 @@ class ObjectSource final : public Source {
   std::string prefix_;  // What a key loses, to become a name.
   TransferLog& log_;
   const uint32_t mode_;
+  uint64_t invalid_keys_ = 0;
   std::unique_ptr<Listing> listing_;  // Null for a single object.
   std::vector<Listing::Found> page_;
 };
