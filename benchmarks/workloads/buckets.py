@@ -133,7 +133,7 @@ def copying(folder: Path, plan: Plan, results: Results) -> None:
                         fs = kestrelfs.connect(volume.address)
                         with _rate(results, row, OURS, count):
                             fs.import_tree(f"s3://{store.bucket}{root}", root)
-                        Entrant("", volume, "libfs", True).run(files, work="read", every_byte=1)
+                        Entrant("", volume, "libfs").run(files, work="read", every_byte=1)
 
 
 def _epoch(results: Results, row: str, column: str, dataset: Any, workers: int = 2) -> None:
