@@ -208,7 +208,9 @@ absl::StatusOr<Archive::TablePtr> Archive::List(const std::string& directory) {
   const auto table = std::make_shared<const Table>(std::move(tables.front()));
   const size_t bytes = table->SpaceUsedLong();
   lock.Lock();
-  if ((cache().table_bytes += bytes) > kArchiveCacheBytes) {
+  if (const auto found = cache().tables.find(directory); found != cache_.tables.end())
+    return found->second;  // Another thread has loaded it meanwhile.
+  if ((cache_.table_bytes += bytes) > kArchiveCacheBytes) {
     cache_.tables.clear();
     cache_.table_bytes = bytes;
   }

@@ -4,6 +4,7 @@ import os
 import random
 import subprocess
 import threading
+import time
 
 import pytest
 from werkzeug.wrappers import Response
@@ -87,11 +88,19 @@ def test_keys_that_are_no_paths_are_named(moto, bucket, server, fs, options):
     assert files_in(fs, "/in") == good
 
 
-def test_a_listing_is_shared_out_and_misses_nothing(moto, bucket, server, fs):
+def test_a_slow_listing_is_shared_out_and_misses_nothing(moto, bucket, server, fs):
     chance = random.Random(1)
     names = {f"{chance.choice('abcd')}{chance.randrange(4)}/{n}é.x" for n in range(120)}
     files = bucket.fill(dict.fromkeys(names, b""))
     moto.page_size = 5
+
+    def slow_at_first(request):
+        if "list-type" in request.args and not {"start-after", "continuation-token"} & {
+            *request.args
+        }:
+            time.sleep(0.6)
+
+    moto.fault = slow_at_first
     assert server.report("import", bucket.url, "/in")["files"] == len(files)
     assert files_in(fs, "/in") == files
     assert any("start-after" in path for _, path in moto.requests)

@@ -16,6 +16,9 @@ namespace {
 
 constexpr size_t kMaxBusyPaths = 256 * kKiB;
 constexpr size_t kWindowsOfLargeObject = 16;
+// Smaller objects stream side by side, to hide the wait at each one's start and end. Larger ones
+// take turns, so that progress shows within them.
+constexpr uint64_t kMaxObjectOfOneLoad = 1024 * kMiB;
 
 size_t HashOf(const std::string& path) { return std::hash<std::string>()(path); }
 
@@ -210,6 +213,14 @@ absl::Status Importer::AddHardLink(Item item) {
 absl::Status Importer::AddLarge(Item& item, Reader read) {
   KFS_RETURN_IF_ERROR(directories_.Make());
   KFS_RETURN_IF_ERROR(MakeWay({&item, 1}));
+  if (item.entry.object != nullptr && item.entry.size <= kMaxObjectOfOneLoad) {
+    KFS_RETURN_IF_ERROR(AwaitLoads(kMaxLoadsInFlight - 1));
+    Count(item.entry.mode, item.entry.size, counts_);
+    const size_t requests = std::min(RequestsOfOneLoad(options_.jobs), kWindowsOfLargeObject / 2);
+    loads_.Push([this, item, requests] { return StoreObject(tree_, item, requests); });
+    Report();
+    return absl::OkStatus();
+  }
   std::optional<ObjectInput> object;
   if (item.entry.object != nullptr) {
     const size_t ahead = std::min(options_.jobs - 1, kWindowsOfLargeObject);

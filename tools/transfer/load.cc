@@ -8,6 +8,7 @@
 #include "libfs/namespace/path_error.h"
 #include "libfs/upload.h"
 #include "tools/transfer/bucket/linking.h"
+#include "tools/transfer/bucket/object_input.h"
 #include "tools/transfer/xattrs.h"
 
 namespace kestrelfs::transfer {
@@ -274,6 +275,15 @@ absl::StatusOr<bool> StoreStream(const libfs::TreeClient& tree, const Item& item
   if (status.ok()) return writer == nullptr;
   on_failure();
   return status;
+}
+
+absl::StatusOr<LoadOutcome> StoreObject(const libfs::TreeClient& tree, const Item& item,
+                                        size_t requests) {
+  ObjectInput object(item.entry.object, requests - 1, /*whole=*/true);
+  const absl::StatusOr<bool> unchanged = StoreStream(tree, item, object.AsReader(), [] {});
+  if (IsObjectsOwnFault(object.failure())) return LoadOutcome{0, {object.failure()}};
+  KFS_RETURN_IF_ERROR(unchanged.status());
+  return LoadOutcome{*unchanged ? 1U : 0U};
 }
 
 }  // namespace kestrelfs::transfer

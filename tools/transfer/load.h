@@ -39,6 +39,9 @@ LoadOutcome SurveyLoad(const libfs::TreeClient& tree, std::vector<Item>& items);
 // calls `on_failure` first, and then takes a moment to tidy up.
 absl::StatusOr<bool> StoreStream(const libfs::TreeClient& tree, const Item& item,
                                  const Reader& read, const std::function<void()>& on_failure);
+// Streams the item's object, with up to `requests` at a time.
+absl::StatusOr<LoadOutcome> StoreObject(const libfs::TreeClient& tree, const Item& item,
+                                        size_t requests);
 
 }  // namespace kestrelfs::transfer
 

@@ -15,6 +15,15 @@
 
 namespace kestrelfs::transfer {
 
+namespace {
+
+// A share costs a store such as MinIO a walk of the keys beyond it too, which can halve its rate.
+// So one lister goes alone, unless it falls this far behind this pace.
+constexpr std::chrono::milliseconds kQuickPage{100};
+constexpr std::chrono::milliseconds kListingSlack{400};
+
+}  // namespace
+
 absl::Status CheckKeyIsPath(std::string_view name) {
   if (name.ends_with('/')) name.remove_suffix(1);
   for (const absl::string_view part : absl::StrSplit(ToAbsl(name), '/')) {
@@ -57,14 +66,15 @@ class Listing::Children {
   std::vector<Found> held_;  // Each one's key starts with that of the one before it.
 };
 
-Listing::Listing(Lister lister, std::string prefix, size_t listers)
-    : lister_(std::move(lister)), prefix_(std::move(prefix)), listers_(listers) {
+Listing::Listing(Lister lister, std::string prefix, size_t listers, bool at_once)
+    : lister_(std::move(lister)), prefix_(std::move(prefix)), listers_(listers), at_once_(at_once) {
   const MutexLock lock(mutex_);
   Start({});
 }
 
 Listing::Listing(s3::BucketClient& bucket, std::string prefix, size_t listers)
-    : Listing(std::bind_front(&s3::BucketClient::List, &bucket), std::move(prefix), listers) {}
+    : Listing(std::bind_front(&s3::BucketClient::List, &bucket), std::move(prefix), listers,
+              /*at_once=*/false) {}
 
 Listing::~Listing() {
   const MutexLock lock(mutex_);
@@ -111,9 +121,14 @@ absl::Status Listing::List(Range range) {
   Children children(prefix_.size());
   std::string reached = range.after;
   std::string token;
+  bool shares = at_once_ || !range.after.empty();
+  Duration behind{};
   // A share is often empty, and a whole page of the keys beyond it would be listed in vain.
   for (size_t limit = range.after.empty() ? 0 : 1;; limit = 0) {
+    const Instant start = Now();
     KFS_ASSIGN_OR_RETURN(s3::ObjectPage page, lister_(prefix_, range.after, token, limit));
+    behind += Now() - start - kQuickPage;
+    shares = shares || behind > kListingSlack;
     const std::string first = page.objects.empty() ? "" : page.objects.front().key;
     std::vector<Found> found;
     bool beyond = false;
@@ -124,7 +139,7 @@ absl::Status Listing::List(Range range) {
     }
     token = std::move(page.token);
     if (!beyond && !token.empty()) {
-      if (limit == 0) Share(first, reached, range);
+      if (shares && limit == 0) Share(first, reached, range);
       KFS_RETURN_IF_ERROR(Deliver(std::move(found)));
       continue;
     }

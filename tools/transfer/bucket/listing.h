@@ -40,7 +40,8 @@ class Listing {
   using Lister = std::function<absl::StatusOr<s3::ObjectPage>(
       const std::string& prefix, const std::string& after, const std::string& token, size_t limit)>;
 
-  Listing(Lister lister, std::string prefix, size_t listers);
+  // With `at_once`, the keys are shared out however quick the store is.
+  Listing(Lister lister, std::string prefix, size_t listers, bool at_once);
   Listing(s3::BucketClient& bucket, std::string prefix, size_t listers);
   ~Listing();
 
@@ -66,6 +67,7 @@ class Listing {
   const Lister lister_;
   const std::string prefix_;
   const size_t listers_;
+  const bool at_once_;
   std::atomic<bool> stopping_ = false;
   Mutex mutex_;
   CondVar changed_{SystemScheduler()};

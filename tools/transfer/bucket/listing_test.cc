@@ -54,20 +54,20 @@ TEST(Listing, GivesEachKeyOnceAndKnowsItsChildren) {
       expected.emplace(key, next != unique.end() && next->starts_with(key + '/'));
     }
     const std::vector<std::string> keys(unique.begin(), unique.end());
-    Listing listing(ListerOf(keys, 1 + seed % 7), "top/", 1 + seed % 8);
+    Listing listing(ListerOf(keys, 1 + seed % 7), "top/", 1 + seed % 8, /*at_once=*/true);
     ASSERT_EQ(ListAll(listing).value(), expected) << "seed " << seed;
   }
 }
 
 TEST(Listing, AStoreOutOfOrderIsListedWholeOrRefused) {
   const std::vector<std::string> early = {"a2", "a1", "a3", "a4", "b1", "a5"};
-  Listing whole(ListerOf(early, 2), "", 8);
+  Listing whole(ListerOf(early, 2), "", 8, /*at_once=*/true);
   EXPECT_EQ(ListAll(whole).value().size(), early.size());
 
   const std::vector<std::string> late = {"a1", "a2", "a4", "a3", "b1"};
-  Listing split(ListerOf(late, 2), "", 8);
+  Listing split(ListerOf(late, 2), "", 8, /*at_once=*/true);
   EXPECT_EQ(ErrorNumber(ListAll(split).status()), EPROTO);
-  Listing single(ListerOf(late, 2), "", 1);
+  Listing single(ListerOf(late, 2), "", 1, /*at_once=*/true);
   EXPECT_EQ(ListAll(single).value().size(), late.size());
 }
 
