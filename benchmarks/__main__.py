@@ -81,6 +81,7 @@ STUDIES = {
     "feeding": feeding.feeding,
     "import": transfers.imports,
     "listing": scaling.listing,
+    "saved-index": scaling.saved_index,
     "acl-listing": acl_listing.with_acls,
     "growth": scaling.growth,
     "merging": scaling.merging,
@@ -102,7 +103,7 @@ STUDIES = {
 NOT_QUICK = {"rename-commit", "audio", "depth", "contention", "s3", "archive", "warm"}
 NOT_QUICK |= {"balance", "statistics", "acl-listing", "feeding"}
 NOT_QUICK |= {"in-flight", "second-epoch", "network", "dlio"}
-NOT_QUICK |= {"bucket-link", "bucket-copy", "bucket-epochs"}
+NOT_QUICK |= {"bucket-link", "bucket-copy", "bucket-epochs", "saved-index"}
 
 
 def parse_arguments() -> argparse.Namespace:

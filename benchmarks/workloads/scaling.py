@@ -2,12 +2,15 @@
 
 import contextlib
 import shutil
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import kestrelfs
 from benchmarks.driver import KIB, MIB, Entrant, seconds_of, tree
 from benchmarks.plan import Plan, Results, record
 from benchmarks.systems.local import KestrelFS, LocalDisk
+from kestrelfs.torch import FileDataset
 
 
 @contextlib.contextmanager
@@ -43,6 +46,20 @@ def listing(folder: Path, plan: Plan, results: Results) -> None:
                 record(results, "recursive listing, seconds", "KestrelFS", walk["seconds"])
                 record(results, "recursive listing, seconds", "find", seconds)
                 record(results, "memory of LibFS, MiB", "listing", walk["peak_memory"] / MIB)
+
+
+def saved_index(folder: Path, plan: Plan, results: Results) -> None:
+    """Seconds to make a dataset: by listing, and from a saved index, which is checked."""
+    for width in (10, 1000):
+        with new_volume(folder / "index") as (system, batched, _):
+            batched.fill(tree("/tree", plan.tree_files, 0, width))
+            fs = kestrelfs.connect(system.address)
+            FileDataset(fs, "/tree", index="/index")
+            for _, (column, index) in plan.turns([("listed", None), ("saved", "/index")]):
+                start = time.perf_counter()
+                FileDataset(fs, "/tree", index=index)
+                row = f"a dataset, {width} files to a directory, seconds"
+                record(results, row, column, time.perf_counter() - start)
 
 
 def growth(folder: Path, plan: Plan, results: Results) -> None:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from kestrelfs._source import Source
-from kestrelfs._tree import Tree
+from kestrelfs._tree import LISTING_OBSERVER, Tree, encoded
 
 _WILDCARD = re.compile(r"[*?[]")
 _FROM_WILDCARD_TO_SLASH = re.compile(r"[*?[][^/]*")
@@ -52,6 +52,7 @@ def _matches_all(names: Sequence[str], parts: Sequence[str]) -> bool:
 
 def _expand(fs: Source, directory: str, parts: list[str]) -> Iterator[tuple[str, str]]:
     part, *rest = parts
+    observe = LISTING_OBSERVER.get()
     if part == "**":
 
         @functools.lru_cache(maxsize=64)
@@ -64,8 +65,13 @@ def _expand(fs: Source, directory: str, parts: list[str]) -> Iterator[tuple[str,
     elif rest and not has_wildcard(part):
         if fs.isdir(directory + part):
             yield from _expand(fs, f"{directory}{part}/", rest)
+        elif observe:
+            observe(f"{directory}{part}/", None)
     else:
-        entries = (entry for entry in fs.scandir(directory) if _matches(entry.name, part))
+        listed = list(fs.scandir(directory))
+        if observe:
+            observe(directory, encoded(entry.name for entry in listed))
+        entries = (entry for entry in listed if _matches(entry.name, part))
         if not rest:
             yield from sorted((directory, entry.name) for entry in entries if not entry.is_dir())
             return

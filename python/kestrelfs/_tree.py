@@ -1,13 +1,23 @@
 """All the files of a tree, in order, with no Python object kept for each."""
 
+import contextvars
 import dataclasses
 import errno
 import heapq
 import posixpath
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from kestrelfs._listing import PATH_ERRORS, AnyClient, stat_one
+
+# It is told each directory that a tree or a glob has read, and its names, or None if it is missing.
+LISTING_OBSERVER: contextvars.ContextVar[Callable[[str, list[bytes] | None], None] | None] = (
+    contextvars.ContextVar("listing observer", default=None)
+)
+
+
+def encoded(names: Iterable[str]) -> list[bytes]:
+    return [name.encode(errors="surrogateescape") for name in names]
 
 
 @dataclasses.dataclass(slots=True)
@@ -26,6 +36,10 @@ class _Directory:
         if self.linked_files or not all(map(_is_utf8, self.pages)):
             return sorted([*names, *self.linked_files])
         return names
+
+    def all_names(self) -> list[bytes]:
+        files = b"".join(self.pages).split(b"/")[:-1]
+        return files + encoded(self.subdirectories + self.linked_files)
 
 
 def _is_utf8(page: bytes) -> bool:
@@ -64,6 +78,9 @@ class Tree:
                 else:
                     self._directories[path].subdirectories.append(name)
                     trees.append((path + name, entered | {target.st_ino}))
+        if observe := LISTING_OBSERVER.get():
+            for path, directory in self._directories.items():
+                observe(path, directory.all_names())
 
     def _add(self, client: AnyClient, root: str) -> list[tuple[str, str]]:
         links = []

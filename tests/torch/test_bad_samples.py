@@ -12,6 +12,8 @@ MISSING, UNDECODABLE = [0, 1, 2, 3, 17], [9, 29]
 BAD = sorted(MISSING + UNDECODABLE)
 GOOD = [number for number in range(30) if number not in BAD]
 
+pytestmark = pytest.mark.filterwarnings("ignore::kestrelfs.torch.StaleIndexWarning")
+
 
 @pytest.fixture
 def make(fs):

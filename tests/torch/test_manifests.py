@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from kestrelfs.torch import FileDataset
+from kestrelfs.torch import FileDataset, StaleIndexWarning
 from tests.support.harness import REPOSITORY
 
 ROWS = [("dog/b c.jpg", 1), ("cat/caf\u00e9.jpg", 0), ("cat/a.jpg", 10)]
@@ -263,4 +263,7 @@ def test_an_index_that_the_release_saved_opens(fs, load):
     """It is of CSV, read as /set/m.csv."""
     saved = REPOSITORY / "tests/formats/manifest.index"
     fs.write_bytes("/saved", saved.read_bytes())
-    assert samples(load("m.csv", "not read", index="/saved")) == ROWS
+    with pytest.warns(StaleIndexWarning, match="earlier release"):
+        dataset = load("m.csv", "not read", index="/saved")
+    assert samples(dataset) == ROWS
+    assert dataset.files_digest() == load("m.csv", CSV).files_digest()

@@ -196,7 +196,8 @@ def test_a_saved_index_is_reused_and_checked(server, fs, images, place, tmp_path
     ImageFolder(fs, "/train", index=place)
     before = server.counter("ops")
     again = ImageFolder(fs, "/train", index=place)
-    assert server.counter("ops") - before <= 1
+    # The index, and an exact stat of each directory: its record, and each MNode's delta.
+    assert server.counter("ops") - before <= 1 + 3 * 5
     assert (again.samples, again.classes) == (images.samples, images.classes)
     with pytest.raises(ValueError, match="choose another"):
         FileDataset(fs, "/train", index=place)

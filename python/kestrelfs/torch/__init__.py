@@ -19,6 +19,7 @@ from kestrelfs.torch._prefetch import PrefetchDataset
 from kestrelfs.torch._safetensors import load_safetensors, save_safetensors
 from kestrelfs.torch._sampler import ResumableSampler
 from kestrelfs.torch._samples import SampleDataset
+from kestrelfs.torch._saved_index import StaleIndexWarning
 
 _extend_concat_dataset()
 
@@ -32,6 +33,7 @@ __all__ = [
     "PrefetchDataset",
     "ResumableSampler",
     "SampleDataset",
+    "StaleIndexWarning",
     "load_safetensors",
     "save_safetensors",
 ]

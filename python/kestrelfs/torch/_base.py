@@ -61,6 +61,10 @@ class BatchedDataset(Dataset[Any]):
         """Makes the item from the bytes of what `paths_for` has named, in the same order."""
         raise NotImplementedError(f"{type(self).__name__} needs decode(self, index, contents)")
 
+    def files_digest(self) -> str | None:
+        """A text that changes with the samples' paths or their order, for a sampler's state."""
+        return None
+
     def error_count(self) -> int:
         """How often `on_error` has dealt with a sample, in this process and in its workers."""
         return 0 if self._error_record is None else self._error_record.count()

@@ -10,9 +10,10 @@ from kestrelfs._glob import glob_files, has_wildcard
 from kestrelfs._source import Source
 from kestrelfs._tree import Tree
 from kestrelfs.torch._base import BatchedDataset, OnError, Transform, apply
-from kestrelfs.torch._index import Index, IndexBuilder, saved_or_built
+from kestrelfs.torch._index import Index, IndexBuilder
 from kestrelfs.torch._manifest import ManifestOptions, index_manifest
-from kestrelfs.torch._rows import Rows
+from kestrelfs.torch._rows import Rows, digest_of_rows
+from kestrelfs.torch._saved_index import saved_or_built
 
 _Name = str | os.PathLike[str]
 
@@ -52,7 +53,9 @@ class FileDataset(BatchedDataset):
         listed = None if manifest is None else os.fsdecode(manifest)
         options = ManifestOptions(encoding, path_column, label_column, label_type)
         source = {"root": self.root, "manifest": listed, "columns": [path_column, label_column]}
-        built = saved_or_built(fs, index, source, lambda: self._build(listed, options, source))
+        built = saved_or_built(
+            fs, index, source, lambda: self._build(listed, options, source), self.root, listed
+        )
         self.paths: MutableSequence[str] = Rows(built, Index.path)
         self.targets: MutableSequence[Any] | None = (
             Rows(built, Index.label) if built.has_labels else None
@@ -81,6 +84,9 @@ class FileDataset(BatchedDataset):
 
     def __len__(self) -> int:
         return len(self.paths)
+
+    def files_digest(self) -> str | None:
+        return digest_of_rows(getattr(self, "paths", ()))
 
     def paths_for(self, index: int) -> list[str]:
         return [self.paths[index]]

@@ -12,8 +12,9 @@ from PIL import Image, UnidentifiedImageError
 from kestrelfs._source import Source
 from kestrelfs._tree import Tree
 from kestrelfs.torch._base import BatchedDataset, OnError, Transform, apply
-from kestrelfs.torch._index import Index, IndexBuilder, saved_or_built
-from kestrelfs.torch._rows import Rows, sample_at
+from kestrelfs.torch._index import Index, IndexBuilder
+from kestrelfs.torch._rows import Rows, digest_of_rows, sample_at
+from kestrelfs.torch._saved_index import saved_or_built
 
 IMG_EXTENSIONS = (".jpg", ".jpeg", ".png", ".ppm", ".bmp", ".pgm", ".tif", ".tiff", ".webp")
 
@@ -107,7 +108,7 @@ class DatasetFolder(BatchedDataset):
                     builder.add(directory + slash, name, target)
             return builder.finish({"source": source, "classes": [classes, class_to_idx]})
 
-        built = saved_or_built(fs, index, source, build)
+        built = saved_or_built(fs, index, source, build, self.root)
         self.classes: list[str] = built.about["classes"][0]
         self.class_to_idx: dict[str, int] = built.about["classes"][1]
         self.samples: MutableSequence[tuple[str, int]] = Rows(built, sample_at)
@@ -182,6 +183,9 @@ class DatasetFolder(BatchedDataset):
         if self._error_record is not None:
             self._error_record.in_a_row = 0
         return item
+
+    def files_digest(self) -> str | None:
+        return digest_of_rows(getattr(self, "samples", ()))
 
     def paths_for(self, index: int) -> list[str]:
         return [self.samples[index][0]]

@@ -3,18 +3,17 @@
 The block is also the saved file; docs/formats.md describes it.
 """
 
-import contextlib
-import errno
+import functools
+import hashlib
 import json
 import os
+import posixpath
 import struct
-import tempfile
 import zlib
 from array import array
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import IO, TYPE_CHECKING, Any, cast
 
-from kestrelfs._archive import Archive
 from kestrelfs._source import Source
 from kestrelfs.torch._shared import SharedMemory
 
@@ -24,7 +23,9 @@ _MAGIC = b"KFSINDEX"
 _FORMAT = 1
 _HEADER = struct.Struct("<8sIIQ")  # The magic, the format, a CRC of the rest, the JSON's length.
 _ALIGNMENT = 8
-_LOCAL = "local:"
+LOCAL = "local:"
+
+Columns = Mapping[str, memoryview]
 
 
 def _narrow(numbers: "array[int]") -> "array[int]":
@@ -36,7 +37,7 @@ def _aligned(offset: int) -> int:
     return -(-offset // _ALIGNMENT) * _ALIGNMENT
 
 
-class _Texts:
+class Texts:
     """Strings, end to end."""
 
     def __init__(self, texts: Iterable[str] = ()) -> None:
@@ -53,6 +54,40 @@ class _Texts:
         return {name: memoryview(self._bytes), f"{name}_ends": memoryview(_narrow(self._ends))}
 
 
+def text_at(columns: Columns, name: str, number: int) -> str:
+    ends = columns[f"{name}_ends"]
+    return str(columns[name][ends[number] : ends[number + 1]], "utf-8", "surrogateescape")
+
+
+def _paths_digest(columns: Columns) -> str:
+    """Of the paths in their order, however their directories are spelled."""
+    digest = hashlib.sha256()
+    for number in range(len(columns["directories_ends"]) - 1):
+        directory = posixpath.normpath("/" + text_at(columns, "directories", number).lstrip("/"))
+        digest.update(directory.encode(errors="surrogateescape") + b"\0")
+    for name in ("directory_of", "names_ends", "names"):
+        digest.update(columns[name])
+    return digest.hexdigest()
+
+
+def _laid_out(about: dict[str, Any], columns: Columns) -> list[bytes | memoryview]:
+    """The pieces of a block, in their order."""
+    places = {}
+    body: list[bytes | memoryview] = []
+    size = 0
+    for name, column in columns.items():
+        places[name] = (column.format, size, column.nbytes)
+        body += [column.cast("B"), bytes(_aligned(column.nbytes) - column.nbytes)]
+        size += _aligned(column.nbytes)
+    text = json.dumps({"about": about, "columns": places}).encode()
+    end = _HEADER.size + len(text)
+    rest = [text, bytes(_aligned(end) - end), *body]
+    crc = 0
+    for piece in rest:
+        crc = zlib.crc32(piece, crc)
+    return [_HEADER.pack(_MAGIC, _FORMAT, crc, len(text)), *rest]
+
+
 class Index:
     """Never changes, so a dataset's `Rows`, threads and workers all read one without a lock."""
 
@@ -62,25 +97,23 @@ class Index:
         header = json.loads(bytes(memory.view[_HEADER.size : end]))
         body = memory.view[_aligned(end) :]
         self.about: dict[str, Any] = header["about"]
-        self._columns: dict[str, memoryview] = {
+        self.columns: dict[str, memoryview] = {
             name: body[offset : offset + size].cast(code)
             for name, (code, offset, size) in header["columns"].items()
         }
-        self.has_labels = len(self._columns["label_of"]) > 0
+        self.has_labels = len(self.columns["label_of"]) > 0
         names = ("directory_of", "directories", "directories_ends", "names", "names_ends")
-        self._path_columns = [self._columns[name] for name in names]
+        self._path_columns = [self.columns[name] for name in names]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Index, (self._memory,)
 
     def __len__(self) -> int:
-        return len(self._columns["directory_of"])
+        return len(self.columns["directory_of"])
 
-    def _text(self, column: str, number: int) -> str:
-        ends = self._columns[f"{column}_ends"]
-        return str(
-            self._columns[column][ends[number] : ends[number + 1]], "utf-8", "surrogateescape"
-        )
+    @functools.cached_property
+    def paths_digest(self) -> str:
+        return self.about.get("paths") or _paths_digest(self.columns)
 
     def path(self, number: int) -> str:
         # A loader calls this for each sample, so it makes no call of its own.
@@ -91,10 +124,11 @@ class Index:
         return (directory + name).decode("utf-8", "surrogateescape")
 
     def label(self, number: int) -> Any:
-        return json.loads(self._text("labels", self._columns["label_of"][number]))
+        return json.loads(text_at(self.columns, "labels", self.columns["label_of"][number]))
 
-    def save(self, file: IO[bytes]) -> None:
-        file.write(self._memory.view)
+    def save(self, file: IO[bytes], more: Columns) -> None:
+        for piece in _laid_out(self.about, {**self.columns, **more}):
+            file.write(piece)
 
     @classmethod
     def load(cls, file: IO[bytes], name: str) -> "Self":
@@ -116,7 +150,7 @@ class IndexBuilder:
     """Belongs to the thread that makes a dataset. The finished index shares nothing with it."""
 
     def __init__(self) -> None:
-        self._names = _Texts()
+        self._names = Texts()
         self._directories: dict[str, int] = {}
         self._directory_of = array("I")
         self._labels: dict[Any, int] = {}
@@ -138,73 +172,27 @@ class IndexBuilder:
         """`convert` turns the distinct labels into the values to store, which must suit JSON."""
         columns = {
             **self._names.columns("names"),
-            **_Texts(self._directories).columns("directories"),
-            **_Texts(map(json.dumps, convert(list(self._labels)))).columns("labels"),
+            **Texts(self._directories).columns("directories"),
+            **Texts(map(json.dumps, convert(list(self._labels)))).columns("labels"),
             "directory_of": memoryview(_narrow(self._directory_of)),
             "label_of": memoryview(_narrow(self._label_of)),
         }
-        places = {}
-        size = 0
-        for name, column in columns.items():
-            places[name] = (column.format, size, column.nbytes)
-            size = _aligned(size + column.nbytes)
-        header = json.dumps({"about": about, "columns": places}).encode()
-        start = _aligned(_HEADER.size + len(header))
-        memory = SharedMemory(start + size)
-        memory.view[_HEADER.size : _HEADER.size + len(header)] = header
-        for name, (_, offset, length) in places.items():
-            memory.view[start + offset : start + offset + length] = columns[name].cast("B")
-        crc = zlib.crc32(memory.view[_HEADER.size :])
-        _HEADER.pack_into(memory.view, 0, _MAGIC, _FORMAT, crc, len(header))
+        pieces = _laid_out(about | {"paths": _paths_digest(columns)}, columns)
+        memory = SharedMemory(sum(map(len, pieces)))
+        at = 0
+        for piece in pieces:
+            memory.view[at : at + len(piece)] = piece
+            at += len(piece)
         return Index(memory)
 
 
 def open_anywhere(fs: Source, name: str) -> IO[bytes]:
     """Opens a file in the cluster, or "local:PATH" on this machine."""
-    if name.startswith(_LOCAL):
-        return open(name.removeprefix(_LOCAL), "rb")
+    if name.startswith(LOCAL):
+        return open(name.removeprefix(LOCAL), "rb")
     try:
         return fs.open(name, "rb")
     except FileNotFoundError as error:
         if os.path.isfile(name):
-            error.strerror = f"{error.strerror} (on this machine, it is {_LOCAL + name!r})"
+            error.strerror = f"{error.strerror} (on this machine, it is {LOCAL + name!r})"
         raise
-
-
-def _save_locally(index: Index, path: str) -> None:
-    with tempfile.TemporaryDirectory(dir=os.path.dirname(path) or ".") as folder:
-        with open(os.path.join(folder, "index"), "wb") as file:
-            index.save(file)
-        os.replace(file.name, path)
-
-
-def saved_or_built(
-    fs: Source,
-    place: str | os.PathLike[str] | None,
-    source: dict[str, Any],
-    build: Callable[[], Index],
-) -> Index:
-    """The index that is saved at `place`, or else a new one, which is then saved there.
-
-    `build` must put `source` in its index's `about`, under that name.
-    """
-    if place is None:
-        return build()
-    name = os.fspath(place)
-    with contextlib.suppress(FileNotFoundError), open_anywhere(fs, name) as file:
-        index = Index.load(file, name)
-        if index.about["source"] != source:
-            raise ValueError(
-                f"the index {name!r} is of {index.about['source']}, not of {source}; "
-                "remove it, or choose another"
-            )
-        return index
-    if name.startswith(_LOCAL):
-        _save_locally(index := build(), name.removeprefix(_LOCAL))
-        return index
-    if isinstance(fs, Archive):
-        raise OSError(errno.EROFS, f"an archive cannot take an index; use '{_LOCAL}PATH'", name)
-    index = build()
-    with fs.open_atomic(name) as file:
-        index.save(file)
-    return index

@@ -16,6 +16,7 @@ from typing import Any
 from torch.utils.data import ConcatDataset, Dataset
 
 from kestrelfs import _native
+from kestrelfs.torch._identity import files_digest
 from kestrelfs.torch._sampler import ResumableSampler
 
 _SEED_STEP = 0x9E3779B97F4A7C15  # Keeps the parts' seeds apart from those that people choose.
@@ -59,6 +60,7 @@ class MixedSampler(ResumableSampler):
         rank: int | None = None,
         seed: int = 0,
         drop_last: bool = False,
+        strict: bool = True,
     ) -> None:
         if isinstance(dataset, ConcatDataset):
             joined = dataset
@@ -81,8 +83,9 @@ class MixedSampler(ResumableSampler):
                 raise ValueError(f"dataset {number} is empty, but has the weight {weight}")
             if weight and not self._shares[number]:
                 raise ValueError(f"dataset {number} gets none of {size} samples; raise epoch_size")
-        super().__init__(range(size), num_replicas, rank, True, seed, drop_last)
+        super().__init__(range(size), num_replicas, rank, True, seed, drop_last, strict=strict)
         self.dataset = joined
+        self._files = files_digest(joined)
 
     def _state(self, epoch: int, position: int) -> dict[str, Any]:
         mix = {"sizes": list(self._sizes), "shares": list(self._shares)}

@@ -223,7 +223,8 @@ class PrefetchDataset(IterableDataset[Any]):
         self.sampler._enter(state["epoch"])
         if workers == 1:
             self._epoch, self._start = self.sampler._read_state(state)
-        elif (state["replicas"], state["batch_size"]) == (
+        elif (state["size"], state["replicas"], state["batch_size"]) == (
+            self.sampler._size,
             self.sampler.num_replicas,
             self._chunk_size,
         ):
@@ -234,6 +235,6 @@ class PrefetchDataset(IterableDataset[Any]):
             )
         else:
             raise ValueError(
-                "the ranks or the batch size have changed; "
+                "the files, the ranks or the batch size have changed; "
                 "pass the loader's state to the sampler's load_state_dict instead"
             )

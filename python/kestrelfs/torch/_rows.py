@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterator, MutableSequence, Sequence
 from typing import Any, TypeVar
 
+from kestrelfs.torch._identity import digest_of_paths
 from kestrelfs.torch._index import Index
 
 _T = TypeVar("_T")
@@ -29,6 +30,10 @@ class Rows(MutableSequence[_T]):
     @functools.cached_property
     def _count(self) -> int:
         return len(self._index)
+
+    @property
+    def unchanged_index(self) -> Index | None:
+        return self._index if self._list is None else None
 
     def _changeable(self) -> list[_T]:
         if self._list is None:
@@ -91,3 +96,10 @@ class Rows(MutableSequence[_T]):
             if len(self) <= 100
             else f"{self[:3]}"[:-1] + f", ... {len(self)} in all]"
         )
+
+
+def digest_of_rows(rows: Sequence[Any]) -> str:
+    """Each row is a path, or starts with one."""
+    if isinstance(rows, Rows) and rows.unchanged_index is not None:
+        return rows.unchanged_index.paths_digest
+    return digest_of_paths(row[0] if isinstance(row, tuple | list) else row for row in rows)

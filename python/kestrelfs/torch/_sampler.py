@@ -15,6 +15,7 @@ from torch.utils.data import DistributedSampler
 from kestrelfs import _native
 from kestrelfs.torch import _trainers
 from kestrelfs.torch._cursor import Cursor
+from kestrelfs.torch._identity import files_digest
 from kestrelfs.torch._tracking import PositionTracker, UntrackableError
 
 _T = TypeVar("_T")
@@ -35,11 +36,25 @@ def _own_states(state: object) -> Iterator[Mapping[str, Any]]:
             yield from _own_states(part)
 
 
+def _other_files(saved: Mapping[str, Any], own: Mapping[str, Any]) -> str | None:
+    """How two states' datasets differ. Earlier releases' states do not name their files."""
+    if saved.get("mix") != own.get("mix"):
+        return f"with mix {saved.get('mix')}, not {own['mix']}"
+    if saved["size"] != own["size"]:
+        return f"with size {saved['size']}, not {own['size']}, and so for other files"
+    if "files" in saved and "files" in own and saved["files"] != own["files"]:
+        return "for other files: they are as many, but their paths or their order differ"
+    return None
+
+
 class ResumableSampler(DistributedSampler[int]):
     """A `DistributedSampler` that resumes, and needs no memory for its order.
 
     Every rank gets the same number of samples: the order wraps around to fill the last turn, or
     with `drop_last` that turn is left out. Call `set_epoch` before each epoch.
+
+    A state that was saved for other files is refused. With `strict=False` it is taken, and the same
+    share of its epoch counts as done.
 
     Trainers such as Lightning go by the base class to tell that a sampler shards by itself. None of
     its code is used.
@@ -49,6 +64,9 @@ class ResumableSampler(DistributedSampler[int]):
     """
 
     _format: ClassVar[int] = 1  # Of its state.
+    # Earlier releases' pickles lack these.
+    strict = True
+    _files: str | None = None
 
     def __init__(
         self,
@@ -58,6 +76,8 @@ class ResumableSampler(DistributedSampler[int]):
         shuffle: bool = True,
         seed: int = 0,
         drop_last: bool = False,
+        *,
+        strict: bool = True,
     ) -> None:
         self._given_place = num_replicas, rank
         group = _trainers.place_in_group()
@@ -72,7 +92,9 @@ class ResumableSampler(DistributedSampler[int]):
         self.shuffle = shuffle
         self.seed = operator.index(seed)
         self.drop_last = drop_last
+        self.strict = strict
         self._size = len(dataset)
+        self._files = files_digest(dataset)
         self._cursor = Cursor()
         self._position = 0  # Of the last sample given out, which a worker may have fetched ahead.
         self._tracked: int | None = None  # Of the last batch that `track` has given.
@@ -219,9 +241,9 @@ class ResumableSampler(DistributedSampler[int]):
         """It is the same on every rank, so one rank's is enough."""
         return self._state(self.epoch, self._position if self._tracked is None else self._tracked)
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+    def load_state_dict(self, state: Mapping[str, Any], strict: bool = True) -> None:
         """Takes its own state or a StatefulDataLoader's, from any number of ranks and workers."""
-        epoch, position = self._read_state(state)
+        epoch, position = self._read_state(state, strict)
         # A StatefulDataLoader loads its state late, when the program may have chosen a later epoch.
         if not (self._about_to_start and self.epoch > epoch):
             self._move_to(epoch, position)
@@ -231,9 +253,10 @@ class ResumableSampler(DistributedSampler[int]):
 
     def _state(self, epoch: int, position: int) -> dict[str, Any]:
         order = {"size": self._size, "seed": self.seed, "shuffle": self.shuffle}
-        return {_MARK: self._format, **order, "epoch": epoch, "position": position}
+        files = {} if self._files is None else {"files": self._files}
+        return {_MARK: self._format, **order, **files, "epoch": epoch, "position": position}
 
-    def _read_state(self, state: Mapping[str, Any]) -> tuple[int, int]:
+    def _read_state(self, state: Mapping[str, Any], strict: bool = True) -> tuple[int, int]:
         states = list(_own_states(state))
         if not states:
             raise ValueError("this is not the state of a ResumableSampler")
@@ -243,12 +266,19 @@ class ResumableSampler(DistributedSampler[int]):
             raise ValueError("the state is that of a MixedSampler")
         if first[_MARK] > self._format:
             raise ValueError(f"the sampler's state has format {first[_MARK]}; upgrade KestrelFS")
-        for key in ("mix", "size", "seed", "shuffle"):
-            if (saved := first.get(key)) != own.get(key):
+        for key in ("seed", "shuffle"):
+            if (saved := first.get(key)) != own[key]:
                 raise ValueError(f"the state was saved with {key} {saved}, not {own[key]}")
+        if strict and self.strict and (difference := _other_files(first, own)):
+            raise ValueError(
+                f"the state was saved {difference}. Use the files that it was saved for, or pass "
+                "strict=False to the sampler or to load_state_dict: the rest of that epoch may "
+                "then repeat or miss samples"
+            )
         # Each worker of a PrefetchDataset counts the samples that it has given since `position`.
         given = sum(part.get("given", 0) * part.get("replicas", 0) for part in states)
-        return first["epoch"], min(first["position"] + given, self._size)
+        position = min(first["position"] + given, first["size"])
+        return first["epoch"], position * self._size // max(first["size"], 1)
 
     def _move_to(self, epoch: int, position: int) -> None:
         self._cursor.move_to(epoch, position)

@@ -9,7 +9,8 @@ from typing import Any
 from kestrelfs._source import Source
 from kestrelfs._tree import Tree
 from kestrelfs.torch._base import BatchedDataset, OnError, Transform, apply
-from kestrelfs.torch._index import Index, IndexBuilder, saved_or_built
+from kestrelfs.torch._index import Index, IndexBuilder
+from kestrelfs.torch._saved_index import saved_or_built
 
 _Name = str | os.PathLike[str]
 
@@ -35,7 +36,7 @@ class SampleDataset(BatchedDataset):
         self.root = os.fsdecode(root)
         self.transform = transform
         source = {"samples of": self.root}
-        self._index = saved_or_built(fs, index, source, lambda: self._build(source))
+        self._index = saved_or_built(fs, index, source, lambda: self._build(source), self.root)
 
     def _build(self, source: object) -> Index:
         """A row's path is a key, and its label the suffixes, with slashes between them."""
@@ -57,6 +58,9 @@ class SampleDataset(BatchedDataset):
             raise IndexError(f"index {index} is out of range for {len(self._index)} samples")
         index = operator.index(index) % len(self._index)
         return self._index.path(index), self._index.label(index).split("/")
+
+    def files_digest(self) -> str | None:
+        return self._index.paths_digest
 
     def paths_for(self, index: int) -> list[str]:
         key, suffixes = self._key_and_suffixes(index)

@@ -1,0 +1,137 @@
+"""What a saved index was made from, and whether that is still the same.
+
+An origin is a directory or a manifest. Its digest is of the names or the bytes that went into the
+index. Its stamp is of its inode and its times while it had that digest, so only an origin whose
+stamp has changed is read again.
+"""
+
+import contextlib
+import os
+import posixpath
+import time
+import zlib
+from array import array
+from collections.abc import Iterator, Sequence
+
+from kestrelfs._filesystem import FileSystem
+from kestrelfs._listing import PATH_ERRORS
+from kestrelfs._tree import LISTING_OBSERVER, encoded
+from kestrelfs.torch._index import LOCAL, Columns, Texts, open_anywhere, text_at
+
+MAX_ORIGINS = 1_000_000
+MAX_READ_AGAIN = 64
+_BATCH = 4096
+_CLOCK_SKEW_NS = 5 * 10**9
+_MISSING = 2**64 - 1  # A stamp and a digest.
+_UNSURE = 0  # A stamp that no origin has.
+
+
+def _stamp(found: os.stat_result | OSError) -> int:
+    if not isinstance(found, OSError):
+        return (found.st_ino * 0x9E3779B97F4A7C15 + found.st_ctime_ns) % (_MISSING - 1) + 1
+    if found.errno not in PATH_ERRORS:
+        raise found
+    return _MISSING
+
+
+def _absolute(path: str) -> str:
+    return posixpath.normpath("/" + path.lstrip("/"))
+
+
+class Origins:
+    """Belongs to the thread that makes a dataset. A directory's path ends in a slash."""
+
+    def __init__(self, fs: FileSystem, index_name: str) -> None:
+        self._fs = fs
+        # Saving the index there does not make it stale.
+        self._home, own_name = posixpath.split(_absolute(index_name))
+        (self._own_name,) = encoded(["" if index_name.startswith(LOCAL) else own_name])
+        self._digests: dict[str, int] = {}
+        self._start_ns = time.time_ns()
+
+    def __len__(self) -> int:
+        return len(self._digests)
+
+    @contextlib.contextmanager
+    def observing(self) -> Iterator[None]:
+        token = LISTING_OBSERVER.set(self._add_directory)
+        try:
+            yield
+        finally:
+            LISTING_OBSERVER.reset(token)
+
+    def add_manifest(self, name: str) -> None:
+        """Before it is parsed, so that a change meanwhile counts as one."""
+        self._digests[name] = self._digest_now(name)
+
+    def _add_directory(self, path: str, names: list[bytes] | None) -> None:
+        if len(self._digests) <= MAX_ORIGINS:
+            self._digests.setdefault(path, _MISSING if names is None else self._digest(path, names))
+
+    def _digest(self, path: str, names: list[bytes]) -> int:
+        if self._own_name in names and _absolute(path) == self._home:
+            names.remove(self._own_name)
+        return zlib.crc32(b"/".join(sorted(names)))
+
+    def _digest_now(self, path: str) -> int:
+        try:
+            if path.endswith("/"):
+                return self._digest(path, encoded(self._fs.listdir(path)))
+            digest = 0
+            with open_anywhere(self._fs, path) as file:
+                while piece := file.read(4 << 20):
+                    digest = zlib.crc32(piece, digest)
+            return digest
+        except OSError as error:
+            return _stamp(error)
+
+    def _stats(self, paths: Sequence[str]) -> Sequence[os.stat_result | OSError]:
+        found = list(self._fs._client.stat_many([*paths], True, True))
+        for at, path in enumerate(paths):
+            if path.startswith(LOCAL):
+                try:
+                    found[at] = os.stat(path.removeprefix(LOCAL))
+                except OSError as error:
+                    found[at] = error
+        return found
+
+    def columns(self) -> Columns:
+        """For the index that has just been built. There are none if it had too many origins."""
+        if len(self._digests) > MAX_ORIGINS:
+            return {}
+        paths, stamps = list(self._digests), array("Q")
+        for first in range(0, len(paths), _BATCH):
+            batch = paths[first : first + _BATCH]
+            for path, found in zip(batch, self._stats(batch), strict=True):
+                # The stamp is younger than the digest, so a recent change may lie between them.
+                is_old = not isinstance(found, OSError) and (
+                    found.st_ctime_ns < self._start_ns - _CLOCK_SKEW_NS
+                )
+                holds = is_old or self._digest_now(path) == self._digests[path]
+                stamps.append(_stamp(found) if holds else _UNSURE)
+        return {
+            **Texts(paths).columns("origins"),
+            "origin_stamps": memoryview(stamps),
+            "origin_digests": memoryview(array("Q", self._digests.values())),
+        }
+
+    def doubt(self, columns: Columns) -> str | None:
+        """Why the saved index with these columns may be stale, or None if it is not."""
+        if "origins" not in columns:
+            return (
+                "it cannot be checked, being of an earlier release, of an archive, or of over "
+                f"{MAX_ORIGINS:,} directories"
+            )
+        stamps, digests = columns["origin_stamps"], columns["origin_digests"]
+        read_again = 0
+        for first in range(0, len(stamps), _BATCH):
+            numbers = range(first, min(first + _BATCH, len(stamps)))
+            paths = [text_at(columns, "origins", number) for number in numbers]
+            for number, path, found in zip(numbers, paths, self._stats(paths), strict=True):
+                if _stamp(found) == stamps[number]:
+                    continue
+                if (read_again := read_again + 1) > MAX_READ_AGAIN:
+                    return f"over {MAX_READ_AGAIN} directories have been touched, such as {path!r}"
+                if self._digest_now(path) != digests[number]:
+                    return f"{path!r} has changed"
+        return None
