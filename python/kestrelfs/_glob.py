@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from kestrelfs._source import Source
-from kestrelfs._tree import LISTING_OBSERVER, Tree, encoded
+from kestrelfs._tree import LISTING_OBSERVER, Tree, marked
 
 _WILDCARD = re.compile(r"[*?[]")
 _FROM_WILDCARD_TO_SLASH = re.compile(r"[*?[][^/]*")
@@ -70,7 +70,7 @@ def _expand(fs: Source, directory: str, parts: list[str]) -> Iterator[tuple[str,
     else:
         listed = list(fs.scandir(directory))
         if observe:
-            observe(directory, encoded(entry.name for entry in listed))
+            observe(directory, marked(listed))
         entries = (entry for entry in listed if _matches(entry.name, part))
         if not rest:
             yield from sorted((directory, entry.name) for entry in entries if not entry.is_dir())

@@ -8,16 +8,22 @@ import posixpath
 import stat
 from collections.abc import Callable, Iterable, Iterator
 
-from kestrelfs._listing import PATH_ERRORS, AnyClient, stat_one
+from kestrelfs._listing import PATH_ERRORS, AnyClient, DirEntry, stat_one
 
-# It is told each directory that a tree or a glob has read, and its names, or None if it is missing.
+# It is told each directory that a tree or a glob has read, and its `marked` names, or None if it is
+# missing.
 LISTING_OBSERVER: contextvars.ContextVar[Callable[[str, list[bytes] | None], None] | None] = (
     contextvars.ContextVar("listing observer", default=None)
 )
 
 
-def encoded(names: Iterable[str]) -> list[bytes]:
-    return [name.encode(errors="surrogateescape") for name in names]
+def _marked(name: str, is_directory: bool) -> bytes:
+    return name.encode(errors="surrogateescape") + b"\0" * is_directory
+
+
+def marked(entries: Iterable[DirEntry[str]]) -> list[bytes]:
+    """Their names, with a NUL after those of directories."""
+    return [_marked(entry.name, entry.is_dir(follow_symlinks=False)) for entry in entries]
 
 
 @dataclasses.dataclass(slots=True)
@@ -36,10 +42,6 @@ class _Directory:
         if self.linked_files or not all(map(_is_utf8, self.pages)):
             return sorted([*names, *self.linked_files])
         return names
-
-    def all_names(self) -> list[bytes]:
-        files = b"".join(self.pages).split(b"/")[:-1]
-        return files + encoded(self.subdirectories + self.linked_files)
 
 
 def _is_utf8(page: bytes) -> bool:
@@ -61,6 +63,7 @@ class Tree:
         self._directories: dict[str, _Directory] = {}
         # Each tree comes with the directories that symlinks have led to on the way to it.
         trees = [(top, {stat_one(client, top, follow_symlinks=True, exact=False).st_ino})]
+        observe, followed = LISTING_OBSERVER.get(), set()
         while trees:
             root, entered = trees.pop()
             links = self._add(client, root)
@@ -68,6 +71,8 @@ class Tree:
             for (path, name), target in zip(links, targets, strict=True):
                 if isinstance(target, OSError) and target.errno not in PATH_ERRORS:
                     raise target
+                if observe and isinstance(target, OSError):
+                    observe(f"{path}{name}/", None)
                 # As with `os.walk`, a broken link counts as a file. Reading it reports the cause.
                 if isinstance(target, OSError) or not stat.S_ISDIR(target.st_mode):
                     self._directories[path].linked_files.append(name)
@@ -77,10 +82,14 @@ class Tree:
                     )
                 else:
                     self._directories[path].subdirectories.append(name)
+                    followed.add(path + name)
                     trees.append((path + name, entered | {target.st_ino}))
-        if observe := LISTING_OBSERVER.get():
+        if observe:
             for path, directory in self._directories.items():
-                observe(path, directory.all_names())
+                names = b"".join(directory.pages).split(b"/")[:-1]
+                names += (_marked(name, False) for name in directory.linked_files)
+                names += (_marked(n, path + n not in followed) for n in directory.subdirectories)
+                observe(path, names)
 
     def _add(self, client: AnyClient, root: str) -> list[tuple[str, str]]:
         links = []

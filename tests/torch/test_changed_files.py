@@ -65,7 +65,10 @@ def test_an_index_warns_of_each_change_of_names_and_of_no_other(fs, kind, tmp_pa
         ("/d/b/linked/", lambda: fs.write_bytes("/outside/new.x", b"")),
         ("/d/a/", hidden_rename),
         ("/d/b/", lambda: fs.rename("/d/b/0.x", "/gone")),
+        ("/d/b/", lambda: (fs.unlink("/d/b/1.x"), fs.mkdir("/d/b/1.x"))),
+        ("/d/b/dangling/", lambda: fs.mkdir("/later")),
     ]
+    fs.symlink("/later", "/d/b/dangling")
     for number, (directory, change) in enumerate(changes):
         index = [f"/{number}", f"local:{tmp_path}/{number}", f"/d/{number}"][number % 3]
         KINDS[kind](fs, index)
@@ -81,7 +84,7 @@ def test_an_index_warns_of_each_change_of_names_and_of_no_other(fs, kind, tmp_pa
 
 def test_a_check_lists_nothing_that_is_untouched(fs, monkeypatch):
     monkeypatch.setattr(time, "time_ns", lambda: 2**62)  # No directory is recent.
-    monkeypatch.setattr(type(fs), "listdir", None)
+    monkeypatch.setattr(type(fs), "scandir", None)
     FileDataset(fs, "/d", index="/index")
     assert doubts(lambda: FileDataset(fs, "/d", index="/index")) == []
 
@@ -94,6 +97,19 @@ def test_a_change_during_the_listing_is_noticed(fs):
     DatasetFolder(fs, "/d", is_valid_file=meddle, index="/index")
     (doubt,) = doubts(lambda: DatasetFolder(fs, "/d", is_valid_file=meddle, index="/index"))
     assert "'/d/b/' has changed" in doubt
+
+
+def test_a_subclass_that_lists_in_its_own_way(fs):
+    class OneClass(DatasetFolder):
+        def make_dataset(self, directory, *_):
+            return [(path, 0) for path in self.fs.list_files(f"{directory}/a")]
+
+    OneClass(fs, "/d", index="/index")
+    fs.mkdir("/d/c")
+    assert "'/d/' has changed" in doubts(lambda: OneClass(fs, "/d", index="/index"))[0]
+    fs.symlink("/d", "/d/c/cycle")
+    assert len(OwnFinder(fs, "/d", index="/own")) == 12
+    assert "cannot be checked" in doubts(lambda: OwnFinder(fs, "/d", index="/own"))[0]
 
 
 def test_a_glob_notices_a_directory_that_it_had_missed(fs):
@@ -197,6 +213,11 @@ def test_what_counts_as_the_same_files(fs):
     assert files(Subset(a, [0, 1])) == files(Subset(a, torch.tensor([0, 1])))
     assert files(range(4)) is files(Subset(range(4), [0])) is files(Versioned(None)) is None
     shuffled = FileDataset(fs, "/d/b")
+    for no_paths in (None, [(object(), 0)] * 4):
+        shuffled.paths = no_paths
+        assert shuffled.files_digest() is None
+    shuffled.paths = list(b.paths)
+    assert files(shuffled) == files(b)
     random.Random(1).shuffle(shuffled.paths)
     subsets = [Subset(a, [0, 1]), Subset(a, [1, 0]), Subset(b, [0, 1]), Subset(a, range(1, 3))]
     different = [a, b, a + b, b + a, shuffled, Versioned("1"), Versioned("2"), *subsets]

@@ -86,7 +86,7 @@ class FileDataset(BatchedDataset):
         return len(self.paths)
 
     def files_digest(self) -> str | None:
-        return digest_of_rows(getattr(self, "paths", ()))
+        return digest_of_rows(getattr(self, "paths", None))
 
     def paths_for(self, index: int) -> list[str]:
         return [self.paths[index]]

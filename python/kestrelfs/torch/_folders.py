@@ -185,7 +185,7 @@ class DatasetFolder(BatchedDataset):
         return item
 
     def files_digest(self) -> str | None:
-        return digest_of_rows(getattr(self, "samples", ()))
+        return digest_of_rows(getattr(self, "samples", None))
 
     def paths_for(self, index: int) -> list[str]:
         return [self.samples[index][0]]

@@ -1,22 +1,14 @@
 """Which files a dataset has, as a digest that a sampler's state records."""
 
 import hashlib
-import itertools
+import json
 import operator
 from array import array
-from collections.abc import Iterable
 from typing import Any
 
 from torch.utils.data import ConcatDataset, Subset
 
 _CHUNK = 65536
-
-
-def digest_of_paths(paths: Iterable[object]) -> str:
-    digest, texts = hashlib.sha256(), map(str, paths)
-    while chunk := list(itertools.islice(texts, _CHUNK)):
-        digest.update("\0".join([*chunk, ""]).encode(errors="backslashreplace"))
-    return digest.hexdigest()
 
 
 def _digest_of_indices(indices: Any) -> str | None:
@@ -39,13 +31,15 @@ def files_digest(dataset: Any) -> str | None:
     waiting = [dataset]
     while waiting:
         part = waiting.pop()
-        if isinstance(part, ConcatDataset):
+        # By its type, since a wrapper may forward what it does not know.
+        if callable(own := getattr(type(part), "files_digest", None)):
+            parts.append(own(part))
+        elif isinstance(part, ConcatDataset):
             waiting += reversed(part.datasets)
         elif isinstance(part, Subset):
             whole = files_digest(part.dataset)
             parts.append(whole and f"{whole} {_digest_of_indices(part.indices)}")
         else:
-            # By its type, since a wrapper may forward what it does not know.
-            own = getattr(type(part), "files_digest", None)
-            parts.append(own(part) if callable(own) else None)
-    return digest_of_paths(parts)[:32] if any(parts) else None
+            parts.append(None)
+    text = json.dumps(parts, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:32] if any(parts) else None

@@ -166,15 +166,23 @@ class IndexBuilder:
         if label is not None:
             self._label_of.append(self._labels.setdefault(label, len(self._labels)))
 
+    def _path_columns(self) -> dict[str, memoryview]:
+        return {
+            **self._names.columns("names"),
+            **Texts(self._directories).columns("directories"),
+            "directory_of": memoryview(_narrow(self._directory_of)),
+        }
+
+    def paths_digest(self) -> str:
+        return _paths_digest(self._path_columns())
+
     def finish(
         self, about: dict[str, Any], convert: Callable[[list[Any]], Iterable[Any]] = list
     ) -> Index:
         """`convert` turns the distinct labels into the values to store, which must suit JSON."""
         columns = {
-            **self._names.columns("names"),
-            **Texts(self._directories).columns("directories"),
+            **self._path_columns(),
             **Texts(map(json.dumps, convert(list(self._labels)))).columns("labels"),
-            "directory_of": memoryview(_narrow(self._directory_of)),
             "label_of": memoryview(_narrow(self._label_of)),
         }
         pieces = _laid_out(about | {"paths": _paths_digest(columns)}, columns)

@@ -15,7 +15,7 @@ from collections.abc import Iterator, Sequence
 
 from kestrelfs._filesystem import FileSystem
 from kestrelfs._listing import PATH_ERRORS
-from kestrelfs._tree import LISTING_OBSERVER, encoded
+from kestrelfs._tree import LISTING_OBSERVER, marked
 from kestrelfs.torch._index import LOCAL, Columns, Texts, open_anywhere, text_at
 
 MAX_ORIGINS = 1_000_000
@@ -24,6 +24,7 @@ _BATCH = 4096
 _CLOCK_SKEW_NS = 5 * 10**9
 _MISSING = 2**64 - 1  # A stamp and a digest.
 _UNSURE = 0  # A stamp that no origin has.
+_ADVICE = "remove the index, and it is made again"
 
 
 def _stamp(found: os.stat_result | OSError) -> int:
@@ -45,12 +46,13 @@ class Origins:
         self._fs = fs
         # Saving the index there does not make it stale.
         self._home, own_name = posixpath.split(_absolute(index_name))
-        (self._own_name,) = encoded(["" if index_name.startswith(LOCAL) else own_name])
+        is_local = index_name.startswith(LOCAL)
+        self._own_name = b"" if is_local else own_name.encode(errors="surrogateescape")
         self._digests: dict[str, int] = {}
         self._start_ns = time.time_ns()
 
-    def __len__(self) -> int:
-        return len(self._digests)
+    def __contains__(self, path: str) -> bool:
+        return path in self._digests
 
     @contextlib.contextmanager
     def observing(self) -> Iterator[None]:
@@ -76,7 +78,7 @@ class Origins:
     def _digest_now(self, path: str) -> int:
         try:
             if path.endswith("/"):
-                return self._digest(path, encoded(self._fs.listdir(path)))
+                return self._digest(path, marked(self._fs.scandir(path)))
             digest = 0
             with open_anywhere(self._fs, path) as file:
                 while piece := file.read(4 << 20):
@@ -96,8 +98,8 @@ class Origins:
         return found
 
     def columns(self) -> Columns:
-        """For the index that has just been built. There are none if it had too many origins."""
-        if len(self._digests) > MAX_ORIGINS:
+        """For the index that has just been built. Empty, with no origins or too many."""
+        if not 0 < len(self._digests) <= MAX_ORIGINS:
             return {}
         paths, stamps = list(self._digests), array("Q")
         for first in range(0, len(paths), _BATCH):
@@ -119,8 +121,8 @@ class Origins:
         """Why the saved index with these columns may be stale, or None if it is not."""
         if "origins" not in columns:
             return (
-                "it cannot be checked, being of an earlier release, of an archive, or of over "
-                f"{MAX_ORIGINS:,} directories"
+                "it cannot be checked. If an earlier release saved it, remove it, and it is made "
+                f"again. One of an archive, or of over {MAX_ORIGINS:,} directories, stays so"
             )
         stamps, digests = columns["origin_stamps"], columns["origin_digests"]
         read_again = 0
@@ -131,7 +133,10 @@ class Origins:
                 if _stamp(found) == stamps[number]:
                     continue
                 if (read_again := read_again + 1) > MAX_READ_AGAIN:
-                    return f"over {MAX_READ_AGAIN} directories have been touched, such as {path!r}"
-                if self._digest_now(path) != digests[number]:
-                    return f"{path!r} has changed"
+                    return f"over {MAX_READ_AGAIN} directories have been touched; {_ADVICE}"
+                if (digest := self._digest_now(path)) == digests[number]:
+                    continue
+                if digest == _MISSING:
+                    return f"{path!r} is missing, or cannot be read"
+                return f"{path!r} has changed; {_ADVICE}"
         return None

@@ -2,11 +2,11 @@
 
 import functools
 import operator
+import os
 from collections.abc import Callable, Iterator, MutableSequence, Sequence
 from typing import Any, TypeVar
 
-from kestrelfs.torch._identity import digest_of_paths
-from kestrelfs.torch._index import Index
+from kestrelfs.torch._index import Index, IndexBuilder
 
 _T = TypeVar("_T")
 
@@ -98,8 +98,17 @@ class Rows(MutableSequence[_T]):
         )
 
 
-def digest_of_rows(rows: Sequence[Any]) -> str:
-    """Each row is a path, or starts with one."""
+def digest_of_rows(rows: object) -> str | None:
+    """None unless each row is a path, or starts with one: a subclass may keep anything there."""
     if isinstance(rows, Rows) and rows.unchanged_index is not None:
         return rows.unchanged_index.paths_digest
-    return digest_of_paths(row[0] if isinstance(row, tuple | list) else row for row in rows)
+    if not isinstance(rows, Rows | list | tuple):
+        return None
+    builder = IndexBuilder()
+    for row in rows:
+        path = row[0] if isinstance(row, tuple | list) and row else row
+        if not isinstance(path, str | os.PathLike):
+            return None
+        directory, slash, name = os.fsdecode(path).rpartition("/")
+        builder.add(directory + slash, name)
+    return builder.paths_digest()

@@ -238,7 +238,7 @@ class ResumableSampler(DistributedSampler[int]):
                 self._position = self._cursor.current_start if tracked is None else tracked
 
     def state_dict(self) -> dict[str, Any]:
-        """It is the same on every rank, so one rank's is enough."""
+        """It is the same on all ranks that share a dataset, so one rank's is enough."""
         return self._state(self.epoch, self._position if self._tracked is None else self._tracked)
 
     def load_state_dict(self, state: Mapping[str, Any], strict: bool = True) -> None:

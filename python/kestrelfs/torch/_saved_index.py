@@ -2,12 +2,14 @@
 
 import errno
 import os
+import posixpath
 import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 from kestrelfs._archive import Archive
+from kestrelfs._listing import PATH_ERRORS
 from kestrelfs._source import Source
 from kestrelfs._tree import Tree
 from kestrelfs.torch._index import LOCAL, Columns, Index, open_anywhere
@@ -32,7 +34,7 @@ def _load(fs: Source, name: str, source: dict[str, Any]) -> Index | None:
     # One rank of each machine checks for all. To check an archive is to list it.
     checks = os.environ.get("LOCAL_RANK", "0") in ("0", "-1")
     if checks and not isinstance(fs, Archive) and (doubt := Origins(fs, name).doubt(index.columns)):
-        message = f"the index {name!r} may be stale: {doubt}; remove it, and it is made again"
+        message = f"the index {name!r} may be stale: {doubt}"
         warnings.warn(message, StaleIndexWarning, stacklevel=4)
     return index
 
@@ -74,8 +76,13 @@ def saved_or_built(
     else:
         with origins.observing():
             index = build()
-            if not origins and fs.isdir(root):  # A subclass has found the files in its own way.
-                Tree(fs._client, root)
+            if posixpath.join(root, "") not in origins and fs.isdir(root):
+                try:
+                    Tree(fs._client, root)  # A subclass has found the files in its own way.
+                except OSError as error:
+                    if error.errno not in PATH_ERRORS:
+                        raise
+                    origins = Origins(fs, name)
     columns = origins.columns()
     if name.startswith(LOCAL):
         _save_locally(index, columns, name.removeprefix(LOCAL))
