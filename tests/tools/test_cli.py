@@ -19,7 +19,7 @@ from tests.support.harness import run, snapshot
         ["cat"],
         ["mv", "/only"],
         ["ls", "--nope"],
-        ["import", "a", "b", "c"],
+        ["import"],
         ["serve", "a", "b"],
         ["serve", "a", "--mnodes", "0"],
         ["ls", "--addr", "no-port"],
