@@ -203,7 +203,7 @@ def test_a_damaged_backup_is_refused_and_a_restore_can_be_run_again(server, fs, 
         (whole[:-1], "cut short"),
         (whole[:5000] + bytes([whole[5000] ^ 1]) + whole[5001:], "damaged"),
         (b"", "not a KestrelFS backup"),
-        (whole[:11] + b"\2" + whole[12:], "upgrade"),
+        (whole[:11] + b"\3" + whole[12:], "upgrade"),
     ]:
         file.write_bytes(bytes_)
         assert cause in empty.run("restore", file, status=1).stderr
