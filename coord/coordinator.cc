@@ -1,6 +1,7 @@
 #include "coord/coordinator.h"
 
 #include "common/base/strings.h"
+#include "common/rules/catalog.h"
 #include "common/rules/placement.h"
 #include "coord/service.h"
 
@@ -27,6 +28,7 @@ absl::Status EnterAddresses(const Coordinator::Options& options, v1::ClusterMap&
     return Error(EINVAL, Cat("the volume has ", map.groups_size(), " MNode groups"));
   }
   map.set_storage(options.storage);
+  map.set_format(rules::kNewestFormat);  // All its servers are this process.
   map.clear_groups();
   map.clear_stores();
   for (const std::string& address : options.mnodes) {
@@ -87,7 +89,7 @@ bool Coordinator::StandIn(kv::Database& database, const v1::Op& op, v1::Result& 
       !map.has_coordinator()) {
     return false;
   }
-  if (rpc::Wants(op.get_map(), map)) *result.mutable_map() = std::move(map);
+  if (rpc::Wants(op.get_map(), map)) rules::GiveMapToClient(map, result);
   return true;
 }
 

@@ -2,6 +2,7 @@
 
 #include "common/base/strings.h"
 #include "common/base/version.h"
+#include "common/rules/catalog.h"
 #include "common/rules/links.h"
 #include "coord/ops/admin.h"
 #include "coord/ops/migrate.h"
@@ -45,6 +46,9 @@ absl::Status CoordinatorService::Start(Duration balance_interval) {
   balancer_.emplace(maps_, mnodes_, scheduler_, migrator_, balance_interval);
   metrics_.emplace(resources_.metrics, [this](MetricsReport& report) { Report(report); });
   heartbeat_.emplace(scheduler_, kHeartbeatInterval, [this](const StopSignal&) { KeepUp(); });
+  timetable_.emplace(scheduler_, kHeartbeatInterval / 2, [this](const StopSignal&) {
+    if (recovered_.notified()) catalog_.RunSchedules();
+  });
   return absl::OkStatus();
 }
 
@@ -94,6 +98,9 @@ void CoordinatorService::Report(MetricsReport& report) {
   report.Gauge("coordinator_migrating", "1 while files are being moved", {},
                map.has_migration() ? 1 : 0);
   report.Gauge("coordinator_exceptions", "Names in the exception table", {}, map.exceptions_size());
+  report.Gauge("coordinator_snapshots", "Named snapshots", {}, map.catalog().snapshots_size());
+  report.Gauge("coordinator_failing_schedules", "Those whose last try has failed", {},
+               catalog_.CountFailing());
   report.Gauge("coordinator_stores_down", "Data nodes that do not answer", {},
                std::ranges::count_if(map.stores(), [](const auto& store) {
                  return store.state() != v1::ClusterMap::Store::UP;
@@ -116,7 +123,7 @@ void CoordinatorService::Handle(const std::shared_ptr<const rpc::Incoming>& inco
       result = replication::FailureOf(
           Error(kv::kNotServing, Cat("the cluster has not formed: ", trouble.message())));
     } else if (op.has_get_map()) {
-      if (rpc::Wants(op.get_map(), view->map())) *result.mutable_map() = view->map();
+      if (rpc::Wants(op.get_map(), view->map())) rules::GiveMapToClient(view->map(), result);
     } else if (op.has_stats()) {
       result.mutable_stats()->set_map_version(view->map().version());
       result.mutable_stats()->set_release(std::string(kVersion));
@@ -173,6 +180,7 @@ absl::Status CoordinatorService::Administer(const v1::Op& op, Instant deadline,
     return ops::ManageTokens(maps_, mnodes_, resources_.authority, scheduler_, op.token(), deadline,
                              result);
   if (op.has_quota()) return quotas_.Run(op.quota(), deadline, result);
+  if (op.has_catalog()) return catalog_.Run(op, deadline, result);
   if (op.has_snapshot()) return upkeep_.TakeSnapshot(op.snapshot(), deadline, result);
   if (op.has_sweep()) return upkeep_.RaiseSweepFloor(op.sweep().floor(), deadline);
   if (op.has_restore()) return upkeep_.Restore(op.restore(), deadline);
@@ -184,6 +192,7 @@ absl::Status CoordinatorService::Administer(const v1::Op& op, Instant deadline,
     return ops::ChangeException(migrator_, scheduler_, op.set_exception().exception(), deadline);
   if (op.has_migrate()) return ops::Migrate(migrator_, scheduler_, op.migrate(), deadline);
   if (op.has_resize()) return resizer_.Resize(op.resize().groups(), deadline);
+  if (op.has_upgrade()) return upkeep_.Upgrade(op.upgrade().format(), deadline);
   if (op.has_drain()) return ops::Drain(maps_, op.drain().store());
   if (!op.has_rebalance()) return Error(ENOSYS, "the coordinator does not offer this operation");
   if (!balancer_) return Error(EBUSY, "the coordinator is starting");

@@ -6,6 +6,7 @@
 
 #include "common/replication/member.h"
 #include "common/threads/notification.h"
+#include "coord/ops/catalog.h"
 #include "coord/ops/resize.h"
 #include "coord/ops/upkeep.h"
 #include "coord/placement/balancer.h"
@@ -75,6 +76,8 @@ class CoordinatorService final : public replication::Role, private rpc::Service 
 
   Migrator migrator_{maps_, mnodes_, barrier_, scheduler_, stop_, faults_};
   ops::Upkeep upkeep_{maps_, mnodes_, barrier_, directories_, scheduler_};
+  ops::SnapshotTaker taker_{maps_, mnodes_, barrier_, scheduler_, stop_, faults_};
+  ops::Catalog catalog_{maps_, mnodes_, taker_, scheduler_};
   ops::Resizer resizer_{maps_,     *journal_,   migrator_,
                         registry_, *connector_, resources_.authority.credentials(),
                         stop_};
@@ -83,6 +86,7 @@ class CoordinatorService final : public replication::Role, private rpc::Service 
   std::optional<StoreWatcher> stores_;
   WorkerPool workers_{scheduler_, kMaxCoordinatorWorkers, kMaxCoordinatorQueue};
   std::optional<Periodic> heartbeat_;
+  std::optional<Periodic> timetable_;
   std::optional<Metrics::Source> metrics_;
 };
 

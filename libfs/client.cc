@@ -226,6 +226,11 @@ ClientStats Client::Stats(bool with_forks) const {
 
 const std::string& Client::address() const { return context_->address(); }
 
+absl::StatusOr<uint64_t> Client::CloneRange(File& from, uint64_t from_offset, File& to,
+                                            uint64_t to_offset, uint64_t length) {
+  return libfs::CloneRangeOf(from, from_offset, to, to_offset, length);
+}
+
 absl::StatusOr<std::unique_ptr<File>> Client::Open(std::string_view path, int flags,
                                                    uint32_t mode) const {
   return libfs::OpenHandle(context_, path, flags, mode);

@@ -8,6 +8,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "kestrelfs/client.h"
+#include "libfs/namespace/batch.h"
 #include "libfs/namespace/path_error.h"
 #include "libfs/streaming_writer.h"
 #include "libfs/upload.h"
@@ -42,6 +43,26 @@ std::vector<absl::Status> Client::WriteMany(std::span<const WriteItem> items) co
   while (statuses.size() < items.size() && outage.ok()) {
     const std::span<const WriteItem> rest = items.subspan(statuses.size());
     outage = libfs::WriteWindow(*context_, rest.first(WindowLength(rest)), statuses);
+  }
+  while (statuses.size() < items.size())
+    statuses.push_back(libfs::Skipped(items[statuses.size()].path, outage));
+  return statuses;
+}
+
+std::vector<absl::Status> Client::CloneMany(std::span<const CloneItem> items) const {
+  const absl::StatusOr<libfs::Session*> session = context_->session();
+  absl::Status outage = session.ok() ? libfs::FlushOpenFiles(*context_) : session.status();
+  std::vector<absl::Status> statuses;
+  while (statuses.size() < items.size() && outage.ok()) {
+    std::vector<libfs::Upload> uploads;
+    absl::flat_hash_set<absl::string_view> paths;
+    for (const CloneItem& item : items.subspan(statuses.size())) {
+      if (uploads.size() == kBatchWindow || !paths.insert(ToAbsl(item.path)).second) break;
+      uploads.push_back({.path = item.path, .options = &item.options, .clone = &item});
+    }
+    outage = libfs::Publish(*context_, (*session)->transport(), uploads);
+    for (const libfs::Upload& upload : uploads)
+      statuses.push_back(libfs::About(upload.path, upload.status));
   }
   while (statuses.size() < items.size())
     statuses.push_back(libfs::Skipped(items[statuses.size()].path, outage));

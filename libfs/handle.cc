@@ -190,6 +190,33 @@ class Handle final : public File {
     return About(path_, attachment->file->Commit(attachment->losses_seen));
   }
 
+  // Fails if the servers cannot share these bytes; the caller then copies them.
+  absl::StatusOr<uint64_t> ShareRange(Handle& from, uint64_t from_offset, uint64_t offset,
+                                      uint64_t length) {
+    v1::Op op;
+    v1::CloneOp::Range& range = *op.mutable_clone()->mutable_range();
+    range.set_source_offset(from_offset);
+    range.set_offset(offset);
+    range.set_length(length);
+    const Transport* connection = nullptr;
+    KFS_RETURN_IF_ERROR(from.Do([&](Attachment& attachment) {
+      connection = &attachment.file->transport();
+      return attachment.file->DescribeAsSource(attachment.pin, *op.mutable_clone());
+    }));
+    return With<uint64_t>([&](Attachment& attachment) -> absl::StatusOr<uint64_t> {
+      if (connection != &attachment.file->transport()) return Error(EXDEV);
+      return attachment.file->TakeClone(op, credentials_);
+    });
+  }
+
+  absl::Status CheckMayCopyFrom(const Handle& from) const {
+    if ((from.flags_ & O_ACCMODE) == O_WRONLY)
+      return About(from.path_, Error(EBADF, "the file is not open for reading"));
+    if (from.opened_as_.is_directory()) return About(from.path_, Error(EISDIR));
+    if (writable() && !appends()) return absl::OkStatus();
+    return About(path_, Error(EBADF, "the file is not open for writing at an offset"));
+  }
+
  private:
   bool writable() const { return (flags_ & O_ACCMODE) != O_RDONLY; }
   bool appends() const { return (flags_ & O_APPEND) != 0; }
@@ -294,6 +321,30 @@ absl::Status CheckFlags(int flags) {
 }
 
 }  // namespace
+
+absl::StatusOr<uint64_t> CloneRangeOf(File& from, uint64_t from_offset, File& to,
+                                      uint64_t to_offset, uint64_t length) {
+  auto* const source = dynamic_cast<Handle*>(&from);
+  auto* const target = dynamic_cast<Handle*>(&to);
+  if (source == nullptr || target == nullptr) return Error(EXDEV, "these are not LibFS's files");
+  KFS_RETURN_IF_ERROR(target->CheckMayCopyFrom(*source));
+  KFS_ASSIGN_OR_RETURN(const uint64_t size, from.Size());
+  length = std::min(length, size - std::min(size, from_offset));
+  if (length == 0) return 0;
+  if (size > kMaxHeadBytes) {
+    absl::StatusOr<uint64_t> shared = target->ShareRange(*source, from_offset, to_offset, length);
+    const int error = ErrorNumber(shared.status());
+    if (error == EMSGSIZE && from_offset < kMaxHeadBytes) {
+      length = std::min(length, kMaxHeadBytes - from_offset);  // The next call is past the head.
+    } else if (error != ESTALE && error != EAGAIN && error != ENOSYS && error != EXDEV) {
+      return shared;
+    }
+  }
+  std::string bytes(std::min<uint64_t>(length, kMaxBlobBytes), '\0');
+  KFS_ASSIGN_OR_RETURN(const size_t count, from.Pread(bytes, from_offset));
+  KFS_RETURN_IF_ERROR(to.Pwrite({bytes.data(), count}, to_offset));
+  return count;
+}
 
 absl::StatusOr<std::unique_ptr<File>> OpenHandle(std::shared_ptr<const Context> context,
                                                  std::string_view path, int flags, uint32_t mode) {

@@ -10,6 +10,10 @@
 
 namespace kestrelfs::libfs {
 
+// See Client::CloneRange.
+absl::StatusOr<uint64_t> CloneRangeOf(File& from, uint64_t from_offset, File& to,
+                                      uint64_t to_offset, uint64_t length);
+
 // See Client::Open.
 absl::StatusOr<std::unique_ptr<File>> OpenHandle(std::shared_ptr<const Context> context,
                                                  std::string_view path, int flags, uint32_t mode);

@@ -52,7 +52,15 @@ void AddExtras(const WriteOptions& options, v1::WriteFileOp& write) {
 
 void AddWrite(Upload& upload, Batch& batch) {
   const WriteOptions& options = *upload.options;
-  v1::WriteFileOp& write = *batch.Add(upload.path).mutable_write_file();
+  v1::Op& op = batch.Add(upload.path);
+  if (upload.clone != nullptr) {
+    SetHandle(upload.clone->source, *op.mutable_clone()->mutable_source());
+    op.mutable_clone()->mutable_source()->set_check_access(true);
+    if (upload.clone->source_version)
+      op.mutable_clone()->set_source_version(*upload.clone->source_version);
+  }
+  v1::WriteFileOp& write =
+      op.has_clone() ? *op.mutable_clone()->mutable_write() : *op.mutable_write_file();
   // Lent, not given: the batch's arena does not free it.
   write.unsafe_arena_set_allocated_content(&upload.content);
   batch.SetMode(options.mode, options.apply_umask, *write.mutable_mode());
@@ -86,7 +94,7 @@ bool FixCauseOfFailure(const Context& context, Upload& upload) {
 // It goes by way of another name, so that the hard link stays if the write fails.
 absl::Status ReplaceLink(const Context& context, Transport& transport, const Upload& upload) {
   const std::string aside = JoinPath(ParentPath(upload.path), Cat(".kestrelfs-", RandomId()));
-  Upload written{aside, upload.options, upload.content};
+  Upload written{aside, upload.options, upload.content, OldFile::kRewrite, upload.clone};
   KFS_RETURN_IF_ERROR(Publish(context, transport, {&written, 1}));
   KFS_RETURN_IF_ERROR(written.status);
   absl::Status renamed = RunOne(context, [&](Batch& batch) {

@@ -22,6 +22,7 @@ struct Upload {
   const WriteOptions* options;
   v1::Content content;
   OldFile old_file = OldFile::kRewrite;
+  const CloneItem* clone = nullptr;  // Stands in for the content. Borrowed.
   absl::Status status;
   int tries = 0;
   bool vacated = false;  // Whether a hard link at the path has been unlinked to make way for it.

@@ -5,6 +5,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/kv/record.h"
+#include "server/background/pruner.h"
 #include "server/background/reclaimer.h"
 #include "server/background/repair_scanner.h"
 #include "server/exec/executor.h"
@@ -31,6 +32,7 @@ void ReportDatabase(kv::Database& database, const MetricsReport::Labels& labels,
     report.Gauge("mnode_file_bytes", "The sum of its files' sizes", labels, all.bytes());
     report.Gauge("mnode_pending_reclaim", "Records of deleted data", labels,
                  txn.Count(kDepartures) + txn.Count(kGarbage));
+    report.Gauge("mnode_versions", "Old records that snapshots keep", labels, txn.Count(kVersions));
     return absl::OkStatus();
   }));
 }
@@ -56,6 +58,7 @@ class MNodeRole final : public replication::Role {
                    snapshots_, CurrentView(), options.reclaim_delay),
         repair_scanner_(scheduler, database, group_, options.resources->authority.credentials(),
                         CurrentView()),
+        pruner_(scheduler, database, group_, CurrentView()),
         metrics_(options.resources->metrics, [this](MetricsReport& report) { Report(report); }) {}
 
   absl::Status LoadMap() {
@@ -91,6 +94,7 @@ class MNodeRole final : public replication::Role {
   Executor executor_;
   Reclaimer reclaimer_;
   RepairScanner repair_scanner_;
+  Pruner pruner_;
   const Metrics::Source metrics_;
 };
 

@@ -54,6 +54,16 @@ inline constexpr int kMaxTokenGroups = 256;
 inline constexpr int kMaxRevocations = 16 * kKiB;
 inline constexpr int kMaxQuotas = 1024;
 
+// Named snapshots, and clones.
+inline constexpr size_t kMaxNamedSnapshots = 1024;  // With those that schedules may yet take.
+inline constexpr size_t kMaxSnapshotsOfUser = 256;  // Of one who is not root.
+inline constexpr size_t kMaxCatalogBytes = 8 * kMiB;
+inline constexpr std::chrono::hours kMaxSchedulePeriod{24 * 366};
+inline constexpr size_t kMaxLocatedDirectories = 1024;  // In one operation.
+inline constexpr int kMaxRecentShares = 8;              // That a ledger would know again.
+inline constexpr size_t kMaxSharedBlobs = 32 * kMiB;    // Further ones get copies in a backup.
+inline constexpr size_t kMaxQueuedDiffEntries = 16 * kKiB;
+
 // A server's process.
 inline constexpr size_t kDefaultServerMemory = 1 * kGiB;
 inline constexpr size_t kFairStreamBytes = 128 * kKiB;  // What any stream may hold past that.

@@ -45,6 +45,20 @@ bool IsSound(const Layout& layout, uint32_t groups) {
 
 ClusterLayout::ClusterLayout(const v1::ClusterMap& map) : map_(map), placement_(PlacementOf(map)) {
   if (map.has_migration()) target_ = PlacementOf(map.migration());
+  for (int i = 0; i < catalog().snapshots_size(); ++i) {
+    if (!catalog().snapshots(i).pending()) snapshots_[catalog().snapshots(i).name()] = i;
+  }
+}
+
+const v1::Snapshot* ClusterLayout::FindSnapshot(std::string_view name) const {
+  const auto found = snapshots_.find(name);
+  return found == snapshots_.end() ? nullptr : &catalog().snapshots(found->second);
+}
+
+const v1::Snapshot* ClusterLayout::FindSnapshot(uint64_t number) const {
+  const auto& all = catalog().snapshots();
+  const auto found = std::ranges::lower_bound(all, number, {}, &v1::Snapshot::number);
+  return found == all.end() || found->number() != number || found->pending() ? nullptr : &*found;
 }
 
 uint32_t ClusterLayout::FinalLockKeeper(uint64_t inode_id) const {

@@ -2,12 +2,15 @@
 #define KESTRELFS_COMMON_RULES_CLUSTER_LAYOUT_H_
 
 #include <cstdint>
+#include <map>
 #include <optional>
+#include <string>
 
 #include "absl/status/status.h"
 #include "common/base/path.h"
 #include "common/rules/placement.h"
 #include "common/rules/records.h"
+#include "common/rules/snapshot_ids.h"
 #include "proto/types.pb.h"
 
 namespace kestrelfs::rules {
@@ -54,10 +57,20 @@ class ClusterLayout {
     return group < (map_.migration().closing() ? map_.migration().groups() : groups());
   }
 
+  const v1::Catalog& catalog() const { return map_.catalog(); }
+  // Null if there is none, or it is pending.
+  const v1::Snapshot* FindSnapshot(std::string_view name) const;
+  const v1::Snapshot* FindSnapshot(uint64_t number) const;
+  // Whether it is that of "/.snapshots", or of a name in it.
+  bool IsCatalogKey(KeyView key) const {
+    return (key.parent == kSnapshotsId || key == kSnapshotsKey) && catalog().shown();
+  }
+
  private:
   const v1::ClusterMap map_;
   Placement placement_;
-  std::optional<Placement> target_;  // Of the migration.
+  std::optional<Placement> target_;                    // Of the migration.
+  std::map<std::string, int, std::less<>> snapshots_;  // Their places in the catalog.
 };
 
 }  // namespace kestrelfs::rules

@@ -10,6 +10,7 @@ bool IsMutation(const v1::Op& op) {
       return !op.lock().only_test();
     case v1::Op::kList:
       return op.list().unlink_files_of() != 0;
+    case v1::Op::kClone:
     case v1::Op::kLink:
     case v1::Op::kMknod:
     case v1::Op::kWriteFile:

@@ -21,6 +21,8 @@ bool IsForUsers(const v1::Op& op) {
     case v1::Op::kQuota:
       return op.quota().has_show() || op.quota().has_obtain();
     case v1::Op::KIND_NOT_SET:  // Perhaps of a later release. The server says that it has no such.
+    case v1::Op::kCatalog:
+    case v1::Op::kClone:
     case v1::Op::kCommit:
     case v1::Op::kCount:
     case v1::Op::kDiscard:
@@ -50,6 +52,7 @@ bool IsForUsers(const v1::Op& op) {
 bool OnlyReads(const v1::Op& op) {
   if (op.has_lock())
     return op.lock().only_test() || op.lock().lock().type() != v1::FileLock::EXCLUSIVE;
+  if (op.has_catalog()) return op.catalog().action_case() == v1::CatalogOp::ACTION_NOT_SET;
   if (op.has_load()) return !op.load().reset();
   if (op.has_rebalance()) return op.rebalance().dry_run();
   if (op.has_scan() || op.has_snapshot() || op.has_trace()) return true;
@@ -88,6 +91,7 @@ absl::Status CheckHandles(const security::Authority& authority, uint32_t uid, v1
   for (v1::Handle* handle :
        {op.has_handle() ? op.mutable_handle() : nullptr,
         op.has_base() ? op.mutable_base() : nullptr,
+        op.has_clone() ? op.mutable_clone()->mutable_source() : nullptr,
         op.rename().has_new_base() ? op.mutable_rename()->mutable_new_base() : nullptr,
         op.link().has_new_base() ? op.mutable_link()->mutable_new_base() : nullptr}) {
     if (handle != nullptr) KFS_RETURN_IF_ERROR(CheckHandle(authority, uid, *handle));
@@ -101,8 +105,10 @@ absl::Status CheckHandles(const security::Authority& authority, uint32_t uid, v1
       (op.lock().inode_id() != op.handle().inode_id() || (grants.read() | grants.write()) == 0))
     return Error(EBADF, "a lock needs an open file");
   const bool reads = op.open().read() || op.open().execute();
-  const bool writes =
-      op.open().write() || op.open().truncate() || op.has_commit() || op.set_attr().has_size();
+  const bool writes = op.open().write() || op.open().truncate() || op.has_commit() ||
+                      op.has_clone() || op.set_attr().has_size();
+  if (op.has_clone() && op.clone().source().grants().read() == 0)
+    op.mutable_clone()->mutable_source()->set_check_access(true);
   if (op.has_handle() && ((reads && grants.read() == 0) || (writes && grants.write() == 0)))
     op.mutable_handle()->set_check_access(true);
   return absl::OkStatus();
@@ -150,7 +156,7 @@ absl::Status Screen(const security::Authority& authority, const v1::Claims& clai
 
 void AddGrants(const security::Authority& authority, const v1::Op& op, v1::Result& result) {
   const uint32_t uid = op.credentials().uid();
-  if (op.list().with_inodes()) {
+  if (op.list().with_inodes() || op.clone().has_children()) {
     for (v1::Listing::Item& item : *result.mutable_listing()->mutable_items()) {
       if (op.has_base() || item.inode().stub())
         item.set_reach(authority.Grant(uid, item.id(), Right::kReach));
@@ -160,7 +166,8 @@ void AddGrants(const security::Authority& authority, const v1::Op& op, v1::Resul
   v1::Inode& inode = *result.mutable_inode();
   const bool follows = result.advice() == v1::Result::FOLLOW_KEY;
   const bool opened = op.has_open() && !follows;
-  if ((opened && !op.open().whole()) || follows || op.has_base() || op.has_handle()) {
+  if ((opened && !op.open().whole()) || follows || op.has_base() || op.has_handle() ||
+      op.has_clone()) {
     v1::Grants& grants = *result.mutable_grants();
     grants.set_reach(authority.Grant(uid, inode.id(), Right::kReach));
     // A writer that may also read gets the extents that its commits leave, to repack them.

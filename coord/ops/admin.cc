@@ -16,7 +16,8 @@ constexpr uint32_t kLastIdRange = INT16_MAX;
 }  // namespace
 
 absl::Status GiveNewIdRange(v1::ClusterMap& map, v1::ClusterMap::Group& group) {
-  if (map.last_id_range() >= kLastIdRange) return Error(ENOSPC, "out of inode numbers");
+  if (map.last_id_range() >= (map.catalog().shown() ? kLastIdRangeWithSnapshots : kLastIdRange))
+    return Error(ENOSPC, "out of inode numbers");
   map.set_last_id_range(std::max(map.last_id_range(), kMaxGroups) + 1);
   group.set_id_range(map.last_id_range());
   return absl::OkStatus();

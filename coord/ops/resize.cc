@@ -41,7 +41,8 @@ absl::StatusOr<v1::ClusterMap::Group> Resizer::FindRecruit(uint32_t group, Insta
                                       view->map().volume(), group});
     const rpc::ResultPtr answer =
         rpc::Call(channel, stats, clock_.Now() + std::chrono::seconds(1), &stop_);
-    if (answer->stats().inodes() + answer->stats().pending_reclaim() > 0) {
+    if (answer->stats().inodes() + answer->stats().pending_reclaim() + answer->stats().versions() >
+        0) {
       if (group < maps_.view()->groups()) return BeingMoved();
       return Error(
           ENOTEMPTY,

@@ -2,6 +2,7 @@
 
 #include "common/base/limits.h"
 #include "common/base/strings.h"
+#include "common/rules/catalog.h"
 #include "common/rules/links.h"
 #include "common/rules/records.h"
 #include "coord/ops/admin.h"
@@ -18,7 +19,7 @@ absl::Status CheckEmpty(MNodeClient& mnodes, Instant deadline) {
   uint64_t deleted = 0;
   for (const rpc::ResultPtr& result : results) {
     inodes += result->stats().inodes();
-    deleted += result->stats().pending_reclaim();
+    deleted += result->stats().pending_reclaim() + result->stats().versions();
   }
   if (inodes > 1) return Error(ENOTEMPTY, "a backup can be restored only into an empty volume");
   // Their ids may be in the backup too.
@@ -36,6 +37,21 @@ absl::Status MakeWayFor(const v1::RestoreOp& op, v1::ClusterMap& map) {
     map.set_last_quota(std::max(map.last_quota(), quota.id()));
   for (const std::string& url : op.linked_prefixes())
     KFS_RETURN_IF_ERROR(rules::AddLinkedPrefix(url, map));
+  return absl::OkStatus();
+}
+
+// The epoch never goes back, so that no snapshot to come has the number of an earlier one.
+absl::Status AdoptCatalog(const v1::Catalog& saved, v1::Catalog& catalog) {
+  uint64_t last = 0;
+  for (const v1::Snapshot& snapshot : saved.snapshots()) {
+    if (snapshot.number() <= last || snapshot.number() > saved.epoch() || snapshot.pending())
+      return Error(EINVAL, "the backup's snapshots are out of order");
+    last = snapshot.number();
+  }
+  if (saved.ByteSizeLong() > kMaxCatalogBytes) return Error(EINVAL, "that is no backup");
+  const uint64_t epoch = std::max(catalog.epoch(), saved.epoch());
+  catalog = saved;
+  catalog.set_epoch(epoch);
   return absl::OkStatus();
 }
 
@@ -83,10 +99,32 @@ absl::Status Upkeep::ForgetDirectories(const v1::InvalidateOp& op, Instant deadl
   });
 }
 
+absl::Status Upkeep::Upgrade(uint32_t format, Instant deadline) {
+  if (format > rules::kNewestFormat)
+    return Error(ENOSYS, "the coordinator runs an earlier release than this command");
+  v1::Op probe;
+  probe.mutable_locate();
+  const std::vector<rpc::ResultPtr> results = mnodes_.Send(mnodes_.ToEveryGroup(probe), deadline);
+  for (size_t group = 0; group < results.size(); ++group) {
+    if (results[group]->error() == ENOSYS)
+      return Error(ENOSYS, Cat("the primary of mnode group ", group, " runs an earlier release"));
+  }
+  KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) {
+    // Its windows so far have passed over the tables that the format adds.
+    if (map.has_migration() && format > map.format()) return BeingMoved();
+    map.set_format(std::max(map.format(), format));
+    return absl::OkStatus();
+  }));
+  return mnodes_.Broadcast(maps_.PushMapOp(), deadline).status();
+}
+
 absl::Status Upkeep::Restore(const v1::RestoreOp& op, Instant deadline) {
   if (op.backup() == 0 || op.quotas_size() > kMaxQuotas) return Error(EINVAL, "that is no backup");
   const uint64_t restoring = maps_.view()->map().restoring();
   if (restoring != op.backup() && !op.finished()) {
+    if (!maps_.view()->catalog().snapshots().empty())
+      return Error(ENOTEMPTY, "a backup can be restored only into a volume without snapshots");
+    if (op.catalog().epoch() > 0) KFS_RETURN_IF_ERROR(rules::CheckMayShare(maps_.view()->map()));
     KFS_RETURN_IF_ERROR(CheckEmpty(mnodes_, deadline));
     KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) { return MakeWayFor(op, map); }));
     KFS_RETURN_IF_ERROR(mnodes_.Broadcast(maps_.PushMapOp(), deadline).status());
@@ -97,10 +135,13 @@ absl::Status Upkeep::Restore(const v1::RestoreOp& op, Instant deadline) {
     root.add_keys();
     KFS_RETURN_IF_ERROR(ForgetDirectories(root, deadline));
   }
-  return maps_.Update([&](v1::ClusterMap& map) {
+  KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) {
+    if (map.restoring() != op.backup() && !op.finished())
+      KFS_RETURN_IF_ERROR(AdoptCatalog(op.catalog(), *map.mutable_catalog()));
     map.set_restoring(op.finished() ? 0 : op.backup());
     return absl::OkStatus();
-  });
+  }));
+  return mnodes_.Broadcast(maps_.PushMapOp(), deadline).status();
 }
 
 }  // namespace kestrelfs::coord::ops

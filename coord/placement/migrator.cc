@@ -66,7 +66,7 @@ absl::Status Migrator::Step() {
   const rpc::ViewPtr view = maps_.view();
   const v1::Migration& migration = view->map().migration();
   if (migration.has_frozen_below()) return MoveWindow(*view);
-  if (rules::ViewOf(migration.moved_below()) != rules::kEndOfKeys) return Freeze(*view);
+  if (rules::ViewOf(migration.moved_below()) != rules::kEndOfKeys) return Freeze();
   const bool resizes = !std::ranges::equal(migration.slots(), view->map().slots());
   return resizes && !migration.closing() ? Close(*view) : Finish(*view);
 }
@@ -79,14 +79,20 @@ absl::Status Migrator::Advance(absl::FunctionRef<void(v1::ClusterMap&)> change) 
   });
 }
 
-absl::Status Migrator::Freeze(const rpc::ClusterView& view) {
-  v1::Op measure = ScanOpFor(v1::ScanOp::ENTRIES);
-  measure.mutable_scan()->set_leaving(true);
-  measure.mutable_scan()->set_only_measure(true);
-  KFS_ASSIGN_OR_RETURN(const auto results, mnodes_.SendUntilDone(mnodes_.ToEveryGroup(measure)));
+absl::Status Migrator::Freeze() {
+  std::vector<Addressed> measures;
+  for (const v1::ScanOp::Table table :
+       {v1::ScanOp::ENTRIES, v1::ScanOp::VERSIONS, v1::ScanOp::LEDGERS}) {
+    if (!AllKnow(maps_.view()->map(), table)) continue;
+    v1::Op measure = ScanOpFor(table);
+    measure.mutable_scan()->set_leaving(true);
+    measure.mutable_scan()->set_only_measure(true);
+    std::ranges::move(mnodes_.ToEveryGroup(measure), std::back_inserter(measures));
+  }
+  KFS_ASSIGN_OR_RETURN(const auto results, mnodes_.SendUntilDone(std::move(measures)));
   KeyView end = rules::kEndOfKeys;
-  for (uint32_t group = 0; group < view.groups(); ++group) {
-    const std::string& cursor = results[group]->records().cursor();
+  for (const rpc::ResultPtr& result : results) {
+    const std::string& cursor = result->records().cursor();
     if (!cursor.empty()) end = std::min(end, KeyView::Decode(cursor));
   }
   return barrier_.RunAlone([&] {
@@ -99,7 +105,9 @@ absl::Status Migrator::Freeze(const rpc::ClusterView& view) {
 absl::Status Migrator::MoveWindow(const rpc::ClusterView& view) {
   KFS_ASSIGN_OR_RETURN(const uint64_t swept,
                        RecordMover(mnodes_, faults_, view, v1::ScanOp::ENTRIES).Run());
-  KFS_RETURN_IF_ERROR(RecordMover(mnodes_, faults_, view, v1::ScanOp::DEPARTURES).Run().status());
+  for (const v1::ScanOp::Table table :
+       {v1::ScanOp::DEPARTURES, v1::ScanOp::VERSIONS, v1::ScanOp::LEDGERS})
+    KFS_RETURN_IF_ERROR(RecordMover(mnodes_, faults_, view, table).Run().status());
   faults_.Reach("coord.move_done");
   return Advance([&](v1::ClusterMap& map) {
     v1::Migration& migration = *map.mutable_migration();
@@ -114,6 +122,9 @@ absl::Status Migrator::Close(const rpc::ClusterView& view) {
   // An rmdir between a page's scan and its adoption would leave a record behind.
   for (RecordMover deltas(mnodes_, faults_, view, v1::ScanOp::DELTAS); !deltas.done();)
     KFS_RETURN_IF_ERROR(barrier_.RunAlone([&] { return deltas.Step(); }));
+  // Last, since dropping a delta record may have preserved it.
+  KFS_RETURN_IF_ERROR(
+      RecordMover(mnodes_, faults_, view, v1::ScanOp::DELTA_VERSIONS).Run().status());
   return Advance([](v1::ClusterMap& map) { map.mutable_migration()->set_closing(true); });
 }
 

@@ -49,7 +49,7 @@ class Migrator {
 
  private:
   absl::Status Step();
-  absl::Status Freeze(const rpc::ClusterView& view);
+  absl::Status Freeze();
   absl::Status MoveWindow(const rpc::ClusterView& view);
   absl::Status Close(const rpc::ClusterView& view);
   absl::Status Finish(const rpc::ClusterView& view);

@@ -5,6 +5,7 @@
 #include "common/base/codec.h"
 #include "common/base/log.h"
 #include "common/base/strings.h"
+#include "common/rules/catalog.h"
 #include "common/rules/records.h"
 
 namespace kestrelfs::coord {
@@ -15,12 +16,18 @@ v1::Op ScanOpFor(v1::ScanOp::Table table) {
   return op;
 }
 
+bool AllKnow(const v1::ClusterMap& map, v1::ScanOp::Table table) {
+  return table < v1::ScanOp::VERSIONS || map.format() >= rules::kSharingFormat;
+}
+
 RecordMover::RecordMover(MNodeClient& mnodes, const FaultHook& faults, const rpc::ClusterView& view,
                          v1::ScanOp::Table table)
     : mnodes_(mnodes), faults_(faults), view_(view), table_(table) {
+  if (!AllKnow(view.map(), table)) return;
   v1::Op scan = ScanOpFor(table);
   scan.mutable_scan()->set_leaving(true);
   const bool from_all = table == v1::ScanOp::ENTRIES || table == v1::ScanOp::DEPARTURES ||
+                        table == v1::ScanOp::VERSIONS || table == v1::ScanOp::LEDGERS ||
                         table == v1::ScanOp::FILE_LOCKS;
   for (uint32_t group = from_all ? 0 : view.map().migration().groups(); group < view.groups();
        ++group)
@@ -44,10 +51,18 @@ void RecordMover::SortOut(const v1::Records& page, std::vector<Addressed>& adopt
     *shares[view_.FinalOwner(rules::ViewOf(departure.key()))].add_departures() = departure;
   for (const v1::Records::DirectoryDelta& delta : page.deltas())
     *shares[delta.directory() % groups].add_deltas() = delta;
+  for (const v1::Version& version : page.versions()) {
+    const KeyView key = rules::ViewOf(version.key());
+    *shares[version.has_inode() ? view_.FinalOwner(key) : key.parent % groups].add_versions() =
+        version;
+  }
   for (const v1::Records::Raw& record : page.raw()) {
     const uint64_t number = Decoder(record.key()).U64();
-    const bool lock = table_ == v1::ScanOp::FILE_LOCKS;
-    *shares[lock ? view_.FinalLockKeeper(number) : number % groups].add_raw() = record;
+    const uint32_t group = table_ == v1::ScanOp::FILE_LOCKS ? view_.FinalLockKeeper(number)
+                           : table_ == v1::ScanOp::LEDGERS
+                               ? view_.FinalOwner(KeyView::Decode(record.key()))
+                               : number % groups;
+    *shares[group].add_raw() = record;
   }
   for (auto& [group, records] : shares)
     *adoptions.emplace_back(MoveOpFor(group)).op.mutable_move()->mutable_adopt() =

@@ -35,6 +35,8 @@ class RecordMover {
 
 // As root.
 v1::Op ScanOpFor(v1::ScanOp::Table table);
+// Otherwise the table is empty, and an MNode of the first release would send its entries instead.
+bool AllKnow(const v1::ClusterMap& map, v1::ScanOp::Table table);
 
 }  // namespace kestrelfs::coord
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "common/base/strings.h"
+#include "common/rules/catalog.h"
 #include "common/rules/copies.h"
 #include "common/rules/placement.h"
 
@@ -77,7 +78,10 @@ absl::Status RosterWatcher::trouble() {
 absl::Status RosterWatcher::Look() {
   KFS_ASSIGN_OR_RETURN(replication::Roster roster, registry_.ReadRoster());
   return maps_.Update([&](v1::ClusterMap& map) {
-    if (map.version() == 0) KFS_RETURN_IF_ERROR(StartMap(roster, map));
+    if (map.version() == 0) {
+      KFS_RETURN_IF_ERROR(StartMap(roster, map));
+      map.set_format(rules::kNewestFormat);
+    }
     if (roster.settings.volume() != map.volume())
       return Error(ESTALE, "etcd no longer has this cluster's records");
     map.set_replicas(roster.settings.replicas());

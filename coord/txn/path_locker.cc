@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "common/base/status.h"
+#include "common/rules/catalog.h"
 #include "common/rules/records.h"
 #include "common/rules/route.h"
 
@@ -20,6 +21,7 @@ absl::Status PathLocker::Lock(std::span<const Path> paths, const v1::Route& rout
     for (const Path& path : paths) {
       KFS_RETURN_IF_ERROR(Walk(path, caller));
       KFS_RETURN_IF_ERROR(link_failure_);
+      if (maps_.view()->IsCatalogKey(path.walked->key)) return rules::SnapshotsAreReadOnly();
       if (path.must_exist && path.handle == nullptr) KFS_RETURN_IF_ERROR(CheckExists(*path.walked));
       needed_[path.walked->key.Encode()] = LockTable::Mode::kExclusive;
     }
@@ -37,6 +39,9 @@ absl::Status PathLocker::Lock(std::span<const Path> paths, const v1::Route& rout
 
 absl::Status PathLocker::Walk(const Path& path, const Caller& caller) {
   needed_.emplace(KeyView{}.Encode(), LockTable::Mode::kShared);
+  for (const v1::Handle* handle : {path.handle, path.base}) {
+    if (handle != nullptr && handle->key().snapshot() != 0) return rules::SnapshotsAreReadOnly();
+  }
   if (path.handle != nullptr) {
     *path.walked = {.key = rules::ViewOf(path.handle->key()), .last = Walked::Last::kName};
     return absl::OkStatus();
@@ -78,6 +83,7 @@ bool PathLocker::Holds(const std::string& key, LockTable::Mode mode) const {
 }
 
 absl::Status PathLocker::Find(KeyView key, Found& found) {
+  if (maps_.view()->IsCatalogKey(key)) return rules::SnapshotsAreReadOnly();
   const std::string encoded = key.Encode();
   needed_.emplace(encoded, LockTable::Mode::kShared);
   if (const std::optional<Node> directory = directories_.Find(key)) {

@@ -29,10 +29,11 @@ class PathLocker : private DirectorySource {
     bool must_exist = false;             // Its absence comes before the errors of later paths.
   };
 
-  PathLocker(LockTable& locks, KnownDirectories& directories, MNodeClient& mnodes,
-             const Clock& clock, Instant deadline)
+  PathLocker(LockTable& locks, KnownDirectories& directories, const MapStore& maps,
+             MNodeClient& mnodes, const Clock& clock, Instant deadline)
       : locks_(locks),
         directories_(directories),
+        maps_(maps),
         mnodes_(mnodes),
         clock_(clock),
         deadline_(deadline) {}
@@ -57,6 +58,7 @@ class PathLocker : private DirectorySource {
 
   LockTable& locks_;
   KnownDirectories& directories_;
+  const MapStore& maps_;
   MNodeClient& mnodes_;
   const Clock& clock_;
   const Instant deadline_;

@@ -15,7 +15,7 @@ Transaction::Transaction(const Parts& parts, const v1::Op& op, Instant deadline,
       caller_(rules::CallerOf(op)),
       deadline_(deadline),
       result_(result),
-      locker_(parts.locks, parts.directories, parts.mnodes, parts.clock, deadline) {}
+      locker_(parts.locks, parts.directories, parts.maps, parts.mnodes, parts.clock, deadline) {}
 
 Transaction::~Transaction() {
   if (decision_) {
@@ -151,6 +151,7 @@ absl::Status Transaction::Commit() {
     step.set_group(group);
     *step.mutable_finish() = finish;
     step.mutable_finish()->set_transaction(number_);
+    step.mutable_finish()->set_time_ns(now_ns());
   }
   const absl::StatusOr<bool> decided = parts_.journal.Decide(number_, decision, op_, result_);
   if (!decided.ok() && ErrorNumber(decided.status()) == EIO) {

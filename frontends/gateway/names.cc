@@ -4,6 +4,7 @@
 #include "absl/strings/str_split.h"
 #include "common/base/codec.h"
 #include "common/base/path.h"
+#include "common/rules/snapshot_ids.h"
 #include "common/s3/digests.h"
 #include "kestrelfs/error.h"
 
@@ -18,7 +19,8 @@ bool IsBucketPath(std::string_view path) { return path.find('/') == std::string_
 }  // namespace
 
 bool IsBucketName(std::string_view name) {
-  return CheckName(name).ok() && !name.starts_with('.') && IsUtf8(name);
+  return CheckName(name).ok() && (!name.starts_with('.') || name == kSnapshotsKey.name) &&
+         IsUtf8(name);
 }
 
 absl::Status CheckNewBucketName(std::string_view name) {
@@ -136,7 +138,15 @@ std::string ETagOf(const FileInfo& info) {
   if (info.is_directory()) return Cat("\"", s3::Hex(s3::Digest::Of("md5", "")), "\"");
   if (info.content_tag.starts_with(kETagPrefix))
     return Cat("\"", info.content_tag.substr(kETagPrefix.size()), "\"");
-  return Cat("\"", s3::Hex(EncodeU64Pair(info.inode, info.version)), "-1\"");
+  return Cat("\"", s3::Hex(EncodeU64Pair(FlipId(info.snapshot, info.inode), info.version)), "-1\"");
+}
+
+std::optional<std::string> KnownMd5Of(const FileInfo& info) {
+  constexpr size_t kDigits = 32;
+  if (!info.content_tag.starts_with(kETagPrefix) ||
+      info.content_tag.size() != kETagPrefix.size() + kDigits)
+    return std::nullopt;
+  return info.content_tag.substr(kETagPrefix.size());
 }
 
 std::string ContentTagFor(std::string_view etag) { return Cat(kETagPrefix, etag); }

@@ -41,6 +41,8 @@ void PruneParents(const Client& client, std::string_view path);
 
 // With its quotes. A file that no gateway has written gets one that no client takes for an MD5.
 std::string ETagOf(const FileInfo& info);
+// In hexadecimal, for a file that a gateway has written whole.
+std::optional<std::string> KnownMd5Of(const FileInfo& info);
 std::string ContentTagFor(std::string_view etag);
 
 }  // namespace kestrelfs::gateway

@@ -207,6 +207,40 @@ absl::StatusOr<Object> OpenCopySource(const Call& call) {
   return object;
 }
 
+absl::StatusOr<std::optional<std::string>> CloneObject(Call& call, const Object& source,
+                                                       const std::string& path,
+                                                       const std::string& headers,
+                                                       std::optional<Expectation> expected) {
+  if (source.file == nullptr) return std::nullopt;
+  const Client& client = call.client();
+  std::optional<std::string> etag = KnownMd5Of(source.info);
+  if (!etag) {  // Clients check a copy's ETag as an MD5, so the bytes are read, but not written.
+    KFS_RETURN_IF_ERROR(CheckMayWrite(client, call.target.bucket, call.target.key));
+    std::unique_ptr<StreamSlot> slot;
+    if (source.info.size > kGatewayStepBytes) {
+      KFS_ASSIGN_OR_RETURN(slot, StreamSlot::Take(call.streams));
+    }
+    const std::unique_ptr<s3::Digest> md5 = s3::Digest::Make("md5");
+    KFS_RETURN_IF_ERROR(source.Stream(0, source.info.size, [&](std::string_view bytes) {
+      md5->Add(bytes);
+      return call.KeepAlive();
+    }));
+    etag = s3::Hex(md5->Finish());
+  }
+  const auto extras = std::make_shared<WriteExtras>();
+  extras->content_tag = ContentTagFor(*etag);
+  extras->expected = expected;
+  extras->make_directory = [&] { return MakeParents(client, path); };
+  if (!headers.empty()) extras->xattrs.push_back({std::string(kHeadersXattr), headers});
+  const CloneItem item{
+      *source.info.ref, source.info.version, path, {.recreate = true, .extras = extras}};
+  const absl::Status status = client.CloneMany({&item, 1}).front();
+  if (ErrnoOf(status) == ESTALE || ErrnoOf(status) == EAGAIN || ErrnoOf(status) == ENOSYS)
+    return std::nullopt;
+  KFS_RETURN_IF_ERROR(WriteFailure(client, call.target.bucket, status));
+  return etag;
+}
+
 absl::StatusOr<std::string> CopyBytes(Call& call, const Object& source, uint64_t offset,
                                       uint64_t length, ObjectWriter& writer) {
   const std::unique_ptr<s3::Digest> md5 = s3::Digest::Make("md5");

@@ -59,6 +59,12 @@ class ObjectWriter {
 
 // That of x-amz-copy-source, whose conditions hold.
 absl::StatusOr<Object> OpenCopySource(const Call& call);
+// Makes the request's key a clone of the source, and gives its MD5 in hexadecimal. Nothing if the
+// bytes must be copied after all, as when the source has changed since it was opened.
+absl::StatusOr<std::optional<std::string>> CloneObject(Call& call, const Object& source,
+                                                       const std::string& path,
+                                                       const std::string& headers,
+                                                       std::optional<Expectation> expected);
 // Gives the MD5 of the bytes, in hexadecimal.
 absl::StatusOr<std::string> CopyBytes(Call& call, const Object& source, uint64_t offset,
                                       uint64_t length, ObjectWriter& writer);

@@ -78,7 +78,8 @@ fuse_entry_param Volume::Enter(const FileInfo& info, Instant fetched, std::strin
   return {.ino = info.inode,
           .attr = StatOf(info),
           .attr_timeout = std::max(0.0, options_.attr_timeout - age),
-          .entry_timeout = std::max(0.0, options_.entry_timeout - age)};
+          // The kernel would let any user through a name that it has cached for one.
+          .entry_timeout = info.gated ? 0 : std::max(0.0, options_.entry_timeout - age)};
 }
 
 void Volume::ReplyEntry(fuse_req_t request, const fuse_entry_param& entry) {

@@ -17,13 +17,17 @@ struct FileAddress {
   v1::Grants grants;
   v1::Credentials credentials;
 
+  void Describe(v1::Handle& handle) const {
+    *handle.mutable_key() = key;
+    handle.set_inode_id(inode_id);
+    if (grants.reach() != 0) *handle.mutable_grants() = grants;
+  }
+
   rpc::ResultPtr Call(Transport& transport, v1::Op& op,
                       std::optional<Duration> patience = std::nullopt) {
     const InterruptScope::Locked locked;
     *op.mutable_credentials() = credentials;
-    *op.mutable_handle()->mutable_key() = key;
-    op.mutable_handle()->set_inode_id(inode_id);
-    if (grants.reach() != 0) *op.mutable_handle()->mutable_grants() = grants;
+    Describe(*op.mutable_handle());
     Request request{.op = &op};
     transport.Execute({&request, 1}, patience);
     key = op.handle().key();

@@ -153,6 +153,24 @@ absl::StatusOr<InodePtr> OpenFile::Stat(Pin pin) {
   return SeenBy(pin);
 }
 
+absl::Status OpenFile::DescribeAsSource(Pin pin, v1::CloneOp& clone) {
+  const MutexLock lock(mutex_);
+  KFS_RETURN_IF_ERROR(FlushLocked());
+  address_.Describe(*clone.mutable_source());
+  if (pin) clone.set_source_version(SeenBy(pin)->version());
+  return absl::OkStatus();
+}
+
+absl::StatusOr<uint64_t> OpenFile::TakeClone(v1::Op& op, const v1::Credentials& writer) {
+  const MutexLock lock(mutex_);
+  KFS_RETURN_IF_ERROR(FlushLocked());
+  address_.credentials = writer;
+  const rpc::ResultPtr result = Call(op);
+  KFS_RETURN_IF_ERROR(rpc::StatusOf(*result));
+  AdoptResult(result->inode(), result);
+  return result->cloned();
+}
+
 absl::Status OpenFile::Truncate(uint64_t size, const v1::Credentials& writer) {
   const MutexLock lock(mutex_);
   KFS_RETURN_IF_ERROR(FlushLocked());

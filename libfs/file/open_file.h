@@ -69,6 +69,11 @@ class OpenFile {
   absl::StatusOr<InodePtr> Stat(Pin pin);
   absl::Status Truncate(uint64_t size, const v1::Credentials& writer);
 
+  // Names the file as a clone's source, after all of this client's writes.
+  absl::Status DescribeAsSource(Pin pin, v1::CloneOp& clone);
+  // Runs a clone of a range into this file, and gives its count of bytes.
+  absl::StatusOr<uint64_t> TakeClone(v1::Op& op, const v1::Credentials& writer);
+
   // Commits all writes so far.
   absl::Status Flush();
   // As Flush, but also fails if writes were lost since losses() returned `losses_seen`.

@@ -74,8 +74,7 @@ absl::StatusOr<NodeRef> Anchors::Enter(const std::optional<NodeRef>& from, std::
   const v1::Result& result = *batch.result(0);
   if (!S_ISDIR(result.inode().mode())) return Error(ENOTDIR);
   if (known_.size() == kMaxAnchors) known_.clear();
-  return known_[std::move(key)] = {result.inode().id(), result.key().parent(), result.key().name(),
-                                   result.grants().reach()};
+  return known_[std::move(key)] = RefOf(result);
 }
 
 std::vector<absl::Status> Anchors::RunMany(

@@ -14,7 +14,8 @@ namespace {
 
 // Whether the operation's effect depends on its order with writes to the file at its path.
 bool ChangesFile(const v1::Op& op) {
-  return op.has_write_file() || op.has_set_attr() || op.has_link() || op.open().truncate();
+  return op.has_write_file() || op.clone().has_write() || op.has_set_attr() || op.has_link() ||
+         op.open().truncate();
 }
 
 }  // namespace
@@ -157,6 +158,14 @@ std::vector<absl::Status> RunMany(const Context& context, size_t count,
 
 absl::Status RunOne(const Context& context, absl::FunctionRef<void(Batch&)> add) {
   return RunMany(context, 1, [&](Batch& batch, size_t) { add(batch); }).front();
+}
+
+absl::Status FlushOpenFiles(const Context& context) {
+  KFS_ASSIGN_OR_RETURN(Session * session, context.session());
+  if (session->files().dirty() == 0) return absl::OkStatus();
+  for (const std::shared_ptr<OpenFile>& file : session->files().All())
+    KFS_RETURN_IF_ERROR(Annotate(file->Flush(), "cannot store earlier writes"));
+  return absl::OkStatus();
 }
 
 absl::StatusOr<bool> Batch::AddsUp(size_t first, uint32_t groups) const {

@@ -71,6 +71,9 @@ std::vector<absl::Status> RunMany(const Context& context, size_t count,
 
 absl::Status RunOne(const Context& context, absl::FunctionRef<void(Batch&)> add);
 
+// Commits what the client has written to its open files.
+absl::Status FlushOpenFiles(const Context& context);
+
 // Paces the tries of a caller whose results do not add up, as happens while a map spreads. It is
 // for one thread at a time.
 class MismatchBackoff {

@@ -100,7 +100,7 @@ absl::Status MergePages(const libfs::Context& context, const libfs::Batch& batch
     listed.entries.push_back({item->name(), item->id(), item->type()});
     if (!item->has_inode()) continue;
     FileInfo& info = listed.entries.back().info.emplace(libfs::InfoOf(item->inode()));
-    if (context.base()) info.ref = {item->id(), sample.directory(), item->name(), item->reach()};
+    if (context.base()) info.ref = libfs::RefOf(sample.directory(), *item);
     if (item->inode().stub() || S_ISDIR(item->type()))
       listed.incomplete.emplace_back(listed.entries.size() - 1, item);
   }
@@ -124,9 +124,7 @@ absl::Status CompleteInfos(const libfs::Context& context, std::span<Listing> dir
     for (const auto& [index, item] : std::exchange(listed.incomplete, {})) {
       DirEntry& entry = listed.entries[index];
       if (item->inode().stub()) {
-        const HomeKey home(entry.inode);
-        batch.AddForNode({entry.inode, 0, std::string(home.view().name), item->reach()})
-            .mutable_stat();
+        batch.AddForNode(libfs::HomeOf(*item)).mutable_stat();
         linked.push_back(&entry);
       } else if (options.exact_directories && entry.info) {
         inexact.push_back({&*entry.info, item->inode().mtime_set_ns()});
@@ -144,7 +142,8 @@ absl::Status CompleteInfos(const libfs::Context& context, std::span<Listing> dir
 
 std::optional<uint32_t> PinnedGroupOf(const libfs::Context& context, const rpc::ClusterView& view,
                                       const Listing& listed) {
-  if (!view.placement().has_pins() || view.map().has_migration() || listed.spread)
+  if (!view.placement().has_pins() || view.map().has_migration() || listed.spread ||
+      listed.cursor.directory >= kSnapshotsId)
     return std::nullopt;
   if (listed.cursor.directory != 0)
     return libfs::GuessPinnedGroup(view, listed.cursor.directory, "");

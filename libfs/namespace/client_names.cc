@@ -6,6 +6,7 @@
 #include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/status.h"
+#include "common/rules/catalog.h"
 #include "kestrelfs/client.h"
 #include "libfs/file/background.h"
 #include "libfs/namespace/batch.h"
@@ -46,6 +47,8 @@ absl::StatusOr<uint64_t> CheckRemovableTree(const Client& client, std::string_vi
                        client.Lstat(name.empty() ? path : JoinPath(ParentPath(path), name)));
   if (info.inode == kRootId) return libfs::About(path, Error(EBUSY, "refusing to remove the root"));
   if (!info.is_directory()) return libfs::About(path, Error(ENOTDIR));
+  if (info.snapshot != 0 || info.inode == kSnapshotsId)
+    return libfs::About(path, rules::SnapshotsAreReadOnly());
   return info.inode;
 }
 

@@ -43,8 +43,11 @@ absl::Status MakeExact(const Context& context, std::vector<InexactDirectory> dir
     std::vector<InexactDirectory> asked;
     for (; !directories.empty() && batch.size() < kBatchWindow; directories.pop_back()) {
       asked.push_back(directories.back());
-      for (uint32_t group = 0; group < groups; ++group)
-        batch.AddForGroup(group).mutable_get_delta()->set_directory(asked.back().info->inode);
+      for (uint32_t group = 0; group < groups; ++group) {
+        v1::GetDeltaOp& op = *batch.AddForGroup(group).mutable_get_delta();
+        op.set_directory(asked.back().info->inode);
+        op.set_snapshot(asked.back().info->snapshot);
+      }
     }
     const size_t others = directories.size();
     batch.Run();

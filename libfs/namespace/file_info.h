@@ -3,6 +3,7 @@
 
 #include <algorithm>
 
+#include "common/rules/snapshot_ids.h"
 #include "kestrelfs/types.h"
 #include "libfs/namespace/context.h"
 #include "proto/types.pb.h"
@@ -25,13 +26,32 @@ inline FileInfo InfoOf(const v1::Inode& inode) {
           .has_xattrs = inode.has_xattrs(),
           .quota = inode.quota(),
           .content_tag = inode.content_tag(),
-          .linked_bytes = inode.linked_bytes()};
+          .linked_bytes = inode.linked_bytes(),
+          .snapshot = inode.snapshot(),
+          .gated = inode.gated()};
+}
+
+// For a result that has a key.
+inline NodeRef RefOf(const v1::Result& result) {
+  return {result.inode().id(), result.key().parent(), result.key().name(), result.grants().reach(),
+          result.key().snapshot()};
+}
+
+// For an item with an inode.
+inline NodeRef RefOf(uint64_t directory, const v1::Listing::Item& item) {
+  return {item.id(), directory, item.name(), item.reach(), item.inode().snapshot()};
+}
+
+// The same for the inode behind a stub.
+inline NodeRef HomeOf(const v1::Listing::Item& item) {
+  const uint64_t snapshot = item.inode().snapshot();
+  const HomeKey home(FlipId(snapshot, item.id()));
+  return {item.id(), 0, std::string(home.view().name), item.reach(), snapshot};
 }
 
 inline FileInfo InfoOf(const Context& context, const v1::Result& result) {
   FileInfo info = InfoOf(result.inode());
-  if (context.base())
-    info.ref = {info.inode, result.key().parent(), result.key().name(), result.grants().reach()};
+  if (context.base()) info.ref = RefOf(result);
   return info;
 }
 
@@ -45,6 +65,7 @@ inline void SetHandle(const NodeRef& node, v1::Handle& handle) {
   if (node.grant != 0) handle.mutable_grants()->set_reach(node.grant);
   handle.mutable_key()->set_parent(node.parent);
   handle.mutable_key()->set_name(node.name);
+  handle.mutable_key()->set_snapshot(node.snapshot);
 }
 
 }  // namespace kestrelfs::libfs

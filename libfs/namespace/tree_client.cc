@@ -155,6 +155,20 @@ std::vector<absl::StatusOr<std::vector<Xattr>>> TreeClient::GetXattrsMany(Paths 
   return all;
 }
 
+std::vector<absl::StatusOr<FileInfo>> TreeClient::FindReadable(Paths paths) const {
+  std::vector<absl::StatusOr<FileInfo>> infos(paths.size());
+  const std::vector<absl::Status> statuses = anchors_->RunMany(
+      paths, Anchors::To::kOwner, [](v1::Op& op, size_t) { op.mutable_open()->set_read(true); },
+      [&](const v1::Result& result, size_t i) {
+        infos[i] = InfoOf(result.inode());
+        infos[i]->ref = RefOf(result);
+      });
+  for (size_t i = 0; i < paths.size(); ++i) {
+    if (!statuses[i].ok()) infos[i] = statuses[i];
+  }
+  return infos;
+}
+
 absl::StatusOr<std::unique_ptr<File>> TreeClient::Open(std::string_view path) const {
   return CallAnchored<absl::StatusOr<std::unique_ptr<File>>>(
       client_, *anchors_, path, [](const Client& client, std::string_view rest) {
@@ -162,18 +176,29 @@ absl::StatusOr<std::unique_ptr<File>> TreeClient::Open(std::string_view path) co
       });
 }
 
-std::vector<absl::Status> TreeClient::WriteMany(std::span<const WriteItem> items) const {
+template <typename Item>
+std::vector<absl::Status> TreeClient::StoreMany(
+    std::span<const Item> items,
+    std::vector<absl::Status> (Client::*store)(std::span<const Item>) const) const {
   std::vector<std::string> paths;
   paths.reserve(items.size());
-  for (const WriteItem& item : items) paths.emplace_back(item.path);
+  for (const Item& item : items) paths.emplace_back(item.path);
   return ByAnchor<absl::Status>(
       paths, [&](const Client& client, Paths rests, std::span<const size_t> indices) {
-        std::vector<WriteItem> share;
+        std::vector<Item> share;
         share.reserve(rests.size());
         for (size_t i = 0; i < rests.size(); ++i)
           share.emplace_back(items[indices[i]]).path = rests[i];
-        return client.WriteMany(share);
+        return (client.*store)(share);
       });
+}
+
+std::vector<absl::Status> TreeClient::WriteMany(std::span<const WriteItem> items) const {
+  return StoreMany(items, &Client::WriteMany);
+}
+
+std::vector<absl::Status> TreeClient::CloneMany(std::span<const CloneItem> items) const {
+  return StoreMany(items, &Client::CloneMany);
 }
 
 absl::StatusOr<std::unique_ptr<AtomicWriter>> TreeClient::OpenAtomic(

@@ -42,10 +42,13 @@ class TreeClient {
   std::vector<absl::StatusOr<std::string>> ReadLinkMany(Paths paths) const;
   // All that the user may see of each, following no symlink.
   std::vector<absl::StatusOr<std::vector<Xattr>>> GetXattrsMany(Paths paths) const;
+  // Each has a ref. It follows symlinks, and checks that the files may be read.
+  std::vector<absl::StatusOr<FileInfo>> FindReadable(Paths paths) const;
   // For reading, following no symlink.
   absl::StatusOr<std::unique_ptr<File>> Open(std::string_view path) const;
 
   std::vector<absl::Status> WriteMany(std::span<const WriteItem> items) const;
+  std::vector<absl::Status> CloneMany(std::span<const CloneItem> items) const;
   absl::StatusOr<std::unique_ptr<AtomicWriter>> OpenAtomic(std::string_view path,
                                                            const WriteOptions& options) const;
 
@@ -63,6 +66,12 @@ class TreeClient {
   // Gives `call` a client for each anchor, the rests of its paths, and their indices.
   template <typename Result, typename Call>
   std::vector<Result> ByAnchor(Paths paths, Call call) const;
+
+  // The same for items that have a `path`.
+  template <typename Item>
+  std::vector<absl::Status> StoreMany(
+      std::span<const Item> items,
+      std::vector<absl::Status> (Client::*store)(std::span<const Item>) const) const;
 
   const Client& client_;
   const std::string top_;

@@ -23,7 +23,8 @@ uint32_t GroupFor(const Request& request, const rpc::ClusterView& view) {
   const v1::Op& op = *request.op;
   if (request.route == Request::Route::kLockKeeper) return view.LockKeeper(op.lock().inode_id());
   if (request.route == Request::Route::kGroup) return request.group;
-  if (op.has_handle()) return view.Owner(rules::ViewOf(op.handle().key()));
+  if (op.has_handle())
+    return view.Owner(StoredKey(op.handle().key().snapshot(), rules::ViewOf(op.handle().key())));
   std::optional<uint32_t> owner;
   if (view.placement().has_pins())
     owner = GuessPinnedGroup(view, op.has_base() ? op.base().inode_id() : kRootId,

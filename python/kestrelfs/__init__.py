@@ -6,6 +6,7 @@ The datasets are in `kestrelfs.torch`.
 
 from kestrelfs._archive import Archive
 from kestrelfs._c_library import get_include, get_library_dir
+from kestrelfs._calls.snapshots import Difference, Snapshot
 from kestrelfs._file import RawFile
 from kestrelfs._filesystem import FileSystem, connect
 from kestrelfs._listing import DirEntry
@@ -14,10 +15,12 @@ from kestrelfs._native import VERSION
 
 __all__ = [
     "Archive",
+    "Difference",
     "DirEntry",
     "FileSystem",
     "LocalFileSystem",
     "RawFile",
+    "Snapshot",
     "connect",
     "get_include",
     "get_library_dir",

@@ -16,6 +16,7 @@ from kestrelfs._aio import AsyncCalls, AsyncClients
 from kestrelfs._calls.files import FileCalls
 from kestrelfs._calls.listings import ListingCalls
 from kestrelfs._calls.names import NameCalls
+from kestrelfs._calls.snapshots import SnapshotCalls
 from kestrelfs._calls.transfers import TransferCalls
 from kestrelfs._file import RawFile
 from kestrelfs._types import Path
@@ -73,7 +74,7 @@ def _share(connection: "FileSystem", user: _User | None) -> "FileSystem":
     return copy.deepcopy(connection) if user is None else connection.as_user(*user)
 
 
-class FileSystem(FileCalls, NameCalls, ListingCalls, TransferCalls):
+class FileSystem(FileCalls, NameCalls, ListingCalls, SnapshotCalls, TransferCalls):
     """A connection to a cluster; `kestrelfs.connect` makes one.
 
     It is thread-safe and picklable, works after a fork, and releases the GIL while it waits.

@@ -143,6 +143,7 @@ void BindClient(py::module_& module) {
   BindListings(bound);
   BindNodes(bound);
   BindReads(bound);
+  BindSnapshots(bound);
   BindTransfers(bound);
   bound.def(py::init(&Connect))
       .def("as_user",

@@ -160,6 +160,7 @@ void BindListings(py::class_<Client, Owned<Client>>& client);
 void BindNodes(py::class_<Client, Owned<Client>>& client);
 void BindReads(py::class_<Client, Owned<Client>>& client);
 void BindShuffle(py::module_& module);
+void BindSnapshots(py::class_<Client, Owned<Client>>& client);
 void BindTransfers(py::class_<Client, Owned<Client>>& client);
 
 }  // namespace kestrelfs::python

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <deque>
+#include <map>
+#include <set>
 
 #include "absl/cleanup/cleanup.h"
 #include "common/base/limits.h"
@@ -10,8 +12,10 @@
 #include "common/base/strings.h"
 #include "common/kv/receipts.h"
 #include "common/kv/record.h"
+#include "common/rpc/round.h"
 #include "common/rules/copies.h"
 #include "common/rules/records.h"
+#include "common/rules/shares.h"
 #include "proto/disk.pb.h"
 #include "server/namespace/content_editor.h"
 #include "server/namespace/shard.h"
@@ -62,6 +66,12 @@ void CountOrphan(Shard& shard, v1::Departure& departure) {
   shard.quotas().Store(departure.orphan().quota(), share);
 }
 
+template <typename Predicate>
+void RemoveBlobs(v1::Garbage& garbage, Predicate done) {
+  auto& blobs = *garbage.mutable_blobs();
+  blobs.erase(std::remove_if(blobs.begin(), blobs.end(), done), blobs.end());
+}
+
 }  // namespace
 
 Reclaimer::Reclaimer(Scheduler& scheduler, kv::Database& database, uint32_t group,
@@ -88,6 +98,7 @@ void Reclaimer::RunPass(const StopSignal& stop) {
   // The time comes first: a hold that was due by then is in the snapshot.
   ripe_before_ns_ = clock_.WallNanos() - delay_.count();
   held_ = leases_.Current();
+  stop_ = &stop;
   if (snapshots_.Count() > 0 || clock_.Now() - listening_since_ < delay_ || view_() == nullptr)
     return;
   absl::Status status = database_.Write([&](kv::Transaction& txn) {
@@ -169,43 +180,97 @@ absl::Status Reclaimer::ReclaimGarbage(std::string& cursor) {
     return garbage.time_ns() < ripe_before_ns_ &&
            (garbage.inode_id() == 0 || hold == held_.end() || hold->second > garbage.generation());
   };
-  KFS_ASSIGN_OR_RETURN(const auto page,
+  KFS_ASSIGN_OR_RETURN(GarbagePage page,
                        CollectPage<v1::Garbage>(database_, kGarbage, cursor, ripe));
   if (page.empty()) return absl::OkStatus();
 
   const rpc::ViewPtr view = view_();
-  std::deque<rpc::BlobJob> jobs;
-  std::vector<rpc::BlobJob*> pointers;
-  std::vector<size_t> record_of;
-  for (size_t i = 0; i < page.size(); ++i) {
-    for (const v1::Blob& blob : page[i].second.blobs()) {
-      std::vector<uint32_t> stores(blob.stores().begin(), blob.stores().end());
-      if (!view->map().storage().empty()) stores = {rules::CacheFor(view->map(), blob)};
-      for (const uint32_t store : stores) {
-        const v1::ClusterMap::Store* const place = rules::FindStore(view->map(), store);
-        if (place == nullptr ||
-            (place->state() == v1::ClusterMap::Store::LOST && view->map().storage().empty()))
-          continue;
-        pointers.push_back(
-            &jobs.emplace_back(rpc::BlobJob{.store = store, .id = rules::IdOf(blob)}));
-        record_of.push_back(i);
-      }
-    }
-  }
-  blobs_.Run(rpc::BlobVerb::kDelete, pointers, view->map(), kStorePatience);
-
-  absl::Status failure;
-  std::vector<bool> done(page.size(), true);
-  for (size_t i = 0; i < jobs.size(); ++i) {
-    failure.Update(jobs[i].status);
-    if (!jobs[i].status.ok()) done[record_of[i]] = false;
-  }
+  absl::Status failure = DeleteBlobs(*view, page);
+  failure.Update(ReleaseShares(*view, page));
   KFS_RETURN_IF_ERROR(database_.Write([&](kv::Transaction& txn) {
-    for (size_t i = 0; i < page.size(); ++i) {
-      if (done[i]) txn.Delete(kGarbage, page[i].first);
+    for (const auto& [key, left] : page) {
+      // What is left stays alone, or its record's shares would be released again and again.
+      v1::Garbage stored;
+      if (left.blobs().empty()) {
+        txn.Delete(kGarbage, key);
+      } else if (kv::GetRecord(txn, kGarbage, key, stored).value_or(false) &&
+                 stored.blobs_size() > left.blobs_size()) {
+        kv::PutRecord(txn, kGarbage, key, left);
+      }
     }
     return absl::OkStatus();
   }));
+  return failure;
+}
+
+absl::Status Reclaimer::DeleteBlobs(const rpc::ClusterView& view, GarbagePage& page) {
+  const v1::ClusterMap& map = view.map();
+  std::deque<rpc::BlobJob> jobs;
+  std::vector<rpc::BlobJob*> pointers;
+  for (const auto& [key, garbage] : page) {
+    for (const v1::Blob& blob : garbage.blobs()) {
+      if (blob.share() != 0) continue;
+      std::vector<uint32_t> stores(blob.stores().begin(), blob.stores().end());
+      if (!map.storage().empty()) stores = {rules::CacheFor(map, blob)};
+      for (const uint32_t store : stores) {
+        const v1::ClusterMap::Store* const place = rules::FindStore(map, store);
+        if (place == nullptr ||
+            (place->state() == v1::ClusterMap::Store::LOST && map.storage().empty()))
+          continue;
+        pointers.push_back(
+            &jobs.emplace_back(rpc::BlobJob{.store = store, .id = rules::IdOf(blob)}));
+      }
+    }
+  }
+  blobs_.Run(rpc::BlobVerb::kDelete, pointers, map, kStorePatience);
+
+  absl::Status failure;
+  std::set<BlobId> failed;
+  for (const rpc::BlobJob& job : jobs) {
+    failure.Update(job.status);
+    if (!job.status.ok()) failed.insert(job.id);
+  }
+  for (auto& [key, garbage] : page) {
+    RemoveBlobs(garbage, [&](const v1::Blob& blob) {
+      return blob.share() == 0 && !failed.contains(rules::IdOf(blob));
+    });
+  }
+  return failure;
+}
+
+absl::Status Reclaimer::ReleaseShares(const rpc::ClusterView& view, GarbagePage& page) {
+  std::deque<v1::Op> ops;
+  std::map<uint32_t, v1::ReleaseOp*> filling;
+  std::vector<uint32_t> keepers;
+  for (const auto& [key, garbage] : page) {
+    for (const v1::Blob& blob : garbage.blobs()) {
+      if (blob.share() == 0) continue;
+      const uint32_t keeper = view.Owner(rules::LedgerKey(blob).view());
+      v1::ReleaseOp*& release = filling[keeper];
+      if (release == nullptr || std::cmp_equal(release->blobs_size(), kMaxPageItems)) {
+        release = ops.emplace_back().mutable_release();
+        keepers.push_back(keeper);
+      }
+      *release->add_blobs() = blob;
+    }
+  }
+  if (ops.empty()) return absl::OkStatus();
+  rpc::Round round;
+  for (size_t i = 0; i < ops.size(); ++i) round.Add(view.mnode(keepers[i]), ops[i]);
+  const std::vector<rpc::ResultPtr> results = round.Run(clock_.Now() + kDefaultTimeout, stop_);
+
+  absl::Status failure;
+  std::set<rules::Reference> failed;
+  for (size_t i = 0; i < ops.size(); ++i) {
+    if (results[i]->error() == 0) continue;
+    if (!rpc::IsTransient(*results[i])) failure.Update(rpc::StatusOf(*results[i]));
+    for (const v1::Blob& blob : ops[i].release().blobs()) failed.insert(rules::ReferenceOf(blob));
+  }
+  for (auto& [key, garbage] : page) {
+    RemoveBlobs(garbage, [&](const v1::Blob& blob) {
+      return blob.share() != 0 && !failed.contains(rules::ReferenceOf(blob));
+    });
+  }
   return failure;
 }
 

@@ -6,6 +6,7 @@
 //  - It stays while a client has a lease on its inode.
 //  - Nothing goes while a snapshot is open.
 //  - A garbage record outlives its blobs, so a crash leaks nothing.
+//  - It deletes only a blob with the share 0. Any other share goes to the blob's ledger.
 // clang-format on
 #ifndef KESTRELFS_SERVER_BACKGROUND_RECLAIMER_H_
 #define KESTRELFS_SERVER_BACKGROUND_RECLAIMER_H_
@@ -20,6 +21,7 @@
 #include "common/rpc/blob_client.h"
 #include "common/rpc/cluster.h"
 #include "common/threads/periodic.h"
+#include "proto/disk.pb.h"
 #include "server/namespace/open_file_leases.h"
 #include "server/namespace/snapshots.h"
 
@@ -39,6 +41,11 @@ class Reclaimer {
   absl::Status ReclaimGarbage(std::string& cursor);
   absl::Status ReclaimLocks(std::string& cursor);
 
+  using GarbagePage = std::vector<std::pair<std::string, v1::Garbage>>;
+  // Each takes the blobs that it has dealt with out of the records.
+  absl::Status ReleaseShares(const rpc::ClusterView& view, GarbagePage& page);
+  absl::Status DeleteBlobs(const rpc::ClusterView& view, GarbagePage& page);
+
   const Clock& clock_;
   kv::Database& database_;
   const uint32_t group_;
@@ -55,6 +62,7 @@ class Reclaimer {
   FailureLog failures_;
 
   // Of the present pass.
+  const StopSignal* stop_ = nullptr;
   int64_t ripe_before_ns_ = 0;
   OpenFileLeases::Snapshot held_;
 

@@ -1,5 +1,7 @@
 #include "server/background/repair_scanner.h"
 
+#include <algorithm>
+
 #include "absl/functional/function_ref.h"
 #include "common/base/limits.h"
 #include "common/base/strings.h"
@@ -27,6 +29,17 @@ absl::Status VisitBlobs(Shard& shard, kv::Table table, std::string_view key, std
     if (changed) kv::PutRecord(shard.txn(), kGarbage, key, garbage);
     return absl::OkStatus();
   }
+  auto visit_content = [&](v1::Inode& inode) {
+    for (v1::Extent& extent : *inode.mutable_content()->mutable_extents())
+      changed |= !rules::IsLinked(extent.blob()) && visit(*extent.mutable_blob());
+    return changed;
+  };
+  if (table.index == kVersions.index) {
+    v1::Version version;
+    KFS_RETURN_IF_ERROR(kv::ParseRecord(key, value, version));
+    if (visit_content(*version.mutable_inode())) shard.history().Rewrite(version);
+    return absl::OkStatus();
+  }
   const bool named = table.index == kEntries.index;
   v1::Departure departure;
   KFS_RETURN_IF_ERROR(named ? kv::ParseRecord(key, value, *departure.mutable_orphan())
@@ -34,11 +47,48 @@ absl::Status VisitBlobs(Shard& shard, kv::Table table, std::string_view key, std
   if (!departure.has_orphan()) return absl::OkStatus();
   v1::Inode& inode = *departure.mutable_orphan();
   KFS_RETURN_IF_ERROR(shard.LoadContent(inode));
-  for (v1::Extent& extent : *inode.mutable_content()->mutable_extents())
-    changed |= !rules::IsLinked(extent.blob()) && visit(*extent.mutable_blob());
-  if (changed) named ? shard.Rewrite(KeyView::Decode(key), inode) : shard.PutDeparture(departure);
+  if (visit_content(inode))
+    named ? shard.Rewrite(KeyView::Decode(key), inode) : shard.PutDeparture(departure);
   return absl::OkStatus();
 }
+
+// Each reference to a shared blob has a list of copies of its own, so a blob is in one layer for
+// each of its lists.
+class BlobsOfPage {
+ public:
+  size_t size() const { return size_; }
+
+  void Add(const v1::Blob& blob) {
+    if (Find(blob) != nullptr) return;
+    const BlobId id = rules::IdOf(blob);
+    const auto free = std::ranges::find_if(layers_, [&](auto& one) { return !one.contains(id); });
+    (free == layers_.end() ? layers_.emplace_back() : *free).emplace(id, BlobRepair::Item{blob});
+    ++size_;
+  }
+
+  const BlobRepair::Item* Find(const v1::Blob& blob) const {
+    for (const BlobRepair::Blobs& layer : layers_) {
+      const auto found = layer.find(rules::IdOf(blob));
+      if (found != layer.end() && std::ranges::equal(found->second.blob.stores(), blob.stores()))
+        return &found->second;
+    }
+    return nullptr;
+  }
+
+  // Forgets those that have needed nothing.
+  void Repair(BlobRepair& repair, const v1::ClusterMap& map) {
+    for (BlobRepair::Blobs& layer : layers_) {
+      repair.Run(map, layer);
+      size_ -= std::erase_if(layer, [](const auto& one) {
+        return one.second.added.empty() && one.second.status.ok();
+      });
+    }
+  }
+
+ private:
+  std::vector<BlobRepair::Blobs> layers_;
+  size_t size_ = 0;
+};
 
 }  // namespace
 
@@ -74,7 +124,7 @@ absl::Status RepairScanner::RunPass(const StopSignal& stop) {
 
   absl::Status status;
   // In the order in which a blob may pass through them.
-  for (const kv::Table table : {kEntries, kDepartures, kGarbage}) {
+  for (const kv::Table table : {kEntries, kVersions, kDepartures, kGarbage}) {
     std::string cursor;
     do {
       if (stop.stopped()) return absl::OkStatus();
@@ -92,7 +142,7 @@ absl::Status RepairScanner::RunPass(const StopSignal& stop) {
 absl::Status RepairScanner::RepairPage(kv::Table table, const v1::ClusterMap& map,
                                        std::string& cursor) {
   std::vector<std::string> keys;
-  BlobRepair::Blobs blobs;
+  BlobsOfPage blobs;
   const std::string from = std::exchange(cursor, {});
   KFS_RETURN_IF_ERROR(database_.Read([&](kv::Transaction& txn) {
     Shard shard(txn, group_, clock_.WallNanos());
@@ -105,17 +155,15 @@ absl::Status RepairScanner::RepairPage(kv::Table table, const v1::ClusterMap& ma
       // A damaged record is left for fsck.
       VisitBlobs(shard, table, key, value, [&](v1::Blob& blob) {
         if (keys.empty() || keys.back() != key) keys.emplace_back(key);
-        blobs.try_emplace(rules::IdOf(blob), BlobRepair::Item{blob});
+        blobs.Add(blob);
         return false;
       }).IgnoreError();
       return true;
     });
     return absl::OkStatus();
   }));
-  repair_.Run(map, blobs);
-  std::erase_if(blobs,
-                [](const auto& one) { return one.second.added.empty() && one.second.status.ok(); });
-  if (blobs.empty()) return absl::OkStatus();
+  blobs.Repair(repair_, map);
+  if (blobs.size() == 0) return absl::OkStatus();
 
   // Only what a record still names counts as a failure.
   absl::Status failure;
@@ -125,10 +173,10 @@ absl::Status RepairScanner::RepairPage(kv::Table table, const v1::ClusterMap& ma
       const std::optional<std::string_view> value = txn.Get(table, key);
       if (!value) continue;
       VisitBlobs(shard, table, key, *value, [&](v1::Blob& blob) {
-        const auto found = blobs.find(rules::IdOf(blob));
-        if (found == blobs.end()) return false;
-        failure.Update(found->second.status);
-        return ListCopies(map, found->second.added, blob);
+        const BlobRepair::Item* const item = blobs.Find(blob);
+        if (item == nullptr) return false;
+        failure.Update(item->status);
+        return ListCopies(map, item->added, blob);
       }).IgnoreError();
     }
     return absl::OkStatus();

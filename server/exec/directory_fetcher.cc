@@ -56,6 +56,7 @@ void DirectoryFetcher::Fetch(std::vector<Task> tasks) {
   }
   waiting_ += tasks.size();
   std::vector<std::string> keys;
+  std::vector<uint64_t> snapshots;
   absl::flat_hash_map<std::string, Lookup> fresh;
   for (Task& task : tasks) {
     if (const auto running = lookups_.find(task.wanted_key); running != lookups_.end()) {
@@ -63,15 +64,18 @@ void DirectoryFetcher::Fetch(std::vector<Task> tasks) {
       continue;
     }
     std::vector<Task>& askers = fresh[task.wanted_key].askers;
-    if (askers.empty()) keys.push_back(task.wanted_key);
+    if (askers.empty()) {
+      keys.push_back(task.wanted_key);
+      snapshots.push_back(task.wanted_snapshot);
+    }
     askers.push_back(std::move(task));
   }
   lookups_.merge(fresh);
   lock.Unlock();
-  Send(std::move(keys));
+  Send(std::move(keys), snapshots);
 }
 
-void DirectoryFetcher::Send(std::vector<std::string> keys) {
+void DirectoryFetcher::Send(std::vector<std::string> keys, const std::vector<uint64_t>& snapshots) {
   replica_.BeginLookups(keys);
   const rpc::ViewPtr cluster = replica_.view();
   std::vector<v1::Op> ops(keys.size());
@@ -79,7 +83,8 @@ void DirectoryFetcher::Send(std::vector<std::string> keys) {
   for (size_t i = 0; i < keys.size(); ++i) {
     const KeyView key = KeyView::Decode(keys[i]);
     rules::SetKey(key, *ops[i].mutable_lookup()->mutable_key());
-    by_owner[cluster->Owner(key)].push_back({i, &ops[i]});
+    ops[i].mutable_lookup()->mutable_key()->set_snapshot(snapshots[i]);
+    by_owner[cluster->Owner(StoredKey(snapshots[i], key))].push_back({i, &ops[i]});
   }
   fetches_ += keys.size();
   const auto sink = std::make_shared<Sink>(*this, std::move(keys));

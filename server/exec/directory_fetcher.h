@@ -43,7 +43,8 @@ class DirectoryFetcher {
     std::vector<Task> latecomers;
   };
 
-  void Send(std::vector<std::string> keys);
+  // The numbers of the snapshots are in step with the keys.
+  void Send(std::vector<std::string> keys, const std::vector<uint64_t>& snapshots);
   void Complete(std::vector<NamespaceReplica::Answer> answers);
 
   NamespaceReplica& replica_;

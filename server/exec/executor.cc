@@ -7,9 +7,11 @@
 #include "common/replication/member.h"
 #include "common/rpc/messages.h"
 #include "common/rules/records.h"
+#include "server/exec/borrower.h"
 #include "server/exec/forwarder.h"
 #include "server/exec/replier.h"
 #include "server/namespace/invalidation_log.h"
+#include "server/namespace/snapshots.h"
 #include "server/namespace/tables.h"
 #include "server/stats/counters.h"
 #include "server/stats/load_collector.h"
@@ -71,6 +73,7 @@ Executor::~Executor() {
 
 void Executor::Tick(int busy_percent) {
   waiting_.Expire(clock_.Now());
+  if (parts_.snapshots->ThawIfOverdue()) Submit(waiting_.WakeAll());
   parts_.collector->Tick(kExecutorTick);
   parts_.tracer->Expire();
   const int64_t total = parts_.counters->busy_ns;
@@ -80,7 +83,10 @@ void Executor::Tick(int busy_percent) {
 }
 
 absl::Status Executor::Adopt(const v1::ClusterMap& map) {
-  KFS_RETURN_IF_ERROR(replica_.Adopt(map, /*afresh=*/view() != nullptr && !view()->Serves(group_)));
+  // A restore brings back the numbers of snapshots, and with them the ids of their directories.
+  const bool afresh = view() != nullptr &&
+                      (!view()->Serves(group_) || view()->map().restoring() != map.restoring());
+  KFS_RETURN_IF_ERROR(replica_.Adopt(map, afresh));
   resources_.authority.Adopt(map.revoked());
   map_version_ = map.version();
   return absl::OkStatus();
@@ -164,7 +170,7 @@ size_t Executor::RunWrites(std::span<Task> tasks) {
       resources_.short_of_memory() ? kMessageTargetBytes : kMaxTransactionBytes;
   std::optional<BusyTimer> busy(std::in_place, *this, tasks, /*writes=*/true);
   absl::Status status = database_.Write([&](kv::Transaction& txn) {
-    Shard shard(txn, group_, clock_.WallNanos());
+    Shard shard(txn, group_, clock_.WallNanos(), connector_->scheduler().RandomId());
     kv::Receipts receipts(txn, kReceipts);
     std::optional<NamespaceReplica::Guard> guard;
     while (results.size() < tasks.size() && txn.bytes_written() < database_.budget() &&
@@ -212,18 +218,23 @@ void Executor::Defer(std::span<Task> tasks, uint64_t events_seen) {
   std::vector<Task> wait;
   std::vector<Task> late;
   std::vector<Task> behind;
+  std::vector<Task> borrow;
   for (Task& task : tasks) {
     if (task.need == Task::Need::kNothing) continue;
     (task.deadline() < clock_.Now()        ? late
      : task.need == Task::Need::kDirectory ? fetch
      : task.need == Task::Need::kForward   ? forward
      : task.need == Task::Need::kCommit    ? behind
+     : task.need == Task::Need::kLoan      ? borrow
                                            : wait)
         .push_back(std::move(task));
   }
   if (!late.empty()) Replier().Refuse(late, Error(ETIMEDOUT, "the MNode ran out of time"));
   if (!behind.empty()) Submit(std::move(behind));
   if (!fetch.empty()) fetcher_.Fetch(std::move(fetch));
+  if (!borrow.empty())
+    FetchLoans(std::move(borrow), *view(),
+               [this](std::vector<Task> lent) { Submit(std::move(lent)); });
   if (!forward.empty()) {
     parts_.counters->forwarded += forward.size();
     Forward(std::move(forward), *view());

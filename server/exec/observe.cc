@@ -13,7 +13,10 @@ std::optional<v1::Event::Kind> KindOfRun(const OpSpec& spec, OpContext& context,
   const v1::Op& op = context.op();
   if (task.need == Task::Need::kForward) return v1::Event::FORWARD;
   if (task.need != Task::Need::kNothing || op.list().survey()) return std::nullopt;
-  if (op.has_list()) return error == 0 ? std::optional(v1::Event::LIST) : std::nullopt;
+  if (op.has_list())
+    return error == 0 && context.result().listing().directory() < kSnapshotsId
+               ? std::optional(v1::Event::LIST)
+               : std::nullopt;
   if (!context.claimed()) return std::nullopt;
   if (error != 0) return error == ENOENT ? v1::Event::MISS : v1::Event::STAT;
   if (!spec.writes) return op.has_open() ? v1::Event::READ : v1::Event::STAT;

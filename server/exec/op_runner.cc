@@ -4,6 +4,7 @@
 #include "common/rules/screen.h"
 #include "server/exec/observe.h"
 #include "server/exec/replier.h"
+#include "server/namespace/content_editor.h"
 #include "server/namespace/snapshots.h"
 
 namespace kestrelfs::server {
@@ -15,8 +16,8 @@ absl::Status Account(const Run& run, const OpSpec& spec, const v1::Op& op, v1::R
   QuotaAccounts& quotas = run.shard.quotas();
   const bool by_user = spec.kind == OpSpec::Class::kFile && !op.set_attr().has_quota();
   if (by_user && !run.database.room().takes_metadata() &&
-      (quotas.adds_inodes() || op.has_commit() || op.write_file().content().ByteSizeLong() > 0 ||
-       op.set_attr().xattr().has_value())) {
+      (quotas.adds_inodes() || op.has_commit() || op.has_clone() ||
+       op.write_file().content().ByteSizeLong() > 0 || op.set_attr().xattr().has_value())) {
     return Error(ENOSPC, "No space left on device: an MNode's disk is full");
   }
   const std::optional<v1::QuotaNeed> need =
@@ -36,6 +37,14 @@ void StoreReceipt(kv::Receipts& receipts, const v1::RequestId& id, v1::Result& r
   result.mutable_inode()->unsafe_arena_set_allocated_content(content);
 }
 
+// A task keeps its loan only while it waits here. Nothing else may take one that it has not used.
+void SettleLoan(Shard& shard, bool succeeded, Task& task) {
+  const bool taken = std::exchange(task.loan->taken, false);
+  if (task.need == Task::Need::kWait || task.need == Task::Need::kDirectory) return;
+  if (!taken || !succeeded) shard.Discard(BlobsOf(task.loan->inode.content()), /*since_ns=*/0);
+  task.loan.reset();
+}
+
 }  // namespace
 
 absl::Status OpRunner::RunOnce(const Run& run, const OpSpec& spec, Task& task,
@@ -49,8 +58,11 @@ absl::Status OpRunner::RunOnce(const Run& run, const OpSpec& spec, Task& task,
   OpContext context(run, task, result);
   run.shard.quotas().Begin();
   const bool observed = spec.kind == OpSpec::Class::kFile && parts_.collector != nullptr;
-  KFS_RETURN_IF_ERROR(observed ? RunObserved(spec, parts_, clock_, context, task)
-                               : spec.run(context, parts_));
+  if (spec.writes && run.replica.view() != nullptr) run.shard.UseCatalog(context.view().catalog());
+  const absl::Status status =
+      observed ? RunObserved(spec, parts_, clock_, context, task) : spec.run(context, parts_);
+  context.ShowAsInSnapshot();
+  KFS_RETURN_IF_ERROR(status);
   KFS_RETURN_IF_ERROR(run.shard.txn().status());
   if (spec.writes) KFS_RETURN_IF_ERROR(Account(run, spec, op, result));
   // Before the receipt, which another kind of operation could ask for.
@@ -86,6 +98,7 @@ void OpRunner::Execute(const Run& run, Task& task, v1::Result& result) const {
     status = RunOnce(run, spec, task, result);
     if (!run.shard.txn().status().ok()) status = run.shard.txn().status();
   }
+  if (task.loan != nullptr) SettleLoan(run.shard, status.ok(), task);
   if (status.ok() || task.need != Task::Need::kNothing) return;
   v1::Result failure = rpc::Failure(status, result.advice());
   if (result.advice() == v1::Result::FOLLOW_KEY) {

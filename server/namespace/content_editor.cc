@@ -24,12 +24,30 @@ absl::Status CheckExtent(const v1::Extent& extent) {
 
 std::vector<v1::Blob> BlobsOf(const v1::Content& content) {
   std::vector<v1::Blob> blobs;
-  std::set<BlobId> seen;
+  std::set<rules::Reference> seen;
   for (const v1::Extent& extent : content.extents()) {
-    if (!rules::IsLinked(extent.blob()) && seen.insert(rules::IdOf(extent.blob())).second)
+    if (!rules::IsLinked(extent.blob()) && seen.insert(rules::ReferenceOf(extent.blob())).second)
       blobs.push_back(extent.blob());
   }
   return blobs;
+}
+
+v1::Content SliceOf(const v1::Content& content, uint64_t begin, uint64_t end) {
+  v1::Content slice;
+  if (begin < content.head().size()) {
+    slice.set_head(content.head());
+    slice.set_head_crc(content.head_crc());
+  }
+  for (const v1::Extent& whole : content.extents()) {
+    const uint64_t first = std::max(begin, whole.offset());
+    const uint64_t last = std::min(end, whole.offset() + whole.length());
+    if (first >= last) continue;
+    v1::Extent& extent = *slice.add_extents() = whole;
+    extent.set_offset(first);
+    extent.set_length(last - first);
+    extent.set_blob_offset(whole.blob_offset() + (first - whole.offset()));
+  }
+  return slice;
 }
 
 ContentEditor::ContentEditor(v1::Content& content)
@@ -50,8 +68,29 @@ absl::Status ContentEditor::WriteExtent(const v1::Extent& extent) {
   const uint64_t end = extent.offset() + extent.length();
   Punch(extent.offset(), end);
   if (extent.offset() < head_.size() && end >= head_.size()) head_.resize(extent.offset());
-  extents_.emplace(extent.offset(), extent);
+  v1::Blob& blob = *extents_.emplace(extent.offset(), extent).first->second.mutable_blob();
+  if (blob.share() == 0) blob.set_share(KnownShareOf(blob));
   return absl::OkStatus();
+}
+
+// A writer may commit the parts of a blob one by one, and a snapshot may come between them.
+uint64_t ContentEditor::KnownShareOf(const v1::Blob& blob) {
+  if (!shared_) {
+    shared_.emplace();
+    for (const v1::Extent& extent : content_.extents()) {
+      if (extent.blob().share() != 0) shared_->push_back(rules::ReferenceOf(extent.blob()));
+    }
+    std::ranges::sort(*shared_);
+  }
+  const auto found = std::ranges::lower_bound(*shared_, rules::ReferenceOf(blob));
+  return found != shared_->end() && found->first == rules::IdOf(blob) ? found->second : 0;
+}
+
+void ContentEditor::Zero(uint64_t begin, uint64_t end) {
+  Punch(begin, end);
+  if (begin >= head_.size()) return;
+  if (end >= head_.size()) return head_.resize(begin);
+  head_.replace(begin, end - begin, end - begin, '\0');
 }
 
 void ContentEditor::CutAt(uint64_t size) {
@@ -90,7 +129,7 @@ void ContentEditor::Punch(uint64_t begin, uint64_t end) {
   SplitAt(end);
   for (auto it = extents_.lower_bound(begin); it != extents_.end() && it->first < end;) {
     if (!rules::IsLinked(it->second.blob()))
-      punched_.emplace(rules::IdOf(it->second.blob()), it->second.blob());
+      punched_.emplace(rules::ReferenceOf(it->second.blob()), it->second.blob());
     it = extents_.erase(it);
   }
 }
@@ -120,7 +159,7 @@ absl::StatusOr<std::vector<v1::Blob>> ContentEditor::Finish() {
                      });
   for (const v1::Extent& extent : extents) {
     if (punched_.empty()) break;
-    punched_.erase(rules::IdOf(extent.blob()));
+    punched_.erase(rules::ReferenceOf(extent.blob()));
   }
   std::vector<v1::Blob> dropped;
   dropped.reserve(punched_.size());

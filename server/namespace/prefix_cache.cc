@@ -48,9 +48,10 @@ std::optional<Walked::Step> PrefixCache::Find(std::string_view prefix, const Cal
 }
 
 void PrefixCache::Insert(std::string_view prefix, std::span<const Walked::Step> chain,
-                         const Invalidations& invalidations) {
+                         const Invalidations& invalidations, uint64_t snapshot) {
   Entry& entry = entries_[SlotOf(prefix)];
   entry.prefix = prefix;
+  entry.snapshot = snapshot;
   entry.parent = chain.back().key.parent;
   entry.node = chain.back().node;
   entry.checked = invalidations.count();

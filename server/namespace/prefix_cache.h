@@ -27,16 +27,19 @@ class PrefixCache {
   // The name in its key is a part of `prefix`.
   std::optional<Walked::Step> Find(std::string_view prefix, const Caller& caller,
                                    const Invalidations& invalidations);
+  // What Insert was given for a prefix that Find has just found.
+  uint64_t SnapshotOf(std::string_view prefix) const { return entries_[SlotOf(prefix)].snapshot; }
 
   // `chain` must be the directories that `prefix` names, one for each component after the root.
   void Insert(std::string_view prefix, std::span<const Walked::Step> chain,
-              const Invalidations& invalidations);
+              const Invalidations& invalidations, uint64_t snapshot = 0);
 
  private:
   struct Entry {
     std::string prefix;
     uint64_t parent = 0;
     Node node;
+    uint64_t snapshot = 0;  // The number of the one that it is in.
     // The combined permission: one of each kind of directory above that not everyone may search.
     std::vector<Node> guards;
     std::vector<uint16_t> buckets;  // Of the directories on the way.

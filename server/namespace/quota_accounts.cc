@@ -62,6 +62,15 @@ std::optional<v1::QuotaNeed> QuotaAccounts::Settle(const v1::ClusterMap* map) {
   return std::nullopt;
 }
 
+void QuotaAccounts::ChargeHeld(uint32_t quota, int64_t bytes) {
+  if (quota == 0 || bytes == 0) return;
+  v1::QuotaShare share = Load(quota);
+  rules::AddUsage(rules::UsageOf(bytes, 0), 1, *share.mutable_used());
+  share.set_held_bytes(share.held_bytes() + bytes);
+  if (bytes > 0) share.clear_spare();
+  Store(quota, share);
+}
+
 void QuotaAccounts::Flush() {
   if (total_.bytes() == 0 && total_.files() == 0) return;
   v1::QuotaShare all = Load(0);

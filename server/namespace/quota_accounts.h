@@ -3,6 +3,7 @@
 // clang-format off
 // Invariants:
 //  - A quota's `used` is the sum of this MNode's entries and counted orphans that carry its id.
+//  - It also has the held bytes of the versions that carry it.
 //  - Quota 0 has all entries, and no orphans.
 //  - A user's change grows `used` only by what it takes from `spare`.
 //  - Only the coordinator adds to `spare`.
@@ -38,6 +39,9 @@ class QuotaAccounts {
   std::optional<v1::QuotaNeed> Settle(const v1::ClusterMap* map);
 
   bool adds_inodes() const;
+
+  // Takes effect at once. Nobody can be refused it, so with growth the MNode gives up its spare.
+  void ChargeHeld(uint32_t quota, int64_t bytes);
 
   // Call before the commit.
   void Flush();

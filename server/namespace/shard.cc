@@ -72,8 +72,12 @@ void Add(const v1::Delta& change, v1::Delta& delta) {
 
 }  // namespace
 
-Shard::Shard(kv::Transaction& txn, uint32_t group, int64_t now_ns)
-    : txn_(txn), group_(group), now_ns_(now_ns), may_have_locks_(txn.Count(kLocks) > 0) {}
+Shard::Shard(kv::Transaction& txn, uint32_t group, int64_t now_ns, uint64_t seed)
+    : txn_(txn),
+      group_(group),
+      now_ns_(now_ns),
+      may_have_locks_(txn.Count(kLocks) > 0),
+      seed_(seed) {}
 
 absl::StatusOr<bool> Shard::Get(KeyView key, v1::Inode& inode) {
   return kv::GetRecord(txn_, kEntries, key.Encode(), inode);
@@ -105,6 +109,43 @@ bool Shard::HasChildren(uint64_t directory) {
 
 absl::StatusOr<bool> Shard::GetDelta(uint64_t directory, v1::Delta& delta) {
   return kv::GetRecord(txn_, kDeltas, EncodeU64(directory), delta);
+}
+
+absl::StatusOr<v1::Delta> Shard::GetDeltaAt(uint64_t snapshot, uint64_t directory) {
+  v1::Delta sum;
+  KFS_RETURN_IF_ERROR(GetDelta(directory, sum).status());
+  if (sum.since() >= snapshot) sum.Clear();
+  absl::Status status;
+  auto add = [&](std::string_view key, std::string_view value) {
+    if (UntilIn(key) < snapshot) return true;
+    v1::Version version;
+    status = kv::ParseRecord(key, value, version);
+    if (SinceOf(version) < snapshot) Add(version.delta(), sum);
+    return status.ok();
+  };
+  const std::string prefix = EncodeU64(directory);
+  txn_.Scan(kDeltaVersions, prefix, add, prefix);
+  KFS_RETURN_IF_ERROR(status);
+  return sum;
+}
+
+absl::Status Shard::PreserveDelta(uint64_t directory, v1::Delta& delta) {
+  if (delta.since() >= newest_snapshot_ || directory == 0) return absl::OkStatus();
+  KFS_ASSIGN_OR_RETURN(const uint64_t next, NextInodeId());
+  v1::Version version;
+  rules::SetKey({directory, Cat(next >> kInodeCounterBits)}, *version.mutable_key());
+  version.set_until(epoch_);
+  *version.mutable_delta() = delta;
+  history_.Add(version);
+  delta.set_since(epoch_);
+  return absl::OkStatus();
+}
+
+absl::Status Shard::DropDelta(uint64_t directory) {
+  if (v1::Delta delta; GetDelta(directory, delta).value_or(false))
+    KFS_RETURN_IF_ERROR(PreserveDelta(directory, delta));
+  txn_.Delete(kDeltas, EncodeU64(directory));
+  return absl::OkStatus();
 }
 
 absl::StatusOr<uint64_t> Shard::NextInodeId() {
@@ -174,13 +215,27 @@ void Shard::Store(kv::Table table, std::string_view key, const kv::Message& reco
 absl::Status Shard::CountEntry(uint64_t directory, const v1::Inode& inode, int sign, Stamp stamp) {
   quotas_.Charge(inode.quota(), rules::UsageOf(inode), sign);
   v1::Delta change = ShareOf(inode, sign);
-  if (stamp == Stamp::kTouchParent) change.set_mtime_ns(now_ns_);
-  return AddToDelta(directory, change);
+  if (stamp == Stamp::kTouchParent) change.set_mtime_ns(stamp_ns_ != 0 ? stamp_ns_ : now_ns_);
+  if (gathered_ == nullptr) return AddToDelta(directory, change);
+  Add(change, *gathered_);
+  return absl::OkStatus();
+}
+
+absl::Status Shard::InsertMany(uint64_t directory, absl::FunctionRef<absl::Status()> insert) {
+  v1::Delta sum;
+  gathered_ = &sum;
+  const absl::Status status = insert();
+  gathered_ = nullptr;
+  return status.ok() && sum.children() > 0 ? AddToDelta(directory, sum) : status;
 }
 
 absl::Status Shard::AddToDelta(uint64_t directory, const v1::Delta& change) {
   v1::Delta delta;
-  if (GetDelta(directory, delta).ok()) {
+  if (const absl::StatusOr<bool> found = GetDelta(directory, delta); found.ok()) {
+    if (*found) KFS_RETURN_IF_ERROR(PreserveDelta(directory, delta));
+    if (!*found) delta.set_since(epoch_);
+    // The time must tell that there was a change, even by a clock that is behind.
+    if (stamp_ns_ != 0 && change.mtime_ns() != 0) delta.set_mtime_ns(delta.mtime_ns() + 1);
     Add(change, delta);
   } else {
     // Failing would leave a decided transaction unable to finish, over a record that is derived.
@@ -195,6 +250,7 @@ absl::Status Shard::AddToDelta(uint64_t directory, const v1::Delta& change) {
 v1::Delta Shard::Recount(uint64_t directory) {
   v1::Delta delta;
   delta.set_mtime_ns(now_ns_);
+  delta.set_since(epoch_);
   txn_.Scan(kEntries, EncodeU64(directory), [&](std::string_view key, std::string_view value) {
     if (KeyView::Decode(key).parent != directory) return false;
     v1::Inode inode;
@@ -205,9 +261,23 @@ v1::Delta Shard::Recount(uint64_t directory) {
   return delta;
 }
 
-absl::Status Shard::Insert(KeyView key, v1::Inode& inode, Stamp stamp) {
+absl::Status Shard::Place(KeyView key, v1::Inode& inode, Stamp stamp) {
   Store(kEntries, key.Encode(), inode, inode);
+  if (epoch_ > 0 && S_ISDIR(inode.mode())) history_.SetPlace(inode.id(), key, 0, true);
   return CountEntry(key.parent, inode, 1, stamp);
+}
+
+absl::Status Shard::Remove(KeyView key, const v1::Inode& inode, Stamp stamp) {
+  txn_.Delete(kEntries, key.Encode());
+  if (epoch_ > 0 && S_ISDIR(inode.mode())) history_.SetPlace(inode.id(), key, 0, false);
+  NoteChange(key, inode);
+  return CountEntry(key.parent, inode, -1, stamp);
+}
+
+absl::Status Shard::Insert(KeyView key, v1::Inode& inode, Stamp stamp) {
+  inode.set_since(epoch_);
+  inode.clear_preserved();
+  return Place(key, inode, stamp);
 }
 
 absl::Status Shard::Update(KeyView key, uint64_t old_size, v1::Inode& inode) {
@@ -223,6 +293,7 @@ absl::Status Shard::Update(KeyView key, uint64_t old_size, v1::Inode& inode) {
     return absl::OkStatus();
   }
   Store(kEntries, key.Encode(), inode, inode);
+  NoteChange(key, inode);
   if (inode.size() == old_size) return absl::OkStatus();
   v1::Delta growth;
   growth.set_bytes(static_cast<int64_t>(inode.size() - old_size));
@@ -234,14 +305,17 @@ absl::Status Shard::Adopt(KeyView key, v1::Inode& inode) {
   v1::Inode old;
   const absl::StatusOr<bool> present = Get(key, old);
   if (present.value_or(false)) KFS_RETURN_IF_ERROR(Drop(key, old, Stamp::kKeepTimes));
-  KFS_RETURN_IF_ERROR(Insert(key, inode, Stamp::kKeepTimes));
-  if (!present.ok()) kv::PutRecord(txn_, kDeltas, EncodeU64(key.parent), Recount(key.parent));
+  KFS_RETURN_IF_ERROR(Place(key, inode, Stamp::kKeepTimes));
+  if (!present.ok()) RebuildDelta(key.parent, /*keep_empty=*/true);
   return absl::OkStatus();
 }
 
 void Shard::RebuildDelta(uint64_t directory, bool keep_empty) {
   v1::Delta delta = Recount(directory);
-  if (v1::Delta old; GetDelta(directory, old).value_or(false)) delta.set_mtime_ns(old.mtime_ns());
+  if (v1::Delta old; GetDelta(directory, old).value_or(false)) {
+    delta.set_mtime_ns(old.mtime_ns());
+    delta.set_since(old.since());
+  }
   if (delta.children() == 0 && !keep_empty) return txn_.Delete(kDeltas, EncodeU64(directory));
   kv::PutRecord(txn_, kDeltas, EncodeU64(directory), delta);
 }
@@ -261,8 +335,7 @@ absl::Status Shard::NoteDirectoryChange(uint64_t directory, int64_t mtime_ns) {
 }
 
 absl::Status Shard::Unlink(KeyView key, v1::Inode& inode) {
-  txn_.Delete(kEntries, key.Encode());
-  KFS_RETURN_IF_ERROR(CountEntry(key.parent, inode, -1, Stamp::kTouchParent));
+  KFS_RETURN_IF_ERROR(Remove(key, inode, Stamp::kTouchParent));
   inode.set_unlinked(true);
   inode.set_ctime_ns(now_ns_);
   return Update(key, inode.size(), inode);
@@ -279,9 +352,8 @@ absl::Status Shard::RenameAway(KeyView key, const v1::Inode& inode, const v1::Ke
 }
 
 absl::Status Shard::Drop(KeyView key, const v1::Inode& inode, Stamp stamp) {
-  txn_.Delete(kEntries, key.Encode());
   if (IsContentApart(inode)) txn_.Delete(kContents, EncodeU64(inode.id()));
-  return CountEntry(key.parent, inode, -1, stamp);
+  return Remove(key, inode, stamp);
 }
 
 absl::StatusOr<bool> Shard::GetDeparture(KeyView key, uint64_t inode_id, v1::Departure& departure) {
@@ -321,8 +393,10 @@ void Shard::Discard(const std::vector<v1::Blob>& blobs, int64_t since_ns,
     garbage.set_inode_id(held_by->id());
     garbage.set_generation(held_by->generation());
   }
-  // A blob is discarded once, so its id can name the record.
-  kv::PutRecord(txn_, kGarbage, rules::IdOf(blobs.front()).Encode(), garbage);
+  // A reference is discarded once, so it can name the record.
+  std::string key = rules::IdOf(blobs.front()).Encode();
+  if (blobs.front().share() != 0) AppendU64(key, blobs.front().share());
+  kv::PutRecord(txn_, kGarbage, key, garbage);
 }
 
 absl::StatusOr<uint64_t> Shard::LockHolder(KeyView key) {

@@ -4,7 +4,9 @@
 // Invariants:
 //  - A directory's delta record counts exactly this MNode's entries under that directory.
 //  - An inode that leaves a key leaves a departure there, so a handle can always be followed.
-//  - A stored blob is named by one inode or one garbage record. Only the reclaimer deletes blobs.
+//  - A blob's share is in one inode, version or garbage record. Only the reclaimer deletes blobs.
+//  - A user's change finds its entry preserved. A migration or a repair moves one as it is.
+//  - Any change of a delta record preserves it first.
 // clang-format on
 #ifndef KESTRELFS_SERVER_NAMESPACE_SHARD_H_
 #define KESTRELFS_SERVER_NAMESPACE_SHARD_H_
@@ -17,6 +19,7 @@
 #include "common/base/path.h"
 #include "common/kv/transaction.h"
 #include "proto/rpc.pb.h"
+#include "server/namespace/history.h"
 #include "server/namespace/quota_accounts.h"
 
 namespace kestrelfs::server {
@@ -27,21 +30,40 @@ namespace kestrelfs::server {
 // loaded, and otherwise leaves it as it is.
 class Shard {
  public:
-  Shard(kv::Transaction& txn, uint32_t group, int64_t now_ns);
+  // Shares are drawn from `seed`, which must be random in a transaction that splits any.
+  Shard(kv::Transaction& txn, uint32_t group, int64_t now_ns, uint64_t seed = 0);
+
+  // Call before a change of entries, with the newest map's.
+  void UseCatalog(const v1::Catalog& catalog);
 
   // The time of the transaction.
   int64_t now_ns() const { return now_ns_; }
   kv::Transaction& txn() { return txn_; }
   // The changes of entries and departures below charge it.
   QuotaAccounts& quotas() { return quotas_; }
+  History& history() { return history_; }
 
   absl::StatusOr<bool> Get(KeyView key, v1::Inode& inode);
   absl::Status LoadContent(v1::Inode& inode);
   bool HasChildren(uint64_t directory);
   absl::StatusOr<bool> GetDelta(uint64_t directory, v1::Delta& delta);
 
+  // As a snapshot has them. `until` tells which version that is, and is 0 for the live record.
+  absl::StatusOr<bool> GetAt(uint64_t snapshot, KeyView key, v1::Inode& inode, uint64_t& until);
+  // This MNode's part of the sum. It need not match the entries that it has now.
+  absl::StatusOr<v1::Delta> GetDeltaAt(uint64_t snapshot, uint64_t directory);
+
+  // Keeps a version of the entry if a snapshot may need one. Call it before anything changes
+  // `inode`, whose shares it splits.
+  absl::Status Preserve(KeyView key, v1::Inode& inode);
+  // Gives `copy`, which has some of the content's extents, shares of its own. Returns whether that
+  // has changed the content, which must then be stored in this transaction.
+  bool SplitShares(v1::Content& content, v1::Content& copy);
+
   // Whether a change of entries counts as a change of their directory.
   enum class Stamp { kTouchParent, kKeepTimes };
+  // The time that those directories get from now on, or with 0 the transaction's.
+  void StampWith(int64_t time_ns) { stamp_ns_ = time_ns; }
 
   absl::StatusOr<uint64_t> NewInodeId();
   // For a directory that is to belong to the pin, as long as there are such ids.
@@ -50,12 +72,17 @@ class Shard {
   absl::Status UseIdRange(uint32_t range);
 
   absl::Status Insert(KeyView key, v1::Inode& inode, Stamp stamp = Stamp::kTouchParent);
+  // Runs `insert`, which only inserts into that directory, and updates its delta record once.
+  absl::Status InsertMany(uint64_t directory, absl::FunctionRef<absl::Status()> insert);
   // For an inode that is at `key`, or is an orphan of it. An orphan that grows is counted.
   absl::Status Update(KeyView key, uint64_t old_size, v1::Inode& inode);
   // Inserts an inode that has migrated here, in place of whatever an earlier migration has left.
   absl::Status Adopt(KeyView key, v1::Inode& inode);
   // Stores a change that no user could tell.
   void Rewrite(KeyView key, v1::Inode& inode);
+  // The same for what GetAt has given.
+  absl::Status RewriteAt(KeyView key, uint64_t until, v1::Inode& inode);
+  absl::Status DropDelta(uint64_t directory);
   absl::Status NoteDirectoryChange(uint64_t directory, int64_t mtime_ns);
 
   void RebuildDelta(uint64_t directory, bool keep_empty);
@@ -95,13 +122,24 @@ class Shard {
   absl::Status CountEntry(uint64_t directory, const v1::Inode& inode, int sign, Stamp stamp);
   absl::Status AddToDelta(uint64_t directory, const v1::Delta& change);
   v1::Delta Recount(uint64_t directory);
+  absl::Status PreserveDelta(uint64_t directory, v1::Delta& delta);
+  absl::Status Place(KeyView key, v1::Inode& inode, Stamp stamp);
+  absl::Status Remove(KeyView key, const v1::Inode& inode, Stamp stamp);
+  // What the entry's last version holds alone may have grown.
+  void NoteChange(KeyView key, const v1::Inode& inode);
 
   kv::Transaction& txn_;
   QuotaAccounts quotas_{txn_};
+  History history_{txn_, quotas_};
   const uint32_t group_;
   const int64_t now_ns_;
+  int64_t stamp_ns_ = 0;
   bool may_have_locks_;
+  uint64_t seed_;
+  uint64_t epoch_ = 0;
+  uint64_t newest_snapshot_ = 0;
   std::optional<uint64_t> next_inode_;
+  v1::Delta* gathered_ = nullptr;  // By InsertMany.
 };
 
 }  // namespace kestrelfs::server

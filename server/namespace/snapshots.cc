@@ -6,6 +6,12 @@
 
 namespace kestrelfs::server {
 
+namespace {
+
+absl::Status NotTogether() { return Error(EBUSY, "the MNodes did not stand still together"); }
+
+}  // namespace
+
 absl::Status Snapshots::Freeze(uint64_t id) {
   {
     // A delayed copy of a request must not swap the snapshot between two pages of a scan.
@@ -15,13 +21,26 @@ absl::Status Snapshots::Freeze(uint64_t id) {
     open_.erase(id);
   }
   if (Count() >= kMaxSnapshots) return Error(EBUSY, Cat(kMaxSnapshots, " snapshots are open"));
-  frozen_for_ = id;
+  Pause(id);
+  return absl::OkStatus();
+}
+
+void Snapshots::Pause(uint64_t id) {
+  ++pauses_;
+  resumed_ = 0;
   thaw_at_ = clock_.Now() + std::chrono::seconds(3);
+  frozen_for_ = id;
+}
+
+absl::Status Snapshots::Resume(uint64_t id) {
+  if (frozen_for_ != id && resumed_ != id) return NotTogether();
+  frozen_for_ = 0;
+  resumed_ = id;
   return absl::OkStatus();
 }
 
 absl::Status Snapshots::Take(uint64_t id, kv::Database& database) {
-  if (frozen_for_ != id) return Error(EBUSY, "the MNodes did not stand still together");
+  if (frozen_for_ != id) return NotTogether();
   frozen_for_ = 0;
   KFS_ASSIGN_OR_RETURN(auto snapshot, database.TakeSnapshot());
   const MutexLock lock(mutex_);
@@ -29,7 +48,10 @@ absl::Status Snapshots::Take(uint64_t id, kv::Database& database) {
   return absl::OkStatus();
 }
 
-bool Snapshots::ThawIfOverdue() { return clock_.Now() > thaw_at_ && frozen_for_.exchange(0) != 0; }
+bool Snapshots::ThawIfOverdue() {
+  uint64_t id = frozen_for_;
+  return id != 0 && clock_.Now() > thaw_at_.load() && frozen_for_.compare_exchange_strong(id, 0);
+}
 
 absl::StatusOr<std::shared_ptr<kv::Snapshot>> Snapshots::Find(uint64_t id) {
   const MutexLock lock(mutex_);

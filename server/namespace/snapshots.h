@@ -1,4 +1,5 @@
-// An MNode's parts of the cluster's snapshots.
+// An MNode's freezes, and its parts of the snapshots that gc, fsck and backups read. A named
+// snapshot needs only the freeze; its records are in History.
 //
 // clang-format off
 // Invariants:
@@ -24,9 +25,15 @@ class Snapshots {
  public:
   explicit Snapshots(const Clock& clock) : clock_(clock) {}
 
-  // These three are for the writer's thread.
+  // These five are for the writer's thread.
+  void Pause(uint64_t id);
+  // Fails unless the pause has lasted. A repeat has the same result.
+  absl::Status Resume(uint64_t id);
+  uint64_t pauses() const { return pauses_; }
+  // A pause that is to end with Take.
   absl::Status Freeze(uint64_t id);
   absl::Status Take(uint64_t id, kv::Database& database);
+
   // Ends a freeze that has lasted too long, and returns whether there was one.
   bool ThawIfOverdue();
 
@@ -48,7 +55,9 @@ class Snapshots {
 
   const Clock& clock_;
   std::atomic<uint64_t> frozen_for_ = 0;
-  Instant thaw_at_;  // Of the writer's thread.
+  std::atomic<Instant> thaw_at_;
+  uint64_t pauses_ = 0;  // Of the writer's thread, as is the next.
+  uint64_t resumed_ = 0;
   Mutex mutex_;
   std::map<uint64_t, Leased> open_ ABSL_GUARDED_BY(mutex_);
 };

@@ -5,7 +5,6 @@
 #include "common/kv/record.h"
 #include "proto/disk.pb.h"
 #include "server/namespace/open_file_leases.h"
-#include "server/namespace/snapshots.h"
 #include "server/namespace/tables.h"
 #include "server/ops/ops.h"
 
@@ -13,7 +12,7 @@ namespace kestrelfs::server::ops {
 
 // Presumed abort. A transaction that the coordinator once began and no longer runs has either been
 // applied everywhere or will never commit, so this is safe however late it arrives.
-absl::Status AbortStale(OpContext& context, OpenFileLeases& leases, Snapshots& snapshots) {
+absl::Status AbortStale(OpContext& context, OpenFileLeases& leases) {
   const v1::FenceOp& alive = context.op().fence();
   leases.NoteCoordinator();
   std::vector<std::string> abandoned;
@@ -26,7 +25,7 @@ absl::Status AbortStale(OpContext& context, OpenFileLeases& leases, Snapshots& s
     return true;
   });
   for (const std::string& key : abandoned) context.shard().Unlock(KeyView::Decode(key));
-  context.run().effects.locks_released |= snapshots.ThawIfOverdue() || !abandoned.empty();
+  context.run().effects.locks_released |= !abandoned.empty();
   return absl::OkStatus();
 }
 

@@ -58,14 +58,17 @@ absl::Status Finish(OpContext& context, Tracer& tracer, const FaultHook& faults)
     // A key is locked once for a transaction, so a repeat finds the lock gone.
     KFS_ASSIGN_OR_RETURN(const uint64_t holder, shard.LockHolder(key));
     if (holder == 0 || holder != finish.transaction()) continue;
-    KFS_RETURN_IF_ERROR(ApplyChange(shard, change));
+    shard.StampWith(finish.time_ns());
+    const absl::Status applied = ApplyChange(shard, change);
+    shard.StampWith(0);
+    KFS_RETURN_IF_ERROR(applied);
     NoteArrival(shard.txn(), context.view().map(), change.put().content());
     if (change.has_rename_to() || change.remove()) TraceDeparture(tracer, change);
     shard.Unlock(key);
     context.run().effects.locks_released = true;
   }
   if (finish.removed_directory() != 0)
-    shard.txn().Delete(kDeltas, EncodeU64(finish.removed_directory()));
+    KFS_RETURN_IF_ERROR(shard.DropDelta(finish.removed_directory()));
   faults.Reach("mnode.finishing");
   return absl::OkStatus();
 }

@@ -1,3 +1,4 @@
+#include "common/rules/catalog.h"
 #include "server/ops/ops.h"
 
 namespace kestrelfs::server::ops {
@@ -7,7 +8,7 @@ absl::Status GetMap(OpContext& context) {
   if (view == nullptr)
     return context.Advise(v1::Result::RETRY, Error(EBUSY, "the MNode is starting"));
   if (rpc::Wants(context.op().get_map(), view->map()))
-    *context.result().mutable_map() = view->map();
+    rules::GiveMapToClient(view->map(), context.result());
   return absl::OkStatus();
 }
 

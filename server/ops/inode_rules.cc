@@ -65,6 +65,25 @@ absl::Status ChangeTimes(const Caller& caller, const v1::SetAttrOp& change, int6
   return absl::OkStatus();
 }
 
+// Lists in `blob` those of the offered copies that are to stay.
+absl::Status AcceptCopies(const OpContext& context, const v1::Blob& offered, v1::Blob& blob) {
+  const v1::ClusterMap& map = context.view().map();
+  for (const uint32_t id : offered.stores()) {
+    const v1::ClusterMap::Store* const store = rules::FindStore(map, id);
+    // In a cluster, the client may have heard of a new data node first.
+    if (store == nullptr && !map.has_coordinator())
+      return Error(EINVAL, "a blob names an unknown data node");
+    const auto& drained = map.drained_stores();
+    if (!map.storage().empty() ||
+        (store != nullptr ? !store->closed() : std::count(drained.begin(), drained.end(), id) == 0))
+      blob.add_stores(id);
+  }
+  if (blob.stores().empty() && !offered.stores().empty())
+    return Error(ENODEV, "the data's data nodes were drained while it was being written");
+  NoteArrival(context.shard().txn(), map, blob);
+  return absl::OkStatus();
+}
+
 }  // namespace
 
 absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
@@ -118,20 +137,49 @@ absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& of
   if (offered.stored_at() < map.sweep_floor())
     return Error(ESTALE,
                  "gc has taken this write for abandoned, while its client was out of touch");
-  for (const uint32_t id : offered.stores()) {
-    const v1::ClusterMap::Store* const store = rules::FindStore(map, id);
-    // In a cluster, the client may have heard of a new data node first.
-    if (store == nullptr && !map.has_coordinator())
-      return Error(EINVAL, "a blob names an unknown data node");
-    const auto& drained = map.drained_stores();
-    if (!map.storage().empty() ||
-        (store != nullptr ? !store->closed() : std::count(drained.begin(), drained.end(), id) == 0))
-      blob.add_stores(id);
-  }
-  if (blob.stores().empty() && !offered.stores().empty())
-    return Error(ENODEV, "the data's data nodes were drained while it was being written");
-  NoteArrival(context.shard().txn(), map, blob);
+  KFS_RETURN_IF_ERROR(AcceptCopies(context, offered, blob));
   return blob;
+}
+
+absl::Status AcceptLent(const OpContext& context, v1::Content& content) {
+  v1::Blob offered;
+  for (v1::Extent& extent : *content.mutable_extents()) {
+    if (rules::IsLinked(extent.blob())) continue;
+    *offered.mutable_stores() = extent.blob().stores();
+    extent.mutable_blob()->clear_stores();
+    KFS_RETURN_IF_ERROR(AcceptCopies(context, offered, *extent.mutable_blob()));
+  }
+  return absl::OkStatus();
+}
+
+// As with `cp -a`, only root keeps another's name on it.
+absl::Status StartClone(OpContext& context, const Target& target, v1::Inode source) {
+  const Caller& caller = context.caller();
+  v1::Inode& inode = context.inode();
+  inode.Clear();
+  KFS_RETURN_IF_ERROR(StartInode(context, target, source.mode() & S_IFMT, {}));
+  if ((S_ISCHR(source.mode()) || S_ISBLK(source.mode())) && !caller.is_root()) return Error(EPERM);
+  if (caller.is_root()) inode.set_uid(source.uid());
+  if (MayKeepSetgid(caller, source)) inode.set_gid(source.gid());
+  const bool opened = S_ISDIR(source.mode()) && !caller.is_root();
+  const uint32_t lost =
+      (inode.uid() == source.uid() ? 0U : S_ISUID) | (MayKeepSetgid(caller, source) ? 0U : S_ISGID);
+  inode.set_mode((source.mode() & ~lost) | (opened ? S_IRWXU : 0U));
+  if (!source.acl().empty() || !inode.acl().empty())
+    inode.set_acl(source.acl().empty() ? "" : AclWithMode(source.acl(), inode.mode()));
+  if (S_ISDIR(source.mode())) inode.set_default_acl(source.default_acl());
+  for (v1::Xattr& xattr : *source.mutable_xattrs()) {
+    if (caller.is_root() || !IsTrustedName(xattr.name())) *inode.add_xattrs() = std::move(xattr);
+  }
+  inode.set_size(source.size());
+  inode.set_rdev(source.rdev());
+  inode.set_atime_ns(source.atime_ns());
+  inode.set_mtime_ns(source.mtime_ns());
+  if (S_ISLNK(source.mode())) inode.set_link_target(source.link_target());
+  KFS_RETURN_IF_ERROR(SetContentTag(source.content_tag(), inode));
+  if (!S_ISREG(source.mode())) return absl::OkStatus();
+  *inode.mutable_content() = std::move(*source.mutable_content());
+  return AcceptLent(context, *inode.mutable_content());
 }
 
 absl::Status CheckNotSpecial(const v1::Inode& inode) {

@@ -17,6 +17,13 @@ absl::Status StartInode(OpContext& context, const Target& target, uint32_t type,
 // A client's blob, as it is to be stored. It must have a copy on a data node that is to stay.
 absl::StatusOr<v1::Blob> AcceptBlob(const OpContext& context, const v1::Blob& offered);
 
+// The same for the blobs of a clone's source, which keep their shares.
+absl::Status AcceptLent(const OpContext& context, v1::Content& content);
+
+// Checks that the caller may create at the vacant target, and makes context.inode() a new inode
+// with the source's attributes and content. The operation then inserts it.
+absl::Status StartClone(OpContext& context, const Target& target, v1::Inode source);
+
 // ENXIO for a FIFO, a socket or a device, which only a kernel can open.
 absl::Status CheckNotSpecial(const v1::Inode& inode);
 

@@ -4,9 +4,7 @@
 namespace kestrelfs::server::ops {
 
 absl::Status Lookup(OpContext& context) {
-  const KeyView key = rules::ViewOf(context.op().lookup().key());
-  KFS_RETURN_IF_ERROR(context.Claim(key));
-  KFS_ASSIGN_OR_RETURN(const bool found, context.shard().Get(key, context.inode()));
+  KFS_ASSIGN_OR_RETURN(const bool found, context.ReadKey(context.op().lookup().key()));
   context.inode().clear_content();
   return found ? absl::OkStatus() : Error(ENOENT);
 }

@@ -23,6 +23,10 @@ absl::Status AdoptRecords(OpContext& context, const v1::Records& records) {
     NoteArrival(shard.txn(), context.view().map(), departure.orphan().content());
     shard.PutDeparture(departure);
   }
+  for (const v1::Version& version : records.versions()) {
+    NoteArrival(shard.txn(), context.view().map(), version.inode().content());
+    shard.history().Adopt(version);
+  }
   for (const v1::Records::DirectoryDelta& record : records.deltas())
     KFS_RETURN_IF_ERROR(shard.NoteDirectoryChange(record.directory(), record.delta().mtime_ns()));
   return absl::OkStatus();
@@ -51,6 +55,7 @@ absl::Status AdoptRaw(OpContext& context, OpenFileLeases& leases, v1::ScanOp::Ta
   v1::Garbage garbage;
   v1::FileLocks held;
   if (table == v1::ScanOp::RECEIPTS) return AdoptReceipt(context.run().receipts, record);
+  if (table == v1::ScanOp::LEDGERS) txn.Put(kLedgers, record.key(), record.value());
   if (table == v1::ScanOp::GARBAGE && kv::ParseRecord(record.key(), record.value(), garbage).ok()) {
     garbage.set_time_ns(context.shard().now_ns());
     for (const v1::Blob& blob : garbage.blobs()) NoteArrival(txn, context.view().map(), blob);
@@ -72,11 +77,13 @@ absl::Status DropRecords(Shard& shard, v1::ScanOp::Table table, const v1::Record
   }
   for (const v1::Departure& departure : records.departures()) shard.DropDeparture(departure);
   for (const v1::Records::DirectoryDelta& record : records.deltas())
-    shard.txn().Delete(kDeltas, EncodeU64(record.directory()));
+    KFS_RETURN_IF_ERROR(shard.DropDelta(record.directory()));
+  for (const v1::Version& version : records.versions()) shard.history().Drop(version);
   // Receipts stay. A recall that asks both MNodes could otherwise miss one on its way.
   for (const v1::Records::Raw& record : records.raw()) {
     if (!kv::IsKey(record.key())) return Error(EINVAL, "a bad key");
     if (table == v1::ScanOp::GARBAGE) shard.txn().Delete(kGarbage, record.key());
+    if (table == v1::ScanOp::LEDGERS) shard.txn().Delete(kLedgers, record.key());
     if (table == v1::ScanOp::FILE_LOCKS) shard.txn().Delete(kFileLocks, record.key());
   }
   return absl::OkStatus();

@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "common/base/limits.h"
+#include "common/rules/catalog.h"
 #include "common/rules/records.h"
 #include "common/rules/route.h"
 
@@ -32,6 +33,7 @@ absl::Status OpContext::Advise(v1::Result::Advice advice, const absl::Status& ca
 }
 
 absl::Status OpContext::Find(KeyView key, Found& found) {
+  if (view().IsCatalogKey(key)) return FindInCatalog(key, found.node);
   if (const std::optional<Node> directory = run_.replica.Find(key)) {
     found.node = *directory;
     return absl::OkStatus();
@@ -45,6 +47,8 @@ absl::Status OpContext::Find(KeyView key, Found& found) {
     if (KeyView::Decode(finding.key) == key) return Error(finding.mode == 0 ? ENOENT : ENOTDIR);
   }
   task_.wanted_key = key.Encode();
+  const v1::Snapshot* const within = SnapshotOf(key.parent);
+  task_.wanted_snapshot = within == nullptr ? 0 : within->number();
   return Need(Task::Need::kDirectory);
 }
 
@@ -80,11 +84,9 @@ absl::Status OpContext::Resolve(Follow follow, bool refuse_slash, Target& target
     KFS_RETURN_IF_ERROR(Walk(follow, target.walked));
     const bool named = walked.last == Walked::Last::kName;
     if (refuse_slash && named && walked.trailing_slash) return Error(EISDIR);
-    KFS_RETURN_IF_ERROR(Claim(walked.key));
-    inode().Clear();
-    KFS_ASSIGN_OR_RETURN(target.exists, shard().Get(walked.key, inode()));
+    KFS_ASSIGN_OR_RETURN(target.exists, Read(walked.key, SnapshotOf(walked.key.parent)));
     if (op().has_base()) rules::SetKey(walked.key, *result_.mutable_key());
-    if (!walked.follows_link || !S_ISLNK(inode().mode())) return absl::OkStatus();
+    if (!walked.follows_link || !S_ISLNK(inode().mode())) return CheckWritable(target.exists);
     // The next walk goes through this link, and counts it towards ELOOP.
     Finding link{walked.key.Encode(), inode().mode(), inode().link_target()};
     task_.findings.push_back(std::move(link));
@@ -122,10 +124,14 @@ absl::Status OpContext::FollowHandle(Target& target) {
   by_handle_ = true;
   KFS_RETURN_IF_ERROR(CheckRoute());
   target.walked.key = rules::ViewOf(handle.key());
-  KFS_RETURN_IF_ERROR(Claim(target.key()));
-  KFS_ASSIGN_OR_RETURN(target.exists, shard().Get(target.key(), inode()));
+  KFS_ASSIGN_OR_RETURN(target.exists, ReadKey(handle.key()));
   *result_.mutable_key() = handle.key();
-  if (target.exists && inode().id() == handle.inode_id()) return FollowStub();
+  const uint64_t number = found_in_ == nullptr ? 0 : found_in_->number();
+  if (target.exists && FlipId(number, inode().id()) == handle.inode_id()) {
+    KFS_RETURN_IF_ERROR(CheckWritable(/*exists=*/true));
+    return FollowStub();
+  }
+  if (read_only_) return Error(ESTALE, "the snapshot has no such file");
   if (op().has_route()) return Error(ESTALE, "the file was renamed or removed");
 
   v1::Departure departure;
@@ -158,12 +164,20 @@ absl::Status OpContext::Walk(Follow follow, Walked& walked) {
   KFS_RETURN_IF_ERROR(CheckPath(path));
   PrefixCache& prefixes = run_.replica.prefixes();
   std::optional<Walked::Step> start = prefixes.Find(prefix, caller_, run_.replica.invalidations());
+  if (start && IsWithinSnapshot(start->node.id) && view().catalog().shown()) {
+    // The catalog's changes invalidate nothing, and the cache knows no gates.
+    entered_ = view().FindSnapshot(prefixes.SnapshotOf(prefix));
+    if (entered_ == nullptr || !rules::PassesGates(caller_, *entered_)) start.reset();
+  }
   if (!start) {
     KFS_RETURN_IF_ERROR(WalkPath(prefix, caller_, Follow::kEnter, *this, walked));
     start = walked.chain.back();
     // With a dot in it, a prefix passes through other directories than its chain's.
-    if (walked.chain.size() > 1 && !HasDots(prefix))
-      prefixes.Insert(prefix, walked.chain, run_.replica.invalidations());
+    if (walked.chain.size() > 1 && !HasDots(prefix)) {
+      const v1::Snapshot* const within = SnapshotOf(start->node.id);
+      prefixes.Insert(prefix, walked.chain, run_.replica.invalidations(),
+                      within == nullptr ? 0 : within->number());
+    }
   }
   return WalkOnFrom(*start, path.substr(prefix.size()), caller_, follow, *this, walked);
 }
@@ -171,7 +185,7 @@ absl::Status OpContext::Walk(Follow follow, Walked& walked) {
 absl::Status OpContext::WalkFromBase(Follow follow, Walked& walked) {
   const KeyView key = rules::ViewOf(op().base().key());
   if (!op().path().empty()) KFS_RETURN_IF_ERROR(CheckPath(op().path()));
-  KFS_ASSIGN_OR_RETURN(const Node base, FindBase(key, op().base().inode_id()));
+  KFS_ASSIGN_OR_RETURN(const Node base, FindDirectory(op().base()));
   return WalkOnFrom({key, base}, op().path(), caller_, follow, *this, walked);
 }
 

@@ -7,6 +7,7 @@
 #include "common/base/status.h"
 #include "common/kv/database.h"
 #include "common/kv/receipts.h"
+#include "common/rules/op_kinds.h"
 #include "common/rules/records.h"
 #include "common/rules/walk.h"
 #include "server/namespace/namespace_replica.h"
@@ -92,6 +93,25 @@ class OpContext : private DirectorySource {
   // The key that it has claimed last.
   const std::optional<KeyView>& claimed() const { return claimed_; }
 
+  // Finds the inode at a key that a caller has given, which may be in a snapshot. It is claimed.
+  absl::StatusOr<bool> ReadKey(const v1::Key& key);
+  // Finds the directory that a handle names, whoever owns it.
+  absl::StatusOr<Node> FindDirectory(const v1::Handle& handle);
+  // The snapshot that a directory of the last walk is in, or null.
+  const v1::Snapshot* SnapshotOf(uint64_t directory) const {
+    return IsWithinSnapshot(directory) ? entered_ : nullptr;
+  }
+  // The snapshot with that number. ESTALE if it has been deleted.
+  absl::StatusOr<const v1::Snapshot*> NeedSnapshot(uint64_t number) const;
+  // Stores a change of inode() that no user could tell, where it was found.
+  absl::Status RewriteFound() { return shard().RewriteAt(*claimed_, found_until_, inode()); }
+  // Until this call, which comes last, the result has the ids as they are stored.
+  void ShowAsInSnapshot();
+
+  // For a clone, which may need a loan.
+  Task& task() { return task_; }
+  absl::Status Need(Task::Need need);
+
   // Fails with advice for the caller.
   absl::Status Advise(v1::Result::Advice advice, const absl::Status& cause);
 
@@ -105,7 +125,11 @@ class OpContext : private DirectorySource {
   absl::Status Resolve(Follow follow, bool refuse_slash, Target& target);
   absl::Status FollowHandle(Target& target);
   absl::Status SendOn(KeyView key, uint64_t inode_id);
-  absl::Status Need(Task::Need need);
+  absl::Status FindInCatalog(KeyView key, Node& node);
+  absl::StatusOr<const v1::Snapshot*> EnterSnapshot(KeyView key);
+  // Reads into inode(), from the snapshot `within` if that is not null.
+  absl::StatusOr<bool> Read(KeyView key, const v1::Snapshot* within);
+  absl::Status CheckWritable(bool exists) const;
 
   const Run& run_;
   Task& task_;
@@ -113,6 +137,12 @@ class OpContext : private DirectorySource {
   const Caller caller_;
   bool by_handle_ = false;
   std::optional<KeyView> claimed_;
+  const v1::Snapshot* entered_ = nullptr;  // By the walk, or by a handle.
+  std::optional<KeyView> reached_;         // A handle's key, whose gates the caller has passed.
+  // Of what Read has found last.
+  bool read_only_ = false;
+  const v1::Snapshot* found_in_ = nullptr;
+  uint64_t found_until_ = 0;
 };
 
 }  // namespace kestrelfs::server

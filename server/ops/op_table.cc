@@ -36,6 +36,8 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kRepair:     return {kFile,         kWrites, With<ops::Repair>};
     case v1::Op::kCount:      return {kFile,         kWrites, With<ops::Count>};
     case v1::Op::kDiscard:    return {kFile,         kWrites, With<ops::Discard>};
+    case v1::Op::kClone:      return {kFile,         kWrites, With<ops::Clone, &P::snapshots>};
+    case v1::Op::kLend:       return {kProtocol,     kWrites, With<ops::Lend>};
     case v1::Op::kGetDelta:   return {kProtocol,     kReads, With<ops::GetDelta>};
     case v1::Op::kRecall:     return {kProtocol,     kWrites, With<ops::Recall>};
     case v1::Op::kLookup:     return {kProtocol,     kReads, With<ops::Lookup>};
@@ -45,6 +47,9 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kMove:       return {kProtocol,     kWrites, With<ops::Move, &P::leases>};
     case v1::Op::kShare:      return {kHousekeeping, op.share().survey() != 0, With<ops::Share>};
     case v1::Op::kSnapshot:   return {kHousekeeping, op.snapshot().step() != v1::SnapshotOp::RENEW, With<ops::Snapshot, &P::snapshots>};
+    case v1::Op::kPause:      return {kHousekeeping, kWrites, With<ops::Pause, &P::snapshots>};
+    case v1::Op::kLocate:     return {kHousekeeping, kReads, With<ops::Locate>};
+    case v1::Op::kRelease:    return {kHousekeeping, kWrites, With<ops::Release>};
     case v1::Op::kScan:       return {kHousekeeping, kReads, With<ops::Scan, &P::snapshots>};
     case v1::Op::kHold:       return {kHousekeeping, kReads, With<ops::Hold, &P::leases>};
     case v1::Op::kStats:      return {kHousekeeping, kReads, With<ops::Stats, &P::counters, &P::leases>};
@@ -52,7 +57,7 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kTrace:      return {kHousekeeping, kReads, With<ops::Trace, &P::tracer>};
     case v1::Op::kGetMap:     return {kHousekeeping, kReads, With<ops::GetMap>};
     case v1::Op::kPosition:   return {kHousekeeping, kReads, With<ops::Position, &P::invalidated, &P::counters>};
-    case v1::Op::kFence:      return {kHousekeeping, kWrites, With<ops::AbortStale, &P::leases, &P::snapshots>};
+    case v1::Op::kFence:      return {kHousekeeping, kWrites, With<ops::AbortStale, &P::leases>};
     case v1::Op::kPushMap:    return {kHousekeeping, kWrites, With<ops::PushMap>};
     // clang-format on
     default:

@@ -19,7 +19,9 @@ struct Counters;
 
 namespace ops {
 
-absl::Status AbortStale(OpContext& context, OpenFileLeases& leases, Snapshots& snapshots);
+absl::Status AbortStale(OpContext& context, OpenFileLeases& leases);
+absl::Status Clone(OpContext& context, Snapshots& snapshots);
+absl::Status CloneChildren(OpContext& context);  // The part of Clone for directories.
 absl::Status Commit(OpContext& context);
 absl::Status Count(OpContext& context);
 absl::Status Discard(OpContext& context);
@@ -28,18 +30,22 @@ absl::Status GetDelta(OpContext& context);
 absl::Status GetMap(OpContext& context);
 absl::Status Hold(OpContext& context, OpenFileLeases& leases);
 absl::Status Invalidate(OpContext& context);
+absl::Status Lend(OpContext& context);
 absl::Status List(OpContext& context);
 absl::Status Load(OpContext& context, LoadCollector& collector);
+absl::Status Locate(OpContext& context);
 absl::Status Lock(OpContext& context, OpenFileLeases& leases);
 absl::Status Lookup(OpContext& context);
 absl::Status Mkdir(OpContext& context);
 absl::Status Mknod(OpContext& context);
 absl::Status Move(OpContext& context, OpenFileLeases& leases);
 absl::Status Open(OpContext& context);
+absl::Status Pause(OpContext& context, Snapshots& snapshots);
 absl::Status Position(OpContext& context, InvalidationLog& invalidated, Counters& counters);
 absl::Status Prepare(OpContext& context);
 absl::Status PushMap(OpContext& context);
 absl::Status Recall(OpContext& context);
+absl::Status Release(OpContext& context);
 absl::Status Repair(OpContext& context);
 absl::Status Scan(OpContext& context, Snapshots& snapshots);
 absl::Status ScanNames(OpContext& context);  // The part of Scan that counts them.
@@ -52,6 +58,14 @@ absl::Status Symlink(OpContext& context);
 absl::Status Trace(OpContext& context, Tracer& tracer);
 absl::Status Unlink(OpContext& context);
 absl::Status WriteFile(OpContext& context);
+
+// The two halves of WriteFile, between which a clone finds its content.
+absl::Status LocateForWrite(OpContext& context, const v1::WriteFileOp& write, Target& target);
+absl::Status WriteContent(OpContext& context, const v1::WriteFileOp& write, Target& target,
+                          v1::Content content, uint64_t size);
+
+// What asks for the loan that a clone needs.
+v1::Op LendOpFor(const v1::Op& clone);
 
 }  // namespace ops
 

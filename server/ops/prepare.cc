@@ -21,6 +21,8 @@ absl::Status Prepare(OpContext& context) {
     context.result().clear_inode();
     return absl::OkStatus();
   }
+  // Here and not in Finish, whose inodes come from this result.
+  KFS_RETURN_IF_ERROR(context.shard().Preserve(key, context.inode()));
   if (prepare.has_preview() && !context.inode().stub())
     KFS_RETURN_IF_ERROR(ChangeAttributes(context, prepare.preview()));
   return S_ISREG(context.inode().mode()) ? context.shard().LoadContent(context.inode())

@@ -1,4 +1,5 @@
 #include "common/kv/record.h"
+#include "common/rules/catalog.h"
 #include "common/rules/records.h"
 #include "common/rules/usage.h"
 #include "server/namespace/tables.h"
@@ -9,6 +10,19 @@ namespace kestrelfs::server::ops {
 
 namespace {
 
+absl::Status AcceptGiven(OpContext& context, v1::Inode& inode) {
+  inode.clear_apart();
+  if (!inode.has_content()) return absl::OkStatus();
+  for (v1::Extent& extent : *inode.mutable_content()->mutable_extents()) {
+    if (extent.blob().stored_at() == 0) continue;  // It comes from a record that is being moved.
+    const uint64_t share = extent.blob().share();
+    if (share != 0) KFS_RETURN_IF_ERROR(rules::CheckMayShare(context.view().map()));
+    KFS_ASSIGN_OR_RETURN(*extent.mutable_blob(), AcceptBlob(context, extent.blob()));
+    extent.mutable_blob()->set_share(share);
+  }
+  return absl::OkStatus();
+}
+
 absl::Status InsertAsGiven(OpContext& context, KeyView key, v1::Inode inode) {
   if (key != KeyView{}) KFS_RETURN_IF_ERROR(CheckName(key.name));
   if (inode.id() == 0 || inode.unlinked()) return Error(EINVAL, "that is no inode of a name");
@@ -16,22 +30,34 @@ absl::Status InsertAsGiven(OpContext& context, KeyView key, v1::Inode inode) {
   v1::Inode old;
   KFS_ASSIGN_OR_RETURN(const bool occupied, context.shard().Get(key, old));
   if (occupied && old.id() != inode.id()) return Error(EEXIST);
-  if (occupied && old.version() > inode.version() && inode.id() != kRootId) return absl::OkStatus();
-  inode.clear_apart();
-  if (inode.has_content()) {
-    for (v1::Extent& extent : *inode.mutable_content()->mutable_extents()) {
-      if (extent.blob().stored_at() == 0) continue;  // It comes from a record that is being moved.
-      KFS_ASSIGN_OR_RETURN(*extent.mutable_blob(), AcceptBlob(context, extent.blob()));
-    }
-  }
+  // Outside a restore, one of the same version may have split its shares since.
+  const bool restoring = context.view().map().restoring() != 0;
+  if (occupied && old.version() + (restoring ? 0 : 1) > inode.version() && inode.id() != kRootId)
+    return absl::OkStatus();
+  // The first release's backups keep the epochs of a catalog that they leave out.
+  inode.set_since(std::min(inode.since(), context.view().catalog().epoch()));
+  KFS_RETURN_IF_ERROR(AcceptGiven(context, inode));
   return context.shard().Adopt(key, inode);
 }
 
-absl::Status DropInode(Shard& shard, KeyView key, uint64_t id) {
+absl::Status InsertVersion(OpContext& context, v1::Version version) {
+  const KeyView key = rules::ViewOf(version.key());
+  if (context.view().map().restoring() == 0 || key.name.size() > kMaxNameBytes ||
+      SinceOf(version) >= version.until() || version.until() > context.view().catalog().epoch())
+    return Error(EINVAL, "that is no version of the backup that is being restored");
+  KFS_RETURN_IF_ERROR(context.Claim(key));
+  if (version.has_inode()) KFS_RETURN_IF_ERROR(AcceptGiven(context, *version.mutable_inode()));
+  context.shard().history().Adopt(std::move(version));
+  return absl::OkStatus();
+}
+
+absl::Status DropInode(OpContext& context, KeyView key, uint64_t id) {
+  Shard& shard = context.shard();
   v1::Inode inode;
   KFS_ASSIGN_OR_RETURN(const bool found, shard.Get(key, inode));
   KFS_ASSIGN_OR_RETURN(const uint64_t holder, shard.LockHolder(key));
   if (!found || inode.id() != id || holder != 0) return Error(ESTALE, "the entry has changed");
+  if (context.view().Owner(key) == context.group()) KFS_RETURN_IF_ERROR(shard.Preserve(key, inode));
   return shard.Drop(key, inode, Shard::Stamp::kKeepTimes);
 }
 
@@ -40,6 +66,7 @@ absl::Status AddLinks(OpContext& context, KeyView key, int64_t change) {
   v1::Inode inode;
   KFS_ASSIGN_OR_RETURN(const bool found, context.shard().Get(key, inode));
   if (!found || inode.links() + change < 1) return Error(ESTALE, "the entry has changed");
+  KFS_RETURN_IF_ERROR(context.shard().Preserve(key, inode));
   inode.set_links(inode.links() + change);
   return context.shard().Update(key, inode.size(), inode);
 }
@@ -77,7 +104,8 @@ absl::Status Repair(OpContext& context) {
   Shard& shard = context.shard();
   if (key.name.size() > kMaxNameBytes) return Error(ENAMETOOLONG);
   if (repair.has_insert()) return InsertAsGiven(context, key, repair.insert());
-  if (repair.has_drop()) return DropInode(shard, key, repair.drop());
+  if (repair.has_insert_version()) return InsertVersion(context, repair.insert_version());
+  if (repair.has_drop()) return DropInode(context, key, repair.drop());
   if (repair.has_add_links()) return AddLinks(context, key, repair.add_links());
   if (kv::IsKey(repair.drop_damaged()))
     return DropDamaged(shard, repair.table(), repair.drop_damaged());

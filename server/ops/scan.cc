@@ -4,6 +4,8 @@
 #include "common/kv/record.h"
 #include "common/rules/cluster_layout.h"
 #include "common/rules/records.h"
+#include "common/rules/usage.h"
+#include "server/namespace/content_editor.h"
 #include "server/namespace/snapshots.h"
 #include "server/namespace/tables.h"
 #include "server/ops/ops.h"
@@ -45,6 +47,13 @@ absl::Status AddDelta(Shard&, std::string_view key, std::string_view value, v1::
   return absl::OkStatus();
 }
 
+absl::Status AddVersion(Shard&, std::string_view key, std::string_view value, v1::Records& page) {
+  v1::Version version;
+  KFS_RETURN_IF_ERROR(kv::ParseRecord(key, value, version));
+  *page.add_versions() = std::move(version);
+  return absl::OkStatus();
+}
+
 absl::Status AddRaw(Shard&, std::string_view key, std::string_view value, v1::Records& page) {
   v1::Records::Raw& record = *page.add_raw();
   record.set_key(key.data(), key.size());
@@ -52,10 +61,12 @@ absl::Status AddRaw(Shard&, std::string_view key, std::string_view value, v1::Re
   return absl::OkStatus();
 }
 
+template <bool WithHeldBytes>
 absl::Status AddUsage(Shard&, std::string_view key, std::string_view value, v1::Records& page) {
   v1::QuotaShare share;
   KFS_RETURN_IF_ERROR(kv::ParseRecord(key, value, share));
-  (*page.mutable_usages())[Decoder(key).U64()] = share.used();
+  v1::Usage& usage = (*page.mutable_usages())[Decoder(key).U64()] = share.used();
+  if (!WithHeldBytes) rules::AddUsage(rules::UsageOf(share.held_bytes(), 0), -1, usage);
   return absl::OkStatus();
 }
 
@@ -69,7 +80,10 @@ absl::Status AddBlobs(Shard&, std::string_view key, std::string_view value, v1::
 decltype(&AddEntry) AdderFor(const v1::ScanOp& scan) {
   if (scan.table() == v1::ScanOp::DEPARTURES) return AddDeparture;
   if (scan.table() == v1::ScanOp::DELTAS) return AddDelta;
-  if (scan.table() == v1::ScanOp::QUOTAS) return AddUsage;
+  if (scan.table() == v1::ScanOp::QUOTAS)
+    return scan.knows_versions() ? AddUsage<true> : AddUsage<false>;
+  if (scan.table() == v1::ScanOp::VERSIONS || scan.table() == v1::ScanOp::DELTA_VERSIONS)
+    return AddVersion;
   if (scan.table() == v1::ScanOp::GARBAGE && scan.snapshot() != 0) return AddBlobs;
   return TableOf(scan.table()).index == kEntries.index ? AddEntry : AddRaw;
 }
@@ -82,7 +96,8 @@ size_t LastRecordBytes(const v1::Records& page, size_t stored_bytes) {
 }
 
 bool FollowsPlacement(v1::ScanOp::Table table) {
-  return table == v1::ScanOp::ENTRIES || table == v1::ScanOp::DEPARTURES;
+  return table == v1::ScanOp::ENTRIES || table == v1::ScanOp::DEPARTURES ||
+         table == v1::ScanOp::VERSIONS || table == v1::ScanOp::LEDGERS;
 }
 
 bool IsLeaving(const OpContext& context, KeyView place) {
@@ -93,18 +108,17 @@ bool IsLeaving(const OpContext& context, KeyView place) {
   return group >= context.view().map().migration().groups();
 }
 
-void ScanPage(OpContext& context, Shard& shard, std::string_view from, KeyView end) {
+void ScanPage(OpContext& context, const v1::ScanOp& scan, Shard& shard, std::string_view from,
+              KeyView end) {
   // So few that those who wait for them hardly notice.
   constexpr size_t kRecordsPerStep = 2048;
-  const v1::ScanOp& scan = context.op().scan();
   const auto add = AdderFor(scan);
-  // What follows a KeyView in the table's keys.
-  const size_t suffix = scan.table() == v1::ScanOp::DEPARTURES ? kDepartureSuffixBytes : 0;
+  const bool suffixed = scan.table() == v1::ScanOp::DEPARTURES || add == AddVersion;
   v1::Records& page = *context.result().mutable_records();
   size_t bytes = 0;
   size_t measured = 0;
   shard.txn().Scan(TableOf(scan.table()), from, [&](std::string_view key, std::string_view value) {
-    const KeyView place = KeyView::Decode(key.substr(0, key.size() - std::min(key.size(), suffix)));
+    const KeyView place = suffixed ? EntryKeyIn(key) : KeyView::Decode(key);
     if (FollowsPlacement(scan.table()) && place >= end) return false;
     if (page.visited() == kMaxScanRecords || bytes >= kMessageTargetBytes ||
         measured == kRecordsPerStep) {
@@ -126,6 +140,26 @@ void ScanPage(OpContext& context, Shard& shard, std::string_view from, KeyView e
   });
 }
 
+// The first release's gc would delete what only versions name, so for such a caller the garbage
+// goes on into their blobs. A cursor among those starts with more than any key of the garbage.
+void ScanGarbageAndVersions(OpContext& context, Shard& shard) {
+  const std::string mark(32, '\xff');
+  v1::ScanOp scan = context.op().scan();
+  v1::Records& page = *context.result().mutable_records();
+  if (!scan.cursor().starts_with(mark)) {
+    ScanPage(context, scan, shard, scan.cursor(), rules::kEndOfKeys);
+    if (page.cursor().empty() && shard.txn().Count(kVersions) > 0) page.set_cursor(mark);
+    return;
+  }
+  scan.set_table(v1::ScanOp::VERSIONS);
+  ScanPage(context, scan, shard, scan.cursor().substr(mark.size()), rules::kEndOfKeys);
+  for (const v1::Version& version : page.versions()) {
+    for (const v1::Blob& blob : BlobsOf(version.inode().content())) *page.add_blobs() = blob;
+  }
+  page.clear_versions();
+  if (!page.cursor().empty()) page.set_cursor(mark + page.cursor());
+}
+
 }  // namespace
 
 absl::Status Scan(OpContext& context, Snapshots& snapshots) {
@@ -140,7 +174,9 @@ absl::Status Scan(OpContext& context, Snapshots& snapshots) {
     KFS_ASSIGN_OR_RETURN(const auto snapshot, snapshots.Find(scan.snapshot()));
     return snapshot->Read([&](kv::Transaction& txn) {
       Shard shard(txn, context.group(), context.shard().now_ns());
-      ScanPage(context, shard, scan.cursor(), rules::kEndOfKeys);
+      scan.table() == v1::ScanOp::GARBAGE && !scan.knows_versions()
+          ? ScanGarbageAndVersions(context, shard)
+          : ScanPage(context, scan, shard, scan.cursor(), rules::kEndOfKeys);
       return absl::OkStatus();
     });
   }
@@ -156,7 +192,7 @@ absl::Status Scan(OpContext& context, Snapshots& snapshots) {
     from = std::max(from, rules::ViewOf(migration.moved_below()).Encode());
     if (!scan.only_measure()) end = rules::ViewOf(migration.frozen_below());
   }
-  ScanPage(context, context.shard(), from, end);
+  ScanPage(context, scan, context.shard(), from, end);
   return absl::OkStatus();
 }
 

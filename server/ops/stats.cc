@@ -25,6 +25,9 @@ absl::Status Stats(OpContext& context, Counters& counters, OpenFileLeases& lease
   stats.set_cached_directories(context.run().replica.size());
   stats.set_locks(txn.Count(kLocks));
   stats.set_pending_reclaim(txn.Count(kDepartures) + txn.Count(kGarbage));
+  stats.set_versions(txn.Count(kVersions) + txn.Count(kDeltaVersions));
+  for (const auto& [snapshot, bytes] : context.shard().history().HeldBytes())
+    (*stats.mutable_held_bytes())[snapshot] = bytes;
   stats.set_file_bytes(context.shard().quotas().Load(0).used().bytes());
   stats.set_disk_full(!context.run().database.Room().takes_metadata());
   const std::chrono::milliseconds grace(

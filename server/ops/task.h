@@ -20,6 +20,12 @@ struct Finding {
   std::string link_target;
 };
 
+// A clone's source, with shares that nothing else has. It is used once, or becomes garbage.
+struct Loan {
+  v1::Inode inode;
+  bool taken = false;  // By the present run.
+};
+
 // An operation in progress. It never blocks a thread: it is put aside with the reason, and later
 // runs again from the start. It is moved to whichever queue or thread has it next, and so needs no
 // lock.
@@ -30,6 +36,7 @@ struct Task {
     kForward,    // To `owner`.
     kWait,       // For a lock's release or a new map.
     kCommit,     // For the one in progress.
+    kLoan,       // From `owner`.
   };
 
   std::shared_ptr<const rpc::Incoming> incoming;
@@ -42,6 +49,9 @@ struct Task {
   int runs = 0;               // On a follower, those that the primary has not confirmed.
   Need need = Need::kNothing;
   std::string wanted_key;
+  uint64_t wanted_snapshot = 0;
+  std::shared_ptr<Loan> loan;
+  uint64_t pauses_before_loan = 0;
   uint32_t owner = 0;
 
   Instant deadline() const { return rpc::DeadlineOf(*op, incoming->received); }

@@ -46,20 +46,21 @@ absl::StatusOr<std::vector<v1::Blob>> ReplacedBlobs(OpContext& context,
   std::set<BlobId> ids;
   for (const v1::Blob& blob : blobs) ids.insert(rules::IdOf(blob));
   for (const v1::Extent& extent : successor.extents()) {
-    if (ids.contains(rules::IdOf(extent.blob())))
+    if (extent.blob().share() == 0 && ids.contains(rules::IdOf(extent.blob())))
       return Error(EALREADY, "the file already has this blob");
   }
   return blobs;
 }
 
 // Starts a new generation. Whoever has the old one open can still read it.
-absl::Status RetireContent(OpContext& context, const v1::Content& successor) {
+absl::Status RetireContent(OpContext& context, const v1::WriteFileOp& write,
+                           const v1::Content& successor) {
   v1::Inode& inode = context.inode();
   if (S_ISDIR(inode.mode())) return Error(EISDIR);
   KFS_RETURN_IF_ERROR(context.FollowStub());
   KFS_RETURN_IF_ERROR(CheckAccess(context.caller(), rules::NodeOf(inode), W_OK));
   KFS_RETURN_IF_ERROR(CheckNotSpecial(inode));
-  if (context.op().write_file().renew() && inode.links() > 1)
+  if (write.renew() && inode.links() > 1)
     return Error(EACCES, "to replace one of a file's hard links, its directory must be writable");
   KFS_ASSIGN_OR_RETURN(const std::vector<v1::Blob> blobs, ReplacedBlobs(context, successor));
   context.shard().Discard(blobs, context.shard().now_ns(), &inode);
@@ -106,20 +107,29 @@ absl::Status Renew(OpContext& context, const v1::Content& successor, Target& tar
 
 }  // namespace
 
+absl::Status LocateForWrite(OpContext& context, const v1::WriteFileOp& write, Target& target) {
+  KFS_RETURN_IF_ERROR(
+      context.LocateFile(write.recreate() ? Follow::kNever : Follow::kUnlessSlash, target));
+  return write.has_expected() ? rules::CheckExpectation(write.expected(), context.inode())
+                              : absl::OkStatus();
+}
+
 absl::Status WriteFile(OpContext& context) {
   const v1::WriteFileOp& write = context.op().write_file();
   Target target;
-  KFS_RETURN_IF_ERROR(
-      context.LocateFile(write.recreate() ? Follow::kNever : Follow::kUnlessSlash, target));
-  if (write.has_expected())
-    KFS_RETURN_IF_ERROR(rules::CheckExpectation(write.expected(), context.inode()));
+  KFS_RETURN_IF_ERROR(LocateForWrite(context, write, target));
   v1::Content content;
   KFS_ASSIGN_OR_RETURN(const uint64_t size, AcceptWhole(context, write.content(), content));
+  return WriteContent(context, write, target, std::move(content), size);
+}
+
+absl::Status WriteContent(OpContext& context, const v1::WriteFileOp& write, Target& target,
+                          v1::Content content, uint64_t size) {
   if (target.exists && write.recreate()) KFS_RETURN_IF_ERROR(Vacate(context, content, target));
   KFS_RETURN_IF_ERROR(!target.exists ? StartInode(context, target, S_IFREG, write.mode())
                       : write.renew() && MayRenew(context, target)
                           ? Renew(context, content, target)
-                          : RetireContent(context, content));
+                          : RetireContent(context, write, content));
   v1::Inode& inode = context.inode();
   if (write.has_mtime_ns()) {
     v1::SetAttrOp times;

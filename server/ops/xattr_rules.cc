@@ -60,6 +60,8 @@ absl::Status ChangeAcl(const Caller& caller, const v1::SetAttrOp::XattrChange& c
 
 }  // namespace
 
+bool IsTrustedName(std::string_view name) { return name.starts_with(kTrustedPrefix); }
+
 bool IsAclName(std::string_view name) { return name == kAccessAclName || name == kDefaultAclName; }
 
 absl::Status GetXattr(const Caller& caller, const v1::Inode& inode, std::string_view name,

@@ -24,6 +24,8 @@ absl::Status ChangeXattr(const Caller& caller, const v1::SetAttrOp::XattrChange&
 void InheritAcl(std::string_view default_acl, v1::Inode& inode);
 
 bool IsAclName(std::string_view name);
+// Only root may see such an attribute.
+bool IsTrustedName(std::string_view name);
 
 }  // namespace kestrelfs::server
 

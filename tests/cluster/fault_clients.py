@@ -3,12 +3,14 @@
 import errno
 import os
 import random
+import stat
 import time
 
 import kestrelfs
 from tests.cluster.linearizability import DIRECTORIES, FILES, Call
 
 CELLS = 3
+KEPT_SNAPSHOTS = 3  # By each client.
 STEADY = sorted(f"steady-{number}" for number in range(200))
 CALLS = {"write": 5, "read": 5, "remove": 3, "rename": 5, "mkdir": 3, "rmdir": 2, "chmod": 1}
 
@@ -22,6 +24,21 @@ def content_of(label):
 def label_of(content):
     label = bytes(content).partition(b"\n")[0].decode(errors="replace")
     return label if content == content_of(label) else f"garbled {label}"
+
+
+def state_at(fs, top):
+    """A cell, or its snapshot or clone, as the checker's model has it."""
+    found = set()
+    for directory, subdirectories, files in fs.walk(top, onerror=_fail):
+        below = f"{directory}/".removeprefix(f"{top}/")
+        found |= {(below + name, label_of(fs.read_bytes(f"{directory}/{name}"))) for name in files}
+        for name in subdirectories:
+            found.add((below + name, stat.S_IMODE(fs.stat(f"{directory}/{name}").st_mode)))
+    return frozenset(found)
+
+
+def _fail(error):
+    raise error
 
 
 def prepare(fs):
@@ -45,6 +62,7 @@ class Client:
         self.histories = [[] for _ in range(CELLS)]
         self.files = {}  # Those that it alone writes, with their labels.
         self.lines = 0  # That it has appended to its log.
+        self.snapshots = []  # Each with the history and the place of the call that took it.
         self.problems = []
         self.labels = (f"{number}.{count}" for count in range(10**9))
 
@@ -56,12 +74,19 @@ class Client:
         while not stop.is_set() and len(self.problems) < 20:
             chores = [self.add_file, self.append, self.list] if self.number else [self.list]
             chore = self.random.choice(chores) if self.random.random() < 0.2 else self.call
-            try:
-                chore()
-            except (OSError, AssertionError) as error:
-                self.problems.append(f"client {self.number}, {chore.__name__}: {error!r}")
+            if self.number and self.random.random() < 0.04:
+                chore = self.random.choice([self.snapshot, self.clone_file])
+            self.attempt(chore)
             time.sleep(0.002)
+        while self.snapshots:
+            self.attempt(self.read_oldest_snapshot)
         results.put((self.number, self.histories, self.files, self.lines, self.problems))
+
+    def attempt(self, chore):
+        try:
+            chore()
+        except (OSError, AssertionError) as error:
+            self.problems.append(f"client {self.number}, {chore.__name__}: {error!r}")
 
     def call(self):
         name = self.random.choices(list(CALLS), list(CALLS.values()))[0] if self.number else "peek"
@@ -96,6 +121,32 @@ class Client:
         with self.fs.open(f"/own-{self.number}/{label}", "xb") as file:
             file.write(content_of(label))
         self.files[f"/own-{self.number}/{label}"] = label
+
+    def clone_file(self):
+        """The clone takes the place of its source, and so must keep the blob."""
+        if self.files:
+            source = self.random.choice(list(self.files))
+            self.fs.clone(source, clone := f"/own-{self.number}/{next(self.labels)}")
+            self.files[clone] = self.files.pop(source)
+            self.fs.remove(source)
+
+    def snapshot(self):
+        """What it holds is read much later, and must be the cell at one moment of this call."""
+        cell, start = self.random.randrange(CELLS), time.monotonic()
+        top = self.fs.snapshot(f"/{cell}", next(self.labels))
+        self.snapshots.append((top, self.histories[cell], len(self.histories[cell])))
+        self.histories[cell].append(Call(start, time.monotonic(), "snapshot", (), None))
+        if len(self.snapshots) > KEPT_SNAPSHOTS:
+            self.read_oldest_snapshot()
+
+    def read_oldest_snapshot(self):
+        top, history, place = self.snapshots.pop(0)
+        history[place] = history[place]._replace(outcome=state_at(self.fs, top))
+        self.fs.clone(top, clone := f"/clone-{self.number}")
+        self.fs.delete_snapshot(top)
+        found = state_at(self.fs, clone)
+        self.fs.rmtree(clone)
+        assert found == history[place].outcome, f"the clone of {top} is wrong"
 
     def append(self):
         with self.fs.open(f"/log-{self.number}", "a") as log:

@@ -212,7 +212,8 @@ def main():
         hosts = list(make_hosts(stack))
         cluster = Cluster(arguments.folder, 2, 3, 3, settings, hosts, ETCD_IP)
         cluster.binary = arguments.binary
-        cluster.options["mnode"] = ["--history=1", "--busy-at=0"]  # Snapshots, and follower reads.
+        cluster.options["mnode"] = ["--history=1", "--busy-at=0"]  # Whole copies, follower reads.
+        cluster.options["mnode"].append("--reclaim-delay=3")
         stack.callback(cluster.stop)
         cluster.start()
         for group in range(2, MOST_GROUPS):
@@ -240,6 +241,7 @@ def main():
     report = {
         "faults": nemesis.done,
         "calls": len(calls),
+        "snapshots": sum(call.name == "snapshot" for call in calls),
         "follower_reads": nemesis.follower_reads,
         "longest_call_seconds": round(max(call.end - call.start for call in calls), 1),
         "files": sum(len(outcome[2]) for outcome in outcomes),

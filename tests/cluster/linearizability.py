@@ -26,6 +26,8 @@ def _rename(tree, old, new):
 
 def step(state, name, arguments):
     """Gives a call's outcome, and the state after it. A peek is a read by another user."""
+    if name == "snapshot":
+        return state, state
     tree = dict(state)
     path, *rest = arguments
     parents = [posixpath.dirname(one) for one in (arguments if name == "rename" else [path])]

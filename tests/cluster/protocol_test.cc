@@ -125,6 +125,22 @@ TEST_F(ProtocolTest, NothingSeesTheOldStateOfARenameThatWasAnsweredButNotApplied
   EXPECT_TRUE(Must(check.get()).problems.empty());
 }
 
+TEST_F(ProtocolTest, ATimeThatIsSetAfterARenameOutlastsItsLateArrival) {
+  for (const char* name : {"d", "from"}) Must(admin_.SetException({name, 0}));
+  Must(admin_.SetException({"to", 1}));
+  Must(client_->Mkdir("/d"));
+  Must(client_->WriteFile("/from", ""));
+  cluster_.breakpoint.Set("coord.decided");
+  auto rename = Start([&] { return client_->Rename("/from", "/d/to"); });
+  cluster_.breakpoint.AwaitHit();
+  cluster_.StopMNode(1);
+  cluster_.breakpoint.Resume();
+  Must(rename.get());
+  Must(client_->SetAttributes("/d", {.mtime_ns = 7}));
+  cluster_.StartMNode(1);
+  EXPECT_EQ(Must(client_->Stat("/d", {.exact_directories = true})).mtime_ns, 7);
+}
+
 TEST_F(ProtocolTest, ACachedPrefixFollowsChangesAboveItAndChecksEachCaller) {
   const std::string path = "/a/b/c/d/e/f";
   const auto owner = client_->As({7, 7});

@@ -26,6 +26,7 @@ def test_nothing_is_lost_under_faults(tmp_path, effort):
     assert report["problems"] == []
     assert report["calls"] > 20 * count
     assert report["follower_reads"] > 0
+    assert report["snapshots"] > 0
 
 
 def problems_with(bugs, folder):
@@ -52,6 +53,8 @@ def test_lost_answers_alone_do_no_harm(tmp_path):
         (Call(6, 7, "read", ("f",), "old"), False),
         (Call(1.1, 1.9, "read", ("f",), "new"), False),
         (Call(3, 4, "read", ("f",), "ENOENT"), False),
+        (Call(3, 4, "snapshot", (), frozenset({("f", "old")})), True),
+        (Call(6, 7, "snapshot", (), frozenset({("f", "old")})), False),
     ],
 )
 def test_the_checker_allows_just_what_some_order_explains(read, legal):

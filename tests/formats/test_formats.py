@@ -3,6 +3,7 @@
 tests/formats/N.tar.xz holds a volume that was killed with commits in its logs, a backup of it, and
 what both contain. tests/formats/objects/N.tar.xz holds an archive, and a volume's packs.
 tests/formats/linked/N.tar.xz holds a volume with linked files, its backup, and their objects.
+tests/formats/snapshots/N.tar.xz holds a volume with snapshots and clones, and its backup.
 tests/formats/archives/1.tar.xz is for test_hard_link_archives.py.
 `pytest tests/formats/test_formats.py --write-fixture N -k NAME` makes one for a new format.
 """
@@ -18,6 +19,7 @@ from tests.support.faulty_s3 import Bucket
 from tests.support.harness import REPOSITORY, Mount, Server, eventually
 from tests.support.shards import files_in, tar_of
 from tests.support.trees import describe, make_everything, portable_description
+from tests.support.versions import await_blobs, state
 
 FIXTURES = REPOSITORY / "tests/formats"
 
@@ -81,7 +83,11 @@ def test_a_volume_opens_and_takes_changes(unpacked):
         assert contents(server) == expected
         assert server.connect().read_bytes("/logged") == b"in the log"
         assert [pin["path"] for pin in server.report("status")["pins"]] == ["/all/sub"]
-        server.connect().rmtree("/all")
+        fs = server.connect()
+        before = state(fs, "/all")
+        top = fs.snapshot("/all", "first")
+        fs.rmtree("/all")
+        assert state(fs, top) == before
         server.check()
     finally:
         server.kill()
@@ -167,3 +173,40 @@ def test_linked_files_and_their_backup_open(request, tmp_path, moto, serve):
             assert (
                 server.report("import", "--link", "--extract", bucket.url, "/in")["unchanged"] == 2
             )
+
+
+def test_snapshots_and_clones_and_their_backup_open(request, tmp_path, serve):
+    def states(fs):
+        return {top: state(fs, top) for top in ("/", *(one.path for one in fs.snapshots()))}
+
+    if number := request.config.getoption("--write-fixture"):
+        server = Server(tmp_path / "new/volume", "--reclaim-delay=2").start()
+        fs = server.connect()
+        fs.makedirs("/d/sub")
+        fs.write_many({f"/d/sub/{name}": name.encode() * 5000 for name in "abcdef"})
+        fs.clone(fs.snapshot("/d", "v1"), "/clone")
+        fs.remove_many(["/d/sub/a", "/clone/sub/b"])
+        fs.snapshot("/d", "v2")
+        fs.rmtree("/d")
+        eventually(lambda: server.counter("pending_reclaim") == 0)
+        (tmp_path / "new/contents.json").write_text(json.dumps(states(fs)))
+        server.run("backup", tmp_path / "new/volume.backup")
+        server.kill()
+        (FIXTURES / "snapshots").mkdir(exist_ok=True)
+        with tarfile.open(FIXTURES / f"snapshots/{number}.tar.xz", "w:xz") as archive:
+            archive.add(tmp_path / "new", ".", filter=if_essential)
+    paths = sorted(FIXTURES.glob("snapshots/*"))
+    assert paths[-1].name == f"{format_number('common/kv/database.h', 'kDiskFormat')}.tar.xz"
+    for path in paths:
+        with tarfile.open(path) as archive:
+            archive.extractall(folder := tmp_path / path.name)
+        restored = serve("--reclaim-delay=2")
+        opened = Server(folder / "volume", "--reclaim-delay=2").start()
+        request.addfinalizer(opened.kill)
+        restored.run("restore", folder)
+        for server in (restored, opened):
+            fs = server.connect()
+            assert states(fs) == json.loads((folder / "contents.json").read_text())
+            fs.rmtree("/clone")
+            server.run("snapshot", "delete", "v1", "v2")
+            await_blobs(server, 0)

@@ -114,7 +114,16 @@ const Registration kRequest(
                   write.set_length(5);
                   write.mutable_blob()->set_size(5);
                   write.mutable_blob()->add_stores(0);
-                  return std::vector{names.SerializeAsString(), file.SerializeAsString()};
+                  v1::Request clones;
+                  add(clones, "/").mutable_catalog()->mutable_take()->set_name("s");
+                  clones.mutable_ops(0)->mutable_catalog()->mutable_take()->set_nonce(1);
+                  add(clones, "/.snapshots/s").mutable_list()->set_brief(true);
+                  add(clones, "/c").mutable_clone()->mutable_node();
+                  add(clones, "/c").mutable_clone()->mutable_children();
+                  add(clones, "/f").mutable_open()->set_create(true);
+                  add(clones, "").mutable_clone()->mutable_range()->set_length(9);
+                  return std::vector{names.SerializeAsString(), file.SerializeAsString(),
+                                     clones.SerializeAsString()};
                 }});
 
 // A link may name any bucket. Its requests go to a closed port of this machine.

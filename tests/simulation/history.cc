@@ -42,7 +42,7 @@ int RenameIn(Tree& tree, const std::string& from, const std::string& to) {
   return 0;
 }
 
-// Gives the errno, or -1 for a stat that would find another size.
+// Gives the errno, or -1 for a stat or a snapshot that would find something else.
 int RunOn(Tree& tree, const Call& call) {
   using enum Call::Kind;
   if (call.kind == kRename) return RenameIn(tree, call.path, call.to);
@@ -54,6 +54,10 @@ int RunOn(Tree& tree, const Call& call) {
     return 0;
   }
   if (found == tree.end()) return ENOENT;
+  if (call.kind == kSnapshot) {
+    const Tree below(tree.lower_bound(call.path + '/'), tree.lower_bound(call.path + '0'));
+    return below == call.kept ? 0 : -1;
+  }
   if (call.kind == kStat) return found->second == call.size ? 0 : -1;
   if (HasChildren(tree, call.path)) return ENOTEMPTY;
   tree.erase(found);
@@ -74,7 +78,7 @@ bool CanFinish(const std::vector<Call>& calls, uint64_t left, const Tree& tree,
     if (RunOn(after, call) != call.error) continue;
     const uint64_t others = left & ~(rest & -rest);
     // One that changes nothing loses no order by going first.
-    if (call.kind == Call::Kind::kStat || call.error != 0)
+    if (call.kind == Call::Kind::kStat || call.kind == Call::Kind::kSnapshot || call.error != 0)
       return CanFinish(calls, others, tree, dead_ends);
     if (!dead_ends.empty() && dead_ends.contains({others, after})) continue;
     if (CanFinish(calls, others, after, dead_ends)) return true;
@@ -86,7 +90,7 @@ bool CanFinish(const std::vector<Call>& calls, uint64_t left, const Tree& tree,
 }  // namespace
 
 std::string Call::Describe() const {
-  constexpr std::array kNames = {"stat", "write", "unlink", "mkdir", "rmdir", "rename"};
+  constexpr std::array kNames = {"stat", "write", "unlink", "mkdir", "rmdir", "rename", "snapshot"};
   return Cat("[", start, ", ", end, "] ", kNames[static_cast<size_t>(kind)], " ", path,
              to.empty() ? "" : " ", to, ": ",
              error == 0 ? Cat("ok, ", size) : std::string(ErrnoText(error)));

@@ -4,6 +4,7 @@
 
 #include <cstdlib>
 
+#include "common/base/strings.h"
 #include "tests/simulation/explore.h"
 #include "tests/simulation/volume.h"
 
@@ -94,6 +95,30 @@ void Renames(World& world) {
   volume.Check(kDirectories, kFiles);
 }
 
+// Snapshots among changes in, out of and into their trees. They are read once the pruners have run.
+void Snapshots(World& world) {
+  static const Paths kDirectories = {"/a", "/b", "/a/c", "/b/c"};
+  static const Paths kFiles = {"/f", "/a/f", "/a/g", "/b/g", "/a/c/g", "/b/c/g"};
+  Simulator& simulator = world.simulator;
+  Volume volume(world);
+  volume.Run({{kMkdir, "/a"}, {kMkdir, "/b"}});
+  volume.Run({{kMkdir, "/a/c"}, {kWrite, "/a/f", "", 1}, {kWrite, "/a/g", "", 2}});
+  uint64_t size = 2;
+  RunClients(world, volume, 4, [&] {
+    Call call{std::array{kSnapshot, kSnapshot, kRename, kRename, kRmdir, kWrite, kWrite, kWrite,
+                         kUnlink}[simulator.Below(9)]};
+    const bool on_directory = call.kind == kRmdir || call.kind == kSnapshot ||
+                              (call.kind == kRename && simulator.OneIn(2));
+    call.path = AnyOf(simulator, on_directory ? kDirectories : kFiles);
+    if (call.kind == kRename) call.to = AnyOf(simulator, on_directory ? kDirectories : kFiles);
+    if (call.kind == kWrite || call.kind == kSnapshot) call.size = ++size;
+    if (call.kind == kSnapshot) call.to = Cat(size);
+    return std::vector{call};
+  });
+  simulator.Sleep(1600ms);
+  volume.Check(kDirectories, kFiles);
+}
+
 // See tests/support/planted_bugs.cc.
 void ExpectBugIsCaught(const char* bug, const Scenario& scenario) {
   setenv("PLANTED_BUG", bug, 1);
@@ -107,6 +132,8 @@ TEST(Executor, LostReceiptsAreCaught) { ExpectBugIsCaught("no-receipts", Changes
 TEST(Rename, IsAtomicAndLeavesNoLock) { ExpectNoViolation(Renames, 5000); }
 TEST(Rename, LostReceiptsAreCaught) { ExpectBugIsCaught("no-receipts", Renames); }
 TEST(Rename, MissedInvalidationsAreCaught) { ExpectBugIsCaught("no-invalidation", Renames); }
+
+TEST(Snapshot, IsOneMomentOfItsCallAndLasts) { ExpectNoViolation(Snapshots, 2000); }
 
 TEST(History, AllowsJustWhatSomeOrderExplains) {
   const Call write{kWrite, "/f", "", 1, 0, 1, 2};

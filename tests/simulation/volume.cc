@@ -23,12 +23,16 @@ libfs::Request Encode(const Call& call, v1::Op& op) {
   if (call.kind == kMkdir) op.mutable_mkdir()->mutable_mode()->set_permissions(0755);
   if (call.kind == kRmdir) op.mutable_rmdir();
   if (call.kind == kRename) op.mutable_rename()->set_new_path(call.to);
+  if (call.kind == kSnapshot) {
+    op.mutable_catalog()->mutable_take()->set_name(call.to);
+    op.mutable_catalog()->mutable_take()->set_nonce(call.size);
+  }
   if (call.kind == kWrite) {
     v1::Content& content = *op.mutable_write_file()->mutable_content();
     content.set_head(std::string(call.size, 'x'));
     content.set_head_crc(Crc32c(content.head()));
   }
-  const bool spans_mnodes = call.kind == kRmdir || call.kind == kRename;
+  const bool spans_mnodes = call.kind == kRmdir || call.kind == kRename || call.kind == kSnapshot;
   return {&op, spans_mnodes ? libfs::Request::Route::kCoordinator : libfs::Request::Route::kByName};
 }
 
@@ -110,12 +114,34 @@ bool Volume::HasLocks() {
   });
 }
 
+void Volume::ReadSnapshot(Call& call, const std::string& below) {
+  std::vector<v1::Op> ops(kGroups);
+  std::vector<libfs::Request> requests;
+  for (uint32_t group = 0; group < kGroups; ++group) {
+    ops[group].mutable_credentials();
+    ops[group].set_path(Cat("/.snapshots/", call.to, below));
+    ops[group].mutable_list()->set_with_inodes(true);
+    requests.push_back({&ops[group], libfs::Request::Route::kGroup, group});
+  }
+  transport_.Execute(requests);
+  for (const libfs::Request& request : requests) {
+    if (request.result->error() != 0) world_.Fail(Cat("cannot list ", request.op->path()));
+    for (const v1::Listing::Item& item : request.result->listing().items()) {
+      call.kept[Cat(call.path, below, "/", item.name())] = item.inode().size();
+      if (S_ISDIR(item.type())) ReadSnapshot(call, Cat(below, "/", item.name()));
+    }
+  }
+}
+
 void Volume::Check(std::span<const std::string> directories, std::span<const std::string> files) {
   std::vector<Call> looks;
   for (const auto& paths : {directories, files}) {
     for (const std::string& path : paths) looks.push_back({Call::Kind::kStat, path});
   }
   Run(std::move(looks));
+  for (Call& call : history_) {
+    if (call.kind == Call::Kind::kSnapshot && call.error == 0) ReadSnapshot(call, "");
+  }
   if (!IsLinearizable(history_)) world_.Fail("the history is not linearizable");
   for (const Duration limit = world_.simulator.now() + 5s; HasLocks();
        world_.simulator.Sleep(250ms)) {

@@ -40,6 +40,7 @@ class Volume {
  private:
   FaultHook HookFor(size_t node);
   bool HasLocks();
+  void ReadSnapshot(Call& call, const std::string& below);
 
   World& world_;
   size_t steps_to_crash_ = 0;

@@ -89,6 +89,44 @@ def test_a_check_lists_nothing_that_is_untouched(fs, monkeypatch):
     assert doubts(lambda: FileDataset(fs, "/d", index="/index")) == []
 
 
+def test_a_check_costs_the_same_for_many_directories(fs, server):
+    for number in range(300):
+        fs.mkdir(f"/d/a/empty/{number}")
+    FileDataset(fs, "/d", index="/index")
+    before = server.counter("ops")
+    assert doubts(lambda: FileDataset(fs, "/d", index="/index")) == []
+    assert server.counter("ops") - before < 30
+
+
+def test_a_tree_that_was_swapped_for_one_of_the_same_names_is_looked_into(fs):
+    fs.makedirs("/d/a/empty/inner")
+    FileDataset(fs, "/d", index="/index")
+    fs.rename("/d/a", "/former")
+    fs.clone("/former", "/d/a")
+    assert doubts(lambda: FileDataset(fs, "/d", index="/index")) == []
+    fs.write_bytes("/d/a/empty/inner/new.x", b"")
+    assert "/inner/' has changed" in doubts(lambda: FileDataset(fs, "/d", index="/index"))[0]
+
+
+@pytest.mark.parametrize("kind", [FileDataset, SampleDataset])
+def test_a_dataset_on_a_snapshot_stays_as_it_is(fs, kind):
+    top = fs.snapshot("/d", "v1")
+    first = kind(fs, top, index="/index")
+    samples, (state, rest) = [first[n] for n in range(len(first))], midway(first)
+    fs.rmtree("/d/a")
+    fs.write_many({"/d/b/0.x": b"other", "/d/b/new.x": b""})
+    assert doubts(lambda: kind(fs, top, index="/index")) == []
+    for again in (kind(fs, top), kind(fs, top, index="/index")):
+        assert [again[n] for n in range(len(again))] == samples
+        sampler = ResumableSampler(again)
+        sampler.load_state_dict(state)
+        assert list(sampler) == rest
+
+    fs.delete_snapshot("v1")
+    fs.snapshot("/d", "v1")
+    assert "has changed" in doubts(lambda: kind(fs, top, index="/index"))[0]
+
+
 def test_a_change_during_the_listing_is_noticed(fs):
     def meddle(path):
         fs.write_bytes("/d/b/late.x", b"")
@@ -143,9 +181,10 @@ def test_the_bounds_of_a_check(fs, monkeypatch):
 
     make()
     monkeypatch.setattr(_origins, "MAX_READ_AGAIN", 1)
-    fs.chmod("/d/a", 0o700)
+    fs.rename("/d/a/0.x", "/d/a/aside")
+    fs.rename("/d/a/aside", "/d/a/0.x")
     assert doubts(make) == []
-    fs.chmod("/d/b", 0o700)
+    fs.chmod("/d", 0o700)
     assert "over 1 directories have been touched" in doubts(make)[0]
     fs.unlink("/index")
     monkeypatch.setattr(_origins, "MAX_ORIGINS", 3)

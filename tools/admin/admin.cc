@@ -1,9 +1,11 @@
 #include "kestrelfs/admin.h"
 
 #include <algorithm>
+#include <numeric>
 
 #include "common/base/status.h"
 #include "common/rpc/round.h"
+#include "common/rules/catalog.h"
 #include "common/rules/copies.h"
 #include "libfs/namespace/batch.h"
 
@@ -52,7 +54,10 @@ MNodeStatus StatusOfMNode(uint32_t group, const v1::ClusterMap::Group& place,
           .file_bytes = stats.file_bytes(),
           .disk_full = stats.disk_full(),
           .follower_reads = stats.follower_reads(),
-          .follower_batches = stats.follower_batches()};
+          .follower_batches = stats.follower_batches(),
+          .snapshot_bytes = std::transform_reduce(
+              stats.held_bytes().begin(), stats.held_bytes().end(), uint64_t{0}, std::plus(),
+              [](const auto& held) { return held.second; })};
 }
 
 std::vector<StoreStatus> StatusOfStores(libfs::Transport& transport, const v1::ClusterMap& map) {
@@ -137,6 +142,13 @@ absl::Status Admin::StartResize(uint32_t groups) const {
   return libfs::RunOne(*context_, [&](libfs::Batch& batch) {
     batch.AddForCoordinator().mutable_resize()->set_groups(groups);
   });
+}
+
+absl::Status Admin::Upgrade() const {
+  libfs::Batch batch(*context_);
+  batch.AddForCoordinator().mutable_upgrade()->set_format(rules::kNewestFormat);
+  batch.Run();
+  return rpc::StatusOf(*batch.result(0));
 }
 
 absl::Status Admin::StartDrain(uint32_t store) const {

@@ -1,7 +1,11 @@
+#include <deque>
+#include <set>
+
 #include "absl/container/flat_hash_map.h"
 #include "common/base/checksum.h"
 #include "common/rules/links.h"
 #include "common/rules/records.h"
+#include "common/rules/shares.h"
 #include "kestrelfs/admin.h"
 #include "libfs/file/content_io.h"
 #include "tools/admin/backup_file.h"
@@ -11,13 +15,17 @@ namespace kestrelfs {
 
 namespace {
 
-// Writes a snapshot's entries and their data to a backup, in one Run on the caller's thread. A
-// file's data comes before its entry. A damaged file is recorded as unreadable, and the rest goes
-// on.
+// Writes a snapshot's entries and versions and their data to a backup, in one Run on the caller's
+// thread. A file's data comes before its record, and a blob that is shared is written once. A
+// damaged file is recorded as unreadable, and the rest goes on.
 class VolumeCopier {
  public:
   VolumeCopier(const libfs::VolumeSnapshot& snapshot, libfs::BackupWriter& out)
-      : snapshot_(snapshot), out_(out) {}
+      : snapshot_(snapshot), out_(out), catalog_(snapshot.layout().catalog()) {
+    auto& all = *catalog_.mutable_snapshots();
+    if (!all.empty() && all.rbegin()->pending()) all.RemoveLast();
+    newest_snapshot_ = all.empty() ? 0 : all.rbegin()->number();
+  }
 
   absl::StatusOr<BackupReport> Run() {
     v1::BackupRecord record;
@@ -27,41 +35,99 @@ class VolumeCopier {
     start.set_last_id_range(std::max(snapshot_.layout().map().last_id_range(), kMaxGroups));
     *start.mutable_quotas() = snapshot_.layout().map().quotas();
     *start.mutable_linked_prefixes() = snapshot_.layout().map().linked_prefixes();
-    KFS_RETURN_IF_ERROR(out_.Add(record));
-    KFS_RETURN_IF_ERROR(snapshot_.ScanAll(v1::ScanOp::DELTAS, [this](const v1::Records& page) {
-      for (const v1::Records::DirectoryDelta& share : page.deltas()) {
-        int64_t& changed_ns = changed_ns_[share.directory()];
-        changed_ns = std::max(changed_ns, share.delta().mtime_ns());
-      }
-      return absl::OkStatus();
-    }));
-    KFS_RETURN_IF_ERROR(snapshot_.ScanAll(
-        v1::ScanOp::ENTRIES, [this](const v1::Records& page) { return CopyPage(page); }));
+    *start.mutable_catalog() = catalog_;
+    KFS_RETURN_IF_ERROR(Write(record));
+
+    for (uint32_t group = 0; group < snapshot_.layout().groups(); ++group) {
+      KFS_RETURN_IF_ERROR(snapshot_.Scan(group, v1::ScanOp::DELTAS, [&](const v1::Records& page) {
+        return NoteDeltas(group, page);
+      }));
+    }
+    for (const v1::ScanOp::Table table :
+         {v1::ScanOp::ENTRIES, v1::ScanOp::VERSIONS, v1::ScanOp::DELTA_VERSIONS}) {
+      KFS_RETURN_IF_ERROR(
+          snapshot_.ScanAll(table, [this](const v1::Records& page) { return CopyPage(page); }));
+    }
+    for (const auto& [id, shared] : shared_) {
+      v1::Blob& balance = *record.mutable_balance();
+      balance.set_id_high(id.first);
+      balance.set_id_low(id.second);
+      balance.set_share(-shared.sum);
+      if (shared.sum != 0) KFS_RETURN_IF_ERROR(Write(record));
+    }
     KFS_RETURN_IF_ERROR(out_.Finish());
     return report_;
   }
 
  private:
-  // An extent of an entry, or without one, the entry itself.
+  // An extent of a record, or without one, the record itself.
   struct Piece {
-    const v1::Entry* entry;
+    v1::BackupRecord* owner;
     const v1::Extent* extent = nullptr;
-    std::string bytes;
+    std::string bytes;  // To be read: the extent's, or all of a shared blob that is new.
+  };
+  struct SharedBlob {
+    uint64_t sum = 0;  // Of the shares that the backup has.
+    bool written = false;
   };
 
+  static v1::Inode& InodeOf(v1::BackupRecord& record) {
+    return record.has_entry() ? *record.mutable_entry()->mutable_inode()
+                              : *record.mutable_version()->mutable_inode();
+  }
+
+  SharedBlob* FindShared(const v1::Blob& blob) {
+    const auto found = shared_.find({blob.id_high(), blob.id_low()});
+    return found == shared_.end() ? nullptr : &found->second;
+  }
+
+  absl::Status Write(const v1::BackupRecord& record) {
+    libfs::CountRecord(record, report_);
+    return out_.Add(record);
+  }
+
+  // A restore counts the entries afresh, so the snapshots get the old counts as versions.
+  absl::Status NoteDeltas(uint32_t group, const v1::Records& page) {
+    for (const v1::Records::DirectoryDelta& share : page.deltas()) {
+      int64_t& changed_ns = changed_ns_[share.directory()];
+      changed_ns = std::max(changed_ns, share.delta().mtime_ns());
+      if (share.delta().since() >= newest_snapshot_ || share.directory() == 0) continue;
+      v1::BackupRecord record;
+      rules::SetKey({share.directory(), Cat("g", group)}, *record.mutable_version()->mutable_key());
+      record.mutable_version()->set_until(catalog_.epoch());
+      *record.mutable_version()->mutable_delta() = share.delta();
+      KFS_RETURN_IF_ERROR(Write(record));
+    }
+    return absl::OkStatus();
+  }
+
+  size_t BytesToRead(const v1::Extent& extent) {
+    const v1::Blob& blob = extent.blob();
+    if (rules::IsLinked(blob) || FindShared(blob) != nullptr) return 0;
+    const bool shares = blob.share() != 0 && shared_.size() < kMaxSharedBlobs;
+    if (shares) shared_[{blob.id_high(), blob.id_low()}] = {};
+    return std::min<size_t>(shares ? blob.size() : extent.length(), kMaxBlobBytes);
+  }
+
   absl::Status CopyPage(const v1::Records& page) {
+    std::deque<v1::BackupRecord> records;
+    for (const v1::Entry& entry : page.entries()) *records.emplace_back().mutable_entry() = entry;
+    for (const v1::Version& version : page.versions())
+      *records.emplace_back().mutable_version() = version;
     size_t bytes = 0;
-    for (const v1::Entry& entry : page.entries()) {
-      for (const v1::Extent& extent : entry.inode().content().extents()) {
-        const size_t size =
-            rules::IsLinked(extent.blob()) ? 0 : std::min<size_t>(extent.length(), kMaxBlobBytes);
-        pieces_.push_back({&entry, &extent, std::string(size, '\0')});
-        bytes += size;
+    for (v1::BackupRecord& record : records) {
+      if (record.version().has_delta()) {
+        KFS_RETURN_IF_ERROR(Write(record));
+        continue;
+      }
+      for (const v1::Extent& extent : InodeOf(record).content().extents()) {
+        pieces_.push_back({&record, &extent, std::string(BytesToRead(extent), '\0')});
+        bytes += pieces_.back().bytes.size();
         if (bytes < kMaxRepairBytes) continue;
         KFS_RETURN_IF_ERROR(Flush());
         bytes = 0;
       }
-      pieces_.push_back({&entry});
+      pieces_.push_back({&record});
     }
     KFS_RETURN_IF_ERROR(Flush());
     for (const v1::Records::Damage& damage : page.damaged())
@@ -72,12 +138,12 @@ class VolumeCopier {
   absl::Status Flush() {
     std::vector<rpc::BlobJob> jobs;
     for (Piece& piece : pieces_) {
-      if (piece.extent == nullptr || rules::IsLinked(piece.extent->blob())) continue;
+      if (piece.bytes.empty()) continue;
       const v1::Blob& blob = piece.extent->blob();
       jobs.push_back({.store = blob.stores().empty() ? 0 : blob.stores(0),
                       .id = rules::IdOf(blob),
                       .size = blob.size(),
-                      .offset = piece.extent->blob_offset(),
+                      .offset = FindShared(blob) != nullptr ? 0 : piece.extent->blob_offset(),
                       .length = static_cast<uint32_t>(piece.bytes.size()),
                       .into = piece.bytes.data(),
                       .source = &blob});
@@ -85,57 +151,88 @@ class VolumeCopier {
     snapshot_.transport().Load(jobs);
     auto job = jobs.begin();
     for (Piece& piece : std::exchange(pieces_, {})) {
-      if (piece.extent == nullptr) {
-        KFS_RETURN_IF_ERROR(std::exchange(readable_, true) ? Add(*piece.entry)
-                                                           : Skip(piece.entry->key()));
-        continue;
-      }
-      v1::BackupRecord record;
-      if (rules::IsLinked(piece.extent->blob())) {
-        *record.mutable_linked() = *piece.extent;
-        if (readable_) KFS_RETURN_IF_ERROR(out_.Add(record));
-        continue;
-      }
-      const absl::Status& status = job++->status;
-      if (ErrorNumber(status) != EIO && ErrorNumber(status) != ENOENT) KFS_RETURN_IF_ERROR(status);
-      // An MNode that has lost its part reclaims what was deleted since.
-      if (readable_ && !status.ok()) KFS_RETURN_IF_ERROR(snapshot_.CheckHeld());
-      readable_ &= status.ok();
-      if (!readable_) continue;
-      record.mutable_data()->set_offset(piece.extent->offset());
-      record.mutable_data()->set_bytes(std::move(piece.bytes));
-      KFS_RETURN_IF_ERROR(out_.Add(record));
+      KFS_RETURN_IF_ERROR(
+          piece.extent == nullptr
+              ? Add(*piece.owner)
+              : AddExtent(piece, piece.bytes.empty() ? absl::OkStatus() : job++->status));
     }
     return absl::OkStatus();
   }
 
-  absl::Status Add(const v1::Entry& entry) {
-    if (Crc32c(entry.inode().content().head()) != entry.inode().content().head_crc())
-      return Skip(entry.key());
+  absl::Status AddExtent(Piece& piece, const absl::Status& read) {
+    if (ErrorNumber(read) != EIO && ErrorNumber(read) != ENOENT) KFS_RETURN_IF_ERROR(read);
+    // An MNode that has lost its part reclaims what was deleted since.
+    if (readable_ && !read.ok()) KFS_RETURN_IF_ERROR(snapshot_.CheckHeld());
+    const v1::Extent& extent = *piece.extent;
     v1::BackupRecord record;
-    v1::Inode& inode = *(*record.mutable_entry() = entry).mutable_inode();
+    SharedBlob* const shared = FindShared(extent.blob());
+    if (shared != nullptr && read.ok() && !piece.bytes.empty()) {
+      *record.mutable_shared_blob()->mutable_blob() = extent.blob();
+      record.mutable_shared_blob()->set_bytes(std::move(piece.bytes));
+      KFS_RETURN_IF_ERROR(Write(record));
+      shared->written = true;
+    }
+    readable_ &= shared == nullptr ? read.ok() : shared->written;
+    if (!readable_) return absl::OkStatus();
+    if (shared != nullptr || rules::IsLinked(extent.blob())) {
+      *(shared != nullptr ? record.mutable_shared() : record.mutable_linked()) = extent;
+    } else {
+      record.mutable_data()->set_offset(extent.offset());
+      record.mutable_data()->set_bytes(std::move(piece.bytes));
+    }
+    return Write(record);
+  }
+
+  absl::Status Add(v1::BackupRecord& record) {
+    v1::Inode& inode = InodeOf(record);
+    if (!std::exchange(readable_, true) ||
+        Crc32c(inode.content().head()) != inode.content().head_crc())
+      return Skip(record.has_entry() ? record.entry().key() : record.version().key());
+    std::set<rules::Reference> counted;
+    for (const v1::Extent& extent : inode.content().extents()) {
+      SharedBlob* const shared = FindShared(extent.blob());
+      if (shared != nullptr && counted.insert(rules::ReferenceOf(extent.blob())).second)
+        shared->sum += extent.blob().share();
+    }
     if (inode.has_content()) inode.mutable_content()->clear_extents();
+    if (record.has_entry() && S_ISDIR(inode.mode()))
+      KFS_RETURN_IF_ERROR(MakeTimesExact(*record.mutable_entry()));
+    return Write(record);
+  }
+
+  // That is a change which the snapshots must not see.
+  absl::Status MakeTimesExact(v1::Entry& directory) {
+    v1::Inode& inode = *directory.mutable_inode();
+    if (inode.since() < newest_snapshot_) {
+      v1::BackupRecord kept;
+      *kept.mutable_version()->mutable_key() = directory.key();
+      kept.mutable_version()->set_until(catalog_.epoch());
+      *kept.mutable_version()->mutable_inode() = inode;
+      KFS_RETURN_IF_ERROR(Write(kept));
+      inode.set_since(catalog_.epoch());
+    }
     if (const auto changed = changed_ns_.find(inode.id()); changed != changed_ns_.end()) {
       if (changed->second > inode.mtime_set_ns()) inode.set_mtime_ns(changed->second);
       inode.set_ctime_ns(std::max(inode.ctime_ns(), changed->second));
     }
     inode.clear_mtime_set_ns();
-    libfs::CountRecord(record, report_);
-    return out_.Add(record);
+    return absl::OkStatus();
   }
 
   absl::Status Skip(const v1::Key& key) {
     v1::BackupRecord record;
     *record.mutable_unreadable() = key;
-    libfs::CountRecord(record, report_);
-    return out_.Add(record);
+    return Write(record);
   }
 
   const libfs::VolumeSnapshot& snapshot_;
   libfs::BackupWriter& out_;
-  absl::flat_hash_map<uint64_t, int64_t> changed_ns_;  // By directory.
+  v1::Catalog catalog_;
+  uint64_t newest_snapshot_ = 0;
+  absl::flat_hash_map<uint64_t, int64_t> changed_ns_;                      // By directory.
+  absl::flat_hash_map<std::pair<uint64_t, uint64_t>, SharedBlob> shared_;  // By id.
   std::vector<Piece> pieces_;
-  bool readable_ = true;  // The entry so far.
+  bool readable_ = true;  // The record so far.
   BackupReport report_;
 };
 

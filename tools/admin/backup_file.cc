@@ -23,6 +23,8 @@ std::string BackupPath(const std::string& path) {
              : path;
 }
 
+bool FitsBlob(std::string_view bytes) { return !bytes.empty() && bytes.size() <= kMaxBlobBytes; }
+
 uint32_t BackupCrc(uint64_t number, std::string_view body) {
   return Crc32c(body, Crc32c(EncodeU64(number)));
 }
@@ -32,6 +34,7 @@ uint32_t BackupCrc(uint64_t number, std::string_view body) {
 void CountRecord(const v1::BackupRecord& record, BackupReport& report) {
   if (record.has_unreadable() && report.unreadable.size() < FsckReport::kMaxProblems)
     report.unreadable.push_back(record.unreadable().name());
+  if (record.has_start()) report.snapshots = record.start().catalog().snapshots_size();
   const v1::Inode& inode = record.entry().inode();
   if (!record.has_entry() || inode.stub()) return;
   ++(S_ISDIR(inode.mode())   ? report.directories
@@ -131,8 +134,8 @@ absl::StatusOr<bool> BackupReader::Next(v1::BackupRecord& record) {
       record.has_start() != (records_ == 0) ||
       record.kind_case() == v1::BackupRecord::KIND_NOT_SET ||
       (record.has_end() && record.end() != records_) ||
-      (record.has_data() &&
-       (record.data().bytes().empty() || record.data().bytes().size() > kMaxBlobBytes))) {
+      (record.has_data() && !FitsBlob(record.data().bytes())) ||
+      (record.has_shared_blob() && !FitsBlob(record.shared_blob().bytes()))) {
     return Damaged("damaged");
   }
   ++records_;

@@ -62,6 +62,17 @@ Fix LostAndFoundFix(uint64_t id, uint32_t mode) {
   return fix;
 }
 
+// The snapshot that needs a version, or that may, if the pruner has yet to say. Null for none.
+const v1::Snapshot* HolderOf(const v1::Catalog& catalog, const v1::Version& version) {
+  const v1::Snapshot* newest = nullptr;
+  for (const v1::Snapshot& snapshot : catalog.snapshots()) {
+    if (snapshot.pending() || snapshot.number() > version.until()) continue;
+    if (snapshot.number() == version.holder()) return &snapshot;
+    if (snapshot.number() > version.inode().since()) newest = &snapshot;
+  }
+  return newest;
+}
+
 // One CheckVolume call, on the caller's thread. It checks a group at a time, and then what spans
 // the groups: the tree, the hard links and the inode ids.
 class VolumeChecker {
@@ -73,6 +84,8 @@ class VolumeChecker {
     for (uint32_t group = 0; group < snapshot_.layout().groups(); ++group)
       KFS_RETURN_IF_ERROR(CheckGroup(group));
     report_.skipped_stores.assign(skipped_stores_.begin(), skipped_stores_.end());
+    report_.snapshots =
+        std::ranges::count(snapshot_.layout().catalog().snapshots(), false, &v1::Snapshot::pending);
     CheckTree();
     CheckLinks();
     std::ranges::sort(ids_);
@@ -98,7 +111,8 @@ class VolumeChecker {
   absl::Status Scan(uint32_t group, v1::ScanOp::Table table, VolumeSnapshot::Visitor visit) {
     return snapshot_.Scan(group, table, [&](const v1::Records& page) {
       for (const v1::Records::Damage& damage : page.damaged()) {
-        const bool keyed = table == v1::ScanOp::ENTRIES || table == v1::ScanOp::DEPARTURES;
+        const bool keyed = table == v1::ScanOp::ENTRIES || table == v1::ScanOp::DEPARTURES ||
+                           table == v1::ScanOp::VERSIONS;
         const bool replicated = snapshot_.layout().map().replicas() > 1 && keyed;
         replica_damaged_ |= replicated;
         Fix drop = FixAt(keyed ? rules::ViewOf(damage.key()) : KeyView{}, group);
@@ -128,6 +142,9 @@ class VolumeChecker {
                            });
     }));
     KFS_RETURN_IF_ERROR(CheckDeltas(group));
+    for (const v1::ScanOp::Table table : {v1::ScanOp::VERSIONS, v1::ScanOp::DELTA_VERSIONS})
+      KFS_RETURN_IF_ERROR(
+          Scan(group, table, [&](const v1::Records& page) { return CheckVersions(group, page); }));
     KFS_RETURN_IF_ERROR(
         Scan(group, v1::ScanOp::GARBAGE, [](const v1::Records&) { return absl::OkStatus(); }));
     KFS_RETURN_IF_ERROR(Scan(group, v1::ScanOp::DEPARTURES, [&](const v1::Records& page) {
@@ -139,6 +156,36 @@ class VolumeChecker {
       return absl::OkStatus();
     }));
     return CheckUsages(group);
+  }
+
+  absl::Status CheckVersions(uint32_t group, const v1::Records& page) {
+    v1::Records files;
+    auto in = [&](uint64_t number) {
+      return Cat("in snapshot ", Quote(snapshot_.layout().FindSnapshot(number)->name()), ", ");
+    };
+    for (const v1::Version& version : page.versions()) {
+      const v1::Inode& inode = version.inode();
+      const Place place{version.key().parent(), version.key().name()};
+      if (inode.quota() != 0)
+        rules::AddUsage(rules::UsageOf(static_cast<int64_t>(version.held_bytes()), 0), 1,
+                        usages_[inode.quota()]);
+      const v1::Snapshot* const holder = HolderOf(snapshot_.layout().catalog(), version);
+      if (!version.has_inode() || holder == nullptr) continue;
+      if (S_ISDIR(inode.mode())) past_directories_[inode.id()] = place;
+      if (const uint32_t owner = snapshot_.layout().Owner(rules::ViewOf(version.key()));
+          owner != group)
+        Report(place,
+               Cat(in(holder->number()), "it is on mnode ", group, " but belongs on ", owner));
+      v1::Entry& file = *files.add_entries();
+      *file.mutable_key() = version.key();
+      file.mutable_key()->set_snapshot(holder->number());
+      *file.mutable_inode() = inode;
+    }
+    return CheckContents(
+        snapshot_.transport(), files, options_, skipped_stores_, link_outage_,
+        [&](const v1::Key& key, const std::string& problem, bool repaired) {
+          Report({key.parent(), key.name()}, in(key.snapshot()) + problem, {}, repaired);
+        });
   }
 
   void CheckEntry(uint32_t group, const v1::Entry& entry) {
@@ -292,8 +339,9 @@ class VolumeChecker {
     }
     std::string path = place.name.empty() ? "" : Cat("/", place.name);
     for (uint64_t id = place.parent; id > kRootId;) {
-      const auto directory = directories_.find(id);
-      if (directory == directories_.end() || path.size() > kMaxPathBytes)
+      const auto& known = directories_.contains(id) ? directories_ : past_directories_;
+      const auto directory = known.find(id);
+      if (directory == known.end() || path.size() > kMaxPathBytes)
         return Cat("<inode ", id, ">", path);
       path = Cat("/", directory->second.name, path);
       id = directory->second.parent;
@@ -311,6 +359,7 @@ class VolumeChecker {
   absl::Status link_outage_;
 
   absl::flat_hash_map<uint64_t, Place> directories_;
+  absl::flat_hash_map<uint64_t, Place> past_directories_;  // Of snapshots, to name their files.
   absl::flat_hash_set<uint64_t> parents_;
   std::vector<std::pair<uint64_t, uint32_t>> childless_;  // Delta records, with their groups.
   std::vector<uint64_t> ids_;

@@ -1,4 +1,5 @@
 #include "common/base/status.h"
+#include "common/rules/catalog.h"
 #include "common/rules/records.h"
 #include "tools/admin/fsck.h"
 #include "tools/admin/snapshot.h"
@@ -16,6 +17,9 @@ absl::Status ApplyFix(const Client& client, const libfs::Context& context, libfs
     KFS_ASSIGN_OR_RETURN(const FileInfo found, client.Lstat("/lost+found"));
     if (!found.is_directory()) return Error(ENOTDIR);
     fix.op.mutable_key()->set_parent(found.inode);
+    // No snapshot has it there. The MNode lowers this to the present epoch.
+    if ((*context.session())->transport().known_view()->map().format() >= rules::kSharingFormat)
+      fix.op.mutable_insert()->set_since(UINT64_MAX);
   }
   const rpc::ViewPtr view = (*context.session())->transport().known_view();
   KFS_RETURN_IF_ERROR(libfs::RunOne(context, [&](libfs::Batch& batch) {

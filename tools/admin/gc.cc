@@ -4,7 +4,7 @@
 // Invariants:
 //  - First every MNode learns a time, the floor, and then takes no blob that was stored before it.
 //  - The floor is below every write that a client has reported in flight.
-//  - Then a snapshot shows which of the older blobs have names. None can gain one later.
+//  - Then a snapshot shows which of the older blobs have names. No other can gain one later.
 //  - Unless all of that snapshot was read, nothing is deleted.
 // clang-format on
 #include <xxhash.h>
@@ -82,9 +82,10 @@ absl::StatusOr<Duration> OldestWrite(const libfs::Context& context, libfs::Trans
 
 absl::Status FindNamedBlobs(const libfs::VolumeSnapshot& snapshot, NamedBlobs& named) {
   for (const v1::ScanOp::Table table :
-       {v1::ScanOp::ENTRIES, v1::ScanOp::DEPARTURES, v1::ScanOp::GARBAGE}) {
+       {v1::ScanOp::ENTRIES, v1::ScanOp::VERSIONS, v1::ScanOp::DEPARTURES, v1::ScanOp::GARBAGE}) {
     KFS_RETURN_IF_ERROR(snapshot.ScanAll(table, [&](const v1::Records& page) {
       for (const v1::Entry& entry : page.entries()) named.Add(entry.inode());
+      for (const v1::Version& version : page.versions()) named.Add(version.inode());
       for (const v1::Departure& departure : page.departures()) named.Add(departure.orphan());
       for (const v1::Blob& blob : page.blobs()) named.Add(blob);
       return page.damaged().empty()

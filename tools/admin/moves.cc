@@ -2,6 +2,8 @@
 #include <set>
 
 #include "common/base/strings.h"
+#include "common/rules/catalog.h"
+#include "common/rules/snapshot_ids.h"
 #include "kestrelfs/admin.h"
 #include "libfs/namespace/batch.h"
 #include "libfs/namespace/path_error.h"
@@ -36,6 +38,7 @@ absl::Status FindPinned(const libfs::Context& context, std::string_view path, v1
       return libfs::About(batch.op(i).path(),
                           Error(EINVAL, "a pin needs a path without symlinks and '..'"));
     if (!S_ISDIR(inode.mode())) return libfs::About(batch.op(i).path(), Error(ENOTDIR));
+    if (inode.id() >= kSnapshotsId) return libfs::About(pin.path(), rules::SnapshotsAreReadOnly());
     pin.add_lineage(inode.id());
   }
   return absl::OkStatus();

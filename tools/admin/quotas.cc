@@ -2,6 +2,8 @@
 
 #include "common/base/path.h"
 #include "common/base/status.h"
+#include "common/rules/catalog.h"
+#include "common/rules/snapshot_ids.h"
 #include "common/rules/usage.h"
 #include "kestrelfs/admin.h"
 #include "libfs/namespace/anchors.h"
@@ -123,6 +125,7 @@ absl::Status Admin::SetQuota(std::string_view path, const QuotaLimits& limits) c
   const Client root(context_->As({}));
   KFS_ASSIGN_OR_RETURN(const FileInfo info, Client(context_).Stat(path));
   if (!info.is_directory()) return libfs::About(path, Error(ENOTDIR));
+  if (info.inode >= kSnapshotsId) return libfs::About(path, rules::SnapshotsAreReadOnly());
   KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, FreshView(*context_));
   const v1::Quota* const present = QuotaAt(view->map(), info.inode);
   v1::Quota quota;

@@ -1,6 +1,9 @@
 #include <deque>
+#include <map>
+#include <utility>
 
 #include "common/rules/records.h"
+#include "common/rules/shares.h"
 #include "kestrelfs/admin.h"
 #include "libfs/file/content_io.h"
 #include "tools/admin/backup_file.h"
@@ -20,51 +23,99 @@ class Restorer {
 
   absl::Status Add(v1::BackupRecord& record) {
     if (!in_flight_) in_flight_.emplace(transport_.writes());
-    v1::Inode& inode = *entries_.back().mutable_inode();
+    v1::Content& content = contents_.back();
+    bytes_ += record.ByteSizeLong();
     if (record.has_data()) {
-      const std::string& bytes =
-          data_.emplace_back(std::move(*record.mutable_data()->mutable_bytes()));
-      libfs::PlanWrite(transport_, bytes, record.data().offset(), *inode.mutable_content(), jobs_);
-      bytes_ += bytes.size();
-    } else if (record.has_linked()) {
-      *inode.mutable_content()->add_extents() = record.linked();
-      bytes_ += record.ByteSizeLong();
-    } else if (record.has_entry()) {
-      entries_.back().MergeFrom(record.entry());
-      entries_.emplace_back();
-      bytes_ += record.ByteSizeLong();
-    } else if (inode.has_content()) {  // The rest of that file was unreadable.
+      Plan(*record.mutable_data()->mutable_bytes(), record.data().offset(), content);
+    } else if (record.has_shared_blob()) {
+      Plan(*record.mutable_shared_blob()->mutable_bytes(), 0,
+           unstored_[rules::IdOf(record.shared_blob().blob())]);
+    } else if (record.has_linked() || record.has_shared()) {
+      *content.add_extents() = record.has_linked() ? record.linked() : record.shared();
+    } else if (record.has_entry() || record.has_version() || record.has_balance()) {
+      records_.push_back(std::move(record));
+      contents_.emplace_back();
+    } else if (!content.extents().empty()) {  // The rest of that file was unreadable.
       KFS_RETURN_IF_ERROR(Flush());
-      libfs::AbandonBlobs(transport_, std::array{&entries_.back().inode().content()});
-      entries_.back().Clear();
+      auto& extents = *contents_.back().mutable_extents();
+      extents.erase(
+          std::remove_if(extents.begin(), extents.end(),
+                         [](const v1::Extent& extent) { return extent.blob().share() != 0; }),
+          extents.end());
+      libfs::AbandonBlobs(transport_, std::array<const v1::Content*, 1>{&contents_.back()});
+      contents_.back().Clear();
     }
-    return bytes_ >= kMaxRepairBytes || entries_.size() > kBatchWindow ? Flush() : absl::OkStatus();
+    return bytes_ >= kMaxRepairBytes || records_.size() >= kBatchWindow ? Flush()
+                                                                        : absl::OkStatus();
   }
 
   absl::Status Flush() {
     transport_.Store(jobs_);
     KFS_RETURN_IF_ERROR(libfs::FirstFailure(jobs_));
     jobs_.clear();
+    for (const auto& [id, content] : std::exchange(unstored_, {})) {
+      if (content.extents_size() == 1) shared_[id] = content.extents(0).blob().SerializeAsString();
+    }
     data_.clear();
     bytes_ = 0;
     const rpc::ViewPtr view = transport_.known_view();
-    KFS_RETURN_IF_ERROR(FirstFailure(
-        libfs::RunMany(context_, entries_.size() - 1, [&](libfs::Batch& batch, size_t i) {
-          v1::RepairOp& op =
-              *batch.AddForGroup(view->Owner(rules::ViewOf(entries_[i].key()))).mutable_repair();
-          *op.mutable_key() = entries_[i].key();
-          *op.mutable_insert() = entries_[i].inode();
-        })));
-    entries_.erase(entries_.begin(), entries_.end() - 1);
-    if (!entries_.back().inode().has_content()) in_flight_.reset();
+    libfs::Batch batch(context_);
+    for (size_t i = 0; i < records_.size(); ++i)
+      KFS_RETURN_IF_ERROR(AddOp(*view, records_[i], contents_[i], batch));
+    batch.Run();
+    for (size_t i = 0; i < batch.size(); ++i) KFS_RETURN_IF_ERROR(batch.status(i));
+    records_.clear();
+    contents_.erase(contents_.begin(), contents_.end() - 1);
+    if (contents_.back().extents().empty() && shared_.empty()) in_flight_.reset();
     return absl::OkStatus();
   }
 
  private:
+  void Plan(std::string& bytes, uint64_t offset, v1::Content& content) {
+    libfs::PlanWrite(transport_, data_.emplace_back(std::move(bytes)), offset, content, jobs_);
+  }
+
+  // From a shared blob as the backup names it to the one that was stored for it.
+  absl::Status Translate(v1::Blob& blob) const {
+    const auto found = shared_.find(rules::IdOf(blob));
+    const uint64_t share = blob.share();
+    if (found == shared_.end() || !blob.ParseFromString(found->second))
+      return Error(EBADMSG, "the backup names data that it does not have");
+    blob.set_share(share);
+    return absl::OkStatus();
+  }
+
+  absl::Status AddOp(const rpc::ClusterView& view, v1::BackupRecord& record, v1::Content& content,
+                     libfs::Batch& batch) const {
+    if (record.has_balance()) {
+      KFS_RETURN_IF_ERROR(Translate(*record.mutable_balance()));
+      const uint32_t keeper = view.Owner(rules::LedgerKey(record.balance()).view());
+      *batch.AddForGroup(keeper).mutable_release()->add_blobs() = record.balance();
+      return absl::OkStatus();
+    }
+    for (v1::Extent& extent : *content.mutable_extents()) {
+      if (extent.blob().share() != 0) KFS_RETURN_IF_ERROR(Translate(*extent.mutable_blob()));
+    }
+    const v1::Key& key = record.has_entry() ? record.entry().key() : record.version().key();
+    v1::RepairOp& op = *batch.AddForGroup(view.Owner(rules::ViewOf(key))).mutable_repair();
+    *op.mutable_key() = key;
+    record.has_entry() ? op.mutable_insert()->CopyFrom(record.entry().inode())
+                       : op.mutable_insert_version()->CopyFrom(record.version());
+    if (content.extents().empty()) return absl::OkStatus();
+    v1::Inode& inode =
+        op.has_insert() ? *op.mutable_insert() : *op.mutable_insert_version()->mutable_inode();
+    *inode.mutable_content()->mutable_extents() = content.extents();
+    return absl::OkStatus();
+  }
+
   const libfs::Context& context_;
   libfs::Transport& transport_;
   std::optional<libfs::WritesInFlight::Entry> in_flight_;
-  std::deque<v1::Entry> entries_{1};  // The last has only the extents so far.
+  std::vector<v1::BackupRecord> records_;
+  std::deque<v1::Content> contents_{1};  // Their extents, and those of the next so far.
+  // Shared blobs by their ids in the backup. Those that are stored are serialized, to save memory.
+  std::map<BlobId, v1::Content> unstored_;
+  std::map<BlobId, std::string> shared_;
   std::deque<std::string> data_;
   std::vector<rpc::BlobJob> jobs_;
   size_t bytes_ = 0;
@@ -101,6 +152,7 @@ absl::StatusOr<BackupReport> Admin::Restore(const std::string& path) const {
                          *op.mutable_restore()->mutable_quotas() = record.start().quotas();
                          *op.mutable_restore()->mutable_linked_prefixes() =
                              record.start().linked_prefixes();
+                         *op.mutable_restore()->mutable_catalog() = record.start().catalog();
                          return libfs::AskCoordinator(*context_, op).status();
                        }));
   KFS_RETURN_IF_ERROR(restorer.Flush());

@@ -65,6 +65,9 @@ absl::Status VolumeSnapshot::CheckHeld() const {
 }
 
 absl::Status VolumeSnapshot::Scan(uint32_t group, v1::ScanOp::Table table, Visitor visit) const {
+  // The first release's MNodes would answer with their entries.
+  const bool of_versions = table == v1::ScanOp::VERSIONS || table == v1::ScanOp::DELTA_VERSIONS;
+  if (of_versions && layout_->catalog().epoch() == 0) return absl::OkStatus();
   std::string cursor;
   do {
     Batch batch(context_);
@@ -72,6 +75,7 @@ absl::Status VolumeSnapshot::Scan(uint32_t group, v1::ScanOp::Table table, Visit
     scan.set_table(table);
     scan.set_cursor(cursor);
     scan.set_snapshot(id_);
+    scan.set_knows_versions(true);
     batch.Run();
     KFS_RETURN_IF_ERROR(batch.status(0));
     KFS_RETURN_IF_ERROR(visit(batch.result(0)->records()));

@@ -97,6 +97,10 @@ struct Arguments {
   std::optional<uint64_t> max_bytes;
   std::optional<uint64_t> max_files;
 
+  std::optional<double> every_seconds;
+  std::optional<uint32_t> keep;
+  bool off = false;
+
   bool foreground = false;
   bool shortcut = false;
   std::vector<std::string> mount_options;

@@ -50,6 +50,7 @@ inline bool IsServer(Command command) {
 }
 
 absl::Status Drain(Invocation& invocation);
+absl::Status Upgrade(Invocation& invocation);
 absl::Status Migrate(Invocation& invocation);
 absl::Status Pin(Invocation& invocation);
 absl::Status Rebalance(Invocation& invocation);
@@ -76,6 +77,13 @@ absl::Status Copy(Invocation& invocation);
 absl::Status MakeDirectory(Invocation& invocation);
 absl::Status MovePath(Invocation& invocation);
 absl::Status Remove(Invocation& invocation);
+
+absl::Status CloneTree(Invocation& invocation);
+absl::Status CreateSnapshot(Invocation& invocation);
+absl::Status DeleteSnapshots(Invocation& invocation);
+absl::Status DiffSnapshots(Invocation& invocation);
+absl::Status ListSnapshots(Invocation& invocation);
+absl::Status ScheduleSnapshots(Invocation& invocation);
 
 absl::Status DiskUsage(Invocation& invocation);
 absl::Status List(Invocation& invocation);

@@ -7,6 +7,7 @@
 #include "libfs/file/background.h"
 #include "libfs/namespace/path_error.h"
 #include "libfs/namespace/tree_client.h"
+#include "tools/transfer/copy.h"
 #include "tools/transfer/sink.h"
 
 namespace kestrelfs::transfer {
@@ -20,6 +21,8 @@ struct CopyLoad {
     uint32_t mode;
   };
   std::vector<SmallFile> files;
+  std::vector<std::string> originals;  // In step with the clones.
+  std::vector<std::string> clones;
   std::vector<std::string> symlinks;
   std::vector<std::string> targets;
 };
@@ -51,12 +54,16 @@ std::vector<absl::Status> CopySymlinks(const libfs::TreeClient& tree, const Copy
   return statuses;
 }
 
-std::vector<absl::Status> StoreCopies(const libfs::TreeClient& tree, const CopyLoad& load) {
+std::vector<absl::Status> StoreCopies(const libfs::TreeClient& tree,
+                                      const libfs::TreeClient* clone_from, const CopyLoad& load) {
   std::vector<WriteItem> writes;
   writes.reserve(load.files.size());
   for (const CopyLoad::SmallFile& file : load.files)
     writes.push_back({file.path, file.data, {.mode = file.mode}});
   std::vector<absl::Status> statuses = tree.WriteMany(writes);
+  if (clone_from != nullptr)
+    std::ranges::move(CloneFiles(*clone_from, load.originals, tree, load.clones),
+                      std::back_inserter(statuses));
   std::ranges::move(CopySymlinks(tree, load), std::back_inserter(statuses));
   return statuses;
 }
@@ -67,10 +74,11 @@ std::vector<absl::Status> StoreCopies(const libfs::TreeClient& tree, const CopyL
 class ClusterSink final : public Sink {
  public:
   ClusterSink(const Client& client, const std::string& top, OnFailure on_failure,
-              CheckDirectory check_linked)
+              CheckDirectory check_linked, const libfs::TreeClient* clone_from)
       : tree_(client, top),
         on_failure_(std::move(on_failure)),
-        check_linked_(std::move(check_linked)) {}
+        check_linked_(std::move(check_linked)),
+        clone_from_(clone_from) {}
 
   absl::Status Add(const Entry& entry) override {
     std::string path = JoinPath(tree_.top(), entry.name);
@@ -79,6 +87,9 @@ class ClusterSink final : public Sink {
       Level& level = levels_[std::ranges::count(entry.name, '/')];
       level.paths.push_back(std::move(path));
       level.modes.push_back(entry.mode | S_IRWXU);
+    } else if (S_ISREG(entry.mode)) {
+      load_.originals.push_back(JoinPath(clone_from_->top(), entry.name));
+      load_.clones.push_back(std::move(path));
     } else {
       load_.symlinks.push_back(std::move(path));
       load_.targets.push_back(entry.link);
@@ -152,7 +163,8 @@ class ClusterSink final : public Sink {
 
   absl::Status Ship(size_t leave_running) {
     KFS_RETURN_IF_ERROR(MakeDirectories());
-    loads_.Push([this, load = std::exchange(load_, {})] { return StoreCopies(tree_, load); });
+    loads_.Push(
+        [this, load = std::exchange(load_, {})] { return StoreCopies(tree_, clone_from_, load); });
     load_entries_ = 0;
     load_bytes_ = 0;
     while (loads_.size() > leave_running) {
@@ -164,6 +176,7 @@ class ClusterSink final : public Sink {
   const libfs::TreeClient tree_;
   const OnFailure on_failure_;
   const CheckDirectory check_linked_;
+  const libfs::TreeClient* const clone_from_;
   std::map<size_t, Level> levels_;  // The directories to make, by depth.
   CopyLoad load_;
   size_t load_entries_ = 0;
@@ -174,8 +187,10 @@ class ClusterSink final : public Sink {
 }  // namespace
 
 std::unique_ptr<Sink> MakeClusterSink(const Client& client, const std::string& top,
-                                      OnFailure on_failure, CheckDirectory check_linked) {
-  return std::make_unique<ClusterSink>(client, top, std::move(on_failure), std::move(check_linked));
+                                      OnFailure on_failure, CheckDirectory check_linked,
+                                      const libfs::TreeClient* clone_from) {
+  return std::make_unique<ClusterSink>(client, top, std::move(on_failure), std::move(check_linked),
+                                       clone_from);
 }
 
 }  // namespace kestrelfs::transfer

@@ -40,14 +40,46 @@ absl::Status MakeTopOfCopy(const Client& client, const std::string& path, uint32
   return made;
 }
 
-absl::Status SendCopies(const Client& client, const std::string& from, uint64_t inode, Sink& sink,
-                        const ReportFailure& report) {
-  return SendTree(libfs::TreeClient(client, from), inode, sink,
-                  {.keep = Keep::kContents, .on_failure = GoingOn(report)})
-      .status();
+// For a source that has just been replaced, or servers that cannot clone.
+absl::Status CopyBytesOf(const libfs::TreeClient& source, const std::string& from,
+                         const libfs::TreeClient& target, const CloneItem& item) {
+  KFS_ASSIGN_OR_RETURN(const std::unique_ptr<File> file, from.size() < kMaxPathBytes
+                                                             ? source.client().Open(from)
+                                                             : source.Open(from));
+  const Reader read = [&](std::span<char> buffer) { return file->Read(buffer); };
+  if (item.path.size() < kMaxPathBytes)
+    return target.client().WriteFileFrom(item.path, read, item.options);
+  KFS_ASSIGN_OR_RETURN(const auto writer, target.OpenAtomic(item.path, item.options));
+  KFS_RETURN_IF_ERROR(Pump(read, [&](std::string_view bytes) { return writer->Write(bytes); }));
+  return writer->Commit();
 }
 
 }  // namespace
+
+std::vector<absl::Status> CloneFiles(const libfs::TreeClient& source,
+                                     std::span<const std::string> from,
+                                     const libfs::TreeClient& target,
+                                     std::span<const std::string> to) {
+  const std::vector<absl::StatusOr<FileInfo>> found = source.FindReadable(from);
+  std::vector<absl::Status> statuses(from.size());
+  std::vector<CloneItem> items;
+  std::vector<size_t> indices;
+  for (size_t i = 0; i < from.size(); ++i) {
+    statuses[i] = found[i].status();
+    if (!found[i].ok()) continue;
+    items.push_back({.source = *found[i]->ref,
+                     .path = to[i],
+                     .options = {.mode = found[i]->mode & ACCESSPERMS}});
+    indices.push_back(i);
+  }
+  const std::vector<absl::Status> cloned = target.CloneMany(items);
+  for (size_t i = 0; i < items.size(); ++i) {
+    const bool copies = ErrnoOf(cloned[i]) == ESTALE || ErrnoOf(cloned[i]) == ENOSYS;
+    statuses[indices[i]] =
+        copies ? CopyBytesOf(source, from[indices[i]], target, items[i]) : cloned[i];
+  }
+  return statuses;
+}
 
 absl::Status CopyWithinCluster(const Client& client, const std::string& from, const std::string& to,
                                const ReportFailure& report) {
@@ -55,8 +87,10 @@ absl::Status CopyWithinCluster(const Client& client, const std::string& from, co
   auto check = [&](const std::string& path) { return CheckOutside(client, path, source.inode); };
   KFS_RETURN_IF_ERROR(check(to));
   KFS_RETURN_IF_ERROR(MakeTopOfCopy(client, to, source.mode));
-  return SendCopies(client, from, source.inode,
-                    *MakeClusterSink(client, to, GoingOn(report), check), report);
+  const libfs::TreeClient tree(client, from);
+  return SendTree(tree, source.inode, *MakeClusterSink(client, to, GoingOn(report), check, &tree),
+                  {.keep = Keep::kContents, .on_failure = GoingOn(report), .without_bytes = true})
+      .status();
 }
 
 absl::Status CopyToFolder(const Client& client, const std::string& from, const std::string& to,
@@ -66,7 +100,9 @@ absl::Status CopyToFolder(const Client& client, const std::string& from, const s
   if (mkdir(to.c_str(), (source.mode & ALLPERMS) | S_IRWXU) != 0 && errno != EEXIST)
     return SystemError(cannot);
   KFS_ASSIGN_OR_RETURN(const auto sink, MakeFolderSink(to, Keep::kContents, nullptr));
-  return SendCopies(client, from, source.inode, *sink, report);
+  return SendTree(libfs::TreeClient(client, from), source.inode, *sink,
+                  {.keep = Keep::kContents, .on_failure = GoingOn(report)})
+      .status();
 }
 
 absl::Status CopyFromFolder(const Client& client, const std::string& from, const std::string& to,

@@ -9,10 +9,17 @@
 #include <string>
 
 #include "kestrelfs/client.h"
+#include "libfs/namespace/tree_client.h"
 
 namespace kestrelfs::transfer {
 
 using ReportFailure = std::function<void(const absl::Status&)>;
+
+// Gives each file of `to` the bytes of its fellow in `from`, which it then shares.
+std::vector<absl::Status> CloneFiles(const libfs::TreeClient& source,
+                                     std::span<const std::string> from,
+                                     const libfs::TreeClient& target,
+                                     std::span<const std::string> to);
 
 absl::Status CopyWithinCluster(const Client& client, const std::string& from, const std::string& to,
                                const ReportFailure& report);

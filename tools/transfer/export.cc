@@ -18,11 +18,12 @@ namespace {
 // An entry on its way to the sink. A small file has its bytes with it, once they are fetched.
 struct Outgoing {
   Entry entry;
+  bool wants_bytes = true;
   bool has_xattrs = false;
   Buffer data;
   absl::Status status;
 
-  bool has_data() const { return S_ISREG(entry.mode) && !entry.is_hard_link(); }
+  bool has_data() const { return wants_bytes && S_ISREG(entry.mode) && !entry.is_hard_link(); }
   bool is_small_file() const { return has_data() && entry.size < kMaxLoadBytes; }
 };
 
@@ -90,6 +91,7 @@ class Exporter {
     if (!found.info) return Fail(libfs::About(path, Error(EIO, "its record is damaged")));
     const FileInfo& info = *found.info;
     Outgoing& item = load_.emplace_back();
+    item.wants_bytes = !options_.without_bytes;
     item.entry = {
         path.substr(top_length_), info.mode, info.size, info.mtime_ns, info.uid, info.gid};
     if (options_.keep == Keep::kAll && !IsSpecial(info.mode)) {

@@ -11,6 +11,7 @@ struct SendOptions : TransferOptions {
   // Gets each entry that cannot be read, special files too. Without it, the first ends the call,
   // and special files are skipped with a warning.
   OnFailure on_failure;
+  bool without_bytes = false;  // Files go to Sink::Add, for a sink that clones them.
 };
 
 // The inode of the directory to export.

@@ -4,6 +4,7 @@
 #include <memory>
 #include <string>
 
+#include "libfs/namespace/tree_client.h"
 #include "tools/transfer/entry.h"
 
 namespace kestrelfs::transfer {
@@ -34,10 +35,12 @@ absl::StatusOr<std::unique_ptr<Sink>> MakeFolderSink(const std::string& folder, 
 
 // Fills the directory `top` with Keep::kContents. A file that is there gets new bytes, as by
 // Client::WriteFile. A symlink that stands for a directory is followed, if `check_linked` is null
-// or accepts its path. `client` must outlive the sink.
+// or accepts its path. With `clone_from`, Add takes files too, and clones them from that tree. It
+// and `client` must outlive the sink.
 using CheckDirectory = std::function<absl::Status(const std::string& path)>;
 std::unique_ptr<Sink> MakeClusterSink(const Client& client, const std::string& top,
-                                      OnFailure on_failure, CheckDirectory check_linked);
+                                      OnFailure on_failure, CheckDirectory check_linked,
+                                      const libfs::TreeClient* clone_from = nullptr);
 
 // Null if `path` is not the name of a tar.
 absl::StatusOr<std::unique_ptr<Sink>> MakeTarSink(const std::string& path);

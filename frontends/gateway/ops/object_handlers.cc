@@ -58,6 +58,20 @@ absl::Status MarkerHasBytes() {
   return InvalidArgument("a key that ends in a slash is a directory, and takes no bytes");
 }
 
+// Gives the ETag.
+absl::StatusOr<std::string> CopyToKey(Call& call, const Object& source, uint64_t size,
+                                      const std::string& path, const std::string& headers,
+                                      std::optional<Expectation> expected) {
+  KFS_ASSIGN_OR_RETURN(const auto cloned, CloneObject(call, source, path, headers, expected));
+  if (cloned) return *cloned;
+  KFS_ASSIGN_OR_RETURN(ObjectWriter writer,
+                       ObjectWriter::Start(call, path, /*in_bucket=*/true, size));
+  KFS_ASSIGN_OR_RETURN(std::string etag, CopyBytes(call, source, 0, size, writer));
+  KFS_RETURN_IF_ERROR(
+      WriteFailure(call.client(), call.target.bucket, writer.Commit(etag, headers, expected)));
+  return etag;
+}
+
 // The part that partNumber names. An object that came whole is its own first part.
 absl::StatusOr<ByteRange> SelectPart(const Call& call, const Object& object, uint64_t size,
                                      http::Headers& headers) {
@@ -165,11 +179,7 @@ absl::Status CopyObject(Call& call) {
     KFS_RETURN_IF_ERROR(size > 0 ? MarkerHasBytes() : PutMarker(call, path, headers));
   } else {
     KFS_ASSIGN_OR_RETURN(const std::optional<Expectation> expected, ExpectationOf(call, path));
-    KFS_ASSIGN_OR_RETURN(ObjectWriter writer,
-                         ObjectWriter::Start(call, path, /*in_bucket=*/true, size));
-    KFS_ASSIGN_OR_RETURN(etag, CopyBytes(call, source, 0, size, writer));
-    KFS_RETURN_IF_ERROR(
-        WriteFailure(call.client(), call.target.bucket, writer.Commit(etag, headers, expected)));
+    KFS_ASSIGN_OR_RETURN(etag, CopyToKey(call, source, size, path, headers, expected));
   }
   s3::XmlWriter document("CopyObjectResult");
   return call.Respond(

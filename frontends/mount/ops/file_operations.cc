@@ -133,6 +133,19 @@ void Write(fuse_req_t request, fuse_ino_t, const char* data, size_t size, off_t 
   fuse_reply_write(request, size);
 }
 
+void CopyRange(fuse_req_t request, fuse_ino_t, off_t from_offset, fuse_file_info* from, fuse_ino_t,
+               off_t to_offset, fuse_file_info* to, size_t length, int flags) {
+  if (flags != 0) return Reply(request, Error(EINVAL));
+  AboutToWait();
+  OpenedFile::Of(to).written = true;
+  // The reply has 32 bits for the count.
+  const absl::StatusOr<uint64_t> count =
+      Client::CloneRange(*OpenedFile::Of(from).file, from_offset, *OpenedFile::Of(to).file,
+                         to_offset, std::min(length, 2 * kGiB - kMaxBlobBytes));
+  if (!count.ok()) return Reply(request, count.status());
+  fuse_reply_write(request, *count);
+}
+
 void Flush(fuse_req_t request, fuse_ino_t, fuse_file_info* info) {
   const OpenedFile& opened = OpenedFile::Of(info);
   absl::Status status = StoreWrites(opened);
@@ -153,6 +166,7 @@ void AddFileOperations(fuse_lowlevel_ops& table) {
   table.create = Create;
   table.read = Read;
   table.write = Write;
+  table.copy_file_range = CopyRange;
   table.flush = Flush;
   table.fsync = [](fuse_req_t request, fuse_ino_t, int, fuse_file_info* info) {
     Reply(request, OpenedFile::Of(info).file->Sync());

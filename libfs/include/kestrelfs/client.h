@@ -219,6 +219,41 @@ class Client {
   // Sums up the regular files at or below `path`, each once however many hard links it has. The
   // MNodes keep the sums, so its cost goes by directories, not by files.
   absl::StatusOr<TreeSize> MeasureTree(std::string_view path) const;
+  // When a name last came or went in each of these directories, by their inodes, or 0 if none has.
+  // It is always 0 in a snapshot. It costs one message to each MNode for thousands of them.
+  absl::StatusOr<std::vector<int64_t>> LastChanges(std::span<const uint64_t> directories) const;
+
+  // Snapshots. One is a directory's tree as of one moment, read-only, at "/.snapshots/NAME".
+
+  // Gives that path. The directory must be the caller's. It has this client's unsynced writes too.
+  absl::StatusOr<std::string> Snapshot(std::string_view path, std::string_view name) const;
+  // Those that the caller may enter, oldest first.
+  absl::StatusOr<std::vector<SnapshotInfo>> Snapshots() const;
+  absl::Status DeleteSnapshot(std::string_view name) const;
+  // Visits what differs from one snapshot to `other`, or else to what is now at its path. The paths
+  // come depth first and sorted by name. An error from `visit` ends the call.
+  absl::Status DiffSnapshot(std::string_view name, std::optional<std::string_view> other,
+                            const std::function<absl::Status(const Difference&)>& visit) const;
+
+  // Has the coordinator take snapshots of whatever is at the path, and keep the last few.
+  absl::Status ScheduleSnapshots(std::string_view path, std::chrono::seconds every,
+                                 uint32_t keep) const;
+  // Its snapshots stay.
+  absl::Status EndSchedule(std::string_view path) const;
+  // The caller's own, or all for root.
+  absl::StatusOr<std::vector<SnapshotSchedule>> Schedules() const;
+
+  // Clones. One shares its source's data, and neither sees the other's later changes.
+
+  // Of a file or a tree, live or in a snapshot, with its attributes as `cp -a` keeps them. `to`
+  // must be new, and appears when it is whole. A live tree is not read as of one moment.
+  absl::Status Clone(std::string_view from, std::string_view to) const;
+  // As WriteMany, with the bytes of files. ESTALE if a source is no longer where it was seen.
+  std::vector<absl::Status> CloneMany(std::span<const CloneItem> items) const;
+  // As copy_file_range(2), between Files of this connection: it may do less than `length`, and
+  // gives 0 at the end. What it cannot share it writes, and that is durable once `to` is synced.
+  static absl::StatusOr<uint64_t> CloneRange(File& from, uint64_t from_offset, File& to,
+                                             uint64_t to_offset, uint64_t length);
 
  private:
   friend class Admin;

@@ -81,7 +81,8 @@ struct NodeRef {
   // Also 0 for a file that has had hard links, whose name is then not its own.
   uint64_t parent = 0;
   std::string name;
-  uint64_t grant = 0;  // Shows the servers that a user has reached the inode.
+  uint64_t grant = 0;     // Shows the servers that a user has reached the inode.
+  uint64_t snapshot = 0;  // As in FileInfo.
 
   bool operator==(const NodeRef&) const = default;
 };
@@ -105,6 +106,9 @@ struct FileInfo {
   std::string content_tag;     // See WriteOptions.
   std::optional<DirectoryTotals> totals;  // See StatOptions::exact_directories.
   uint64_t linked_bytes = 0;              // Those of the size that stay in a bucket.
+  uint64_t snapshot = 0;                  // The number of the snapshot that it is in, or 0.
+  // It is a snapshot's top, which not all may enter who could find its name. Cache no such lookup.
+  bool gated = false;
 
   bool is_file() const { return S_ISREG(mode); }
   bool is_directory() const { return S_ISDIR(mode); }
@@ -241,6 +245,40 @@ struct SpaceInfo {
   uint64_t used_bytes = 0;
   uint64_t free_bytes = 0;
   uint64_t inodes = 0;
+};
+
+struct SnapshotInfo {
+  std::string name;
+  std::string path;     // Of its directory, as that was then.
+  uint64_t number = 0;  // Later ones have higher numbers, and none is used again.
+  int64_t time_ns = 0;
+  uint32_t uid = 0;  // Who took it.
+  bool scheduled = false;
+  // The bytes that were replaced or removed after it, and before the next snapshot that has them.
+  uint64_t held_bytes = 0;
+};
+
+struct SnapshotSchedule {
+  std::string path;
+  std::chrono::seconds every{0};
+  uint32_t keep = 0;
+  std::string failure;  // Why its last try failed, if it did.
+};
+
+struct Difference {
+  enum class Kind { kAdded, kRemoved, kChanged };
+
+  Kind kind = Kind::kChanged;
+  std::string path;   // Below the top, which is ".".
+  uint32_t type = 0;  // The S_IFMT bits of the later mode, if there is one.
+};
+
+// It borrows the path.
+struct CloneItem {
+  NodeRef source;
+  std::optional<uint64_t> source_version;  // Any other gives EAGAIN.
+  std::string_view path;
+  WriteOptions options;
 };
 
 namespace libfs {

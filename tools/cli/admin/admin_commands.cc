@@ -28,12 +28,14 @@ absl::Status DiskFree(Invocation& invocation) {
   KFS_RETURN_IF_ERROR(Availability(status));
   uint64_t inodes = 0;
   uint64_t file_bytes = 0;
+  uint64_t held_bytes = 0;
   uint64_t metadata = 0;
   uint64_t data = 0;
   uint64_t free = 0;
   for (const MNodeStatus& node : status.mnodes) {
     inodes += node.inodes;
     file_bytes += node.file_bytes;
+    held_bytes += node.snapshot_bytes;
     metadata += node.used_bytes;
   }
   for (const StoreStatus& store : status.stores) {
@@ -46,11 +48,12 @@ absl::Status DiskFree(Invocation& invocation) {
                {"used_bytes", data + metadata},
                {"data_bytes", data},
                {"metadata_bytes", metadata},
-               {"free_bytes", free}});
+               {"free_bytes", free},
+               {"snapshot_bytes", held_bytes}});
   } else {
-    PrintTable({{"INODES", "FILE SIZES", "USED", "DATA", "METADATA", "FREE"},
+    PrintTable({{"INODES", "FILE SIZES", "USED", "DATA", "METADATA", "FREE", "IN SNAPSHOTS"},
                 {Cat(inodes), HumanBytes(file_bytes), HumanBytes(data + metadata), HumanBytes(data),
-                 HumanBytes(metadata), HumanBytes(free)}});
+                 HumanBytes(metadata), HumanBytes(free), HumanBytes(held_bytes)}});
   }
   return absl::OkStatus();
 }

@@ -1,4 +1,4 @@
-// resize and drain. The cluster goes on with each if the command is interrupted.
+// resize, drain and upgrade. The cluster goes on with each if the command is interrupted.
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
@@ -21,6 +21,12 @@ absl::Status Resize(Invocation& invocation) {
   invocation.arguments().json
       ? PrintJson({{"groups", groups}, {"done", done}})
       : PrintLine(Cat("the cluster ", done ? "has " : "will have ", groups, " MNode groups"));
+  return absl::OkStatus();
+}
+
+absl::Status Upgrade(Invocation& invocation) {
+  KFS_RETURN_IF_ERROR(Admin(invocation.client()).Upgrade());
+  PrintLine("the cluster uses this release's formats; start no server of an earlier one");
   return absl::OkStatus();
 }
 

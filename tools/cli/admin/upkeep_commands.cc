@@ -32,7 +32,8 @@ std::string CountsText(const Report& report) {
              " symlinks, ", HumanBytes(report.bytes),
              report.linked_files == 0
                  ? ""
-                 : Cat(" (", report.linked_files, " files are linked to a bucket)"));
+                 : Cat(" (", report.linked_files, " files are linked to a bucket)"),
+             report.snapshots == 0 ? "" : Cat("; snapshots: ", report.snapshots));
 }
 
 template <typename Report>
@@ -42,6 +43,7 @@ Json CountsJson(const Report& report) {
                {"symlinks", report.symlinks},
                {"bytes", report.bytes}};
   if (report.linked_files > 0) json["linked_files"] = report.linked_files;
+  if (report.snapshots > 0) json["snapshots"] = report.snapshots;
   return json;
 }
 

@@ -93,6 +93,10 @@ absl::Status WriteLocal(const Source& source, const std::string& path) {
 }
 
 absl::Status CopyFile(const Client& client, const std::string& from, const std::string& to) {
+  if (!IsLocal(from) && !IsLocal(to)) {
+    const libfs::TreeClient tree(client);
+    return transfer::CloneFiles(tree, {&from, 1}, tree, {&to, 1}).front();
+  }
   KFS_ASSIGN_OR_RETURN(const Source source, OpenSource(client, from));
   return IsLocal(to) ? WriteLocal(source, Bare(to))
                      : client.WriteFileFrom(to, source.read, {.mode = source.mode});
@@ -110,12 +114,16 @@ class Copier {
  public:
   explicit Copier(Invocation& invocation) : invocation_(invocation) {}
 
-  // `file` is the source, if that has been read already.
+  // For a regular file, with both paths in the cluster.
+  void Clone(const std::string& from, const std::string& to) {
+    originals_.push_back(from);
+    clones_.push_back(to);
+    if (clones_.size() >= kBatchWindow) Flush();
+  }
+
+  // `file` is the source, if that has been read already for a local destination.
   void Copy(const std::string& from, const SmallFile* file, const std::string& to) {
-    if (file != nullptr) {
-      return IsLocal(to) ? Report(WriteLocal(SourceOf(*file), Bare(to)))
-                         : Queue({to, std::string(file->data.view()), file->mode & ACCESSPERMS});
-    }
+    if (file != nullptr) return Report(WriteLocal(SourceOf(*file), Bare(to)));
     struct stat info;
     if (IsLocal(from) && !IsLocal(to) && stat(Bare(from).c_str(), &info) == 0 &&
         S_ISREG(info.st_mode) && static_cast<size_t>(info.st_size) < kMaxLoadBytes &&
@@ -131,6 +139,11 @@ class Copier {
     for (const Queued& file : queued_)
       writes.push_back({file.path, file.data, {.mode = file.mode}});
     for (const absl::Status& status : client_.WriteMany(writes)) Report(status);
+    const libfs::TreeClient tree(client_);
+    for (const absl::Status& status : transfer::CloneFiles(tree, originals_, tree, clones_))
+      Report(status);
+    originals_.clear();
+    clones_.clear();
     queued_.clear();
     queued_bytes_ = 0;
   }
@@ -184,6 +197,8 @@ class Copier {
   const Client& client_ = invocation_.client();
   std::vector<Queued> queued_;
   size_t queued_bytes_ = 0;
+  std::vector<std::string> originals_;  // In step with the clones.
+  std::vector<std::string> clones_;
 };
 
 // Otherwise a later source may be the copy of an earlier one, and must not be read before that.
@@ -223,15 +238,23 @@ absl::Status Copy(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
   const auto sources = std::span(arguments.paths).first(arguments.paths.size() - 1);
   const bool into_directory = IsDirectory(invocation.client(), arguments.paths.back());
-  const bool distinct = HaveDistinctNames(sources);
-  const bool all_in_cluster = std::ranges::none_of(sources, IsLocal);
+  const bool in_batches = HaveDistinctNames(sources) && std::ranges::none_of(sources, IsLocal);
+  const bool outward = IsLocal(arguments.paths.back());
+  std::vector<bool> to_clone(sources.size());
+  if (in_batches && !outward) {
+    auto next = to_clone.begin();
+    KFS_RETURN_IF_ERROR(invocation.client().StatEach(sources, [&](auto infos) {
+      for (const absl::StatusOr<FileInfo>& info : infos) *next++ = info.ok() && info->is_file();
+    }));
+  }
   SmallFiles small(invocation.client(), sources);
   Copier copier(invocation);
   for (size_t i = 0; i < sources.size() && caught_signal == 0; ++i) {
     KFS_ASSIGN_OR_RETURN(const std::string destination,
                          DestinationOf(arguments, Bare(sources[i]), into_directory));
-    const std::optional<SmallFile> file = distinct && all_in_cluster ? small.Take(i) : std::nullopt;
-    copier.Copy(sources[i], file ? &*file : nullptr, destination);
+    const std::optional<SmallFile> file = in_batches && outward ? small.Take(i) : std::nullopt;
+    to_clone[i] ? copier.Clone(sources[i], destination)
+                : copier.Copy(sources[i], file ? &*file : nullptr, destination);
   }
   copier.Flush();
   return absl::OkStatus();

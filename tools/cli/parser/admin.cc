@@ -15,6 +15,8 @@ class AdminGrammar : public Grammar {
     CLI::App& drain =
         Add(app_, "drain", Drain, "Copy a data node's blobs elsewhere, and remove it", "drain 2");
     AddPath(drain, "STORE", "Its id or address, as status shows them");
+    Add(app_, "upgrade", Upgrade, "Allow snapshots and clones, once every server runs this release",
+        "upgrade");
     AddNoWait(resize);
     AddNoWait(drain);
   }

@@ -100,6 +100,48 @@ class FileGrammar : public Grammar {
              "Paths in the cluster, or URLs in an archive", 1);
   }
 
+  void AddSnapshots() {
+    CLI::App& clone = Add(app_, "clone", CloneTree, "Make a writable copy that shares its data",
+                          "clone /.snapshots/v1 /train-relabelled");
+    AddPath(clone, "SRC", "A file or a directory, which may be in a snapshot");
+    clone.add_option("DEST", args_.destination, "A new path")->type_name("")->required();
+
+    CLI::App& family = AddFamily("snapshot", "Keep read-only versions of a tree, in /.snapshots",
+                                 "snapshot create /train v1");
+    CLI::App& create = Add(family, "create", CreateSnapshot, "Take one, and print its path",
+                           "snapshot create /train v1");
+    AddPath(create, "PATH", "A directory of yours");
+    create.add_option("NAME", args_.destination, "Its name in /.snapshots")
+        ->type_name("")
+        ->required();
+    Add(family, "list", ListSnapshots, "List them, oldest first", "snapshot list")
+        .add_flag("--json", args_.json, "Print JSON");
+    Add(family, "delete", DeleteSnapshots, "Delete some, and free what only they held",
+        "snapshot delete v1")
+        .add_option("NAME", args_.paths, "Snapshots")
+        ->type_name("")
+        ->required();
+    CLI::App& diff = Add(family, "diff", DiffSnapshots, "List what was added, removed and changed",
+                         "snapshot diff v1 v2");
+    AddPath(diff, "NAME", "A snapshot");
+    diff.add_option("OTHER", args_.destination, "A later one. Default: what is now at its path")
+        ->type_name("");
+    diff.add_flag("--json", args_.json, "Print JSON");
+
+    CLI::App& schedule = Add(family, "schedule", ScheduleSnapshots,
+                             "Take and prune them regularly, or list the schedules",
+                             "snapshot schedule /train --every 1h --keep 24");
+    AddPath(schedule, "PATH", "A directory of yours")->required(false);
+    AddTime(schedule, "--every", args_.every_seconds, "How often, such as 30m, 1h or 1d", 1);
+    schedule.add_option("--keep", args_.keep, "How many of its snapshots to keep")
+        ->type_name("N")
+        ->check(CLI::Range(size_t{1}, kMaxNamedSnapshots - 1).description(""));
+    schedule.add_flag("--off", args_.off, "End the schedule, and leave its snapshots")
+        ->excludes("--every")
+        ->excludes("--keep");
+    schedule.add_flag("--json", args_.json, "Print JSON");
+  }
+
   void AddNames() {
     AddPaths(Add(app_, "mv", MovePath, "Rename, or move into a directory",
                  "mv /incoming/batch7 /train/"),
@@ -134,6 +176,7 @@ void AddFileCommands(CLI::App& app, Parsed& parsed) {
   FileGrammar grammar(app, parsed);
   grammar.AddTransfers();
   grammar.AddCopies();
+  grammar.AddSnapshots();
   grammar.AddNames();
   grammar.AddReports();
 }

@@ -44,6 +44,7 @@ struct MNodeStatus {
   bool disk_full = false;
   uint64_t follower_reads = 0;    // Answered by its other replicas, and not among `ops`.
   uint64_t follower_batches = 0;  // Each has asked the primary once.
+  uint64_t snapshot_bytes = 0;    // Of files as they were, which snapshots hold.
 };
 
 struct StoreStatus {
@@ -157,6 +158,7 @@ struct FsckReport {
   // problem only if it has no other copy.
   std::vector<uint32_t> skipped_stores;
   uint64_t linked_files = 0;  // Their objects were looked for, and not read.
+  uint64_t snapshots = 0;
 };
 
 struct GcOptions {
@@ -184,6 +186,7 @@ struct BackupReport {
   // paths.
   std::vector<std::string> unreadable;
   uint64_t linked_files = 0;  // The backup has their links, and not their bytes.
+  uint64_t snapshots = 0;
 };
 
 // Reads a backup to its end, and checks every checksum. It needs no cluster.
@@ -238,6 +241,10 @@ class Admin {
   // crash, still completes.
   absl::Status SetException(const PlacementException& exception) const;
   absl::Status RemoveException(std::string_view name) const;
+
+  // Lets a cluster that an earlier release has made use this one's formats, for good. Call it only
+  // once every server runs this release.
+  absl::Status Upgrade() const;
 
   // These return once the work has started. Status shows when it is over.
   absl::Status StartResize(uint32_t groups) const;

@@ -1,0 +1,6 @@
+import pytest
+
+
+@pytest.fixture
+def server(serve):
+    return serve("--reclaim-delay", "2")
