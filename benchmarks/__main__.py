@@ -37,6 +37,7 @@ from benchmarks.workloads import (
     object_storage,
     replication,
     scaling,
+    snapshots,
     transfers,
 )
 from benchmarks.workloads.comparison import Comparison
@@ -96,6 +97,11 @@ STUDIES = {
     "bucket-link": buckets.linking,
     "bucket-copy": buckets.copying,
     "bucket-epochs": buckets.epochs,
+    "snapshot-take": snapshots.taking,
+    "snapshot-read": snapshots.reading,
+    "snapshot-change": snapshots.changing,
+    "clone": snapshots.cloning,
+    "earlier": snapshots.beside_an_earlier_build,
     "balance": balancing.policies,
     "statistics": balancing.statistics_cost,
 }
@@ -104,6 +110,7 @@ NOT_QUICK = {"rename-commit", "audio", "depth", "contention", "s3", "archive", "
 NOT_QUICK |= {"balance", "statistics", "acl-listing", "feeding"}
 NOT_QUICK |= {"in-flight", "second-epoch", "network", "dlio"}
 NOT_QUICK |= {"bucket-link", "bucket-copy", "bucket-epochs", "saved-index"}
+NOT_QUICK |= {"snapshot-take", "snapshot-read", "snapshot-change", "clone"}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -126,6 +133,12 @@ def parse_arguments() -> argparse.Namespace:
         default=0,
         metavar="COUNT",
         help="time rclone on only this many files in the archive part; by default on all",
+    )
+    parser.add_argument(
+        "--earlier",
+        type=Path,
+        metavar="KESTRELFS",
+        help="another build of the command, for the part of that name",
     )
     arguments = parser.parse_args()
     if arguments.rclone_files < 0:
@@ -167,7 +180,9 @@ def compare(
 def main() -> None:
     arguments = parse_arguments()
     plan = dataclasses.replace(
-        QUICK if arguments.quick else FULL, rclone_files=arguments.rclone_files
+        QUICK if arguments.quick else FULL,
+        rclone_files=arguments.rclone_files,
+        earlier_server=arguments.earlier,
     )
     if os.geteuid() != 0:
         sys.exit("a network namespace, mounting the peers and dropping caches need root")

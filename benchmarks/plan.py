@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import TypeVar
 
 _T = TypeVar("_T")
@@ -21,6 +22,7 @@ class Plan:
     disk_gib: int  # Some peers hang on a full disk.
     quick: bool = False
     rclone_files: int = 0  # If not 0, rclone copies only this many of the files that are archived.
+    earlier_server: Path | None = None  # Another build of the command, to be measured beside this.
     only_repetition: int | None = None
 
     def by_repetition(self) -> list["Plan"]:

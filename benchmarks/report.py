@@ -6,7 +6,7 @@ import statistics
 from pathlib import Path
 
 from benchmarks.plan import Results
-from benchmarks.workloads import feeding
+from benchmarks.workloads import feeding, snapshots
 from benchmarks.workloads.access import TLS, TLS_LOOP, TOKEN, UNCHECKED
 from benchmarks.workloads.balancing import SAMPLED, UNSAMPLED
 from benchmarks.workloads.comparison import DISK, MEDIAN, P99
@@ -93,6 +93,23 @@ TARGETS: list[tuple[str, str, str | None, float]] = [
     ("back end, batched read 112 KiB", WARMED, LOCAL_BACK_END, 0.9),
     ("back end, single read 112 KiB", WARMED, LOCAL_BACK_END, 0.9),
     ("back end, batched read 16 KiB", WARMED, LOCAL_BACK_END, 0.9),
+    *(
+        (f"snapshots, {how} read {size} KiB", column, snapshots.LIVE, 0.9)
+        for how in ("batched", "single")
+        for size in (4, 112)
+        for column in (snapshots.UNCHANGED, snapshots.REPLACED)
+    ),
+    *(
+        (f"snapshots, {how} {work}", snapshots.HUNDRED, snapshots.NONE, 0.7)
+        for how in ("batched", "single")
+        for work in ("overwrite", "delete")
+    ),
+    *(
+        (f"no snapshot, {how} {work}", snapshots.THIS, snapshots.EARLIER, 0.97)
+        for how in ("batched", "single")
+        for work in ("read 4 KiB", "create")
+    ),
+    ("clone a tree", snapshots.OURS, "juicefs clone", 10),
     # These are times, so the ratio is of count's over cost's.
     ("balance, compile, busiest ms", "count", "cost", 1.5),
     ("balance, skewed deep reads, busiest ms", "count", "cost", 1.5),

@@ -45,6 +45,9 @@ class JuiceFS(Peer):
         redis = run("redis-server", "--version").split()[2].removeprefix("v=")
         return f"{juicefs} with Redis {redis}"
 
+    def clone_command(self, source: str, destination: str) -> Command:
+        return [*_JUICEFS, "clone", "--preserve", source, destination]
+
     def _start_servers(self) -> None:
         port = free_port()
         self._url = f"redis://127.0.0.1:{port}/0"

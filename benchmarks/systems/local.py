@@ -31,6 +31,10 @@ class KestrelFS(System):
     def version(self) -> str:
         return subprocess.check_output([BINARY, "--version"], text=True).strip()
 
+    def use_server(self, binary: Path) -> None:
+        """Another build, from the next start on."""
+        self._command[0] = str(binary)
+
     def start(self) -> None:
         command = [*self._command, "--listen", self.address, "--parent", str(os.getpid())]
         self._process = subprocess.Popen(
