@@ -3,6 +3,7 @@
 #include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/rules/catalog.h"
 #include "kestrelfs/client.h"
 #include "libfs/namespace/file_info.h"
 #include "libfs/namespace/path_error.h"
@@ -27,7 +28,8 @@ rpc::ResultPtr CloneNode(const libfs::Context& context, const v1::Result& source
   libfs::Batch batch(context);
   libfs::AddCloneOfNode(batch, libfs::RefOf(source), path);
   batch.Run();
-  return batch.result(0);
+  return batch.result(0)->error() == ENOSYS ? rpc::SharedFailure(rules::NeedsUpgrade())
+                                            : batch.result(0);
 }
 
 absl::Status CloneTree(const Client& client, const libfs::Context& context, std::string_view from,
