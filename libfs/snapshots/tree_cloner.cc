@@ -186,10 +186,10 @@ absl::StatusOr<std::vector<TreeCloner::Child>> TreeCloner::TryChildren(
     }
   }
   KFS_ASSIGN_OR_RETURN(std::vector<Child> again, LookAgain(moved));
-  const auto unlinked = std::ranges::partition(
-      further_names, [&](const Child& child) { return linked_.contains(child.item.id()); });
-  KFS_RETURN_IF_ERROR(LinkChildren({further_names.begin(), unlinked.begin()}));
-  std::ranges::move(unlinked, std::back_inserter(again));
+  std::vector<Child> links;
+  for (Child& child : further_names)
+    (linked_.contains(child.item.id()) ? links : again).push_back(std::move(child));
+  KFS_RETURN_IF_ERROR(LinkChildren(links));
   return again;
 }
 
@@ -243,7 +243,7 @@ absl::Status TreeCloner::SetTimes(std::span<const Pair> done) {
     const uint32_t lent = pair.mode_of_clone & ~pair.mode & S_IRWXU;
     if (lent != 0) modes_.emplace_back(pair.to, pair.mode_of_clone & ALLPERMS & ~lent);
   }
-  return FirstFailure(RunMany(context_, done.size(), [&](Batch& batch, size_t i) {
+  return kestrelfs::FirstFailure(RunMany(context_, done.size(), [&](Batch& batch, size_t i) {
     v1::Op& op = batch.AddForNode(done[i].to);
     op.clear_route();
     op.mutable_set_attr()->set_mtime_ns(done[i].mtime_ns);
@@ -251,7 +251,7 @@ absl::Status TreeCloner::SetTimes(std::span<const Pair> done) {
 }
 
 absl::Status TreeCloner::RestoreModes() {
-  return FirstFailure(RunMany(context_, modes_.size(), [&](Batch& batch, size_t i) {
+  return kestrelfs::FirstFailure(RunMany(context_, modes_.size(), [&](Batch& batch, size_t i) {
     v1::Op& op = batch.AddForNode(modes_[i].first);
     op.clear_route();
     op.mutable_set_attr()->set_permissions(modes_[i].second);
