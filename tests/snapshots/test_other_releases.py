@@ -33,7 +33,7 @@ def test_a_handle_without_the_snapshots_number_is_no_live_directory(fs, server):
     assert fs.listdir(f"{top}/sub") == ["deeper"]
     key = {"parent": fs.stat(top).st_ino, "name": b"sub"}
     base = {"key": key, "inode_id": fs.stat(f"{top}/sub").st_ino}
-    op = {"path": b"new", "base": base, "credentials": raw.ROOT, "mkdir": {"mode": 0o755}}
+    op = {"path": b"new", "base": base, "credentials": raw.ROOT, "mkdir": {}}
     assert all(b"too old" in result.SerializeToString() for result in ask_all(server, op))
     server.check()
 

@@ -59,6 +59,8 @@ def test_an_interrupted_import_leaves_whole_files_and_resumes(server, fs, source
         process.stdin.write(archive[: -(3 << 20)])  # It ends within the large file.
         process.stdin.flush()
         eventually(lambda: fs.exists("/d/a/0"))
+        # A put that is still on its way could land after its deletion, and is then left to gc.
+        eventually(lambda: server.report("status")["stores"][0]["live_bytes"] >= 8 << 20)
         process.send_signal(number)
         assert process.wait(10) == -number
     partial, whole = cluster_tree(fs, "/d"), local_tree(source)
