@@ -9,6 +9,7 @@
 #include "common/base/status.h"
 #include "common/rules/snapshot_ids.h"
 #include "kestrelfs/client.h"
+#include "libfs/namespace/batch.h"
 #include "libfs/namespace/client_list.h"
 #include "libfs/namespace/path_error.h"
 #include "libfs/snapshots/catalog.h"
