@@ -3,6 +3,7 @@
 #include <array>
 
 #include "common/base/interrupt.h"
+#include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/strings.h"
 #include "tools/transfer/export.h"
