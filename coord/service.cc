@@ -76,6 +76,7 @@ void CoordinatorService::Recover() {
 void CoordinatorService::KeepUp() {
   const rpc::ViewPtr view = maps_.view();
   if (view == nullptr) return;
+  mnodes_.Probe();
   const v1::Op alive = ActiveTransactionsOp();
   for (uint32_t group = 0; group < view->groups(); ++group) {
     rpc::Channel& mnode = view->mnode(group);

@@ -44,14 +44,18 @@ absl::StatusOr<std::vector<std::string>> ParseCoordinators(std::string_view list
   return coordinators;
 }
 
-// A wrong address fails at once, and a cluster that is starting gets its time.
+// A wrong address fails at once. A cluster that is starting gets its time, and so does one that a
+// crowd of clients keeps from answering at the first try.
 absl::Status AwaitMap(libfs::MapSource& maps, Instant deadline) {
   constexpr std::chrono::milliseconds kPause{50};
-  for (;; std::this_thread::sleep_for(kPause)) {
+  for (const Instant start = Now();; std::this_thread::sleep_for(kPause)) {
     absl::Status status = maps.Fetch(deadline);
-    if (ErrorNumber(status) != libfs::MapSource::kNotFormed || Now() + 4 * kPause > deadline)
-      return status;
+    const int error = ErrorNumber(status);
+    const bool passing = error == libfs::MapSource::kNotFormed || error == ETIMEDOUT ||
+                         (error == EUSERS && Now() - start < kFullServerPatience);
+    if (!passing || Now() + 4 * kPause > deadline) return status;
     if (InterruptScope::Poll()) return Error(EINTR);
+    if (error == EUSERS) std::this_thread::sleep_for(4 * kPause);
   }
 }
 
@@ -164,8 +168,8 @@ absl::StatusOr<std::unique_ptr<Client>> Client::Connect(std::string_view address
   if (secret.empty()) {
     KFS_ASSIGN_OR_RETURN(secret, FindSavedKey(transport));
   }
-  KFS_ASSIGN_OR_RETURN(transport.credentials,
-                       security::ChannelCredentials::From(secret, authority));
+  KFS_ASSIGN_OR_RETURN(transport.credentials, security::ChannelCredentials::From(
+                                                  secret, authority, options.reserved_streams));
   KFS_RETURN_IF_ERROR(ChooseCache(options, transport));
   transport.family_counters = libfs::Counters::NewShared();
   absl::StatusOr<Sessions> sessions = OpenSessions(transport, options.memory_budget);

@@ -47,12 +47,13 @@ class MNodeRole final : public replication::Role {
         faults_(options.faults),
         collector_(scheduler, options.statistics),
         tracer_(scheduler),
-        leases_(scheduler),
+        leases_(scheduler, options.reclaim_delay),
         snapshots_(scheduler),
         invalidated_(scheduler.RandomId()),
         executor_(
             *options.resources, database, options.machine.network->NewConnector(),
-            {&leases_, &snapshots_, &invalidated_, &collector_, &tracer_, &counters_, &faults_},
+            {&leases_, &snapshots_, &invalidated_, &collector_, &tracer_, &counters_, &faults_,
+             &silent_},
             {group_, options.replica_bytes, options.max_merged_mutations, options.busy_percent}),
         reclaimer_(scheduler, database, group_, options.resources->authority.credentials(), leases_,
                    snapshots_, CurrentView(), options.reclaim_delay),
@@ -91,6 +92,7 @@ class MNodeRole final : public replication::Role {
   OpenFileLeases leases_;
   Snapshots snapshots_;
   InvalidationLog invalidated_;
+  SilentReceivers silent_{};
   Executor executor_;
   Reclaimer reclaimer_;
   RepairScanner repair_scanner_;

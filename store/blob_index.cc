@@ -134,6 +134,10 @@ std::vector<absl::StatusOr<PlacedBlob>> BlobIndex::Find(std::span<const BlobId> 
   std::vector<absl::StatusOr<PlacedBlob>> places;
   places.reserve(ids.size());
   const absl::Status status = database_->Read([&](kv::Transaction& txn) {
+    for (const BlobId& id : ids) {
+      if (uint64_t asked = 0; ids.size() > 1 && txn.MayBeCold())
+        txn.Expect(kBlobs, id.Encode(), asked);
+    }
     v1::BlobLocation location;
     for (const BlobId& id : ids) {
       const absl::StatusOr<bool> found = kv::GetRecord(txn, kBlobs, id.Encode(), location);

@@ -31,14 +31,13 @@ absl::Status Compactor::RunPass(const StopSignal& stop) {
   absl::Status status;
   for (const Segments::Info& segment : listed) {
     const uint64_t live = live_bytes[segment.number];
+    if (live > 0 && live == segment.bytes) continue;
     // While its blobs are still being deleted, copying them would be wasted.
     const auto previous = previous_live_.find(segment.number);
     const bool settled = previous != previous_live_.end() && previous->second == live;
     if (stop.stopped()) continue;
     if (live > 0 && segments_.Room().for_data() < live + kCopyBytes) {
-      if (live == segment.bytes ||
-          (!settled && !segment.open_for_writes && live > segment.bytes / 4))
-        continue;
+      if (!settled && !segment.open_for_writes && live > segment.bytes / 4) continue;
       if (segment.open_for_writes) {
         segments_.Seal(segment.number);
       } else if (std::exchange(punched_at_[segment.number], live) != live) {

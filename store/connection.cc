@@ -65,13 +65,15 @@ int Connection::CheckHeader(const rpc::FrameHeader& header) const {
   if (header.volume != backend_.volume || header.store != backend_.id) return ESTALE;
   if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kProbeLinked) return ENOSYS;
   if (header.verb == rpc::BlobVerb::kHello) {
-    return header.count > kMaxTokenBytes                 ? EMSGSIZE
-           : backend_.connections > kMaxStoreConnections ? EBUSY
-                                                         : 0;
+    return header.count > kMaxTokenBytes                                    ? EMSGSIZE
+           : backend_.connections > kMaxStoreConnections + kReservedStreams ? EBUSY
+                                                                            : 0;
   }
   if (!claims_ || !MayUse(*claims_, header.verb, {})) return EACCES;
   if (header.count > (header.verb == rpc::BlobVerb::kRevoke ? kMiB : kMaxBlobsPerFrame))
     return EMSGSIZE;
+  if (surplus_ && header.verb != rpc::BlobVerb::kUsage && header.verb != rpc::BlobVerb::kShare)
+    return EBUSY;
   if (backend_.resources.draining && !claims_->server()) return ESHUTDOWN;
   return ErrorNumber(backend_.resources.authority.Check(*claims_));
 }
@@ -92,6 +94,8 @@ rpc::Task<int> Connection::TakeText(const rpc::FrameHeader& header) {
   if (header.verb == rpc::BlobVerb::kHello) {
     absl::StatusOr<v1::Claims> claims = authority.Admit(text);
     if (!claims.ok()) co_return co_await Refuse(ErrorNumber(claims.status()));
+    surplus_ = !claims->server() && (backend_.connections > kMaxStoreConnections ||
+                                     backend_.resources.short_of_descriptors());
     claims_ = *std::move(claims);
   } else if (header.verb == rpc::BlobVerb::kShare) {
     reply_.clear();

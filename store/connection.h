@@ -102,6 +102,7 @@ class Connection {
   std::string explanations_;
   std::optional<v1::Claims> claims_;
   bool in_frame_ = false;
+  bool surplus_ = false;   // It came past the limit, and may only ask what `status` does.
   uint64_t failures_ = 0;  // Of the frame's items.
 };
 

@@ -27,6 +27,7 @@ class KestrelFS(System):
         self._command = [str(BINARY), "serve", str(folder), *options]
         self._process: subprocess.Popen[str] | None = None
         self.address = "127.0.0.1:0"
+        self.mount_pid = 0  # Of the last mount's daemon.
 
     def version(self) -> str:
         return subprocess.check_output([BINARY, "--version"], text=True).strip()
@@ -66,6 +67,7 @@ class KestrelFS(System):
                 assert daemon.stdout is not None
                 if not daemon.stdout.readline().startswith("ready "):
                     raise RuntimeError("kestrelfs mount did not start")
+                self.mount_pid = daemon.pid
                 yield f"posix:{point}"
             finally:
                 daemon.terminate()

@@ -46,6 +46,7 @@ inline constexpr size_t kMaxExceptions = 1024;
 inline constexpr size_t kDefaultHistoryBytes = 64 * kMiB;
 inline constexpr size_t kCatchUpBytes = 4 * kMiB;
 inline constexpr size_t kMaxReplicatedBytes = 512 * kMiB;  // Of one transaction.
+inline constexpr size_t kMaxEarlyBytes = 16 * kMiB;        // Of one that is shipped early.
 inline constexpr size_t kMaxRepairBytes = 32 * kMiB;
 
 // Tokens and quotas.
@@ -90,17 +91,21 @@ inline constexpr size_t kMaxChannelBytes = 256 * kMiB;
 inline constexpr size_t kMaxStreamOps = 16 * kKiB;
 inline constexpr size_t kMaxStreamRequestBytes = 64 * kMiB;
 inline constexpr size_t kMaxStreamReplyBytes = 16 * kMiB;
-inline constexpr size_t kMaxStreams = 4096;
+inline constexpr size_t kDefaultMaxClients = 16 * kKiB;  // Streams to one server.
+inline constexpr size_t kReservedStreams = 1024;         // Beyond those, for servers and admins.
 
-// What a database keeps in its commit log, and in memory, before a checkpoint to LMDB.
+// What a database keeps in its commit log, and in memory, before a checkpoint to LMDB. It takes as
+// much again while that runs.
 inline constexpr size_t kMaxLogBytes = 8 * kMiB;
 inline constexpr size_t kMaxLoggedKeys = 32 * kKiB;
+inline constexpr size_t kMaxLeavesAhead = 64;  // Pages that a scan asks the disk for.
 
 // MNodes.
 inline constexpr size_t kMaxQueuedMutations = 128 * kKiB;
 inline constexpr size_t kMaxMergedMutations = 8 * kKiB;
 inline constexpr size_t kMaxTransactionBytes = 64 * kMiB;
 inline constexpr size_t kMaxWaitingOps = 256 * kKiB;
+inline constexpr size_t kMaxColdReads = 64 * kKiB;  // That wait for the disk.
 inline constexpr size_t kDefaultReplicaBytes = 256 * kMiB;
 inline constexpr size_t kPrefixCacheEntries = 4096;  // For each thread that walks paths.
 inline constexpr size_t kMaxPrefixBytes = 512;
@@ -120,7 +125,7 @@ inline constexpr size_t kMaxBlobsPerFrame = 1024;
 inline constexpr size_t kMaxPutFrameBytes = 64 * kMiB;
 inline constexpr size_t kDefaultSegmentBytes = 256 * kMiB;
 inline constexpr size_t kMaxOpenSegments = 512;
-inline constexpr size_t kMaxStoreConnections = 4096;
+inline constexpr size_t kMaxStoreConnections = 64 * kKiB;
 inline constexpr size_t kMaxSharedWindows = 256;
 inline constexpr size_t kMaxListedBlobs = 32 * kKiB;
 inline constexpr size_t kMaxDamagedBlobs = 1 * kMiB;
@@ -141,6 +146,7 @@ inline constexpr size_t kMaxWriteBackBytes = 8 * kMiB;  // Twice: one is sent wh
 inline constexpr size_t kMaxAnchors = 4096;  // Directories by which a walk reaches over-long paths.
 inline constexpr size_t kMaxIdleConnectionSets = 64;
 inline constexpr size_t kMaxSweepFilterBytes = 1 * kGiB;
+inline constexpr size_t kMaxSweepThreads = 32;  // MNodes, or data nodes, that gc reads at once.
 inline constexpr size_t kMaxAsyncThreads = 8;
 inline constexpr size_t kMaxQueuedAsyncCalls = 64 * kKiB;
 inline constexpr size_t kMaxMergedAsyncItems = 1024;
@@ -157,6 +163,7 @@ inline constexpr size_t kMaxMountCallers = 4096;
 inline constexpr size_t kMaxLockWaiters = 4096;
 inline constexpr size_t kMaxRouteDirectories = kMaxPathBytes;  // Those of two longest paths.
 inline constexpr size_t kMaxRouteLinks = 8;
+inline constexpr size_t kMaxUnaskedEntries = 16 * kKiB;  // Of a listing, that the kernel caches.
 
 // The S3 gateway.
 inline constexpr size_t kMaxGatewayConnections = 1024;
@@ -230,8 +237,10 @@ inline constexpr std::chrono::hours kReceiptLifetime{2};
 inline constexpr std::chrono::milliseconds kPingDelay{500};
 inline constexpr std::chrono::milliseconds kPingPatience{1500};
 inline constexpr std::chrono::milliseconds kNextAddressDelay{250};
+inline constexpr std::chrono::seconds kFullServerPatience{3};
 // Deleted data stays for the reclaim delay, within which a client that has it open says so.
 inline constexpr std::chrono::seconds kHoldInterval{1};
+inline constexpr std::chrono::seconds kLongestHoldInterval{7};  // For one of many, with no news.
 inline constexpr std::chrono::seconds kDefaultReclaimDelay{10};
 inline constexpr std::chrono::seconds kHoldLease{60};
 inline constexpr std::chrono::seconds kSnapshotLease{60};

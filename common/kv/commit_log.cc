@@ -74,6 +74,23 @@ absl::Status DecodeBody(std::string_view body, Changes& changes) {
   return absl::OkStatus();
 }
 
+uint64_t SuccessorOf(uint64_t epoch, size_t length) { return epoch + 1 + length / kLogBlockBytes; }
+
+absl::Status DamagedLog() { return Error(EIO, "a record of the commit log fails its checksum"); }
+
+// Gives the length of the epoch's records.
+absl::StatusOr<size_t> ReplayHalf(std::string_view log, uint64_t epoch, Changes& changes) {
+  size_t length = 0;
+  for (size_t offset = 0; offset < log.size();) {
+    const std::optional<std::string_view> body = BodyAt(log, epoch, offset);
+    if (body && offset != length) return DamagedLog();
+    if (body) KFS_RETURN_IF_ERROR(DecodeBody(*body, changes));
+    offset += RoundUp(kLogHeaderBytes + (body ? body->size() : 0), kLogBlockBytes);
+    if (body) length = offset;
+  }
+  return length;
+}
+
 }  // namespace
 
 absl::Status CommitLog::Replay(uint64_t epoch, Changes& changes) const {
@@ -81,18 +98,33 @@ absl::Status CommitLog::Replay(uint64_t epoch, Changes& changes) const {
   if (fstat(file_.fd(), &info) != 0) return SystemError("cannot read the commit log");
   std::string log(info.st_size, '\0');
   KFS_RETURN_IF_ERROR(file_.ReadAt(log, 0).status());
-  bool ended = false;
-  for (size_t offset = 0; offset < log.size();) {
-    const std::optional<std::string_view> body = BodyAt(log, epoch, offset);
-    if (body && ended) return Error(EIO, "a record of the commit log fails its checksum");
-    if (body) KFS_RETURN_IF_ERROR(DecodeBody(*body, changes));
-    ended = !body;
-    offset += RoundUp(kLogHeaderBytes + (body ? body->size() : 0), kLogBlockBytes);
+  const size_t middle = std::min(log.size(), kMaxLogBytes);
+  const std::array halves = {std::string_view(log).substr(0, middle),
+                             std::string_view(log).substr(middle)};
+  size_t length = 0;
+  for (const std::string_view half : halves) {
+    KFS_ASSIGN_OR_RETURN(const size_t own, ReplayHalf(half, epoch, changes));
+    length += own;
+  }
+  const uint64_t successor = SuccessorOf(epoch, length);
+  for (const std::string_view half : halves) {
+    // It follows on records that have been lost.
+    const uint64_t first = Decoder(half).U64();
+    if (first > successor && first <= SuccessorOf(epoch, kMaxLogBytes) && BodyAt(half, first, 0))
+      return DamagedLog();
+    KFS_RETURN_IF_ERROR(ReplayHalf(half, successor, changes).status());
   }
   return absl::OkStatus();
 }
 
+std::optional<uint64_t> CommitLog::Turn() {
+  if (!usable_) return std::nullopt;
+  half_ = 1 - half_;
+  return epoch_ = SuccessorOf(epoch_, std::exchange(end_, 0));
+}
+
 void CommitLog::Restart(uint64_t epoch) {
+  half_ = 0;
   epoch_ = epoch;
   end_ = 0;
   usable_ = true;
@@ -129,7 +161,7 @@ absl::StatusOr<bool> CommitLog::Append(const Changes& changes) {
   AppendU32(header, length);
   header.copy(record.data(), kLogHeaderBytes);
 
-  absl::Status status = file_.WriteAt({record.data(), size}, end_);
+  absl::Status status = file_.WriteAt({record.data(), size}, half_ * kMaxLogBytes + end_);
   if (status.ok()) status = file_.Sync();
   // The record may be on disk or not. The next commit goes to LMDB, and settles that.
   usable_ = status.ok();
@@ -143,17 +175,19 @@ void CommitLog::Shrink() {
   if (!usable_ || end_ != 0 || fstat(file_.fd(), &info) != 0) return;
   if (std::cmp_greater(info.st_size, kLogGrowthBytes) &&
       ftruncate(file_.fd(), kLogGrowthBytes) == 0)
-    allocated_ = std::min(allocated_, kLogGrowthBytes);
+    allocated_ = {std::min(allocated_[0], kLogGrowthBytes), 0};
 }
 
 // A sync of blocks that the file already has need not wait for the file system's own journal.
 absl::Status CommitLog::Extend(size_t size) {
-  if (size <= allocated_) return absl::OkStatus();
+  size_t& allocated = allocated_[half_];
+  if (size <= allocated) return absl::OkStatus();
   const size_t wanted = RoundUp(size, kLogGrowthBytes);
-  const AlignedBuffer zeros(wanted - allocated_);
-  std::fill_n(zeros.data(), wanted - allocated_, '\0');
-  KFS_RETURN_IF_ERROR(file_.WriteAt({zeros.data(), wanted - allocated_}, allocated_));
-  allocated_ = wanted;
+  const AlignedBuffer zeros(wanted - allocated);
+  std::fill_n(zeros.data(), wanted - allocated, '\0');
+  KFS_RETURN_IF_ERROR(
+      file_.WriteAt({zeros.data(), wanted - allocated}, half_ * kMaxLogBytes + allocated));
+  allocated = wanted;
   return absl::OkStatus();
 }
 

@@ -1,5 +1,8 @@
+#include "common/kv/commit_log.h"
+
 #include <fcntl.h>
 
+#include <fstream>
 #include <map>
 
 #include "common/base/limits.h"
@@ -53,7 +56,10 @@ class CommitLogTest : public ::testing::Test {
   // Copies the files as a crash would leave them, and returns the copy's log.
   std::string Crash() {
     std::filesystem::remove_all(folder_ / "crashed");
-    std::filesystem::copy(folder_ / "live", folder_ / "crashed");
+    std::filesystem::create_directory(folder_ / "crashed");
+    // To their ends, which a checkpoint in the background may move meanwhile.
+    for (const std::string name : {"/commits.log", "/data.mdb"})
+      std::ofstream(folder_ / "crashed" + name) << std::ifstream(folder_ / "live" + name).rdbuf();
     return folder_ / "crashed/commits.log";
   }
 
@@ -89,6 +95,52 @@ TEST_F(CommitLogTest, EveryCommitSurvivesACrashAcrossCheckpoints) {
       ASSERT_TRUE(ReadAll(*testing::Must(Open("crashed"))) == expected) << round;
     }
   }
+}
+
+TEST_F(CommitLogTest, CommitsGoOnWhileCheckpointsRun) {
+  std::mt19937 random(2);
+  Contents expected;
+  for (int round = 0; round < 40; ++round) {
+    Contents writes;
+    while (writes.size() < kMaxLoggedKeys / 5)
+      writes[Cat(random() % (2 * kMaxLoggedKeys))] = random() % 3 == 0 ? "" : Cat(round);
+    for (const auto& [key, value] : writes)
+      value.empty() ? void(expected.erase(key)) : void(expected[key] = value);
+    Commit(writes);
+    if (round % 6 != 5) continue;
+    Crash();
+    ASSERT_TRUE(ReadAll(*database_) == expected) << round;
+    ASSERT_TRUE(ReadAll(*testing::Must(Open("crashed"))) == expected) << round;
+  }
+}
+
+TEST_F(CommitLogTest, BothHalvesCountUntilTheFirstIsStored) {
+  const std::string path = folder_ / "log";
+  CommitLog log(testing::Must(LocalFile::Open(path, O_RDWR | O_CREAT)));
+  auto append = [&](const std::string& key, const std::string& value) {
+    ASSERT_TRUE(testing::Must(log.Append({{{key, value}}})));
+  };
+  auto replay = [&](uint64_t epoch) -> absl::StatusOr<TableChanges> {
+    Changes changes(1);
+    KFS_RETURN_IF_ERROR(
+        CommitLog(testing::Must(LocalFile::Open(path, O_RDONLY))).Replay(epoch, changes));
+    return changes.front();
+  };
+  log.Restart(7);
+  append("a", "1");
+  append("b", "1");
+  const uint64_t second = log.Turn().value_or(0);
+  append("a", "2");
+  EXPECT_EQ(testing::Must(replay(7)), (TableChanges{{"a", "2"}, {"b", "1"}}));
+  EXPECT_EQ(testing::Must(replay(second)), (TableChanges{{"a", "2"}}));
+  // The last record of a half was not torn, if the other half goes on from it.
+  Damage(path, 1);
+  EXPECT_THAT(replay(7).status().ToString(), ::testing::HasSubstr("fails its checksum"));
+
+  const uint64_t third = log.Turn().value_or(0);
+  append("a", "3");
+  EXPECT_EQ(testing::Must(replay(second)), (TableChanges{{"a", "3"}}));
+  EXPECT_EQ(testing::Must(replay(third)), (TableChanges{{"a", "3"}}));
 }
 
 TEST_F(CommitLogTest, ATornLastCommitIsDroppedWhole) {

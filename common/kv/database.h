@@ -61,6 +61,18 @@ class Database {
 
   using Body = absl::FunctionRef<absl::Status(Transaction&)>;
 
+  // Transactions in a row. Its caller owns it, and it is called on that one's thread.
+  class Series {
+   public:
+    virtual ~Series() = default;
+    // The body of the next transaction.
+    virtual absl::Status Run(Transaction& txn) = 0;
+    // Whether there is another, that may run before the last one has committed.
+    virtual bool HasNext() = 0;
+    // What Write would have returned, for each in turn. One that could not start fails unrun.
+    virtual void Conclude(const absl::Status& outcome) = 0;
+  };
+
   // Opens one on the local disk. Refuses a newer format, and a database that belongs to another
   // server.
   static absl::StatusOr<std::unique_ptr<Database>> Open(Options options);
@@ -74,6 +86,9 @@ class Database {
   // Runs `body`, and if that succeeds, returns once its writes are on disk. After any failure but
   // the body's own or ENOSPC, the writes may or may not survive a restart.
   absl::Status Write(Body body);
+  // Writes the first transaction. A primary goes on as long as there is a next: it runs and ships
+  // that while its followers sync the last.
+  void Write(Series& series);
 
   // Read and Write then act for the whole group. Call it while neither runs.
   void SetReplicator(Replicator* replicator) { replicator_ = replicator; }
@@ -116,7 +131,7 @@ class Database {
   // they are `bulk` or too large for the log, which is then empty.
   virtual absl::StatusOr<bool> Log(const Changes& staged, bool bulk, bool& checkpointed)
       ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) = 0;
-  // Stores the logged changes for good, or else `staged`; one of the two must be empty.
+  // Stores the frozen and logged changes for good, or else `staged`; one of the two must be empty.
   virtual absl::Status Checkpoint(const Changes& staged)
       ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) = 0;
 
@@ -126,10 +141,20 @@ class Database {
     return logged_;
   }
   void ReplaceLogged(Changes changes) ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
+  // Older commits, which a checkpoint in the background is storing. Null if there are none.
+  const std::shared_ptr<const Changes>& frozen() const
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) ABSL_NO_THREAD_SAFETY_ANALYSIS {
+    return frozen_;
+  }
+  // Makes the logged commits those. There must be none yet.
+  void Freeze() ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
+  // Once LMDB has them.
+  std::shared_ptr<const Changes> Thaw() ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
 
-  // These two do not change once it is open.
+  // These three do not change once it is open.
   Options options_;
   std::vector<unsigned> handles_;  // LMDB's, by table.
+  Warmth* warmth_ = nullptr;
   // A failed commit may yet turn up after a restart, so nothing may act on the state without it.
   std::atomic<bool> undecided_ = false;
 
@@ -138,12 +163,26 @@ class Database {
   SharedMutex view_mutex_ ABSL_ACQUIRED_AFTER(write_mutex_);
 
  private:
+  // A transaction that has run, and has yet to commit.
+  struct Staged {
+    Changes changes;
+    // Of its deletions, those that hide nothing but logged commits.
+    std::vector<std::pair<size_t, std::string>> never_stored;
+  };
+
+  // `before` is a transaction that has been logged, but is not yet among the logged ones.
+  absl::StatusOr<Staged> Stage(Replicator* replicator, Body body, const Changes* before)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
+  // `meanwhile` may be called while the other replicas are at work.
+  absl::Status Commit(Replicator* replicator, Staged& staged, absl::FunctionRef<void()> meanwhile)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
   absl::Status ReadWith(Replicator* replicator, Body body);
   absl::Status WriteWith(Replicator* replicator, Body body);
 
   Replicator* replicator_ = nullptr;
   DiskRoom room_ ABSL_GUARDED_BY(write_mutex_);
   Changes logged_ ABSL_GUARDED_BY(view_mutex_);
+  std::shared_ptr<const Changes> frozen_ ABSL_GUARDED_BY(view_mutex_);
 };
 
 // Where a server's databases are, as it is passed to the server. It outlives them. Thread-safe.

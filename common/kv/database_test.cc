@@ -150,7 +150,6 @@ TEST_F(TrimTest, SparesThePagesOfAReader) {
   ASSERT_EQ(mdb_env_create(&env), 0);
   ASSERT_EQ(mdb_env_set_mapsize(env, kGiB), 0);
   ASSERT_EQ(mdb_env_open(env, (folder_ / "bare").c_str(), MDB_NOTLS | MDB_NOSYNC, 0600), 0);
-  const Changes none(1);
   std::vector<MDB_txn*> readers;
   for (char round = 'a'; round < 'j'; ++round) {
     MDB_txn* txn = nullptr;
@@ -165,7 +164,7 @@ TEST_F(TrimTest, SparesThePagesOfAReader) {
     Must(PunchFreePages(env, std::chrono::hours(1), next));
   }
   const std::vector<unsigned> tables = {table};
-  Transaction old(readers.at(0), tables, none, nullptr);
+  Transaction old({readers.at(0), tables}, {}, nullptr);
   for (int i = 0; i < 200; ++i) EXPECT_TRUE(old.Get({0}, Cat(i)) == ValueOf(i, 'e'));
   mdb_txn_abort(readers[0]);
   mdb_env_close(env);

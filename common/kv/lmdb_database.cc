@@ -19,6 +19,8 @@ namespace {
 
 constexpr std::chrono::milliseconds kIdleCheckpointDelay{400};
 constexpr std::chrono::milliseconds kTrimInterval{500};
+// What is logged must fit the disk later, at a page or two for each key.
+constexpr size_t kBytesPerLoggedKey = 64 * kKiB;
 constexpr unsigned kMaxTables = 32;
 constexpr unsigned kMaxReaders = 1024;
 // More than any one transaction can dirty.
@@ -86,8 +88,7 @@ absl::Status LmdbDatabase::ReadIdentity(v1::Identity& identity) {
     const int opened = mdb_dbi_open(raw, "meta", 0, meta.data());
     if (opened == MDB_NOTFOUND) return absl::OkStatus();  // It was never finished.
     KFS_RETURN_IF_ERROR(LmdbStatus(opened));
-    const Changes none(1);
-    Transaction txn(raw, meta, none, nullptr);
+    Transaction txn({raw, meta}, {}, nullptr);
     return GetRecord(txn, kMeta, kIdentityKey, identity).status();
   });
 }
@@ -96,6 +97,10 @@ absl::Status LmdbDatabase::Start() {
   const MutexLock lock(write_mutex_);
   KFS_RETURN_IF_ERROR(OpenEnvironment());
   KFS_RETURN_IF_ERROR(OpenTables());
+  std::vector<std::string> names = options_.tables;
+  names.insert(names.begin(), "meta");
+  warmth_ = &own_warmth_.emplace(std::move(names));
+  warmth_->Note(/*missing=*/true);
   KFS_RETURN_IF_ERROR(Recover());
   KFS_RETURN_IF_ERROR(Read([this](Transaction& txn) {
     return !options_.as_member && txn.Get(kMeta, kMemberKey)
@@ -130,7 +135,8 @@ absl::Status LmdbDatabase::OpenEnvironment() {
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_create(&env_)));
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_set_maxdbs(env_, kMaxTables)));
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_set_maxreaders(env_, kMaxReaders)));
-  KFS_RETURN_IF_ERROR(LmdbStatus(mdb_env_open(env_, home.folder.c_str(), MDB_NOTLS, 0600)));
+  KFS_RETURN_IF_ERROR(
+      LmdbStatus(mdb_env_open(env_, home.folder.c_str(), MDB_NOTLS | MDB_NORDAHEAD, 0600)));
   return GrowMap();
 }
 
@@ -140,9 +146,8 @@ absl::Status LmdbDatabase::OpenTables() {
       return LmdbStatus(mdb_dbi_open(raw, name.c_str(), MDB_CREATE, &handles_.emplace_back()));
     };
     KFS_RETURN_IF_ERROR(open("meta"));
-    const Changes none(1);
     Changes identity(1);
-    Transaction txn(raw, handles_, none, &identity);
+    Transaction txn({raw, handles_}, {}, &identity);
     const absl::Status checked = CheckIdentity(txn);
     KFS_RETURN_IF_ERROR(txn.status());
     KFS_RETURN_IF_ERROR(checked);
@@ -228,6 +233,7 @@ absl::Status LmdbDatabase::View(absl::FunctionRef<absl::Status(MDB_txn*)> body) 
 }
 
 DiskRoom LmdbDatabase::PrepareWrite() {
+  EndCheckpoint(/*wait=*/false);
   if (undecided_ && !Checkpoint({}).ok()) return room();
   const DiskRoom measured = Room();
   ballast_.Keep(measured);
@@ -236,29 +242,37 @@ DiskRoom LmdbDatabase::PrepareWrite() {
 
 void LmdbDatabase::NoteIdle() {
   // Reads are faster with nothing logged. If this fails, so will a later commit.
-  if (HasLogged() && Now() - last_commit_ > kIdleCheckpointDelay) Checkpoint({}).IgnoreError();
+  if (!checkpoint_.valid() && HasLogged() && Now() - last_commit_ > kIdleCheckpointDelay &&
+      !BeginCheckpoint())
+    Checkpoint({}).IgnoreError();
 }
 
 absl::StatusOr<bool> LmdbDatabase::Log(const Changes& staged, bool bulk, bool& checkpointed) {
   last_commit_ = Now();
-  // What is logged must fit the disk later, at a page or two for each key.
-  const size_t max_keys = bulk ? 0 : std::min<uint64_t>(kMaxLoggedKeys, room().free / (64 * kKiB));
-  if (CountChanges(logged()) + CountChanges(staged) <= max_keys) {
+  const size_t affordable = room().free / kBytesPerLoggedKey;
+  const size_t max_keys = bulk ? 0 : std::min(kMaxLoggedKeys, affordable);
+  const size_t keys = CountChanges(logged()) + CountChanges(staged);
+  if (keys <= max_keys && (frozen() == nullptr || keys + CountChanges(*frozen()) <= affordable)) {
+    KFS_ASSIGN_OR_RETURN(const bool appended, Append(staged));
+    if (appended) return true;
+  }
+  checkpointed = true;
+  const bool fits = CountChanges(staged) <= max_keys;
+  if (fits && BeginCheckpoint()) {
     KFS_ASSIGN_OR_RETURN(const bool appended, Append(staged));
     if (appended) return true;
   }
   // Not in one LMDB commit: readers would see the new changes through the old, logged ones.
   if (HasLogged()) KFS_RETURN_IF_ERROR(Checkpoint({}));
-  checkpointed = true;
-  return CountChanges(staged) <= max_keys ? Append(staged) : false;
+  return fits ? Append(staged) : false;
 }
 
 absl::Status LmdbDatabase::Wipe() {
   const MutexLock lock(write_mutex_);
   KFS_RETURN_IF_ERROR(Checkpoint({}));
-  return Transact(env_, 0, [this](MDB_txn* raw) ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) {
+  return Transact(env_, 0, [this](MDB_txn* raw) {
     Changes kept(1);
-    Transaction txn(raw, handles_, logged(), nullptr);
+    Transaction txn({raw, handles_}, {}, nullptr);
     txn.Scan(kMeta, "", [&](std::string_view key, std::string_view value) {
       if (IsLocal(kMeta, key)) kept[0].emplace(key, value);
       return true;
@@ -280,7 +294,10 @@ absl::StatusOr<std::shared_ptr<Snapshot>> LmdbDatabase::TakeSnapshot() {
   write_mutex_.AssertHeld();
   MDB_txn* txn = nullptr;
   KFS_RETURN_IF_ERROR(LmdbStatus(mdb_txn_begin(env_, nullptr, MDB_RDONLY, &txn)));
-  auto snapshot = std::make_shared<Snapshot>(txn, handles_, logged());
+  Changes unstored = logged();
+  for (size_t table = 0; frozen() != nullptr && table < tables(); ++table)
+    unstored[table].insert((*frozen())[table].begin(), (*frozen())[table].end());
+  auto snapshot = std::make_shared<Snapshot>(Stored{txn, handles_, warmth_}, std::move(unstored));
   std::erase_if(snapshots_, [](const auto& earlier) { return earlier.expired(); });
   snapshots_.push_back(snapshot);
   return snapshot;
@@ -305,26 +322,62 @@ absl::Status LmdbDatabase::Checkpoint(const Changes& staged) {
   return status;
 }
 
+absl::Status LmdbDatabase::Store(std::initializer_list<const Changes*> layers,
+                                 uint64_t epoch) const {
+  return Transact(env_, 0, [&](MDB_txn* raw) {
+    for (const Changes* layer : layers) {
+      if (layer != nullptr) KFS_RETURN_IF_ERROR(StoreChanges(raw, handles_, *layer));
+    }
+    Changes own(1);
+    Transaction txn({raw, handles_}, {}, &own);
+    v1::Counter record;
+    record.set_value(epoch);
+    PutRecord(txn, kMeta, kLogEpochKey, record);
+    return StoreChanges(raw, handles_, own);
+  });
+}
+
 absl::Status LmdbDatabase::TryCheckpoint(const Changes& staged) {
+  EndCheckpoint(/*wait=*/true);
   KFS_RETURN_IF_ERROR(GrowMap());
-  v1::Counter epoch;
-  epoch.set_value(RandomId());
-  KFS_RETURN_IF_ERROR(
-      Transact(env_, 0, [&](MDB_txn* raw) ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_) {
-        Changes own(1);
-        Transaction txn(raw, handles_, logged(), &own);
-        PutRecord(txn, kMeta, kLogEpochKey, epoch);
-        KFS_RETURN_IF_ERROR(StoreChanges(raw, handles_, logged()));
-        KFS_RETURN_IF_ERROR(StoreChanges(raw, handles_, staged));
-        return StoreChanges(raw, handles_, own);
-      }));
-  log_->Restart(epoch.value());
+  const uint64_t epoch = RandomId();
+  KFS_RETURN_IF_ERROR(Store({frozen().get(), &logged(), &staged}, epoch));
+  log_->Restart(epoch);
   undecided_ = false;
   reusable_ = CountReusableBytes();
+  Thaw();  // First, since the logged changes hide these.
   ReplaceLogged(Changes(tables()));
   return absl::OkStatus();
 }
 
-bool LmdbDatabase::HasLogged() const { return CountChanges(logged()) > 0; }
+bool LmdbDatabase::BeginCheckpoint() {
+  EndCheckpoint(/*wait=*/true);
+  if (frozen() != nullptr || CountChanges(logged()) == 0 ||
+      room().free / kBytesPerLoggedKey < 2 * kMaxLoggedKeys || !GrowMap().ok())
+    return false;
+  const std::optional<uint64_t> epoch = log_->Turn();
+  if (!epoch) return false;
+  Freeze();
+  checkpoint_ =
+      std::async(std::launch::async | std::launch::deferred,
+                 [this, epoch, changes = frozen().get(), spent = std::move(spent_)]() mutable {
+                   spent.reset();
+                   return Store({changes}, *epoch);
+                 });
+  return true;
+}
+
+void LmdbDatabase::EndCheckpoint(bool wait) {
+  if (!checkpoint_.valid() ||
+      (!wait && checkpoint_.wait_for(Duration::zero()) == std::future_status::timeout))
+    return;
+  const absl::Status status = checkpoint_.get();
+  checkpoint_failures_.Note(Cat(Quote(options_.home.folder), " cannot make a checkpoint"), status);
+  if (!status.ok()) return;
+  spent_ = Thaw();
+  reusable_ = CountReusableBytes();
+}
+
+bool LmdbDatabase::HasLogged() const { return frozen() != nullptr || CountChanges(logged()) > 0; }
 
 }  // namespace kestrelfs::kv

@@ -2,6 +2,8 @@
 #define KESTRELFS_COMMON_KV_LMDB_DATABASE_H_
 
 #include <atomic>
+#include <future>
+#include <initializer_list>
 #include <memory>
 #include <optional>
 #include <vector>
@@ -11,13 +13,14 @@
 #include "common/kv/ballast.h"
 #include "common/kv/commit_log.h"
 #include "common/kv/database.h"
+#include "common/kv/prefetcher.h"
 #include "common/threads/periodic.h"
 
 namespace kestrelfs::kv {
 
 // An LMDB environment, and a log of the commits since its last checkpoint. LMDB's own commits are
-// always synced, so a crash leaves it whole, and the log then has the rest. A thread of its own
-// gives the space of deleted records back to the disk.
+// always synced, so a crash leaves it whole, and the log then has the rest. Threads of its own
+// make the checkpoints, unless the disk is nearly full, and give the space of deleted records back.
 class LmdbDatabase final : public Database {
  public:
   explicit LmdbDatabase(Options options) : Database(std::move(options)) {}
@@ -48,6 +51,15 @@ class LmdbDatabase final : public Database {
   absl::Status GrowMap() ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
   absl::StatusOr<bool> Append(const Changes& staged) ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
   absl::Status TryCheckpoint(const Changes& staged) ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
+  // Stores the layers, the oldest first, in one LMDB commit. It needs no lock.
+  absl::Status Store(std::initializer_list<const Changes*> layers, uint64_t epoch) const;
+  // Starts a checkpoint in the background, once the last has ended. Returns false if only one in
+  // the foreground will do.
+  bool BeginCheckpoint() ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
+  // Takes note of its end, if that has come or it may `wait`. After a failure the changes stay
+  // frozen, for one in the foreground.
+  void EndCheckpoint(bool wait) ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
+  // Those that are frozen count too.
   bool HasLogged() const ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
   uint64_t CountReusableBytes() const ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
   // The trimmer's chore.
@@ -68,9 +80,14 @@ class LmdbDatabase final : public Database {
   uint64_t untrimmable_ ABSL_GUARDED_BY(write_mutex_) =
       0;  // What the last trim has left of reusable_.
   FailureLog trim_failures_ ABSL_GUARDED_BY(write_mutex_);
+  FailureLog checkpoint_failures_ ABSL_GUARDED_BY(write_mutex_);
   Ballast ballast_ ABSL_GUARDED_BY(write_mutex_){options_.home.folder};
   std::vector<std::weak_ptr<Snapshot>> snapshots_ ABSL_GUARDED_BY(write_mutex_);
 
+  std::optional<Warmth> own_warmth_;
+  std::future<absl::Status> checkpoint_ ABSL_GUARDED_BY(write_mutex_);
+  // What it has stored. Freeing that takes milliseconds, which no commit should wait for.
+  std::shared_ptr<const Changes> spent_ ABSL_GUARDED_BY(write_mutex_);
   std::optional<Periodic> trimmer_;
 };
 

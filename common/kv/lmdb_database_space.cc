@@ -25,10 +25,14 @@ constexpr uint64_t kMinIdleTrimBytes = kMiB;
 }  // namespace
 
 void LmdbDatabase::Trim(const StopSignal& stop) {
+  std::shared_ptr<const Changes> spent;  // It goes after the lock.
   MutexLock lock(write_mutex_);
-  if (undecided_ || !PrepareTrim()) return;
+  EndCheckpoint(/*wait=*/false);
+  spent.swap(spent_);
+  if (undecided_ || checkpoint_.valid() || !PrepareTrim()) return;
   absl::Status status;
   for (uint64_t next = 0;;) {
+    EndCheckpoint(/*wait=*/true);
     status = PunchFreePages(env_, kTrimStep, next);
     reusable_ = CountReusableBytes();
     if (!status.ok() || next == 0) break;
@@ -51,7 +55,7 @@ bool LmdbDatabase::PrepareTrim() {
   const uint64_t spare = reusable_ - untrimmable_;
   const uint64_t room = Room().for_data();
   // Writing to new blocks is slower, so space that may be used again stays while there is plenty.
-  if (idle && room < 128 * kMaxLogBytes) log_->Shrink();
+  if (idle && !HasLogged() && room < 128 * kMaxLogBytes) log_->Shrink();
   if (spare < kMinTrimBytes || (spare < room / 16 && (!idle || spare < kMinIdleTrimBytes)))
     return false;
   // The pages that the last commit has freed belong to the older root until the next.

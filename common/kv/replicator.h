@@ -31,6 +31,9 @@ class Replicator {
   virtual absl::Status Stamp(Transaction& txn, const Changes& staged) = 0;
 
   virtual absl::Status Ship(const Changes& staged) = 0;
+  // Between Ship and Await: these have their stamp, and the next Ship is of them, unless the
+  // primary has been deposed by then.
+  virtual void ShipEarly(const Changes& next) = 0;
 
   // `local` is how the local disk fared. After kCommitInDoubt, CheckServing always fails.
   virtual absl::Status Await(const absl::Status& local) = 0;

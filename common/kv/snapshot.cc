@@ -12,7 +12,7 @@ absl::Status Snapshot::Read(absl::FunctionRef<absl::Status(Transaction&)> body) 
   const MutexLock lock(mutex_);
   if (txn_ == nullptr)
     return Error(ESTALE, "the server has given its snapshot up, for lack of room");
-  Transaction txn(txn_, tables_, logged_, nullptr);
+  Transaction txn({txn_, tables_, warmth_}, {&logged_}, nullptr);
   const absl::Status status = body(txn);
   return txn.status().ok() ? status : txn.status();
 }

@@ -14,8 +14,11 @@ namespace kestrelfs::kv {
 class Snapshot {
  public:
   // Takes over the read transaction.
-  Snapshot(MDB_txn* txn, std::vector<unsigned> tables, Changes logged)
-      : txn_(txn), tables_(std::move(tables)), logged_(std::move(logged)) {}
+  Snapshot(const Stored& stored, Changes logged)
+      : txn_(stored.txn),
+        tables_(stored.tables),
+        warmth_(stored.warmth),
+        logged_(std::move(logged)) {}
   Snapshot(const Snapshot&) = delete;
   Snapshot& operator=(const Snapshot&) = delete;
   ~Snapshot() { End(); }
@@ -30,6 +33,7 @@ class Snapshot {
   Mutex mutex_;
   MDB_txn* txn_ ABSL_GUARDED_BY(mutex_);
   const std::vector<unsigned> tables_;
+  Warmth* const warmth_;  // The database's, which ends this before it goes.
   const Changes logged_;
 };
 

@@ -2,10 +2,13 @@
 
 #include <lmdb.h>
 
-#include <array>
+#include <algorithm>
+#include <utility>
 
+#include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/kv/prefetcher.h"
 
 namespace kestrelfs::kv {
 
@@ -17,6 +20,38 @@ std::string_view View(const MDB_val& val) {
   return {static_cast<const char*>(val.mv_data), val.mv_size};
 }
 
+constexpr uint32_t kLookupsPerLook = 128;
+
+// Keeps the disk ahead of one scan, by more the longer that goes on.
+class ScanAhead {
+ public:
+  ScanAhead(const Stored& stored, Table table, std::string_view prefix)
+      : stored_(stored), table_(table), prefix_(prefix) {}
+
+  // `key` is in LMDB's page.
+  void Pass(std::string_view key) {
+    constexpr size_t kShortScan = 4;
+    constexpr uint32_t kLeavesPerLook = 16;
+    const uintptr_t leaf = reinterpret_cast<uintptr_t>(key.data()) / (4 * kKiB);
+    if (stored_.warmth == nullptr || ++passed_ < kShortScan || std::exchange(leaf_, leaf) == leaf)
+      return;
+    asked_ -= std::min<size_t>(asked_, 1);
+    if (!stored_.warmth->ShouldLook(kLeavesPerLook)) return;
+    window_ = std::min(2 * window_, kMaxLeavesAhead);
+    asked_ = Prefetcher(stored_.txn, *stored_.warmth, table_.index)
+                 .AskAfter(key, prefix_, asked_ + 1, window_);
+  }
+
+ private:
+  const Stored& stored_;
+  const Table table_;
+  const std::string_view prefix_;
+  size_t passed_ = 0;
+  uintptr_t leaf_ = 0;
+  size_t window_ = 1;
+  size_t asked_ = 0;  // Of the leaves after this one.
+};
+
 }  // namespace
 
 absl::Status LmdbStatus(int code) {
@@ -26,43 +61,82 @@ absl::Status LmdbStatus(int code) {
   return Error(full ? ENOSPC : EIO, Cat("the server's database: ", mdb_strerror(code)));
 }
 
+Transaction::Transaction(const Stored& stored, std::initializer_list<const Changes*> commits,
+                         Changes* staged)
+    : stored_(stored), staged_(staged) {
+  if (staged != nullptr) layers_.push_back(staged);
+  for (const Changes* layer : commits) {
+    if (layer != nullptr) layers_.push_back(layer);
+  }
+}
+
 bool Transaction::Check(int code) {
   if (code != MDB_NOTFOUND) status_.Update(LmdbStatus(code));
   return code == MDB_SUCCESS;
 }
 
+bool Transaction::MayBeCold() {
+  return stored_.warmth != nullptr && stored_.warmth->ShouldLook(kLookupsPerLook);
+}
+
+bool Transaction::Expect(Table table, std::string_view key, uint64_t& asked) {
+  if (stored_.warmth == nullptr) return false;
+  const uint64_t missing = Prefetcher(stored_.txn, *stored_.warmth, table.index).AskFor(key, asked);
+  if (missing != 0) asked = missing;
+  return missing != 0;
+}
+
+void Transaction::GiveUpIfCold(Table table, std::string_view key) {
+  if (asked_ == nullptr || !status_.ok() || !MayBeCold() || !Expect(table, key, *asked_)) return;
+  gave_up_ = true;
+  status_ = absl::CancelledError();  // Never seen by a caller, and free to make.
+}
+
+bool Transaction::WithoutWaiting(uint64_t& asked, absl::FunctionRef<void()> reads) {
+  asked_ = &asked;
+  reads();
+  asked_ = nullptr;
+  if (gave_up_) status_ = absl::OkStatus();
+  return !std::exchange(gave_up_, false);
+}
+
 std::optional<std::string_view> Transaction::GetStored(Table table, std::string_view key) {
   MDB_val wanted = Val(key);
   MDB_val value;
-  if (!status_.ok() || txn_ == nullptr ||
-      !Check(mdb_get(txn_, tables_[table.index], &wanted, &value)))
+  GiveUpIfCold(table, key);
+  if (!status_.ok() || stored_.txn == nullptr ||
+      !Check(mdb_get(stored_.txn, stored_.tables[table.index], &wanted, &value)))
     return {};
   return View(value);
 }
 
-const TableChanges& Transaction::StagedIn(Table table) const {
-  static const TableChanges* const kNone = new TableChanges;
-  return staged_ == nullptr ? *kNone : (*staged_)[table.index];
-}
-
 std::optional<std::string_view> Transaction::Get(Table table, std::string_view key) {
-  for (const TableChanges* layer : {&StagedIn(table), &logged_[table.index]}) {
-    if (const auto found = layer->find(key); found != layer->end() && status_.ok())
+  for (const Changes* layer : layers_) {
+    const TableChanges& changes = (*layer)[table.index];
+    if (const auto found = changes.find(key); found != changes.end() && status_.ok())
       return found->second;
   }
   return GetStored(table, key);
 }
 
+bool Transaction::MayHaveAny(Table table) {
+  auto has_changes = [&](const Changes* layer) { return !(*layer)[table.index].empty(); };
+  return std::ranges::any_of(layers_, has_changes) || Count(table) > 0;
+}
+
 uint64_t Transaction::Count(Table table) {
   MDB_stat stat{};
-  if (!status_.ok() || (txn_ != nullptr && !Check(mdb_stat(txn_, tables_[table.index], &stat))))
+  if (!status_.ok() ||
+      (stored_.txn != nullptr && !Check(mdb_stat(stored_.txn, stored_.tables[table.index], &stat))))
     return 0;
   uint64_t count = stat.ms_entries;
-  const TableChanges& staged = StagedIn(table);
-  for (const TableChanges* layer : {&staged, &logged_[table.index]}) {
-    for (const auto& [key, change] : *layer) {
-      if (layer == &staged || !staged.contains(key))
-        count = count + (change ? 1 : 0) - (IsStored(table, key) ? 1 : 0);
+  for (auto layer = layers_.begin(); layer != layers_.end(); ++layer) {
+    for (const auto& change : (**layer)[table.index]) {
+      auto hides = [&](const Changes* newer) {
+        return (*newer)[table.index].contains(change.first);
+      };
+      if (std::none_of(layers_.begin(), layer, hides))
+        count = count + (change.second ? 1 : 0) - (IsStored(table, change.first) ? 1 : 0);
     }
   }
   return count;
@@ -70,8 +144,9 @@ uint64_t Transaction::Count(Table table) {
 
 void Transaction::Scan(Table table, std::string_view from, Visitor visit, std::string_view prefix) {
   MDB_cursor* cursor = nullptr;
-  if (!status_.ok() ||
-      (txn_ != nullptr && !Check(mdb_cursor_open(txn_, tables_[table.index], &cursor))))
+  GiveUpIfCold(table, from);
+  if (!status_.ok() || (stored_.txn != nullptr &&
+                        !Check(mdb_cursor_open(stored_.txn, stored_.tables[table.index], &cursor))))
     return;
   MDB_val stored_key = Val(from);
   MDB_val stored_value;
@@ -79,9 +154,15 @@ void Transaction::Scan(Table table, std::string_view from, Visitor visit, std::s
     return Check(mdb_cursor_get(cursor, &stored_key, &stored_value, op));
   };
   bool more_stored = cursor != nullptr && move(from.empty() ? MDB_FIRST : MDB_SET_RANGE);
+  ScanAhead ahead(stored_, table, prefix);
+
   // Oldest first, so that a newer layer wins a tie.
-  const std::array layers = {&logged_[table.index], &StagedIn(table)};
-  std::array next = {layers[0]->lower_bound(from), layers[1]->lower_bound(from)};
+  using Place = TableChanges::const_iterator;
+  absl::InlinedVector<std::pair<Place, Place>, kMostLayers> rests;
+  for (auto layer = layers_.rbegin(); layer != layers_.rend(); ++layer) {
+    const TableChanges& changes = (**layer)[table.index];
+    if (!changes.empty()) rests.emplace_back(changes.lower_bound(from), changes.end());
+  }
   while (status_.ok()) {
     std::optional<std::string_view> key;
     std::optional<std::string_view> value;
@@ -89,16 +170,19 @@ void Transaction::Scan(Table table, std::string_view from, Visitor visit, std::s
       key = View(stored_key);
       value = View(stored_value);
     }
-    for (size_t i = 0; i < layers.size(); ++i) {
-      if (next[i] == layers[i]->end() || (key && *key < next[i]->first)) continue;
-      key = next[i]->first;
-      value = next[i]->second;
+    for (const auto& [next, end] : rests) {
+      if (next == end || (key && *key < next->first)) continue;
+      key = next->first;
+      value = next->second;
     }
     if (!key || !key->starts_with(prefix) || (value && !visit(*key, *value))) break;
-    for (size_t i = 0; i < layers.size(); ++i) {
-      if (next[i] != layers[i]->end() && next[i]->first == *key) ++next[i];
+    for (auto& [next, end] : rests) {
+      if (next != end && next->first == *key) ++next;
     }
-    if (more_stored && View(stored_key) == *key) more_stored = move(MDB_NEXT);
+    if (more_stored && View(stored_key) == *key) {
+      ahead.Pass(View(stored_key));
+      more_stored = move(MDB_NEXT);
+    }
   }
   if (cursor != nullptr) mdb_cursor_close(cursor);
 }

@@ -2,11 +2,13 @@
 #define KESTRELFS_COMMON_KV_TRANSACTION_H_
 
 #include <cstdint>
+#include <initializer_list>
 #include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
 
+#include "absl/container/inlined_vector.h"
 #include "absl/functional/function_ref.h"
 #include "absl/status/status.h"
 #include "common/kv/changes.h"
@@ -22,9 +24,18 @@ struct Table {
 // Whether LMDB takes it.
 inline bool IsKey(std::string_view key) { return !key.empty() && key.size() <= 511; }
 
+class Warmth;
+
+// LMDB's side of a transaction. With a null `txn`, nothing is stored.
+struct Stored {
+  MDB_txn* txn;
+  const std::vector<unsigned>& tables;
+  Warmth* warmth = nullptr;  // Without it, no page is fetched ahead.
+};
+
 // A snapshot, or the one transaction that may write, on the stack of one thread. It reads through
-// its own writes, then the logged commits, and then LMDB. The views that it gives out last until
-// its next write or its end.
+// its own writes, then the commits that LMDB lacks, and then LMDB. The views that it gives out last
+// until its next write or its end.
 //
 // A failure of the database sticks: that call and later ones act as if the tables were empty, and
 // status() tells. Check it before trusting what was read.
@@ -32,10 +43,9 @@ class Transaction {
  public:
   using Visitor = absl::FunctionRef<bool(std::string_view key, std::string_view value)>;
 
-  // Writes go to `staged`, which is null for a snapshot. With a null `txn`, nothing is stored.
-  Transaction(MDB_txn* txn, const std::vector<unsigned>& tables, const Changes& logged,
-              Changes* staged)
-      : txn_(txn), tables_(tables), logged_(logged), staged_(staged) {}
+  // Writes go to `staged`, which is null for a snapshot. `commits` has the newest first, and may
+  // have nulls.
+  Transaction(const Stored& stored, std::initializer_list<const Changes*> commits, Changes* staged);
   Transaction(const Transaction&) = delete;
   Transaction& operator=(const Transaction&) = delete;
 
@@ -43,6 +53,8 @@ class Transaction {
 
   // It takes a lookup for each of the table's keys in the log.
   uint64_t Count(Table table);
+  // False only if it is empty. It takes no lookup.
+  bool MayHaveAny(Table table);
 
   // Visits keys in order, from the first that is not below `from`, until `visit` returns false.
   // The visitor must not write. It ends with the keys that start with `prefix`, which spares it a
@@ -54,6 +66,16 @@ class Transaction {
 
   // Runs `step`, and undoes its writes if it fails. Calls do not nest.
   absl::Status Atomically(absl::FunctionRef<absl::Status()> step);
+
+  // Whether it is worth calling Expect, since pages may be missing from memory.
+  bool MayBeCold();
+  // Starts to fetch a page that a Get will need. Returns whether one was missing. A second call
+  // waits for that, and goes on to the next.
+  bool Expect(Table table, std::string_view key, uint64_t& asked);
+  // Runs `reads`, whose results are void if this returns false: they have needed a page that is not
+  // in memory. That is then on its way, and `asked` has its number. The next try waits for that
+  // one.
+  bool WithoutWaiting(uint64_t& asked, absl::FunctionRef<void()> reads);
 
   // Whether LMDB itself has the key.
   bool IsStored(Table table, std::string_view key) { return GetStored(table, key).has_value(); }
@@ -70,13 +92,16 @@ class Transaction {
 
   bool Check(int code);
   std::optional<std::string_view> GetStored(Table table, std::string_view key);
-  const TableChanges& StagedIn(Table table) const;
+  void GiveUpIfCold(Table table, std::string_view key);
   void Stage(Table table, std::string_view key, Change change);
 
-  MDB_txn* const txn_;
-  const std::vector<unsigned>& tables_;
-  const Changes& logged_;
+  static constexpr size_t kMostLayers = 4;
+
+  const Stored stored_;
+  absl::InlinedVector<const Changes*, kMostLayers> layers_;  // The newest first.
   Changes* const staged_;
+  uint64_t* asked_ = nullptr;  // During WithoutWaiting.
+  bool gave_up_ = false;
   absl::Status status_;
   size_t bytes_written_ = 0;
   bool undoable_ = false;

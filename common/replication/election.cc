@@ -66,6 +66,15 @@ absl::StatusOr<VersionedMembership> Register(const MemberContext& context,
   }
 }
 
+bool IsPrimaryGone(const MemberContext& context, const v1::Membership& membership) {
+  const v1::Membership::Member* const primary = FindMember(membership, membership.primary());
+  if (primary == nullptr) return false;
+  rpc::Channel channel(context.connector, context.TargetOf(*primary));
+  return rpc::Call(channel, ReplicateOpFor(primary->id(), 0, v1::ReplicateOp::PROBE),
+                   context.scheduler.Now() + context.heartbeat() / 2)
+             ->error() == ECONNREFUSED;
+}
+
 bool ShouldStand(const MemberContext& context, const v1::Membership& membership, Duration silence) {
   const v1::Membership::Member* const own = FindMember(membership, context.id);
   if (context.learner) return false;

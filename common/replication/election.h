@@ -14,6 +14,10 @@ namespace kestrelfs::replication {
 absl::StatusOr<VersionedMembership> Register(const MemberContext& context,
                                              const std::string& address);
 
+// Whether the primary's machine refuses connections to it. That is no proof of its death, since a
+// firewall may answer so, and only a reason to stand at once.
+bool IsPrimaryGone(const MemberContext& context, const v1::Membership& membership);
+
 // Whether a member that has heard no primary for `silence` should stand.
 bool ShouldStand(const MemberContext& context, const v1::Membership& membership, Duration silence);
 

@@ -1,5 +1,7 @@
 #include "common/replication/follower.h"
 
+#include <algorithm>
+
 #include "common/base/limits.h"
 #include "common/base/strings.h"
 
@@ -33,6 +35,8 @@ void Follower::Handle(const std::shared_ptr<const rpc::Incoming>& incoming, cons
     Respond(*incoming, op, Vote());
   } else if (message.kind() == v1::ReplicateOp::HEARTBEAT) {
     Respond(*incoming, op, Admit(message));
+  } else if (message.kind() == v1::ReplicateOp::EARLY) {
+    Respond(*incoming, op, KeepEarly(message));
   } else if (!queue_.Push({incoming, &op})) {
     Respond(*incoming, op, Error(EBUSY, "the replica's disk is behind"));
   }
@@ -51,9 +55,37 @@ absl::Status Follower::Admit(const v1::ReplicateOp& op) {
   if (op.epoch() < epoch_) return Error(EKEYEXPIRED, "another replica has taken over");
   epoch_ = op.epoch();
   if (leading_) return Error(EBUSY, "the replica is stepping down");
-  if (op.kind() == v1::ReplicateOp::HEARTBEAT)
-    granted_ = heard_ = last_heartbeat_ = context_.scheduler.Now();
+  if (op.kind() != v1::ReplicateOp::HEARTBEAT) return absl::OkStatus();
+  heard_ = last_heartbeat_ = context_.scheduler.Now();
+  const Duration term =
+      op.lease_ms() == 0 ? context_.lease() : std::chrono::milliseconds(op.lease_ms());
+  // An eighth longer, in case this clock is the faster.
+  granted_until_ = std::max(granted_until_, heard_ + term + term / 8);
   return absl::OkStatus();
+}
+
+absl::Status Follower::KeepEarly(const v1::ReplicateOp& op) {
+  KFS_RETURN_IF_ERROR(Admit(op));
+  v1::ReplicateOp copy = op;
+  const MutexLock lock(mutex_);
+  if (early_.size() == 2) early_.pop_front();
+  early_.push_back(std::move(copy));
+  return absl::OkStatus();
+}
+
+absl::StatusOr<v1::ReplicateOp> Follower::TakeEarly(uint64_t name) {
+  const MutexLock lock(mutex_);
+  const auto found = std::ranges::find(early_, name, &v1::ReplicateOp::early);
+  if (found == early_.end()) return Error(ESTALE, "the replica has not kept that transaction");
+  v1::ReplicateOp changes = std::move(*found);
+  early_.erase(found);
+  return changes;
+}
+
+void Follower::NotePrimaryGone(uint64_t epoch) {
+  const MutexLock lock(mutex_);
+  if (epoch != epoch_) return;
+  heard_ = last_heartbeat_ = std::min(heard_, context_.scheduler.Now() - context_.takeover());
 }
 
 absl::Status Follower::Apply(const v1::ReplicateOp& op, v1::Result& result) {
@@ -73,7 +105,8 @@ absl::Status Follower::Apply(const v1::ReplicateOp& op, v1::Result& result) {
   if (op.session() != session_ || session_ == 0) return Error(ESTALE, "the session is over");
   part_bytes_ += op.ByteSizeLong();
   if (part_bytes_ > kMaxReplicatedBytes) return Error(EMSGSIZE);
-  parts_.push_back(op);
+  KFS_ASSIGN_OR_RETURN(v1::ReplicateOp part, op.early() == 0 ? op : TakeEarly(op.early()));
+  parts_.push_back(std::move(part));
   if (op.more()) return absl::OkStatus();
   part_bytes_ = 0;
   return ApplyParts(std::exchange(parts_, {}), context_.database);
@@ -101,7 +134,7 @@ Instant Follower::Lead(uint64_t epoch) {
   epoch_ = std::max(epoch_, epoch);
   leading_ = true;
   session_ = 0;
-  return granted_ + context_.lease() + context_.heartbeat();
+  return granted_until_;
 }
 
 void Follower::Follow() {

@@ -4,11 +4,12 @@
 // Invariants:
 //  - It takes nothing from an epoch below the highest that it has heard of.
 //  - It takes nothing while it leads.
-//  - It knows the last moment at which it may have granted a lease, across restarts too.
+//  - It knows until when a lease that it has granted may last, across restarts too.
 // clang-format on
 #ifndef KESTRELFS_COMMON_REPLICATION_FOLLOWER_H_
 #define KESTRELFS_COMMON_REPLICATION_FOLLOWER_H_
 
+#include <deque>
 #include <memory>
 
 #include "common/base/mutex.h"
@@ -36,6 +37,8 @@ class Follower {
   // Since the last heartbeat, or the start of the epoch.
   Duration Silence();
 
+  // The port of this epoch's primary is closed, so no more of its silence need be waited for.
+  void NotePrimaryGone(uint64_t epoch);
   // Stops following. Gives the time by which all leases that it has granted are over.
   Instant Lead(uint64_t epoch);
   void Follow();
@@ -48,6 +51,8 @@ class Follower {
 
   absl::Status Vote();
   absl::Status Admit(const v1::ReplicateOp& op);
+  absl::Status KeepEarly(const v1::ReplicateOp& op);
+  absl::StatusOr<v1::ReplicateOp> TakeEarly(uint64_t name);
   absl::Status Apply(const v1::ReplicateOp& op, v1::Result& result);
 
   const MemberContext& context_;
@@ -60,7 +65,9 @@ class Follower {
   Mutex mutex_;
   uint64_t epoch_ ABSL_GUARDED_BY(mutex_);
   bool leading_ ABSL_GUARDED_BY(mutex_) = false;
-  Instant granted_ ABSL_GUARDED_BY(mutex_) = context_.scheduler.Now();
+  Instant granted_until_ ABSL_GUARDED_BY(mutex_) =
+      context_.scheduler.Now() + context_.lease() + context_.heartbeat();
+  std::deque<v1::ReplicateOp> early_ ABSL_GUARDED_BY(mutex_);  // The last two.
   Instant heard_ ABSL_GUARDED_BY(mutex_) = context_.scheduler.Now();
   Instant last_heartbeat_ ABSL_GUARDED_BY(mutex_);
 

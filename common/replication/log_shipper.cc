@@ -17,6 +17,7 @@ class LeaseSink : public rpc::ResultSink {
 
   void Deliver(size_t, rpc::ResultPtr result) override {
     if (result->error() == 0) quorum_->NoteLease(member_, asked_);
+    if (result->error() == ECONNREFUSED) quorum_->NoteGone(member_);
     if (result->error() == EKEYEXPIRED) quorum_->Depose(rpc::StatusOf(*result));
   }
 
@@ -40,16 +41,22 @@ LogShipper::LogShipper(const MemberContext& context, uint64_t epoch, v1::Members
       pulse_(context.scheduler, context.heartbeat(),
              [this](const StopSignal&) { SendHeartbeat(); }),
       thread_(context.scheduler.Start([this] { Run(); })) {
+  quorum_->SetChannel(member_.id(), &transactions_);
   SendHeartbeat();
 }
 
-LogShipper::~LogShipper() { stop_.Stop(); }
+LogShipper::~LogShipper() {
+  quorum_->SetChannel(member_.id(), nullptr);
+  stop_.Stop();
+}
 
 void LogShipper::SendHeartbeat() {
   if (!quorum_->deposed().ok()) return;
   const bool granting = !quorum_->standing_aside;
-  const v1::Op op = ReplicateOpFor(member_.id(), epoch_,
-                                   granting ? v1::ReplicateOp::HEARTBEAT : v1::ReplicateOp::PROBE);
+  v1::Op op = ReplicateOpFor(member_.id(), epoch_,
+                             granting ? v1::ReplicateOp::HEARTBEAT : v1::ReplicateOp::PROBE);
+  op.mutable_replicate()->set_lease_ms(
+      std::chrono::ceil<std::chrono::milliseconds>(context_.term()).count());
   const rpc::IndexedOp only{0, &op};
   heartbeats_.Send({&only, 1},
                    std::make_shared<LeaseSink>(quorum_, member_.id(),
@@ -81,7 +88,14 @@ absl::Status LogShipper::RunSession() {
       KFS_RETURN_IF_ERROR(BringLevel({context_.database, work->index}));
       continue;
     }
-    KFS_RETURN_IF_ERROR(Send(*work->parts));
+    // One that has not taken it early, as the first release does not, gets all of it now.
+    if (work->early.answer != nullptr && Await(*work->early.answer).ok()) {
+      v1::ReplicateOp named;
+      named.set_early(work->early.name);
+      KFS_RETURN_IF_ERROR(Call(v1::ReplicateOp::WRITE, named).status());
+    } else {
+      KFS_RETURN_IF_ERROR(Send(*work->parts));
+    }
     quorum_->NoteHas(member_.id(), work->index + 1);
   }
   return absl::OkStatus();
@@ -114,9 +128,13 @@ absl::StatusOr<rpc::ResultPtr> LogShipper::Call(v1::ReplicateOp::Kind kind,
   const auto answer = std::make_shared<rpc::ResultCollector>(context_.scheduler, 1);
   const rpc::IndexedOp only{0, &op};
   transactions_.Send({&only, 1}, answer, context_.scheduler.Now() + kDefaultTimeout);
+  return Await(*answer);
+}
+
+absl::StatusOr<rpc::ResultPtr> LogShipper::Await(rpc::ResultCollector& answer) {
   // A slow disk gets its time, and a follower that has gone does not.
   do {
-    if (const auto results = answer->WaitUntil(context_.scheduler.Now() + kInterruptPeriod)) {
+    if (const auto results = answer.WaitUntil(context_.scheduler.Now() + kInterruptPeriod)) {
       KFS_RETURN_IF_ERROR(rpc::StatusOf(*results->front()));
       return results->front();
     }

@@ -29,6 +29,7 @@ class LogShipper {
   absl::Status BringLevel(CatchUp plan);
   absl::Status Send(const Parts& parts);
   absl::StatusOr<rpc::ResultPtr> Call(v1::ReplicateOp::Kind kind, const v1::ReplicateOp& fields);
+  absl::StatusOr<rpc::ResultPtr> Await(rpc::ResultCollector& answer);
 
   const MemberContext& context_;
   const uint64_t epoch_;

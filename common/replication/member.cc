@@ -151,7 +151,12 @@ class RunningMember final : public Member {
   }
 
   absl::Status Watch() {
-    if (led_ && follower_->Silence() < context_->eviction()) return absl::OkStatus();
+    // A first heartbeat is overdue.
+    if (led_ && follower_->Silence() > context_->heartbeat() * 5 / 4 &&
+        follower_->Silence() < context_->takeover() && IsPrimaryGone(*context_, *led_))
+      follower_->NotePrimaryGone(led_->epoch());
+    if (led_ && led_->epoch() == follower_->epoch() && follower_->Silence() < context_->eviction())
+      return absl::OkStatus();
     next_step_ = scheduler_.Now() + context_->heartbeat();
     KFS_ASSIGN_OR_RETURN(VersionedMembership known, context_->registry.Read(context_->group));
     const v1::Membership::Member* const own = FindMember(known.membership, context_->id);
@@ -160,7 +165,9 @@ class RunningMember final : public Member {
       return GiveUp(
           Error(EEXIST, Cat("a copy of this folder runs at ", Printable(own->address()))));
     follower_->Learn(known.membership.epoch());
-    led_ = known.membership.epoch() != 0 && known.membership.primary() != context_->id;
+    led_.reset();
+    if (known.membership.epoch() != 0 && known.membership.primary() != context_->id)
+      led_ = known.membership;
     if (!ShouldStand(*context_, known.membership, follower_->Silence()))
       return CheckNotStranded(*context_, known.membership, follower_->Silence());
     KFS_RETURN_IF_ERROR(LastIndex().status());
@@ -201,7 +208,7 @@ class RunningMember final : public Member {
   absl::Status health_ ABSL_GUARDED_BY(health_mutex_);
   FailureLog failures_;
   Instant next_step_;
-  bool led_ = false;  // Whether etcd last named another member as the primary.
+  std::optional<v1::Membership> led_;  // What etcd has last said, if another is the primary.
 
   const std::unique_ptr<rpc::Connector> connector_ = options_.machine.network->NewConnector();
   std::unique_ptr<kv::Database> database_;

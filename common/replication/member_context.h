@@ -28,7 +28,9 @@ struct MemberContext {
 
   Duration lease() const { return std::chrono::milliseconds(settings.lease_ms()); }
   Duration heartbeat() const { return lease() / 8; }
-  // Before the lease runs out, so that reads go on.
+  // What a primary relies on of each grant, and so what its successor must wait out. That is all a
+  // failover costs if the primary's port is closed. Silence gets far longer, since it may pass.
+  Duration term() const { return lease() / 2; }
   Duration eviction() const { return lease() * 2 / 3; }
   Duration takeover() const { return lease() * 4 / 3; }
 

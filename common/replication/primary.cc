@@ -131,9 +131,20 @@ absl::Status Primary::Stamp(kv::Transaction& txn, const kv::Changes& staged) {
 }
 
 absl::Status Primary::Ship(const kv::Changes& staged) {
-  if (!quorum_->Ship(CutIntoParts(staged))) return quorum_->CheckServing();
+  if (!quorum_->Ship(next_parts_.empty() ? CutIntoParts(staged) : std::exchange(next_parts_, {})))
+    return quorum_->CheckServing();
   storing_since_ = context_.scheduler.Now();
   return absl::OkStatus();
+}
+
+void Primary::ShipEarly(const kv::Changes& next) {
+  next_parts_ = CutIntoParts(next);
+  if (next_parts_.size() > kMaxEarlyBytes / kMessageTargetBytes) return;
+  v1::Op op = ReplicateOpFor(0, epoch_, v1::ReplicateOp::EARLY);
+  op.mutable_replicate()->set_early(context_.scheduler.RandomId());
+  for (const v1::ReplicateOp& part : next_parts_)
+    op.mutable_replicate()->mutable_changes()->MergeFrom(part.changes());
+  if (op.ByteSizeLong() <= kMaxEarlyBytes) quorum_->ShipEarly(std::move(op));
 }
 
 absl::Status Primary::Await(const absl::Status& local) {

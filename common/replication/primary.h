@@ -11,8 +11,8 @@
 namespace kestrelfs::replication {
 
 // A member's time as its group's primary, for one epoch. The Member owns it, and calls Tend from
-// its own thread. The database's one writer calls Stamp, Ship, Await and Resign, and any thread the
-// rest.
+// its own thread. The database's one writer calls Stamp, Ship, ShipEarly, Await and Resign, and any
+// thread the rest.
 class Primary final : public kv::Replicator {
  public:
   // etcd has made it the primary, as `known` says, and its database is at `index`. Until
@@ -35,6 +35,7 @@ class Primary final : public kv::Replicator {
   absl::Status CheckServing() override { return quorum_->CheckServing(); }
   absl::Status Stamp(kv::Transaction& txn, const kv::Changes& staged) override;
   absl::Status Ship(const kv::Changes& staged) override;
+  void ShipEarly(const kv::Changes& next) override;
   absl::Status Await(const absl::Status& local) override;
   absl::Status Resign(const absl::Status& cause) override;
   absl::StatusOr<bool> Confirm(kv::Transaction& txn, uint64_t member, uint64_t index,
@@ -48,7 +49,8 @@ class Primary final : public kv::Replicator {
   const uint64_t epoch_;
   const Instant not_before_;
   const std::shared_ptr<Quorum> quorum_;
-  uint64_t next_stamp_;  // Of the writer.
+  uint64_t next_stamp_;  // Of the writer, as is the next.
+  Parts next_parts_;     // Of what it has shipped early.
   std::atomic<Instant> storing_since_ = Instant::max();
 
   // Of the thread that calls Tend.

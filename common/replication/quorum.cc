@@ -205,10 +205,31 @@ bool Quorum::Ship(Parts parts) {
   if (!Await(committed_)) return false;
   shipped_ = std::make_shared<const Parts>(std::move(parts));
   const Instant now = context_.scheduler.Now();
-  for (auto& [id, follower] : followers_) follower.due = now;
+  for (auto& [id, follower] : followers_) {
+    follower.due = now;
+    follower.early = std::exchange(follower.next_early, {});
+  }
   lock.Unlock();
   work_.NotifyAll();
   return true;
+}
+
+void Quorum::ShipEarly(v1::Op op) {
+  const MutexLock lock(mutex_);
+  for (auto& [id, follower] : followers_) {
+    if (!follower.counted || follower.channel == nullptr) continue;
+    op.mutable_replicate()->set_member(id);
+    follower.next_early = {op.replicate().early(),
+                           std::make_shared<rpc::ResultCollector>(context_.scheduler, 1)};
+    const rpc::IndexedOp only{0, &op};
+    follower.channel->Send({&only, 1}, follower.next_early.answer,
+                           context_.scheduler.Now() + context_.lease());
+  }
+}
+
+void Quorum::SetChannel(uint64_t id, rpc::Channel* channel) {
+  const MutexLock lock(mutex_);
+  followers_.at(id).channel = channel;
 }
 
 bool Quorum::AwaitShipped() {
@@ -235,7 +256,8 @@ std::optional<Quorum::Work> Quorum::Next(uint64_t id) {
        in_time = work_.WaitUntil(mutex_, limit)) {
     if (!in_time) return std::nullopt;
   }
-  return Work{index, index == committed_ ? shipped_ : nullptr};
+  if (index != committed_) return Work{index};
+  return Work{index, shipped_, std::exchange(follower.early, {})};
 }
 
 void Quorum::NoteHas(uint64_t id, std::optional<uint64_t> index) {
@@ -249,13 +271,20 @@ void Quorum::NoteHas(uint64_t id, std::optional<uint64_t> index) {
   progress_.NotifyAll();
 }
 
+void Quorum::NoteGone(uint64_t id) {
+  const MutexLock lock(mutex_);
+  if (const auto found = followers_.find(id); found != followers_.end())
+    found->second.heard =
+        std::min(found->second.heard, context_.scheduler.Now() - context_.lease());
+}
+
 void Quorum::NoteLease(uint64_t id, Instant asked) {
   const MutexLock lock(mutex_);
   const auto found = followers_.find(id);
   if (found == followers_.end()) return;
   found->second.heard = context_.scheduler.Now();
   // The follower counts from later on, and waits longer, in case its clock is faster.
-  found->second.lease_end = std::max(found->second.lease_end, asked + context_.lease());
+  found->second.lease_end = std::max(found->second.lease_end, asked + context_.term());
   Review();
 }
 

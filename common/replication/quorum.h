@@ -21,6 +21,7 @@
 #include "common/base/mutex.h"
 #include "common/replication/catch_up.h"
 #include "common/replication/member_context.h"
+#include "common/rpc/round.h"
 #include "common/threads/cond_var.h"
 
 namespace kestrelfs::replication {
@@ -31,10 +32,16 @@ class Quorum {
  public:
   using Members = std::set<uint64_t>;
 
+  // The changes of a transaction that a follower has been sent early.
+  struct Early {
+    uint64_t name = 0;
+    std::shared_ptr<rpc::ResultCollector> answer;
+  };
   // What a follower is to be sent next.
   struct Work {
     uint64_t index = 0;                  // That it has.
     std::shared_ptr<const Parts> parts;  // The transaction after that, or null to catch up.
+    Early early;
   };
 
   Quorum(const MemberContext& context, uint64_t index, size_t majority)
@@ -80,6 +87,8 @@ class Quorum {
   void Advance();
   void StartServing();
   bool Ship(Parts parts);
+  // `op` has the changes of the next Ship.
+  void ShipEarly(v1::Op op);
   bool AwaitShipped();
   // Takes the shipment back, if nobody is there to have got it.
   bool Withdraw();
@@ -88,6 +97,10 @@ class Quorum {
   std::optional<Work> Next(uint64_t id);
   void NoteHas(uint64_t id, std::optional<uint64_t> index);
   void NoteLease(uint64_t id, Instant asked);
+  // Its port is closed, so it counts as silent at once.
+  void NoteGone(uint64_t id);
+  // Takes the transactions that are shipped early, until it is set to null.
+  void SetChannel(uint64_t id, rpc::Channel* channel);
   bool IsSilent(uint64_t id);
 
  private:
@@ -101,6 +114,9 @@ class Quorum {
     Instant heard;
     Instant lease_end;
     Instant due;  // Since when it should have what it lacks.
+    rpc::Channel* channel = nullptr;
+    Early early;       // Of what is shipped.
+    Early next_early;  // Of what will be.
   };
 
   bool Silent(const Follower& follower) const {

@@ -57,10 +57,14 @@ void Cluster::AddCoordinator(ClusterView& view) const {
   if (view_ != nullptr && address == view_->map().coordinator().primary()) {
     view.coordinator_ = view_->coordinator_;
   } else if (!address.empty()) {
-    view.coordinator_ = std::make_shared<Channel>(
-        connector_,
-        Channel::Target{
-            address, kCoordinatorMethod, credentials_, view.map().volume(), {}, on_stall_});
+    view.coordinator_ =
+        std::make_shared<Channel>(connector_, Channel::Target{address,
+                                                              kCoordinatorMethod,
+                                                              credentials_,
+                                                              view.map().volume(),
+                                                              {},
+                                                              on_stall_,
+                                                              /*only_when_used=*/true});
   }
 }
 

@@ -42,6 +42,8 @@ struct Target {
   // Called on the connector's thread, twice a second, while operations wait and the server is
   // silent.
   std::function<void()> on_stall;
+  // It hangs up soon after the last answer. Most clients only ever ask a coordinator for the map.
+  bool only_when_used = false;
 };
 
 // What carries a Channel's operations. The methods are those of Channel. Thread-safe.

@@ -17,6 +17,7 @@ EventLoop::EventLoop() : context_(std::make_unique<boost::asio::io_context>(1)) 
     pthread_setname_np(pthread_self(), "kestrelfs-io");
     LetWorkPileUp();
     const auto guard = boost::asio::make_work_guard(*context_);
+    const CrashStack stack;
     context_->run();
   });
   pthread_sigmask(SIG_SETMASK, &previous, nullptr);

@@ -116,10 +116,12 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
                                 Header(":authority", address),
                                 Header("content-type", "application/grpc"),
                                 Header("te", "trailers"),
-                                Header("authorization", authorization)};
+                                Header("authorization", authorization),
+                                Header(kReserveHeader, "1")};
     const nghttp2_data_provider body{.source = {}, .read_callback = ProvideData};
     stream_ =
-        nghttp2_submit_request(session_, nullptr, headers.data(), headers.size(), &body, this);
+        nghttp2_submit_request(session_, nullptr, headers.data(),
+                               headers.size() - (credentials_->reserved ? 0 : 1), &body, this);
   }
 
   // Gathers frames for one write. Returns whether there are any.
@@ -228,6 +230,7 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
                       const uint8_t* value, size_t value_size, uint8_t, void* user) {
     if (Text(name, name_size) == "grpc-status") Self(user).grpc_status_ = Text(value, value_size);
     if (Text(name, name_size) == "grpc-message") Self(user).grpc_message_ = Text(value, value_size);
+    if (Text(name, name_size) == kFullTrailer) Self(user).full_ = true;
     if (Text(name, name_size) == kVolumeTrailer)
       std::ignore = absl::SimpleAtoi(ToAbsl(Text(value, value_size)), &Self(user).refused_by_);
     return 0;
@@ -245,7 +248,8 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
     const std::string& status = call.grpc_status_;
     if (status == "16") call.credentials_->refused_by = call.refused_by_;
     call.failure_.Update(Error(
-        status == "12"   ? EPROTO
+        call.full_       ? EUSERS
+        : status == "12" ? EPROTO
         : status == "14" ? EHOSTDOWN
         : status == "16" ? EACCES
                          : ECONNRESET,
@@ -269,6 +273,7 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
   std::string grpc_status_;
   std::string grpc_message_;
   uint64_t refused_by_ = 0;
+  bool full_ = false;
 
   Instant heard_;
   bool may_ping_ = false;

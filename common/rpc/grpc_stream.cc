@@ -23,6 +23,7 @@ constexpr std::chrono::milliseconds kSweepInterval{20};
 // A connection that is silent this long, while calls time out on it, is replaced.
 constexpr std::chrono::seconds kSilenceLimit{5};
 constexpr std::chrono::milliseconds kStallInterval{500};
+constexpr std::chrono::seconds kIdleLimit{1};
 constexpr size_t kDelivered = SIZE_MAX;
 
 // Operations of one Send that fit one message. A tag is the batch's id and a position in it.
@@ -42,7 +43,11 @@ class GrpcStream final : public Stream,
                          public std::enable_shared_from_this<GrpcStream> {
  public:
   GrpcStream(boost::asio::io_context& context, Target target, size_t max_ops)
-      : context_(context), target_(std::move(target)), max_ops_(max_ops), timer_(context) {
+      : context_(context),
+        target_(std::move(target)),
+        max_ops_(max_ops),
+        timer_(context),
+        idle_timer_(context) {
     v1::Request header;
     header.set_protocol(kProtocol);
     if (target_.volume) header.set_volume(*target_.volume);
@@ -193,11 +198,20 @@ class GrpcStream final : public Stream,
     const absl::Status timeout = Error(ETIMEDOUT, "no answer in time");
     if (FailUntil(Now(), timeout) && Now() - heard_ > kSilenceLimit) OnEnd(timeout);
     if (unanswered_ > 0 && call_ != nullptr) std::shared_ptr(call_)->CheckAlive(waiting_since_);
-    if (unanswered_ == 0) return;
+    if (unanswered_ == 0) return HangUpLater();
     ArmSweep();
     if (!target_.on_stall || Now() - std::max(heard_, stall_noted_) < kStallInterval) return;
     stall_noted_ = Now();
     target_.on_stall();
+  }
+
+  void HangUpLater() {
+    if (!target_.only_when_used || call_ == nullptr) return;
+    idle_timer_.expires_after(kIdleLimit);
+    idle_timer_.async_wait([stream = shared_from_this()](boost::system::error_code error) {
+      if (!error && !stream->sweep_armed_ && stream->unanswered_ == 0 && stream->call_ != nullptr)
+        std::exchange(stream->call_, nullptr)->Abandon();
+    });
   }
 
   // Fails the batches that are due by `limit`, and returns whether there were any.
@@ -223,8 +237,9 @@ class GrpcStream final : public Stream,
     const bool refused = ErrorNumber(cause) == EACCES;
     for (const OpBatch& batch : unsent)
       Fail(batch, cause, refused ? v1::Result::FINAL : v1::Result::RETRY);
-    for (const OpBatch& batch : sent)
-      Fail(batch, cause, refused ? v1::Result::FINAL : v1::Result::UNSURE);
+    // A full server has read nothing.
+    const auto advice = ErrorNumber(cause) == EUSERS ? v1::Result::RETRY : v1::Result::UNSURE;
+    for (const OpBatch& batch : sent) Fail(batch, cause, refused ? v1::Result::FINAL : advice);
     return !unsent.empty() || !sent.empty();
   }
 
@@ -255,6 +270,7 @@ class GrpcStream final : public Stream,
   std::shared_ptr<GrpcCall> call_;
   absl::flat_hash_map<uint64_t, OpBatch> sent_;
   boost::asio::steady_timer timer_;
+  boost::asio::steady_timer idle_timer_;
   bool sweep_armed_ = false;
   bool closed_ = false;
   Instant heard_;

@@ -19,6 +19,10 @@ inline constexpr std::string_view kCoordinatorMethod = "/kestrelfs.v1.Coordinato
 
 // A server that refuses a token names its volume in this trailer, in decimal.
 inline constexpr std::string_view kVolumeTrailer = "kestrelfs-volume";
+// A server that has all the clients that it takes sends this one.
+inline constexpr std::string_view kFullTrailer = "kestrelfs-full";
+// With an admin token, this header asks for one of the streams that clients cannot take.
+inline constexpr std::string_view kReserveHeader = "kestrelfs-reserve";
 
 // Keeps the whole reply that carried it alive.
 using ResultPtr = std::shared_ptr<const v1::Result>;

@@ -5,6 +5,7 @@
 #include <atomic>
 #include <string>
 #include <string_view>
+#include <utility>
 
 #include "common/base/limits.h"
 #include "common/base/metrics.h"
@@ -53,13 +54,19 @@ struct ServerResources {
   void Drain(Duration patience);
 
   bool short_of_memory() const { return memory > memory_cap; }
+  bool short_of_descriptors() const {
+    return std::cmp_greater(mnode.connections + coordinator.connections + store.connections,
+                            max_connections);
+  }
 
   security::Authority authority;
   Metrics metrics;
 
   // Set these before a server starts.
   size_t memory_cap = kDefaultServerMemory;
-  bool timing = false;  // Whether operations are timed and counted by kind.
+  size_t max_clients = kDefaultMaxClients;  // Of each server.
+  size_t max_connections = SIZE_MAX;        // Of all together, past which only the reserve is open.
+  bool timing = false;                      // Whether operations are timed and counted by kind.
 
   std::atomic<size_t> memory = 0;        // Of requests in progress, and of unsent replies.
   std::atomic<int64_t> client_work = 0;  // Messages in progress.

@@ -27,6 +27,9 @@ inline void GiveMapToClient(const v1::ClusterMap& map, v1::Result& result) {
 // The ClusterMap's format from which there may be snapshots and shared blobs. A server that knows
 // only the first would delete a blob that others still share.
 inline constexpr uint32_t kSharingFormat = 2;
+// From the same one on, MNodes rename files among themselves, and queue the blobs that lack copies.
+inline constexpr uint32_t kHandoverFormat = 2;
+inline constexpr uint32_t kRepairQueueFormat = 2;
 inline constexpr uint32_t kNewestFormat = kSharingFormat;
 
 inline absl::Status NeedsUpgrade() {

@@ -6,9 +6,10 @@
 namespace kestrelfs::security {
 
 absl::StatusOr<ChannelCredentialsPtr> ChannelCredentials::From(const std::string& secret,
-                                                               std::string_view ca) {
+                                                               std::string_view ca, bool reserved) {
   const auto credentials = std::make_shared<ChannelCredentials>();
   credentials->token = secret;
+  credentials->reserved = reserved;
   if (LooksLikeKey(secret)) {  // The key itself never travels.
     KFS_ASSIGN_OR_RETURN(const v1::ClusterKey key, ParseKey(secret));
     v1::Claims own;

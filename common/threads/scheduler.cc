@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "common/base/random.h"
+#include "common/threads/signals.h"
 #include "common/threads/tuning.h"
 
 // These wait by the steady clock. glibc has them from 2.30 on, and a wheel, which is built for an
@@ -36,6 +37,7 @@ class SystemThread final : public Thread {
  public:
   SystemThread(std::function<void()> body, Scheduler::Policy policy)
       : thread_([body = std::move(body), policy] {
+          const CrashStack stack;
           if (policy == Scheduler::Policy::kBatch) LetWorkPileUp();
           body();
         }) {}

@@ -2,7 +2,9 @@
 #define KESTRELFS_COMMON_THREADS_SIGNALS_H_
 
 #include <csignal>
+#include <cstddef>
 #include <initializer_list>
+#include <memory>
 
 namespace kestrelfs {
 
@@ -17,6 +19,27 @@ inline sigset_t BlockOutsideSignals() {
   pthread_sigmask(SIG_BLOCK, &blocked, &previous);
   return previous;
 }
+
+// Gives its thread's crash handler a stack of its own. An overflow of the thread's would otherwise
+// end the process without a word. It lives on that thread.
+class CrashStack {
+ public:
+  CrashStack() {
+    stack_t present{};
+    if (sigaltstack(nullptr, &present) != 0 || (present.ss_flags & SS_DISABLE) == 0) return;
+    constexpr size_t kBytes = 96 << 10;
+    memory_ = std::make_unique_for_overwrite<char[]>(kBytes);
+    const stack_t own{.ss_sp = memory_.get(), .ss_size = kBytes};
+    sigaltstack(&own, nullptr);
+  }
+  ~CrashStack() {
+    const stack_t none{.ss_flags = SS_DISABLE};
+    if (memory_ != nullptr) sigaltstack(&none, nullptr);
+  }
+
+ private:
+  std::unique_ptr<char[]> memory_;
+};
 
 }  // namespace kestrelfs
 

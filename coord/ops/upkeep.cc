@@ -112,6 +112,9 @@ absl::Status Upkeep::Upgrade(uint32_t format, Instant deadline) {
   KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) {
     // Its windows so far have passed over the tables that the format adds.
     if (map.has_migration() && format > map.format()) return BeingMoved();
+    // What lacks copies now has not been queued.
+    if (format > map.format() && map.repair_round() != 0)
+      map.set_repair_round(map.repair_round() + 1);
     map.set_format(std::max(map.format(), format));
     return absl::OkStatus();
   }));

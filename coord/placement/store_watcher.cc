@@ -4,6 +4,7 @@
 #include <deque>
 
 #include "common/base/strings.h"
+#include "common/rules/catalog.h"
 
 namespace kestrelfs::coord {
 
@@ -75,8 +76,9 @@ bool StoreWatcher::Ask(const v1::ClusterMap& map) {
   return damage;
 }
 
-// Returns whether the change bears on which copies count or can be made.
-bool StoreWatcher::Judge(Store& store) {
+// Returns whether the change takes a pass over all files. What a data node has missed while it was
+// only down, the MNodes have queued.
+bool StoreWatcher::Judge(Store& store, uint32_t format) {
   const Seen& seen = SeenOf(store.id());
   const Duration silence = clock_.Now() - seen.heard.value_or(seen.asked_first);
   const Store::State before = store.state();
@@ -88,7 +90,8 @@ bool StoreWatcher::Judge(Store& store) {
   if (store.state() == before) return false;
   Log(Cat("data node ", store.id(), " at ", Printable(store.address()), " is ",
           Store::State_Name(store.state())));
-  return store.state() != Store::DOWN;
+  return store.state() == Store::LOST || before == Store::LOST ||
+         (store.state() == Store::UP && format < rules::kRepairQueueFormat);
 }
 
 absl::Status StoreWatcher::Look() {
@@ -96,7 +99,7 @@ absl::Status StoreWatcher::Look() {
   if (view == nullptr || !view->map().has_coordinator()) return absl::OkStatus();
   round_wanted_ |= Ask(view->map());
   KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) {
-    for (Store& store : *map.mutable_stores()) round_wanted_ |= Judge(store);
+    for (Store& store : *map.mutable_stores()) round_wanted_ |= Judge(store, map.format());
     if (round_wanted_) map.set_repair_round(map.repair_round() + 1);
     return absl::OkStatus();
   }));

@@ -35,7 +35,7 @@ class StoreWatcher {
   absl::Status Look();
   // Returns whether some data node has found new damage.
   bool Ask(const v1::ClusterMap& map);
-  bool Judge(v1::ClusterMap::Store& store);
+  bool Judge(v1::ClusterMap::Store& store, uint32_t format);
   absl::Status AdvanceDrains();
   bool AllRepaired(const v1::ClusterMap& map);
 

@@ -1,7 +1,10 @@
 #ifndef KESTRELFS_COORD_STATE_MNODE_CLIENT_H_
 #define KESTRELFS_COORD_STATE_MNODE_CLIENT_H_
 
+#include <array>
+#include <atomic>
 #include <cstdint>
+#include <memory>
 #include <vector>
 
 #include "absl/status/statusor.h"
@@ -19,9 +22,8 @@ class MNodeClient {
       : maps_(maps), clock_(scheduler), stop_(stop), batcher_(maps, scheduler) {}
 
   // Sends each operation once, and returns the results in order.
-  std::vector<rpc::ResultPtr> Send(std::vector<Addressed> ops, Instant deadline) {
-    return batcher_.Send(std::move(ops), deadline, stop_);
-  }
+  // Those for a silent group fail at once.
+  std::vector<rpc::ResultPtr> Send(std::vector<Addressed> ops, Instant deadline);
 
   // Sends each operation until it succeeds. Fails only if the coordinator stops.
   absl::StatusOr<std::vector<rpc::ResultPtr>> SendUntilDone(std::vector<Addressed> ops);
@@ -34,10 +36,24 @@ class MNodeClient {
 
   std::vector<Addressed> ToEveryGroup(const v1::Op& op) const;
 
+  // Asks each group for a sign of life, and does not wait. Calls to one that gives none in time
+  // fail, so that they keep no worker and no lock from the changes that do not need it.
+  void Probe();
+  // Fails if a group is silent.
+  absl::Status CheckAllAnswer() const;
+
  private:
+  class Pulse;
+
+  // Null unless the group is silent.
+  rpc::ResultPtr RefusalFor(uint32_t group) const;
+
   const MapStore& maps_;
   const Clock& clock_;
   StopSignal& stop_;
+  // By group. The probes share it.
+  const std::shared_ptr<std::array<std::atomic<bool>, kMaxGroups>> silent_ =
+      std::make_shared<std::array<std::atomic<bool>, kMaxGroups>>();
   StepBatcher batcher_;
 };
 

@@ -112,6 +112,7 @@ absl::StatusOr<std::vector<const v1::Inode*>> Transaction::Prepare(std::span<con
 
 absl::Status Transaction::Invalidate(std::span<const KeyView> keys, uint64_t doomed) {
   if (doomed != 0 && parts_.maps.view()->IsMovingUnder(doomed)) return Retry(BeingMoved());
+  if (const absl::Status all = parts_.mnodes.CheckAllAnswer(); !all.ok()) return Retry(all);
   v1::Op op;
   op.mutable_invalidate()->set_directory(doomed_ = doomed);
   for (const KeyView key : keys) {

@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_FRONTENDS_MOUNT_VOLUME_H_
 #define KESTRELFS_FRONTENDS_MOUNT_VOLUME_H_
 
+#include <array>
 #include <atomic>
 #include <initializer_list>
 #include <memory>
@@ -95,6 +96,9 @@ class Volume {
   // Makes the kernel ask again for a file's attributes, and with `pages` for its bytes.
   void Invalidate(fuse_ino_t node, bool pages) const;
 
+  // Counts the kernel's lookups in a directory, and in the few others that share its counter.
+  std::atomic<uint32_t>& LookupsIn(fuse_ino_t node) { return lookups_[node % lookups_.size()]; }
+
   uint64_t NextFileNumber() { return ++files_opened_; }
 
   void set_session(fuse_session* session) { session_ = session; }
@@ -121,6 +125,7 @@ class Volume {
   const Options& options_;
   fuse_session* session_ = nullptr;
   std::atomic<uint64_t> files_opened_ = 0;
+  std::array<std::atomic<uint32_t>, 251> lookups_{};
   NodeTable nodes_;
   CredentialCache credentials_;
   EstaleRetries estale_retries_;

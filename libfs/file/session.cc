@@ -1,9 +1,11 @@
 #include "libfs/file/session.h"
 
+#include <algorithm>
 #include <exception>
 
 #include "common/base/limits.h"
 #include "common/base/mutex.h"
+#include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rpc/round.h"
@@ -11,13 +13,23 @@
 
 namespace kestrelfs::libfs {
 
+namespace {
+
+constexpr Duration kHoldTick = Duration(kHoldInterval) / 4;
+
+}  // namespace
+
 // Refreshes the map when a hold fails: the MNode may have moved, and an idle client would not
 // otherwise find out. The streams that carry the holds own it, and call it on the loop's thread.
 class Session::HoldSink : public rpc::ResultSink {
  public:
-  explicit HoldSink(Session& session) : session_(session) {}
+  HoldSink(Session& session, size_t groups) : session_(session), missing_(groups) {}
 
   void Deliver(size_t, rpc::ResultPtr result) override {
+    interval_ = std::min<Duration>(interval_, std::chrono::milliseconds(result->hold_ms()));
+    // With a part left to chance, so that clients that start together do not stay in step.
+    if (--missing_ == 0 && session_.sent_ == sent_)
+      session_.repeat_at_ = sent_ + interval_ - interval_ / 4096 * (RandomId() % 512);
     if (!rpc::IsTransient(*result)) return;
     session_.transport_.maps().RefreshSoon();
     session_.next_hold_ = Instant();
@@ -25,6 +37,9 @@ class Session::HoldSink : public rpc::ResultSink {
 
  private:
   Session& session_;
+  const Instant sent_ = session_.sent_;
+  size_t missing_;
+  Duration interval_ = kLongestHoldInterval;
 };
 
 Session::Session(Transport::Options options, size_t memory_budget)
@@ -33,7 +48,7 @@ Session::Session(Transport::Options options, size_t memory_budget)
       pool_(std::make_shared<BufferPool>(memory_budget - memory_budget / 3)) {
   KeepFreedMemory();
   // One that fails is repeated soon, since a restarted MNode waits only for its reclaim delay.
-  loop_.Every(Duration(kHoldInterval) / 4, [this] { SendHolds(); });
+  loop_.Every(kHoldTick, [this] { SendHolds(); });
 }
 
 Session::~Session() {
@@ -64,12 +79,20 @@ void Session::SendHolds() {
   op.mutable_hold()->set_client(transport_.client_id());
   op.mutable_hold()->set_writing_ms(writing.count());
   holding_ = op.hold().inode_ids_size() > 0 || writing.count() > 0;
-  const rpc::IndexedOp only{0, &op};
-  const auto sink = std::make_shared<HoldSink>(*this);
   for (uint32_t group = 0; group < view->groups(); ++group) {
-    view->mnode(group).Send({&only, 1}, sink, Now() + 2 * kHoldInterval);
     if (view->mnode(group).map_version() > view->map().version()) transport_.maps().RefreshSoon();
   }
+  std::string report = op.SerializeAsString();
+  if (report == reported_ && view->map().version() == reported_under_ &&
+      Now() + kHoldTick < repeat_at_)
+    return;
+  reported_ = std::move(report);
+  reported_under_ = view->map().version();
+  sent_ = repeat_at_ = Now();
+  const rpc::IndexedOp only{0, &op};
+  const auto sink = std::make_shared<HoldSink>(*this, view->groups());
+  for (uint32_t group = 0; group < view->groups(); ++group)
+    view->mnode(group).Send({&only, 1}, sink, Now() + 2 * kHoldInterval);
 }
 
 SessionSource::SessionSource(Transport::Options options, size_t memory_budget)

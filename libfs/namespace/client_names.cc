@@ -132,7 +132,7 @@ absl::Status Client::RemoveTree(std::string_view path) const {
 absl::Status Client::Rename(std::string_view from, std::string_view to,
                             const RenameOptions& options) const {
   return libfs::RunOne(*context_, [&](libfs::Batch& batch) {
-    v1::RenameOp& rename = *batch.AddForCoordinator(from).mutable_rename();
+    v1::RenameOp& rename = *batch.Add(from).mutable_rename();
     rename.set_new_path(libfs::Bounded(to));
     rename.set_no_replace(options.no_replace);
     if (!context_->base()) return;

@@ -5,6 +5,7 @@
 
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/rules/catalog.h"
 #include "common/rules/op_kinds.h"
 #include "common/rules/records.h"
 #include "common/rules/usage.h"
@@ -85,6 +86,12 @@ Transport::Step Transport::Exchange::Attempt(const rpc::ClusterView& view, Insta
   return redirected ? Step::kAdvanced : Step::kStalled;
 }
 
+bool Transport::Exchange::IsTurnedAway() const {
+  return to_recall_.empty() && std::ranges::all_of(to_send_, [](const Request* request) {
+           return request->result != nullptr && request->result->error() == EUSERS;
+         });
+}
+
 bool Transport::Exchange::Settle(Request& request) {
   const v1::Result& result = *request.result;
   if (result.advice() == v1::Result::OBTAIN_QUOTA) {
@@ -120,6 +127,8 @@ bool Transport::Exchange::Send(const rpc::ClusterView& view, Instant deadline) {
   for (Request* request : std::exchange(to_send_, {})) {
     rpc::Channel* channel = nullptr;
     rpc::Reader* reader = nullptr;
+    if (request->op->has_rename() && view.map().format() < rules::kHandoverFormat)
+      request->route = Request::Route::kCoordinator;
     if (request->route == Request::Route::kCoordinator) {
       channel = &transport_.maps_.Coordinator(view);
     } else if (const uint32_t group = GroupFor(*request, view); group < view.groups()) {
@@ -231,7 +240,9 @@ void Transport::Exchange::Recall(const rpc::ClusterView& view, Instant deadline)
 
 void Transport::Exchange::Abandon(const absl::Status& cause) {
   auto reason = [&](const Request& request) {
-    return cause.ok() ? transport_.GaveUp(rpc::StatusOf(*request.result)) : cause;
+    if (!cause.ok()) return cause;
+    const absl::Status last = rpc::StatusOf(*request.result);
+    return ErrorNumber(last) == EUSERS ? last : transport_.GaveUp(last);
   };
   for (Request* request : to_send_)
     request->result = rpc::SharedFailure(reason(*request), v1::Result::RETRY);

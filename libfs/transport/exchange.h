@@ -22,6 +22,8 @@ class Transport::Exchange {
   // Settles the mutations of unknown fate, and then sends all that is left.
   Step Attempt(const rpc::ClusterView& view, Instant deadline);
 
+  // Whether all that is left has been refused by servers that are full.
+  bool IsTurnedAway() const;
   // Fails what is still open, with `cause`, or if that is OK with the last error that each met.
   void Abandon(const absl::Status& cause);
 

@@ -9,6 +9,19 @@
 
 namespace kestrelfs::libfs {
 
+namespace {
+
+rpc::Target CoordinatorAt(std::string address, security::ChannelCredentialsPtr credentials,
+                          std::optional<uint64_t> volume) {
+  return {.address = std::move(address),
+          .method = rpc::kCoordinatorMethod,
+          .credentials = std::move(credentials),
+          .volume = volume,
+          .only_when_used = true};
+}
+
+}  // namespace
+
 // Adopts every answer, and passes on the first success or refusal of the token, or else all the
 // failures.
 class MapSource::Poll : public rpc::ResultSink {
@@ -50,8 +63,8 @@ MapSource::MapSource(rpc::Connector& connector, security::ChannelCredentialsPtr 
       credentials_(std::move(credentials)),
       cluster_(connector, credentials_, std::nullopt, [this] { RefreshSoon(); }) {
   for (const std::string& address : named) {
-    named_.push_back(std::make_shared<rpc::Channel>(
-        connector, rpc::Channel::Target{address, rpc::kCoordinatorMethod, credentials_, volume}));
+    named_.push_back(
+        std::make_shared<rpc::Channel>(connector, CoordinatorAt(address, credentials_, volume)));
   }
 }
 
@@ -80,8 +93,7 @@ void MapSource::Ask(std::shared_ptr<rpc::ResultSink> outcome, Instant deadline) 
       std::shared_ptr<rpc::Channel>& channel = learned_[address] = before[address];
       if (channel == nullptr) {
         channel = std::make_shared<rpc::Channel>(
-            connector_, rpc::Channel::Target{address, rpc::kCoordinatorMethod, credentials_,
-                                             known->map().volume()});
+            connector_, CoordinatorAt(address, credentials_, known->map().volume()));
       }
       channels.push_back(channel);
     }

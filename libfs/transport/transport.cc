@@ -86,7 +86,11 @@ void Transport::Execute(std::span<Request> requests, std::optional<Duration> pat
   const WaitTimer timer(*this);
   Exchange exchange(*this, requests);
   auto attempt = [&](const rpc::ClusterView& view, Instant& deadline) {
-    return exchange.Attempt(view, deadline);
+    const Step step = exchange.Attempt(view, deadline);
+    // Others may be leaving just now, but a seat is not worth a long wait.
+    if (step == Step::kStalled && exchange.IsTurnedAway())
+      deadline = std::min(deadline, scheduler_.Now() + kFullServerPatience);
+    return step;
   };
   exchange.Abandon(Persist(attempt, patience));
 }

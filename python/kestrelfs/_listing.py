@@ -77,18 +77,41 @@ class DirEntry(Generic[AnyStr]):
             return 0
 
 
+# The first page is short, so that its first entry comes at once.
+FIRST_PAGE = 2048
+LATER_PAGES = 16384
+
+
 class ScandirIterator(Generic[AnyStr]):
-    """An iterator of entries that is also a context manager."""
+    """An iterator of entries that is also a context manager. It holds one page at a time.
+
+    After an error, the next call asks for the same page again.
+    """
 
     def __init__(self, client: AnyClient, path: AnyStr) -> None:
-        rows = client.read_dir(path)
-        self._entries: Iterator[DirEntry[AnyStr]] = (DirEntry(client, path, *row) for row in rows)
+        self._client = client
+        self._path: AnyStr = path
+        self._cursor: tuple[bytes, int] | None = (b"", 0)
+        self._rows: Iterator[tuple[AnyStr, int, int]] = self._fetch(FIRST_PAGE)
+
+    def _fetch(self, size: int) -> Iterator[tuple[AnyStr, int, int]]:
+        if self._cursor is None:
+            return iter(())
+        if isinstance(self._client, ArchiveClient):
+            rows, self._cursor = self._client.read_dir(self._path), None
+        else:
+            rows, self._cursor = self._client.read_dir_page(self._path, *self._cursor, size)
+        return iter(rows)
 
     def __iter__(self) -> "Self":
         return self
 
     def __next__(self) -> DirEntry[AnyStr]:
-        return next(self._entries)
+        row = next(self._rows, None)
+        if row is None:
+            self._rows = self._fetch(LATER_PAGES)
+            row = next(self._rows)
+        return DirEntry(self._client, self._path, *row)
 
     def __enter__(self) -> "Self":
         return self
@@ -97,7 +120,16 @@ class ScandirIterator(Generic[AnyStr]):
         self.close()
 
     def close(self) -> None:
-        self._entries = iter(())
+        self._rows, self._cursor = iter(()), None
+
+
+def names(client: _native.Client, path: AnyStr) -> list[AnyStr]:
+    found: list[AnyStr] = []
+    cursor: tuple[bytes, int] | None = (b"", 0)
+    while cursor is not None:
+        rows, cursor = client.read_dir_page(path, *cursor, LATER_PAGES)
+        found += [name for name, _, _ in rows]
+    return found
 
 
 # What these mean for a path is that nothing is there to look at. Others, an outage above all, must

@@ -26,6 +26,18 @@ py::list ReadDir(const Client& client, py::handle path) {
   return ToRows(Unwrap(WithoutGil([&] { return client.ReadDir(name); }), path), path);
 }
 
+// The cursor is the last name and the directory's inode. Gives rows, and the next cursor or None.
+py::tuple ReadDirPage(const Client& client, py::handle path, const py::bytes& after,
+                      uint64_t directory, size_t page_size) {
+  const std::string name = ToPath(path);
+  DirCursor cursor{after, directory};
+  const std::vector<DirEntry> entries = Unwrap(
+      WithoutGil([&] { return client.ReadDirPage(name, cursor, {.page_size = page_size}); }), path);
+  return py::make_tuple(ToRows(entries, path),
+                        cursor.done ? py::object(py::none())
+                                    : py::make_tuple(py::bytes(cursor.after), cursor.directory));
+}
+
 // For a walk from `top`, in which `path` may be of any length.
 py::list ReadDirBelow(const Client& client, py::handle top, py::handle path) {
   const libfs::TreeClient tree(client, ToPath(top));
@@ -91,6 +103,7 @@ py::list ListStats(const Client& client, py::handle root, bool recursive) {
 
 void BindListings(py::class_<Client, Owned<Client>>& client) {
   client.def("read_dir", ReadDir)
+      .def("read_dir_page", ReadDirPage)
       .def("read_dir_below", ReadDirBelow)
       .def("list_tree", ListTree)
       .def("list_stats", ListStats);

@@ -6,9 +6,11 @@
 #include "common/base/limits.h"
 #include "common/base/strings.h"
 #include "common/kv/record.h"
+#include "common/rules/catalog.h"
 #include "common/rules/copies.h"
 #include "common/rules/links.h"
 #include "common/rules/records.h"
+#include "server/namespace/expect_contents.h"
 #include "server/namespace/repair_mark.h"
 #include "server/namespace/shard.h"
 #include "server/namespace/tables.h"
@@ -50,6 +52,28 @@ absl::Status VisitBlobs(Shard& shard, kv::Table table, std::string_view key, std
   if (visit_content(inode))
     named ? shard.Rewrite(KeyView::Decode(key), inode) : shard.PutDeparture(departure);
   return absl::OkStatus();
+}
+
+// The same for a key of the table, which in the queue stands for several records. A damaged one is
+// left for fsck.
+void VisitKey(Shard& shard, kv::Table table, const std::string& key,
+              absl::FunctionRef<bool(v1::Blob&)> visit) {
+  std::vector<std::pair<kv::Table, std::string>> places = {{table, key}};
+  if (table.index == kRepairQueue.index) {
+    places.front().first = kEntries;
+    const std::string prefix = key + '\0';
+    for (const kv::Table other : {kVersions, kDepartures}) {
+      auto add = [&](std::string_view found, std::string_view) {
+        places.emplace_back(other, found);
+        return true;
+      };
+      shard.txn().Scan(other, prefix, add, prefix);
+    }
+  }
+  for (const auto& [where, stored] : places) {
+    if (const std::optional<std::string_view> value = shard.txn().Get(where, stored))
+      VisitBlobs(shard, where, stored, *value, visit).IgnoreError();
+  }
 }
 
 // Each reference to a shared blob has a list of copies of its own, so a blob is in one layer for
@@ -113,18 +137,33 @@ absl::Status RepairScanner::RunPass(const StopSignal& stop) {
   const rpc::ViewPtr view = view_();
   if (view == nullptr || view->map().repair_round() == 0 || !view->map().storage().empty())
     return absl::OkStatus();
-  const uint64_t round = view->map().repair_round();
-  bool repaired = false;
-  KFS_RETURN_IF_ERROR(database_.Write([&](kv::Transaction& txn) {
-    repaired = IsRepaired(txn, view->map());
-    if (!repaired && RepairMark(txn) != 2 * round) SetRepairMark(txn, 2 * round);
+  bool round_done = false;
+  bool queue_done = false;
+  KFS_RETURN_IF_ERROR(database_.Read([&](kv::Transaction& txn) {
+    round_done = IsRoundRepaired(txn, view->map());
+    queue_done = IsQueueRepaired(txn, view->map());
     return absl::OkStatus();
   }));
-  if (repaired) return absl::OkStatus();
-
-  absl::Status status;
+  absl::Status status =
+      queue_done ? absl::OkStatus()
+                 : RunMarked(kQueueRepairKey, view->map().version(), {kRepairQueue}, stop);
   // In the order in which a blob may pass through them.
-  for (const kv::Table table : {kEntries, kVersions, kDepartures, kGarbage}) {
+  if (!round_done) {
+    status.Update(RunMarked(kRepairKey, view->map().repair_round(),
+                            {kEntries, kVersions, kDepartures, kGarbage}, stop));
+  }
+  return status;
+}
+
+absl::Status RepairScanner::RunMarked(std::string_view key, uint64_t number,
+                                      std::initializer_list<kv::Table> tables,
+                                      const StopSignal& stop) {
+  KFS_RETURN_IF_ERROR(database_.Write([&](kv::Transaction& txn) {
+    if (RepairMark(txn, key) != 2 * number) SetRepairMark(txn, key, 2 * number);
+    return absl::OkStatus();
+  }));
+  absl::Status status;
+  for (const kv::Table table : tables) {
     std::string cursor;
     do {
       if (stop.stopped()) return absl::OkStatus();
@@ -134,50 +173,60 @@ absl::Status RepairScanner::RunPass(const StopSignal& stop) {
   }
   KFS_RETURN_IF_ERROR(status);
   return database_.Write([&](kv::Transaction& txn) {
-    if (RepairMark(txn) == 2 * round) SetRepairMark(txn, 2 * round + 1);
+    if (RepairMark(txn, key) == 2 * number) SetRepairMark(txn, key, 2 * number + 1);
     return absl::OkStatus();
   });
 }
 
 absl::Status RepairScanner::RepairPage(kv::Table table, const v1::ClusterMap& map,
                                        std::string& cursor) {
+  const bool queued = table.index == kRepairQueue.index;
   std::vector<std::string> keys;
   BlobsOfPage blobs;
+  bool any_for_queue = false;
   const std::string from = std::exchange(cursor, {});
   KFS_RETURN_IF_ERROR(database_.Read([&](kv::Transaction& txn) {
     Shard shard(txn, group_, clock_.WallNanos());
+    if (table.index == kEntries.index) ExpectContents(txn, from, kMaxPageItems, SIZE_MAX);
     size_t visited = 0;
     txn.Scan(table, from, [&](std::string_view key, std::string_view value) {
       if (++visited > kMaxPageItems || blobs.size() >= kMaxPageItems) {
         cursor = key;
         return false;
       }
-      // A damaged record is left for fsck.
-      VisitBlobs(shard, table, key, value, [&](v1::Blob& blob) {
+      auto add = [&](v1::Blob& blob) {
         if (keys.empty() || keys.back() != key) keys.emplace_back(key);
         blobs.Add(blob);
+        any_for_queue |= BelongsInQueue(map, blob);
         return false;
-      }).IgnoreError();
+      };
+      queued ? VisitKey(shard, table, keys.emplace_back(key), add)
+             : VisitBlobs(shard, table, key, value, add).IgnoreError();
       return true;
     });
     return absl::OkStatus();
   }));
   blobs.Repair(repair_, map);
-  if (blobs.size() == 0) return absl::OkStatus();
+  if (blobs.size() == 0 && !queued && !any_for_queue) return absl::OkStatus();
 
   // Only what a record still names counts as a failure.
   absl::Status failure;
   KFS_RETURN_IF_ERROR(database_.Write([&](kv::Transaction& txn) {
     Shard shard(txn, group_, clock_.WallNanos());
     for (const std::string& key : keys) {
-      const std::optional<std::string_view> value = txn.Get(table, key);
-      if (!value) continue;
-      VisitBlobs(shard, table, key, *value, [&](v1::Blob& blob) {
+      bool failed = false;
+      bool lacking = false;
+      VisitKey(shard, table, key, [&](v1::Blob& blob) {
         const BlobRepair::Item* const item = blobs.Find(blob);
-        if (item == nullptr) return false;
-        failure.Update(item->status);
-        return ListCopies(map, item->added, blob);
-      }).IgnoreError();
+        const bool changed = item != nullptr && ListCopies(map, item->added, blob);
+        if (item != nullptr) failure.Update(item->status);
+        failed |= item != nullptr && !item->status.ok();
+        lacking |= BelongsInQueue(map, blob);
+        return changed;
+      });
+      if (queued && !lacking && !failed) txn.Delete(kRepairQueue, key);
+      if (!queued && lacking && table.index != kGarbage.index)
+        QueueForRepair(txn, table.index == kEntries.index ? KeyView::Decode(key) : EntryKeyIn(key));
     }
     return absl::OkStatus();
   }));

@@ -4,13 +4,17 @@
 // Invariants:
 //  - A blob lists a data node only once that has it on disk.
 //  - The MNode counts as repaired only after a whole pass in the map's repair round.
-//  - The arrival of a blob that lacks copies undoes that, or the pass, in its own transaction.
+//  - And only after one over the queue, under the map's version.
+//  - A blob that may yet gain a copy, or has one that a pass could not probe, has its key queued.
+//  - Its arrival queues it, and undoes the queue's pass if that could help, in one transaction.
 // clang-format on
 #ifndef KESTRELFS_SERVER_BACKGROUND_REPAIR_SCANNER_H_
 #define KESTRELFS_SERVER_BACKGROUND_REPAIR_SCANNER_H_
 
 #include <functional>
+#include <initializer_list>
 #include <string>
+#include <string_view>
 
 #include "common/base/log.h"
 #include "common/kv/database.h"
@@ -28,6 +32,9 @@ class RepairScanner {
 
  private:
   absl::Status RunPass(const StopSignal& stop);
+  // Goes through the tables, and raises the mark under `key` for `number`.
+  absl::Status RunMarked(std::string_view key, uint64_t number,
+                         std::initializer_list<kv::Table> tables, const StopSignal& stop);
   // Handles one page from `cursor` on, and moves that on, or empties it at the table's end.
   absl::Status RepairPage(kv::Table table, const v1::ClusterMap& map, std::string& cursor);
 

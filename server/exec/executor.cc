@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <map>
 
 #include "common/base/limits.h"
 #include "common/replication/member.h"
@@ -24,26 +25,18 @@ constexpr std::chrono::milliseconds kExecutorTick{200};
 
 }  // namespace
 
-// Counts the time of one run of tasks, from its thread's stack.
-class Executor::BusyTimer {
- public:
-  BusyTimer(const Executor& executor, std::span<const Task> tasks, bool writes)
-      : executor_(executor), writes_(writes) {
-    const v1::Op& first = *tasks.front().op;
-    if (SpecOf(first).kind == OpSpec::Class::kFile && !first.list().survey()) ops_ = tasks.size();
-  }
-  ~BusyTimer() {
-    const Duration spent = executor_.clock_.Now() - start_;
-    executor_.parts_.counters->busy_ns += spent.count();
-    if (ops_ > 0) executor_.parts_.collector->CountRun(writes_, ops_, spent);
-  }
+Executor::BusyTimer::BusyTimer(const Executor& executor, std::span<const Task> tasks, bool writes)
+    : executor_(executor), writes_(writes) {
+  if (tasks.empty()) return;
+  const v1::Op& first = *tasks.front().op;
+  if (SpecOf(first).kind == OpSpec::Class::kFile && !first.list().survey()) ops_ = tasks.size();
+}
 
- private:
-  const Executor& executor_;
-  const bool writes_;
-  size_t ops_ = 0;  // Unless the run is not for users.
-  const Instant start_ = executor_.clock_.Now();
-};
+Executor::BusyTimer::~BusyTimer() {
+  const Duration spent = executor_.clock_.Now() - start_;
+  executor_.parts_.counters->busy_ns += spent.count();
+  if (ops_ > 0) executor_.parts_.collector->CountRun(writes_, ops_, spent);
+}
 
 Executor::Executor(rpc::ServerResources& resources, kv::Database& database,
                    std::unique_ptr<rpc::Connector> connector, const OpParts& parts,
@@ -58,28 +51,39 @@ Executor::Executor(rpc::ServerResources& resources, kv::Database& database,
       replica_(*connector_, resources.authority.credentials(), options.replica_bytes),
       fetcher_(replica_, clock_, parts.counters->directory_fetches,
                [this](std::vector<Task> tasks) { Submit(std::move(tasks)); }),
+      handovers_(
+          clock_, group_, database, *parts.silent, [this] { return view(); },
+          [this] {
+            if (!waiting_.empty()) EndHandovers();
+          }),
+      cold_reads_(connector_->scheduler(), kMaxColdReads, kMaxOpsPerMessage,
+                  [this](std::vector<Task>& batch) { RunAllReads(batch); }),
       mutations_(connector_->scheduler(), kMaxQueuedMutations, options.max_merged_mutations,
-                 [this](std::vector<Task>& batch) {
-                   for (std::span<Task> rest = batch; !rest.empty();)
-                     rest = rest.subspan(RunWrites(rest));
-                 }) {
+                 [this](std::vector<Task>& batch) { RunWrites(batch); }) {
   connector_->Every(kExecutorTick, [this, percent = options.busy_percent] { Tick(percent); });
 }
 
 Executor::~Executor() {
   connector_->Stop();
+  cold_reads_.Stop();
   mutations_.Stop();
 }
 
 void Executor::Tick(int busy_percent) {
   waiting_.Expire(clock_.Now());
   if (parts_.snapshots->ThawIfOverdue()) Submit(waiting_.WakeAll());
+  EndHandovers();
+  handovers_.CancelStranded();
   parts_.collector->Tick(kExecutorTick);
   parts_.tracer->Expire();
   const int64_t total = parts_.counters->busy_ns;
   const int64_t spent = total - std::exchange(busy_ns_at_tick_, total);
   busy_ = database_.replicator() != nullptr &&
           spent * 100 >= Duration(kExecutorTick).count() * busy_percent;
+}
+
+void Executor::EndHandovers() {
+  if (handovers_.has_outcomes()) mutations_.Push(Task());
 }
 
 absl::Status Executor::Adopt(const v1::ClusterMap& map) {
@@ -110,8 +114,10 @@ void Executor::Handle(const std::shared_ptr<const rpc::Incoming>& incoming) {
 }
 
 void Executor::Submit(std::vector<Task> tasks) {
-  const auto first_write = std::stable_partition(tasks.begin(), tasks.end(), [](const Task& task) {
-    return !SpecOf(*task.op).writes && !task.after_commit;
+  const auto first_write = std::stable_partition(tasks.begin(), tasks.end(), [&](const Task& task) {
+    // A file that has just been handed over would otherwise count twice.
+    const bool counts = task.op->has_stats() || task.op->has_share();
+    return !SpecOf(*task.op).writes && !task.after_commit && !(counts && handovers_.has_outcomes());
   });
   std::vector<Task> writes(std::make_move_iterator(first_write),
                            std::make_move_iterator(tasks.end()));
@@ -119,6 +125,10 @@ void Executor::Submit(std::vector<Task> tasks) {
   if (!writes.empty() && !mutations_.Push(writes)) {
     Replier().Refuse(writes, Error(EBUSY, "too many changes are queued"));
   }
+  RunAllReads(tasks);
+}
+
+void Executor::RunAllReads(std::span<Task> tasks) {
   for (std::span<Task> rest = tasks; !rest.empty();) {
     const size_t count = std::min(rest.size(), kOpsPerGuard);
     RunReads(rest.first(count));
@@ -158,88 +168,43 @@ void Executor::RunReads(std::span<Task> tasks) {
   Defer(tasks, events_seen);
 }
 
-size_t Executor::RunWrites(std::span<Task> tasks) {
-  const uint64_t events_seen = waiting_.events();
-  google::protobuf::Arena arena;
-  std::vector<v1::Result*> results;
-  Effects effects;
-  uint64_t mutations = 0;
-  const Instant start = clock_.Now();
-  // The result of a change cannot be dropped, so few may be made before any reaches its stream.
-  const size_t most_result_bytes =
-      resources_.short_of_memory() ? kMessageTargetBytes : kMaxTransactionBytes;
-  std::optional<BusyTimer> busy(std::in_place, *this, tasks, /*writes=*/true);
-  absl::Status status = database_.Write([&](kv::Transaction& txn) {
-    Shard shard(txn, group_, clock_.WallNanos(), connector_->scheduler().RandomId());
-    kv::Receipts receipts(txn, kReceipts);
-    std::optional<NamespaceReplica::Guard> guard;
-    while (results.size() < tasks.size() && txn.bytes_written() < database_.budget() &&
-           arena.SpaceAllocated() < most_result_bytes) {
-      if (results.size() % kOpsPerGuard == 0) guard.emplace(replica_);
-      const size_t written = txn.bytes_written();
-      Task& task = tasks[results.size()];
-      results.push_back(rpc::NewMessage<v1::Result>(arena));
-      runner_.Execute({group_, database_, *guard, shard, receipts, effects}, task, *results.back());
-      mutations += txn.bytes_written() > written ? 1 : 0;
-    }
-    guard.reset();
-    shard.Flush();
-    receipts.Trim(shard.now_ns());
-    return absl::OkStatus();
-  });
-  if (status.ok() && effects.new_map) status = Adopt(*effects.new_map);
-  busy.reset();
-
-  Replier replier;
-  if (!status.ok()) {
-    for (const Task& task : tasks) replier.Answer(task, replication::FailureOf(status));
-    return tasks.size();
-  }
-  if (mutations > 0) {
-    parts_.counters->mutations += mutations;
-    ++parts_.counters->commits;
-    parts_.counters->commit_sizes.Observe(mutations);
-    parts_.counters->commit_times.Observe(clock_.Now() - start);
-    parts_.faults->Reach("mnode.committed");
-  }
-  tasks = tasks.first(results.size());
-  for (size_t i = 0; i < tasks.size(); ++i) {
-    if (tasks[i].need == Task::Need::kNothing) replier.Answer(tasks[i], *results[i]);
-  }
-  replier.Flush();
-  if (effects.locks_released || effects.new_map) Submit(waiting_.WakeAll());
-  Defer(tasks, events_seen);
-  return tasks.size();
-}
-
 void Executor::Defer(std::span<Task> tasks, uint64_t events_seen) {
-  std::vector<Task> fetch;
-  std::vector<Task> forward;
-  std::vector<Task> wait;
+  using enum Task::Need;
+  std::map<Task::Need, std::vector<Task>> needs;
   std::vector<Task> late;
-  std::vector<Task> behind;
-  std::vector<Task> borrow;
   for (Task& task : tasks) {
-    if (task.need == Task::Need::kNothing) continue;
-    (task.deadline() < clock_.Now()        ? late
-     : task.need == Task::Need::kDirectory ? fetch
-     : task.need == Task::Need::kForward   ? forward
-     : task.need == Task::Need::kCommit    ? behind
-     : task.need == Task::Need::kLoan      ? borrow
-                                           : wait)
+    if (task.need == kNothing) continue;
+    (task.need != kHandover && task.deadline() < clock_.Now() ? late : needs[task.need])
         .push_back(std::move(task));
   }
   if (!late.empty()) Replier().Refuse(late, Error(ETIMEDOUT, "the MNode ran out of time"));
-  if (!behind.empty()) Submit(std::move(behind));
-  if (!fetch.empty()) fetcher_.Fetch(std::move(fetch));
-  if (!borrow.empty())
-    FetchLoans(std::move(borrow), *view(),
-               [this](std::vector<Task> lent) { Submit(std::move(lent)); });
-  if (!forward.empty()) {
-    parts_.counters->forwarded += forward.size();
-    Forward(std::move(forward), *view());
+  for (auto& [need, share] : needs) {
+    if (need == kCommit) {
+      Submit(std::move(share));
+    } else if (need == kDirectory) {
+      fetcher_.Fetch(std::move(share));
+    } else if (need == kHandover) {
+      handovers_.Send(std::move(share));
+    } else if (need == kWait) {
+      Park(std::move(share), events_seen);
+    } else if (need == kLoan) {
+      FetchLoans(std::move(share), *view(),
+                 [this](std::vector<Task> lent) { Submit(std::move(lent)); });
+    } else if (need == kForward) {
+      parts_.counters->forwarded += share.size();
+      Forward(std::move(share), *view());
+    } else if (!cold_reads_.Push(share)) {
+      Replier().Refuse(share, Error(EBUSY, "too many reads wait for the disk"));
+    }
   }
-  if (!wait.empty()) Submit(waiting_.Park(std::move(wait), events_seen));
+}
+
+void Executor::Park(std::vector<Task> tasks, uint64_t events_seen) {
+  for (const Task& task : tasks) {
+    if (task.op->has_invalidate() && !task.wanted_key.empty()) handovers_.CancelAt(task.wanted_key);
+  }
+  Submit(waiting_.Park(std::move(tasks), events_seen));
+  EndHandovers();
 }
 
 }  // namespace kestrelfs::server

@@ -16,9 +16,11 @@
 #include <span>
 #include <vector>
 
+#include "common/base/log.h"
 #include "common/rpc/server/server.h"
 #include "common/threads/merge_queue.h"
 #include "server/exec/directory_fetcher.h"
+#include "server/exec/handovers.h"
 #include "server/exec/op_runner.h"
 #include "server/exec/wait_queue.h"
 #include "server/stats/tracer.h"
@@ -26,8 +28,8 @@
 namespace kestrelfs::server {
 
 // The MNode's role owns it, and all that it is given. Thread-safe. Reads run on the thread that
-// brings them: the network's, the connector's or the writer's. Mutations run on the writer, which
-// is its own.
+// brings them: the network's, the connector's or the writer's. Those that need the disk go
+// on with a thread of its own, and mutations run on another: the writer.
 class Executor final : public rpc::Service {
  public:
   struct Options {
@@ -52,15 +54,31 @@ class Executor final : public rpc::Service {
   rpc::ViewPtr view() const { return replica_.view(); }
 
  private:
-  class BusyTimer;
+  // Counts the time of one run of tasks, from its thread's stack.
+  class BusyTimer {
+   public:
+    BusyTimer(const Executor& executor, std::span<const Task> tasks, bool writes);
+    ~BusyTimer();
+
+   private:
+    const Executor& executor_;
+    const bool writes_;
+    size_t ops_ = 0;  // Unless the run is not for users.
+    const Instant start_ = executor_.clock_.Now();
+  };
+  class WriteRun;
 
   void Tick(int busy_percent);
   void Submit(std::vector<Task> tasks);
   void RunReads(std::span<Task> tasks);
-  // Runs as many of the tasks as fit one transaction, and returns how many that was.
-  size_t RunWrites(std::span<Task> tasks);
+  void RunAllReads(std::span<Task> tasks);
+  // A task without an operation only asks for a commit.
+  void RunWrites(std::vector<Task>& tasks);
+  // Has the writer end the handovers that have outcomes, if any.
+  void EndHandovers();
   // Passes on the tasks that need something, and leaves the others.
   void Defer(std::span<Task> tasks, uint64_t events_seen);
+  void Park(std::vector<Task> tasks, uint64_t events_seen);
 
   rpc::ServerResources& resources_;
   kv::Database& database_;
@@ -75,6 +93,9 @@ class Executor final : public rpc::Service {
   NamespaceReplica replica_;
   DirectoryFetcher fetcher_;
   WaitQueue waiting_;
+  Handovers handovers_;
+  FailureLog failures_;  // Of the writer.
+  MergeQueue<Task> cold_reads_;
   MergeQueue<Task> mutations_;
 };
 

@@ -1,5 +1,9 @@
 #include "server/exec/follower_reads.h"
 
+#include <algorithm>
+#include <deque>
+#include <iterator>
+
 #include "common/kv/record.h"
 #include "common/replication/history.h"
 #include "common/rpc/messages.h"
@@ -105,13 +109,21 @@ absl::Status FollowerReads::RunBatch(Batch& batch, v1::PositionOp& question, rpc
     Shard shard(txn, group_, clock_.WallNanos());
     kv::Receipts receipts(txn, kReceipts);
     Effects effects;
-    for (Task& task : std::exchange(batch.tasks, {})) {
+    // One that needs a page from the disk goes to the back, so that the others ask for theirs.
+    std::deque<Task> rest;
+    std::ranges::move(std::exchange(batch.tasks, {}), std::back_inserter(rest));
+    for (; !rest.empty(); rest.pop_front()) {
+      Task& task = rest.front();
       if (batch.arena.SpaceAllocated() > kMaxStreamReplyBytes) {
         batch.refused.push_back(std::move(task));
         continue;
       }
       v1::Result* const result = rpc::NewMessage<v1::Result>(batch.arena);
       runner_.Execute({group_, database_, guard, shard, receipts, effects}, task, *result);
+      if (task.need == Task::Need::kPage) {
+        rest.push_back(std::move(task));
+        continue;
+      }
       // Its own disk's trouble is no answer.
       const bool done = task.need == Task::Need::kNothing && result->error() != EIO;
       const bool lacks = task.need == Task::Need::kDirectory && clock_.Now() < task.deadline();

@@ -12,7 +12,9 @@ std::optional<v1::Event::Kind> KindOfRun(const OpSpec& spec, OpContext& context,
                                          int error) {
   const v1::Op& op = context.op();
   if (task.need == Task::Need::kForward) return v1::Event::FORWARD;
-  if (task.need != Task::Need::kNothing || op.list().survey()) return std::nullopt;
+  if (task.need != Task::Need::kNothing || op.list().survey() || op.has_rename() ||
+      !context.shard().txn().status().ok())
+    return std::nullopt;
   if (op.has_list())
     return error == 0 && context.result().listing().directory() < kSnapshotsId
                ? std::optional(v1::Event::LIST)

@@ -1,5 +1,6 @@
 #include "server/exec/op_runner.h"
 
+#include "common/rules/op_kinds.h"
 #include "common/rules/records.h"
 #include "common/rules/screen.h"
 #include "server/exec/observe.h"
@@ -10,6 +11,9 @@
 namespace kestrelfs::server {
 
 namespace {
+
+// Memory may be so short that a read's first pages are gone again before its last has come.
+constexpr int kMostColdRuns = 8;
 
 // Refuses what would take more space than the disk or a quota has.
 absl::Status Account(const Run& run, const OpSpec& spec, const v1::Op& op, v1::Result& result) {
@@ -71,13 +75,14 @@ absl::Status OpRunner::RunOnce(const Run& run, const OpSpec& spec, Task& task,
     result.mutable_inode()->clear_apart();
     if (spec.kind == OpSpec::Class::kFile) rules::Abridge(*result.mutable_inode());
   }
-  if (once) StoreReceipt(run.receipts, op.id(), result);
+  if (once && task.need != Task::Need::kHandover) StoreReceipt(run.receipts, op.id(), result);
   return absl::OkStatus();
 }
 
 void OpRunner::Execute(const Run& run, Task& task, v1::Result& result) const {
   const OpSpec spec = SpecOf(*task.op);
   task.need = Task::Need::kNothing;
+  task.wanted_key.clear();
   absl::Status status;
   if (task.op->has_group() && task.op->group() != run.group) {
     result = rpc::Failure(Error(ESTALE, "another server now has this address"), v1::Result::RETRY);
@@ -94,8 +99,15 @@ void OpRunner::Execute(const Run& run, Task& task, v1::Result& result) const {
     result = PileUpRefusal();
   } else if (spec.writes) {
     status = run.shard.txn().Atomically([&] { return RunOnce(run, spec, task, result); });
+    if (!status.ok() && task.need == Task::Need::kHandover) task.need = Task::Need::kNothing;
   } else {
-    status = RunOnce(run, spec, task, result);
+    auto read = [&] { status = RunOnce(run, spec, task, result); };
+    if (!rules::IsPlainRead(*task.op) || task.cold_runs == kMostColdRuns) {
+      read();
+    } else if (!run.shard.txn().WithoutWaiting(task.asked_page, read)) {
+      ++task.cold_runs;
+      task.need = Task::Need::kPage;
+    }
     if (!run.shard.txn().status().ok()) status = run.shard.txn().status();
   }
   if (task.loan != nullptr) SettleLoan(run.shard, status.ok(), task);

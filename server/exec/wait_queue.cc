@@ -14,8 +14,9 @@ std::vector<Task> WaitQueue::Park(std::vector<Task> tasks, uint64_t events_seen)
   for (Task& task : tasks) task.findings.clear();
   MutexLock lock(mutex_);
   if (events_ != events_seen) return tasks;
-  if (tasks_.size() < kMaxWaitingOps) {
-    std::move(tasks.begin(), tasks.end(), std::back_inserter(tasks_));
+  if (size_ < kMaxWaitingOps) {
+    size_ += tasks.size();
+    for (Task& task : tasks) tasks_[task.wanted_key].push_back(std::move(task));
   } else {
     lock.Unlock();
     Replier().Refuse(tasks, Error(EBUSY, "too many operations wait for locks"));
@@ -23,23 +24,43 @@ std::vector<Task> WaitQueue::Park(std::vector<Task> tasks, uint64_t events_seen)
   return {};
 }
 
-std::vector<Task> WaitQueue::WakeAll() {
+std::vector<Task> WaitQueue::Wake(std::span<const std::string> keys) {
+  std::vector<Task> woken;
   const MutexLock lock(mutex_);
   ++events_;
-  return std::exchange(tasks_, {});
+  for (const std::string& key : keys) {
+    if (auto node = tasks_.extract(key))
+      std::ranges::move(node.mapped(), std::back_inserter(woken));
+  }
+  size_ -= woken.size();
+  return woken;
+}
+
+std::vector<Task> WaitQueue::WakeAll() {
+  std::vector<Task> woken;
+  const MutexLock lock(mutex_);
+  ++events_;
+  for (auto& [key, tasks] : std::exchange(tasks_, {}))
+    std::ranges::move(tasks, std::back_inserter(woken));
+  size_ = 0;
+  return woken;
 }
 
 void WaitQueue::Expire(Instant now) {
+  std::vector<Task> expired;
   MutexLock lock(mutex_);
-  const auto late = std::stable_partition(tasks_.begin(), tasks_.end(),
-                                          [&](const Task& task) { return task.deadline() > now; });
-  const std::vector<Task> expired(std::make_move_iterator(late),
-                                  std::make_move_iterator(tasks_.end()));
-  tasks_.erase(late, tasks_.end());
+  for (auto& [key, tasks] : tasks_) {
+    const auto late = std::stable_partition(
+        tasks.begin(), tasks.end(), [&](const Task& task) { return task.deadline() > now; });
+    std::move(late, tasks.end(), std::back_inserter(expired));
+    tasks.erase(late, tasks.end());
+  }
+  std::erase_if(tasks_, [](const auto& one) { return one.second.empty(); });
+  size_ -= expired.size();
   lock.Unlock();
   if (expired.empty()) return;
   Replier().Refuse(expired,
-                   Error(ETIMEDOUT, "still waiting for the coordinator to finish a change"));
+                   Error(ETIMEDOUT, "still waiting for another server to finish a change"));
 }
 
 }  // namespace kestrelfs::server

@@ -37,6 +37,16 @@ absl::Status OpenFileLeases::Replace(const v1::HoldOp& hold) {
   return absl::OkStatus();
 }
 
+Duration OpenFileLeases::Interval() {
+  constexpr std::chrono::milliseconds kTimeForEach{2};
+  // What a client may need, after its silence, to find this MNode's successor.
+  constexpr Duration kSearch = 3 * kHoldInterval;
+  const MutexLock lock(mutex_);
+  return std::max<Duration>(
+      kHoldInterval, std::min<Duration>({kTimeForEach * std::ssize(leases_), kLongestHoldInterval,
+                                         reclaim_delay_ - kSearch}));
+}
+
 std::optional<Duration> OpenFileLeases::OldestWrite(Duration grace) {
   const MutexLock lock(mutex_);
   if (clock_.Now() - listening_since_ < 3 * kHoldInterval) return std::nullopt;

@@ -22,9 +22,12 @@ class OpenFileLeases {
   // From an inode to its oldest generation that is open.
   using Snapshot = absl::flat_hash_map<uint64_t, uint64_t>;
 
-  explicit OpenFileLeases(const Clock& clock) : clock_(clock) {}
+  OpenFileLeases(const Clock& clock, Duration reclaim_delay)
+      : clock_(clock), reclaim_delay_(reclaim_delay) {}
 
   absl::Status Replace(const v1::HoldOp& hold);
+  // How long a client with no news may stay silent. It grows with their number.
+  Duration Interval();
 
   // Also forgets the clients whose leases have run out. Call it every second or so.
   Snapshot Current();
@@ -58,6 +61,7 @@ class OpenFileLeases {
   };
 
   const Clock& clock_;
+  const Duration reclaim_delay_;
   std::atomic<Instant> coordinator_heard_ = Instant();
 
   Mutex mutex_;

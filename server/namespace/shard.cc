@@ -15,6 +15,7 @@
 #include "common/rules/records.h"
 #include "common/rules/usage.h"
 #include "proto/disk.pb.h"
+#include "server/namespace/repair_mark.h"
 #include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
@@ -76,7 +77,7 @@ Shard::Shard(kv::Transaction& txn, uint32_t group, int64_t now_ns, uint64_t seed
     : txn_(txn),
       group_(group),
       now_ns_(now_ns),
-      may_have_locks_(txn.Count(kLocks) > 0),
+      may_have_locks_(txn.MayHaveAny(kLocks)),
       seed_(seed) {}
 
 absl::StatusOr<bool> Shard::Get(KeyView key, v1::Inode& inode) {
@@ -193,6 +194,8 @@ void Shard::Flush() {
 void Shard::Store(kv::Table table, std::string_view key, const kv::Message& record,
                   v1::Inode& inode) {
   if (!inode.has_content()) return kv::PutRecord(txn_, table, key, record);
+  if (lacks_copies_)
+    QueueForRepair(txn_, table.index == kEntries.index ? KeyView::Decode(key) : EntryKeyIn(key));
   inode.set_holes(inode.size() - std::min(inode.size(), CoveredBytes(inode.content())));
   inode.set_linked_bytes(LinkedBytes(inode.content()));
   if (FitsInInode(inode.content())) {
@@ -398,36 +401,5 @@ void Shard::Discard(const std::vector<v1::Blob>& blobs, int64_t since_ns,
   if (blobs.front().share() != 0) AppendU64(key, blobs.front().share());
   kv::PutRecord(txn_, kGarbage, key, garbage);
 }
-
-absl::StatusOr<uint64_t> Shard::LockHolder(KeyView key) {
-  if (!may_have_locks_) return 0;
-  v1::Counter holder;
-  KFS_RETURN_IF_ERROR(kv::GetRecord(txn_, kLocks, key.Encode(), holder).status());
-  return holder.value();
-}
-
-absl::StatusOr<std::vector<uint64_t>> Shard::LockHolders(std::string_view prefix) {
-  std::vector<uint64_t> holders;
-  if (!may_have_locks_) return holders;
-  absl::Status status;
-  txn_.Scan(kLocks, prefix, [&](std::string_view key, std::string_view value) {
-    if (!key.starts_with(prefix)) return false;
-    v1::Counter holder;
-    status = kv::ParseRecord(key, value, holder);
-    holders.push_back(holder.value());
-    return status.ok();
-  });
-  KFS_RETURN_IF_ERROR(status);
-  return holders;
-}
-
-void Shard::Lock(KeyView key, uint64_t transaction) {
-  v1::Counter holder;
-  holder.set_value(transaction);
-  kv::PutRecord(txn_, kLocks, key.Encode(), holder);
-  may_have_locks_ = true;
-}
-
-void Shard::Unlock(KeyView key) { txn_.Delete(kLocks, key.Encode()); }
 
 }  // namespace kestrelfs::server

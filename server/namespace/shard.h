@@ -13,6 +13,7 @@
 
 #include <cstdint>
 #include <optional>
+#include <string>
 #include <vector>
 
 #include "absl/status/statusor.h"
@@ -33,8 +34,10 @@ class Shard {
   // Shares are drawn from `seed`, which must be random in a transaction that splits any.
   Shard(kv::Transaction& txn, uint32_t group, int64_t now_ns, uint64_t seed = 0);
 
-  // Call before a change of entries, with the newest map's.
+  // Call before each operation that may change entries, with the newest map's.
   void UseCatalog(const v1::Catalog& catalog);
+  // The operation brings a blob that lacks copies, so each content that it stores is queued.
+  void NoteLackOfCopies() { lacks_copies_ = true; }
 
   // The time of the transaction.
   int64_t now_ns() const { return now_ns_; }
@@ -105,10 +108,16 @@ class Shard {
 
   // The transaction that has locked `key`, or 0.
   absl::StatusOr<uint64_t> LockHolder(KeyView key);
-  // The transactions that have locked encoded keys that start with `prefix`.
-  absl::StatusOr<std::vector<uint64_t>> LockHolders(std::string_view prefix);
+  // Visits the encoded keys that start with `prefix` and are locked, each with its transaction.
+  absl::Status ScanLocks(std::string_view prefix,
+                         absl::FunctionRef<void(std::string_view, uint64_t)> visit);
   void Lock(KeyView key, uint64_t transaction);
   void Unlock(KeyView key);
+  // Call it before a file that comes from another MNode is inserted. It may be back before the
+  // locked entry that it has left here is dropped, which would take its content record along.
+  absl::Status DisownContent(uint64_t inode_id);
+  // Encoded. It may have more than have come to be.
+  std::vector<std::string>& unlocked() { return unlocked_; }
 
   // Call before the commit.
   void Flush();
@@ -135,6 +144,8 @@ class Shard {
   const int64_t now_ns_;
   int64_t stamp_ns_ = 0;
   bool may_have_locks_;
+  bool lacks_copies_ = false;
+  std::vector<std::string> unlocked_;
   uint64_t seed_;
   uint64_t epoch_ = 0;
   uint64_t newest_snapshot_ = 0;

@@ -25,6 +25,7 @@ uint64_t Draw(uint64_t& state) {
 }  // namespace
 
 void Shard::UseCatalog(const v1::Catalog& catalog) {
+  lacks_copies_ = false;
   epoch_ = catalog.epoch();
   newest_snapshot_ = catalog.snapshots().empty() ? 0 : catalog.snapshots().rbegin()->number();
 }

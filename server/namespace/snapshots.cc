@@ -32,6 +32,10 @@ void Snapshots::Pause(uint64_t id) {
   frozen_for_ = id;
 }
 
+absl::Status Snapshots::CheckPaused(uint64_t id) const {
+  return frozen_for_ == id ? absl::OkStatus() : NotTogether();
+}
+
 absl::Status Snapshots::Resume(uint64_t id) {
   if (frozen_for_ != id && resumed_ != id) return NotTogether();
   frozen_for_ = 0;

@@ -3,7 +3,7 @@
 //
 // clang-format off
 // Invariants:
-//  - Between Freeze and Take no user's change commits here.
+//  - Between Freeze and Take no user's change starts here, and Freeze waits for the handovers.
 //  - The coordinator freezes all MNodes before it lets any take, so the parts are of one moment.
 //  - A freeze that has lapsed yields no snapshot.
 // clang-format on
@@ -25,8 +25,9 @@ class Snapshots {
  public:
   explicit Snapshots(const Clock& clock) : clock_(clock) {}
 
-  // These five are for the writer's thread.
+  // These six are for the writer's thread.
   void Pause(uint64_t id);
+  absl::Status CheckPaused(uint64_t id) const;
   // Fails unless the pause has lasted. A repeat has the same result.
   absl::Status Resume(uint64_t id);
   uint64_t pauses() const { return pauses_; }

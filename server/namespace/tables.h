@@ -28,10 +28,14 @@ inline constexpr kv::Table kDeltaVersions{11};
 inline constexpr kv::Table kHolders{12};
 inline constexpr kv::Table kPlaces{13};
 inline constexpr kv::Table kLedgers{14};
+inline constexpr kv::Table kHandovers{15};
+inline constexpr kv::Table kArrivals{16};
+inline constexpr kv::Table kRepairQueue{17};
 
 inline std::vector<std::string> TableNames() {
-  return {"entries",    "contents", "deltas",   "departures",     "garbage", "locks",  "receipts",
-          "file_locks", "quotas",   "versions", "delta_versions", "holders", "places", "ledgers"};
+  return {"entries",  "contents",   "deltas",    "departures", "garbage",        "locks",
+          "receipts", "file_locks", "quotas",    "versions",   "delta_versions", "holders",
+          "places",   "ledgers",    "handovers", "arrivals",   "repair_queue"};
 }
 
 inline kv::Table TableOf(v1::ScanOp::Table table) {
@@ -51,6 +55,7 @@ inline constexpr std::string_view kMapKey = "map";
 inline constexpr std::string_view kNextInodeKey = "next_inode";
 inline constexpr std::string_view kPinnedCountKey = "pinned/";  // And the pin's number.
 inline constexpr std::string_view kRepairKey = "repair";
+inline constexpr std::string_view kQueueRepairKey = "repair_queue";
 inline constexpr std::string_view kHeldBytesKey = "held/";  // And the snapshot's number.
 inline constexpr std::string_view kPlacesWholeKey = "places_whole";
 

@@ -25,7 +25,6 @@ absl::Status AbortStale(OpContext& context, OpenFileLeases& leases) {
     return true;
   });
   for (const std::string& key : abandoned) context.shard().Unlock(KeyView::Decode(key));
-  context.run().effects.locks_released |= !abandoned.empty();
   return absl::OkStatus();
 }
 

@@ -34,6 +34,7 @@ absl::StatusOr<v1::Inode> Borrow(OpContext& context, const Snapshots& snapshots)
   const absl::Status status = Lend(lender);
   if (status.ok()) return std::move(*lent.mutable_inode());
   if (own.need == Task::Need::kNothing) return status;
+  task.wanted_key = std::move(own.wanted_key);
   if (own.need != Task::Need::kForward) return context.Need(own.need);
   task.owner = own.owner;
   task.pauses_before_loan = snapshots.pauses();

@@ -36,16 +36,8 @@ absl::Status ApplyChange(Shard& shard, const v1::FinishOp::Change& change) {
     return shard.Insert(key, inode, Shard::Stamp::kKeepTimes);
   }
   if (occupied) KFS_RETURN_IF_ERROR(Remove(shard, key, old));
+  if (!inode.stub()) KFS_RETURN_IF_ERROR(shard.DisownContent(inode.id()));
   return shard.Insert(key, inode);
-}
-
-void TraceDeparture(Tracer& tracer, const v1::FinishOp::Change& change) {
-  if (!tracer.recording()) return;
-  v1::Event event;
-  event.set_kind(change.remove() ? v1::Event::REMOVE : v1::Event::RENAME);
-  *event.mutable_key() = change.key();
-  if (change.has_rename_to()) *event.mutable_new_key() = change.rename_to();
-  tracer.Add(std::move(event));
 }
 
 }  // namespace
@@ -62,10 +54,11 @@ absl::Status Finish(OpContext& context, Tracer& tracer, const FaultHook& faults)
     const absl::Status applied = ApplyChange(shard, change);
     shard.StampWith(0);
     KFS_RETURN_IF_ERROR(applied);
-    NoteArrival(shard.txn(), context.view().map(), change.put().content());
-    if (change.has_rename_to() || change.remove()) TraceDeparture(tracer, change);
+    if (NoteArrival(shard.txn(), context.view().map(), change.put().content()))
+      QueueForRepair(shard.txn(), key);
+    if (change.has_rename_to() || change.remove())
+      tracer.AddDeparture(key, change.has_rename_to() ? &change.rename_to() : nullptr);
     shard.Unlock(key);
-    context.run().effects.locks_released = true;
   }
   if (finish.removed_directory() != 0)
     KFS_RETURN_IF_ERROR(shard.DropDelta(finish.removed_directory()));

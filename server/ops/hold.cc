@@ -4,7 +4,10 @@
 namespace kestrelfs::server::ops {
 
 absl::Status Hold(OpContext& context, OpenFileLeases& leases) {
-  return leases.Replace(context.op().hold());
+  KFS_RETURN_IF_ERROR(leases.Replace(context.op().hold()));
+  context.result().set_hold_ms(
+      std::chrono::duration_cast<std::chrono::milliseconds>(leases.Interval()).count());
+  return absl::OkStatus();
 }
 
 }  // namespace kestrelfs::server::ops

@@ -80,7 +80,7 @@ absl::Status AcceptCopies(const OpContext& context, const v1::Blob& offered, v1:
   }
   if (blob.stores().empty() && !offered.stores().empty())
     return Error(ENODEV, "the data's data nodes were drained while it was being written");
-  NoteArrival(context.shard().txn(), map, blob);
+  if (NoteArrival(context.shard().txn(), map, blob)) context.shard().NoteLackOfCopies();
   return absl::OkStatus();
 }
 

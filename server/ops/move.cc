@@ -13,18 +13,22 @@ namespace {
 // what they hold open.
 absl::Status AdoptRecords(OpContext& context, const v1::Records& records) {
   Shard& shard = context.shard();
+  auto note = [&](const v1::Key& key, const v1::Inode& inode) {
+    if (NoteArrival(shard.txn(), context.view().map(), inode.content()))
+      QueueForRepair(shard.txn(), rules::ViewOf(key));
+  };
   for (const v1::Entry& entry : records.entries()) {
     v1::Inode inode = entry.inode();
-    NoteArrival(shard.txn(), context.view().map(), inode.content());
+    note(entry.key(), inode);
     KFS_RETURN_IF_ERROR(shard.Adopt(rules::ViewOf(entry.key()), inode));
   }
   for (v1::Departure departure : records.departures()) {
     departure.set_time_ns(shard.now_ns());
-    NoteArrival(shard.txn(), context.view().map(), departure.orphan().content());
+    note(departure.key(), departure.orphan());
     shard.PutDeparture(departure);
   }
   for (const v1::Version& version : records.versions()) {
-    NoteArrival(shard.txn(), context.view().map(), version.inode().content());
+    note(version.key(), version.inode());
     shard.history().Adopt(version);
   }
   for (const v1::Records::DirectoryDelta& record : records.deltas())

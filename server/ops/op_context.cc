@@ -3,11 +3,13 @@
 #include <sys/stat.h>
 
 #include <algorithm>
+#include <array>
 
 #include "common/base/limits.h"
 #include "common/rules/catalog.h"
 #include "common/rules/records.h"
 #include "common/rules/route.h"
+#include "server/namespace/handover_records.h"
 
 namespace kestrelfs::server {
 
@@ -69,7 +71,12 @@ absl::Status OpContext::Claim(KeyView key) {
   task_.owner = view().Owner(key);
   if (task_.owner != group()) return Need(Task::Need::kForward);
   KFS_ASSIGN_OR_RETURN(const uint64_t holder, shard().LockHolder(key));
-  return holder == 0 ? absl::OkStatus() : Need(Task::Need::kWait);
+  return holder == 0 ? absl::OkStatus() : AwaitUnlock(key.Encode());
+}
+
+absl::Status OpContext::AwaitUnlock(std::string_view key) {
+  task_.wanted_key = key;
+  return Need(Task::Need::kWait);
 }
 
 absl::Status OpContext::CheckRoute() {
@@ -148,17 +155,28 @@ absl::Status OpContext::FollowHandle(Target& target) {
 
 absl::Status OpContext::Enter(Walked& walked) { return Walk(Follow::kEnter, walked); }
 
+absl::Status OpContext::WalkTo(std::string_view path, const v1::Handle* base, Walked& walked) {
+  return Walk(path, base, Follow::kNever, walked);
+}
+
 absl::Status OpContext::Walk(Follow follow, Walked& walked) {
+  return Walk(op().path(), op().has_base() ? &op().base() : nullptr, follow, walked);
+}
+
+absl::Status OpContext::Walk(std::string_view path, const v1::Handle* base, Follow follow,
+                             Walked& walked) {
   claimed_.reset();  // It may have borrowed from a finding that has moved.
   const auto& links = op().forwarding().symlinks();
   if (links.size() > kMaxSymlinkHops + 1) return Error(ELOOP);
   for (const v1::Forwarding::Symlink& link : links) KFS_RETURN_IF_ERROR(CheckPath(link.target()));
-  const std::string_view path = op().path();
   const std::string_view prefix =
       links.empty() && task_.findings.empty() ? PrefixCache::PrefixOf(path) : std::string_view();
-  const bool from_root =
-      op().base().inode_id() == kRootId && rules::ViewOf(op().base().key()) == KeyView();
-  if (op().has_base() && (prefix.empty() || !from_root)) return WalkFromBase(follow, walked);
+  if (base != nullptr &&
+      (prefix.empty() || base->inode_id() != kRootId || rules::ViewOf(base->key()) != KeyView())) {
+    if (!path.empty()) KFS_RETURN_IF_ERROR(CheckPath(path));
+    KFS_ASSIGN_OR_RETURN(const Node top, FindDirectory(*base));
+    return WalkOnFrom({rules::ViewOf(base->key()), top}, path, caller_, follow, *this, walked);
+  }
   if (prefix.empty()) return WalkPath(path, caller_, follow, *this, walked);
 
   KFS_RETURN_IF_ERROR(CheckPath(path));
@@ -182,24 +200,31 @@ absl::Status OpContext::Walk(Follow follow, Walked& walked) {
   return WalkOnFrom(*start, path.substr(prefix.size()), caller_, follow, *this, walked);
 }
 
-absl::Status OpContext::WalkFromBase(Follow follow, Walked& walked) {
-  const KeyView key = rules::ViewOf(op().base().key());
-  if (!op().path().empty()) KFS_RETURN_IF_ERROR(CheckPath(op().path()));
-  KFS_ASSIGN_OR_RETURN(const Node base, FindDirectory(op().base()));
-  return WalkOnFrom({key, base}, op().path(), caller_, follow, *this, walked);
-}
-
 absl::Status OpContext::AwaitLocksUnder(uint64_t directory) {
   if (view().IsMovingUnder(directory)) return Need(Task::Need::kWait);
   return AwaitLocks(EncodeU64(directory));
 }
 
 absl::Status OpContext::AwaitLocks(std::string_view key_prefix) {
-  KFS_ASSIGN_OR_RETURN(const std::vector<uint64_t> holders, shard().LockHolders(key_prefix));
-  if (holders.empty()) return absl::OkStatus();
-  const auto [oldest, newest] = std::minmax_element(holders.begin(), holders.end());
-  if (!task_.last_awaited_transaction) task_.last_awaited_transaction = *newest;
-  return *oldest <= *task_.last_awaited_transaction ? Need(Task::Need::kWait) : absl::OkStatus();
+  // Each kind of holder has numbers of its own, which grow.
+  std::array<uint64_t, 2> newest{};
+  std::optional<std::string> awaited;
+  KFS_RETURN_IF_ERROR(shard().ScanLocks(key_prefix, [&](std::string_view key, uint64_t holder) {
+    const size_t kind = (holder & kHandoverLock) == 0 ? 0 : 1;
+    newest[kind] = std::max(newest[kind], holder);
+    if (!task_.last_awaited || holder <= (*task_.last_awaited)[kind]) awaited = key;
+  }));
+  if (!awaited) return absl::OkStatus();
+  if (!task_.last_awaited) task_.last_awaited = newest;
+  return AwaitUnlock(*awaited);
+}
+
+absl::Status OpContext::AwaitHandovers() {
+  std::optional<std::string> awaited;
+  KFS_RETURN_IF_ERROR(shard().ScanLocks("", [&](std::string_view key, uint64_t holder) {
+    if ((holder & kHandoverLock) != 0) awaited = key;
+  }));
+  return awaited ? AwaitUnlock(*awaited) : absl::OkStatus();
 }
 
 }  // namespace kestrelfs::server

@@ -18,7 +18,7 @@ namespace kestrelfs::server {
 
 // What the executor must do once a transaction has committed.
 struct Effects {
-  bool locks_released = false;
+  bool thawed = false;
   std::optional<v1::ClusterMap> new_map;
 };
 
@@ -31,6 +31,7 @@ struct Run {
   Shard& shard;
   kv::Receipts& receipts;
   Effects& effects;
+  kv::Receipts* arrivals = nullptr;  // Of handovers. Only a writer has them.
 };
 
 // What a path or a handle leads to. If it exists, its inode is OpContext::inode().
@@ -75,6 +76,10 @@ class OpContext : private DirectorySource {
   // Resolves the path to a directory, whoever owns it.
   absl::Status Enter(Walked& walked);
 
+  // Resolves any path, as far as the directory of its last name. `base` may be null.
+  absl::Status WalkTo(std::string_view path, const v1::Handle* base, Walked& walked);
+  absl::Status CheckRoute();
+
   // Succeeds if this MNode owns `key` and no transaction has locked it.
   absl::Status Claim(KeyView key);
 
@@ -84,6 +89,8 @@ class OpContext : private DirectorySource {
   // The same for the encoded keys that start with `key_prefix`.
   absl::Status AwaitLocks(std::string_view key_prefix);
 
+  // Waits until no file is on its way from here. Something must keep further ones from starting.
+  absl::Status AwaitHandovers();
   absl::Status AwaitNextMap() { return Need(Task::Need::kWait); }
 
   // Runs again once the commit in progress is over. Succeeds if it has already done so.
@@ -119,9 +126,9 @@ class OpContext : private DirectorySource {
   absl::Status Find(KeyView key, Found& found) override;
   std::string_view KnownLink(KeyView key) override;
 
-  absl::Status CheckRoute();
+  absl::Status AwaitUnlock(std::string_view key);
   absl::Status Walk(Follow follow, Walked& walked);
-  absl::Status WalkFromBase(Follow follow, Walked& walked);
+  absl::Status Walk(std::string_view path, const v1::Handle* base, Follow follow, Walked& walked);
   absl::Status Resolve(Follow follow, bool refuse_slash, Target& target);
   absl::Status FollowHandle(Target& target);
   absl::Status SendOn(KeyView key, uint64_t inode_id);

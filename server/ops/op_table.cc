@@ -37,6 +37,8 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kCount:      return {kFile,         kWrites, With<ops::Count>};
     case v1::Op::kDiscard:    return {kFile,         kWrites, With<ops::Discard>};
     case v1::Op::kClone:      return {kFile,         kWrites, With<ops::Clone, &P::snapshots>};
+    case v1::Op::kRename:     return {kFile,         kWrites, With<ops::Rename, &P::silent, &P::tracer>};
+    case v1::Op::kArrive:     return {kProtocol,     kWrites, With<ops::Arrive>};
     case v1::Op::kLend:       return {kProtocol,     kWrites, With<ops::Lend>};
     case v1::Op::kGetDelta:   return {kProtocol,     kReads, With<ops::GetDelta>};
     case v1::Op::kRecall:     return {kProtocol,     kWrites, With<ops::Recall>};

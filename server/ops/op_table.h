@@ -3,6 +3,7 @@
 #define KESTRELFS_SERVER_OPS_OP_TABLE_H_
 
 #include "absl/status/status.h"
+#include "server/namespace/handover_records.h"
 #include "server/ops/ops.h"
 
 namespace kestrelfs::server {
@@ -17,6 +18,7 @@ struct OpParts {
   Tracer* tracer = nullptr;
   Counters* counters = nullptr;
   const FaultHook* faults = nullptr;
+  SilentReceivers* silent = nullptr;
 };
 
 struct OpSpec {

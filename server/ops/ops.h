@@ -6,6 +6,7 @@
 
 #include "absl/status/status.h"
 #include "common/base/fault_hook.h"
+#include "server/namespace/handover_records.h"
 #include "server/ops/op_context.h"
 
 namespace kestrelfs::server {
@@ -20,6 +21,7 @@ struct Counters;
 namespace ops {
 
 absl::Status AbortStale(OpContext& context, OpenFileLeases& leases);
+absl::Status Arrive(OpContext& context);  // The second half of Rename.
 absl::Status Clone(OpContext& context, Snapshots& snapshots);
 absl::Status CloneChildren(OpContext& context);  // The part of Clone for directories.
 absl::Status Commit(OpContext& context);
@@ -46,6 +48,7 @@ absl::Status Prepare(OpContext& context);
 absl::Status PushMap(OpContext& context);
 absl::Status Recall(OpContext& context);
 absl::Status Release(OpContext& context);
+absl::Status Rename(OpContext& context, SilentReceivers& silent, Tracer& tracer);
 absl::Status Repair(OpContext& context);
 absl::Status Scan(OpContext& context, Snapshots& snapshots);
 absl::Status ScanNames(OpContext& context);  // The part of Scan that counts them.
@@ -64,6 +67,9 @@ absl::Status LocateForWrite(OpContext& context, const v1::WriteFileOp& write, Ta
 absl::Status WriteContent(OpContext& context, const v1::WriteFileOp& write, Target& target,
                           v1::Content content, uint64_t size);
 
+// Unlocks the old name, and drops it if the file has arrived at the new one. Harmless to repeat.
+absl::Status EndHandover(Shard& shard, Tracer& tracer, HandoverId id,
+                         std::optional<int64_t> arrived_ns);
 // What asks for the loan that a clone needs.
 v1::Op LendOpFor(const v1::Op& clone);
 

@@ -1,3 +1,5 @@
+#include <utility>
+
 #include "server/namespace/snapshots.h"
 #include "server/ops/ops.h"
 
@@ -7,15 +9,16 @@ absl::Status Pause(OpContext& context, Snapshots& snapshots) {
   const v1::PauseOp& pause = context.op().pause();
   if (pause.id() == 0) return Error(EINVAL, "a pause needs an id");
   if (pause.resume()) {
-    context.run().effects.locks_released = true;  // For the changes that have waited.
+    context.run().effects.thawed = true;
     return snapshots.Resume(pause.id());
   }
   // A late copy must not make a pause that has lapsed look whole.
   const rpc::ClusterView* const view = context.run().replica.view();
   if (view == nullptr || view->catalog().epoch() >= pause.epoch())
     return Error(EBUSY, "the pause belongs to another cluster map");
-  snapshots.Pause(pause.id());
-  return absl::OkStatus();
+  if (!std::exchange(context.task().paused, true)) snapshots.Pause(pause.id());
+  KFS_RETURN_IF_ERROR(snapshots.CheckPaused(pause.id()));
+  return context.AwaitHandovers();
 }
 
 }  // namespace kestrelfs::server::ops

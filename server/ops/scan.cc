@@ -1,14 +1,19 @@
 #include <sys/stat.h>
 
+#include <optional>
+#include <utility>
+
 #include "common/base/limits.h"
 #include "common/kv/record.h"
 #include "common/rules/cluster_layout.h"
 #include "common/rules/records.h"
 #include "common/rules/usage.h"
 #include "server/namespace/content_editor.h"
+#include "server/namespace/expect_contents.h"
 #include "server/namespace/snapshots.h"
 #include "server/namespace/tables.h"
 #include "server/ops/ops.h"
+#include "server/ops/sweep_skips.h"
 
 namespace kestrelfs::server::ops {
 
@@ -24,6 +29,15 @@ absl::Status AddEntry(Shard& shard, std::string_view key, std::string_view value
   if (S_ISREG(entry.inode().mode())) KFS_RETURN_IF_ERROR(shard.LoadContent(*entry.mutable_inode()));
   entry.mutable_inode()->clear_apart();
   *page.add_entries() = entry;
+  return absl::OkStatus();
+}
+
+absl::Status AddBlobsOfEntry(Shard& shard, std::string_view key, std::string_view value,
+                             v1::Records& page) {
+  v1::Inode inode;
+  KFS_RETURN_IF_ERROR(kv::ParseRecord(key, value, inode));
+  if (S_ISREG(inode.mode())) KFS_RETURN_IF_ERROR(shard.LoadContent(inode));
+  for (const v1::Blob& blob : BlobsOf(inode.content())) *page.add_blobs() = blob;
   return absl::OkStatus();
 }
 
@@ -85,7 +99,8 @@ decltype(&AddEntry) AdderFor(const v1::ScanOp& scan) {
   if (scan.table() == v1::ScanOp::VERSIONS || scan.table() == v1::ScanOp::DELTA_VERSIONS)
     return AddVersion;
   if (scan.table() == v1::ScanOp::GARBAGE && scan.snapshot() != 0) return AddBlobs;
-  return TableOf(scan.table()).index == kEntries.index ? AddEntry : AddRaw;
+  if (TableOf(scan.table()).index != kEntries.index) return AddRaw;
+  return scan.only_blobs() ? AddBlobsOfEntry : AddEntry;
 }
 
 // The size of the record that was added last.
@@ -112,12 +127,22 @@ void ScanPage(OpContext& context, const v1::ScanOp& scan, Shard& shard, std::str
               KeyView end) {
   // So few that those who wait for them hardly notice.
   constexpr size_t kRecordsPerStep = 2048;
+  constexpr size_t kStepsPerSeek = 3;  // A small directory is over before a seek would pay.
   const auto add = AdderFor(scan);
   const bool suffixed = scan.table() == v1::ScanOp::DEPARTURES || add == AddVersion;
   v1::Records& page = *context.result().mutable_records();
   size_t bytes = 0;
   size_t measured = 0;
-  shard.txn().Scan(TableOf(scan.table()), from, [&](std::string_view key, std::string_view value) {
+  if (!scan.leaving() && TableOf(scan.table()).index == kEntries.index) {
+    ExpectContents(shard.txn(), from, kMaxScanRecords,
+                   (scan.only_blobs() ? 8 : 1) * kMessageTargetBytes);
+  }
+  std::optional<SweepSkips> skips;
+  if (scan.leaving() && FollowsPlacement(scan.table()))
+    skips.emplace(context.view(), context.group());
+  std::optional<std::string> start(from);
+  size_t passed = 0;
+  auto visit = [&](std::string_view key, std::string_view value) {
     const KeyView place = suffixed ? EntryKeyIn(key) : KeyView::Decode(key);
     if (FollowsPlacement(scan.table()) && place >= end) return false;
     if (page.visited() == kMaxScanRecords || bytes >= kMessageTargetBytes ||
@@ -126,9 +151,16 @@ void ScanPage(OpContext& context, const v1::ScanOp& scan, Shard& shard, std::str
       return false;
     }
     page.set_visited(page.visited() + 1);
-    if (scan.leaving() && !IsLeaving(context, place)) return true;
+    if (scan.leaving() && !IsLeaving(context, place)) {
+      if (skips && ++passed % kStepsPerSeek == 0) start = skips->After(place);
+      return !start;
+    }
     if (scan.only_measure()) return ++measured > 0;
+    const int blobs = page.blobs_size();
     const absl::Status status = add(shard, key, value, page);
+    if (add == AddBlobsOfEntry) {
+      for (int i = blobs; i < page.blobs_size(); ++i) bytes += page.blobs(i).ByteSizeLong();
+    }
     bytes += status.ok() ? LastRecordBytes(page, key.size() + value.size())
                          : key.size() + status.message().size();
     if (status.ok()) return true;
@@ -137,7 +169,8 @@ void ScanPage(OpContext& context, const v1::ScanOp& scan, Shard& shard, std::str
     damage.set_raw_key(key.data(), key.size());
     damage.set_detail(std::string(status.message()));
     return true;
-  });
+  };
+  while (start) shard.txn().Scan(TableOf(scan.table()), *std::exchange(start, std::nullopt), visit);
 }
 
 // The first release's gc would delete what only versions name, so for such a caller the garbage
@@ -182,7 +215,7 @@ absl::Status Scan(OpContext& context, Snapshots& snapshots) {
   }
 
   // A change that has been acknowledged may not have been applied here yet.
-  if (!scan.leaving()) KFS_RETURN_IF_ERROR(context.AwaitLocks(""));
+  KFS_RETURN_IF_ERROR(scan.leaving() ? context.AwaitHandovers() : context.AwaitLocks(""));
   std::string from = scan.cursor();
   KeyView end = rules::kEndOfKeys;
   const v1::Migration& migration = context.view().map().migration();

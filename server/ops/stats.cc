@@ -36,7 +36,9 @@ absl::Status Stats(OpContext& context, Counters& counters, OpenFileLeases& lease
     stats.set_writing_ms(std::chrono::ceil<std::chrono::milliseconds>(*age).count());
   stats.set_used_bytes(context.run().database.FileBytes());
   if (const rpc::ClusterView* view = context.run().replica.view()) {
-    stats.set_repaired(IsRepaired(txn, view->map()));
+    // A file that is being handed over may bring its new owner a blob on the drained data node.
+    stats.set_repaired(IsRoundRepaired(txn, view->map()) && IsQueueRepaired(txn, view->map()) &&
+                       !(HasDrain(view->map()) && txn.Count(kHandovers) > 0));
     stats.set_map_version(view->map().version());
   }
   return absl::OkStatus();

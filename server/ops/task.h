@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_SERVER_OPS_TASK_H_
 #define KESTRELFS_SERVER_OPS_TASK_H_
 
+#include <array>
 #include <cstdint>
 #include <memory>
 #include <optional>
@@ -34,16 +35,21 @@ struct Task {
     kNothing,
     kDirectory,  // The one at `wanted_key`.
     kForward,    // To `owner`.
-    kWait,       // For a lock's release or a new map.
+    kWait,       // For a new map, the end of a pause, or the release of any `wanted_key`.
     kCommit,     // For the one in progress.
     kLoan,       // From `owner`.
+    kPage,       // From the disk.
+    kHandover,   // To `owner`, of `arrival`. What this run has written stays.
   };
 
   std::shared_ptr<const rpc::Incoming> incoming;
   const v1::Op* op = nullptr;
   std::vector<Finding> findings;
-  // See OpContext::AwaitLocksUnder.
-  std::optional<uint64_t> last_awaited_transaction;
+  // See OpContext::AwaitLocksUnder: of the coordinator's transactions, and of handovers.
+  std::optional<std::array<uint64_t, 2>> last_awaited;
+  bool paused = false;  // It has begun a pause.
+  int cold_runs = 0;
+  uint64_t asked_page = 0;
 
   bool after_commit = false;  // It has waited for one, and so runs on the writer's thread.
   int runs = 0;               // On a follower, those that the primary has not confirmed.
@@ -51,6 +57,7 @@ struct Task {
   std::string wanted_key;
   uint64_t wanted_snapshot = 0;
   std::shared_ptr<Loan> loan;
+  std::shared_ptr<v1::Op> arrival;
   uint64_t pauses_before_loan = 0;
   uint32_t owner = 0;
 

@@ -16,6 +16,15 @@ size_t MemoryOf(const v1::Event& event) {
 
 }  // namespace
 
+void Tracer::AddDeparture(KeyView key, const v1::Key* to) {
+  if (!recording()) return;
+  v1::Event event;
+  event.set_kind(to == nullptr ? v1::Event::REMOVE : v1::Event::RENAME);
+  rules::SetKey(key, *event.mutable_key());
+  if (to != nullptr) *event.mutable_new_key() = *to;
+  Add(std::move(event));
+}
+
 void Tracer::Add(v1::Event event) {
   event.set_time_ns(clock_.WallNanos());
   const MutexLock lock(mutex_);

@@ -7,6 +7,7 @@
 #include "absl/status/status.h"
 #include "common/base/mutex.h"
 #include "common/base/time.h"
+#include "common/rules/records.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::server {
@@ -19,6 +20,8 @@ class Tracer {
 
   bool recording() const { return recorder_.load(std::memory_order_relaxed) != 0; }
   void Add(v1::Event event);
+  // For an entry that has been renamed, or with null removed. It does nothing unless it records.
+  void AddDeparture(KeyView key, const v1::Key* to);
   absl::Status Fetch(const v1::TraceOp& op, v1::Trace& trace);
   // Stops if the recorder has gone.
   void Expire();

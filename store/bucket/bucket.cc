@@ -123,6 +123,7 @@ absl::Status Bucket::TakeIn(std::span<const PackName> names) {
 absl::Status Bucket::CatchUp(Reach reach) {
   const Instant asked = scheduler_.Now();
   const MutexLock lock(catch_up_mutex_);
+  if (listed_ms_ == 0) listed_ms_ = catalog_->ListedAt().value_or(0);
   if (listed_ms_ == 0) reach = Reach::kAll;
   if (listed_[reach] > asked) return absl::OkStatus();
   const Instant start = scheduler_.Now();
@@ -145,7 +146,9 @@ absl::Status Bucket::CatchUp(Reach reach) {
     KFS_RETURN_IF_ERROR(take_in());
   }
   listed_[reach] = listed_[Reach::kRecent] = start;
-  listed_ms_ = start_ms;
+  // It spares a restart the whole listing. Without it, one only lists more.
+  if (std::exchange(listed_ms_, start_ms) / kRecentMs != start_ms / kRecentMs)
+    catalog_->SetListedAt(start_ms).IgnoreError();
   listed_once_ = true;
   return absl::OkStatus();
 }

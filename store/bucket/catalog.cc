@@ -20,6 +20,7 @@ constexpr kv::Table kCopies{2};        // By blob and pack.
 constexpr kv::Table kPackContents{3};  // By pack and blob.
 constexpr kv::Table kSpentInBucket{4};
 constexpr std::string_view kTotalsKey = "totals";
+constexpr std::string_view kListedKey = "listed";
 constexpr size_t kIdBytes = 16;
 
 absl::Status ScanCopies(kv::Transaction& txn, const std::string& from, std::string_view prefix,
@@ -170,6 +171,10 @@ absl::StatusOr<bool> Catalog::Has(const PackName& name) {
 absl::StatusOr<std::vector<std::vector<Copy>>> Catalog::Find(std::span<const BlobId> ids) {
   std::vector<std::vector<Copy>> found(ids.size());
   KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
+    for (const BlobId& id : ids) {
+      if (uint64_t asked = 0; ids.size() > 1 && txn.MayBeCold())
+        txn.Expect(kCopies, id.Encode(), asked);
+    }
     for (size_t i = 0; i < ids.size(); ++i) {
       const std::string id = ids[i].Encode();
       KFS_RETURN_IF_ERROR(ScanCopies(txn, id, id, SIZE_MAX, found[i]));
@@ -259,6 +264,23 @@ absl::Status Catalog::ListSpent(const std::set<BlobId>& ids, const std::set<Blob
 absl::Status Catalog::FoldSpentIds(std::string& cursor) {
   return database_->Write([&](kv::Transaction& txn) {
     SpentIds(txn, kSpentInBucket, clock_.WallNanos()).Fold(cursor);
+    return absl::OkStatus();
+  });
+}
+
+absl::StatusOr<int64_t> Catalog::ListedAt() {
+  v1::Counter time;
+  KFS_RETURN_IF_ERROR(database_->Read([&](kv::Transaction& txn) {
+    return kv::GetRecord(txn, kv::kMeta, kListedKey, time).status();
+  }));
+  return static_cast<int64_t>(time.value());
+}
+
+absl::Status Catalog::SetListedAt(int64_t time_ms) {
+  return database_->Write([&](kv::Transaction& txn) {
+    v1::Counter time;
+    time.set_value(time_ms);
+    kv::PutRecord(txn, kv::kMeta, kListedKey, time);
     return absl::OkStatus();
   });
 }

@@ -64,6 +64,10 @@ class Catalog {
   // See SpentIds::Fold.
   absl::Status FoldSpentIds(std::string& cursor);
 
+  // When a listing began whose packs it has all taken in, in milliseconds since 1970, or 0.
+  absl::StatusOr<int64_t> ListedAt();
+  absl::Status SetListedAt(int64_t time_ms);
+
   // Grows with each change.
   uint64_t changes() const { return changes_; }
 

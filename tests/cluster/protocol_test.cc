@@ -93,18 +93,51 @@ TEST_F(ProtocolTest, ANewCoordinatorFinishesAHalfAppliedRename) {
   Must(admin_.SetException({"to", 1}));
   Must(client_->WriteFile("/from", "data"));
   cluster_.breakpoint.Set("coord.decided");
-  auto rename = Start([&] { return client_->Rename("/from", "/to"); });
+  auto rename = Start([&] { return cluster_.RenameOnCoordinator("/from", "/to"); });
   cluster_.breakpoint.AwaitHit();
   cluster_.StopMNode(1);
   cluster_.breakpoint.Resume();
+  EXPECT_EQ(ErrnoOf(rename.get()), 0);
   EXPECT_EQ(ErrnoOf(client_->Stat("/from").status()), ENOENT);
   cluster_.StopCoordinator();
   cluster_.StartMNode(1);
   auto read = Start([&] { return client_->ReadFile("/to"); });
   EXPECT_TRUE(StillWaiting(read));
   cluster_.StartCoordinator();
-  EXPECT_EQ(ErrnoOf(rename.get()), 0);
   EXPECT_EQ(Must(read.get()).view(), "data");
+}
+
+TEST_F(ProtocolTest, AFileThatIsBackBeforeItsOldNameIsDroppedKeepsItsBytes) {
+  for (const char* name : {"from", "back"}) Must(admin_.SetException({name, 0}));
+  Must(admin_.SetException({"to", 1}));
+  Must(client_->WriteFile("/from", "data"));
+  cluster_.breakpoint.Set("coord.decided");
+  auto rename = Start([&] { return cluster_.RenameOnCoordinator("/from", "/to"); });
+  cluster_.breakpoint.AwaitHit();
+  cluster_.StopMNode(0);
+  cluster_.breakpoint.Resume();
+  Must(rename.get());
+  Must(client_->Stat("/to"));
+  cluster_.StopCoordinator();
+  cluster_.StartMNode(0);
+  Must(client_->Rename("/to", "/back"));
+  cluster_.StartCoordinator();
+  EXPECT_EQ(ErrnoOf(client_->Stat("/from").status()), ENOENT);
+  EXPECT_EQ(Must(client_->ReadFile("/back")).view(), "data");
+}
+
+TEST_F(ProtocolTest, ACloneOfALockedFileIsAnsweredOnceThatIsReleased) {
+  for (const char* name : {"file", "clone"}) Must(admin_.SetException({name, 0}));
+  Must(client_->WriteFile("/file", "data"));
+  const CloneItem item{.source = *Must(client_->At({})->Stat("file")).ref, .path = "/clone"};
+  cluster_.breakpoint.Set("coord.prepared");
+  auto rename = Start([&] { return cluster_.RenameOnCoordinator("/file", "/renamed"); });
+  cluster_.breakpoint.AwaitHit();
+  auto clone = Start([&] { return client_->CloneMany({&item, 1}).front(); });
+  EXPECT_TRUE(StillWaiting(clone));
+  cluster_.breakpoint.Resume();
+  Must(rename.get());
+  EXPECT_EQ(ErrnoOf(clone.get()), ESTALE);
 }
 
 TEST_F(ProtocolTest, NothingSeesTheOldStateOfARenameThatWasAnsweredButNotApplied) {
@@ -113,7 +146,7 @@ TEST_F(ProtocolTest, NothingSeesTheOldStateOfARenameThatWasAnsweredButNotApplied
   Must(admin_.SetException({"to", 1}));
   Must(admin_.SetException({"from", 0}));
   cluster_.breakpoint.Set("mnode.finishing");
-  Must(client_->Rename("/d/from", "/d/to"));
+  Must(cluster_.RenameOnCoordinator("/d/from", "/d/to"));
   cluster_.breakpoint.AwaitHit();
   auto listing = Start([&] { return client_->ReadDir("/d"); });
   auto totals = Start([&] { return client_->Stat("/d", {.exact_directories = true}); });
@@ -131,7 +164,7 @@ TEST_F(ProtocolTest, ATimeThatIsSetAfterARenameOutlastsItsLateArrival) {
   Must(client_->Mkdir("/d"));
   Must(client_->WriteFile("/from", ""));
   cluster_.breakpoint.Set("coord.decided");
-  auto rename = Start([&] { return client_->Rename("/from", "/d/to"); });
+  auto rename = Start([&] { return cluster_.RenameOnCoordinator("/from", "/d/to"); });
   cluster_.breakpoint.AwaitHit();
   cluster_.StopMNode(1);
   cluster_.breakpoint.Resume();

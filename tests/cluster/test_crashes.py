@@ -52,11 +52,16 @@ CHANGES = {
     "rename a file": (
         lambda fs: fs.rename("/src/tiny", "/dst/new"),
         renamed("/src/tiny", "/dst/new"),
-        TWO_PHASES,
+        {"mnode.committed"},
     ),
     "rename over a file": (
         lambda fs: fs.rename("/src/big", "/dst/old"),
         renamed("/src/big", "/dst/old"),
+        {"mnode.committed"},
+    ),
+    "rename a hard link": (
+        lambda fs: fs.rename("/src/one", "/dst/old"),
+        renamed("/src/one", "/dst/old"),
         TWO_PHASES,
     ),
     "rename over a directory": (

@@ -7,6 +7,7 @@
 #include "common/base/checksum.h"
 #include "common/base/codec.h"
 #include "common/kv/commit_log.h"
+#include "common/kv/tree_page.h"
 #include "tests/fuzz/targets.h"
 #include "tools/admin/backup_file.h"
 #include "tools/transfer/formats/inflate64.h"
@@ -16,6 +17,20 @@
 namespace kestrelfs::fuzz {
 
 namespace {
+
+const Registration kTreePage(
+    "tree_page", {[](std::string_view input) {
+                    const kv::TreePage page(input);
+                    for (size_t i = 0; i <= page.size(); ++i) {
+                      const size_t found = page.Find(page.KeyAt(i));
+                      Require(found == 0 || found < page.size(), "a node is beyond its page");
+                      page.is_branch() ? void(page.ChildAt(found)) : void(page.OverflowAt(found));
+                    }
+                  },
+                  [] {
+                    return std::vector{std::string(
+                        "\7\0\0\0\0\0\0\0\0\0\2\0\22\0\22\0\22\0\1\0\0\0\0\0\1\0kv", 28)};
+                  }});
 
 const Registration kCommitLog(
     "commit_log", {[](std::string_view input) {

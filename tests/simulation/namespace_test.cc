@@ -95,6 +95,27 @@ void Renames(World& world) {
   volume.Check(kDirectories, kFiles);
 }
 
+// Renames of files between MNodes, in both directions at once, while their directories change.
+void Handovers(World& world) {
+  static const Paths kDirectories = {"/a", "/b", "/c"};
+  static const Paths kFiles = {"/a/f", "/a/g", "/a/h", "/b/f", "/b/g", "/c/h"};
+  Simulator& simulator = world.simulator;
+  Volume volume(world);
+  volume.Run({{kMkdir, "/a"}, {kMkdir, "/b"}});
+  volume.Run({{kWrite, "/a/f", "", 1}, {kWrite, "/a/g", "", 2}, {kWrite, "/b/g", "", 3}});
+  uint64_t size = 3;
+  RunClients(world, volume, 4, [&] {
+    Call call{std::array{kRename, kRename, kRename, kRename, kRename, kRmdir, kWrite, kStat,
+                         kStat}[simulator.Below(9)]};
+    const bool on_directory = call.kind == kRmdir || (call.kind == kRename && simulator.OneIn(6));
+    call.path = AnyOf(simulator, on_directory ? kDirectories : kFiles);
+    if (call.kind == kRename) call.to = AnyOf(simulator, on_directory ? kDirectories : kFiles);
+    if (call.kind == kWrite) call.size = ++size;
+    return std::vector{call};
+  });
+  volume.Check(kDirectories, kFiles);
+}
+
 // Snapshots among changes in, out of and into their trees. They are read once the pruners have run.
 void Snapshots(World& world) {
   static const Paths kDirectories = {"/a", "/b", "/a/c", "/b/c"};
@@ -130,6 +151,7 @@ TEST(Executor, EachChangeHappensOnceAndLasts) { ExpectNoViolation(ChangesOnMNode
 TEST(Executor, LostReceiptsAreCaught) { ExpectBugIsCaught("no-receipts", ChangesOnMNodes); }
 
 TEST(Rename, IsAtomicAndLeavesNoLock) { ExpectNoViolation(Renames, 5000); }
+TEST(Rename, AHandoverHappensOnceOrNever) { ExpectNoViolation(Handovers, 3000); }
 TEST(Rename, LostReceiptsAreCaught) { ExpectBugIsCaught("no-receipts", Renames); }
 TEST(Rename, MissedInvalidationsAreCaught) { ExpectBugIsCaught("no-invalidation", Renames); }
 

@@ -15,6 +15,25 @@ using namespace std::chrono_literals;
 
 constexpr std::string_view kCounterKey = "counter";
 
+// Runs `step` as so many transactions, each while the followers sync the last.
+class Repeats final : public kv::Database::Series {
+ public:
+  Repeats(kv::Database::Body step, uint64_t count) : step_(step), left_(count) {}
+
+  absl::Status Run(kv::Transaction& txn) override {
+    --left_;
+    return step_(txn);
+  }
+  bool HasNext() override { return left_ > 0; }
+  void Conclude(const absl::Status& outcome) override { status.Update(outcome); }
+
+  absl::Status status;
+
+ private:
+  const kv::Database::Body step_;
+  uint64_t left_;
+};
+
 // A stat reads the counter and a mkdir raises it. Both give it as the inode's id.
 class CounterRole final : public replication::Role, private rpc::Service {
  public:
@@ -40,7 +59,9 @@ class CounterRole final : public replication::Role, private rpc::Service {
       kv::PutRecord(txn, kv::kMeta, kCounterKey, counter);
       return absl::OkStatus();
     };
-    const absl::Status status = op.has_stat() ? database_.Read(step) : database_.Write(step);
+    Repeats raises(step, op.has_stat() ? 0 : 1 + raised_++ % 3);
+    if (!op.has_stat()) database_.Write(raises);
+    const absl::Status status = op.has_stat() ? database_.Read(step) : raises.status;
     v1::Result result = status.ok() ? v1::Result() : replication::FailureOf(status);
     result.mutable_inode()->set_id(counter.value());
     incoming.Answer(op, result);
@@ -48,6 +69,7 @@ class CounterRole final : public replication::Role, private rpc::Service {
   }
 
   kv::Database& database_;
+  uint64_t raised_ = 0;
   MergeQueue<std::shared_ptr<const rpc::Incoming>> raises_;
 };
 

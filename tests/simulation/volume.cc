@@ -32,7 +32,7 @@ libfs::Request Encode(const Call& call, v1::Op& op) {
     content.set_head(std::string(call.size, 'x'));
     content.set_head_crc(Crc32c(content.head()));
   }
-  const bool spans_mnodes = call.kind == kRmdir || call.kind == kRename || call.kind == kSnapshot;
+  const bool spans_mnodes = call.kind == kRmdir || call.kind == kSnapshot;
   return {&op, spans_mnodes ? libfs::Request::Route::kCoordinator : libfs::Request::Route::kByName};
 }
 
@@ -139,6 +139,15 @@ void Volume::Check(std::span<const std::string> directories, std::span<const std
     for (const std::string& path : paths) looks.push_back({Call::Kind::kStat, path});
   }
   Run(std::move(looks));
+  for (const std::string& path : files) {
+    v1::Op op;
+    op.mutable_credentials();
+    op.set_path(path);
+    op.mutable_open()->set_read(true);
+    libfs::Request request{&op, libfs::Request::Route::kByName};
+    transport_.Execute({&request, 1});
+    if (request.result->error() == EIO) world_.Fail(Cat(path, " has lost its content"));
+  }
   for (Call& call : history_) {
     if (call.kind == Call::Kind::kSnapshot && call.error == 0) ReadSnapshot(call, "");
   }

@@ -14,6 +14,8 @@
 #include "kestrelfs/client.h"
 #include "server/mnode.h"
 #include "store/data_node.h"
+#include "common/rpc/event_loop.h"
+#include "common/rpc/round.h"
 
 namespace kestrelfs::testing {
 
@@ -108,6 +110,21 @@ class TestCluster {
   std::unique_ptr<Client> Connect(ClientOptions options = {}) const {
     if (options.token.empty()) options.token = security::KeyText(resources.authority.key());
     return Must(Client::Connect(options_.listen.ToString(), options));
+  }
+
+  // As the first release's clients rename a file.
+  absl::Status RenameOnCoordinator(const std::string& from, const std::string& to) const {
+    v1::Op op;
+    op.mutable_credentials();
+    op.set_path(from);
+    op.mutable_rename()->set_new_path(to);
+    rpc::EventLoop loop;
+    rpc::Channel channel(loop, {options_.listen.ToString(), rpc::kCoordinatorMethod,
+                                resources.authority.credentials()});
+    for (const Instant limit = Now() + std::chrono::seconds(60);;) {
+      const rpc::ResultPtr result = rpc::Call(channel, op, limit);
+      if (result->advice() != v1::Result::RETRY || Now() > limit) return rpc::StatusOf(*result);
+    }
   }
 
   rpc::TestResources resources;

@@ -13,9 +13,11 @@
 #include <thread>
 
 #include "common/base/interrupt.h"
+#include "common/base/mutex.h"
 #include "common/base/status.h"
 #include "common/rules/links.h"
 #include "common/rules/records.h"
+#include "common/threads/parallel.h"
 #include "kestrelfs/admin.h"
 #include "tools/admin/snapshot.h"
 
@@ -81,19 +83,23 @@ absl::StatusOr<Duration> OldestWrite(const libfs::Context& context, libfs::Trans
 }
 
 absl::Status FindNamedBlobs(const libfs::VolumeSnapshot& snapshot, NamedBlobs& named) {
-  for (const v1::ScanOp::Table table :
-       {v1::ScanOp::ENTRIES, v1::ScanOp::VERSIONS, v1::ScanOp::DEPARTURES, v1::ScanOp::GARBAGE}) {
-    KFS_RETURN_IF_ERROR(snapshot.ScanAll(table, [&](const v1::Records& page) {
-      for (const v1::Entry& entry : page.entries()) named.Add(entry.inode());
-      for (const v1::Version& version : page.versions()) named.Add(version.inode());
-      for (const v1::Departure& departure : page.departures()) named.Add(departure.orphan());
-      for (const v1::Blob& blob : page.blobs()) named.Add(blob);
-      return page.damaged().empty()
-                 ? absl::OkStatus()
-                 : Error(EIO, "a record is damaged, so nothing was deleted; run 'kestrelfs fsck'");
-    }));
-  }
-  return absl::OkStatus();
+  Mutex mutex;
+  auto add = [&](const v1::Records& page) {
+    const MutexLock lock(mutex);
+    for (const v1::Entry& entry : page.entries()) named.Add(entry.inode());
+    for (const v1::Version& version : page.versions()) named.Add(version.inode());
+    for (const v1::Departure& departure : page.departures()) named.Add(departure.orphan());
+    for (const v1::Blob& blob : page.blobs()) named.Add(blob);
+    return page.damaged().empty()
+               ? absl::OkStatus()
+               : Error(EIO, "a record is damaged, so nothing was deleted; run 'kestrelfs fsck'");
+  };
+  return InParallel(snapshot.layout().groups(), kMaxSweepThreads, [&](size_t group) {
+    for (const v1::ScanOp::Table table :
+         {v1::ScanOp::ENTRIES, v1::ScanOp::VERSIONS, v1::ScanOp::DEPARTURES, v1::ScanOp::GARBAGE})
+      KFS_RETURN_IF_ERROR(snapshot.Scan(group, table, add, /*only_blobs=*/true));
+    return absl::OkStatus();
+  });
 }
 
 absl::Status SweepStore(libfs::Transport& transport, uint32_t store, uint32_t floor,
@@ -137,13 +143,12 @@ absl::StatusOr<GcReport> Admin::CollectGarbage(const GcOptions& options) const {
   std::vector<uint32_t> stores;
   int64_t now = WallNanos() / std::nano::den;
   uint64_t blobs = 0;
-  for (const v1::ClusterMap::Store& store : view->map().stores()) {
-    rpc::StoreUsage usage;
-    rpc::BlobJob job{.store = store.id(), .usage = &usage};
-    transport.TryOnce(rpc::BlobVerb::kUsage, {&job, 1});
-    (job.status.ok() ? stores : report.skipped_stores).push_back(store.id());
-    if (job.status.ok()) now = std::min<int64_t>(now, usage.time);
-    blobs += usage.blobs;
+  const std::vector<absl::StatusOr<rpc::StoreUsage>> usages = transport.UsageOfStores(view->map());
+  for (int i = 0; i < view->map().stores_size(); ++i) {
+    (usages[i].ok() ? stores : report.skipped_stores).push_back(view->map().stores(i).id());
+    if (!usages[i].ok()) continue;
+    now = std::min<int64_t>(now, usages[i]->time);
+    blobs += usages[i]->blobs;
   }
   if (!view->map().storage().empty() && !stores.empty()) {  // Each sees all of the bucket.
     stores.resize(1);
@@ -161,9 +166,17 @@ absl::StatusOr<GcReport> Admin::CollectGarbage(const GcOptions& options) const {
     KFS_ASSIGN_OR_RETURN(const auto snapshot, libfs::VolumeSnapshot::Take(*context_));
     KFS_RETURN_IF_ERROR(FindNamedBlobs(*snapshot, named));
   }
-  for (const uint32_t store : stores)
-    KFS_RETURN_IF_ERROR(
-        SweepStore(transport, store, sweep.sweep().floor(), named, options.dry_run, report));
+  std::vector<GcReport> parts(stores.size());
+  KFS_RETURN_IF_ERROR(InParallel(stores.size(), kMaxSweepThreads, [&](size_t i) {
+    return SweepStore(transport, stores[i], sweep.sweep().floor(), named, options.dry_run,
+                      parts[i]);
+  }));
+  for (const GcReport& part : parts) {
+    report.blobs += part.blobs;
+    report.bytes += part.bytes;
+    report.young_blobs += part.young_blobs;
+    report.young_bytes += part.young_bytes;
+  }
   return report;
 }
 

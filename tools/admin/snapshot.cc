@@ -64,7 +64,8 @@ absl::Status VolumeSnapshot::CheckHeld() const {
   return absl::OkStatus();
 }
 
-absl::Status VolumeSnapshot::Scan(uint32_t group, v1::ScanOp::Table table, Visitor visit) const {
+absl::Status VolumeSnapshot::Scan(uint32_t group, v1::ScanOp::Table table, Visitor visit,
+                                  bool only_blobs) const {
   // The first release's MNodes would answer with their entries.
   const bool of_versions = table == v1::ScanOp::VERSIONS || table == v1::ScanOp::DELTA_VERSIONS;
   if (of_versions && layout_->catalog().epoch() == 0) return absl::OkStatus();
@@ -76,6 +77,7 @@ absl::Status VolumeSnapshot::Scan(uint32_t group, v1::ScanOp::Table table, Visit
     scan.set_cursor(cursor);
     scan.set_snapshot(id_);
     scan.set_knows_versions(true);
+    scan.set_only_blobs(only_blobs);
     batch.Run();
     KFS_RETURN_IF_ERROR(batch.status(0));
     KFS_RETURN_IF_ERROR(visit(batch.result(0)->records()));

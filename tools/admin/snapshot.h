@@ -37,7 +37,8 @@ class VolumeSnapshot {
   absl::Status CheckHeld() const;
 
   // A page at a time.
-  absl::Status Scan(uint32_t group, v1::ScanOp::Table table, Visitor visit) const;
+  absl::Status Scan(uint32_t group, v1::ScanOp::Table table, Visitor visit,
+                    bool only_blobs = false) const;
   absl::Status ScanAll(v1::ScanOp::Table table, Visitor visit) const;
 
  private:

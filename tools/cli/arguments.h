@@ -43,6 +43,7 @@ struct Arguments {
   std::string tls;
   std::string metrics;
   size_t memory_mib = 0;
+  size_t max_clients = 0;
   bool new_key = false;
   double balance_seconds = 0;
 

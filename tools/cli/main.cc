@@ -1,26 +1,30 @@
-#include <sys/resource.h>
+#include <execinfo.h>
 
+#include <algorithm>
+#include <array>
 #include <csignal>
 #include <cstdio>
 
 #include "absl/debugging/failure_signal_handler.h"
+#include "absl/debugging/stacktrace.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "common/s3/object_store.h"
 #include "common/security/token.h"
+#include "tools/cli/descriptors.h"
 #include "tools/cli/parser.h"
 
 namespace kestrelfs::cli {
 
 namespace {
 
-// Servers need a descriptor for each client and each open segment.
-void RaiseDescriptorLimit() {
-  rlimit limit;
-  if (getrlimit(RLIMIT_NOFILE, &limit) != 0) return;
-  limit.rlim_cur = limit.rlim_max;
-  setrlimit(RLIMIT_NOFILE, &limit);
+// Abseil's own follows frame pointers, which optimized code does not keep.
+int Unwind(void** frames, int* sizes, int most, int /*skipped*/, const void* /*context*/,
+           int* dropped) {
+  if (sizes != nullptr) std::fill_n(sizes, most, 0);
+  if (dropped != nullptr) *dropped = 0;
+  return backtrace(frames, most);
 }
 
 // A fault such as SIGBUS, from a mapped database on a failing disk, leaves no other trace.
@@ -28,8 +32,21 @@ void ReportCrashes() {
   // Abseil takes SIGTERM for a crash too, and libfuse handles it only if nothing else does.
   struct sigaction terminate {};
   sigaction(SIGTERM, nullptr, &terminate);
+  // The first call loads the unwinder, which a signal handler must not do.
+  void* frame = nullptr;
+  backtrace(&frame, 1);
+  absl::SetStackUnwinder(Unwind);
   absl::InstallFailureSignalHandler({});
   sigaction(SIGTERM, &terminate, nullptr);
+}
+
+// What an admin needs most when the servers have all the clients that they take.
+bool IsUpkeep(Command command) {
+  constexpr std::array<Command, 18> kUpkeep = {
+      ShowStatus,   DiskFree,        ShowLoad, Drain,       Resize,      Upgrade,
+      Rebalance,    Migrate,         Pin,      Unpin,       CreateToken, RevokeToken,
+      AddException, RemoveException, SetQuota, RemoveQuota, ShowQuotas,  Fsck};
+  return std::ranges::count(kUpkeep, command) > 0;
 }
 
 Command ForArchives(const Parsed& parsed) {
@@ -50,7 +67,9 @@ absl::StatusOr<std::unique_ptr<Client>> ConnectFor(const Parsed& parsed) {
       command == ConcatenateFromArchive || command == MakeCertificates || command == ShowToken ||
       (command == Restore && parsed.arguments.dry_run))
     return nullptr;
-  return Client::Connect(parsed.arguments.address, ClientOptionsFrom(parsed.arguments));
+  ClientOptions options = ClientOptionsFrom(parsed.arguments);
+  options.reserved_streams = IsUpkeep(command);
+  return Client::Connect(parsed.arguments.address, options);
 }
 
 int Main(int argc, char** argv) {

@@ -4,10 +4,13 @@
 #include <netdb.h>
 #include <netinet/in.h>
 #include <sys/file.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <cstdio>
+#include <cstring>
 #include <memory>
 
 #include "common/base/log.h"
@@ -97,6 +100,12 @@ ServerProcess::ServerProcess(int parent_pid, std::optional<PortReservation> own_
   sigemptyset(&signals_);
   sigaddset(&signals_, SIGINT);
   sigaddset(&signals_, SIGTERM);
+  // These would end the process without a word, unless it is to ignore them, as under nohup.
+  for (const int fatal : {SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGXCPU, SIGVTALRM, SIGPWR}) {
+    struct sigaction action {};
+    if (sigaction(fatal, nullptr, &action) == 0 && action.sa_handler == SIG_DFL)
+      sigaddset(&signals_, fatal);
+  }
   pthread_sigmask(SIG_BLOCK, &signals_, nullptr);
   std::signal(SIGPIPE, SIG_IGN);
   // A file-size limit should fail one write, not end the server.
@@ -109,6 +118,10 @@ absl::StatusOr<std::unique_ptr<ServerProcess>> ServerProcess::Start(const Option
       new ServerProcess(options.parent_pid, TryToReserve(own_address)));
   rpc::ServerResources& resources = process->resources_;
   resources.memory_cap = options.memory_bytes;
+  resources.max_clients = options.max_clients;
+  // The rest is for files, and for the connections that are reserved or about to be refused.
+  if (rlimit files; getrlimit(RLIMIT_NOFILE, &files) == 0)
+    resources.max_connections = files.rlim_cur - std::min<rlim_t>(files.rlim_cur / 4, 4096);
   if (!options.tls.empty()) {
     KFS_ASSIGN_OR_RETURN(security::TlsFiles files, security::TlsFiles::Load(options.tls));
     KFS_RETURN_IF_ERROR(resources.authority.UseTls(std::move(files)));
@@ -131,9 +144,18 @@ absl::Status ServerProcess::Run(const std::string& url, const std::function<absl
   std::puts(Cat("ready ", url).c_str());
   std::fflush(stdout);
   const timespec pause{.tv_sec = 0, .tv_nsec = 200'000'000};
-  while (sigtimedwait(&signals_, nullptr, &pause) < 0 &&
+  siginfo_t signal{};
+  while (sigtimedwait(&signals_, &signal, &pause) < 0 &&
          (parent_pid_ == 0 || getppid() == parent_pid_))
     KFS_RETURN_IF_ERROR(tick());
+  Log(signal.si_signo == 0
+          ? Cat("stopping, since its parent, process ", parent_pid_, ", has gone")
+          : Cat("stopping on signal ", signal.si_signo, " (", strsignal(signal.si_signo),
+                "), from ", signal.si_code <= 0 ? Cat("process ", signal.si_pid) : "the kernel"));
+  if (signal.si_signo != 0 && signal.si_signo != SIGINT && signal.si_signo != SIGTERM) {
+    pthread_sigmask(SIG_UNBLOCK, &signals_, nullptr);
+    std::raise(signal.si_signo);
+  }
   resources_.Drain(kDrainPatience);
   return absl::OkStatus();
 }

@@ -52,6 +52,7 @@ class ServerProcess {
     std::string tls;      // The folder of the certificates, if any.
     std::string metrics;  // Where /metrics and /health are served, if anywhere.
     bool insecure = false;
+    size_t max_clients = kDefaultMaxClients;
   };
 
   // Call it before any thread starts, so that only Run takes the signals. The port of
@@ -63,7 +64,7 @@ class ServerProcess {
   rpc::ServerResources& resources() { return resources_; }
 
   // Prints the ready line, and calls `tick` five times a second until that fails, a signal comes,
-  // or the parent that was named has gone. Then it lets the work in progress finish.
+  // or the parent that was named has gone. It logs which, and lets the work in progress finish.
   absl::Status Run(const std::string& url, const std::function<absl::Status()>& tick);
 
  private:

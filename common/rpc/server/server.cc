@@ -6,10 +6,10 @@
 #include <grpcpp/server_builder.h>
 
 #include <algorithm>
-#include <map>
 #include <thread>
 #include <vector>
 
+#include "absl/container/flat_hash_map.h"
 #include "absl/synchronization/mutex.h"
 #include "common/base/limits.h"
 #include "common/base/mutex.h"
@@ -19,6 +19,7 @@
 #include "common/threads/cond_var.h"
 #include "common/threads/periodic.h"
 #include "common/threads/scheduler.h"
+#include "common/threads/signals.h"
 #include "common/threads/tuning.h"
 
 namespace kestrelfs::rpc {
@@ -77,6 +78,7 @@ class GrpcServer final : public Server {
     const unsigned threads = std::clamp(std::thread::hardware_concurrency() / 2, 1U, 16U);
     for (unsigned i = 0; i < threads; ++i) {
       threads_.emplace_back([this] {
+        const CrashStack stack;
         LetWorkPileUp();
         Poll();
       });
@@ -107,9 +109,9 @@ class GrpcServer final : public Server {
   std::string address() const override { return options_.listen.ToString(); }
 
  private:
-  std::map<ServerStream*, std::shared_ptr<ServerStream>> Streams() {
+  std::vector<std::pair<ServerStream*, std::shared_ptr<ServerStream>>> Streams() {
     const MutexLock lock(mutex_);
-    return streams_;
+    return {streams_.begin(), streams_.end()};
   }
 
   void Poll() {
@@ -130,9 +132,6 @@ class GrpcServer final : public Server {
     grpc::Status refusal;
     if (next_call_->context.method() != options_.method) {
       refusal = {grpc::UNIMPLEMENTED, Cat("this server offers only ", options_.method)};
-    } else if (streams_.size() >= kMaxStreams) {
-      ++MetricsOf(options_).overloads;
-      refusal = {grpc::RESOURCE_EXHAUSTED, Cat("the server has its ", kMaxStreams, " clients")};
     }
     const auto stream = std::make_shared<ServerStream>(
         std::move(next_call_), options_, service_, [this](ServerStream* gone) { Forget(gone); });
@@ -140,7 +139,7 @@ class GrpcServer final : public Server {
     ++MetricsOf(options_).connections;
     AwaitCall();
     lock.Unlock();
-    stream->Start(refusal);
+    stream->Start(refusal, seats_);
   }
 
   void Forget(ServerStream* stream) {
@@ -152,6 +151,7 @@ class GrpcServer final : public Server {
 
   Options options_;
   Service& service_;
+  Seats seats_{*options_.resources};
   grpc::AsyncGenericService generic_;
   std::unique_ptr<grpc::ServerCompletionQueue> queue_;
   std::unique_ptr<grpc::Server> server_;
@@ -161,7 +161,8 @@ class GrpcServer final : public Server {
   Mutex mutex_;
   CondVar all_gone_{SystemScheduler()};
   std::unique_ptr<ServerStream::Call> next_call_ ABSL_GUARDED_BY(mutex_);
-  std::map<ServerStream*, std::shared_ptr<ServerStream>> streams_ ABSL_GUARDED_BY(mutex_);
+  absl::flat_hash_map<ServerStream*, std::shared_ptr<ServerStream>> streams_
+      ABSL_GUARDED_BY(mutex_);
   bool stopping_ ABSL_GUARDED_BY(mutex_) = false;
   std::optional<Periodic> watchdog_;
 };

@@ -18,10 +18,11 @@ ServerStream::ServerStream(std::unique_ptr<Call> call, const Server::Options& op
       on_gone_(std::move(on_gone)),
       call_(std::move(call)) {}
 
-void ServerStream::Start(const grpc::Status& refusal) {
+void ServerStream::Start(const grpc::Status& refusal, Seats& seats) {
   mutex_.lock();
   if (closed_) return mutex_.unlock();
   final_status_ = refusal.ok() ? Authenticate() : refusal;
+  if (final_status_.ok()) final_status_ = TakeSeat(seats);
   input_ended_ = !final_status_.ok();
   started_ = true;
   AdvanceAndUnlock();
@@ -97,6 +98,18 @@ grpc::Status ServerStream::Authenticate() {
   call_->context.AddTrailingMetadata(std::string(kVolumeTrailer),
                                      Cat(resources_.authority.key().volume()));
   return {grpc::UNAUTHENTICATED, cause};
+}
+
+grpc::Status ServerStream::TakeSeat(Seats& seats) {
+  const bool asks =
+      call_->context.client_metadata().contains({kReserveHeader.data(), kReserveHeader.size()});
+  const absl::StatusOr<std::atomic<size_t>*> seat =
+      seats.Take(claims_.server() || (claims_.admin() && asks));
+  seat_ = seat.value_or(nullptr);
+  if (seat.ok()) return grpc::Status::OK;
+  ++metrics_.overloads;
+  call_->context.AddTrailingMetadata(std::string(kFullTrailer), "1");
+  return {grpc::RESOURCE_EXHAUSTED, std::string(seat.status().message())};
 }
 
 grpc::Status ServerStream::TakeRequest(std::shared_ptr<v1::Request>& request, size_t& size) {
@@ -209,6 +222,7 @@ void ServerStream::AdvanceAndUnlock() {
   if (closed_) {
     const bool gone = call_ != nullptr && !reading_ && !writing_;
     if (gone) call_.reset();
+    if (gone && seat_ != nullptr) --*seat_;
     replies_.clear();
     CountReplyBytes(-static_cast<ptrdiff_t>(reply_bytes_));
     mutex_.unlock();

@@ -17,6 +17,7 @@
 #include <string>
 
 #include "common/base/mutex.h"
+#include "common/rpc/server/seats.h"
 #include "common/rpc/server/server.h"
 
 namespace kestrelfs::rpc {
@@ -41,8 +42,9 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
   ServerStream(std::unique_ptr<Call> call, const Server::Options& options, Service& service,
                std::function<void(ServerStream*)> on_gone);
 
-  // Serves the call, unless `refusal` is an error or the caller's token is no good.
-  void Start(const grpc::Status& refusal);
+  // Serves the call, unless `refusal` is an error, the caller's token is no good, or it gets no
+  // seat.
+  void Start(const grpc::Status& refusal, Seats& seats);
   void Cancel();
   // Gives up on a caller that leaves its replies untaken.
   void CancelIfStalled();
@@ -54,6 +56,7 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
  private:
   void OnRead(bool ok);
   grpc::Status Authenticate() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  grpc::Status TakeSeat(Seats& seats) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   // `size` is the memory that it takes.
   grpc::Status TakeRequest(std::shared_ptr<v1::Request>& request, size_t& size);
   // Answers the operations that may not run, and passes the others on.
@@ -84,6 +87,7 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
 
   Mutex mutex_;
   std::unique_ptr<Call> call_ ABSL_GUARDED_BY(mutex_);
+  std::atomic<size_t>* seat_ ABSL_GUARDED_BY(mutex_) = nullptr;
   std::deque<std::string> replies_ ABSL_GUARDED_BY(mutex_);
   size_t unanswered_ ABSL_GUARDED_BY(mutex_) = 0;
   grpc::Status final_status_ ABSL_GUARDED_BY(mutex_);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <iterator>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "common/base/path.h"
@@ -41,6 +42,15 @@ class OpenedDirectory {
   Instant fetched() const { return fetched_; }
 
  private:
+  // An entry with attributes stays in the kernel's memory, and in ours. So a long listing has them
+  // only for a reader that shows its interest, by looking up those that have come without.
+  bool WantsInfo(uint32_t lookups) {
+    const size_t next = first_ + page_.size();
+    const bool asked = lookups - std::exchange(lookups_, lookups) > page_.size() / 4;
+    if (asked && first_ >= info_until_) info_until_ = next + 8 * kMaxUnaskedEntries;
+    return next < info_until_;
+  }
+
   absl::Status NextPage(fuse_req_t request, fuse_ino_t node) {
     Volume& volume = Volume::Of(request);
     std::vector<DirEntry> page;
@@ -48,10 +58,12 @@ class OpenedDirectory {
       const NodeRef self = volume.nodes().RefOf(node);
       page = {{".", self.inode, S_IFDIR}, {"..", std::max(self.parent, kRootId), S_IFDIR}};
     }
+    const bool with_info = WantsInfo(volume.LookupsIn(node));
     const Instant start = Now();
     const Volume::Requester requester = volume.RequesterOf(request, {{node, R_OK}});
     KFS_RETURN_IF_ERROR(volume.InDirectory(requester, {node}, [&](const Client& client) {
-      ListOptions options{.with_info = true, .exact_directories = true, .page_size = kPageEntries};
+      const ListOptions options{
+          .with_info = with_info, .exact_directories = with_info, .page_size = kPageEntries};
       absl::StatusOr<std::vector<DirEntry>> entries = client.ReadDirPage("", cursor_, options);
       // The right to read it was checked at the open, and gives only the names.
       if (ErrnoOf(entries.status()) == EACCES)
@@ -69,6 +81,8 @@ class OpenedDirectory {
   DirCursor cursor_;
   std::vector<DirEntry> page_;
   size_t first_ = 0;
+  size_t info_until_ = kMaxUnaskedEntries;
+  uint32_t lookups_ = 0;  // When the page was fetched.
   Instant fetched_;
   bool started_ = false;
 };

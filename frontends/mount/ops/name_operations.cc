@@ -17,6 +17,7 @@ namespace {
 void Lookup(fuse_req_t request, fuse_ino_t parent, const char* name) {
   Volume& volume = Volume::Of(request);
   if (IsPortal(volume, parent)) return LookUpInPortal(request, name);
+  ++volume.LookupsIn(parent);
   const Instant start = Now();
   FileInfo info;
   const Volume::Requester requester = volume.RequesterOf(request, {{parent, X_OK}});

@@ -46,6 +46,10 @@ struct ClientOptions {
   // Its bound in bytes, or else $KESTRELFS_CACHE_SIZE. Without either, a cache keeps the size that
   // it has, and a new one gets half of the disk's free space.
   uint64_t cache_size = 0;
+
+  // With an admin token: use the streams that servers keep for admins, and so get through when they
+  // have all the clients that they take. It is for a few monitors and tools, not for jobs.
+  bool reserved_streams = false;
 };
 
 // What a client has done since it connected. See Client::Stats.

@@ -11,7 +11,7 @@ from kestrelfs._tree import Tree
 
 class ListingCalls(Calls):
     def listdir(self, path: AnyStr | os.PathLike[AnyStr] = "/") -> list[AnyStr]:  # type: ignore[assignment]
-        return [name for name, _, _ in self._client.read_dir(os.fspath(path))]
+        return _listing.names(self._client, os.fspath(path))
 
     def scandir(self, path: AnyStr | os.PathLike[AnyStr] = "/") -> _listing.ScandirIterator[AnyStr]:  # type: ignore[assignment]
         return _listing.ScandirIterator(self._client, os.fspath(path))

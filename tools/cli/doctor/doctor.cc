@@ -24,8 +24,9 @@ absl::Status Doctor(Invocation& invocation) {
        Cat("KestrelFS ", kVersion, " on Linux ", Printable(system.release), ", ", system.machine,
            ", glibc ", gnu_get_libc_version())}};
   std::ranges::move(CheckMachine(), std::back_inserter(found));
-  std::ranges::move(CheckCluster(arguments.address, ClientOptionsFrom(arguments)),
-                    std::back_inserter(found));
+  ClientOptions options = ClientOptionsFrom(arguments);
+  options.reserved_streams = true;
+  std::ranges::move(CheckCluster(arguments.address, options), std::back_inserter(found));
 
   constexpr std::array kLevelNames = {"ok", "warning", "failure"};
   Json checks = Json::array();

@@ -60,7 +60,8 @@ Source SourceOf(const SmallFile& file) {
           file.mode & ACCESSPERMS};
 }
 
-absl::Status Drain(const Source& source, absl::FunctionRef<absl::Status(std::string_view)> sink) {
+absl::Status DrainSource(const Source& source,
+                         absl::FunctionRef<absl::Status(std::string_view)> sink) {
   const auto buffer = std::make_unique_for_overwrite<char[]>(kMaxBlobBytes);
   for (;;) {
     if (InterruptScope::Poll()) return Error(EINTR);
@@ -83,7 +84,8 @@ absl::Status WriteLocal(const Source& source, const std::string& path) {
   const mode_t mode = exists(existing) ? static_cast<mode_t>(existing.permissions()) : source.mode;
   KFS_ASSIGN_OR_RETURN(const LocalFile file,
                        LocalFile::Open(written, O_WRONLY | (replace ? O_CREAT | O_EXCL : 0), mode));
-  absl::Status status = Drain(source, [&](std::string_view bytes) { return file.Write(bytes); });
+  absl::Status status =
+      DrainSource(source, [&](std::string_view bytes) { return file.Write(bytes); });
   if (!replace) return status;
   if (status.ok()) status = file.Sync();
   if (status.ok() && std::rename(written.c_str(), real.c_str()) != 0)
@@ -217,7 +219,7 @@ absl::Status PrintBytes(std::string_view bytes) {
 
 absl::Status PrintFile(const Client& client, const std::string& path) {
   KFS_ASSIGN_OR_RETURN(const std::unique_ptr<File> file, client.Open(path));
-  return Drain({[&](std::span<char> buffer) { return file->Read(buffer); }}, PrintBytes);
+  return DrainSource({[&](std::span<char> buffer) { return file->Read(buffer); }}, PrintBytes);
 }
 
 }  // namespace

@@ -23,6 +23,10 @@ class ServerGrammar : public Grammar {
         ->type_name("HOST:PORT");
     AddNumber(app, "--memory", "MIB", args_.memory_mib = kDefaultServerMemory / kMiB, 1, 1 << 20,
               "For requests and replies in flight");
+    if (command != RunStore) {
+      AddNumber(app, "--max-clients", "N", args_.max_clients = kDefaultMaxClients, 1, 1 << 20,
+                "Client processes that each of its servers takes");
+    }
     if (command != Serve) {
       app.add_option(
              "--key-file,--token-file", args_.token_file,
@@ -116,7 +120,7 @@ class ServerGrammar : public Grammar {
     AddNumber(init, "--copies", "C", args_.copies, 1, kMaxCopies, "Of file data");
     init.get_option("--copies")->excludes("--storage");
     AddNumber(init, "--lease", "SECONDS", args_.lease_seconds = kDefaultLease.count() / 1000.0, 0.2,
-              60, "A primary's lease; a failover takes about twice as long");
+              60, "A failover takes under two of these, and under one if the primary was killed");
     AddNumber(init, "--rebuild-delay", "SECONDS",
               args_.rebuild_seconds = kDefaultRebuildDelay.count(), 2, 604'800,
               "How long a data node may be down before its copies are made again");

@@ -7,8 +7,8 @@
 namespace kestrelfs::cli {
 
 inline embedded::ServerProcess::Options ProcessOptionsOf(const Arguments& arguments) {
-  return {arguments.parent_pid, arguments.memory_mib * kMiB, arguments.tls, arguments.metrics,
-          arguments.insecure};
+  return {arguments.parent_pid, arguments.memory_mib * kMiB, arguments.tls,
+          arguments.metrics,    arguments.insecure,          arguments.max_clients};
 }
 
 }  // namespace kestrelfs::cli
