@@ -90,20 +90,30 @@ def _descendants(pid: int) -> Iterator[int]:
 
 @contextlib.contextmanager
 def capped(max_bytes: int, max_seconds: float) -> Iterator[None]:
-    """Past either cap, ends the processes that this one has started, and raises."""
+    """Past a cap, ends the processes that this one has started, and raises.
+
+    The third cap is on threads: the machine keeps a quarter of its process ids for others.
+    """
+    max_threads = int(Path("/proc/sys/kernel/pid_max").read_text()) * 3 // 4
     done = threading.Event()
     causes: list[str] = []
 
     def watch() -> None:
         deadline = time.monotonic() + max_seconds
-        while not causes and not done.wait(1):
+        while not causes and not done.wait(0.5):
             family = list(_descendants(os.getpid()))
-            used = 0
+            used = threads = 0
             for pid in [os.getpid(), *family]:
                 with contextlib.suppress(OSError, IndexError):
                     used += memory(pid)
-            if used > max_bytes or time.monotonic() > deadline:
-                causes.append(f"{used // MIB} MiB" if used > max_bytes else f"{max_seconds} s")
+                    threads += _field(pid, "status", "Threads")
+            caps = {
+                f"{used // MIB} MiB": used > max_bytes,
+                f"{threads} threads": threads > max_threads,
+                f"{max_seconds} s": time.monotonic() > deadline,
+            }
+            causes.extend(cause for cause, passed in caps.items() if passed)
+            if causes:
                 for pid in family:
                     with contextlib.suppress(ProcessLookupError):
                         os.kill(pid, signal.SIGKILL)
