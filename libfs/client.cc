@@ -49,9 +49,12 @@ absl::StatusOr<std::vector<std::string>> ParseCoordinators(std::string_view list
 absl::Status AwaitMap(libfs::MapSource& maps, Instant deadline) {
   constexpr std::chrono::milliseconds kPause{50};
   for (const Instant start = Now();; std::this_thread::sleep_for(kPause)) {
+    const Instant tried = Now();
     absl::Status status = maps.Fetch(deadline);
     const int error = ErrorNumber(status);
-    const bool passing = error == libfs::MapSource::kNotFormed || error == ETIMEDOUT ||
+    // A server that speaks something else hangs up at once, and a crowded one after a wait.
+    const bool crowded_out = error == ECONNRESET && Now() - tried > kPingPatience;
+    const bool passing = error == libfs::MapSource::kNotFormed || error == ETIMEDOUT || crowded_out ||
                          (error == EUSERS && Now() - start < kFullServerPatience);
     if (!passing || Now() + 4 * kPause > deadline) return status;
     if (InterruptScope::Poll()) return Error(EINTR);

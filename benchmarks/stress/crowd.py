@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import multiprocessing
+import os
 import resource
 import threading
 import time
@@ -70,6 +71,8 @@ class _Share:
 
 
 def _serve(pipe: Connection, address: str, count: int) -> None:
+    # They stand for other machines, and so must not take the servers' turns on the processors.
+    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     threading.stack_size(512 << 10)

@@ -30,11 +30,15 @@ std::shared_ptr<Stream> EventLoop::Open(Target target, size_t max_ops) {
 }
 
 void EventLoop::Every(Duration pause, std::function<void()> chore) {
-  auto timer = std::make_shared<boost::asio::steady_timer>(*context_, pause);
-  timer->async_wait([this, timer, pause, chore = std::move(chore)](auto) mutable {
+  After(pause, [this, pause, chore = std::move(chore)]() mutable {
     chore();
     Every(pause, std::move(chore));
   });
+}
+
+void EventLoop::After(Duration pause, std::function<void()> chore) {
+  auto timer = std::make_shared<boost::asio::steady_timer>(*context_, pause);
+  timer->async_wait([timer, chore = std::move(chore)](auto) { chore(); });
 }
 
 void EventLoop::Stop() {

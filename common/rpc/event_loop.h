@@ -21,6 +21,8 @@ class EventLoop final : public Connector {
 
   std::shared_ptr<Stream> Open(Target target, size_t max_ops) override;
   void Every(Duration pause, std::function<void()> chore) override;
+  // Runs the chore once, on the loop's thread, unless the loop has stopped by then.
+  void After(Duration pause, std::function<void()> chore);
   void Stop() override;
   Scheduler& scheduler() override { return SystemScheduler(); }
 

@@ -7,6 +7,7 @@
 #include <deque>
 #include <utility>
 #include <vector>
+#include <algorithm>
 
 #include "absl/container/flat_hash_map.h"
 #include "common/base/limits.h"
@@ -19,7 +20,13 @@ namespace kestrelfs::rpc {
 
 namespace {
 
-constexpr std::chrono::milliseconds kSweepInterval{20};
+// A stream is looked after at its deadlines, and between them the more rarely the longer its server
+// has been silent. A crowd that waits for a busy server thus adds little to the load.
+constexpr std::chrono::milliseconds kShortestSweep{100};
+constexpr std::chrono::seconds kLongestSweep{1};
+constexpr int kSweepsPerSilence = 8;
+// Deadlines this close together are met by one sweep.
+constexpr std::chrono::milliseconds kDeadlineSlack{20};
 // A connection that is silent this long, while calls time out on it, is replaced.
 constexpr std::chrono::seconds kSilenceLimit{5};
 constexpr std::chrono::milliseconds kStallInterval{500};
@@ -114,6 +121,7 @@ class GrpcStream final : public Stream,
       return Fail(batch, Error(EBUSY, "too many operations are in flight"), v1::Result::RETRY);
     }
     queued_bytes_ += batch.bytes.size();
+    first_deadline_ = std::min(first_deadline_, batch.deadline);
     queue_.push_back(std::move(batch));
   }
 
@@ -188,9 +196,19 @@ class GrpcStream final : public Stream,
   }
 
   void ArmSweep() {
-    if (std::exchange(sweep_armed_, true)) return;
-    timer_.expires_after(kSweepInterval);
-    timer_.async_wait([stream = shared_from_this()](auto) { stream->Sweep(); });
+    MutexLock lock(mutex_);
+    const Instant due = first_deadline_;
+    lock.Unlock();
+    if (std::exchange(sweep_armed_, true) && timer_.expiry() - kDeadlineSlack <= due) return;
+    const Duration pause = std::clamp<Duration>(SilentPause(), kShortestSweep, kLongestSweep);
+    timer_.expires_at(std::min(Now() + pause, std::max(due, Now() + kDeadlineSlack)));
+    timer_.async_wait([stream = shared_from_this()](boost::system::error_code error) {
+      if (!error) stream->Sweep();
+    });
+  }
+
+  Duration SilentPause() const {
+    return (Now() - std::max(heard_, waiting_since_)) / kSweepsPerSilence;
   }
 
   void Sweep() {
@@ -200,7 +218,8 @@ class GrpcStream final : public Stream,
     if (unanswered_ > 0 && call_ != nullptr) std::shared_ptr(call_)->CheckAlive(waiting_since_);
     if (unanswered_ == 0) return HangUpLater();
     ArmSweep();
-    if (!target_.on_stall || Now() - std::max(heard_, stall_noted_) < kStallInterval) return;
+    const Duration patience = std::max<Duration>(kStallInterval, SilentPause());
+    if (!target_.on_stall || Now() - std::max(heard_, stall_noted_) < patience) return;
     stall_noted_ = Now();
     target_.on_stall();
   }
@@ -218,21 +237,27 @@ class GrpcStream final : public Stream,
   bool FailUntil(Instant limit, const absl::Status& cause) {
     std::vector<OpBatch> unsent;
     std::vector<OpBatch> sent;
+    Instant first_kept = Instant::max();
+    for (auto next = sent_.begin(); next != sent_.end();) {
+      const auto current = next++;
+      if (current->second.deadline <= limit) {
+        sent.push_back(std::move(sent_.extract(current).mapped()));
+      } else {
+        first_kept = std::min(first_kept, current->second.deadline);
+      }
+    }
     {
       const MutexLock lock(mutex_);
+      first_deadline_ = first_kept;
       for (OpBatch& batch : std::exchange(queue_, {})) {
         if (batch.deadline > limit) {
+          first_deadline_ = std::min(first_deadline_, batch.deadline);
           queue_.push_back(std::move(batch));
         } else {
           queued_bytes_ -= batch.bytes.size();
           unsent.push_back(std::move(batch));
         }
       }
-    }
-    for (auto next = sent_.begin(); next != sent_.end();) {
-      const auto current = next++;
-      if (current->second.deadline <= limit)
-        sent.push_back(std::move(sent_.extract(current).mapped()));
     }
     const bool refused = ErrorNumber(cause) == EACCES;
     for (const OpBatch& batch : unsent)
@@ -265,6 +290,8 @@ class GrpcStream final : public Stream,
   Mutex mutex_;
   std::deque<OpBatch> queue_ ABSL_GUARDED_BY(mutex_);
   size_t queued_bytes_ ABSL_GUARDED_BY(mutex_) = 0;
+  // No unanswered batch is due before it.
+  Instant first_deadline_ ABSL_GUARDED_BY(mutex_) = Instant::max();
 
   // Only the context's thread uses the rest.
   std::shared_ptr<GrpcCall> call_;

@@ -7,6 +7,12 @@
 
 namespace kestrelfs::rpc {
 
+namespace {
+
+constexpr Duration kLongestPollPeriod = 8 * kInterruptPeriod;
+
+}  // namespace
+
 void ResultCollector::Deliver(size_t index, ResultPtr result) {
   results_[index] = std::move(result);
   if (--missing_ == 0) done_.Release();
@@ -24,8 +30,9 @@ std::vector<ResultPtr> ResultCollector::Wait(const StopSignal* stop) {
     return std::vector(results_.size(), SharedFailure(cause, v1::Result::UNSURE));
   };
   const bool polls = stop != nullptr || InterruptScope::Active();
-  for (;;) {
-    if (auto results = WaitUntil(polls ? clock_.Now() + kInterruptPeriod : Instant::max()))
+  // It looks less often as the wait gets long: a machine may have thousands of waiting threads.
+  for (Duration period = kInterruptPeriod;; period = std::min(period * 9 / 8, kLongestPollPeriod)) {
+    if (auto results = WaitUntil(polls ? clock_.Now() + period : Instant::max()))
       return *std::move(results);
     if (stop != nullptr && stop->stopped())
       return give_up(Error(ESHUTDOWN, "the server is stopping"));

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <exception>
+#include <utility>
 
 #include "common/base/limits.h"
 #include "common/base/mutex.h"
@@ -15,7 +16,8 @@ namespace kestrelfs::libfs {
 
 namespace {
 
-constexpr Duration kHoldTick = Duration(kHoldInterval) / 4;
+// A report that fails is repeated soon, since a restarted MNode waits only for its reclaim delay.
+constexpr Duration kHoldRetry = Duration(kHoldInterval) / 4;
 
 }  // namespace
 
@@ -32,7 +34,11 @@ class Session::HoldSink : public rpc::ResultSink {
       session_.repeat_at_ = sent_ + interval_ - interval_ / 4096 * (RandomId() % 512);
     if (!rpc::IsTransient(*result)) return;
     session_.transport_.maps().RefreshSoon();
-    session_.next_hold_ = Instant();
+    if (std::exchange(session_.retrying_, true)) return;
+    session_.loop_.After(kHoldRetry, [&session = session_] {
+      session.retrying_ = false;
+      session.SendHolds();
+    });
   }
 
  private:
@@ -47,8 +53,7 @@ Session::Session(Transport::Options options, size_t memory_budget)
       budget_(memory_budget / 3),
       pool_(std::make_shared<BufferPool>(memory_budget - memory_budget / 3)) {
   KeepFreedMemory();
-  // One that fails is repeated soon, since a restarted MNode waits only for its reclaim delay.
-  loop_.Every(kHoldTick, [this] { SendHolds(); });
+  loop_.Every(kHoldInterval, [this] { SendHolds(); });
 }
 
 Session::~Session() {
@@ -67,8 +72,6 @@ Session::~Session() {
 }
 
 void Session::SendHolds() {
-  if (Now() < next_hold_.load()) return;
-  next_hold_ = Now() + Duration(kHoldInterval) * 7 / 8;
   const auto writing =
       std::chrono::ceil<std::chrono::milliseconds>(transport_.writes().OldestAge());
   if (files_.size() == 0 && writing.count() == 0 && !holding_) return;
@@ -84,7 +87,7 @@ void Session::SendHolds() {
   }
   std::string report = op.SerializeAsString();
   if (report == reported_ && view->map().version() == reported_under_ &&
-      Now() + kHoldTick < repeat_at_)
+      Now() + kHoldRetry < repeat_at_)
     return;
   reported_ = std::move(report);
   reported_under_ = view->map().version();

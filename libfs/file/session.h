@@ -50,13 +50,13 @@ class Session {
   const std::shared_ptr<BufferPool> pool_;
   std::optional<Flusher> flusher_{std::in_place, files_};
   std::atomic<bool> holding_ = false;
-  std::atomic<Instant> next_hold_ = Instant();
   // Of the loop's thread: the last report, and the map under which it went. The MNodes say when to
   // repeat it.
   std::string reported_;
   uint64_t reported_under_ = 0;
   Instant sent_;
   Instant repeat_at_;
+  bool retrying_ = false;
 };
 
 // Gives each process a session of its own. A forked child abandons its parent's, untouched: that

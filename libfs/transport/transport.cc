@@ -17,6 +17,13 @@ namespace {
 // A refresh must not use up the time of the call that needs it.
 constexpr std::chrono::seconds kRefreshPatience{2};
 
+// All clients meet an outage together. So that their retries do not prolong it, each pauses for a
+// share of its wait so far, which differs between clients.
+Duration CrowdPause(Duration waited, Duration left, uint64_t client) {
+  const Duration most = std::min<Duration>({waited / 6, left / 2, std::chrono::seconds(1)});
+  return most / 512 * static_cast<int>(256 + client % 256);
+}
+
 // Client::Connect has reported what can be wrong with it.
 std::unique_ptr<NodeCache> CacheOf(const Transport::Options& options) {
   if (options.cache_dir.empty()) return nullptr;
@@ -47,7 +54,8 @@ absl::Status Transport::GaveUp(const absl::Status& cause) const {
 
 absl::Status Transport::Persist(absl::FunctionRef<Step(const rpc::ClusterView&, Instant&)> attempt,
                                 std::optional<Duration> patience) {
-  Instant deadline = scheduler_.Now() + patience.value_or(options_.timeout);
+  Instant stalled_since = scheduler_.Now();
+  Instant deadline = stalled_since + patience.value_or(options_.timeout);
   absl::Status refreshed = known_view() == nullptr ? maps_.Fetch(deadline) : absl::OkStatus();
   for (Backoff backoff;;) {
     if (InterruptScope::Poll()) return Error(EINTR);
@@ -58,9 +66,16 @@ absl::Status Transport::Persist(absl::FunctionRef<Step(const rpc::ClusterView&, 
     const Duration pause = step == Step::kStalled ? backoff.Next() : Duration::zero();
     if (scheduler_.Now() + pause >= deadline)
       return view == nullptr ? GaveUp(refreshed) : absl::OkStatus();
-    if (step == Step::kAdvanced) continue;
+    const Instant now = scheduler_.Now();
+    if (step == Step::kAdvanced) {
+      stalled_since = now;
+      continue;
+    }
     Count(Counter::kRetries, 1);
-    scheduler_.SleepUntil(scheduler_.Now() + pause);
+    const Instant end =
+        now + std::max(pause, CrowdPause(now - stalled_since, deadline - now, client_id_));
+    while (scheduler_.Now() < end && !InterruptScope::Poll())
+      scheduler_.SleepUntil(std::min<Instant>(end, scheduler_.Now() + 4 * kInterruptPeriod));
     refreshed = maps_.Fetch(std::min(deadline, scheduler_.Now() + kRefreshPatience));
     if (ErrorNumber(refreshed) == ESTALE || ErrorNumber(refreshed) == EACCES) return refreshed;
   }
