@@ -16,11 +16,12 @@ namespace {
 
 // A refresh must not use up the time of the call that needs it.
 constexpr std::chrono::seconds kRefreshPatience{2};
+constexpr Duration kPauseInFailover = std::chrono::milliseconds(100);
 
 // All clients meet an outage together. So that their retries do not prolong it, each pauses for a
 // share of its wait so far, which differs between clients.
 Duration CrowdPause(Duration waited, Duration left, uint64_t client) {
-  const Duration most = std::min<Duration>({waited / 6, left / 2, std::chrono::seconds(1)});
+  const Duration most = std::min<Duration>({waited / 8, left / 2, std::chrono::seconds(1)});
   return most / 512 * static_cast<int>(256 + client % 256);
 }
 
@@ -63,7 +64,8 @@ absl::Status Transport::Persist(absl::FunctionRef<Step(const rpc::ClusterView&, 
     const Step step = view == nullptr ? Step::kStalled : attempt(*view, deadline);
     if (step == Step::kDone) return absl::OkStatus();
     if (InterruptScope::Poll()) return Error(EINTR);
-    const Duration pause = step == Step::kStalled ? backoff.Next() : Duration::zero();
+    const Duration pause =
+        step == Step::kStalled ? std::min(backoff.Next(), kPauseInFailover) : Duration::zero();
     if (scheduler_.Now() + pause >= deadline)
       return view == nullptr ? GaveUp(refreshed) : absl::OkStatus();
     const Instant now = scheduler_.Now();
