@@ -54,8 +54,8 @@ absl::Status AwaitMap(libfs::MapSource& maps, Instant deadline) {
     const int error = ErrorNumber(status);
     // A server that speaks something else hangs up at once, and a crowded one after a wait.
     const bool crowded_out = error == ECONNRESET && Now() - tried > kPingPatience;
-    const bool passing = error == libfs::MapSource::kNotFormed || error == ETIMEDOUT || crowded_out ||
-                         (error == EUSERS && Now() - start < kFullServerPatience);
+    const bool passing = error == libfs::MapSource::kNotFormed || error == ETIMEDOUT ||
+                         crowded_out || (error == EUSERS && Now() - start < kFullServerPatience);
     if (!passing || Now() + 4 * kPause > deadline) return status;
     if (InterruptScope::Poll()) return Error(EINTR);
     if (error == EUSERS) std::this_thread::sleep_for(4 * kPause);

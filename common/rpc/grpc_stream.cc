@@ -1,5 +1,6 @@
 #include "common/rpc/grpc_stream.h"
 
+#include <algorithm>
 #include <atomic>
 #include <boost/asio/io_context.hpp>
 #include <boost/asio/post.hpp>
@@ -7,7 +8,6 @@
 #include <deque>
 #include <utility>
 #include <vector>
-#include <algorithm>
 
 #include "absl/container/flat_hash_map.h"
 #include "common/base/limits.h"

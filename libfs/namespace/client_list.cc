@@ -255,6 +255,7 @@ struct SortedStep {
   std::string path;
   DirEntry entry;
   std::unique_ptr<Listing> unlisted;
+  uint32_t levels = 0;  // That are wanted of the latter.
 
   bool awaits_listing() const { return unlisted != nullptr && unlisted->status.ok(); }
 };
@@ -279,9 +280,10 @@ absl::Status ListAhead(const libfs::Context& context, libfs::Anchors& anchors,
     for (DirEntry& entry : std::exchange(listed.entries, {})) {
       const SortedStep& added =
           *steps.insert(places[i], {JoinPath(listed.path, entry.name), std::move(entry)});
-      if (!S_ISDIR(added.entry.type)) continue;
-      steps.emplace(places[i])->unlisted =
-          std::make_unique<Listing>(Listing{added.path, {.directory = added.entry.inode}});
+      if (!S_ISDIR(added.entry.type) || places[i]->levels == 1) continue;
+      steps.insert(places[i], {.unlisted = std::make_unique<Listing>(
+                                   Listing{added.path, {.directory = added.entry.inode}}),
+                               .levels = places[i]->levels - 1});
     }
     if (listed.status.ok() && listed.cursor.done) {
       steps.erase(places[i]);
@@ -331,12 +333,15 @@ absl::Status libfs::WalkUnlinking(const Context& context, std::string_view path,
 }
 
 absl::Status libfs::WalkSorted(const Context& context, std::string_view path, uint64_t inode,
-                               ListOptions options, TreeClient::SortedVisitor visit) {
+                               ListOptions options, TreeClient::SortedVisitor visit,
+                               uint32_t levels) {
+  if (levels == 0) return absl::OkStatus();
   options.page_size = kSortedRoundItems;
   Anchors anchors(context, std::string(path));
   std::list<SortedStep> steps;
-  steps.emplace_back().unlisted =
-      std::make_unique<Listing>(Listing{std::string(path), {.directory = inode}});
+  steps.push_back(
+      {.unlisted = std::make_unique<Listing>(Listing{std::string(path), {.directory = inode}}),
+       .levels = levels});
   while (!steps.empty()) {
     SortedStep& next = steps.front();
     if (next.awaits_listing()) {
@@ -361,24 +366,52 @@ absl::Status libfs::WalkDirectories(const Context& context, std::string_view pat
                     visit_directories);
 }
 
+absl::Status libfs::ListMany(const Context& context, Anchors& anchors,
+                             std::span<const TreeClient::Directory> directories,
+                             const ListOptions& options, TreeClient::PartVisitor visit) {
+  std::vector<Listing> pending;
+  while (!pending.empty() || !directories.empty()) {
+    KFS_ASSIGN_OR_RETURN(const uint32_t groups, CountGroups(context));
+    for (; !directories.empty() && pending.size() < kRoundItems / kMinPageItems;
+         directories = directories.subspan(1))
+      pending.push_back({directories.front().path, {.directory = directories.front().inode}});
+    std::vector<Listing> round = TakeRound(pending, groups);
+    ListRound(context, &anchors, groups, round, options);
+    for (Listing& listed : round) {
+      KFS_RETURN_IF_ERROR(listed.status.ok() ? visit(listed.path, std::exchange(listed.entries, {}))
+                                             : visit(listed.path, listed.status));
+      if (listed.status.ok() && !listed.cursor.done)
+        pending.push_back({listed.path, listed.cursor, listed.mode, listed.backoff, listed.spread});
+    }
+  }
+  return absl::OkStatus();
+}
+
+absl::Status libfs::MeasureDirectories(const Context& context, std::string_view path,
+                                       TreeClient::SizeVisitor visit) {
+  absl::flat_hash_set<uint64_t> linked;
+  auto add = [&](Listing& listed) {
+    TreeSize own = listed.own_files.value_or(TreeSize());
+    own.directories = listed.cursor.done ? 1 : 0;
+    for (const DirEntry& entry : listed.entries) {
+      if (!entry.info || !entry.info->is_file() || !linked.insert(entry.inode).second) continue;
+      own.bytes += entry.info->size;
+      ++own.files;
+    }
+    return visit(listed.path, own);
+  };
+  return WalkRounds(context, {std::string(path), {}, ListMode::kBrief}, {.with_info = true}, add);
+}
+
 absl::StatusOr<TreeSize> Client::MeasureTree(std::string_view path) const {
   KFS_ASSIGN_OR_RETURN(const FileInfo top, Lstat(path));
   if (!top.is_directory()) return top.is_file() ? TreeSize{top.size, 1, 0} : TreeSize();
-  TreeSize size{.directories = 1};
-  absl::flat_hash_set<uint64_t> linked;
-  auto add = [&](Listing& listed) {
-    size.bytes += listed.own_files.value_or(TreeSize()).bytes;
-    size.files += listed.own_files.value_or(TreeSize()).files;
-    for (const DirEntry& entry : listed.entries) {
-      size.directories += S_ISDIR(entry.type) ? 1 : 0;
-      if (!entry.info || !entry.info->is_file() || !linked.insert(entry.inode).second) continue;
-      size.bytes += entry.info->size;
-      ++size.files;
-    }
-    return absl::OkStatus();
-  };
+  TreeSize size;
   KFS_RETURN_IF_ERROR(
-      WalkRounds(*context_, {std::string(path), {}, ListMode::kBrief}, {.with_info = true}, add));
+      libfs::MeasureDirectories(*context_, path, [&](const std::string&, const TreeSize& own) {
+        size = {size.bytes + own.bytes, size.files + own.files, size.directories + own.directories};
+        return absl::OkStatus();
+      }));
   return size;
 }
 

@@ -16,9 +16,15 @@ namespace kestrelfs::libfs {
 absl::Status WalkUnlinking(const Context& context, std::string_view path, uint64_t inode,
                            const Client::Visitor& visit);
 
-// See TreeClient::WalkSorted.
+// These are TreeClient's.
 absl::Status WalkSorted(const Context& context, std::string_view path, uint64_t inode,
-                        ListOptions options, TreeClient::SortedVisitor visit);
+                        ListOptions options, TreeClient::SortedVisitor visit,
+                        uint32_t levels = UINT32_MAX);
+absl::Status ListMany(const Context& context, Anchors& anchors,
+                      std::span<const TreeClient::Directory> directories,
+                      const ListOptions& options, TreeClient::PartVisitor visit);
+absl::Status MeasureDirectories(const Context& context, std::string_view path,
+                                TreeClient::SizeVisitor visit);
 
 // As Client::Walk over directories alone, and unseen by the load statistics. A large directory
 // comes in parts. The walk goes on into the subdirectories that `visit` leaves.

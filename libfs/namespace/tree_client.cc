@@ -79,9 +79,18 @@ absl::StatusOr<std::vector<DirEntry>> TreeClient::ReadDir(std::string_view path)
       [](const Client& client, std::string_view rest) { return client.ReadDir(rest); });
 }
 
-absl::Status TreeClient::WalkSorted(uint64_t inode, const ListOptions& options,
-                                    SortedVisitor visit) const {
-  return libfs::WalkSorted(*client_.context_, top_, inode, options, visit);
+absl::Status TreeClient::WalkSorted(uint64_t inode, const ListOptions& options, SortedVisitor visit,
+                                    uint32_t levels) const {
+  return libfs::WalkSorted(*client_.context_, top_, inode, options, visit, levels);
+}
+
+absl::Status TreeClient::ListMany(std::span<const Directory> directories,
+                                  const ListOptions& options, PartVisitor visit) const {
+  return libfs::ListMany(*client_.context_, *anchors_, directories, options, visit);
+}
+
+absl::Status TreeClient::MeasureDirectories(SizeVisitor visit) const {
+  return libfs::MeasureDirectories(*client_.context_, top_, visit);
 }
 
 std::vector<absl::StatusOr<FileInfo>> TreeClient::StatMany(Paths paths,
@@ -250,6 +259,16 @@ std::vector<absl::Status> TreeClient::LinkMany(Paths originals, Paths paths) con
       statuses.resize(paths.size(), outage);
   }
   return statuses;
+}
+
+std::vector<absl::Status> TreeClient::SetAttributesMany(
+    Paths paths, std::span<const AttributeChange> changes) const {
+  return ByAnchor<absl::Status>(
+      paths, [&](const Client& client, Paths rests, std::span<const size_t> indices) {
+        std::vector<AttributeChange> share;
+        for (const size_t index : indices) share.push_back(changes[index]);
+        return client.SetAttributesMany(rests, share);
+      });
 }
 
 std::vector<absl::Status> TreeClient::UnlinkMany(Paths paths) const {

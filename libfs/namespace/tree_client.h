@@ -32,10 +32,28 @@ class TreeClient {
 
   // Lists all below the top, which is the directory `inode`: depth first, sorted by name, and many
   // directories to a message. `visit` gets each path with its entry, and a directory that cannot
-  // be listed once more, with the error.
+  // be listed once more, with the error. It goes no more than `levels` below the top.
   using SortedVisitor =
       absl::FunctionRef<absl::Status(const std::string& path, const absl::StatusOr<DirEntry>&)>;
-  absl::Status WalkSorted(uint64_t inode, const ListOptions& options, SortedVisitor visit) const;
+  absl::Status WalkSorted(uint64_t inode, const ListOptions& options, SortedVisitor visit,
+                          uint32_t levels = UINT32_MAX) const;
+
+  struct Directory {
+    std::string path;
+    uint64_t inode = 0;  // If it is given, a path that names another directory gives ESTALE.
+  };
+  // Lists these, many to a message and in any order. `visit` gets a large one in parts, or else the
+  // error of one that cannot be listed.
+  using PartVisitor = absl::FunctionRef<absl::Status(const std::string& directory,
+                                                     absl::StatusOr<std::vector<DirEntry>>)>;
+  absl::Status ListMany(std::span<const Directory> directories, const ListOptions& options,
+                        PartVisitor visit) const;
+
+  // As Client::MeasureTree of the top, a directory, but `visit` gets each directory's own share,
+  // perhaps in parts. That counts the directory itself, and none below it.
+  using SizeVisitor =
+      absl::FunctionRef<absl::Status(const std::string& directory, const TreeSize&)>;
+  absl::Status MeasureDirectories(SizeVisitor visit) const;
 
   std::vector<absl::StatusOr<FileInfo>> StatMany(Paths paths, const StatOptions& options) const;
   std::vector<absl::StatusOr<Buffer>> ReadMany(Paths paths) const;
@@ -56,6 +74,8 @@ class TreeClient {
   std::vector<absl::Status> MkdirMany(Paths paths, std::span<const uint32_t> modes) const;
   std::vector<absl::Status> SymlinkMany(Paths targets, Paths paths) const;
   std::vector<absl::Status> SetXattrMany(Paths paths, std::span<const Xattr* const> xattrs) const;
+  std::vector<absl::Status> SetAttributesMany(Paths paths,
+                                              std::span<const AttributeChange> changes) const;
   // Its paths must be within the limit.
   std::vector<absl::Status> LinkMany(Paths originals, Paths paths) const;
 

@@ -8,14 +8,14 @@
 #include <vector>
 
 #include "common/base/testing.h"
+#include "common/rpc/event_loop.h"
+#include "common/rpc/round.h"
 #include "common/rpc/test_resources.h"
 #include "coord/coordinator.h"
 #include "kestrelfs/admin.h"
 #include "kestrelfs/client.h"
 #include "server/mnode.h"
 #include "store/data_node.h"
-#include "common/rpc/event_loop.h"
-#include "common/rpc/round.h"
 
 namespace kestrelfs::testing {
 

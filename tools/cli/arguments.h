@@ -2,6 +2,7 @@
 #define KESTRELFS_TOOLS_CLI_ARGUMENTS_H_
 
 #include <cstdint>
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
@@ -17,6 +18,18 @@ struct Arguments {
   std::string token_file;
   std::string tls_ca;
   double timeout_seconds = 30;
+
+  bool no_glob = false;
+  bool has_patterns = false;  // Some of the paths were, before they were replaced by their matches.
+  std::string change;         // chmod's mode, or chown's owner.
+  bool symbolic = false;
+  bool no_dereference = false;
+  bool directories_only = false;
+  bool null_ended = false;
+  std::optional<uint32_t> max_depth;
+  uint32_t min_depth = 0;
+  // find's, by their names, before which "not-" turns one round.
+  std::map<std::string, std::vector<std::string>> tests;
 
   bool json = false;
   bool recursive = false;

@@ -1,6 +1,9 @@
 #ifndef KESTRELFS_TOOLS_CLI_COMMANDS_H_
 #define KESTRELFS_TOOLS_CLI_COMMANDS_H_
 
+#include <algorithm>
+#include <array>
+
 #include "absl/status/status.h"
 #include "kestrelfs/client.h"
 #include "tools/cli/arguments.h"
@@ -72,9 +75,12 @@ absl::Status RestoreFromArchive(Invocation& invocation);
 absl::Status ListArchive(Invocation& invocation);
 absl::Status ConcatenateFromArchive(Invocation& invocation);
 
+absl::Status ChangeMode(Invocation& invocation);
+absl::Status ChangeOwner(Invocation& invocation);
 absl::Status Concatenate(Invocation& invocation);
 absl::Status Copy(Invocation& invocation);
 absl::Status MakeDirectory(Invocation& invocation);
+absl::Status MakeLink(Invocation& invocation);
 absl::Status MovePath(Invocation& invocation);
 absl::Status Remove(Invocation& invocation);
 
@@ -86,8 +92,21 @@ absl::Status ListSnapshots(Invocation& invocation);
 absl::Status ScheduleSnapshots(Invocation& invocation);
 
 absl::Status DiskUsage(Invocation& invocation);
+absl::Status Find(Invocation& invocation);
 absl::Status List(Invocation& invocation);
+absl::Status ShowTree(Invocation& invocation);
 absl::Status Stat(Invocation& invocation);
+
+absl::Status CompletePath(Invocation& invocation);
+absl::Status PrintCompletionScript(Invocation& invocation);
+
+// Whether the command's paths may be patterns.
+inline bool TakesPatterns(Command command) {
+  const std::array<Command, 13> commands = {List,      Stat, Concatenate, Copy,       MovePath,
+                                            Remove,    Find, ShowTree,    ChangeMode, ChangeOwner,
+                                            DiskUsage, Warm, MakeLink};
+  return std::ranges::count(commands, command) > 0;
+}
 
 absl::Status AddException(Invocation& invocation);
 absl::Status DiskFree(Invocation& invocation);

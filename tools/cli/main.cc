@@ -13,6 +13,7 @@
 #include "common/s3/object_store.h"
 #include "common/security/token.h"
 #include "tools/cli/descriptors.h"
+#include "tools/cli/files/patterns.h"
 #include "tools/cli/parser.h"
 
 namespace kestrelfs::cli {
@@ -65,6 +66,7 @@ absl::StatusOr<std::unique_ptr<Client>> ConnectFor(const Parsed& parsed) {
   if (IsServer(command) || command == Init || command == Mount || command == RunGateway ||
       command == Doctor || command == RestoreFromArchive || command == ListArchive ||
       command == ConcatenateFromArchive || command == MakeCertificates || command == ShowToken ||
+      command == PrintCompletionScript || command == CompletePath ||
       (command == Restore && parsed.arguments.dry_run))
     return nullptr;
   ClientOptions options = ClientOptionsFrom(parsed.arguments);
@@ -80,7 +82,10 @@ int Main(int argc, char** argv) {
   if (parsed.command != Doctor) RaiseDescriptorLimit();  // It reports what other programs get.
   const absl::StatusOr<std::unique_ptr<Client>> client = ConnectFor(parsed);
   Invocation invocation(parsed.arguments, client.ok() ? client->get() : nullptr);
-  invocation.Report(client.ok() ? parsed.command(invocation) : client.status());
+  absl::Status status = client.status();
+  if (status.ok() && TakesPatterns(parsed.command))
+    status = ExpandPatterns(**client, parsed.command, parsed.arguments);
+  invocation.Report(status.ok() ? parsed.command(invocation) : status);
   if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0)
     invocation.Report(SystemError("cannot write the output"));
   if (ErrorNumber(client.status()) == EINVAL || invocation.wrongly_used()) return kWrongUsage;

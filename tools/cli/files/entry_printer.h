@@ -13,6 +13,13 @@
 
 namespace kestrelfs::cli {
 
+// Of the reports that are held whole: `tree` and `du -d`.
+inline constexpr size_t kMaxReportLines = size_t{1} << 20;
+
+inline std::vector<std::string> PathsOrRoot(const Arguments& arguments) {
+  return arguments.paths.empty() ? std::vector<std::string>{"/"} : arguments.paths;
+}
+
 // Prints an array an element at a time, since a listing may not fit in memory.
 class JsonArrayPrinter {
  public:

@@ -1,5 +1,7 @@
 // ls, stat and du.
+#include <algorithm>
 #include <cstdio>
+#include <map>
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/str_format.h"
@@ -15,10 +17,6 @@
 namespace kestrelfs::cli {
 
 namespace {
-
-std::vector<std::string> PathsOrRoot(const Arguments& arguments) {
-  return arguments.paths.empty() ? std::vector<std::string>{"/"} : arguments.paths;
-}
 
 // Runs one `ls` on a cluster. An error goes to the invocation, and the other paths are still
 // listed.
@@ -147,8 +145,7 @@ Json ShowStat(const Invocation& invocation, const std::string& path, const FileI
   return json;
 }
 
-absl::StatusOr<Json> SumOne(const Invocation& invocation, const std::string& path) {
-  KFS_ASSIGN_OR_RETURN(const TreeSize size, invocation.client().MeasureTree(path));
+Json ShowSize(const Invocation& invocation, const std::string& path, const TreeSize& size) {
   const auto [bytes, files, directories] = size;
   Json json;
   SetBytes(json, "path", path);
@@ -159,7 +156,66 @@ absl::StatusOr<Json> SumOne(const Invocation& invocation, const std::string& pat
   return json;
 }
 
-// With --json, prints an object for one path and an array for several.
+// Of the directory `top`, and of those down to `levels` below it, each after those in it.
+absl::StatusOr<std::vector<std::pair<std::string, TreeSize>>> SizesByDepth(const Client& client,
+                                                                           const std::string& top,
+                                                                           uint32_t levels) {
+  std::map<std::string, TreeSize> sizes;
+  const size_t below = JoinPath(top, "x").size() - 1;
+  auto visit = [&](const std::string& directory, const TreeSize& own) {
+    auto add_to = [&](const std::string& path) {
+      TreeSize& sum = sizes[path];
+      sum = {sum.bytes + own.bytes, sum.files + own.files, sum.directories + own.directories};
+    };
+    add_to(top);
+    size_t end = below;
+    for (uint32_t level = 0; level < levels && directory != top && end < directory.size();
+         ++level) {
+      end = directory.find('/', end + 1);
+      add_to(directory.substr(0, end));
+    }
+    return sizes.size() <= kMaxReportLines
+               ? absl::OkStatus()
+               : Error(E2BIG, Cat(Quote(top), " has more than ", kMaxReportLines,
+                                  " directories at those depths"));
+  };
+  KFS_RETURN_IF_ERROR(libfs::TreeClient(client, top).MeasureDirectories(visit));
+  std::vector<std::pair<std::string, TreeSize>> ordered(sizes.begin(), sizes.end());
+  auto slash_first = [](char a, char b) {
+    return (a == '/' ? 0 : static_cast<uint8_t>(a)) < (b == '/' ? 0 : static_cast<uint8_t>(b));
+  };
+  std::ranges::sort(ordered, [&](const auto& a, const auto& b) {
+    if (b.first.starts_with(JoinPath(a.first, "")) || a.first == b.first) return false;
+    return a.first.starts_with(JoinPath(b.first, "")) ||
+           std::ranges::lexicographical_compare(a.first, b.first, slash_first);
+  });
+  return ordered;
+}
+
+absl::Status ShowSizesByDepth(Invocation& invocation, uint32_t levels) {
+  const Client& client = invocation.client();
+  JsonArrayPrinter printer;
+  for (const std::string& top : PathsOrRoot(invocation.arguments())) {
+    absl::StatusOr<std::vector<std::pair<std::string, TreeSize>>> sizes;
+    if (client.Lstat(top).value_or(FileInfo()).is_directory()) {
+      sizes = SizesByDepth(client, top, levels);
+    } else if (const absl::StatusOr<TreeSize> size = client.MeasureTree(top); size.ok()) {
+      sizes.emplace().emplace_back(top, *size);
+    } else {
+      sizes = size.status();
+    }
+    invocation.Report(sizes.status());
+    if (!sizes.ok()) continue;
+    for (const auto& [path, size] : *sizes) {
+      const Json json = ShowSize(invocation, path, size);
+      if (invocation.arguments().json) printer.Add(json);
+    }
+  }
+  if (invocation.arguments().json) printer.Finish();
+  return absl::OkStatus();
+}
+
+// With --json, prints an object for one path and an array for several, or for a pattern.
 absl::Status ForEachPath(Invocation& invocation, const std::vector<std::string>& paths,
                          absl::FunctionRef<absl::StatusOr<Json>(size_t index)> report) {
   Json all = Json::array();
@@ -168,8 +224,9 @@ absl::Status ForEachPath(Invocation& invocation, const std::vector<std::string>&
     invocation.Report(one.status());
     if (one.ok()) all.push_back(*one);
   }
-  if (invocation.arguments().json && (paths.size() > 1 || !all.empty()))
-    PrintJson(paths.size() > 1 ? all : all.front());
+  const bool several = paths.size() > 1 || invocation.arguments().has_patterns;
+  if (invocation.arguments().json && (several || !all.empty()))
+    PrintJson(several ? all : all.front());
   return absl::OkStatus();
 }
 
@@ -202,7 +259,12 @@ absl::Status Stat(Invocation& invocation) {
 
 absl::Status DiskUsage(Invocation& invocation) {
   const std::vector<std::string> paths = PathsOrRoot(invocation.arguments());
-  return ForEachPath(invocation, paths, [&](size_t i) { return SumOne(invocation, paths[i]); });
+  if (const std::optional<uint32_t> levels = invocation.arguments().max_depth)
+    return ShowSizesByDepth(invocation, *levels);
+  return ForEachPath(invocation, paths, [&](size_t i) -> absl::StatusOr<Json> {
+    KFS_ASSIGN_OR_RETURN(const TreeSize size, invocation.client().MeasureTree(paths[i]));
+    return ShowSize(invocation, paths[i], size);
+  });
 }
 
 }  // namespace kestrelfs::cli

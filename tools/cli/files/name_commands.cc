@@ -1,8 +1,9 @@
-// mkdir, mv and rm.
+// mkdir, ln, mv and rm.
 #include <map>
 #include <set>
 #include <span>
 
+#include "common/base/random.h"
 #include "kestrelfs/error.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/files/destination.h"
@@ -73,7 +74,42 @@ void MakeWithParents(const Client& client, std::span<const std::string> paths,
     statuses[orphans[i]] = ErrnoOf(made[i]) == EEXIST ? client.MakeDirs(again[i]) : made[i];
 }
 
+absl::Status LinkOne(const Invocation& invocation, const std::string& target,
+                     const std::string& name) {
+  const Client& client = invocation.client();
+  auto link = [&](const std::string& path) {
+    return invocation.arguments().symbolic ? client.Symlink(target, path)
+                                           : client.Link(target, path).status();
+  };
+  if (absl::Status made = link(name); ErrnoOf(made) != EEXIST || !invocation.arguments().force)
+    return made;
+  // The new link takes the name in one step, so that a failure costs nothing.
+  const std::string temporary = JoinPath(ParentPath(name), Cat(".kestrelfs-ln-", RandomId()));
+  KFS_RETURN_IF_ERROR(link(temporary));
+  absl::Status status =
+      IsLinkTo(client, temporary, name)
+          ? Error(EINVAL, Cat(Quote(target), " and ", Quote(name), " are the same file"))
+          : client.Rename(temporary, name);
+  // A rename from one name of a file to another leaves both.
+  client.Unlink(temporary).IgnoreError();
+  return status;
+}
+
 }  // namespace
+
+absl::Status MakeLink(Invocation& invocation) {
+  const Arguments& arguments = invocation.arguments();
+  const absl::StatusOr<FileInfo> last = invocation.client().Stat(
+      arguments.paths.back(), {.follow_symlinks = !arguments.no_dereference});
+  if (ErrnoOf(last.status()) != ENOENT && ErrnoOf(last.status()) != ELOOP)
+    KFS_RETURN_IF_ERROR(last.status());
+  for (const std::string& target : std::span(arguments.paths).first(arguments.paths.size() - 1)) {
+    KFS_ASSIGN_OR_RETURN(const std::string name,
+                         DestinationOf(arguments, target, last.ok() && last->is_directory()));
+    invocation.Report(LinkOne(invocation, target, name));
+  }
+  return absl::OkStatus();
+}
 
 absl::Status MakeDirectory(Invocation& invocation) {
   const Client& client = invocation.client();

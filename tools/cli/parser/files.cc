@@ -1,5 +1,6 @@
 #include "kestrelfs/progress.h"
 #include "tools/cli/parser/grammar.h"
+#include "tools/cli/parser/words.h"
 
 namespace kestrelfs::cli {
 
@@ -156,6 +157,59 @@ class FileGrammar : public Grammar {
     mkdir.add_flag("-p,--parents", args_.parents, "Make missing parents, and accept what exists");
   }
 
+  void AddAttributes() {
+    CLI::App& link =
+        Add(app_, "ln", MakeLink, "Make hard links or symlinks", "ln -sfn /.snapshots/v2 /latest");
+    AddPaths(link, "The targets, and then the new name or a directory", 2);
+    link.add_flag("-s,--symbolic", args_.symbolic, "Make symlinks");
+    link.add_flag("-f,--force", args_.force, "Replace what has the name, in one step");
+    link.add_flag("-n,--no-dereference", args_.no_dereference,
+                  "Take a symlink to a directory for a name, and not for that directory");
+    CLI::App& mode = Add(app_, "chmod", ChangeMode, "Change modes", "chmod -R go+rX /train");
+    mode.add_option("MODE", args_.change, "In octal, or such as u+x,go-w")
+        ->type_name("")
+        ->required();
+    CLI::App& owner = Add(app_, "chown", ChangeOwner, "Change owners", "chown -R 1000:1000 /train");
+    owner.add_option("OWNER", args_.change, "USER, USER:GROUP or :GROUP, by name or number")
+        ->type_name("")
+        ->required();
+    owner.add_flag("--no-dereference", args_.no_dereference, "Change a symlink, not its target");
+    for (CLI::App* app : {&mode, &owner}) {
+      AddPaths(*app, "Paths in the cluster", 1);
+      app->add_flag("-R,--recursive", args_.recursive, "Change all that is in directories too");
+    }
+  }
+
+  void AddSearches() {
+    CLI::App& find = AddReport("find", Find, "List the paths in trees that pass all tests",
+                               "find /train -name '*.jpg' ! -size +10k");
+    AddPaths(find, "Paths in the cluster. Default: /", 0);
+    for (const FindTestSpec& test : kFindTests) {
+      for (const std::string& name : {std::string(test.name), Cat("not-", test.name)}) {
+        CLI::Option& option = *find.add_option("--" + name, args_.tests[name], test.description);
+        option.type_name(test.unit)->allow_extra_args(false);
+        if (name != test.name) option.group("");
+      }
+    }
+    find.add_option("--maxdepth", args_.max_depth, "Go no deeper; a PATH itself is at 0")
+        ->type_name("N");
+    find.add_option("--mindepth", args_.min_depth, "List nothing above it")->type_name("N");
+    find.add_flag("--print0", args_.null_ended, "End each path with a NUL")->excludes("--json");
+
+    CLI::App& tree = AddReport("tree", ShowTree, "Draw trees", "tree -L 2 /train");
+    AddPaths(tree, "Paths in the cluster. Default: /", 0);
+    tree.add_option("-L,--level", args_.max_depth, "Go no deeper")->type_name("N");
+    tree.add_flag("-d,--directories", args_.directories_only, "Leave the files out");
+
+    CLI::App& du = AddReport("du", DiskUsage, "Sum up the file sizes in trees", "du -d 1 /train");
+    AddPaths(du, "Paths in the cluster. Default: /", 0);
+    du.add_option("-d,--max-depth", args_.max_depth, "Also show the directories down to this depth")
+        ->type_name("N");
+    du.add_flag("-s,--summarize")
+        ->description("Show only each PATH, as by default")
+        ->excludes("-d");
+  }
+
   void AddReports() {
     CLI::App& list = AddReport("ls", List, "List directories", "ls -l /train");
     AddPaths(list, "Paths in the cluster, or URLs in an archive. Default: /", 0);
@@ -164,8 +218,6 @@ class FileGrammar : public Grammar {
     CLI::App& stat = AddReport("stat", Stat, "Show attributes", "stat /train");
     AddPaths(stat, "Paths in the cluster", 1);
     stat.add_flag("-L,--dereference", args_.follow, "Follow a symlink");
-    AddPaths(AddReport("du", DiskUsage, "Sum up the file sizes in trees", "du /train"),
-             "Paths in the cluster. Default: /", 0);
     AddReport("df", DiskFree, "Show used and free space", "df");
   }
 };
@@ -178,7 +230,9 @@ void AddFileCommands(CLI::App& app, Parsed& parsed) {
   grammar.AddCopies();
   grammar.AddSnapshots();
   grammar.AddNames();
+  grammar.AddAttributes();
   grammar.AddReports();
+  grammar.AddSearches();
 }
 
 }  // namespace kestrelfs::cli

@@ -38,8 +38,10 @@ class Grammar {
     app.footer(Cat("Example: kestrelfs ", example));
     app.callback([&parsed = parsed_, command] { parsed.command = command; });
     if (!IsServer(command) && command != Init && command != MakeCertificates &&
-        command != ShowToken)
+        command != ShowToken && command != PrintCompletionScript)
       AddClientOptions(app);
+    if (TakesPatterns(command))
+      app.add_flag("--no-glob", args_.no_glob, "Take no path for a pattern");
     return app;
   }
 

@@ -1,39 +1,23 @@
 #include "tools/cli/parser.h"
 
 #include <CLI/CLI.hpp>
+#include <cstdlib>
 #include <set>
 #include <span>
 #include <utility>
 
 #include "absl/strings/ascii.h"
+#include "absl/strings/numbers.h"
 #include "common/base/strings.h"
 #include "common/base/version.h"
 #include "common/security/token.h"
 #include "tools/cli/parser/grammar.h"
+#include "tools/cli/parser/hints.h"
+#include "tools/cli/parser/words.h"
 
 namespace kestrelfs::cli {
 
 namespace {
-
-// CLI11 would read the path "[a,b]" as the two paths a and b, and mishandles "--" after a first
-// path. A leading NUL, which no real argument can have, makes it take a word as it is.
-std::vector<std::string> EscapeWords(int argc, char** argv) {
-  std::vector<std::string> words;
-  // This is how mount(8) calls it for an fstab entry: the address, the mount point and the options.
-  if (argc > 2 && std::string_view(argv[1]).starts_with("kestrelfs://"))
-    words = {"mount", "--addr"};
-  bool literal = false;
-  for (const std::string_view word : std::span(argv, argc).subspan(1)) {
-    if (word == "--" && !std::exchange(literal, true)) continue;
-    const bool escape = literal || (word.starts_with('[') && word.ends_with(']'));
-    words.push_back(Cat(std::string(escape ? 1 : 0, '\0'), word));
-  }
-  return {words.rbegin(), words.rend()};  // As CLI11 wants them.
-}
-
-void Unescape(std::string& word) {
-  if (word.starts_with('\0')) word.erase(0, 1);
-}
 
 std::string WithoutLeadingZeros(std::string number) {
   while (number.size() > 1 && number[0] == '0' && absl::ascii_isdigit(number[1]))
@@ -53,6 +37,21 @@ void MakeNumbersDecimal(CLI::App& app) {
     MakeNumbersDecimal(*command);
 }
 
+// What is before the cursor, as the shell tells it.
+std::string LineToComplete() {
+  const char* const line = std::getenv("COMP_LINE");
+  const char* const point = std::getenv("COMP_POINT");
+  size_t letters = 0;
+  if (line == nullptr || point == nullptr || !absl::SimpleAtoi(point, &letters)) return "";
+  // The shell counts in the letters of UTF-8.
+  std::string before;
+  for (const char byte : std::string_view(line)) {
+    if ((byte & 0xc0) != 0x80 && letters-- == 0) break;
+    before += byte;
+  }
+  return before;
+}
+
 }  // namespace
 
 Parsed ParseCommandLine(int argc, char** argv) {
@@ -62,17 +61,27 @@ Parsed ParseCommandLine(int argc, char** argv) {
   app.footer("Example: kestrelfs import --help");
   app.require_subcommand(0, 1);
   app.failure_message([](const CLI::App* failed, const CLI::Error& error) {
-    return security::WithoutSecrets(CLI::FailureMessage::simple(failed, error));
+    return security::WithoutSecrets(
+        ComplaintOfUnknownCommand(*failed).value_or(CLI::FailureMessage::simple(failed, error)));
   });
   Grammar(app, parsed).AddClientOptions(app);
   for (const auto add : {AddServerCommands, AddFileCommands, AddAdminCommands, AddBalanceCommands})
     add(app, parsed);
+  Grammar(app, parsed)
+      .Add(app, "completion", PrintCompletionScript, "Print what makes a shell complete commands",
+           "completion bash >> ~/.bashrc")
+      .add_option("SHELL", parsed.arguments.change, "bash or zsh")
+      ->type_name("")
+      ->required()
+      ->check(CLI::IsMember({"bash", "zsh"}).description(""));
   MakeNumbersDecimal(app);
+  if (argc > 1 && std::string_view(argv[1]) == "__complete") {
+    CompleteLine(app, LineToComplete(), parsed);
+    return parsed;
+  }
   try {
-    app.parse(EscapeWords(argc, argv));
-    for (std::string& path : parsed.arguments.paths) Unescape(path);
-    Unescape(parsed.arguments.destination);
-    Unescape(parsed.arguments.grow_from);
+    app.parse(EscapeWords(app, std::span(argv, argc).subspan(1)));
+    UnescapeWords(parsed.arguments);
     if (parsed.command == nullptr) throw CLI::RequiredError("A command");
   } catch (const CLI::ParseError& error) {
     parsed.command = nullptr;
