@@ -23,6 +23,7 @@ absl::Status EnterAddresses(const Coordinator::Options& options, v1::ClusterMap&
   if (map.version() == 0) {
     const std::vector<uint32_t> slots = DealSlots(options.mnodes.size());
     map.set_volume(options.home.volume);
+    if (options.recover) rules::AskForRecovery(map);
     map.mutable_slots()->Add(slots.begin(), slots.end());
   } else if (static_cast<size_t>(map.groups_size()) != options.mnodes.size()) {
     return Error(EINVAL, Cat("the volume has ", map.groups_size(), " MNode groups"));
@@ -52,7 +53,8 @@ class LoneCoordinator final : public Coordinator {
     KFS_ASSIGN_OR_RETURN(service_, OpenService(*database_, nullptr, options));
     KFS_RETURN_IF_ERROR(
         service_->maps().Update([&](v1::ClusterMap& map) { return EnterAddresses(options, map); }));
-    KFS_RETURN_IF_ERROR(service_->Start(options.balance_interval));
+    KFS_RETURN_IF_ERROR(
+        service_->Start(options.balance_interval, options.settle_time, options.backup_agent));
     KFS_ASSIGN_OR_RETURN(server_, options.machine.network->Listen(
                                       {options.resources, options.listen, rpc::kCoordinatorMethod},
                                       service_->service()));
@@ -60,6 +62,9 @@ class LoneCoordinator final : public Coordinator {
   }
 
   bool AwaitRecovery(Duration patience) override { return service_->AwaitRecovery(patience); }
+  bool IsRecovering() override {
+    return service_->maps().view()->map().metadata_backups().recover();
+  }
   std::string address() const override { return server_->address(); }
 
  private:
@@ -77,7 +82,8 @@ kv::Database::Options Coordinator::DatabaseAt(kv::Home home) {
 absl::StatusOr<std::unique_ptr<replication::Role>> Coordinator::StartRole(
     kv::Database& database, replication::Registry& registry, const Options& options) {
   KFS_ASSIGN_OR_RETURN(auto service, OpenService(database, &registry, options));
-  KFS_RETURN_IF_ERROR(service->Start(options.balance_interval));
+  KFS_RETURN_IF_ERROR(
+      service->Start(options.balance_interval, options.settle_time, options.backup_agent));
   return service;
 }
 

@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_COORD_COORDINATOR_H_
 #define KESTRELFS_COORD_COORDINATOR_H_
 
+#include <functional>
 #include <memory>
 #include <string>
 #include <vector>
@@ -13,6 +14,7 @@
 #include "common/kv/database.h"
 #include "common/replication/machine.h"
 #include "common/replication/member.h"
+#include "common/threads/periodic.h"
 
 namespace kestrelfs::coord {
 
@@ -33,6 +35,11 @@ class Coordinator {
     Duration balance_interval = kDefaultBalanceInterval;  // 0 for never.
     std::string storage;
     replication::Machine machine;
+    // How long all groups must have been whole before primaries move. 0 for never.
+    Duration settle_time = Duration::zero();
+    // See ops::BackupAgent. Without it, no schedule of backups runs.
+    std::function<absl::Status(bool recover, const StopSignal&)> backup_agent;
+    bool recover = false;  // For a new volume, whose bucket has its metadata.
   };
 
   static absl::StatusOr<std::unique_ptr<Coordinator>> Start(const Options& options);
@@ -49,6 +56,9 @@ class Coordinator {
   // Waits until every MNode has the map and all that a crash left half done is settled. Returns
   // false if that takes longer than `patience`.
   virtual bool AwaitRecovery(Duration patience) = 0;
+
+  // Whether the metadata has yet to come back from the bucket.
+  virtual bool IsRecovering() = 0;
 
   virtual std::string address() const = 0;
 };

@@ -3,11 +3,13 @@
 #include "common/base/strings.h"
 #include "common/base/version.h"
 #include "common/rules/catalog.h"
+#include "common/rules/formats.h"
 #include "common/rules/links.h"
 #include "coord/ops/admin.h"
 #include "coord/ops/migrate.h"
 #include "coord/ops/ops.h"
 #include "coord/ops/tokens.h"
+#include "coord/ops/upgrade.h"
 
 namespace kestrelfs::coord {
 
@@ -32,18 +34,22 @@ absl::Status RunTransaction(Journal& journal, Transaction& txn, absl::Status (*r
 
 }  // namespace
 
-absl::Status CoordinatorService::Start(Duration balance_interval) {
+absl::Status CoordinatorService::Start(Duration balance_interval, Duration settle_time,
+                                       ops::BackupAgent agent) {
   if (registry_ != nullptr) {
     const absl::StatusOr<v1::Settings> settings = registry_->ReadSettings();
     if (!settings.ok()) return Error(kv::kNotServing, FromAbsl(settings.status().message()));
     roster_.emplace(maps_, scheduler_, *registry_);
     stores_.emplace(maps_, mnodes_, barrier_, scheduler_, resources_.authority.credentials(),
                     std::chrono::milliseconds(settings->rebuild_delay_ms()));
+    if (settle_time > Duration::zero())
+      spreader_.emplace(maps_, mnodes_, scheduler_, *registry_, settle_time);
   }
   // Taken before any request can arrive, so that all of them queue behind the recovery.
   std::shared_ptr<LockTable::Ticket> ticket = barrier_.Raise();
   workers_.Run([this, ticket = std::move(ticket)] { Recover(); });
   balancer_.emplace(maps_, mnodes_, scheduler_, migrator_, balance_interval);
+  if (agent) backups_.emplace(maps_, mnodes_, scheduler_, std::move(agent));
   metrics_.emplace(resources_.metrics, [this](MetricsReport& report) { Report(report); });
   heartbeat_.emplace(scheduler_, kHeartbeatInterval, [this](const StopSignal&) { KeepUp(); });
   timetable_.emplace(scheduler_, kHeartbeatInterval / 2, [this](const StopSignal&) {
@@ -106,6 +112,11 @@ void CoordinatorService::Report(MetricsReport& report) {
                std::ranges::count_if(map.stores(), [](const auto& store) {
                  return store.state() != v1::ClusterMap::Store::UP;
                }));
+  if (backups_) backups_->Report(map, report);
+  report.Gauge("coordinator_format", "The newest that the servers may use", {},
+               std::max(map.format(), 1U));
+  report.Gauge("coordinator_spreading", "1 while copies move to even out the data nodes", {},
+               map.spread().flows().empty() ? 0 : 1);
   report.Gauge("coordinator_free_bytes", "On its disk", {}, journal_->Room().free);
 }
 
@@ -177,6 +188,9 @@ absl::Status CoordinatorService::Dispatch(Transaction& txn, Instant deadline) {
 
 absl::Status CoordinatorService::Administer(const v1::Op& op, Instant deadline,
                                             v1::Result& result) {
+  if (const v1::Claims& claims = op.token().create();
+      claims.calls_per_second() != 0 || claims.bytes_per_second() != 0)
+    KFS_RETURN_IF_ERROR(rules::CheckPastFirstFormat(maps_.view()->map(), "tokens with limits"));
   if (op.has_token())
     return ops::ManageTokens(maps_, mnodes_, resources_.authority, scheduler_, op.token(), deadline,
                              result);
@@ -185,15 +199,21 @@ absl::Status CoordinatorService::Administer(const v1::Op& op, Instant deadline,
   if (op.has_snapshot()) return upkeep_.TakeSnapshot(op.snapshot(), deadline, result);
   if (op.has_sweep()) return upkeep_.RaiseSweepFloor(op.sweep().floor(), deadline);
   if (op.has_restore()) return upkeep_.Restore(op.restore(), deadline);
-  if (op.has_link_prefix())
-    return maps_.Update(
-        [&](v1::ClusterMap& map) { return rules::AddLinkedPrefix(op.link_prefix().url(), map); });
+  if (op.has_link_prefix()) {
+    return maps_.Update([&](v1::ClusterMap& map) {
+      KFS_RETURN_IF_ERROR(rules::CheckPastFirstFormat(map, "linked files"));
+      return rules::AddLinkedPrefix(op.link_prefix().url(), map);
+    });
+  }
   if (op.has_invalidate()) return upkeep_.ForgetDirectories(op.invalidate(), deadline);
   if (op.has_set_exception())
     return ops::ChangeException(migrator_, scheduler_, op.set_exception().exception(), deadline);
   if (op.has_migrate()) return ops::Migrate(migrator_, scheduler_, op.migrate(), deadline);
   if (op.has_resize()) return resizer_.Resize(op.resize().groups(), deadline);
-  if (op.has_upgrade()) return upkeep_.Upgrade(op.upgrade().format(), deadline);
+  if (op.has_upgrade())
+    return ops::Upgrade(maps_, mnodes_, {*connector_, resources_.authority.credentials()},
+                        registry_, op.upgrade().format(), deadline);
+  if (op.has_configure()) return ops::Configure(maps_, op.configure());
   if (op.has_drain()) return ops::Drain(maps_, op.drain().store());
   if (!op.has_rebalance()) return Error(ENOSYS, "the coordinator does not offer this operation");
   if (!balancer_) return Error(EBUSY, "the coordinator is starting");

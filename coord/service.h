@@ -6,10 +6,12 @@
 
 #include "common/replication/member.h"
 #include "common/threads/notification.h"
+#include "coord/ops/backup_runner.h"
 #include "coord/ops/catalog.h"
 #include "coord/ops/resize.h"
 #include "coord/ops/upkeep.h"
 #include "coord/placement/balancer.h"
+#include "coord/placement/primary_spreader.h"
 #include "coord/placement/roster_watcher.h"
 #include "coord/placement/store_watcher.h"
 #include "coord/txn/transaction.h"
@@ -36,7 +38,7 @@ class CoordinatorService final : public replication::Role, private rpc::Service 
   MapStore& maps() { return maps_; }
 
   // Call it once, after MapStore::Load and before the first request.
-  absl::Status Start(Duration balance_interval);
+  absl::Status Start(Duration balance_interval, Duration settle_time, ops::BackupAgent agent);
 
   bool AwaitRecovery(Duration patience) { return recovered_.WaitFor(patience); }
 
@@ -84,9 +86,11 @@ class CoordinatorService final : public replication::Role, private rpc::Service 
   std::optional<Balancer> balancer_;
   std::optional<RosterWatcher> roster_;
   std::optional<StoreWatcher> stores_;
+  std::optional<PrimarySpreader> spreader_;
   WorkerPool workers_{scheduler_, kMaxCoordinatorWorkers, kMaxCoordinatorQueue};
   std::optional<Periodic> heartbeat_;
   std::optional<Periodic> timetable_;
+  std::optional<ops::BackupRunner> backups_;
   std::optional<Metrics::Source> metrics_;
 };
 

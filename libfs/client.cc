@@ -110,19 +110,25 @@ absl::StatusOr<std::string> TrustedAuthority(const std::string& file) {
   return text;
 }
 
+std::string FromEnvironment(const char* name) {
+  const char* const value = std::getenv(name);
+  return value == nullptr ? "" : value;
+}
+
+std::string JobOf(const ClientOptions& options) {
+  const std::string job = options.job.empty() ? FromEnvironment("KESTRELFS_JOB") : options.job;
+  return job.empty() ? FromEnvironment("SLURM_JOB_ID") : job;
+}
+
 absl::Status ChooseCache(const ClientOptions& options, libfs::Transport::Options& transport) {
-  auto variable = [](const char* name) {
-    const char* const value = std::getenv(name);
-    return std::string(value == nullptr ? "" : value);
-  };
   const std::string folder =
-      options.cache_dir.empty() ? variable("KESTRELFS_CACHE_DIR") : options.cache_dir;
+      options.cache_dir.empty() ? FromEnvironment("KESTRELFS_CACHE_DIR") : options.cache_dir;
   if (folder.empty()) {
     return options.cache_size == 0 ? absl::OkStatus()
                                    : Error(EINVAL, "a cache size needs a cache folder");
   }
   transport.cache_size = options.cache_size;
-  if (const std::string size = variable("KESTRELFS_CACHE_SIZE");
+  if (const std::string size = FromEnvironment("KESTRELFS_CACHE_SIZE");
       options.cache_size == 0 && !size.empty()) {
     KFS_ASSIGN_OR_RETURN(transport.cache_size, ParseCacheSize(size));
   }
@@ -171,8 +177,9 @@ absl::StatusOr<std::unique_ptr<Client>> Client::Connect(std::string_view address
   if (secret.empty()) {
     KFS_ASSIGN_OR_RETURN(secret, FindSavedKey(transport));
   }
-  KFS_ASSIGN_OR_RETURN(transport.credentials, security::ChannelCredentials::From(
-                                                  secret, authority, options.reserved_streams));
+  KFS_ASSIGN_OR_RETURN(transport.credentials,
+                       security::ChannelCredentials::From(
+                           secret, authority, options.reserved_streams, JobOf(options)));
   KFS_RETURN_IF_ERROR(ChooseCache(options, transport));
   transport.family_counters = libfs::Counters::NewShared();
   absl::StatusOr<Sessions> sessions = OpenSessions(transport, options.memory_budget);

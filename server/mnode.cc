@@ -5,6 +5,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/kv/record.h"
+#include "server/background/blob_mover.h"
 #include "server/background/pruner.h"
 #include "server/background/reclaimer.h"
 #include "server/background/repair_scanner.h"
@@ -25,6 +26,8 @@ void ReportDatabase(kv::Database& database, const MetricsReport::Labels& labels,
   const DiskRoom room = database.Room();
   report.Gauge("mnode_used_bytes", "Of its database", labels, database.FileBytes());
   report.Gauge("mnode_free_bytes", "On its disk", labels, room.free);
+  report.Distribution("mnode_commit_seconds", "Until all replicas in sync have it on disk", labels,
+                      database.commit_times(), 1e-6);
   if (!room.takes_metadata()) report.health.Update(Error(ENOSPC, "the MNode's disk is full"));
   report.health.Update(database.Read([&](kv::Transaction& txn) {
     const v1::Usage all = QuotaAccounts(txn).Load(0).used();
@@ -59,10 +62,13 @@ class MNodeRole final : public replication::Role {
                    snapshots_, CurrentView(), options.reclaim_delay),
         repair_scanner_(scheduler, database, group_, options.resources->authority.credentials(),
                         CurrentView()),
+        mover_(scheduler, database, group_, options.resources->authority.credentials(),
+               CurrentView()),
         pruner_(scheduler, database, group_, CurrentView()),
         metrics_(options.resources->metrics, [this](MetricsReport& report) { Report(report); }) {}
 
-  absl::Status LoadMap() {
+  absl::Status Load() {
+    KFS_RETURN_IF_ERROR(snapshots_.Inherit(database_));
     v1::ClusterMap map;
     KFS_RETURN_IF_ERROR(database_.Read([&](kv::Transaction& txn) {
       return kv::GetRecord(txn, kv::kMeta, kMapKey, map).status();
@@ -81,6 +87,8 @@ class MNodeRole final : public replication::Role {
     const MetricsReport::Labels labels = {{"group", Cat(group_)}};
     counters_.Report(labels, report);
     ReportDatabase(database_, labels, report);
+    report.Counter("mnode_spread_bytes_total", "Of copies that it has moved between data nodes",
+                   labels, mover_.moved_bytes());
   }
 
   kv::Database& database_;
@@ -96,6 +104,7 @@ class MNodeRole final : public replication::Role {
   Executor executor_;
   Reclaimer reclaimer_;
   RepairScanner repair_scanner_;
+  BlobMover mover_;
   Pruner pruner_;
   const Metrics::Source metrics_;
 };
@@ -126,13 +135,17 @@ class LoneMNode final : public MNode {
 }  // namespace
 
 kv::Database::Options MNode::DatabaseAt(kv::Home home, uint32_t group) {
-  return {std::move(home), "mnode", group, TableNames()};
+  return {.home = std::move(home),
+          .role = "mnode",
+          .number = group,
+          .tables = TableNames(),
+          .first_tables = kQuotas.index};
 }
 
 absl::StatusOr<std::unique_ptr<replication::Role>> MNode::StartRole(kv::Database& database,
                                                                     const Options& options) {
   auto role = std::make_unique<MNodeRole>(database, options, *options.machine.scheduler);
-  KFS_RETURN_IF_ERROR(role->LoadMap());
+  KFS_RETURN_IF_ERROR(role->Load());
   return role;
 }
 

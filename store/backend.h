@@ -11,6 +11,7 @@
 #include "common/rpc/server_resources.h"
 #include "store/blob_index.h"
 #include "store/damaged_blobs.h"
+#include "store/disks.h"
 #include "store/segments.h"
 
 namespace kestrelfs::store {
@@ -31,6 +32,7 @@ struct Backend {
   const uint32_t id;
   Segments& segments;
   BlobIndex& index;
+  Disks& disks;
   const std::string seal_file;  // It exists once the data node is sealed.
   DamagedBlobs damaged;
   std::atomic<bool> sealed = false;

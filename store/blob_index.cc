@@ -98,9 +98,12 @@ BlobIndex::BlobIndex(Scheduler& scheduler, std::unique_ptr<kv::Database> databas
 
 absl::StatusOr<std::unique_ptr<BlobIndex>> BlobIndex::Open(Scheduler& scheduler,
                                                            const kv::Home& home, uint32_t store) {
-  KFS_ASSIGN_OR_RETURN(
-      auto database,
-      kv::Database::Open({home, "store", store, {"blobs", "places", "live_bytes", "spent"}}));
+  KFS_ASSIGN_OR_RETURN(auto database,
+                       kv::Database::Open({.home = home,
+                                           .role = "store",
+                                           .number = store,
+                                           .tables = {"blobs", "places", "live_bytes", "spent"},
+                                           .first_tables = kLiveBytes.index}));
   return std::unique_ptr<BlobIndex>(new BlobIndex(scheduler, std::move(database)));
 }
 
@@ -112,6 +115,7 @@ void BlobIndex::Apply(Change change) {
 }
 
 void BlobIndex::Commit(std::vector<Change>& changes) {
+  const Stopwatch watch(sync_times_);
   std::map<Segments::Writable*, absl::Status> synced = {{nullptr, absl::OkStatus()}};
   std::vector<absl::Status> outcomes;
   for (const Change& change : changes) {
@@ -211,6 +215,18 @@ absl::StatusOr<std::map<uint64_t, uint64_t>> BlobIndex::LiveBytes() {
 absl::Status BlobIndex::FoldSpentIds(std::string& cursor) {
   return database_->Write([&](kv::Transaction& txn) {
     SpentIds(txn, kSpent, clock_.WallNanos()).Fold(cursor);
+    return absl::OkStatus();
+  });
+}
+
+absl::Status BlobIndex::ChangeDisks(absl::FunctionRef<absl::Status(v1::DiskList&)> change) {
+  constexpr std::string_view kDisksKey = "disks";
+  return database_->Write([&](kv::Transaction& txn) {
+    v1::DiskList list;
+    KFS_RETURN_IF_ERROR(kv::GetRecord(txn, kv::kMeta, kDisksKey, list).status());
+    const std::string before = list.SerializeAsString();
+    KFS_RETURN_IF_ERROR(change(list));
+    if (list.SerializeAsString() != before) kv::PutRecord(txn, kv::kMeta, kDisksKey, list);
     return absl::OkStatus();
   });
 }

@@ -81,6 +81,14 @@ class BlobIndex {
   absl::StatusOr<std::map<uint64_t, uint64_t>> LiveBytes();
   absl::StatusOr<uint64_t> CountBlobs();
 
+  // Runs `change` on its record of the disks, and stores the outcome if that differs.
+  absl::Status ChangeDisks(absl::FunctionRef<absl::Status(v1::DiskList&)> change);
+
+  uint32_t format() const { return database_->format(); }
+
+  // Of the segments and then of the index, for each batch of changes.
+  const Histogram& sync_times() const { return sync_times_; }
+
   // See SpentIds::Fold.
   absl::Status FoldSpentIds(std::string& cursor);
 
@@ -91,6 +99,7 @@ class BlobIndex {
 
   const Clock& clock_;
   const std::unique_ptr<kv::Database> database_;
+  Histogram sync_times_;
   MergeQueue<Change> changes_;
 };
 

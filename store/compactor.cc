@@ -1,5 +1,6 @@
 #include "store/compactor.h"
 
+#include <algorithm>
 #include <future>
 #include <utility>
 
@@ -13,11 +14,13 @@ namespace kestrelfs::store {
 namespace {
 
 constexpr size_t kCopyBytes = 16 * kMiB;
+constexpr std::chrono::milliseconds kPauseBetweenDisks{250};  // So 64 MiB a second at most.
 
 }  // namespace
 
 Compactor::Compactor(Scheduler& scheduler, Segments& segments, BlobIndex& index, FaultHook faults)
-    : segments_(segments),
+    : scheduler_(scheduler),
+      segments_(segments),
       index_(index),
       faults_(std::move(faults)),
       thread_(scheduler, std::chrono::seconds(1),
@@ -53,17 +56,43 @@ absl::Status Compactor::RunPass(const StopSignal& stop) {
     }
   }
   previous_live_ = std::move(live_bytes);
+  status.Update(EvenOutDisks(stop));
   status.Update(index_.FoldSpentIds(fold_cursor_));
   return status;
 }
 
-absl::Status Compactor::Compact(uint64_t segment, const StopSignal& stop) {
+absl::Status Compactor::EvenOutDisks(const StopSignal& stop) {
+  std::vector<Segments::DiskInfo> disks = segments_.Disks();
+  std::erase_if(disks, [](const Segments::DiskInfo& disk) { return !disk.takes_blobs; });
+  if (disks.size() < 2) return absl::OkStatus();
+  auto size_of = [](const Segments::DiskInfo& disk) {
+    return static_cast<double>(disk.used_bytes) + static_cast<double>(disk.room.for_data()) + 1;
+  };
+  auto fill_of = [&](const Segments::DiskInfo& disk) {
+    return static_cast<double>(disk.used_bytes) / size_of(disk);
+  };
+  const Segments::DiskInfo emptiest = std::ranges::min(disks, {}, fill_of);
+  const Segments::DiskInfo fullest = std::ranges::max(disks, {}, fill_of);
+  const double gap = fill_of(fullest) - fill_of(emptiest);
+  if (gap < fill_of(fullest) / 5) return absl::OkStatus();
+  // One that would turn the two round would come back.
+  const double most = gap * std::min(size_of(fullest), size_of(emptiest)) / 2;
+  for (const Segments::Info& segment : segments_.List()) {
+    if (DiskOf(segment.number) == fullest.number && !segment.open_for_writes &&
+        static_cast<double>(segment.bytes) <= most)
+      return Compact(segment.number, stop, /*to_another_disk=*/true);
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Compactor::Compact(uint64_t segment, const StopSignal& stop, bool to_another_disk) {
   while (!stop.stopped()) {
     KFS_ASSIGN_OR_RETURN(std::vector<PlacedBlob> blobs, index_.FirstBlobsOf(segment, kCopyBytes));
     if (blobs.empty()) punched_at_.erase(segment);
     if (blobs.empty()) return segments_.Remove(segment);
-    KFS_RETURN_IF_ERROR(Copy(segment, std::move(blobs)));
+    KFS_RETURN_IF_ERROR(Copy(segment, std::move(blobs), to_another_disk));
     faults_.Reach("store.compaction_indexed");
+    if (to_another_disk) scheduler_.SleepUntil(scheduler_.Now() + kPauseBetweenDisks);
   }
   return absl::OkStatus();
 }
@@ -83,7 +112,8 @@ absl::Status Compactor::Punch(const Segments::Info& segment, const StopSignal& s
   return absl::OkStatus();
 }
 
-absl::Status Compactor::Copy(uint64_t segment, std::vector<PlacedBlob> blobs) {
+absl::Status Compactor::Copy(uint64_t segment, std::vector<PlacedBlob> blobs,
+                             bool to_another_disk) {
   KFS_ASSIGN_OR_RETURN(const auto source, segments_.OpenForReading(segment));
   std::string records;
   for (PlacedBlob& blob : blobs) {
@@ -93,7 +123,10 @@ absl::Status Compactor::Copy(uint64_t segment, std::vector<PlacedBlob> blobs) {
     KFS_RETURN_IF_ERROR(source->ReadAt(std::span(records).subspan(start), blob.offset).status());
     blob.offset = start;
   }
-  KFS_ASSIGN_OR_RETURN(const Segments::Reservation space, segments_.Reserve(records.size()));
+  KFS_ASSIGN_OR_RETURN(
+      const Segments::Reservation space,
+      segments_.Reserve(records.size(),
+                        to_another_disk ? std::optional(DiskOf(segment)) : std::nullopt));
   KFS_RETURN_IF_ERROR(space.segment->WriteAt(records, space.offset));
   for (PlacedBlob& blob : blobs) {
     blob.segment = space.segment->number();

@@ -20,6 +20,8 @@ namespace kestrelfs::store {
 //
 // A disk without room for a copy has holes punched where the dead blobs are.
 //
+// It also empties a segment now and then on a disk that is much fuller than another.
+//
 // A data node without a bucket owns one. All its work, which includes folding the spent ids, runs
 // on its own thread until it is destroyed, so it has no lock.
 class Compactor {
@@ -28,10 +30,12 @@ class Compactor {
 
  private:
   absl::Status RunPass(const StopSignal& stop);
-  absl::Status Compact(uint64_t segment, const StopSignal& stop);
+  absl::Status Compact(uint64_t segment, const StopSignal& stop, bool to_another_disk = false);
+  absl::Status EvenOutDisks(const StopSignal& stop);
   absl::Status Punch(const Segments::Info& segment, const StopSignal& stop);
-  absl::Status Copy(uint64_t segment, std::vector<PlacedBlob> blobs);
+  absl::Status Copy(uint64_t segment, std::vector<PlacedBlob> blobs, bool to_another_disk);
 
+  Scheduler& scheduler_;
   Segments& segments_;
   BlobIndex& index_;
   const FaultHook faults_;

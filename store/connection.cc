@@ -63,7 +63,7 @@ rpc::Task<void> Connection::Watch(std::weak_ptr<Connection> weak) {
 int Connection::CheckHeader(const rpc::FrameHeader& header) const {
   if (header.magic != rpc::kBlobMagic) return EPROTONOSUPPORT;
   if (header.volume != backend_.volume || header.store != backend_.id) return ESTALE;
-  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kProbeLinked) return ENOSYS;
+  if (header.verb < rpc::BlobVerb::kGet || header.verb > rpc::BlobVerb::kLabel) return ENOSYS;
   if (header.verb == rpc::BlobVerb::kHello) {
     return header.count > kMaxTokenBytes                                    ? EMSGSIZE
            : backend_.connections > kMaxStoreConnections + kReservedStreams ? EBUSY
@@ -72,7 +72,8 @@ int Connection::CheckHeader(const rpc::FrameHeader& header) const {
   if (!claims_ || !MayUse(*claims_, header.verb, {})) return EACCES;
   if (header.count > (header.verb == rpc::BlobVerb::kRevoke ? kMiB : kMaxBlobsPerFrame))
     return EMSGSIZE;
-  if (surplus_ && header.verb != rpc::BlobVerb::kUsage && header.verb != rpc::BlobVerb::kShare)
+  if (surplus_ && header.verb != rpc::BlobVerb::kUsage && header.verb != rpc::BlobVerb::kShare &&
+      header.verb != rpc::BlobVerb::kAbout)
     return EBUSY;
   if (backend_.resources.draining && !claims_->server()) return ESHUTDOWN;
   return ErrorNumber(backend_.resources.authority.Check(*claims_));
@@ -96,7 +97,11 @@ rpc::Task<int> Connection::TakeText(const rpc::FrameHeader& header) {
     if (!claims.ok()) co_return co_await Refuse(ErrorNumber(claims.status()));
     surplus_ = !claims->server() && (backend_.connections > kMaxStoreConnections ||
                                      backend_.resources.short_of_descriptors());
+    if (claims_ && claims_->id() != claims->id()) admission_ = {};
     claims_ = *std::move(claims);
+  } else if (header.verb == rpc::BlobVerb::kLabel) {
+    label_ = std::move(text);
+    co_return 0;
   } else if (header.verb == rpc::BlobVerb::kShare) {
     reply_.clear();
     AppendU32(reply_, OfferWindow(text));
@@ -138,12 +143,40 @@ rpc::Task<int> Connection::ServeFrame() {
   if (!MayUse(*claims_, header.verb, items_)) co_return co_await Refuse(EACCES);
 
   failures_ = 0;
-  error = co_await Run(header.verb);
+  rpc::Task<int> run = rpc::CarriesData(header.verb) && !claims_->server() ? RunCounted(header.verb)
+                                                                           : Run(header.verb);
+  error = co_await std::move(run);
   if (resources.timing) {
     resources.store.batch.Observe(header.count);
     resources.store.Note(static_cast<size_t>(header.verb), backend_.clock.Now() - start,
                          header.count, failures_);
   }
+  co_return error;
+}
+
+rpc::Task<int> Connection::RunCounted(rpc::BlobVerb verb) {
+  if (admission_.account == nullptr) {
+    boost::system::error_code ignored;
+    admission_ = backend_.resources.accounts.Admit(
+        *claims_, std::exchange(label_, {}),
+        socket_.tcp().remote_endpoint(ignored).address().to_string());
+  }
+  uint64_t bytes = 0;
+  for (const rpc::FrameItem& item : items_) bytes += std::min<uint64_t>(item.length, kMaxBlobBytes);
+  const Instant start = backend_.clock.Now();
+  const std::optional<Duration> wait = admission_.bytes == nullptr
+                                           ? Duration::zero()
+                                           : admission_.bytes->Book(bytes, start, kMaxTokenDelay);
+  if (!wait) co_return co_await Refuse(EBUSY);
+  if (*wait > Duration::zero()) {
+    admission_.account->NoteDelay(*wait);
+    boost::asio::steady_timer turn(socket_.tcp().get_executor(), *wait);
+    co_await turn.async_wait(boost::asio::use_awaitable);
+  }
+  const int error = co_await Run(verb);
+  admission_.account->NoteBlobs(items_.size(), backend_.clock.Now() - start);
+  rpc::Uploads(verb) ? admission_.account->NoteBytes(0, bytes)
+                     : admission_.account->NoteBytes(bytes, 0);
   co_return error;
 }
 
@@ -164,6 +197,7 @@ rpc::Task<int> Connection::Run(rpc::BlobVerb verb) {
   if (verb == kDelete) return Delete();
   if (verb == kProbe) return Probe();
   if (verb == kSeal) return Seal();
+  if (verb == kAbout) return About();
   if (verb == kList) return List();
   return verb == kSweep ? Sweep() : Usage();
 }
@@ -179,6 +213,15 @@ std::vector<BlobId> Connection::Ids() const {
   ids.reserve(items_.size());
   for (const rpc::FrameItem& item : items_) ids.push_back(item.id);
   return ids;
+}
+
+std::vector<BlobId> Connection::LostIds() const {
+  std::vector<BlobId> lost;
+  if (backend_.disks.lost_blobs() == 0) return lost;
+  for (const absl::StatusOr<PlacedBlob>& place : backend_.index.Find(Ids())) {
+    if (place.ok() && !backend_.segments.Has(place->segment)) lost.push_back(place->id);
+  }
+  return lost;
 }
 
 uint32_t Connection::SpareFrom() const {
@@ -242,12 +285,21 @@ rpc::Task<int> Connection::Put(bool replace) {
     if (claims_->admin() && (replace || backend_.damaged.Contains(blob.id)))
       mended.push_back(blob.id);
   }
+  // A user may not replace a copy, and must not be told that a lost one is there.
+  const std::vector<BlobId> lost = LostIds();
+  if (!lost.empty() && !claims_->admin()) status.Update(Error(EIO, "its earlier copy is lost"));
+  if (claims_->admin()) mended.insert(mended.end(), lost.begin(), lost.end());
   change.damaged = {mended.begin(), mended.end()};
   if (status.ok() && !backend_.sealed && backend_.cache != nullptr)
     status = co_await Upload(change.added);
   if (status.ok() && !backend_.sealed) status = co_await Apply(change);
-  if (!status.ok() && ErrorNumber(status) != ENOSPC && ErrorNumber(status) != EEXIST)
+  if (!status.ok() && ErrorNumber(status) != ENOSPC && ErrorNumber(status) != EEXIST) {
     Log(Cat("data node ", backend_.id, " cannot store blobs: ", status.message()));
+    // The writer then tries again, and gets another disk.
+    if (backend_.disks.NoteFailure() && (lost.empty() || claims_->admin()) &&
+        backend_.cache == nullptr)
+      status = Error(EBUSY, FromAbsl(status.message()));
+  }
   if (backend_.sealed) status = Error(EROFS);
   if (status.ok()) backend_.damaged.Remove(mended);
   for (size_t i = 0; i < items_.size(); ++i) {
@@ -267,48 +319,6 @@ rpc::Task<int> Connection::Delete() {
   BlobIndex::Change change{.removed = Ids(), .for_good = true};
   const absl::Status status = co_await Apply(change);
   if (status.ok()) backend_.damaged.Remove(Ids());
-  for (size_t i = 0; i < items_.size(); ++i) Answer(status);
-  co_return co_await socket_.Send(reply_);
-}
-
-rpc::Task<int> Connection::Probe() {
-  for (const absl::StatusOr<PlacedBlob>& place : backend_.index.Find(Ids())) {
-    const bool damaged = place.ok() && backend_.damaged.Contains(place->id);
-    Answer(damaged ? Error(EIO) : place.status(), place.ok() ? place->size : 0);
-  }
-  co_return co_await socket_.Send(reply_);
-}
-
-rpc::Task<int> Connection::Usage() {
-  const absl::StatusOr<rpc::StoreUsage> usage = backend_.Usage();
-  for (size_t i = 0; i < items_.size(); ++i) Answer(usage.status());
-  usage.value_or(rpc::StoreUsage()).AppendTo(reply_);
-  co_return co_await socket_.Send(reply_);
-}
-
-rpc::Task<int> Connection::List() {
-  if (items_.size() != 1) co_return co_await Refuse(EINVAL);
-  const absl::StatusOr<std::vector<PlacedBlob>> found =
-      backend_.index.List(items_.front().id, kMaxListedBlobs);
-  Answer(found.status(), found.ok() ? found->size() : 0);
-  for (size_t i = 0; found.ok() && i < found->size(); ++i) {
-    const PlacedBlob& blob = (*found)[i];
-    rpc::FrameItem{blob.id, blob.stored_at, blob.size}.AppendTo(reply_);
-  }
-  co_return co_await socket_.Send(reply_);
-}
-
-rpc::Task<int> Connection::Sweep() {
-  BlobIndex::Change change{.removed = Ids(), .spare_from = SpareFrom(), .for_good = true};
-  const absl::Status status = co_await Apply(change);
-  for (size_t i = 0; i < items_.size(); ++i) Answer(status);
-  co_return co_await socket_.Send(reply_);
-}
-
-rpc::Task<int> Connection::Seal() {
-  absl::Status status = LocalFile::Open(backend_.seal_file, O_WRONLY | O_CREAT).status();
-  if (status.ok()) status = SyncFolder(std::string(ParentPath(backend_.seal_file)));
-  backend_.sealed = true;
   for (size_t i = 0; i < items_.size(); ++i) Answer(status);
   co_return co_await socket_.Send(reply_);
 }

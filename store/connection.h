@@ -45,6 +45,8 @@ class Connection {
   rpc::Task<int> Refuse(int error);
   rpc::Task<int> TakeText(const rpc::FrameHeader& header);
   rpc::Task<int> Run(rpc::BlobVerb verb);
+  // The same for a client's data, which is counted, and waits for its token's turn.
+  rpc::Task<int> RunCounted(rpc::BlobVerb verb);
   int CheckHeader(const rpc::FrameHeader& header) const;
 
   rpc::Task<int> Get(bool listed);
@@ -55,6 +57,7 @@ class Connection {
   rpc::Task<int> Ignore();
   rpc::Task<int> Probe();
   rpc::Task<int> Usage();
+  rpc::Task<int> About();
   rpc::Task<int> Seal();
 
   using Filled = std::vector<absl::StatusOr<CachedBlob>>;
@@ -76,6 +79,8 @@ class Connection {
 
   std::vector<BlobId> Ids() const;
   uint32_t SpareFrom() const;
+  // Of the frame's blobs, those that the index has on a disk that is out.
+  std::vector<BlobId> LostIds() const;
   static absl::StatusOr<Source> SourceIn(const rpc::FrameItem& item, const PlacedBlob& place,
                                          std::shared_ptr<const LocalFile> file);
   rpc::Task<int> SendSources(const std::vector<Source>& sources);
@@ -101,6 +106,8 @@ class Connection {
   std::string reply_;
   std::string explanations_;
   std::optional<v1::Claims> claims_;
+  std::string label_;
+  rpc::ClientAccounts::Admission admission_;  // From its first data on.
   bool in_frame_ = false;
   bool surplus_ = false;   // It came past the limit, and may only ask what `status` does.
   uint64_t failures_ = 0;  // Of the frame's items.

@@ -37,15 +37,18 @@ size_t CacheSegmentBytes(const DataNode::Options& options) {
 class RunningDataNode final : public DataNode {
  public:
   RunningDataNode(const Options& options, std::unique_ptr<Segments> segments,
-                  std::unique_ptr<BlobIndex> index, std::unique_ptr<Bucket> bucket)
+                  std::unique_ptr<BlobIndex> index, std::unique_ptr<Disks> disks,
+                  std::unique_ptr<Bucket> bucket)
       : segments_(std::move(segments)),
         index_(std::move(index)),
+        disks_(std::move(disks)),
         backend_{*options.resources,
                  *options.scheduler,
                  options.home.volume,
                  options.id,
                  *segments_,
                  *index_,
+                 *disks_,
                  std::filesystem::absolute(options.home.folder) / "drained",
                  DamagedBlobs(options.scheduler->RandomId())} {
     Scheduler& scheduler = *options.scheduler;
@@ -122,6 +125,7 @@ class RunningDataNode final : public DataNode {
 
   const std::unique_ptr<Segments> segments_;
   const std::unique_ptr<BlobIndex> index_;
+  const std::unique_ptr<Disks> disks_;
   Backend backend_;
   std::optional<Compactor> compactor_;
   std::optional<Scrubber> scrubber_;
@@ -153,10 +157,12 @@ absl::StatusOr<std::unique_ptr<DataNode>> DataNode::Start(const Options& options
                                            : nullptr);
   const size_t segment_bytes = cached ? CacheSegmentBytes(options) : options.segment_bytes;
   KFS_ASSIGN_OR_RETURN(const auto live, index->LiveBytes());
-  KFS_ASSIGN_OR_RETURN(auto segments, Segments::Open(scheduler, segment_folder, segment_bytes,
-                                                     live.empty() ? 0 : live.rbegin()->first));
+  KFS_ASSIGN_OR_RETURN(auto segments,
+                       Segments::Open(scheduler, segment_folder, segment_bytes, live));
+  KFS_ASSIGN_OR_RETURN(auto disks, Disks::Open(scheduler, {home, options.id, options.disks, cached},
+                                               *segments, *index));
   auto node = std::make_unique<RunningDataNode>(options, std::move(segments), std::move(index),
-                                                std::move(bucket));
+                                                std::move(disks), std::move(bucket));
   KFS_RETURN_IF_ERROR(node->Listen(options.listen));
   return node;
 }

@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <memory>
 #include <string>
+#include <vector>
 
 #include "absl/status/statusor.h"
 #include "common/base/address.h"
@@ -32,6 +33,9 @@ class DataNode {
     size_t cache_bytes = kDefaultCacheBytes;
     bool alone = false;  // The volume has no other data node.
     Scheduler* scheduler = &SystemScheduler();
+    // Further folders for segments, each on a disk of its own. With any, a new data node keeps only
+    // its index at home.
+    std::vector<std::string> disks;
   };
 
   // The resources and the scheduler must outlive the result. Its sockets are real ones, and their

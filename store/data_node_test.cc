@@ -129,7 +129,7 @@ TEST_F(DataNodeTest, RefusesTwoContentsForOneIdInAPack) {
 
 TEST_F(DataNodeTest, DoesNotIndexABlobThatArrivesDamaged) {
   const auto segments =
-      testing::Must(Segments::Open(SystemScheduler(), folder_ / "loose", kMiB, 0));
+      testing::Must(Segments::Open(SystemScheduler(), folder_ / "loose", kMiB, {}));
   const std::vector<rpc::FrameItem> items = {{{1, 1}, 0, 4}, {{1, 2}, 0, 4}};
   PutStream stream(*segments, items);
   // Right for the second blob only.

@@ -14,7 +14,8 @@ namespace kestrelfs::store {
 inline bool MayUse(const v1::Claims& claims, rpc::BlobVerb verb,
                    std::span<const rpc::FrameItem> items) {
   using enum rpc::BlobVerb;
-  if (rpc::Fetches(verb) || verb == kUsage || verb == kShare) return true;
+  if (rpc::Fetches(verb) || verb == kUsage || verb == kShare || verb == kLabel) return true;
+  if (verb == kAbout) return claims.admin() || items.empty() || items.front().length == 0;
   if (verb == kProbe || verb == kProbeLinked || verb == kList) return claims.admin();
   if (claims.read_only()) return false;
   if (claims.admin()) return true;

@@ -62,13 +62,14 @@ absl::Status Scrubber::RunPass(const StopSignal& stop) {
 }
 
 absl::Status Scrubber::ScrubSegment(uint64_t segment, const StopSignal& stop) {
+  if (!segments_.Has(segment)) return absl::OkStatus();  // Disks counts its blobs.
   const absl::StatusOr<LocalFile> file = LocalFile::Open(segments_.PathOf(segment), O_RDONLY);
   if (ErrorNumber(file.status()) != ENOENT) KFS_RETURN_IF_ERROR(file.status());
   if (file.ok()) fcntl(file->fd(), F_SETFL, O_DIRECT);  // Where that is refused, it works without.
   for (uint64_t offset = 0; !stop.stopped();) {
     KFS_ASSIGN_OR_RETURN(const auto blobs,
                          index_.FirstBlobsOf(segment, bytes_per_second_ / 16, offset));
-    if (blobs.empty()) break;
+    if (blobs.empty() || !segments_.Has(segment)) break;
     size_t bytes = 0;
     for (const PlacedBlob& blob : blobs) {
       if (!file.ok() || !IsIntact(*file, blob)) MarkDamaged(blob);
@@ -85,7 +86,8 @@ void Scrubber::MarkDamaged(const PlacedBlob& blob) {
   if (!damaged_.Add(blob.id)) return;
   // Asked afterwards, so that a deletion cannot slip in between.
   const absl::StatusOr<PlacedBlob> now = index_.Find({&blob.id, 1}).front();
-  if (!now.ok() || now->segment != blob.segment || now->offset != blob.offset)
+  if (!now.ok() || now->segment != blob.segment || now->offset != blob.offset ||
+      !segments_.Has(blob.segment))
     return damaged_.Remove({&blob.id, 1});
   Log(Cat("a blob is damaged, at ", blob.offset, " in ", Quote(segments_.PathOf(blob.segment))));
 }

@@ -6,14 +6,18 @@
 //  - A segment takes no writes after a restart.
 //  - Nor does it after a failed sync, whose lost pages are unknown.
 //  - A segment that a writer has reserved space in is not offered for compaction.
+//  - The top of a segment's number is its disk's, so a disk that comes back clashes with no other.
 // clang-format on
 #ifndef KESTRELFS_STORE_SEGMENTS_H_
 #define KESTRELFS_STORE_SEGMENTS_H_
+
+#include <sys/types.h>
 
 #include <atomic>
 #include <cstdint>
 #include <map>
 #include <memory>
+#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
@@ -36,8 +40,11 @@ std::string RecordHeader(const BlobId& id, uint32_t size);
 
 constexpr size_t RecordBytes(size_t size) { return kRecordHeaderBytes + StoredSize(size); }
 
-// Hands out space in the segments of one folder, and keeps some of them open for reading. The data
-// node owns it. Calls may wait for the disk. Thread-safe.
+inline constexpr int kDiskShift = 48;
+inline uint32_t DiskOf(uint64_t segment) { return segment >> kDiskShift; }
+
+// Hands out space in the segments of one or more disks, and keeps some of them open for reading.
+// The data node owns it. Calls may wait for the disk. Thread-safe.
 class Segments {
  public:
   // A segment that is being written. Those who have reserved space in it share it, and write their
@@ -73,16 +80,35 @@ class Segments {
     uint64_t holes;  // Of those bytes, the ones that take no space.
   };
 
-  // New segments get numbers above `highest_in_index` and above those in the folder.
+  struct DiskInfo {
+    uint32_t number;
+    bool takes_blobs;
+    uint64_t used_bytes;
+    DiskRoom room;
+  };
+
+  // The folder is disk 0. New segments get numbers above those that the index has, which are the
+  // keys of `live`, and above those in the folders.
   static absl::StatusOr<std::unique_ptr<Segments>> Open(Scheduler& scheduler,
                                                         const std::string& folder,
                                                         size_t target_bytes,
-                                                        uint64_t highest_in_index);
+                                                        const std::map<uint64_t, uint64_t>& live);
 
-  absl::StatusOr<Reservation> Reserve(size_t bytes);
-  // ENOENT for a segment that has been removed.
+  absl::Status AddDisk(uint32_t disk, const std::string& folder);
+  // Its segments then count as missing. It touches none of them.
+  void DropDisk(uint32_t number);
+  // Its segments stay, and it gets no more.
+  void CloseDisk(uint32_t number);
+  std::vector<DiskInfo> Disks();
+
+  // The disks take turns, by the room that each has. `shunned` is only the last resort.
+  absl::StatusOr<Reservation> Reserve(size_t bytes, std::optional<uint32_t> shunned = std::nullopt);
+
+  bool Has(uint64_t number);
+  // ENOENT for a segment that has been removed, or whose disk has been dropped.
   absl::StatusOr<std::shared_ptr<const LocalFile>> OpenForReading(uint64_t number);
 
+  // The oldest first.
   std::vector<Info> List();
   // Takes no more reservations in this segment.
   void Seal(uint64_t number);
@@ -92,8 +118,9 @@ class Segments {
   // Gives the space of dead bytes back where they are. Each pair is a start and an end.
   absl::Status Punch(uint64_t number, std::span<const std::pair<uint64_t, uint64_t>> gaps);
 
-  DiskRoom Room() const { return DiskRoom::Of(folder_); }
-  std::string PathOf(uint64_t number) const;
+  // Of all disks that take blobs.
+  DiskRoom Room();
+  std::string PathOf(uint64_t number);
 
  private:
   struct Segment {
@@ -102,17 +129,26 @@ class Segments {
     std::weak_ptr<Writable> writable;
   };
 
-  Segments(Scheduler& scheduler, std::string folder, size_t target_bytes)
-      : scheduler_(scheduler), folder_(std::move(folder)), target_bytes_(target_bytes) {}
+  struct Disk {
+    std::string folder;
+    dev_t device = 0;
+    bool takes_blobs = true;
+    double turn = 0;  // The lowest is next.
+    std::shared_ptr<Writable> active;
+  };
 
-  absl::Status ScanFolder(uint64_t highest_in_index);
+  Segments(Scheduler& scheduler, size_t target_bytes)
+      : scheduler_(scheduler), target_bytes_(target_bytes) {}
+
+  std::string PathIn(uint64_t number) const ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  absl::StatusOr<uint32_t> ChooseDisk(size_t bytes, std::optional<uint32_t> shunned)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
   Scheduler& scheduler_;
-  const std::string folder_;
   const size_t target_bytes_;
   Mutex mutex_;
-  uint64_t highest_ ABSL_GUARDED_BY(mutex_) = 0;
-  std::shared_ptr<Writable> active_ ABSL_GUARDED_BY(mutex_);
+  uint64_t highest_ ABSL_GUARDED_BY(mutex_) = 0;  // Without its disk's number.
+  std::map<uint32_t, Disk> disks_ ABSL_GUARDED_BY(mutex_);
   std::map<uint64_t, Segment> segments_ ABSL_GUARDED_BY(mutex_);
   std::map<uint64_t, std::shared_ptr<const LocalFile>> readers_ ABSL_GUARDED_BY(mutex_);
 };

@@ -10,7 +10,15 @@ import traceback
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks.stress import busy_directory, many_clients, past_memory, probes, soak, upkeep
+from benchmarks.stress import (
+    busy_directory,
+    many_clients,
+    neighbours,
+    past_memory,
+    probes,
+    soak,
+    upkeep,
+)
 from benchmarks.stress.probes import Figures, Size
 from benchmarks.systems.base import REPOSITORY
 
@@ -25,6 +33,7 @@ SCENARIOS: dict[str, Callable[[Path, Size], Figures]] = {
         many_clients.full_house,
         many_clients.idle_clients,
         many_clients.crowded_failover,
+        neighbours.noisy_neighbour,
         upkeep.routine_events,
         upkeep.silent_group,
         upkeep.killed_primary,
@@ -48,6 +57,7 @@ TARGETS: dict[str, tuple[float, float]] = {
     "renames over creates, libfs": (0.7, math.inf),
     "renames over creates, mount": (0.6, math.inf),
     "p99 over the median": (0, 5),
+    "p99 over its quiet value, a limit": (0, 3),
     "growth of MiB of memory": (0, 1.2),
     "growth of descriptors": (0, 1.2),
     "growth of MiB of disk": (0, 1.2),

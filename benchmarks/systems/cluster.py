@@ -113,7 +113,8 @@ class Cluster(KestrelFS):
         )
         self.servers: list[Server] = []
         self.binary = BINARY
-        self.options: dict[str, list[str]] = {"coord": [], "mnode": [], "store": []}
+        self.options: dict[str, list[str]] = {"mnode": [], "store": []}
+        self.options["coord"] = ["--settle-time=0"]  # Primaries stay where they are.
 
     def add(
         self, role: str, host: Host, folder: Path | None = None, learner: bool = False

@@ -48,6 +48,9 @@ inline constexpr size_t kCatchUpBytes = 4 * kMiB;
 inline constexpr size_t kMaxReplicatedBytes = 512 * kMiB;  // Of one transaction.
 inline constexpr size_t kMaxEarlyBytes = 16 * kMiB;        // Of one that is shipped early.
 inline constexpr size_t kMaxRepairBytes = 32 * kMiB;
+inline constexpr int kMaxMachines = 1024;  // Of `kestrelfs node`.
+inline constexpr size_t kMaxClusterFileBytes = 1 * kMiB;
+inline constexpr uint64_t kDefaultSpreadBytesPerSecond = 128 * kMiB;
 
 // Tokens and quotas.
 inline constexpr size_t kMaxTokenBytes = 6 * kKiB;  // gRPC takes 8 KiB of metadata.
@@ -75,6 +78,14 @@ inline constexpr size_t kMaxMetricsConnections = 32;
 inline constexpr std::chrono::seconds kGreetingPatience{10};
 inline constexpr std::chrono::seconds kStallPatience{60};
 inline constexpr std::chrono::seconds kDrainPatience{5};
+
+// What a process counts for each client, and how it holds a token to its limits.
+inline constexpr size_t kMaxCountedClients = 16 * kKiB;
+inline constexpr size_t kMaxCountedJobs = 1024;
+inline constexpr size_t kMaxLabelBytes = 128;  // Of a host's name, and of a job's.
+inline constexpr std::chrono::minutes kClientCountLifetime{2};
+inline constexpr std::chrono::minutes kJobCountLifetime{15};
+inline constexpr std::chrono::seconds kMaxTokenDelay{10};
 
 // Metadata messages.
 inline constexpr size_t kMaxMessageBytes = 64 * kMiB;
@@ -129,6 +140,7 @@ inline constexpr size_t kMaxStoreConnections = 64 * kKiB;
 inline constexpr size_t kMaxSharedWindows = 256;
 inline constexpr size_t kMaxListedBlobs = 32 * kKiB;
 inline constexpr size_t kMaxDamagedBlobs = 1 * kMiB;
+inline constexpr size_t kMaxDisks = 256;
 inline constexpr size_t kDefaultScrubBytesPerSecond = 16 * kMiB;
 
 // LibFS.
@@ -210,6 +222,11 @@ inline constexpr size_t kMaxJournalBytes = 64 * kMiB;
 inline constexpr size_t kArchiveCacheBytes = 128 * kMiB;  // Twice: for tables and for data.
 inline constexpr size_t kMaxMoverThreads = 4;
 
+// Backups in a bucket.
+inline constexpr size_t kBackupPackBytes = 16 * kMiB;
+inline constexpr size_t kMaxBackupUploads = 4;
+inline constexpr uint64_t kMaxBackupNumber = UINT32_MAX;
+
 // Load statistics, traces and pins.
 inline constexpr std::chrono::seconds kLoadEpoch{10};
 inline constexpr size_t kLoadEpochs = 6;
@@ -249,6 +266,7 @@ inline constexpr std::chrono::seconds kLockLease{15};
 inline constexpr std::chrono::milliseconds kDefaultLease{1500};
 inline constexpr std::chrono::seconds kDefaultRebuildDelay{30};
 inline constexpr std::chrono::seconds kDefaultBalanceInterval{15};
+inline constexpr std::chrono::seconds kDefaultSettleTime{10};  // Before primaries move.
 
 }  // namespace kestrelfs
 

@@ -43,6 +43,19 @@ class Histogram {
   std::atomic<uint64_t> sum_ = 0;
 };
 
+// Adds the length of its scope to a histogram, by the system's clock.
+class Stopwatch {
+ public:
+  explicit Stopwatch(Histogram& histogram) : histogram_(histogram) {}
+  Stopwatch(const Stopwatch&) = delete;
+  Stopwatch& operator=(const Stopwatch&) = delete;
+  ~Stopwatch() { histogram_.Observe(Now() - start_); }
+
+ private:
+  Histogram& histogram_;
+  const Instant start_ = Now();
+};
+
 // A process's figures and health at one moment. Names lack the prefix "kestrelfs_".
 struct MetricsReport {
   using Labels = std::vector<std::pair<std::string, std::string>>;

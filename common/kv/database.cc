@@ -89,7 +89,7 @@ absl::StatusOr<Database::Staged> Database::Stage(Replicator* replicator, Body bo
   const Changes* const older = frozen().get();
   Staged staged{Changes(tables())};
   KFS_RETURN_IF_ERROR(View([&](MDB_txn* raw) {
-    Transaction txn({raw, handles_, warmth_}, {before, newer, older}, &staged.changes);
+    Transaction txn({raw, handles_, warmth_, format_}, {before, newer, older}, &staged.changes);
     KFS_RETURN_IF_ERROR(RunBody(txn, body));
     if (replicator != nullptr && CountChanges(staged.changes) > 0)
       KFS_RETURN_IF_ERROR(replicator->Stamp(txn, staged.changes));
@@ -111,6 +111,7 @@ absl::Status Database::Commit(Replicator* replicator, Staged& staged,
     NoteIdle();
     return absl::OkStatus();
   }
+  const Stopwatch watch(commit_times_);
   if (replicator != nullptr) KFS_RETURN_IF_ERROR(replicator->Ship(changes));
   bool checkpointed = false;
   // A primary logs even bulk, since only that can overlap with its replicas' commits.

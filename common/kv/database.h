@@ -10,8 +10,10 @@
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
 #include "common/base/disk_room.h"
+#include "common/base/metrics.h"
 #include "common/base/mutex.h"
 #include "common/kv/replicator.h"
+#include "common/kv/shared_views.h"
 #include "common/kv/snapshot.h"
 #include "common/kv/transaction.h"
 #include "proto/disk.pb.h"
@@ -40,6 +42,9 @@ struct Home {
   uint64_t volume = 0;
   // Without this, a missing database is an error: it means that data was lost.
   bool may_create = false;
+  // The format that its cluster has agreed on, which may grow. The database keeps to it, so that an
+  // earlier release can still open it. Null stands for kDiskFormat. It outlives the database.
+  const std::atomic<uint32_t>* format = nullptr;
 };
 
 // A server's tables, with transactions. Commits are logged and kept in memory, in front of the
@@ -57,6 +62,8 @@ class Database {
     bool adopt_identity = false;
     // Without this, a cluster's replica is refused: it would silently part from the others.
     bool as_member = false;
+    // How many of the tables the first format has.
+    size_t first_tables = SIZE_MAX;
   };
 
   using Body = absl::FunctionRef<absl::Status(Transaction&)>;
@@ -108,6 +115,11 @@ class Database {
 
   uint64_t volume() const { return options_.home.volume; }
   uint32_t number() const { return options_.number; }
+  uint32_t format() const { return format_; }
+  SharedViews& views() { return views_; }
+
+  // From a transaction's end until all replicas have it on disk.
+  const Histogram& commit_times() const { return commit_times_; }
   // What its file takes of the disk.
   virtual uint64_t FileBytes() const = 0;
   virtual DiskRoom Room() const = 0;
@@ -155,6 +167,8 @@ class Database {
   Options options_;
   std::vector<unsigned> handles_;  // LMDB's, by table.
   Warmth* warmth_ = nullptr;
+  std::atomic<uint32_t> format_ = kDiskFormat;
+
   // A failed commit may yet turn up after a restart, so nothing may act on the state without it.
   std::atomic<bool> undecided_ = false;
 
@@ -180,6 +194,8 @@ class Database {
   absl::Status WriteWith(Replicator* replicator, Body body);
 
   Replicator* replicator_ = nullptr;
+  SharedViews views_{[this] { return TakeSnapshot(); }};
+  Histogram commit_times_;
   DiskRoom room_ ABSL_GUARDED_BY(write_mutex_);
   Changes logged_ ABSL_GUARDED_BY(view_mutex_);
   std::shared_ptr<const Changes> frozen_ ABSL_GUARDED_BY(view_mutex_);

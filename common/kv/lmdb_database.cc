@@ -162,11 +162,8 @@ absl::Status LmdbDatabase::CheckIdentity(Transaction& txn) {
   KFS_ASSIGN_OR_RETURN(const bool found, GetRecord(txn, kMeta, kIdentityKey, identity));
   if (!found) {
     if (!options_.home.may_create) return Error(EIO, "the database is empty");
-    identity.set_format(kDiskFormat);
-    identity.set_role(options_.role);
-    identity.set_volume(options_.home.volume);
-    identity.set_number(options_.number);
-    PutRecord(txn, kMeta, kIdentityKey, identity);
+    PutIdentity(txn, AgreedFormat());
+    KFS_RETURN_IF_ERROR(GetRecord(txn, kMeta, kIdentityKey, identity).status());
   }
   if (identity.format() > kDiskFormat) {
     return Error(ENOTSUP,
@@ -183,11 +180,43 @@ absl::Status LmdbDatabase::CheckIdentity(Transaction& txn) {
                              identity.number(), ", not to ", options_.role, " ", number()));
   }
   // Each format so far only adds to the last. An older release must not open it from here on.
-  if (identity.format() < kDiskFormat) {
-    identity.set_format(kDiskFormat);
-    PutRecord(txn, kMeta, kIdentityKey, identity);
-  }
+  format_ = std::max(identity.format(), AgreedFormat());
+  if (identity.format() < format_) PutIdentity(txn, format_);
   return absl::OkStatus();
+}
+
+uint32_t LmdbDatabase::AgreedFormat() const {
+  return options_.home.format == nullptr
+             ? kDiskFormat
+             : std::clamp(options_.home.format->load(), 1U, kDiskFormat);
+}
+
+void LmdbDatabase::PutIdentity(Transaction& txn, uint32_t format) const {
+  v1::Identity identity;
+  identity.set_format(format);
+  identity.set_role(options_.role);
+  identity.set_volume(volume());
+  identity.set_number(number());
+  PutRecord(txn, kMeta, kIdentityKey, identity);
+}
+
+// Past the log, since a server reads the identity before it replays that.
+absl::Status LmdbDatabase::RaiseFormat() {
+  const uint32_t format = AgreedFormat();
+  Changes identity(tables());
+  Transaction txn({nullptr, handles_}, {}, &identity);
+  PutIdentity(txn, format);
+  KFS_RETURN_IF_ERROR(Checkpoint({}));
+  KFS_RETURN_IF_ERROR(Checkpoint(identity));
+  format_ = format;
+  return absl::OkStatus();
+}
+
+bool LmdbDatabase::IsPastFormat(const Changes& staged) const {
+  for (size_t table = 1; format_ == 1 && table < staged.size(); ++table) {
+    if (table > options_.first_tables && !staged[table].empty()) return true;
+  }
+  return false;
 }
 
 absl::Status LmdbDatabase::GrowMap() {
@@ -235,6 +264,7 @@ absl::Status LmdbDatabase::View(absl::FunctionRef<absl::Status(MDB_txn*)> body) 
 DiskRoom LmdbDatabase::PrepareWrite() {
   EndCheckpoint(/*wait=*/false);
   if (undecided_ && !Checkpoint({}).ok()) return room();
+  if (format_ < AgreedFormat()) RaiseFormat().IgnoreError();  // The next write tries again.
   const DiskRoom measured = Room();
   ballast_.Keep(measured);
   return measured;
@@ -250,7 +280,7 @@ void LmdbDatabase::NoteIdle() {
 absl::StatusOr<bool> LmdbDatabase::Log(const Changes& staged, bool bulk, bool& checkpointed) {
   last_commit_ = Now();
   const size_t affordable = room().free / kBytesPerLoggedKey;
-  const size_t max_keys = bulk ? 0 : std::min(kMaxLoggedKeys, affordable);
+  const size_t max_keys = bulk || IsPastFormat(staged) ? 0 : std::min(kMaxLoggedKeys, affordable);
   const size_t keys = CountChanges(logged()) + CountChanges(staged);
   if (keys <= max_keys && (frozen() == nullptr || keys + CountChanges(*frozen()) <= affordable)) {
     KFS_ASSIGN_OR_RETURN(const bool appended, Append(staged));
@@ -352,7 +382,8 @@ absl::Status LmdbDatabase::TryCheckpoint(const Changes& staged) {
 
 bool LmdbDatabase::BeginCheckpoint() {
   EndCheckpoint(/*wait=*/true);
-  if (frozen() != nullptr || CountChanges(logged()) == 0 ||
+  // The first format's log has only one half.
+  if (format_ == 1 || frozen() != nullptr || CountChanges(logged()) == 0 ||
       room().free / kBytesPerLoggedKey < 2 * kMaxLoggedKeys || !GrowMap().ok())
     return false;
   const std::optional<uint64_t> epoch = log_->Turn();

@@ -47,6 +47,11 @@ class LmdbDatabase final : public Database {
   absl::Status OpenEnvironment() ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
   absl::Status OpenTables();
   absl::Status CheckIdentity(Transaction& txn);
+  uint32_t AgreedFormat() const;
+  void PutIdentity(Transaction& txn, uint32_t format) const;
+  absl::Status RaiseFormat() ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
+  // Whether the first release could not replay them from the log.
+  bool IsPastFormat(const Changes& staged) const;
   absl::Status Recover() ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
   absl::Status GrowMap() ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);
   absl::StatusOr<bool> Append(const Changes& staged) ABSL_EXCLUSIVE_LOCKS_REQUIRED(write_mutex_);

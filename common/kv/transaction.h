@@ -31,6 +31,7 @@ struct Stored {
   MDB_txn* txn;
   const std::vector<unsigned>& tables;
   Warmth* warmth = nullptr;  // Without it, no page is fetched ahead.
+  uint32_t format = UINT32_MAX;
 };
 
 // A snapshot, or the one transaction that may write, on the stack of one thread. It reads through
@@ -79,6 +80,9 @@ class Transaction {
 
   // Whether LMDB itself has the key.
   bool IsStored(Table table, std::string_view key) { return GetStored(table, key).has_value(); }
+
+  // Whether all that it writes must mean the same to the first release.
+  bool keeps_first_format() const { return stored_.format == 1; }
 
   size_t bytes_written() const { return bytes_written_; }
   const absl::Status& status() const { return status_; }

@@ -36,6 +36,8 @@ absl::Status ApplyParts(const Parts& parts, kv::Database& database) {
     KFS_RETURN_IF_ERROR(database.Wipe());
   }
   return database.WriteLocally([&](kv::Transaction& txn) {
+    const std::string position(
+        txn.Get(kv::kMeta, kTornKey) ? "" : txn.Get(kv::kMeta, kv::kPositionKey).value_or(""));
     for (const v1::ReplicateOp& part : parts) {
       for (const v1::ReplicateOp::Change& change : part.changes()) {
         const kv::Table table{change.table()};
@@ -43,10 +45,13 @@ absl::Status ApplyParts(const Parts& parts, kv::Database& database) {
             kv::IsLocal(table, change.key())) {
           return Error(EPROTO, "the primary has sent a record that this replica cannot keep");
         }
+        if (table.index == kv::kMeta.index && change.has_value())
+          database.views().Follow(position, change.key(), change.value());
         change.has_value() ? txn.Put(table, change.key(), change.value())
                            : txn.Delete(table, change.key());
       }
     }
+    database.views().DropUnlisted(txn);
     if (parts.back().torn()) return mark(txn);
     txn.Delete(kv::kMeta, kTornKey);
     return absl::OkStatus();

@@ -70,9 +70,10 @@ bool IsPrimaryGone(const MemberContext& context, const v1::Membership& membershi
   const v1::Membership::Member* const primary = FindMember(membership, membership.primary());
   if (primary == nullptr) return false;
   rpc::Channel channel(context.connector, context.TargetOf(*primary));
-  return rpc::Call(channel, ReplicateOpFor(primary->id(), 0, v1::ReplicateOp::PROBE),
-                   context.scheduler.Now() + context.heartbeat() / 2)
-             ->error() == ECONNREFUSED;
+  const rpc::ResultPtr answer =
+      rpc::Call(channel, ReplicateOpFor(primary->id(), 0, v1::ReplicateOp::PROBE),
+                context.scheduler.Now() + context.heartbeat() / 2);
+  return answer->error() == ECONNREFUSED || answer->left_epoch() >= membership.epoch();
 }
 
 bool ShouldStand(const MemberContext& context, const v1::Membership& membership, Duration silence) {
@@ -80,6 +81,9 @@ bool ShouldStand(const MemberContext& context, const v1::Membership& membership,
   if (context.learner) return false;
   if (CountInSync(membership.members()) == 0) return true;  // The group has never had a primary.
   if (own == nullptr || !own->in_sync()) return false;
+  if (const v1::Membership::Member* const heir = FindMember(membership, membership.successor());
+      heir != nullptr && heir->in_sync() && membership.primary() != context.id)
+    return silence > context.takeover() + (heir == own ? 0 : 4) * context.heartbeat();
   // The groups of a lost machine should not all go to the same other one.
   const size_t turn =
       context.group.value_or(0) + std::count_if(membership.members().begin(),
@@ -112,6 +116,7 @@ absl::Status Stand(const MemberContext& context, VersionedMembership& known) {
   v1::Membership whole = known.membership;
   whole.set_epoch(whole.epoch() + 1);
   whole.set_primary(context.id);
+  whole.clear_successor();
   v1::Membership pruned = whole;
   size_t reached = 0;
   for (int i = 0; i < whole.members_size(); ++i) {

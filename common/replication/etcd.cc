@@ -7,10 +7,12 @@
 #include <set>
 #include <vector>
 
+#include "absl/strings/ascii.h"
 #include "absl/strings/escaping.h"
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
 #include "common/base/address.h"
+#include "common/base/limits.h"
 #include "common/base/local_file.h"
 #include "common/base/mutex.h"
 #include "common/base/status.h"
@@ -140,7 +142,7 @@ class GrpcEtcd final : public Etcd {
     etcd::RangeResponse response;
     absl::Status status = Error(EHOSTUNREACH);
     for (size_t i = 0; i < addresses_.size() && ErrorNumber(status) == EHOSTUNREACH; ++i)
-      status = Call("Range", request, response);
+      status = Call("KV/Range", request, response);
     KFS_RETURN_IF_ERROR(status);
     std::map<std::string, Value> values;
     for (const auto& item : response.items())
@@ -156,8 +158,13 @@ class GrpcEtcd final : public Etcd {
     request.mutable_success()->mutable_put()->set_key(key);
     request.mutable_success()->mutable_put()->set_value(value.bytes);
     etcd::TxnResponse response;
-    KFS_RETURN_IF_ERROR(Call("Txn", request, response));
+    KFS_RETURN_IF_ERROR(Call("KV/Txn", request, response));
     return response.succeeded() ? std::optional(response.header().revision()) : std::nullopt;
+  }
+
+  absl::Status Call(std::string_view method, const google::protobuf::MessageLite& request,
+                    google::protobuf::MessageLite& response) override {
+    return Send(method, request, response);
   }
 
  private:
@@ -187,10 +194,10 @@ class GrpcEtcd final : public Etcd {
     return endpoint_;
   }
 
-  absl::Status Call(const char* method, const google::protobuf::MessageLite& request,
+  absl::Status Send(std::string_view method, const google::protobuf::MessageLite& request,
                     google::protobuf::MessageLite& response) {
     const std::shared_ptr<Endpoint> endpoint = Current();
-    const std::string path = Cat("/etcdserverpb.KV/", method);
+    const std::string path = Cat("/etcdserverpb.", method);
     MutexLock lock(mutex_);
     const std::string token = token_;
     lock.Unlock();
@@ -255,9 +262,63 @@ class GrpcEtcd final : public Etcd {
   std::set<size_t> unfit_ ABSL_GUARDED_BY(mutex_);
 };
 
+// One whose addresses are in a file, which changes as members come and go.
+class ListedEtcd final : public Etcd {
+ public:
+  explicit ListedEtcd(Options options) : options_(std::move(options)) {}
+
+  absl::Status Reload() {
+    KFS_ASSIGN_OR_RETURN(const std::string text, ReadSmallFile(options_.urls.substr(1), kMiB));
+    Options listed = options_;
+    listed.urls = std::string(absl::StripAsciiWhitespace(text));
+    const MutexLock lock(mutex_);
+    if (etcd_ != nullptr && listed.urls == urls_) return absl::OkStatus();
+    if (listed.urls.starts_with('@')) return Error(EINVAL, "a list of etcd's URLs names another");
+    KFS_ASSIGN_OR_RETURN(etcd_, Etcd::Open(listed));
+    urls_ = listed.urls;
+    return absl::OkStatus();
+  }
+
+  absl::StatusOr<std::map<std::string, Value>> Get(const std::string& key,
+                                                   bool as_prefix) override {
+    return Noted(Current()->Get(key, as_prefix));
+  }
+
+  absl::StatusOr<std::optional<int64_t>> Swap(const std::string& key, const Value& value) override {
+    return Noted(Current()->Swap(key, value));
+  }
+
+  absl::Status Call(std::string_view method, const google::protobuf::MessageLite& request,
+                    google::protobuf::MessageLite& response) override {
+    return Noted(Current()->Call(method, request, response));
+  }
+
+ private:
+  std::shared_ptr<Etcd> Current() {
+    const MutexLock lock(mutex_);
+    return etcd_;
+  }
+
+  template <typename Outcome>
+  Outcome Noted(Outcome outcome) {
+    if (!outcome.ok()) Reload().IgnoreError();  // The old list is better than none.
+    return outcome;
+  }
+
+  const Options options_;
+  Mutex mutex_;
+  std::string urls_ ABSL_GUARDED_BY(mutex_);
+  std::shared_ptr<Etcd> etcd_ ABSL_GUARDED_BY(mutex_);
+};
+
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Etcd>> Etcd::Open(const Options& options) {
+  if (options.urls.starts_with('@')) {
+    auto listed = std::make_unique<ListedEtcd>(options);
+    KFS_RETURN_IF_ERROR(listed->Reload());
+    return listed;
+  }
   // The later errors would show the password.
   if (options.urls.find('@') != std::string::npos) {
     return Error(EINVAL,

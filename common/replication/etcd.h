@@ -11,6 +11,7 @@
 
 #include "absl/status/statusor.h"
 #include "common/security/certificates.h"
+#include "google/protobuf/message_lite.h"
 
 namespace kestrelfs::replication {
 
@@ -28,7 +29,9 @@ class Etcd {
   };
 
   struct Options {
-    std::string urls;  // A comma list of http://HOST:PORT or https://HOST:PORT.
+    // A comma list of http://HOST:PORT or https://HOST:PORT. Or "@" and a file that has one, which
+    // is read again after each failure.
+    std::string urls;
     // For https: whom to trust, and the certificate to show.
     std::optional<security::TlsFiles> tls;
     bool insecure = false;  // Allows http beyond loopback.
@@ -48,6 +51,10 @@ class Etcd {
   // key is 0. After an error the put may still happen, until the key next changes.
   virtual absl::StatusOr<std::optional<int64_t>> Swap(const std::string& key,
                                                       const Value& value) = 0;
+
+  // Any other unary call of its API, such as "Cluster/MemberList".
+  virtual absl::Status Call(std::string_view method, const google::protobuf::MessageLite& request,
+                            google::protobuf::MessageLite& response) = 0;
 };
 
 }  // namespace kestrelfs::replication

@@ -32,7 +32,9 @@ void Follower::Handle(const std::shared_ptr<const rpc::Incoming>& incoming, cons
   if (message.member() != context_.id) {
     Respond(*incoming, op, Error(ESTALE, "another replica now has this address"));
   } else if (message.kind() == v1::ReplicateOp::PROBE) {
-    Respond(*incoming, op, Vote());
+    v1::Result result;
+    const absl::Status vote = Vote(result);
+    Respond(*incoming, op, vote, result);
   } else if (message.kind() == v1::ReplicateOp::HEARTBEAT) {
     Respond(*incoming, op, Admit(message));
   } else if (message.kind() == v1::ReplicateOp::EARLY) {
@@ -43,8 +45,9 @@ void Follower::Handle(const std::shared_ptr<const rpc::Incoming>& incoming, cons
 }
 
 // Two members that reach this one, but not each other, would otherwise depose each other for good.
-absl::Status Follower::Vote() {
+absl::Status Follower::Vote(v1::Result& result) {
   const MutexLock lock(mutex_);
+  if (!leading_) result.set_left_epoch(led_epoch_);
   return context_.scheduler.Now() - last_heartbeat_ < context_.eviction()
              ? Error(EBUSY, "it has a primary")
              : absl::OkStatus();
@@ -133,6 +136,7 @@ Instant Follower::Lead(uint64_t epoch) {
   const MutexLock lock(mutex_);
   epoch_ = std::max(epoch_, epoch);
   leading_ = true;
+  led_epoch_ = epoch;
   session_ = 0;
   return granted_until_;
 }

@@ -37,7 +37,8 @@ class Follower {
   // Since the last heartbeat, or the start of the epoch.
   Duration Silence();
 
-  // The port of this epoch's primary is closed, so no more of its silence need be waited for.
+  // This epoch's primary has stepped down or its port is closed, so its silence need not be
+  // waited out.
   void NotePrimaryGone(uint64_t epoch);
   // Stops following. Gives the time by which all leases that it has granted are over.
   Instant Lead(uint64_t epoch);
@@ -49,7 +50,7 @@ class Follower {
     const v1::Op* op;
   };
 
-  absl::Status Vote();
+  absl::Status Vote(v1::Result& result);
   absl::Status Admit(const v1::ReplicateOp& op);
   absl::Status KeepEarly(const v1::ReplicateOp& op);
   absl::StatusOr<v1::ReplicateOp> TakeEarly(uint64_t name);
@@ -65,6 +66,7 @@ class Follower {
   Mutex mutex_;
   uint64_t epoch_ ABSL_GUARDED_BY(mutex_);
   bool leading_ ABSL_GUARDED_BY(mutex_) = false;
+  uint64_t led_epoch_ ABSL_GUARDED_BY(mutex_) = 0;
   Instant granted_until_ ABSL_GUARDED_BY(mutex_) =
       context_.scheduler.Now() + context_.lease() + context_.heartbeat();
   std::deque<v1::ReplicateOp> early_ ABSL_GUARDED_BY(mutex_);  // The last two.

@@ -8,7 +8,7 @@ namespace kestrelfs::replication {
 
 namespace {
 
-constexpr std::string_view kPositionKey = "position";
+using kv::kPositionKey;
 
 std::string EntryKey(uint64_t index) { return "history/" + EncodeU64(index); }
 

@@ -85,7 +85,9 @@ class RunningMember final : public Member {
     return health();
   }
 
-  std::string address() const override { return server_->address(); }
+  std::string address() const override {
+    return options_.advertised.empty() ? server_->address() : options_.advertised;
+  }
 
   absl::Status health() override {
     const MutexLock lock(health_mutex_);

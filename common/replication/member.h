@@ -50,6 +50,8 @@ class Member {
     // If set, it may answer an operation while there is no role, and returns whether it has.
     std::function<bool(kv::Database&, const v1::Op&, v1::Result&)> stand_in;
     Machine machine;
+    // What others are told, if not where it listens.
+    std::string advertised;
   };
 
   // Listens at once. It joins its group when etcd is there and knows the cluster.

@@ -93,6 +93,11 @@ absl::Status Primary::Tend() {
     return absl::OkStatus();
   }
   MatchShippers();
+  if (const uint64_t heir = known_.membership.successor();
+      counted.contains(heir) && quorum_->Fit() == counted && CheckServing().ok()) {
+    Depose(Error(EREMOTE, "it gives way, so that the primaries spread over the machines"));
+    return absl::OkStatus();
+  }
   // A new member could take over at once, knowing nothing of the predecessor's lease.
   return context_.scheduler.Now() < not_before_ ? absl::OkStatus() : UpdateInSync();
 }
@@ -104,6 +109,7 @@ absl::Status Primary::UpdateInSync() {
 
   v1::Membership wanted = known_.membership;
   wanted.clear_members();
+  wanted.clear_successor();
   const Quorum::Members silent = quorum_->Silent();
   const bool complete = kept.size() + 1 >= context_.settings.replicas();
   for (v1::Membership::Member member : known_.membership.members()) {

@@ -87,14 +87,35 @@ absl::Status Registry::Swap(GroupId group, VersionedMembership& known, v1::Membe
   return absl::OkStatus();
 }
 
-absl::Status Registry::ChangeStores(absl::FunctionRef<absl::Status(v1::StoreList&)> change) {
+template <typename Record>
+absl::StatusOr<Record> Registry::Change(const std::string& key,
+                                        absl::FunctionRef<absl::Status(Record&)> change) {
   for (;;) {
-    v1::StoreList stores;
-    KFS_ASSIGN_OR_RETURN(const int64_t revision, Load("stores", stores));
-    KFS_RETURN_IF_ERROR(change(stores));
-    absl::Status status = Store("stores", revision, stores).status();
+    Record record;
+    KFS_ASSIGN_OR_RETURN(const int64_t revision, Load(key, record));
+    KFS_RETURN_IF_ERROR(change(record));
+    absl::Status status = Store(key, revision, record).status();
+    if (status.ok()) return record;
     if (ErrorNumber(status) != EAGAIN) return status;
   }
+}
+
+absl::Status Registry::ChangeStores(absl::FunctionRef<absl::Status(v1::StoreList&)> change) {
+  return Change("stores", change).status();
+}
+
+absl::StatusOr<v1::Layout> Registry::ChangeLayout(
+    absl::FunctionRef<absl::Status(v1::Layout&)> change) {
+  return Change("layout", change);
+}
+
+absl::Status Registry::RaiseFormat(uint32_t format) {
+  auto raise = [&](v1::Settings& settings) {
+    if (settings.volume() == 0) return Error(ENOENT, "etcd no longer has this cluster's records");
+    settings.set_format(std::max(settings.format(), format));
+    return absl::OkStatus();
+  };
+  return Change<v1::Settings>("settings", raise).status();
 }
 
 absl::StatusOr<Roster> Registry::ReadRoster() {
@@ -104,6 +125,7 @@ absl::StatusOr<Roster> Registry::ReadRoster() {
     const std::string name = key.substr(prefix_.size());
     if (name == "settings") KFS_RETURN_IF_ERROR(ParseValue(key, value, roster.settings));
     if (name == "stores") KFS_RETURN_IF_ERROR(ParseValue(key, value, roster.stores));
+    if (name == "layout") KFS_RETURN_IF_ERROR(ParseValue(key, value, roster.layout));
     if (name == KeyOf({})) KFS_RETURN_IF_ERROR(ParseValue(key, value, roster.coordinators));
     uint32_t group = 0;
     if (name.starts_with("groups/") && absl::SimpleAtoi(name.substr(name.find('/') + 1), &group))

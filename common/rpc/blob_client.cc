@@ -13,6 +13,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/rpc/blob_connection.h"
+#include "common/rules/formats.h"
 
 namespace kestrelfs::rpc {
 
@@ -35,6 +36,10 @@ class BlobClient::ConnectionSet {
   Duration Run(BlobVerb verb, std::span<BlobJob* const> jobs, const v1::ClusterMap& map,
                Duration patience, bool drop_stragglers) {
     const Instant start = Now();
+    // A data node is silent while a token with a limit waits for its turn.
+    const bool paced = credentials_.claims.bytes_per_second() != 0 && CarriesData(verb);
+    const Duration turn = paced ? kMaxTokenDelay : Duration::zero();
+    drop_stragglers &= !paced;
     const double all_bytes = drop_stragglers ? BytesOf(jobs) : 0;
     cut_off_ = Instant::max();
     std::map<uint32_t, std::vector<BlobJob*>> by_store;
@@ -60,7 +65,7 @@ class BlobClient::ConnectionSet {
     const bool cached = !map.storage().empty() || CarriesLinks(verb);
     const Duration frame_patience =
         std::clamp<Duration>(patience / 3, kPingPatience, std::chrono::seconds(cached ? 10 : 5));
-    return Drive(patience, frame_patience);
+    return Drive(patience + turn, frame_patience + turn);
   }
 
  private:
@@ -103,6 +108,7 @@ class BlobClient::ConnectionSet {
         connection = std::make_unique<BlobConnection>(context_, credentials_, candidate.address(),
                                                       store, map.volume(), shares_memory_);
       }
+      if (map.format() >= rules::kLabelFormat) connection->AllowLabel();
       return connection.get();
     }
     return nullptr;

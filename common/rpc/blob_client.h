@@ -11,6 +11,7 @@
 #include "common/base/time.h"
 #include "common/rpc/blob_protocol.h"
 #include "common/security/channel_credentials.h"
+#include "proto/processes.pb.h"
 #include "proto/types.pb.h"
 
 namespace kestrelfs::rpc {
@@ -37,6 +38,8 @@ struct BlobJob {
   std::vector<FrameItem>* listed = nullptr;
   // For kSweep.
   uint32_t stored_before = 0;
+  // For kAbout, which takes one job for each data node. A `size` of 1 asks for the clients too.
+  v1::Process* process = nullptr;
 
   // ENOENT if the data node lacks the blob, and EIO if it fails its checksum.
   absl::Status status;

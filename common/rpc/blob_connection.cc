@@ -7,6 +7,7 @@
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/rpc/client_accounts.h"
 
 namespace kestrelfs::rpc {
 
@@ -56,11 +57,14 @@ void AppendLinks(std::span<BlobJob* const> jobs, std::string& request) {
   }
 }
 
-size_t FrameLength(BlobVerb verb, std::span<BlobJob* const> jobs) {
+// A token with a limit takes many short turns, so that none of its clients waits for long.
+size_t FrameLength(BlobVerb verb, std::span<BlobJob* const> jobs, uint64_t bytes_per_second) {
+  size_t most = Uploads(verb) ? kMaxPutFrameBytes : kMaxFetchBytes;
+  if (bytes_per_second != 0) most = std::min<size_t>(most, bytes_per_second / 100);
   size_t count = 0;
   for (size_t bytes = 0; count < std::min(jobs.size(), kMaxBlobsPerFrame); ++count) {
     bytes += Uploads(verb) || Fetches(verb) ? jobs[count]->size : 0;
-    if (count > 0 && bytes > (Uploads(verb) ? kMaxPutFrameBytes : kMaxFetchBytes)) break;
+    if (count > 0 && bytes > most) break;
   }
   return count;
 }
@@ -80,6 +84,7 @@ void BlobConnection::TimeOut() {
 Task<absl::Status> BlobConnection::Connect() {
   window_ = nullptr;
   invited_ = false;
+  labelled_ = false;
   absl::Status status = co_await socket_.Connect(address_, credentials_.tls.get());
   if (!status.ok()) co_return status;
   const int error = co_await Tell(BlobVerb::kHello, credentials_.token);
@@ -124,6 +129,13 @@ Task<int> BlobConnection::ReceiveList(BlobJob& job, uint32_t count) {
   co_return error;
 }
 
+Task<int> BlobConnection::ReceiveProcess(BlobJob& job, uint32_t size) {
+  if (size > kMaxMessageBytes) co_return EPROTO;
+  std::string bytes(size, '\0');
+  if (const int error = co_await socket_.Receive(bytes); error != 0) co_return error;
+  co_return job.process->ParseFromString(bytes) ? 0 : EPROTO;
+}
+
 void BlobConnection::CheckAlive(Duration patience) {
   if (proof_ == Proof::kGiven) return;
   if (socket_.HasDrained()) last_used_ = Now();  // A slow upload is no silence.
@@ -150,7 +162,7 @@ Task<void> BlobConnection::Run(BlobVerb verb, std::span<BlobJob* const> jobs) {
   if (status.ok() && !reused) status = co_await Connect();
   if (status.ok() && shares_ && !invited_ && Downloads(verb)) status = co_await AskForWindow();
   while (status.ok() && !jobs.empty()) {
-    const size_t count = FrameLength(verb, jobs);
+    const size_t count = FrameLength(verb, jobs, credentials_.claims.bytes_per_second());
     const int error = co_await Exchange(verb, jobs.first(count));
     proof_ = Proof::kGiven;
     if (error == 0) {
@@ -181,6 +193,12 @@ Task<int> BlobConnection::Exchange(BlobVerb verb, std::span<BlobJob* const> jobs
     co_return co_await Tell(verb, std::string_view(jobs.front()->from, jobs.front()->size));
   }
   std::string request;
+  if (may_label_ && CarriesData(verb) && !std::exchange(labelled_, true)) {
+    const std::string label = OwnLabel(credentials_.job);
+    FrameHeader{kBlobMagic, BlobVerb::kLabel, static_cast<uint32_t>(label.size()), store_, volume_}
+        .AppendTo(request);
+    request += label;
+  }
   FrameHeader{kBlobMagic, verb, static_cast<uint32_t>(jobs.size()), store_, volume_}.AppendTo(
       request);
   for (const BlobJob* job : jobs) ItemOf(verb, *job).AppendTo(request);
@@ -229,6 +247,7 @@ Task<int> BlobConnection::ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const
         refusal == EBUSY || refusal == EROFS || (refusal == EAGAIN && CarriesLinks(verb));
     if (verb == BlobVerb::kProbe) job->size = size;
     if (verb == BlobVerb::kList) co_return co_await ReceiveList(*job, size);
+    if (verb == BlobVerb::kAbout) co_return co_await ReceiveProcess(*job, size);
     if (verb == BlobVerb::kPut && refusal == 0 && job->stored != nullptr &&
         (job->stored->stored_at() == 0 || size < job->stored->stored_at()))
       job->stored->set_stored_at(size);

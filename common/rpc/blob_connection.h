@@ -37,6 +37,9 @@ class BlobConnection {
   // for `patience`.
   void CheckAlive(Duration patience);
 
+  // Every data node takes kLabel.
+  void AllowLabel() { may_label_ = !credentials_.claims.server(); }
+
   const std::string& address() const { return address_; }
 
  private:
@@ -54,6 +57,7 @@ class BlobConnection {
   Task<int> Exchange(BlobVerb verb, std::span<BlobJob* const> jobs);
   Task<int> Tell(BlobVerb verb, std::string_view text);
   Task<int> ReceiveList(BlobJob& job, uint32_t count);
+  Task<int> ReceiveProcess(BlobJob& job, uint32_t size);
   Task<int> SendBlob(const BlobJob& job, bool more);
   Task<int> ReceiveAnswers(BlobVerb verb, std::span<BlobJob* const> jobs);
   Task<int> ReceiveBlobs(std::span<BlobJob* const> jobs);
@@ -69,6 +73,8 @@ class BlobConnection {
   const uint64_t volume_;
   const bool shares_;  // Whether to ask for a window.
   bool invited_ = false;
+  bool may_label_ = false;
+  bool labelled_ = false;
   std::unique_ptr<SharedWindow> window_;
   bool running_ = false;
   bool timed_out_ = false;

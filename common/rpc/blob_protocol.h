@@ -55,12 +55,17 @@ enum class BlobVerb : uint32_t {
   kReloadLinked = 17,
   kWarmLinked = 18,
   kProbeLinked = 19,
+  // Takes one item, whose length is 1 to ask for the clients too. It answers with the size of a
+  // v1::Process, which follows.
+  kAbout = 20,
+  kLabel = 21,  // A v1::ClientLabel. It has no reply.
 };
 
-inline constexpr std::array<const char*, 20> kVerbNames = {
-    "unknown",      "get",    "put",        "delete",        "probe",       "usage",       "seal",
-    "hello",        "revoke", "list",       "sweep",         "replace",     "reload",      "warm",
-    "get_unlisted", "share",  "get_linked", "reload_linked", "warm_linked", "probe_linked"};
+inline constexpr std::array<const char*, 22> kVerbNames = {
+    "unknown",     "get",          "put",          "delete", "probe",      "usage",
+    "seal",        "hello",        "revoke",       "list",   "sweep",      "replace",
+    "reload",      "warm",         "get_unlisted", "share",  "get_linked", "reload_linked",
+    "warm_linked", "probe_linked", "about",        "label"};
 
 inline bool CarriesLinks(BlobVerb verb) {
   return verb >= BlobVerb::kGetLinked && verb <= BlobVerb::kProbeLinked;
@@ -69,7 +74,8 @@ inline bool CarriesLinks(BlobVerb verb) {
 inline bool Uploads(BlobVerb verb) { return verb == BlobVerb::kPut || verb == BlobVerb::kReplace; }
 
 inline bool CarriesText(BlobVerb verb) {
-  return verb == BlobVerb::kHello || verb == BlobVerb::kRevoke || verb == BlobVerb::kShare;
+  return verb == BlobVerb::kHello || verb == BlobVerb::kRevoke || verb == BlobVerb::kShare ||
+         verb == BlobVerb::kLabel;
 }
 
 inline bool Reloads(BlobVerb verb) {
@@ -82,6 +88,8 @@ inline bool Downloads(BlobVerb verb) {
 inline bool Fetches(BlobVerb verb) {
   return Downloads(verb) || verb == BlobVerb::kWarm || verb == BlobVerb::kWarmLinked;
 }
+
+inline bool CarriesData(BlobVerb verb) { return Uploads(verb) || Downloads(verb); }
 
 struct FrameHeader {
   static constexpr size_t kBytes = 24;

@@ -8,11 +8,13 @@
 #include <utility>
 #include <vector>
 
+#include "absl/strings/escaping.h"
 #include "absl/strings/numbers.h"
 #include "common/base/codec.h"
 #include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/rpc/client_accounts.h"
 #include "common/rpc/messages.h"
 #include "common/rpc/socket.h"
 
@@ -110,6 +112,7 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
     nghttp2_submit_settings(session_, NGHTTP2_FLAG_NONE, settings.data(), settings.size());
     nghttp2_session_set_local_window_size(session_, NGHTTP2_FLAG_NONE, 0, kWindowBytes);
     const std::string authorization = Cat("Bearer ", credentials_->token);
+    const std::string label = absl::WebSafeBase64Escape(OwnLabel(credentials_->job));
     const std::array headers = {Header(":method", "POST"),
                                 Header(":scheme", socket_.tls() == nullptr ? "http" : "https"),
                                 Header(":path", method),
@@ -117,6 +120,7 @@ class Http2Call final : public GrpcCall, public std::enable_shared_from_this<Htt
                                 Header("content-type", "application/grpc"),
                                 Header("te", "trailers"),
                                 Header("authorization", authorization),
+                                Header(kLabelHeader, label),
                                 Header(kReserveHeader, "1")};
     const nghttp2_data_provider body{.source = {}, .read_callback = ProvideData};
     stream_ =

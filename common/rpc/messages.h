@@ -23,6 +23,8 @@ inline constexpr std::string_view kVolumeTrailer = "kestrelfs-volume";
 inline constexpr std::string_view kFullTrailer = "kestrelfs-full";
 // With an admin token, this header asks for one of the streams that clients cannot take.
 inline constexpr std::string_view kReserveHeader = "kestrelfs-reserve";
+// A v1::ClientLabel, in URL-safe base64.
+inline constexpr std::string_view kLabelHeader = "kestrelfs-label";
 
 // Keeps the whole reply that carried it alive.
 using ResultPtr = std::shared_ptr<const v1::Result>;

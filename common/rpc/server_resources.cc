@@ -2,9 +2,11 @@
 
 #include <thread>
 
+#include "common/base/random.h"
 #include "common/base/status.h"
 #include "common/base/version.h"
 #include "common/rpc/blob_protocol.h"
+#include "common/rules/formats.h"
 #include "proto/rpc.pb.h"
 
 namespace kestrelfs::rpc {
@@ -20,7 +22,7 @@ std::string VerbName(size_t kind) {
   return kind < kVerbNames.size() ? kVerbNames[kind] : "unknown";
 }
 
-void ReportResources(const ServerResources& resources, MetricsReport& report) {
+void ReportResources(ServerResources& resources, MetricsReport& report) {
   report.Gauge("build_info", "The release, as a label", {{"version", std::string(kVersion)}}, 1);
   report.Gauge("message_memory_bytes", "Requests in progress and unsent replies", {},
                resources.memory);
@@ -28,6 +30,7 @@ void ReportResources(const ServerResources& resources, MetricsReport& report) {
                resources.memory_cap);
   for (const RoleMetrics* metrics : {&resources.mnode, &resources.coordinator, &resources.store})
     metrics->Report(report);
+  resources.accounts.Report(report);
   if (resources.draining) report.health.Update(Error(ESHUTDOWN, "the server is stopping"));
   if (!resources.authority.installed())
     report.health.Update(resources.authority.Admit("").status());
@@ -60,7 +63,17 @@ ServerResources::ServerResources()
     : mnode("mnode", OpName),
       coordinator("coordinator", OpName),
       store("store", VerbName),
+      id_(RandomId()),
       source_(metrics, [this](MetricsReport& report) { ReportResources(*this, report); }) {}
+
+v1::Process ServerResources::Describe(bool with_clients) {
+  v1::Process process;
+  process.set_id(id_);
+  process.set_release(std::string(kVersion));
+  process.set_format(rules::kNewestFormat);
+  if (with_clients) accounts.Describe(process);
+  return process;
+}
 
 void ServerResources::Drain(Duration patience) {
   draining = true;

@@ -9,6 +9,7 @@
 
 #include "common/base/limits.h"
 #include "common/base/metrics.h"
+#include "common/rpc/client_accounts.h"
 #include "common/security/authority.h"
 
 namespace kestrelfs::rpc {
@@ -53,6 +54,8 @@ struct ServerResources {
   // Makes the servers refuse new work from clients, and waits a while for the rest to be answered.
   void Drain(Duration patience);
 
+  v1::Process Describe(bool with_clients);
+
   bool short_of_memory() const { return memory > memory_cap; }
   bool short_of_descriptors() const {
     return std::cmp_greater(mnode.connections + coordinator.connections + store.connections,
@@ -61,6 +64,7 @@ struct ServerResources {
 
   security::Authority authority;
   Metrics metrics;
+  ClientAccounts accounts;
 
   // Set these before a server starts.
   size_t memory_cap = kDefaultServerMemory;
@@ -76,6 +80,7 @@ struct ServerResources {
   RoleMetrics store;
 
  private:
+  const uint64_t id_;
   const Metrics::Source source_;
 };
 

@@ -7,6 +7,7 @@
 #include <algorithm>
 
 #include "common/base/status.h"
+#include "common/rules/formats.h"
 #include "common/rules/records.h"
 
 namespace kestrelfs::rules {
@@ -22,24 +23,6 @@ inline bool PassesGates(const Caller& caller, const v1::Snapshot& snapshot) {
 inline void GiveMapToClient(const v1::ClusterMap& map, v1::Result& result) {
   *result.mutable_map() = map;
   result.mutable_map()->clear_catalog();
-}
-
-// The ClusterMap's format from which there may be snapshots and shared blobs. A server that knows
-// only the first would delete a blob that others still share.
-inline constexpr uint32_t kSharingFormat = 2;
-// From the same one on, MNodes rename files among themselves, and queue the blobs that lack copies.
-inline constexpr uint32_t kHandoverFormat = 2;
-inline constexpr uint32_t kRepairQueueFormat = 2;
-inline constexpr uint32_t kNewestFormat = kSharingFormat;
-
-inline absl::Status NeedsUpgrade() {
-  return Error(
-      ENOSYS,
-      "snapshots and clones need every server to be upgraded, and then `kestrelfs upgrade`");
-}
-
-inline absl::Status CheckMayShare(const v1::ClusterMap& map) {
-  return map.format() >= kSharingFormat ? absl::OkStatus() : NeedsUpgrade();
 }
 
 inline absl::Status SnapshotsAreReadOnly() {

@@ -21,6 +21,12 @@ inline constexpr KeyView kEndOfKeys{UINT64_MAX, ""};
 // EPROTO unless a ClusterLayout can be made from it.
 absl::Status CheckMap(const v1::ClusterMap& map);
 
+// For a first map. The volume counts as half restored until its metadata is back from the bucket.
+inline void AskForRecovery(v1::ClusterMap& map) {
+  map.mutable_metadata_backups()->set_recover(true);
+  map.set_restoring(1);
+}
+
 // Which MNode group has which keys under one version of the cluster map, during a migration too.
 // Immutable, so any thread may use it.
 class ClusterLayout {

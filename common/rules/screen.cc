@@ -18,6 +18,8 @@ bool IsForUsers(const v1::Op& op) {
   switch (op.kind_case()) {
     case v1::Op::kSetAttr:
       return !op.set_attr().has_quota();
+    case v1::Op::kAbout:
+      return !op.about().with_clients();
     case v1::Op::kQuota:
       return op.quota().has_show() || op.quota().has_obtain();
     case v1::Op::KIND_NOT_SET:  // Perhaps of a later release. The server says that it has no such.
@@ -55,7 +57,7 @@ bool OnlyReads(const v1::Op& op) {
   if (op.has_catalog()) return op.catalog().action_case() == v1::CatalogOp::ACTION_NOT_SET;
   if (op.has_load()) return !op.load().reset();
   if (op.has_rebalance()) return op.rebalance().dry_run();
-  if (op.has_scan() || op.has_snapshot() || op.has_trace()) return true;
+  if (op.has_about() || op.has_scan() || op.has_snapshot() || op.has_trace()) return true;
   return IsForUsers(op) && !IsMutation(op) && !op.open().write() && !op.quota().has_obtain();
 }
 

@@ -102,14 +102,43 @@ absl::StatusOr<Signer> Issue(const std::string& name, int days, const Signer* is
   return made;
 }
 
-absl::Status Save(const Signer& signer, const std::string& stem) {
-  auto key = [&](BIO* out) {
+std::string CertificateText(const Signer& signer) {
+  return Written([&](BIO* out) { PEM_write_bio_X509(out, signer.certificate.get()); });
+}
+
+std::string PrivateKeyText(const Signer& signer) {
+  return Written([&](BIO* out) {
     PEM_write_bio_PrivateKey(out, signer.key.get(), nullptr, nullptr, 0, nullptr, nullptr);
-  };
-  KFS_RETURN_IF_ERROR(ReplaceFile(stem + ".key", Written(key), 0600));
-  return ReplaceFile(stem + ".crt",
-                     Written([&](BIO* out) { PEM_write_bio_X509(out, signer.certificate.get()); }),
-                     0644);
+  });
+}
+
+absl::Status Save(const Signer& signer, const std::string& stem) {
+  KFS_RETURN_IF_ERROR(ReplaceFile(stem + ".key", PrivateKeyText(signer), 0600));
+  return ReplaceFile(stem + ".crt", CertificateText(signer), 0644);
+}
+
+absl::StatusOr<Signer> IssueAuthority() {
+  return Issue(Cat("KestrelFS ", RandomId() % 1'000'000), kAuthorityDays, nullptr,
+               {{NID_basic_constraints, "critical,CA:TRUE"},
+                {NID_key_usage, "critical,keyCertSign"},
+                {NID_subject_key_identifier, "hash"}});
+}
+
+absl::StatusOr<std::set<std::string>> NamesFor(std::span<const std::string> hosts) {
+  std::set<std::string> names = {"DNS:localhost", "IP:127.0.0.1", "IP:::1"};
+  for (const std::string& host : hosts) KFS_RETURN_IF_ERROR(AddHost(host, names));
+  return names;
+}
+
+// etcd and its peers use it at both ends.
+absl::StatusOr<Signer> IssueServer(const Signer& authority, const std::set<std::string>& names,
+                                   int days) {
+  return Issue("KestrelFS server", days, &authority,
+               {{NID_basic_constraints, "critical,CA:FALSE"},
+                {NID_key_usage, "critical,digitalSignature"},
+                {NID_ext_key_usage, "serverAuth,clientAuth"},
+                {NID_authority_key_identifier, "keyid"},
+                {NID_subject_alt_name, absl::StrJoin(names, ",")}});
 }
 
 absl::StatusOr<Signer> ParseSigner(const std::string& stem, std::string_view certificate,
@@ -131,11 +160,7 @@ absl::StatusOr<Signer> OpenAuthority(const std::string& stem) {
     KFS_ASSIGN_OR_RETURN(const std::string key, ReadSmallFile(stem + ".key", kMiB));
     return ParseSigner(stem, certificate, key);
   }
-  KFS_ASSIGN_OR_RETURN(Signer authority,
-                       Issue(Cat("KestrelFS ", RandomId() % 1'000'000), kAuthorityDays, nullptr,
-                             {{NID_basic_constraints, "critical,CA:TRUE"},
-                              {NID_key_usage, "critical,keyCertSign"},
-                              {NID_subject_key_identifier, "hash"}}));
+  KFS_ASSIGN_OR_RETURN(Signer authority, IssueAuthority());
   KFS_RETURN_IF_ERROR(Save(authority, stem));
   return authority;
 }
@@ -167,23 +192,35 @@ std::string TlsFiles::CaAsDer() const {
   return Written([&](BIO* out) { i2d_X509_bio(out, ReadCertificates(ca).front().get()); });
 }
 
+absl::Status TlsFiles::Save(const std::string& folder) const {
+  KFS_RETURN_IF_ERROR(CreateFolder(folder));
+  KFS_RETURN_IF_ERROR(ReplaceFile(folder + "/ca.crt", ca, 0644));
+  KFS_RETURN_IF_ERROR(ReplaceFile(folder + "/server.key", private_key, 0600));
+  return ReplaceFile(folder + "/server.crt", certificate, 0644);
+}
+
+absl::StatusOr<TlsAuthority> TlsAuthority::Make() {
+  KFS_ASSIGN_OR_RETURN(const Signer authority, IssueAuthority());
+  return TlsAuthority{CertificateText(authority), PrivateKeyText(authority)};
+}
+
+absl::StatusOr<TlsFiles> TlsAuthority::IssueFor(std::span<const std::string> hosts,
+                                                int days) const {
+  KFS_ASSIGN_OR_RETURN(const std::set<std::string> names, NamesFor(hosts));
+  KFS_ASSIGN_OR_RETURN(const Signer authority, ParseSigner("ca", certificate, private_key));
+  KFS_ASSIGN_OR_RETURN(const Signer server, IssueServer(authority, names, days));
+  return TlsFiles{certificate, CertificateText(server), PrivateKeyText(server)};
+}
+
 absl::Status MakeCertificates(const std::string& folder, std::span<const std::string> hosts,
                               int days) {
-  std::set<std::string> names = {"DNS:localhost", "IP:127.0.0.1", "IP:::1"};
-  for (const std::string& host : hosts) KFS_RETURN_IF_ERROR(AddHost(host, names));
+  KFS_ASSIGN_OR_RETURN(std::set<std::string> names, NamesFor(hosts));
   KFS_RETURN_IF_ERROR(CreateFolder(folder));
   KFS_ASSIGN_OR_RETURN(const Signer authority, OpenAuthority(folder + "/ca"));
   for (const Owned<X509>& earlier :
        ReadCertificates(ReadSmallFile(folder + "/server.crt", kMiB).value_or("")))
     AddHostsOf(*earlier, names);
-  // etcd and its peers use it at both ends.
-  KFS_ASSIGN_OR_RETURN(const Signer server,
-                       Issue("KestrelFS server", days, &authority,
-                             {{NID_basic_constraints, "critical,CA:FALSE"},
-                              {NID_key_usage, "critical,digitalSignature"},
-                              {NID_ext_key_usage, "serverAuth,clientAuth"},
-                              {NID_authority_key_identifier, "keyid"},
-                              {NID_subject_alt_name, absl::StrJoin(names, ",")}}));
+  KFS_ASSIGN_OR_RETURN(const Signer server, IssueServer(authority, names, days));
   return Save(server, folder + "/server");
 }
 

@@ -19,6 +19,20 @@ struct TlsFiles {
 
   // As a token carries it.
   std::string CaAsDer() const;
+
+  // Makes the folder if it is missing.
+  absl::Status Save(const std::string& folder) const;
+};
+
+// What signs servers' certificates, as PEM.
+struct TlsAuthority {
+  std::string certificate;
+  std::string private_key;
+
+  static absl::StatusOr<TlsAuthority> Make();
+
+  // For the hosts, which are names or addresses, and for loopback.
+  absl::StatusOr<TlsFiles> IssueFor(std::span<const std::string> hosts, int days) const;
 };
 
 // Writes those files for the hosts, which are names or addresses, and for loopback. It keeps the

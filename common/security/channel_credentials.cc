@@ -1,15 +1,19 @@
 #include "common/security/channel_credentials.h"
 
+#include <utility>
+
 #include "common/base/status.h"
 #include "common/security/token.h"
 
 namespace kestrelfs::security {
 
 absl::StatusOr<ChannelCredentialsPtr> ChannelCredentials::From(const std::string& secret,
-                                                               std::string_view ca, bool reserved) {
+                                                               std::string_view ca, bool reserved,
+                                                               std::string job) {
   const auto credentials = std::make_shared<ChannelCredentials>();
   credentials->token = secret;
   credentials->reserved = reserved;
+  credentials->job = std::move(job);
   if (LooksLikeKey(secret)) {  // The key itself never travels.
     KFS_ASSIGN_OR_RETURN(const v1::ClusterKey key, ParseKey(secret));
     v1::Claims own;

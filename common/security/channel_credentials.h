@@ -17,12 +17,15 @@ struct ChannelCredentials {
   // `secret` is a token or a key. `ca`, if not empty, takes the place of the one in it.
   static absl::StatusOr<std::shared_ptr<const ChannelCredentials>> From(const std::string& secret,
                                                                         std::string_view ca = {},
-                                                                        bool reserved = false);
+                                                                        bool reserved = false,
+                                                                        std::string job = {});
 
   std::string token;  // Empty only to learn which cluster is there.
   v1::Claims claims;
   TlsContext::Ptr tls;    // Null for plain TCP.
   bool reserved = false;  // It asks for the streams that are kept for admins.
+
+  std::string job;  // What servers count its calls under.
 
   // The volume of the last server that has turned it down.
   mutable std::atomic<uint64_t> refused_by = 0;

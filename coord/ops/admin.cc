@@ -1,10 +1,12 @@
 #include "coord/ops/admin.h"
 
 #include <algorithm>
+#include <utility>
 
 #include "common/base/limits.h"
 #include "common/base/strings.h"
 #include "common/rules/copies.h"
+#include "common/rules/formats.h"
 
 namespace kestrelfs::coord::ops {
 
@@ -21,6 +23,27 @@ absl::Status GiveNewIdRange(v1::ClusterMap& map, v1::ClusterMap::Group& group) {
   map.set_last_id_range(std::max(map.last_id_range(), kMaxGroups) + 1);
   group.set_id_range(map.last_id_range());
   return absl::OkStatus();
+}
+
+absl::Status Configure(MapStore& maps, const v1::ConfigureOp& op) {
+  return maps.Update([&](v1::ClusterMap& map) {
+    KFS_RETURN_IF_ERROR(rules::CheckPastFirstFormat(map, "spreading and scheduled backups"));
+    if (op.spread() && map.has_coordinator() && map.spread().flows().empty())
+      map.mutable_spread()->set_wanted(true);
+    if (op.has_spread_bytes_per_second())
+      map.mutable_spread()->set_bytes_per_second(op.spread_bytes_per_second());
+    if (!op.has_backup_every_seconds()) return absl::OkStatus();
+    if (map.storage().empty())
+      return Error(EINVAL, "only a volume whose data is in a bucket has a schedule of backups");
+    if (std::cmp_greater(op.backup_every_seconds(),
+                         std::chrono::seconds(kMaxSchedulePeriod).count()))
+      return Error(EINVAL, "a schedule makes at least one backup a year");
+    v1::MetadataBackups& plan = *map.mutable_metadata_backups();
+    // Nothing has kept the data of a backup from before a pause.
+    if (plan.every_seconds() == 0) plan.clear_last_ns();
+    plan.set_every_seconds(op.backup_every_seconds());
+    return absl::OkStatus();
+  });
 }
 
 absl::Status Drain(MapStore& maps, uint32_t store) {

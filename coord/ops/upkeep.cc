@@ -26,12 +26,34 @@ absl::Status CheckEmpty(MNodeClient& mnodes, Instant deadline) {
   return deleted > 0 ? Error(EBUSY, "deleted files are still being reclaimed") : absl::OkStatus();
 }
 
+// The volume is empty, so no record has to move for them.
+absl::Status AdoptPlacement(const v1::RestoreOp& op, v1::ClusterMap& map) {
+  const auto groups = static_cast<uint32_t>(map.groups_size());
+  for (const v1::Exception& saved : op.exceptions()) {
+    auto& all = *map.mutable_exceptions();
+    const auto own = std::ranges::find(all, saved.name(), &v1::Exception::name);
+    if (own == all.end() && std::cmp_greater_equal(all.size(), kMaxExceptions)) continue;
+    ((own == all.end() ? *all.Add() : *own) = saved).set_group(saved.group() % groups);
+  }
+  if (op.pins_size() > kMaxPins) return Error(EINVAL, "the backup has too many pins");
+  if (!op.pins().empty()) *map.mutable_pins() = op.pins();
+  for (v1::Pin& pin : *map.mutable_pins()) {
+    if (pin.lineage().empty()) return Error(EINVAL, "a pin in the backup is malformed");
+    pin.set_group(pin.group() % groups);
+  }
+  map.set_placement_version(map.placement_version() + 1);
+  return rules::CheckMap(map);
+}
+
 // A backup keeps its inode ids, so new ones must come from other ranges.
 absl::Status MakeWayFor(const v1::RestoreOp& op, v1::ClusterMap& map) {
   if (map.has_migration()) return BeingMoved();
   map.set_last_id_range(std::max(map.last_id_range(), op.last_id_range()));
   for (v1::ClusterMap::Group& group : *map.mutable_groups())
     KFS_RETURN_IF_ERROR(GiveNewIdRange(map, group));
+  KFS_RETURN_IF_ERROR(AdoptPlacement(op, map));
+  if (map.metadata_backups().recover())
+    map.mutable_metadata_backups()->set_every_seconds(op.backup_every_seconds());
   *map.mutable_quotas() = op.quotas();
   for (const v1::Quota& quota : op.quotas())
     map.set_last_quota(std::max(map.last_quota(), quota.id()));
@@ -81,6 +103,8 @@ absl::Status Upkeep::TakeSnapshot(const v1::SnapshotOp& op, Instant deadline, v1
 }
 
 absl::Status Upkeep::RaiseSweepFloor(uint32_t floor, Instant deadline) {
+  if (maps_.view()->map().metadata_backups().recover())
+    return Error(EINVAL, "the metadata is not back from the bucket yet, so nothing was deleted");
   if (floor > clock_.WallNanos() / std::nano::den)
     return Error(EINVAL, "the data nodes' clocks are ahead of the coordinator's");
   KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) {
@@ -99,28 +123,6 @@ absl::Status Upkeep::ForgetDirectories(const v1::InvalidateOp& op, Instant deadl
   });
 }
 
-absl::Status Upkeep::Upgrade(uint32_t format, Instant deadline) {
-  if (format > rules::kNewestFormat)
-    return Error(ENOSYS, "the coordinator runs an earlier release than this command");
-  v1::Op probe;
-  probe.mutable_locate();
-  const std::vector<rpc::ResultPtr> results = mnodes_.Send(mnodes_.ToEveryGroup(probe), deadline);
-  for (size_t group = 0; group < results.size(); ++group) {
-    if (results[group]->error() == ENOSYS)
-      return Error(ENOSYS, Cat("the primary of mnode group ", group, " runs an earlier release"));
-  }
-  KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) {
-    // Its windows so far have passed over the tables that the format adds.
-    if (map.has_migration() && format > map.format()) return BeingMoved();
-    // What lacks copies now has not been queued.
-    if (format > map.format() && map.repair_round() != 0)
-      map.set_repair_round(map.repair_round() + 1);
-    map.set_format(std::max(map.format(), format));
-    return absl::OkStatus();
-  }));
-  return mnodes_.Broadcast(maps_.PushMapOp(), deadline).status();
-}
-
 absl::Status Upkeep::Restore(const v1::RestoreOp& op, Instant deadline) {
   if (op.backup() == 0 || op.quotas_size() > kMaxQuotas) return Error(EINVAL, "that is no backup");
   const uint64_t restoring = maps_.view()->map().restoring();
@@ -128,6 +130,8 @@ absl::Status Upkeep::Restore(const v1::RestoreOp& op, Instant deadline) {
     if (!maps_.view()->catalog().snapshots().empty())
       return Error(ENOTEMPTY, "a backup can be restored only into a volume without snapshots");
     if (op.catalog().epoch() > 0) KFS_RETURN_IF_ERROR(rules::CheckMayShare(maps_.view()->map()));
+    if (!op.linked_prefixes().empty())
+      KFS_RETURN_IF_ERROR(rules::CheckPastFirstFormat(maps_.view()->map(), "linked files"));
     KFS_RETURN_IF_ERROR(CheckEmpty(mnodes_, deadline));
     KFS_RETURN_IF_ERROR(maps_.Update([&](v1::ClusterMap& map) { return MakeWayFor(op, map); }));
     KFS_RETURN_IF_ERROR(mnodes_.Broadcast(maps_.PushMapOp(), deadline).status());

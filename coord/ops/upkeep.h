@@ -19,7 +19,6 @@ class Upkeep {
 
   absl::Status TakeSnapshot(const v1::SnapshotOp& op, Instant deadline, v1::Result& result);
   absl::Status RaiseSweepFloor(uint32_t floor, Instant deadline);
-  absl::Status Upgrade(uint32_t format, Instant deadline);
   absl::Status Restore(const v1::RestoreOp& op, Instant deadline);
 
   // For directories whose records were changed directly.

@@ -4,6 +4,7 @@
 
 #include "common/base/strings.h"
 #include "common/rules/catalog.h"
+#include "common/rules/cluster_layout.h"
 #include "common/rules/copies.h"
 #include "common/rules/placement.h"
 
@@ -29,6 +30,9 @@ absl::Status StartMap(const replication::Roster& roster, v1::ClusterMap& map) {
   const std::vector<uint32_t> slots = DealSlots(settings.groups());
   map.mutable_slots()->Add(slots.begin(), slots.end());
   map.set_volume(settings.volume());
+  if (settings.backup_every_seconds() != 0)
+    map.mutable_metadata_backups()->set_every_seconds(settings.backup_every_seconds());
+  if (settings.recover()) rules::AskForRecovery(map);
   return absl::OkStatus();
 }
 
@@ -38,6 +42,7 @@ void ListStores(const v1::StoreList& list, v1::ClusterMap& map) {
     auto& stores = *map.mutable_stores();
     const auto found = std::find_if(stores.begin(), stores.end(),
                                     [&](const auto& store) { return store.id() == listed.id(); });
+    if (found == stores.end() && map.version() != 0) map.mutable_spread()->set_wanted(true);
     v1::ClusterMap::Store& store = found == stores.end() ? *stores.Add() : *found;
     if (store.host() != listed.host()) map.set_repair_round(map.repair_round() + 1);
     store.set_id(listed.id());
@@ -78,10 +83,10 @@ absl::Status RosterWatcher::trouble() {
 absl::Status RosterWatcher::Look() {
   KFS_ASSIGN_OR_RETURN(replication::Roster roster, registry_.ReadRoster());
   return maps_.Update([&](v1::ClusterMap& map) {
-    if (map.version() == 0) {
-      KFS_RETURN_IF_ERROR(StartMap(roster, map));
-      map.set_format(rules::kNewestFormat);
-    }
+    if (map.version() == 0) KFS_RETURN_IF_ERROR(StartMap(roster, map));
+    // A new cluster, or one that has grown out of `serve`.
+    if (!map.has_coordinator() && !map.has_migration())
+      map.set_format(std::max(map.format(), roster.settings.format()));
     if (roster.settings.volume() != map.volume())
       return Error(ESTALE, "etcd no longer has this cluster's records");
     map.set_replicas(roster.settings.replicas());

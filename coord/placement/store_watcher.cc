@@ -60,6 +60,7 @@ bool StoreWatcher::Ask(const v1::ClusterMap& map) {
     Seen& seen = SeenOf(jobs[i].store);
     if (!jobs[i].status.ok()) continue;
     seen.heard = clock_.Now();
+    seen.fill = {usages[i].live_bytes, usages[i].free_bytes};
     // The next look repeats what fails.
     if (usages[i].revocations_seen <= map.revoked().version())
       TellStoresOfRevocations(blobs_, map, std::array{map.stores(i).id()}).IgnoreError();
@@ -105,7 +106,53 @@ absl::Status StoreWatcher::Look() {
   }));
   round_wanted_ = false;
   return std::ranges::any_of(view->map().stores(), &Store::draining) ? AdvanceDrains()
-                                                                     : absl::OkStatus();
+                                                                     : AdvanceSpread(view->map());
+}
+
+absl::Status StoreWatcher::AdvanceSpread(const v1::ClusterMap& map) {
+  const v1::Spread& spread = map.spread();
+  if ((!spread.wanted() && spread.flows().empty()) || map.format() < rules::kSpreadFormat ||
+      map.has_migration())
+    return absl::OkStatus();
+  v1::Op op;
+  op.mutable_stats();
+  const auto results = mnodes_.Broadcast(op, clock_.Now() + kStoreSilence / 2);
+  if (!results.ok()) return absl::OkStatus();
+  auto all = [&](auto holds) {
+    return std::ranges::all_of(*results,
+                               [&](const rpc::ResultPtr& one) { return holds(one->stats()); });
+  };
+  std::vector<v1::Spread::Flow> flows;
+  if (!spread.flows().empty()) {
+    last_spread_ = clock_.Now();
+    if (!all([&](const v1::Stats& stats) { return stats.spread_round() == spread.round(); }))
+      return absl::OkStatus();
+    Log("the data nodes have been evened out");
+  } else {
+    // The data nodes' figures include the copies that the last round has left to be deleted.
+    const bool settled = spread.round() == 0 || clock_.Now() - last_spread_ > kHoldLease;
+    if (!all([&](const v1::Stats& stats) {
+          return stats.repaired() && stats.map_version() == map.version() &&
+                 (settled || stats.pending_reclaim() == 0);
+        }))
+      return absl::OkStatus();
+    std::map<uint32_t, rules::StoreFill> fills;
+    for (const Store& store : map.stores()) {
+      if (store.state() == Store::LOST) continue;
+      if (store.state() == Store::DOWN || !SeenOf(store.id()).heard) return absl::OkStatus();
+      fills[store.id()] = SeenOf(store.id()).fill;
+    }
+    if (map.storage().empty()) flows = rules::PlanFlows(map, fills);
+    if (!flows.empty()) Log("copies start to move, to even out the data nodes");
+  }
+  return maps_.Update([&](v1::ClusterMap& latest) {
+    if (latest.version() != map.version()) return absl::OkStatus();
+    v1::Spread& next = *latest.mutable_spread();
+    if (spread.flows().empty()) next.clear_wanted();
+    if (!flows.empty()) next.set_round(next.round() + 1);
+    next.mutable_flows()->Assign(flows.begin(), flows.end());
+    return absl::OkStatus();
+  });
 }
 
 bool StoreWatcher::AllRepaired(const v1::ClusterMap& map) {

@@ -6,6 +6,7 @@
 
 #include "common/base/log.h"
 #include "common/rpc/blob_client.h"
+#include "common/rules/spread.h"
 #include "coord/state/map_store.h"
 #include "coord/state/mnode_client.h"
 #include "coord/txn/barrier.h"
@@ -16,8 +17,9 @@ namespace kestrelfs::coord {
 absl::Status TellStoresOfRevocations(rpc::BlobClient& client, const v1::ClusterMap& map,
                                      std::span<const uint32_t> stores);
 
-// Keeps the data nodes' states in the cluster map true, starts repair rounds, and ends drains. The
-// CoordinatorService owns it. All of it runs on a thread of its own.
+// Keeps the data nodes' states in the cluster map true, starts repair rounds, ends drains, and
+// starts and ends the rounds of Spread. The CoordinatorService owns it. All of it runs on a thread
+// of its own.
 class StoreWatcher {
  public:
   StoreWatcher(MapStore& maps, MNodeClient& mnodes, Barrier& barrier, Scheduler& scheduler,
@@ -29,6 +31,7 @@ class StoreWatcher {
     std::optional<Instant> heard;
     uint64_t damage_stamp = 0;
     bool sealed = false;
+    rules::StoreFill fill;
   };
 
   Seen& SeenOf(uint32_t store);
@@ -37,6 +40,7 @@ class StoreWatcher {
   bool Ask(const v1::ClusterMap& map);
   bool Judge(v1::ClusterMap::Store& store, uint32_t format);
   absl::Status AdvanceDrains();
+  absl::Status AdvanceSpread(const v1::ClusterMap& map);
   bool AllRepaired(const v1::ClusterMap& map);
 
   MapStore& maps_;
@@ -48,6 +52,7 @@ class StoreWatcher {
   std::map<uint32_t, Seen> seen_;
   bool round_wanted_ = false;
   Instant last_damage_round_;
+  Instant last_spread_ = clock_.Now();
   FailureLog failures_;
   Periodic thread_;
 };

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "common/base/mutex.h"
+#include "common/rpc/census.h"
 #include "common/rpc/cluster.h"
 
 namespace kestrelfs::libfs {
@@ -36,6 +37,11 @@ class MapSource {
 
   // Where changes go.
   rpc::Channel& Coordinator(const rpc::ClusterView& view) const;
+
+  // It must not outlive this.
+  std::unique_ptr<rpc::Census> NewCensus() const {
+    return std::make_unique<rpc::Census>(connector_, credentials_);
+  }
 
  private:
   class Poll;

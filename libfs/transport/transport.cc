@@ -99,7 +99,22 @@ absl::StatusOr<rpc::ViewPtr> Transport::LatestView() {
 }
 
 void Transport::Execute(std::span<Request> requests, std::optional<Duration> patience) {
-  if (requests.empty()) return;
+  // A token with a limit takes many short turns, each with a timeout of its own.
+  const uint64_t limit = options_.credentials->claims.calls_per_second();
+  const size_t turn = limit == 0 ? requests.size() : std::clamp<uint64_t>(limit / 200, 1, 64);
+  for (size_t done = 0; done < requests.size(); done += turn) {
+    const std::span<Request> part = requests.subspan(done, std::min(turn, requests.size() - done));
+    ExecuteAtOnce(part, patience);
+    if (limit == 0 || part.back().result == nullptr || !rpc::IsTransient(*part.back().result))
+      continue;
+    // The rest would wait as long in vain.
+    for (Request& request : requests.subspan(done + part.size()))
+      request.result = rpc::SharedFailure(rpc::StatusOf(*part.back().result), v1::Result::RETRY);
+    return;
+  }
+}
+
+void Transport::ExecuteAtOnce(std::span<Request> requests, std::optional<Duration> patience) {
   const WaitTimer timer(*this);
   Exchange exchange(*this, requests);
   auto attempt = [&](const rpc::ClusterView& view, Instant& deadline) {

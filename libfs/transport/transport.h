@@ -137,6 +137,7 @@ class Transport {
   absl::Status Persist(absl::FunctionRef<Step(const rpc::ClusterView&, Instant& deadline)> attempt,
                        std::optional<Duration> patience = std::nullopt);
 
+  void ExecuteAtOnce(std::span<Request> requests, std::optional<Duration> patience);
   void Abandon(rpc::BlobJob& job, const absl::Status& failure) const;
 
   // The data nodes that have lately failed to answer.

@@ -42,10 +42,12 @@ class Settings:
     tls_ca: bytes = b""
     cache_dir: bytes = b""
     cache_size: int = 0
+    job: bytes = b""
 
     def connect(self, address: str) -> _native.Client:
         secrets = self.token, self.token_file, self.tls_ca
-        return _native.Client(address, self.timeout, *secrets, self.cache_dir, self.cache_size)
+        cache = self.cache_dir, self.cache_size
+        return _native.Client(address, self.timeout, *secrets, *cache, self.job)
 
 
 def cache_settings(folder: Path | None, size: int | str | None) -> tuple[bytes, int]:
@@ -164,6 +166,7 @@ def connect(
     tls_ca: Path | None = None,
     cache_dir: Path | None = None,
     cache_size: int | str | None = None,
+    job: str | None = None,
 ) -> FileSystem:
     """Connects to the cluster at "HOST:PORT"; by default $KESTRELFS_ADDR, or 127.0.0.1:7410.
 
@@ -175,11 +178,14 @@ def connect(
 
     `cache_dir`, or else $KESTRELFS_CACHE_DIR, is a local folder in which this account's processes
     keep what they read. `cache_size`, such as "500G", or else $KESTRELFS_CACHE_SIZE, bounds it.
+
+    `kestrelfs top` shows its calls under `job`, or else $KESTRELFS_JOB or $SLURM_JOB_ID.
     """
     if not isinstance(token, str | None):
         raise TypeError(f"a token is a str, not {type(token).__name__}")
     if token is not None and not (token.strip() and token.isascii()):
         raise PermissionError(errno.EACCES, "the token is empty or malformed")
     secrets = token or "", _absolute(token_file), _absolute(tls_ca)
-    settings = Settings(checked_timeout(timeout), *secrets, *cache_settings(cache_dir, cache_size))
+    cache = cache_settings(cache_dir, cache_size)
+    settings = Settings(checked_timeout(timeout), *secrets, *cache, os.fsencode(job or ""))
     return FileSystem(settings.connect(address or ""), settings)

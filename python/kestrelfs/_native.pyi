@@ -39,6 +39,7 @@ class Client:
         tls_ca: bytes,
         cache_dir: bytes,
         cache_size: int,
+        job: bytes,
         /,
     ) -> None: ...
     def as_user(self, uid: int, gid: int, groups: list[int], /) -> Client: ...

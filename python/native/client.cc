@@ -13,14 +13,15 @@ namespace {
 
 Owned<Client> Connect(const std::string& address, double timeout_seconds, std::string token,
                       std::string token_file, std::string tls_ca, std::string cache_dir,
-                      uint64_t cache_size) {
+                      uint64_t cache_size, std::string job) {
   const ClientOptions options{.timeout = std::chrono::duration_cast<std::chrono::nanoseconds>(
                                   std::chrono::duration<double>(timeout_seconds)),
                               .token = std::move(token),
                               .token_file = std::move(token_file),
                               .tls_ca = std::move(tls_ca),
                               .cache_dir = std::move(cache_dir),
-                              .cache_size = cache_size};
+                              .cache_size = cache_size,
+                              .job = std::move(job)};
   return Owned<Client>(
       Unwrap(WithoutGil([&] { return Client::Connect(address, options); }), py::none()).release());
 }

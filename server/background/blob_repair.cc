@@ -61,6 +61,30 @@ void BlobRepair::Run(const v1::ClusterMap& map, Blobs& blobs) {
   }
 }
 
+void BlobRepair::Copy(const v1::ClusterMap& map, std::span<Item* const> items) {
+  std::vector<Task> tasks;
+  for (Item* item : items)
+    tasks.push_back(
+        {item, {item->blob.stores().begin(), item->blob.stores().end()}, item->targets});
+  Fetch(map, tasks);
+  Deliver(map, tasks);
+}
+
+std::map<uint32_t, uint32_t> BlobRepair::TimesOfStores(const v1::ClusterMap& map) {
+  std::vector<rpc::StoreUsage> usages(map.stores_size());
+  std::vector<rpc::BlobJob> jobs;
+  for (const v1::ClusterMap::Store& store : map.stores()) {
+    if (store.state() == v1::ClusterMap::Store::UP)
+      jobs.push_back({.store = store.id(), .usage = &usages[jobs.size()]});
+  }
+  Transfer(rpc::BlobVerb::kUsage, map, jobs);
+  std::map<uint32_t, uint32_t> times;
+  for (const rpc::BlobJob& job : jobs) {
+    if (job.status.ok()) times[job.store] = job.usage->time;
+  }
+  return times;
+}
+
 std::vector<BlobRepair::Task> BlobRepair::Survey(const v1::ClusterMap& map, Blobs& blobs) {
   std::vector<rpc::BlobJob> probes;
   for (const auto& [id, item] : blobs) {

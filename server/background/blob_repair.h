@@ -20,6 +20,7 @@ class BlobRepair {
  public:
   struct Item {
     v1::Blob blob;
+    std::vector<uint32_t> targets;  // For Copy.
     // The outcome.
     std::vector<uint32_t> added;
     absl::Status status;
@@ -31,6 +32,12 @@ class BlobRepair {
       : clock_(clock), client_(std::move(credentials)) {}
 
   void Run(const v1::ClusterMap& map, Blobs& blobs);
+
+  // Only copies each to its targets. All of them are in memory at once.
+  void Copy(const v1::ClusterMap& map, std::span<Item* const> items);
+
+  // By the clocks of those that answer, in seconds.
+  std::map<uint32_t, uint32_t> TimesOfStores(const v1::ClusterMap& map);
 
  private:
   struct Task {

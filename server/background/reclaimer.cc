@@ -99,8 +99,9 @@ void Reclaimer::RunPass(const StopSignal& stop) {
   ripe_before_ns_ = clock_.WallNanos() - delay_.count();
   held_ = leases_.Current();
   stop_ = &stop;
-  if (snapshots_.Count() > 0 || clock_.Now() - listening_since_ < delay_ || view_() == nullptr)
-    return;
+  const size_t views = snapshots_.Count();
+  snapshots_.Tidy(database_).IgnoreError();  // The next pass tries again.
+  if (views > 0 || clock_.Now() - listening_since_ < delay_ || view_() == nullptr) return;
   absl::Status status = database_.Write([&](kv::Transaction& txn) {
     return kv::Receipts(txn, kReceipts).Expire(clock_.WallNanos(), receipt_cursor_);
   });
@@ -127,8 +128,9 @@ absl::Status Reclaimer::ReclaimDepartures(std::string& cursor) {
   // A hold outlasts a close until its client's next report.
   const int64_t settled_before_ns = clock_.WallNanos() - Duration(3 * kHoldInterval).count();
   auto escapes_quota = [&](const v1::Departure& departure) {
-    return departure.orphan().quota() != 0 && !departure.orphan().counted() &&
-           departure.time_ns() < settled_before_ns && held_.contains(departure.inode_id());
+    return database_.format() > 1 && departure.orphan().quota() != 0 &&
+           !departure.orphan().counted() && departure.time_ns() < settled_before_ns &&
+           held_.contains(departure.inode_id());
   };
   auto due = [&](const v1::Departure& one) { return ripe(one) || escapes_quota(one); };
   KFS_ASSIGN_OR_RETURN(const auto page,
@@ -175,9 +177,13 @@ absl::Status Reclaimer::ReclaimLocks(std::string& cursor) {
 }
 
 absl::Status Reclaimer::ReclaimGarbage(std::string& cursor) {
+  int64_t before_ns = ripe_before_ns_;
+  if (const v1::MetadataBackups backups = view_()->map().metadata_backups();
+      backups.every_seconds() != 0)
+    before_ns = std::min(before_ns, backups.last_ns() - delay_.count());
   auto ripe = [&](const v1::Garbage& garbage) {
     const auto hold = held_.find(garbage.inode_id());
-    return garbage.time_ns() < ripe_before_ns_ &&
+    return garbage.time_ns() < before_ns &&
            (garbage.inode_id() == 0 || hold == held_.end() || hold->second > garbage.generation());
   };
   KFS_ASSIGN_OR_RETURN(GarbagePage page,
@@ -206,7 +212,8 @@ absl::Status Reclaimer::ReclaimGarbage(std::string& cursor) {
 absl::Status Reclaimer::DeleteBlobs(const rpc::ClusterView& view, GarbagePage& page) {
   const v1::ClusterMap& map = view.map();
   std::deque<rpc::BlobJob> jobs;
-  std::vector<rpc::BlobJob*> pointers;
+  std::vector<rpc::BlobJob*> deletes;
+  std::vector<rpc::BlobJob*> sweeps;
   for (const auto& [key, garbage] : page) {
     for (const v1::Blob& blob : garbage.blobs()) {
       if (blob.share() != 0) continue;
@@ -217,12 +224,14 @@ absl::Status Reclaimer::DeleteBlobs(const rpc::ClusterView& view, GarbagePage& p
         if (place == nullptr ||
             (place->state() == v1::ClusterMap::Store::LOST && map.storage().empty()))
           continue;
-        pointers.push_back(
-            &jobs.emplace_back(rpc::BlobJob{.store = store, .id = rules::IdOf(blob)}));
+        jobs.push_back(
+            {.store = store, .id = rules::IdOf(blob), .stored_before = garbage.moved_at()});
+        (garbage.moved_at() == 0 ? deletes : sweeps).push_back(&jobs.back());
       }
     }
   }
-  blobs_.Run(rpc::BlobVerb::kDelete, pointers, map, kStorePatience);
+  blobs_.Run(rpc::BlobVerb::kDelete, deletes, map, kStorePatience);
+  blobs_.Run(rpc::BlobVerb::kSweep, sweeps, map, kStorePatience);
 
   absl::Status failure;
   std::set<BlobId> failed;

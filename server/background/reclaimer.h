@@ -5,6 +5,7 @@
 //  - A record goes only when it is older than the delay, and the MNode has been awake that long.
 //  - It stays while a client has a lease on its inode.
 //  - Nothing goes while a snapshot is open.
+//  - Nor does a blob that the last backup of the metadata in the bucket may name.
 //  - A garbage record outlives its blobs, so a crash leaks nothing.
 //  - It deletes only a blob with the share 0. Any other share goes to the blob's ledger.
 // clang-format on

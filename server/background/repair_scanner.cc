@@ -26,7 +26,8 @@ absl::Status VisitBlobs(Shard& shard, kv::Table table, std::string_view key, std
   if (table.index == kGarbage.index) {
     v1::Garbage garbage;
     KFS_RETURN_IF_ERROR(kv::ParseRecord(key, value, garbage));
-    if (garbage.inode_id() == 0) return absl::OkStatus();  // Nobody can have it open.
+    // Nobody can have it open, or its file has the copies.
+    if (garbage.inode_id() == 0 || garbage.moved_at() != 0) return absl::OkStatus();
     for (v1::Blob& blob : *garbage.mutable_blobs()) changed |= visit(blob);
     if (changed) kv::PutRecord(shard.txn(), kGarbage, key, garbage);
     return absl::OkStatus();

@@ -205,7 +205,7 @@ void Shard::Store(kv::Table table, std::string_view key, const kv::Message& reco
   }
   v1::Content* const content = inode.unsafe_arena_release_content();
   std::string& head = *content->mutable_head();
-  const size_t excess = kv::BytesPastPage(*content);
+  const size_t excess = txn_.keeps_first_format() ? 0 : kv::BytesPastPage(*content);
   const size_t kept = head.size() - (excess <= std::min(kMaxTailBytes, head.size()) ? excess : 0);
   kept < head.size() ? inode.set_head_tail(head.substr(kept)) : inode.set_content_apart(true);
   head.resize(kept);
@@ -287,6 +287,7 @@ absl::Status Shard::Update(KeyView key, uint64_t old_size, v1::Inode& inode) {
   inode.set_version(inode.version() + 1);
   if (inode.unlinked()) {
     if (inode.size() > old_size && inode.quota() != 0) inode.set_counted(true);
+    if (txn_.keeps_first_format()) inode.clear_counted();
     v1::Departure departure;
     rules::SetKey(key, *departure.mutable_key());
     departure.set_inode_id(inode.id());

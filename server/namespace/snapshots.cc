@@ -43,10 +43,14 @@ absl::Status Snapshots::Resume(uint64_t id) {
   return absl::OkStatus();
 }
 
-absl::Status Snapshots::Take(uint64_t id, kv::Database& database) {
+absl::Status Snapshots::Take(uint64_t id, kv::Database& database, kv::Transaction& txn) {
   if (frozen_for_ != id) return NotTogether();
   frozen_for_ = 0;
   KFS_ASSIGN_OR_RETURN(auto snapshot, database.TakeSnapshot());
+  if (database.replicator() != nullptr && !txn.keeps_first_format()) {
+    database.views().Announce(txn, id, snapshot);
+    any_shared_ = true;
+  }
   const MutexLock lock(mutex_);
   open_[id] = {std::move(snapshot), clock_.Now() + kSnapshotLease};
   return absl::OkStatus();
@@ -60,7 +64,7 @@ bool Snapshots::ThawIfOverdue() {
 absl::StatusOr<std::shared_ptr<kv::Snapshot>> Snapshots::Find(uint64_t id) {
   const MutexLock lock(mutex_);
   const auto found = open_.find(id);
-  if (found == open_.end())
+  if (found == open_.end() || found->second.snapshot == nullptr)
     return Error(ESTALE,
                  "an MNode has lost the snapshot, by a restart or a long pause; run it again");
   found->second.expiry = clock_.Now() + kSnapshotLease;
@@ -72,6 +76,31 @@ void Snapshots::Release(uint64_t id) {
   if (frozen_for_ == id) frozen_for_ = 0;
   const MutexLock lock(mutex_);
   open_.erase(id);
+}
+
+absl::Status Snapshots::Inherit(kv::Database& database) {
+  return database.Write([&](kv::Transaction& txn) {
+    for (const uint64_t id : database.views().Retain(txn, [](uint64_t) { return true; })) {
+      const MutexLock lock(mutex_);
+      open_[id] = {database.views().Find(id), clock_.Now() + kSnapshotLease};
+      any_shared_ = true;
+    }
+    return absl::OkStatus();
+  });
+}
+
+absl::Status Snapshots::Tidy(kv::Database& database) {
+  if (!any_shared_) return absl::OkStatus();
+  auto is_open = [this](uint64_t id) {
+    const MutexLock lock(mutex_);
+    return open_.contains(id);
+  };
+  absl::Status status = database.Write([&](kv::Transaction& txn) {
+    any_shared_ = !database.views().Retain(txn, is_open).empty();
+    return absl::OkStatus();
+  });
+  if (!status.ok()) any_shared_ = true;
+  return status;
 }
 
 size_t Snapshots::Count() {

@@ -6,6 +6,7 @@
 //  - Between Freeze and Take no user's change starts here, and Freeze waits for the handovers.
 //  - The coordinator freezes all MNodes before it lets any take, so the parts are of one moment.
 //  - A freeze that has lapsed yields no snapshot.
+//  - A group's followers take a part too, so that a successor can go on with it.
 // clang-format on
 #ifndef KESTRELFS_SERVER_NAMESPACE_SNAPSHOTS_H_
 #define KESTRELFS_SERVER_NAMESPACE_SNAPSHOTS_H_
@@ -33,7 +34,7 @@ class Snapshots {
   uint64_t pauses() const { return pauses_; }
   // A pause that is to end with Take.
   absl::Status Freeze(uint64_t id);
-  absl::Status Take(uint64_t id, kv::Database& database);
+  absl::Status Take(uint64_t id, kv::Database& database, kv::Transaction& txn);
 
   // Ends a freeze that has lasted too long, and returns whether there was one.
   bool ThawIfOverdue();
@@ -46,6 +47,12 @@ class Snapshots {
 
   // Also drops those whose leases have run out.
   size_t Count();
+
+  // Takes up those of its predecessor. Call it before the first operation.
+  absl::Status Inherit(kv::Database& database);
+
+  // Has the other replicas let go of those that are over.
+  absl::Status Tidy(kv::Database& database);
 
  private:
   struct Leased {
@@ -61,6 +68,7 @@ class Snapshots {
   uint64_t resumed_ = 0;
   Mutex mutex_;
   std::map<uint64_t, Leased> open_ ABSL_GUARDED_BY(mutex_);
+  std::atomic<bool> any_shared_ = false;
 };
 
 }  // namespace kestrelfs::server

@@ -56,6 +56,7 @@ inline constexpr std::string_view kNextInodeKey = "next_inode";
 inline constexpr std::string_view kPinnedCountKey = "pinned/";  // And the pin's number.
 inline constexpr std::string_view kRepairKey = "repair";
 inline constexpr std::string_view kQueueRepairKey = "repair_queue";
+inline constexpr std::string_view kSpreadKey = "spread";
 inline constexpr std::string_view kHeldBytesKey = "held/";  // And the snapshot's number.
 inline constexpr std::string_view kPlacesWholeKey = "places_whole";
 

@@ -54,7 +54,7 @@ OpSpec SpecOf(const v1::Op& op) {
     case v1::Op::kRelease:    return {kHousekeeping, kWrites, With<ops::Release>};
     case v1::Op::kScan:       return {kHousekeeping, kReads, With<ops::Scan, &P::snapshots>};
     case v1::Op::kHold:       return {kHousekeeping, kReads, With<ops::Hold, &P::leases>};
-    case v1::Op::kStats:      return {kHousekeeping, kReads, With<ops::Stats, &P::counters, &P::leases>};
+    case v1::Op::kStats:      return {kHousekeeping, kReads, With<ops::Stats, &P::counters, &P::leases, &P::snapshots>};
     case v1::Op::kLoad:       return {kHousekeeping, kReads, With<ops::Load, &P::collector>};
     case v1::Op::kTrace:      return {kHousekeeping, kReads, With<ops::Trace, &P::tracer>};
     case v1::Op::kGetMap:     return {kHousekeeping, kReads, With<ops::GetMap>};

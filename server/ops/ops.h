@@ -56,7 +56,8 @@ absl::Status SetAttr(OpContext& context);
 absl::Status Share(OpContext& context);
 absl::Status Snapshot(OpContext& context, Snapshots& snapshots);
 absl::Status Stat(OpContext& context);
-absl::Status Stats(OpContext& context, Counters& counters, OpenFileLeases& leases);
+absl::Status Stats(OpContext& context, Counters& counters, OpenFileLeases& leases,
+                   Snapshots& snapshots);
 absl::Status Symlink(OpContext& context);
 absl::Status Trace(OpContext& context, Tracer& tracer);
 absl::Status Unlink(OpContext& context);

@@ -15,7 +15,8 @@ absl::Status Snapshot(OpContext& context, Snapshots& snapshots) {
     return context.AwaitHandovers();
   }
   context.run().effects.thawed = true;
-  if (op.step() == v1::SnapshotOp::TAKE) return snapshots.Take(op.id(), context.run().database);
+  if (op.step() == v1::SnapshotOp::TAKE)
+    return snapshots.Take(op.id(), context.run().database, context.shard().txn());
   snapshots.Release(op.id());
   return absl::OkStatus();
 }

@@ -7,7 +7,8 @@
 
 namespace kestrelfs::server::ops {
 
-absl::Status Stats(OpContext& context, Counters& counters, OpenFileLeases& leases) {
+absl::Status Stats(OpContext& context, Counters& counters, OpenFileLeases& leases,
+                   Snapshots& snapshots) {
   kv::Transaction& txn = context.shard().txn();
   v1::Stats& stats = *context.result().mutable_stats();
   stats.set_release(std::string(kVersion));
@@ -24,6 +25,9 @@ absl::Status Stats(OpContext& context, Counters& counters, OpenFileLeases& lease
   stats.set_directory_fetches(counters.directory_fetches);
   stats.set_cached_directories(context.run().replica.size());
   stats.set_locks(txn.Count(kLocks));
+  stats.set_open_views(snapshots.Count());
+  if (v1::SpreadMark mark; kv::GetRecord(txn, kv::kMeta, kSpreadKey, mark).ok() && mark.done())
+    stats.set_spread_round(mark.round());
   stats.set_pending_reclaim(txn.Count(kDepartures) + txn.Count(kGarbage));
   stats.set_versions(txn.Count(kVersions) + txn.Count(kDeltaVersions));
   for (const auto& [snapshot, bytes] : context.shard().history().HeldBytes())

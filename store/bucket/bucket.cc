@@ -32,10 +32,10 @@ absl::StatusOr<std::unique_ptr<Bucket>> Bucket::Open(Scheduler& scheduler, const
                        s3::ObjectStore::Open(absl::StrFormat("%s/%016x", url, home.volume)));
   KFS_RETURN_IF_ERROR(objects->List(PackKeyOf(std::string(16, '\xff')), "",
                                     [](const s3::ObjectInfo&) { return absl::OkStatus(); }));
-  KFS_ASSIGN_OR_RETURN(
-      auto catalog,
-      Catalog::Open(scheduler, {Cat(home.folder, "/catalog"), home.volume, /*may_create=*/true},
-                    store));
+  KFS_ASSIGN_OR_RETURN(auto catalog, Catalog::Open(scheduler,
+                                                   {Cat(home.folder, "/catalog"), home.volume,
+                                                    /*may_create=*/true, home.format},
+                                                   store));
   return std::unique_ptr<Bucket>(
       new Bucket(scheduler, std::move(objects), std::move(catalog), store, shared));
 }
@@ -63,6 +63,7 @@ absl::Status Bucket::Write(std::span<const StoredBlob> blobs, v1::PackTable tabl
   std::string bytes = head.Encode(name);
   bytes.reserve(bytes.size() + size);
   for (const StoredBlob& blob : blobs) bytes += blob.bytes;
+  const Stopwatch watch(write_times_);
   KFS_RETURN_IF_ERROR(objects_->Put(PackKeyOf(name), bytes));
   return catalog_->Add(heads);
 }
@@ -179,6 +180,7 @@ std::vector<absl::StatusOr<StoredBlob>> Bucket::Read(std::span<const Copy> copie
   std::vector<absl::StatusOr<StoredBlob>> results(copies.size());
   const absl::Status outage = InParallel(runs.size(), kBucketThreads, [&](size_t run) {
     const Copy& first = copies[runs[run].front()];
+    const Stopwatch watch(read_times_);
     const absl::StatusOr<std::string> range =
         objects_->Get(PackKeyOf(first.pack), first.offset, end_of(runs[run].back()) - first.offset);
     if (ErrorNumber(range.status()) != ENOENT) KFS_RETURN_IF_ERROR(range.status());

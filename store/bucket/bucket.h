@@ -21,6 +21,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "common/base/metrics.h"
 #include "common/base/mutex.h"
 #include "common/base/time.h"
 #include "common/s3/object_store.h"
@@ -63,6 +64,8 @@ class Bucket {
   Catalog& catalog() { return *catalog_; }
   s3::ObjectStore& objects() { return *objects_; }
   uint32_t store() const { return store_; }
+  const Histogram& read_times() const { return read_times_; }
+  const Histogram& write_times() const { return write_times_; }
 
  private:
   Bucket(Scheduler& scheduler, std::unique_ptr<s3::ObjectStore> objects,
@@ -85,6 +88,8 @@ class Bucket {
   const uint32_t store_;
   const bool shared_;
   std::atomic<bool> listed_once_ = false;
+  Histogram read_times_;
+  Histogram write_times_;
 
   // Held through each merge and each deletion, so that this data node's merges do not undo its
   // deletions.

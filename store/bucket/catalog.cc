@@ -128,9 +128,12 @@ absl::Status AddPack(kv::Transaction& txn, const PackName& name, const PackHead&
 
 absl::StatusOr<std::unique_ptr<Catalog>> Catalog::Open(const Clock& clock, const kv::Home& home,
                                                        uint32_t store) {
-  KFS_ASSIGN_OR_RETURN(
-      auto database,
-      kv::Database::Open({home, "catalog", store, {"packs", "copies", "contents", "spent"}}));
+  KFS_ASSIGN_OR_RETURN(auto database,
+                       kv::Database::Open({.home = home,
+                                           .role = "catalog",
+                                           .number = store,
+                                           .tables = {"packs", "copies", "contents", "spent"},
+                                           .first_tables = kPackContents.index}));
   return std::unique_ptr<Catalog>(new Catalog(clock, std::move(database)));
 }
 

@@ -88,7 +88,9 @@ absl::Status BlobCache::Trim() {
     KFS_RETURN_IF_ERROR(Evict(segment));
     used -= sizes[segment];
   }
-  if (!fits(used) && !listed.empty()) segments_.Seal(listed.back().number);
+  for (const Segments::Info& segment : listed) {
+    if (segment.open_for_writes && !fits(used)) segments_.Seal(segment.number);
+  }
   return absl::OkStatus();
 }
 

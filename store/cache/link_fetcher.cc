@@ -61,7 +61,8 @@ class LinkFetcher::Call {
   const Done done_;
 };
 
-LinkFetcher::LinkFetcher(Scheduler& scheduler, BlobCache& cache) : cache_(cache), room_(scheduler) {
+LinkFetcher::LinkFetcher(Scheduler& scheduler, BlobCache& cache, Histogram& request_times)
+    : cache_(cache), request_times_(request_times), room_(scheduler) {
   workers_.emplace(scheduler, kMaxLinkRequests, kMaxQueuedLinkRequests);
 }
 
@@ -137,6 +138,7 @@ absl::StatusOr<std::vector<StoredBlob>> LinkFetcher::Download(const Run& run) {
   const v1::Link& first = run.front().link;
   KFS_ASSIGN_OR_RETURN(const auto client, ClientFor(first.bucket()));
   ++requests_;
+  const Stopwatch watch(request_times_);
   KFS_ASSIGN_OR_RETURN(
       const std::string bytes,
       client->Read(VersionOf(first), first.offset(), EndOf(run.back().link) - first.offset()));

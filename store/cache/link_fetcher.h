@@ -9,6 +9,7 @@
 #include <string>
 #include <vector>
 
+#include "common/base/metrics.h"
 #include "common/s3/bucket_client.h"
 #include "common/threads/cond_var.h"
 #include "common/threads/worker_pool.h"
@@ -28,8 +29,9 @@ class LinkFetcher {
   using Results = std::vector<absl::StatusOr<CachedBlob>>;  // In step with what was wanted.
   using Done = std::function<void(Results)>;
 
-  // `cache` must outlive it. Stop it, and then the cache's index, before destroying it.
-  LinkFetcher(Scheduler& scheduler, BlobCache& cache);
+  // `cache` and `request_times` must outlive it. Stop it, and then the cache's index, before
+  // destroying it.
+  LinkFetcher(Scheduler& scheduler, BlobCache& cache, Histogram& request_times);
 
   // Interrupts the requests in progress, and answers no others. No call may come after it.
   void Stop();
@@ -61,6 +63,7 @@ class LinkFetcher {
   void Answer(const Run& run, const absl::StatusOr<std::vector<CachedBlob>>& cached);
 
   BlobCache& cache_;
+  Histogram& request_times_;
   std::atomic<bool> stopping_ = false;
   std::atomic<uint64_t> requests_ = 0;
 

@@ -36,9 +36,8 @@ absl::Status Links::OpenOwnCache() {
   KFS_ASSIGN_OR_RETURN(
       index_, BlobIndex::Open(scheduler_, {folder_, options_.home.volume, true}, options_.store));
   KFS_ASSIGN_OR_RETURN(const auto live, index_->LiveBytes());
-  KFS_ASSIGN_OR_RETURN(segments_,
-                       Segments::Open(scheduler_, Cat(folder_, "/segments"), options_.segment_bytes,
-                                      live.empty() ? 0 : live.rbegin()->first));
+  KFS_ASSIGN_OR_RETURN(segments_, Segments::Open(scheduler_, Cat(folder_, "/segments"),
+                                                 options_.segment_bytes, live));
   own_cache_.emplace(scheduler_, *segments_, *index_, options_.cache_bytes, kSpareForBlobs);
   return absl::OkStatus();
 }
@@ -56,7 +55,7 @@ absl::StatusOr<Links::Parts> Links::Open() {
     }
   }
   BlobCache* const cache = own_cache_ ? &*own_cache_ : options_.shared_cache;
-  if (!fetcher_) fetcher_.emplace(scheduler_, *cache);
+  if (!fetcher_) fetcher_.emplace(scheduler_, *cache, request_times_);
   return Parts{cache, &*fetcher_};
 }
 

@@ -39,6 +39,7 @@ class Links {
   // Of its own cache.
   uint64_t CachedBytes();
   uint64_t Requests();
+  const Histogram& request_times() const { return request_times_; }
   size_t limit_bytes() const { return options_.cache_bytes; }
 
  private:
@@ -47,6 +48,7 @@ class Links {
   Scheduler& scheduler_;
   const Options options_;
   const std::string folder_;
+  Histogram request_times_;
   Mutex mutex_;
   std::unique_ptr<Segments> segments_ ABSL_GUARDED_BY(mutex_);
   std::unique_ptr<BlobIndex> index_ ABSL_GUARDED_BY(mutex_);

@@ -24,6 +24,7 @@ from tests.support.harness import BINARY, eventually, run
 ETCD_IP = "10.0.0.2"
 LEASE = 0.6
 MOST_GROUPS = 4
+MOST_STORES = 5
 CLIENTS = 5
 
 
@@ -84,7 +85,9 @@ class Nemesis:
     def strike(self, only):
         assert self.cluster.crashes() == []  # Before a kill could hide one.
         if only is None and self.random.random() < 0.3:
-            change = self.random.choice(["resize", "resize", "rebalance", "pin", "replace_disk"])
+            change = self.random.choice(
+                ["resize", "resize", "rebalance", "pin", "replace_disk", "add_store"]
+            )
             getattr(self, change)()
             self.done[change] += 1
         states = self.cluster.states().values()
@@ -159,6 +162,11 @@ class Nemesis:
             self.command(*words, "--no-wait")
             self.pinned ^= {top}
 
+    def add_store(self):
+        """Old copies then move to it."""
+        if len(self.cluster.running("store")) < MOST_STORES:
+            self.cluster.add("store", self.random.choice(self.cluster.hosts))
+
     def replace_disk(self):
         self.cluster.await_health()
         server = self.random.choice(
@@ -214,6 +222,7 @@ def main():
         cluster.binary = arguments.binary
         cluster.options["mnode"] = ["--history=1", "--busy-at=0"]  # Whole copies, follower reads.
         cluster.options["mnode"].append("--reclaim-delay=3")
+        cluster.options["coord"] = ["--settle-time=0.5"]
         stack.callback(cluster.stop)
         cluster.start()
         for group in range(2, MOST_GROUPS):

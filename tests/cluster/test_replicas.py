@@ -231,7 +231,8 @@ def test_the_systemd_units_start_a_cluster(new_cluster, tmp_path):
     settings = dict(re.findall(r"^(\w+)=(.*)", example, re.MULTILINE))
     settings |= {"ETCD": cluster.etcd.url, "HOST": "127.0.0.77", "DATA": cluster.folder}
     with contextlib.ExitStack() as stack:
-        for unit in REPOSITORY.glob("deploy/systemd/*.service"):
+        for role in ("coord", "store", "mnode@"):
+            unit = REPOSITORY / f"deploy/systemd/kestrelfs-{role}.service"
             (line,) = re.findall("^ExecStart=kestrelfs (.*)", unit.read_text(), re.MULTILINE)
             words = shlex.split(string.Template(line.replace("%i", "00")).substitute(settings))
             process = stack.enter_context(subprocess.Popen([cluster.binary, *words], stdout=-1))

@@ -28,6 +28,10 @@ class SimulatedEtcd final : public replication::Etcd {
 
   absl::StatusOr<std::map<std::string, Value>> Get(const std::string& key, bool as_prefix) override;
   absl::StatusOr<std::optional<int64_t>> Swap(const std::string& key, const Value& value) override;
+  absl::Status Call(std::string_view, const google::protobuf::MessageLite&,
+                    google::protobuf::MessageLite&) override {
+    return Error(ENOSYS, "the simulated etcd has only keys");
+  }
 
  private:
   // `step` runs when the request arrives, which may be after this has returned.

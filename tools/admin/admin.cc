@@ -7,7 +7,10 @@
 #include "common/rpc/round.h"
 #include "common/rules/catalog.h"
 #include "common/rules/copies.h"
+#include "common/rules/formats.h"
+#include "common/rules/spread.h"
 #include "libfs/namespace/batch.h"
+#include "tools/admin/snapshot.h"
 
 namespace kestrelfs {
 
@@ -73,6 +76,33 @@ std::vector<StoreStatus> StatusOfStores(libfs::Transport& transport, const v1::C
   return stores;
 }
 
+void AddProcesses(libfs::Transport& transport, const v1::ClusterMap& map, ClusterStatus& status) {
+  // A replica that hangs must not hold the status up.
+  const Duration patience = std::min<Duration>(transport.timeout() / 2, std::chrono::seconds(1));
+  for (const rpc::Respondent& server : transport.maps().NewCensus()->Take(
+           map, status.coordinator, /*with_clients=*/false, patience)) {
+    const std::string release = Printable(server.process.release());
+    if (server.role != rpc::Respondent::Role::kStore) {
+      for (ReplicaStatus& replica : server.role == rpc::Respondent::Role::kMNode
+                                        ? status.mnodes[server.number].replicas
+                                        : status.coordinators) {
+        if (replica.address == server.address) replica.release = release;
+      }
+      continue;
+    }
+    StoreStatus& store = *std::ranges::find(status.stores, server.number, &StoreStatus::id);
+    store.release = release;
+    for (const v1::Process::Disk& disk : server.process.disks())
+      store.disks.push_back({disk.path(), disk.failure(), disk.used_bytes(), disk.free_bytes()});
+  }
+}
+
+absl::Status Configure(const libfs::Context& context, const v1::ConfigureOp& change) {
+  v1::Op op;
+  *op.mutable_configure() = change;
+  return libfs::AskCoordinator(context, op).status();
+}
+
 absl::Status SendException(const libfs::Context& context, std::string_view name,
                            v1::Exception::Kind kind, uint32_t group) {
   return libfs::RunOne(context, [&](libfs::Batch& batch) {
@@ -124,6 +154,14 @@ absl::StatusOr<ClusterStatus> Admin::Status() const {
     status.pins.push_back({pin.path(), pin.group(), pin.by_policy()});
   status.storage = map.storage();
   status.restoring = map.restoring() != 0;
+  status.upgradable = map.format() < rules::kNewestFormat;
+  status.spreading = !map.spread().flows().empty() || (map.spread().wanted() && !status.upgradable);
+  status.spread_bytes_per_second = rules::SpreadRate(map.spread());
+  if (const v1::MetadataBackups& plan = map.metadata_backups(); plan.every_seconds() != 0) {
+    status.backup_period = std::chrono::seconds(plan.every_seconds());
+    if (plan.last_ns() != 0) status.last_backup_ns = plan.last_ns();
+  }
+  AddProcesses(transport, map, status);
   if (map.has_migration()) status.migration = {map.migration().groups(), map.migration().swept()};
   return status;
 }
@@ -149,6 +187,19 @@ absl::Status Admin::Upgrade() const {
   batch.AddForCoordinator().mutable_upgrade()->set_format(rules::kNewestFormat);
   batch.Run();
   return rpc::StatusOf(*batch.result(0));
+}
+
+absl::Status Admin::StartSpread(std::optional<uint64_t> bytes_per_second) const {
+  v1::ConfigureOp change;
+  change.set_spread(true);
+  if (bytes_per_second) change.set_spread_bytes_per_second(*bytes_per_second);
+  return Configure(*context_, change);
+}
+
+absl::Status Admin::ScheduleBackups(std::chrono::seconds period) const {
+  v1::ConfigureOp change;
+  change.set_backup_every_seconds(period.count());
+  return Configure(*context_, change);
 }
 
 absl::Status Admin::StartDrain(uint32_t store) const {

@@ -1,14 +1,20 @@
+#include <charconv>
 #include <deque>
 #include <set>
 
 #include "absl/container/flat_hash_map.h"
 #include "common/base/checksum.h"
+#include "common/base/codec.h"
 #include "common/rules/links.h"
 #include "common/rules/records.h"
 #include "common/rules/shares.h"
+#include "common/security/digest.h"
+#include "common/security/token.h"
 #include "kestrelfs/admin.h"
 #include "libfs/file/content_io.h"
 #include "tools/admin/backup_file.h"
+#include "tools/admin/backup_shelf.h"
+#include "tools/admin/piece_index.h"
 #include "tools/admin/snapshot.h"
 
 namespace kestrelfs {
@@ -20,8 +26,12 @@ namespace {
 // damaged file is recorded as unreadable, and the rest goes on.
 class VolumeCopier {
  public:
-  VolumeCopier(const libfs::VolumeSnapshot& snapshot, libfs::BackupWriter& out)
-      : snapshot_(snapshot), out_(out), catalog_(snapshot.layout().catalog()) {
+  // With `only_metadata`, the extents stay in the volume's packs.
+  VolumeCopier(const libfs::VolumeSnapshot& snapshot, libfs::BackupSink& out, bool only_metadata)
+      : snapshot_(snapshot),
+        out_(out),
+        only_metadata_(only_metadata),
+        catalog_(snapshot.layout().catalog()) {
     auto& all = *catalog_.mutable_snapshots();
     if (!all.empty() && all.rbegin()->pending()) all.RemoveLast();
     newest_snapshot_ = all.empty() ? 0 : all.rbegin()->number();
@@ -36,6 +46,11 @@ class VolumeCopier {
     *start.mutable_quotas() = snapshot_.layout().map().quotas();
     *start.mutable_linked_prefixes() = snapshot_.layout().map().linked_prefixes();
     *start.mutable_catalog() = catalog_;
+    const v1::ClusterMap& map = snapshot_.layout().map();
+    *start.mutable_exceptions() = map.exceptions();
+    *start.mutable_pins() = map.pins();
+    start.set_backup_every_seconds(map.metadata_backups().every_seconds());
+    if (only_metadata_) start.set_in_packs_of(map.volume());
     KFS_RETURN_IF_ERROR(Write(record));
 
     for (uint32_t group = 0; group < snapshot_.layout().groups(); ++group) {
@@ -55,7 +70,7 @@ class VolumeCopier {
       balance.set_share(-shared.sum);
       if (shared.sum != 0) KFS_RETURN_IF_ERROR(Write(record));
     }
-    KFS_RETURN_IF_ERROR(out_.Finish());
+    KFS_RETURN_IF_ERROR(out_.Finish(report_));
     return report_;
   }
 
@@ -65,6 +80,7 @@ class VolumeCopier {
     v1::BackupRecord* owner;
     const v1::Extent* extent = nullptr;
     std::string bytes;  // To be read: the extent's, or all of a shared blob that is new.
+    std::string key;    // Of those bytes, if the sink wants one. It may have them already.
   };
   struct SharedBlob {
     uint64_t sum = 0;  // Of the shares that the backup has.
@@ -81,7 +97,7 @@ class VolumeCopier {
     return found == shared_.end() ? nullptr : &found->second;
   }
 
-  absl::Status Write(const v1::BackupRecord& record) {
+  absl::Status Write(v1::BackupRecord& record) {
     libfs::CountRecord(record, report_);
     return out_.Add(record);
   }
@@ -101,12 +117,35 @@ class VolumeCopier {
     return absl::OkStatus();
   }
 
+  bool StaysInBucket(const v1::Blob& blob) const { return only_metadata_ || rules::IsLinked(blob); }
+
   size_t BytesToRead(const v1::Extent& extent) {
     const v1::Blob& blob = extent.blob();
-    if (rules::IsLinked(blob) || FindShared(blob) != nullptr) return 0;
+    if (StaysInBucket(blob) || FindShared(blob) != nullptr) return 0;
     const bool shares = blob.share() != 0 && shared_.size() < kMaxSharedBlobs;
     if (shares) shared_[{blob.id_high(), blob.id_low()}] = {};
     return std::min<size_t>(shares ? blob.size() : extent.length(), kMaxBlobBytes);
+  }
+
+  Piece PieceOf(v1::BackupRecord& owner, const v1::Extent& extent) {
+    Piece piece{&owner, &extent};
+    const size_t size = BytesToRead(extent);
+    if (size > 0 && out_.wants_keys()) {
+      // A blob never changes, so its id stands for its bytes.
+      std::string range =
+          EncodeU64(snapshot_.layout().map().volume()) + rules::IdOf(extent.blob()).Encode();
+      AppendU32(range, FindShared(extent.blob()) != nullptr ? 0 : extent.blob_offset());
+      AppendU32(range, size);
+      piece.key = security::Sha256(range).substr(0, libfs::PieceIndex::kKeyBytes);
+    }
+    if (piece.key.empty() || !out_.Has(piece.key)) piece.bytes.resize(size);
+    return piece;
+  }
+
+  absl::Status WriteBytes(Piece& piece, v1::BackupRecord& record) {
+    libfs::BytesIn(record) = std::move(piece.bytes);
+    if (!piece.key.empty()) libfs::PieceIn(record)->set_key(piece.key);
+    return Write(record);
   }
 
   absl::Status CopyPage(const v1::Records& page) {
@@ -121,7 +160,7 @@ class VolumeCopier {
         continue;
       }
       for (const v1::Extent& extent : InodeOf(record).content().extents()) {
-        pieces_.push_back({&record, &extent, std::string(BytesToRead(extent), '\0')});
+        pieces_.push_back(PieceOf(record, extent));
         bytes += pieces_.back().bytes.size();
         if (bytes < kMaxRepairBytes) continue;
         KFS_RETURN_IF_ERROR(Flush());
@@ -166,21 +205,19 @@ class VolumeCopier {
     const v1::Extent& extent = *piece.extent;
     v1::BackupRecord record;
     SharedBlob* const shared = FindShared(extent.blob());
-    if (shared != nullptr && read.ok() && !piece.bytes.empty()) {
+    if (shared != nullptr && read.ok() && (!piece.bytes.empty() || !piece.key.empty())) {
       *record.mutable_shared_blob()->mutable_blob() = extent.blob();
-      record.mutable_shared_blob()->set_bytes(std::move(piece.bytes));
-      KFS_RETURN_IF_ERROR(Write(record));
+      KFS_RETURN_IF_ERROR(WriteBytes(piece, record));
       shared->written = true;
     }
     readable_ &= shared == nullptr ? read.ok() : shared->written;
     if (!readable_) return absl::OkStatus();
-    if (shared != nullptr || rules::IsLinked(extent.blob())) {
+    if (shared != nullptr || StaysInBucket(extent.blob())) {
       *(shared != nullptr ? record.mutable_shared() : record.mutable_linked()) = extent;
-    } else {
-      record.mutable_data()->set_offset(extent.offset());
-      record.mutable_data()->set_bytes(std::move(piece.bytes));
+      return Write(record);
     }
-    return Write(record);
+    record.mutable_data()->set_offset(extent.offset());
+    return WriteBytes(piece, record);
   }
 
   absl::Status Add(v1::BackupRecord& record) {
@@ -226,7 +263,8 @@ class VolumeCopier {
   }
 
   const libfs::VolumeSnapshot& snapshot_;
-  libfs::BackupWriter& out_;
+  libfs::BackupSink& out_;
+  const bool only_metadata_;
   v1::Catalog catalog_;
   uint64_t newest_snapshot_ = 0;
   absl::flat_hash_map<uint64_t, int64_t> changed_ns_;                      // By directory.
@@ -236,13 +274,80 @@ class VolumeCopier {
   BackupReport report_;
 };
 
+absl::StatusOr<BackupReport> CopyVolume(const libfs::Context& context, libfs::BackupSink& out,
+                                        bool only_metadata) {
+  KFS_ASSIGN_OR_RETURN(const auto snapshot, libfs::VolumeSnapshot::Take(context));
+  KFS_RETURN_IF_ERROR(snapshot->CheckNotRestoring());
+  return VolumeCopier(*snapshot, out, only_metadata).Run();
+}
+
+// A group's new primary may lack the snapshot, and another backup may have come first.
+bool IsWorthAnotherTry(const absl::Status& status, int tries) {
+  return tries < 3 && (ErrorNumber(status) == ESTALE || ErrorNumber(status) == EEXIST);
+}
+
+absl::StatusOr<BackupReport> BackUpToUrl(const libfs::Context& context, const std::string& url,
+                                         std::optional<uint32_t> keep, bool only_metadata) {
+  KFS_ASSIGN_OR_RETURN(const auto shelf, libfs::BackupShelf::Open(url));
+  for (int tries = 1;; ++tries) {
+    KFS_ASSIGN_OR_RETURN(const auto out, libfs::WriteToShelf(shelf));
+    absl::StatusOr<BackupReport> report = CopyVolume(context, *out, only_metadata);
+    if (IsWorthAnotherTry(report.status(), tries)) continue;
+    // An earlier one may have the only good copy of a file that is damaged now.
+    if (report.ok() && keep && (report->unreadable.empty() || only_metadata))
+      KFS_RETURN_IF_ERROR(
+          Annotate(shelf->Prune(*keep), "the backup is whole, but older ones remain"));
+    return report;
+  }
+}
+
 }  // namespace
 
 absl::StatusOr<BackupReport> Admin::Backup(const std::string& path) const {
-  KFS_ASSIGN_OR_RETURN(const auto out, libfs::BackupWriter::Create(path));
-  KFS_ASSIGN_OR_RETURN(const auto snapshot, libfs::VolumeSnapshot::Take(*context_));
-  KFS_RETURN_IF_ERROR(snapshot->CheckNotRestoring());
-  return VolumeCopier(*snapshot, *out).Run();
+  if (s3::ObjectStore::IsUrl(path)) return Backup(path, {});
+  for (int tries = 1;; ++tries) {
+    KFS_ASSIGN_OR_RETURN(const auto out, libfs::BackupWriter::Create(path));
+    absl::StatusOr<BackupReport> report = CopyVolume(*context_, *out, /*only_metadata=*/false);
+    if (!out->is_regular() || !IsWorthAnotherTry(report.status(), tries)) return report;
+  }
+}
+
+absl::StatusOr<BackupReport> Admin::Backup(const std::string& url,
+                                           const BackupOptions& options) const {
+  return BackUpToUrl(*context_, url, options.keep, /*only_metadata=*/false);
+}
+
+absl::StatusOr<BackupReport> Admin::BackUpMetadata() const {
+  KFS_ASSIGN_OR_RETURN(libfs::Session * session, context_->session());
+  KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, session->transport().View());
+  if (view->map().storage().empty()) return Error(EINVAL, "the volume's data is in no bucket");
+  return BackUpToUrl(*context_, libfs::MetadataUrl(view->map().storage(), view->map().volume()), 1,
+                     /*only_metadata=*/true);
+}
+
+absl::StatusOr<std::vector<BackupInfo>> ListBackups(const std::string& url) {
+  KFS_ASSIGN_OR_RETURN(const auto shelf, libfs::BackupShelf::Open(url));
+  KFS_ASSIGN_OR_RETURN(const std::vector<uint64_t> numbers, shelf->ListNumbers());
+  std::vector<BackupInfo> backups;
+  for (const uint64_t number : numbers) {
+    KFS_ASSIGN_OR_RETURN(const v1::BackupManifest manifest, shelf->Load(number));
+    backups.push_back({number, manifest.time_ns(), manifest.files(), manifest.bytes()});
+  }
+  return backups;
+}
+
+absl::StatusOr<std::vector<uint64_t>> ListRecoverableVolumes(const std::string& storage) {
+  KFS_ASSIGN_OR_RETURN(const auto objects, s3::ObjectStore::Open(storage + "/metadata"));
+  std::vector<uint64_t> volumes;
+  KFS_RETURN_IF_ERROR(objects->List("", "", [&](const s3::ObjectInfo& info) {
+    uint64_t id = 0;
+    std::from_chars(info.key.data(), info.key.data() + info.key.size(), id, 16);
+    if (info.key.starts_with(security::IdText(id) + "/backups/") &&
+        (volumes.empty() || volumes.back() != id))
+      volumes.push_back(id);
+    return absl::OkStatus();
+  }));
+  return volumes;
 }
 
 }  // namespace kestrelfs

@@ -61,7 +61,7 @@ absl::StatusOr<std::unique_ptr<BackupWriter>> BackupWriter::Create(const std::st
   return writer;
 }
 
-absl::Status BackupWriter::Add(const v1::BackupRecord& record) {
+absl::Status BackupWriter::Add(v1::BackupRecord& record) {
   const std::string body = record.SerializeAsString();
   AppendU32(buffer_, body.size());
   AppendU32(buffer_, BackupCrc(records_++, body));
@@ -72,7 +72,7 @@ absl::Status BackupWriter::Add(const v1::BackupRecord& record) {
   return status;
 }
 
-absl::Status BackupWriter::Finish() {
+absl::Status BackupWriter::Finish(BackupReport&) {
   v1::BackupRecord end;
   end.set_end(records_);
   KFS_RETURN_IF_ERROR(Add(end));

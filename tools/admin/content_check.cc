@@ -1,5 +1,6 @@
 #include "tools/admin/content_check.h"
 
+#include <algorithm>
 #include <map>
 #include <memory>
 #include <vector>
@@ -51,7 +52,8 @@ bool ReplaceCopy(Transport& transport, const v1::Blob& blob, uint32_t store, cha
 
 // Has the data nodes ask whether the objects of linked files are still the same.
 absl::Status CheckLinks(Transport& transport, const v1::Records& page, absl::Status& outage,
-                        std::map<const v1::Entry*, std::string>& damaged) {
+                        std::map<const v1::Entry*, std::string>& damaged,
+                        std::map<const v1::Entry*, std::string>& out_of_reach) {
   std::vector<rpc::BlobJob> jobs;
   std::vector<const v1::Entry*> owners;
   for (const v1::Entry& entry : page.entries()) {
@@ -72,7 +74,7 @@ absl::Status CheckLinks(Transport& transport, const v1::Records& page, absl::Sta
     if (jobs[i].transient) outage.Update(jobs[i].status);
     if (ErrorNumber(outage) == EINTR) return outage;
     if (!tried || jobs[i].transient) {
-      damaged.emplace(owners[i], Cat("its object was not checked: ", outage.message()));
+      out_of_reach.emplace(owners[i], Cat("its object was not checked: ", outage.message()));
     } else if (!jobs[i].status.ok()) {
       damaged.emplace(owners[i], jobs[i].status.message());
     }
@@ -83,35 +85,37 @@ absl::Status CheckLinks(Transport& transport, const v1::Records& page, absl::Sta
 }  // namespace
 
 absl::Status CheckContents(Transport& transport, const v1::Records& page,
-                           const FsckOptions& options, std::set<uint32_t>& skipped,
-                           absl::Status& link_outage,
-                           absl::FunctionRef<void(const v1::Key&, std::string, bool)> report) {
+                           const FsckOptions& options, const std::set<uint32_t>& down,
+                           std::set<uint32_t>& skipped, absl::Status& link_outage,
+                           absl::FunctionRef<void(const v1::Key&, std::string, Verdict)> report) {
   // Each read is verified as it arrives, so all of them can land in the same place.
   const auto scratch = std::make_unique_for_overwrite<char[]>(kMaxBlobBytes);
   const rpc::ViewPtr view = transport.known_view();
   const v1::ClusterMap& map = view->map();
+  const std::vector<uint32_t> avoided(down.begin(), down.end());
   std::map<const v1::Entry*, std::string> damaged;
   std::map<const v1::Entry*, std::string> repaired;
+  std::map<const v1::Entry*, std::string> out_of_reach;
   std::vector<rpc::BlobJob> jobs;
   std::vector<const v1::Entry*> owners;
   for (const v1::Entry& entry : page.entries()) {
     if (const std::string_view problem = LayoutProblem(entry.inode()); !problem.empty()) {
-      report(entry.key(), std::string(problem), false);
+      report(entry.key(), std::string(problem), Verdict::kDamaged);
       continue;
     }
     for (const v1::Extent& extent : entry.inode().content().extents()) {
       if (rules::IsLinked(extent.blob())) continue;
       if (const int copies = rules::CountCopies(map, extent.blob());
           copies < rules::WantedCopies(map))
-        damaged.emplace(
+        out_of_reach.emplace(
             &entry, Cat("part of it has ", copies, " of ", rules::WantedCopies(map), " copies"));
       std::vector<uint32_t> stores(extent.blob().stores().begin(), extent.blob().stores().end());
-      if (!map.storage().empty()) stores = {rules::CacheFor(map, extent.blob())};
+      if (!map.storage().empty()) stores = {rules::CacheFor(map, extent.blob(), avoided)};
       const size_t earlier = jobs.size();
       for (const uint32_t store : stores) {
         const v1::ClusterMap::Store* const place = rules::FindStore(map, store);
         if (place == nullptr || place->state() == v1::ClusterMap::Store::LOST) continue;
-        if (place->state() == v1::ClusterMap::Store::DOWN) {
+        if (place->state() == v1::ClusterMap::Store::DOWN || down.contains(store)) {
           skipped.insert(store);
           continue;
         }
@@ -124,8 +128,13 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page,
                         .source = &extent.blob()});
         owners.push_back(&entry);
       }
-      if (jobs.size() == earlier)
-        damaged.emplace(&entry, "part of it is only on data nodes that are down");
+      if (jobs.size() > earlier) continue;
+      if (std::ranges::none_of(stores,
+                               [&](uint32_t id) { return rules::FindStore(map, id) != nullptr; })) {
+        damaged.emplace(&entry, "part of it is only on data nodes that have been removed");
+      } else {
+        out_of_reach.emplace(&entry, "part of it is only on data nodes that are down");
+      }
     }
   }
   // One data node at a time, or their reads would overwrite each other's.
@@ -150,9 +159,12 @@ absl::Status CheckContents(Transport& transport, const v1::Records& page,
           .insert_or_assign(owners[indices[i]], std::string(status.message()));
     }
   }
-  KFS_RETURN_IF_ERROR(CheckLinks(transport, page, link_outage, damaged));
-  for (const auto& [entry, problem] : damaged) report(entry->key(), problem, false);
-  for (const auto& [entry, problem] : repaired) report(entry->key(), problem, true);
+  KFS_RETURN_IF_ERROR(CheckLinks(transport, page, link_outage, damaged, out_of_reach));
+  for (const auto& [entry, problem] : out_of_reach) {
+    if (!damaged.contains(entry)) report(entry->key(), problem, Verdict::kOutOfReach);
+  }
+  for (const auto& [entry, problem] : damaged) report(entry->key(), problem, Verdict::kDamaged);
+  for (const auto& [entry, problem] : repaired) report(entry->key(), problem, Verdict::kRepaired);
   return absl::OkStatus();
 }
 

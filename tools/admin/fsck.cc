@@ -81,6 +81,12 @@ class VolumeChecker {
       : snapshot_(snapshot), options_(options), report_(report) {}
 
   absl::StatusOr<std::vector<Finding>> Run() {
+    // The map is a few seconds late to say so.
+    const v1::ClusterMap& map = snapshot_.layout().map();
+    const auto usages = snapshot_.transport().UsageOfStores(map);
+    for (int i = 0; i < map.stores_size(); ++i) {
+      if (ErrorNumber(usages[i].status()) == ECONNREFUSED) down_.insert(map.stores(i).id());
+    }
     for (uint32_t group = 0; group < snapshot_.layout().groups(); ++group)
       KFS_RETURN_IF_ERROR(CheckGroup(group));
     report_.skipped_stores.assign(skipped_stores_.begin(), skipped_stores_.end());
@@ -102,10 +108,13 @@ class VolumeChecker {
 
  private:
   void Report(Place place, std::string description, std::vector<Fix> fixes = {},
-              bool repaired = false) {
-    if (findings_.size() == FsckReport::kMaxProblems) return;
+              Verdict verdict = Verdict::kDamaged) {
+    // Those that are out of reach must not crowd out what is damaged.
+    const bool is_damage = verdict != Verdict::kOutOfReach;
+    if (findings_.size() >= FsckReport::kMaxProblems / (is_damage ? 1 : 2)) return;
     places_.push_back(std::move(place));
-    findings_.push_back({{"", std::move(description)}, std::move(fixes), repaired});
+    findings_.push_back(
+        {{"", std::move(description), is_damage}, std::move(fixes), verdict == Verdict::kRepaired});
   }
 
   absl::Status Scan(uint32_t group, v1::ScanOp::Table table, VolumeSnapshot::Visitor visit) {
@@ -136,9 +145,10 @@ class VolumeChecker {
     usages_.clear();
     KFS_RETURN_IF_ERROR(Scan(group, v1::ScanOp::ENTRIES, [&](const v1::Records& page) {
       for (const v1::Entry& entry : page.entries()) CheckEntry(group, entry);
-      return CheckContents(snapshot_.transport(), page, options_, skipped_stores_, link_outage_,
-                           [this](const v1::Key& key, std::string problem, bool repaired) {
-                             Report({key.parent(), key.name()}, std::move(problem), {}, repaired);
+      return CheckContents(snapshot_.transport(), page, options_, down_, skipped_stores_,
+                           link_outage_,
+                           [this](const v1::Key& key, std::string problem, Verdict verdict) {
+                             Report({key.parent(), key.name()}, std::move(problem), {}, verdict);
                            });
     }));
     KFS_RETURN_IF_ERROR(CheckDeltas(group));
@@ -182,9 +192,9 @@ class VolumeChecker {
       *file.mutable_inode() = inode;
     }
     return CheckContents(
-        snapshot_.transport(), files, options_, skipped_stores_, link_outage_,
-        [&](const v1::Key& key, const std::string& problem, bool repaired) {
-          Report({key.parent(), key.name()}, in(key.snapshot()) + problem, {}, repaired);
+        snapshot_.transport(), files, options_, down_, skipped_stores_, link_outage_,
+        [&](const v1::Key& key, const std::string& problem, Verdict verdict) {
+          Report({key.parent(), key.name()}, in(key.snapshot()) + problem, {}, verdict);
         });
   }
 
@@ -355,6 +365,7 @@ class VolumeChecker {
   std::vector<Finding> findings_;
   std::vector<Place> places_;  // In step with them.
   bool replica_damaged_ = false;
+  std::set<uint32_t> down_;
   std::set<uint32_t> skipped_stores_;
   absl::Status link_outage_;
 

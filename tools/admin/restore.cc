@@ -7,6 +7,7 @@
 #include "kestrelfs/admin.h"
 #include "libfs/file/content_io.h"
 #include "tools/admin/backup_file.h"
+#include "tools/admin/backup_shelf.h"
 #include "tools/admin/snapshot.h"
 
 namespace kestrelfs {
@@ -20,6 +21,9 @@ class Restorer {
  public:
   Restorer(const libfs::Context& context, libfs::Transport& transport)
       : context_(context), transport_(transport) {}
+
+  // The backup's extents are in the volume's packs already.
+  void KeepExtents() { keeps_extents_ = true; }
 
   absl::Status Add(v1::BackupRecord& record) {
     if (!in_flight_) in_flight_.emplace(transport_.writes());
@@ -35,6 +39,8 @@ class Restorer {
     } else if (record.has_entry() || record.has_version() || record.has_balance()) {
       records_.push_back(std::move(record));
       contents_.emplace_back();
+    } else if (keeps_extents_) {
+      content.Clear();
     } else if (!content.extents().empty()) {  // The rest of that file was unreadable.
       KFS_RETURN_IF_ERROR(Flush());
       auto& extents = *contents_.back().mutable_extents();
@@ -94,7 +100,8 @@ class Restorer {
       return absl::OkStatus();
     }
     for (v1::Extent& extent : *content.mutable_extents()) {
-      if (extent.blob().share() != 0) KFS_RETURN_IF_ERROR(Translate(*extent.mutable_blob()));
+      if (extent.blob().share() != 0 && !keeps_extents_)
+        KFS_RETURN_IF_ERROR(Translate(*extent.mutable_blob()));
     }
     const v1::Key& key = record.has_entry() ? record.entry().key() : record.version().key();
     v1::RepairOp& op = *batch.AddForGroup(view.Owner(rules::ViewOf(key))).mutable_repair();
@@ -110,6 +117,7 @@ class Restorer {
 
   const libfs::Context& context_;
   libfs::Transport& transport_;
+  bool keeps_extents_ = false;
   std::optional<libfs::WritesInFlight::Entry> in_flight_;
   std::vector<v1::BackupRecord> records_;
   std::deque<v1::Content> contents_{1};  // Their extents, and those of the next so far.
@@ -121,7 +129,7 @@ class Restorer {
   size_t bytes_ = 0;
 };
 
-absl::StatusOr<BackupReport> ReadThrough(libfs::BackupReader& in,
+absl::StatusOr<BackupReport> ReadThrough(libfs::BackupSource& in,
                                          absl::FunctionRef<absl::Status(v1::BackupRecord&)> visit) {
   BackupReport report;
   for (v1::BackupRecord record;;) {
@@ -132,33 +140,82 @@ absl::StatusOr<BackupReport> ReadThrough(libfs::BackupReader& in,
   }
 }
 
+absl::StatusOr<BackupReport> VerifyAll(libfs::BackupSource& in) {
+  return ReadThrough(in, [](v1::BackupRecord&) { return absl::OkStatus(); });
+}
+
+absl::StatusOr<std::unique_ptr<libfs::BackupSource>> OpenAtUrl(const std::string& url,
+                                                               uint64_t number) {
+  KFS_ASSIGN_OR_RETURN(auto shelf, libfs::BackupShelf::Open(url));
+  KFS_ASSIGN_OR_RETURN(v1::BackupManifest manifest, shelf->Load(number));
+  return libfs::ReadFromShelf(std::move(shelf), std::move(manifest), /*with_data=*/true);
+}
+
+v1::RestoreOp RestoreOpFor(const v1::BackupRecord::Start& start) {
+  v1::RestoreOp op;
+  op.set_backup(start.id());
+  op.set_last_id_range(start.last_id_range());
+  *op.mutable_quotas() = start.quotas();
+  *op.mutable_linked_prefixes() = start.linked_prefixes();
+  *op.mutable_catalog() = start.catalog();
+  *op.mutable_exceptions() = start.exceptions();
+  *op.mutable_pins() = start.pins();
+  op.set_backup_every_seconds(start.backup_every_seconds());
+  return op;
+}
+
+absl::StatusOr<BackupReport> RestoreFrom(const libfs::Context& context, libfs::BackupSource& in) {
+  KFS_ASSIGN_OR_RETURN(libfs::Session * session, context.session());
+  libfs::Transport& transport = session->transport();
+  Restorer restorer(context, transport);
+  v1::Op op;
+  auto take = [&](v1::BackupRecord& record) {
+    if (!record.has_start()) return restorer.Add(record);
+    if (const uint64_t volume = record.start().in_packs_of(); volume != 0) {
+      if (volume != transport.known_view()->map().volume())
+        return Error(EINVAL, "that backup has only metadata; --recover brings its volume back");
+      restorer.KeepExtents();
+    }
+    *op.mutable_restore() = RestoreOpFor(record.start());
+    KFS_RETURN_IF_ERROR(libfs::AskCoordinator(context, op).status());
+    return transport.LatestView().status();  // With the backup's pins and exceptions.
+  };
+  KFS_ASSIGN_OR_RETURN(BackupReport report, ReadThrough(in, take));
+  KFS_RETURN_IF_ERROR(restorer.Flush());
+  op.mutable_restore()->set_finished(true);
+  KFS_RETURN_IF_ERROR(libfs::AskCoordinator(context, op).status());
+  return report;
+}
+
 }  // namespace
 
 absl::StatusOr<BackupReport> VerifyBackup(const std::string& path) {
+  if (s3::ObjectStore::IsUrl(path)) return VerifyBackup(path, 0);
   KFS_ASSIGN_OR_RETURN(const auto in, libfs::BackupReader::Open(path));
-  return ReadThrough(*in, [](v1::BackupRecord&) { return absl::OkStatus(); });
+  return VerifyAll(*in);
+}
+
+absl::StatusOr<BackupReport> VerifyBackup(const std::string& url, uint64_t number) {
+  KFS_ASSIGN_OR_RETURN(const auto in, OpenAtUrl(url, number));
+  return VerifyAll(*in);
 }
 
 absl::StatusOr<BackupReport> Admin::Restore(const std::string& path) const {
-  KFS_ASSIGN_OR_RETURN(libfs::Session * session, context_->session());
+  if (s3::ObjectStore::IsUrl(path)) return Restore(path, 0);
   KFS_ASSIGN_OR_RETURN(const auto in, libfs::BackupReader::Open(path));
   if (in->is_regular()) KFS_RETURN_IF_ERROR(VerifyBackup(path).status());
-  Restorer restorer(*context_, session->transport());
-  v1::Op op;
-  KFS_ASSIGN_OR_RETURN(BackupReport report, ReadThrough(*in, [&](v1::BackupRecord& record) {
-                         if (!record.has_start()) return restorer.Add(record);
-                         op.mutable_restore()->set_backup(record.start().id());
-                         op.mutable_restore()->set_last_id_range(record.start().last_id_range());
-                         *op.mutable_restore()->mutable_quotas() = record.start().quotas();
-                         *op.mutable_restore()->mutable_linked_prefixes() =
-                             record.start().linked_prefixes();
-                         *op.mutable_restore()->mutable_catalog() = record.start().catalog();
-                         return libfs::AskCoordinator(*context_, op).status();
-                       }));
-  KFS_RETURN_IF_ERROR(restorer.Flush());
-  op.mutable_restore()->set_finished(true);
-  KFS_RETURN_IF_ERROR(libfs::AskCoordinator(*context_, op).status());
-  return report;
+  return RestoreFrom(*context_, *in);
+}
+
+absl::StatusOr<BackupReport> Admin::Restore(const std::string& url, uint64_t number) const {
+  KFS_ASSIGN_OR_RETURN(const auto in, OpenAtUrl(url, number));
+  return RestoreFrom(*context_, *in);
+}
+
+absl::StatusOr<BackupReport> Admin::RecoverMetadata() const {
+  KFS_ASSIGN_OR_RETURN(libfs::Session * session, context_->session());
+  KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, session->transport().View());
+  return Restore(libfs::MetadataUrl(view->map().storage(), view->map().volume()), 0);
 }
 
 }  // namespace kestrelfs

@@ -25,7 +25,9 @@ absl::StatusOr<TokenInfo> DescribeToken(std::string_view token) {
       .read_only = claims.read_only(),
       .tls = !claims.ca().empty(),
       .issued_ns = claims.issued_ns(),
-      .expires_ns = claims.expires_ns() == 0 ? std::nullopt : std::optional(claims.expires_ns())};
+      .expires_ns = claims.expires_ns() == 0 ? std::nullopt : std::optional(claims.expires_ns()),
+      .calls_per_second = claims.calls_per_second(),
+      .bytes_per_second = claims.bytes_per_second()};
 }
 
 absl::StatusOr<std::string> Admin::CreateToken(const TokenOptions& options) const {
@@ -39,6 +41,8 @@ absl::StatusOr<std::string> Admin::CreateToken(const TokenOptions& options) cons
   claims.mutable_groups()->Assign(options.user.groups.begin(), options.user.groups.end());
   claims.set_admin(options.admin);
   claims.set_read_only(options.read_only);
+  claims.set_calls_per_second(options.calls_per_second);
+  claims.set_bytes_per_second(options.bytes_per_second);
   if (options.lifetime) claims.set_expires_ns(WallNanos() + options.lifetime->count());
   KFS_ASSIGN_OR_RETURN(const rpc::ResultPtr result, libfs::AskCoordinator(*context_, op));
   return result->token();

@@ -59,6 +59,18 @@ struct Arguments {
   size_t max_clients = 0;
   bool new_key = false;
   double balance_seconds = 0;
+  double settle_seconds = 0;
+  std::string advertise;
+  std::vector<std::string> disks;
+  std::optional<std::string> recover;  // The volume's id, or empty for the bucket's only one.
+
+  std::string cluster_file;
+  std::string node_listen;
+  uint16_t port = 7410;
+  std::optional<uint32_t> cluster_replicas;
+  std::optional<uint32_t> cluster_copies;
+  bool targets = false;
+  std::map<std::string, std::string> role_options;  // That `node` passes on, by their names.
 
   std::string etcd;
   std::string cluster = "default";
@@ -106,6 +118,8 @@ struct Arguments {
   bool admin = false;
   bool read_only = false;
   std::optional<double> lifetime_seconds;
+  uint64_t calls_per_second = 0;
+  std::optional<uint64_t> bytes_per_second;
   std::vector<std::string> hosts;
   int days = 3650;
   std::optional<uint64_t> max_bytes;
@@ -114,6 +128,8 @@ struct Arguments {
   std::optional<double> every_seconds;
   std::optional<uint32_t> keep;
   bool off = false;
+  bool list = false;
+  uint64_t number = 0;
 
   bool foreground = false;
   bool shortcut = false;

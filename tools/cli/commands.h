@@ -46,6 +46,20 @@ absl::Status RunCoordinator(Invocation& invocation);
 absl::Status RunMNode(Invocation& invocation);
 absl::Status RunStore(Invocation& invocation);
 absl::Status RunGateway(Invocation& invocation);
+absl::Status RunNode(Invocation& invocation);
+
+absl::Status CreateCluster(Invocation& invocation);
+absl::Status AddMachine(Invocation& invocation);
+absl::Status RemoveMachine(Invocation& invocation);
+absl::Status ResizeCluster(Invocation& invocation);
+absl::Status ShowCluster(Invocation& invocation);
+
+// Whether a cluster file tells the command where the cluster is.
+inline bool UsesClusterFile(Command command) {
+  const std::array<Command, 6> commands = {RunNode,       CreateCluster, AddMachine,
+                                           RemoveMachine, ResizeCluster, ShowCluster};
+  return std::ranges::count(commands, command) > 0;
+}
 
 inline bool IsServer(Command command) {
   return command == Serve || command == RunCoordinator || command == RunMNode ||
@@ -54,6 +68,8 @@ inline bool IsServer(Command command) {
 
 absl::Status Drain(Invocation& invocation);
 absl::Status Upgrade(Invocation& invocation);
+absl::Status Spread(Invocation& invocation);
+absl::Status ShowTop(Invocation& invocation);
 absl::Status Migrate(Invocation& invocation);
 absl::Status Pin(Invocation& invocation);
 absl::Status Rebalance(Invocation& invocation);

@@ -43,10 +43,10 @@ void ReportCrashes() {
 
 // What an admin needs most when the servers have all the clients that they take.
 bool IsUpkeep(Command command) {
-  constexpr std::array<Command, 18> kUpkeep = {
-      ShowStatus,   DiskFree,        ShowLoad, Drain,       Resize,      Upgrade,
-      Rebalance,    Migrate,         Pin,      Unpin,       CreateToken, RevokeToken,
-      AddException, RemoveException, SetQuota, RemoveQuota, ShowQuotas,  Fsck};
+  constexpr std::array<Command, 20> kUpkeep = {
+      ShowTop,      Spread,          ShowStatus, DiskFree,    ShowLoad,   Drain,       Resize,
+      Upgrade,      Rebalance,       Migrate,    Pin,         Unpin,      CreateToken, RevokeToken,
+      AddException, RemoveException, SetQuota,   RemoveQuota, ShowQuotas, Fsck};
   return std::ranges::count(kUpkeep, command) > 0;
 }
 
@@ -55,19 +55,17 @@ Command ForArchives(const Parsed& parsed) {
   const Command command = parsed.command;
   if (command == Restore && !parsed.arguments.destination.empty()) return RestoreFromArchive;
   if (paths.empty() || !s3::ObjectStore::IsUrl(paths.front())) return command;
-  return command == Restore       ? RestoreFromArchive
-         : command == List        ? ListArchive
-         : command == Concatenate ? ConcatenateFromArchive
-                                  : command;
+  return command == List ? ListArchive : command == Concatenate ? ConcatenateFromArchive : command;
 }
 
 absl::StatusOr<std::unique_ptr<Client>> ConnectFor(const Parsed& parsed) {
   const Command command = parsed.command;
-  if (IsServer(command) || command == Init || command == Mount || command == RunGateway ||
-      command == Doctor || command == RestoreFromArchive || command == ListArchive ||
-      command == ConcatenateFromArchive || command == MakeCertificates || command == ShowToken ||
-      command == PrintCompletionScript || command == CompletePath ||
-      (command == Restore && parsed.arguments.dry_run))
+  if (IsServer(command) || UsesClusterFile(command) || command == Init || command == Mount ||
+      command == RunGateway || command == Doctor || command == RestoreFromArchive ||
+      command == ListArchive || command == ConcatenateFromArchive || command == MakeCertificates ||
+      command == ShowToken || command == PrintCompletionScript || command == CompletePath ||
+      (command == Restore && parsed.arguments.dry_run) ||
+      (command == Backup && parsed.arguments.list))
     return nullptr;
   ClientOptions options = ClientOptionsFrom(parsed.arguments);
   options.reserved_streams = IsUpkeep(command);

@@ -13,7 +13,7 @@ TEST_PACKAGES=(
   bzip2 cmake dataset-fashion-mnist git libarchive-tools libbenchmark-dev libcephfs-dev
   make p7zip-full pkgconf unzip xz-utils zip zstd
   acl busybox-static cpio dkms fio fuse3 libelf1 qemu-system-x86 rsync sqlite3
-  e2fsprogs etcd-server iproute2 rclone spin
+  e2fsprogs etcd-server iproute2 prometheus rclone spin
 )
 # By series. These are unpacked, never installed. tests/mount/test_shortcut.py lists the same series.
 declare -A GUEST_HEADERS=([6.1]=linux-headers-amd64 [6.12]=linux-headers-6.12-amd64)

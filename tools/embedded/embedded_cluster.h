@@ -2,6 +2,7 @@
 #define KESTRELFS_TOOLS_EMBEDDED_EMBEDDED_CLUSTER_H_
 
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
@@ -22,10 +23,13 @@ namespace kestrelfs::embedded {
 class EmbeddedCluster {
  public:
   static constexpr uint32_t kDefaultMNodes = 4;
+  // Far enough that volumes on neighbouring ports do not take each other's.
+  static constexpr uint16_t kPortOffset = 21;
 
   struct Options {
     std::string folder;
-    // The coordinator's. The other roles take free ports on the same host.
+    // The coordinator's. The other roles take the ports from kPortOffset above it, on the same
+    // host, or free ones if its own is 0.
     std::string listen = "127.0.0.1:7410";
     bool insecure = false;  // Allows an address beyond loopback without TLS.
     // Fixed when the volume is made. If given later, it must match.
@@ -41,6 +45,12 @@ class EmbeddedCluster {
     std::string storage;
     size_t cache_bytes = kDefaultCacheBytes;
     bool statistics = true;
+    std::string advertise;           // See Advertised.
+    std::vector<std::string> disks;  // See store::DataNode.
+    // Not 0 to make the volume with this id, out of its bucket.
+    uint64_t recover = 0;
+    // As the coordinator's, and given the address at which a client reaches that.
+    std::function<absl::Status(const std::string&, bool, const StopSignal&)> backup_agent;
   };
 
   // Makes the volume if the folder has none, and returns once it serves. EBUSY if another cluster
@@ -51,15 +61,20 @@ class EmbeddedCluster {
   // The bucket of the volume in a folder that is not being served, or an empty string.
   static absl::StatusOr<std::string> StorageOf(const std::string& folder);
 
-  std::string address() const { return coordinator_->address(); }
+  std::string address() const { return address_; }
+
+  // Whether its metadata has yet to come back from the bucket.
+  bool IsRecovering() const { return coordinator_->IsRecovering(); }
 
  private:
   explicit EmbeddedCluster(LocalFile lock) : lock_(std::move(lock)) {}
 
   absl::Status StartRoles(rpc::ServerResources& resources, const Options& options,
-                          const Address& listen, uint64_t volume, uint32_t mnodes, bool may_create);
+                          const Address& listen, bool fixed_ports, uint64_t volume, uint32_t mnodes,
+                          bool may_create);
 
   const LocalFile lock_;
+  std::string address_;
   // These stop in the reverse of this order, so the router's services outlive it.
   std::unique_ptr<store::DataNode> store_;
   std::vector<std::unique_ptr<server::MNode>> mnodes_;

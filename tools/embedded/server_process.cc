@@ -61,10 +61,34 @@ absl::StatusOr<Address> ResolveListen(std::string_view text, bool exposable, boo
             "make certificates with 'kestrelfs certs' and pass --tls, or else pass --insecure"));
   }
   if (announced && (address.host == "0.0.0.0" || address.host == "::")) {
-    return Error(EINVAL, Cat("cannot listen on ", Quote(text),
-                             ": others are told this address, so name one that they can reach"));
+    return Error(
+        EINVAL,
+        Cat("cannot listen on ", Quote(text),
+            ": others are told this address, so name one that they can reach, or add --advertise"));
   }
   return address;
+}
+
+absl::StatusOr<Address> Advertised(std::string_view advertise, const Address& bound) {
+  if (advertise.empty()) return bound;
+  const bool bare_ipv6 = !advertise.starts_with('[') && std::ranges::count(advertise, ':') > 1;
+  const bool has_port =
+      !bare_ipv6 && !advertise.ends_with(']') && advertise.find(':') != std::string_view::npos;
+  absl::StatusOr<Address> address =
+      Address::Parse(has_port ? std::string(advertise)
+                              : Cat(bare_ipv6 ? Cat("[", advertise, "]") : std::string(advertise),
+                                    ":", bound.port));
+  if (!address.ok() || address->port == 0 || address->host == "0.0.0.0" || address->host == "::" ||
+      Printable(address->host) != address->host)
+    return Error(EINVAL, Cat("cannot advertise ", Quote(advertise),
+                             ": it is no HOST or HOST:PORT that others can reach"));
+  return address;
+}
+
+Address OwnWayTo(Address bound) {
+  if (bound.host == "0.0.0.0") bound.host = "127.0.0.1";
+  if (bound.host == "::") bound.host = "::1";
+  return bound;
 }
 
 absl::StatusOr<PortReservation> PortReservation::Make(Address address) {
@@ -143,11 +167,18 @@ absl::StatusOr<std::unique_ptr<ServerProcess>> ServerProcess::Start(const Option
 absl::Status ServerProcess::Run(const std::string& url, const std::function<absl::Status()>& tick) {
   std::puts(Cat("ready ", url).c_str());
   std::fflush(stdout);
+  absl::Status status;
+  Await([&] { return !(status = tick()).ok(); });
+  return status;
+}
+
+bool ServerProcess::Await(const std::function<bool()>& done) {
   const timespec pause{.tv_sec = 0, .tv_nsec = 200'000'000};
   siginfo_t signal{};
   while (sigtimedwait(&signals_, &signal, &pause) < 0 &&
-         (parent_pid_ == 0 || getppid() == parent_pid_))
-    KFS_RETURN_IF_ERROR(tick());
+         (parent_pid_ == 0 || getppid() == parent_pid_)) {
+    if (done()) return true;
+  }
   Log(signal.si_signo == 0
           ? Cat("stopping, since its parent, process ", parent_pid_, ", has gone")
           : Cat("stopping on signal ", signal.si_signo, " (", strsignal(signal.si_signo),
@@ -157,7 +188,7 @@ absl::Status ServerProcess::Run(const std::string& url, const std::function<absl
     std::raise(signal.si_signo);
   }
   resources_.Drain(kDrainPatience);
-  return absl::OkStatus();
+  return false;
 }
 
 }  // namespace kestrelfs::embedded

@@ -21,6 +21,13 @@ namespace kestrelfs::embedded {
 // the user's word. Without `announced`, it may be a wildcard.
 absl::StatusOr<Address> ResolveListen(std::string_view text, bool exposable, bool announced = true);
 
+// What others are told of a server that listens at `bound`. `advertise` is empty, HOST or
+// HOST:PORT.
+absl::StatusOr<Address> Advertised(std::string_view advertise, const Address& bound);
+
+// Where a process can reach a server of its own.
+Address OwnWayTo(Address bound);
+
 // Binds a port without listening on it, so that it can be announced before a server takes it. That
 // also names the cause of a failure, which gRPC would not. The port is held until this object is
 // destroyed.
@@ -66,6 +73,9 @@ class ServerProcess {
   // Prints the ready line, and calls `tick` five times a second until that fails, a signal comes,
   // or the parent that was named has gone. It logs which, and lets the work in progress finish.
   absl::Status Run(const std::string& url, const std::function<absl::Status()>& tick);
+
+  // Runs the same loop until `done`, with no ready line. False if the process is to stop.
+  bool Await(const std::function<bool()>& done);
 
  private:
   ServerProcess(int parent_pid, std::optional<PortReservation> own_port);

@@ -88,6 +88,7 @@ class GrpcServer final : public Server {
 
   ~GrpcServer() override {
     watchdog_.reset();
+    delayed_.Stop();
     if (server_ != nullptr) {
       MutexLock lock(mutex_);
       stopping_ = true;
@@ -133,8 +134,9 @@ class GrpcServer final : public Server {
     if (next_call_->context.method() != options_.method) {
       refusal = {grpc::UNIMPLEMENTED, Cat("this server offers only ", options_.method)};
     }
-    const auto stream = std::make_shared<ServerStream>(
-        std::move(next_call_), options_, service_, [this](ServerStream* gone) { Forget(gone); });
+    const auto stream =
+        std::make_shared<ServerStream>(std::move(next_call_), options_, service_, delayed_,
+                                       [this](ServerStream* gone) { Forget(gone); });
     streams_.emplace(stream.get(), stream);
     ++MetricsOf(options_).connections;
     AwaitCall();
@@ -152,6 +154,7 @@ class GrpcServer final : public Server {
   Options options_;
   Service& service_;
   Seats seats_{*options_.resources};
+  DelayQueue delayed_;
   grpc::AsyncGenericService generic_;
   std::unique_ptr<grpc::ServerCompletionQueue> queue_;
   std::unique_ptr<grpc::Server> server_;

@@ -1,20 +1,39 @@
 #include "common/rpc/server/server_stream.h"
 
+#include <algorithm>
 #include <utility>
 
+#include "absl/strings/escaping.h"
 #include "common/base/limits.h"
 #include "common/base/strings.h"
 #include "common/rpc/server/request_size.h"
 #include "common/rules/screen.h"
 
 namespace kestrelfs::rpc {
+namespace {
+
+// What a client sends unasked, or to watch the cluster. It is neither counted nor held back.
+bool IsUpkeep(const v1::Op* op) {
+  return op->has_hold() || op->has_get_map() || op->has_recall() || op->has_stats() ||
+         op->has_about() || op->has_load() || op->list().survey();
+}
+
+// gRPC names a peer as "ipv4:HOST:PORT".
+std::string_view HostOfPeer(std::string_view peer) {
+  peer.remove_prefix(peer.find(':') + 1);
+  return peer.substr(0, peer.rfind(':'));
+}
+
+}  // namespace
 
 ServerStream::ServerStream(std::unique_ptr<Call> call, const Server::Options& options,
-                           Service& service, std::function<void(ServerStream*)> on_gone)
+                           Service& service, DelayQueue& delayed,
+                           std::function<void(ServerStream*)> on_gone)
     : options_(options),
       resources_(*options.resources),
       metrics_(MetricsOf(options)),
       service_(service),
+      delayed_(delayed),
       on_gone_(std::move(on_gone)),
       call_(std::move(call)) {}
 
@@ -23,6 +42,7 @@ void ServerStream::Start(const grpc::Status& refusal, Seats& seats) {
   if (closed_) return mutex_.unlock();
   final_status_ = refusal.ok() ? Authenticate() : refusal;
   if (final_status_.ok()) final_status_ = TakeSeat(seats);
+  if (final_status_.ok() && !claims_.server()) OpenAccount();
   input_ended_ = !final_status_.ok();
   started_ = true;
   AdvanceAndUnlock();
@@ -112,6 +132,16 @@ grpc::Status ServerStream::TakeSeat(Seats& seats) {
   return {grpc::RESOURCE_EXHAUSTED, std::string(seat.status().message())};
 }
 
+void ServerStream::OpenAccount() {
+  const auto& metadata = call_->context.client_metadata();
+  const auto found = metadata.find({kLabelHeader.data(), kLabelHeader.size()});
+  std::string label;
+  if (found != metadata.end() &&
+      !absl::WebSafeBase64Unescape({found->second.data(), found->second.size()}, &label))
+    label.clear();
+  admission_ = resources_.accounts.Admit(claims_, label, HostOfPeer(call_->context.peer()));
+}
+
 grpc::Status ServerStream::TakeRequest(std::shared_ptr<v1::Request>& request, size_t& size) {
   grpc::Slice slice;
   const bool whole = input_.TrySingleSlice(&slice).ok() || input_.DumpToSingleSlice(&slice).ok();
@@ -129,6 +159,7 @@ grpc::Status ServerStream::TakeRequest(std::shared_ptr<v1::Request>& request, si
       (request->has_group() && request->group() != options_.group)) {
     return {grpc::FAILED_PRECONDITION, "another server now has this address"};
   }
+  if (admission_.account != nullptr) admission_.account->NoteBytes(0, bytes.size());
   size = bytes.size() + request->GetArena()->SpaceAllocated();
   return grpc::Status::OK;
 }
@@ -145,9 +176,13 @@ void ServerStream::Dispatch(const std::shared_ptr<v1::Request>& request, size_t 
   resources_.client_work += work;
   resources_.memory += size;
   request_bytes_ += size;
+  const auto calls = work == 0 ? 0
+                               : std::count_if(request->ops().begin(), request->ops().end(),
+                                               [](const v1::Op& op) { return !IsUpkeep(&op); });
   const std::shared_ptr<Incoming> incoming(
       new Incoming{request, {}, shared_from_this(), Now(), resources_.timing ? &metrics_ : nullptr},
-      [this, size, work](const Incoming* done) {
+      [this, size, work, calls](const Incoming* done) {
+        if (calls > 0) admission_.account->NoteCalls(calls, Now() - done->received);
         resources_.client_work -= work;
         resources_.memory -= size;
         if (request_bytes_.fetch_sub(size) > kFairStreamBytes / 2)
@@ -173,12 +208,41 @@ void ServerStream::Dispatch(const std::shared_ptr<v1::Request>& request, size_t 
                                                : absl::OkStatus();
                !status.ok()) {
       Refuse(op, status, v1::Result::FINAL);
+    } else if (op.has_about()) {
+      v1::Result result;
+      *result.mutable_process() = resources_.Describe(op.about().with_clients());
+      Add(op.tag(), result);
     } else {
       incoming->ops.push_back(&op);
     }
   }
   if (std::ssize(incoming->ops) < request->ops_size()) Flush();
-  if (!incoming->ops.empty()) service_.Handle(incoming);
+  if (incoming->ops.empty()) return;
+  admission_.calls == nullptr ? service_.Handle(incoming) : AwaitTurn(incoming);
+}
+
+void ServerStream::AwaitTurn(const std::shared_ptr<Incoming>& incoming) {
+  // A hold that waited could let its file's data go.
+  const auto upkeep = std::make_shared<Incoming>(*incoming);
+  std::erase_if(upkeep->ops, std::not_fn(IsUpkeep));
+  std::erase_if(incoming->ops, IsUpkeep);
+  if (!upkeep->ops.empty()) service_.Handle(upkeep);
+  if (incoming->ops.empty()) return;
+
+  const Instant now = Now();
+  const Duration longest =
+      std::min<Duration>(kMaxTokenDelay, DeadlineOf(*incoming->ops.front(), now) - now);
+  const std::optional<Duration> wait = admission_.calls->Book(incoming->ops.size(), now, longest);
+  if (wait == Duration::zero()) return service_.Handle(incoming);
+  if (wait) {
+    admission_.account->NoteDelay(*wait);
+    return delayed_.Add(now + *wait, [&service = service_, incoming] { service.Handle(incoming); });
+  }
+  ++metrics_.overloads;
+  const absl::Status refusal = Error(EBUSY, Cat("the token's clients want over its ",
+                                                claims_.calls_per_second(), " calls a second"));
+  for (const v1::Op* op : incoming->ops) Refuse(*op, refusal, v1::Result::RETRY);
+  Flush();
 }
 
 void ServerStream::OnRead(bool ok) {
@@ -248,6 +312,7 @@ void ServerStream::WriteNext() {
   auto* reply = new std::string(std::move(replies_.front()));
   replies_.pop_front();
   CountReplyBytes(-std::ssize(*reply));
+  if (admission_.account != nullptr) admission_.account->NoteBytes(reply->size(), 0);
   write_started_ = Now();
   AppendVarintField(v1::Reply::kMapVersionFieldNumber, service_.MapVersion(), *reply);
   if (service_.Busy()) AppendVarintField(v1::Reply::kBusyFieldNumber, 1, *reply);

@@ -17,6 +17,7 @@
 #include <string>
 
 #include "common/base/mutex.h"
+#include "common/rpc/server/delay_queue.h"
 #include "common/rpc/server/seats.h"
 #include "common/rpc/server/server.h"
 
@@ -40,7 +41,7 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
 
   // `on_gone` is called once gRPC's objects are gone.
   ServerStream(std::unique_ptr<Call> call, const Server::Options& options, Service& service,
-               std::function<void(ServerStream*)> on_gone);
+               DelayQueue& delayed, std::function<void(ServerStream*)> on_gone);
 
   // Serves the call, unless `refusal` is an error, the caller's token is no good, or it gets no
   // seat.
@@ -57,10 +58,13 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
   void OnRead(bool ok);
   grpc::Status Authenticate() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   grpc::Status TakeSeat(Seats& seats) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void OpenAccount() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   // `size` is the memory that it takes.
   grpc::Status TakeRequest(std::shared_ptr<v1::Request>& request, size_t& size);
   // Answers the operations that may not run, and passes the others on.
   void Dispatch(const std::shared_ptr<v1::Request>& request, size_t size);
+  // Passes the operations on when it is their token's turn.
+  void AwaitTurn(const std::shared_ptr<Incoming>& incoming);
   void Refuse(const v1::Op& op, const absl::Status& cause, v1::Result::Advice advice);
   // Whether it has more than its share, of memory that is short.
   bool IsGreedy() const;
@@ -75,7 +79,10 @@ class ServerStream final : public ReplyStream, public std::enable_shared_from_th
   ServerResources& resources_;
   RoleMetrics& metrics_;
   Service& service_;
-  v1::Claims claims_;  // Start sets it, before the first read.
+  DelayQueue& delayed_;
+  // Start sets these two, before the first read. A server has no account.
+  v1::Claims claims_;
+  ClientAccounts::Admission admission_;
   const std::function<void(ServerStream*)> on_gone_;
   Completion on_read_ = [this](bool ok) { OnRead(ok); };
   Completion on_written_ = [this](bool ok) { OnWritten(ok); };

@@ -50,6 +50,9 @@ struct ClientOptions {
   // With an admin token: use the streams that servers keep for admins, and so get through when they
   // have all the clients that they take. It is for a few monitors and tools, not for jobs.
   bool reserved_streams = false;
+
+  // What `kestrelfs top` shows its calls under, or else $KESTRELFS_JOB or $SLURM_JOB_ID.
+  std::string job;
 };
 
 // What a client has done since it connected. See Client::Stats.

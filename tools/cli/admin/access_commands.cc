@@ -28,17 +28,22 @@ Json TokenJson(const TokenInfo& info) {
           {"admin", info.admin},
           {"read_only", info.read_only},
           {"tls", info.tls},
+          {"max_calls", info.calls_per_second == 0 ? Json() : Json(info.calls_per_second)},
+          {"max_bytes", info.bytes_per_second == 0 ? Json() : Json(info.bytes_per_second)},
           {"issued_ns", info.issued_ns},
           {"expires_ns", info.expires_ns ? Json(*info.expires_ns) : Json()}};
 }
 
 std::string TokenText(const TokenInfo& info) {
   const Credentials& user = info.user;
-  return Cat("token ", security::IdText(info.id), ": ",
-             info.admin ? "admin" : Cat("uid ", user.uid, ", gid ", user.gid),
-             user.groups.empty() ? "" : Cat(", groups ", absl::StrJoin(user.groups, ",")),
-             info.read_only ? ", read-only" : "",
-             info.expires_ns ? Cat(", expires ", TimeText(*info.expires_ns)) : ", never expires");
+  return Cat(
+      "token ", security::IdText(info.id), ": ",
+      info.admin ? "admin" : Cat("uid ", user.uid, ", gid ", user.gid),
+      user.groups.empty() ? "" : Cat(", groups ", absl::StrJoin(user.groups, ",")),
+      info.read_only ? ", read-only" : "",
+      info.calls_per_second == 0 ? "" : Cat(", ", info.calls_per_second, " calls a second"),
+      info.bytes_per_second == 0 ? "" : Cat(", ", HumanBytes(info.bytes_per_second), " a second"),
+      info.expires_ns ? Cat(", expires ", TimeText(*info.expires_ns)) : ", never expires");
 }
 
 absl::StatusOr<TokenInfo> TokenFromInput() {
@@ -55,6 +60,8 @@ absl::Status CreateToken(Invocation& invocation) {
   TokenOptions options{{arguments.uid.value_or(0), arguments.gid.value_or(0), arguments.groups},
                        arguments.admin,
                        arguments.read_only};
+  options.calls_per_second = arguments.calls_per_second;
+  options.bytes_per_second = arguments.bytes_per_second.value_or(0);
   if (arguments.lifetime_seconds) options.lifetime = FromSeconds(*arguments.lifetime_seconds);
   KFS_ASSIGN_OR_RETURN(const std::string token, Admin(invocation.client()).CreateToken(options));
   KFS_ASSIGN_OR_RETURN(const TokenInfo info, DescribeToken(token));

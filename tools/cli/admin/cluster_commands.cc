@@ -1,4 +1,4 @@
-// resize, drain and upgrade. The cluster goes on with each if the command is interrupted.
+// resize, drain, spread and upgrade. The cluster goes on with each if the command is interrupted.
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
@@ -27,6 +27,20 @@ absl::Status Resize(Invocation& invocation) {
 absl::Status Upgrade(Invocation& invocation) {
   KFS_RETURN_IF_ERROR(Admin(invocation.client()).Upgrade());
   PrintLine("the cluster uses this release's formats; start no server of an earlier one");
+  return absl::OkStatus();
+}
+
+absl::Status Spread(Invocation& invocation) {
+  const Arguments& arguments = invocation.arguments();
+  KFS_RETURN_IF_ERROR(Admin(invocation.client()).StartSpread(arguments.bytes_per_second));
+  bool paused = arguments.bytes_per_second == 0;
+  KFS_RETURN_IF_ERROR(Follow(invocation, [&](const ClusterStatus& status) {
+    paused = status.spread_bytes_per_second == 0;
+    return paused ? "" : SpreadText(status);
+  }));
+  PrintLine(paused           ? "no copies move until the rate is raised"
+            : arguments.wait ? "the data nodes are even"
+                             : "the data nodes are being evened out");
   return absl::OkStatus();
 }
 

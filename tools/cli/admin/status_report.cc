@@ -17,11 +17,40 @@ Json WithHealth(Json json, const absl::Status& health) {
   return json;
 }
 
+Json VersionJson(const std::string& release) { return release.empty() ? Json() : Json(release); }
+
+// One version, or that of each replica where they differ.
+std::string VersionsText(const std::vector<ReplicaStatus>& replicas) {
+  std::vector<std::string> each;
+  each.reserve(replicas.size());
+  for (const ReplicaStatus& replica : replicas)
+    each.push_back(Cat(replica.release.empty() ? "?" : replica.release, " at ", replica.address));
+  const bool same =
+      !replicas.empty() && std::ranges::count(replicas, replicas.front().release,
+                                              &ReplicaStatus::release) == std::ssize(replicas);
+  return same ? replicas.front().release : absl::StrJoin(each, ", ");
+}
+
+Json DisksJson(const std::vector<DiskStatus>& disks) {
+  Json json = Json::array();
+  for (const DiskStatus& disk : disks) {
+    Json& added = json.emplace_back();
+    SetBytes(added, "path", disk.path);
+    added.update({{"state", disk.failure.empty() ? "up" : "failed"},
+                  {"used_bytes", disk.used_bytes},
+                  {"free_bytes", disk.free_bytes}});
+    if (!disk.failure.empty()) added["error"] = disk.failure;
+  }
+  return json;
+}
+
 Json ReplicasJson(const std::vector<ReplicaStatus>& replicas) {
   Json json = Json::array();
   for (const ReplicaStatus& replica : replicas)
-    json.push_back(
-        {{"addr", replica.address}, {"in_sync", replica.in_sync}, {"learner", replica.learner}});
+    json.push_back({{"addr", replica.address},
+                    {"in_sync", replica.in_sync},
+                    {"learner", replica.learner},
+                    {"version", VersionJson(replica.release)}});
   return json;
 }
 
@@ -74,23 +103,25 @@ Json StoreJson(const StoreStatus& store) {
                      {"blobs", store.blobs},
                      {"damaged_blobs", store.damaged_blobs},
                      {"cached_bytes", store.cached_bytes},
-                     {"cache_limit", store.cache_limit}},
+                     {"cache_limit", store.cache_limit},
+                     {"version", VersionJson(store.release)},
+                     {"disks", DisksJson(store.disks)}},
                     store.health);
 }
 
 void PrintMNodes(const ClusterStatus& status) {
   std::vector<std::vector<std::string>> rows = {
-      {"MNODE", "PRIMARY", "IN SYNC", "INODES", "OPS", "MESSAGES", "FORWARDED", "BUSY"}};
+      {"MNODE", "PRIMARY", "IN SYNC", "INODES", "OPS", "MESSAGES", "FORWARDED", "BUSY", "VERSION"}};
   for (const MNodeStatus& node : status.mnodes) {
     rows.push_back({Cat(node.group), node.primary,
                     InSyncText(status, node.replicas) + LearnersText(node.replicas),
                     Cat(node.inodes), Cat(node.ops), Cat(node.messages), Cat(node.forwarded),
-                    absl::StrFormat("%.2f s", node.busy_seconds)});
+                    absl::StrFormat("%.2f s", node.busy_seconds), VersionsText(node.replicas)});
     if (!node.health.ok()) rows.back() = {Cat(node.group), node.primary, "down"};
   }
-  rows.push_back(
-      {"coord", status.coordinator,
-       status.coordinator_health.ok() ? InSyncText(status, status.coordinators) : "down"});
+  rows.push_back({"coord", status.coordinator,
+                  status.coordinator_health.ok() ? InSyncText(status, status.coordinators) : "down",
+                  "", "", "", "", "", VersionsText(status.coordinators)});
   PrintTable(rows);
 }
 
@@ -105,8 +136,8 @@ void PrintPins(const std::vector<PinStatus>& pins) {
 
 void PrintStores(const ClusterStatus& status) {
   std::vector<std::vector<std::string>> rows = {{"STORE", "ADDRESS", "STATE", "BLOBS", "DAMAGED",
-                                                 "USED",
-                                                 status.storage.empty() ? "FREE" : "CACHED"}};
+                                                 "USED", status.storage.empty() ? "FREE" : "CACHED",
+                                                 "VERSION"}};
   for (const StoreStatus& store : status.stores) {
     rows.push_back({Cat(store.id), store.address, StateText(store), Cat(store.blobs),
                     Cat(store.damaged_blobs), HumanBytes(store.used_bytes),
@@ -114,7 +145,13 @@ void PrintStores(const ClusterStatus& status) {
     if (!status.storage.empty())
       rows.back().back() =
           Cat(HumanBytes(store.cached_bytes), " of ", HumanBytes(store.cache_limit));
+    rows.back().push_back(store.release);
     if (!store.health.ok()) rows.back().resize(3);
+    for (const DiskStatus& disk : store.disks) {
+      rows.push_back({"", ForDisplay(disk.path), "up", "", "", HumanBytes(disk.used_bytes),
+                      HumanBytes(disk.free_bytes)});
+      if (!disk.failure.empty()) rows.back() = {"", ForDisplay(disk.path), "failed"};
+    }
   }
   PrintTable(rows);
 }
@@ -143,6 +180,14 @@ std::string MigrationText(const ClusterStatus& status) {
              std::min<uint64_t>(99, 100 * status.migration->swept_inodes / inodes), "% done");
 }
 
+std::string SpreadText(const ClusterStatus& status) {
+  if (!status.spreading) return "";
+  return status.spread_bytes_per_second == 0
+             ? "evening out the data nodes: paused"
+             : Cat("evening out the data nodes, at up to ",
+                   HumanBytes(status.spread_bytes_per_second), " a second");
+}
+
 std::string HealthText(const ClusterStatus& status) {
   std::vector<std::string> troubles;
   auto note_group = [&](const std::string& name, const absl::Status& health,
@@ -162,6 +207,9 @@ std::string HealthText(const ClusterStatus& status) {
     if (!store.health.ok() || store.free_bytes < kMaxBlobBytes)
       troubles.push_back(
           Cat("store ", store.id, " is ", store.health.ok() ? "full" : StateText(store)));
+    if (std::ranges::any_of(store.disks,
+                            [](const DiskStatus& disk) { return !disk.failure.empty(); }))
+      troubles.push_back(Cat("store ", store.id, " has a failed disk"));
     if (store.damaged_blobs > 0) troubles.push_back(Cat("store ", store.id, " has damaged blobs"));
   }
   if (status.restoring) troubles.emplace_back("a restore has not finished");
@@ -173,17 +221,23 @@ std::string HealthText(const ClusterStatus& status) {
 Json StatusJson(const ClusterStatus& status) {
   const Json coordinator = {{"primary", status.coordinator},
                             {"replicas", ReplicasJson(status.coordinators)}};
-  Json json = {{"health", HealthText(status)},
-               {"map_version", status.map_version},
-               {"replicas", status.replicas},
-               {"copies", status.copies},
-               {"storage", Printable(status.storage)},
-               {"coordinator", WithHealth(coordinator, status.coordinator_health)},
-               {"mnodes", Json::array()},
-               {"stores", Json::array()},
-               {"exceptions", Json::array()},
-               {"pins", Json::array()},
-               {"migration", nullptr}};
+  Json json = {
+      {"health", HealthText(status)},
+      {"map_version", status.map_version},
+      {"replicas", status.replicas},
+      {"copies", status.copies},
+      {"storage", Printable(status.storage)},
+      {"coordinator", WithHealth(coordinator, status.coordinator_health)},
+      {"mnodes", Json::array()},
+      {"stores", Json::array()},
+      {"exceptions", Json::array()},
+      {"pins", Json::array()},
+      {"migration", nullptr},
+      {"upgradable", status.upgradable},
+      {"spreading", status.spreading},
+      {"spread_rate", status.spread_bytes_per_second},
+      {"backup_every_seconds", status.backup_period ? Json(status.backup_period->count()) : Json()},
+      {"last_backup_ns", status.last_backup_ns ? Json(*status.last_backup_ns) : Json()}};
   for (const PinStatus& pin : status.pins) {
     Json& added = json["pins"].emplace_back();
     SetBytes(added, "path", pin.path);
@@ -205,6 +259,17 @@ void PrintStatus(const ClusterStatus& status) {
   PrintLine("");
   PrintStores(status);
   if (status.migration) PrintLine(Cat("\n", MigrationText(status)));
+  if (status.spreading) PrintLine(Cat("\n", SpreadText(status)));
+  if (status.upgradable)
+    PrintLine("\nit keeps to an earlier release's formats, until 'kestrelfs upgrade'");
+  if (!status.storage.empty()) {
+    PrintLine(
+        status.last_backup_ns
+            ? Cat("\nthe bucket has the metadata as of ", TimeText(*status.last_backup_ns))
+        : status.backup_period
+            ? "\nthe metadata is on its way to the bucket"
+            : "\nno schedule puts the metadata into the bucket; see 'kestrelfs backup --every'");
+  }
   if (!status.pins.empty()) PrintPins(status.pins);
   if (status.exceptions.empty()) return;
   std::vector<std::vector<std::string>> rows = {{"EXCEPTION", "BY", "NAME"}};

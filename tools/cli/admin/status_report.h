@@ -22,6 +22,7 @@ std::string ExceptionText(const PlacementException& exception);
 
 // Empty if none is under way.
 std::string MigrationText(const ClusterStatus& status);
+std::string SpreadText(const ClusterStatus& status);
 
 }  // namespace kestrelfs::cli
 

@@ -15,10 +15,17 @@ class AdminGrammar : public Grammar {
     CLI::App& drain =
         Add(app_, "drain", Drain, "Copy a data node's blobs elsewhere, and remove it", "drain 2");
     AddPath(drain, "STORE", "Its id or address, as status shows them");
-    Add(app_, "upgrade", Upgrade, "Allow snapshots and clones, once every server runs this release",
+    Add(app_, "upgrade", Upgrade, "Use this release's formats for good, once every server runs it",
         "upgrade");
     AddNoWait(resize);
     AddNoWait(drain);
+    CLI::App& spread =
+        Add(app_, "spread", Spread, "Even out the data nodes, or set how fast a new one is filled",
+            "spread --rate 50M");
+    AddSize(
+        spread, "--rate", args_.bytes_per_second,
+        "In a second, for all data nodes together; 0 pauses it. It is remembered. At first: 128M");
+    AddNoWait(spread);
   }
 
   void AddBench() {
@@ -42,6 +49,15 @@ class AdminGrammar : public Grammar {
     status.add_flag("-w,--watch", args_.watch, "Show the load, again and again until Ctrl-C");
     AddNumber(status, "--interval", "SECONDS", args_.interval_seconds, 0.05, 3600, "With --watch");
     status.add_option("--count", args_.count, "With --watch, stop after this many")->type_name("N");
+    CLI::App& top = AddReport("top", ShowTop,
+                              "Show who is loading the cluster, by job, user, client and subtree",
+                              "top --count 1");
+    top.add_flag("-w,--watch", args_.watch, "Go on until Ctrl-C, as it does on a terminal");
+    AddNumber(top, "--interval", "SECONDS", args_.interval_seconds, 0.05, 3600,
+              "That each view covers");
+    top.add_option("--count", args_.count, "Stop after this many")->type_name("N");
+    AddNumber(top, "--top", "N", args_.top, 1, 1'000'000, "Rows of each table");
+
     CLI::App& fsck =
         AddReport("fsck", Fsck, "Check all metadata and data, while clients go on", "fsck --quick");
     fsck.add_flag("--quick", args_.quick, "Check that the data is there, without reading it");
@@ -51,10 +67,20 @@ class AdminGrammar : public Grammar {
     AddTime(gc, "--grace", args_.grace_seconds,
             "Spare what is younger, or whose writer was heard from since. Default: 10m");
     gc.add_flag("--dry-run", args_.dry_run, "Only show what it would delete");
-    AddPath(
+    CLI::App& backup =
         AddReport("backup", Backup, "Copy the whole volume as of one moment, while clients go on",
-                  "backup /mnt/usb/monday.backup"),
-        "DEST", "A local file, or a folder for it; - is standard output");
+                  "backup s3://safe/volume --keep 7");
+    AddPath(backup, "DEST",
+            "A local file, or a folder for it; - is standard output; an s3:// or file:// URL gets "
+            "only what has changed")
+        ->required(false);
+    backup.add_option("--keep", args_.keep, "At a URL: then delete all but this many")
+        ->type_name("N")
+        ->check(CLI::Range(1U, UINT32_MAX).description(""));
+    backup.add_flag("--list", args_.list, "Only show the backups at a URL");
+    AddTime(backup, "--every", args_.every_seconds,
+            "Without DEST: put the metadata into the bucket of the data this often", /*least=*/1);
+    backup.add_flag("--off", args_.off, "End that schedule")->excludes("--every");
     CLI::App& restore =
         AddReport("restore", Restore, "Copy from an archive, or fill an empty volume from a backup",
                   "restore s3://cold/train /train");
@@ -67,6 +93,8 @@ class AdminGrammar : public Grammar {
         ->type_name("");
     restore.add_flag("--progress,!--no-progress", args_.progress,
                      "Show a progress bar. Default: on a terminal");
+    restore.add_option("--number", args_.number, "Of a backup at a URL. Default: the newest")
+        ->type_name("N");
     restore.add_flag("--dry-run", args_.dry_run, "Only check the backup; this needs no cluster");
   }
 
@@ -85,6 +113,14 @@ class AdminGrammar : public Grammar {
     create.add_flag("--read-only", args_.read_only, "It may change nothing");
     AddTime(create, "--expires,--ttl", args_.lifetime_seconds,
             "Such as 90s, 12h or 30d. Default: never");
+    create
+        .add_option("--max-calls", args_.calls_per_second,
+                    "In a second, on each server, for all its clients together")
+        ->type_name("N")
+        ->check(CLI::Range(uint64_t{1}, uint64_t{1} << 40).description(""));
+    AddSize(create, "--max-bytes", args_.bytes_per_second,
+            "The same for file data, on each data node, such as 200M")
+        ->check(CLI::Range(uint64_t{kMiB}, uint64_t{1} << 60).description(""));
     create
         .add_option("-o,--output", args_.destination, "Write it to a file that only you can read")
         ->type_name("FILE");

@@ -37,8 +37,8 @@ class Grammar {
     CLI::App& app = *parent.add_subcommand(name, summary);
     app.footer(Cat("Example: kestrelfs ", example));
     app.callback([&parsed = parsed_, command] { parsed.command = command; });
-    if (!IsServer(command) && command != Init && command != MakeCertificates &&
-        command != ShowToken && command != PrintCompletionScript)
+    if (!IsServer(command) && !UsesClusterFile(command) && command != Init &&
+        command != MakeCertificates && command != ShowToken && command != PrintCompletionScript)
       AddClientOptions(app);
     if (TakesPatterns(command))
       app.add_flag("--no-glob", args_.no_glob, "Take no path for a pattern");
@@ -106,6 +106,13 @@ class Grammar {
         ->type_name("TIME")
         ->transform(CLI::AsNumberWithUnit(units).description(""))
         ->check(CLI::Range(least, 3e9).description(""));
+  }
+
+  template <typename Bytes>
+  CLI::Option* AddSize(CLI::App& app, const char* names, Bytes& value, const char* description) {
+    return app.add_option(names, value, description)
+        ->type_name("SIZE")
+        ->transform(CLI::AsSizeValue(/*kb_is_1000=*/false).description(""));
   }
 
  protected:

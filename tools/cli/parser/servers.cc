@@ -18,6 +18,15 @@ class ServerGrammar : public Grammar {
                        : "An address that all others can reach; port 0 picks a free one")
         ->type_name("HOST:PORT")
         ->required(command != Serve);
+    app.add_option("--advertise", args_.advertise,
+                   "Where all others reach it, if not at --listen, as behind NAT")
+        ->type_name("HOST[:PORT]");
+    if (command == Serve || command == RunStore) AddDisks(app);
+    if (command == RunCoordinator) {
+      AddNumber(app, "--settle-time", "SECONDS", args_.settle_seconds = kDefaultSettleTime.count(),
+                0, 86400,
+                "How long all replicas must be in sync before primaries spread out; 0 for never");
+    }
     AddTlsOptions(app);
     app.add_option("--metrics", args_.metrics, "Serve /metrics and /health there")
         ->type_name("HOST:PORT");
@@ -73,6 +82,21 @@ class ServerGrammar : public Grammar {
     return app;
   }
 
+  void AddDisks(CLI::App& app) {
+    app.add_option("--disk", args_.disks,
+                   "A folder for file data, on a disk of its own; repeat it for each")
+        ->type_name("DIR")
+        ->allow_extra_args(false);
+  }
+
+  void AddTiming(CLI::App& app) {
+    AddNumber(app, "--lease", "SECONDS", args_.lease_seconds = kDefaultLease.count() / 1000.0, 0.2,
+              60, "A failover takes under two of these, and under one if the primary was killed");
+    AddNumber(app, "--rebuild-delay", "SECONDS",
+              args_.rebuild_seconds = kDefaultRebuildDelay.count(), 2, 604'800,
+              "How long a data node may be down before its copies are made again");
+  }
+
   void AddTlsOptions(CLI::App& app) {
     app.add_option("--tls", args_.tls, "Use TLS, with the folder that 'kestrelfs certs' has made")
         ->type_name("DIR");
@@ -95,6 +119,14 @@ class ServerGrammar : public Grammar {
         ->type_name("URL")
         ->transform(
             [](const std::string& url) { return url.substr(0, url.find_last_not_of('/') + 1); });
+    app.add_flag_callback(
+           "--recover", [&args = args_] { args.recover = args.recover.value_or(""); },
+           "Bring back the volume whose metadata a schedule has put there; its old servers must be "
+           "gone")
+        ->needs("--storage");
+    app.add_option("--recover-volume", args_.recover, "The same, for one of several volumes")
+        ->type_name("ID")
+        ->needs("--storage");
   }
 
   void AddServe() {
@@ -119,11 +151,7 @@ class ServerGrammar : public Grammar {
               "Of each group, and of the coordinator");
     AddNumber(init, "--copies", "C", args_.copies, 1, kMaxCopies, "Of file data");
     init.get_option("--copies")->excludes("--storage");
-    AddNumber(init, "--lease", "SECONDS", args_.lease_seconds = kDefaultLease.count() / 1000.0, 0.2,
-              60, "A failover takes under two of these, and under one if the primary was killed");
-    AddNumber(init, "--rebuild-delay", "SECONDS",
-              args_.rebuild_seconds = kDefaultRebuildDelay.count(), 2, 604'800,
-              "How long a data node may be down before its copies are made again");
+    AddTiming(init);
     AddNumber(init, "--timeout", "SECONDS", args_.timeout_seconds, 0.001, 3600,
               "How long to wait for etcd");
     init.add_option("--from", args_.grow_from,
@@ -142,10 +170,102 @@ class ServerGrammar : public Grammar {
         AddServer("store", RunStore, "Run one of a cluster's data nodes",
                   "store ./store --etcd http://127.0.0.1:2379 --listen 127.0.0.1:7411");
     store
-        .add_option("--host", args_.host, "Copies go to different hosts. Default: that of --listen")
+        .add_option("--host", args_.host,
+                    "Copies go to different hosts. Default: the one that it advertises")
         ->type_name("NAME");
     AddNumber(store, "--scrub-rate", "MIB", args_.scrub_mib = kDefaultScrubBytesPerSecond / kMiB, 0,
               65536, "What the scrubber reads in a second; 0 for nothing");
+  }
+
+  CLI::App& AddForFile(CLI::App& family, const char* name, Command command, const char* summary,
+                       std::string_view example) {
+    CLI::App& app = Add(family, name, command, summary, example);
+    app.add_option("FILE", args_.cluster_file, "The cluster file")->type_name("")->required();
+    if (command == AddMachine || command == RemoveMachine)
+      app.add_option("HOST", args_.host, "The machine's name or address")
+          ->type_name("")
+          ->required();
+    if (command != CreateCluster && command != AddMachine)
+      AddNumber(app, "--timeout", "SECONDS", args_.timeout_seconds, 0.001, 3600,
+                "How long to wait for an answer");
+    return app;
+  }
+
+  void AddCluster() {
+    CLI::App& family =
+        *app_.add_subcommand("cluster", "Describe a cluster in one file, and change its machines");
+    family.footer("Example: kestrelfs cluster create team.json --hosts a,b,c")
+        ->require_subcommand(1);
+    CLI::App& create = AddForFile(family, "create", CreateCluster, "Write a new cluster's file",
+                                  "cluster create team.json --hosts 192.0.2.1,192.0.2.2,192.0.2.3");
+    create.add_option("--hosts", args_.hosts, "The machines' names or addresses, as a comma list")
+        ->type_name("HOSTS")
+        ->delimiter(',')
+        ->allow_extra_args(false)
+        ->required();
+    AddNumber(create, "--port", "P", args_.port, 1, UINT16_MAX,
+              "The first of each machine's ports");
+    AddGroupCount(create, "--groups", "MNode groups. Default: one for each machine, from 3 to 16");
+    create
+        .add_option("--replicas", args_.cluster_replicas,
+                    "Of the metadata and of etcd. Default: 3, or 1 below three machines")
+        ->type_name("R")
+        ->check(CLI::Range(1, 7).description(""));
+    create
+        .add_option("--copies", args_.cluster_copies,
+                    "Of file data. Default: 3, or one for each machine")
+        ->type_name("C")
+        ->check(CLI::Range(1, kMaxCopies).description(""));
+    AddStorage(create);
+    create.get_option("--copies")->excludes("--storage");
+    AddTiming(create);
+    create.add_flag("--insecure", args_.insecure,
+                    "Use no TLS, so that the network can read and change all");
+    AddForFile(family, "add", AddMachine, "Let a further machine run a node",
+               "cluster add team.json 192.0.2.4");
+    AddForFile(family, "remove", RemoveMachine,
+               "Move a machine's data and roles to the others, alive or dead",
+               "cluster remove team.json 192.0.2.1");
+    AddGroupCount(AddForFile(family, "resize", ResizeCluster,
+                             "Add or remove MNode groups, with their servers",
+                             "cluster resize team.json --groups 6"),
+                  "--groups", "How many there are to be")
+        ->required();
+    CLI::App& show =
+        AddForFile(family, "show", ShowCluster, "Show the machines, their roles and their ports",
+                   "cluster show team.json");
+    show.add_flag("--json", args_.json, "Print JSON");
+    show.add_flag("--targets", args_.targets,
+                  "Print the addresses of the metrics, for Prometheus's file_sd_configs");
+  }
+
+  void AddNode() {
+    CLI::App& app =
+        Add(app_, "node", RunNode, "Run all of one machine's servers of a cluster",
+            "node ./data --cluster-file team.json --host 192.0.2.1 --disk /mnt/a --disk /mnt/b");
+    AddPath(app, "DIR",
+            "The folder for its metadata, and without --disk its file data; made if missing");
+    app.add_option("--cluster-file", args_.cluster_file,
+                   "What 'kestrelfs cluster create' has written")
+        ->type_name("FILE")
+        ->required();
+    app.add_option("--host", args_.host, "This machine, as that file names it")
+        ->type_name("H")
+        ->required();
+    app.add_option("--listen", args_.node_listen,
+                   "The address to listen on, if not the host's, as behind NAT")
+        ->type_name("IP");
+    AddDisks(app);
+    app.add_option("--parent", args_.parent_pid, "Stop when this process, the parent, has gone")
+        ->type_name("PID");
+    for (const char* name : {"--memory", "--max-clients", "--directory-cache", "--reclaim-delay",
+                             "--balance-interval", "--settle-time", "--cache", "--scrub-rate"}) {
+      app.add_option_function<std::string>(
+             name,
+             [name, &args = args_](const std::string& value) { args.role_options[name] = value; },
+             "As for coord, mnode and store")
+          ->type_name("VALUE");
+    }
   }
 
   void AddGateway() {
@@ -193,6 +313,8 @@ class ServerGrammar : public Grammar {
 void AddServerCommands(CLI::App& app, Parsed& parsed) {
   ServerGrammar grammar(app, parsed);
   grammar.AddServe();
+  grammar.AddCluster();
+  grammar.AddNode();
   grammar.AddRoles();
   grammar.AddMount();
   grammar.AddGateway();

@@ -10,6 +10,7 @@
 #include "server/mnode.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/output.h"
+#include "tools/cli/servers/recovery.h"
 #include "tools/embedded/cluster_key.h"
 #include "tools/embedded/embedded_cluster.h"
 #include "tools/embedded/server_process.h"
@@ -104,6 +105,13 @@ absl::Status Init(Invocation& invocation) {
       const auto registry,
       replication::Registry::Open({arguments.etcd, tls, arguments.insecure}, arguments.cluster));
   v1::Settings wanted = SettingsFrom(arguments);
+  if (arguments.recover) {
+    if (!arguments.grow_from.empty())
+      return invocation.WrongUsage("give either --recover or --from");
+    KFS_ASSIGN_OR_RETURN(const uint64_t volume, VolumeToRecover(arguments));
+    wanted.set_volume(volume);
+    wanted.set_recover(true);
+  }
   std::optional<LocalFile> lock;
   if (!arguments.grow_from.empty()) {
     KFS_ASSIGN_OR_RETURN(const v1::Identity volume,

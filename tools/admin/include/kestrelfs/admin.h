@@ -12,6 +12,7 @@
 #include "absl/status/statusor.h"
 #include "kestrelfs/balance.h"
 #include "kestrelfs/client.h"
+#include "kestrelfs/monitor.h"
 
 namespace kestrelfs {
 
@@ -19,6 +20,7 @@ struct ReplicaStatus {
   std::string address;
   bool in_sync = false;
   bool learner = false;
+  std::string release;  // Such as "0.2.0". Empty if it does not answer.
 };
 
 // Counters start from 0 with each primary, and leave out housekeeping and status requests.
@@ -47,6 +49,13 @@ struct MNodeStatus {
   uint64_t snapshot_bytes = 0;    // Of files as they were, which snapshots hold.
 };
 
+struct DiskStatus {
+  std::string path;
+  std::string failure;  // Why it is out of use, if it is.
+  uint64_t used_bytes = 0;
+  uint64_t free_bytes = 0;
+};
+
 struct StoreStatus {
   uint32_t id = 0;
   std::string address;
@@ -55,13 +64,16 @@ struct StoreStatus {
   uint64_t live_bytes = 0;
   uint64_t free_bytes = 0;
   uint64_t blobs = 0;
-  uint64_t damaged_blobs = 0;  // That the scrubber has found, and nothing has replaced yet.
+  uint64_t damaged_blobs = 0;  // Rotten or on a failed disk, and not replaced yet.
   std::string host;
   bool lost = false;  // So long down that its copies no longer count.
   bool draining = false;
   // For a cache of a bucket. The figures above are then the whole bucket's.
   uint64_t cached_bytes = 0;
   uint64_t cache_limit = 0;
+
+  std::string release;            // As for a replica.
+  std::vector<DiskStatus> disks;  // Empty unless it has been given any.
 };
 
 // Takes the files of one name out of placement by the name's hash.
@@ -98,6 +110,13 @@ struct ClusterStatus {
   bool restoring = false;  // A restore has started, and not finished.
   std::string storage;     // The bucket's URL, if the data is in one.
   std::vector<PinStatus> pins;
+  bool upgradable = false;  // It still keeps to an earlier release's formats.
+  // Whether copies are moving to even out the data nodes, or are about to, and how fast they may.
+  bool spreading = false;
+  uint64_t spread_bytes_per_second = 0;
+  // The schedule that puts the metadata into the bucket, and when its last good backup began.
+  std::optional<std::chrono::seconds> backup_period;
+  std::optional<int64_t> last_backup_ns;
 };
 
 // One server, as this machine finds it.
@@ -142,6 +161,8 @@ struct FsckReport {
   struct Problem {
     std::string path;
     std::string description;
+    // False if it only lacks copies, or its data nodes are down.
+    bool is_damage = true;
 
     auto operator<=>(const Problem&) const = default;
   };
@@ -187,16 +208,43 @@ struct BackupReport {
   std::vector<std::string> unreadable;
   uint64_t linked_files = 0;  // The backup has their links, and not their bytes.
   uint64_t snapshots = 0;
+  // Of a backup in a bucket: its number there, and what it has added to those before it.
+  uint64_t number = 0;
+  uint64_t written_bytes = 0;
 };
 
+// For a backup in a bucket.
+struct BackupOptions {
+  // Deletes all but this many of the newest. By default, none is deleted.
+  std::optional<uint32_t> keep;
+};
+
+struct BackupInfo {
+  uint64_t number = 0;
+  int64_t time_ns = 0;
+  uint64_t files = 0;
+  uint64_t bytes = 0;
+};
+
+// Those at an s3:// or file:// URL, the oldest first. It needs no cluster.
+absl::StatusOr<std::vector<BackupInfo>> ListBackups(const std::string& url);
+
+// The ids of the volumes whose metadata a schedule has put into the bucket of their data.
+absl::StatusOr<std::vector<uint64_t>> ListRecoverableVolumes(const std::string& storage);
+
 // Reads a backup to its end, and checks every checksum. It needs no cluster.
+// At a URL, it takes the one with that number, or else the newest.
 absl::StatusOr<BackupReport> VerifyBackup(const std::string& path);
+absl::StatusOr<BackupReport> VerifyBackup(const std::string& url, uint64_t number);
 
 struct TokenOptions {
   Credentials user;
   bool admin = false;  // It may act as any user, and unless read_only, change the cluster.
   bool read_only = false;
   std::optional<std::chrono::nanoseconds> lifetime;
+  // What all its clients together get from each server's process. 0 for no limit.
+  uint64_t calls_per_second = 0;
+  uint64_t bytes_per_second = 0;
 };
 
 struct TokenInfo {
@@ -208,6 +256,8 @@ struct TokenInfo {
   bool tls = false;
   int64_t issued_ns = 0;
   std::optional<int64_t> expires_ns;
+  uint64_t calls_per_second = 0;
+  uint64_t bytes_per_second = 0;
 };
 
 // What a token says of itself. Only a server can tell whether it is genuine.
@@ -242,14 +292,19 @@ class Admin {
   absl::Status SetException(const PlacementException& exception) const;
   absl::Status RemoveException(std::string_view name) const;
 
-  // Lets a cluster that an earlier release has made use this one's formats, for good. Call it only
-  // once every server runs this release.
+  // Lets a cluster that an earlier release has made use this one's formats, for good. ENOSYS unless
+  // every server is up, and runs this release.
   absl::Status Upgrade() const;
+
+  // Who is loading the cluster. It must not outlive this client.
+  absl::StatusOr<std::unique_ptr<Monitor>> NewMonitor() const;
 
   // These return once the work has started. Status shows when it is over.
   absl::Status StartResize(uint32_t groups) const;
   absl::StatusOr<BalanceReport> StartRebalance(const BalanceOptions& options = {}) const;
   absl::Status StartDrain(uint32_t store) const;
+  // Evens out the data nodes. A rate is for all of them together, and is remembered; 0 pauses it.
+  absl::Status StartSpread(std::optional<uint64_t> bytes_per_second = std::nullopt) const;
 
   // Makes all the moves in one migration. A policy's moves cannot change what was set by hand.
   absl::Status StartMoves(std::span<const Move> moves, bool by_policy = false) const;
@@ -287,10 +342,21 @@ class Admin {
 
   // The rest works on the volume as it was at one moment, while clients go on.
 
-  // Writes all of it to a local file, or with "-" to standard output.
+  // Writes all of it to a local file, or with "-" to standard output. At an s3:// or file:// URL,
+  // it writes only what the last backup there lacks.
   absl::StatusOr<BackupReport> Backup(const std::string& path) const;
+  absl::StatusOr<BackupReport> Backup(const std::string& url, const BackupOptions& options) const;
+
+  // For a volume whose data is in a bucket: has the coordinator put the metadata there too, this
+  // often. 0 ends that.
+  absl::Status ScheduleBackups(std::chrono::seconds period) const;
+
+  // What the coordinator calls for that schedule, and to fill a volume that is being recovered.
+  absl::StatusOr<BackupReport> BackUpMetadata() const;
+  absl::StatusOr<BackupReport> RecoverMetadata() const;
   // The volume must be empty, unless a restore of the same backup was cut short.
   absl::StatusOr<BackupReport> Restore(const std::string& path) const;
+  absl::StatusOr<BackupReport> Restore(const std::string& url, uint64_t number) const;
 
   // Deletes the data of writes that were never finished.
   absl::StatusOr<GcReport> CollectGarbage(const GcOptions& options = {}) const;
