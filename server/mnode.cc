@@ -26,8 +26,6 @@ void ReportDatabase(kv::Database& database, const MetricsReport::Labels& labels,
   const DiskRoom room = database.Room();
   report.Gauge("mnode_used_bytes", "Of its database", labels, database.FileBytes());
   report.Gauge("mnode_free_bytes", "On its disk", labels, room.free);
-  report.Distribution("mnode_commit_seconds", "Until all replicas in sync have it on disk", labels,
-                      database.commit_times(), 1e-6);
   if (!room.takes_metadata()) report.health.Update(Error(ENOSPC, "the MNode's disk is full"));
   report.health.Update(database.Read([&](kv::Transaction& txn) {
     const v1::Usage all = QuotaAccounts(txn).Load(0).used();

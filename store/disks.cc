@@ -24,6 +24,7 @@ constexpr uint32_t kLastDiskNumber = UINT16_MAX;
 constexpr std::chrono::seconds kDiskWriteInterval{10};
 
 std::string LabelPath(const std::string& disk) { return Cat(disk, "/kestrelfs-disk"); }
+std::string MarkerPath(const std::string& disk) { return Cat(disk, "/new-disk"); }
 
 std::string PlainPath(const std::string& path) {
   std::error_code ignored;
@@ -117,11 +118,18 @@ absl::Status Disks::Enlist(v1::DiskList& list) {
   for (const v1::DiskList::Disk& known : list.disks()) {
     if (std::ranges::count(disks_, known.number(), &Disk::number) > 0) continue;
     const auto there = std::ranges::find(disks_, known.path(), &Disk::path);
-    if (there != disks_.end() && !there->failure.ok()) continue;
-    Log(Cat("the disk that was at ", Quote(known.path()),
-            there == disks_.end() ? " is not given" : " has made way for an empty folder",
-            ", so its blobs are copied again from other data nodes; if it is only not mounted, "
-            "mount it and restart"));
+    if (there == disks_.end()) {
+      Log(Cat("the disk that was at ", Quote(known.path()),
+              " is not given, so its blobs are copied again from other data nodes"));
+    } else if (there->number == 0) {
+      // It may be a bare mount point, and what is written there would vanish under the disk.
+      std::error_code ignored;
+      if (there->failure.ok() && !std::filesystem::exists(MarkerPath(there->path), ignored))
+        there->failure = Error(ENOENT, Cat("its files are gone; mount it, or if it is a new disk, "
+                                           "create ",
+                                           Quote(MarkerPath(there->path)), "; then restart"));
+      if (!there->failure.ok()) there->number = known.number();
+    }
   }
   list.clear_disks();
   for (Disk& disk : disks_) {
@@ -145,6 +153,8 @@ absl::Status Disks::Attach(const Disk& disk, bool is_new) {
     label.set_number(disk.number);
     KFS_RETURN_IF_ERROR(CreateFolder(disk.path));
     KFS_RETURN_IF_ERROR(ReplaceFile(LabelPath(disk.path), EncodeDiskLabel(label), 0600));
+    std::error_code ignored;
+    std::filesystem::remove(MarkerPath(disk.path), ignored);
     Log(Cat("data node ", options_.store, " has a new disk, ", Quote(disk.path)));
   }
   KFS_RETURN_IF_ERROR(Check(disk, /*by_writing=*/true));

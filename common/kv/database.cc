@@ -111,7 +111,6 @@ absl::Status Database::Commit(Replicator* replicator, Staged& staged,
     NoteIdle();
     return absl::OkStatus();
   }
-  const Stopwatch watch(commit_times_);
   if (replicator != nullptr) KFS_RETURN_IF_ERROR(replicator->Ship(changes));
   bool checkpointed = false;
   // A primary logs even bulk, since only that can overlap with its replicas' commits.

@@ -10,7 +10,6 @@
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
 #include "common/base/disk_room.h"
-#include "common/base/metrics.h"
 #include "common/base/mutex.h"
 #include "common/kv/replicator.h"
 #include "common/kv/shared_views.h"
@@ -118,8 +117,6 @@ class Database {
   uint32_t format() const { return format_; }
   SharedViews& views() { return views_; }
 
-  // From a transaction's end until all replicas have it on disk.
-  const Histogram& commit_times() const { return commit_times_; }
   // What its file takes of the disk.
   virtual uint64_t FileBytes() const = 0;
   virtual DiskRoom Room() const = 0;
@@ -195,7 +192,6 @@ class Database {
 
   Replicator* replicator_ = nullptr;
   SharedViews views_{[this] { return TakeSnapshot(); }};
-  Histogram commit_times_;
   DiskRoom room_ ABSL_GUARDED_BY(write_mutex_);
   Changes logged_ ABSL_GUARDED_BY(view_mutex_);
   std::shared_ptr<const Changes> frozen_ ABSL_GUARDED_BY(view_mutex_);

@@ -47,6 +47,7 @@ absl::StatusOr<bool> BlobMover::MovePage(const StopSignal& stop) {
           0)
     return false;
   Page page;
+  page.repair_round = map.repair_round();
   KFS_RETURN_IF_ERROR(Choose(map, page));
   if (page.next.round() == 0) return false;
   if (!page.transfers.empty()) page.store_times = copier_.TimesOfStores(map);
@@ -120,6 +121,9 @@ absl::Status BlobMover::Commit(const Page& page) {
     if (!page.keys.empty())
       KFS_RETURN_IF_ERROR(kv::GetRecord(txn, kv::kMeta, kMapKey, map).status());
     if (map.has_migration()) return Error(kv::kNotServing, "files are being moved");
+    // No repair sees the new copies until now, so they may be among those that were lost.
+    if (!page.keys.empty() && map.repair_round() != page.repair_round)
+      return Error(kv::kNotServing, "a data node has lost blobs");
     Shard shard(txn, group_, scheduler_.WallNanos());
     for (const std::string& encoded : page.keys) {
       const KeyView key = KeyView::Decode(encoded);

@@ -47,6 +47,7 @@ class BlobMover {
     std::map<BlobId, Transfer> transfers;
     std::map<uint32_t, uint32_t> store_times;
     v1::SpreadMark next;
+    uint64_t repair_round = 0;
   };
 
   // Returns whether there is more to do.

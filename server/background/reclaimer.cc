@@ -179,7 +179,7 @@ absl::Status Reclaimer::ReclaimLocks(std::string& cursor) {
 absl::Status Reclaimer::ReclaimGarbage(std::string& cursor) {
   int64_t before_ns = ripe_before_ns_;
   if (const v1::MetadataBackups backups = view_()->map().metadata_backups();
-      backups.every_seconds() != 0)
+      backups.every_seconds() != 0 && !backups.recover())
     before_ns = std::min(before_ns, backups.last_ns() - delay_.count());
   auto ripe = [&](const v1::Garbage& garbage) {
     const auto hold = held_.find(garbage.inode_id());
@@ -213,7 +213,7 @@ absl::Status Reclaimer::DeleteBlobs(const rpc::ClusterView& view, GarbagePage& p
   const v1::ClusterMap& map = view.map();
   std::deque<rpc::BlobJob> jobs;
   std::vector<rpc::BlobJob*> deletes;
-  std::vector<rpc::BlobJob*> sweeps;
+  std::map<uint32_t, std::vector<rpc::BlobJob*>> sweeps;  // A frame has one time for all its blobs.
   for (const auto& [key, garbage] : page) {
     for (const v1::Blob& blob : garbage.blobs()) {
       if (blob.share() != 0) continue;
@@ -226,12 +226,13 @@ absl::Status Reclaimer::DeleteBlobs(const rpc::ClusterView& view, GarbagePage& p
           continue;
         jobs.push_back(
             {.store = store, .id = rules::IdOf(blob), .stored_before = garbage.moved_at()});
-        (garbage.moved_at() == 0 ? deletes : sweeps).push_back(&jobs.back());
+        (garbage.moved_at() == 0 ? deletes : sweeps[garbage.moved_at()]).push_back(&jobs.back());
       }
     }
   }
   blobs_.Run(rpc::BlobVerb::kDelete, deletes, map, kStorePatience);
-  blobs_.Run(rpc::BlobVerb::kSweep, sweeps, map, kStorePatience);
+  for (const auto& [time, own] : sweeps)
+    blobs_.Run(rpc::BlobVerb::kSweep, own, map, kStorePatience);
 
   absl::Status failure;
   std::set<BlobId> failed;

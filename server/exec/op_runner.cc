@@ -24,6 +24,10 @@ absl::Status Account(const Run& run, const OpSpec& spec, const v1::Op& op, v1::R
        op.write_file().content().ByteSizeLong() > 0 || op.set_attr().xattr().has_value())) {
     return Error(ENOSPC, "No space left on device: an MNode's disk is full");
   }
+  // A recovery needs an empty volume.
+  if (by_user && !op.has_repair() && run.replica.view()->map().restoring() != 0 &&
+      run.replica.view()->map().metadata_backups().recover())
+    return Error(EROFS, "Read-only file system: the volume is being recovered from its bucket");
   const std::optional<v1::QuotaNeed> need =
       quotas.Settle(by_user && !op.has_repair() ? &run.replica.view()->map() : nullptr);
   if (!need) return absl::OkStatus();

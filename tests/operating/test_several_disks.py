@@ -58,7 +58,9 @@ def test_a_failed_disk_is_taken_out_and_only_its_blobs_are_copied(new_cluster, t
     cluster.check()
 
     node.end(signal.SIGTERM)
-    node.start()  # The place of the failed one is a new disk.
+    disks[0].mkdir()
+    (disks[0] / "new-disk").touch()
+    node.start()
     files |= write_some(fs, "/new", 30)
     assert bytes_on(disks[0]) > 0
     eventually(
@@ -76,12 +78,14 @@ def test_a_disk_that_was_away_loses_nothing(serve, tmp_path):
     files = write_some(server.connect(), "/d", 20)
     server.stop()
     (tmp_path / "a").rename(tmp_path / "away")
+    (tmp_path / "a").mkdir()  # A bare mount point.
     server.start()
     found = server.connect().read_many(list(files), return_exceptions=True)
     assert 0 < sum(isinstance(one, OSError) for one in found) < len(files)
     files |= write_some(server.connect(), "/e", 20)
     server.stop()
-    server.options += ("--disk", tmp_path / "away")
+    (tmp_path / "a").rmdir()
+    (tmp_path / "away").rename(tmp_path / "a")
     assert_reads(server.start().connect(), files)
     server.check()
 

@@ -8,6 +8,7 @@
 #include <set>
 #include <tuple>
 
+#include "common/base/metrics.h"
 #include "kestrelfs/admin.h"
 #include "libfs/namespace/context.h"
 #include "tools/admin/subtree_watch.h"

@@ -32,9 +32,9 @@ absl::StatusOr<PortReservation> ReserveFor(const Address& coordinator, uint32_t 
                                            bool translated) {
   const uint32_t port = coordinator.port + offset;
   absl::StatusOr<PortReservation> fixed =
-      Error(EINVAL, "with a port in --advertise, --listen needs a fixed one below 65,000");
-  if (offset != 0 && port <= UINT16_MAX)
-    fixed = PortReservation::Make({coordinator.host, static_cast<uint16_t>(port)});
+      offset != 0 && port <= UINT16_MAX
+          ? PortReservation::Make({coordinator.host, static_cast<uint16_t>(port)})
+          : Error(EINVAL, "with a port in --advertise, --listen needs a fixed one below 65,000");
   if (fixed.ok() || translated) return fixed;
   if (offset != 0) Log(Cat("port ", port, " cannot be had, so a free one stands in for it"));
   return PortReservation::Make({coordinator.host, 0});

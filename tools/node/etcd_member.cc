@@ -91,7 +91,11 @@ absl::StatusOr<Child::Command> EtcdMember::Join(replication::Etcd& etcd,
   KFS_ASSIGN_OR_RETURN(const std::vector<etcd::Member> members, ListMembers(etcd));
   etcd::Nothing nothing;
   std::string peers = Cat(host, "=", PeerUrl(host));
-  bool listed = false;
+  // A member that is listed and has not started counts towards the majority, so nothing may commit
+  // until it runs.
+  const bool listed = std::ranges::any_of(members, [&](const etcd::Member& member) {
+    return member.peer_urls(0) == PeerUrl(host) && member.client_urls().empty();
+  });
   for (const etcd::Member& member : members) {
     const std::string& url = member.peer_urls(0);
     const bool own = url == PeerUrl(host);
@@ -99,14 +103,12 @@ absl::StatusOr<Child::Command> EtcdMember::Join(replication::Etcd& etcd,
         std::ranges::any_of(holders, [&](const std::string& on) { return PeerUrl(on) == url; });
     // Under its old id, it would have forgotten its votes. The last member stays until it has an
     // heir.
-    if ((own ? !member.client_urls().empty() : !held) && members.size() > 1) {
+    if (!listed && (own || !held) && members.size() > 1) {
       Log(Cat("removing etcd's former member at ", Printable(url)));
       etcd::MemberRemoveRequest request;
       request.set_id(member.id());
       KFS_RETURN_IF_ERROR(etcd.Call("Cluster/MemberRemove", request, nothing));
-    } else if (own) {
-      listed = true;
-    } else {
+    } else if (!own) {
       peers += Cat(",", member.id(), "=", url);
     }
   }

@@ -177,6 +177,12 @@ class Node {
         continue;
       Log(Cat(name, " is no longer needed on this machine"));
       children_.Stop(name, kRolePatience);
+      // Until it stopped, it may have gone on without its heir.
+      const absl::StatusOr<replication::Roster> latest = registry_->ReadRoster();
+      if (!latest.ok() || FindLaggard(*latest, role, file_.ports)) {
+        children_.Keep(name, [&] { return ReplicaCommand(role); }).IgnoreError();
+        continue;
+      }
       const std::string retired = folder_.PathOf(name + ".retired");
       std::filesystem::remove_all(retired, ignored);
       std::filesystem::rename(folder_.PathOf(name), retired, ignored);
