@@ -18,7 +18,7 @@ def noisy_neighbour(folder: Path, size: Size) -> Figures:
     with served(folder) as system:
         files = tree("/data", size.of(40_000), 16 * 1024, 100)
         Entrant("", system, "libfs", batched=True).fill(files)
-        command = [BINARY, "--addr", system.address, "token", "create", "--admin"]
+        command = [str(BINARY), "--addr", system.address, "token", "create", "--admin"]
         tokens = {
             name: subprocess.run(
                 [*command, *words], capture_output=True, text=True, check=True
