@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import socket
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -27,6 +28,7 @@ class KestrelFS(System):
         self._command = [str(BINARY), "serve", str(folder), *options]
         self._process: subprocess.Popen[str] | None = None
         self.address = "127.0.0.1:0"
+        self._held = socket.socket()
         self.mount_pid = 0  # Of the last mount's daemon.
 
     def version(self) -> str:
@@ -43,6 +45,7 @@ class KestrelFS(System):
         )
         assert self._process.stdout is not None
         line = self._process.stdout.readline()
+        self._held.close()
         if not line.startswith("ready "):
             raise RuntimeError("kestrelfs serve did not start")
         self.address = line.split("//")[1].strip()
@@ -52,6 +55,12 @@ class KestrelFS(System):
             self._process.terminate()
             self._process.communicate()
             self._process = None
+            # Or any connection might take the port before the next start.
+            self._held = socket.socket()
+            self._held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            host, _, port = self.address.rpartition(":")
+            with contextlib.suppress(OSError):
+                self._held.bind((host, int(port)))
 
     @contextlib.contextmanager
     def client(self, name: str) -> Iterator[str]:

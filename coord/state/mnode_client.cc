@@ -12,8 +12,8 @@ namespace kestrelfs::coord {
 // Takes the answers to one round of probes, on the connector's thread.
 class MNodeClient::Pulse final : public rpc::ResultSink {
  public:
-  Pulse(const MNodeClient& client, rpc::ViewPtr view)
-      : silent_(client.silent_), view_(std::move(view)) {}
+  Pulse(const MNodeClient& client, const rpc::ViewPtr& view)
+      : silent_(client.silent_), view_(view) {}
 
   // A group that refuses is no trouble, since it refuses the other calls as quickly.
   void Deliver(size_t group, rpc::ResultPtr result) override {

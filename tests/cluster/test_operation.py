@@ -63,7 +63,9 @@ def test_metrics_count_what_was_done(watched):
     fs = watched.connect()
     fs.write_many((f"/{number}", bytes(9000)) for number in range(100))
     fs.stat_many(["/missing"] * 7, return_exceptions=True)
-    fs.rename("/0", "/zero")
+    fs.mkdir("/old")
+    fs.rename("/old", "/new")
+    fs.rmdir("/new")
     assert len(fs.listdir("/")) == 100  # Waits for both MNodes to apply it.
     total = scrape(watched.url)
     assert total("operations_total", role="mnode", op="write_file") == 100

@@ -143,7 +143,7 @@ class VolumeCopier {
   }
 
   absl::Status WriteBytes(Piece& piece, v1::BackupRecord& record) {
-    libfs::BytesIn(record) = std::move(piece.bytes);
+    libfs::PayloadOf(record) = std::move(piece.bytes);
     if (!piece.key.empty()) libfs::PieceIn(record)->set_key(piece.key);
     return Write(record);
   }

@@ -65,7 +65,7 @@ class ShelfReader final : public BackupSource {
       const v1::BackupPiece* const piece = with_data_ ? PieceIn(records_[filled_]) : nullptr;
       if (piece == nullptr) continue;
       bytes += pieces.emplace_back(piece)->length();
-      places.push_back(&BytesIn(records_[filled_]));
+      places.push_back(&PayloadOf(records_[filled_]));
     }
     KFS_ASSIGN_OR_RETURN(std::vector<std::string> fetched, shelf_->Fetch(pieces));
     for (size_t i = 0; i < places.size(); ++i) *places[i] = std::move(fetched[i]);
@@ -135,7 +135,7 @@ v1::BackupPiece* PieceIn(v1::BackupRecord& record) {
                                     : nullptr;
 }
 
-std::string& BytesIn(v1::BackupRecord& record) {
+std::string& PayloadOf(v1::BackupRecord& record) {
   return record.has_data() ? *record.mutable_data()->mutable_bytes()
                            : *record.mutable_shared_blob()->mutable_bytes();
 }

@@ -35,7 +35,7 @@ absl::StatusOr<std::vector<v1::BackupRecord>> ParseRun(std::string_view run);
 
 // Null for a record without bytes of a file.
 v1::BackupPiece* PieceIn(v1::BackupRecord& record);
-std::string& BytesIn(v1::BackupRecord& record);
+std::string& PayloadOf(v1::BackupRecord& record);
 
 // Where a schedule keeps the metadata of a volume whose data is at `storage`.
 std::string MetadataUrl(const std::string& storage, uint64_t volume);

@@ -155,8 +155,11 @@ class ClusterMonitor final : public Monitor {
     view.users = Rank(users);
     view.clients = Rank(clients);
     absl::StatusOr<std::vector<SubtreeLoad>> subtrees = subtrees_.Next(view.seconds);
-    if (subtrees.ok()) view.subtrees = *std::move(subtrees);
-    if (!subtrees.ok()) view.missing.push_back(Cat("the subtrees: ", subtrees.status().message()));
+    if (subtrees.ok()) {
+      view.subtrees = *std::move(subtrees);
+    } else {
+      view.missing.push_back(Cat("the subtrees: ", subtrees.status().message()));
+    }
     return view;
   }
 

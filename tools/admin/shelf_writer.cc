@@ -51,7 +51,7 @@ class ShelfWriter final : public BackupSink {
   absl::Status Add(v1::BackupRecord& record) override {
     if (record.has_start()) manifest_.set_time_ns(record.start().time_ns());
     if (v1::BackupPiece* const piece = PieceIn(record)) {
-      KFS_RETURN_IF_ERROR(Store(std::exchange(BytesIn(record), {}), data_, *piece));
+      KFS_RETURN_IF_ERROR(Store(std::exchange(PayloadOf(record), {}), data_, *piece));
       manifest_.set_pieces(manifest_.pieces() + 1);
     }
     const size_t start = run_.size();

@@ -11,6 +11,8 @@ KESTRELFS_0 {
       kestrelfs::ErrnoOf*;
       kestrelfs::Export*;
       kestrelfs::Import*;
+      kestrelfs::ListBackups*;
+      kestrelfs::ListRecoverableVolumes*;
       kestrelfs::ParseCacheSize*;
       kestrelfs::PathOf*;
       kestrelfs::libfs::LibFS_was_built_with*;

@@ -123,8 +123,8 @@ class Node {
   // knows.
   absl::Status ListEtcd() const {
     std::vector<std::string> hosts = HoldersOf(layout_, {});
-    std::ranges::stable_partition(hosts,
-                                  [this](const std::string& host) { return host == own_.host; });
+    std::stable_partition(hosts.begin(), hosts.end(),
+                          [this](const std::string& host) { return host == own_.host; });
     for (const v1::Layout::Machine& machine : layout_.machines()) {
       if (machine.leaving()) hosts.push_back(machine.host());
     }

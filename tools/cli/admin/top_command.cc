@@ -75,7 +75,7 @@ std::string NameOfUser(uint32_t uid) {
 
 std::string LatencyText(const std::optional<ClientLoad::Latency>& latency) {
   auto text = [](double seconds) {
-    return absl::StrFormat(seconds < 0.01 ? "%.2f" : "%.0f", 1e3 * seconds);
+    return absl::StrFormat("%.*f", seconds < 0.01 ? 2 : 0, 1e3 * seconds);
   };
   return latency ? Cat(text(latency->median), " / ", text(latency->p99)) : "-";
 }

@@ -128,7 +128,7 @@ absl::Status Fsck(Invocation& invocation) {
   if (!damaged) {
     return Error(EHOSTUNREACH, Cat(report.problems.size(),
                                    " files lack copies or are out of reach; "
-                                   "start what is down, let the repair finish, and check again"));
+                                   "start those servers, let the repair finish, and check again"));
   }
   const char* const advice = arguments.repair
                                  ? "a file without a good copy must be written again, or removed"

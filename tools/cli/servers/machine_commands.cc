@@ -102,8 +102,8 @@ class Operator {
   absl::Status Await(absl::FunctionRef<absl::StatusOr<std::string>()> pending) {
     for (Instant heard = Now(), told = heard;;
          std::this_thread::sleep_for(std::chrono::milliseconds(250))) {
-      absl::StatusOr<replication::Roster> roster = registry_->ReadRoster();
-      if (roster.ok()) roster_ = *std::move(roster);
+      const absl::StatusOr<replication::Roster> roster = registry_->ReadRoster();
+      if (roster.ok()) roster_ = *roster;
       const absl::StatusOr<std::string> doing = roster.ok() ? pending() : roster.status();
       const int error = ErrorNumber(doing.status());
       if (error == ENOSPC || error == EINVAL || error == EINTR ||
