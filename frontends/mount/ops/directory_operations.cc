@@ -6,6 +6,7 @@
 #include <utility>
 #include <vector>
 
+#include "common/base/limits.h"
 #include "common/base/path.h"
 #include "common/base/status.h"
 #include "common/base/time.h"
