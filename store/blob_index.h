@@ -19,6 +19,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "common/base/metrics.h"
 #include "common/base/time.h"
 #include "common/kv/database.h"
 #include "common/threads/merge_queue.h"

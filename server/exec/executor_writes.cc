@@ -11,6 +11,7 @@
 #include "common/replication/member.h"
 #include "server/exec/executor.h"
 #include "server/exec/replier.h"
+#include "server/namespace/tables.h"
 #include "server/ops/ops.h"
 #include "server/stats/counters.h"
 

@@ -3,8 +3,12 @@
 #include <string>
 #include <vector>
 
+#include "common/base/codec.h"
+#include "common/base/status.h"
 #include "common/kv/record.h"
+#include "proto/disk.pb.h"
 #include "server/namespace/shard.h"
+#include "server/namespace/tables.h"
 
 namespace kestrelfs::server {
 

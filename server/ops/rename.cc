@@ -13,6 +13,7 @@
 #include "common/rules/snapshot_ids.h"
 #include "server/namespace/handover_records.h"
 #include "server/namespace/repair_mark.h"
+#include "server/namespace/tables.h"
 #include "server/ops/ops.h"
 #include "server/stats/tracer.h"
 

@@ -1,6 +1,8 @@
 #include "common/base/version.h"
+#include "common/kv/record.h"
 #include "server/namespace/open_file_leases.h"
 #include "server/namespace/repair_mark.h"
+#include "server/namespace/snapshots.h"
 #include "server/namespace/tables.h"
 #include "server/ops/ops.h"
 #include "server/stats/counters.h"
