@@ -4,6 +4,7 @@
 #include <map>
 #include <string>
 
+#include "common/base/status.h"
 #include "common/replication/etcd.h"
 #include "tests/simulation/host.h"
 #include "tests/simulation/links.h"

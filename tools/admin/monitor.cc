@@ -9,6 +9,7 @@
 #include <tuple>
 
 #include "common/base/metrics.h"
+#include "common/base/strings.h"
 #include "kestrelfs/admin.h"
 #include "libfs/namespace/context.h"
 #include "tools/admin/subtree_watch.h"

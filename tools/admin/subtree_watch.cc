@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "common/rpc/round.h"
 #include "libfs/namespace/batch.h"
 
 namespace kestrelfs::libfs {

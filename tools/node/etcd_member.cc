@@ -8,6 +8,7 @@
 
 #include "absl/strings/str_split.h"
 #include "common/base/log.h"
+#include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/security/token.h"
 

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "absl/strings/str_join.h"
+#include "common/base/status.h"
 #include "common/base/strings.h"
 #include "tools/node/etcd_member.h"
 #include "tools/node/layout.h"

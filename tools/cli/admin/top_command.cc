@@ -10,6 +10,7 @@
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "kestrelfs/admin.h"
+#include "nlohmann/json.hpp"
 #include "tools/cli/commands.h"
 #include "tools/cli/output.h"
 

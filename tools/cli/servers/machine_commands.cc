@@ -12,6 +12,7 @@
 #include "common/security/key_files.h"
 #include "common/security/token.h"
 #include "kestrelfs/admin.h"
+#include "nlohmann/json.hpp"
 #include "tools/cli/commands.h"
 #include "tools/cli/output.h"
 #include "tools/cli/servers/recovery.h"

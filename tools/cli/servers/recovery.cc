@@ -5,6 +5,7 @@
 #include "absl/strings/str_join.h"
 #include "common/base/interrupt.h"
 #include "common/base/log.h"
+#include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/security/token.h"
 #include "kestrelfs/admin.h"
