@@ -26,7 +26,7 @@ def noisy_neighbour(folder: Path, size: Size) -> Figures:
             for name, words in (("no limit", []), ("a limit", LIMITS))
         }
         limit_ms = int(1000 * size.seconds(3))
-        reads = {**files, "work": "read", "count": 1_000_000_000}
+        reads = {**files, "work": "read"}
 
         def p99() -> float:
             victim = Entrant("", system, "libfs")
@@ -38,10 +38,12 @@ def noisy_neighbour(folder: Path, size: Size) -> Figures:
                 quiet = p99()
                 with concurrent.futures.ThreadPoolExecutor() as pool:
                     flooder = Entrant("", system, "libfs", batched=True, token=token)
-                    flood = pool.submit(flooder.rate, reads, limit_ms=limit_ms + 500)
-                    ratios[name].append(p99() / quiet)
-                    rate = flood.result()
+                    loaded = pool.submit(p99)
+                    rates = [flooder.rate(reads, limit_ms=limit_ms)]
+                    while not loaded.done():
+                        rates.append(flooder.rate(reads, limit_ms=limit_ms))
+                    ratios[name].append(loaded.result() / quiet)
         figures = {
             f"p99 over its quiet value, {k}": statistics.median(v) for k, v in ratios.items()
         }
-        return figures | {"files a second of the flood with a limit": rate}
+        return figures | {"files a second of the flood with a limit": statistics.median(rates)}

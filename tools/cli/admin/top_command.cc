@@ -7,6 +7,7 @@
 #include <thread>
 
 #include "absl/strings/str_format.h"
+#include "common/base/status.h"
 #include "common/base/strings.h"
 #include "common/base/time.h"
 #include "kestrelfs/admin.h"
