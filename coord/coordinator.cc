@@ -4,6 +4,7 @@
 #include "common/rules/catalog.h"
 #include "common/rules/placement.h"
 #include "coord/service.h"
+#include "coord/txn/lock_table.h"
 
 namespace kestrelfs::coord {
 
@@ -12,9 +13,10 @@ namespace {
 absl::StatusOr<std::unique_ptr<CoordinatorService>> OpenService(
     kv::Database& database, replication::Registry* registry, const Coordinator::Options& options) {
   KFS_ASSIGN_OR_RETURN(auto journal, Journal::Open(database, *options.machine.scheduler));
-  auto service = std::make_unique<CoordinatorService>(*options.resources, std::move(journal),
-                                                      options.machine.network->NewConnector(),
-                                                      registry, options.faults);
+  auto service = std::make_unique<CoordinatorService>(
+      *options.resources, std::move(journal), options.machine.network->NewConnector(), registry,
+      options.faults,
+      options.exclusive_parents ? LockTable::Mode::kExclusive : LockTable::Mode::kShared);
   KFS_RETURN_IF_ERROR(service->maps().Load());
   return service;
 }
@@ -53,8 +55,8 @@ class LoneCoordinator final : public Coordinator {
     KFS_ASSIGN_OR_RETURN(service_, OpenService(*database_, nullptr, options));
     KFS_RETURN_IF_ERROR(
         service_->maps().Update([&](v1::ClusterMap& map) { return EnterAddresses(options, map); }));
-    KFS_RETURN_IF_ERROR(
-        service_->Start(options.balance_interval, options.settle_time, options.backup_agent));
+    KFS_RETURN_IF_ERROR(service_->Start(options.balance_interval, options.settle_time,
+                                        options.backup_agent, options.balance_planners));
     KFS_ASSIGN_OR_RETURN(server_, options.machine.network->Listen(
                                       {options.resources, options.listen, rpc::kCoordinatorMethod},
                                       service_->service()));
@@ -82,8 +84,8 @@ kv::Database::Options Coordinator::DatabaseAt(kv::Home home) {
 absl::StatusOr<std::unique_ptr<replication::Role>> Coordinator::StartRole(
     kv::Database& database, replication::Registry& registry, const Options& options) {
   KFS_ASSIGN_OR_RETURN(auto service, OpenService(database, &registry, options));
-  KFS_RETURN_IF_ERROR(
-      service->Start(options.balance_interval, options.settle_time, options.backup_agent));
+  KFS_RETURN_IF_ERROR(service->Start(options.balance_interval, options.settle_time,
+                                     options.backup_agent, options.balance_planners));
   return service;
 }
 

@@ -15,6 +15,7 @@
 #include "common/replication/machine.h"
 #include "common/replication/member.h"
 #include "common/threads/periodic.h"
+#include "proto/placement.pb.h"
 
 namespace kestrelfs::coord {
 
@@ -22,6 +23,10 @@ namespace kestrelfs::coord {
 // thread may call it.
 class Coordinator {
  public:
+  // See ops::BalancePlanner.
+  using BalancePlanner = std::function<absl::StatusOr<v1::BalanceDecision>(
+      v1::BalanceMemory&, v1::MigrateOp&, const StopSignal&)>;
+
   struct Options {
     rpc::ServerResources* resources = nullptr;
     kv::Home home;
@@ -40,6 +45,10 @@ class Coordinator {
     // See ops::BackupAgent. Without it, no schedule of backups runs.
     std::function<absl::Status(bool recover, const StopSignal&)> backup_agent;
     bool recover = false;  // For a new volume, whose bucket has its metadata.
+    // See ops::BalancePlannerFactory. Without it, no policy can be chosen to run by itself.
+    std::function<absl::StatusOr<BalancePlanner>(const v1::AutoBalanceOp&)> balance_planners;
+    // A change locks its parents exclusively, as it would have to without delta records.
+    bool exclusive_parents = false;
   };
 
   static absl::StatusOr<std::unique_ptr<Coordinator>> Start(const Options& options);

@@ -35,7 +35,8 @@ absl::Status RunTransaction(Journal& journal, Transaction& txn, absl::Status (*r
 }  // namespace
 
 absl::Status CoordinatorService::Start(Duration balance_interval, Duration settle_time,
-                                       ops::BackupAgent agent) {
+                                       ops::BackupAgent agent,
+                                       ops::BalancePlannerFactory planners) {
   if (registry_ != nullptr) {
     const absl::StatusOr<v1::Settings> settings = registry_->ReadSettings();
     if (!settings.ok()) return Error(kv::kNotServing, FromAbsl(settings.status().message()));
@@ -49,6 +50,12 @@ absl::Status CoordinatorService::Start(Duration balance_interval, Duration settl
   std::shared_ptr<LockTable::Ticket> ticket = barrier_.Raise();
   workers_.Run([this, ticket = std::move(ticket)] { Recover(); });
   balancer_.emplace(maps_, mnodes_, scheduler_, migrator_, balance_interval);
+  if (planners) {
+    auto_balancer_.emplace(
+        ops::AutoBalancer::Parts{scheduler_, *journal_, maps_, mnodes_, migrator_, *balancer_},
+        std::move(planners));
+    KFS_RETURN_IF_ERROR(auto_balancer_->Start());
+  }
   if (agent) backups_.emplace(maps_, mnodes_, scheduler_, std::move(agent));
   metrics_.emplace(resources_.metrics, [this](MetricsReport& report) { Report(report); });
   heartbeat_.emplace(scheduler_, kHeartbeatInterval, [this](const StopSignal&) { KeepUp(); });
@@ -113,6 +120,7 @@ void CoordinatorService::Report(MetricsReport& report) {
                  return store.state() != v1::ClusterMap::Store::UP;
                }));
   if (backups_) backups_->Report(map, report);
+  if (auto_balancer_) auto_balancer_->Report(report);
   report.Gauge("coordinator_format", "The newest that the servers may use", {},
                std::max(map.format(), 1U));
   report.Gauge("coordinator_spreading", "1 while copies move to even out the data nodes", {},
@@ -140,6 +148,7 @@ void CoordinatorService::Handle(const std::shared_ptr<const rpc::Incoming>& inco
       result.mutable_stats()->set_map_version(view->map().version());
       result.mutable_stats()->set_release(std::string(kVersion));
       result.mutable_stats()->set_time_ns(scheduler_.WallNanos());
+      if (auto_balancer_) *result.mutable_auto_balance() = auto_balancer_->Status(!op.restricted());
     } else if (workers_.Run([this, incoming, &op] { Answer(*incoming, op); })) {
       continue;
     } else {
@@ -214,6 +223,7 @@ absl::Status CoordinatorService::Administer(const v1::Op& op, Instant deadline,
     return ops::Upgrade(maps_, mnodes_, {*connector_, resources_.authority.credentials()},
                         registry_, op.upgrade().format(), deadline);
   if (op.has_configure()) return ops::Configure(maps_, op.configure());
+  if (op.has_auto_balance() && auto_balancer_) return auto_balancer_->Choose(op.auto_balance());
   if (op.has_drain()) return ops::Drain(maps_, op.drain().store());
   if (!op.has_rebalance()) return Error(ENOSYS, "the coordinator does not offer this operation");
   if (!balancer_) return Error(EBUSY, "the coordinator is starting");

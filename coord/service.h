@@ -6,6 +6,7 @@
 
 #include "common/replication/member.h"
 #include "common/threads/notification.h"
+#include "coord/ops/auto_balancer.h"
 #include "coord/ops/backup_runner.h"
 #include "coord/ops/catalog.h"
 #include "coord/ops/resize.h"
@@ -26,11 +27,12 @@ class CoordinatorService final : public replication::Role, private rpc::Service 
   // `registry` is null under `kestrelfs serve`.
   CoordinatorService(rpc::ServerResources& resources, std::unique_ptr<Journal> journal,
                      std::unique_ptr<rpc::Connector> connector, replication::Registry* registry,
-                     FaultHook faults)
+                     FaultHook faults, LockTable::Mode parent_locks)
       : resources_(resources),
         journal_(std::move(journal)),
         registry_(registry),
         faults_(std::move(faults)),
+        parent_locks_(parent_locks),
         connector_(std::move(connector)) {}
   // Nothing may call its service any more.
   ~CoordinatorService() override { stop_.Stop(); }
@@ -38,7 +40,8 @@ class CoordinatorService final : public replication::Role, private rpc::Service 
   MapStore& maps() { return maps_; }
 
   // Call it once, after MapStore::Load and before the first request.
-  absl::Status Start(Duration balance_interval, Duration settle_time, ops::BackupAgent agent);
+  absl::Status Start(Duration balance_interval, Duration settle_time, ops::BackupAgent agent,
+                     ops::BalancePlannerFactory planners);
 
   bool AwaitRecovery(Duration patience) { return recovered_.WaitFor(patience); }
 
@@ -61,6 +64,7 @@ class CoordinatorService final : public replication::Role, private rpc::Service 
   const std::unique_ptr<Journal> journal_;
   replication::Registry* const registry_;
   const FaultHook faults_;
+  const LockTable::Mode parent_locks_;
   const std::unique_ptr<rpc::Connector> connector_;
   Scheduler& scheduler_ = connector_->scheduler();
   StopSignal stop_{scheduler_};
@@ -73,8 +77,8 @@ class CoordinatorService final : public replication::Role, private rpc::Service 
   Barrier barrier_{locks_, *journal_, scheduler_};
   Quotas quotas_{maps_, mnodes_, scheduler_, journal_->epoch()};
   const Transaction::Parts transaction_parts_{
-      scheduler_,           maps_,  mnodes_, *journal_, locks_, directories_, quotas_,
-      resources_.authority, faults_};
+      scheduler_,           maps_,   mnodes_,      *journal_, locks_, directories_, quotas_,
+      resources_.authority, faults_, parent_locks_};
 
   Migrator migrator_{maps_, mnodes_, barrier_, scheduler_, stop_, faults_};
   ops::Upkeep upkeep_{maps_, mnodes_, barrier_, directories_, scheduler_};
@@ -84,6 +88,7 @@ class CoordinatorService final : public replication::Role, private rpc::Service 
                         registry_, *connector_, resources_.authority.credentials(),
                         stop_};
   std::optional<Balancer> balancer_;
+  std::optional<ops::AutoBalancer> auto_balancer_;
   std::optional<RosterWatcher> roster_;
   std::optional<StoreWatcher> stores_;
   std::optional<PrimarySpreader> spreader_;

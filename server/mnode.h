@@ -32,7 +32,8 @@ class MNode {
     FaultHook faults;
     // Once a primary spends this much of its time on operations, clients spread their reads.
     int busy_percent = kDefaultBusyPercent;
-    bool statistics = true;  // Of the load.
+    bool statistics = true;    // Of the load.
+    bool prefix_cache = true;  // Of a primary.
     replication::Machine machine;
   };
 

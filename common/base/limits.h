@@ -222,6 +222,26 @@ inline constexpr size_t kMaxJournalBytes = 64 * kMiB;
 inline constexpr size_t kArchiveCacheBytes = 128 * kMiB;  // Twice: for tables and for data.
 inline constexpr size_t kMaxMoverThreads = 4;
 
+// One writer of a writable archive.
+inline constexpr std::chrono::seconds kDefaultWriterLease{5};
+inline constexpr std::chrono::seconds kDefaultWriterTimeout{60};
+inline constexpr std::chrono::seconds kWriterCommitInterval{1};
+inline constexpr size_t kMaxUncommittedBytes = 32 * kMiB;  // Past it, changes wait for a commit.
+inline constexpr size_t kMaxWriterLogRecords = 256;        // Then comes a checkpoint.
+inline constexpr size_t kMaxLedDirectories = 16 * kKiB;    // Past these, the coldest are let go.
+inline constexpr size_t kMaxLedInodes = 1 * kMiB;
+inline constexpr size_t kMaxNamesInArchiveDirectory = 2 * kMiB;
+inline constexpr size_t kMaxPiecesOfFile = 1 * kMiB;
+inline constexpr size_t kMaxInlineWriteBytes = 256 * kKiB;  // More gets an object of its own.
+inline constexpr size_t kWriteBackObjectBytes = 8 * kMiB;
+inline constexpr size_t kMaxWriterDirtyBytes = 256 * kMiB;
+inline constexpr size_t kMaxWriterTransfers = 8;
+inline constexpr size_t kMaxWriterConnections = 1024;
+inline constexpr size_t kMaxWriterMessageBytes = 128 * kMiB;
+inline constexpr size_t kMaxRememberedCalls = 16 * kKiB;
+inline constexpr size_t kMaxRememberedPaths = 64 * kKiB;  // Twice: for permissions and for leaders.
+inline constexpr size_t kMaxUnsyncedInodes = 256 * kKiB;
+
 // Backups in a bucket.
 inline constexpr size_t kBackupPackBytes = 16 * kMiB;
 inline constexpr size_t kMaxBackupUploads = 4;
@@ -235,6 +255,13 @@ inline constexpr size_t kMaxTraceBytes = 32 * kMiB;
 inline constexpr int kMaxPins = 256;
 inline constexpr size_t kMaxPinnedDirectories = 32 * kKiB;
 inline constexpr size_t kMaxSurveyedDirectories = 4 * kMiB;
+
+// The policy that the coordinator keeps running.
+inline constexpr std::chrono::milliseconds kMinBalanceEpoch{500};
+inline constexpr std::chrono::seconds kMaxBalanceEpoch{50};  // An MNode has no older samples.
+inline constexpr size_t kMaxRememberedTargets = 2048;        // Names and subtrees that have moved.
+inline constexpr size_t kMaxKeptDirectories = 512 * kKiB;    // From one epoch to the next.
+inline constexpr size_t kMaxStoredModelBytes = 4 * kMiB;
 
 // Imports and exports move loads of this size, this many at a time. Larger files are streamed.
 inline constexpr size_t kMaxLoadBytes = 8 * kMiB;

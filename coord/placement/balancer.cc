@@ -42,33 +42,35 @@ Balancer::Balancer(const MapStore& maps, MNodeClient& mnodes, Scheduler& schedul
                    Migrator& migrator, Duration interval)
     : maps_(maps), mnodes_(mnodes), clock_(scheduler), migrator_(migrator) {
   if (interval > Duration::zero())
-    thread_.emplace(scheduler, interval,
-                    [this](const StopSignal&) { failures_.Note("cannot balance", Look()); });
+    thread_.emplace(scheduler, interval, [this](const StopSignal&) {
+      if (!paused_) failures_.Note("cannot balance", Look().status());
+    });
 }
 
 // Counting names takes a scan, so the cheap counts of inodes decide whether to.
-absl::Status Balancer::Look() {
+absl::StatusOr<v1::BalancePlan> Balancer::Look() {
   const rpc::ViewPtr view = maps_.view();
   if (view == nullptr || view->map().has_migration() || clock_.Now() < next_census_)
-    return absl::OkStatus();
+    return v1::BalancePlan();
   v1::Op stats;
   stats.mutable_stats();
   std::vector<uint64_t> inodes;
   for (const rpc::ResultPtr& result :
        mnodes_.Send(mnodes_.ToEveryGroup(stats), clock_.Now() + kDefaultTimeout)) {
-    if (result->error() != 0) return absl::OkStatus();
+    if (result->error() != 0) return v1::BalancePlan();
     inodes.push_back(result->stats().inodes());
   }
   const bool uneven = std::accumulate(inodes.begin(), inodes.end(), uint64_t{0}) >= kFewestInodes &&
                       !IsBalanced(inodes, EpsilonOf(view->map()));
   const bool may_shrink = std::ranges::any_of(view->map().exceptions(), &v1::Exception::automatic);
-  if (!(uneven || may_shrink) || !Differs(last_counted_, inodes)) return absl::OkStatus();
+  if (!(uneven || may_shrink) || !Differs(last_counted_, inodes)) return v1::BalancePlan();
 
   const Instant start = clock_.Now();
-  const absl::Status status = Rebalance({}, start + kMaxTimeout).status();
+  absl::StatusOr<v1::BalancePlan> plan = Rebalance({}, start + kMaxTimeout);
   next_census_ = clock_.Now() + 20 * (clock_.Now() - start);
-  if (status.ok()) last_counted_ = inodes;
-  return ErrorNumber(status) == EBUSY ? absl::OkStatus() : status;
+  if (plan.ok()) last_counted_ = inodes;
+  if (ErrorNumber(plan.status()) == EBUSY) return v1::BalancePlan();
+  return plan;
 }
 
 absl::StatusOr<std::vector<Census>> Balancer::TakeCensus(Instant deadline) {

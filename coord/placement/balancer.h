@@ -1,6 +1,7 @@
 #ifndef KESTRELFS_COORD_PLACEMENT_BALANCER_H_
 #define KESTRELFS_COORD_PLACEMENT_BALANCER_H_
 
+#include <atomic>
 #include <optional>
 
 #include "common/base/log.h"
@@ -19,16 +20,22 @@ class Balancer {
 
   absl::StatusOr<v1::BalancePlan> Rebalance(const v1::RebalanceOp& op, Instant deadline);
 
+  // Rebalances if the counts of inodes call for that, and gives what it has changed. Without an
+  // interval, one thread of its owner may call it.
+  absl::StatusOr<v1::BalancePlan> Look();
+  // While it is paused, it acts only when asked. Any thread may call it.
+  void SetPaused(bool paused) { paused_ = paused; }
+
  private:
-  absl::Status Look();
   absl::StatusOr<std::vector<Census>> TakeCensus(Instant deadline);
 
   const MapStore& maps_;
   MNodeClient& mnodes_;
   const Clock& clock_;
   Migrator& migrator_;
+  std::atomic<bool> paused_ = false;
 
-  // Of thread_.
+  // Of the thread that calls Look.
   FailureLog failures_;
   std::vector<uint64_t> last_counted_;
   Instant next_census_;

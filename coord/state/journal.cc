@@ -73,9 +73,16 @@ absl::StatusOr<v1::ClusterMap> Journal::LoadMap() {
   return map;
 }
 
-absl::Status Journal::StoreMap(const v1::ClusterMap& map) {
+absl::Status Journal::StoreMap(const v1::ClusterMap& map) { return StoreRecord(kMapKey, map); }
+
+absl::Status Journal::LoadRecord(std::string_view key, kv::Message& record) {
+  return database_.Read(
+      [&](kv::Transaction& txn) { return kv::GetRecord(txn, kv::kMeta, key, record).status(); });
+}
+
+absl::Status Journal::StoreRecord(std::string_view key, const kv::Message& record) {
   return Write([&](kv::Transaction& txn, kv::Receipts&) {
-    kv::PutRecord(txn, kv::kMeta, kMapKey, map);
+    kv::PutRecord(txn, kv::kMeta, key, record);
     return absl::OkStatus();
   });
 }

@@ -14,12 +14,14 @@
 #include <map>
 #include <memory>
 #include <set>
+#include <string_view>
 #include <vector>
 
 #include "absl/status/statusor.h"
 #include "common/base/mutex.h"
 #include "common/kv/database.h"
 #include "common/kv/receipts.h"
+#include "common/kv/record.h"
 #include "common/threads/merge_queue.h"
 #include "common/threads/semaphore.h"
 #include "proto/disk.pb.h"
@@ -38,6 +40,11 @@ class Journal {
   static absl::Status LoadMap(kv::Transaction& txn, v1::ClusterMap& map);
   absl::StatusOr<v1::ClusterMap> LoadMap();
   absl::Status StoreMap(const v1::ClusterMap& map);
+
+  // For what only coordinators need, and the map therefore lacks. If none is stored, `record` is
+  // left alone.
+  absl::Status LoadRecord(std::string_view key, kv::Message& record);
+  absl::Status StoreRecord(std::string_view key, const kv::Message& record);
 
   // The decisions that were found at the start.
   const std::map<uint64_t, v1::Decision>& unfinished() const { return unfinished_; }

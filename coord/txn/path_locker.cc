@@ -12,7 +12,7 @@
 namespace kestrelfs::coord {
 
 absl::Status PathLocker::Lock(std::span<const Path> paths, const v1::Route& route,
-                              const Caller& caller) {
+                              const Caller& caller, LockTable::Mode parents) {
   // A pass without locks finds which to take. It is over when a pass needs only those that it has.
   for (;;) {
     needed_.clear();
@@ -24,6 +24,8 @@ absl::Status PathLocker::Lock(std::span<const Path> paths, const v1::Route& rout
       if (maps_.view()->IsCatalogKey(path.walked->key)) return rules::SnapshotsAreReadOnly();
       if (path.must_exist && path.handle == nullptr) KFS_RETURN_IF_ERROR(CheckExists(*path.walked));
       needed_[path.walked->key.Encode()] = LockTable::Mode::kExclusive;
+      if (parents == LockTable::Mode::kExclusive && !path.walked->chain.empty())
+        needed_[path.walked->chain.back().key.Encode()] = parents;
     }
     if (std::all_of(needed_.begin(), needed_.end(),
                     [this](const auto& lock) { return Holds(lock.first, lock.second); })) {

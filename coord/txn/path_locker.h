@@ -38,8 +38,10 @@ class PathLocker : private DirectorySource {
         clock_(clock),
         deadline_(deadline) {}
 
-  // Call once. The route's directories are locked as those on the way are.
-  absl::Status Lock(std::span<const Path> paths, const v1::Route& route, const Caller& caller);
+  // Call once. The route's directories are locked as those on the way are. `parents` is the mode
+  // for the directory that holds each path's last name.
+  absl::Status Lock(std::span<const Path> paths, const v1::Route& route, const Caller& caller,
+                    LockTable::Mode parents);
 
   // Whether Lock failed for want of an answer or of time, and not because of the paths.
   bool failed_transiently() const { return transient_; }

@@ -76,7 +76,7 @@ absl::StatusOr<Node> Transaction::Peek(KeyView key) {
 }
 
 absl::Status Transaction::LockPaths(std::span<const PathLocker::Path> paths) {
-  const absl::Status status = locker_.Lock(paths, op_.route(), caller_);
+  const absl::Status status = locker_.Lock(paths, op_.route(), caller_, parts_.parent_locks);
   return locker_.failed_transiently() ? Retry(status) : status;
 }
 

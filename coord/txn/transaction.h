@@ -22,6 +22,7 @@
 #include "common/base/fault_hook.h"
 #include "coord/state/journal.h"
 #include "coord/state/mnode_client.h"
+#include "coord/txn/lock_table.h"
 #include "coord/txn/path_locker.h"
 #include "coord/txn/quotas.h"
 
@@ -43,6 +44,7 @@ class Transaction {
     Quotas& quotas;
     const security::Authority& authority;
     const FaultHook& faults;
+    LockTable::Mode parent_locks;
   };
 
   Transaction(const Parts& parts, const v1::Op& op, Instant deadline, v1::Result& result);

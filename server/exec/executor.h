@@ -37,6 +37,7 @@ class Executor final : public rpc::Service {
     size_t replica_bytes = 0;
     size_t max_merged_mutations = 0;
     int busy_percent = 0;
+    bool prefix_cache = true;
   };
 
   Executor(rpc::ServerResources& resources, kv::Database& database,

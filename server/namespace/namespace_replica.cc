@@ -41,8 +41,11 @@ PrefixCache& NamespaceReplica::Guard::prefixes() const {
 }
 
 NamespaceReplica::NamespaceReplica(rpc::Connector& connector,
-                                   security::ChannelCredentialsPtr credentials, size_t budget_bytes)
-    : cluster_(connector, std::move(credentials), kMaxForwardedOps), cache_(budget_bytes) {}
+                                   security::ChannelCredentialsPtr credentials, size_t budget_bytes,
+                                   bool caches_prefixes)
+    : cluster_(connector, std::move(credentials), kMaxForwardedOps),
+      caches_prefixes_(caches_prefixes),
+      cache_(budget_bytes) {}
 
 void NamespaceReplica::BeginLookups(std::span<const std::string> keys) {
   const MutexLock lock(lookups_mutex_);

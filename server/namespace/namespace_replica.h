@@ -40,6 +40,7 @@ class NamespaceReplica {
     ~Guard();
 
     std::optional<Node> Find(KeyView key) const { return cache_.Find(key); }
+    bool caches_prefixes() const { return replica_.caches_prefixes_; }
     PrefixCache& prefixes() const;
     const Invalidations& invalidations() const { return invalidations_; }
     size_t size() const { return cache_.size(); }
@@ -63,7 +64,7 @@ class NamespaceReplica {
   };
 
   NamespaceReplica(rpc::Connector& connector, security::ChannelCredentialsPtr credentials,
-                   size_t budget_bytes);
+                   size_t budget_bytes, bool caches_prefixes = true);
 
   // Call before the lookups leave. A key has one at a time.
   void BeginLookups(std::span<const std::string> keys);
@@ -80,6 +81,7 @@ class NamespaceReplica {
 
  private:
   rpc::Cluster cluster_;
+  const bool caches_prefixes_;
 
   SharedMutex mutex_;
   DirectoryCache cache_ ABSL_GUARDED_BY(mutex_);

@@ -169,8 +169,8 @@ absl::Status OpContext::Walk(std::string_view path, const v1::Handle* base, Foll
   const auto& links = op().forwarding().symlinks();
   if (links.size() > kMaxSymlinkHops + 1) return Error(ELOOP);
   for (const v1::Forwarding::Symlink& link : links) KFS_RETURN_IF_ERROR(CheckPath(link.target()));
-  const std::string_view prefix =
-      links.empty() && task_.findings.empty() ? PrefixCache::PrefixOf(path) : std::string_view();
+  const bool cacheable = run_.replica.caches_prefixes() && links.empty() && task_.findings.empty();
+  const std::string_view prefix = cacheable ? PrefixCache::PrefixOf(path) : std::string_view();
   if (base != nullptr &&
       (prefix.empty() || base->inode_id() != kRootId || rules::ViewOf(base->key()) != KeyView())) {
     if (!path.empty()) KFS_RETURN_IF_ERROR(CheckPath(path));

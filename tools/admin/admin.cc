@@ -3,7 +3,9 @@
 #include <algorithm>
 #include <numeric>
 
+#include "common/base/limits.h"
 #include "common/base/status.h"
+#include "common/base/strings.h"
 #include "common/rpc/round.h"
 #include "common/rules/catalog.h"
 #include "common/rules/copies.h"
@@ -11,6 +13,7 @@
 #include "common/rules/spread.h"
 #include "libfs/namespace/batch.h"
 #include "tools/admin/snapshot.h"
+#include "tools/balance/epoch_policy.h"
 
 namespace kestrelfs {
 
@@ -97,6 +100,33 @@ void AddProcesses(libfs::Transport& transport, const v1::ClusterMap& map, Cluste
   }
 }
 
+BalanceDecision DecisionOf(const v1::BalanceDecision& decision) {
+  BalanceDecision result{.time_ns = decision.time_ns(),
+                         .reason = Printable(decision.reason()),
+                         .failed = decision.failed(),
+                         .gain_seconds = decision.gain_seconds(),
+                         .cost_seconds = decision.cost_seconds()};
+  for (const v1::BalanceMove& move : decision.moves()) {
+    if (v1::BalanceMove::Kind_IsValid(move.kind()))
+      result.steps.push_back({libfs::MoveOf(move), Printable(move.reason())});
+  }
+  return result;
+}
+
+// Nothing for a policy of a later release.
+std::optional<AutoBalanceStatus> AutoBalanceOf(const v1::AutoBalanceStatus& status) {
+  static_assert(static_cast<int>(BalancePolicy::kCount) == v1::AutoBalanceOp::COUNT &&
+                static_cast<int>(BalancePolicy::kCost) == v1::AutoBalanceOp::COST &&
+                static_cast<int>(BalancePolicy::kLearned) == v1::AutoBalanceOp::LEARNED);
+  if (!v1::AutoBalanceOp::Policy_IsValid(status.policy())) return std::nullopt;
+  AutoBalanceStatus result{.policy = static_cast<BalancePolicy>(status.policy()),
+                           .epoch = std::chrono::milliseconds(status.epoch_ms()),
+                           .moves = status.moves()};
+  if (status.has_last_decision()) result.last_decision = DecisionOf(status.last_decision());
+  if (status.has_last_move()) result.last_move = DecisionOf(status.last_move());
+  return result;
+}
+
 absl::Status Configure(const libfs::Context& context, const v1::ConfigureOp& change) {
   v1::Op op;
   *op.mutable_configure() = change;
@@ -126,8 +156,8 @@ absl::StatusOr<ClusterStatus> Admin::Status() const {
   v1::Op check;
   check.mutable_stats();
   rpc::Channel& coordinator = transport.maps().Coordinator(*first);
-  const absl::Status coordinator_health =
-      rpc::StatusOf(*rpc::Call(coordinator, check, Now() + patience));
+  const rpc::ResultPtr answer = rpc::Call(coordinator, check, Now() + patience);
+  const absl::Status coordinator_health = rpc::StatusOf(*answer);
   if (coordinator.map_version() > first->map().version())
     transport.maps().FetchFrom(coordinator, Now() + patience).IgnoreError();
   const rpc::ViewPtr view = transport.known_view();
@@ -161,6 +191,7 @@ absl::StatusOr<ClusterStatus> Admin::Status() const {
     status.backup_period = std::chrono::seconds(plan.every_seconds());
     if (plan.last_ns() != 0) status.last_backup_ns = plan.last_ns();
   }
+  if (coordinator_health.ok()) status.auto_balance = AutoBalanceOf(answer->auto_balance());
   AddProcesses(transport, map, status);
   if (map.has_migration()) status.migration = {map.migration().groups(), map.migration().swept()};
   return status;
@@ -200,6 +231,20 @@ absl::Status Admin::ScheduleBackups(std::chrono::seconds period) const {
   v1::ConfigureOp change;
   change.set_backup_every_seconds(period.count());
   return Configure(*context_, change);
+}
+
+absl::Status Admin::SetAutoBalance(const AutoBalanceOptions& options) const {
+  if (options.model.size() > kMaxStoredModelBytes)
+    return Error(EFBIG,
+                 Cat("a cluster stores a model of up to ", HumanBytes(kMaxStoredModelBytes)));
+  v1::Op op;
+  v1::AutoBalanceOp& choice = *op.mutable_auto_balance();
+  choice.set_policy(static_cast<v1::AutoBalanceOp::Policy>(options.policy));
+  if (options.policy != BalancePolicy::kOff)
+    choice.set_epoch_ms(
+        static_cast<uint32_t>(std::clamp<int64_t>(options.epoch.count(), 0, UINT32_MAX)));
+  choice.set_model(options.model);
+  return libfs::AskCoordinator(*context_, op).status();
 }
 
 absl::Status Admin::StartDrain(uint32_t store) const {

@@ -1,4 +1,6 @@
 // Admin::StartMoves.
+#include "tools/admin/moves.h"
+
 #include <set>
 
 #include "common/base/strings.h"
@@ -82,23 +84,19 @@ void AddRedirection(const Move& move, v1::MigrateOp& op) {
 
 }  // namespace
 
-absl::Status Admin::StartMoves(std::span<const Move> moves, bool by_policy) const {
-  if (moves.size() > kMaxPins + kMaxExceptions)
-    return Error(E2BIG, "those are more moves than the cluster map could hold");
-  if (context_->fixed_user()) return Error(EPERM, "this needs an admin token");
-  const std::shared_ptr<const libfs::Context> root = context_->As({});
-  KFS_ASSIGN_OR_RETURN(libfs::Session * session, root->session());
+absl::StatusOr<v1::MigrateOp> libfs::MigrateOpFor(const Context& root, std::span<const Move> moves,
+                                                  bool by_policy) {
+  KFS_ASSIGN_OR_RETURN(Session * session, root.session());
   KFS_ASSIGN_OR_RETURN(const rpc::ViewPtr view, session->transport().LatestView());
-  libfs::Batch batch(*root);
-  v1::MigrateOp& op = *batch.AddForCoordinator().mutable_migrate();
+  v1::MigrateOp op;
   op.set_by_policy(by_policy);
   for (const Move& move : moves) {
     if (move.kind == Move::Kind::kPin) {
       v1::Pin& pin = *op.add_pins();
       pin.set_group(move.group);
-      KFS_RETURN_IF_ERROR(FindPinned(*root, move.target, pin));
+      KFS_RETURN_IF_ERROR(FindPinned(root, move.target, pin));
     } else if (move.kind == Move::Kind::kUnpin) {
-      KFS_RETURN_IF_ERROR(AddUnpin(*root, view->map(), move.target, op));
+      KFS_RETURN_IF_ERROR(AddUnpin(root, view->map(), move.target, op));
     } else {
       AddRedirection(move, op);
     }
@@ -111,7 +109,18 @@ absl::Status Admin::StartMoves(std::span<const Move> moves, bool by_policy) cons
     if (pin.path().empty() && (pin.by_policy() || !by_policy)) op.add_unpins(pin.number());
     tops.insert(*pin.lineage().rbegin());
   }
-  for (v1::Pin& pin : *op.mutable_pins()) KFS_RETURN_IF_ERROR(ListPinned(*root, tops, pin));
+  for (v1::Pin& pin : *op.mutable_pins()) KFS_RETURN_IF_ERROR(ListPinned(root, tops, pin));
+  return op;
+}
+
+absl::Status Admin::StartMoves(std::span<const Move> moves, bool by_policy) const {
+  if (moves.size() > kMaxPins + kMaxExceptions)
+    return Error(E2BIG, "those are more moves than the cluster map could hold");
+  if (context_->fixed_user()) return Error(EPERM, "this needs an admin token");
+  const std::shared_ptr<const libfs::Context> root = context_->As({});
+  libfs::Batch batch(*root);
+  KFS_ASSIGN_OR_RETURN(*batch.AddForCoordinator().mutable_migrate(),
+                       libfs::MigrateOpFor(*root, moves, by_policy));
   batch.Run();
   return rpc::StatusOf(*batch.result(0));
 }

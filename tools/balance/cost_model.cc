@@ -66,9 +66,11 @@ void CostModel::AddItems(const Workload& workload, const rules::ClusterLayout& l
     Candidate& candidate = names[name];
     const std::optional<Placement::Pin> pin = layout.placement().PinOf(directory);
     candidate.items.push_back(items_.size());
-    items_.push_back({demand, tree_.IndexOf(directory), ring.Owner(0, name),
-                      ring.PathWalkOwner(directory, name),
-                      pin ? static_cast<int>(pin->group) : kByHash, candidate.place});
+    items_.push_back(
+        {demand, tree_.IndexOf(directory), ring.Owner(0, name), ring.PathWalkOwner(directory, name),
+         pin ? static_cast<int>(pin->group) : kByHash, candidate.place, pin ? pin->number : 0});
+    if (directory != 0 && items_.back().directory == DirectoryTree::kNone)
+      unknown_seconds_ += BusyWith(demand, times_);
     if (directory != 0 && !name.empty()) loads[name] += BusyWith(demand, times_);
   }
   for (const std::string& name : Busiest(loads, loads.size())) {
@@ -94,20 +96,27 @@ void CostModel::AddSubtrees(const v1::ClusterMap& map) {
     if (fresh)
       candidates_.push_back({.target = tree_.PathOf(index),
                              .directory = index,
+                             .inode = tree_[index].id,
                              .inodes = tree_[index].files + tree_[index].directories});
     return candidates_[found->second];
   };
   for (const int index : Busiest(loads, kCandidateSubtrees)) choose(index);
+  std::map<uint32_t, int> tops;  // By the pin's number.
   for (const v1::Pin& pin : map.pins()) {
     pinned_directories_ += pin.directories_size();
     const int top = tree_.IndexOf(*pin.lineage().rbegin());
     if (top == DirectoryTree::kNone) continue;
     pinned_.insert(top);
+    tops[pin.number()] = top;
     choose(top).place = static_cast<int>(pin.group());
     choose(top).movable = pin.by_policy();
   }
   for (size_t i = 0; i < items_.size(); ++i) {
-    for (int at = items_[i].directory; at != DirectoryTree::kNone; at = tree_[at].parent) {
+    int at = items_[i].directory;
+    // A directory that is newer than the tree still shows which pin it was made under.
+    if (at == DirectoryTree::kNone && tops.contains(items_[i].pin_number))
+      at = tops.at(items_[i].pin_number);
+    for (; at != DirectoryTree::kNone; at = tree_[at].parent) {
       if (const auto found = chosen.find(at); found != chosen.end())
         candidates_[found->second].items.push_back(i);
     }
@@ -169,6 +178,16 @@ SubtreeFeatures CostModel::FeaturesOf(const Candidate& subtree) const {
           ratio(own.directories, own.directories + own.files)};
 }
 
+double CostModel::LeastLoad() const {
+  double busy = 0;
+  for (const Item& item : items_) busy += BusyWith(item.demand, times_);
+  return busy / groups_;
+}
+
+double CostModel::UnknownShare() const {
+  return unknown_seconds_ == 0 ? 0 : unknown_seconds_ / (LeastLoad() * groups_);
+}
+
 bool CostModel::Contains(int outer, int inner) const {
   while (inner > outer) inner = tree_[inner].parent;
   return inner == outer;
@@ -217,6 +236,21 @@ std::vector<std::pair<int, CostModel::Loads>> CostModel::Alternatives(
     for (uint32_t group = 0; group < groups_; ++group) loads[group] += rest[group];
   }
   return alternatives;
+}
+
+CostModel::Loads CostModel::LoadsWith(const Candidate& candidate, int place) const {
+  const Loads present = LoadsOf(candidate, candidate.place);
+  Loads loads = LoadsOf(candidate, place);
+  for (uint32_t group = 0; group < groups_; ++group) loads[group] += loads_[group] - present[group];
+  return loads;
+}
+
+double CostModel::MigrationSeconds(const Candidate& candidate) const {
+  const double each = times_.moved_inode / groups_;
+  if (candidate.is_subtree()) return static_cast<double>(candidate.inodes) * each;
+  // Every group looks the name up in every directory.
+  return static_cast<double>(std::max<uint64_t>(candidate.inodes, tree_.directories().size())) *
+         (times_.read + each);
 }
 
 void CostModel::Apply(size_t candidate, int place, Loads loads) {

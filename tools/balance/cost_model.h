@@ -26,7 +26,8 @@ class CostModel {
   // One of the busiest names or subtrees, or one that a policy has placed before.
   struct Candidate {
     std::string target;
-    int directory = DirectoryTree::kNone;  // For a subtree.
+    int directory = DirectoryTree::kNone;  // For a subtree, as is the next.
+    uint64_t inode = 0;
     int place = kByHash;
     bool movable = true;
     bool counted = false;  // The count balancer has placed it, and would do so again.
@@ -34,6 +35,7 @@ class CostModel {
     std::vector<size_t> items;
 
     bool is_subtree() const { return directory != DirectoryTree::kNone; }
+    bool is_by_policy() const { return place != kByHash && movable && !counted; }
   };
 
   CostModel(const Workload& workload, const DirectoryTree& tree,
@@ -44,14 +46,25 @@ class CostModel {
   Activity ActivityOf(const Candidate& candidate) const;
   const Activity& total() const { return total_; }
   SubtreeFeatures FeaturesOf(const Candidate& subtree) const;
+  // The busiest group's time if each request cost its least, and all groups shared them evenly.
+  double LeastLoad() const;
+  // The part of the load that is in directories which the tree lacks.
+  double UnknownShare() const;
 
   // False for what was placed by hand or has moved in this plan, for a passing load, for a subtree
   // that overlaps a pin, and where the cluster map has no room.
   bool MayMove(const Candidate& candidate) const;
   // The loads for each other place that it could have, with the cost of getting there.
   std::vector<std::pair<int, Loads>> Alternatives(const Candidate& candidate) const;
-  // Takes one of the Alternatives of the candidate with that index.
+  // The loads once it has that place, without the cost of getting there.
+  Loads LoadsWith(const Candidate& candidate, int place) const;
+  // That cost, for each group. It takes a name to be in every directory, since the samples show
+  // only some of its files.
+  double MigrationSeconds(const Candidate& candidate) const;
+  // Gives the candidate with that index a place, and takes the loads that follow from it.
   void Apply(size_t candidate, int place, Loads loads);
+  // Keeps the candidate with that index where it is.
+  void Freeze(size_t candidate) { candidates_[candidate].movable = false; }
 
  private:
   // The requests for one key, or the listings of one directory.
@@ -61,7 +74,8 @@ class CostModel {
     uint32_t hashed;
     uint32_t walked;
     int pin;
-    int rule;  // Of its name.
+    int rule;             // Of its name.
+    uint32_t pin_number;  // 0 for none.
   };
   struct Charges {
     Loads own;
@@ -83,6 +97,7 @@ class CostModel {
   std::vector<Candidate> candidates_;
   Loads loads_;
   Activity total_;
+  double unknown_seconds_ = 0;
   int deepest_ = 1;
   std::set<int> pinned_;  // The tops.
   size_t pins_ = 0;

@@ -9,7 +9,6 @@ namespace kestrelfs::libfs {
 
 namespace {
 
-constexpr size_t kMostMoves = 64;
 constexpr double kFewestOperations = 500;
 constexpr double kLeastMoveGain = 0.003;
 // Well above the samples' noise, so that a second plan for the same load does not undo the first.
@@ -22,14 +21,6 @@ struct Choice {
   CostModel::Loads loads;
   double gain = 0;
 };
-
-// A job takes as long as its busiest MNode. The plain maximum would see no gain in relieving one of
-// two that are equally busy.
-double JobTime(const CostModel::Loads& loads) {
-  double sum = 0;
-  for (const double load : loads) sum += load * load * load * load;
-  return std::sqrt(std::sqrt(sum));
-}
 
 // The group that takes the most must not end up far above the one that gives the most.
 bool KeepsBalance(const CostModel::Loads& before, const CostModel::Loads& after) {
@@ -98,9 +89,7 @@ void ReleaseIdle(const CostModel& model, MovePlan& plan) {
   constexpr size_t kMostIdle = 32;
   std::vector<const CostModel::Candidate*> idle;
   for (const CostModel::Candidate& candidate : model.candidates()) {
-    if (candidate.place != CostModel::kByHash && candidate.movable && !candidate.counted &&
-        candidate.items.empty())
-      idle.push_back(&candidate);
+    if (candidate.is_by_policy() && candidate.items.empty()) idle.push_back(&candidate);
   }
   if (idle.size() <= kMostIdle) return;
   for (const CostModel::Candidate* candidate : idle)
@@ -112,13 +101,27 @@ void ReleaseIdle(const CostModel& model, MovePlan& plan) {
 
 }  // namespace
 
+double JobTime(const CostModel::Loads& loads) {
+  double sum = 0;
+  for (const double load : loads) sum += load * load * load * load;
+  return std::sqrt(std::sqrt(sum));
+}
+
+bool HasEnoughLoad(const CostModel& model) {
+  return model.total().reads + model.total().writes + model.total().listings >= kFewestOperations;
+}
+
+bool MayGain(const CostModel& model) {
+  return model.LeastLoad() <= (1 - kLeastPlanGain) * std::ranges::max(model.loads());
+}
+
 double BenefitOf(const CostModel& model, const CostModel::Candidate& candidate) {
   return BestPlace(model, candidate).gain;
 }
 
 MovePlan PlanByCost(CostModel model, const BenefitPredictor& predictor) {
   MovePlan unchanged{.before = model.loads(), .after = model.loads()};
-  if (model.total().reads + model.total().writes + model.total().listings < kFewestOperations) {
+  if (!HasEnoughLoad(model)) {
     unchanged.verdict = "there has been too little load in the last minute";
     return unchanged;
   }

@@ -2,9 +2,21 @@
 #ifndef KESTRELFS_TOOLS_BALANCE_META_OPT_H_
 #define KESTRELFS_TOOLS_BALANCE_META_OPT_H_
 
+#include <cstddef>
+
 #include "tools/balance/cost_model.h"
 
 namespace kestrelfs::libfs {
+
+inline constexpr size_t kMostMoves = 64;  // For the load, in one plan.
+
+// A job takes as long as its busiest MNode. The plain maximum would see no gain in relieving one of
+// two that are equally busy, so this is the 4-norm.
+double JobTime(const CostModel::Loads& loads);
+
+bool HasEnoughLoad(const CostModel& model);
+// False if not even the best placement would save enough for a plan. It needs no tree.
+bool MayGain(const CostModel& model);
 
 // The gain of the candidate's best move, or 0.
 double BenefitOf(const CostModel& model, const CostModel::Candidate& candidate);

@@ -96,20 +96,21 @@ void MarkSpans(std::vector<Arrival> arrivals) {
 
 }  // namespace
 
-Workload Workload::From(std::span<const Epochs* const> groups) {
+Workload Workload::From(std::span<const Epochs* const> groups, std::span<const int64_t> since_ns) {
   Workload workload{.times = Calibrate(groups)};
   std::vector<Arrival> arrivals;
   for (const Epochs* epochs : groups) {
+    const int64_t since = since_ns.empty() ? INT64_MIN : since_ns[workload.busy_seconds.size()];
     double& busy = workload.busy_seconds.emplace_back();
     double active = 0;
     for (const v1::Epoch& epoch : *epochs) {
       const double fading = std::exp2(-static_cast<double>(epoch.age()));
-      const double weight = fading * static_cast<double>(epoch.stride());
+      const double weight = (since_ns.empty() ? fading : 1) * static_cast<double>(epoch.stride());
       busy += fading * static_cast<double>(epoch.reads().nanos() + epoch.writes().nanos()) *
               kNanosecond;
       active += fading * static_cast<double>(epoch.active_ns()) * kNanosecond;
       for (const v1::Event& sample : epoch.samples()) {
-        if (sample.kind() == v1::Event::FORWARD) continue;
+        if (sample.kind() == v1::Event::FORWARD || sample.time_ns() < since) continue;
         Demand& demand = workload.demands[{sample.key().parent(), sample.key().name()}];
         arrivals.push_back({sample.time_ns(), weight, &demand});
         if (sample.kind() == v1::Event::LIST) {

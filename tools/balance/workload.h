@@ -22,8 +22,10 @@ struct Workload {
   };
   using Epochs = google::protobuf::RepeatedPtrField<v1::Epoch>;
 
-  // One element for each group.
-  static Workload From(std::span<const Epochs* const> groups);
+  // One element for each group. With `since_ns`, the demands are those from each group's time on,
+  // and none of them has faded.
+  static Workload From(std::span<const Epochs* const> groups,
+                       std::span<const int64_t> since_ns = {});
 
   // By directory and name. Listings have no name.
   std::map<std::pair<uint64_t, std::string>, Demand> demands;

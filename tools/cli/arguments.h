@@ -52,6 +52,8 @@ struct Arguments {
   double reclaim_seconds = 0;
   int parent_pid = 0;
   bool no_merging = false;
+  bool no_prefix_cache = false;
+  bool exclusive_parents = false;
   bool insecure = false;
   std::string tls;
   std::string metrics;
@@ -97,6 +99,7 @@ struct Arguments {
   double upload_expiry_seconds = 7 * 86400;
   bool no_statistics = false;
   std::string policy;
+  std::string auto_policy;
   std::string model;
   bool reset = false;
   size_t top = 10;

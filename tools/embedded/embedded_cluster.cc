@@ -137,9 +137,13 @@ absl::Status EmbeddedCluster::StartRoles(rpc::ServerResources& resources, const 
                                           .faults = options.faults,
                                           .balance_interval = options.balance_interval,
                                           .storage = options.storage,
-                                          .recover = options.recover != 0};
+                                          .recover = options.recover != 0,
+                                          .exclusive_parents = options.exclusive_parents};
   if (options.backup_agent)
     coordinator.backup_agent = std::bind_front(options.backup_agent, OwnWayTo(listen).ToString());
+  if (options.balance_planners)
+    coordinator.balance_planners =
+        std::bind_front(options.balance_planners, OwnWayTo(listen).ToString());
   KFS_ASSIGN_OR_RETURN(store_, store::DataNode::Start({.resources = &resources,
                                                        .home = home("store-0"),
                                                        .listen = ports[0].address(),
@@ -152,11 +156,11 @@ absl::Status EmbeddedCluster::StartRoles(rpc::ServerResources& resources, const 
   std::map<uint32_t, rpc::Service*> services;
   for (uint32_t group = 0; group < mnodes; ++group) {
     KFS_ASSIGN_OR_RETURN(
-        auto mnode,
-        server::MNode::Start({&resources, home(Cat("mnode-", group)), group,
-                              ports[2 + group].address(), options.replica_bytes,
-                              options.merging ? kMaxMergedMutations : 1, options.reclaim_delay,
-                              options.faults, kDefaultBusyPercent, options.statistics}));
+        auto mnode, server::MNode::Start(
+                        {&resources, home(Cat("mnode-", group)), group, ports[2 + group].address(),
+                         options.replica_bytes, options.merging ? kMaxMergedMutations : 1,
+                         options.reclaim_delay, options.faults, kDefaultBusyPercent,
+                         options.statistics, options.prefix_cache}));
     coordinator.mnodes.push_back(public_address(2 + group));
     services[group] = &mnode->service();
     mnodes_.push_back(std::move(mnode));

@@ -37,6 +37,8 @@ class EmbeddedCluster {
     size_t replica_bytes = kDefaultReplicaBytes;
     size_t segment_bytes = kDefaultSegmentBytes;
     bool merging = true;
+    bool prefix_cache = true;
+    bool exclusive_parents = false;  // As the coordinator's.
     Duration reclaim_delay = kDefaultReclaimDelay;
     Duration balance_interval = kDefaultBalanceInterval;
     FaultHook faults;
@@ -49,8 +51,11 @@ class EmbeddedCluster {
     std::vector<std::string> disks;  // See store::DataNode.
     // Not 0 to make the volume with this id, out of its bucket.
     uint64_t recover = 0;
-    // As the coordinator's, and given the address at which a client reaches that.
+    // These two are as the coordinator's, and are given the address at which a client reaches that.
     std::function<absl::Status(const std::string&, bool, const StopSignal&)> backup_agent;
+    std::function<absl::StatusOr<coord::Coordinator::BalancePlanner>(const std::string&,
+                                                                     const v1::AutoBalanceOp&)>
+        balance_planners;
   };
 
   // Makes the volume if the folder has none, and returns once it serves. EBUSY if another cluster

@@ -1,10 +1,15 @@
 // rebalance. Without a policy it evens out the counts, and then the cost.
+#include <algorithm>
+#include <chrono>
 #include <nlohmann/json.hpp>
 #include <numeric>
 
 #include "absl/strings/str_format.h"
+#include "common/base/limits.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
+#include "common/base/time.h"
+#include "tools/cli/admin/auto_balance_report.h"
 #include "tools/cli/admin/benefit_model.h"
 #include "tools/cli/admin/follow.h"
 #include "tools/cli/admin/move_json.h"
@@ -90,17 +95,49 @@ absl::Status RebalanceByCost(const Invocation& invocation, const BenefitPredicto
   return absl::OkStatus();
 }
 
+absl::Status ChooseAutoPolicy(Invocation& invocation) {
+  const Arguments& arguments = invocation.arguments();
+  AutoBalanceOptions options{static_cast<BalancePolicy>(
+      std::ranges::find(kPolicyNames, arguments.auto_policy) - kPolicyNames.begin())};
+  if (!arguments.policy.empty() || arguments.dry_run || arguments.epsilon)
+    return invocation.WrongUsage("--auto takes no --policy, --dry-run or --epsilon");
+  if (!arguments.model.empty() && options.policy != BalancePolicy::kLearned)
+    return invocation.WrongUsage("--model is for --auto learned");
+  if (arguments.every_seconds) {
+    if (options.policy == BalancePolicy::kOff)
+      return invocation.WrongUsage("--auto off takes no --every");
+    options.epoch =
+        std::chrono::round<std::chrono::milliseconds>(FromSeconds(*arguments.every_seconds));
+    if (options.epoch < kMinBalanceEpoch || options.epoch > kMaxBalanceEpoch)
+      return invocation.WrongUsage(Cat("--every takes from ", 1e-3 * kMinBalanceEpoch.count(),
+                                       " to ", kMaxBalanceEpoch.count(), " seconds"));
+  }
+  if (options.policy == BalancePolicy::kLearned) {
+    KFS_ASSIGN_OR_RETURN(const BenefitModel model, LoadBenefitModel(arguments.model));
+    options.model = model.text;
+  }
+  KFS_RETURN_IF_ERROR(Admin(invocation.client()).SetAutoBalance(options));
+  const AutoBalanceStatus chosen{options.policy, options.epoch};
+  const Json json = AutoBalanceJson(chosen);
+  arguments.json
+      ? PrintJson({{"policy", json.at("policy")}, {"every_seconds", json.at("every_seconds")}})
+      : PrintLine(AutoBalanceText(chosen));
+  return absl::OkStatus();
+}
+
 }  // namespace
 
 absl::Status Rebalance(Invocation& invocation) {
   const Arguments& arguments = invocation.arguments();
+  if (!arguments.auto_policy.empty()) return ChooseAutoPolicy(invocation);
+  if (arguments.every_seconds) return invocation.WrongUsage("--every is for --auto");
   const bool counts = arguments.policy.empty() || arguments.policy == "count";
   if (arguments.epsilon && !counts) return invocation.WrongUsage("--epsilon is for --policy count");
   if (!arguments.model.empty() && arguments.policy != "learned")
     return invocation.WrongUsage("--model is for --policy learned");
-  KFS_ASSIGN_OR_RETURN(const BenefitPredictor predictor, arguments.policy == "learned"
-                                                             ? LoadBenefitModel(arguments.model)
-                                                             : BenefitPredictor());
+  KFS_ASSIGN_OR_RETURN(const BenefitModel model, arguments.policy == "learned"
+                                                     ? LoadBenefitModel(arguments.model)
+                                                     : BenefitModel());
   auto await_moves = [&] {
     return arguments.dry_run ? absl::OkStatus() : Follow(invocation, MigrationText);
   };
@@ -113,7 +150,7 @@ absl::Status Rebalance(Invocation& invocation) {
   }
   KFS_RETURN_IF_ERROR(await_moves());
   if (arguments.policy != "count") {
-    KFS_RETURN_IF_ERROR(RebalanceByCost(invocation, predictor, json));
+    KFS_RETURN_IF_ERROR(RebalanceByCost(invocation, model.predictor, json));
     KFS_RETURN_IF_ERROR(await_moves());
   }
   if (arguments.json) PrintJson(json);

@@ -7,6 +7,7 @@
 #include "absl/strings/str_join.h"
 #include "common/base/limits.h"
 #include "common/base/strings.h"
+#include "tools/cli/admin/auto_balance_report.h"
 
 namespace kestrelfs::cli {
 
@@ -237,7 +238,8 @@ Json StatusJson(const ClusterStatus& status) {
       {"spreading", status.spreading},
       {"spread_rate", status.spread_bytes_per_second},
       {"backup_every_seconds", status.backup_period ? Json(status.backup_period->count()) : Json()},
-      {"last_backup_ns", status.last_backup_ns ? Json(*status.last_backup_ns) : Json()}};
+      {"last_backup_ns", status.last_backup_ns ? Json(*status.last_backup_ns) : Json()},
+      {"auto_balance", status.auto_balance ? AutoBalanceJson(*status.auto_balance) : Json()}};
   for (const PinStatus& pin : status.pins) {
     Json& added = json["pins"].emplace_back();
     SetBytes(added, "path", pin.path);
@@ -269,6 +271,10 @@ void PrintStatus(const ClusterStatus& status) {
         : status.backup_period
             ? "\nthe metadata is on its way to the bucket"
             : "\nno schedule puts the metadata into the bucket; see 'kestrelfs backup --every'");
+  }
+  if (status.auto_balance && status.auto_balance->policy != BalancePolicy::kOff) {
+    PrintLine("");
+    PrintAutoBalance(*status.auto_balance);
   }
   if (!status.pins.empty()) PrintPins(status.pins);
   if (status.exceptions.empty()) return;

@@ -16,6 +16,12 @@ class BalanceGrammar : public Grammar {
                    "then cost")
         ->type_name("NAME")
         ->check(CLI::IsMember({"count", "cost", "learned"}).description(""));
+    app.add_option(
+           "--auto", args_.auto_policy,
+           "Keep count, cost or learned running in the cluster, in each epoch; off ends that")
+        ->type_name("NAME")
+        ->check(CLI::IsMember({"count", "cost", "learned", "off"}).description(""));
+    AddTime(app, "--every", args_.every_seconds, "With --auto: the epoch. Default: 10s");
     app.add_option("--epsilon", args_.epsilon,
                    "No group may have over 1/n + E of the inodes. Default: the last given, or 0.01")
         ->type_name("E")

@@ -136,6 +136,11 @@ class ServerGrammar : public Grammar {
     AddStorage(app);
     app.add_flag("--no-merging", args_.no_merging,
                  "Give each change a commit of its own, to measure what merging is worth");
+    app.add_flag("--no-prefix-cache", args_.no_prefix_cache,
+                 "Walk every path from the root, to measure what the prefix cache is worth");
+    app.add_flag("--exclusive-parents", args_.exclusive_parents,
+                 "Let the coordinator change one name of a directory at a time, to measure what "
+                 "delta records are worth");
   }
 
   void AddRoles() {

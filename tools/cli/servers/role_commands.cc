@@ -11,6 +11,7 @@
 #include "server/mnode.h"
 #include "store/data_node.h"
 #include "tools/cli/commands.h"
+#include "tools/cli/servers/balance_planner.h"
 #include "tools/cli/servers/process_options.h"
 #include "tools/cli/servers/recovery.h"
 #include "tools/embedded/cluster_key.h"
@@ -217,6 +218,9 @@ absl::Status RunCoordinator(Invocation& invocation) {
       .settle_time = FromSeconds(arguments.settle_seconds),
       .backup_agent =
           std::bind_front(ActOnMetadata, std::cref(setup.process->resources().authority),
+                          setup.advertised.ToString()),
+      .balance_planners =
+          std::bind_front(NewBalancePlanner, std::cref(setup.process->resources().authority),
                           setup.advertised.ToString())};
   auto start = [&](kv::Database& database) {
     return coord::Coordinator::StartRole(database, *setup.registry, role);

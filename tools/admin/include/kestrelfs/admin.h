@@ -117,6 +117,7 @@ struct ClusterStatus {
   // The schedule that puts the metadata into the bucket, and when its last good backup began.
   std::optional<std::chrono::seconds> backup_period;
   std::optional<int64_t> last_backup_ns;
+  std::optional<AutoBalanceStatus> auto_balance;  // Empty if the coordinator does not answer.
 };
 
 // One server, as this machine finds it.
@@ -308,6 +309,10 @@ class Admin {
 
   // Makes all the moves in one migration. A policy's moves cannot change what was set by hand.
   absl::Status StartMoves(std::span<const Move> moves, bool by_policy = false) const;
+
+  // Has the coordinator run that policy from now on, also after a restart or a failover. With kOff,
+  // what it has placed stays. Status shows its decisions to an admin token.
+  absl::Status SetAutoBalance(const AutoBalanceOptions& options) const;
 
   // These two list all directories. With `reset`, the MNodes then forget the load so far.
   absl::StatusOr<LoadReport> Load(bool reset = false) const;

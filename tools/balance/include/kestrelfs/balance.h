@@ -3,8 +3,10 @@
 #define KESTRELFS_BALANCE_H_
 
 #include <array>
+#include <chrono>
 #include <cstdint>
 #include <functional>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -84,6 +86,40 @@ struct MovePlan {
   // Busy seconds by group, by the cost model. The second has a share of the migration's.
   std::vector<double> before;
   std::vector<double> after;
+};
+
+enum class BalancePolicy { kOff, kCount, kCost, kLearned };
+
+// The policy that the coordinator runs by itself, in each epoch.
+struct AutoBalanceOptions {
+  BalancePolicy policy = BalancePolicy::kCost;
+  std::chrono::milliseconds epoch = std::chrono::seconds(10);
+  std::string model;  // For kLearned: the contents of the file of `python -m kestrelfs.learn`.
+};
+
+// What that policy has made of one epoch.
+struct BalanceDecision {
+  struct Step {
+    Move move;
+    std::string reason;
+  };
+
+  int64_t time_ns = 0;
+  std::string reason;
+  bool failed = false;
+  std::vector<Step> steps;
+  // Of the busiest group's time: what the moves would have saved by then, and what they take. The
+  // count policy has neither, and an undoing has no gain.
+  double gain_seconds = 0;
+  double cost_seconds = 0;
+};
+
+struct AutoBalanceStatus {
+  BalancePolicy policy = BalancePolicy::kOff;
+  std::chrono::milliseconds epoch{0};
+  std::optional<BalanceDecision> last_decision;
+  std::optional<BalanceDecision> last_move;  // The last decision that had steps.
+  uint64_t moves = 0;                        // All that it has ever made.
 };
 
 struct TraceEvent {
