@@ -94,7 +94,7 @@ absl::StatusOr<v1::BalanceDecision> AutoPlanner::Plan(v1::BalanceMemory& memory,
   v1::BalanceMemory next;
   auto decide = [&] {
     next = memory;
-    return DecideEpoch({workload, tree_, *view}, workload.active_seconds, predictor_, next);
+    return DecideEpoch(workload, tree_, *view, predictor_, next);
   };
   v1::BalanceDecision decision = decide();
   const bool fresh = surveyed_ && Now() - *surveyed_ < kFreshSurveyEpochs * epoch_;

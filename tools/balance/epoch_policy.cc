@@ -1,6 +1,7 @@
 #include "tools/balance/epoch_policy.h"
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <numeric>
 #include <optional>
@@ -10,6 +11,7 @@
 
 #include "absl/strings/str_format.h"
 #include "common/base/strings.h"
+#include "tools/balance/cost_model.h"
 #include "tools/balance/meta_opt.h"
 #include "tools/balance/move_history.h"
 
@@ -20,6 +22,8 @@ namespace {
 // Less than a plan needs, since that was fitted to its own samples.
 constexpr double kLeastTrialGain = 0.10;
 constexpr uint32_t kLongestTrial = 60;  // In epochs.
+// A short epoch has few samples, and some plan or other would pass on those by chance.
+constexpr double kStandardErrors = 3;
 // Of a job's time. A third of what a move must save, so that noise undoes none.
 constexpr double kLeastUse = 0.001;
 // Of the time for which a placement has not paid, what undoing it may take.
@@ -55,8 +59,12 @@ double BusiestPercent(const CostModel::Loads& loads) {
 // The steps of one decision. It is on the stack of DecideEpoch.
 class EpochJudge {
  public:
-  EpochJudge(CostModel model, double seconds, v1::BalanceMemory& memory)
-      : model_(std::move(model)), seconds_(seconds), memory_(memory), history_(memory, model_) {}
+  EpochJudge(CostModel model, const Workload& workload, v1::BalanceMemory& memory)
+      : model_(std::move(model)),
+        seconds_(workload.active_seconds),
+        noise_(workload.noise),
+        memory_(memory),
+        history_(memory, model_) {}
 
   v1::BalanceDecision Decide(const BenefitPredictor& predictor) {
     v1::BalanceDecision decision = Choose(predictor);
@@ -171,7 +179,11 @@ class EpochJudge {
                         BusiestPercent(model_.loads()), BusiestPercent(after.loads()),
                         1e3 * decision.gain_seconds(), pays ? "which passes" : "which is short of",
                         1e3 * decision.cost_seconds()));
-    if (pays) return decision;
+    if (pays) {
+      const double error = noise_ * busiest * std::sqrt(trial.epochs());
+      if (decision.gain_seconds() > kStandardErrors * error) return decision;
+      *decision.mutable_reason() += ", but the samples are still too few to be sure";
+    }
     decision.clear_moves();
     *memory_.mutable_trial() = std::move(trial);
     return decision;
@@ -201,16 +213,18 @@ class EpochJudge {
 
   CostModel model_;
   const double seconds_;
+  const double noise_;
   v1::BalanceMemory& memory_;
   MoveHistory history_;
 };
 
 }  // namespace
 
-v1::BalanceDecision DecideEpoch(CostModel model, double seconds, const BenefitPredictor& predictor,
-                                v1::BalanceMemory& memory) {
+v1::BalanceDecision DecideEpoch(const Workload& workload, const DirectoryTree& tree,
+                                const rules::ClusterLayout& layout,
+                                const BenefitPredictor& predictor, v1::BalanceMemory& memory) {
   memory.set_epoch(memory.epoch() + 1);
-  return EpochJudge(std::move(model), seconds, memory).Decide(predictor);
+  return EpochJudge({workload, tree, layout}, workload, memory).Decide(predictor);
 }
 
 Move MoveOf(const v1::BalanceMove& move) {

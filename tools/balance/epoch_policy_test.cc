@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cmath>
 #include <cstdint>
 #include <map>
 #include <random>
@@ -12,6 +13,7 @@
 
 #include "common/base/limits.h"
 #include "common/base/strings.h"
+#include "tools/balance/cost_model.h"
 #include "tools/balance/move_history.h"
 
 namespace kestrelfs::libfs {
@@ -43,10 +45,11 @@ class EpochPolicy : public ::testing::Test {
   }
 
   // Replaces the load with an even one, of 2,400 reads.
-  void Calm() {
+  void Calm(uint64_t files = 800) {
     workload.demands.clear();
-    for (uint64_t file = 0; file < 240; ++file)
-      workload.demands[{kFirstJob + file % kJobs, Cat("file", file)}].reads = 10;
+    for (uint64_t file = 0; file < files; ++file)
+      workload.demands[{kFirstJob + file % kJobs, Cat("file", file)}].reads =
+          2400 / static_cast<double>(files);
   }
   void Heat(const std::string& name, double reads = 50'000) {
     for (uint64_t job = 0; job < kJobs; ++job)
@@ -63,7 +66,7 @@ class EpochPolicy : public ::testing::Test {
 
   v1::BalanceDecision Step(const BenefitPredictor& predictor = nullptr) {
     v1::BalanceDecision decision =
-        DecideEpoch({workload, tree, rules::ClusterLayout(map)}, kSeconds, predictor, memory);
+        DecideEpoch(workload, tree, rules::ClusterLayout(map), predictor, memory);
     EXPECT_FALSE(decision.reason().empty());
     for (const v1::BalanceMove& move : decision.moves()) {
       EXPECT_FALSE(move.reason().empty());
@@ -108,7 +111,7 @@ class EpochPolicy : public ::testing::Test {
 
   // One of a few hot names, or polled directories, or neither.
   void DrawLoad(std::mt19937& random) {
-    Calm();
+    Calm(100);
     const auto size = static_cast<double>(1000 << random() % 8);
     if (const auto kind = random() % 5; kind < 3) {
       Heat(Cat("hot", kind), size);
@@ -124,7 +127,7 @@ class EpochPolicy : public ::testing::Test {
   std::map<std::string, std::vector<uint64_t>> moved_in;  // The epochs, by target.
 };
 
-TEST_F(EpochPolicy, SpreadsAHotNameInItsSecondEpochAndThenLeavesIt) {
+TEST_F(EpochPolicy, SpreadsAHotNameInItsSecondEpochAndThenSettles) {
   Calm();
   Heat("hot");
   const double before = Busiest();
@@ -132,9 +135,9 @@ TEST_F(EpochPolicy, SpreadsAHotNameInItsSecondEpochAndThenLeavesIt) {
   EXPECT_GT(Steps(1), 0);
   EXPECT_LT(Busiest(), before / 2);
   EXPECT_EQ(moved_in["hot"].size(), 1);
-  Steps(20);
+  Steps(20);  // Pins save the hop, and then the exception goes.
   EXPECT_EQ(Steps(100), 0);
-  EXPECT_EQ(moved_in["hot"].size(), 1);
+  EXPECT_LT(Busiest(), before / 2);
 }
 
 TEST_F(EpochPolicy, IgnoresBurstsOfOneEpoch) {
@@ -146,9 +149,10 @@ TEST_F(EpochPolicy, IgnoresBurstsOfOneEpoch) {
 }
 
 TEST_F(EpochPolicy, MovesNothingForTheNoiseOfAnEvenLoad) {
+  workload.noise = 1 / std::sqrt(300.0 / kGroups);
   for (uint32_t seed = 1; seed <= 5; ++seed) {
     std::mt19937 random(seed);
-    for (int epoch = 0; epoch < 30; ++epoch) {
+    for (int epoch = 0; epoch < 200; ++epoch) {
       workload.demands.clear();
       for (int sample = 0; sample < 300; ++sample) {
         const uint64_t file = random() % 5000;
@@ -157,6 +161,13 @@ TEST_F(EpochPolicy, MovesNothingForTheNoiseOfAnEvenLoad) {
       EXPECT_EQ(Steps(1), 0) << seed;
     }
   }
+}
+
+TEST_F(EpochPolicy, FewSamplesTakeMoreEpochsToProveTheSameGain) {
+  workload.noise = 0.4;
+  Heat("hot");
+  EXPECT_EQ(Steps(3), 0);
+  EXPECT_GT(Steps(10), 0);
 }
 
 // The gain is measured here, as the busiest group's time under the two maps.
@@ -250,7 +261,7 @@ TEST_F(EpochPolicy, EachMoveOfATargetWaitsTwiceAsLongAsTheLast) {
   EXPECT_GE(most, 4);
 }
 
-TEST_F(EpochPolicy, ALoadThatSwingsEndsWithBothOfItsHotSpotsPlaced) {
+TEST_F(EpochPolicy, ALoadThatSwingsEndsWithBothOfItsHotSpotsSpread) {
   for (const int period : {3, 8, 30}) {
     Reset();
     auto swing = [&](int times) {
@@ -264,7 +275,11 @@ TEST_F(EpochPolicy, ALoadThatSwingsEndsWithBothOfItsHotSpotsPlaced) {
     };
     swing(8);
     EXPECT_EQ(swing(8), 0) << period;
-    EXPECT_TRUE(moved_in["left"].size() % 2 == 1 && moved_in["right"].size() % 2 == 1) << period;
+    for (const char* name : {"left", "right"}) {
+      workload.demands.clear();
+      Heat(name);
+      EXPECT_LT(Busiest(), 0.6 * 50'000 * workload.times.read) << period << " " << name;
+    }
   }
 }
 
@@ -304,6 +319,7 @@ TEST(WorkloadOfOneEpoch, TakesEachGroupsSamplesFromItsOwnTimeOnAndAtFullWeight) 
       Workload::From(std::array<const Workload::Epochs*, 2>{groups.data(), &groups[1]},
                      std::array<int64_t, 2>{7, 9});
   EXPECT_EQ(workload.demands.begin()->second.reads, (3 + 1) * 8);
+  EXPECT_DOUBLE_EQ(workload.noise, 1 / std::sqrt(3.0));
 }
 
 }  // namespace

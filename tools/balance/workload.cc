@@ -99,7 +99,9 @@ void MarkSpans(std::vector<Arrival> arrivals) {
 Workload Workload::From(std::span<const Epochs* const> groups, std::span<const int64_t> since_ns) {
   Workload workload{.times = Calibrate(groups)};
   std::vector<Arrival> arrivals;
+  size_t most_samples = 1;
   for (const Epochs* epochs : groups) {
+    const size_t others = arrivals.size();
     const int64_t since = since_ns.empty() ? INT64_MIN : since_ns[workload.busy_seconds.size()];
     double& busy = workload.busy_seconds.emplace_back();
     double active = 0;
@@ -122,7 +124,9 @@ Workload Workload::From(std::span<const Epochs* const> groups, std::span<const i
       }
     }
     workload.active_seconds = std::max(workload.active_seconds, active);
+    most_samples = std::max(most_samples, arrivals.size() - others);
   }
+  workload.noise = 1 / std::sqrt(static_cast<double>(most_samples));
   MarkSpans(std::move(arrivals));
   return workload;
 }

@@ -32,6 +32,8 @@ struct Workload {
   ServiceTimes times;
   std::vector<double> busy_seconds;
   double active_seconds = 0;
+  // The standard error of a busy group's load, as a share of it, by the count of its samples.
+  double noise = 0;
 };
 
 }  // namespace kestrelfs::libfs
