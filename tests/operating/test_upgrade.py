@@ -156,6 +156,7 @@ def test_a_server_of_this_release_keeps_to_the_first_format_until_the_upgrade(
     for words in (
         ["snapshot", "create", "/", "v"],
         ["spread"],
+        ["rebalance", "--auto=cost"],
         ["token", "create", "--admin", "--max-calls=9"],
     ):
         assert "kestrelfs upgrade" in cluster.run(*words, status=1).stderr
