@@ -32,6 +32,7 @@ from benchmarks.workloads import (
     conditions,
     dlio,
     feeding,
+    hot_spot,
     loaders,
     namespace,
     object_storage,
@@ -103,11 +104,12 @@ STUDIES = {
     "clone": snapshots.cloning,
     "earlier": snapshots.beside_an_earlier_build,
     "balance": balancing.policies,
+    "hot-spot": hot_spot.shifting,
     "statistics": balancing.statistics_cost,
 }
 # --quick has no time left for these, unless --only names them.
 NOT_QUICK = {"rename-commit", "audio", "depth", "contention", "s3", "archive", "warm"}
-NOT_QUICK |= {"balance", "statistics", "acl-listing", "feeding"}
+NOT_QUICK |= {"balance", "hot-spot", "statistics", "acl-listing", "feeding"}
 NOT_QUICK |= {"in-flight", "second-epoch", "network", "dlio"}
 NOT_QUICK |= {"bucket-link", "bucket-copy", "bucket-epochs", "saved-index"}
 NOT_QUICK |= {"snapshot-take", "snapshot-read", "snapshot-change", "clone"}
@@ -227,6 +229,7 @@ def main() -> None:
     finally:
         keys.cleanup()
         text = save()
+        hot_spot.plot(results, arguments.output / "hot-spot.png")
         report.plot(results, arguments.output / "ratios.png")
     print(text)
 

@@ -11,6 +11,7 @@ from benchmarks.workloads.access import TLS, TLS_LOOP, TOKEN, UNCHECKED
 from benchmarks.workloads.balancing import SAMPLED, UNSAMPLED
 from benchmarks.workloads.comparison import DISK, MEDIAN, P99
 from benchmarks.workloads.conditions import SECOND_EPOCH
+from benchmarks.workloads.hot_spot import OVER_TIME
 from benchmarks.workloads.namespace import DEEP, DEEP_TREE, PRIVATE, SHALLOW, SHARED
 from benchmarks.workloads.object_storage import (
     ARCHIVE,
@@ -190,7 +191,8 @@ def targets_table(results: Results) -> str:
 
 
 def _rates(results: Results) -> Results:
-    return {name: row for name, row in results.items() if not name.endswith((MEDIAN, P99))}
+    apart = (MEDIAN, P99, OVER_TIME)
+    return {name: row for name, row in results.items() if not name.endswith(apart)}
 
 
 def ratios_table(results: Results) -> str:
