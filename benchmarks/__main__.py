@@ -34,6 +34,7 @@ from benchmarks.workloads import (
     feeding,
     hot_spot,
     loaders,
+    loops,
     namespace,
     object_storage,
     replication,
@@ -42,6 +43,7 @@ from benchmarks.workloads import (
     transfers,
 )
 from benchmarks.workloads.comparison import Comparison
+from benchmarks.workloads.papers import latency, mantle, plots, shortcut, traversal, trees
 
 PEERS: dict[str, type[System]] = {"cephfs": Ceph, "juicefs": JuiceFS, "moosefs": MooseFS}
 QUICK_PEERS = list(PEERS)
@@ -56,6 +58,7 @@ COMPARISONS: dict[str, Callable[[Comparison], None]] = {
     "cold": Comparison.cold_reads,
     "writes": Comparison.writes,
     "metadata": Comparison.metadata,
+    "latency": latency.one_caller,
     "large-file": Comparison.large_file,
     "trees": Comparison.trees,
     "long-listing": Comparison.long_listing,
@@ -70,6 +73,7 @@ GROUPS = [
     ["dlio"],
     ["writes"],
     ["metadata"],
+    ["latency"],
     ["large-file"],
     ["trees", "long-listing"],
     ["rename-commit", "audio"],
@@ -106,6 +110,18 @@ STUDIES = {
     "balance": balancing.policies,
     "hot-spot": hot_spot.shifting,
     "statistics": balancing.statistics_cost,
+    "traversal": traversal.cache_budgets,
+    "real-trees": trees.real_trees,
+    "shortcut": shortcut.opens_by_depth,
+    "prefix-cache": mantle.prefix_cache,
+    "follower-reads": mantle.follower_reads,
+    "delta-records": mantle.delta_records,
+    "loops": loops.hot_loops,
+}
+# --only takes these names for all of a paper's experiments.
+PAPERS = {
+    "falconfs": ["traversal", "latency", "real-trees", "shortcut"],
+    "mantle": ["prefix-cache", "follower-reads", "delta-records"],
 }
 # --quick has no time left for these, unless --only names them.
 NOT_QUICK = {"rename-commit", "audio", "depth", "contention", "s3", "archive", "warm"}
@@ -113,6 +129,7 @@ NOT_QUICK |= {"balance", "hot-spot", "statistics", "acl-listing", "feeding"}
 NOT_QUICK |= {"in-flight", "second-epoch", "network", "dlio"}
 NOT_QUICK |= {"bucket-link", "bucket-copy", "bucket-epochs", "saved-index"}
 NOT_QUICK |= {"snapshot-take", "snapshot-read", "snapshot-change", "clone"}
+NOT_QUICK |= {*PAPERS["falconfs"], *PAPERS["mantle"]}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -122,9 +139,10 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=[*parts, "google"],
+        choices=[*parts, *PAPERS, "google"],
         metavar="PART",
-        help=f"any of {', '.join(parts)}; or google, the Google Benchmark of ReadMany",
+        help=f"any of {', '.join(parts)}; {' or '.join(PAPERS)}, for the parts of that paper; "
+        "or google, the Google Benchmark of ReadMany",
     )
     parser.add_argument("--peers", nargs="*", choices=PEERS)
     parser.add_argument("--folder", type=Path, help="where all data goes; by default $TMPDIR")
@@ -149,6 +167,7 @@ def parse_arguments() -> argparse.Namespace:
         arguments.peers = QUICK_PEERS if arguments.quick else list(PEERS)
     if arguments.only is None:
         arguments.only = [name for name in parts if not (arguments.quick and name in NOT_QUICK)]
+    arguments.only = [part for name in arguments.only for part in PAPERS.get(name, [name])]
     return arguments
 
 
@@ -231,6 +250,7 @@ def main() -> None:
         text = save()
         hot_spot.plot(results, arguments.output / "hot-spot.png")
         report.plot(results, arguments.output / "ratios.png")
+        plots.draw(results, arguments.output)
     print(text)
 
 

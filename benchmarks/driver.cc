@@ -5,11 +5,15 @@
 // A target is kestrelfs:ADDRESS, posix:FOLDER, ceph:CONFIGURATION, s3://BUCKET or tcp:FOLDER.
 #include <unistd.h>
 
+#include <algorithm>
 #include <fstream>
 #include <iostream>
 #include <map>
+#include <numeric>
+#include <random>
 #include <string>
 #include <thread>
+#include <vector>
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
@@ -17,6 +21,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "tools/bench/libfs_target.h"
+#include "tools/bench/workers.h"
 #include "tools/bench/workloads.h"
 
 namespace kestrelfs::benchmarks {
@@ -77,6 +82,33 @@ bench::FileSet FilesOf(Settings& settings, const std::string& prefix) {
   return bench::FileSet(std::move(options));
 }
 
+// Reads the files in one random order, in rounds, so that the caller can look at the servers
+// between two rounds of one client. Each line of the input is a round's count of files, and is
+// answered with its seconds. A phase's own shuffle comes back to each directory at even intervals,
+// which no training job does, and which would mislead about a cache of directories.
+absl::StatusOr<bench::Measurement> TraverseInRounds(bench::Target& target,
+                                                    const bench::FileSet& files,
+                                                    const bench::Phase& phase) {
+  std::vector<uint64_t> order(files.options().files);
+  std::iota(order.begin(), order.end(), 0);
+  std::shuffle(order.begin(), order.end(), std::mt19937_64(std::random_device()()));
+  bench::Measurement total;
+  for (bench::Phase round = phase; std::cin >> round.count;) {
+    if (round.count > order.size() - total.count) return Error(EINVAL, "too few files are left");
+    round.first = total.count;
+    auto read = [&](const bench::Item& turn) {
+      bench::Item item;
+      files.Describe(order[turn.index], item);
+      return bench::ReadChecked(target, {&item, 1}, phase);
+    };
+    KFS_ASSIGN_OR_RETURN(const bench::Measurement done, bench::ForEachItem(files, round, read));
+    total.count += done.count;
+    total.seconds += done.seconds;
+    std::cout << done.seconds << '\n' << std::flush;
+  }
+  return total;
+}
+
 absl::StatusOr<bench::Measurement> RunWork(Settings& settings, bench::Target& target,
                                            const Client* client, const bench::FileSet& files,
                                            const bench::Phase& phase) {
@@ -90,6 +122,7 @@ absl::StatusOr<bench::Measurement> RunWork(Settings& settings, bench::Target& ta
       {"split", bench::SplitRecordings}};
   const std::string& work = settings.Text("work");
   if (work == "walk" && client != nullptr) return WalkTree(*client, files.options().root);
+  if (work == "traverse") return TraverseInRounds(target, files, phase);
   if (work == "move") return bench::MoveFiles(target, files, phase, FilesOf(settings, "to_"));
   if (!workloads.contains(work)) return Error(EINVAL, Cat("unknown work ", Quote(work)));
   return workloads.at(work)(target, files, phase);

@@ -1,11 +1,12 @@
 """Runs the C++ driver."""
 
+import contextlib
 import dataclasses
 import json
 import os
 import subprocess
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from benchmarks.systems.base import BUILT, System
@@ -46,22 +47,53 @@ class Entrant:
     batched: bool = False
     token: str = dataclasses.field(default="", repr=False)
 
-    def run(self, settings: Settings, /, **more: int | str) -> dict[str, float]:
-        """Runs one phase in a new process, with a new client."""
-        given = {**settings, **more}
+    @contextlib.contextmanager
+    def _driver(self, given: Settings) -> Iterator["subprocess.Popen[str]"]:
+        """A new process, with a new client. Raises if it fails."""
         shape = {"threads": SINGLE_THREADS, "batch": 1}
         if self.batched:
             size = int(given.get("bytes", 0))
             shape = {"threads": batch_threads(size), "batch": batch_size(size)}
         os.sync()  # The previous phase's writes are not this one's cost.
         with self.system.client(self.client) as target:
-            words = [f"{key}={value}" for key, value in (shape | given).items()]
-            output = subprocess.check_output(
+            words = [f"{key}={value}" for key, value in {**shape, **given}.items()]
+            with subprocess.Popen(
                 [BUILT / "driver", f"target={target}", *words],
                 env=os.environ | self.system.environment() | {"KESTRELFS_TOKEN": self.token},
-            )
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+            ) as driver:
+                try:
+                    yield driver
+                except BaseException:
+                    driver.kill()
+                    raise
+        if driver.returncode != 0:
+            raise subprocess.CalledProcessError(driver.returncode, driver.args)
+
+    def run(self, settings: Settings, /, **more: int | str) -> dict[str, float]:
+        """Runs one phase in a new process, with a new client."""
+        with self._driver({**settings, **more}) as driver:
+            output, _ = driver.communicate()
         result: dict[str, float] = json.loads(output)
         return result
+
+    @contextlib.contextmanager
+    def traversal(self, files: Settings) -> Iterator[Callable[[int], float]]:
+        """Yields a call that reads so many more files of one shuffle, and gives the seconds."""
+
+        def read(count: int) -> float:
+            assert driver.stdin is not None
+            assert driver.stdout is not None
+            print(count, file=driver.stdin, flush=True)
+            if line := driver.stdout.readline():
+                return float(line)
+            raise subprocess.CalledProcessError(driver.wait(), driver.args)
+
+        with self._driver({**files, "work": "traverse"}) as driver:
+            yield read
+            driver.communicate()
 
     def rate(self, settings: Settings, /, **more: int | str) -> float:
         result = self.run(settings, **more)

@@ -5,6 +5,7 @@ There is no manager: the file system serves without one, and it would use CPU wh
 
 import contextlib
 import json
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -62,13 +63,14 @@ mds_cache_memory_limit = 4G
 # Short-lived clients need no socket.
 admin_socket =
 # The default of 16,384 inodes is fewer than a data set of small files has.
-client_cache_size = 1000000
+client_cache_size = {cached_inodes}
 # The defaults, 200 MiB and 1,000 objects, would evict small files and stall large writes.
 client_oc_size = 1G
 client_oc_max_dirty = 512M
 client_oc_max_objects = 100000
 """
 
+_CACHED_INODES = 1_000_000
 _DEBUG_SUBSYSTEMS = """
     asok auth bdev bluefs bluestore client crush filer finisher heartbeatmap journaler mds
     mds_balancer mds_locker mds_log mon monc ms objclass objectcacher objecter optracker osd
@@ -96,6 +98,16 @@ class Ceph(Peer):
         self._ceph("tell", "mds.a", "cache", "drop")
         self._ceph("tell", "osd.0", "cache", "drop")
 
+    def limit_client_cache(self, inodes: int | None) -> None:
+        """For the clients that start from now on. None leaves room for a whole data set."""
+        setting = f"client_cache_size = {_CACHED_INODES if inodes is None else inodes}"
+        self._config.write_text(re.sub("client_cache_size = .*", setting, self._config.read_text()))
+
+    def requests(self) -> int:
+        """What the MDS has handled. Messages about capabilities are not requests."""
+        counters = json.loads(self._ceph("tell", "mds.a", "perf", "dump"))
+        return int(counters["mds_server"]["handle_client_request"])
+
     def _start_servers(self) -> None:
         self._start_monitor()
         self._start_osd()
@@ -105,7 +117,13 @@ class Ceph(Peer):
         fsid, port = str(uuid.uuid4()), free_port()
         debug_off = "\n".join(f"debug_{name} = 0/0" for name in _DEBUG_SUBSYSTEMS.split())
         self._config.write_text(
-            _CONFIG.format(fsid=fsid, port=port, state=self._state, debug_off=debug_off)
+            _CONFIG.format(
+                fsid=fsid,
+                port=port,
+                state=self._state,
+                debug_off=debug_off,
+                cached_inodes=_CACHED_INODES,
+            )
         )
         monmap, address = self._state / "monmap", f"[v2:127.0.0.1:{port}]"
         run("monmaptool", "--create", "--fsid", fsid, "--addv", "a", address, monmap)

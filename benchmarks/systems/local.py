@@ -29,6 +29,7 @@ class KestrelFS(System):
         self._process: subprocess.Popen[str] | None = None
         self.address = "127.0.0.1:0"
         self._held = socket.socket()
+        self.mount_options: list[str] = []
         self.mount_pid = 0  # Of the last mount's daemon.
 
     def version(self) -> str:
@@ -71,6 +72,7 @@ class KestrelFS(System):
         point.mkdir(exist_ok=True)
         command: list[Any] = [BINARY, "mount", "--foreground", "--addr", self.address, point]
         command += ["-o", f"cache_dir={self.cache}"] if self.cache else []
+        command += self.mount_options
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as daemon:
             try:
                 assert daemon.stdout is not None
@@ -92,10 +94,19 @@ class KestrelFS(System):
     def pids(self) -> list[int]:
         return [] if self._process is None else [self._process.pid]
 
+    def report(self, *words: str) -> Any:
+        """What a command prints as JSON."""
+        return json.loads(
+            subprocess.check_output([BINARY, *words, "--json", "--addr", self.address])
+        )
+
     def counters(self, name: str) -> list[int]:
         """One field of `status`, for each MNode."""
-        command: list[Any] = [BINARY, "status", "--json", "--addr", self.address]
-        return [node[name] for node in json.loads(subprocess.check_output(command))["mnodes"]]
+        return [node[name] for node in self.report("status")["mnodes"]]
+
+    def requests(self) -> int:
+        """What the MNodes have handled, from clients and from each other."""
+        return sum(self.counters("ops"))
 
     def anonymous_memory(self) -> int:
         status = Path(f"/proc/{self.pids()[0]}/status").read_text()

@@ -10,6 +10,7 @@ from benchmarks.workloads.scaling import new_volume
 SHALLOW, DEEP, DEEP_TREE = "depth 1", "depth 10", "depth 10, 100 to a directory"
 PRIVATE, SHARED = "private", "shared"
 CALLERS = 256
+_CONTENDED: Settings = {"layout": "private", "files": PLENTY, "threads": CALLERS}
 
 
 def depth(folder: Path, plan: Plan, results: Results) -> None:
@@ -40,14 +41,19 @@ def contention(folder: Path, plan: Plan, results: Results) -> None:
 
 
 def _contend(entrant: Entrant, plan: Plan, directories: int) -> list[tuple[str, float]]:
-    """Both layouts rename out of private directories, and differ in where to."""
-    common: Settings = {"layout": "private", "files": PLENTY, "threads": CALLERS}
-    timed = {**common, "limit_ms": plan.limit_ms}
+    timed = {**_CONTENDED, "limit_ms": plan.limit_ms}
     mkdir = entrant.rate(timed, work="mkdir", prepare=1, root="/made", directories=directories)
-    sources: Settings = {"root": "/from", "directories": CALLERS, "count": plan.files}
-    entrant.run({**common, **sources}, work="mkdir", prepare=1, threads=4, batch=1024)
-    entrant.run(common, work="prepare", root="/to", directories=directories)
-    rename = entrant.rate(
-        {**timed, **sources}, work="move", to_root="/to", to_directories=directories
+    return [
+        ("mkdir", mkdir),
+        ("directory rename", directory_rename_rate(entrant, plan, directories)),
+    ]
+
+
+def directory_rename_rate(entrant: Entrant, plan: Plan, directories: int) -> float:
+    """Out of a directory for each caller, into that many others."""
+    sources = {**_CONTENDED, "root": "/from", "directories": CALLERS, "count": plan.files}
+    entrant.run(sources, work="mkdir", prepare=1, threads=4, batch=1024)
+    entrant.run(_CONTENDED, work="prepare", root="/to", directories=directories)
+    return entrant.rate(
+        sources, work="move", to_root="/to", to_directories=directories, limit_ms=plan.limit_ms
     )
-    return [("mkdir", mkdir), ("directory rename", rename)]

@@ -21,6 +21,11 @@ PEER_PACKAGES=(
   ceph-common ceph-fuse ceph-mds ceph-mon ceph-osd fuse3 iproute2 libmpich12
   moosefs-chunkserver moosefs-client moosefs-master radosgw redis-server
 )
+# The benchmark of balance places the names in these. They are listed, never installed.
+TREE_PACKAGES=(
+  golang-1.19-src libboost1.81-dev linux-source-6.12 openclipart-png papirus-icon-theme
+  python3-botocore
+)
 LINT_PACKAGES=(clang clang-format clang-tidy)
 SANITIZER_PACKAGES=(clang libclang-rt-dev llvm)
 
@@ -74,4 +79,22 @@ fetch_guest_kernel() (
   dpkg-deb --fsys-tarfile linux-image-*.deb | tar -x --wildcards "${wanted[@]}"
   rm ./*.deb
   mv "$folder.partial" "$folder"
+)
+
+# Lists the paths in a package into .build/trees/PACKAGE_VERSION.txt. Linux's are in a further tar.
+fetch_tree_listing() (
+  local folder=$PWD/.build/trees scratch version
+  ! compgen -G "$folder/$1_*.txt" >/dev/null || exit 0
+  mkdir -p "$folder"
+  scratch=$(mktemp -d)
+  trap 'rm -rf "$scratch"' EXIT
+  cd "$scratch"
+  apt-get download "$1"
+  version=$(dpkg-deb -f ./*.deb Version)
+  if [[ $1 == linux-source-* ]]; then
+    dpkg-deb --fsys-tarfile ./*.deb | tar -xO "./usr/src/$1.tar.xz" | xz -d
+  else
+    dpkg-deb --fsys-tarfile ./*.deb
+  fi | tar -t --quoting-style=literal >paths
+  mv paths "$folder/$1_$version.txt"
 )

@@ -1,0 +1,1 @@
+"""The experiments of the FalconFS and Mantle papers, on this machine."""
