@@ -1,17 +1,19 @@
 """Mantle's section 6.4: what each of its mechanisms brings, with that one switched off."""
 
 import contextlib
+import time
 from pathlib import Path
 
 import kestrelfs
 from benchmarks.driver import Entrant, Settings, tree
 from benchmarks.plan import Plan, Results, record
-from benchmarks.stress.probes import cpu_seconds
 from benchmarks.systems.cluster import Cluster
+from benchmarks.systems.throttle import cpu_clock, throttled
 from benchmarks.workloads.namespace import CALLERS, PRIVATE, SHARED, directory_rename_rate
 from benchmarks.workloads.scaling import new_volume
 
 ON, OFF, ALWAYS = "on", "off", "always"
+_REPLICA_CORES = 0.2
 
 
 def _repeats(plan: Plan) -> range:
@@ -70,24 +72,30 @@ def follower_reads(folder: Path, plan: Plan, results: Results) -> None:
             batched = Entrant(side, cluster, "libfs", batched=True)
             batched.fill(files)
             batched.run(files, work="stat")
-        for _ in _repeats(plan):
-            for _, side in plan.turns(list(clusters)):
-                for batch in (True, False):
-                    entrant = Entrant(side, clusters[side], "libfs", batched=batch)
-                    _stat_on_replicas(entrant, {**files, "limit_ms": plan.limit_ms // 2}, results)
+        timed = {**files, "limit_ms": plan.limit_ms * 2 // 3}
+        for _, side in plan.turns(list(clusters)):
+            cluster = clusters[side]
+            pids = [one.process.pid for one in cluster.running("mnode-0") if one.process]
+            for way in ("batched", "single"):
+                entrant = Entrant(side, cluster, "libfs", batched=way == "batched")
+                _stat_on_replicas(f"follower reads, {way} stat", entrant, timed, results)
+                # Replicas that share their cores add no room, as those on their own machines do.
+                with throttled(pids, _REPLICA_CORES):
+                    _stat_on_replicas(
+                        f"follower reads, capped, {way} stat", entrant, timed, results
+                    )
 
 
-def _stat_on_replicas(entrant: Entrant, files: Settings, results: Results) -> None:
-    """Replicas that share their cores add no room, so it also takes the primary's own time."""
+def _stat_on_replicas(row: str, entrant: Entrant, files: Settings, results: Results) -> None:
     cluster = entrant.system
     assert isinstance(cluster, Cluster)
     primary = cluster.primary("mnode-0").process
     assert primary is not None
-    spared, used = sum(cluster.counters("follower_reads")), cpu_seconds([primary.pid])
+    clock = cpu_clock(primary.pid)
+    spared, used = sum(cluster.counters("follower_reads")), time.clock_gettime(clock)
     done = entrant.run(files, work="stat", shuffle=1)
-    used = cpu_seconds([primary.pid]) - used
+    used = time.clock_gettime(clock) - used
     spared = sum(cluster.counters("follower_reads")) - spared
-    row = f"follower reads, {'batched' if entrant.batched else 'single'} stat"
     record(results, row, entrant.name, done["count"] / done["seconds"])
     record(results, f"{row}, % on followers", entrant.name, 100 * spared / done["count"])
     record(results, f"{row}, the primary's µs", entrant.name, 1e6 * used / done["count"])
