@@ -61,7 +61,7 @@ def delta_records(folder: Path, plan: Plan, results: Results) -> None:
 
 def follower_reads(folder: Path, plan: Plan, results: Results) -> None:
     """Random stats on one group of three replicas, whose primary is never, or always, busy."""
-    files = tree("/set", 25 * plan.files, 0, 100)
+    files = tree("/set", 50 * plan.files, 0, 100)
     with contextlib.ExitStack() as stack:
         clusters = {}
         for side, options in [(ON, []), (OFF, ["--busy-at=10000"]), (ALWAYS, ["--busy-at=0"])]:

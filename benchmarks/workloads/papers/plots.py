@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.plan import Results
+from benchmarks.report import LOCAL
 from benchmarks.workloads.comparison import MEDIAN, P99
 from benchmarks.workloads.papers import latency, shortcut, traversal, trees
 
@@ -71,7 +72,7 @@ def _latency(results: Results) -> Any:
         return None
     figure = _figure(9, 4.8)
     panels = figure.subplots(2, -(-len(names) // 2), sharex=True, sharey=True, squeeze=False)
-    columns = list(results[names[0]])
+    columns = [column for column in results[names[0]] if column != LOCAL]
     for axes, name in zip(panels.flat, names, strict=False):
         for y, column in enumerate(columns):
             ends = [statistics.median(results[name + end][column]) for end in (MEDIAN, P99)]
