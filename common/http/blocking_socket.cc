@@ -17,9 +17,10 @@ absl::Status SocketError() { return Error(errno == EAGAIN ? ETIMEDOUT : errno); 
 
 }  // namespace
 
-BlockingSocket::BlockingSocket(int fd, const security::TlsContext* tls) : fd_(fd) {
+BlockingSocket::BlockingSocket(int fd, const security::TlsContext* tls, const std::string& host)
+    : fd_(fd) {
   if (tls == nullptr) return;
-  tls_ = std::make_unique<security::TlsSession>(*tls, "");
+  tls_ = std::make_unique<security::TlsSession>(*tls, host);
   ciphertext_.resize(kCipherStepBytes);
 }
 
@@ -53,18 +54,29 @@ absl::Status BlockingSocket::FlushTls() {
   return status;
 }
 
+absl::Status BlockingSocket::FeedTls() {
+  KFS_ASSIGN_OR_RETURN(const size_t received, ReceivePlain(ciphertext_));
+  tls_->Feed({ciphertext_.data(), received});
+  return absl::OkStatus();
+}
+
+absl::Status BlockingSocket::Handshake() {
+  while (!handshake_done_) {
+    const absl::StatusOr<bool> done = tls_->Handshake();
+    KFS_RETURN_IF_ERROR(FlushTls());
+    KFS_ASSIGN_OR_RETURN(handshake_done_, done);
+    if (!handshake_done_) KFS_RETURN_IF_ERROR(FeedTls());
+  }
+  return absl::OkStatus();
+}
+
 absl::StatusOr<size_t> BlockingSocket::Receive(std::span<char> buffer) {
   if (tls_ == nullptr) return ReceivePlain(buffer);
+  KFS_RETURN_IF_ERROR(Handshake());
   for (;;) {
-    if (!handshake_done_) {
-      const absl::StatusOr<bool> done = tls_->Handshake();
-      KFS_RETURN_IF_ERROR(FlushTls());
-      KFS_ASSIGN_OR_RETURN(handshake_done_, done);
-    }
-    KFS_ASSIGN_OR_RETURN(const size_t count, handshake_done_ ? tls_->Decrypt(buffer) : 0);
+    KFS_ASSIGN_OR_RETURN(const size_t count, tls_->Decrypt(buffer));
     if (count > 0) return count;
-    KFS_ASSIGN_OR_RETURN(const size_t received, ReceivePlain(ciphertext_));
-    tls_->Feed({ciphertext_.data(), received});
+    KFS_RETURN_IF_ERROR(FeedTls());
   }
 }
 

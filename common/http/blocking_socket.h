@@ -11,11 +11,15 @@
 
 namespace kestrelfs::http {
 
-// An accepted connection, perhaps with TLS. Only the connection's thread uses it. It does not own
+// A connection, perhaps with TLS. Only the connection's thread uses it. It does not own
 // the descriptor.
 class BlockingSocket {
  public:
-  BlockingSocket(int fd, const security::TlsContext* tls);
+  // A client names the host that the certificate must be for.
+  BlockingSocket(int fd, const security::TlsContext* tls, const std::string& host = "");
+
+  // With TLS, for the end that speaks first. Receive does it by itself.
+  absl::Status Handshake();
 
   // At least one byte, or an error.
   absl::StatusOr<size_t> Receive(std::span<char> buffer);
@@ -25,6 +29,7 @@ class BlockingSocket {
   absl::StatusOr<size_t> ReceivePlain(std::span<char> buffer) const;
   absl::Status SendPlain(std::string_view first, std::string_view second) const;
   absl::Status FlushTls();
+  absl::Status FeedTls();
 
   const int fd_;
   std::unique_ptr<security::TlsSession> tls_;

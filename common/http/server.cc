@@ -27,8 +27,8 @@ namespace {
 // object, so its destructor waits until each has left connections_.
 class ThreadedServer final : public Server {
  public:
-  ThreadedServer(Options options, std::function<void(Exchange&)> handler)
-      : options_(std::move(options)), handler_(std::move(handler)) {}
+  ThreadedServer(Options options, Protocol protocol)
+      : options_(std::move(options)), protocol_(std::move(protocol)) {}
 
   ~ThreadedServer() override {
     MutexLock lock(mutex_);
@@ -73,6 +73,7 @@ class ThreadedServer final : public Server {
   std::string url() const override {
     return Cat(options_.tls == nullptr ? "http://" : "https://", options_.listen.ToString());
   }
+  Address address() const override { return options_.listen; }
 
  private:
   void Accept() {
@@ -125,7 +126,7 @@ class ThreadedServer final : public Server {
     setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
     for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO})
       setsockopt(fd, SOL_SOCKET, option, &patience, sizeof patience);
-    Converse(fd, options_.tls.get(), handler_, [&](bool busy) {
+    protocol_(fd, [&](bool busy) {
       const MutexLock lock(mutex_);
       connections_[fd] = busy ? std::nullopt : std::optional(Now());
       return !stopping_;
@@ -137,7 +138,7 @@ class ThreadedServer final : public Server {
   }
 
   Options options_;
-  const std::function<void(Exchange&)> handler_;
+  const Protocol protocol_;
   int listener_ = -1;
   std::thread acceptor_;
 
@@ -152,7 +153,15 @@ class ThreadedServer final : public Server {
 
 absl::StatusOr<std::unique_ptr<Server>> Server::Start(Options options,
                                                       std::function<void(Exchange&)> handler) {
-  auto server = std::make_unique<ThreadedServer>(std::move(options), std::move(handler));
+  auto converse = [tls = options.tls, handler = std::move(handler)](
+                      int fd, const std::function<bool(bool)>& set_busy) {
+    Converse(fd, tls.get(), handler, set_busy);
+  };
+  return StartRaw(std::move(options), std::move(converse));
+}
+
+absl::StatusOr<std::unique_ptr<Server>> Server::StartRaw(Options options, Protocol protocol) {
+  auto server = std::make_unique<ThreadedServer>(std::move(options), std::move(protocol));
   KFS_RETURN_IF_ERROR(server->Listen());
   return server;
 }

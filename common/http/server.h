@@ -66,6 +66,10 @@ class Server {
 
   static absl::StatusOr<std::unique_ptr<Server>> Start(Options options,
                                                        std::function<void(Exchange&)> handler);
+  // For another protocol than HTTP. It serves a connection until that ends, and calls its second
+  // argument when a request starts and ends, which returns whether to go on.
+  using Protocol = std::function<void(int, const std::function<bool(bool)>&)>;
+  static absl::StatusOr<std::unique_ptr<Server>> StartRaw(Options options, Protocol protocol);
 
   // Gives the requests in progress some seconds to finish, and then cuts their connections. It
   // waits for their handlers to return.
@@ -73,6 +77,7 @@ class Server {
 
   // Such as "http://127.0.0.1:9410".
   virtual std::string url() const = 0;
+  virtual Address address() const = 0;
 };
 
 }  // namespace kestrelfs::http

@@ -26,6 +26,7 @@ constexpr std::string_view kUnfinished = ".unfinished-";
 // A writer that has slept for longer finds its file gone, and fails.
 constexpr std::chrono::hours kUnfinishedLifetime{24};
 constexpr size_t kMaxTidiedFolders = 1024;
+constexpr int kListingTries = 4;
 
 // The ObjectStore for file:// URLs. Several processes may share its folder, since an object appears
 // by one atomic rename or link.
@@ -117,7 +118,7 @@ class FolderStore final : public ObjectStore {
   }
 
   absl::Status ListFolder(const std::string& above, const std::string& prefix,
-                          const std::string& after, const Visitor& visit) const {
+                          const std::string& after, const Visitor& visit, int tries = 1) const {
     std::vector<ObjectInfo> found;  // A folder's key ends in a slash.
     std::error_code error;
     for (std::filesystem::directory_iterator next(PathOf(above), error), end; !error && next != end;
@@ -126,6 +127,10 @@ class FolderStore final : public ObjectStore {
       std::error_code gone;
       const bool folder = next->is_directory(gone);
       ObjectInfo info{Cat(above, name, folder ? "/" : ""), folder ? 0 : next->file_size(gone)};
+      // What has replaced it may have come too late for this pass.
+      if (gone == std::errc::no_such_file_or_directory && !name.starts_with(kUnfinished) &&
+          tries < kListingTries)
+        return ListFolder(above, prefix, after, visit, tries + 1);
       if (!gone && !name.starts_with(kUnfinished) && info.key.starts_with(prefix))
         found.push_back(std::move(info));
     }

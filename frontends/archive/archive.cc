@@ -11,6 +11,8 @@
 #include "common/base/random.h"
 #include "common/base/strings.h"
 #include "common/rules/walk.h"
+#include "common/threads/parallel.h"
+#include "frontends/archive/tables/view.h"
 
 namespace kestrelfs::archive {
 
@@ -96,7 +98,7 @@ uint64_t IdentityOf(const std::string& path, const Entry& entry) {
 
 FileInfo InfoOf(const std::string& path, const Entry& entry) {
   uint64_t holes = S_ISREG(entry.mode()) ? entry.size() : 0;
-  for (const Piece& piece : entry.pieces()) holes -= piece.length();
+  for (const Piece& piece : entry.pieces()) holes -= SizeOf(piece);
   return {.inode = IdentityOf(path, entry) >> 1,
           .mode = entry.mode(),
           .nlink = std::max(entry.links(), 1U),
@@ -129,7 +131,7 @@ absl::StatusOr<std::unique_ptr<Archive>> Archive::Open(std::string_view url) {
 }
 
 absl::StatusOr<std::unique_ptr<Archive>> Archive::OpenOrMake(std::string_view url,
-                                                             const std::string& source) {
+                                                             v1::archive::Root fresh) {
   KFS_ASSIGN_OR_RETURN(std::unique_ptr<s3::ObjectStore> store, s3::ObjectStore::Open(url));
   absl::StatusOr<v1::archive::Root> root = ReadRoot(*store);
   if (ErrorNumber(root.status()) == ENOENT) {
@@ -140,13 +142,12 @@ absl::StatusOr<std::unique_ptr<Archive>> Archive::OpenOrMake(std::string_view ur
     if (const std::string inner = FindInnerArchive(*store); !inner.empty())
       return Error(EEXIST,
                    Cat(Quote(url), " holds the archive ", Quote(inner), "; give a URL beside it"));
-    v1::archive::Root fresh;
     fresh.set_shards(kNewShards);
-    fresh.set_source(source);
     // A second write shows whether the store keeps the condition, which all leases rest on.
     for (const bool first : {true, false}) {
       fresh.set_id(RandomId());
-      const absl::Status made = store->PutNew(kRootKey, Seal(kRootKey, fresh));
+      const absl::Status made =
+          store->PutNew(kRootKey, Seal(kRootKey, fresh, fresh.writable() ? kWritableFormat : 1));
       if (ErrorNumber(made) == EEXIST) break;
       KFS_RETURN_IF_ERROR(made);
       if (first) continue;
@@ -165,7 +166,31 @@ Archive::Cache& Archive::cache() {
   return cache_;
 }
 
+absl::StatusOr<Table> Archive::ReadLive(const std::string& path) {
+  uint64_t id = kRootId;
+  if (path != "/") {
+    KFS_ASSIGN_OR_RETURN(const TablePtr parent, List(std::string(ParentPath(path))));
+    const Entry* const entry = FindEntry(*parent, LastName(path));
+    if (entry == nullptr || !S_ISDIR(entry->mode()))
+      return Error(ESTALE, Cat(Quote(path), " has been removed"));
+    id = entry->inode();
+  }
+  MutexLock lock(mutex_);
+  if (cache().view == nullptr) cache_.view = std::make_shared<live::View>(*store_, root_);
+  const std::shared_ptr<live::View> view = cache_.view;
+  lock.Unlock();
+  return view->ReadTable(path, id);
+}
+
 absl::StatusOr<std::vector<Table>> Archive::ReadRun(std::span<const std::string> paths) {
+  if (root_.writable()) {
+    std::vector<Table> tables(std::min(paths.size(), kMaxWriterTransfers));
+    KFS_RETURN_IF_ERROR(InParallel(tables.size(), tables.size(), [&](size_t i) {
+      KFS_ASSIGN_OR_RETURN(tables[i], ReadLive(paths[i]));
+      return absl::OkStatus();
+    }));
+    return tables;
+  }
   const uint32_t number = ShardOf(paths.front(), root_);
   MutexLock lock(mutex_);
   std::shared_ptr<const Shard> shard = cache().shards[number];
@@ -190,6 +215,7 @@ absl::StatusOr<std::vector<Table>> Archive::ReadRun(std::span<const std::string>
 }
 
 absl::StatusOr<bool> Archive::HasTable(const std::string& path) {
+  if (root_.writable()) return true;
   const uint32_t number = ShardOf(path, root_);
   MutexLock lock(mutex_);
   if (const auto& shard = cache().shards[number]) return shard->Has(path);
@@ -232,13 +258,13 @@ absl::StatusOr<size_t> Archive::Read(const Entry& file, uint64_t offset, std::sp
   buffer =
       buffer.first(std::min<uint64_t>(buffer.size(), file.size() - std::min(file.size(), offset)));
   std::ranges::fill(buffer, '\0');
-  auto piece = std::partition_point(
-      file.pieces().begin(), file.pieces().end(),
-      [&](const Piece& one) { return one.file_offset() + one.length() <= offset; });
+  auto piece = std::partition_point(file.pieces().begin(), file.pieces().end(),
+                                    [&](const Piece& one) { return EndOf(one) <= offset; });
   for (; piece != file.pieces().end() && piece->file_offset() < offset + buffer.size(); ++piece) {
     const uint64_t from = std::max(offset, piece->file_offset());
-    const absl::Status read =
-        ranges_.Read(*piece, from - piece->file_offset(), buffer.subspan(from - offset));
+    const uint64_t count = std::min(EndOf(*piece), offset + buffer.size()) - from;
+    const absl::Status read = ranges_.Read(*piece, piece->skip() + (from - piece->file_offset()),
+                                           buffer.subspan(from - offset, count));
     KFS_RETURN_IF_ERROR(ErrorNumber(read) == ENOENT ? Error(EIO, FromAbsl(read.message())) : read);
   }
   return buffer.size();

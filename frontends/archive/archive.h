@@ -16,9 +16,13 @@
 
 namespace kestrelfs::archive {
 
-// An archive, for reading. It needs no cluster, and checks no permissions. Each shard is as it was
-// when it was first needed. A call may wait for the object store, but holds no lock meanwhile.
-// Thread-safe, and usable in a forked child.
+namespace live {
+class View;
+}  // namespace live
+
+// An archive, for reading. It needs no cluster, and checks no permissions. Each shard, or each
+// directory of a writable one, is as it was when it was first needed. A call may wait for the
+// object store, but holds no lock meanwhile. Thread-safe, and usable in a forked child.
 class Archive {
  public:
   struct Found {
@@ -29,9 +33,9 @@ class Archive {
 
   // The URL may go on past the archive's own, with a path in it.
   static absl::StatusOr<std::unique_ptr<Archive>> Open(std::string_view url);
-  // Makes an empty one if there is none at just that URL.
+  // Makes an empty one with that root if there is none at just that URL.
   static absl::StatusOr<std::unique_ptr<Archive>> OpenOrMake(std::string_view url,
-                                                             const std::string& source);
+                                                             v1::archive::Root fresh);
 
   // That of the URL, or "/".
   const std::string& inner_path() const { return inner_path_; }
@@ -58,6 +62,7 @@ class Archive {
     std::map<uint32_t, std::shared_ptr<const Shard>> shards;
     std::map<std::string, TablePtr> tables;
     size_t table_bytes = 0;
+    std::shared_ptr<live::View> view;
   };
   class Source;
 
@@ -66,6 +71,8 @@ class Archive {
 
   // Of the first of the paths, and as many others as go with it. All must be of one shard.
   absl::StatusOr<std::vector<Table>> ReadRun(std::span<const std::string> paths);
+  // For a writable archive.
+  absl::StatusOr<Table> ReadLive(const std::string& path);
   absl::StatusOr<bool> HasTable(const std::string& path);
   // A forked child gets an empty one, since what it has inherited may be half changed.
   Cache& cache() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);

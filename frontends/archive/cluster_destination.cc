@@ -93,7 +93,7 @@ class ClusterDestination final : public Destination {
   absl::Status WriteLarge(const Item& file,
                           const std::function<absl::Status(const Write&)>& fill) override {
     uint64_t stored = 0;
-    for (const Piece& piece : file.entry.pieces()) stored += piece.length();
+    for (const Piece& piece : file.entry.pieces()) stored += SizeOf(piece);
     if (stored < file.entry.size()) return WriteSparse(file, fill);
     KFS_ASSIGN_OR_RETURN(const auto writer, client_.OpenAtomic(file.path, OptionsFor(file.entry)));
     KFS_RETURN_IF_ERROR(

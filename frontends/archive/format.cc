@@ -36,6 +36,8 @@ std::string PackPrefix(uint32_t shard, uint64_t claim) {
   return absl::StrFormat("packs/%02x/%016x-", shard, claim);
 }
 std::string PackKey(const Pack& pack) {
+  if (pack.writer() != 0)
+    return absl::StrFormat("%s%08x/%016x.data", kWrittenPackPrefix, pack.writer(), pack.id());
   if (pack.shared()) {
     return absl::StrFormat("%s%02x/%016x-%016x.data", kSharedPackPrefix, pack.shard(), pack.claim(),
                            pack.id());
@@ -93,19 +95,23 @@ uint32_t FormatFor(const Transaction& transaction) {
   return 1;
 }
 
-bool IsSound(const Table& table) {
-  for (const Entry& entry : table.entries()) {
-    if (!CheckName(entry.name()).ok() && !(entry.name().empty() && table.path() == "/"))
+bool HasSoundPieces(const Entry& entry) {
+  uint64_t end = 0;
+  for (const Piece& piece : entry.pieces()) {
+    if (piece.length() > kMaxBlobBytes || piece.skip() > piece.length() ||
+        piece.cut() > piece.length() - piece.skip() || piece.file_offset() < end ||
+        piece.file_offset() > entry.size() || SizeOf(piece) > entry.size() - piece.file_offset())
       return false;
-    uint64_t end = 0;
-    for (const Piece& piece : entry.pieces()) {
-      if (piece.file_offset() < end || piece.length() > kMaxBlobBytes ||
-          piece.file_offset() > entry.size() || piece.length() > entry.size() - piece.file_offset())
-        return false;
-      end = piece.file_offset() + piece.length();
-    }
+    end = EndOf(piece);
   }
   return true;
+}
+
+bool IsSound(const Table& table) {
+  return std::ranges::all_of(table.entries(), [&](const Entry& entry) {
+    return (CheckName(entry.name()).ok() || (entry.name().empty() && table.path() == "/")) &&
+           HasSoundPieces(entry);
+  });
 }
 
 absl::Status CheckPiece(const s3::ObjectStore& store, const Piece& piece, std::string_view stored) {
@@ -140,6 +146,7 @@ absl::StatusOr<std::vector<std::string>> FetchPieces(s3::ObjectStore& store,
       fetched[*next] =
           range.substr(std::min(range.size(), piece.offset() - first.offset()), piece.length());
       KFS_RETURN_IF_ERROR(CheckPiece(store, piece, fetched[*next]));
+      fetched[*next].erase(0, piece.skip()).resize(SizeOf(piece));
     }
   }
   return fetched;

@@ -17,7 +17,10 @@ using Transaction = v1::archive::Transaction;
 
 // The newest. An object has the oldest format that can say what it must, so that an earlier release
 // reads all that it understands, and refuses the rest.
-inline constexpr uint32_t kArchiveFormat = 2;
+inline constexpr uint32_t kArchiveFormat = 3;
+inline constexpr uint32_t kWritableFormat = 3;
+inline constexpr size_t kSealBytes = 16;
+inline constexpr const char* kWrittenPackPrefix = "live/data/";
 inline constexpr const char* kSharedPackPrefix = "shared/";
 inline constexpr const char* kRootKey = "kestrelfs-archive";
 // There once the archive may have the only copy of a file.
@@ -43,11 +46,18 @@ absl::Status ReadSealed(s3::ObjectStore& store, const std::string& key,
 // The oldest format that can hold its changes.
 uint32_t FormatFor(const Transaction& transaction);
 
+// How many bytes a piece gives its file, and where they end there.
+inline uint64_t SizeOf(const Piece& piece) { return piece.length() - piece.skip() - piece.cut(); }
+inline uint64_t EndOf(const Piece& piece) { return piece.file_offset() + SizeOf(piece); }
+
+// Whether they are in order, and within the file.
+bool HasSoundPieces(const Entry& entry);
 // Whether a table could have been written by a mover. No name in one leads out of its directory.
 bool IsSound(const Table& table);
 // `stored` is the bytes at the piece's place. EBADMSG names the object.
 absl::Status CheckPiece(const s3::ObjectStore& store, const Piece& piece, std::string_view stored);
-// In step with `pieces`, and checked. Those that lie close together take one request.
+// What they give their files, in step with `pieces`, and checked. Those that lie close together
+// take one request.
 absl::StatusOr<std::vector<std::string>> FetchPieces(s3::ObjectStore& store,
                                                      std::span<const Piece* const> pieces);
 

@@ -13,6 +13,12 @@ namespace kestrelfs::archive {
 
 namespace {
 
+absl::Status TakenByWriters(const s3::ObjectStore& store) {
+  return Error(EROFS,
+               Cat(Quote(store.UrlOf("")),
+                   " has been mounted for writing; copy into its mount, or give another URL"));
+}
+
 // This process's part in one ArchiveTree call, whose arguments it borrows. Run works on several
 // shards at once, each on one thread. Those threads only read `directories_`, which changes between
 // their rounds.
@@ -151,6 +157,7 @@ class Mover {
   absl::Status Try(uint32_t number, Sender::Scope scope, const ArchiveOptions& options,
                    SeenLease& seen) {
     KFS_ASSIGN_OR_RETURN(Shard shard, Shard::Load(archive_.store(), number));
+    if (shard.frozen()) return TakenByWriters(archive_.store());
     if (shard.last() != seen.last)
       seen = {shard.last(), Now() + std::chrono::milliseconds(shard.lease_ms())};
     if (shard.lease_ms() != 0 && Now() < seen.expiry) return absl::OkStatus();
@@ -205,7 +212,11 @@ absl::StatusOr<JobReport> ArchiveTree(const Client& caller, const std::string& g
   KFS_RETURN_IF_ERROR(caller.Open(given, O_RDONLY | O_DIRECTORY).status());
   KFS_ASSIGN_OR_RETURN(const std::string source, RealPath(caller, given));
   const std::unique_ptr<const Client> client = caller.At({});
-  KFS_ASSIGN_OR_RETURN(const std::unique_ptr<Archive> archive, Archive::OpenOrMake(url, source));
+  v1::archive::Root fresh;
+  fresh.set_source(source);
+  KFS_ASSIGN_OR_RETURN(const std::unique_ptr<Archive> archive,
+                       Archive::OpenOrMake(url, std::move(fresh)));
+  if (archive->root().writable()) return TakenByWriters(archive->store());
   if (archive->root().source() != source && !options.force)
     return Error(EEXIST, Cat(Quote(url), " is the archive of ", Quote(archive->root().source()),
                              "; give another URL, or --force to replace its files by those of ",

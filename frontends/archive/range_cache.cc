@@ -48,11 +48,13 @@ void RangeCache::Insert(std::shared_ptr<const Range> range) {
     bytes_ -= ranges_.back()->bytes.size();
 }
 
-absl::Status RangeCache::Read(const Piece& piece, uint64_t offset, std::span<char> buffer) {
+absl::Status RangeCache::Read(const Piece& piece, uint64_t offset, std::span<char> buffer,
+                              absl::FunctionRef<void()> before_fetching) {
   uint64_t window = 0;
   std::shared_ptr<const Range> range = Find(piece, window);
   const bool fresh = range == nullptr;
   if (fresh) {
+    before_fetching();
     KFS_ASSIGN_OR_RETURN(std::string bytes,
                          store_.Get(PackKey(piece.pack()), piece.offset(), window));
     range.reset(new Range{piece.pack().id(), piece.offset(), window, std::move(bytes)});

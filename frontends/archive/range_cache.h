@@ -5,6 +5,7 @@
 #include <list>
 #include <memory>
 
+#include "absl/functional/function_ref.h"
 #include "common/base/mutex.h"
 #include "common/threads/fork.h"
 #include "frontends/archive/format.h"
@@ -18,8 +19,10 @@ class RangeCache {
  public:
   explicit RangeCache(s3::ObjectStore& store) : store_(store) {}
 
-  // Copies the checked piece's bytes from `offset` on.
-  absl::Status Read(const Piece& piece, uint64_t offset, std::span<char> buffer);
+  // Copies the checked piece's stored bytes from `offset` on.
+  absl::Status Read(
+      const Piece& piece, uint64_t offset, std::span<char> buffer,
+      absl::FunctionRef<void()> before_fetching = [] {});
 
  private:
   // Bytes of one pack. Readers share it, so it may outlast its place in the cache.

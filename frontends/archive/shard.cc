@@ -69,6 +69,7 @@ absl::StatusOr<Shard> Shard::Load(s3::ObjectStore& store, uint32_t number) {
 void Shard::Apply(const Transaction& transaction) {
   ++last_;
   lease_ms_ = transaction.lease_ms();
+  frozen_ = frozen_ || transaction.frozen();
   if (transaction.checkpoint()) {
     places_.clear();
     for (const Place& place : transaction.places()) places_[place.path()] = place;

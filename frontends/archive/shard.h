@@ -37,6 +37,8 @@ class Shard {
   uint32_t format() const { return format_; }
   // 0 unless a mover has it, or had it when it died.
   uint32_t lease_ms() const { return lease_ms_; }
+  // The archive is writable, or is becoming so.
+  bool frozen() const { return frozen_; }
   const std::map<std::string, Place>& places() const { return places_; }
   const std::map<std::string, std::vector<Table>>& changes() const { return changes_; }
   size_t change_bytes() const { return change_bytes_; }
@@ -50,6 +52,7 @@ class Shard {
   uint64_t last_ = 0;
   uint32_t format_ = 1;
   uint32_t lease_ms_ = 0;
+  bool frozen_ = false;
   std::map<std::string, Place> places_;
   std::map<std::string, std::vector<Table>> changes_;
   size_t change_bytes_ = 0;

@@ -1,10 +1,29 @@
 #include "frontends/mount/fuse.h"
 
+#include <array>
+
+#include "absl/strings/str_join.h"
 #include "common/base/limits.h"
+#include "common/base/status.h"
+#include "common/base/strings.h"
 #include "common/base/time.h"
 #include "kestrelfs/error.h"
 
 namespace kestrelfs::mount {
+
+absl::StatusOr<SessionPtr> NewSession(const fuse_lowlevel_ops& table,
+                                      std::vector<std::string> flags, void* volume) {
+  flags.insert(flags.end(), {"default_permissions", "subtype=kestrelfs"});
+  std::string joined = Cat("-o", absl::StrJoin(flags, ","));
+  std::string program = "kestrelfs";
+  std::array words = {program.data(), joined.data()};
+  fuse_args arguments = FUSE_ARGS_INIT(static_cast<int>(words.size()), words.data());
+  SessionPtr session(fuse_session_new(&arguments, &table, sizeof table, volume),
+                     fuse_session_destroy);
+  fuse_opt_free_args(&arguments);
+  if (session == nullptr) return Error(EINVAL, "FUSE refuses these mount options");
+  return session;
+}
 
 void Reply(fuse_req_t request, const absl::Status& status) {
   int error = ErrnoOf(status);

@@ -4,11 +4,9 @@
 #include <unistd.h>
 
 #include <algorithm>
-#include <array>
 #include <thread>
 
 #include "absl/cleanup/cleanup.h"
-#include "absl/strings/str_join.h"
 #include "absl/strings/str_replace.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
@@ -23,28 +21,17 @@ namespace kestrelfs::mount {
 
 namespace {
 
-using SessionPtr = std::unique_ptr<fuse_session, void (*)(fuse_session*)>;
-
-absl::StatusOr<SessionPtr> NewSession(Volume& volume) {
+absl::StatusOr<SessionPtr> SessionFor(Volume& volume) {
   fuse_lowlevel_ops table{.init = ChooseFeatures};
   for (const auto add : {AddNameOperations, AddAttributeOperations, AddDirectoryOperations,
                          AddFileOperations, AddLockOperations}) {
     add(table);
   }
   std::vector<std::string> flags = volume.options().mount_flags;
-  flags.insert(flags.end(), {"default_permissions", "subtype=kestrelfs",
-                             Cat("fsname=kestrelfs://",
-                                 absl::StrReplaceAll(volume.client().address(), {{",", "\\,"}}))});
+  flags.push_back(
+      Cat("fsname=kestrelfs://", absl::StrReplaceAll(volume.client().address(), {{",", "\\,"}})));
   if (geteuid() == 0 && !volume.client().fixed_user()) flags.emplace_back("allow_other");
-  std::string joined = Cat("-o", absl::StrJoin(flags, ","));
-  std::string program = "kestrelfs";
-  std::array words = {program.data(), joined.data()};
-  fuse_args arguments = FUSE_ARGS_INIT(static_cast<int>(words.size()), words.data());
-  SessionPtr session(fuse_session_new(&arguments, &table, sizeof table, &volume),
-                     fuse_session_destroy);
-  fuse_opt_free_args(&arguments);
-  if (session == nullptr) return Error(EINVAL, "FUSE refuses these mount options");
-  return session;
+  return NewSession(table, std::move(flags), &volume);
 }
 
 // Puts the module's file system on the mount point, and leaves it the only way to the FUSE mount.
@@ -67,7 +54,7 @@ absl::Status StackShortcut(const std::string& lower, const Options& options) {
 absl::Status Serve(const Client& client, const Options& options,
                    const std::function<void()>& on_ready) {
   auto volume = std::make_unique<Volume>(client, options);
-  KFS_ASSIGN_OR_RETURN(const SessionPtr session, NewSession(*volume));
+  KFS_ASSIGN_OR_RETURN(const SessionPtr session, SessionFor(*volume));
   // It answers the requests that still wait for locks, so it goes before the session.
   const absl::Cleanup end_volume = [&] { volume.reset(); };
   volume->set_session(session.get());

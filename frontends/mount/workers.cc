@@ -61,7 +61,8 @@ struct Worker {
 // worker and joins them all.
 class Workers {
  public:
-  explicit Workers(fuse_session* session) : session_(session) {}
+  Workers(fuse_session* session, bool all_may_be_quick)
+      : session_(session), all_may_be_quick_(all_may_be_quick) {}
   ~Workers() { close(stop_fd_); }
 
   absl::Status Run() {
@@ -141,7 +142,7 @@ class Workers {
   // Returns whether it was quick.
   bool Process(const fuse_buf& request) {
     reader_of = this;
-    if (!MayBeQuick(request)) StopReading();
+    if (!all_may_be_quick_ && !MayBeQuick(request)) StopReading();
     fuse_session_process_buf(session_, &request);
     if (reader_of != nullptr) return true;
     const MutexLock lock(mutex_);
@@ -169,6 +170,7 @@ class Workers {
   static inline thread_local Workers* reader_of = nullptr;
 
   fuse_session* const session_;
+  const bool all_may_be_quick_;
   const int stop_fd_ = eventfd(0, EFD_CLOEXEC);
   Mutex mutex_;
   CondVar stopped_{SystemScheduler()};
@@ -183,7 +185,9 @@ class Workers {
 
 }  // namespace
 
-absl::Status RunWorkers(fuse_session* session) { return Workers(session).Run(); }
+absl::Status RunWorkers(fuse_session* session, bool all_say_when_they_wait) {
+  return Workers(session, all_say_when_they_wait).Run();
+}
 
 void AboutToWait() { Workers::StopReading(); }
 

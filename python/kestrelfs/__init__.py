@@ -1,6 +1,7 @@
 """KestrelFS, a distributed file system for deep-learning pipelines.
 
-`connect` reaches a running cluster and `local` starts one. `Archive` reads an archive.
+`connect` reaches a running cluster and `local` starts one. `Archive` reads an archive, and
+`WritableArchive` also writes to one.
 The datasets are in `kestrelfs.torch`.
 """
 
@@ -12,6 +13,7 @@ from kestrelfs._filesystem import FileSystem, connect
 from kestrelfs._listing import DirEntry
 from kestrelfs._local import LocalFileSystem, local
 from kestrelfs._native import VERSION
+from kestrelfs._writable_archive import WritableArchive
 
 __all__ = [
     "Archive",
@@ -21,6 +23,7 @@ __all__ = [
     "LocalFileSystem",
     "RawFile",
     "Snapshot",
+    "WritableArchive",
     "connect",
     "get_include",
     "get_library_dir",

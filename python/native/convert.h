@@ -162,6 +162,7 @@ void BindReads(py::class_<Client, Owned<Client>>& client);
 void BindShuffle(py::module_& module);
 void BindSnapshots(py::class_<Client, Owned<Client>>& client);
 void BindTransfers(py::class_<Client, Owned<Client>>& client);
+void BindWritableArchive(py::module_& module);
 
 }  // namespace kestrelfs::python
 

@@ -8,5 +8,6 @@ PYBIND11_MODULE(_native, module) {
   kestrelfs::python::BindClient(module);
   kestrelfs::python::BindAsync(module);
   kestrelfs::python::BindArchive(module);
+  kestrelfs::python::BindWritableArchive(module);
   kestrelfs::python::BindShuffle(module);
 }

@@ -3,8 +3,10 @@
 import concurrent.futures
 import contextlib
 import json
+import os
 import pathlib
 import random
+import signal
 import subprocess
 import sys
 import threading
@@ -119,9 +121,12 @@ class Mount:
     """A mount, and the daemon that serves it."""
 
     def __init__(self, server, path, *options):
+        self._start(path, "--addr", server.address, path, *options)
+
+    def _start(self, path, *arguments):
         path.mkdir(exist_ok=True)
         self.path = path
-        command = [BINARY, "mount", "--foreground", "--addr", server.address, path, *options]
+        command = [BINARY, "mount", "--foreground", *arguments]
         self.process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
         with self.process.stdout:
             assert self.process.stdout.readline() == f"ready {path}\n"
@@ -130,6 +135,44 @@ class Mount:
         self.process.kill()
         self.process.wait()
         subprocess.run(["fusermount3", "-uzq", self.path], check=False)
+
+
+class ArchiveMount(Mount):
+    """A writable mount of an archive, which listens on loopback."""
+
+    def __init__(self, url, path, *options):
+        self._arguments = (url, path, "-o", ",".join(["rw", "listen=127.0.0.1:0", *options]))
+        self._start(path, *self._arguments)
+
+    def restart(self):
+        self.end()
+        self._start(self.path, *self._arguments)
+
+    def unmount(self):
+        subprocess.run(["fusermount3", "-u", self.path], check=True)
+        assert self.process.wait(60) == 0
+
+    @contextlib.contextmanager
+    def paused(self):
+        self.process.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, self.process.pid, os.WSTOPPED)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
+
+def writer(url, **options):
+    return kestrelfs.WritableArchive(url, listen="127.0.0.1:0", **options)
+
+
+def sync(path):
+    """On the top of an archive's mount, it commits all."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def eventually(condition, seconds=60):

@@ -90,6 +90,7 @@ absl::Status Warm(Invocation& invocation);
 absl::Status RestoreFromArchive(Invocation& invocation);
 absl::Status ListArchive(Invocation& invocation);
 absl::Status ConcatenateFromArchive(Invocation& invocation);
+absl::Status CollectInArchive(Invocation& invocation);
 
 absl::Status ChangeMode(Invocation& invocation);
 absl::Status ChangeOwner(Invocation& invocation);

@@ -54,6 +54,7 @@ Command ForArchives(const Parsed& parsed) {
   const std::vector<std::string>& paths = parsed.arguments.paths;
   const Command command = parsed.command;
   if (command == Restore && !parsed.arguments.destination.empty()) return RestoreFromArchive;
+  if (command == CollectGarbage && !paths.empty()) return CollectInArchive;
   if (paths.empty() || !s3::ObjectStore::IsUrl(paths.front())) return command;
   return command == List ? ListArchive : command == Concatenate ? ConcatenateFromArchive : command;
 }
@@ -62,9 +63,9 @@ absl::StatusOr<std::unique_ptr<Client>> ConnectFor(const Parsed& parsed) {
   const Command command = parsed.command;
   if (IsServer(command) || UsesClusterFile(command) || command == Init || command == Mount ||
       command == RunGateway || command == Doctor || command == RestoreFromArchive ||
-      command == ListArchive || command == ConcatenateFromArchive || command == MakeCertificates ||
-      command == ShowToken || command == PrintCompletionScript || command == CompletePath ||
-      (command == Restore && parsed.arguments.dry_run) ||
+      command == ListArchive || command == ConcatenateFromArchive || command == CollectInArchive ||
+      command == MakeCertificates || command == ShowToken || command == PrintCompletionScript ||
+      command == CompletePath || (command == Restore && parsed.arguments.dry_run) ||
       (command == Backup && parsed.arguments.list))
     return nullptr;
   ClientOptions options = ClientOptionsFrom(parsed.arguments);

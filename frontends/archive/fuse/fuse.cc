@@ -49,7 +49,7 @@ struct stat StatOfEntry(const std::string& path, const Entry& entry) {
   info.st_size = static_cast<off_t>(entry.size());
   info.st_blksize = kArchivePieceBytes;
   for (const Piece& piece : entry.pieces())
-    info.st_blocks += static_cast<blkcnt_t>((piece.length() + 511) / 512);
+    info.st_blocks += static_cast<blkcnt_t>((SizeOf(piece) + 511) / 512);
   info.st_atim = ToTimespec(Duration(entry.atime_ns()));
   info.st_mtim = ToTimespec(Duration(entry.mtime_ns()));
   info.st_ctim = ToTimespec(Duration(entry.ctime_ns()));

@@ -4,13 +4,14 @@ import math
 import operator
 import os
 import stat
+from typing import Any
 
 from kestrelfs import _listing
 from kestrelfs._calls.batches import BatchCalls
 from kestrelfs._types import BytesLike, Path
 
 
-def _owner_id(value: int, what: str) -> int | None:
+def owner_id(value: int, what: str) -> int | None:
     number = operator.index(value)
     if not -1 <= number < 2**32 - 1:
         raise OverflowError(f"{what} {number} is out of range")
@@ -20,6 +21,21 @@ def _owner_id(value: int, what: str) -> int | None:
 def _nanoseconds(seconds: float) -> int:
     whole = math.floor(seconds)
     return whole * 10**9 + math.floor((seconds - whole) * 1e9)
+
+
+def time_changes(times: tuple[float, float] | None, ns: tuple[int, int] | None) -> dict[str, Any]:
+    """Turns the arguments of `utime` into those of `set_attributes`."""
+    if times is not None and ns is not None:
+        raise ValueError("utime: you may specify either 'times' or 'ns' but not both")
+    pair = times if ns is None else ns
+    if pair is None:
+        return {"touch": True}
+    if not isinstance(pair, tuple) or len(pair) != 2:
+        raise TypeError("utime: the times must be a tuple of two numbers")
+    atime, mtime = map(_nanoseconds, pair) if ns is None else ns
+    if max(abs(atime), abs(mtime)) >= 2**63:
+        raise OverflowError("utime: times must lie between the years 1678 and 2261")
+    return {"atime_ns": atime, "mtime_ns": mtime}
 
 
 class AttributeCalls(BatchCalls):
@@ -63,7 +79,7 @@ class AttributeCalls(BatchCalls):
 
     def chown(self, path: Path, uid: int, gid: int, *, follow_symlinks: bool = True) -> None:
         self._client.set_attributes(
-            path, follow_symlinks, uid=_owner_id(uid, "uid"), gid=_owner_id(gid, "gid")
+            path, follow_symlinks, uid=owner_id(uid, "uid"), gid=owner_id(gid, "gid")
         )
 
     def utime(
@@ -74,18 +90,7 @@ class AttributeCalls(BatchCalls):
         ns: tuple[int, int] | None = None,
         follow_symlinks: bool = True,
     ) -> None:
-        if times is not None and ns is not None:
-            raise ValueError("utime: you may specify either 'times' or 'ns' but not both")
-        pair = times if ns is None else ns
-        if pair is None:
-            self._client.set_attributes(path, follow_symlinks, touch=True)
-            return
-        if not isinstance(pair, tuple) or len(pair) != 2:
-            raise TypeError("utime: the times must be a tuple of two numbers")
-        atime, mtime = map(_nanoseconds, pair) if ns is None else ns
-        if max(abs(atime), abs(mtime)) >= 2**63:
-            raise OverflowError("utime: times must lie between the years 1678 and 2261")
-        self._client.set_attributes(path, follow_symlinks, atime_ns=atime, mtime_ns=mtime)
+        self._client.set_attributes(path, follow_symlinks, **time_changes(times, ns))
 
     def getxattr(self, path: Path, attribute: Path, *, follow_symlinks: bool = True) -> bytes:
         return self._client.get_xattr(path, attribute, follow_symlinks)

@@ -5,10 +5,34 @@ import errno
 import os
 import posixpath
 import stat
-from typing import Any, AnyStr
+from typing import Any, AnyStr, Protocol
 
 from kestrelfs._calls.attributes import AttributeCalls
 from kestrelfs._types import Path
+
+
+class _Directories(Protocol):
+    def exists(self, path: Path) -> bool: ...
+    def isdir(self, path: Path) -> bool: ...
+    def mkdir(self, path: Path, mode: int) -> None: ...
+
+
+def make_directories(fs: _Directories, path: Path, mode: int, exist_ok: bool) -> None:
+    """As `os.makedirs`."""
+    name: Any = os.fspath(path)
+    parent, last = posixpath.split(name)
+    if not last:
+        parent, last = posixpath.split(parent)
+    if parent and last and not fs.exists(parent):
+        with contextlib.suppress(FileExistsError):
+            make_directories(fs, parent, 0o777, exist_ok)
+        if last in (".", b"."):
+            return
+    try:
+        fs.mkdir(name, mode)
+    except OSError:
+        if not (exist_ok and fs.isdir(name)):
+            raise
 
 
 class NameCalls(AttributeCalls):
@@ -16,20 +40,7 @@ class NameCalls(AttributeCalls):
         self._client.mkdir(path, mode)
 
     def makedirs(self, path: Path, mode: int = 0o777, exist_ok: bool = False) -> None:
-        name: Any = os.fspath(path)
-        parent, last = posixpath.split(name)
-        if not last:
-            parent, last = posixpath.split(parent)
-        if parent and last and not self.exists(parent):
-            with contextlib.suppress(FileExistsError):
-                self.makedirs(parent, exist_ok=exist_ok)
-            if last in (".", b"."):
-                return
-        try:
-            self.mkdir(name, mode)
-        except OSError:
-            if not (exist_ok and self.isdir(name)):
-                raise
+        make_directories(self, path, mode, exist_ok)
 
     def remove(self, path: Path) -> None:
         self._client.unlink(path)

@@ -1,9 +1,14 @@
-// ls and cat, for an archive.
+// ls, cat and gc, for an archive.
+#include <nlohmann/json.hpp>
+
 #include "common/base/limits.h"
 #include "common/base/status.h"
+#include "common/base/strings.h"
 #include "frontends/archive/archive.h"
+#include "frontends/archive/writable/collector.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/files/entry_printer.h"
+#include "tools/cli/output.h"
 
 namespace kestrelfs::cli {
 
@@ -63,6 +68,21 @@ absl::Status ListArchive(Invocation& invocation) {
 absl::Status ConcatenateFromArchive(Invocation& invocation) {
   for (const std::string& url : invocation.arguments().paths)
     invocation.Report(PrintArchivedFile(url));
+  return absl::OkStatus();
+}
+
+absl::Status CollectInArchive(Invocation& invocation) {
+  const Arguments& arguments = invocation.arguments();
+  if (!s3::ObjectStore::IsUrl(arguments.paths.front()))
+    return invocation.WrongUsage("gc takes an archive's s3:// or file:// URL, or nothing");
+  KFS_ASSIGN_OR_RETURN(const auto collected,
+                       archive::live::CollectUnused(arguments.paths.front(), arguments.dry_run));
+  if (arguments.json) {
+    PrintJson({{"objects", collected.objects}, {"bytes", collected.bytes}});
+  } else {
+    PrintLine(Cat(arguments.dry_run ? "would reclaim " : "reclaimed ", collected.objects,
+                  " objects, ", HumanBytes(collected.bytes)));
+  }
   return absl::OkStatus();
 }
 

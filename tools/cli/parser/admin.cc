@@ -64,6 +64,7 @@ class AdminGrammar : public Grammar {
     fsck.add_flag("--repair", args_.repair, "Mend what can be mended");
     CLI::App& gc = AddReport("gc", CollectGarbage,
                              "Delete the data of writes that were never finished", "gc --grace 1h");
+    AddPath(gc, "URL", "A writable archive, in place of the cluster")->required(false);
     AddTime(gc, "--grace", args_.grace_seconds,
             "Spare what is younger, or whose writer was heard from since. Default: 10m");
     gc.add_flag("--dry-run", args_.dry_run, "Only show what it would delete");

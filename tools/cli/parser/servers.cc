@@ -297,8 +297,9 @@ class ServerGrammar : public Grammar {
   void AddMount() {
     CLI::App& app =
         Add(app_, "mount", Mount, "Mount the cluster; umount ends it", "mount /mnt/data -o ro");
-    AddPath(app, "MOUNTPOINT",
-            "A folder on this machine; after an archive's URL, it mounts that read-only")
+    AddPath(
+        app, "MOUNTPOINT",
+        "A folder on this machine; after an archive's URL, it mounts that, for writing with -o rw")
         ->expected(1, 2)
         ->allow_extra_args(true);
     app.add_flag("--foreground", args_.foreground,
@@ -307,7 +308,8 @@ class ServerGrammar : public Grammar {
                  "Resolve a whole path in one request; needs the kernel module");
     app.add_option("-o,--options", args_.mount_options,
                    "A comma list: attr_timeout=S, entry_timeout=S, negative_timeout=S, memory=MIB, "
-                   "token_file=FILE, tls_ca=FILE, and flags such as ro")
+                   "token_file=FILE, tls_ca=FILE, and flags such as ro. For an archive with rw: "
+                   "listen=HOST:PORT, advertise=HOST[:PORT], lease=S")
         ->type_name("LIST")
         ->allow_extra_args(false);
   }

@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <cstdio>
 
 #include "absl/strings/numbers.h"
@@ -6,6 +7,7 @@
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "frontends/archive/fuse/fuse.h"
+#include "frontends/archive/fuse/writable_mount.h"
 #include "frontends/mount/mount.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/output.h"
@@ -21,6 +23,14 @@ bool MeansNothingHere(std::string_view flag) {
     if (flag == known) return true;
   }
   return flag.starts_with("x-");
+}
+
+absl::StatusOr<double> NumberIn(const std::string& flag, const std::string& text) {
+  double value = 0;
+  if (!absl::SimpleAtod(text, &value) || !(value >= 0 && value <= 1e6))
+    return Error(EINVAL,
+                 Cat("the mount option ", Quote(flag), " needs a number from 0 to 1000000"));
+  return value;
 }
 
 absl::Status AddMountOption(const std::string& flag, mount::Options& options,
@@ -47,10 +57,7 @@ absl::Status AddMountOption(const std::string& flag, mount::Options& options,
     }
     return absl::OkStatus();
   }
-  double value = 0;
-  if (!absl::SimpleAtod(text, &value) || !(value >= 0 && value <= 1e6))
-    return Error(EINVAL,
-                 Cat("the mount option ", Quote(flag), " needs a number from 0 to 1000000"));
+  KFS_ASSIGN_OR_RETURN(const double value, NumberIn(flag, text));
   if (timeout != nullptr) {
     *timeout = value;
   } else if (name == "memory") {
@@ -60,6 +67,47 @@ absl::Status AddMountOption(const std::string& flag, mount::Options& options,
         std::chrono::duration_cast<std::chrono::nanoseconds>(std::chrono::duration<double>(value));
   }
   return absl::OkStatus();
+}
+
+// Takes a writer's options out of the flags.
+absl::StatusOr<archive::live::WriterOptions> TakeWriterOptions(std::vector<std::string>& flags) {
+  archive::live::WriterOptions writer;
+  for (const std::string& flag : std::exchange(flags, {})) {
+    const std::pair<std::string, std::string> parts = absl::StrSplit(flag, absl::MaxSplits('=', 1));
+    const auto& [name, text] = parts;
+    if (name == "listen") {
+      KFS_ASSIGN_OR_RETURN(writer.listen, Address::Parse(text));
+    } else if (name == "advertise") {
+      writer.advertise = text;
+    } else if (name == "lease") {
+      KFS_ASSIGN_OR_RETURN(const double seconds, NumberIn(flag, text));
+      writer.lease = FromSeconds(seconds);
+    } else if (flag == "sync") {
+      writer.sync = true;
+    } else {
+      flags.push_back(flag);
+    }
+  }
+  return writer;
+}
+
+absl::Status MountArchive(const std::string& url, mount::Options options, Duration timeout,
+                          const std::function<void()>& on_ready) {
+  const std::vector<std::string>& flags = options.mount_flags;
+  const auto last = std::find_if(flags.rbegin(), flags.rend(), [](const std::string& flag) {
+    return flag == "ro" || flag == "rw";
+  });
+  std::optional<archive::live::WriterOptions> writer;
+  if (last != flags.rend() && *last == "rw") {
+    KFS_ASSIGN_OR_RETURN(writer, TakeWriterOptions(options.mount_flags));
+    writer->timeout = timeout;
+  }
+  auto serve = [&](const std::string& mountpoint, const std::function<void()>& ready) {
+    options.mountpoint = mountpoint;
+    return writer ? archive::live::ServeWritableMount(url, options, *writer, ready)
+                  : archive::ServeMount(url, mountpoint, options.mount_flags, ready);
+  };
+  return mount::RunServer(serve, options, on_ready);
 }
 
 }  // namespace
@@ -84,10 +132,7 @@ absl::Status Mount(Invocation& invocation) {
     if (arguments.paths.size() > 2 || options.shortcut)
       return invocation.WrongUsage(
           "an archive is mounted by its URL and a mount point, without --shortcut");
-    auto serve = [&](const std::string& mountpoint, const std::function<void()>& ready) {
-      return archive::ServeMount(arguments.paths.front(), mountpoint, options.mount_flags, ready);
-    };
-    return mount::RunServer(serve, options, on_ready);
+    return MountArchive(arguments.paths.front(), options, client_options.timeout, on_ready);
   }
   KFS_ASSIGN_OR_RETURN(std::unique_ptr<Client> client,
                        Client::Connect(arguments.address, client_options));
