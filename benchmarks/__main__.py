@@ -43,7 +43,7 @@ from benchmarks.workloads import (
     transfers,
 )
 from benchmarks.workloads.comparison import Comparison
-from benchmarks.workloads.papers import latency, mantle, plots, shortcut, traversal, trees
+from benchmarks.workloads.papers import arkfs, latency, mantle, plots, shortcut, traversal, trees
 
 PEERS: dict[str, type[System]] = {"cephfs": Ceph, "juicefs": JuiceFS, "moosefs": MooseFS}
 QUICK_PEERS = list(PEERS)
@@ -116,6 +116,7 @@ STUDIES = {
     "prefix-cache": mantle.prefix_cache,
     "follower-reads": mantle.follower_reads,
     "delta-records": mantle.delta_records,
+    "arkfs": arkfs.in_a_bucket,
     "loops": loops.hot_loops,
 }
 # --only takes these names for all of a paper's experiments.
@@ -129,7 +130,7 @@ NOT_QUICK |= {"balance", "hot-spot", "statistics", "acl-listing", "feeding"}
 NOT_QUICK |= {"in-flight", "second-epoch", "network", "dlio"}
 NOT_QUICK |= {"bucket-link", "bucket-copy", "bucket-epochs", "saved-index"}
 NOT_QUICK |= {"snapshot-take", "snapshot-read", "snapshot-change", "clone"}
-NOT_QUICK |= {*PAPERS["falconfs"], *PAPERS["mantle"]}
+NOT_QUICK |= {*PAPERS["falconfs"], *PAPERS["mantle"], "arkfs"}
 
 
 def parse_arguments() -> argparse.Namespace:

@@ -2,7 +2,8 @@
 //
 //   driver work=read target=kestrelfs:HOST:PORT root=/set files=1000 bytes=4096 ...
 //
-// A target is kestrelfs:ADDRESS, posix:FOLDER, ceph:CONFIGURATION, s3://BUCKET or tcp:FOLDER.
+// A target is kestrelfs:ADDRESS, posix:FOLDER, unsynced:FOLDER, ceph:CONFIGURATION, s3://BUCKET
+// or tcp:FOLDER.
 #include <unistd.h>
 
 #include <algorithm>
@@ -179,8 +180,8 @@ absl::StatusOr<std::string> Drive(Settings settings) {
     const ClientOptions options{.credentials = Credentials{geteuid(), getegid()}, .umask = 022};
     KFS_ASSIGN_OR_RETURN(client, Client::Connect(place, options));
     target = bench::MakeLibFsTarget(*client);
-  } else if (kind == "posix") {
-    target = MakePosixTarget(place);
+  } else if (kind == "posix" || kind == "unsynced") {
+    target = MakePosixTarget(place, /*syncs=*/kind == "posix");
   } else if (kind == "ceph") {
     KFS_ASSIGN_OR_RETURN(target, MakeCephTarget(place));
   } else if (kind == "s3") {

@@ -23,7 +23,7 @@ struct PosixCalls {
   static int64_t Write(int fd, std::string_view data) {
     return Result(write(fd, data.data(), data.size()));
   }
-  static int64_t Sync(int fd) { return Result(fsync(fd)); }
+  int64_t Sync(int fd) const { return syncs ? Result(fsync(fd)) : 0; }
   static int64_t Close(int fd) { return Result(close(fd)); }
 
   int64_t Size(const std::string& path) const {
@@ -48,12 +48,13 @@ struct PosixCalls {
   }
 
   std::string folder;
+  bool syncs;
 };
 
 }  // namespace
 
-std::unique_ptr<bench::Target> MakePosixTarget(std::string folder) {
-  return std::make_unique<DescriptorTarget<PosixCalls>>(PosixCalls{std::move(folder)});
+std::unique_ptr<bench::Target> MakePosixTarget(std::string folder, bool syncs) {
+  return std::make_unique<DescriptorTarget<PosixCalls>>(PosixCalls{std::move(folder), syncs});
 }
 
 }  // namespace kestrelfs::benchmarks

@@ -23,6 +23,7 @@ from benchmarks.workloads.object_storage import (
     REQUESTS,
     WARMED,
 )
+from benchmarks.workloads.papers import arkfs
 from benchmarks.workloads.replication import ONE, THREE
 
 BATCHED = "KestrelFS, batched"
@@ -109,6 +110,11 @@ TARGETS: list[tuple[str, str, str | None, float]] = [
         (f"no snapshot, {how} {work}", snapshots.THIS, snapshots.EARLIER, 0.97)
         for how in ("batched", "single")
         for work in ("read 4 KiB", "create")
+    ),
+    *(
+        (row, arkfs.OURS, peer, goal)
+        for row in arkfs.EASY + arkfs.HARD
+        for peer, goal in [(arkfs.S3FS, 5), (arkfs.JUICEFS, 1)]
     ),
     ("clone a tree", snapshots.OURS, "juicefs clone", 10),
     # These are times, so the ratio is of count's over cost's.

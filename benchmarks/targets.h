@@ -9,8 +9,8 @@
 
 namespace kestrelfs::benchmarks {
 
-// Paths are below a local folder, such as a mount.
-std::unique_ptr<bench::Target> MakePosixTarget(std::string folder);
+// Paths are below a local folder, such as a mount. With `syncs`, each written file is synced.
+std::unique_ptr<bench::Target> MakePosixTarget(std::string folder, bool syncs);
 
 absl::StatusOr<std::unique_ptr<bench::Target>> MakeCephTarget(const std::string& configuration);
 

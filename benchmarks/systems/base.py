@@ -238,7 +238,7 @@ class Peer(System):
     def client(self, name: str) -> AbstractContextManager[str]:
         if name not in self.clients:
             raise ValueError(f"No client {name!r}; choose from {', '.join(self.clients)}")
-        if not self._servers:
+        if not self._is_started():
             raise RuntimeError(f"{type(self).__name__} is not started")
         return self._target(name)
 
@@ -265,6 +265,9 @@ class Peer(System):
             if self._awaits_client_exit:
                 process.wait()
             self._close_exited_mounts()
+
+    def _is_started(self) -> bool:
+        return bool(self._servers)
 
     def _has_settled(self, client: Process) -> bool:
         """Whether a client whose mount answers has finished starting."""

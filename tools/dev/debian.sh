@@ -19,7 +19,7 @@ TEST_PACKAGES=(
 declare -A GUEST_HEADERS=([6.1]=linux-headers-amd64 [6.12]=linux-headers-6.12-amd64)
 PEER_PACKAGES=(
   ceph-common ceph-fuse ceph-mds ceph-mon ceph-osd fuse3 iproute2 libmpich12
-  moosefs-chunkserver moosefs-client moosefs-master radosgw redis-server
+  moosefs-chunkserver moosefs-client moosefs-master radosgw redis-server s3fs
 )
 # The benchmark of balance places the names in these. They are listed, never installed.
 TREE_PACKAGES=(
