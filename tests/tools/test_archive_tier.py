@@ -1,5 +1,6 @@
 """`archive` and `restore`, and reading an archive with no cluster."""
 
+import concurrent.futures
 import errno
 import multiprocessing
 import os
@@ -138,6 +139,29 @@ def test_sequential_reads_take_ever_more_at_once(server, fs, folder_url):
         before = archive.requests
         assert b"".join(iter(lambda: file.read(65536), b"")) == content
     assert archive.requests - before <= 12
+
+
+def test_readers_share_a_fetch_that_is_under_way(server, fs, folder_url):
+    content = random.Random(1).randbytes(1 << 20)
+    fs.mkdir("/set")
+    fs.write_bytes("/set/file", content)
+    server.run("archive", "/set", folder_url)
+
+    def requests_of(readers):
+        archive, start = kestrelfs.Archive(folder_url), threading.Barrier(readers)
+
+        def read(file):
+            start.wait(60)
+            with file:
+                return file.read(100)
+
+        files = [archive.open("file", "rb") for _ in range(readers)]
+        before = archive.requests
+        with concurrent.futures.ThreadPoolExecutor(readers) as pool:
+            assert list(pool.map(read, files)) == [content[:100]] * readers
+        return archive.requests - before
+
+    assert requests_of(16) == requests_of(1) == 1
 
 
 def test_the_mount_is_read_only_and_enforces_permissions(server, fs, mnt, folder_url, open_folder):
