@@ -236,3 +236,16 @@ def test_a_change_reaches_the_bucket_with_no_sync(url, mount_archive):
                 == [b"still open"]
             )
         )
+
+
+def test_cold_directories_are_let_go_and_come_back_whole(url, effort):
+    """Only the long run has more directories than a writer keeps in memory."""
+    numbers = range(100 if effort == 1 else 20_000)
+    with writer(url, timeout=600) as archive:
+        for number in numbers:
+            archive.mkdir(f"/{number}")
+            archive.write_bytes(f"/{number}/file", b"%d" % number)
+        for number in numbers:
+            archive.rename(f"/{number}/file", f"/{number}/renamed")
+    found = kestrelfs.Archive(url).read_many(f"/{number}/renamed" for number in numbers)
+    assert found == [b"%d" % number for number in numbers]
