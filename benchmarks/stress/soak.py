@@ -15,6 +15,8 @@ from benchmarks.stress.volumes import clustered
 WORKERS = 4
 NAMES = 500
 SAMPLES = 60
+# Each replica's history grows up to its bound, and this work takes hours to fill the default one.
+SMALL_HISTORY = "--history=2"
 
 
 def _step(
@@ -64,7 +66,10 @@ def _work(address: str, number: int, end: float) -> int:
 
 def soak(folder: Path, minutes: float) -> Figures:
     """Compares the last quarter of the time with the second, by when the caches have filled."""
-    with clustered(folder) as cluster, concurrent.futures.ThreadPoolExecutor(WORKERS) as pool:
+    with (
+        clustered(folder, SMALL_HISTORY) as cluster,
+        concurrent.futures.ThreadPoolExecutor(WORKERS) as pool,
+    ):
         kestrelfs.connect(cluster.address).schedule_snapshots("/", every=20, keep=3)
         end = time.monotonic() + 60 * minutes
         workers = [pool.submit(_work, cluster.address, number, end) for number in range(WORKERS)]

@@ -28,7 +28,9 @@ def served(folder: Path, *options: str) -> Iterator[KestrelFS]:
 
 
 @contextlib.contextmanager
-def clustered(folder: Path, **shape: Any) -> Iterator[Cluster]:
+def clustered(folder: Path, *replica_options: str, **shape: Any) -> Iterator[Cluster]:
     cluster = Cluster(folder / "cluster", **shape)
+    for kind in ("mnode", "coord"):
+        cluster.options[kind] += replica_options
     with _running(cluster):
         yield cluster
