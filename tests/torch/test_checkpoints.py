@@ -10,7 +10,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 
 from kestrelfs.torch import load_safetensors, save_safetensors
-from tests.support.harness import snapshot
+from tests.support.harness import eventually, snapshot
 
 TENSORS = {
     "flag": torch.tensor([True, False, True]),
@@ -33,15 +33,19 @@ def test_torch_and_numpy_save_atomically(fs):
         assert np.load(file)["a"].tolist() == [0, 1, 2, 3, 4]
 
 
-@pytest.mark.parametrize("size", [3, 30 << 20])
-def test_a_block_that_raises_leaves_the_old_file_and_nothing_else(server, fs, size):
+@pytest.mark.parametrize(("size", "sent"), [(3, 0), (30 << 20, 6)])
+def test_a_block_that_raises_leaves_the_old_file_and_nothing_else(server, fs, size, sent):
+    def blobs():
+        return server.report("status")["stores"][0]["blobs"]
+
     fs.write_bytes("/f", b"old")
     with pytest.raises(KeyboardInterrupt), fs.open_atomic("/f") as file:
         file.write(bytes(size))
         file.close()
+        eventually(lambda: blobs() == sent)  # One that is on its way may outrun its deletion.
         raise KeyboardInterrupt
     assert snapshot(fs) == {"/f": b"old"}
-    assert server.report("status")["stores"][0]["blobs"] == 0
+    eventually(lambda: blobs() == 0)
 
 
 def test_an_atomic_file_keeps_the_mode_and_fails_early(fs):
