@@ -94,7 +94,7 @@ class KestrelFS(System):
     def pids(self) -> list[int]:
         return [] if self._process is None else [self._process.pid]
 
-    def report(self, *words: str) -> Any:
+    def json_of(self, *words: str) -> Any:
         """What a command prints as JSON."""
         return json.loads(
             subprocess.check_output([BINARY, *words, "--json", "--addr", self.address])
@@ -102,7 +102,7 @@ class KestrelFS(System):
 
     def counters(self, name: str) -> list[int]:
         """One field of `status`, for each MNode."""
-        return [node[name] for node in self.report("status")["mnodes"]]
+        return [node[name] for node in self.json_of("status")["mnodes"]]
 
     def requests(self) -> int:
         """What the MNodes have handled, from clients and from each other."""

@@ -43,7 +43,7 @@ def place(folder: Path, name: str, listing: Iterable[str], results: Results) -> 
         for step, epsilon in EPSILONS.items():
             # A plan takes a path-walk name to spread evenly, so it may leave work for the next.
             for _ in range(_MOST_PLANS):
-                if not system.report("rebalance", "--policy=count", f"--epsilon={epsilon}")[
+                if not system.json_of("rebalance", "--policy=count", f"--epsilon={epsilon}")[
                     "changes"
                 ]:
                     break
@@ -65,7 +65,7 @@ def _depth(path: str) -> int:
 
 
 def _record_placement(system: KestrelFS, row: str, results: Results) -> None:
-    status = system.report("status")
+    status = system.json_of("status")
     inodes = [node["inodes"] for node in status["mnodes"]]
     record(results, row, FULLEST, 100 * max(inodes) / sum(inodes))
     record(results, row, EMPTIEST, 100 * min(inodes) / sum(inodes))
