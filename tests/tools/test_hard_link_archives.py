@@ -170,7 +170,7 @@ def test_only_what_needs_the_second_format_has_it(s3, server, fs, folder):
 
     (journal,) = folder.glob("journal/*/*")
     sealed = journal.read_bytes()
-    for number, cause in [(1, "damaged"), (3, "upgrade KestrelFS")]:
+    for number, cause in [(1, "damaged"), (4, "upgrade KestrelFS")]:
         journal.write_bytes(sealed[:11] + bytes([number]) + sealed[12:])
         assert cause in run("ls", f"file://{folder}", status=1).stderr
 
