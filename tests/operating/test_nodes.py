@@ -1,5 +1,8 @@
 """`kestrelfs cluster` and `kestrelfs node`."""
 
+import concurrent.futures
+import contextlib
+import fcntl
 import json
 import os
 import pathlib
@@ -7,6 +10,7 @@ import re
 import shlex
 import shutil
 import signal
+import socket
 import string
 import subprocess
 import sys
@@ -65,6 +69,25 @@ def test_a_node_runs_its_roles_restarts_them_and_stops_cleanly(nodes):
     machines[0].end()  # The other two must be etcd's majority.
     fs.rename("/filled", "/moved")
     assert len(json.loads(nodes.manage("show", "--json").stdout)["machines"]) == 3
+
+
+@pytest.mark.parametrize("held", [7410, 7415, 7420, "mnode-0"])
+def test_a_node_waits_for_what_the_roles_of_a_killed_one_still_hold(nodes, held):
+    nodes.create("--groups=1", count=1)
+    node = nodes.start(0)
+    nodes.connect().write_bytes("/file", b"kept")
+    node.end()
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        with contextlib.ExitStack() as holder:
+            if isinstance(held, int):
+                holder.enter_context(socket.create_server((node.ip, held)))
+            else:
+                holder.callback(os.close, lock := os.open(node.folder / held, os.O_RDONLY))
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            started = pool.submit(node.start)
+            eventually(lambda: re.search(f"earlier server to end.*{held}", node.log.read_text()))
+        started.result()
+    assert nodes.connect().read_bytes("/file") == b"kept"
 
 
 def test_machines_come_and_go_under_load(nodes):

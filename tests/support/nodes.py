@@ -1,8 +1,11 @@
 """Clusters of `kestrelfs node`, on loopback addresses of their own or in network namespaces."""
 
+import contextlib
 import json
+import os
 import pathlib
 import random
+import select
 import signal
 import threading
 
@@ -22,13 +25,29 @@ class Node(Process):
         line = self.process.stdout.readline()
         assert line == f"ready kestrelfs://{self.ip}:7410\n", self.log.read_text()
 
+    def end(self, number=signal.SIGKILL):
+        """Also waits for its roles, which outlive a killed node for a moment."""
+        roles = []
+        with contextlib.ExitStack() as stack:
+            for pid in self._child_ids() if self.process and self.process.poll() is None else ():
+                with contextlib.suppress(ProcessLookupError):
+                    roles.append(stack.enter_context(open(os.pidfd_open(pid), "rb")))
+            status = super().end(number)
+            if number == signal.SIGKILL:
+                for role in roles:
+                    assert select.select([role], [], [], 60)[0], "a role has outlived its node"
+        return status
+
+    def _child_ids(self):
+        pid = self.process.pid
+        return map(int, pathlib.Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
+
     def children(self):
         """Their process ids, by their folders' names."""
-        pid = self.process.pid
         found = {}
-        for child in pathlib.Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+        for child in self._child_ids():
             words = pathlib.Path(f"/proc/{child}/cmdline").read_text().split("\0")
-            found[pathlib.Path(words[2]).name if len(words) > 2 else words[0]] = int(child)
+            found[pathlib.Path(words[2]).name if len(words) > 2 else words[0]] = child
         return found
 
 

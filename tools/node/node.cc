@@ -4,7 +4,9 @@
 #include <filesystem>
 #include <memory>
 #include <optional>
+#include <thread>
 #include <utility>
+#include <vector>
 
 #include "absl/strings/str_join.h"
 #include "common/base/strings.h"
@@ -22,6 +24,7 @@ namespace {
 constexpr std::chrono::seconds kRolePatience{30};
 // A leader tries to hand over first, which fails if the others are stopping too.
 constexpr std::chrono::seconds kEtcdStopPatience{3};
+constexpr std::chrono::seconds kVacancyPatience{10};
 constexpr size_t kMostEtcdHosts = 16;
 
 std::string NameOfRole(GroupId role) { return role ? Cat("mnode-", *role) : "coord"; }
@@ -42,12 +45,45 @@ absl::StatusOr<std::string> ListenHost(const NodeOptions& options, const Cluster
   // Debian gives a machine's own name this address, which no other can reach.
   if (options.listen.empty() && address.host == "127.0.1.1" && named != address.host)
     address.host = "0.0.0.0";
-  const absl::Status free = embedded::PortReservation::Make(address).status();
-  if (ErrorNumber(free) != EADDRNOTAVAIL)
-    return free.ok() ? absl::StatusOr<std::string>(address.host) : free;
+  if (ErrorNumber(embedded::PortReservation::Make(address).status()) != EADDRNOTAVAIL)
+    return address.host;
   return Error(EADDRNOTAVAIL, Cat(Quote(named),
                                   " is not an address of this machine; if others reach it "
                                   "there through NAT, add --listen 0.0.0.0"));
+}
+
+// Fails if something holds a port or a folder that a role may need.
+absl::Status CheckVacant(const std::string& folder, const ClusterFile& file,
+                         const std::string& listen) {
+  const Ports& ports = file.ports;
+  std::vector<uint16_t> needed = {ports.coordinator(), ports.coordinator_metrics(), ports.store(),
+                                  ports.store_metrics()};
+  for (uint32_t group = 0; group < file.settings.groups(); ++group)
+    needed.insert(needed.end(), {ports.mnode(group), ports.mnode_metrics(group)});
+  for (const uint16_t port : needed)
+    KFS_RETURN_IF_ERROR(embedded::PortReservation::Make({listen, port}).status());
+  std::vector<std::string> names = {"store", NameOfRole({})};
+  for (uint32_t group = 0; group < kMaxGroups; ++group) names.push_back(NameOfRole(group));
+  for (const std::string& name : names) {
+    const std::string path = Cat(folder, "/", name);
+    if (std::error_code ignored; std::filesystem::is_directory(path, ignored))
+      KFS_RETURN_IF_ERROR(embedded::LockFolder(path).status());
+  }
+  return absl::OkStatus();
+}
+
+// The roles of a node that was killed end a moment after it. If the wait is in vain, only the first
+// port is sure to be needed, and the roles name what else they lack.
+absl::Status AwaitVacancy(const std::string& folder, const ClusterFile& file,
+                          const std::string& listen) {
+  FailureLog failures;
+  for (const Instant deadline = Now() + kVacancyPatience; Now() < deadline;
+       std::this_thread::sleep_for(std::chrono::milliseconds(50))) {
+    const absl::Status vacant = CheckVacant(folder, file, listen);
+    if (ErrorNumber(vacant) != EADDRINUSE && ErrorNumber(vacant) != EBUSY) break;
+    failures.Note("this machine waits for an earlier server to end", vacant);
+  }
+  return embedded::PortReservation::Make({listen, file.ports.coordinator()}).status();
 }
 
 // One machine, on the main thread.
@@ -254,6 +290,7 @@ absl::Status RunNode(const NodeOptions& options) {
   }
   KFS_ASSIGN_OR_RETURN(std::string program, FindEtcd());
   KFS_ASSIGN_OR_RETURN(const std::string listen, ListenHost(options, file));
+  KFS_RETURN_IF_ERROR(AwaitVacancy(options.folder, file, listen));
   KFS_ASSIGN_OR_RETURN(NodeFolder folder,
                        NodeFolder::Open(options.folder, file, options.host, listen));
   KFS_ASSIGN_OR_RETURN(const auto process, embedded::ServerProcess::Start(
