@@ -10,6 +10,7 @@
 #include "common/base/status.h"
 #include "common/threads/fork.h"
 #include "libfs/file/background.h"
+#include "libfs/file/cleanup_scope.h"
 #include "libfs/file/content_io.h"
 #include "libfs/namespace/path_error.h"
 
@@ -36,7 +37,10 @@ class StreamingWriter final : public AtomicWriter {
       std::construct_at(&in_flight_);
       return;
     }
-    sender_.reset();
+    if (sender_) {
+      const CleanupScope brief;  // An upload that is cut off could arrive after its deletion.
+      sender_->AwaitEnd();
+    }
     AbandonBlobs(transport_, std::array<const v1::Content*, 1>{&stored_});
   }
 

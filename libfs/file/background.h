@@ -43,11 +43,16 @@ class BackgroundTask {
     return result_.wait_for(kInterruptPeriod) == std::future_status::timeout;
   }
 
-  // Waits for the result. Call it once at most.
-  Value Get() {
-    while (IsRunning()) {
+  // Waits until no thread is doing the work.
+  void AwaitEnd() {
+    while (result_.valid() && IsRunning()) {
       if (InterruptScope::Poll()) Cancel();
     }
+  }
+
+  // Waits for the result. Call it once at most.
+  Value Get() {
+    AwaitEnd();
     return result_.get();
   }
 

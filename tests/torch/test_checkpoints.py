@@ -42,7 +42,7 @@ def test_a_block_that_raises_leaves_the_old_file_and_nothing_else(server, fs, si
     with pytest.raises(KeyboardInterrupt), fs.open_atomic("/f") as file:
         file.write(bytes(size))
         file.close()
-        eventually(lambda: blobs() == sent)  # One that is on its way may outrun its deletion.
+        eventually(lambda: blobs() == sent)  # One that is slow to arrive may outrun its deletion.
         raise KeyboardInterrupt
     assert snapshot(fs) == {"/f": b"old"}
     eventually(lambda: blobs() == 0)
