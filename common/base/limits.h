@@ -224,7 +224,6 @@ inline constexpr size_t kMaxMoverThreads = 4;
 
 // One writer of a writable archive.
 inline constexpr std::chrono::seconds kDefaultWriterLease{5};
-inline constexpr std::chrono::seconds kDefaultWriterTimeout{60};
 inline constexpr std::chrono::seconds kWriterCommitInterval{1};
 inline constexpr size_t kMaxUncommittedBytes = 32 * kMiB;  // Past it, changes wait for a commit.
 inline constexpr size_t kMaxWriterLogRecords = 256;        // Then comes a checkpoint.

@@ -54,7 +54,7 @@ struct WriterOptions {
   Address listen{"0.0.0.0", 0};
   std::string advertise;  // HOST or HOST:PORT.
   Duration lease = kDefaultWriterLease;
-  Duration timeout = kDefaultWriterTimeout;
+  Duration timeout = kDefaultTimeout;
   bool sync = false;  // Each change is committed before its call returns.
   // A call runs this on its own thread, before it waits for the network or for another call.
   std::function<void()> before_waiting = [] {};
