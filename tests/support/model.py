@@ -90,10 +90,10 @@ def acting_as(user):
         return
     uid, gid, groups = user
     own_gid, own_groups = os.getegid(), os.getgroups()
-    os.setgroups(groups)
-    os.setegid(gid)
-    os.seteuid(uid)
-    try:
+    try:  # A test's timeout may strike during these too.
+        os.setgroups(groups)
+        os.setegid(gid)
+        os.seteuid(uid)
         yield
     finally:
         os.seteuid(0)
