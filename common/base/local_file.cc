@@ -5,6 +5,7 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include <array>
 #include <filesystem>
 
 #include "common/base/interrupt.h"
@@ -109,10 +110,14 @@ absl::Status LocalFile::Sync() const {
 
 absl::StatusOr<std::string> ReadSmallFile(const std::string& path, size_t max_bytes) {
   KFS_ASSIGN_OR_RETURN(const LocalFile file, LocalFile::Open(path, O_RDONLY));
-  std::string bytes(max_bytes + 1, '\0');
-  KFS_ASSIGN_OR_RETURN(const size_t count, file.Read(bytes));
-  if (count > max_bytes) return Annotate(Error(EFBIG), Quote(path));
-  return bytes.substr(0, count);
+  std::string bytes;
+  for (std::array<char, 8192> buffer; bytes.size() <= max_bytes;) {
+    KFS_ASSIGN_OR_RETURN(const size_t count, file.Read(buffer));
+    bytes.append(buffer.data(), count);
+    if (count < buffer.size()) break;
+  }
+  if (bytes.size() > max_bytes) return Annotate(Error(EFBIG), Quote(path));
+  return bytes;
 }
 
 absl::Status ReplaceFile(const std::string& path, std::string_view bytes, mode_t mode) {
