@@ -26,6 +26,8 @@ constexpr std::chrono::seconds kMaxConnectionIdleTime{20};
 constexpr std::chrono::milliseconds kSlowDial{150};
 constexpr std::chrono::minutes kSilentAddressMemory{5};
 constexpr size_t kMaxSilentAddresses = 32;
+// With libcurl's own, a large object takes a poll and a system call for each 16 KiB.
+constexpr long kTransferBufferBytes = 256 * kKiB;
 
 // Watches one request for a kept connection, or an address, that leads nowhere. libcurl's callbacks
 // use it, on the thread that sends.
@@ -204,6 +206,8 @@ absl::StatusOr<HttpReply> HttpClient::SendOn(Connection connection, const std::s
   curl_easy_setopt(curl, CURLOPT_CONNECTTIMEOUT, static_cast<long>(kGreetingPatience.count()));
   curl_easy_setopt(curl, CURLOPT_LOW_SPEED_LIMIT, 1L);
   curl_easy_setopt(curl, CURLOPT_LOW_SPEED_TIME, static_cast<long>(kStallPatience.count()));
+  curl_easy_setopt(curl, CURLOPT_BUFFERSIZE, kTransferBufferBytes);
+  curl_easy_setopt(curl, CURLOPT_UPLOAD_BUFFERSIZE, kTransferBufferBytes);
   curl_easy_setopt(curl, CURLOPT_ERRORBUFFER, cause.data());
   curl_easy_setopt(curl, CURLOPT_WRITEFUNCTION, TakeBody);
   curl_easy_setopt(curl, CURLOPT_WRITEDATA, &reply);

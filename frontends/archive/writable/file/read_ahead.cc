@@ -11,6 +11,8 @@ namespace kestrelfs::archive::live {
 namespace {
 
 constexpr uint64_t kWidestWindow = 4 * kWriteBackObjectBytes;
+// jemalloc returns blocks of 8 MiB to the kernel at once, so each would be faulted in anew.
+constexpr uint64_t kLongestRun = 4 * kMiB;
 
 }  // namespace
 
@@ -59,7 +61,7 @@ void ReadAhead::Note(const Entry& file, uint64_t offset, uint64_t length) {
   while (runs_.size() < 2 * kMaxWriterTransfers) {
     const int first = FirstPieceAfter(file, runs_.empty() ? offset : runs_.back().file_end);
     if (first == file.pieces_size() || file.pieces(first).file_offset() >= offset + window ||
-        !Fetch(file, first, window / 4))
+        !Fetch(file, first, std::min(window / 4, kLongestRun)))
       return;
   }
 }
