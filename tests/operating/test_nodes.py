@@ -108,6 +108,7 @@ def test_machines_come_and_go_under_load(nodes):
         second.end()
         nodes.manage("add", nodes.hosts[4].ip)
         fifth = nodes.start(4, "--reclaim-delay=2")
+        assert fifth.ip in nodes.manage("show").stdout
         eventually(lambda: len(nodes.status().get("stores", ())) == 4)
         nodes.manage("remove", second.ip)
         for groups in (3, 1):

@@ -137,6 +137,8 @@ class Node {
   }
 
   bool IsReady() const {
+    // An added machine counts for a removal only once it has entered itself in the layout.
+    if (!own_.founder && !folder_.record().formed()) return false;
     for (uint32_t group = 0; group < kMaxGroups; ++group) {
       if (children_.Has(NameOfRole(group)) && !children_.IsReady(NameOfRole(group))) return false;
     }
