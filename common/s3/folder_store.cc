@@ -42,7 +42,8 @@ class FolderStore final : public ObjectStore {
     absl::Status status = Write(key, bytes, link);
     if (ErrorNumber(status) != EEXIST) return status;
     const absl::StatusOr<std::string> present = Get(key, 0, UINT64_MAX);
-    return present.ok() && *present == bytes ? absl::OkStatus() : status;
+    // The try that put it there may have failed before its last sync.
+    return present.ok() && *present == bytes ? SyncFolder(FolderOf(PathOf(key))) : status;
   }
 
   absl::StatusOr<std::string> Get(const std::string& key, uint64_t offset,
