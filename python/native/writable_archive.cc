@@ -1,3 +1,4 @@
+#include <fcntl.h>
 #include <pybind11/stl.h>
 #include <unistd.h>
 
@@ -76,6 +77,7 @@ struct WriterFile {
   std::shared_ptr<Writer> writer;
   live::Place place;
   std::shared_ptr<live::OpenFile> file;
+  bool for_writing = false;
 
   template <typename Call>
   auto Run(Call call, bool writes = false) const {
@@ -222,7 +224,8 @@ WriterFilePtr OpenPath(const std::shared_ptr<Writer>& writer, py::handle path, i
       writer->RunOnPath(
           [&](const User& user) { return writer->paths.Open(user, name, flags, mode); }, umask),
       path);
-  return WriterFilePtr(new WriterFile{writer, live::PlaceOf(found), std::move(file)});
+  return WriterFilePtr(new WriterFile{writer, live::PlaceOf(found), std::move(file),
+                                      (flags & O_ACCMODE) != O_RDONLY});
 }
 
 live::Place PlaceNow(const WriterFile& open) {
@@ -270,7 +273,8 @@ void BindWriterFile(py::module_& module) {
            })
       .def("close", [](const WriterFile& open) {
         // The writer's own end has flushed it, and a child's copy is the parent's to flush.
-        const absl::Status closed = open.Run([](live::OpenFile& file) { return file.Close(); });
+        const absl::Status closed =
+            open.Run([&](live::OpenFile& file) { return file.Close(open.for_writing); });
         if (open.file != nullptr && ErrorNumber(closed) != EBADF) Check(closed, py::none());
       });
 }

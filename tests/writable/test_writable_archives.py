@@ -174,6 +174,16 @@ def test_large_files_are_freed_at_once_and_the_rest_by_gc(url, tmp_path):
     assert kestrelfs.Archive(url).listdir("/") == ["kept", "later"]
 
 
+def test_gc_refuses_a_writer_that_only_has_a_file_open(url):
+    with writer(url, lease=0.2) as archive:
+        archive.write_bytes("/file", bytes(500_000))
+        with archive.open("/file", "rb") as file:
+            archive.remove("/file")
+            archive.sync()
+            assert "a writer is at work" in run("gc", url, "--dry-run", status=1).stderr
+            assert file.read() == bytes(500_000)
+
+
 def test_a_checkpoint_cuts_the_log(url, tmp_path):
     with writer(url, sync=True) as archive:
         for number in range(300):

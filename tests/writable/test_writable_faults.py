@@ -5,6 +5,7 @@ import errno
 import itertools
 import os
 import random
+import re
 import socket
 import ssl
 import struct
@@ -166,6 +167,29 @@ def test_two_writers_go_on_through_a_stores_faults(moto, bucket):
     archive = kestrelfs.Archive(bucket.url)
     assert archive.read_many(f"/file-{n}" for n in range(6)) == list(map(content_of, range(6)))
     assert len(files_below(archive, "/")) == 6
+
+
+def test_a_fault_in_a_handover_keeps_the_files_open(moto, bucket):
+    seen = []
+
+    def fail_the_check_of_the_claim(request):
+        if request.method == "PUT" and re.search("/live/directories/.*/0*3$", request.path):
+            seen.append("claim")
+        if seen == ["claim"] and "list-type" in request.args:
+            seen.append("check")
+            return "AccessDenied"
+        return None
+
+    with writer(bucket.url, lease=600) as old, writer(bucket.url, lease=600) as new:
+        file = old.open("/file", "w+b", buffering=0)
+        moto.fault = fail_the_check_of_the_claim
+        for number in range(100):
+            new.mknod(f"/{number}")
+        assert seen == ["claim", "check"]
+        new.remove("/file")
+        file.write(b"still open")
+        assert file.pread(100, 0) == b"still open"
+        file.close()
 
 
 def test_an_outage_is_named_and_loses_nothing(moto, bucket):

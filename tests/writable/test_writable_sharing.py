@@ -72,15 +72,18 @@ def test_an_open_files_lease_is_recalled(url):
 
 
 def test_appends_of_two_mounts_never_overlap(url, mount_archive):
+    def line(top, number):
+        return f"{top.name} {number}".ljust(15)  # Linux cuts a write where it crosses a page.
+
     def append(top):
         with open(top / "log", "ab", buffering=0) as file:
             for number in range(300):
-                file.write(f"{top.name} {number}\n".encode())
+                file.write(f"{line(top, number)}\n".encode())
 
     tops = [mount_archive(url, "lease=600").path for _ in range(2)]
     assert together(*(lambda top=top: append(top) for top in tops)) == [None, None]
     lines = (tops[0] / "log").read_text().splitlines()
-    assert sorted(lines) == sorted(f"{top.name} {number}" for top in tops for number in range(300))
+    assert sorted(lines) == sorted(line(top, number) for top in tops for number in range(300))
 
 
 def test_a_mount_sees_at_open_what_another_has_closed(url, mount_archive):

@@ -117,18 +117,20 @@ void WriteXattr(fuse_req_t request, fuse_ino_t node, const char* name, const cha
   mount::Reply(request, SetOn(request, node, std::move(set)).status());
 }
 
+bool IsForWriting(const fuse_file_info& file) { return (file.flags & O_ACCMODE) != O_RDONLY; }
+
 // Gives the file's version.
 absl::StatusOr<uint64_t> OpenHandle(Volume& volume, Place place, fuse_file_info& file) {
   Handle handle = volume.system.FileAt(place);
-  KFS_ASSIGN_OR_RETURN(const uint64_t version, handle->Open((file.flags & O_ACCMODE) != O_RDONLY));
+  KFS_ASSIGN_OR_RETURN(const uint64_t version, handle->Open(IsForWriting(file)));
   file.fh = reinterpret_cast<uint64_t>(new Handle(std::move(handle)));
-  file.noflush = (file.flags & O_ACCMODE) == O_RDONLY ? 1 : 0;
+  file.noflush = IsForWriting(file) ? 0 : 1;
   return version;
 }
 
 absl::Status CloseHandle(const fuse_file_info* file) {
   const std::unique_ptr<Handle> handle(HandleOf(file));
-  return (*handle)->Close();
+  return (*handle)->Close(IsForWriting(*file));
 }
 
 void OpenNode(fuse_req_t request, fuse_ino_t node, fuse_file_info* file) {
@@ -202,7 +204,9 @@ void AddFileOperations(fuse_lowlevel_ops& table) {
   table.read = ReadBytes;
   table.write = WriteBytes;
   table.flush = [](fuse_req_t request, fuse_ino_t, fuse_file_info* file) {
-    mount::Reply(request, (*HandleOf(file))->Flush());
+    absl::Status status = (*HandleOf(file))->Flush();
+    status.Update((*HandleOf(file))->dropped());
+    mount::Reply(request, status);
   };
   table.release = [](fuse_req_t request, fuse_ino_t, fuse_file_info* file) {
     mount::Reply(request, CloseHandle(file));

@@ -1,6 +1,7 @@
 #include "frontends/archive/tables/pieces.h"
 
 #include <algorithm>
+#include <array>
 #include <map>
 
 namespace kestrelfs::archive::live {
@@ -36,6 +37,19 @@ int Punch(Entry& file, uint64_t begin, uint64_t end, Loosened& loosened) {
   return first;
 }
 
+// For each stretch of the range that is no hole: its bounds, its pack, and its place there.
+std::vector<std::array<uint64_t, 4>> SourcesOf(const Entry& file, uint64_t begin, uint64_t end) {
+  std::vector<std::array<uint64_t, 4>> sources;
+  for (int i = FirstPieceAfter(file, begin); i < file.pieces_size(); ++i) {
+    const Piece& piece = file.pieces(i);
+    const uint64_t from = std::max(begin, piece.file_offset());
+    if (from >= end) break;
+    sources.push_back({from, std::min(end, EndOf(piece)), piece.pack().id(),
+                       piece.offset() + piece.skip() + (from - piece.file_offset())});
+  }
+  return sources;
+}
+
 }  // namespace
 
 void CopyAttributes(const Entry& from, Entry& to) {
@@ -49,6 +63,7 @@ void CopyAttributes(const Entry& from, Entry& to) {
   to.set_rdev(from.rdev());
   to.set_inode(from.inode());
   to.set_version(from.version());
+  to.set_truncation(from.truncation());
   to.set_links(from.links());
   *to.mutable_xattrs() = from.xattrs();
   // Setting a string allocates one, even if it is empty.
@@ -76,6 +91,11 @@ int FirstPieceAfter(const Entry& file, uint64_t offset) {
   const auto found = std::partition_point(file.pieces().begin(), file.pieces().end(),
                                           [&](const Piece& one) { return EndOf(one) <= offset; });
   return static_cast<int>(found - file.pieces().begin());
+}
+
+bool IsUntouched(const Entry& before, const Entry& after, uint64_t begin, uint64_t end) {
+  return before.truncation() == after.truncation() &&
+         SourcesOf(before, begin, end) == SourcesOf(after, begin, end);
 }
 
 }  // namespace kestrelfs::archive::live

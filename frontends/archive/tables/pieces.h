@@ -18,6 +18,9 @@ void UpdateInode(Entry& file, const Entry& change, std::vector<Pack>* freed = nu
 // The place of the first piece that ends after `offset`.
 int FirstPieceAfter(const Entry& file, uint64_t offset);
 
+// Whether, from one version of a file to another, nobody has truncated it or written to the range.
+bool IsUntouched(const Entry& before, const Entry& after, uint64_t begin, uint64_t end);
+
 }  // namespace kestrelfs::archive::live
 
 #endif  // KESTRELFS_FRONTENDS_ARCHIVE_TABLES_PIECES_H_

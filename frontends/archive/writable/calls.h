@@ -26,6 +26,7 @@ inline constexpr int kLeaseInTheWay = EBUSY;
 inline constexpr int kFenced = EOWNERDEAD;
 // A write names an object that this writer stored before it was fenced off, which may be gone.
 inline constexpr int kStoreAgain = ECANCELED;
+inline constexpr int kFileChanged = EREMCHG;
 
 // How often a writer tells the leaders of the files that it has open and does not use.
 inline constexpr std::chrono::seconds kStayOpenInterval{5};

@@ -1,5 +1,6 @@
 #include "frontends/archive/writable/collector.h"
 
+#include <algorithm>
 #include <atomic>
 #include <charconv>
 #include <set>
@@ -13,6 +14,7 @@
 #include "common/threads/parallel.h"
 #include "frontends/archive/archive.h"
 #include "frontends/archive/tables/logs.h"
+#include "frontends/archive/writable/calls.h"
 
 namespace kestrelfs::archive::live {
 
@@ -68,9 +70,10 @@ class Collector {
 
   absl::Status EndWriter(uint32_t writer) {
     KFS_ASSIGN_OR_RETURN(LogHead head, ReadLogHead(store_, writer));
-    // One that has just fallen idle still renews its lease once.
+    // One that has just fallen idle still renews its lease once. One with a file open goes on.
     for (int tries = 0; tries < 2 && head.record.kind() == LogRecord::OPEN; ++tries) {
-      std::this_thread::sleep_for(std::chrono::milliseconds(head.record.contact().lease_ms()));
+      std::this_thread::sleep_for(std::max<Duration>(
+          std::chrono::milliseconds(head.record.contact().lease_ms()), 2 * kStayOpenInterval));
       fenced_any_ = true;
       const absl::Status fenced = EndLog(store_, head, LogRecord::FENCED);
       if (ErrorNumber(fenced) != EEXIST) KFS_RETURN_IF_ERROR(fenced);

@@ -72,7 +72,10 @@ absl::StatusOr<std::unique_ptr<FileSystem>> FileSystem::Open(std::string_view ur
                          });
   self->keeper_.emplace(SystemScheduler(), kStayOpenInterval, [self](const StopSignal& stop) {
     const InterruptScope scope([&] { return stop.stopped(); });
-    for (const std::shared_ptr<OpenFile>& file : self->OpenFiles()) file->StayOpen();
+    const std::vector<std::shared_ptr<OpenFile>> files = self->OpenFiles();
+    // It has a record written, by which gc knows that this writer is not idle.
+    if (!files.empty()) self->router_->leader()->journal().IsReady();
+    for (const std::shared_ptr<OpenFile>& file : files) file->StayOpen();
   });
   const MutexLock lock(self->mutex_);
   self->started_ = true;

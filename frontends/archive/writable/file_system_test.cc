@@ -22,12 +22,14 @@ TEST(Pieces, AgreeWithAnArrayOfBytesAndFreeEachObjectOnce) {
   std::vector<std::pair<uint64_t, uint64_t>> expected;  // Each byte's pack, and its place there.
   std::set<uint64_t> stored;
   for (uint64_t pack = 1; pack < 3000; ++pack) {
+    const Entry before = file;
     Entry change;
     const uint64_t offset = random() % 300;
     const uint64_t length = random() % 8 == 0 ? 0 : 1 + random() % 60;
     expected.resize(length == 0 ? offset : std::max<uint64_t>(expected.size(), offset + length));
     for (uint64_t i = 0; i < length; ++i) expected[offset + i] = {pack, i};
     change.set_size(expected.size());
+    change.set_truncation(length == 0 ? pack : file.truncation());
     Piece& piece = *change.add_pieces();
     piece.mutable_pack()->set_id(pack);
     piece.mutable_pack()->set_own(true);
@@ -38,6 +40,10 @@ TEST(Pieces, AgreeWithAnArrayOfBytesAndFreeEachObjectOnce) {
     UpdateInode(file, change, &freed);
 
     ASSERT_TRUE(HasSoundPieces(file));
+    const uint64_t begin = random() % 300;
+    const uint64_t end = begin + 1 + random() % 60;
+    ASSERT_EQ(IsUntouched(before, file, begin, end),
+              length > 0 && (end <= offset || offset + length <= begin));
     for (const Pack& one : freed) ASSERT_EQ(stored.erase(one.id()), 1);
     std::vector<std::pair<uint64_t, uint64_t>> found(file.size());
     std::set<uint64_t> used;
@@ -137,7 +143,7 @@ TEST_F(WritableTest, ThreadsOfSeveralWritersKeepEveryFile) {
       std::string back(content.size(), '\0');
       Must(file->Read(0, back));
       EXPECT_EQ(back, content);
-      Must(file->Close());
+      Must(file->Close(/*for_writing=*/true));
     }
   };
   std::vector<std::thread> threads;

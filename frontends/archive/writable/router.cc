@@ -164,6 +164,9 @@ absl::Status Router::Lead(Leader& self, const Request& request, Reply& reply, In
     const absl::Status claimed = Claim(self, needed, /*insist=*/true, deadline).status();
     // The caller is not to take this writer for dead.
     KFS_RETURN_IF_ERROR(ErrorNumber(claimed) == kFenced ? Error(kNotYet) : claimed);
+    // Its caller may have given it up, and gone on to other changes.
+    if (request.from() != self.id() && Now() > deadline)
+      return Error(kNotYet, "the directory's leader is slow to take another");
   }
 }
 

@@ -1,8 +1,11 @@
 #include "frontends/archive/writable/file/open_file.h"
 
 #include <algorithm>
+#include <thread>
 #include <vector>
 
+#include "absl/cleanup/cleanup.h"
+#include "common/base/interrupt.h"
 #include "common/base/status.h"
 #include "common/base/strings.h"
 #include "frontends/archive/tables/pieces.h"
@@ -14,6 +17,19 @@ namespace {
 // Writes are sent this long before the lease ends, since nobody asks for them after that. Age is
 // called more often.
 constexpr std::chrono::milliseconds kLastBuffering{600};
+
+// For a file that has sent what it had. Age sends what the others have.
+absl::Status AwaitRoomToWrite(const OpenFile::Shared& shared) {
+  const Instant deadline = Now() + shared.options.timeout;
+  for (Backoff backoff; shared.dirty_bytes > kMaxWriterDirtyBytes;) {
+    if (Now() > deadline)
+      return Error(ETIMEDOUT, "the store has not taken what was written before");
+    if (InterruptScope::Poll()) return Error(EINTR);
+    shared.options.before_waiting();
+    std::this_thread::sleep_for(backoff.Next());
+  }
+  return absl::OkStatus();
+}
 
 }  // namespace
 
@@ -59,36 +75,64 @@ void OpenFile::SetUnsent(std::optional<Unsent> unsent) {
   unsent_ = unsent;
 }
 
+absl::Status OpenFile::dropped() {
+  const MutexLock lock(unsent_mutex_);
+  return dropped_;
+}
+
+void OpenFile::SetDropped(absl::Status cause) {
+  const MutexLock lock(unsent_mutex_);
+  dropped_ = std::move(cause);
+}
+
 absl::Status OpenFile::Hold(bool exclusive) {
+  if (Now() < lease_end_ && (exclusive_ || !exclusive)) return absl::OkStatus();
+  KFS_RETURN_IF_ERROR(Send(/*all=*/true));
+  return Renew(exclusive);
+}
+
+absl::Status OpenFile::Renew(bool exclusive, bool first_landed) {
   const Instant sent = Now();
-  if (sent < lease_end_ && (exclusive_ || !exclusive)) return absl::OkStatus();
   lease_end_ = {};
   Request request = RequestAt(place());
   request.mutable_hold()->set_exclusive(exclusive);
   request.mutable_hold()->set_known_version(entry_.version());
   KFS_ASSIGN_OR_RETURN(Reply reply, shared_.router.Call(request));
-  if (reply.found().entry().version() != entry_.version())
-    entry_.Swap(reply.mutable_found()->mutable_entry());
   exclusive_ = exclusive;
   lease_end_ = sent + std::chrono::milliseconds(reply.lease_ms());
-  return absl::OkStatus();
+  Entry& other = *reply.mutable_found()->mutable_entry();
+  if (other.version() == entry_.version()) return absl::OkStatus();
+  const bool fits = writes_.StillFits(entry_, other, first_landed);
+  entry_.Swap(&other);
+  return fits ? absl::OkStatus()
+              : Error(ESTALE, "the file's lease lapsed, and the same bytes have changed since");
 }
 
 absl::Status OpenFile::SendWrite(Request& request) {
   request.set_directory(home_);
   request.set_inode(inode_);
-  const Instant sent = Now();
-  const Instant old_end = std::exchange(lease_end_, {});
-  KFS_ASSIGN_OR_RETURN(Reply reply, shared_.unsynced.Change(request));
-  if (reply.old_version() != entry_.version()) return absl::OkStatus();  // It is fetched again.
-  Entry& change = *reply.mutable_found()->mutable_entry();
-  change.mutable_pieces()->Swap(reply.mutable_pieces());
-  UpdateInode(entry_, change);
-  if (reply.lease_ms() == 0) return absl::OkStatus();
-  lease_end_ = std::max(exclusive_ ? old_end : Instant(),
-                        sent + std::chrono::milliseconds(reply.lease_ms()));
-  exclusive_ = true;
-  return absl::OkStatus();
+  for (;;) {
+    if (promised_) request.mutable_write()->set_version(entry_.version());
+    const Instant sent = Now();
+    const Instant old_end = std::exchange(lease_end_, {});
+    absl::StatusOr<Reply> reply = shared_.unsynced.Change(request);
+    if (ErrorNumber(reply.status()) == kFileChanged) {
+      KFS_RETURN_IF_ERROR(Renew(/*exclusive=*/true));
+      continue;
+    }
+    KFS_RETURN_IF_ERROR(reply.status());
+    // As in the answer to a repeat. With nothing promised, the next call fetches the entry.
+    if (reply->old_version() != entry_.version())
+      return promised_ ? Renew(/*exclusive=*/true, /*first_landed=*/true) : absl::OkStatus();
+    Entry& change = *reply->mutable_found()->mutable_entry();
+    change.mutable_pieces()->Swap(reply->mutable_pieces());
+    UpdateInode(entry_, change);
+    if (reply->lease_ms() == 0) return absl::OkStatus();
+    lease_end_ = std::max(exclusive_ ? old_end : Instant(),
+                          sent + std::chrono::milliseconds(reply->lease_ms()));
+    exclusive_ = true;
+    return absl::OkStatus();
+  }
 }
 
 absl::Status OpenFile::Send(bool all) {
@@ -101,8 +145,11 @@ absl::Status OpenFile::Send(bool all) {
     // No later try does better.
     writes_.Discard();
     shared_.unsynced.NoteLoss(inode_, status);
+    SetDropped(status);
   }
-  if (writes_.empty()) SetUnsent(std::nullopt);
+  if (!writes_.empty()) return status;
+  promised_ = false;
+  SetUnsent(std::nullopt);
   return status;
 }
 
@@ -119,24 +166,34 @@ absl::StatusOr<uint64_t> OpenFile::Open(bool for_writing) {
   const Turn turn(*this);
   KFS_RETURN_IF_ERROR(Hold(for_writing));
   ++opens_;
+  writers_ += for_writing ? 1 : 0;
   return entry_.version();
 }
 
-absl::Status OpenFile::Close() {
+absl::Status OpenFile::Close(bool for_writing) {
   const Turn turn(*this);
-  if (--opens_ > 0) return Send(/*all=*/true);
+  absl::Status status = --opens_ > 0 ? Send(/*all=*/true) : Release(/*closed=*/true);
+  if (for_writing) status.Update(dropped());
+  if (for_writing && --writers_ == 0) SetDropped(absl::OkStatus());
+  if (opens_ > 0) return status;
   ahead_.Clear();
-  absl::Status status = Release(/*closed=*/true);
   if (!writes_.empty()) shared_.unsynced.NoteLoss(inode_, status);
   writes_.Discard();
+  promised_ = false;
   SetUnsent(std::nullopt);
   return status;
 }
 
 absl::StatusOr<uint64_t> OpenFile::Write(std::optional<uint64_t> offset, std::string_view bytes) {
   const Turn turn(*this);
+  KFS_RETURN_IF_ERROR(dropped());
+  const absl::Cleanup promise = [this] {
+    mutex_.AssertHeld();
+    promised_ = !writes_.empty();
+  };
   // First, so that a store that is down stops the writes before they fill the memory.
   KFS_RETURN_IF_ERROR(Send(/*all=*/false));
+  if (writes_.empty()) KFS_RETURN_IF_ERROR(AwaitRoomToWrite(shared_));
   KFS_RETURN_IF_ERROR(Hold(/*exclusive=*/true));
   Unsent changed = unsent().value_or(Unsent());
   const uint64_t start = offset.value_or(std::max(entry_.size(), changed.end));
@@ -150,9 +207,14 @@ absl::StatusOr<uint64_t> OpenFile::Write(std::optional<uint64_t> offset, std::st
     KFS_RETURN_IF_ERROR(Send(/*all=*/false));
     SetUnsent(changed);
   }
-  if (shared_.options.sync || Now() + kLastBuffering >= lease_end_)
+  if (shared_.options.sync) {
     KFS_RETURN_IF_ERROR(Send(/*all=*/true));
-  if (shared_.options.sync) KFS_RETURN_IF_ERROR(shared_.unsynced.Sync(inode_));
+    KFS_RETURN_IF_ERROR(shared_.unsynced.Sync(inode_));
+  } else if (Now() + kLastBuffering >= lease_end_) {
+    // Bytes that still wait will land, so a caller that tried again would append them twice.
+    const absl::Status sent = Send(/*all=*/true);
+    if (writes_.empty() || ErrorNumber(sent) == EINTR) KFS_RETURN_IF_ERROR(sent);
+  }
   return start + bytes.size();
 }
 

@@ -1,3 +1,9 @@
+// clang-format off
+// Invariants:
+//  - Bytes whose Write has returned never go over what another writer has done since. That one gets
+//    its chance if the lease lapses first. They are then dropped, and the loss is reported.
+//  - Bytes whose Write is still running come after all others.
+// clang-format on
 #ifndef KESTRELFS_FRONTENDS_ARCHIVE_WRITABLE_FILE_OPEN_FILE_H_
 #define KESTRELFS_FRONTENDS_ARCHIVE_WRITABLE_FILE_OPEN_FILE_H_
 
@@ -39,9 +45,9 @@ class OpenFile {
 
   OpenFile(Shared& shared, Place place);
 
-  // Each Open that succeeds needs one Close. It gives the file's version.
+  // Each Open that succeeds needs one Close, with the same argument. It gives the file's version.
   absl::StatusOr<uint64_t> Open(bool for_writing);
-  absl::Status Close();
+  absl::Status Close(bool for_writing);
 
   // Fills the buffer unless the file ends first, and returns the count.
   absl::StatusOr<size_t> Read(uint64_t offset, std::span<char> buffer);
@@ -61,6 +67,8 @@ class OpenFile {
 
   // Gives the first loss that it has been told of, so that each descriptor's sync reports it.
   absl::Status RememberLoss(const absl::Status& loss);
+  // Why written bytes had to be dropped. Until the last writer has closed, Write and Close say so.
+  absl::Status dropped();
   bool is_open() const { return opens_ > 0; }
   std::optional<Unsent> unsent();
   Place place() const { return {home_, inode_}; }
@@ -72,10 +80,13 @@ class OpenFile {
   struct Part;
 
   absl::Status Hold(bool exclusive) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  absl::Status Renew(bool exclusive, bool first_landed = false)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   absl::Status Send(bool all) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   absl::Status SendWrite(Request& request) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   absl::Status Release(bool closed) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   void SetUnsent(std::optional<Unsent> unsent);
+  void SetDropped(absl::Status cause);
   absl::StatusOr<std::vector<Part>> Locate(uint64_t offset, std::span<char>& buffer, bool afresh);
   absl::Status Fetch(const Part& part);
 
@@ -87,14 +98,17 @@ class OpenFile {
   Mutex mutex_;                          // It is held across calls to the leader.
   std::atomic<size_t> opens_ = 0;        // It changes under mutex_.
   Entry entry_ ABSL_GUARDED_BY(mutex_);  // As the leader has it, while the lease lasts.
+  size_t writers_ ABSL_GUARDED_BY(mutex_) = 0;
   bool exclusive_ ABSL_GUARDED_BY(mutex_) = false;
   Instant lease_end_ ABSL_GUARDED_BY(mutex_);
   WriteBack writes_ ABSL_GUARDED_BY(mutex_);
+  bool promised_ ABSL_GUARDED_BY(mutex_) = false;  // It has bytes whose Write has returned.
   ReadAhead ahead_ ABSL_GUARDED_BY(mutex_);
 
   Mutex unsent_mutex_;
   std::optional<Unsent> unsent_ ABSL_GUARDED_BY(unsent_mutex_);
   absl::Status loss_ ABSL_GUARDED_BY(unsent_mutex_);
+  absl::Status dropped_ ABSL_GUARDED_BY(unsent_mutex_);
 };
 
 }  // namespace kestrelfs::archive::live

@@ -4,6 +4,7 @@
 
 #include "common/base/random.h"
 #include "common/base/status.h"
+#include "frontends/archive/tables/pieces.h"
 
 namespace kestrelfs::archive::live {
 
@@ -31,13 +32,13 @@ absl::Status StoreAsObject(s3::ObjectStore& store, uint32_t writer, uint64_t off
 }  // namespace
 
 void WriteBack::Add(uint64_t offset, std::string_view bytes, int64_t mtime_ns, bool append) {
-  if (append != open_.request.write().append()) Seal();
+  if (append != open_.append) Seal();
   while (!bytes.empty()) {
     std::string& buffer = open_.bytes;
     if (offset < open_.offset || offset > open_.offset + buffer.size()) Seal();
     if (buffer.empty()) {
       open_.offset = offset;
-      open_.request.mutable_write()->set_append(append);
+      open_.append = append;
       open_since_ = Now();
     }
     const size_t at = offset - open_.offset;
@@ -61,6 +62,7 @@ void WriteBack::Seal() {
   extent->size = extent->bytes.size();
   Request::Write& write = *extent->request.mutable_write();
   write.set_mtime_ns(extent->mtime_ns);
+  write.set_append(extent->append);
   if (extent->bytes.size() > kMaxInlineWriteBytes) return Upload(extent);
   write.set_offset(extent->offset);
   write.set_bytes(std::exchange(extent->bytes, {}));
@@ -106,6 +108,20 @@ absl::Status WriteBack::Send(bool all, Sender send) {
     KFS_RETURN_IF_ERROR(SendFirst(send));
   }
   return absl::OkStatus();
+}
+
+bool WriteBack::StillFits(const Entry& before, const Entry& after, bool first_landed) const {
+  const uint64_t own_begin = first_landed ? queue_.front()->offset : 0;
+  const uint64_t own_end = first_landed ? own_begin + queue_.front()->size : 0;
+  auto fits = [&](const Extent& extent, size_t size) {
+    const uint64_t end = extent.offset + size;
+    return size == 0 || extent.append ||
+           (IsUntouched(before, after, extent.offset, std::min(end, own_begin)) &&
+            IsUntouched(before, after, std::max(extent.offset, own_end), end));
+  };
+  return fits(open_, open_.bytes.size()) &&
+         std::all_of(queue_.begin() + (first_landed ? 1 : 0), queue_.end(),
+                     [&](const auto& extent) { return fits(*extent, extent->size); });
 }
 
 void WriteBack::Discard() {

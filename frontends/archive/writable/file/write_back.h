@@ -35,6 +35,9 @@ class WriteBack {
   // failure it still has what was not sent.
   absl::Status Send(bool all, Sender send);
   void Discard();
+  // Whether what waits here would go over nothing that was done to the file between two versions.
+  // With `first_landed`, the later one has the write that is being sent.
+  bool StillFits(const Entry& before, const Entry& after, bool first_landed) const;
 
   bool empty() const { return queue_.empty() && open_.bytes.empty(); }
   // Of the oldest write that is not yet on its way, if there is one.
@@ -46,7 +49,8 @@ class WriteBack {
     std::string bytes;
     size_t size = 0;  // Once it is queued.
     int64_t mtime_ns = 0;
-    Request request;
+    bool append = false;
+    Request request;                   // Its upload fills in the pieces.
     std::future<absl::Status> stored;  // While an upload has not been waited for.
     bool ready = false;
   };

@@ -39,7 +39,10 @@ absl::Status SetAttributes(Draft& draft, const Entry& inode, const Request::Set&
   if (set.size() > kMaxFileBytes) return Error(EFBIG);
   KFS_RETURN_IF_ERROR(CheckLease(draft, set.has_size()));
   Entry& changed = draft.Alter(draft.directory, inode);
-  if (set.has_size()) ChangeContent(changed, set.size(), draft.now);
+  if (set.has_size()) {
+    ChangeContent(changed, set.size(), draft.now);
+    changed.set_truncation(changed.version());
+  }
   if (set.has_mode()) ChangeMode(set.mode(), changed);
   if (set.has_uid()) changed.set_uid(set.uid());
   if (set.has_gid()) changed.set_gid(set.gid());
@@ -78,6 +81,7 @@ absl::Status WriteToFile(Draft& draft, const Entry& file, const Request::Write& 
   if (static_cast<size_t>(file.pieces_size()) + write.pieces().size() >= kMaxPiecesOfFile)
     return Error(EFBIG, Cat("a file of an archive has at most ", kMaxPiecesOfFile, " pieces"));
   KFS_RETURN_IF_ERROR(CheckLease(draft, /*exclusive=*/true));
+  if (write.has_version() && write.version() != file.version()) return Error(kFileChanged);
   Entry& changed = draft.Alter(draft.directory, file);
   *changed.mutable_pieces() = write.pieces();
   if (!write.bytes().empty()) {

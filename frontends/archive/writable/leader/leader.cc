@@ -144,18 +144,24 @@ absl::Status Leader::Adopt(States::Loaded loaded, const FileLeases::Holders& hol
                  Cat(Quote(states_.store().UrlOf(StatePrefix(state.directory))), " is malformed"));
   MutexLock lock(mutex_);
   if (state.leader == id()) KFS_RETURN_IF_ERROR(CheckGiven(state.directory, id()));
-  given_.erase(state.directory);
+  FileLeases leases;
+  if (auto kept = given_.extract(state.directory); !kept.empty() && kept.mapped().to == id())
+    leases = std::move(kept.mapped().leases);
   lock.Unlock();
+  leases.Import(holders);
   std::optional<Edit> table;
   if (state.number >= state.base + kClaimsBetweenTables) table = loaded.table->Save();
   const absl::Status claimed = states_.Claim(state, id(), journal_->sequence(), std::move(table));
   if (ErrorNumber(claimed) == EEXIST)
     return Error(kNotYet, "other writers keep taking the directory");
-  KFS_RETURN_IF_ERROR(claimed);
-  const auto slot =
-      std::make_shared<Slot>(Slot{{*std::move(loaded.table)}, std::move(state), Now()});
-  slot->leases.Import(holders);
   lock.Lock();
+  if (!claimed.ok()) {
+    // The state may name this writer all the same, and then nobody tells it of the leases again.
+    if (!leases.empty()) given_[state.directory] = {id(), Now() + lease_, std::move(leases)};
+    return claimed;
+  }
+  const auto slot = std::make_shared<Slot>(
+      Slot{{*std::move(loaded.table), std::move(leases)}, std::move(state), Now()});
   inodes_ += slot->table.inodes().size();
   slots_[slot->table.id()] = slot;
   return absl::OkStatus();

@@ -29,6 +29,9 @@ absl::StatusOr<std::unique_ptr<Channel>> Channel::Dial(const Address& address,
   const timespec exact = ToTimespec(patience);
   const timeval limit{exact.tv_sec, exact.tv_nsec / 1000};
   setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+  // The kernel would go on sending a call that has been given up, and it could land after the next.
+  const linger abort{.l_onoff = 1, .l_linger = 0};
+  setsockopt(fd, SOL_SOCKET, SO_LINGER, &abort, sizeof abort);
   for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO})
     setsockopt(fd, SOL_SOCKET, option, &limit, sizeof limit);
   if (connect(fd, info->ai_addr, info->ai_addrlen) != 0)
