@@ -218,12 +218,16 @@ absl::StatusOr<v1::BalanceDecision> AutoBalancer::RunPlanner(uint64_t placement_
   const MutexLock acting(acting_);
   if (choice() != running_ || parts_.maps.view()->map().placement_version() != placement_version)
     return NoMoveBecause("the placement has changed during the epoch");
-  memory_ = std::move(memory);
+  std::swap(memory_, memory);
   if (decision.moves().empty()) return decision;
   KFS_RETURN_IF_ERROR(Store());
   // With this deadline, it does not queue behind a migration that has begun just now.
-  KFS_RETURN_IF_ERROR(
-      Migrate(parts_.migrator, parts_.scheduler, migration, parts_.scheduler.Now()));
+  const absl::Status started =
+      Migrate(parts_.migrator, parts_.scheduler, migration, parts_.scheduler.Now());
+  // After these nothing has moved, so nothing is to rest.
+  if (const int error = ErrorNumber(started); error == EBUSY || error == EPERM || error == ENOSPC)
+    memory_ = std::move(memory);
+  KFS_RETURN_IF_ERROR(started);
   return decision;
 }
 

@@ -73,15 +73,21 @@ absl::Status AutoPlanner::Survey() {
   return absl::OkStatus();
 }
 
-absl::StatusOr<v1::MigrateOp> AutoPlanner::Prepare(const v1::BalanceDecision& decision) const {
+absl::StatusOr<v1::MigrateOp> AutoPlanner::Prepare(const v1::BalanceDecision& decision,
+                                                   const v1::ClusterMap& map) const {
   std::vector<Move> moves;
   for (const v1::BalanceMove& move : decision.moves()) moves.push_back(MoveOf(move));
   KFS_ASSIGN_OR_RETURN(v1::MigrateOp op, MigrateOpFor(*root_, moves, /*by_policy=*/true));
-  for (const v1::Pin& pin : op.pins()) {
-    if (std::ranges::count(decision.moves(), *pin.lineage().rbegin(),
-                           &v1::BalanceMove::directory) == 0)
-      return Error(ESTALE, "a directory has been renamed since the survey");
-  }
+  auto is_meant = [&](const v1::Pin& pin) {
+    return std::ranges::count(decision.moves(), *pin.lineage().rbegin(),
+                              &v1::BalanceMove::directory) > 0;
+  };
+  auto may_go = [&](const v1::Pin& pin) {
+    return pin.path().empty() || is_meant(pin) ||
+           std::ranges::count(op.unpins(), pin.number()) == 0;
+  };
+  if (!std::ranges::all_of(op.pins(), is_meant) || !std::ranges::all_of(map.pins(), may_go))
+    return Error(ESTALE, "a directory has been renamed since the survey");
   return op;
 }
 
@@ -101,9 +107,13 @@ absl::StatusOr<v1::BalanceDecision> AutoPlanner::Plan(v1::BalanceMemory& memory,
   if (!decision.moves().empty() && !fresh && Now() >= next_survey_) {
     KFS_RETURN_IF_ERROR(Survey());
     decision = decide();
+  } else if (!fresh && std::ranges::any_of(decision.moves(), &v1::BalanceMove::directory)) {
+    decision.Clear();
+    decision.set_reason("its moves wait until it may list the directories again");
+    return decision;
   }
   if (!decision.moves().empty()) {
-    absl::StatusOr<v1::MigrateOp> prepared = Prepare(decision);
+    absl::StatusOr<v1::MigrateOp> prepared = Prepare(decision, view->map());
     if (!prepared.ok()) surveyed_.reset();
     KFS_ASSIGN_OR_RETURN(migration, std::move(prepared));
   }

@@ -32,7 +32,8 @@ class AutoPlanner {
   absl::StatusOr<Workload> FetchLoad(uint32_t groups) const;
   bool NeedsSurvey(const Workload& workload, const rules::ClusterLayout& layout) const;
   absl::Status Survey();
-  absl::StatusOr<v1::MigrateOp> Prepare(const v1::BalanceDecision& decision) const;
+  absl::StatusOr<v1::MigrateOp> Prepare(const v1::BalanceDecision& decision,
+                                        const v1::ClusterMap& map) const;
 
   const std::shared_ptr<const Context> root_;
   const Duration epoch_;

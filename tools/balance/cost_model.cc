@@ -1,6 +1,8 @@
 #include "tools/balance/cost_model.h"
 
 #include <numeric>
+#include <optional>
+#include <set>
 
 #include "common/base/limits.h"
 
@@ -38,10 +40,9 @@ CostModel::CostModel(const Workload& workload, const DirectoryTree& tree,
       times_(workload.times),
       groups_(layout.groups()),
       migration_share_(workload.active_seconds / kPaybackSeconds),
-      pins_(layout.map().pins_size()),
       exceptions_(layout.map().exceptions_size()) {
   AddItems(workload, layout);
-  if (tree.whole()) AddSubtrees(layout.map());
+  if (tree.whole()) AddSubtrees(layout);
   Candidate all;
   all.items.resize(items_.size());
   std::iota(all.items.begin(), all.items.end(), 0);
@@ -82,7 +83,7 @@ void CostModel::AddItems(const Workload& workload, const rules::ClusterLayout& l
   }
 }
 
-void CostModel::AddSubtrees(const v1::ClusterMap& map) {
+void CostModel::AddSubtrees(const rules::ClusterLayout& layout) {
   for (const DirectoryTree::Directory& directory : tree_.directories())
     deepest_ = std::max(deepest_, directory.depth);
   std::map<int, double> loads;
@@ -102,15 +103,20 @@ void CostModel::AddSubtrees(const v1::ClusterMap& map) {
   };
   for (const int index : Busiest(loads, kCandidateSubtrees)) choose(index);
   std::map<uint32_t, int> tops;  // By the pin's number.
-  for (const v1::Pin& pin : map.pins()) {
-    pinned_directories_ += pin.directories_size();
+  for (const v1::Pin& pin : layout.map().pins()) {
     const int top = tree_.IndexOf(*pin.lineage().rbegin());
+    // Its directory has been removed, so it goes with the next moves.
+    if (top == DirectoryTree::kNone && pin.by_policy() && pin.path().empty()) continue;
+    ++pins_;
+    pinned_directories_ += pin.directories_size();
     if (top == DirectoryTree::kNone) continue;
     pinned_.insert(top);
     tops[pin.number()] = top;
     choose(top).place = static_cast<int>(pin.group());
+    choose(top).pin_number = pin.number();
     choose(top).movable = pin.by_policy();
   }
+  KeepStraysOfHandPins(layout);
   for (size_t i = 0; i < items_.size(); ++i) {
     int at = items_[i].directory;
     // A directory that is newer than the tree still shows which pin it was made under.
@@ -120,6 +126,32 @@ void CostModel::AddSubtrees(const v1::ClusterMap& map) {
       if (const auto found = chosen.find(at); found != chosen.end())
         candidates_[found->second].items.push_back(i);
     }
+  }
+}
+
+void CostModel::KeepStraysOfHandPins(const rules::ClusterLayout& layout) {
+  std::set<uint32_t> by_hand;
+  for (const v1::Pin& pin : layout.map().pins()) {
+    if (!pin.by_policy()) by_hand.insert(pin.number());
+  }
+  if (by_hand.empty()) return;
+  auto is_by_hand = [&](int index) {
+    const std::optional<Placement::Pin> pin = layout.placement().PinOf(tree_[index].id);
+    return pin && by_hand.contains(pin->number);
+  };
+  for (int index = 1; index < std::ssize(tree_.directories()); ++index) {
+    if (is_by_hand(index) && !is_by_hand(tree_[index].parent)) pinned_.insert(index);
+  }
+  for (Candidate& candidate : candidates_) {
+    if (candidate.is_subtree() && is_by_hand(candidate.directory)) candidate.movable = false;
+  }
+}
+
+void CostModel::Place(const Candidate& candidate, int place, Item& item) {
+  if (!candidate.is_subtree()) {
+    item.rule = place;
+  } else if (place != kByHash || item.pin_number == candidate.pin_number) {  // Inner pins stay.
+    item.pin = place;
   }
 }
 
@@ -142,7 +174,7 @@ CostModel::Loads CostModel::LoadsOf(const Candidate& candidate, int place) const
   Charges charges{Loads(groups_)};
   for (const size_t index : candidate.items) {
     Item item = items_[index];
-    if (place != candidate.place) (candidate.is_subtree() ? item.pin : item.rule) = place;
+    if (place != candidate.place) Place(candidate, place, item);
     Charge(item, charges);
   }
   for (double& load : charges.own) load += charges.even;
@@ -255,8 +287,7 @@ double CostModel::MigrationSeconds(const Candidate& candidate) const {
 
 void CostModel::Apply(size_t candidate, int place, Loads loads) {
   Candidate& moved = candidates_[candidate];
-  for (const size_t index : moved.items)
-    (moved.is_subtree() ? items_[index].pin : items_[index].rule) = place;
+  for (const size_t index : moved.items) Place(moved, place, items_[index]);
   if (moved.place == kByHash) ++(moved.is_subtree() ? pins_ : exceptions_);
   if (moved.is_subtree() && place == kByHash) pinned_.erase(moved.directory);
   if (moved.is_subtree() && place != kByHash) {

@@ -28,6 +28,7 @@ class CostModel {
     std::string target;
     int directory = DirectoryTree::kNone;  // For a subtree, as is the next.
     uint64_t inode = 0;
+    uint32_t pin_number = 0;  // Of the pin whose top it is.
     int place = kByHash;
     bool movable = true;
     bool counted = false;  // The count balancer has placed it, and would do so again.
@@ -83,7 +84,9 @@ class CostModel {
   };
 
   void AddItems(const Workload& workload, const rules::ClusterLayout& layout);
-  void AddSubtrees(const v1::ClusterMap& map);
+  void AddSubtrees(const rules::ClusterLayout& layout);
+  void KeepStraysOfHandPins(const rules::ClusterLayout& layout);
+  static void Place(const Candidate& candidate, int place, Item& item);
   void Charge(const Item& item, Charges& charges) const;
   Loads LoadsOf(const Candidate& candidate, int place) const;
   bool Contains(int outer, int inner) const;
@@ -99,7 +102,7 @@ class CostModel {
   Activity total_;
   double unknown_seconds_ = 0;
   int deepest_ = 1;
-  std::set<int> pinned_;  // The tops.
+  std::set<int> pinned_;  // The tops, and what was renamed out of a pin that was made by hand.
   size_t pins_ = 0;
   size_t pinned_directories_ = 0;
   size_t exceptions_ = 0;

@@ -242,6 +242,48 @@ TEST_F(EpochPolicy, LeavesWhatWasPlacedByHandOrByCount) {
   EXPECT_EQ(Steps(50), 0);
 }
 
+TEST_F(EpochPolicy, LeavesADirectoryThatWasRenamedOutOfAHandPin) {
+  v1::Pin& pin = *map.add_pins();
+  pin.set_number(1);
+  pin.add_lineage(kFirstJob);
+  for (uint64_t job = 0; job < kJobs / 2; ++job) pin.add_directories(kFirstJob + job);
+  Poll();
+  EXPECT_GT(Steps(20), 0);
+  for (uint64_t job = 0; job < kJobs / 2; ++job) EXPECT_FALSE(moved_in.contains(Cat("/", job)));
+}
+
+TEST_F(EpochPolicy, PinsOfRemovedDirectoriesTakeNoRoom) {
+  for (uint32_t number = 1000; map.pins_size() < kMaxPins / 2; ++number) {
+    v1::Pin& pin = *map.add_pins();
+    pin.set_number(number);
+    pin.set_by_policy(true);
+    pin.add_lineage(number);
+  }
+  Poll();
+  EXPECT_EQ(Steps(2), kJobs);
+}
+
+TEST_F(EpochPolicy, UndoesAPinWhoseLoadIsAllInAHandPinInsideIt) {
+  constexpr uint64_t kInner = 999;
+  tree = {};
+  tree.Add(kRootId, DirectoryTree::kNone, "");
+  tree.Add(kFirstJob, 0, "outer");
+  tree.Add(kInner, 1, "inner");
+  tree.Add(kFirstJob + 1, 0, "other");
+  tree.SumUp();
+  for (const uint64_t directory : {kFirstJob, kInner}) {
+    v1::BalanceMove move;
+    move.set_kind(v1::BalanceMove::PIN);
+    move.set_directory(directory);
+    Repin(move);
+  }
+  map.mutable_pins(1)->set_by_policy(false);
+  workload.demands[{kInner, ""}].listings = 50'000;
+  Steps(20);
+  ASSERT_EQ(map.pins_size(), 1);
+  EXPECT_EQ(map.pins(0).number(), kInner);
+}
+
 TEST_F(EpochPolicy, EachMoveOfATargetWaitsTwiceAsLongAsTheLast) {
   size_t most = 0;
   for (uint32_t seed = 1; seed <= 6; ++seed) {
