@@ -46,6 +46,11 @@ inline Request RequestAt(Place place) {
   return request;
 }
 
+// A forwarded write gives its file the version `token + leader`, so that its sender can tell.
+inline bool IsVersionOf(const Request& write, uint64_t version) {
+  return version - write.token() < kWriterIds;
+}
+
 inline uint32_t WholeMillis(Duration time) {
   return std::chrono::floor<std::chrono::milliseconds>(std::max(time, Duration(0))).count();
 }

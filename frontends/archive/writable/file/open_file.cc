@@ -145,7 +145,7 @@ absl::Status OpenFile::Send(bool all) {
     // No later try does better.
     writes_.Discard();
     shared_.unsynced.NoteLoss(inode_, status);
-    SetDropped(status);
+    if (writers_ > 0) SetDropped(status);
   }
   if (!writes_.empty()) return status;
   promised_ = false;

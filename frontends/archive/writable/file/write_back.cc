@@ -111,13 +111,10 @@ absl::Status WriteBack::Send(bool all, Sender send) {
 }
 
 bool WriteBack::StillFits(const Entry& before, const Entry& after, bool first_landed) const {
-  const uint64_t own_begin = first_landed ? queue_.front()->offset : 0;
-  const uint64_t own_end = first_landed ? own_begin + queue_.front()->size : 0;
+  if (first_landed && IsVersionOf(queue_.front()->request, after.version())) return true;
   auto fits = [&](const Extent& extent, size_t size) {
-    const uint64_t end = extent.offset + size;
     return size == 0 || extent.append ||
-           (IsUntouched(before, after, extent.offset, std::min(end, own_begin)) &&
-            IsUntouched(before, after, std::max(extent.offset, own_end), end));
+           IsUntouched(before, after, extent.offset, extent.offset + size);
   };
   return fits(open_, open_.bytes.size()) &&
          std::all_of(queue_.begin() + (first_landed ? 1 : 0), queue_.end(),

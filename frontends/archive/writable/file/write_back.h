@@ -36,7 +36,7 @@ class WriteBack {
   absl::Status Send(bool all, Sender send);
   void Discard();
   // Whether what waits here would go over nothing that was done to the file between two versions.
-  // With `first_landed`, the later one has the write that is being sent.
+  // With `first_landed`, the write that is being sent no longer waits.
   bool StillFits(const Entry& before, const Entry& after, bool first_landed) const;
 
   bool empty() const { return queue_.empty() && open_.bytes.empty(); }

@@ -93,6 +93,8 @@ absl::Status WriteToFile(Draft& draft, const Entry& file, const Request::Write& 
   *draft.reply.mutable_pieces() = changed.pieces();
   ChangeContent(changed, std::max(file.size(), EndOf(*changed.pieces().rbegin())),
                 write.mtime_ns());
+  if (const uint64_t token = draft.request.token(); token != 0)
+    changed.set_version(token + draft.journal.writer());
   if (changed.size() > kMaxFileBytes || !HasSoundPieces(changed))
     return Error(EINVAL, "a write is malformed");
   GrantLease(draft, /*exclusive=*/true);
