@@ -44,8 +44,8 @@ void CacheIndex::Insert(uint64_t tag, CachePlace place,
 }
 
 void CacheIndex::Fit() {
-  // A bucket that has yet to split holds up to twice this.
-  constexpr uint64_t kUnitsPerBucket = 8;
+  // A bucket that has yet to split holds up to twice this, and then one in two million overflows.
+  constexpr uint64_t kUnitsPerBucket = 6;
   const uint64_t most = header_.max_index_bytes() / sizeof(Bucket);
   if (header_.buckets > most && ftruncate(file_.fd(), static_cast<off_t>(OffsetOf(most))) == 0)
     header_.buckets = most;
