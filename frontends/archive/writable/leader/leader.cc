@@ -151,7 +151,7 @@ absl::Status Leader::Adopt(States::Loaded loaded, const FileLeases::Holders& hol
   leases.Import(holders);
   std::optional<Edit> table;
   if (state.number >= state.base + kClaimsBetweenTables) table = loaded.table->Save();
-  const absl::Status claimed = states_.Claim(state, id(), journal_->sequence(), std::move(table));
+  absl::Status claimed = states_.Claim(state, id(), journal_->sequence(), std::move(table));
   if (ErrorNumber(claimed) == EEXIST)
     return Error(kNotYet, "other writers keep taking the directory");
   lock.Lock();
