@@ -4,7 +4,6 @@ import base64
 import contextlib
 import hashlib
 import os
-import select
 import shutil
 import socket
 import subprocess
@@ -15,7 +14,7 @@ from werkzeug.wrappers import Response
 
 import kestrelfs
 from tests.s3.conformance import check_conformance
-from tests.support.harness import BINARY, run
+from tests.support.harness import BINARY, readable, run
 
 
 def refusal(status, code, message="", more="", **headers):
@@ -167,7 +166,7 @@ class Firewall:
     def _relay(self):
         while not self._stopped.is_set():
             watched = [self._listener, *(self._peers.keys() - self._forgotten)]
-            for one in select.select(watched, [], [], 0.02)[0]:
+            for one in readable(watched, 0.02):
                 if one is self._listener:
                     near, far = one.accept()[0], socket.create_connection(("127.0.0.1", self._port))
                     self._peers |= {near: far, far: near}
@@ -229,4 +228,4 @@ def test_a_silent_first_address_does_not_hide_the_second(moto, cold, tmp_path):
         moto.fault = make_room
         assert with_those_names(BINARY, "ls", cold) == "file\n"
         assert len(moto.requests) > 1
-        assert select.select([silent], [], [], 0)[0] == []
+        assert readable([silent], 0) == []

@@ -6,6 +6,7 @@ import json
 import os
 import pathlib
 import random
+import selectors
 import signal
 import subprocess
 import sys
@@ -73,10 +74,15 @@ class Server(Reachable):
 
     def _launch(self, *command):
         assert self.process is None
-        self.process = subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=self._log, text=True
-        )
-        line = self.process.stdout.readline()
+        # Another test's server, restarted on fixed ports, can take one that this one was just given.
+        for _ in range(2):
+            self.kill()
+            self.process = subprocess.Popen(
+                command, stdout=subprocess.PIPE, stderr=self._log, text=True
+            )
+            line = self.process.stdout.readline()
+            if line or not self.address.endswith(":0") or self.process.wait(60) != 1:
+                break
         assert line.startswith("ready kestrelfs://127.")
         self.address = line.strip().removeprefix("ready kestrelfs://")
         return self
@@ -173,6 +179,14 @@ def sync(path):
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def readable(files, seconds):
+    """As `select.select`, which takes no descriptor past 1,023."""
+    with selectors.PollSelector() as selector:
+        for file in files:
+            selector.register(file, selectors.EVENT_READ)
+        return [key.fileobj for key, _ in selector.select(seconds)]
 
 
 def eventually(condition, seconds=60):

@@ -5,12 +5,11 @@ import json
 import os
 import pathlib
 import random
-import select
 import signal
 import threading
 
 from benchmarks.systems.cluster import Host, Process
-from tests.support.harness import BINARY, Reachable, eventually, run
+from tests.support.harness import BINARY, Reachable, eventually, readable, run
 
 
 class Node(Process):
@@ -35,7 +34,7 @@ class Node(Process):
             status = super().end(number)
             if number == signal.SIGKILL:
                 for role in roles:
-                    assert select.select([role], [], [], 60)[0], "a role has outlived its node"
+                    assert readable([role], 60), "a role has outlived its node"
         return status
 
     def _child_ids(self):
