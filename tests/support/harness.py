@@ -74,7 +74,7 @@ class Server(Reachable):
 
     def _launch(self, *command):
         assert self.process is None
-        # Another test's server, restarted on fixed ports, can take one that this one was just given.
+        # Another test's server, restarted on fixed ports, can take the one that this was given.
         for _ in range(2):
             self.kill()
             self.process = subprocess.Popen(
