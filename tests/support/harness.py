@@ -2,12 +2,15 @@
 
 import concurrent.futures
 import contextlib
+import errno
+import itertools
 import json
 import os
 import pathlib
 import random
 import selectors
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -54,12 +57,35 @@ class ClusterUnderTest(Cluster, Reachable):
     pass
 
 
+def _first_ports():
+    """Each starts a free block of this worker's, below the ports that the kernel hands out.
+
+    There, another test could get a server's ports while it restarts.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+    blocks = list(range(10_000, 32_000, 64)[worker % workers :: workers])
+    random.SystemRandom().shuffle(blocks)
+    for shift in itertools.cycle(range(16)):  # Clients of earlier tests may still be about.
+        for block in blocks:
+            try:
+                socket.create_server(("127.0.0.1", block + shift)).close()
+            except OSError as error:
+                if error.errno != errno.EADDRINUSE:
+                    raise
+            else:
+                yield block + shift
+
+
+_PORTS = _first_ports()
+
+
 class Server(Reachable):
     """A volume and the process that serves it. It keeps its address across restarts."""
 
     def __init__(self, folder, *options, log=None):
         self.folder = folder
-        self.address = "127.0.0.1:0"
+        self.address = f"127.0.0.1:{next(_PORTS)}"
         self.process = None
         self.options = options
         self._log = log
@@ -74,15 +100,10 @@ class Server(Reachable):
 
     def _launch(self, *command):
         assert self.process is None
-        # Another test's server, restarted on fixed ports, can take the one that this was given.
-        for _ in range(2):
-            self.kill()
-            self.process = subprocess.Popen(
-                command, stdout=subprocess.PIPE, stderr=self._log, text=True
-            )
-            line = self.process.stdout.readline()
-            if line or not self.address.endswith(":0") or self.process.wait(60) != 1:
-                break
+        self.process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=self._log, text=True
+        )
+        line = self.process.stdout.readline()
         assert line.startswith("ready kestrelfs://127.")
         self.address = line.strip().removeprefix("ready kestrelfs://")
         return self

@@ -28,8 +28,9 @@ absl::StatusOr<v1::Settings> SettingsIn(kv::Database& volume) {
 
 // The port at `offset` above the coordinator's, or with 0 a free one. One that is taken makes way
 // for a free one too, unless the ports are `translated`, since others then could not be told of it.
+// That is none of those up to `last_offset`, which a reservation does not keep from being reserved.
 absl::StatusOr<PortReservation> ReserveFor(const Address& coordinator, uint32_t offset,
-                                           bool translated) {
+                                           uint32_t last_offset, bool translated) {
   const uint32_t port = coordinator.port + offset;
   absl::StatusOr<PortReservation> fixed =
       offset != 0 && port <= UINT16_MAX
@@ -37,7 +38,12 @@ absl::StatusOr<PortReservation> ReserveFor(const Address& coordinator, uint32_t 
           : Error(EINVAL, "with a port in --advertise, --listen needs a fixed one below 65,000");
   if (fixed.ok() || translated) return fixed;
   if (offset != 0) Log(Cat("port ", port, " cannot be had, so a free one stands in for it"));
-  return PortReservation::Make({coordinator.host, 0});
+  for (std::vector<PortReservation> passed;;) {
+    KFS_ASSIGN_OR_RETURN(PortReservation free, PortReservation::Make({coordinator.host, 0}));
+    const uint32_t given = free.address().port;
+    if (offset == 0 || given <= port || given > coordinator.port + last_offset) return free;
+    passed.push_back(std::move(free));
+  }
 }
 
 }  // namespace
@@ -120,8 +126,9 @@ absl::Status EmbeddedCluster::StartRoles(rpc::ServerResources& resources, const 
   // The data node's, the one that the MNodes share, and then their own.
   std::vector<PortReservation> ports;
   for (uint32_t i = 0; i < 2 + mnodes; ++i) {
-    KFS_ASSIGN_OR_RETURN(PortReservation port, ReserveFor(listen, fixed_ports ? kPortOffset + i : 0,
-                                                          told.port != listen.port));
+    KFS_ASSIGN_OR_RETURN(PortReservation port,
+                         ReserveFor(listen, fixed_ports ? kPortOffset + i : 0,
+                                    kPortOffset + 1 + mnodes, told.port != listen.port));
     ports.push_back(std::move(port));
   }
   auto public_address = [&](size_t i) {
